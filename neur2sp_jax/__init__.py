@@ -1,0 +1,1 @@
+"""Two-stage stochastic programs solved through a learned, convex recourse cost."""

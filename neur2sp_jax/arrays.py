@@ -1,0 +1,67 @@
+"""Array types, and conversion of users' values to checked, read-only arrays."""
+
+import hashlib
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse as sp
+
+from neur2sp_jax.errors import InputError
+
+Array: TypeAlias = npt.NDArray[Any]
+Sparse: TypeAlias = sp.csr_array
+
+
+def as_floats(value: Any, what: str, *, allow_infinite: bool = False) -> Array:
+    """Return a read-only float64 copy of `value`. `what` names it in errors."""
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be a regular array of numbers ({error}).") from None
+    bad = np.isnan(array) if allow_infinite else ~np.isfinite(array)
+    if bad.any():
+        index = np.argwhere(np.atleast_1d(bad))[0].tolist()
+        raise InputError(f"{what} has {array[bad][0]} at index {index}. Put a finite number there.")
+    array.flags.writeable = False
+    return array
+
+
+def as_vector(value: Any, size: int, what: str, *, allow_infinite: bool = False) -> Array:
+    """Like `as_floats`, for a vector of `size` entries. A scalar is repeated."""
+    array = as_floats(value, what, allow_infinite=allow_infinite)
+    if array.ndim == 0:
+        return as_floats(np.full(size, array), what, allow_infinite=allow_infinite)
+    if array.shape != (size,):
+        raise InputError(f"{what} has shape {array.shape}; expected {size} values or one number.")
+    return array
+
+
+def as_sparse(value: Any, columns: int, what: str) -> Sparse:
+    """Return a canonical CSR copy of a dense or sparse matrix with `columns` columns."""
+    source = value if sp.issparse(value) else as_floats(value, what)
+    if source.ndim != 2 or source.shape[1] != columns:
+        raise InputError(f"{what} has shape {source.shape}; expected (rows, {columns}).")
+    matrix = sp.csr_array(source, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        raise InputError(f"{what} has a NaN or infinite entry. Put a finite number there.")
+    return matrix
+
+
+def entry_rows(matrix: Sparse) -> Array:
+    """The row of each stored entry of a CSR matrix."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def digest(*parts: Any) -> str:
+    """A hash of the shapes and values of arrays and CSR matrices, the same on any platform."""
+    state = hashlib.sha256()
+    for part in parts:
+        pieces = (part.shape, part.indptr, part.indices, part.data) if sp.issparse(part) else [part]
+        for piece in pieces:
+            values = np.asarray(piece, dtype=np.float64) + 0.0  # Adding zero turns -0.0 into 0.0.
+            state.update(repr(values.shape).encode())
+            state.update(values.astype("<f8", copy=False).tobytes())
+    return state.hexdigest()[:32]

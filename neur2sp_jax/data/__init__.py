@@ -1,0 +1,1 @@
+"""Decision samplers, parallel labelling and the dataset on disk."""

@@ -1,0 +1,25 @@
+"""The errors this package raises on purpose. Each message names a cause and a remedy."""
+
+
+class Neur2SPError(Exception):
+    """Base class of every error below."""
+
+
+class InputError(Neur2SPError, ValueError):
+    """A problem, file or setting cannot be used. The command line exits with status 2."""
+
+
+class RecourseError(InputError):
+    """A recourse problem is infeasible or unbounded at some decision and scenario."""
+
+
+class SolverError(Neur2SPError, RuntimeError):
+    """A solver or a worker failed on valid input."""
+
+
+class TrainingError(Neur2SPError, RuntimeError):
+    """Training gave no usable network."""
+
+
+class Interrupted(Neur2SPError):
+    """A signal stopped a job after it had saved its state. Running it again resumes it."""

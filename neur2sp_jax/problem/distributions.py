@@ -1,0 +1,127 @@
+"""Distributions of the scenario vector."""
+
+import abc
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array, as_floats
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem.scenarios import ScenarioSet
+
+
+class Distribution(abc.ABC):
+    """Draws scenarios, and lists them all when they are few."""
+
+    @abc.abstractmethod
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """Independent draws, of shape `(count, d)`."""
+
+    @property
+    def outcomes(self) -> int | None:
+        """The number of outcomes, or `None` if it is infinite or unknown."""
+        return None
+
+    def support(self) -> ScenarioSet:
+        """Every outcome with its probability. Check `outcomes` first: there may be 1e70."""
+        raise InputError("This distribution has no finite list of outcomes. Sample it instead.")
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete(Distribution):
+    """A finite list of outcomes, such as a table of past scenarios."""
+
+    scenarios: ScenarioSet
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        rows = rng.choice(len(self.scenarios), count, p=self.scenarios.probabilities)
+        return self.scenarios.values[rows]
+
+    @property
+    def outcomes(self) -> int:
+        return len(self.scenarios)
+
+    def support(self) -> ScenarioSet:
+        return self.scenarios
+
+
+@dataclass(frozen=True)
+class Uniform(Distribution):
+    """One value, uniform on `[low, high]`."""
+
+    low: float
+    high: float
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.uniform(self.low, self.high, (count, 1))
+
+
+@dataclass(frozen=True)
+class Normal(Distribution):
+    """One normally distributed value."""
+
+    mean: float
+    standard_deviation: float
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.normal(self.mean, self.standard_deviation, (count, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Independent(Distribution):
+    """Independent `parts` side by side. Value `k` is column `order[k]` of that row, if given."""
+
+    parts: tuple[Distribution, ...]
+    order: tuple[int, ...] | None = None
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self._joined([part.sample(rng, count) for part in self.parts])
+
+    @property
+    def outcomes(self) -> int | None:
+        counts = [part.outcomes for part in self.parts]
+        return None if None in counts else math.prod(count or 0 for count in counts)
+
+    def support(self) -> ScenarioSet:
+        sets = [part.support() for part in self.parts]
+        total = stride = math.prod(map(len, sets))
+        columns, probabilities = [], np.ones(total)
+        for part in sets:
+            stride //= len(part)
+            rows = np.arange(total) // stride % len(part)
+            columns.append(part.values[rows])
+            probabilities *= part.probabilities[rows]
+        return ScenarioSet(self._joined(columns), probabilities)
+
+    def _joined(self, columns: list[Array]) -> Array:
+        values = np.hstack(columns)
+        return values if self.order is None else values[:, list(self.order)]
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled(Distribution):
+    """A user's function: `draw(rng)` gives one scenario, or `draw(rng, count)` gives many."""
+
+    draw: Callable[..., Any]
+    batched: bool
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        try:
+            drawn = (
+                self.draw(rng, count) if self.batched else [self.draw(rng) for _ in range(count)]
+            )
+        except Exception as error:
+            raise InputError(
+                f"The distribution function raised {error!r}. It is called as f(rng) for one "
+                "scenario or f(rng, count) for several, with a numpy.random.Generator."
+            ) from error
+        values = as_floats(getattr(drawn, "values", drawn), "The distribution function's result")
+        if values.ndim not in (1, 2) or len(values) != count:
+            raise InputError(
+                f"The distribution function gave shape {values.shape} for {count} scenarios; "
+                f"expected ({count}, random values)."
+            )
+        return values.reshape(count, -1)

@@ -1,0 +1,119 @@
+"""Which entries of the recourse problem a scenario sets."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array, Sparse, as_floats
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem.stage import Stage
+
+Kind: TypeAlias = Literal[
+    "rhs", "row_lower", "row_upper", "cost", "lower", "upper", "technology", "recourse"
+]
+TARGET_KINDS: tuple[str, ...] = get_args(Kind)[1:]
+
+
+@dataclass(frozen=True)
+class RandomEntry:
+    """One entry of the second stage takes the value `offset + scale * scenario[name]`.
+
+    | `kind` | Sets | Needs |
+    |---|---|---|
+    | `rhs` | a row's finite side, or both sides of an equality | `row` |
+    | `row_lower`, `row_upper` | that side of a row | `row` |
+    | `cost`, `lower`, `upper` | the cost or a bound of a second-stage variable | `column` |
+    | `technology` | a first-stage variable's coefficient in a row | `row`, `column` |
+    | `recourse` | a second-stage variable's coefficient in a row | `row`, `column` |
+
+    Rows and columns are names or indices. Entries with one `name` share a random value, and a
+    scenario lists the values in the order in which their names first appear. Entries with one
+    target add up, as demand and negated wind do in a net load.
+    """
+
+    name: str
+    kind: Kind
+    row: int | str | None = None
+    column: int | str | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """The entries of one kind: `(rows[k], columns[k])` is `offset[k] + weights[k] @ scenario`."""
+
+    rows: Array
+    columns: Array
+    weights: Sparse
+    offset: Array
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    def values(self, scenarios: Array) -> Array:
+        """The entries' values, `(S, k)`, for scenarios of shape `(S, d)`."""
+        return (self.weights @ scenarios.T).T + self.offset
+
+
+def index_entries(
+    entries: Sequence[RandomEntry], first: Stage, second: Stage
+) -> tuple[tuple[str, ...], dict[str, Targets]]:
+    """The names of the random values, and the targets of each kind in row-major order."""
+    lookups = [_positions(names) for names in (second.row_names, second.names, first.names)]
+    values: dict[str, int] = {}
+    found: dict[str, list[tuple[float, ...]]] = {kind: [] for kind in TARGET_KINDS}
+    for entry in entries:
+        if not isinstance(entry, RandomEntry) or entry.kind not in get_args(Kind):
+            raise InputError(f"{entry!r} must be a RandomEntry with a kind in {get_args(Kind)}.")
+        value = values.setdefault(str(entry.name), len(values))
+        row = column = 0
+        if entry.kind not in ("cost", "lower", "upper"):
+            row = _resolve(entry, entry.row, lookups[0], "second-stage row")
+        if entry.kind == "technology":
+            column = _resolve(entry, entry.column, lookups[2], "first-stage column")
+        elif entry.kind not in ("rhs", "row_lower", "row_upper"):
+            column = _resolve(entry, entry.column, lookups[1], "second-stage column")
+        for kind in _sides(second, row) if entry.kind == "rhs" else [entry.kind]:
+            found[kind].append((row, column, value, entry.scale, entry.offset))
+    return tuple(values), {kind: _targets(found[kind], len(values)) for kind in TARGET_KINDS}
+
+
+def _positions(names: tuple[str, ...]) -> dict[str, int]:
+    return {name: position for position, name in enumerate(names)}
+
+
+def _resolve(entry: RandomEntry, key: int | str | None, lookup: dict[str, int], what: str) -> int:
+    if isinstance(key, str) and key in lookup:
+        return lookup[key]
+    if isinstance(key, int | np.integer) and 0 <= key < len(lookup):
+        return int(key)
+    raise InputError(
+        f"The random entry {entry.name!r} ({entry.kind}) needs a {what}, and {key!r} is not one. "
+        f"Give its name, or an index below {len(lookup)}."
+    )
+
+
+def _sides(second: Stage, row: int) -> Iterator[str]:
+    low, high = second.row_lower[row], second.row_upper[row]
+    if low != high and np.isfinite(low) == np.isfinite(high):
+        raise InputError(
+            f"Row {second.row_names[row]} has the sides [{low}, {high}], so 'rhs' is ambiguous. "
+            "Use the kind 'row_lower' or 'row_upper'."
+        )
+    if np.isfinite(low):
+        yield "row_lower"
+    if np.isfinite(high):
+        yield "row_upper"
+
+
+def _targets(found: list[tuple[float, ...]], width: int) -> Targets:
+    table = as_floats(found, "A random entry's scale or offset").reshape(-1, 5)
+    places, place = np.unique(table[:, :2].astype(int), axis=0, return_inverse=True)
+    place = place.ravel()
+    weights = sp.csr_array((table[:, 3], (place, table[:, 2].astype(int))), (len(places), width))
+    offset = np.bincount(place, table[:, 4], len(places)).astype(float)
+    return Targets(places[:, 0], places[:, 1], weights, offset)

@@ -1,0 +1,190 @@
+"""The one problem type."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array, Sparse, as_floats, as_sparse, as_vector
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem.distributions import Discrete, Distribution, Sampled
+from neur2sp_jax.problem.random_entries import RandomEntry, index_entries
+from neur2sp_jax.problem.recourse import Recourse, make_recourse
+from neur2sp_jax.problem.scenarios import ScenarioSet, as_scenarios
+from neur2sp_jax.problem.stage import Stage
+
+MAX_OWN_SCENARIOS = 10_000
+MAX_SAMPLED_VALUES = 500_000_000
+DEFAULT_SAMPLE = 100
+_TEST_STREAM = 0x7E57  # Keeps test sets apart from every stream that training draws on.
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class TwoStageProblem:
+    """Minimise (or maximise) `constant + first.cost @ x + E[Q(x, scenario)]`.
+
+    `Q` optimises `second.cost @ y` subject to
+    `second.row_lower <= technology @ x + second.matrix @ y <= second.row_upper`.
+
+    Args:
+        first, second: The two stages, with costs in the user's sign.
+        technology: The first-stage variables' coefficients in the second-stage rows.
+        random: The entries that a scenario sets.
+        distribution: What training draws on. Either a table of scenarios (a `ScenarioSet`, an
+            array or a data frame), or a function of a `numpy.random.Generator`: `f(rng)` for one
+            scenario or `f(rng, count)` for an array of them.
+        test_sets: `f(size, index)` for a benchmark's published test sets.
+        slack_columns: How many of the last second-stage variables `with_slack` added.
+
+    Inside the package a *cost* is always minimised and leaves out `constant`; an *objective* is
+    in the user's sign and includes it. `objective` converts.
+    """
+
+    first: Stage
+    second: Stage
+    technology: Sparse
+    random: tuple[RandomEntry, ...]
+    distribution: Distribution
+    maximize: bool
+    constant: float
+    name: str
+    test_sets: Callable[[int, int], ScenarioSet] | None
+    slack_columns: int
+    scenario_names: tuple[str, ...] = field(init=False)
+    recourse: Recourse = field(init=False)
+    source: Mapping[str, Any] | None = field(init=False)
+    """The arguments of `load_problem` that gave this problem. A changed copy has none."""
+
+    def __init__(
+        self,
+        first: Stage,
+        second: Stage,
+        technology: Any,
+        random: Sequence[RandomEntry],
+        distribution: Any,
+        *,
+        maximize: bool = False,
+        constant: float = 0.0,
+        name: str = "problem",
+        test_sets: Callable[[int, int], ScenarioSet] | None = None,
+        slack_columns: int = 0,
+    ) -> None:
+        first, second = _named(first, "x", "a"), _named(second, "y", "r")
+        linking = as_sparse(technology, first.size, "technology")
+        if linking.shape[0] != second.rows:
+            raise InputError(
+                f"technology has {linking.shape[0]} rows; expected {second.rows}, "
+                "one for each second-stage row."
+            )
+        entries = tuple(random)
+        if not entries:
+            raise InputError("Nothing is random in this problem. Give at least one RandomEntry.")
+        names, targets = index_entries(entries, first, second)
+        fields = {
+            "first": first,
+            "second": second,
+            "technology": linking,
+            "random": entries,
+            "distribution": _as_distribution(distribution, names),
+            "maximize": bool(maximize),
+            "constant": float(as_vector(constant, 1, "constant")[0]),
+            "name": str(name),
+            "test_sets": test_sets,
+            "slack_columns": slack_columns,
+            "scenario_names": names,
+            "recourse": make_recourse(
+                second, linking, targets, -1 if maximize else 1, slack_columns
+            ),
+            "source": None,
+        }
+        for key, value in fields.items():
+            object.__setattr__(self, key, value)
+
+    def __repr__(self) -> str:
+        return (
+            f"<TwoStageProblem {self.name!r}: {self.first.size} first-stage variables, "
+            f"{self.second.size} second-stage variables, {len(self.scenario_names)} random values>"
+        )
+
+    @property
+    def sign(self) -> int:
+        """1 when minimising and -1 when maximising."""
+        return -1 if self.maximize else 1
+
+    @property
+    def first_cost(self) -> Array:
+        """The first-stage costs in minimising form."""
+        return self.sign * self.first.cost
+
+    def objective(self, cost: float) -> float:
+        """The user's objective for a minimised total cost."""
+        return float(self.sign * cost + self.constant)
+
+    def sample(self, rng: np.random.Generator, count: int) -> ScenarioSet:
+        """Draw `count` equally likely scenarios."""
+        self._check_count(count)
+        return as_scenarios(self.distribution.sample(rng, count), self.scenario_names)
+
+    def test_set(self, size: int, index: int = 0) -> ScenarioSet:
+        """Reproducible test set number `index`, which training never draws on."""
+        self._check_count(size)
+        if not 0 <= index < 2**31:
+            raise InputError(f"The test set's index is {index}; expected 0 to {2**31 - 1}.")
+        if self.test_sets is not None:
+            return self.test_sets(size, index)
+        return self.sample(np.random.default_rng([_TEST_STREAM, size, index]), size)
+
+    def own_scenarios(self) -> ScenarioSet | None:
+        """Every outcome of the distribution, if there are at most 10,000."""
+        outcomes = self.distribution.outcomes
+        if outcomes is None or outcomes > MAX_OWN_SCENARIOS:
+            return None
+        return self.distribution.support()
+
+    def scenario_set(self, scenarios: Any = None) -> ScenarioSet:
+        """Check `scenarios`. `None` means the problem's own, or else test set 0 of size 100."""
+        if scenarios is None:
+            return self.own_scenarios() or self.test_set(DEFAULT_SAMPLE)
+        return as_scenarios(scenarios, self.scenario_names)
+
+    def decision(self, x: Any) -> Array:
+        """Check that `x` is a feasible first-stage decision, and return it as an array."""
+        point = as_floats(x, "The decision")
+        if point.shape != (self.first.size,):
+            raise InputError(
+                f"The decision has shape {point.shape}; expected {self.first.size} values, "
+                "one for each first-stage variable."
+            )
+        if violation := self.first.violation(point):
+            raise InputError(f"The decision is infeasible: {violation}. Correct it.")
+        return self.first.snapped(point)
+
+    def _check_count(self, count: int) -> None:
+        most = MAX_SAMPLED_VALUES // len(self.scenario_names)
+        if not 1 <= count <= most:
+            raise InputError(f"Cannot draw {count:,} scenarios; ask for 1 to {most:,}.")
+
+
+def _named(stage: Stage, column: str, row: str) -> Stage:
+    if not isinstance(stage, Stage):
+        raise InputError(f"Each stage must be a Stage, not {type(stage).__name__}.")
+    return replace(
+        stage,
+        names=stage.names or tuple(f"{column}{i}" for i in range(stage.size)),
+        row_names=stage.row_names or tuple(f"{row}{i}" for i in range(stage.rows)),
+    )
+
+
+def _as_distribution(given: Any, names: tuple[str, ...]) -> Distribution:
+    if callable(given):
+        parameters = inspect.signature(given).parameters.values()
+        required = sum(
+            p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters
+        )
+        given = Sampled(given, batched=required >= 2)
+    if not isinstance(given, Distribution):
+        return Discrete(as_scenarios(given, names))
+    as_scenarios(given.sample(np.random.default_rng(0), 3), names)  # Fail now, not in mid-run.
+    return given
