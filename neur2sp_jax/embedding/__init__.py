@@ -1,1 +1,16 @@
 """The surrogate and its LP and MIP formulations. Imports no JAX, Flax or Orbax."""
+
+from neur2sp_jax.embedding.domain import ExtrapolationWarning
+from neur2sp_jax.embedding.formulation import Formulation, formulate
+from neur2sp_jax.embedding.gurobi import SurrogateConstraints, add_surrogate
+from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
+
+__all__ = [
+    "ExtrapolationWarning",
+    "Formulation",
+    "Surrogate",
+    "SurrogateConstraints",
+    "add_surrogate",
+    "formulate",
+    "load_surrogate",
+]

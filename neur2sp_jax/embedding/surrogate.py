@@ -1,0 +1,156 @@
+"""The surrogate: a network with what is needed to use it safely, and its `.npz` file."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array, as_floats
+from neur2sp_jax.embedding.domain import Domain, ExtrapolationWarning, ScenarioRange
+from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios
+from neur2sp_jax.storage import PathLike, read_npz, write_npz
+
+FORMAT_VERSION = 1
+MAX_BYTES = 512 << 20
+FILE_NAME = "surrogate.npz"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Surrogate:
+    """A learned expected recourse cost.
+
+    Attributes:
+        names: The first-stage variables, in input order.
+        scenario_names: The random values, in input order.
+        fingerprint: Identifies the recourse problem that was learned.
+        maximize: Whether that problem maximises. The network itself always predicts a cost.
+        domain: Where non-binary decisions are kept, if anywhere.
+        scenario_range: What the training scenarios covered.
+        info: How it was fitted, such as `recourse_solves` and `validation_mae`.
+    """
+
+    network: Network
+    names: tuple[str, ...]
+    scenario_names: tuple[str, ...]
+    fingerprint: str
+    maximize: bool = False
+    domain: Domain | None = None
+    scenario_range: ScenarioRange | None = None
+    info: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        sizes = (self.network.decision_size, self.network.scenario_size)
+        if (len(self.names), len(self.scenario_names)) != sizes:
+            raise InputError(f"The surrogate's names do not match its input sizes {sizes}.")
+
+    def __repr__(self) -> str:
+        widths = [layer.width for layer in self.network.layers[:-1]]
+        return f"<Surrogate: {self.network.kind} {widths}, {self.network.pooling} pooling>"
+
+    def predict(self, x: Any, scenarios: Any) -> Array:
+        """The estimated expected recourse objective, in the user's sign, at `x`: `(..., n)`."""
+        points = as_floats(x, "x")
+        self.require_width(points.shape[-1] if points.ndim else 1)
+        contexts = self.network.contexts(as_scenarios(scenarios, self.scenario_names))
+        return (-1 if self.maximize else 1) * self.network.expected(points, *contexts)
+
+    def require_width(self, size: int) -> None:
+        """Refuse a decision of the wrong size."""
+        if size != len(self.names):
+            raise InputError(
+                f"The surrogate expects {len(self.names)} first-stage variables and was given "
+                f"{size}. Pass them all, in the order of surrogate.names."
+            )
+
+    def require_problem(self, problem: TwoStageProblem) -> None:
+        """Refuse another recourse problem. First-stage costs and constraints may differ."""
+        if (self.fingerprint, self.maximize) != (problem.recourse.fingerprint, problem.maximize):
+            raise InputError(
+                f"This surrogate was fitted to the recourse problem of "
+                f"{self.info.get('problem', 'another problem')}, and that of {problem.name} is "
+                "different. Only first-stage costs and constraints may change; fit a new one."
+            )
+
+    def warn_if_outside(self, scenarios: ScenarioSet) -> tuple[str, ...]:
+        """Issue an `ExtrapolationWarning` for unfamiliar scenarios, and return its text."""
+        seen = self.scenario_range
+        complaint = seen.complaint(scenarios, self.scenario_names) if seen else None
+        if complaint is None:
+            return ()
+        warnings.warn(complaint, ExtrapolationWarning, stacklevel=3)
+        return (complaint,)
+
+    def save(self, path: PathLike) -> None:
+        """Write one versioned `.npz` file that numpy alone can read."""
+        network, encoder = self.network, self.network.encoder
+        header = {"kind": network.kind, "pooling": network.pooling}
+        header |= {key: getattr(self, key) for key in _HEADER_FIELDS}
+        parts: dict[str, Any] = {"linear": encoder.linear}
+        parts |= {"domain": self.domain, "range": self.scenario_range}
+        for name, layers in (("psi1", encoder.psi1), ("psi2", encoder.psi2), ("head", network.layers)):
+            parts |= {f"{name}.{index}": layer for index, layer in enumerate(layers)}
+        arrays = {
+            f"{name}.{item.name}": getattr(part, item.name)
+            for name, part in parts.items()
+            if part is not None
+            for item in fields(part)
+        }
+        write_npz(path, "surrogate", FORMAT_VERSION, header, arrays)
+
+
+_HEADER_FIELDS = ("names", "scenario_names", "fingerprint", "maximize", "info")
+
+
+def load_surrogate(path: PathLike) -> Surrogate:
+    """Read a surrogate file, or the one in a work directory."""
+    file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    header, arrays = read_npz(file, "surrogate", FORMAT_VERSION, MAX_BYTES)
+
+    def part(name: str, kind: Any) -> Any:
+        if not any(key.startswith(f"{name}.") for key in arrays):
+            return None
+        values = {item.name: arrays[f"{name}.{item.name}"] for item in fields(kind)}
+        if not all(np.isfinite(value).all() for value in values.values()):
+            raise ValueError(f"{name} holds a value that is not finite")
+        return kind(**values)
+
+    def layers(name: str, kind: Any) -> Iterator[Any]:
+        for index in range(len(arrays)):
+            if (layer := part(f"{name}.{index}", kind)) is None:
+                return
+            yield layer
+
+    try:
+        psi1, psi2 = tuple(layers("psi1", Dense)), tuple(layers("psi2", Dense))
+        encoder = Encoder(psi1, psi2, part("linear", Dense))
+        surrogate = Surrogate(
+            Network(header["kind"], header["pooling"], encoder, tuple(layers("head", HeadLayer))),
+            tuple(map(str, header["names"])),
+            tuple(map(str, header["scenario_names"])),
+            str(header["fingerprint"]),
+            bool(header["maximize"]),
+            part("domain", Domain),
+            part("range", ScenarioRange),
+            dict(header["info"]),
+        )
+        _check_extents(surrogate)
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(f"{file} is damaged ({error}). Restore it, or fit it again.") from None
+    return surrogate
+
+
+def _check_extents(surrogate: Surrogate) -> None:
+    if domain := surrogate.domain:
+        chosen = np.zeros(len(surrogate.names))[domain.columns]
+        if not chosen.shape == domain.lower.shape == domain.upper.shape == domain.points.shape[1:]:
+            raise ValueError("the domain's arrays differ in size")
+    if seen := surrogate.scenario_range:
+        size = len(surrogate.scenario_names)
+        shapes = (seen.mean.shape, seen.deviation.shape, seen.lower.shape, seen.upper.shape)
+        if shapes != ((size,), (size,), (size + 1,), (size + 1,)):
+            raise ValueError("the scenario range has the wrong size")

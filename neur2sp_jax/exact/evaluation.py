@@ -1,0 +1,71 @@
+"""The true cost of a decision, from solving its recourse problems."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.exact.failures import require_values
+from neur2sp_jax.exact.oracle import Batch
+from neur2sp_jax.exact.outcomes import Outcomes
+from neur2sp_jax.exact.workers import Workers
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.solvers import SolverOptions
+
+EVALUATION_WORK = 10.0
+"""The default work limit on each recourse MIP behind a true cost; about that many seconds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A decision's outcomes on a scenario set, in minimising form."""
+
+    x: Array
+    first_cost: float
+    probabilities: Array
+    outcomes: Outcomes
+
+    @property
+    def cost(self) -> float:
+        """The expected cost of the recourse actions found, which can really be achieved."""
+        return self.first_cost + float(self.probabilities @ self.outcomes.values)
+
+    @property
+    def bound(self) -> float:
+        """A proved lower bound on this decision's cost. It is `cost` if every solve closed."""
+        counted = self.probabilities > 0
+        return self.first_cost + float(self.probabilities[counted] @ self.outcomes.bounds[counted])
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluator:
+    """Solves a problem's recourse with fixed options and workers.
+
+    A subproblem without a value is written to `folder`, or to a temporary one, and raised.
+    """
+
+    problem: TwoStageProblem
+    options: SolverOptions = field(default_factory=SolverOptions)
+    workers: Workers = field(default_factory=Workers)
+    folder: Path | None = None
+
+    def batch(self, decisions: Array, scenarios: Array, *, solutions: bool = False) -> Batch:
+        """Every one of `decisions`, `(K, n)`, with every one of `scenarios`, `(S, d)`."""
+        pairs = np.repeat(decisions, len(scenarios), 0), np.tile(scenarios, (len(decisions), 1))
+        return Batch(self.problem.recourse, self.options, *pairs, solutions=solutions)
+
+    def solve(self, batch: Batch, numbers: Array | None = None) -> Outcomes:
+        """Outcomes in which every pair has a value."""
+        outcomes = self.workers.solve(batch)
+        require_values(self.problem, batch, outcomes, self.folder, numbers)
+        return outcomes
+
+    def evaluate(self, x: Array, scenarios: ScenarioSet, *, solutions: bool = False) -> Evaluation:
+        """Solve every scenario at `x`."""
+        batch = self.batch(x[None], scenarios.values, solutions=solutions)
+        return self.evaluation(x, scenarios, self.solve(batch, np.arange(len(scenarios))))
+
+    def evaluation(self, x: Array, scenarios: ScenarioSet, outcomes: Outcomes) -> Evaluation:
+        """Combine outcomes that are already known."""
+        return Evaluation(x, float(self.problem.first_cost @ x), scenarios.probabilities, outcomes)

@@ -1,0 +1,147 @@
+"""The extensive form: the first stage and one copy of the recourse per scenario."""
+
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array, entry_rows
+from neur2sp_jax.errors import InputError, SolverError
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status, solve_model
+
+BYTES_PER_ENTRY = 150
+"""A low estimate of what a solver needs for each nonzero, row and column."""
+
+
+@dataclass(frozen=True, eq=False)
+class ExtensiveResult:
+    """The solver's result, and its first-stage part `x` if it found a solution."""
+
+    result: Result
+    x: Array | None
+
+
+def extensive_form(problem: TwoStageProblem, scenarios: ScenarioSet) -> LinearModel:
+    """The model over `[x, y_1, ..., y_S]`, in minimising form."""
+    check_size(problem, len(scenarios))
+    first, recourse, count = problem.first, problem.recourse, len(scenarios)
+    data = recourse.realise(scenarios.values)
+    height, width = recourse.matrix.shape
+    copy = np.arange(count)[:, None]
+    inner, linking = recourse.matrix, recourse.technology
+    rows = (copy * height + entry_rows(linking), copy * height + entry_rows(inner))
+    columns = (0 * copy + linking.indices, first.size + copy * width + inner.indices)
+    values = (recourse.technology_entries(scenarios.values), data.entries)
+    flat = [np.concatenate(parts, axis=None) for parts in (values, rows, columns)]
+    matrix = sp.csr_array((flat[0], (flat[1], flat[2])), (count * height, first.size + count * width))
+    return (
+        LinearModel.of_stage(first, problem.first_cost)
+        .with_columns(
+            (scenarios.probabilities[:, None] * data.cost).ravel(),
+            data.lower.ravel(),
+            data.upper.ravel(),
+            np.tile(recourse.integer, count),
+        )
+        .with_rows(matrix, data.row_lower.ravel(), data.row_upper.ravel())
+    )
+
+
+def entries_per_scenario(problem: TwoStageProblem) -> int:
+    """The nonzeros, rows and columns that each scenario adds."""
+    recourse = problem.recourse
+    return int(recourse.matrix.nnz + recourse.technology.nnz + sum(recourse.matrix.shape))
+
+
+def check_size(problem: TwoStageProblem, scenarios: int) -> None:
+    """Refuse, before building anything, a model that cannot fit in this machine's memory."""
+    entries = scenarios * entries_per_scenario(problem)
+    memory = 16 << 30
+    if hasattr(os, "sysconf"):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if entries * BYTES_PER_ENTRY > memory or entries >= 2**31:
+        raise InputError(
+            f"The extensive form of {scenarios:,} scenarios has {entries:,} entries and needs over "
+            f"{entries * BYTES_PER_ENTRY / 2**30:.0f} GiB of memory; this machine has "
+            f"{memory / 2**30:.0f}. Use fewer --scenarios, or `run`, whose model does not grow."
+        )
+
+
+def solve_extensive(
+    problem: TwoStageProblem,
+    scenarios: ScenarioSet,
+    options: SolverOptions,
+    time_limit: float | None = None,
+) -> ExtensiveResult:
+    """Solve the extensive form, recording each improvement of the incumbent."""
+    model = extensive_form(problem, scenarios)
+    result = Session(options).solve(model, time_limit=time_limit, record=True)
+    require_solvable(problem, result, options)
+    if result.x is None:
+        return ExtensiveResult(result, None)
+    x = result.x[: problem.first.size]
+    if model.integer.any() and not problem.first.integer.all():
+        # Integers that are only nearly whole can leave x just past a jump in the true cost.
+        exact = with_integers_fixed(model, result.x, problem.first.size, options)
+        x = x if exact is None else exact
+    return ExtensiveResult(result, problem.first.snapped(x))
+
+
+def with_integers_fixed(
+    model: LinearModel, solution: Array, leading: int, options: SolverOptions
+) -> Array | None:
+    """Re-optimise the continuous variables around a solution's integers; return the first few."""
+    fixed = np.where(model.integer, np.round(solution), 0.0)
+    free, used = np.flatnonzero(~model.integer), model.matrix @ fixed
+    sides, bounds = (model.row_lower - used, model.row_upper - used), (model.lower, model.upper)
+    linear = LinearModel(
+        model.cost[free], model.matrix[:, free], *sides, *(b[free] for b in bounds), model.integer[free]
+    )
+    result = solve_model(_merged_rows(linear), options)
+    if result.x is None:
+        return None
+    fixed[free] = result.x
+    return fixed[:leading]
+
+
+def _merged_rows(model: LinearModel) -> LinearModel:
+    """Keep the tightest sides of equal rows. A narrow model repeats its rows in each scenario."""
+    if len(model.cost) > 16 or not len(model.row_lower):
+        return model
+    dense = np.ascontiguousarray(model.matrix.toarray())
+    keys = dense.view(f"V{dense.shape[1] * 8}").ravel()
+    _, firsts, group = np.unique(keys, return_index=True, return_inverse=True)
+    low, high = np.full(len(firsts), -np.inf), np.full(len(firsts), np.inf)
+    np.maximum.at(low, group, model.row_lower)
+    np.minimum.at(high, group, model.row_upper)
+    return replace(model, matrix=model.matrix[firsts], row_lower=low, row_upper=high)
+
+
+def require_first_stage(problem: TwoStageProblem, options: SolverOptions) -> Array:
+    """Some feasible first-stage decision, or an error if there is none."""
+    first = problem.first
+    result = solve_model(LinearModel.of_stage(first, np.zeros(first.size)), options)
+    if result.x is None:
+        raise InputError(
+            f"The first stage of {problem.name} is infeasible: no decision meets its rows, bounds "
+            "and integrality. Check them for a contradiction."
+        )
+    return first.snapped(result.x)
+
+
+def require_solvable(problem: TwoStageProblem, result: Result, options: SolverOptions) -> None:
+    """Explain an extensive form that is infeasible, unbounded or broke the solver."""
+    if result.status == Status.INFEASIBLE:
+        require_first_stage(problem, options)
+        raise InputError(
+            f"{problem.name} is infeasible: no decision has a recourse in all of these scenarios. "
+            "Check the data, or pass --slack_penalty=COST to let rows be violated at a price."
+        )
+    if result.status == Status.UNBOUNDED:
+        raise InputError(
+            f"{problem.name} is unbounded on these scenarios. Look for a variable with a missing "
+            "bound or a cost of the wrong sign."
+        )
+    if result.status == Status.FAILED:
+        raise SolverError(f"{result.solver} failed on the extensive form. Try the other --solver.")

@@ -1,0 +1,73 @@
+"""Turns a recourse problem without a value into an error that a user can act on."""
+
+import tempfile
+from pathlib import Path
+
+from neur2sp_jax.arrays import Array, digest
+from neur2sp_jax.errors import RecourseError, SolverError
+from neur2sp_jax.exact.oracle import Batch, subproblem
+from neur2sp_jax.exact.outcomes import Outcomes
+from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.solvers import Status, write_model
+
+_SHOWN = 12
+_ADVICE = {
+    Status.INFEASIBLE: (
+        "is infeasible",
+        "Every feasible decision needs a recourse in every scenario. Add first-stage constraints "
+        "that rule this decision out, or pass --slack_penalty=COST to let rows be violated at a "
+        "price.",
+    ),
+    Status.UNBOUNDED: (
+        "is unbounded",
+        "Look for a second-stage variable with a missing bound or a cost of the wrong sign.",
+    ),
+}
+_UNSOLVED = ("could not be solved", "Check its scaling, or try the other --solver.")
+
+
+def require_values(
+    problem: TwoStageProblem,
+    batch: Batch,
+    outcomes: Outcomes,
+    folder: Path | None = None,
+    numbers: Array | None = None,
+) -> None:
+    """Raise for the first pair without a value, after writing its subproblem under `folder`.
+
+    `numbers` gives each pair's position in the user's scenario set, where it has one.
+    """
+    if not outcomes.failed.any():
+        return
+    index = int(outcomes.failed.argmax())
+    status, pair = Status(outcomes.status[index]), batch.part(slice(index, index + 1))
+    what, advice = _ADVICE.get(status, _UNSOLVED)
+    number = "" if numbers is None else f" {numbers[index] + 1}"
+    error = RecourseError if status in _ADVICE else SolverError
+    raise error(
+        f"The recourse problem {what} for the decision "
+        f"({_listed(problem.first.names, pair.decisions[0])}) in scenario{number} "
+        f"({_listed(problem.scenario_names, pair.scenarios[0])}). "
+        f"{_save(problem, pair, folder)} {advice}"
+    )
+
+
+def _listed(names: tuple[str, ...], values: Array) -> str:
+    pairs = [f"{name}={value:g}" for name, value in zip(names[:_SHOWN], values, strict=False)]
+    return ", ".join(pairs) + (", ..." if len(names) > _SHOWN else "")
+
+
+def _save(problem: TwoStageProblem, pair: Batch, folder: Path | None) -> str:
+    model = subproblem(pair.recourse, pair.recourse.realise(pair.scenarios, pair.decisions), 0)
+    values = (*pair.decisions[0].tolist(), *pair.scenarios[0].tolist())
+    named = zip(problem.first.names + problem.scenario_names, values, strict=True)
+    comments = "".join(f"* {name!r} = {value!r}\n" for name, value in named)
+    try:
+        folder = folder or Path(tempfile.mkdtemp(prefix="neur2sp-"))
+        folder.mkdir(parents=True, exist_ok=True)
+        path = folder / f"failed-recourse-{digest(values)[:8]}.mps"
+        write_model(model, path, problem.second.names, problem.second.row_names)
+        path.write_bytes(comments.encode() + path.read_bytes())
+    except OSError as error:
+        return f"The subproblem could not be saved ({error})."
+    return f"The subproblem, with both in full, is saved as {path}."

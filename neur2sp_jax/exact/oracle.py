@@ -1,0 +1,200 @@
+"""Solves recourse problems one after another in this process."""
+
+import hashlib
+import threading
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.exact import reduction
+from neur2sp_jax.exact.outcomes import Outcomes, join
+from neur2sp_jax.problem.recourse import Realised, Recourse
+from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
+
+_BLOCK_VALUES = 2_000_000  # Numbers realised at a time.
+_MEMO_VALUES = 8_000_000  # Numbers remembered per oracle.
+_ORACLES_KEPT = 4
+_LIMIT_RETRIES = (10, 100, 1000)
+
+_thread = threading.local()
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Recourse problems to solve: row `i` of `decisions` with row `i` of `scenarios`.
+
+    `deadline` is a `time.time()`. Pairs not solved by then have the status `LIMIT` and no value.
+    """
+
+    recourse: Recourse
+    options: SolverOptions
+    decisions: Array
+    scenarios: Array
+    slopes: bool = False
+    solutions: bool = False
+    deadline: float = np.inf
+
+    def __len__(self) -> int:
+        return len(self.scenarios)
+
+    def part(self, index: Array | slice) -> "Batch":
+        """The chosen pairs."""
+        return replace(self, decisions=self.decisions[index], scenarios=self.scenarios[index])
+
+
+def solve_batch(batch: Batch) -> Outcomes:
+    """Solve a batch with this thread's oracle. This is what every kind of worker runs."""
+    oracles = _thread.__dict__.setdefault("oracles", {})
+    key = (batch.recourse.fingerprint, batch.recourse.slack_columns, batch.options)
+    oracles[key] = oracles.pop(key, None) or Oracle(batch.recourse, batch.options)
+    if len(oracles) > _ORACLES_KEPT:
+        del oracles[next(iter(oracles))]
+    return oracles[key].solve(batch)
+
+
+def subproblem(recourse: Recourse, data: Realised, index: int) -> LinearModel:
+    """One of the realised problems, unreduced."""
+    matrix = recourse.matrix
+    if len(recourse.targets["recourse"]):
+        matrix = sp.csr_array((data.entries[index], matrix.indices, matrix.indptr), matrix.shape)
+    sides = (data.row_lower[index], data.row_upper[index])
+    bounds = (data.lower[index], data.upper[index])
+    return LinearModel(data.cost[index], matrix, *sides, *bounds, recourse.integer)
+
+
+class Oracle:
+    """Keeps one solver model, changes only its data, and solves equal subproblems once.
+
+    The outcomes depend on the batch alone, never on what the oracle solved before: a MIP always
+    starts afresh, and an LP's basis and memory last for one batch.
+    """
+
+    def __init__(self, recourse: Recourse, options: SolverOptions) -> None:
+        self.session = Session(options)
+        self._recourse = recourse
+        self._structure = reduction.analyse(recourse)
+        self._size = 2 * sum(recourse.matrix.shape) + 50
+        self._memo: dict[bytes, Result] = {}
+
+    def solve(self, batch: Batch) -> Outcomes:
+        """Solve every pair. A failure is recorded in its status, never raised or dropped."""
+        if self._recourse.continuous:
+            self.session.forget()
+            self._memo.clear()
+        step = max(1, _BLOCK_VALUES // (self._size + self._recourse.matrix.nnz))
+        starts = range(0, len(batch), step)
+        return join([self._solve_block(batch.part(slice(s, s + step))) for s in starts])
+
+    def _solve_block(self, batch: Batch) -> Outcomes:
+        recourse = self._recourse
+        data = recourse.realise(batch.scenarios, batch.decisions)
+        if not recourse.continuous:
+            data = reduction.round_sides(data, self._structure)
+        places: dict[bytes, int] = {}
+        keys = _keys(recourse, data)
+        which = np.array([places.setdefault(key, len(places)) for key in keys])
+        results, calls = [], 0
+        for key, index in zip(places, np.unique(which, return_index=True)[1], strict=True):
+            result = self._memo.get(key)
+            if result is None:
+                result = self._solve_one(subproblem(recourse, data, index), batch)
+                calls += 1
+                if len(self._memo) * self._size > _MEMO_VALUES:
+                    self._memo.clear()
+                if time.time() < batch.deadline:
+                    self._memo[key] = result
+            results.append(result)
+        return replace(_outcomes(batch, results, which), solver_calls=calls)
+
+    def _solve_one(self, model: LinearModel, batch: Batch) -> Result:
+        if time.time() >= batch.deadline:
+            return Result(Status.LIMIT, "")
+        if self._recourse.continuous:
+            remaining = batch.deadline - time.time()
+            return self.session.solve(model, time_limit=remaining, duals=batch.slopes)
+        reduced = reduction.reduce(model, self._structure)
+        if reduced is None:
+            return Result(Status.INFEASIBLE, "")
+        smaller, kept = reduced
+        y = np.zeros(len(kept))
+        if not kept.any():
+            return Result(Status.OPTIMAL, "", y, 0.0, 0.0)
+        result = self._solve_mip(smaller, batch.deadline)
+        if result.x is None:
+            return result
+        y[kept] = np.where(smaller.integer, np.round(result.x), result.x)
+        return replace(result, x=y, bound=min(result.bound, result.objective))
+
+    def _solve_mip(self, model: LinearModel, deadline: float) -> Result:
+        """A work limit that stops the search before its first solution is raised and tried again."""
+        options = self.session.options
+        if not model.integer.any():
+            self.session.forget()
+        result = self.session.solve(model, time_limit=deadline - time.time())
+        for factor in _LIMIT_RETRIES:
+            if result.x is not None or result.status != Status.LIMIT or options.work_limit is None:
+                break
+            patient = replace(options, work_limit=factor * options.work_limit, light=False)
+            result = Session(patient).solve(model, time_limit=deadline - time.time())
+        return result
+
+
+def _keys(recourse: Recourse, data: Realised) -> list[bytes]:
+    """Equal subproblems get equal keys."""
+    places = recourse.positions
+    random = (
+        data.cost[:, places["cost"]],
+        data.entries[:, places["recourse"]],
+        data.lower[:, places["lower"]],
+        data.upper[:, places["upper"]],
+    )
+    table = np.ascontiguousarray(np.hstack([data.row_lower, data.row_upper, *random]))
+    keys = table.view(f"V{table.shape[1] * 8}").ravel().tolist()
+    return keys if table.shape[1] <= 8 else [hashlib.sha256(key).digest() for key in keys]
+
+
+def _outcomes(batch: Batch, results: list[Result], which: Array) -> Outcomes:
+    recourse = batch.recourse
+    rows, columns = recourse.matrix.shape
+
+    def table(field: str, width: int) -> Array:
+        found = (getattr(result, field) for result in results)
+        return np.array([np.zeros(width) if row is None else row for row in found])
+
+    y = table("x", columns)
+    outcomes = Outcomes(
+        values=np.array([result.objective for result in results]),
+        bounds=np.array([result.bound for result in results]),
+        status=np.array([result.status for result in results], np.int8),
+        slack=y[:, columns - recourse.slack_columns :].sum(axis=1),
+        solutions=y if batch.solutions else None,
+        solvers=frozenset(result.solver for result in results if result.solver),
+    ).take(which)
+    if not (batch.slopes and recourse.continuous):
+        return outcomes
+    duals = table("row_duals", rows)[which], table("column_duals", columns)[which]
+    decision_slopes, scenario_slopes = _slopes(batch, y[which], *duals)
+    return replace(outcomes, decision_slopes=decision_slopes, scenario_slopes=scenario_slopes)
+
+
+def _slopes(batch: Batch, y: Array, prices: Array, reduced: Array) -> tuple[Array, Array]:
+    """Derivatives of the Lagrangian at the optimum, in the decision and in the scenario."""
+    targets = batch.recourse.targets
+    linking, inner = targets["technology"], targets["recourse"]
+    by_decision = -(batch.recourse.technology.T @ prices.T).T
+    random_part = -prices[:, linking.rows] * linking.values(batch.scenarios)
+    np.add.at(by_decision, (slice(None), linking.columns), random_part)
+    by_entry = {
+        "cost": y[:, targets["cost"].columns],
+        "row_lower": np.maximum(prices[:, targets["row_lower"].rows], 0),
+        "row_upper": np.minimum(prices[:, targets["row_upper"].rows], 0),
+        "lower": np.maximum(reduced[:, targets["lower"].columns], 0),
+        "upper": np.minimum(reduced[:, targets["upper"].columns], 0),
+        "technology": -prices[:, linking.rows] * batch.decisions[:, linking.columns],
+        "recourse": -prices[:, inner.rows] * y[:, inner.columns],
+    }
+    by_scenario = sum((targets[kind].weights.T @ slope.T).T for kind, slope in by_entry.items())
+    return by_decision, np.asarray(by_scenario)

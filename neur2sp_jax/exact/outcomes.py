@@ -1,0 +1,72 @@
+"""The results of a batch of recourse problems."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.solvers import Status
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """One entry for each (decision, scenario) pair, in minimising form.
+
+    Attributes:
+        values: The cost of the best recourse found, or NaN if there is none.
+        bounds: The solver's proved lower bound on that cost.
+        status: A `Status` number.
+        slack: The total elastic slack used.
+        decision_slopes, scenario_slopes: Subgradients of an LP's value, on request.
+        solutions: The recourse variables, on request.
+        solvers: The solvers that took part.
+        solver_calls: How many pairs needed a solver; the others equalled one already solved.
+    """
+
+    values: Array
+    bounds: Array
+    status: Array
+    slack: Array
+    decision_slopes: Array | None = None
+    scenario_slopes: Array | None = None
+    solutions: Array | None = None
+    solvers: frozenset[str] = frozenset()
+    solver_calls: int = 0
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def failed(self) -> Array:
+        """Which pairs have no value."""
+        return np.isnan(self.values)
+
+    @property
+    def limited(self) -> Array:
+        """Which solves a limit stopped before they reached the requested gap."""
+        return self.status == Status.LIMIT
+
+    def arrays(self) -> dict[str, Array]:
+        """The per-pair fields that are present."""
+        named = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return {name: value for name, value in named if isinstance(value, np.ndarray)}
+
+    def take(self, index: Array | slice) -> "Outcomes":
+        """The chosen pairs."""
+        chosen: dict = {name: value[index] for name, value in self.arrays().items()}
+        return replace(self, **chosen)
+
+
+def join(parts: Sequence[Outcomes]) -> Outcomes:
+    """Batches end to end."""
+    arrays: dict = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays()
+    }
+    solvers = frozenset().union(*(part.solvers for part in parts))
+    return Outcomes(**arrays, solvers=solvers, solver_calls=sum(p.solver_calls for p in parts))
+
+
+def solver_names(solvers: frozenset[str]) -> str | None:
+    """`gurobi`, `highs` or `gurobi+highs`."""
+    return "+".join(sorted(solvers)) or None

@@ -1,0 +1,103 @@
+"""Shrinks integer recourse problems before a solver sees them. Every step keeps the optimum."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array, entry_rows
+from neur2sp_jax.problem.recourse import Realised, Recourse
+from neur2sp_jax.solvers import LinearModel
+
+TOLERANCE = 1e-6
+"""The solvers' feasibility tolerance. A side this close below an integer rounds up to it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """What can be known about a recourse matrix before any decision or scenario.
+
+    Attributes:
+        rows: The row of each stored entry.
+        single: Rows with one fixed coefficient, which are really bounds.
+        whole: Rows whose left side is always an integer.
+        linked: Rows in which the decision takes part.
+    """
+
+    rows: Array
+    single: Array
+    whole: Array
+    linked: Array
+
+
+def analyse(recourse: Recourse) -> Structure:
+    """Classify the rows."""
+    matrix = recourse.matrix
+    rows, count = entry_rows(matrix), matrix.shape[0]
+    fixed = np.bincount(recourse.targets["recourse"].rows, minlength=count) == 0
+    fractional = ~recourse.integer[matrix.indices] | (matrix.data != np.round(matrix.data))
+    return Structure(
+        rows=rows,
+        single=fixed & (np.diff(matrix.indptr) == 1),
+        whole=fixed & (np.bincount(rows, fractional, count) == 0),
+        linked=np.diff(recourse.technology.indptr) > 0,
+    )
+
+
+def round_sides(data: Realised, structure: Structure) -> Realised:
+    """Round the sides of integer-valued rows inwards, so that more subproblems are equal."""
+    low = np.where(structure.whole, np.ceil(data.row_lower - TOLERANCE), data.row_lower)
+    high = np.where(structure.whole, np.floor(data.row_upper + TOLERANCE), data.row_upper)
+    return replace(data, row_lower=low + 0.0, row_upper=high + 0.0)
+
+
+def reduce(
+    model: LinearModel, structure: Structure
+) -> tuple[LinearModel, Array] | None:
+    """Turn one-entry rows into bounds, and drop the columns that the decision forces to zero.
+
+    Returns the smaller model and the mask of the columns it keeps, or `None` if infeasible.
+    """
+    lower, upper = _tightened_bounds(model, structure)
+    if (lower > upper + TOLERANCE).any():
+        return None
+    upper = np.maximum(lower, upper)
+    matrix, count = model.matrix, len(model.row_lower)
+    kept = ~((lower == 0) & (upper == 0)) & ~_forced_to_zero(model, structure, lower)
+    entries = kept[matrix.indices] & ~structure.single[structure.rows]
+    lengths = np.bincount(structure.rows[entries], minlength=count)
+    emptied = (lengths == 0) & ~structure.single
+    if (np.maximum(model.row_lower, -model.row_upper)[emptied] > TOLERANCE).any():
+        return None
+    rows = lengths > 0
+    starts = np.append(0, np.cumsum(lengths[rows]))
+    columns = (np.cumsum(kept) - 1)[matrix.indices[entries]]
+    smaller = sp.csr_array((matrix.data[entries], columns, starts), (rows.sum(), kept.sum()))
+    sides, bounds = (model.row_lower[rows], model.row_upper[rows]), (lower[kept], upper[kept])
+    return LinearModel(model.cost[kept], smaller, *sides, *bounds, model.integer[kept]), kept
+
+
+def _tightened_bounds(model: LinearModel, structure: Structure) -> tuple[Array, Array]:
+    rows = np.flatnonzero(structure.single)
+    entries = model.matrix.indptr[rows]
+    columns, factor = model.matrix.indices[entries], model.matrix.data[entries]
+    low, high = model.row_lower[rows] / factor, model.row_upper[rows] / factor
+    lower, upper = model.lower.copy(), model.upper.copy()
+    np.maximum.at(lower, columns, np.where(factor > 0, low, high))
+    np.minimum.at(upper, columns, np.where(factor > 0, high, low))
+    return (
+        np.where(model.integer, np.ceil(lower - TOLERANCE), lower),
+        np.where(model.integer, np.floor(upper + TOLERANCE), upper),
+    )
+
+
+def _forced_to_zero(model: LinearModel, structure: Structure, lower: Array) -> Array:
+    """Columns in a linked row that holds a sum of non-negative terms at or below zero."""
+    matrix, forced = model.matrix, np.zeros(len(lower), bool)
+    for sign, side in ((1, model.row_upper), (-1, model.row_lower)):
+        closed = structure.linked & (side == 0)
+        if closed.any():
+            spoils = (sign * matrix.data < 0) | (lower[matrix.indices] != 0)
+            closed &= np.bincount(structure.rows, spoils, len(side)) == 0
+            forced[matrix.indices[closed[structure.rows] & (matrix.data != 0)]] = True
+    return forced

@@ -1,0 +1,137 @@
+"""Spreads batches of recourse problems over a local pool or a Dask cluster."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from concurrent import futures
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from neur2sp_jax.errors import InputError, SolverError
+from neur2sp_jax.exact.oracle import Batch, solve_batch
+from neur2sp_jax.exact.outcomes import Outcomes, join
+
+WorkerSpec: TypeAlias = Any
+"""`None` for every core, a number of processes, a Dask client, or a Dask scheduler's address."""
+
+_POOL_RESTARTS = 3
+_IDLE_SECONDS = 60
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_SERIAL_SECONDS = 0.3  # Work that ends sooner than this is not worth starting a pool for.
+_LP_CHUNK = 25
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`count` local processes, or those behind a Dask `client`."""
+
+    count: int = 1
+    client: Any = None
+
+    def run(self, batches: Sequence[Batch]) -> Iterator[tuple[int, Outcomes]]:
+        """Yield each batch's position and outcomes as it ends. Lost batches are run again."""
+        pending = dict(enumerate(batches))
+        if self.client is None and (self.count == 1 or len(batches) == 1):
+            yield from ((index, solve_batch(batch)) for index, batch in pending.items())
+            return
+        for _ in range(_POOL_RESTARTS + 1):
+            try:
+                yield from self._drain(pending)
+                return
+            except futures.BrokenExecutor:
+                _log.warning("A worker died. Running its %d unfinished batches again.", len(pending))
+        raise SolverError(
+            "Workers keep dying, perhaps for lack of memory. Finished labels are kept; "
+            "run again with fewer --workers."
+        )
+
+    def solve(self, batch: Batch) -> Outcomes:
+        """Solve one large batch in pieces, and return its outcomes in order."""
+        step = max(1, len(batch) // (8 * self.count))
+        if batch.recourse.continuous:  # LPs gain from the last basis, which lasts for one piece.
+            step = max(_LP_CHUNK, len(batch) // (2 * self.count))
+        pieces = [batch.part(slice(start, start + step)) for start in range(0, len(batch), step)]
+        done: list[Outcomes] = []
+        started = time.perf_counter()
+        if self.client is None and self.count > 1:
+            done, pieces = _while_quick(pieces, started)
+        finished = dict(self.run(pieces)) if pieces else {}
+        return join(done + [finished[index] for index in range(len(pieces))])
+
+    def _drain(self, pending: dict[int, Batch]) -> Iterator[tuple[int, Outcomes]]:
+        executor = self._executor()
+        running: dict[futures.Future, int] = {}
+        try:
+            for index, batch in pending.items():
+                running[executor.submit(solve_batch, batch)] = index
+            for future in futures.as_completed(list(running)):
+                outcomes = future.result()
+                index = running.pop(future)
+                del pending[index]
+                yield index, outcomes
+        finally:
+            if running and self.client is None:
+                executor.shutdown(wait=True, kill_workers=True)
+            elif running:
+                executor.shutdown(wait=False)
+
+    def _executor(self) -> Any:
+        if self.client is not None:
+            return self.client.get_executor(pure=False)
+        import loky
+
+        return loky.get_reusable_executor(self.count, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+
+
+def _while_quick(pieces: list[Batch], started: float) -> tuple[list[Outcomes], list[Batch]]:
+    """Solve pieces here while the whole job looks quick; return them and those that remain."""
+    total = sum(map(len, pieces))
+    pieces = [pieces[0].part(slice(1)), pieces[0].part(slice(1, None)), *pieces[1:]]
+    remaining = [piece for piece in pieces if len(piece)]
+    done: list[Outcomes] = []
+    while remaining:
+        done.append(solve_batch(remaining.pop(0)))
+        elapsed, solved = time.perf_counter() - started, sum(map(len, done))
+        if elapsed > 0.002 and elapsed * total / solved > _SERIAL_SECONDS:
+            break
+    return done, remaining
+
+
+@contextlib.contextmanager
+def open_workers(spec: WorkerSpec) -> Iterator[Workers]:
+    """The workers that `spec` describes. A connection made here is closed on leaving."""
+    if isinstance(spec, Workers):
+        yield spec
+    elif isinstance(spec, str):
+        with _connect(spec) as client:
+            yield _on_cluster(client)
+    elif hasattr(spec, "get_executor"):
+        yield _on_cluster(spec)
+    elif spec is None:
+        import loky
+
+        yield Workers(loky.cpu_count())
+    elif isinstance(spec, int) and spec >= 1:
+        yield Workers(spec)
+    else:
+        raise InputError(f"workers is {spec!r}. Give a positive number or a Dask client.")
+
+
+def _on_cluster(client: Any) -> Workers:
+    return Workers(max(1, sum(client.nthreads().values())), client)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install this project's 'cluster' extra.") from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Start one, or check --scheduler."
+        ) from None

@@ -1,0 +1,1 @@
+"""Users' files and models: SMPS, scenario and decision tables, and gurobipy models."""

@@ -1,0 +1,131 @@
+"""Splits one deterministic model into two stages. SMPS and gurobipy models both come this way."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem import RandomEntry, Stage, TwoStageProblem
+
+
+@dataclass(frozen=True)
+class Randomness:
+    """A random entry of the whole model, by row and column index.
+
+    `kind` is `row_lower`, `row_upper`, `cost`, `lower`, `upper` or `coefficient`.
+    """
+
+    name: str
+    kind: str
+    row: int = -1
+    column: int = -1
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A whole model: both stages' variables and rows as one `Stage`."""
+
+    whole: Stage
+    maximize: bool
+    constant: float
+    name: str
+
+
+def split_stages(
+    program: Program, first_columns: Array, random: Sequence[Randomness], distribution: Any
+) -> TwoStageProblem:
+    """Make the listed columns the first stage.
+
+    A row is first-stage if it has only first-stage variables and nothing random. A first-stage
+    variable with a random cost gets a second-stage copy that carries the cost.
+    """
+    whole, random = _with_cost_copies(program.whole, set(first_columns.tolist()), list(random))
+    early = np.zeros(whole.size, bool)
+    early[first_columns] = True
+    late = np.flatnonzero(~early)
+    if not len(first_columns) or not len(late):
+        raise InputError(f"{program.name} needs at least one variable in each of two stages.")
+    later_rows = np.diff(whole.matrix[:, late].indptr) > 0
+    later_rows[[entry.row for entry in random if entry.row >= 0]] = True
+    rows = np.flatnonzero(later_rows)
+    return TwoStageProblem(
+        _part(whole, np.flatnonzero(~later_rows), first_columns),
+        _part(whole, rows, late),
+        whole.matrix[rows][:, first_columns],
+        [_entry(whole, entry, early) for entry in random],
+        distribution,
+        maximize=program.maximize,
+        constant=program.constant,
+        name=program.name,
+    )
+
+
+def side_entries(whole: Stage, name: str, row: int, side: float) -> list[Randomness]:
+    """A random right-hand side whose fixed value is `side`. A ranged row keeps its width."""
+    sides = {"row_lower": whole.row_lower[row], "row_upper": whole.row_upper[row]}
+    return [
+        Randomness(name, kind, row, offset=float(value - side))
+        for kind, value in sides.items()
+        if np.isfinite(value)
+    ]
+
+
+def _part(whole: Stage, rows: Array, columns: Array) -> Stage:
+    return Stage(
+        whole.cost[columns],
+        whole.matrix[rows][:, columns],
+        row_lower=whole.row_lower[rows],
+        row_upper=whole.row_upper[rows],
+        lower=whole.lower[columns],
+        upper=whole.upper[columns],
+        integer=whole.integer[columns],
+        names=[whole.names[column] for column in columns],
+        row_names=[whole.row_names[row] for row in rows],
+    )
+
+
+def _entry(whole: Stage, entry: Randomness, early: Array) -> RandomEntry:
+    kind: Any = entry.kind
+    column = whole.names[entry.column] if entry.column >= 0 else None
+    if kind == "coefficient":
+        kind = "technology" if early[entry.column] else "recourse"
+    elif column is not None and early[entry.column]:
+        raise InputError(
+            f"The first-stage variable {column} has a random bound, but it is chosen before the "
+            "scenario is known. Fix the bound, or move the variable to the second stage."
+        )
+    row = whole.row_names[entry.row] if entry.row >= 0 else None
+    return RandomEntry(entry.name, kind, row, column, entry.scale, entry.offset)
+
+
+def _with_cost_copies(
+    whole: Stage, early: set[int], random: list[Randomness]
+) -> tuple[Stage, list[Randomness]]:
+    copied = sorted({e.column for e in random if e.kind == "cost" and e.column in early})
+    if not copied:
+        return whole, random
+    count, names = len(copied), [f"{whole.names[column]}.copy" for column in copied]
+    pick = sp.csr_array((np.ones(count), (np.arange(count), copied)), (count, whole.size))
+    cost = np.append(whole.cost, whole.cost[copied])
+    cost[copied] = 0.0
+    widened = Stage(
+        cost,
+        sp.block_array([[whole.matrix, None], [-pick, sp.eye_array(count)]]),
+        row_lower=np.append(whole.row_lower, np.zeros(count)),
+        row_upper=np.append(whole.row_upper, np.zeros(count)),
+        lower=np.append(whole.lower, np.full(count, -np.inf)),
+        upper=np.append(whole.upper, np.full(count, np.inf)),
+        integer=np.append(whole.integer, np.zeros(count, bool)),
+        names=(*whole.names, *names),
+        row_names=(*whole.row_names, *names),
+    )
+    moved = {column: whole.size + place for place, column in enumerate(copied)}
+    return widened, [
+        replace(e, column=moved.get(e.column, e.column)) if e.kind == "cost" else e for e in random
+    ]

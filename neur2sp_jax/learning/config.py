@@ -1,0 +1,109 @@
+"""What a sweep varies, and what its members share."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from neur2sp_jax.embedding.network import ModelKind, Pooling
+from neur2sp_jax.errors import InputError
+
+OPTIMIZERS = ("adam", "adagrad", "rmsprop")
+MAX_SIZE = 65_536
+
+
+class Widths(NamedTuple):
+    """The head's hidden width, psi1's two widths, and the context's width."""
+
+    hidden: Any
+    embed1: Any
+    embed2: Any
+    embed3: Any
+
+
+@dataclass(frozen=True)
+class Config:
+    """One configuration: the paper's ten hyperparameters, the head's depth and a slope weight."""
+
+    batch_size: int = 128
+    learning_rate: float = 0.01
+    l1: float = 0.0
+    l2: float = 0.0
+    optimizer: str = "adam"
+    dropout: float = 0.0
+    hidden: int = 64
+    embed1: int = 64
+    embed2: int = 32
+    embed3: int = 16
+    depth: int = 1
+    slope_weight: float = 0.0
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
+        if self.dropout >= 1 or self.learning_rate == 0:
+            raise InputError("dropout must be below 1, and learning_rate above 0.")
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, Any]) -> "Config":
+        """A configuration from named settings, with defaults for the rest."""
+        known = [field.name for field in dataclasses.fields(cls)]
+        for name in values:
+            if name not in known:
+                raise InputError(f"{name!r} is not a hyperparameter. Use {', '.join(known)}.")
+        return cls(**values)
+
+    @property
+    def widths(self) -> Widths:
+        """The four widths."""
+        return Widths(self.hidden, self.embed1, self.embed2, self.embed3)
+
+    def key(self, seed: int) -> int:
+        """32 bits that seed the weights and dropout, wherever this configuration trains."""
+        changed = {f.name: v for f in dataclasses.fields(self) if (v := getattr(self, f.name)) != f.default}
+        text = repr((seed, sorted(changed.items())))
+        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "little")
+
+
+def _checked(field: dataclasses.Field, value: Any) -> Any:
+    if field.name == "optimizer":
+        if str(value).lower() not in OPTIMIZERS:
+            raise InputError(f"Unknown optimizer {value!r}. Choose from {', '.join(OPTIMIZERS)}.")
+        return value.lower()
+    number = isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < math.inf
+    if field.type is float and number:
+        return float(value)
+    if number and value == int(value) and 1 <= value <= MAX_SIZE:
+        return int(value)
+    wanted = "a number of at least 0" if field.type is float else f"an integer from 1 to {MAX_SIZE}"
+    raise InputError(f"{field.name} is {value!r}; give {wanted}.")
+
+
+@dataclass(frozen=True)
+class Training:
+    """The settings that all members of a sweep share. Labels and inputs are standardised.
+
+    Attributes:
+        huber: Where the squared loss turns linear, in standard deviations. `None` is plain MSE.
+        cosine: Decay the learning rate to zero over `epochs`.
+        linear_path: Add a linear map of the mean scenario to the context.
+        raw_units: Read learning rates and penalties as the paper does, for raw labels. Penalties
+            are then divided by the labels' variance, and rates by `RAW_RATE_DIVISOR`.
+        halving: Stop the worst members early, and the last one when it stops improving.
+    """
+
+    model: ModelKind = "icnn"
+    pooling: Pooling = "set"
+    epochs: int = 2000
+    seed: int = 0
+    huber: float | None = None
+    cosine: bool = False
+    linear_path: bool = False
+    raw_units: bool = True
+    halving: bool = True
+    validate_every: int = 10
+
+
+RAW_RATE_DIVISOR = 10.0

@@ -1,0 +1,110 @@
+"""Trains one group of configurations on the devices."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from neur2sp_jax.data.examples import Examples
+from neur2sp_jax.learning import members, packing, runtime
+from neur2sp_jax.learning.config import Training
+from neur2sp_jax.learning.epoch import Clock, Program, State, train_group_epoch
+from neur2sp_jax.learning.leaderboard import Entry
+from neur2sp_jax.learning.planner import Group, Workload
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The data and settings of a sweep, with what follows from them."""
+
+    examples: Examples
+    training: Training
+
+    @functools.cached_property
+    def scaling(self) -> packing.Scaling:
+        """How the data are standardised."""
+        return packing.fit_scaling(self.examples)
+
+    @functools.cached_property
+    def packed(self) -> packing.Packed:
+        """The standardised data."""
+        return packing.pack(self.examples, self.scaling)
+
+    @property
+    def inputs(self) -> members.Inputs:
+        """The sizes of a decision and of a scenario."""
+        return self.examples.decisions.shape[1], self.examples.scenarios.shape[1]
+
+    def shapes(self, entry: Entry) -> State:
+        """The shapes of a member's state."""
+        return members.own_shapes(entry.config, self.training, self.inputs)
+
+    def workload(self, memory_gb: float | None) -> Workload:
+        """What the planner needs to know."""
+        return Workload(
+            int((~self.examples.validation).sum()),
+            len(self.examples.scenarios) / len(self.examples),
+            *self.inputs,
+            data_bytes=sum(leaf.nbytes for leaf in jax.tree.leaves(self.packed)),
+            platform=jax.default_backend(),
+            devices=jax.local_device_count(),
+            memory_gb=runtime.device_memory_gb() if memory_gb is None else memory_gb,
+        )
+
+
+class GroupRun:
+    """A group's stacked states, sharded over the local devices."""
+
+    def __init__(
+        self, task: Task, group: Group, entries: Sequence[Entry], states: Sequence[State], epoch: int
+    ) -> None:
+        self.entries, self.epoch, self._task = list(entries), epoch, task
+        training, configs = task.training, [entry.config for entry in entries]
+        network = members.make_network(group.widths, group.depth, training)
+        dropout = any(config.dropout > 0 for config in configs)
+        self._program = Program(network, group.optimizer, dropout, training.huber)
+        devices, split, copied = runtime.shardings(len(entries))
+        filled = [*range(len(entries)), *[0] * (-len(entries) % devices)]  # Equal shards.
+        shapes = members.blank_state(network, group.optimizer, task.inputs)
+        padded = [members.resized(states[index], shapes) for index in filled]
+        deviation = task.scaling.label_deviation
+        hypers = [members.make_hyper(configs[index], training, deviation) for index in filled]
+        self._states, self._hypers = jax.device_put(
+            (members.stacked(padded), members.stacked(hypers)), split
+        )
+        self._train = packing.make_batches(task.examples, group.batch_size, validation=False)
+        held_out = packing.make_batches(task.examples, group.batch_size, validation=True)
+        self._data, self._held_out = jax.device_put((task.packed, held_out), copied)
+
+    def advance(self, validate: bool) -> None:
+        """Train one more epoch. A member whose errors stop being finite is marked diverged."""
+        training, held_out = self._task.training, self._task.examples.validation
+        decay = np.float32(training.epochs if training.cosine else np.inf)
+        clock = Clock(np.int32(self.epoch), decay, np.bool_(validate))
+        batches = packing.shuffled(self._train, training.seed, self.epoch)
+        self._states, sums = train_group_epoch(
+            self._program, self._states, self._hypers, self._data, batches, self._held_out, clock
+        )
+        self.epoch += 1
+        counts = np.array([[len(held_out) - held_out.sum()], [held_out.sum()]])
+        errors = np.array(jax.device_get(sums)) * self._task.scaling.label_deviation / counts
+        for place, entry in enumerate(self.entries):
+            if entry.status != "running":
+                continue
+            train, validation = errors[:, place].tolist()
+            if not math.isfinite(train + (validation if validate else 0)):
+                entry = replace(entry, status="diverged")
+            elif validate:
+                entry = replace(entry, curve=(*entry.curve, (self.epoch, train, validation)))
+            self.entries[place] = replace(entry, epochs=self.epoch)
+
+    def states(self) -> list[State]:
+        """Each member's state on the host, at its own widths."""
+        host = jax.device_get(self._states)
+        return [
+            members.resized(jax.tree.map(lambda leaf, i=place: leaf[i], host), self._task.shapes(entry))
+            for place, entry in enumerate(self.entries)
+        ]

@@ -1,0 +1,62 @@
+"""The process around training: devices, the compilation cache and signals."""
+
+import contextlib
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+DEFAULT_MEMORY_GB = 2.0
+
+
+def enable_compilation_cache() -> None:
+    """Keep compiled programs in the user's cache folder, unless JAX already has a place for them.
+
+    They are machine code, so they never go in a work directory, which may be someone else's.
+    """
+    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # Without a writable home there is no cache.
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "neur2sp_jax"
+        folder.mkdir(parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def device_memory_gb() -> float:
+    """Most of an accelerator's memory, or a modest share of the host's."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return 0.8 * limit / 2**30 if limit else DEFAULT_MEMORY_GB
+
+
+def shardings(members: int) -> tuple[int, NamedSharding, NamedSharding]:
+    """The devices that a group uses, how its members split over them, and how data is copied."""
+    devices = jax.local_devices()[:members]
+    mesh = Mesh(np.array(devices), ("members",))
+    split, copied = (NamedSharding(mesh, s) for s in (PartitionSpec("members"), PartitionSpec()))
+    return len(devices), split, copied
+
+
+@contextlib.contextmanager
+def stop_requests() -> Iterator[threading.Event]:
+    """Turn the first SIGTERM or SIGINT into an event. A second one acts as usual."""
+    requested = threading.Event()
+    on_main = threading.current_thread() is threading.main_thread()
+    previous = {s: signal.getsignal(s) for s in (signal.SIGTERM, signal.SIGINT) if on_main}
+
+    def handle(number: int, frame: object) -> None:
+        requested.set()
+        signal.signal(number, previous[signal.Signals(number)] or signal.SIG_DFL)
+
+    for number in previous:
+        signal.signal(number, handle)
+    try:
+        yield requested
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)

@@ -1,0 +1,163 @@
+"""Trains many configurations together: rungs of successive halving, each a plan of groups."""
+
+import contextlib
+import dataclasses
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from neur2sp_jax.data.examples import Examples
+from neur2sp_jax.embedding.network import Network
+from neur2sp_jax.errors import Interrupted
+from neur2sp_jax.learning import checkpoint, leaderboard, members, runtime
+from neur2sp_jax.learning.config import Config, Training
+from neur2sp_jax.learning.epoch import State
+from neur2sp_jax.learning.export import check_export, export
+from neur2sp_jax.learning.group import GroupRun, Task
+from neur2sp_jax.learning.halving import PATIENCE, Rung, rungs
+from neur2sp_jax.learning.leaderboard import Entry
+from neur2sp_jax.learning.planner import Group, plan_groups
+from neur2sp_jax.progress import Advance, progress_bar
+from neur2sp_jax.storage import locked, pin_settings
+
+FORMAT_VERSION = 1
+CHECKPOINT_SECONDS = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class SweepResult:
+    """The members, best first, and their best weights."""
+
+    entries: list[Entry]
+    _task: Task
+    _states: Mapping[int, State]
+
+    def network(self, entry: Entry) -> Network:
+        """Export a member's best weights, checked against the Flax forward pass."""
+        task, params = self._task, self._states[entry.index].best
+        module = members.make_network(entry.config.widths, entry.config.depth, task.training)
+        network = export(module, params, task.scaling, task.training.pooling)
+        check_export(network, module, params, task.scaling, task.examples)
+        return network
+
+
+def run_sweep(
+    examples: Examples,
+    configs: Mapping[int, Config],
+    training: Training,
+    folder: Path | None = None,
+    *,
+    memory_gb: float | None = None,
+    checkpoint_seconds: float = CHECKPOINT_SECONDS,
+) -> SweepResult:
+    """Train `configs`, keyed by their numbers. With a `folder`, checkpoint there and resume."""
+    runtime.enable_compilation_cache()
+    with contextlib.ExitStack() as stack:
+        if folder is not None:
+            stack.enter_context(locked(folder / "sweep.lock"))
+            settings = dataclasses.asdict(training) | {"data": examples.fingerprint}
+            settings |= {"configs": len(configs)}
+            settings |= {f"c{i:03d}": dataclasses.asdict(c) for i, c in configs.items()}
+            pin_settings(folder / "settings.json", "sweep", FORMAT_VERSION, settings)
+        stop = stack.enter_context(runtime.stop_requests())
+        sweep = _Sweep(Task(examples, training), configs, folder, stop, checkpoint_seconds)
+        if any(entry.status == "running" for entry in sweep.entries.values()):
+            sweep.run(memory_gb)
+        entries = leaderboard.ranked(sweep.entries.values())
+        if folder is not None:
+            leaderboard.write_leaderboard(folder, entries)
+        sweep.raise_if_stopped()
+    return SweepResult(entries, sweep.task, sweep.states)
+
+
+class _Sweep:
+    def __init__(
+        self,
+        task: Task,
+        configs: Mapping[int, Config],
+        folder: Path | None,
+        stop: threading.Event,
+        checkpoint_seconds: float,
+    ) -> None:
+        self.task, self._folder, self._stop, self._interval = task, folder, stop, checkpoint_seconds
+        stored = checkpoint.restore(folder, task.shapes) if folder else None
+        if stored is None:
+            room = members.widest(list(configs.values()))
+            fresh = [members.initial_state(c, task.training, task.inputs, room) for c in configs.values()]
+            stored = [Entry(*item) for item in configs.items()], fresh
+        self.entries = {entry.index: entry for entry in stored[0]}
+        self.states = dict(zip(self.entries, stored[1], strict=True))
+        self._saved = time.monotonic()
+
+    def run(self, memory_gb: float | None) -> None:
+        schedule = rungs(len(self.entries), self.task.training)
+        starts = [0] + [rung.epoch for rung in schedule[:-1]]
+        work = self.task.workload(memory_gb)
+        total = sum(r.members * (r.epoch - start) for r, start in zip(schedule, starts, strict=True))
+        done = sum(entry.epochs for entry in self.entries.values())
+        with progress_bar("Training", total, done) as advance:
+            for rung, start in zip(schedule, starts, strict=True):
+                for group in plan_groups(self._admit(rung, start), rung.epoch - start, work):
+                    self._train(group, rung, advance)
+        for index, entry in self.entries.items():
+            if entry.status == "running":
+                self.entries[index] = replace(entry, status="finished")
+        self._save()
+
+    def raise_if_stopped(self) -> None:
+        if self._stop.is_set():
+            saved = f" Progress is saved in {self._folder}; run the same command to resume."
+            raise Interrupted(f"Training was stopped by a signal.{saved if self._folder else ''}")
+
+    def _admit(self, rung: Rung, start: int) -> dict[int, Config]:
+        """Stop all but the rung's members. Only what was known at `start` counts, so a resumed
+        sweep makes the same choices and the same groups."""
+
+        def score(entry: Entry) -> tuple[float, int]:
+            return min((p[2] for p in entry.curve if p[0] <= start), default=0.0), entry.index
+
+        alive = [
+            entry
+            for entry in self.entries.values()
+            if entry.epochs > start or (entry.epochs == start and entry.status != "diverged")
+        ]
+        alive.sort(key=score)
+        for entry in alive[rung.members :]:
+            self.entries[entry.index] = replace(entry, status="stopped")
+        return {entry.index: entry.config for entry in alive[: rung.members]}
+
+    def _train(self, group: Group, rung: Rung, advance: Advance) -> None:
+        training = self.task.training
+
+        def unfinished(entry: Entry) -> bool:
+            stale = entry.epochs - entry.best_epoch >= PATIENCE and rung.epoch == training.epochs
+            plateaued = stale and training.halving and not training.cosine
+            return entry.status == "running" and entry.epochs < rung.epoch and not plateaued
+
+        # After a change of devices or memory, a group can hold members at different epochs.
+        while waiting := [self.entries[i] for i in group.members if unfinished(self.entries[i])]:
+            entries = [
+                entry
+                for entry in map(self.entries.__getitem__, group.members)
+                if entry.epochs == waiting[0].epochs or entry.status == "diverged"
+            ]
+            run = GroupRun(self.task, group, entries, [self.states[e.index] for e in entries], waiting[0].epochs)
+            while any(map(unfinished, run.entries)):
+                run.advance((run.epoch + 1) % training.validate_every == 0 or run.epoch + 1 == rung.epoch)
+                advance(len(entries))
+                if self._stop.is_set() or time.monotonic() - self._saved > self._interval:
+                    self._absorb(run)
+                    self._save()
+                    self.raise_if_stopped()
+            self._absorb(run)
+
+    def _absorb(self, run: GroupRun) -> None:
+        for entry, state in zip(run.entries, run.states(), strict=True):
+            self.entries[entry.index], self.states[entry.index] = entry, state
+
+    def _save(self) -> None:
+        if self._folder is not None:
+            checkpoint.save(self._folder, list(self.entries.values()), list(self.states.values()))
+        self._saved = time.monotonic()

@@ -1,0 +1,25 @@
+"""One sparse model type, solved by Gurobi or HiGHS."""
+
+from neur2sp_jax.solvers.licence import choose_solver
+from neur2sp_jax.solvers.model import (
+    GUROBI_PRESETS,
+    SOLVERS,
+    LinearModel,
+    Result,
+    SolverOptions,
+    Status,
+)
+from neur2sp_jax.solvers.session import Session, solve_model, write_model
+
+__all__ = [
+    "GUROBI_PRESETS",
+    "SOLVERS",
+    "LinearModel",
+    "Result",
+    "Session",
+    "SolverOptions",
+    "Status",
+    "choose_solver",
+    "solve_model",
+    "write_model",
+]

@@ -1,0 +1,141 @@
+"""The HiGHS back end."""
+
+from pathlib import Path
+from typing import Any
+
+import highspy
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.solvers.model import LinearModel, Request, Result, SolverOptions, Status
+
+NODES_PER_WORK_UNIT = 500
+"""HiGHS has no work limit, so a node limit stands in for it."""
+
+_ENDING = highspy.HighsModelStatus
+_STATUS = {
+    _ENDING.kOptimal: Status.OPTIMAL,
+    _ENDING.kTimeLimit: Status.LIMIT,
+    _ENDING.kSolutionLimit: Status.LIMIT,
+    _ENDING.kInfeasible: Status.INFEASIBLE,
+    _ENDING.kUnboundedOrInfeasible: Status.UNBOUNDED,
+    _ENDING.kUnbounded: Status.UNBOUNDED,
+}
+_LIGHT = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
+
+
+class HighsBackend:
+    """One loaded HiGHS model."""
+
+    name = "highs"
+
+    def __init__(self, model: LinearModel, options: SolverOptions) -> None:
+        self._highs: Any = highspy.Highs()
+        self._mip = bool(model.integer.any())
+        settings: dict[str, Any] = {
+            "output_flag": False,
+            "mip_rel_gap": float(options.gap),
+            "mip_abs_gap": 1e-9,
+            # This heuristic spends about 10 ms on any MIP, however small.
+            "mip_heuristic_run_feasibility_jump": False,
+        }
+        if options.work_limit is not None:
+            nodes = min(options.work_limit * NODES_PER_WORK_UNIT, 2**31 - 2)
+            settings["mip_max_nodes"] = max(1, int(nodes))
+        for key, value in (settings | (_LIGHT if options.light else {})).items():
+            self._highs.setOptionValue(key, value)
+        matrix = model.matrix
+        loaded = self._highs.passModel(
+            *(len(model.cost), matrix.shape[0], matrix.nnz),
+            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
+            *(model.cost, model.lower, model.upper, model.row_lower, model.row_upper),
+            *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+            model.integer.astype(np.int32),
+        )
+        if loaded == highspy.HighsStatus.kError:
+            raise InputError("HiGHS refused the model. Rescale any coefficient of 1e15 or more.")
+
+    def append_rows(self, model: LinearModel, start: int) -> None:
+        rows = model.matrix[start:]
+        self._highs.addRows(
+            *(rows.shape[0], model.row_lower[start:], model.row_upper[start:], rows.nnz),
+            *(rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32), rows.data),
+        )
+
+    def set_cost(self, columns: Array, cost: Array) -> None:
+        self._highs.changeColsCost(len(columns), columns.astype(np.int32), cost[columns])
+
+    def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
+        places = columns.astype(np.int32)
+        self._highs.changeColsBounds(len(places), places, lower[places], upper[places])
+
+    def set_sides(self, rows: Array, lower: Array, upper: Array) -> None:
+        self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower[rows], upper[rows])
+
+    def set_entries(self, rows: Array, columns: Array, values: Array) -> None:
+        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
+            self._highs.changeCoeff(*entry)
+
+    def write(self, path: Path, names: tuple[str, ...], row_names: tuple[str, ...]) -> None:
+        """Write the model in the format that the suffix of `path` names."""
+        for column, name in enumerate(names):
+            self._highs.passColName(column, "_".join(name.split()))
+        for row, name in enumerate(row_names):
+            self._highs.passRowName(row, "_".join(name.split()))
+        if self._highs.writeModel(str(path)) == highspy.HighsStatus.kError:
+            raise OSError(f"HiGHS could not write {path}")
+
+    def solve(self, request: Request) -> Result:
+        highs = self._highs
+        # An LP's limit counts all the time that this object has ever run.
+        spent = 0.0 if self._mip else highs.getRunTime()
+        highs.setOptionValue("time_limit", float(request.time_limit + spent))
+        if self._mip:
+            highs.clearSolver()
+            if request.start is not None:
+                known = np.flatnonzero(~np.isnan(request.start)).astype(np.int32)
+                highs.setSolution(len(known), known, request.start[known])
+        incumbents = self._run_recording() if request.record else self._run()
+        status = _STATUS.get(highs.getModelStatus(), Status.FAILED)
+        if status > Status.LIMIT or (status == Status.LIMIT and not self._mip):
+            return Result(status, self.name)
+        info = highs.getInfo()
+        value = info.objective_function_value
+        bound = info.mip_dual_bound if self._mip else value
+        if self._mip and info.primal_solution_status != int(highspy.kSolutionStatusFeasible):
+            return Result(Status.LIMIT, self.name, bound=bound if bound < np.inf else -np.inf)
+        solution = highs.getSolution()
+        row_duals = column_duals = None
+        if request.duals and not self._mip:
+            row_duals, column_duals = np.array(solution.row_dual), np.array(solution.col_dual)
+        x = np.array(solution.col_value)
+        return Result(status, self.name, x, value, bound, row_duals, column_duals, incumbents)
+
+    def _run(self) -> tuple[tuple[float, float], ...]:
+        self._highs.run()
+        return ()
+
+    def _run_recording(self) -> tuple[tuple[float, float], ...]:
+        incumbents: list[tuple[float, float]] = []
+
+        def record(event: Any) -> None:
+            incumbents.append((event.data_out.running_time, event.data_out.objective_function_value))
+
+        def poll(event: Any) -> None:
+            """Running any Python code lets a pending Ctrl-C be raised."""
+
+        highs = self._highs
+        highs.cbMipImprovingSolution.subscribe(record)
+        highs.cbMipInterrupt.subscribe(poll)
+        try:
+            highs.run()
+        finally:
+            highs.clearCallbacks()
+        return tuple(incumbents)

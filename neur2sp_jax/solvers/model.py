@@ -1,0 +1,151 @@
+"""The values that go into a solver and come out of it."""
+
+import enum
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem import Stage
+
+SOLVERS = ("auto", "gurobi", "highs")
+
+GUROBI_PRESETS: dict[str, dict[str, float]] = {
+    "default": {},
+    "paper": {
+        "TimeLimit": 10800,
+        "Threads": 1,
+        "Presolve": 0,
+        "Heuristics": 0,
+        "NodeMethod": 1,
+        "Cuts": 1,
+        "MIPFocus": 2,
+    },
+}
+"""Named Gurobi parameters. `paper` is the set that the paper fixes in its experiments."""
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """`min cost @ v` with `row_lower <= matrix @ v <= row_upper`, bounds and integrality."""
+
+    cost: Array
+    matrix: Sparse
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+    integer: Array
+
+    @classmethod
+    def of_stage(cls, stage: Stage, cost: Array) -> "LinearModel":
+        """A stage's feasible set, with the given cost."""
+        sides, bounds = (stage.row_lower, stage.row_upper), (stage.lower, stage.upper)
+        return cls(cost, stage.matrix, *sides, *bounds, stage.integer)
+
+    @property
+    def ranged(self) -> Array:
+        """Which rows have two different finite sides."""
+        low, high = self.row_lower, self.row_upper
+        return np.isfinite(low) & np.isfinite(high) & (low != high)
+
+    def with_rows(self, matrix: Any, lower: Any = -np.inf, upper: Any = np.inf) -> "LinearModel":
+        """Add rows below. A narrower `matrix` covers the first columns."""
+        rows = sp.csr_array(matrix)
+        count = rows.shape[0]
+        return replace(
+            self,
+            matrix=sp.vstack([self.matrix, _widened(rows, len(self.cost))], format="csr"),
+            row_lower=np.append(self.row_lower, np.broadcast_to(lower, count)),
+            row_upper=np.append(self.row_upper, np.broadcast_to(upper, count)),
+        )
+
+    def with_columns(
+        self, cost: Array, lower: Any = 0.0, upper: Any = np.inf, integer: Any = False
+    ) -> "LinearModel":
+        """Add variables on the right, which no row uses yet."""
+        count = len(cost)
+        return replace(
+            self,
+            cost=np.append(self.cost, cost),
+            matrix=_widened(self.matrix, len(self.cost) + count),
+            lower=np.append(self.lower, np.broadcast_to(lower, count)),
+            upper=np.append(self.upper, np.broadcast_to(upper, count)),
+            integer=np.append(self.integer, np.broadcast_to(integer, count)),
+        )
+
+    def relaxed(self) -> "LinearModel":
+        """The LP relaxation."""
+        return replace(self, integer=np.zeros_like(self.integer))
+
+
+def _widened(matrix: Sparse, columns: int) -> Sparse:
+    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], columns))
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """Which solver to use and when it may stop.
+
+    Attributes:
+        solver: `auto` takes Gurobi where its licence admits the model, and HiGHS otherwise.
+        gap: The relative gap at which a MIP counts as solved.
+        work_limit: A reproducible limit on one MIP: Gurobi's work units, which are roughly
+            seconds, or a matching number of nodes in HiGHS.
+        preset: A key of `GUROBI_PRESETS`. HiGHS ignores it.
+        light: Skip the costly cuts and heuristics, which do not pay on quick, small MIPs.
+    """
+
+    solver: str = "auto"
+    gap: float = 1e-6
+    work_limit: float | None = None
+    threads: int = 1
+    preset: str = "default"
+    light: bool = False
+
+    def __post_init__(self) -> None:
+        if self.solver not in SOLVERS:
+            raise InputError(f"Unknown solver {self.solver!r}. Choose from {', '.join(SOLVERS)}.")
+        if self.preset not in GUROBI_PRESETS:
+            raise InputError(f"Unknown preset {self.preset!r}. Choose from {list(GUROBI_PRESETS)}.")
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Datasets store these numbers."""
+
+    OPTIMAL = 0  # Within the requested gap.
+    LIMIT = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    FAILED = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of one solve. Without a solution, `x` is `None` and `objective` is NaN.
+
+    `bound` is the solver's proved lower bound. The duals, of LPs only, are the derivatives of
+    the objective in the active side or bound. `incumbents` lists `(seconds, objective)`.
+    """
+
+    status: Status
+    solver: str
+    x: Array | None = None
+    objective: float = np.nan
+    bound: float = -np.inf
+    row_duals: Array | None = None
+    column_duals: Array | None = None
+    incumbents: tuple[tuple[float, float], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What one solve needs beside its model."""
+
+    time_limit: float = np.inf
+    start: Array | None = None
+    duals: bool = False
+    record: bool = False
