@@ -29,7 +29,9 @@ class PaddedNetwork(nn.Module):
         def block(inputs: int, outputs: int) -> nn.Module:
             return nn.Sequential(nn.Linear(inputs, outputs), nn.ReLU(), nn.Dropout(config.dropout))
 
-        self.psi1 = nn.Sequential(block(scenarios, config.embed1), block(config.embed1, config.embed2))
+        self.psi1 = nn.Sequential(
+            block(scenarios, config.embed1), block(config.embed1, config.embed2)
+        )
         self.psi2 = block(config.embed2, config.embed3)
         self.hidden = block(decisions + config.embed3, config.hidden)
         self.output = nn.Linear(config.hidden, 1, bias=False)

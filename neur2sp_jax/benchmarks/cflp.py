@@ -29,7 +29,11 @@ def cflp(facilities: int, customers: int, seed: int, name: str) -> TwoStageProbl
         ]
     )
     technology = sp.vstack(
-        [sp.csr_array((m, n)), sp.diags_array(-capacity), -sp.kron(sp.eye_array(n), np.ones((m, 1)))]
+        [
+            sp.csr_array((m, n)),
+            sp.diags_array(-capacity),
+            -sp.kron(sp.eye_array(n), np.ones((m, 1))),
+        ]
     )
     second = Stage(
         np.append(serving, np.full(m, unserved)),

@@ -58,7 +58,9 @@ def random_sslp(servers: int, clients: int, seed: int, name: str) -> TwoStagePro
     load = sp.csr_array((demand.ravel().astype(float), (server, np.arange(m * n))), (n, m * n))
     second = Stage(
         np.append(-demand, np.full(n, 1000)),
-        sp.block_array([[load, -sp.eye_array(n)], [sp.kron(sp.eye_array(m), np.ones((1, n))), None]]),
+        sp.block_array(
+            [[load, -sp.eye_array(n)], [sp.kron(sp.eye_array(m), np.ones((1, n))), None]]
+        ),
         row_lower=np.append(np.full(n, -np.inf), np.ones(m)),
         row_upper=np.append(np.zeros(n), np.ones(m)),
         upper=np.append(np.ones(m * n), np.full(n, np.inf)),

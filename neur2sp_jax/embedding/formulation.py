@@ -87,7 +87,10 @@ def _distinct(network: Network, contexts: Array, weights: Array) -> tuple[Array,
     if len(weights) > 1:
         contexts, group = np.unique(contexts, axis=0, return_inverse=True)
         weights = np.bincount(group.ravel(), weights)
-    neurons, limit = sum(layer.width for layer in network.layers[:-1]), MAX_COPIED_NEURONS[network.kind]
+    neurons, limit = (
+        sum(layer.width for layer in network.layers[:-1]),
+        MAX_COPIED_NEURONS[network.kind],
+    )
     if len(weights) > 1 and len(weights) * neurons > limit:
         raise InputError(
             f"This head needs one copy of its {neurons} neurons for each of {len(weights):,} "
@@ -109,7 +112,9 @@ def _unrolled(network: Network, contexts: Array, weights: Array) -> tuple[Sparse
     blocks[depth][0] = sp.coo_array(weights.sum() * last.decision.T)
     blocks[depth][depth] = sp.coo_array(np.kron(weights[None], last.hidden.T))
     offsets = [(contexts @ layer.context + layer.bias).ravel() for layer in network.layers]
-    return sp.block_array(blocks, format="csr"), np.concatenate([*offsets[:-1], [weights @ offsets[-1]]])
+    return sp.block_array(blocks, format="csr"), np.concatenate(
+        [*offsets[:-1], [weights @ offsets[-1]]]
+    )
 
 
 def _definitions(graph: Sparse) -> Sparse:
@@ -229,7 +234,10 @@ def _within(base: Formulation, domain: Domain, inputs: int) -> Formulation:
     count = len(domain.points)
     blocks, low, high = [[base.matrix], [pick]], domain.lower, domain.upper
     if count:
-        mixture = [[pick, sp.coo_array(-domain.points.T)], [None, sp.coo_array(np.ones((1, count)))]]
+        mixture = [
+            [pick, sp.coo_array(-domain.points.T)],
+            [None, sp.coo_array(np.ones((1, count)))],
+        ]
         blocks = [[base.matrix, None], *mixture]
         low = high = np.append(np.zeros(len(domain.columns)), 1.0)
     return replace(

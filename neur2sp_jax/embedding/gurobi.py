@@ -37,7 +37,9 @@ class SurrogateConstraints:
         More than `error_bound` means that nothing pushes an ICNN's output in the right direction.
         """
         if not self._added or self._model.SolCount == 0:
-            raise InputError("There is no solution with this surrogate. Call model.optimize() first.")
+            raise InputError(
+                "There is no solution with this surrogate. Call model.optimize() first."
+            )
         x = np.array(self._model.getAttr("X", self._inputs))
         cost = float(self._surrogate.network.expected(x, *self._contexts))
         return float(abs(self.output.X - (-cost if self._surrogate.maximize else cost)))
@@ -120,4 +122,6 @@ def add_surrogate(
     rows = add_rows(model, matrix, inputs + columns, added.row_lower, added.row_upper, name)[0]
     model.update()
     output = columns[added.output]
-    return SurrogateConstraints(output, model, surrogate, contexts, added, inputs, [variables, rows])
+    return SurrogateConstraints(
+        output, model, surrogate, contexts, added, inputs, [variables, rows]
+    )

@@ -92,7 +92,11 @@ class Surrogate:
         header |= {key: getattr(self, key) for key in _HEADER_FIELDS}
         parts: dict[str, Any] = {"linear": encoder.linear}
         parts |= {"domain": self.domain, "range": self.scenario_range}
-        for name, layers in (("psi1", encoder.psi1), ("psi2", encoder.psi2), ("head", network.layers)):
+        for name, layers in (
+            ("psi1", encoder.psi1),
+            ("psi2", encoder.psi2),
+            ("head", network.layers),
+        ):
             parts |= {f"{name}.{index}": layer for index, layer in enumerate(layers)}
         arrays = {
             f"{name}.{item.name}": getattr(part, item.name)

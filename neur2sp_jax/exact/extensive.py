@@ -35,7 +35,9 @@ def extensive_form(problem: TwoStageProblem, scenarios: ScenarioSet) -> LinearMo
     columns = (0 * copy + linking.indices, first.size + copy * width + inner.indices)
     values = (recourse.technology_entries(scenarios.values), data.entries)
     flat = [np.concatenate(parts, axis=None) for parts in (values, rows, columns)]
-    matrix = sp.csr_array((flat[0], (flat[1], flat[2])), (count * height, first.size + count * width))
+    matrix = sp.csr_array(
+        (flat[0], (flat[1], flat[2])), (count * height, first.size + count * width)
+    )
     return (
         LinearModel.of_stage(first, problem.first_cost)
         .with_columns(
@@ -96,7 +98,11 @@ def with_integers_fixed(
     free, used = np.flatnonzero(~model.integer), model.matrix @ fixed
     sides, bounds = (model.row_lower - used, model.row_upper - used), (model.lower, model.upper)
     linear = LinearModel(
-        model.cost[free], model.matrix[:, free], *sides, *(b[free] for b in bounds), model.integer[free]
+        model.cost[free],
+        model.matrix[:, free],
+        *sides,
+        *(b[free] for b in bounds),
+        model.integer[free],
     )
     result = solve_model(_merged_rows(linear), options)
     if result.x is None:

@@ -18,6 +18,8 @@ _BLOCK_VALUES = 2_000_000  # Numbers realised at a time.
 _MEMO_VALUES = 8_000_000  # Numbers remembered per oracle.
 _ORACLES_KEPT = 4
 _LIMIT_RETRIES = (10, 100, 1000)
+_TINY_COLUMNS = 128  # A MIP this small takes half the time without presolve and heuristics,
+_TINY_WORK = 0.02  # so it first gets a short try that way.
 
 _thread = threading.local()
 
@@ -75,6 +77,8 @@ class Oracle:
     def __init__(self, recourse: Recourse, options: SolverOptions) -> None:
         self.session = Session(options)
         self._recourse = recourse
+        work = min(options.work_limit or np.inf, _TINY_WORK)
+        self.quick_session = Session(replace(options, light=True, work_limit=work))
         self._structure = reduction.analyse(recourse)
         self._size = 2 * sum(recourse.matrix.shape) + 50
         self._memo: dict[bytes, Result] = {}
@@ -133,11 +137,15 @@ class Oracle:
         options = self.session.options
         if not model.integer.any():
             self.session.forget()
+        elif len(model.cost) <= _TINY_COLUMNS:
+            result = self.quick_session.solve(model, time_limit=deadline - time.time())
+            if result.status == Status.OPTIMAL:
+                return result
         result = self.session.solve(model, time_limit=deadline - time.time())
         for factor in _LIMIT_RETRIES:
             if result.x is not None or result.status != Status.LIMIT or options.work_limit is None:
                 break
-            patient = replace(options, work_limit=factor * options.work_limit, light=False)
+            patient = replace(options, work_limit=factor * options.work_limit)
             result = Session(patient).solve(model, time_limit=deadline - time.time())
         return result
 

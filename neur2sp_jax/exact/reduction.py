@@ -51,9 +51,7 @@ def round_sides(data: Realised, structure: Structure) -> Realised:
     return replace(data, row_lower=low + 0.0, row_upper=high + 0.0)
 
 
-def reduce(
-    model: LinearModel, structure: Structure
-) -> tuple[LinearModel, Array] | None:
+def reduce(model: LinearModel, structure: Structure) -> tuple[LinearModel, Array] | None:
     """Turn one-entry rows into bounds, and drop the columns that the decision forces to zero.
 
     Returns the smaller model and the mask of the columns it keeps, or `None` if infeasible.

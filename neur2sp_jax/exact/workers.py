@@ -42,7 +42,9 @@ class Workers:
                 yield from self._drain(pending)
                 return
             except futures.BrokenExecutor:
-                _log.warning("A worker died. Running its %d unfinished batches again.", len(pending))
+                _log.warning(
+                    "A worker died. Running its %d unfinished batches again.", len(pending)
+                )
         raise SolverError(
             "Workers keep dying, perhaps for lack of memory. Finished labels are kept; "
             "run again with fewer --workers."
@@ -128,7 +130,9 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask. Install this project's 'cluster' extra.") from None
+        raise InputError(
+            "--scheduler needs Dask. Install this project's 'cluster' extra."
+        ) from None
     try:
         return Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:

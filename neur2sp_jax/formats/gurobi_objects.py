@@ -24,5 +24,10 @@ def variable_bounds(model: Any, variables: list[Any]) -> tuple[Array, Array]:
     """Lower and upper bounds, with binaries held to `[0, 1]` and true infinities."""
     lower, upper = (np.array(model.getAttr(side, variables), float) for side in ("LB", "UB"))
     binary = np.array(model.getAttr("VType", variables)) == "B"
-    lower, upper = np.where(lower <= -INFINITY, -np.inf, lower), np.where(upper >= INFINITY, np.inf, upper)
-    return np.where(binary, np.maximum(lower, 0), lower), np.where(binary, np.minimum(upper, 1), upper)
+    lower, upper = (
+        np.where(lower <= -INFINITY, -np.inf, lower),
+        np.where(upper >= INFINITY, np.inf, upper),
+    )
+    return np.where(binary, np.maximum(lower, 0), lower), np.where(
+        binary, np.minimum(upper, 1), upper
+    )

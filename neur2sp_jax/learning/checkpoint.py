@@ -32,7 +32,9 @@ def save(folder: Path, entries: Sequence[Entry], states: Sequence[State]) -> Non
         for field, parts in zip(State._fields, zip(*states, strict=True), strict=True)
     }
     record = {"version": FORMAT_VERSION, "members": to_records(entries)}
-    items = ocp.args.Composite(state=ocp.args.StandardSave(arrays), record=ocp.args.JsonSave(record))
+    items = ocp.args.Composite(
+        state=ocp.args.StandardSave(arrays), record=ocp.args.JsonSave(record)
+    )
     with _manager(folder) as manager:
         manager.save((manager.latest_step() or 0) + 1, args=items)
 
@@ -51,7 +53,9 @@ def restore(
             raise ValueError("a newer release of neur2sp_jax wrote it")
         entries = from_records(stored["record"]["members"])
         shapes = zip(*map(shapes_of, entries), strict=True)
-        fields = [_unpacked(stored["state"][f], s) for f, s in zip(State._fields, shapes, strict=True)]
+        fields = [
+            _unpacked(stored["state"][f], s) for f, s in zip(State._fields, shapes, strict=True)
+        ]
     except Exception as error:  # Orbax and TensorStore raise many types for a damaged directory.
         raise InputError(
             f"The checkpoint in {folder} cannot be read ({str(error)[:200]}). "
@@ -64,4 +68,6 @@ def _unpacked(bits: np.ndarray, shapes: tuple) -> tuple:
     leaves, structure = jax.tree.flatten(shapes)
     pieces = np.split(np.asarray(bits), np.cumsum([leaf.size for leaf in leaves])[:-1])
     pairs = zip(pieces, leaves, strict=True)
-    return jax.tree.unflatten(structure, [p.view(leaf.dtype).reshape(leaf.shape) for p, leaf in pairs])
+    return jax.tree.unflatten(
+        structure, [p.view(leaf.dtype).reshape(leaf.shape) for p, leaf in pairs]
+    )

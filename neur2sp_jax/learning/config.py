@@ -62,7 +62,9 @@ class Config:
 
     def key(self, seed: int) -> int:
         """32 bits that seed the weights and dropout, wherever this configuration trains."""
-        changed = {f.name: v for f in dataclasses.fields(self) if (v := getattr(self, f.name)) != f.default}
+        changed = {
+            f.name: v for f in dataclasses.fields(self) if (v := getattr(self, f.name)) != f.default
+        }
         text = repr((seed, sorted(changed.items())))
         return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "little")
 
@@ -72,7 +74,9 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
         if str(value).lower() not in OPTIMIZERS:
             raise InputError(f"Unknown optimizer {value!r}. Choose from {', '.join(OPTIMIZERS)}.")
         return value.lower()
-    number = isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < math.inf
+    number = (
+        isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < math.inf
+    )
     if field.type is float and number:
         return float(value)
     if number and value == int(value) and 1 <= value <= MAX_SIZE:

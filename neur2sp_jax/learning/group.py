@@ -59,7 +59,12 @@ class GroupRun:
     """A group's stacked states, sharded over the local devices."""
 
     def __init__(
-        self, task: Task, group: Group, entries: Sequence[Entry], states: Sequence[State], epoch: int
+        self,
+        task: Task,
+        group: Group,
+        entries: Sequence[Entry],
+        states: Sequence[State],
+        epoch: int,
     ) -> None:
         self.entries, self.epoch, self._task = list(entries), epoch, task
         training, configs = task.training, [entry.config for entry in entries]
@@ -105,6 +110,8 @@ class GroupRun:
         """Each member's state on the host, at its own widths."""
         host = jax.device_get(self._states)
         return [
-            members.resized(jax.tree.map(lambda leaf, i=place: leaf[i], host), self._task.shapes(entry))
+            members.resized(
+                jax.tree.map(lambda leaf, i=place: leaf[i], host), self._task.shapes(entry)
+            )
             for place, entry in enumerate(self.entries)
         ]

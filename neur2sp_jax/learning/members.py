@@ -31,7 +31,13 @@ def make_hyper(config: Config, training: Training, label_deviation: float) -> Hy
     """A configuration's traced settings, in standardised units."""
     variance = label_deviation**2 if training.raw_units else 1.0
     rate = config.learning_rate / (RAW_RATE_DIVISOR if training.raw_units else 1.0)
-    numbers = (rate, config.l1 / variance, config.l2 / variance, config.dropout, config.slope_weight)
+    numbers = (
+        rate,
+        config.l1 / variance,
+        config.l2 / variance,
+        config.dropout,
+        config.slope_weight,
+    )
     with np.errstate(over="ignore"):
         rate, l1, l2, dropout, slope_weight = np.array(numbers).astype(np.float32)
     return Hyper(rate, l1, l2, dropout, slope_weight, Widths(*np.array(config.widths, np.int32)))
@@ -40,7 +46,9 @@ def make_hyper(config: Config, training: Training, label_deviation: float) -> Hy
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _initial_params(network: RecourseNetwork, inputs: Inputs, key: Any, used: Widths) -> Any:
     sets = Sets(jnp.zeros((1, 1, inputs[1]), jnp.float32), jnp.ones((1, 1), jnp.float32))
-    return network.init(jax.random.key(key), jnp.zeros((1, inputs[0]), jnp.float32), sets, Gates(used))
+    return network.init(
+        jax.random.key(key), jnp.zeros((1, inputs[0]), jnp.float32), sets, Gates(used)
+    )
 
 
 @functools.cache
@@ -54,7 +62,9 @@ def blank_state(network: RecourseNetwork, optimizer: str, inputs: Inputs) -> Sta
 
 def own_shapes(config: Config, training: Training, inputs: Inputs) -> State:
     """`blank_state` at a configuration's own widths."""
-    return blank_state(make_network(config.widths, config.depth, training), config.optimizer, inputs)
+    return blank_state(
+        make_network(config.widths, config.depth, training), config.optimizer, inputs
+    )
 
 
 def initial_state(config: Config, training: Training, inputs: Inputs, room: Widths) -> State:

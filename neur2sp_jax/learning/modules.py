@@ -4,6 +4,7 @@ A module's `widths` are its arrays' sizes. The `Gates` passed to each call say h
 units are in use, so that configurations of different widths can share one compiled program.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -82,6 +83,18 @@ class PositiveLinear(nn.Module):
         return inputs @ jax.nn.softplus(self.param("raw", initial))
 
 
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
+def _chunk_sums(values: jax.Array, rows: int) -> jax.Array:
+    """`values.sum(axis=1)` as plain additions. On a CPU, XLA's reduction took most of an epoch."""
+    return functools.reduce(jnp.add, (values[:, row] for row in range(rows)))
+
+
+_chunk_sums.defvjp(
+    lambda values, rows: (_chunk_sums(values, rows), None),
+    lambda rows, _, gradient: (jnp.repeat(gradient[:, None], rows, axis=1),),
+)
+
+
 class Encoder(nn.Module):
     """DeepSets with a true weighted mean: `count` packed sets to contexts `(count, embed3)`."""
 
@@ -95,7 +108,7 @@ class Encoder(nn.Module):
         size, used = self.widths, gates.widths
 
         def total(per_row: jax.Array) -> jax.Array:
-            sums = (per_row.reshape(chunks, rows, -1) * sets.weights[..., None]).sum(axis=1)
+            sums = _chunk_sums(per_row.reshape(chunks, rows, -1) * sets.weights[..., None], rows)
             if sets.owner is None:
                 return sums
             return jax.ops.segment_sum(sums, sets.owner, count, indices_are_sorted=True)

@@ -109,7 +109,9 @@ def pack(examples: Examples, scaling: Scaling) -> Packed:
         return result
 
     def slopes(raw: Array | None, scale: Scale) -> Array | None:
-        return None if raw is None else padded(scale.slopes(raw, scaling.label_deviation), np.float32)
+        return (
+            None if raw is None else padded(scale.slopes(raw, scaling.label_deviation), np.float32)
+        )
 
     return Packed(
         padded(scaling.decision(examples.decisions), np.float32),

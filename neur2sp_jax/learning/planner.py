@@ -70,13 +70,17 @@ def seconds(group: Group, epochs: int, work: Workload) -> float:
     steps = work.samples / group.batch_size
     passes = work.mean_set_size * (per_scenario + 10 * (group.widths.embed1 + group.widths.embed2))
     operations = 6 * work.samples * (passes + per_sample) + 60 * steps * (per_scenario + per_sample)
-    return COMPILE_SECONDS + epochs * (_per_device(group, work) * operations / speed + steps * overhead)
+    return COMPILE_SECONDS + epochs * (
+        _per_device(group, work) * operations / speed + steps * overhead
+    )
 
 
 def gigabytes(group: Group, work: Workload) -> float:
     """The memory that a group's arrays need on each device."""
     widths, rows = group.widths, group.batch_size * (work.mean_set_size + 8)
-    activations = rows * (widths.embed1 + widths.embed2) + group.batch_size * widths.hidden * group.depth
+    activations = (
+        rows * (widths.embed1 + widths.embed2) + group.batch_size * widths.hidden * group.depth
+    )
     member = 4 * (4 * activations + 12 * sum(_weights(group, work)))
     return float(work.data_bytes + _per_device(group, work) * member) / 2**30
 

@@ -85,7 +85,9 @@ class _Sweep:
         stored = checkpoint.restore(folder, task.shapes) if folder else None
         if stored is None:
             room = members.widest(list(configs.values()))
-            fresh = [members.initial_state(c, task.training, task.inputs, room) for c in configs.values()]
+            fresh = [
+                members.initial_state(c, task.training, task.inputs, room) for c in configs.values()
+            ]
             stored = [Entry(*item) for item in configs.items()], fresh
         self.entries = {entry.index: entry for entry in stored[0]}
         self.states = dict(zip(self.entries, stored[1], strict=True))
@@ -95,7 +97,9 @@ class _Sweep:
         schedule = rungs(len(self.entries), self.task.training)
         starts = [0] + [rung.epoch for rung in schedule[:-1]]
         work = self.task.workload(memory_gb)
-        total = sum(r.members * (r.epoch - start) for r, start in zip(schedule, starts, strict=True))
+        total = sum(
+            r.members * (r.epoch - start) for r, start in zip(schedule, starts, strict=True)
+        )
         done = sum(entry.epochs for entry in self.entries.values())
         with progress_bar("Training", total, done) as advance:
             for rung, start in zip(schedule, starts, strict=True):
@@ -143,9 +147,17 @@ class _Sweep:
                 for entry in map(self.entries.__getitem__, group.members)
                 if entry.epochs == waiting[0].epochs or entry.status == "diverged"
             ]
-            run = GroupRun(self.task, group, entries, [self.states[e.index] for e in entries], waiting[0].epochs)
+            run = GroupRun(
+                self.task,
+                group,
+                entries,
+                [self.states[e.index] for e in entries],
+                waiting[0].epochs,
+            )
             while any(map(unfinished, run.entries)):
-                run.advance((run.epoch + 1) % training.validate_every == 0 or run.epoch + 1 == rung.epoch)
+                run.advance(
+                    (run.epoch + 1) % training.validate_every == 0 or run.epoch + 1 == rung.epoch
+                )
                 advance(len(entries))
                 if self._stop.is_set() or time.monotonic() - self._saved > self._interval:
                     self._absorb(run)

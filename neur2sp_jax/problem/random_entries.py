@@ -1,8 +1,8 @@
 """Which entries of the recourse problem a scenario sets."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Literal, TypeAlias, get_args
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,9 +12,17 @@ from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem.stage import Stage
 
 Kind: TypeAlias = Literal[
-    "rhs", "row_lower", "row_upper", "cost", "lower", "upper", "technology", "recourse"
+    "rhs",
+    "coefficient",
+    "row_lower",
+    "row_upper",
+    "cost",
+    "lower",
+    "upper",
+    "technology",
+    "recourse",
 ]
-TARGET_KINDS: tuple[str, ...] = get_args(Kind)[1:]
+TARGET_KINDS: tuple[str, ...] = get_args(Kind)[2:]
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,7 @@ class RandomEntry:
     | `rhs` | a row's finite side, or both sides of an equality | `row` |
     | `row_lower`, `row_upper` | that side of a row | `row` |
     | `cost`, `lower`, `upper` | the cost or a bound of a second-stage variable | `column` |
+    | `coefficient` | a variable's coefficient in a row | `row`, and `column` by name |
     | `technology` | a first-stage variable's coefficient in a row | `row`, `column` |
     | `recourse` | a second-stage variable's coefficient in a row | `row`, `column` |
 
@@ -36,8 +45,8 @@ class RandomEntry:
 
     name: str
     kind: Kind
-    row: int | str | None = None
-    column: int | str | None = None
+    row: Any = None
+    column: Any = None
     scale: float = 1.0
     offset: float = 0.0
 
@@ -69,6 +78,14 @@ def index_entries(
     for entry in entries:
         if not isinstance(entry, RandomEntry) or entry.kind not in get_args(Kind):
             raise InputError(f"{entry!r} must be a RandomEntry with a kind in {get_args(Kind)}.")
+        if entry.kind == "coefficient":
+            stages = [isinstance(entry.column, str) and entry.column in names for names in lookups]
+            if stages[1] == stages[2]:
+                raise InputError(
+                    f"The random coefficient {entry.name!r} needs the name of one variable, not "
+                    f"{entry.column!r}. With an index, use the kind 'technology' or 'recourse'."
+                )
+            entry = replace(entry, kind="recourse" if stages[1] else "technology")
         value = values.setdefault(str(entry.name), len(values))
         row = column = 0
         if entry.kind not in ("cost", "lower", "upper"):

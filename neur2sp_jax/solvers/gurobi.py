@@ -26,7 +26,7 @@ _STATUS = {
     GRB.INF_OR_UNBD: Status.UNBOUNDED,
     GRB.UNBOUNDED: Status.UNBOUNDED,
 }
-_LIGHT = {"Cuts": 0, "Heuristics": 0, "Presolve": 0}
+_LIGHT = {"Cuts": 0, "CoverCuts": 2, "GUBCoverCuts": 1, "Heuristics": 0, "Presolve": 0}
 
 
 def add_rows(
@@ -100,7 +100,9 @@ class GurobiBackend:
         copies: list[list[Any]] = [[] for _ in range(self._rows)]
         for row, constraint in zip(self._origin.tolist(), self._constraints, strict=True):
             copies[row].append(constraint)
-        for row, column, value in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
+        for row, column, value in zip(
+            rows.tolist(), columns.tolist(), values.tolist(), strict=True
+        ):
             for constraint in copies[row]:
                 self._model.chgCoeff(constraint, self._columns[column], value)
 
@@ -141,7 +143,9 @@ class GurobiBackend:
             prices = model.getAttr("Pi", self._constraints) if self._constraints else []
             row_duals = np.bincount(self._origin, np.array(prices, float), self._rows)
             column_duals = np.array(model.getAttr("RC", self._columns))
-        return Result(status, self.name, x, model.ObjVal, bound, row_duals, column_duals, incumbents)
+        return Result(
+            status, self.name, x, model.ObjVal, bound, row_duals, column_duals, incumbents
+        )
 
     def _set(self, attribute: str, objects: list[Any], places: Array, values: Array) -> None:
         chosen = [objects[place] for place in places.tolist()]

@@ -126,7 +126,9 @@ class HighsBackend:
         incumbents: list[tuple[float, float]] = []
 
         def record(event: Any) -> None:
-            incumbents.append((event.data_out.running_time, event.data_out.objective_function_value))
+            incumbents.append(
+                (event.data_out.running_time, event.data_out.objective_function_value)
+            )
 
         def poll(event: Any) -> None:
             """Running any Python code lets a pending Ctrl-C be raised."""

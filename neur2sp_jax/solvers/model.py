@@ -96,7 +96,7 @@ class SolverOptions:
         work_limit: A reproducible limit on one MIP: Gurobi's work units, which are roughly
             seconds, or a matching number of nodes in HiGHS.
         preset: A key of `GUROBI_PRESETS`. HiGHS ignores it.
-        light: Skip the costly cuts and heuristics, which do not pay on quick, small MIPs.
+        light: Skip the set-up and heuristics that do not pay on quick, small MIPs.
     """
 
     solver: str = "auto"

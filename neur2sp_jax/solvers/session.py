@@ -136,5 +136,8 @@ def _update(backend: Backend, old: LinearModel, new: LinearModel) -> None:
     if (changed := np.flatnonzero(moved)).size:
         backend.set_sides(changed, new.row_lower, new.row_upper)
     before, after = old.matrix, new.matrix
-    if before is not after and (changed := np.flatnonzero(before.data != after.data[: before.nnz])).size:
+    if (
+        before is not after
+        and (changed := np.flatnonzero(before.data != after.data[: before.nnz])).size
+    ):
         backend.set_entries(entry_rows(after)[changed], after.indices[changed], after.data[changed])

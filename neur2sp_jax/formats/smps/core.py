@@ -18,7 +18,17 @@ from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.formats.smps.records import Section, parse_number, read_sections
 from neur2sp_jax.problem import Stage
 
-_SECTIONS = ("NAME", "OBJSENSE", "OBJSENCE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
+_SECTIONS = (
+    "NAME",
+    "OBJSENSE",
+    "OBJSENCE",
+    "OBJNAME",
+    "ROWS",
+    "COLUMNS",
+    "RHS",
+    "RANGES",
+    "BOUNDS",
+)
 _VALUED_BOUNDS = ("LO", "UP", "FX", "LI", "UI")
 _PLAIN_BOUNDS = ("FR", "MI", "PL", "BV")
 
@@ -46,7 +56,9 @@ class Core:
 def read_core(path: Path, name: str) -> Core:
     """Read a free-format MPS file, or a fixed-format one whose names hold spaces."""
     sections = read_sections(path, _SECTIONS)
-    spaced = any(len(f) > 2 and f[2][0] != "$" for s in sections if s.name == "ROWS" for _, f in s.records)
+    spaced = any(
+        len(f) > 2 and f[2][0] != "$" for s in sections if s.name == "ROWS" for _, f in s.records
+    )
     try:
         return _Reader(path).read(sections, name, fixed=False)
     except InputError as error:

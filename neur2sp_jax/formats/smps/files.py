@@ -21,8 +21,12 @@ def locate(path: Path, time: PathLike | None, stoch: PathLike | None) -> tuple[P
     if not path.is_file():
         raise InputError(f"{path} is not a file. Give an SMPS core file or a .smps list.")
     if suffix(path) in TIME_SUFFIXES + STOCH_SUFFIXES:
-        raise InputError(f"{path} is not a core file. Give the .cor file, and this one by its flag.")
-    core, listed_time, listed_stoch = _listed(path) if suffix(path) == ".smps" else (path, None, None)
+        raise InputError(
+            f"{path} is not a core file. Give the .cor file, and this one by its flag."
+        )
+    core, listed_time, listed_stoch = (
+        _listed(path) if suffix(path) == ".smps" else (path, None, None)
+    )
     return (
         core,
         Path(time or listed_time or _sibling(core, TIME_SUFFIXES, "time")),

@@ -12,7 +12,7 @@ from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.formats.smps.core import Core
 from neur2sp_jax.formats.smps.stochastic import read_stochastic
 from neur2sp_jax.formats.smps.targets import Resolver, Target
-from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
+from neur2sp_jax.problem import Discrete, ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.problem.two_stage import MAX_OWN_SCENARIOS
 
 
@@ -24,7 +24,7 @@ def read_scenario_file(path: Path, problem: TwoStageProblem, core: Core | None) 
     resolver = Resolver(core or _as_core(problem))
     targets, distribution = read_stochastic(path, resolver)
     outcomes = distribution.outcomes
-    listed = not hasattr(distribution, "parts")
+    listed = isinstance(distribution, Discrete)
     if outcomes is None or (outcomes > MAX_OWN_SCENARIOS and not listed):
         raise InputError(
             f"{path} has too many outcomes to list. Load it with --stoch, and sample from it with "
@@ -59,7 +59,9 @@ def _defaults(
         kind = {"technology": "coefficient", "recourse": "coefficient"}.get(entry.kind, entry.kind)
         kind = "rhs" if kind.startswith("row") else kind
         kind = "fixed" if kind in ("lower", "upper") and uses[entry.name] == 2 else kind
-        column = columns.get(str(entry.column), columns.get(str(entry.column).removesuffix(".copy")))
+        column = columns.get(
+            str(entry.column), columns.get(str(entry.column).removesuffix(".copy"))
+        )
         target = Target(kind, rows.get(str(entry.row), -1), -1 if column is None else column)
         if max(target.row, target.column) >= 0 and resolver.name(target) == entry.name:
             values[entry.name] = resolver.nominal(target)

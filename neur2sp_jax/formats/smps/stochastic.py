@@ -144,7 +144,9 @@ class _Reader:
     def _block(self, section: Section, line: int, fields: list[str]) -> dict[Target, float]:
         if len(fields) not in (3, 4):
             raise section.error(line, "expected BL, a name, a period and a probability.")
-        group = self.groups.setdefault(("BL", fields[1]), _Group(section, line, f"block {fields[1]}"))
+        group = self.groups.setdefault(
+            ("BL", fields[1]), _Group(section, line, f"block {fields[1]}")
+        )
         probability = self._probability(section, line, fields[-1])
         return group.add(probability, group.outcomes[0] if group.outcomes else {})
 
@@ -185,7 +187,9 @@ class _Reader:
                 group.add(probability, {target: self._combined(target, first)})
             else:
                 group.outcomes = [{target: first}]
-                group.law = self._law(section, line, law, target, first, section.number(line, rest[-1]))
+                group.law = self._law(
+                    section, line, law, target, first, section.number(line, rest[-1])
+                )
 
     def _law(
         self, section: Section, line: int, law: str, target: Target, first: float, second: float
@@ -215,4 +219,6 @@ class _Reader:
 
 def _unnamed(fields: list[str], resolver: Resolver) -> bool:
     """Whether an INDEP line has its value second, so that it has no RHS set name."""
-    return len(fields) == 3 or (parse_number(fields[1]) is not None and not resolver.is_row(fields[1]))
+    return len(fields) == 3 or (
+        parse_number(fields[1]) is not None and not resolver.is_row(fields[1])
+    )

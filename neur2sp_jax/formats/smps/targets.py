@@ -46,7 +46,8 @@ class Resolver:
             raise section.error(line, "random RANGES are not supported. Split the row in two.")
         if first and word not in sets["RHS"] and not word.startswith(_RHS_WORDS):
             raise section.error(
-                line, f"{first} is neither a column nor the RHS set of the core. Check its spelling."
+                line,
+                f"{first} is neither a column nor the RHS set of the core. Check its spelling.",
             )
         if row is None:
             raise section.error(

@@ -1,0 +1,127 @@
+"""Samples, their labels, and their files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.data.examples import Examples
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.exact.outcomes import Outcomes, join
+from neur2sp_jax.storage import read_npz, write_npz
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Decisions, each with its own scenarios, waiting for labels.
+
+    Attributes:
+        decisions: `(N, n)`.
+        scenarios: `(R, d)`, all sets end to end.
+        sizes: `(N,)`, the number of scenarios of each decision.
+        validation: `(N,)`, which samples are held out.
+        landmarks: `(L, n)`, the optima that the decisions were drawn around.
+        landmark_solves: The scenarios in the extensive forms that gave the landmarks.
+    """
+
+    decisions: Array
+    scenarios: Array
+    sizes: Array
+    validation: Array
+    landmarks: Array
+    landmark_solves: int = 0
+
+    def __len__(self) -> int:
+        return len(self.decisions)
+
+    @property
+    def offsets(self) -> Array:
+        """Sample `i` owns `scenarios[offsets[i]:offsets[i + 1]]`."""
+        return np.append(0, np.cumsum(self.sizes))
+
+    def first(self, count: int) -> "Samples":
+        """The first `count` samples."""
+        scenarios, rest = (
+            self.scenarios[: self.offsets[count]],
+            (self.landmarks, self.landmark_solves),
+        )
+        return Samples(
+            self.decisions[:count], scenarios, self.sizes[:count], self.validation[:count], *rest
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Samples with the value, bound and status of every one of their scenarios."""
+
+    samples: Samples
+    outcomes: Outcomes
+
+    @property
+    def labels(self) -> Array:
+        """Each sample's mean recourse cost."""
+        return np.add.reduceat(self.outcomes.values, self.samples.offsets[:-1]) / self.samples.sizes
+
+    @property
+    def recourse_solves(self) -> int:
+        """The recourse problems behind the data, counting equal ones each time."""
+        return len(self.outcomes) + self.samples.landmark_solves
+
+    def examples(self, labels: Array, censored: Array) -> Examples:
+        """What training sees, with these labels in place of the raw ones."""
+        samples, outcomes = self.samples, self.outcomes
+        inputs = (samples.decisions, samples.scenarios, samples.offsets)
+        slopes = (outcomes.decision_slopes, outcomes.scenario_slopes)
+        return Examples(*inputs, labels, censored, samples.validation, *slopes)
+
+
+def combine(datasets: Sequence[Dataset]) -> Dataset:
+    """Several datasets as one."""
+    arrays: dict = {
+        field.name: np.concatenate([getattr(part.samples, field.name) for part in datasets])
+        for field in fields(Samples)
+        if field.name != "landmark_solves"
+    }
+    solves = sum(part.samples.landmark_solves for part in datasets)
+    return Dataset(Samples(**arrays, landmark_solves=solves), join([d.outcomes for d in datasets]))
+
+
+def write_samples(path: Path, samples: Samples) -> None:
+    """Store the samples of one round."""
+    arrays = {field.name: np.asarray(getattr(samples, field.name)) for field in fields(Samples)}
+    write_npz(path, "samples", FORMAT_VERSION, {}, arrays)
+
+
+def read_samples(path: Path) -> Samples:
+    """Read what `write_samples` wrote."""
+    arrays: dict = read_npz(path, "samples", FORMAT_VERSION)[1]
+    try:
+        return Samples(**arrays | {"landmark_solves": int(arrays["landmark_solves"])})
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged ({error}). Remove its folder to label again."
+        ) from None
+
+
+def write_shard(path: Path, outcomes: Outcomes, samples_digest: str) -> None:
+    """Store a shard's outcomes, tied to the decisions and scenarios that they belong to."""
+    header = {"solvers": sorted(outcomes.solvers), "solver_calls": outcomes.solver_calls}
+    write_npz(
+        path, "labels", FORMAT_VERSION, header | {"samples": samples_digest}, outcomes.arrays()
+    )
+
+
+def read_shard(path: Path, samples_digest: str) -> Outcomes:
+    """Read what `write_shard` wrote for the same samples."""
+    header, arrays = read_npz(path, "labels", FORMAT_VERSION)
+    try:
+        if header["samples"] != samples_digest:
+            raise KeyError("it labels other samples")
+        fields_: dict = arrays | {"solver_calls": header["solver_calls"]}
+        return Outcomes(**fields_, solvers=frozenset(header["solvers"]))
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} does not fit ({error}). Remove it to label it again.") from None

@@ -1,0 +1,107 @@
+"""Labels samples in shards, which survive a kill and do not depend on who solved them."""
+
+import itertools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from neur2sp_jax.arrays import digest
+from neur2sp_jax.data.dataset import (
+    FORMAT_VERSION,
+    Dataset,
+    Samples,
+    read_samples,
+    read_shard,
+    write_samples,
+    write_shard,
+)
+from neur2sp_jax.exact.evaluation import Evaluator
+from neur2sp_jax.exact.failures import require_values
+from neur2sp_jax.exact.oracle import Batch
+from neur2sp_jax.exact.outcomes import join
+from neur2sp_jax.progress import progress_bar
+from neur2sp_jax.storage import locked, read_json, write_json
+
+_SHARDS, _SMALLEST_SHARD = 250, 50  # About this many shards, of at least this many solves.
+
+
+@dataclass(frozen=True)
+class Share:
+    """Task `index` of `count` in a job array. It takes every `count`-th piece of work."""
+
+    index: int = 0
+    count: int = 1
+
+    def takes(self, position: int) -> bool:
+        """Whether piece number `position` is this task's."""
+        return position % self.count == self.index
+
+
+def planned(folder: Path, draw: Callable[[], Samples]) -> Samples:
+    """The samples stored in `folder`. The first process to ask draws and stores them."""
+    path = folder / "samples.npz"
+    with locked(folder / "samples.lock", wait=True):
+        if path.exists():
+            return read_samples(path)
+        samples = draw()
+        write_samples(path, samples)
+        return samples
+
+
+def label(
+    evaluator: Evaluator,
+    samples: Samples,
+    folder: Path,
+    share: Share | None = None,
+    deadline: float = np.inf,
+) -> Dataset | None:
+    """Solve the shards that `folder` lacks. Returns `None` while other tasks' shards are missing.
+
+    At `deadline`, a `time.time()`, the dataset ends with the shards so far and stays that way.
+    """
+    ends, offsets = _shard_ends(samples), samples.offsets
+    cut = folder / "cut.json"
+    if cut.exists():
+        ends = ends[: read_json(cut, "cut", FORMAT_VERSION)["shards"] + 1]
+    recourse, single = evaluator.problem.recourse, len(samples.scenarios) == len(samples)
+    batches = [
+        Batch(
+            recourse,
+            evaluator.options,
+            np.repeat(samples.decisions[start:end], samples.sizes[start:end], axis=0),
+            samples.scenarios[offsets[start] : offsets[end]],
+            slopes=single,
+            deadline=deadline if start else np.inf,
+        )
+        for start, end in itertools.pairwise(ends)
+    ]
+    paths = [folder / f"labels-{index:04d}.npz" for index in range(len(batches))]
+    digests = [digest(batch.decisions, batch.scenarios) for batch in batches]
+    mine = [index for index in range(len(batches)) if (share or Share()).takes(index)]
+    todo = [index for index in mine if not paths[index].exists()]
+    with progress_bar("Labelling", len(mine), len(mine) - len(todo)) as advance:
+        for position, outcomes in evaluator.workers.run([batches[index] for index in todo]):
+            index = todo[position]
+            if time.time() >= batches[index].deadline:
+                continue
+            require_values(evaluator.problem, batches[index], outcomes, evaluator.folder)
+            write_shard(paths[index], outcomes, digests[index])
+            advance(1)
+    whole = next((index for index, path in enumerate(paths) if not path.exists()), len(paths))
+    if whole < len(paths):
+        if deadline == np.inf:
+            return None
+        write_json(cut, "cut", FORMAT_VERSION, {"shards": whole})
+    outcomes = join([read_shard(*pair) for pair in zip(paths[:whole], digests, strict=False)])
+    return Dataset(samples.first(ends[whole]), outcomes)
+
+
+def _shard_ends(samples: Samples) -> list[int]:
+    """Where shards start and end. This rule is part of the stored format."""
+    total = len(samples.scenarios)
+    step = max(_SMALLEST_SHARD, -(-total // _SHARDS))
+    ends = np.searchsorted(samples.offsets, np.arange(0, total + step, step))
+    return np.unique(np.minimum(ends, len(samples))).tolist()

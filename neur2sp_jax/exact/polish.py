@@ -1,0 +1,48 @@
+"""Improves a decision's non-binary part on the true recourse."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from neur2sp_jax.errors import RecourseError
+from neur2sp_jax.exact.evaluation import Evaluation, Evaluator
+from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, with_integers_fixed
+from neur2sp_jax.exact.lshaped import certify
+from neur2sp_jax.problem import ScenarioSet
+
+MAX_POLISHED_ENTRIES = 3_000_000
+_ROUNDS = 10
+_CUT_SOLVES, _CUT_PASSES = 15_000, (8, 60)
+
+
+def polish_by_cuts(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
+    """For LP recourse: a few trust-region steps of the L-shaped method."""
+    passes = int(np.clip(_CUT_SOLVES // len(scenarios), *_CUT_PASSES))
+    certificate = certify(evaluator, scenarios, start, iterations=passes)
+    if certificate.status == "interrupted":
+        raise KeyboardInterrupt
+    return certificate.best or start
+
+
+def polish_by_fixing(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
+    """For integer recourse: fix the integers found, re-optimise the rest by LP, and repeat."""
+    problem = evaluator.problem
+    if len(scenarios) * entries_per_scenario(problem) > MAX_POLISHED_ENTRIES:
+        return start
+    model, options = extensive_form(problem, scenarios), replace(evaluator.options, light=False)
+    best = start
+    if best.outcomes.solutions is None:
+        best = evaluator.evaluate(start.x, scenarios, solutions=True)
+    for _ in range(_ROUNDS):
+        solution = np.append(best.x, np.asarray(best.outcomes.solutions))
+        x = with_integers_fixed(model, solution, problem.first.size, options)
+        if x is None or np.allclose(x, best.x, rtol=1e-9, atol=1e-9):
+            break
+        try:
+            moved = evaluator.evaluate(problem.first.snapped(x), scenarios, solutions=True)
+        except RecourseError:  # The LP's tolerance can leave x a hair outside what has a recourse.
+            break
+        if moved.cost >= best.cost - 1e-9 * abs(best.cost):
+            break
+        best = moved
+    return best if best.cost <= start.cost else start

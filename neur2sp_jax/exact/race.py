@@ -1,0 +1,102 @@
+"""Races decisions on common scenarios, dropping clear losers early."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.exact.evaluation import Evaluation, Evaluator
+from neur2sp_jax.exact.outcomes import Outcomes, join
+from neur2sp_jax.problem import ScenarioSet
+
+RACE_WORK = 0.3
+"""The work limit on a recourse MIP during the race. Finalists get the evaluator's own."""
+
+_FIRST_DRAW = 16
+_STANDARD_ERRORS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Race:
+    """`finishers` maps a decision's position to its evaluation; `seen` counts each one's scenarios."""
+
+    finishers: dict[int, Evaluation]
+    seen: Array
+    solves: int
+
+
+def race(
+    evaluator: Evaluator,
+    decisions: Array,
+    scenarios: ScenarioSet,
+    suspects: Array,
+    rng: np.random.Generator,
+) -> Race:
+    """Evaluate `decisions` on ever more scenarios. The first one always finishes.
+
+    The scenarios in `suspects` are solved first and counted exactly. They should be those in which
+    the decisions may differ most, such as rare shortages, which a random sample would miss.
+    """
+    work = min(evaluator.options.work_limit or np.inf, RACE_WORK)
+    quick = replace(evaluator, options=replace(evaluator.options, work_limit=work))
+    weights, count = scenarios.probabilities, len(scenarios)
+    priority = np.log(np.maximum(weights, 1e-300)) + rng.gumbel(size=count)
+    priority[suspects] = np.inf
+    order = np.argsort(-priority, kind="stable")
+    first_costs = decisions @ evaluator.problem.first_cost
+    totals = np.full((len(decisions), count), np.nan)
+    parts: list[list[Outcomes]] = [[] for _ in decisions]
+    alive, done = np.arange(len(decisions)), 0
+    while done < count:
+        drawn = max(_FIRST_DRAW, 2 * (done - len(suspects)))
+        end = count if len(alive) == 1 else min(count, len(suspects) + drawn)
+        chosen = order[done:end]
+        batch = quick.batch(decisions[alive], scenarios.values[chosen])
+        outcomes = quick.solve(batch, np.tile(chosen, len(alive)))
+        for place, index in enumerate(alive):
+            parts[index].append(
+                outcomes.take(slice(place * len(chosen), (place + 1) * len(chosen)))
+            )
+            totals[index, done:end] = first_costs[index] + parts[index][-1].values
+        done = end
+        if done < count:
+            losing = _clear_losers(totals[alive, :done], weights[order], len(suspects))
+            alive = alive[~losing | (alive == 0)]
+    finishers = {
+        index: evaluator.evaluation(
+            decisions[index], scenarios, join(parts[index]).take(np.argsort(order))
+        )
+        for index in alive.tolist()
+    }
+    seen = (~np.isnan(totals)).sum(axis=1)
+    return Race(_sharpened(evaluator, scenarios, finishers), seen, int(seen.sum()))
+
+
+def _clear_losers(totals: Array, weights: Array, exact: int) -> Array:
+    """Rows whose paired difference from the leader exceeds three standard errors."""
+    done = totals.shape[1]
+    rest = weights[done:]
+    estimates = totals @ weights[:done] + rest.sum() * totals[:, exact:].mean(axis=1)
+    leader = estimates.argmin()
+    spread = (totals - totals[leader])[:, exact:].std(axis=1, ddof=1)
+    error = spread * np.sqrt(rest.sum() ** 2 / (done - exact) + rest @ rest)
+    return estimates - estimates[leader] > _STANDARD_ERRORS * error + 1e-9
+
+
+def _sharpened(
+    evaluator: Evaluator, scenarios: ScenarioSet, finishers: dict[int, Evaluation]
+) -> dict[int, Evaluation]:
+    """Give stopped solves their full limit, for each decision that could still be the best."""
+    result, best = dict(finishers), np.inf
+    for index in sorted(finishers, key=lambda index: finishers[index].cost):
+        old = finishers[index].outcomes
+        stopped = np.flatnonzero(old.limited)
+        if len(stopped) and finishers[index].bound < best:
+            x = finishers[index].x
+            new = evaluator.solve(evaluator.batch(x[None], scenarios.values[stopped]), stopped)
+            rows = np.arange(len(old))
+            better = new.values <= old.values[stopped] + 1e-9 * abs(new.values)
+            rows[stopped[better]] = len(old) + np.flatnonzero(better)
+            result[index] = evaluator.evaluation(x, scenarios, join([old, new]).take(rows))
+        best = min(best, result[index].cost)
+    return result
