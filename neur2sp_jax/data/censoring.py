@@ -12,7 +12,7 @@ from neur2sp_jax.data.examples import Examples
 
 HOPELESS_QUANTILE = 0.6
 _FENCE = 10.0
-_COMPETITIVE_QUANTILE, _TAIL_QUANTILE = 0.3, 0.99
+COMPETITIVE_QUANTILE, _TAIL_QUANTILE = 0.3, 0.99
 
 
 def outlier_level(totals: Array) -> float:
@@ -26,7 +26,7 @@ def competitive_level(totals: Array, predicted: Array, explored: int) -> float:
 
     A good decision's bad scenarios are what the surrogate must see, so they stay below the level.
     """
-    good = predicted <= np.quantile(predicted, _COMPETITIVE_QUANTILE)
+    good = predicted <= np.quantile(predicted, COMPETITIVE_QUANTILE)
     tail = np.quantile(totals[good], _TAIL_QUANTILE)
     return float(max(np.quantile(totals[:explored], HOPELESS_QUANTILE), tail))
 

@@ -13,6 +13,7 @@ from neur2sp_jax.exact.workers import Workers
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import SolverOptions
 
+EVALUATION_GAP = 1e-7
 EVALUATION_WORK = 10.0
 """The default work limit on each recourse MIP behind a true cost; about that many seconds."""
 

@@ -1,7 +1,6 @@
 """What a true cost's mean leaves out: its spread, its sampling error, and the classic values."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -49,12 +48,6 @@ def confidence_interval(evaluator: Evaluator, x: Array, count: int, seed: int) -
     }
 
 
-def mean_value_decision(evaluator: Evaluator, scenarios: ScenarioSet) -> Array | None:
-    """The best decision if the mean scenario were certain."""
-    mean = ScenarioSet([scenarios.probabilities @ scenarios.values])
-    return solve_extensive(evaluator.problem, mean, evaluator.options).x
-
-
 def wait_and_see_cost(evaluator: Evaluator, scenarios: ScenarioSet) -> tuple[float, float]:
     """The expected cost if each scenario were known in advance: achieved, and proved bound."""
     session = Session(evaluator.options)
@@ -74,27 +67,26 @@ def wait_and_see_cost(evaluator: Evaluator, scenarios: ScenarioSet) -> tuple[flo
 
 def stochastic_values(
     evaluator: Evaluator, scenarios: ScenarioSet, decision: Evaluation, note: Callable[[str], None]
-) -> dict[str, float | None]:
+) -> tuple[float | None, float | None]:
     """What the decision saves over the mean-value decision, and what foresight would save over it.
 
     For an optimal decision these are the VSS and the EVPI. Otherwise the first is a lower bound
-    on the VSS, and the second an upper bound on the EVPI.
+    on the VSS, and the second an upper bound on the EVPI. `note` is told why one is missing.
     """
-    values: dict[str, float | None] = dict.fromkeys(("vss", "evpi", "mean_value", "wait_and_see"))
-    objective = evaluator.problem.objective
+    vss = evpi = None
     try:
-        x = mean_value_decision(evaluator, scenarios)
+        mean = ScenarioSet([scenarios.probabilities @ scenarios.values])
+        x = solve_extensive(evaluator.problem, mean, evaluator.options).x
         if x is None:
             raise InputError("The work limit stopped its solve before any solution.")
-        cost = evaluator.evaluate(x, scenarios).cost
-        values |= {"vss": cost - decision.cost, "mean_value": objective(cost)}
+        vss = evaluator.evaluate(x, scenarios).cost - decision.cost
     except InputError as error:
         note(f"There is no VSS, as the mean-value problem gives no usable decision. {error}")
     try:
-        cost, bound = wait_and_see_cost(replace(evaluator, folder=None), scenarios)
-        values |= {"evpi": decision.cost - cost, "wait_and_see": objective(cost)}
+        cost, bound = wait_and_see_cost(evaluator, scenarios)
+        evpi = decision.cost - cost
         if cost - bound > 1e-5 * max(1, abs(cost)):
             note(f"A limit stopped some solves; the EVPI may be up to {cost - bound:.6g} higher.")
     except InputError as error:
         note(f"There is no EVPI. {error}")
-    return values
+    return vss, evpi

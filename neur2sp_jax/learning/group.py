@@ -44,15 +44,9 @@ class Task:
 
     def workload(self, memory_gb: float | None) -> Workload:
         """What the planner needs to know."""
-        return Workload(
-            int((~self.examples.validation).sum()),
-            len(self.examples.scenarios) / len(self.examples),
-            *self.inputs,
-            data_bytes=sum(leaf.nbytes for leaf in jax.tree.leaves(self.packed)),
-            platform=jax.default_backend(),
-            devices=jax.local_device_count(),
-            memory_gb=runtime.device_memory_gb() if memory_gb is None else memory_gb,
-        )
+        examples = self.examples
+        shares = float(examples.validation.mean()), len(examples.scenarios) / len(examples)
+        return runtime.workload(len(examples), *shares, self.inputs, memory_gb)
 
 
 class GroupRun:

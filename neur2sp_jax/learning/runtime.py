@@ -11,6 +11,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.learning.planner import Workload
+
 DEFAULT_MEMORY_GB = 2.0
 
 
@@ -28,10 +31,24 @@ def enable_compilation_cache() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
-def device_memory_gb() -> float:
-    """Most of an accelerator's memory, or a modest share of the host's."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    return 0.8 * limit / 2**30 if limit else DEFAULT_MEMORY_GB
+def workload(
+    samples: int, held_out: float, set_size: float, inputs: tuple[int, int], memory_gb: float | None
+) -> Workload:
+    """Such data on the local devices. Memory defaults to most of an accelerator's, or to 2 GB."""
+    if memory_gb is None:
+        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+        memory_gb = 0.8 * limit / 2**30 if limit else DEFAULT_MEMORY_GB
+    if not memory_gb > 0:
+        raise InputError(f"memory_gb is {memory_gb}; give a positive number of gigabytes.")
+    return Workload(
+        round(samples * (1 - held_out)),
+        set_size,
+        *inputs,
+        data_bytes=int(5 * samples * (inputs[0] + set_size * (inputs[1] + 1))),
+        platform=jax.default_backend(),
+        devices=jax.local_device_count(),
+        memory_gb=memory_gb,
+    )
 
 
 def shardings(members: int) -> tuple[int, NamedSharding, NamedSharding]:

@@ -1,0 +1,1 @@
+"""The `neur2sp` command: absl flags in, text or JSON out."""

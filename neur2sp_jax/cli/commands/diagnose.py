@@ -1,0 +1,23 @@
+"""Test whether the ICNN, the ReLU network or no surrogate suits a problem."""
+
+import dataclasses
+
+from absl.flags import FlagValues
+
+from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli.outcome import Outcome
+from neur2sp_jax.report import text
+from neur2sp_jax.workflow.diagnosis import diagnose
+from neur2sp_jax.workflow.loading import resolve_scenarios
+
+FLAGS = (*flags.PROBLEM, *flags.SCENARIOS, "samples", "seed", "time_limit", *flags.COMPUTE)
+
+
+def run(values: FlagValues) -> Outcome:
+    problem, _ = inputs.locate(values)
+    scenarios, _ = resolve_scenarios(problem, values.scenarios, values.decimal)
+    settings = inputs.given(values, ("samples", "seed", "time_limit", "solver"))
+    data = dataclasses.asdict(
+        diagnose(problem, scenarios, workers=inputs.workers(values), **settings)
+    )
+    return Outcome(data, text.facts(data))

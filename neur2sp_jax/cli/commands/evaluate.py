@@ -1,0 +1,34 @@
+"""Give the true cost of a decision, its spread, and a confidence interval."""
+
+from absl.flags import FlagValues
+
+from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli.outcome import Outcome, of_solution
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.formats.decision_file import read_decision
+from neur2sp_jax.workflow.baselines import evaluate
+from neur2sp_jax.workflow.loading import resolve_scenarios
+
+FLAGS = (
+    *flags.PROBLEM,
+    "decision",
+    *flags.SCENARIOS,
+    "fresh",
+    "vss",
+    "seed",
+    "work_limit",
+    "output",
+    *flags.COMPUTE,
+)
+
+
+def run(values: FlagValues) -> Outcome:
+    problem, workdir = inputs.locate(values)
+    if values.decision is None:
+        raise InputError("Give the decision with --decision=FILE, as JSON or a name,value table.")
+    x = read_decision(values.decision, problem.first.names, values.decimal)
+    scenarios, description = resolve_scenarios(problem, values.scenarios, values.decimal)
+    settings = inputs.given(values, ("fresh", "vss", "seed")) | inputs.exact_settings(
+        values, workdir
+    )
+    return of_solution(evaluate(problem, x, scenarios, **settings), description)

@@ -1,0 +1,15 @@
+"""Label, sweep, refine and export WORKDIR/surrogate.npz. Run it again to resume."""
+
+from absl.flags import FlagValues
+
+from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli.outcome import Outcome, of_fit
+from neur2sp_jax.workflow.fitting import run_fit
+
+FLAGS = (*flags.PROBLEM, *flags.DATA, *flags.TRAINING, *flags.SEARCH, "time_limit", *flags.COMPUTE)
+
+
+def run(values: FlagValues) -> Outcome:
+    problem, workdir = inputs.locate(values)
+    with inputs.job(values, problem, workdir) as job:
+        return of_fit(run_fit(job), workdir)

@@ -1,0 +1,127 @@
+"""Every flag, defined once. All commands accept all of them, so that they can share a flagfile."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+from absl import flags
+
+from neur2sp_jax.benchmarks import NAMES
+from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.exact.evaluation import EVALUATION_WORK
+from neur2sp_jax.formats.numbers import DECIMALS
+from neur2sp_jax.solvers import GUROBI_PRESETS, SOLVERS
+from neur2sp_jax.workflow.baselines import FRESH_SCENARIOS
+from neur2sp_jax.workflow.recipes import RECIPES
+
+PROBLEM = ("problem", "time", "stoch", "instance_seed", "smps_dir", "slack_penalty", "workdir")
+SCENARIOS = ("scenarios", "decimal")
+COMPUTE = ("solver", "workers", "scheduler")
+DATA = ("recipe", "samples", "seed", "rounds", "label_gap")
+TRAINING = ("model", "epochs", "label_cap", "memory_gb")
+SEARCH = ("configs", "space", "halving")
+SOLVING = ("verify", "certify", "domain", "pieces", "gurobi_preset", "work_limit", "output")
+
+_TEXT, _SWITCH, _REAL = flags.DEFINE_string, flags.DEFINE_boolean, flags.DEFINE_float
+_COUNT = functools.partial(flags.DEFINE_integer, lower_bound=0)
+
+
+def _choice(*values: str) -> Any:
+    return lambda name, default, text, **rest: flags.DEFINE_enum(
+        name, default, values, text, case_sensitive=False, **rest
+    )
+
+
+_FLAGS: dict[str, tuple[Any, Any, str]] = {
+    "problem": (_TEXT, None, f"An SMPS core or .smps file, file.py:function, or one of {NAMES}."),
+    "time": (_TEXT, None, "The SMPS time file, if it does not share the core's stem."),
+    "stoch": (_TEXT, None, "The SMPS stochastic file, if it does not share the core's stem."),
+    "instance_seed": (_COUNT, None, "Which cflp or sslp_random instance. The paper's is 7."),
+    "smps_dir": (_TEXT, None, "The folder with SIPLIB's SSLP files; or set NEUR2SP_SMPS_DIR."),
+    "slack_penalty": (_REAL, None, "Let second-stage rows be violated at this cost per unit."),
+    "workdir": (_TEXT, None, "Where a run keeps its files. Default: runs/<problem name>."),
+    "scenarios": (
+        _TEXT,
+        None,
+        "A table, .npy or .sto file, or N or N:K for test set K of N scenarios. Default: the "
+        "problem's own if there are at most 10,000, else a sample of 100.",
+    ),
+    "decimal": (_choice(*DECIMALS), None, "The decimal mark, if a table's numbers are ambiguous."),
+    "solver": (_choice(*SOLVERS), "auto", "auto is Gurobi where its licence allows, else HiGHS."),
+    "workers": (_COUNT, None, "Processes that solve recourse problems. Default: one per core."),
+    "scheduler": (_TEXT, None, "A Dask scheduler's address, to use its workers instead."),
+    "recipe": (_choice(*RECIPES), None, "How to fit. Default: fast."),
+    "samples": (_COUNT, None, "fast: recourse solves (8000). paper: decisions (5000)."),
+    "seed": (_COUNT, None, "Seeds all sampling and training. Default: 0."),
+    "rounds": (_COUNT, None, "Refinement rounds of the recipe fast. Default: 4."),
+    "label_gap": (_REAL, None, "The relative MIP gap of labels. Default: 0.01."),
+    "label_cap": (
+        _REAL,
+        None,
+        "Cut labels off here. Only for comparing with the paper's SSLP MAE.",
+    ),
+    "model": (_choice("icnn", "relu"), None, "The network's head. Default: icnn."),
+    "epochs": (_COUNT, None, "paper: 2000 by default. fast: enough for 12,000 updates."),
+    "memory_gb": (_REAL, None, "Training memory per device. Default: 80% of a GPU's, or 2."),
+    "configs": (_COUNT, None, "Configurations to search. Default: 4 for fast, 100 for paper."),
+    "space": (_TEXT, None, "A JSON file of hyperparameter ranges that replace the recipe's."),
+    "halving": (_SWITCH, None, "Stop poor configurations early. --nohalving trains all in full."),
+    "config": (_TEXT, None, "A JSON file, or a paper problem's name for its published settings."),
+    "shard": (_TEXT, None, "I/N: do only task I, counted from 0, of a job array of N."),
+    "merge": (_SWITCH, False, "Join the finished shards of a sweep, and export from them."),
+    "member": (_TEXT, None, "Export this member, such as c007, instead of the winner."),
+    "dry_run": (_SWITCH, False, "Print the plan and stop."),
+    "time_limit": (
+        _REAL,
+        None,
+        "Seconds for: the fit of the recipe fast; --certify (600); else the one model solved.",
+    ),
+    "surrogate": (_TEXT, None, "A surrogate file to use instead of the work directory's."),
+    "verify": (_COUNT, None, "Race this many candidates on the true recourse. run: 8. solve: 0."),
+    "certify": (_SWITCH, False, "Prove a bound on the optimum. Needs no surrogate."),
+    "domain": (_SWITCH, True, "Keep continuous decisions where the surrogate has data."),
+    "pieces": (_COUNT, DEFAULT_PIECES, "Rows per neuron when scenarios are pooled."),
+    "gurobi_preset": (_choice(*GUROBI_PRESETS), "default", "paper: the paper's fixed parameters."),
+    "work_limit": (_REAL, EVALUATION_WORK, "About the seconds allowed for each true recourse MIP."),
+    "output": (_TEXT, None, "Also write the result to this .json or .csv file."),
+    "decision": (_TEXT, None, "JSON with x, as solve prints it, or a name,value table."),
+    "fresh": (_COUNT, FRESH_SCENARIOS, "New scenarios for the confidence interval; 0 for none."),
+    "vss": (_SWITCH, False, "Also give the value of the stochastic solution, and the EVPI."),
+    "template": (_TEXT, None, "Write an example scenario table to this CSV file."),
+    "json": (_SWITCH, False, "Print exactly one JSON object."),
+    "quiet": (_SWITCH, False, "Show no progress, only warnings and errors."),
+}
+
+
+def define() -> flags.FlagValues:
+    """A fresh set of all flags. Nothing is registered globally."""
+    values = flags.FlagValues()
+    for name, (definer, default, text) in _FLAGS.items():
+        definer(name, default, text, flag_values=values, module_name=__name__)
+    return values
+
+
+def parse(command: str, arguments: Sequence[str]) -> flags.FlagValues:
+    """Parse a command's arguments, with any `--flagfile`."""
+    values = define()
+    try:
+        rest = values([command, *arguments])[1:]
+    except (flags.Error, UnicodeDecodeError) as error:
+        raise InputError(f"{str(error).rstrip('.')}. See `neur2sp {command} --help`.") from None
+    if rest:
+        raise InputError(f"Unexpected argument {rest[0]!r}. Flags look like --problem=NAME.")
+    return values
+
+
+def describe(names: Sequence[str]) -> str:
+    """Help for the named flags."""
+    values, lines = define(), []
+    for name in names:
+        flag = values[name]
+        default = "" if flag.default in (None, False) else f" Default: {flag.default}."
+        text = flags.text_wrap(f"{flag.help}{default}", 96, "      ", "      ")
+        lines.append(
+            f"  --{'[no]' if flag.boolean and flag.default is not False else ''}{name}\n{text}"
+        )
+    return "\n".join([*lines, "  --flagfile\n      Read more flags from this file, one a line."])

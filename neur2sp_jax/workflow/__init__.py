@@ -1,0 +1,1 @@
+"""Recipes, the work directory, and the verbs: fit, solve, evaluate and extensive."""

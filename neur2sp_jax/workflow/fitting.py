@@ -1,0 +1,86 @@
+"""`fit`: label, sweep, refine and export."""
+
+import dataclasses
+import logging
+from pathlib import Path
+
+from neur2sp_jax.embedding.network import ModelKind
+from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
+from neur2sp_jax.exact.workers import WorkerSpec
+from neur2sp_jax.learning.space import Space
+from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.storage import PathLike, atomic_file, locked, pin_settings
+from neur2sp_jax.workflow import training
+from neur2sp_jax.workflow.job import Job, open_job
+from neur2sp_jax.workflow.recipes import Recipe, make_recipe
+from neur2sp_jax.workflow.refinement import refine
+from neur2sp_jax.workflow.workdir import FORMAT_VERSION
+
+_PUBLISHED = ("fit.json", "surrogate.npz")
+_log = logging.getLogger(__name__)
+
+
+def fit(
+    problem: TwoStageProblem,
+    workdir: PathLike | None = None,
+    *,
+    recipe: str | Recipe = "fast",
+    model: ModelKind | None = None,
+    samples: int | None = None,
+    configs: int | None = None,
+    epochs: int | None = None,
+    seed: int | None = None,
+    space: Space | None = None,
+    halving: bool | None = None,
+    time_limit: float | None = None,
+    solver: str = "auto",
+    workers: WorkerSpec = None,
+    memory_gb: float | None = None,
+) -> Surrogate:
+    """Learn the problem's expected recourse cost. `surrogate.info` says how it went.
+
+    Args:
+        workdir: Keeps every stage, so that a second call resumes or returns at once, and gets
+            `surrogate.npz`. Other settings in the same place are refused. `None` keeps nothing.
+        recipe: `fast`, `paper` or a `Recipe`. The arguments from `model` to `time_limit` replace
+            its fields of the same name.
+        workers: A number of processes, a Dask client or its address. The default is every core.
+        memory_gb: What training may use on each device.
+    """
+    chosen = make_recipe(
+        recipe,
+        model=model,
+        samples=samples,
+        configs=configs,
+        epochs=epochs,
+        seed=seed,
+        space=space,
+        halving=halving,
+        time_limit=time_limit,
+    )
+    with open_job(problem, chosen, workdir, solver, workers, memory_gb) as job:
+        return run_fit(job)
+
+
+def run_fit(job: Job) -> Surrogate:
+    """Run whatever stages the work directory lacks."""
+    recipe, head, root = job.recipe, job.workdir.head(job.recipe), job.workdir.root
+    recipe.draw(job.problem)  # A bad search space should fail before any labelling.
+    job.remember()
+    with locked(head / "fit.lock"):
+        settings = dataclasses.asdict(recipe) | {
+            "space": repr(sorted((recipe.space or {}).items()))
+        }
+        pin_settings(head / "settings.json", "fit", FORMAT_VERSION, settings)
+        if all((head / name).exists() for name in _PUBLISHED):
+            _log.info("Reusing the finished fit in %s.", head)
+            surrogate = load_surrogate(head)
+            _copy(head, root)
+            return surrogate
+        return training.publish(job, refine(job) if recipe.rounds else training.sweep(job), head)
+
+
+def _copy(source: Path, target: Path) -> None:
+    for name in _PUBLISHED:
+        with atomic_file(target / name) as stream:
+            stream.write((source / name).read_bytes())

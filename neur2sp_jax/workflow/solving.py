@@ -1,0 +1,214 @@
+"""`solve`: a decision for a scenario set, checked and certified on request. Loads no JAX."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.embedding.domain import Domain
+from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
+from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
+from neur2sp_jax.errors import InputError, RecourseError, SolverError
+from neur2sp_jax.exact import lshaped
+from neur2sp_jax.exact.evaluation import EVALUATION_GAP, EVALUATION_WORK, Evaluator
+from neur2sp_jax.exact.extensive import require_first_stage
+from neur2sp_jax.exact.outcomes import solver_names
+from neur2sp_jax.exact.workers import WorkerSpec, open_workers
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.solvers import Result, SolverOptions, Status
+from neur2sp_jax.storage import PathLike
+from neur2sp_jax.workflow.candidates import find_candidates
+from neur2sp_jax.workflow.decide import SURROGATE_GAP, SurrogateModel
+from neur2sp_jax.workflow.loading import resolve_scenarios
+from neur2sp_jax.workflow.solution import Solution, describe
+from neur2sp_jax.workflow.stopwatch import Stopwatch
+from neur2sp_jax.workflow.verification import verify_candidates
+
+CERTIFY_SECONDS = 600.0
+SURROGATE_SECONDS = 120.0
+MAX_CANDIDATES = 1000
+
+_log = logging.getLogger(__name__)
+
+
+def solve(
+    problem: TwoStageProblem,
+    surrogate: Surrogate | PathLike | None,
+    scenarios: Any = None,
+    *,
+    verify: int = 0,
+    certify: bool = False,
+    time_limit: float | None = None,
+    solver: str = "auto",
+    workers: WorkerSpec = None,
+    seed: int = 0,
+    domain: bool = True,
+    pieces: int = DEFAULT_PIECES,
+    gurobi_preset: str = "default",
+    work_limit: float | None = EVALUATION_WORK,
+    workdir: PathLike | None = None,
+) -> Solution:
+    """Find a first-stage decision. Without `verify` or `certify`, no recourse problem is solved.
+
+    Args:
+        surrogate: A `Surrogate` or its path. `None` certifies from an arbitrary feasible start.
+        scenarios: A `ScenarioSet`, an array, a data frame, or what `load_scenarios` takes. The
+            default is the problem's own scenarios, or else a sample of 100.
+        verify: Race this many candidates on the true recourse, and return the best.
+        certify: Also prove a bound on the optimum, and improve the decision on the way.
+        time_limit: Seconds for certifying (default 600), or else for the surrogate model (120).
+        workers: A number of processes, a Dask client or its address. The default is every core.
+        domain: Whether to keep continuous decisions in the surrogate's stored domain.
+        pieces: Rows per neuron under scenario pooling.
+        gurobi_preset: `paper` solves the surrogate model with the paper's parameters.
+        work_limit: The limit on each recourse MIP behind a true cost; roughly seconds.
+        workdir: Where to write a recourse problem that cannot be solved.
+    """
+    if not 0 <= verify <= MAX_CANDIDATES:
+        raise InputError(f"verify is {verify}; give a number of candidates up to {MAX_CANDIDATES}.")
+    if surrogate is None and not certify:
+        raise InputError("There is no surrogate. Fit one first, or certify without one.")
+    require_seconds(time_limit)
+    watch, rng = Stopwatch(), np.random.default_rng(seed)
+    chosen, description = resolve_scenarios(problem, scenarios)
+    options = SolverOptions(solver, SURROGATE_GAP, preset=gurobi_preset)
+    fields: dict[str, Any] = {"status": "feasible", "scenarios": description, "notes": ()}
+    choice, best, bound, solvers = None, None, None, frozenset[str]()
+    if surrogate is not None:
+        surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
+        surrogate.require_problem(problem)
+        fields["notes"] += surrogate.warn_if_outside(chosen)
+        seconds = SURROGATE_SECONDS if certify or time_limit is None else time_limit
+        with watch("solve"):
+            region = surrogate.domain if domain else None
+            choice = _first_choice(problem, surrogate, chosen, region, pieces, options, seconds)
+        fields |= choice.fields(fields["notes"])
+        solvers |= {choice.result.solver}
+    if verify or certify:
+        with open_evaluator(problem, solver, work_limit, workers, workdir) as evaluator:
+            if choice and verify:
+                with watch("verify"), _tolerating_infeasible_recourse(certify):
+                    start = (choice.model, chosen, choice.domain, choice.x)
+                    decisions = find_candidates(*start, verify, options, rng)
+                    verdict = verify_candidates(
+                        evaluator, choice.model, chosen, decisions, rng, watch
+                    )
+                    best, fields["candidates"] = verdict.best, verdict.candidates
+                    solvers |= best.outcomes.solvers
+            if certify:
+                x = choice.x if choice else require_first_stage(problem, options)
+                with watch("certify"):
+                    limit = CERTIFY_SECONDS if time_limit is None else time_limit
+                    proof = lshaped.certify(evaluator, chosen, best or x, limit)
+                best, bound, solvers = proof.best, proof.bound, solvers | proof.solvers
+                fields |= _proof_fields(problem, proof, fields["notes"])
+    fields |= describe(problem, best, bound)
+    if choice and fields["x"] is not None:
+        fields["predicted_objective"] = problem.objective(
+            float(choice.model.predicted(fields["x"]))
+        )
+    return Solution(**fields, solver=solver_names(solvers), seconds=watch.read())
+
+
+def require_seconds(time_limit: float | None) -> None:
+    """Refuse a time limit that is not one."""
+    if time_limit is not None and not time_limit >= 0:
+        raise InputError(f"time_limit is {time_limit}; give a number of seconds.")
+
+
+@contextlib.contextmanager
+def open_evaluator(
+    problem: TwoStageProblem,
+    solver: str,
+    work_limit: float | None,
+    workers: WorkerSpec,
+    workdir: PathLike | None,
+) -> Iterator[Evaluator]:
+    """An evaluator for true costs."""
+    if work_limit is not None and not work_limit > 0:
+        raise InputError(f"work_limit is {work_limit}; give a positive number, roughly seconds.")
+    with open_workers(workers) as pool:
+        options = SolverOptions(solver, EVALUATION_GAP, work_limit)
+        yield Evaluator(problem, options, pool, None if workdir is None else Path(workdir))
+
+
+@dataclass(frozen=True, eq=False)
+class _Choice:
+    model: SurrogateModel
+    domain: Domain | None
+    x: Array
+    result: Result
+    notes: tuple[str, ...] = ()
+
+    def fields(self, notes: tuple[str, ...]) -> dict[str, Any]:
+        error = abs(float(self.model.predicted(self.x)) - self.result.objective)
+        return {
+            "x": self.x,
+            "status": "time_limit" if self.result.status == Status.LIMIT else "feasible",
+            "pooling_error": error if self.model.error_bound else 0.0,
+            "notes": notes + self.notes,
+        }
+
+
+def _first_choice(
+    problem: TwoStageProblem,
+    surrogate: Surrogate,
+    scenarios: ScenarioSet,
+    domain: Domain | None,
+    pieces: int,
+    options: SolverOptions,
+    seconds: float,
+) -> _Choice:
+    model = SurrogateModel.build(problem, surrogate.network, scenarios, domain, pieces)
+    x, result = model.solve(options, seconds)
+    if x is not None:
+        return _Choice(model, domain, x, result)
+    require_first_stage(problem, options)
+    if result.status == Status.INFEASIBLE and domain is not None:
+        note = "No feasible decision lies in the surrogate's domain, so it was used outside it."
+        _log.warning(note)
+        choice = _first_choice(problem, surrogate, scenarios, None, pieces, options, seconds)
+        return replace(choice, notes=(note,))
+    if result.status == Status.UNBOUNDED:
+        raise InputError(
+            "The surrogate model is unbounded: the network keeps falling where it has no data. "
+            "Bound the first-stage variables, or keep the surrogate's domain on."
+        )
+    remedy = "Raise --time_limit." if result.status == Status.LIMIT else "Try the other --solver."
+    raise SolverError(f"{result.solver} found no solution to the surrogate model. {remedy}")
+
+
+@contextlib.contextmanager
+def _tolerating_infeasible_recourse(tolerate: bool) -> Iterator[None]:
+    try:
+        yield
+    except RecourseError as error:
+        if not tolerate:
+            raise
+        _log.warning("%s Certifying goes on, with feasibility cuts.", error)
+
+
+def _proof_fields(
+    problem: TwoStageProblem, proof: lshaped.Certificate, notes: tuple[str, ...]
+) -> dict[str, Any]:
+    if proof.status != "optimal" and not lshaped.can_prove(problem):
+        notes += (
+            "The bound comes from the recourse's LP relaxation. With integer recourse and a first "
+            "stage that is not binary, the gap may stay open even at an optimal decision.",
+        )
+    if proof.best is None:
+        notes += ("The search ended before it had evaluated a decision that has a recourse.",)
+    history = tuple(
+        {
+            "seconds": seconds,
+            "bound": problem.objective(bound),
+            "objective": problem.objective(cost),
+        }
+        for seconds, bound, cost in proof.history
+    )
+    return {"status": proof.status, "x": None, "history": history, "notes": notes}

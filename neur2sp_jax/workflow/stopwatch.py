@@ -1,0 +1,25 @@
+"""Adds up the time that each stage takes."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+
+
+class Stopwatch:
+    """`with watch("stage"):` adds to that stage's seconds."""
+
+    def __init__(self) -> None:
+        self._seconds: dict[str, float] = {}
+        self._started = time.perf_counter()
+
+    @contextlib.contextmanager
+    def __call__(self, stage: str) -> Iterator[None]:
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._seconds[stage] = self._seconds.get(stage, 0.0) + time.perf_counter() - started
+
+    def read(self) -> dict[str, float]:
+        """Each stage's seconds, and the `total` since this watch was made."""
+        return self._seconds | {"total": time.perf_counter() - self._started}

@@ -1,0 +1,62 @@
+"""Chooses among the surrogate's best decisions by their true cost."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.exact.evaluation import Evaluation, Evaluator
+from neur2sp_jax.exact.polish import polish_by_cuts, polish_by_fixing
+from neur2sp_jax.exact.race import race
+from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.workflow.candidates import suspect_scenarios
+from neur2sp_jax.workflow.decide import SurrogateModel
+from neur2sp_jax.workflow.stopwatch import Stopwatch
+
+_POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost about this many.
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The best decision, and a record of each candidate."""
+
+    best: Evaluation
+    candidates: tuple[dict[str, Any], ...]
+
+
+def verify_candidates(
+    evaluator: Evaluator,
+    model: SurrogateModel,
+    scenarios: ScenarioSet,
+    decisions: Array,
+    rng: np.random.Generator,
+    watch: Stopwatch,
+) -> Verdict:
+    """Race, then polish. The result is never worse than `decisions[0]` on the whole set."""
+    problem = evaluator.problem
+    with watch("race"):
+        suspects = suspect_scenarios(model, scenarios, decisions)
+        result = race(evaluator, decisions, scenarios, suspects, rng)
+    finishers = sorted(result.finishers.values(), key=lambda evaluation: evaluation.cost)
+    best = finishers[0]
+    if problem.recourse.continuous and not problem.first.binary.all():
+        with watch("polish"):
+            best = polish_by_cuts(evaluator, scenarios, best)
+    elif not problem.first.integer.all():
+        with watch("polish"):
+            starts = finishers[: max(2, _POLISHED_SOLVES // (2 * len(scenarios)))]
+            polished = (polish_by_fixing(evaluator, scenarios, start) for start in starts)
+            best = min(polished, key=lambda evaluation: evaluation.cost)
+    records = tuple(
+        {
+            "x": x,
+            "predicted_objective": problem.objective(float(model.predicted(x))),
+            "objective": problem.objective(result.finishers[i].cost)
+            if i in result.finishers
+            else None,
+            "scenarios_solved": int(result.seen[i]),
+        }
+        for i, x in enumerate(decisions)
+    )
+    return Verdict(best, records)

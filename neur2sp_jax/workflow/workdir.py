@@ -1,0 +1,66 @@
+"""The work directory: where each stage keeps its files, and what it remembers."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import digest
+from neur2sp_jax.embedding.surrogate import FILE_NAME
+from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.storage import read_json, write_json
+from neur2sp_jax.workflow.recipes import Recipe
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Workdir:
+    """Each recipe has a folder, with its first labels and a folder for each head."""
+
+    root: Path
+
+    @classmethod
+    def default(cls, problem: TwoStageProblem) -> "Workdir":
+        """`runs/<problem name>`."""
+        return cls(Path("runs") / _folder_name(problem.name))
+
+    @property
+    def surrogate(self) -> Path:
+        """The latest surrogate."""
+        return self.root / FILE_NAME
+
+    def data(self, recipe: Recipe) -> Path:
+        """The first round of labels, which both heads share."""
+        return self.root / _folder_name(recipe.name) / "data"
+
+    def head(self, recipe: Recipe) -> Path:
+        """Everything that depends on the head."""
+        return self.root / _folder_name(recipe.name) / recipe.model
+
+    def write(self, record: str, content: dict[str, Any]) -> None:
+        """Store the record `run`, `fit` or `solution`."""
+        write_json(self.root / f"{record}.json", record, FORMAT_VERSION, content)
+
+    def read(self, record: str) -> dict[str, Any] | None:
+        """A stored record, if there is one."""
+        path = self.root / f"{record}.json"
+        return read_json(path, record, FORMAT_VERSION) if path.is_file() else None
+
+
+def identity(problem: TwoStageProblem) -> dict[str, str]:
+    """Fingerprints of everything about a problem that its samples and labels depend on."""
+    first = problem.first
+    rows = (first.matrix, first.row_lower, first.row_upper)
+    draws = problem.sample(np.random.default_rng(0), 200).values.astype(np.float32)
+    return {
+        "recourse": problem.recourse.fingerprint,
+        "first_stage": digest(problem.first_cost, *rows, first.lower, first.upper, first.integer),
+        "distribution": digest(draws),
+    }
+
+
+def _folder_name(name: str) -> str:
+    return re.sub(r"[^\w.-]+", "_", name).strip(".")[:100] or "problem"
