@@ -12,12 +12,20 @@ from neur2sp_jax.problem import ScenarioSet
 
 MAX_POLISHED_ENTRIES = 3_000_000
 _ROUNDS = 10
-_CUT_SOLVES, _CUT_PASSES = 15_000, (8, 60)
+_CUT_SOLVES, _CUT_PASSES = 15_000, (3, 60)
+_PASSES_PER_RATIO = 5
 
 
 def polish_by_cuts(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
-    """For LP recourse: a few trust-region steps of the L-shaped method."""
-    passes = int(np.clip(_CUT_SOLVES // len(scenarios), *_CUT_PASSES))
+    """For LP recourse: a few trust-region steps of the L-shaped method.
+
+    A sample with few scenarios for each variable gets few steps. Its exact optimum fits the
+    sample's noise, and on other scenarios does worse than the surrogate's decision.
+    """
+    problem, passes = evaluator.problem, _CUT_SOLVES / len(scenarios)
+    if problem.distribution.outcomes != len(scenarios):
+        passes = min(passes, _PASSES_PER_RATIO * len(scenarios) / problem.first.size)
+    passes = int(np.clip(passes, *_CUT_PASSES))
     certificate = certify(evaluator, scenarios, start, iterations=passes)
     if certificate.status == "interrupted":
         raise KeyboardInterrupt

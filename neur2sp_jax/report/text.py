@@ -92,19 +92,29 @@ def solution(data: Mapping[str, Any]) -> str:
     return f"{_aligned(lines)}\n{title}\n{_aligned(chosen)}".rstrip()
 
 
+def fit_summary(data: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """A fit's main facts as labelled lines."""
+    error = f"{data['validation_mae']:.5g}"
+    if data["label_cap"] is not None:
+        error += f", on labels capped at {data['label_cap']:g}"
+    elif share := data["censored_share"]:
+        error += f", with the costliest {share:.0%} of labels counted as floors"
+    stopped = f" ({data['limited_solves']:,} stopped by the work limit)"
+    return [
+        *((key, str(data[key])) for key in ("problem", "recipe", "model", "member")),
+        (
+            "recourse solves",
+            number(data["recourse_solves"]) + stopped * bool(data["limited_solves"]),
+        ),
+        ("validation MAE", error),
+        ("solver", number(data["solver"])),
+        ("seconds", _brief(data["seconds"])),
+    ]
+
+
 def fit(data: Mapping[str, Any]) -> str:
-    """How a fit went."""
-    keys = ("problem", "recipe", "model", "member", "recourse_solves", "validation_mae")
-    shown = {key: data.get(key) for key in keys}
-    if data.get("label_cap") is not None:
-        shown["validation_mae"] = (
-            f"{number(shown['validation_mae'])} on labels capped at {data['label_cap']:g}"
-        )
-    elif share := data.get("censored_share"):
-        shown["validation_mae"] = (
-            f"{number(shown['validation_mae'])} ({share:.0%} of labels are floors)"
-        )
-    return facts(shown | {key: data.get(key) for key in ("solver", "seconds", "surrogate")})
+    """How a fit went, and where its surrogate is."""
+    return _aligned([*fit_summary(data), ("surrogate", data["surrogate"])])
 
 
 def member_cells(entry: Entry) -> list[str]:

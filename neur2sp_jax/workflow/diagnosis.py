@@ -131,7 +131,7 @@ def _fit_errors(job: Job, dataset: Dataset) -> dict[str, float]:
     ):
         inputs = (samples.decisions[kept], samples.scenarios[kept], np.arange(count + 1))
         examples = Examples(*inputs, sign * labels, np.zeros(count, bool), held_out)
-        training = make_recipe(job.recipe, model=model).training(count)
+        training = make_recipe(job.recipe, model=model).training(job.problem, count)
         winner = leaderboard.choose(run_sweep(examples, _CONFIGS, training).entries)
         errors[name] = winner.validation_mae / constant
     return errors

@@ -73,9 +73,10 @@ class Recipe:
         own = fast_space(problem, self.model) if self.single else PAPER_SPACE
         return dict(enumerate(draw_configs({**own, **(self.space or {})}, self.configs, self.seed)))
 
-    def training(self, samples: int, effort: float = 1.0) -> Training:
+    def training(self, problem: TwoStageProblem, samples: int, effort: float = 1.0) -> Training:
         """The sweep's settings for so many samples, with `effort` times the usual epochs."""
-        epochs = self.epochs or min(self.steps / -(-samples // _FAST_BATCH), 3000)
+        steps = self.steps / 3 if _learns_many_slopes(problem) else self.steps
+        epochs = self.epochs or min(steps / -(-samples // _FAST_BATCH), 3000)
         automatic = not self.single or self.configs >= _HALVING_FROM
         shared = Training(
             model=self.model,
@@ -104,13 +105,17 @@ def make_recipe(recipe: str | Recipe, **changes: Any) -> Recipe:
     return dataclasses.replace(base, **{k: v for k, v in changes.items() if v is not None})
 
 
+def _learns_many_slopes(problem: TwoStageProblem) -> bool:
+    """Each label then carries many numbers, which feed a wider network in a third of the steps."""
+    return problem.recourse.continuous and problem.first.size > 16
+
+
 def fast_space(problem: TwoStageProblem, model: ModelKind) -> Space:
     """Small networks of one shape, so that the whole sweep is one compiled program.
 
-    Slopes carry far more information than values, so LP recourse gets a wider network. A ReLU
-    head is narrow because its MIP holds a copy for every scenario.
+    A ReLU head is narrow because its MIP holds a copy for every scenario.
     """
-    wide = problem.recourse.continuous and problem.first.size > 16
+    wide = _learns_many_slopes(problem)
     return {
         "batch_size": _FAST_BATCH,
         "learning_rate": {"log_uniform": [4e-3, 2e-2]},

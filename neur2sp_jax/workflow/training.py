@@ -54,7 +54,7 @@ def train(
     with job.watch("train"):
         from neur2sp_jax.learning.sweep import run_sweep
 
-        training = job.recipe.training(len(examples), effort)
+        training = job.recipe.training(job.problem, len(examples), effort)
         return run_sweep(examples, configs, training, folder, memory_gb=job.memory_gb)
 
 
@@ -126,7 +126,7 @@ def plan(job: Job, share: Share | None = None) -> dict[str, Any]:
     work = workload(
         count, recipe.validation_share, (recipe.max_set_size + 1) / 2, sizes, job.memory_gb
     )
-    schedule = rungs(max(1, len(configs)), recipe.training(count))
+    schedule = rungs(max(1, len(configs)), recipe.training(job.problem, count))
     groups = [
         dataclasses.asdict(group) | {"memory_gb": gigabytes(group, work)}
         for group in plan_groups(configs, schedule[0].epoch, work)
@@ -142,6 +142,7 @@ def publish(job: Job, trained: Trained, copy: Path | None = None) -> Surrogate:
     held_out = held_out[~examples.censored[held_out]][-_PLOTTED_SAMPLES:]
     info = {
         "problem": problem.name,
+        "sense": "maximize" if problem.maximize else "minimize",
         "recipe": job.recipe.name,
         "model": job.recipe.model,
         "seed": job.recipe.seed,

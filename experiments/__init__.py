@@ -1,0 +1,1 @@
+"""Benchmarks, and the tables made from their results. Run each as `python -m experiments.NAME`."""

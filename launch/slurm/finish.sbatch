@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# Merges the sweep's shards and solves: sbatch launch/slurm/finish.sbatch --flagfile=FILE --workdir=DIR
+#SBATCH --job-name=neur2sp-finish
+#SBATCH --cpus-per-task=8
+#SBATCH --mem=8G
+#SBATCH --time=01:00:00
+set -euo pipefail
+python launch/sweep.py "$@" --merge
+exec python launch/solve.py "$@" --verify=8 --workers="$SLURM_CPUS_PER_TASK"

@@ -1,0 +1,8 @@
+"""`neur2sp solve` as a script: python launch/solve.py --flagfile=launch/flags/cflp_10_10.flags"""
+
+import sys
+
+from neur2sp_jax.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["solve", *sys.argv[1:]]))

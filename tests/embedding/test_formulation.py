@@ -1,0 +1,120 @@
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import neur2sp_jax as n2
+from neur2sp_jax.embedding import formulate
+from neur2sp_jax.embedding.domain import Domain
+from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
+from tests.builders import random_network
+
+
+def embedded(network, contexts, stage, **options):
+    added = formulate(network, *contexts, stage.lower, stage.upper, **options)
+    model = LinearModel.of_stage(stage, stage.cost).with_columns(
+        (np.arange(len(added.lower)) == added.output) * 1.0, added.lower, added.upper, added.integer
+    )
+    return model.with_rows(added.matrix, added.row_lower, added.row_upper), added
+
+
+def pinned(model, x, sign=1):
+    lower, upper = (np.append(x, side[len(x) :]) for side in (model.lower, model.upper))
+    return replace(model, lower=lower, upper=upper, cost=sign * model.cost)
+
+
+def looped_forward(network, x, contexts, weights):
+    total = 0.0
+    for context, weight in zip(contexts, weights, strict=True):
+        z = np.zeros(0)
+        for layer in network.layers:
+            stacked = np.vstack([layer.hidden, layer.decision, layer.context])
+            output = np.concatenate([z, x, context]) @ stacked + layer.bias
+            z = np.maximum(output, 0)
+        total += weight * output[0]
+    return total
+
+
+def random_case(seed, kind):
+    rng = np.random.default_rng(seed)
+    widths, inputs = rng.integers(1, 7, rng.integers(1, 4)).tolist(), int(rng.integers(1, 6))
+    network = random_network(seed, kind, widths, inputs, ("set", "scenario")[seed % 2])
+    scenarios = n2.ScenarioSet(rng.normal(size=(3, 3)), rng.dirichlet(np.ones(3)))
+    return rng, network, network.contexts(scenarios), inputs
+
+
+@pytest.mark.parametrize("kind", ["icnn", "relu"])
+@pytest.mark.parametrize("seed", range(16))
+def test_the_model_equals_the_forward_pass_and_brute_force(solver, kind, seed):
+    rng, network, contexts, inputs = random_case(seed, kind)
+    options, x = SolverOptions(solver, gap=0), rng.uniform(-2, 3, inputs)
+    model, _ = embedded(network, contexts, n2.Stage(np.zeros(inputs), lower=-2, upper=3))
+    expected = looped_forward(network, x, *contexts)
+    assert network.expected(x, *contexts) == pytest.approx(expected, abs=1e-9)
+    for sign in (1, -1) if kind == "relu" else (1,):
+        assert sign * solve_model(pinned(model, x, sign), options).objective == pytest.approx(
+            expected, abs=1e-6
+        )
+    stage = n2.Stage(rng.normal(size=inputs), upper=1, integer=True)
+    corners = np.array(list(itertools.product((0, 1), repeat=inputs)))
+    best = min(
+        stage.cost @ corner + looped_forward(network, corner, *contexts) for corner in corners
+    )
+    assert solve_model(embedded(network, contexts, stage)[0], options).objective == pytest.approx(
+        best, abs=1e-6
+    )
+
+
+def test_sizes_are_the_papers():
+    scenarios, stage = n2.ScenarioSet(np.ones((2, 3))), n2.Stage(np.zeros(50), upper=1)
+    sizes = {}
+    for kind in ("icnn", "relu"):
+        network = random_network(0, kind, [512], 50)
+        integer = embedded(network, network.contexts(scenarios), stage)[1].integer
+        sizes[kind] = ((~integer).sum(), integer.sum())
+    assert sizes["icnn"] == (513, 0)
+    assert sizes["relu"][0] <= 1025 and 0 < sizes["relu"][1] <= 512
+
+
+def test_neurons_that_never_change_sign_get_no_binary(solver):
+    _, network, contexts, inputs = random_case(2, "relu")
+    model, added = embedded(network, contexts, n2.Stage(np.zeros(inputs), lower=1, upper=1))
+    assert not added.integer.any()
+    expected = looped_forward(network, np.ones(inputs), *contexts)
+    assert solve_model(model, SolverOptions(solver)).objective == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("count", [17, 300, 20_000])
+def test_pooling_has_a_fixed_size_and_stays_within_its_reported_error(solver, count):
+    rng, network = np.random.default_rng(count), random_network(1, widths=[10], pooling="scenario")
+    contexts = network.contexts(
+        n2.ScenarioSet(rng.normal(size=(count, 3)), rng.dirichlet(np.ones(count)))
+    )
+    stage = n2.Stage(np.zeros(4), lower=-3, upper=3)
+    model, added = embedded(network, contexts, stage)
+    assert added.matrix.shape[0] <= 10 * 8 + 11 and len(added.lower) == 21
+    assert embedded(network, contexts, stage, pieces=16)[1].error_bound < added.error_bound
+    for x in rng.uniform(-1, 1, (10, 4)):
+        lost = (
+            network.expected(x, *contexts)
+            - solve_model(pinned(model, x), SolverOptions(solver)).objective
+        )
+        assert -1e-7 <= lost <= added.error_bound + 1e-7
+    assert count > 300 or embedded(network, contexts, stage, pieces=count)[1].error_bound == 0
+
+
+def test_copies_have_a_clear_limit():
+    network = random_network(0, "relu", [50], pooling="scenario")
+    contexts = network.contexts(n2.ScenarioSet(np.random.default_rng(0).normal(size=(401, 3))))
+    with pytest.raises(n2.InputError, match="at most 400 scenarios"):
+        formulate(network, *contexts, np.zeros(4), np.ones(4))
+
+
+def test_a_domain_holds_the_decision(solver):
+    network, points = random_network(3, inputs=2), np.array([[0.0, 0], [1, 0], [0, 1]])
+    contexts, stage = network.contexts(n2.ScenarioSet([[0, 0, 0]])), n2.Stage([-100, -101])
+    for make, expected in ((Domain.box, [1, 1]), (Domain.hull, None)):
+        model, _ = embedded(network, contexts, stage, domain=make(points, np.arange(2)))
+        x = solve_model(model, SolverOptions(solver)).x[:2]
+        assert x == pytest.approx(expected) if expected else x.sum() == pytest.approx(1)

@@ -1,0 +1,65 @@
+from dataclasses import replace
+
+import highspy
+import pytest
+
+import neur2sp_jax as n2
+
+
+def must_cover_demand(integer=False):
+    """Buy stock at 1; up to 2 more units can be had at 3. Beyond that there is no recourse."""
+    second = n2.Stage([3], [[1]], row_lower=0, upper=2, integer=integer, names=["rush"])
+    demand = [n2.RandomEntry("demand", "rhs", 0)]
+    return n2.TwoStageProblem(
+        n2.Stage([1], upper=20, names=["stock"]), second, [[1]], demand, [[4], [4], [4], [10]]
+    )
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_infeasible_recourse_names_the_pair_and_saves_the_subproblem(solver, integer, tmp_path):
+    with pytest.raises(
+        n2.RecourseError, match=r"infeasible.*stock=5.*scenario 4 \(demand=10\).*slack"
+    ):
+        n2.evaluate(must_cover_demand(integer), [5], solver=solver, workdir=tmp_path)
+    highs = highspy.Highs()
+    highs.silent()
+    highs.readModel(str(next(tmp_path.glob("failed-recourse-*.mps"))))
+    highs.run()
+    assert highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
+
+
+def test_unbounded_recourse_is_named(solver, tmp_path):
+    problem = must_cover_demand()
+    problem = replace(problem, second=replace(problem.second, cost=[-1], upper=float("inf")))
+    with pytest.raises(n2.RecourseError, match="unbounded"):
+        n2.evaluate(problem, [5], solver=solver, workdir=tmp_path)
+
+
+def test_slack_is_priced_and_reported():
+    elastic = n2.with_slack(must_cover_demand(), 100)
+    short, enough = n2.evaluate(elastic, [5]), n2.evaluate(elastic, [8])
+    assert short.objective == pytest.approx(5 + (2 * 3 + 3 * 100) / 4)
+    assert (short.slack_used, short.slack_probability, enough.slack_used) == (True, 0.25, False)
+
+
+def test_feasibility_cuts_find_the_optimum_without_complete_recourse(solver):
+    solution = n2.solve(must_cover_demand(), None, certify=True, solver=solver, workers=1)
+    assert (solution.status, solution.objective) == ("optimal", pytest.approx(8 + 2 * 3 / 4))
+
+
+def test_an_infeasible_first_stage_is_refused_by_every_verb():
+    problem = replace(must_cover_demand(), first=n2.Stage([1], [[1]], row_lower=30, upper=20))
+    for verb in (n2.fit, n2.extensive, lambda p: n2.solve(p, None, certify=True)):
+        with pytest.raises(n2.InputError, match="first stage of problem is infeasible"):
+            verb(problem)
+
+
+def test_labels_made_before_a_failure_are_kept(tmp_path):
+    second = n2.Stage([3], [[1]], row_lower=0, upper=2)
+    rare = n2.ScenarioSet([[1], [50]], [0.9995, 0.0005])
+    problem = n2.TwoStageProblem(
+        n2.Stage([1], upper=20), second, [[1]], [n2.RandomEntry("d", "rhs", 0)], rare
+    )
+    with pytest.raises(n2.RecourseError, match="d=50"):
+        n2.fit(problem, tmp_path, recipe="paper", samples=300, workers=1)
+    assert list(tmp_path.glob("paper/data/labels-*.npz"))

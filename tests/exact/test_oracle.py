@@ -1,0 +1,92 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import neur2sp_jax as n2
+from neur2sp_jax.exact.oracle import Batch, Oracle, subproblem
+from neur2sp_jax.solvers import SolverOptions, solve_model
+from tests.builders import KINDS, optimum, random_problem, recourse_cost, true_objective
+
+
+def pairs(problem, options, count, **more):
+    rng = np.random.default_rng(0)
+    x = rng.random((count, problem.first.size))
+    x = np.where(problem.first.integer, x.round(), x)
+    return Batch(problem.recourse, options, x, problem.sample(rng, count).values, **more)
+
+
+@pytest.mark.parametrize("integer", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_values_match_an_independent_solve(solver, seed, integer):
+    problem = random_problem(seed, "continuous", integer, maximize=seed == 1)
+    batch = pairs(problem, SolverOptions(solver), 8)
+    oracle = Oracle(batch.recourse, batch.options)
+    expected = [
+        recourse_cost(problem, *pair) for pair in zip(batch.decisions, batch.scenarios, strict=True)
+    ]
+    assert oracle.solve(batch).values == pytest.approx(expected, abs=1e-4)
+    assert oracle.session.builds + oracle.quick_session.builds == 1
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_slopes_match_finite_differences(solver, maximize):
+    problem = random_problem(4, "continuous", maximize=maximize, scenarios=30)
+    batch = pairs(problem, SolverOptions(solver), 12, slopes=True)
+    oracle, rng = Oracle(batch.recourse, batch.options), np.random.default_rng(1)
+    dx, ds = 1e-6 * rng.normal(size=(12, 4)), 1e-6 * rng.normal(size=(12, 8))
+    base = oracle.solve(batch)
+    moved = oracle.solve(
+        replace(batch, decisions=batch.decisions + dx, scenarios=batch.scenarios + ds)
+    )
+    predicted = (base.decision_slopes * dx).sum(axis=1) + (base.scenario_slopes * ds).sum(axis=1)
+    assert moved.values - base.values == pytest.approx(predicted, abs=1e-8)
+
+
+@pytest.mark.parametrize("name", ["cflp_6_8", "invp_i_h", "sslp_random_3_6"])
+def test_reduction_keeps_the_optimum(solver, name):
+    batch = pairs(n2.load_problem(name), SolverOptions(solver), 15)
+    data = batch.recourse.realise(batch.scenarios, batch.decisions)
+    whole = [
+        solve_model(subproblem(batch.recourse, data, i), batch.options).objective for i in range(15)
+    ]
+    assert Oracle(batch.recourse, batch.options).solve(batch).values == pytest.approx(
+        whole, rel=1e-5
+    )
+
+
+def test_equal_subproblems_are_solved_once():
+    batch = pairs(n2.load_problem("invp_b_e"), SolverOptions(), 5000)
+    assert Oracle(batch.recourse, batch.options).solve(batch).solver_calls <= 256
+
+
+def test_dropped_columns_let_a_large_recourse_fit_the_restricted_licence():
+    problem, x = n2.load_problem("cflp_50_50"), np.arange(50) < 3
+    assert problem.second.size > 2000
+    assert n2.evaluate(problem, x, 1, fresh=0, solver="gurobi", work_limit=0.05).solver == "gurobi"
+
+
+def test_a_stopped_solve_is_reported_with_its_distance_from_proof():
+    problem, x = n2.load_problem("cflp_25_25"), np.arange(25) < 12
+    rough = n2.evaluate(problem, x, 4, fresh=0, work_limit=0.003, workers=1)
+    better = n2.evaluate(problem, x, 4, fresh=0, work_limit=0.3, workers=1)
+    assert rough.limited_solves > 0
+    assert rough.objective - rough.unproven <= better.objective <= rough.objective
+
+
+@pytest.mark.parametrize(("first", "integer"), KINDS)
+def test_the_extensive_form_matches_one_built_with_loops(solver, first, integer):
+    problem = random_problem(5, first, integer, maximize=first == "mixed")
+    scenarios, solution = problem.own_scenarios(), n2.extensive(problem, solver=solver, workers=1)
+    assert (solution.status, solution.solver) == ("optimal", solver)
+    assert solution.objective == pytest.approx(optimum(problem, scenarios), abs=1e-4)
+    assert solution.objective == pytest.approx(
+        true_objective(problem, solution.x, scenarios), abs=1e-4
+    )
+    if integer:
+        assert solution.history[-1]["objective"] == pytest.approx(solution.objective, abs=1e-3)
+
+
+def test_an_extensive_form_too_large_for_memory_is_refused_at_once():
+    with pytest.raises(n2.InputError, match="GiB"):
+        n2.extensive(n2.load_problem("cflp_50_50"), 5_000_000)

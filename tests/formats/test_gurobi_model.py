@@ -1,0 +1,48 @@
+import gurobipy as gp
+import pytest
+
+import neur2sp_jax as n2
+from neur2sp_jax.solvers.licence import gurobi_environment
+from tests.builders import ROOT
+
+
+def test_arrays_gurobipy_and_smps_give_one_value():
+    scenarios = n2.ScenarioSet([[120, 30], [250, 90], [180, 50]], [0.2, 0.3, 0.5])
+    # The best plan bakes 180 loaves and 50 cakes.
+    values = [
+        n2.extensive(n2.load_problem(f"{ROOT}/examples/{name}.py:bakery"), scenarios).objective
+        for name in ("arrays", "gurobi_model", "smps")
+    ]
+    by_hand = 3 * (0.2 * 120 + 0.8 * 180) + 8 * (0.2 * 30 + 0.8 * 50) - 180 - 2.5 * 50 - 150
+    assert values == pytest.approx([by_hand] * 3)
+
+
+@pytest.fixture
+def model():
+    with gp.Model(env=gurobi_environment()) as made:
+        yield made
+
+
+def test_every_kind_of_entry_with_matrix_objects(model):
+    y, x = model.addMVar(2, name="y"), model.addMVar(1, ub=2, vtype="I", name="x")
+    rows = model.addConstr(x + y[:1] + y[1:] >= 0, name="need")
+    model.setObjective(x.sum() + 5 * y[0] + 50 * y[1] + 4)
+    random = [
+        n2.RandomEntry("need", "rhs", row=rows[0]),
+        n2.RandomEntry("yield", "coefficient", row="need[0]", column=x[0]),
+        n2.RandomEntry("price", "cost", column=y[0]),
+        n2.RandomEntry("fee", "cost", column=x[0]),
+        n2.RandomEntry("most", "upper", column="y[0]"),
+    ]
+    problem = n2.from_gurobi(model, x, random, [[10, 3, 7, 2, 3]])
+    assert n2.extensive(problem).objective == pytest.approx(4 + 2 * 2 + 7 * 3 + 50 * 1)
+
+
+def test_quadratic_terms_and_foreign_variables_are_refused(model):
+    x, y = model.addVar(), model.addVar()
+    random = [n2.RandomEntry("d", "rhs", model.addConstr(x + y >= 1))]
+    with pytest.raises(n2.InputError, match="not one variable of this model"):
+        n2.from_gurobi(model, ["z"], random, [[1]])
+    model.setObjective(x * x)
+    with pytest.raises(n2.InputError, match="quadratic"):
+        n2.from_gurobi(model, [x], random, [[1]])

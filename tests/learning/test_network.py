@@ -1,0 +1,119 @@
+import jax
+import numpy as np
+import pytest
+
+import neur2sp_jax as n2
+from neur2sp_jax.learning import noise, packing
+from neur2sp_jax.learning.config import Config, Training, Widths
+from neur2sp_jax.learning.epoch import DIRECTIONS
+from neur2sp_jax.learning.loss import Hyper, gather, penalty
+from neur2sp_jax.learning.modules import RecourseNetwork, Sets
+from neur2sp_jax.learning.sweep import run_sweep
+from tests.builders import shortage_examples
+
+
+def test_the_flax_encoder_ignores_order_and_padding_and_counts_duplicates_as_weight():
+    network, rng = RecourseNetwork(Widths(8, 8, 8, 4), linear_path=True), np.random.default_rng(0)
+    values, x = rng.normal(size=(5, 2)).astype(np.float32), np.ones((3, 2), np.float32)
+    rows = values[[[0, 1, 1, 2], [2, 1, 0, 4], [0, 1, 2, 3]]]
+    sets = Sets(rows, np.float32([[1, 1, 1, 1], [1, 2, 1, 0], [1, 1, 1, 1]]))
+    doubled, weighted, other = jax.jit(network.apply)(
+        jax.jit(network.init)(jax.random.key(0), x, sets), x, sets
+    )
+    assert doubled == pytest.approx(weighted, abs=1e-6)
+    assert abs(doubled - other) > 1e-4
+
+
+@pytest.mark.parametrize("model", ["icnn", "relu"])
+def test_a_trained_icnn_is_convex_along_chords_and_a_relu_network_is_not(model):
+    examples = shortage_examples()
+    config = Config(
+        batch_size=32, learning_rate=0.1, hidden=16, embed1=8, embed2=8, embed3=4, depth=2
+    )
+    result = run_sweep(examples, {0: config}, Training(model=model, epochs=150))
+    network, rng = result.network(result.entries[0]), np.random.default_rng(0)
+    errors = []
+    for i in np.flatnonzero(examples.validation):
+        contexts = network.contexts(
+            n2.ScenarioSet(examples.scenarios[slice(*examples.offsets[i : i + 2])])
+        )
+        errors.append(abs(network.expected(examples.decisions[i], *contexts) - examples.labels[i]))
+    # The exported network is the best epoch's, in raw units, with dropout off.
+    assert np.mean(errors) == pytest.approx(result.entries[0].validation_mae, rel=1e-3)
+    assert np.mean(errors) < 0.2 * examples.labels.std()
+    start, end = rng.uniform(-5, 15, (2, 3000, 3))
+    a, b, middle = (network.expected(x, *contexts) for x in (start, end, (start + end) / 2))
+    assert (middle <= (a + b) / 2 + 1e-8).all() == (model == "icnn")
+
+
+def test_slopes_teach_what_few_values_cannot():
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(40, 30)), rng.normal(size=30)
+    inputs = (
+        x,
+        rng.normal(size=(40, 1)),
+        np.arange(41),
+        x @ weights,
+        np.zeros(40, bool),
+        np.arange(40) >= 10,
+    )
+    examples = type(shortage_examples())(*inputs, np.tile(weights, (40, 1)), np.zeros((40, 1)))
+    configs = {
+        i: Config(batch_size=16, hidden=8, embed1=4, embed2=4, embed3=2, slope_weight=i)
+        for i in (0, 1)
+    }
+    training = Training(epochs=400, raw_units=False, halving=False, cosine=True)
+    best, worst = run_sweep(examples, configs, training).entries
+    assert best.config.slope_weight == 1 and best.validation_mae < 0.2 * worst.validation_mae
+
+
+def test_each_epoch_sees_every_sample_once_with_little_padding():
+    examples = shortage_examples(3000, 100)
+    data = packing.pack(examples, scaling := packing.fit_scaling(examples))
+    batches = packing.shuffled(packing.make_batches(examples, 128, validation=False), 0, 3)
+    used = batches.table[batches.table < len(examples)]
+    assert sorted(used) == np.flatnonzero(~examples.validation).tolist()
+    assert (
+        len(batches.owner) * packing.CHUNK * batches.steps
+        < 1.15 * np.diff(examples.offsets)[used].sum()
+    )
+    batch = gather(jax.device_put(data), batches, 2)
+    own = examples.scenarios[slice(*examples.offsets[batches.table[2, 70] :][:2])]
+    rows = np.asarray(batch.sets.values)[batches.owner == 70][
+        np.asarray(batch.sets.weights)[batches.owner == 70] > 0
+    ]
+    assert np.array_equal(rows, scaling.scenario(own))
+
+
+@pytest.mark.parametrize("name", DIRECTIONS)
+def test_optimisers_follow_pytorchs_formulas(name):
+    gradients, optimizer = np.float32([[1e-3, 2], [-3e-3, 0.5], [2e-3, 1]]), DIRECTIONS[name]
+    state, mean, square = optimizer.init(gradients[0]), 0.0, 0.0
+    for step, g in enumerate(gradients, 1):
+        direction, state = optimizer.update(g, state)
+        mean = 0.9 * mean + 0.1 * g
+        decay, gain = {"adam": (0.999, 0.001), "rmsprop": (0.99, 0.01), "adagrad": (1, 1)}[name]
+        square = decay * square + gain * g**2
+        corrected = mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.999**step)) + 1e-8)
+        assert direction == pytest.approx(
+            corrected if name == "adam" else g / np.sqrt(square), rel=2e-4
+        )
+
+
+def test_the_penalty_is_on_softplus_weights_and_spares_biases():
+    params = {"raw": np.float32([-4]), "kernel": np.float32([-2]), "bias": np.float32([9])}
+    weight = np.log1p(np.exp(-4))
+    expected = 3 * (weight + 2) + 5 * (weight**2 + 4)
+    assert penalty(params, Hyper(0, 3.0, 5.0, 0, 0, None)) == pytest.approx(expected)
+
+
+def test_noise_is_uniform_uncorrelated_and_independent_of_shape():
+    table = np.asarray(noise.uniform(np.uint32(5), 300, 300))
+    assert np.array_equal(table[:7, :9], noise.uniform(np.uint32(5), 7, 9))
+    assert np.histogram(table, 10, (0, 1))[0] == pytest.approx([9000] * 10, rel=0.04)
+    for other in (
+        np.roll(table, 1, 0),
+        np.roll(table, 1, 1),
+        noise.uniform(np.uint32(6), 300, 300),
+    ):
+        assert abs(np.corrcoef(table.ravel(), np.ravel(other))[0, 1]) < 0.015
