@@ -18,6 +18,7 @@ from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS
 LINEAR = ("20term", "storm", "ssn")
 _PROBLEMS = flags.DEFINE_list("problems", [*PAPER_PROBLEMS, *LINEAR], "Problems to run.")
 _SEEDS = flags.DEFINE_list("seeds", ["0", "1", "2"], "Seeds to fit with.")
+_SOLVE = flags.DEFINE_boolean("solve", True, "Whether to solve the test sets after each fit.")
 _SOLVER = flags.DEFINE_enum("solver", "auto", ["auto", "gurobi", "highs"], "The solver.")
 
 
@@ -87,6 +88,8 @@ def main(_: Sequence[str]) -> None:
             key = {"problem": name, "solver": _SOLVER.value, "seed": seed}
             workdir = Path(WORKDIR.value) / f"fast-{name}-{_SOLVER.value}-{seed}"
             record("fast_fits", key, functools.partial(measure_fit, name, seed, workdir))
+            if not _SOLVE.value:
+                continue
             if name in LINEAR:
                 problem = n2.load_problem(**instances()[name]["files"])
                 runs = {"50:0": functools.partial(measure_linear, problem, workdir, 50)}

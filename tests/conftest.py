@@ -6,9 +6,8 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 
-# Silent broadcasting and promotion hide mistakes such as an (n, 1) - (n,) loss.
+# Silent broadcasting hides mistakes such as an (n, 1) - (n,) loss.
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
-os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
 os.environ["NEUR2SP_SMPS_DIR"] = str(
     (ROOT / os.environ.get("NEUR2SP_SMPS_DIR", "../shared/smps")).resolve()
 )

@@ -93,7 +93,7 @@ class Recipe:
 
 RECIPES = {
     "paper": Recipe("paper", 5000, 100, 0.2, rounds=0, label_work=60.0, configs=100, epochs=2000),
-    "fast": Recipe("fast", 8000, 1, 0.1, rounds=4, label_work=0.25, configs=4, epochs=None),
+    "fast": Recipe("fast", 8000, 1, 0.1, rounds=4, label_work=0.15, configs=4, epochs=None),
 }
 
 
@@ -122,7 +122,7 @@ def fast_space(problem: TwoStageProblem, model: ModelKind) -> Space:
         "l1": {"log_uniform": [2e-6, 1e-4]},
         "l2": {"log_uniform": [1e-6, 1e-4]},
         "slope_weight": {"log_uniform": [0.1, 1.0]} if problem.recourse.continuous else 0.0,
-        "hidden": 16 if model == "relu" else 128 if wide else 64,
+        "hidden": 16 if model == "relu" else 128 if wide or problem.first.size > 32 else 64,
         "embed1": 32,
         "embed2": 16,
         "embed3": min(96, max(16, len(problem.scenario_names))) if wide else 16,

@@ -61,5 +61,5 @@ def test_labels_made_before_a_failure_are_kept(tmp_path):
         n2.Stage([1], upper=20), second, [[1]], [n2.RandomEntry("d", "rhs", 0)], rare
     )
     with pytest.raises(n2.RecourseError, match="d=50"):
-        n2.fit(problem, tmp_path, recipe="paper", samples=300, workers=1)
+        n2.fit(problem, tmp_path, recipe="paper", samples=300, seed=1, workers=1)
     assert list(tmp_path.glob("paper/data/labels-*.npz"))

@@ -20,7 +20,7 @@ def test_the_flax_encoder_ignores_order_and_padding_and_counts_duplicates_as_wei
     doubled, weighted, other = jax.jit(network.apply)(
         jax.jit(network.init)(jax.random.key(0), x, sets), x, sets
     )
-    assert doubled == pytest.approx(weighted, abs=1e-6)
+    assert float(doubled) == pytest.approx(float(weighted), abs=1e-6)
     assert abs(doubled - other) > 1e-4
 
 
