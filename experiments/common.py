@@ -56,7 +56,7 @@ def record(name: str, key: Mapping[str, Any], measure: Callable[[], Mapping[str,
 
 
 def command(*arguments: object) -> Row:
-    """Run `neur2sp`. Returns its JSON, its `wall` seconds, and the `peak_gb` of all its processes."""
+    """Run `neur2sp`. Returns its JSON, its `wall` seconds, and all its processes' `peak_gb`."""
     words = [sys.executable, "-m", "neur2sp_jax", *map(str, arguments), "--json", "--quiet"]
     started, peak = time.perf_counter(), 0
     with subprocess.Popen(words, stdout=subprocess.PIPE) as process:

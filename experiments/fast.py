@@ -1,4 +1,4 @@
-"""The recipe `fast` with default settings: fit cost, and decision quality with and without verifying.
+"""The recipe `fast` with its defaults: fit cost, and quality with and without verifying.
 
 Writes fast_fits.csv and fast_solves.csv, and skips the rows that they already hold.
 """
@@ -66,7 +66,7 @@ def measure_solve(
 
 
 def measure_linear(problem: n2.TwoStageProblem, workdir: Path, size: int) -> Row:
-    """Decide on `size` scenarios; judge that, and the extensive form on 50 of them, on 1,000 others."""
+    """Decide on `size` scenarios, and by the extensive form on 50; judge both on 1,000 others."""
     given = problem.test_set(size)
     solution = n2.solve(problem, workdir, given, verify=8, solver=_SOLVER.value)
     baseline = n2.extensive(problem, given.subset(np.arange(50)), solver=_SOLVER.value)

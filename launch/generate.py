@@ -1,4 +1,4 @@
-"""`neur2sp generate` as a script: python launch/generate.py --flagfile=launch/flags/cflp_10_10.flags"""
+"""`neur2sp generate` as a script. It takes the same flags, and `--flagfile`."""
 
 import sys
 

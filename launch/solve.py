@@ -1,4 +1,4 @@
-"""`neur2sp solve` as a script: python launch/solve.py --flagfile=launch/flags/cflp_10_10.flags"""
+"""`neur2sp solve` as a script. It takes the same flags, and `--flagfile`."""
 
 import sys
 

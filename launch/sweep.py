@@ -1,4 +1,4 @@
-"""`neur2sp sweep` as a script: python launch/sweep.py --flagfile=launch/flags/cflp_10_10.flags"""
+"""`neur2sp sweep` as a script. It takes the same flags, and `--flagfile`."""
 
 import sys
 

@@ -1,6 +1,6 @@
 """Two-stage stochastic programs solved through a learned, convex recourse cost.
 
-`__all__` here and in `neur2sp_jax.embedding` is the public API. JAX loads only when training starts.
+`__all__` here and in `neur2sp_jax.embedding` is the public API. Only training loads JAX.
 """
 
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate, load_surrogate

@@ -62,7 +62,7 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
         "Cut labels off here. Only for comparing with the paper's SSLP MAE.",
     ),
     "model": (_choice("icnn", "relu"), None, "The network's head. Default: icnn."),
-    "epochs": (_COUNT, None, "paper: 2000 by default. fast: enough for 12,000 updates."),
+    "epochs": (_COUNT, None, "paper: 2000 by default. fast: enough for 6,000 to 12,000 updates."),
     "memory_gb": (_REAL, None, "Training memory per device. Default: 80% of a GPU's, or 2."),
     "configs": (_COUNT, None, "Configurations to search. Default: 4 for fast, 100 for paper."),
     "space": (_TEXT, None, "A JSON file of hyperparameter ranges that replace the recipe's."),

@@ -116,7 +116,7 @@ def _logging_to_stderr() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
-    """Treat a scheduler's SIGTERM like Ctrl-C, so that workers stop and a bound is still printed."""
+    """Treat SIGTERM like Ctrl-C, so that workers stop and a bound is still printed."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

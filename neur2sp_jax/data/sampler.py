@@ -66,7 +66,7 @@ class DecisionSampler:
     ) -> Array:
         """The optima and their neighbours, favouring those with a low predicted `cost`.
 
-        Continuous values move towards `others`, which are feasible; binaries are flipped or swapped.
+        Continuous values move towards the feasible `others`; binaries are flipped or swapped.
         """
         first, many = self.first, _OVERSAMPLING * count
         points = optima[rng.integers(len(optima), size=many)]

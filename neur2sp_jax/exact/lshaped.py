@@ -110,7 +110,8 @@ class _Search:
         if self.problem.first.integer.any():
             self.branch()
         elif not self.problem.recourse.continuous and not self.done:
-            if (outcomes := self.cut_at(centre, self.deadline)[1]) is not None:
+            outcomes = self.cut_at(centre, self.deadline)[1]
+            if outcomes is not None:
                 self.settle(centre, outcomes, self.deadline)
 
     @property

@@ -133,7 +133,7 @@ class Oracle:
         return replace(result, x=y, bound=min(result.bound, result.objective))
 
     def _solve_mip(self, model: LinearModel, deadline: float) -> Result:
-        """A work limit that stops the search before its first solution is raised and tried again."""
+        """Solve, with a higher work limit if the search stops before its first solution."""
         options = self.session.options
         if not model.integer.any():
             self.session.forget()

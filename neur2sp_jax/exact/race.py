@@ -18,11 +18,10 @@ _STANDARD_ERRORS = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Race:
-    """`finishers` maps a decision's position to its evaluation; `seen` counts each one's scenarios."""
+    """The finishers' evaluations by position, and how many scenarios each decision saw."""
 
     finishers: dict[int, Evaluation]
     seen: Array
-    solves: int
 
 
 def race(
@@ -69,7 +68,7 @@ def race(
         for index in alive.tolist()
     }
     seen = (~np.isnan(totals)).sum(axis=1)
-    return Race(_sharpened(evaluator, scenarios, finishers), seen, int(seen.sum()))
+    return Race(_sharpened(evaluator, scenarios, finishers), seen)
 
 
 def _clear_losers(totals: Array, weights: Array, exact: int) -> Array:

@@ -33,7 +33,7 @@ def from_gurobi(
     """Read a linear gurobipy model that holds the first stage and one copy of the recourse.
 
     Args:
-        first_stage: The first-stage variables: an `MVar`, a `tupledict`, a list, or a list of those.
+        first_stage: The first-stage variables: an `MVar`, a `tupledict`, or a list of either.
         random: What is random. Each entry's `row` is a constraint and its `column` a variable, or
             the name of one. A random `rhs` replaces the constraint's `RHS` attribute.
         distribution: As for `TwoStageProblem`.

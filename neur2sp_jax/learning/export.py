@@ -51,7 +51,7 @@ def check_export(
     actual = (network.head(x, contexts) - scaling.label_mean) / scaling.label_deviation
     if not np.allclose(actual, expected, rtol=1e-3, atol=1e-3):
         raise TrainingError(
-            f"The exported network differs from the trained one by {abs(actual - expected).max():g} "
+            f"The export differs from the trained network by {abs(actual - expected).max():g} "
             "standard deviations. Its weights may be extreme; lower the learning rate."
         )
 

@@ -68,7 +68,7 @@ def own_shapes(config: Config, training: Training, inputs: Inputs) -> State:
 
 
 def initial_state(config: Config, training: Training, inputs: Inputs, room: Widths) -> State:
-    """A fresh state. It is drawn at the widths `room` and cut, so that a sweep compiles this once."""
+    """A fresh state, drawn at the widths `room` and cut, so that a sweep compiles this once."""
     key, shapes = np.uint32(config.key(training.seed)), own_shapes(config, training, inputs)
     network = make_network(room, config.depth, training)
     drawn = jax.device_get(_initial_params(network, inputs, key, config.widths))

@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a work directory. Every value in it passes through `escape`."""
+"""One self-contained HTML page about a work directory. Every value in it is escaped."""
 
 import base64
 import functools

@@ -30,7 +30,7 @@ _CONFIGS = {
     i: Config(learning_rate=rate, l2=1e-5, embed1=32, embed2=16)
     for i, rate in enumerate((5e-3, 2e-2))
 }
-_STEPS = 4000
+_STEPS = 6000
 _CLEARLY_BETTER = 0.6  # The ReLU network's error over the ICNN's.
 _SMALL_ERROR, _POOR_ERROR = 0.05, 0.5  # Errors over that of predicting the median.
 

@@ -26,7 +26,7 @@ class Recipe:
         label_gap, label_work: Where a recourse MIP stops when it is solved for a label.
         label_cap: Cut labels off here, as the paper's authors do for SSLP at 500.
         space: The search space. `None` is the recipe's own.
-        epochs: `None` means as many as give `steps` updates.
+        epochs: `None` means as many as give `steps` updates, or half that for an easy problem.
         halving: Successive halving. `None` turns it on unless the sweep is small and short.
         time_limit: Seconds within which refinement plans to end.
     """
@@ -75,7 +75,7 @@ class Recipe:
 
     def training(self, problem: TwoStageProblem, samples: int, effort: float = 1.0) -> Training:
         """The sweep's settings for so many samples, with `effort` times the usual epochs."""
-        steps = self.steps / 3 if _learns_many_slopes(problem) else self.steps
+        steps = self.steps / (2 if _learns_many_slopes(problem) or problem.first.size <= 10 else 1)
         epochs = self.epochs or min(steps / -(-samples // _FAST_BATCH), 3000)
         automatic = not self.single or self.configs >= _HALVING_FROM
         shared = Training(
@@ -106,7 +106,7 @@ def make_recipe(recipe: str | Recipe, **changes: Any) -> Recipe:
 
 
 def _learns_many_slopes(problem: TwoStageProblem) -> bool:
-    """Each label then carries many numbers, which feed a wider network in a third of the steps."""
+    """Each label then carries many numbers, which feed a wider network in fewer steps."""
     return problem.recourse.continuous and problem.first.size > 16
 
 

@@ -126,7 +126,7 @@ def _censored(job: Job, dataset: Dataset, network: Network, explored: int) -> Ex
 
 
 def _select(job: Job, contenders: list[Trained], budget: int) -> Trained:
-    """The contender whose decision truly costs least on validation scenarios. Ties go to the first."""
+    """The first of the contenders whose decisions truly cost least on validation scenarios."""
     problem, rng = job.problem, job.rng(1001)
     size = min(budget, int(2 * SELECTION_SHARE * job.recipe.samples)) // len(contenders)
     if size < 2 or time.time() > job.deadline(1.25):

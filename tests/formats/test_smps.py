@@ -76,7 +76,8 @@ SAME_PROBLEM = {
     "quoted root, extra field": {"stoch": STOCH.replace("ROOT  0.5  TWO", "'ROOT' 0.5 OTHER 1")},
     "period at the objective": {"time": TIME.replace("BUDGET", "COST").replace("SHOP", "ELSE")},
     "explicit time": {
-        "time": "TIME\nPERIODS EXPLICIT\n  ONE\n  TWO\nROWS\n BUDGET ONE\nCOLUMNS\n BUY ONE\n RUSH TWO\n LOSE TWO\nENDATA"
+        "time": "TIME\nPERIODS EXPLICIT\n  ONE\n  TWO\nROWS\n BUDGET ONE\n"
+        "COLUMNS\n BUY ONE\n RUSH TWO\n LOSE TWO\nENDATA"
     },
     "last entry stands": {"stoch": STOCH.replace("    RHS  NEED  4.0", " RHS NEED 1\n RHS NEED 4")},
     "empty scenario": {

@@ -1,0 +1,86 @@
+"""The public SMPS instances: `extensive`, `solve --certify`, and `run` with its defaults.
+
+Writes public.csv. The method `proof` is one core's proof time with and without a surrogate's start.
+"""
+
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+from absl import app, flags
+
+from experiments.common import WORKDIR, Row, command, file_flags, instances, record
+
+RUN = ("farmer", "lands", "lands2", "baa99", "airlift_first", "stormg2_8", "sizes3", "dcap233_200")
+PROOFS = {"sslp_10_50_100": "sslp_10_50", "cflp_10_10": "cflp_10_10"}
+
+_METHODS = flags.DEFINE_list("methods", ["extensive", "certify", "run", "proof"], "What to run.")
+_ONLY = flags.DEFINE_list("instances", [], "Run only these instances.")
+_LIMIT = flags.DEFINE_float("extensive_seconds", 120, "The extensive form's time limit.")
+
+
+def measure(reference: float, *arguments: object) -> Row:
+    """One run of the command."""
+    result = command(*arguments)
+    keys = ("status", "objective", "lower_bound", "solver")
+    return {"reference": reference, **{key: result[key] for key in keys}, "seconds": result["wall"]}
+
+
+def runs(method: str) -> dict[tuple[str, str], tuple]:
+    """For each (instance, method): its reference value, then the command's arguments."""
+    rows, folder, limit = instances(), Path(WORKDIR.value), f"--time_limit={_LIMIT.value}"
+    known = {name: row for name, row in rows.items() if row["kind"] == "optimum"}
+    if method == "extensive":
+        return {
+            (n, method): (r["value"], "extensive", *file_flags(r), limit) for n, r in known.items()
+        }
+    if method == "certify":
+        unfitted = ("solve", "--certify", f"--workdir={folder / 'unfitted'}")
+        return {
+            (n, method): (r["value"], *unfitted, *file_flags(r))
+            for n, r in known.items()
+            if n != "sizes3"
+        }
+    if method == "run":
+        return {
+            (n, method): (rows[n]["value"], "run", *file_flags(rows[n]), f"--workdir={folder / n}")
+            for n in RUN
+        }
+    found = {}
+    for name, fitted in PROOFS.items():
+        value, problem = (
+            (rows[name]["value"], file_flags(rows[name]))
+            if name in rows
+            else (7066.329, [f"--problem={name}"])
+        )
+        proof = (
+            value,
+            "solve",
+            *problem,
+            "--certify",
+            "--workers=1",
+            f"--workdir={folder / 'unfitted'}",
+        )
+        found[name, "proof with surrogate"] = (
+            *proof,
+            f"--surrogate={folder / f'fast-{fitted}-auto-0'}",
+        )
+        found[name, "proof without"] = proof
+        if name not in rows:
+            found[name, "extensive"] = (value, "extensive", *problem, limit)
+    return found
+
+
+def main(_: Sequence[str]) -> None:
+    for method in _METHODS.value:
+        for (name, label), arguments in runs(method).items():
+            if not _ONLY.value or name in _ONLY.value:
+                record(
+                    "public",
+                    {"instance": name, "method": label},
+                    functools.partial(measure, *arguments),
+                )
+
+
+if __name__ == "__main__":
+    app.run(main)

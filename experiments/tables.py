@@ -1,0 +1,182 @@
+"""Regenerates the tables in docs/results.md from the result CSVs."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+from absl import app
+
+from experiments.common import OUTPUT, RESULTS, Row, read_rows
+
+PAGE = RESULTS.parent.parent / "docs" / "results.md"
+Table = list[list[str]]
+
+
+def grouped(rows: Iterable[Row], *keys: str) -> dict[tuple, list[Row]]:
+    """Rows by the values of `keys`, in order of first appearance."""
+    groups: dict[tuple, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return groups
+
+
+def span(values: Iterable[float], form: str) -> str:
+    """The lowest and highest value, or one if they print the same."""
+    ordered = sorted(values)
+    return " to ".join(
+        dict.fromkeys(form.format(value + 0.0) for value in (ordered[0], ordered[-1]))
+    )
+
+
+def excess(row: Row, column: str) -> float:
+    """How far a column lies above the reference, in percent."""
+    return round(100 * (row[column] - row["reference"]) / abs(row["reference"]), 3)
+
+
+def quality(rows: list[Row], column: str) -> str:
+    """One problem's quality in the measure that suits it, as a range over seeds."""
+    seeds, name = grouped(rows, "seed").values(), rows[0]["problem"]
+    if name.startswith("cflp"):
+        return span((mean(row[column] for row in seed) for seed in seeds), "{:,.1f}")
+    if name.startswith("sslp"):
+        counts = (sum(abs(excess(row, column)) <= 0.001 for row in seed) for seed in seeds)
+        return f"{span(counts, '{:.0f}')} of {len(rows) // len(seeds)} optimal"
+    return span((mean(excess(row, column) for row in seed) for seed in seeds), "{:+.2f}%")
+
+
+def fast_quality(folder: Path) -> Table:
+    table = [["Problem", "Solver", "Seeds", "Verified", "Unverified", "Solve (s)", "Verify (s)"]]
+    for key, rows in sorted(
+        grouped(read_rows(folder / "fast_solves.csv"), "solver", "problem").items()
+    ):
+        times = (
+            f"{mean(row[f'{stage}_seconds'] for row in rows):.2g}" for stage in ("solve", "verify")
+        )
+        seeds = str(len(grouped(rows, "seed")))
+        table.append(
+            [*key[::-1], seeds, quality(rows, "verified"), quality(rows, "unverified"), *times]
+        )
+    return table
+
+
+def fast_fits(folder: Path) -> Table:
+    columns = {"seconds": "{:.0f}", "label_seconds": "{:.0f}", "train_seconds": "{:.0f}"}
+    columns |= {"recourse_solves": "{:,.0f}", "peak_gb": "{:.1f}"}
+    table = [
+        [
+            "Problem",
+            "Solver",
+            "Fit (s)",
+            "Labelling (s)",
+            "Training (s)",
+            "Recourse solves",
+            "Peak GB",
+        ]
+    ]
+    for key, rows in sorted(
+        grouped(read_rows(folder / "fast_fits.csv"), "solver", "problem").items()
+    ):
+        table.append([*key[::-1], *(span((row[c] for row in rows), f) for c, f in columns.items())])
+    return table
+
+
+def scaling(folder: Path) -> Table:
+    groups = grouped(read_rows(folder / "scaling.csv"), "problem")
+    counts = [f"{row['scenarios']:,} scenarios" for row in next(iter(groups.values()), [])]
+    return [["Problem", *counts]] + [
+        [name, *(f"{row['seconds']:.2g} s, {row['peak_mb']:.0f} MB" for row in rows)]
+        for (name,), rows in groups.items()
+    ]
+
+
+def speed(folder: Path) -> Table:
+    rows = read_rows(folder / "speed.csv")
+    return [["What", "Milliseconds"]] + [
+        [row["what"], f"{1000 * row['seconds']:.3g}"] for row in rows
+    ]
+
+
+def epochs(folder: Path) -> Table:
+    return [["Best ICNN configuration of", "PyTorch (s)", "This project (s)", "Ratio"]] + [
+        [row["configuration"], f"{slow:.2f}", f"{fast:.2f}", f"{slow / fast:.1f}"]
+        for row in read_rows(folder / "epochs.csv")
+        for slow, fast in [(row["torch_seconds"], row["jax_seconds"])]
+    ]
+
+
+def search(folder: Path) -> Table:
+    header = ["Problem", "Labels (s)", "Search (s)", "Peak GB", "Epochs trained", "Validation MAE"]
+    return [[*header, "PyTorch, extrapolated (h)", "Ratio"]] + [
+        [
+            *(
+                row["problem"],
+                f"{row['label_seconds']:.1f}",
+                f"{row['seconds']:.0f}",
+                f"{row['peak_gb']:.1f}",
+            ),
+            *(f"{row['member_epochs']:,}", f"{row['validation_mae']:.3f}"),
+            *(f"{slow / 3600:.0f}", f"{slow / row['seconds']:.0f}"),
+        ]
+        for row in read_rows(folder / "search.csv")
+        for slow in [row["torch_seconds_extrapolated"]]
+    ]
+
+
+def _outcome(row: Row | None) -> str:
+    if row is None:
+        return ""
+    if row["objective"] is None:
+        return f"no decision, {row['seconds']:.0f} s"
+    verdict = "proved" if row["status"] == "optimal" and not excess(row, "objective") else None
+    seconds = f"{row['seconds']:.0f}" if row["seconds"] >= 10 else f"{row['seconds']:.1f}"
+    return f"{verdict or format(excess(row, 'objective') + 0.0, '+.3f') + '%'}, {seconds} s"
+
+
+def _by_method(folder: Path, methods: dict[str, str], needed: str | None = None) -> Table:
+    table = [["Instance", "Reference", *methods.values()]]
+    for (name,), rows in grouped(read_rows(folder / "public.csv"), "instance").items():
+        found = {row["method"]: row for row in rows}
+        if needed in found if needed else found.keys() & methods.keys():
+            table.append(
+                [name, f"{rows[0]['reference']:.10g}", *(_outcome(found.get(m)) for m in methods)]
+            )
+    return table
+
+
+def public(folder: Path) -> Table:
+    return _by_method(
+        folder, {"extensive": "`extensive`", "certify": "`solve --certify`", "run": "`run`"}
+    )
+
+
+def proofs(folder: Path) -> Table:
+    methods = {"proof with surrogate": "With the surrogate's start", "proof without": "Without"}
+    return _by_method(folder, methods | {"extensive": "`extensive`"}, "proof without")
+
+
+TABLES: dict[str, Callable[[Path], Table]] = {
+    table.__name__: table
+    for table in (fast_quality, fast_fits, scaling, speed, epochs, search, public, proofs)
+}
+
+
+def markdown(table: Sequence[Sequence[Any]]) -> str:
+    """A header and its rows."""
+    lines = [table[0], ["---"] * len(table[0]), *table[1:]]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def regenerated(page: str, folder: Path) -> str:
+    """The page, with the table after each `<!-- table: NAME -->` made afresh."""
+    pattern = r"(<!-- table: (\w+) -->\n)(?:\|.*\n)*"
+    return re.sub(pattern, lambda found: found[1] + markdown(TABLES[found[2]](folder)), page)
+
+
+def main(_: Sequence[str]) -> None:
+    PAGE.write_text(regenerated(PAGE.read_text(), Path(OUTPUT.value)))
+
+
+if __name__ == "__main__":
+    app.run(main)
