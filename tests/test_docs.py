@@ -12,7 +12,7 @@ from experiments import tables
 from experiments.common import RESULTS
 from neur2sp_jax import embedding
 from neur2sp_jax.learning.space import read_space
-from tests.builders import ROOT
+from tests.builders import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -76,3 +76,13 @@ def test_unit_commitment_follows_the_forecast(capfd, tmp_path, monkeypatch):
     for day, cost in costs.items():
         best = n2.extensive(names["problem"], ROOT / "examples" / "data" / f"{day}.csv")
         assert float(cost.replace(",", "")) == pytest.approx(best.objective, rel=0.03)
+
+
+def test_the_smoke_preset_writes_the_papers_tables_and_resumes(tmp_path):
+    flags = ("--preset=smoke", f"--results={tmp_path}", f"--workdir={tmp_path / 'work'}")
+    assert python("-m", "experiments.paper", *flags, cwd=ROOT)
+    assert python("-m", "experiments.paper", *flags, cwd=ROOT) == ""
+    made = tmp_path / "paper-smoke" / "tables"
+    assert len(list(made.iterdir())) == 7 * 3
+    assert "| invp_b_e_4 | -57 (-57.0) |" in (made / "objectives.md").read_text()
+    assert "259 (259)" in (made / "sizes.tex").read_text()
