@@ -92,7 +92,10 @@ def main(_: Sequence[str]) -> None:
                 continue
             if name in LINEAR:
                 problem = n2.load_problem(**instances()[name]["files"])
-                runs = {"50:0": functools.partial(measure_linear, problem, workdir, 50)}
+                runs = {
+                    f"{n}:0": functools.partial(measure_linear, problem, workdir, n)
+                    for n in (1000, 50)
+                }
             else:
                 solve = functools.partial(measure_solve, n2.load_problem(name), workdir)
                 runs = {label: functools.partial(solve, *rest) for label, *rest in test_sets(name)}

@@ -48,11 +48,14 @@ def quality(rows: list[Row], column: str) -> str:
 
 def fast_quality(folder: Path) -> Table:
     table = [["Problem", "Solver", "Seeds", "Verified", "Unverified", "Solve (s)", "Verify (s)"]]
-    for key, rows in sorted(
-        grouped(read_rows(folder / "fast_solves.csv"), "solver", "problem").items()
-    ):
+    solves = read_rows(folder / "fast_solves.csv")
+    for row in solves:
+        if row.get("reference_seconds") is not None:
+            row["problem"] += f", given {row['scenarios'].partition(':')[0]} scenarios"
+    for key, rows in sorted(grouped(solves, "solver", "problem").items()):
         times = (
-            f"{mean(row[f'{stage}_seconds'] for row in rows):.2g}" for stage in ("solve", "verify")
+            f"{mean(row[f'{stage}_seconds'] for row in rows):.{digits}f}"
+            for stage, digits in (("solve", 3), ("verify", 1))
         )
         seeds = str(len(grouped(rows, "seed")))
         table.append(

@@ -29,6 +29,7 @@ _RECIPE = (
     "epochs",
     "configs",
     "halving",
+    "time_limit",
 )
 
 
@@ -61,8 +62,6 @@ def recipe(values: FlagValues, resuming: Workdir | None = None) -> Recipe:
     changes = given(values, _RECIPE) | {"space": values.space and read_space(Path(values.space))}
     record = (resuming.read("run") if resuming else None) or {}
     chosen = make_recipe(values.recipe or record.get("recipe", "fast"))
-    if chosen.rounds:
-        changes["time_limit"] = values.time_limit
     if resuming and (path := resuming.data(chosen) / "settings.json").exists():
         stored = read_json(path, "data", FORMAT_VERSION).get("settings", {})
         chosen = make_recipe(chosen, **{name: stored.get(name) for name in DATA_SETTINGS})

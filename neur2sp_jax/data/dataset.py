@@ -100,7 +100,8 @@ def read_samples(path: Path) -> Samples:
     """Read what `write_samples` wrote."""
     arrays: dict = read_npz(path, "samples", FORMAT_VERSION)[1]
     try:
-        return Samples(**arrays | {"landmark_solves": int(arrays["landmark_solves"])})
+        solves = int(arrays.pop("landmark_solves"))
+        return Samples(**arrays, landmark_solves=solves)
     except (KeyError, TypeError) as error:
         raise InputError(
             f"{path} is damaged ({error}). Remove its folder to label again."

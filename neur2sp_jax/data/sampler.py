@@ -10,8 +10,10 @@ from neur2sp_jax.data.repair import repaired, rounded
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.solvers import SolverOptions
 
-_BROAD_SHARE = 0.25
+_BROAD_SHARE, _BROAD_DIMENSIONS = 0.25, 5
+_MIXED_POINTS = (2, 3, 4, 6, 12)
 _OVERSAMPLING = 5
+_FAR = 200  # A bound this many margins from the anchors only stands in for infinity.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,7 @@ class DecisionSampler:
         least, most = points.min(axis=0), points.max(axis=0)
         margin = np.maximum((most - least) / 2, 0.1 * abs(points).mean() or 1.0)
         margin = np.where(first.integer, np.maximum(margin, 1), margin)
-        far = 20 * margin if len(anchors) else np.inf
+        far = _FAR * margin if len(anchors) else np.inf
         low = np.where(least - first.lower < far, first.lower, least - margin)
         return cls(
             first, low, np.where(first.upper - most < far, first.upper, most + margin), options
@@ -53,6 +55,8 @@ class DecisionSampler:
         points = _mixtures(rng, count, anchors)
         wide = rng.random(count) < _BROAD_SHARE
         reach = np.minimum(1, 1.5 * rng.random((wide.sum(), 1)))
+        # In many continuous dimensions a broad sample is hopeless, and would stretch the domain.
+        reach *= min(1, _BROAD_DIMENSIONS / max(1, (~self.first.binary).sum()))
         points[wide] += reach * (self.broad(rng, int(wide.sum())) - points[wide])
         return self._feasible(rounded(self.first, points, rng), rng)
 
@@ -98,9 +102,13 @@ class DecisionSampler:
 
 
 def _mixtures(rng: np.random.Generator, count: int, points: Array) -> Array:
-    """Convex combinations in which one to three points carry most of the weight."""
-    weights = rng.dirichlet(np.full(4, 0.5), count)
-    return np.einsum("ck,ckn->cn", weights, points[rng.integers(len(points), size=(count, 4))])
+    """Convex combinations of a few points each."""
+    most = max(_MIXED_POINTS)
+    weights = rng.exponential(size=(count, most)) * (
+        np.arange(most) < rng.choice(_MIXED_POINTS, (count, 1))
+    )
+    weights /= weights.sum(axis=1, keepdims=True)
+    return np.einsum("ck,ckn->cn", weights, points[rng.integers(len(points), size=(count, most))])
 
 
 def _flipped(points: Array, first: Stage, rng: np.random.Generator) -> Array:

@@ -96,13 +96,12 @@ def with_integers_fixed(
     """Re-optimise the continuous variables around a solution's integers; return the first few."""
     fixed = np.where(model.integer, np.round(solution), 0.0)
     free, used = np.flatnonzero(~model.integer), model.matrix @ fixed
-    sides, bounds = (model.row_lower - used, model.row_upper - used), (model.lower, model.upper)
+    sides, bounds = (
+        (model.row_lower - used, model.row_upper - used),
+        (model.lower[free], model.upper[free]),
+    )
     linear = LinearModel(
-        model.cost[free],
-        model.matrix[:, free],
-        *sides,
-        *(b[free] for b in bounds),
-        model.integer[free],
+        model.cost[free], model.matrix[:, free], *sides, *bounds, model.integer[free]
     )
     result = solve_model(_merged_rows(linear), options)
     if result.x is None:

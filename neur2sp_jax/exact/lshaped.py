@@ -153,7 +153,7 @@ class _Search:
         return centre
 
     def branch(self) -> None:
-        first, relaxations = self.problem.first, {}
+        first, relaxations = self.problem.first, dict[bytes, Outcomes]()
         while not self.done:
             result = self.solve_master(integer=True)
             if self.done:

@@ -194,7 +194,7 @@ def _slopes(batch: Batch, y: Array, prices: Array, reduced: Array) -> tuple[Arra
     linking, inner = targets["technology"], targets["recourse"]
     by_decision = -(batch.recourse.technology.T @ prices.T).T
     random_part = -prices[:, linking.rows] * linking.values(batch.scenarios)
-    np.add.at(by_decision, (slice(None), linking.columns), random_part)
+    np.add.at(by_decision.T, linking.columns, random_part.T)
     by_entry = {
         "cost": y[:, targets["cost"].columns],
         "row_lower": np.maximum(prices[:, targets["row_lower"].rows], 0),

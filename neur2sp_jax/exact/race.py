@@ -9,11 +9,13 @@ from neur2sp_jax.exact.evaluation import Evaluation, Evaluator
 from neur2sp_jax.exact.outcomes import Outcomes, join
 from neur2sp_jax.problem import ScenarioSet
 
-RACE_WORK = 0.3
-"""The work limit on a recourse MIP during the race. Finalists get the evaluator's own."""
+RACE_WORK = 0.15
+"""The work limit on a recourse MIP during the race. The leader and the first choice get more."""
 
 _FIRST_DRAW = 16
 _STANDARD_ERRORS = 3.0
+_COSTLY_STANDARD_ERRORS, _COSTLY_SHARE = 1.5, 0.01  # Once this share of solves hits the limit.
+_FULL_RETRIES = 4  # More stopped solves than this share the work that this many would get.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +47,9 @@ def race(
     first_costs = decisions @ evaluator.problem.first_cost
     totals = np.full((len(decisions), count), np.nan)
     parts: list[list[Outcomes]] = [[] for _ in decisions]
-    alive, done = np.arange(len(decisions)), 0
+    alive, done, costly = np.arange(len(decisions)), 0, False
     while done < count:
-        drawn = max(_FIRST_DRAW, 2 * (done - len(suspects)))
+        drawn = max(_FIRST_DRAW, int(1.5 * (done - len(suspects))))
         end = count if len(alive) == 1 else min(count, len(suspects) + drawn)
         chosen = order[done:end]
         batch = quick.batch(decisions[alive], scenarios.values[chosen])
@@ -59,7 +61,9 @@ def race(
             totals[index, done:end] = first_costs[index] + parts[index][-1].values
         done = end
         if done < count:
-            losing = _clear_losers(totals[alive, :done], weights[order], len(suspects))
+            costly = costly or bool(outcomes.limited.mean() > _COSTLY_SHARE)
+            margin = _COSTLY_STANDARD_ERRORS if costly else _STANDARD_ERRORS
+            losing = _clear_losers(totals[alive, :done], weights[order], len(suspects), margin)
             alive = alive[~losing | (alive == 0)]
     finishers = {
         index: evaluator.evaluation(
@@ -71,31 +75,35 @@ def race(
     return Race(_sharpened(evaluator, scenarios, finishers), seen)
 
 
-def _clear_losers(totals: Array, weights: Array, exact: int) -> Array:
-    """Rows whose paired difference from the leader exceeds three standard errors."""
+def _clear_losers(totals: Array, weights: Array, exact: int, margin: float) -> Array:
+    """Rows whose paired difference from the leader exceeds `margin` standard errors."""
     done = totals.shape[1]
     rest = weights[done:]
     estimates = totals @ weights[:done] + rest.sum() * totals[:, exact:].mean(axis=1)
     leader = estimates.argmin()
     spread = (totals - totals[leader])[:, exact:].std(axis=1, ddof=1)
     error = spread * np.sqrt(rest.sum() ** 2 / (done - exact) + rest @ rest)
-    return estimates - estimates[leader] > _STANDARD_ERRORS * error + 1e-9
+    return estimates - estimates[leader] > margin * error + 1e-9
 
 
 def _sharpened(
     evaluator: Evaluator, scenarios: ScenarioSet, finishers: dict[int, Evaluation]
 ) -> dict[int, Evaluation]:
-    """Give stopped solves their full limit, for each decision that could still be the best."""
-    result, best = dict(finishers), np.inf
-    for index in sorted(finishers, key=lambda index: finishers[index].cost):
-        old = finishers[index].outcomes
+    """Give the stopped solves more work: the leader's, and the first choice's if it could win."""
+    result, limit = dict(finishers), evaluator.options.work_limit
+    leader = min(finishers, key=lambda index: finishers[index].cost)
+    for index in dict.fromkeys((leader, 0)):
+        x, old = finishers[index].x, finishers[index].outcomes
         stopped = np.flatnonzero(old.limited)
-        if len(stopped) and finishers[index].bound < best:
-            x = finishers[index].x
-            new = evaluator.solve(evaluator.batch(x[None], scenarios.values[stopped]), stopped)
-            rows = np.arange(len(old))
-            better = new.values <= old.values[stopped] + 1e-9 * abs(new.values)
-            rows[stopped[better]] = len(old) + np.flatnonzero(better)
-            result[index] = evaluator.evaluation(x, scenarios, join([old, new]).take(rows))
-        best = min(best, result[index].cost)
+        if not len(stopped) or finishers[index].bound > result[leader].cost:
+            continue
+        share = float(np.clip(_FULL_RETRIES / len(stopped), 0.1, 1))
+        patient = replace(
+            evaluator, options=replace(evaluator.options, work_limit=limit and share * limit)
+        )
+        new = patient.solve(patient.batch(x[None], scenarios.values[stopped]), stopped)
+        rows = np.arange(len(old))
+        better = new.values <= old.values[stopped] + 1e-9 * abs(new.values)
+        rows[stopped[better]] = len(old) + np.flatnonzero(better)
+        result[index] = evaluator.evaluation(x, scenarios, join([old, new]).take(rows))
     return result

@@ -2,6 +2,9 @@
 
 import contextlib
 import logging
+import os
+import signal
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent import futures
@@ -52,13 +55,13 @@ class Workers:
 
     def solve(self, batch: Batch) -> Outcomes:
         """Solve one large batch in pieces, and return its outcomes in order."""
-        step = max(1, len(batch) // (8 * self.count))
+        step = max(1, len(batch) // (16 * self.count))
         if batch.recourse.continuous:  # LPs gain from the last basis, which lasts for one piece.
             step = max(_LP_CHUNK, len(batch) // (2 * self.count))
         pieces = [batch.part(slice(start, start + step)) for start in range(0, len(batch), step)]
         done: list[Outcomes] = []
         started = time.perf_counter()
-        if self.client is None and self.count > 1:
+        if self.client is None and self.count > 1 and len(batch) > _LP_CHUNK:
             done, pieces = _while_quick(pieces, started)
         finished = dict(self.run(pieces)) if pieces else {}
         return join(done + [finished[index] for index in range(len(pieces))])
@@ -85,7 +88,22 @@ class Workers:
             return self.client.get_executor(pure=False)
         import loky
 
-        return loky.get_reusable_executor(self.count, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+        return loky.get_reusable_executor(
+            self.count, timeout=_IDLE_SECONDS, env=_ONE_THREAD, initializer=_follow_parent
+        )
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+    parent = os.getppid()
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _while_quick(pieces: list[Batch], started: float) -> tuple[list[Outcomes], list[Batch]]:

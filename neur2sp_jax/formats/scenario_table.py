@@ -16,8 +16,9 @@ from neur2sp_jax.problem.scenarios import normalised
 from neur2sp_jax.storage import PathLike
 
 _PROBABILITY = ("probability", "probabilities", "prob", "p", "weight")
-_LABELS = ("id", "scenario", "scenario id", "scenario_id", "name", "label", "index", "no", "#")
-_LABELS += ("date", "day", "week", "year", "time", "note", "notes", "comment", "unnamed: 0")
+_LABELS: tuple[str, ...] = ("id", "scenario", "scenario id", "scenario_id", "index", "no", "#")
+_LABELS += ("name", "label", "date", "day", "week", "year", "time", "note", "notes", "comment")
+_LABELS += ("unnamed: 0",)
 _SUMMARIES = ("total", "totals", "grand total", "sum", "subtotal")
 
 _log = logging.getLogger(__name__)

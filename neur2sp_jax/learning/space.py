@@ -65,10 +65,11 @@ def _draw(name: str, rule: Any, rng: np.random.Generator) -> Any:
     try:
         (law,) = set(rule) - {"zero"}
         low, high = map(float, rule[law])
-        forward, back = {"uniform": (float, float), "log_uniform": (math.log, math.exp)}[law]
-        if low > high:
+        if law not in ("uniform", "log_uniform") or low > high:
             raise ValueError
-        value = back(forward(low) + position * (forward(high) - forward(low)))
+        value = low + position * (high - low)
+        if law == "log_uniform":
+            value = math.exp(math.log(low) + position * (math.log(high) - math.log(low)))
         value = 0.0 if coin < float(rule.get("zero", 0)) else value
     except (KeyError, TypeError, ValueError):
         raise InputError(

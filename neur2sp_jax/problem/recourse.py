@@ -74,7 +74,7 @@ class Recourse:
             random = self.targets["technology"]
             if len(random):
                 products = random.values(scenarios) * decisions[:, random.columns]
-                np.add.at(used, (slice(None), random.rows), products)
+                np.add.at(used.T, random.rows, products.T)
             low, high = low - used, high - used
         return Realised(
             cost=self._filled(self.cost, "cost", scenarios),

@@ -85,7 +85,7 @@ class Stage:
 
     def feasible(self, points: Array, tolerance: float = 1e-6) -> Array:
         """Which rows of `points`, shape `(N, size)`, meet the bounds, rows and integrality."""
-        return ~np.hstack(self._violations(points, tolerance)).any(axis=1)
+        return np.hstack(self._violations(points, tolerance)).sum(axis=1) == 0
 
     def violation(self, point: Array, tolerance: float = 1e-6) -> str | None:
         """The first requirement that `point` breaks, in words, or `None`."""

@@ -111,8 +111,6 @@ class GurobiBackend:
         model.setParam("TimeLimit", min(request.time_limit, self._time_limit))
         if self._mip:
             model.reset(1)
-            if request.start is not None:
-                self._variables.Start = np.nan_to_num(request.start, nan=GRB.UNDEFINED)
         incumbents: list[tuple[float, float]] = []
 
         def record(source: gp.Model, where: int) -> None:

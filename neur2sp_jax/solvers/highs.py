@@ -99,9 +99,6 @@ class HighsBackend:
         highs.setOptionValue("time_limit", float(request.time_limit + spent))
         if self._mip:
             highs.clearSolver()
-            if request.start is not None:
-                known = np.flatnonzero(~np.isnan(request.start)).astype(np.int32)
-                highs.setSolution(len(known), known, request.start[known])
         incumbents = self._run_recording() if request.record else self._run()
         status = _STATUS.get(highs.getModelStatus(), Status.FAILED)
         if status > Status.LIMIT or (status == Status.LIMIT and not self._mip):

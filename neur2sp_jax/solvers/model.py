@@ -146,6 +146,5 @@ class Request:
     """What one solve needs beside its model."""
 
     time_limit: float = np.inf
-    start: Array | None = None
     duals: bool = False
     record: bool = False

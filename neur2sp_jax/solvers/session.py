@@ -46,13 +46,12 @@ class Session:
         model: LinearModel,
         *,
         time_limit: float | None = None,
-        start: Array | None = None,
         duals: bool = False,
         record: bool = False,
     ) -> Result:
-        """Solve `model`. `start` is a MIP start with NaN where unknown."""
+        """Solve `model`. `record` keeps a MIP's incumbents over time."""
         limit = np.inf if time_limit is None else max(time_limit, 0.0)
-        request = Request(limit, start, duals, record)
+        request = Request(limit, duals, record)
         result = self._load(model).solve(request)
         if result.status == Status.FAILED:  # A stale basis can cause this.
             self.forget()

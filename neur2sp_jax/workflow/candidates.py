@@ -12,6 +12,7 @@ from neur2sp_jax.workflow.decide import SurrogateModel, affordable, perturbed_op
 
 _WORK = 3.0
 _MAX_NOISE = 0.5
+_MAX_STEPPED = 500
 _SUSPECT_SHARE, _MAX_SUSPECTS = 0.1, 64
 
 
@@ -46,7 +47,10 @@ def find_candidates(
                 best + np.array([[0.25], [0.5], [0.75], [1]]) * (x - best)
             )
             found.extend(blends[problem.first.feasible(blends, 1e-9)])
-    pool = np.array(found)
+    whole = np.flatnonzero(problem.first.integer)[:_MAX_STEPPED]
+    steps = (np.arange(len(best)) == whole[:, None]).astype(float)
+    neighbours = np.vstack([best + steps, best - steps])
+    pool = np.vstack([*found, neighbours[problem.first.feasible(neighbours, 1e-9)]])
     return pool[_spread(pool, model.predicted(pool), count)]
 
 

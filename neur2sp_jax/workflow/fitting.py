@@ -66,11 +66,16 @@ def run_fit(job: Job) -> Surrogate:
     """Run whatever stages the work directory lacks."""
     recipe, head, root = job.recipe, job.workdir.head(job.recipe), job.workdir.root
     recipe.draw(job.problem)  # A bad search space should fail before any labelling.
+    if recipe.time_limit is not None and not recipe.rounds:
+        _log.warning(
+            "A fit without refinement rounds has no time limit. Cut --samples or --epochs."
+        )
     job.remember()
     with locked(head / "fit.lock"):
         settings = dataclasses.asdict(recipe) | {
             "space": repr(sorted((recipe.space or {}).items()))
         }
+        del settings["time_limit"]
         pin_settings(head / "settings.json", "fit", FORMAT_VERSION, settings)
         if all((head / name).exists() for name in _PUBLISHED):
             _log.info("Reusing the finished fit in %s.", head)

@@ -29,7 +29,7 @@ from neur2sp_jax.workflow.recipes import Recipe
 from neur2sp_jax.workflow.stopwatch import Stopwatch
 from neur2sp_jax.workflow.workdir import FORMAT_VERSION, Workdir, identity
 
-DATA_SETTINGS = ("samples", "seed", "rounds", "label_gap", "time_limit")
+DATA_SETTINGS = ("samples", "seed", "rounds", "label_gap")
 """The recipe's fields that a user can set and that the first labels depend on."""
 
 EXPLORATION_SHARE, SELECTION_SHARE = 0.3, 0.1
@@ -78,7 +78,25 @@ class Job:
         """Tie the data folder to these settings, and note the problem for later commands."""
         folder = self.workdir.data(self.recipe)
         pin_settings(folder / "settings.json", "data", FORMAT_VERSION, self.data_settings)
+        if (folder / "limit.json").exists():
+            self.note_time_ran_out()
         self.workdir.write("run", {"problem": self.problem.source, "recipe": self.recipe.name})
+
+    def note_time_ran_out(self) -> None:
+        """The time limit becomes a setting only once it has cut something short."""
+        path = self.workdir.data(self.recipe) / "limit.json"
+        pin_settings(path, "limit", FORMAT_VERSION, {"time_limit": self.recipe.time_limit})
+
+    def label(
+        self, samples: Samples, folder: Path, done: float, share: Share | None = None
+    ) -> Dataset | None:
+        """Label one round, which ends when the share `done` of the budget is spent."""
+        with self.watch("label"):
+            deadline = np.inf if share else self.deadline(done)
+            dataset = label(self.evaluator, samples, folder, share, deadline)
+        if dataset and len(dataset.samples) < len(samples):
+            self.note_time_ran_out()
+        return dataset
 
     def generate(self, share: Share | None = None) -> Dataset | None:
         """Label the first round, or one task's share of it."""
@@ -86,9 +104,7 @@ class Job:
         folder = self.workdir.data(self.recipe)
         with self.watch("sample"):
             samples = planned(folder, self._draw)
-        with self.watch("label"):
-            deadline = np.inf if share else self.deadline(EXPLORATION_SHARE)
-            return label(self.evaluator, samples, folder, share, deadline)
+        return self.label(samples, folder, EXPLORATION_SHARE, share)
 
     def first_dataset(self) -> Dataset:
         """The whole first round, labelling whatever is missing."""

@@ -121,7 +121,7 @@ def fast_space(problem: TwoStageProblem, model: ModelKind) -> Space:
         "learning_rate": {"log_uniform": [4e-3, 2e-2]},
         "l1": {"log_uniform": [2e-6, 1e-4]},
         "l2": {"log_uniform": [1e-6, 1e-4]},
-        "slope_weight": {"log_uniform": [0.1, 1.0]} if problem.recourse.continuous else 0.0,
+        "slope_weight": {"log_uniform": [0.5, 2.0]} if problem.recourse.continuous else 0.0,
         "hidden": 16 if model == "relu" else 128 if wide or problem.first.size > 32 else 64,
         "embed1": 32,
         "embed2": 16,

@@ -13,7 +13,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.data import censoring
 from neur2sp_jax.data.dataset import Dataset, Samples, combine
 from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.data.labelling import label, planned
+from neur2sp_jax.data.labelling import planned
 from neur2sp_jax.data.sampler import DecisionSampler
 from neur2sp_jax.embedding.domain import Domain
 from neur2sp_jax.embedding.network import Network
@@ -52,6 +52,7 @@ def refine(job: Job) -> Trained:
             break
         if not folder.exists() and time.time() > job.deadline(1 - share):
             _log.warning("The time limit leaves room for %d of %d rounds.", number - 1, rounds)
+            job.note_time_ran_out()
             write_json(ended, "rounds", FORMAT_VERSION, {"rounds": number - 1})
             break
         _log.info("Round %d of %d: %s labels so far.", number, rounds, f"{len(examples):,}")
@@ -60,9 +61,7 @@ def refine(job: Job) -> Trained:
         with job.watch("sample"):
             draw = functools.partial(_propose, job, number, count, dataset, examples, networks)
             samples = planned(folder / "data", draw)
-        with job.watch("label"):
-            deadline = job.deadline(EXPLORATION_SHARE + number * share)
-            labelled = label(job.evaluator, samples, folder / "data", None, deadline)
+        labelled = job.label(samples, folder / "data", EXPLORATION_SHARE + number * share)
         dataset = combine([dataset, labelled] if labelled else [dataset])
         examples = _censored(job, dataset, networks[0], explored)
     result = train(job, examples, configs, head / "final-sweep")

@@ -84,6 +84,7 @@ class _Reader:
         self.vectors: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
         self.lower: dict[int, float] = {}
         self.upper: dict[int, float] = {}
+        self.owners: dict[tuple[str, str], str] = {}
         self.sets: dict[str, set[str]] = {"RHS": set(), "RANGES": set(), "BOUNDS": set()}
 
     def read(self, sections: list[Section], name: str, *, fixed: bool) -> Core:
@@ -148,20 +149,20 @@ class _Reader:
         for line, record in section.records:
             fields = _uncommented(record)
             named = len(fields) % 2
-            self._note_set(section, line, fields[0] if named else "")
             for name, value in self._pairs(section, line, fields[named:]):
+                self._note_set(section, line, fields[0] if named else "", name)
                 if name in self.rows:
                     self.vectors[section.name][self.rows[name]] = value
                 elif name == self.objective and section.name == "RHS":
                     self.constant = -value
 
-    def _note_set(self, section: Section, line: int, name: str) -> None:
-        seen = self.sets[section.name]
-        if name and seen and name.upper() not in seen:
+    def _note_set(self, section: Section, line: int, name: str, subject: str) -> None:
+        """Sets that cover different things are joined. Two that compete are alternatives."""
+        self.sets[section.name].update([name.upper()] if name else [])
+        if self.owners.setdefault((section.name, subject), name.upper()) != name.upper():
             raise section.error(
-                line, f"{name} is a second {section.name} set. Keep the one you mean to use."
+                line, f"a second {section.name} set gives {subject} again. Keep the set you mean."
             )
-        seen.update([name.upper()] if name else [])
 
     def _pairs(self, section: Section, line: int, fields: list[str]) -> list[tuple[str, float]]:
         if len(fields) % 2 or not fields:
@@ -186,7 +187,9 @@ class _Reader:
                 value = section.number(line, fields.pop(), allow_infinite=True)
             if not 1 <= len(fields) <= 2 or fields[-1] not in self.columns:
                 raise section.error(line, f"{' '.join(fields)!r} names no column of COLUMNS.")
-            self._note_set(section, line, fields[0] if len(fields) == 2 else "")
+            self._note_set(
+                section, line, fields[0] if len(fields) == 2 else "", f"{kind} {fields[-1]}"
+            )
             self._bound(kind, self.columns[fields[-1]], value)
 
     def _bound(self, kind: str, column: int, value: float) -> None:

@@ -69,7 +69,7 @@ def read_sections(path: Path, known: Collection[str], *, fixed: bool = False) ->
     number = 0
     for number, line in enumerate(read_text(path).split("\n"), 1):
         fields = line.split()
-        if not fields or line[0] == "*":
+        if not fields or line[0] == "*" or fields[0] == "*":
             continue
         if line[0] in " \t" and records is not None and len(fields) > 1:
             records.append((number, _fixed_fields(line) if fixed else fields))
