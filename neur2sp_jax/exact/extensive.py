@@ -85,17 +85,17 @@ def solve_extensive(
     x = result.x[: problem.first.size]
     if model.integer.any() and not problem.first.integer.all():
         # Integers that are only nearly whole can leave x just past a jump in the true cost.
-        exact = with_integers_fixed(model, result.x, problem.first.size, options)
+        exact = with_fixed(model, result.x, model.integer, problem.first.size, options)
         x = x if exact is None else exact
     return ExtensiveResult(result, problem.first.snapped(x))
 
 
-def with_integers_fixed(
-    model: LinearModel, solution: Array, leading: int, options: SolverOptions
+def with_fixed(
+    model: LinearModel, solution: Array, held: Array, leading: int, options: SolverOptions
 ) -> Array | None:
-    """Re-optimise the continuous variables around a solution's integers; return the first few."""
-    fixed = np.where(model.integer, np.round(solution), 0.0)
-    free, used = np.flatnonzero(~model.integer), model.matrix @ fixed
+    """Round the `held` variables of a solution, re-optimise the others, and return the leading."""
+    fixed = np.where(held, np.round(solution), 0.0)
+    free, used = np.flatnonzero(~held), model.matrix @ fixed
     sides, bounds = (
         (model.row_lower - used, model.row_upper - used),
         (model.lower[free], model.upper[free]),

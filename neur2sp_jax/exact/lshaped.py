@@ -6,12 +6,13 @@
 3. If it is binary and the recourse has integers, integer cuts (Laporte and Louveaux, 1993) at
    just those decisions that the LP bound cannot rule out.
 
-The lower bound is always a solver's proved bound on a master problem that has no trust region.
+Every cut comes from a solver's duals or proved bound, and the lower bound from a master problem
+that has no trust region.
 """
 
 import itertools
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.exact.evaluation import Evaluation, Evaluator
 from neur2sp_jax.exact.extensive import require_solvable
-from neur2sp_jax.exact.master import Master
+from neur2sp_jax.exact.listed_master import make_master
 from neur2sp_jax.exact.outcomes import Outcomes
 from neur2sp_jax.exact.subproblems import OutOfTime, Subproblems
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
@@ -28,8 +29,9 @@ from neur2sp_jax.solvers import Result, Status
 PROOF_GAP = 1e-6
 """A decision within this relative distance of the lower bound is optimal."""
 
-_ROOT_GAP, _ROOT_ITERATIONS = 1e-3, 30  # Where an integer master takes over.
+_ROOT_GAP = 1e-3  # Where an integer master takes over.
 _FIRST_RADIUS, _MAX_RADIUS = 0.1, 1e12
+_NUDGE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,9 @@ def certify(
         status = "interrupted"
     status = "optimal" if is_closed(search.upper, search.lower) else status
     bound = min(search.lower, search.upper)
-    return Certificate(status, search.best, bound, tuple(search.history), frozenset(search.solvers))
+    return Certificate(
+        status, search.best, bound, tuple(search.history), frozenset(search.solvers - {""})
+    )
 
 
 class _Search:
@@ -88,7 +92,7 @@ class _Search:
     ) -> None:
         self.evaluator, self.problem, self.scenarios = evaluator, evaluator.problem, scenarios
         self.subproblems = Subproblems(evaluator, scenarios)
-        self.master = Master(self.problem, scenarios.probabilities, evaluator.options)
+        self.master = make_master(self.problem, scenarios.probabilities, evaluator.options)
         self.deadline, self.passes_left = deadline, np.inf if iterations is None else iterations
         self.best: Evaluation | None = None
         self.lower, self.upper = -np.inf, np.inf
@@ -124,7 +128,7 @@ class _Search:
         mixed = first.integer.any()
         typical = max(abs(centre).mean(), 1.0 if mixed or not centre.any() else 0.0)
         scale, radius = np.minimum(first.upper - first.lower, abs(centre) + typical), _FIRST_RADIUS
-        passes = min(_ROOT_ITERATIONS, self.passes_left / 2) if mixed else np.inf
+        passes = min(self.master.root_passes, self.passes_left / 2) if mixed else np.inf
         for count in itertools.count():
             free = self.solve_master(integer=False)
             closed = is_closed(value, self.lower, _ROOT_GAP if mixed else PROOF_GAP / 2)
@@ -166,7 +170,7 @@ class _Search:
             outcomes = relaxations.pop(key, None)
             raised = outcomes is not None and self.master.add_optimality_cuts(x, outcomes)
             if outcomes is None:
-                _, outcomes, raised = self.cut_at(x, self.deadline)
+                outcomes, raised = self.cut_near(x)
             if outcomes is None:
                 continue
             if raised:
@@ -201,6 +205,22 @@ class _Search:
         if self.problem.recourse.continuous and (x[whole] == np.round(x[whole])).all():
             self.offer(evaluation)
         return evaluation.cost, outcomes, raised
+
+    def cut_near(self, x: Array) -> tuple[Outcomes | None, bool]:
+        """Like `cut_at`, but the outcomes are only lower bounds if the recourse has integers.
+
+        At a corner the duals are degenerate, and a solver's choice gives a cut that says nothing
+        about other corners. Duals taken just inside the box are the strongest of the optimal ones
+        (Magnanti and Wong, 1981).
+        """
+        if not self.problem.recourse.continuous:
+            inside = np.where(self.problem.first.binary, x + _NUDGE * (1 - 2 * x), x)
+            outcomes = self.subproblems.relaxed(inside, self.deadline)
+            if not outcomes.failed.any():
+                values = outcomes.values + np.asarray(outcomes.decision_slopes) @ (x - inside)
+                outcomes = replace(outcomes, values=values)
+                return outcomes, self.master.add_optimality_cuts(x, outcomes)
+        return self.cut_at(x, self.deadline)[1:]
 
     def settle(self, x: Array, relaxed: Outcomes, deadline: float) -> None:
         """Solve the integer subproblems at `x`, until they show that it cannot be the best."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.exact.outcomes import Outcomes
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions
@@ -14,11 +14,20 @@ _GROUPS = {"continuous": 200, "integer": 25}
 _INTEGER_ROWS = 1500  # Idle cuts beyond this many slow a MIP more than they help it.
 
 
+def scenario_groups(probabilities: Array, groups: int) -> Sparse:
+    """The matrix that sums scenarios' values into groups, weighted by probability."""
+    scenarios = np.arange(len(probabilities))
+    return sp.csr_array((probabilities, (scenarios % groups, scenarios)))
+
+
 class Master:
     """Minimises `eta >= c'x + sum(theta)` over `[x, theta, eta]`, under the cuts so far.
 
     Each `theta` bounds one group of scenarios' share of the expected recourse cost.
     """
+
+    root_passes = 30
+    """Passes at fractional decisions before the integer master takes over."""
 
     def __init__(
         self, problem: TwoStageProblem, probabilities: Array, options: SolverOptions
@@ -26,7 +35,7 @@ class Master:
         first, count = problem.first, len(probabilities)
         mixed = bool(first.integer.any())
         self._size, groups = first.size, min(count, _GROUPS["integer" if mixed else "continuous"])
-        self._pool = sp.csr_array((probabilities, (np.arange(count) % groups, np.arange(count))))
+        self._pool = scenario_groups(probabilities, groups)
         total = np.concatenate([-problem.first_cost, -np.ones(groups), [1.0]])
         self._base = (
             LinearModel.of_stage(first, np.zeros(first.size))

@@ -1,12 +1,10 @@
 """Improves a decision's non-binary part on the true recourse."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from neur2sp_jax.errors import RecourseError
 from neur2sp_jax.exact.evaluation import Evaluation, Evaluator
-from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, with_integers_fixed
+from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, with_fixed
 from neur2sp_jax.exact.lshaped import certify
 from neur2sp_jax.problem import ScenarioSet
 
@@ -33,17 +31,18 @@ def polish_by_cuts(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluati
 
 
 def polish_by_fixing(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
-    """For integer recourse: fix the integers found, re-optimise the rest by LP, and repeat."""
+    """For integer recourse: fix its integers as found, re-optimise the rest, and repeat."""
     problem = evaluator.problem
     if len(scenarios) * entries_per_scenario(problem) > MAX_POLISHED_ENTRIES:
         return start
-    model, options = extensive_form(problem, scenarios), replace(evaluator.options, light=False)
+    model, options = extensive_form(problem, scenarios), evaluator.options
+    held = model.integer & (np.arange(len(model.cost)) >= problem.first.size)
     best = start
     if best.outcomes.solutions is None:
         best = evaluator.evaluate(start.x, scenarios, solutions=True)
     for _ in range(_ROUNDS):
         solution = np.append(best.x, np.asarray(best.outcomes.solutions))
-        x = with_integers_fixed(model, solution, problem.first.size, options)
+        x = with_fixed(model, solution, held, problem.first.size, options)
         if x is None or np.allclose(x, best.x, rtol=1e-9, atol=1e-9):
             break
         try:

@@ -55,13 +55,15 @@ class Workers:
 
     def solve(self, batch: Batch) -> Outcomes:
         """Solve one large batch in pieces, and return its outcomes in order."""
+        if self.client is None and self.count == 1:
+            return solve_batch(batch)
         step = max(1, len(batch) // (16 * self.count))
         if batch.recourse.continuous:  # LPs gain from the last basis, which lasts for one piece.
             step = max(_LP_CHUNK, len(batch) // (2 * self.count))
         pieces = [batch.part(slice(start, start + step)) for start in range(0, len(batch), step)]
         done: list[Outcomes] = []
         started = time.perf_counter()
-        if self.client is None and self.count > 1 and len(batch) > _LP_CHUNK:
+        if self.client is None and len(batch) > _LP_CHUNK:
             done, pieces = _while_quick(pieces, started)
         finished = dict(self.run(pieces)) if pieces else {}
         return join(done + [finished[index] for index in range(len(pieces))])

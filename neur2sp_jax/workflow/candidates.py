@@ -68,7 +68,7 @@ def _spread(pool: Array, costs: Array, count: int) -> list[int]:
     """Greedily pick points that are far from those picked, discounted by their predicted regret."""
     scaled = pool / np.maximum(np.ptp(pool, axis=0), 1e-6 * (1 + abs(pool).max()))
     regret = np.maximum(costs - costs.min(), 0)
-    merit = 1 / (1 + regret / max(np.median(regret), 1e-12))
+    merit = 1 / (1 + regret / max(regret.mean(), 1e-12))
     chosen, distance = [0], np.full(len(pool), np.inf)
     while len(chosen) < count:
         distance = np.minimum(distance, abs(scaled - scaled[chosen[-1]]).mean(axis=1))

@@ -43,7 +43,7 @@ def verify_candidates(
     if problem.recourse.continuous and not problem.first.binary.all():
         with watch("polish"):
             best = polish_by_cuts(evaluator, scenarios, best)
-    elif not problem.first.integer.all():
+    elif not problem.first.binary.all():
         with watch("polish"):
             starts = finishers[: max(2, _POLISHED_SOLVES // (2 * len(scenarios)))]
             polished = (polish_by_fixing(evaluator, scenarios, start) for start in starts)

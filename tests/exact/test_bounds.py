@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.exact import subproblems
+from neur2sp_jax.exact import listed_master, subproblems
 from neur2sp_jax.exact.evaluation import Evaluator
 from neur2sp_jax.exact.lshaped import can_prove
 from neur2sp_jax.exact.race import race
@@ -25,6 +25,16 @@ def test_the_optimum_lies_between_bound_and_true_cost_at_any_time_limit(
         assert found.status != "optimal" or sign * found.objective == pytest.approx(best, abs=1e-4)
     assert found.objective == pytest.approx(true_objective(problem, found.x, scenarios), abs=1e-4)
     assert found.status == "optimal" or (not can_prove(problem) and "relaxation" in found.notes[0])
+
+
+@pytest.mark.parametrize("integer", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_mip_master_proves_what_the_table_does(solver, seed, integer, monkeypatch):
+    monkeypatch.setattr(listed_master, "MAX_LISTED_VARIABLES", 0)
+    problem = random_problem(seed, "binary", integer)
+    found = n2.solve(problem, None, certify=True, solver=solver, workers=1)
+    best = optimum(problem, problem.own_scenarios())
+    assert (found.status, found.objective) == ("optimal", pytest.approx(best, abs=1e-4))
 
 
 def test_an_interrupt_returns_the_best_decision_and_a_valid_bound(monkeypatch):
