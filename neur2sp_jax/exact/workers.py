@@ -11,9 +11,10 @@ from concurrent import futures
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from neur2sp_jax.errors import InputError, SolverError
+from neur2sp_jax.errors import InputError, Neur2SPError, SolverError
 from neur2sp_jax.exact.oracle import Batch, solve_batch
 from neur2sp_jax.exact.outcomes import Outcomes, join
+from neur2sp_jax.solvers.licence import announce_fallback
 
 WorkerSpec: TypeAlias = Any
 """`None` for every core, a number of processes, a Dask client, or a Dask scheduler's address."""
@@ -75,8 +76,10 @@ class Workers:
             for index, batch in pending.items():
                 running[executor.submit(solve_batch, batch)] = index
             for future in futures.as_completed(list(running)):
-                outcomes = future.result()
+                outcomes = self._result(future)
                 index = running.pop(future)
+                if "highs" in outcomes.solvers and pending[index].options.solver == "auto":
+                    announce_fallback()  # A worker's own log is not shown.
                 del pending[index]
                 yield index, outcomes
         finally:
@@ -84,6 +87,17 @@ class Workers:
                 executor.shutdown(wait=True, kill_workers=True)
             elif running:
                 executor.shutdown(wait=False)
+
+    def _result(self, future: futures.Future) -> Outcomes:
+        try:
+            return future.result()
+        except Exception as error:
+            if self.client is None or isinstance(error, Neur2SPError):
+                raise
+            raise SolverError(
+                f"The Dask cluster could not finish a batch: {error!r:.300}. Check that its "
+                "workers have this package and enough memory, then run again."
+            ) from error
 
     def _executor(self) -> Any:
         if self.client is not None:

@@ -38,8 +38,8 @@ class Grid:
 
 
 def folded(name: str) -> str:
-    """A name without its letter case and spacing."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    """A name without its letter case and spacing. An underscore counts as a space."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 class NameMatcher:

@@ -2,7 +2,7 @@
 
 import difflib
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from neur2sp_jax.problem.scenarios import normalised
 from neur2sp_jax.storage import PathLike
 
 _PROBABILITY = ("probability", "probabilities", "prob", "p", "weight")
-_LABELS: tuple[str, ...] = ("id", "scenario", "scenario id", "scenario_id", "index", "no", "#")
+_LABELS: tuple[str, ...] = ("id", "scenario", "scenario id", "index", "no", "#")
 _LABELS += ("name", "label", "date", "day", "week", "year", "time", "note", "notes", "comment")
 _LABELS += ("unnamed: 0",)
 _SUMMARIES = ("total", "totals", "grand total", "sum", "subtotal")
@@ -47,15 +47,21 @@ def read_scenario_table(
         return read_body(grid, (0, list(names)), grid.rows, names, decimal)
     # A title can hold a name too, so among equals the header is the row nearest the numbers.
     top = grid.rows[:HEADER_ROWS]
-    top = top[
-        : next((i for i, row in enumerate(top) if i and _is_data(row, top[i - 1], matches)), None)
-    ]
-    start = max(range(len(top)), key=lambda index: (matches(top[index]), index))
+    start = max(
+        range(len(top)), key=lambda index: (matches(top[index]), index * bool(matches(top[index])))
+    )
+    if matches(top[start]) == len(names):
+        earlier = [
+            i for i in range(start) if matches(top[i]) == len(names) and _has_numbers(top[i + 1])
+        ]
+        start = min(
+            earlier, default=start
+        )  # A header that repeats must not hide the rows above it.
     return read_body(grid, grid.rows[start], grid.rows[start + 1 :], names, decimal)
 
 
-def _is_data(row: Row, before: Row, matches: Callable[[Row], int]) -> bool:
-    return bool(matches(before)) and not matches(row) and any(map(is_number, row[1]))
+def _has_numbers(row: Row) -> bool:
+    return any(map(is_number, row[1]))
 
 
 def read_body(

@@ -38,13 +38,15 @@ def choose_solver(requested: str, columns: int, rows: int) -> str:
             f"Gurobi cannot solve a model of {columns:,} variables and {rows:,} rows: {refusal}. "
             "Use --solver=auto or --solver=highs, or install a full Gurobi licence."
         )
-    _announce(refusal)
+    announce_fallback()
     return "highs"
 
 
 @functools.cache
-def _announce(refusal: str) -> None:
-    _log.info("Using HiGHS where Gurobi cannot be used: %s.", refusal)
+def announce_fallback() -> None:
+    """Say, once, why `auto` is using HiGHS."""
+    reason = _refusal(False) or _refusal(True) or "a worker has no licence for the model"
+    _log.info("Using HiGHS where Gurobi cannot be used: %s.", reason)
 
 
 @functools.cache

@@ -59,6 +59,8 @@ def test_tables_as_people_save_them(saved, form):
         ("Köln,wind,probabilty\n1,2,1\n", "'probabilty', holds numbers"),
         ("id,Köln,wind\na,1,2\nTotal,1,2\n", "row 3: 'Total' is a summary"),
         ("Köln,wind,p\n1,2,0.5\n", "sum to 0.5"),
+        ("Köln,wind\n1,2\nKöln,wind\n3,4\n", "row 3, column Köln: 'Köln' is not a finite number"),
+        ("a,b\n1,2\n3,4\n", "row 1: the header lacks"),
         ("Köln,wind\n", "no row below"),
         ("", "empty"),
     ],
