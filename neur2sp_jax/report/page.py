@@ -120,7 +120,8 @@ def _fit(workdir: Workdir, data: Mapping[str, Any], word: str, figure: Figure) -
         draw = functools.partial(plots.curves, entries=entries, chosen=chosen)
         cards.append(figure("curves", "Learning curves", caption, draw))
         rows = [text.member_cells(entry) for entry in entries]
-        cards.append(_card("Leaderboard", _table(text.LEADERBOARD_COLUMNS, rows, chosen), "wide"))
+        title = "Leaderboard, by validation error, with the exported member in blue"
+        cards.append(_card(title, _table(text.LEADERBOARD_COLUMNS, rows, chosen), "wide"))
     cards.append(_card("The fit", _table((), text.fit_summary(data)), "wide"))
     return _section("The surrogate", cards)
 
