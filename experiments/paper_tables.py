@@ -21,7 +21,7 @@ Measure = Callable[[Row], float | None]
 
 
 def compared(rows: Iterable[Row], methods: tuple[str, ...], measures: dict[str, Measure]) -> Table:
-    """A line for each `row` name, and a column for each measure and method: the mean of its rows."""
+    """A line for each `row` name, and a column of means for each measure and method."""
     columns = [(method, name) for name in measures for method in methods]
     table = [["row", *(f"{method} {name}" for method, name in columns), "budget", "solver"]]
     for (title,), group in grouped((r for r in rows if r["method"] in methods), "row").items():

@@ -63,7 +63,7 @@ class GurobiBackend:
             self._model.setParam(key, value)
         self._time_limit = parameters.get("TimeLimit", np.inf)
         kinds: Any = np.where(model.integer, "I", "C")
-        self._variables = self._model.addMVar(
+        self._variables: Any = self._model.addMVar(
             len(model.cost), lb=model.lower, ub=model.upper, obj=model.cost, vtype=kinds
         )
         self._columns: Any = self._variables.tolist()
