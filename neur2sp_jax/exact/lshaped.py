@@ -175,12 +175,20 @@ class _Search:
                 continue
             if raised:
                 relaxations[key] = outcomes
+                if self.promises_much(x, outcomes):
+                    self.settle(x, outcomes, self.deadline)
                 continue
             if self.problem.recourse.continuous or key in self.settled:
                 return
             self.settle(x, outcomes, self.deadline)
             if not first.binary.all():
                 return
+
+    def promises_much(self, x: Array, relaxed: Outcomes) -> bool:
+        """Whether `x` may halve the gap. Solving it now improves what a stopped search returns."""
+        total = self.evaluator.evaluation(x, self.scenarios, relaxed).cost
+        halves = total < (self.upper + self.lower) / 2
+        return halves and not self.problem.recourse.continuous and x.tobytes() not in self.settled
 
     def unboxed_start(self) -> tuple[Array, float]:
         """Where to go on with the relaxation when the integer master is still unbounded."""

@@ -1,4 +1,5 @@
 import csv
+import itertools
 
 import numpy as np
 import pytest
@@ -50,6 +51,21 @@ def test_an_interrupt_returns_the_best_decision_and_a_valid_bound(monkeypatch):
     found = n2.solve(problem, None, certify=True, workers=1)
     assert found.status == "interrupted"
     assert found.lower_bound <= optimum(problem, problem.own_scenarios()) <= found.objective
+
+
+def test_a_stopped_search_has_improved_on_a_poor_start(monkeypatch):
+    problem, passes = n2.load_problem("sslp_random_8_20"), itertools.count()
+    relaxed = subproblems.Subproblems.relaxed
+
+    def stopping(*arguments):
+        if next(passes) == 7:
+            raise subproblems.OutOfTime
+        return relaxed(*arguments)
+
+    monkeypatch.setattr(subproblems.Subproblems, "relaxed", stopping)
+    found = n2.solve(problem, None, 10, certify=True, workers=1)
+    assert found.status == "time_limit"
+    assert found.lower_bound <= found.objective < 0 < found.history[0]["objective"]
 
 
 def test_public_instances_are_proved(smps_dir, solver):
