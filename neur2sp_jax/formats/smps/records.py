@@ -1,8 +1,10 @@
 """The lines and sections of an MPS-style file, with their places for error messages."""
 
+import contextlib
+import gc
 import math
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
@@ -60,6 +62,18 @@ def parse_number(text: str) -> float | None:
 def _is_fortran(text: str) -> bool:
     mantissa = text.lower().partition("d")[0]
     return bool(_FORTRAN.fullmatch(text)) and parse_number(mantissa) is not None
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """A large file's lines hold no cycles, but scanning them for some doubles the reading time."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def read_sections(path: Path, known: Collection[str], *, fixed: bool = False) -> list[Section]:

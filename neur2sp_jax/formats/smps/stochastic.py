@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.formats.smps.records import Section, parse_number, read_sections
+from neur2sp_jax.formats.smps.records import Section, collector_paused, parse_number, read_sections
 from neur2sp_jax.formats.smps.targets import Resolver, Target
 from neur2sp_jax.problem import Discrete, Distribution, Independent, Normal, ScenarioSet, Uniform
 from neur2sp_jax.problem.scenarios import normalised
@@ -43,6 +43,7 @@ class _Group:
         )
 
 
+@collector_paused()
 def read_stochastic(path: Path, resolver: Resolver) -> tuple[list[Target], Distribution]:
     """The random targets, sorted, and their joint distribution."""
     reader = _Reader(resolver)
