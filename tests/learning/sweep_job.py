@@ -3,6 +3,7 @@
 import itertools
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from neur2sp_jax.learning.config import Config, Training
@@ -19,6 +20,11 @@ TRAINING = Training(epochs=16)
 
 def sweep(folder, **options):
     return run_sweep(shortage_examples(), CONFIGS, TRAINING, folder, **options)
+
+
+def sweep_six(folder):
+    configs = {i: replace(CONFIGS[i % 3], l2=i) for i in range(6)}
+    return run_sweep(shortage_examples(), configs, Training(epochs=5, halving=False), folder)
 
 
 if __name__ == "__main__":

@@ -12,8 +12,8 @@ from neur2sp_jax.learning import group, leaderboard
 from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training
 from neur2sp_jax.learning.sweep import run_sweep
 from neur2sp_jax.storage import locked
-from tests.builders import ROOT, shortage_examples
-from tests.learning.sweep_job import CONFIGS, TRAINING, sweep
+from tests.builders import ROOT, python, shortage_examples
+from tests.learning.sweep_job import CONFIGS, TRAINING, sweep, sweep_six
 
 
 def weights(result, index):
@@ -67,7 +67,17 @@ def test_a_sweep_killed_at_several_points_ends_the_same(uninterrupted, tmp_path,
         assert np.array_equal(weights(resumed, index), weights(uninterrupted, index))
 
 
-def test_four_devices_match_one_and_their_checkpoint_restores_on_one(uninterrupted, tmp_path):
+def test_six_members_on_four_devices_match_one_device(tmp_path):
+    code = "import sys, jax, pathlib, tests.learning.sweep_job as job; "
+    code += "job.sweep_six(pathlib.Path(sys.argv[1])); print(jax.local_device_count())"
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    assert python("-c", code, tmp_path, env=environment, cwd=ROOT).strip() == "4"
+    sharded, single = sweep_six(tmp_path), sweep_six(None)
+    for index in range(6):
+        assert weights(sharded, index) == pytest.approx(weights(single, index), rel=1e-3, abs=1e-4)
+
+
+def test_a_checkpoint_from_several_devices_resumes_on_one(uninterrupted, tmp_path):
     assert "Progress is saved" in job(tmp_path, int(signal.SIGTERM), 5, devices=4).stderr
     resumed = sweep(tmp_path)
     assert [entry.index for entry in resumed.entries] == [
