@@ -15,7 +15,7 @@ RACE_WORK = 0.15
 _FIRST_DRAW = 16
 _STANDARD_ERRORS = 3.0
 _COSTLY_STANDARD_ERRORS, _COSTLY_SHARE = 1.5, 0.01  # Once this share of solves hits the limit.
-_FULL_RETRIES = 4  # More stopped solves than this share the work that this many would get.
+_FULL_RETRIES = 4  # Per 100 scenarios. More stopped solves share the work of this many.
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def _sharpened(
         stopped = np.flatnonzero(old.limited)
         if not len(stopped) or finishers[index].bound > result[leader].cost:
             continue
-        share = float(np.clip(_FULL_RETRIES / len(stopped), 0.1, 1))
+        share = float(np.clip(_FULL_RETRIES * max(1, len(old) / 100) / len(stopped), 0.1, 1))
         patient = replace(
             evaluator, options=replace(evaluator.options, work_limit=limit and share * limit)
         )
