@@ -1,11 +1,12 @@
 """Shrinks integer recourse problems before a solver sees them. Every step keeps the optimum."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, entry_rows
+from neur2sp_jax.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.problem.recourse import Realised, Recourse
 from neur2sp_jax.solvers import LinearModel
 
@@ -24,6 +25,7 @@ class Structure:
         linked: Rows in which the decision takes part.
     """
 
+    matrix: Sparse
     rows: Array
     single: Array
     whole: Array
@@ -37,6 +39,7 @@ def analyse(recourse: Recourse) -> Structure:
     fixed = np.bincount(recourse.targets["recourse"].rows, minlength=count) == 0
     fractional = ~recourse.integer[matrix.indices] | (matrix.data != np.round(matrix.data))
     return Structure(
+        matrix=matrix,
         rows=rows,
         single=fixed & (np.diff(matrix.indptr) == 1),
         whole=fixed & (np.bincount(rows, fractional, count) == 0),
@@ -60,29 +63,41 @@ def reduce(model: LinearModel, structure: Structure) -> tuple[LinearModel, Array
     if (lower > upper + TOLERANCE).any():
         return None
     upper = np.maximum(lower, upper)
-    matrix, count = model.matrix, len(model.row_lower)
     kept = ~((lower == 0) & (upper == 0)) & ~_forced_to_zero(model, structure, lower)
-    entries = kept[matrix.indices] & ~structure.single[structure.rows]
-    lengths = np.bincount(structure.rows[entries], minlength=count)
-    emptied = (lengths == 0) & ~structure.single
-    if (np.maximum(model.row_lower, -model.row_upper)[emptied] > TOLERANCE).any():
+    matrix, entries, rows, emptied = _submatrix(structure, kept.tobytes())
+    if (np.maximum(model.row_lower[emptied], -model.row_upper[emptied]) > TOLERANCE).any():
         return None
+    if model.matrix is not structure.matrix:
+        values = model.matrix.data[entries]
+        matrix = sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+    sides, bounds = (model.row_lower[rows], model.row_upper[rows]), (lower[kept], upper[kept])
+    return LinearModel(model.cost[kept], matrix, *sides, *bounds, model.integer[kept]), kept
+
+
+@functools.lru_cache(maxsize=8)
+def _submatrix(structure: Structure, columns: bytes) -> tuple[Sparse, Array, Array, Array]:
+    """The matrix on a mask of columns, with the entries and rows it keeps and the rows emptied.
+
+    One decision meets many scenarios, and a `Session` skips a matrix that it already holds.
+    """
+    matrix, kept = structure.matrix, np.frombuffer(columns, bool)
+    entries = kept[matrix.indices] & ~structure.single[structure.rows]
+    lengths = np.bincount(structure.rows[entries], minlength=matrix.shape[0])
     rows = lengths > 0
     starts = np.append(0, np.cumsum(lengths[rows]))
-    columns = (np.cumsum(kept) - 1)[matrix.indices[entries]]
-    smaller = sp.csr_array((matrix.data[entries], columns, starts), (rows.sum(), kept.sum()))
-    sides, bounds = (model.row_lower[rows], model.row_upper[rows]), (lower[kept], upper[kept])
-    return LinearModel(model.cost[kept], smaller, *sides, *bounds, model.integer[kept]), kept
+    places = (np.cumsum(kept) - 1)[matrix.indices[entries]]
+    smaller = sp.csr_array((matrix.data[entries], places, starts), (rows.sum(), kept.sum()))
+    return smaller, entries, rows, np.flatnonzero(~rows & ~structure.single)
 
 
 def _tightened_bounds(model: LinearModel, structure: Structure) -> tuple[Array, Array]:
-    rows = np.flatnonzero(structure.single)
-    entries = model.matrix.indptr[rows]
-    columns, factor = model.matrix.indices[entries], model.matrix.data[entries]
-    low, high = model.row_lower[rows] / factor, model.row_upper[rows] / factor
     lower, upper = model.lower.copy(), model.upper.copy()
-    np.maximum.at(lower, columns, np.where(factor > 0, low, high))
-    np.minimum.at(upper, columns, np.where(factor > 0, high, low))
+    if (rows := np.flatnonzero(structure.single)).size:
+        entries = model.matrix.indptr[rows]
+        columns, factor = model.matrix.indices[entries], model.matrix.data[entries]
+        low, high = model.row_lower[rows] / factor, model.row_upper[rows] / factor
+        np.maximum.at(lower, columns, np.where(factor > 0, low, high))
+        np.minimum.at(upper, columns, np.where(factor > 0, high, low))
     return (
         np.where(model.integer, np.ceil(lower - TOLERANCE), lower),
         np.where(model.integer, np.floor(upper + TOLERANCE), upper),

@@ -135,12 +135,12 @@ class GurobiBackend:
         bound = bound if abs(bound) < GRB.INFINITY else -np.inf
         if model.SolCount == 0:
             return Result(status, self.name, bound=bound)
-        x = self._variables.X
+        x = np.array(model.getAttr("X"))  # Several times faster than `MVar.X`.
         row_duals = column_duals = None
         if request.duals and not self._mip:
             prices = model.getAttr("Pi", self._constraints) if self._constraints else []
             row_duals = np.bincount(self._origin, np.array(prices, float), self._rows)
-            column_duals = self._variables.RC
+            column_duals = np.array(model.getAttr("RC"))
         return Result(
             status, self.name, x, model.ObjVal, bound, row_duals, column_duals, incumbents
         )
