@@ -108,7 +108,8 @@ def _mixtures(rng: np.random.Generator, count: int, points: Array) -> Array:
         np.arange(most) < rng.choice(_MIXED_POINTS, (count, 1))
     )
     weights /= weights.sum(axis=1, keepdims=True)
-    return np.einsum("ck,ckn->cn", weights, points[rng.integers(len(points), size=(count, most))])
+    chosen = rng.integers(len(points), size=(count, most))
+    return sum((weights[:, [k]] * points[chosen[:, k]] for k in range(most)), np.zeros(1))
 
 
 def _flipped(points: Array, first: Stage, rng: np.random.Generator) -> Array:

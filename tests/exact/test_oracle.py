@@ -55,6 +55,18 @@ def test_reduction_keeps_the_optimum(solver, name):
     )
 
 
+@pytest.mark.parametrize("name", ["cflp_6_8", "sslp_random_3_6"])
+def test_a_decision_that_returns_gets_each_scenarios_own_data(name):
+    problem = n2.load_problem(name)
+    batch = pairs(problem, SolverOptions(), 12)
+    batch = replace(batch, decisions=batch.decisions[[0, 1, 1, 2] * 3])
+    expected = [
+        recourse_cost(problem, *pair) for pair in zip(batch.decisions, batch.scenarios, strict=True)
+    ]
+    values = Oracle(batch.recourse, batch.options).solve(batch).values
+    assert values == pytest.approx(expected, rel=1e-5)
+
+
 def test_equal_subproblems_are_solved_once():
     batch = pairs(n2.load_problem("invp_b_e"), SolverOptions(), 5000)
     assert Oracle(batch.recourse, batch.options).solve(batch).solver_calls <= 256
