@@ -18,7 +18,7 @@ from neur2sp_jax.workflow.recipes import RECIPES
 PROBLEM = ("problem", "time", "stoch", "instance_seed", "smps_dir", "slack_penalty", "workdir")
 SCENARIOS = ("scenarios", "decimal")
 COMPUTE = ("solver", "workers", "scheduler")
-DATA = ("recipe", "samples", "seed", "rounds", "label_gap")
+DATA = ("recipe", "samples", "seed", "rounds", "label_gap", "label_work")
 TRAINING = ("model", "epochs", "label_cap", "memory_gb")
 SEARCH = ("configs", "space", "halving")
 SOLVING = ("verify", "certify", "domain", "pieces", "gurobi_preset", "work_limit", "output")
@@ -56,6 +56,7 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
     "seed": (_COUNT, None, "Seeds all sampling and training. Default: 0."),
     "rounds": (_COUNT, None, "Refinement rounds of the recipe fast. Default: 4."),
     "label_gap": (_REAL, None, "The relative MIP gap of labels. Default: 0.01."),
+    "label_work": (_REAL, None, "About the seconds allowed for a label. fast: 0.15. paper: 60."),
     "label_cap": (
         _REAL,
         None,

@@ -19,18 +19,7 @@ from neur2sp_jax.workflow.recipes import Recipe, make_recipe
 from neur2sp_jax.workflow.workdir import FORMAT_VERSION, Workdir
 
 _SOURCE = tuple(name for name in flags.PROBLEM if name != "workdir")
-_RECIPE = (
-    "samples",
-    "seed",
-    "rounds",
-    "label_gap",
-    "label_cap",
-    "model",
-    "epochs",
-    "configs",
-    "halving",
-    "time_limit",
-)
+_RECIPE = (*DATA_SETTINGS, "label_cap", "model", "epochs", "configs", "halving", "time_limit")
 
 
 def given(values: FlagValues, names: tuple[str, ...]) -> dict[str, Any]:

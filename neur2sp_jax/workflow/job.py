@@ -29,7 +29,7 @@ from neur2sp_jax.workflow.recipes import Recipe
 from neur2sp_jax.workflow.stopwatch import Stopwatch
 from neur2sp_jax.workflow.workdir import FORMAT_VERSION, Workdir, identity
 
-DATA_SETTINGS = ("samples", "seed", "rounds", "label_gap")
+DATA_SETTINGS = ("samples", "seed", "rounds", "label_gap", "label_work")
 """The recipe's fields that a user can set and that the first labels depend on."""
 
 EXPLORATION_SHARE, SELECTION_SHARE = 0.3, 0.1
@@ -71,7 +71,7 @@ class Job:
     @functools.cached_property
     def data_settings(self) -> dict[str, Any]:
         """What the first labels depend on. Labels from either solver are equally good."""
-        names = (*DATA_SETTINGS, "max_set_size", "validation_share", "label_work")
+        names = (*DATA_SETTINGS, "max_set_size", "validation_share")
         return identity(self.problem) | {name: getattr(self.recipe, name) for name in names}
 
     def remember(self) -> None:

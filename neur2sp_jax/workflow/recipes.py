@@ -58,6 +58,8 @@ class Recipe:
             raise InputError(f"Unknown model {self.model!r}. Choose 'icnn' or 'relu'.")
         if not 0 <= self.label_gap < 1:
             raise InputError(f"label_gap is {self.label_gap}; give a fraction, such as 0.01.")
+        if self.label_work is not None and not self.label_work >= 0:
+            raise InputError(f"label_work is {self.label_work}; give a number, roughly seconds.")
         if self.time_limit is not None and not self.time_limit >= 0:
             raise InputError(f"time_limit is {self.time_limit}; give a number of seconds.")
         if self.rounds and not self.single:

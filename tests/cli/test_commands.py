@@ -116,12 +116,8 @@ def test_stages_share_labels_and_export_any_member(cli, cli_json, tmp_path):
         sum(len(group["members"]) for group in plan["groups"]) == 100
         and not (tmp_path / "runs").exists()
     )
-    assert (
-        cli_json("generate", "--problem=INVP_B_E", "--recipe=paper", "--samples=60", "--workdir=w")[
-            "samples"
-        ]
-        == 60
-    )
+    generate = ["generate", "--problem=INVP_B_E", "--recipe=paper", "--samples=60", "--workdir=w"]
+    assert cli_json(*generate)["samples"] == 60
     sweep = ["sweep", "--workdir=w", *TINY[1:], "--nohalving"]
     best, second = cli_json(*sweep)["leaderboard"][:2]
     assert (
@@ -211,3 +207,15 @@ def test_bad_input_exits_with_2_and_one_message(cli, tmp_path, arguments, messag
     (tmp_path / "broken.py").write_text("def build():\n    return 1 / 0\n")
     status, out, error = cli(*arguments.split())
     assert (status, out) == (2, "") and message in error and "Traceback" not in error
+
+
+def test_a_work_limit_on_labels_stops_them_and_later_stages_remember_it(cli, cli_json):
+    flags = ("--problem=cflp_25_25", "--samples=30", "--label_gap=0", "--workers=1", "--workdir=w")
+    status, _, error = cli("generate", *flags, "--label_work=-1")
+    assert status == 2 and "label_work is -1" in error
+    made = cli_json("generate", *flags, "--label_work=0.002")
+    assert made["limited_solves"] > 0
+    assert (
+        cli_json("train", "--workdir=w", "--epochs=1")["limited_solves"] == made["limited_solves"]
+    )
+    assert "label_work was 0.002" in cli("generate", *flags)[2]
