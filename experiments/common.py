@@ -14,6 +14,7 @@ from absl import flags
 
 from neur2sp_jax.benchmarks.sslp import smps_folder
 from neur2sp_jax.formats.output import write_csv
+from neur2sp_jax.storage import locked
 
 RESULTS = Path(__file__).parent / "results"
 
@@ -38,21 +39,29 @@ def read_rows(path: Path) -> list[Row]:
         return [{key: value(cell) for key, cell in row.items()} for row in csv.DictReader(stream)]
 
 
+def recorded(name: str, key: Mapping[str, Any]) -> Row | None:
+    """The row of `name`.csv with this `key`, if there is one."""
+    rows = read_rows(Path(OUTPUT.value) / f"{name}.csv")
+    return next((row for row in rows if all(row.get(k) == v for k, v in key.items())), None)
+
+
 def record(name: str, key: Mapping[str, Any], measure: Callable[[], Mapping[str, Any]]) -> Row:
     """The row of `name`.csv with this `key`, measured and added only if it is missing."""
-    path = Path(OUTPUT.value) / f"{name}.csv"
-    for row in read_rows(path):
-        if all(row.get(column) == wanted for column, wanted in key.items()):
-            return row
-    row = {
-        **key,
-        **{k: float(f"{v:.10g}") if isinstance(v, float) else v for k, v in measure().items()},
-    }
-    rows = [*read_rows(path), row]
-    columns = list(dict.fromkeys(column for each in rows for column in each))
-    write_csv(path, columns, [[each.get(column) for column in columns] for each in rows])
+    if row := recorded(name, key):
+        return row
+    measured = {k: float(f"{v:.10g}") if isinstance(v, float) else v for k, v in measure().items()}
+    row, path = {**key, **measured}, Path(OUTPUT.value) / f"{name}.csv"
+    with locked(Path(WORKDIR.value) / "results.lock", wait=True):
+        rows = [*read_rows(path), row]
+        columns = list(dict.fromkeys(column for each in rows for column in each))
+        write_csv(path, columns, [[each.get(column) for column in columns] for each in rows])
     print(name, row, flush=True)
     return row
+
+
+def fast_workdir(name: str, solver: str = "auto", seed: int = 0) -> Path:
+    """Where the experiments keep a default fit."""
+    return Path(WORKDIR.value) / f"fast-{name}-{solver}-{seed}"
 
 
 def command(*arguments: object) -> Row:
@@ -95,11 +104,3 @@ def instances() -> dict[str, Row]:
 def file_flags(instance: Row) -> list[str]:
     """The flags that name an instance's files."""
     return [f"--{flag}={path}" for flag, path in instance["files"].items()]
-
-
-def reference(name: str) -> list[Row]:
-    """A table of published values, from `reference/` beside the SMPS folder."""
-    rows = read_rows(smps_folder().parent / "reference" / f"{name}.csv")
-    if not rows:
-        raise SystemExit(f"reference/{name}.csv is missing beside {smps_folder()}.")
-    return rows

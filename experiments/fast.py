@@ -4,34 +4,23 @@ Writes fast_fits.csv and fast_solves.csv, and skips the rows that they already h
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from absl import app, flags
 
 import neur2sp_jax as n2
-from experiments.common import WORKDIR, Row, command, file_flags, instances, record, reference
+from experiments.common import Row, command, fast_workdir, file_flags, instances, record
+from experiments.protocol import Preset, TestSet, candidates, test_sets
 from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS
 
 LINEAR = ("20term", "storm", "ssn")
+_TESTED = Preset(exceptions={"cflp": {"sizes": 1}, "sslp": {"sets": 0}})
 _PROBLEMS = flags.DEFINE_list("problems", [*PAPER_PROBLEMS, *LINEAR], "Problems to run.")
 _SEEDS = flags.DEFINE_list("seeds", ["0", "1", "2"], "Seeds to fit with.")
 _SOLVE = flags.DEFINE_boolean("solve", True, "Whether to solve the test sets after each fit.")
 _SOLVER = flags.DEFINE_enum("solver", "auto", ["auto", "gurobi", "highs"], "The solver.")
-
-
-def test_sets(name: str) -> Iterator[tuple[str, Any, float | None]]:
-    """Each test set's label, how to load it, and its optimum where that is known."""
-    if name.startswith("cflp"):
-        yield from ((f"100:{index}", f"100:{index}", None) for index in range(10))
-    elif name.startswith("invp"):
-        rows = (row for row in reference("invp") if row["problem"] == name)
-        yield from ((f"{row['scenarios']}:0", row["scenarios"], row["optimum"]) for row in rows)
-    else:
-        rows = (row for row in instances().values() if row["core"].startswith(f"sslp/{name}_"))
-        yield from ((row["name"], row["files"]["stoch"], row["value"]) for row in rows)
 
 
 def measure_fit(name: str, seed: int, workdir: Path) -> Row:
@@ -47,15 +36,13 @@ def measure_fit(name: str, seed: int, workdir: Path) -> Row:
     }
 
 
-def measure_solve(
-    problem: n2.TwoStageProblem, workdir: Path, scenarios: Any, optimum: float | None
-) -> Row:
+def measure_solve(problem: n2.TwoStageProblem, workdir: Path, test: TestSet) -> Row:
     """Solve one test set, verified."""
-    verify = 16 if problem.name.startswith("invp") else 8
-    solution = n2.solve(problem, workdir, scenarios, verify=verify, solver=_SOLVER.value)
+    verify = candidates(problem.name)
+    solution = n2.solve(problem, workdir, test.scenarios, verify=verify, solver=_SOLVER.value)
     first = solution.candidates[0]
     return {
-        "reference": optimum,
+        "reference": test.optimum,
         "predicted": first["predicted_objective"],
         "unverified": first["objective"],
         "verified": solution.objective,
@@ -86,7 +73,7 @@ def main(_: Sequence[str]) -> None:
     for seed in map(int, _SEEDS.value):
         for name in _PROBLEMS.value:
             key = {"problem": name, "solver": _SOLVER.value, "seed": seed}
-            workdir = Path(WORKDIR.value) / f"fast-{name}-{_SOLVER.value}-{seed}"
+            workdir = fast_workdir(name, _SOLVER.value, seed)
             record("fast_fits", key, functools.partial(measure_fit, name, seed, workdir))
             if not _SOLVE.value:
                 continue
@@ -98,7 +85,8 @@ def main(_: Sequence[str]) -> None:
                 }
             else:
                 solve = functools.partial(measure_solve, n2.load_problem(name), workdir)
-                runs = {label: functools.partial(solve, *rest) for label, *rest in test_sets(name)}
+                tests = test_sets(name, _TESTED.of(name))
+                runs = {test.label: functools.partial(solve, test) for test in tests}
             for label, measure in runs.items():
                 record("fast_solves", key | {"scenarios": label}, measure)
 

@@ -3,21 +3,36 @@
 published.csv holds the figures of Liu, Oliveira and Kronqvist (arXiv 2505.05261).
 """
 
-import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from statistics import mean
 
 from experiments.common import Row, read_rows
-from experiments.tables import Table, grouped, markdown
-from neur2sp_jax.benchmarks.sslp import smps_folder
+from experiments.tabular import Table, grouped, latex, markdown, percent
+from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS
 from neur2sp_jax.formats.output import write_csv
 from neur2sp_jax.storage import write_text
 
 PUBLISHED = {row["row"]: row for row in read_rows(Path(__file__).parent / "published.csv")}
-SURROGATES = ("icnn", "relu", "fast")
+HEADS = ("icnn", "relu")
+SURROGATES = (*HEADS, "fast")
 
 Measure = Callable[[Row], float | None]
+
+
+def read_results(folder: Path) -> tuple[list[Row], list[Row]]:
+    """A preset's fits and solves, each with a budget and the name of its `row` in the paper."""
+    fits, solves = (
+        sorted(read_rows(folder / name), key=lambda row: PAPER_PROBLEMS.index(row["problem"]))
+        for name in ("fits.csv", "solves.csv")
+    )
+    budgets = {(row["problem"], row["method"]): row["budget"] for row in fits}
+    for row in fits:
+        row["row"] = row["problem"]
+    for row in solves:
+        row["row"] = f"{row['problem']}_{row['size']}"
+        row["budget"] = row.get("budget") or budgets[row["problem"], row["method"]]
+    return fits, solves
 
 
 def compared(rows: Iterable[Row], methods: tuple[str, ...], measures: dict[str, Measure]) -> Table:
@@ -38,42 +53,33 @@ def compared(rows: Iterable[Row], methods: tuple[str, ...], measures: dict[str, 
             )
             ours = f"{mean(known) + 0.0:.6g}{missing}" if known else "-"
             line.append(ours if paper is None else f"{ours} ({paper})")
-        budgets = dict.fromkeys(f"{row['method']}: {row['budget']}" for row in group)
-        solvers = sorted({name for row in group for name in row["solver"].split("+")})
-        table.append([*line, "; ".join(budgets), "+".join(solvers)])
+        budgets = [*dict.fromkeys(f"{row['method']}: {row['budget']}" for row in group)]
+        if sets := {row["set"] for row in group if "set" in row}:
+            budgets.append("SIPLIB's set" if sets == {title} else f"{len(sets)} test set(s)")
+        solvers = dict.fromkeys(f"{row['method']}: {row['solver']}" for row in group)
+        table.append([*line, "; ".join(budgets), "; ".join(solvers)])
     return table
 
 
 def make_tables(folder: Path) -> dict[str, Table]:
     """Every table, by name."""
-    fits = [row | {"row": row["problem"]} for row in read_rows(folder / "fits.csv")]
-    budgets = {(row["problem"], row["method"]): row["budget"] for row in fits}
-    solves = [
-        row
-        | {
-            "row": f"{row['problem']}_{row['size']}",
-            "budget": row.get("budget") or budgets[row["problem"], row["method"]],
-        }
-        for row in read_rows(folder / "solves.csv")
-    ]
+    fits, solves = read_results(folder)
     baseline = {(row["row"], row["set"]): row for row in solves if row["method"] == "extensive"}
-    optima = {row["name"]: row["value"] for row in read_rows(smps_folder() / "instances.csv")}
-
-    def percent(row: Row, reference: float | None) -> float | None:
-        known = row["true"] is not None and reference is not None
-        return round(100 * (row["true"] - reference) / abs(reference), 3) if known else None
 
     def gap(row: Row) -> float | None:
-        return percent(row, baseline[row["row"], row["set"]]["true"])
+        return percent(row["true"], baseline.get((row["row"], row["set"]), {}).get("true"))
 
     def match(row: Row) -> float | None:
-        incumbents, level = baseline[row["row"], row["set"]]["incumbents"], row["true"]
-        return next((time for time, cost in incumbents if cost <= level + 1e-6 * abs(level)), None)
+        incumbents = baseline.get((row["row"], row["set"]), {}).get("incumbents", ())
+        if row["true"] is None:
+            return None
+        level = row["true"] + 1e-6 * abs(row["true"])
+        return next((time for time, cost in incumbents if cost <= level), None)
 
     def read(*names: str) -> dict[str, Measure]:
         return {name: lambda row, name=name: row.get(name) for name in names}
 
-    everything, siplib = ("extensive", *SURROGATES), [r for r in solves if r["set"] == "set siplib"]
+    everything, siplib = ("extensive", *SURROGATES), [r for r in solves if r["set"] == r["row"]]
     return {
         "data_generation": compared(fits, ("icnn", "fast"), read("label_seconds")),
         "training": compared(fits, SURROGATES, read("train_seconds", "mae")),
@@ -81,19 +87,10 @@ def make_tables(folder: Path) -> dict[str, Table]:
         "time_to_match": compared(solves, SURROGATES, {"match_seconds": match}),
         "objectives": compared(solves, everything, read("true", "predicted")),
         "siplib": compared(
-            siplib, everything, {"siplib_gap": lambda r: percent(r, optima.get(r["row"]))}
+            siplib, everything, {"siplib_gap": lambda row: percent(row["true"], row["optimum"])}
         ),
         "sizes": compared(fits, SURROGATES, read("continuous", "integer")),
     }
-
-
-def latex(table: Table) -> str:
-    """A `tabular` environment."""
-    lines = [
-        " & ".join(re.sub(r"([_%&#$])", r"\\\1", cell) for cell in line) + r" \\" for line in table
-    ]
-    body = "\n".join([lines[0], r"\hline", *lines[1:]])
-    return f"\\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}\n{body}\n\\end{{tabular}}\n"
 
 
 def write_tables(folder: Path) -> None:

@@ -1,58 +1,102 @@
 """The paper's test sets, and the budgets under which its experiments can be run."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+from experiments.common import read_rows
 from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS
 from neur2sp_jax.benchmarks.sslp import SIPLIB_SCENARIOS, smps_folder
 
 _SIZES = {"cflp": (100, 500, 1000), "invp": (4, 9, 36, 121, 441, 1681, 10000)}
+_SETS = {"cflp": 10, "invp": 1, "sslp": 11}
 
 
 @dataclass(frozen=True)
 class Preset:
-    """A budget.
+    """A budget. The defaults are the paper's.
 
     Attributes:
         configs: Configurations to search, or `None` for the paper's published best.
-        fewer_samples: Replaces `samples` for the named problems.
-        sizes, sets: How many of each problem's set sizes, and of the sets of each, to solve.
+        label_work: A limit on each label, in place of the recipe's.
+        fast_flags: Changes to the defaults of the recipe `fast`.
+        sizes, sets: How many of the set sizes, and of the sampled sets of each size, to solve.
+        exceptions: Other values of these fields, by the start of a problem's name.
     """
 
     problems: tuple[str, ...] = PAPER_PROBLEMS
     samples: int = 5000
-    fewer_samples: Mapping[str, int] = field(default_factory=dict)
     configs: int | None = 100
     epochs: int = 2000
-    fast_samples: int = 8000
-    fast_epochs: int | None = None
+    label_work: float | None = None
+    fast_flags: tuple[str, ...] = ()
     extensive_seconds: float = 10800
+    surrogate_seconds: float = 10800
     sizes: int = 7
     sets: int = 11
+    exceptions: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def of(self, name: str) -> "Preset":
+        """The budget for one problem."""
+        found = (changes for start, changes in self.exceptions.items() if name.startswith(start))
+        return dataclasses.replace(self, **next(found, {}))
 
 
 PRESETS = {
     "full": Preset(),
     "local": Preset(
-        fewer_samples={"cflp_25_25": 500, "cflp_50_50": 200},
         configs=None,
-        epochs=200,
+        epochs=100,
         extensive_seconds=10,
-        sizes=4,
-        sets=1,
+        surrogate_seconds=20,
+        exceptions={
+            "cflp_10_10": {"sizes": 1, "epochs": 200},
+            "cflp_25_25": {"sizes": 1, "epochs": 500, "samples": 500, "sets": 3},
+            "cflp_50_50": {"sizes": 1, "epochs": 500, "samples": 100, "sets": 1, "label_work": 0.1},
+            "sslp": {"sets": 0, "epochs": 200},
+        },
     ),
-    "smoke": Preset(("invp_b_e",), 40, {}, None, 2, 200, 10, extensive_seconds=5, sizes=2),
+    "smoke": Preset(
+        problems=("invp_b_e",),
+        samples=40,
+        configs=None,
+        epochs=2,
+        fast_flags=("--samples=200", "--epochs=10"),
+        extensive_seconds=5,
+        sizes=2,
+    ),
 }
 
 
-def test_sets(name: str, preset: Preset) -> list[tuple[int, str, str]]:
-    """Each test set's size, its label, and what `--scenarios` calls it."""
+class TestSet(NamedTuple):
+    """A set's size and label, what `--scenarios` calls it, and its optimum where that is known."""
+
+    size: int
+    label: str
+    scenarios: str
+    optimum: float | None
+
+
+def test_sets(name: str, preset: Preset) -> list[TestSet]:
+    """The sampled sets, labelled `N:K`, and then SIPLIB's, labelled by their instances' names."""
     family, *shape = name.split("_")
     sizes = _SIZES.get(family) or SIPLIB_SCENARIOS[int(shape[0]), int(shape[1])]
-    count = min(preset.sets, {"cflp": 10, "invp": 1, "sslp": 11}[family])
-    found = [(size, str(k), f"{size}:{k}") for size in sizes[: preset.sizes] for k in range(count)]
+    folder = smps_folder()
+    optima = {row["name"]: row["value"] for row in read_rows(folder / "instances.csv")}
+    for row in read_rows(folder.parent / "reference" / "invp.csv"):
+        if row["problem"] == name:
+            optima[f"{row['scenarios']}:0"] = row["optimum"]
+    found = [
+        (size, f"{size}:{index}", f"{size}:{index}")
+        for size in sizes[: preset.sizes]
+        for index in range(min(preset.sets, _SETS[family]))
+    ]
     if family == "sslp":
-        found += [
-            (size, "siplib", str(smps_folder() / f"sslp/{name}_{size}.sto")) for size in sizes
-        ]
-    return found
+        found += [(size, f"{name}_{size}", f"{folder}/sslp/{name}_{size}.sto") for size in sizes]
+    return [TestSet(*each, optima.get(each[1])) for each in found]
+
+
+def candidates(name: str) -> int:
+    """How many decisions the recipe `fast` verifies. Continuous ones need more."""
+    return 16 if name.startswith("invp") else 8

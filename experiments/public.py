@@ -9,7 +9,7 @@ from pathlib import Path
 
 from absl import app, flags
 
-from experiments.common import WORKDIR, Row, command, file_flags, instances, record
+from experiments.common import WORKDIR, Row, command, fast_workdir, file_flags, instances, record
 
 RUN = ("farmer", "lands", "lands2", "baa99", "airlift_first", "stormg2_8", "sizes3", "dcap233_200")
 PROOFS = {"sslp_10_50_100": "sslp_10_50", "cflp_10_10": "cflp_10_10"}
@@ -63,7 +63,7 @@ def runs(method: str) -> dict[tuple[str, str], tuple]:
         )
         found[name, "proof with surrogate"] = (
             *proof,
-            f"--surrogate={folder / f'fast-{fitted}-auto-0'}",
+            f"--surrogate={fast_workdir(fitted)}",
         )
         found[name, "proof without"] = proof
         if name not in rows:

@@ -10,14 +10,13 @@ import tempfile
 import timeit
 import tracemalloc
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import gurobipy as gp
 import numpy as np
 from absl import app
 
 import neur2sp_jax as n2
-from experiments.common import WORKDIR, Row, command, instances, record
+from experiments.common import Row, command, fast_workdir, instances, record
 from neur2sp_jax.embedding import add_surrogate
 from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.solvers.licence import gurobi_environment
@@ -58,7 +57,7 @@ def label_seconds() -> float:
 
 def measure_scaling(name: str, count: int) -> Row:
     """`seconds.solve`, and the arrays' peak memory."""
-    problem, surrogate = n2.load_problem(name), n2.load_surrogate(_fitted(name))
+    problem, surrogate = n2.load_problem(name), n2.load_surrogate(fast_workdir(name))
     rng, repeats = np.random.default_rng(count), 1 if count > 10_000 else 5
     sets = [problem.sample(rng, count) for _ in range(repeats)]
     times = [n2.solve(problem, surrogate, scenarios).seconds["solve"] for scenarios in sets]
@@ -69,13 +68,9 @@ def measure_scaling(name: str, count: int) -> Row:
     return {"seconds": statistics.median(times), "slowest": max(times), "peak_mb": peak / 2**20}
 
 
-def _fitted(name: str) -> Path:
-    return Path(WORKDIR.value) / f"fast-{name}-auto-0"
-
-
 def main(_: Sequence[str]) -> None:
     files = instances()["sslp_10_50_2000"]["files"]
-    solve = ("solve", f"--workdir={_fitted('sslp_10_50')}", f"--scenarios={files['stoch']}")
+    solve = ("solve", f"--workdir={fast_workdir('sslp_10_50')}", f"--scenarios={files['stoch']}")
     timings = {
         "add a 512-neuron, 50-input ICNN to a gurobipy model": build_seconds,
         "one cflp_10_10 label, Gurobi, one core": label_seconds,

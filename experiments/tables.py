@@ -1,38 +1,24 @@
-"""Regenerates the tables in docs/results.md from the result CSVs."""
+"""Regenerates the tables and the plot of docs/results.md, and the paper's tables, from the CSVs."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import mean
-from typing import Any
 
 from absl import app
 
 from experiments.common import OUTPUT, RESULTS, Row, read_rows
+from experiments.heads_summary import heads, heads_settings, plot
+from experiments.paper_summary import PRESET_FOLDER, paper_costs, paper_quality
+from experiments.paper_tables import write_tables
+from experiments.tabular import Table, grouped, markdown, percent, span
 
 PAGE = RESULTS.parent.parent / "docs" / "results.md"
-Table = list[list[str]]
-
-
-def grouped(rows: Iterable[Row], *keys: str) -> dict[tuple, list[Row]]:
-    """Rows by the values of `keys`, in order of first appearance."""
-    groups: dict[tuple, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
-    return groups
-
-
-def span(values: Iterable[float], form: str) -> str:
-    """The lowest and highest value, or one if they print the same."""
-    ordered = sorted(values)
-    return " to ".join(
-        dict.fromkeys(form.format(value + 0.0) for value in (ordered[0], ordered[-1]))
-    )
 
 
 def excess(row: Row, column: str) -> float:
     """How far a column lies above the reference, in percent."""
-    return round(100 * (row[column] - row["reference"]) / abs(row["reference"]), 3)
+    return percent(row[column], row["reference"])
 
 
 def quality(rows: list[Row], column: str) -> str:
@@ -159,16 +145,34 @@ def proofs(folder: Path) -> Table:
     return _by_method(folder, methods | {"extensive": "`extensive`"}, "proof without")
 
 
+def profile(folder: Path) -> Table:
+    table = [["Problem", "Command", "Seconds", "Inside Gurobi", "Training", "The rest"]]
+    for row in read_rows(folder / "profile.csv"):
+        shares = [row[f"{part}_seconds"] / row["seconds"] for part in ("solver", "train")]
+        cells = (f"{share:.0%}" for share in (*shares, 1 - sum(shares)))
+        table.append([row["problem"], f"`{row['command']}`", f"{row['seconds']:.1f}", *cells])
+    return table
+
+
+def tenfold(folder: Path) -> Table:
+    units = {"fit": "samples", "solve": "scenarios"}
+    rows = read_rows(folder / "tenfold.csv")
+    return [["Problem", "Command", "Size", "Seconds", "Peak GB"]] + [
+        [
+            *(row["problem"], f"`{row['command']}`", f"{row['size']:,} {units[row['command']]}"),
+            *(f"{row['seconds']:.1f}", f"{row['peak_gb']:.2f}"),
+        ]
+        for row in rows
+    ]
+
+
 TABLES: dict[str, Callable[[Path], Table]] = {
     table.__name__: table
-    for table in (fast_quality, fast_fits, scaling, speed, epochs, search, public, proofs)
+    for table in (
+        *(fast_quality, fast_fits, paper_quality, paper_costs, heads, heads_settings),
+        *(scaling, speed, profile, tenfold, epochs, search, public, proofs),
+    )
 }
-
-
-def markdown(table: Sequence[Sequence[Any]]) -> str:
-    """A header and its rows."""
-    lines = [table[0], ["---"] * len(table[0]), *table[1:]]
-    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
 def regenerated(page: str, folder: Path) -> str:
@@ -178,7 +182,10 @@ def regenerated(page: str, folder: Path) -> str:
 
 
 def main(_: Sequence[str]) -> None:
-    PAGE.write_text(regenerated(PAGE.read_text(), Path(OUTPUT.value)))
+    folder = Path(OUTPUT.value)
+    PAGE.write_text(regenerated(PAGE.read_text(), folder))
+    PAGE.with_name("heads.png").write_bytes(plot(folder))
+    write_tables(folder / PRESET_FOLDER)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The manual's code, the examples, and the results page."""
+"""The manual's code and the examples."""
 
 import re
 import runpy
@@ -8,11 +8,9 @@ import sys
 import pytest
 
 import neur2sp_jax as n2
-from experiments import tables
-from experiments.common import RESULTS
 from neur2sp_jax import embedding
 from neur2sp_jax.learning.space import read_space
-from tests.builders import ROOT, python
+from tests.builders import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -44,11 +42,6 @@ def test_links_lead_somewhere_and_the_api_is_documented():
     ] == []
 
 
-def test_the_results_page_matches_the_result_files():
-    page = tables.PAGE.read_text()
-    assert tables.regenerated(page, RESULTS) == page
-
-
 def example(name, capfd):
     names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     return names, capfd.readouterr().out
@@ -76,13 +69,3 @@ def test_unit_commitment_follows_the_forecast(capfd, tmp_path, monkeypatch):
     for day, cost in costs.items():
         best = n2.extensive(names["problem"], ROOT / "examples" / "data" / f"{day}.csv")
         assert float(cost.replace(",", "")) == pytest.approx(best.objective, rel=0.03)
-
-
-def test_the_smoke_preset_writes_the_papers_tables_and_resumes(tmp_path):
-    flags = ("--preset=smoke", f"--results={tmp_path}", f"--workdir={tmp_path / 'work'}")
-    assert python("-m", "experiments.paper", *flags, cwd=ROOT)
-    assert python("-m", "experiments.paper", *flags, cwd=ROOT) == ""
-    made = tmp_path / "paper-smoke" / "tables"
-    assert len(list(made.iterdir())) == 7 * 3
-    assert "| invp_b_e_4 | -57 (-57.0) |" in (made / "objectives.md").read_text()
-    assert "259 (259)" in (made / "sizes.tex").read_text()

@@ -213,9 +213,6 @@ def test_a_work_limit_on_labels_stops_them_and_later_stages_remember_it(cli, cli
     flags = ("--problem=cflp_25_25", "--samples=30", "--label_gap=0", "--workers=1", "--workdir=w")
     status, _, error = cli("generate", *flags, "--label_work=-1")
     assert status == 2 and "label_work is -1" in error
-    made = cli_json("generate", *flags, "--label_work=0.002")
-    assert made["limited_solves"] > 0
-    assert (
-        cli_json("train", "--workdir=w", "--epochs=1")["limited_solves"] == made["limited_solves"]
-    )
+    stopped = cli_json("generate", *flags, "--label_work=0.002")["limited_solves"]
+    assert cli_json("train", "--workdir=w", "--epochs=1")["limited_solves"] == stopped > 0
     assert "label_work was 0.002" in cli("generate", *flags)[2]

@@ -1,0 +1,55 @@
+"""The experiments' commands, and the tables made from their results."""
+
+import pytest
+
+from experiments import paper_summary, paper_tables, protocol, tables
+from experiments.common import RESULTS
+from experiments.tabular import markdown
+from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS
+from neur2sp_jax.formats.output import write_csv
+from tests.builders import ROOT, python
+
+
+def test_the_results_page_matches_the_result_files():
+    page = tables.PAGE.read_text()
+    assert tables.regenerated(page, RESULTS) == page
+    assert [line[0] for line in paper_summary.paper_quality(RESULTS)[1:]] == list(PAPER_PROBLEMS)
+
+
+def test_the_papers_tables_match_the_result_files():
+    folder = RESULTS / paper_summary.PRESET_FOLDER
+    for name, table in paper_tables.make_tables(folder).items():
+        assert (folder / "tables" / f"{name}.md").read_text() == markdown(table)
+
+
+def test_every_published_row_has_its_test_sets():
+    full = protocol.PRESETS["full"]
+    rows = {f"{name}_{t.size}" for name in PAPER_PROBLEMS for t in protocol.test_sets(name, full)}
+    assert rows == set(paper_tables.PUBLISHED) - set(PAPER_PROBLEMS)
+
+
+@pytest.mark.parametrize(
+    ("cost", "cell", "verdict"),
+    [
+        (-262.4, "0.00", "better"),
+        (-260.0, "0.92", "yes"),
+        (-259.2, "1.22", "**no**"),
+        (None, "none on 1 of 1", "**no**"),
+    ],
+)
+def test_a_head_is_judged_against_the_published_gap(tmp_path, cost, cell, verdict):
+    folder, methods = tmp_path / paper_summary.PRESET_FOLDER, ("icnn", "relu", "fast", "extensive")
+    header = ["problem", "method", "budget", "size", "set", "optimum", "true"]
+    rows = [["sslp_15_45", method, "small", 5, "sslp_15_45_5", -262.4, cost] for method in methods]
+    write_csv(folder / "solves.csv", header, rows)
+    assert paper_summary.paper_quality(tmp_path)[1][2:4] == [f"{cell} (0.53)", verdict]
+
+
+def test_the_smoke_preset_writes_the_papers_tables_and_resumes(tmp_path):
+    flags = ("--preset=smoke", f"--results={tmp_path}", f"--workdir={tmp_path / 'work'}")
+    assert python("-m", "experiments.paper", *flags, cwd=ROOT)
+    assert python("-m", "experiments.paper", *flags, cwd=ROOT) == ""
+    made = tmp_path / "paper-smoke" / "tables"
+    assert len(list(made.iterdir())) == 7 * 3
+    assert "| invp_b_e_4 | -57 (-57.0) |" in (made / "objectives.md").read_text()
+    assert "259 (259)" in (made / "sizes.tex").read_text()
