@@ -39,13 +39,14 @@ RECIPE = replace(
 )
 CONFIG = Config(**paper_configuration("cflp_50_50", "relu"))  # Also the best ICNN, and of size 25.
 AUTHORS_BIG_M = 1e5
+RAW_EPOCHS = {"raw": 200, "long": 5000}  # The second gives about as many updates as the paper.
 
 Embedding = Callable[[gp.Model, n2.Surrogate, Any, n2.ScenarioSet], Any]
 
 
 @functools.cache
 def trained(name: str, head: str, width: int, depth: int) -> n2.Surrogate:
-    """An `icnn`, a `relu`, or a `raw` ReLU network trained without standardising.
+    """An `icnn`, a `relu`, or a ReLU network on raw units, trained briefly (`raw`) or `long`.
 
     All of a problem's networks learn from the same labels.
     """
@@ -54,9 +55,10 @@ def trained(name: str, head: str, width: int, depth: int) -> n2.Surrogate:
         config = replace(CONFIG, hidden=width, depth=depth)
         found = training.train_one(job, config)
         surrogate = training.publish(job, found)
-    if head != "raw":
+    if head not in RAW_EPOCHS:
         return surrogate
-    return replace(surrogate, network=relu_network(found.examples, config, RECIPE.epochs), info={})
+    network = relu_network(found.examples, config, RAW_EPOCHS[head])
+    return replace(surrogate, network=network, info={})
 
 
 def ours(model: gp.Model, surrogate: n2.Surrogate, x: Any, scenarios: n2.ScenarioSet) -> Any:
@@ -98,6 +100,8 @@ EMBEDDINGS: dict[str, tuple[str, Embedding]] = {
     "relu_big_m": ("relu", fixed_big_m),
     "raw": ("raw", ours),
     "raw_big_m": ("raw", fixed_big_m),
+    "long": ("long", ours),
+    "long_big_m": ("long", fixed_big_m),
 }
 
 

@@ -41,11 +41,15 @@ def heads_settings(folder: Path) -> Table:
         "relu_big_m": "ReLU, big-M of 1e5",
         "raw": "ReLU trained on raw units, propagated bounds",
         "raw_big_m": "ReLU trained on raw units, big-M of 1e5",
+        "long": "The same for 5,000 epochs, propagated bounds",
+        "long_big_m": "The same for 5,000 epochs, big-M of 1e5",
     }
     rows = [row for row in _rows(folder) if row["parameters"] == "paper"]
-    return [["Seconds (binaries)", *(name for (name,) in grouped(rows, "problem"))]] + [
-        [titles[embedding], *(f"{_seconds(row)} ({row['binaries']})" for row in group)]
-        for (embedding,), group in grouped(rows, "embedding").items()
+    names = [name for (name,) in grouped(rows, "problem")]
+    cells = {(r["embedding"], r["problem"]): f"{_seconds(r)} ({r['binaries']})" for r in rows}
+    return [["Seconds (binaries)", *names]] + [
+        [title, *(cells.get((embedding, name), "not run") for name in names)]
+        for embedding, title in titles.items()
     ]
 
 
