@@ -123,11 +123,11 @@ def _outcome(row: Row | None) -> str:
     return f"{verdict or format(excess(row, 'objective') + 0.0, '+.3f') + '%'}, {seconds} s"
 
 
-def _by_method(folder: Path, methods: dict[str, str], needed: str | None = None) -> Table:
+def _by_method(folder: Path, methods: dict[str, str]) -> Table:
     table = [["Instance", "Reference", *methods.values()]]
     for (name,), rows in grouped(read_rows(folder / "public.csv"), "instance").items():
         found = {row["method"]: row for row in rows}
-        if needed in found if needed else found.keys() & methods.keys():
+        if found.keys() & methods.keys():
             table.append(
                 [name, f"{rows[0]['reference']:.10g}", *(_outcome(found.get(m)) for m in methods)]
             )
@@ -142,7 +142,7 @@ def public(folder: Path) -> Table:
 
 def proofs(folder: Path) -> Table:
     methods = {"proof with surrogate": "With the surrogate's start", "proof without": "Without"}
-    return _by_method(folder, methods | {"extensive": "`extensive`"}, "proof without")
+    return _by_method(folder, methods)
 
 
 def profile(folder: Path) -> Table:
