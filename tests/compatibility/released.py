@@ -1,0 +1,80 @@
+"""The problems and settings behind the stored fixtures, and a description of the public API."""
+
+import dataclasses
+import inspect
+
+import neur2sp_jax as n2
+from neur2sp_jax import embedding
+from neur2sp_jax.cli import flags
+from neur2sp_jax.cli.main import COMMANDS, _command
+
+SPACE = {"optimizer": "adam", "batch_size": 8, "hidden": 4, "embed1": 3, "embed2": 2, "embed3": 2}
+SETTINGS = {"configs": 2, "epochs": 2, "space": SPACE, "halving": False, "workers": 1}
+REFINED = dataclasses.replace(n2.RECIPES["fast"], samples=400, rounds=1)
+
+
+def newsvendor():
+    sell, demand = n2.Stage([3], [[1]], row_upper=0), [n2.RandomEntry("demand", "upper", column=0)]
+    return n2.TwoStageProblem(
+        n2.Stage([-1]), sell, [[-1]], demand, [[10], [25], [40]], maximize=True
+    )
+
+
+def _parameters(function):
+    return [
+        [p.name, p.kind.name, repr(p.default) if p.default is not p.empty else None]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def _members(value):
+    if not inspect.isclass(value):
+        return {"": _parameters(value)} if callable(value) else {}
+    if issubclass(value, BaseException):
+        return {f"is {base.__name__}": None for base in value.__mro__}
+    names = [field.name for field in dataclasses.fields(value)] + dir(value)
+    members = {name: getattr(value, name, None) for name in names if not name.startswith("_")}
+    described = {k: _parameters(v) if inspect.isroutine(v) else None for k, v in members.items()}
+    return {"": _parameters(value), **described}
+
+
+def public_api():
+    """Every public name with its members' parameters, and every command with its flags."""
+    values = flags.define()
+    return {
+        "names": {
+            f"{module.__name__}.{name}": _members(getattr(module, name))
+            for module in (n2, embedding)
+            for name in module.__all__
+        },
+        "commands": {name: sorted(_command(name).FLAGS) for name in COMMANDS},
+        "flags": {name: values[name].flag_type() for name in values},
+    }
+
+
+def printed_keys(run):
+    """The JSON keys of each command. `run` takes a command's words and returns its JSON."""
+    problem = ("--problem=invp_b_e", "--workdir=work", "--workers=1")
+    labels = (*problem, "--samples=40", "--rounds=0")
+    search = (*labels, "--epochs=2", "--configs=1")
+    commands = {
+        "inspect": problem[:1],
+        "generate": labels,
+        "train": (*labels, "--epochs=2"),
+        "sweep": search,
+        "fit": search,
+        "run": (*search, "--scenarios=4"),
+        "solve": (*problem, "--scenarios=4", "--verify=2", "--output=x.json"),
+        "evaluate": (*problem, "--scenarios=4", "--decision=x.json", "--fresh=4"),
+        "extensive": (*problem, "--scenarios=4"),
+        "report": ("--workdir=work",),
+    }
+    return {name: sorted(_keys(run(name, *words))) for name, words in commands.items()}
+
+
+def _keys(data):
+    for key, value in data.items():
+        yield key
+        inner = value[0] if isinstance(value, list) and value else value
+        if isinstance(inner, dict) and key != "seconds":
+            yield from (f"{key}.{name}" for name in inner)
