@@ -23,11 +23,11 @@ from experiments.common import WORKDIR, Row, record
 from experiments.torch_baseline import relu_network
 from neur2sp_jax.benchmarks.configurations import paper_configuration
 from neur2sp_jax.embedding import add_surrogate
+from neur2sp_jax.fitting import training
+from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.solvers.licence import gurobi_environment
 from neur2sp_jax.solvers.model import GUROBI_PRESETS
-from neur2sp_jax.workflow import training
-from neur2sp_jax.workflow.job import open_job
 
 _PROBLEMS = flags.DEFINE_list("problems", ["cflp_10_10", "cflp_25_25", "cflp_50_50"], "Problems.")
 _LIMIT = flags.DEFINE_float("time_limit", 20, "Seconds for each solve.")

@@ -16,12 +16,12 @@ from experiments.common import WORKDIR, Row, command, record
 from experiments.torch_baseline import epoch_seconds
 from neur2sp_jax.benchmarks.configurations import paper_configuration
 from neur2sp_jax.data.examples import Examples
+from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.learning import members
 from neur2sp_jax.learning.config import Config, Training
 from neur2sp_jax.learning.group import GroupRun, Task
 from neur2sp_jax.learning.leaderboard import Entry
 from neur2sp_jax.learning.planner import plan_groups
-from neur2sp_jax.workflow.job import open_job
 
 _SEARCH = flags.DEFINE_string("search", "invp_b_e", "The problem of the search; empty for none.")
 _TIMED_EPOCHS = 3

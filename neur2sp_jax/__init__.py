@@ -3,6 +3,10 @@
 `__all__` here and in `neur2sp_jax.embedding` is the public API. Only training loads JAX.
 """
 
+from neur2sp_jax.deciding.baseline import extensive
+from neur2sp_jax.deciding.evaluating import evaluate
+from neur2sp_jax.deciding.solution import Solution
+from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate, load_surrogate
 from neur2sp_jax.errors import (
     InputError,
@@ -12,15 +16,12 @@ from neur2sp_jax.errors import (
     SolverError,
     TrainingError,
 )
-from neur2sp_jax.formats.gurobi_model import from_gurobi
+from neur2sp_jax.fitting.diagnosis import Diagnosis, diagnose
+from neur2sp_jax.fitting.fit import fit
+from neur2sp_jax.fitting.recipes import RECIPES, Recipe
+from neur2sp_jax.frontends.gurobi_model import from_gurobi
+from neur2sp_jax.loading import load_problem, load_scenarios
 from neur2sp_jax.problem import RandomEntry, ScenarioSet, Stage, TwoStageProblem, with_slack
-from neur2sp_jax.workflow.baselines import evaluate, extensive
-from neur2sp_jax.workflow.diagnosis import Diagnosis, diagnose
-from neur2sp_jax.workflow.fitting import fit
-from neur2sp_jax.workflow.loading import load_problem, load_scenarios
-from neur2sp_jax.workflow.recipes import RECIPES, Recipe
-from neur2sp_jax.workflow.solution import Solution
-from neur2sp_jax.workflow.solving import solve
 
 __version__ = "0.1.0"
 

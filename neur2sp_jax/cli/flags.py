@@ -7,13 +7,13 @@ from typing import Any
 from absl import flags
 
 from neur2sp_jax.benchmarks import NAMES
+from neur2sp_jax.deciding.evaluating import FRESH_SCENARIOS
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.exact.evaluation import EVALUATION_WORK
+from neur2sp_jax.fitting.recipes import RECIPES
 from neur2sp_jax.formats.numbers import DECIMALS
+from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
 from neur2sp_jax.solvers import GUROBI_PRESETS, SOLVERS
-from neur2sp_jax.workflow.baselines import FRESH_SCENARIOS
-from neur2sp_jax.workflow.recipes import RECIPES
 
 PROBLEM = ("problem", "time", "stoch", "instance_seed", "smps_dir", "slack_penalty", "workdir")
 SCENARIOS = ("scenarios", "decimal")

@@ -1,4 +1,4 @@
-"""From flags, and what the work directory remembers, to the values that the workflow takes."""
+"""From flags, and what the work directory remembers, to the values that the verbs take."""
 
 import re
 from contextlib import AbstractContextManager
@@ -10,13 +10,13 @@ from absl.flags import FlagValues
 from neur2sp_jax.cli import flags
 from neur2sp_jax.data.labelling import Share
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.fitting.job import DATA_SETTINGS, Job, open_job
+from neur2sp_jax.fitting.recipes import Recipe, make_recipe
+from neur2sp_jax.fitting.workdir import FORMAT_VERSION, Workdir
 from neur2sp_jax.learning.space import read_space
+from neur2sp_jax.loading import load_problem
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.storage import read_json
-from neur2sp_jax.workflow.job import DATA_SETTINGS, Job, open_job
-from neur2sp_jax.workflow.loading import load_problem
-from neur2sp_jax.workflow.recipes import Recipe, make_recipe
-from neur2sp_jax.workflow.workdir import FORMAT_VERSION, Workdir
 
 _SOURCE = tuple(name for name in flags.PROBLEM if name != "workdir")
 _RECIPE = (*DATA_SETTINGS, "label_cap", "model", "epochs", "configs", "halving", "time_limit")

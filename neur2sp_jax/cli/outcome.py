@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from neur2sp_jax.deciding.solution import Solution
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.formats.output import write_csv
 from neur2sp_jax.report import text
 from neur2sp_jax.storage import plain, write_text
-from neur2sp_jax.workflow.solution import Solution
-from neur2sp_jax.workflow.workdir import Workdir
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.exact.outcomes import Outcomes, join
+from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.storage import read_npz, write_npz
 
 FORMAT_VERSION = 1

@@ -18,11 +18,11 @@ from neur2sp_jax.data.dataset import (
     write_samples,
     write_shard,
 )
-from neur2sp_jax.exact.evaluation import Evaluator
-from neur2sp_jax.exact.failures import require_values
-from neur2sp_jax.exact.oracle import Batch
-from neur2sp_jax.exact.outcomes import join
 from neur2sp_jax.progress import progress_bar
+from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.failures import require_values
+from neur2sp_jax.recourse.oracle import Batch
+from neur2sp_jax.recourse.outcomes import join
 from neur2sp_jax.storage import locked, read_json, write_json
 
 _SHARDS, _SMALLEST_SHARD = 250, 50  # About this many shards, of at least this many solves.

@@ -10,7 +10,7 @@ from neur2sp_jax.embedding.formulation import Formulation, formulate
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.formats.gurobi_objects import flatten, variable_bounds
+from neur2sp_jax.frontends.gurobi_objects import flatten, variable_bounds
 from neur2sp_jax.problem import as_scenarios
 
 

@@ -1,1 +1,1 @@
-"""True costs and proved bounds: the oracle, evaluation, the extensive form and L-shaped cuts."""
+"""The extensive form, and the cut engine with its search and its proof."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.exact.master import Master, scenario_groups
-from neur2sp_jax.exact.outcomes import Outcomes
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.solvers import Result, SolverOptions, Status
 
 MAX_LISTED_VARIABLES = 16

@@ -18,16 +18,14 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError, SolverError
-from neur2sp_jax.exact.evaluation import Evaluation, Evaluator
 from neur2sp_jax.exact.extensive import require_solvable
 from neur2sp_jax.exact.listed_master import make_master
-from neur2sp_jax.exact.outcomes import Outcomes
 from neur2sp_jax.exact.subproblems import OutOfTime, Subproblems
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
+from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.solvers import Result, Status
-
-PROOF_GAP = 1e-6
-"""A decision within this relative distance of the lower bound is optimal."""
+from neur2sp_jax.tolerances import PROOF_GAP, is_closed
 
 _ROOT_GAP = 1e-3  # Where an integer master takes over.
 _FIRST_RADIUS, _MAX_RADIUS = 0.1, 1e12
@@ -53,11 +51,6 @@ class Certificate:
 def can_prove(problem: TwoStageProblem) -> bool:
     """Whether the method closes the gap, rather than stopping at the relaxation's bound."""
     return problem.recourse.continuous or bool(problem.first.binary.all())
-
-
-def is_closed(cost: float, bound: float, gap: float = PROOF_GAP) -> bool:
-    """Whether `bound` is within the relative `gap` of a finite `cost`."""
-    return bool(np.isfinite(cost) and cost - bound <= gap * max(1.0, abs(cost)))
 
 
 def certify(

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse
-from neur2sp_jax.exact.outcomes import Outcomes
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions
 
 _GROUPS = {"continuous": 200, "integer": 25}

@@ -3,10 +3,10 @@
 import numpy as np
 
 from neur2sp_jax.errors import RecourseError
-from neur2sp_jax.exact.evaluation import Evaluation, Evaluator
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, with_fixed
 from neur2sp_jax.exact.lshaped import certify
 from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
 MAX_POLISHED_ENTRIES = 3_000_000
 _ROUNDS = 10

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.exact.evaluation import Evaluator
-from neur2sp_jax.exact.failures import require_values
-from neur2sp_jax.exact.oracle import Batch
-from neur2sp_jax.exact.outcomes import Outcomes, join
 from neur2sp_jax.problem import Recourse, ScenarioSet, with_slack
+from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.failures import require_values
+from neur2sp_jax.recourse.oracle import Batch
+from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers import Status
 
 _FEASIBILITY_CUTS = 20

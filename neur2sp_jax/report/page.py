@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.leaderboard import FILE_NAME, read_leaderboard
 from neur2sp_jax.report import plots, text
 from neur2sp_jax.storage import atomic_file, write_text
-from neur2sp_jax.workflow.workdir import Workdir
 
 Figure = Callable[[str, str, str, Callable[[Any], None]], str]
 

@@ -9,9 +9,9 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.data.dataset import read_samples
+from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.leaderboard import read_leaderboard
 from neur2sp_jax.report.page import write_report
-from neur2sp_jax.workflow.workdir import Workdir
 from tests.compatibility.released import REFINED, SETTINGS, newsvendor
 
 STORED = Path(__file__).parent / "version_1"

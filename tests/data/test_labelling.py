@@ -11,8 +11,8 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.data.labelling import Share
-from neur2sp_jax.workflow.job import open_job
-from neur2sp_jax.workflow.recipes import make_recipe
+from neur2sp_jax.fitting.job import open_job
+from neur2sp_jax.fitting.recipes import make_recipe
 from tests.builders import random_problem, recourse_cost, wait_until
 
 PROBLEM, RECIPE = "cflp_8_8", make_recipe("paper", samples=40)
@@ -98,7 +98,7 @@ def killing_a_worker(folder, pid):
 
 
 def test_a_lost_local_worker_changes_nothing(alone, tmp_path, caplog):
-    from neur2sp_jax.exact.workers import Workers
+    from neur2sp_jax.recourse.workers import Workers
 
     with killing_a_worker(tmp_path, Workers(2)._executor().submit(os.getpid).result()):
         assert_same(generate(tmp_path, 2), alone)

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
+from neur2sp_jax.deciding.race import race
 from neur2sp_jax.exact import listed_master, subproblems
-from neur2sp_jax.exact.evaluation import Evaluator
 from neur2sp_jax.exact.lshaped import can_prove
-from neur2sp_jax.exact.race import race
+from neur2sp_jax.recourse.evaluation import Evaluator
 from tests.builders import KINDS, optimum, random_problem, true_objective
 
 

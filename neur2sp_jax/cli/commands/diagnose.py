@@ -6,9 +6,9 @@ from absl.flags import FlagValues
 
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome
+from neur2sp_jax.fitting.diagnosis import diagnose
+from neur2sp_jax.loading import resolve_scenarios
 from neur2sp_jax.report import text
-from neur2sp_jax.workflow.diagnosis import diagnose
-from neur2sp_jax.workflow.loading import resolve_scenarios
 
 FLAGS = (*flags.PROBLEM, *flags.SCENARIOS, "samples", "seed", "time_limit", *flags.COMPUTE)
 

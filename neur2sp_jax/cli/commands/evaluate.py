@@ -4,10 +4,10 @@ from absl.flags import FlagValues
 
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome, of_solution
+from neur2sp_jax.deciding.evaluating import evaluate
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.decision_file import read_decision
-from neur2sp_jax.workflow.baselines import evaluate
-from neur2sp_jax.workflow.loading import resolve_scenarios
+from neur2sp_jax.loading import resolve_scenarios
 
 FLAGS = (
     *flags.PROBLEM,

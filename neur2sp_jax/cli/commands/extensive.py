@@ -4,8 +4,8 @@ from absl.flags import FlagValues
 
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome, of_solution
-from neur2sp_jax.workflow.baselines import check_request, extensive
-from neur2sp_jax.workflow.loading import resolve_scenarios
+from neur2sp_jax.deciding.baseline import check_request, extensive
+from neur2sp_jax.loading import resolve_scenarios
 
 FLAGS = (
     *flags.PROBLEM,

@@ -4,7 +4,7 @@ from absl.flags import FlagValues
 
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome, of_fit
-from neur2sp_jax.workflow.fitting import run_fit
+from neur2sp_jax.fitting.fit import run_fit
 
 FLAGS = (*flags.PROBLEM, *flags.DATA, *flags.TRAINING, *flags.SEARCH, "time_limit", *flags.COMPUTE)
 

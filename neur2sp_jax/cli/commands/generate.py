@@ -4,7 +4,7 @@ from absl.flags import FlagValues
 
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome
-from neur2sp_jax.exact.outcomes import solver_names
+from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.report import text
 
 FLAGS = (*flags.PROBLEM, *flags.DATA, "shard", *flags.COMPUTE)

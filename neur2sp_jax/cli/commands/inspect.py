@@ -6,9 +6,9 @@ from absl.flags import FlagValues
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome
 from neur2sp_jax.formats.scenario_table import write_scenario_table
+from neur2sp_jax.loading import resolve_scenarios
+from neur2sp_jax.problem.inspection import inspect_problem
 from neur2sp_jax.report import text
-from neur2sp_jax.workflow.inspection import inspect_problem
-from neur2sp_jax.workflow.loading import resolve_scenarios
 
 FLAGS = (*flags.PROBLEM, *flags.SCENARIOS, "template")
 _TEMPLATE_ROWS = 4

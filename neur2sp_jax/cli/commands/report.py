@@ -6,9 +6,9 @@ from absl.flags import FlagValues
 
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome
+from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.report import text
 from neur2sp_jax.report.page import write_report
-from neur2sp_jax.workflow.workdir import Workdir
 
 FLAGS = flags.PROBLEM
 

@@ -8,9 +8,9 @@ from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.commands import fit, solve
 from neur2sp_jax.cli.outcome import Outcome
 from neur2sp_jax.errors import RecourseError
+from neur2sp_jax.fitting.fit import run_fit
+from neur2sp_jax.loading import resolve_scenarios
 from neur2sp_jax.report import text
-from neur2sp_jax.workflow.fitting import run_fit
-from neur2sp_jax.workflow.loading import resolve_scenarios
 
 FLAGS = (*fit.FLAGS, *flags.SCENARIOS, *flags.SOLVING)
 CANDIDATES = 8

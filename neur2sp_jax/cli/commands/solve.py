@@ -7,12 +7,12 @@ from absl.flags import FlagValues
 
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome, of_solution
+from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.fitting.workdir import Workdir
+from neur2sp_jax.loading import resolve_scenarios
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.workflow.loading import resolve_scenarios
-from neur2sp_jax.workflow.solving import solve
-from neur2sp_jax.workflow.workdir import Workdir
 
 FLAGS = (
     *flags.PROBLEM,

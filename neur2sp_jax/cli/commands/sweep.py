@@ -5,9 +5,9 @@ from absl.flags import FlagValues
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome, of_fit
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.fitting import training
 from neur2sp_jax.learning.leaderboard import read_leaderboard
 from neur2sp_jax.report import text
-from neur2sp_jax.workflow import training
 
 FLAGS = (
     *(*flags.PROBLEM, *flags.DATA, *flags.TRAINING, *flags.SEARCH),

@@ -7,10 +7,10 @@ from absl.flags import FlagValues
 from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS, paper_configuration
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome, of_fit
+from neur2sp_jax.fitting import training
+from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.space import read_space
-from neur2sp_jax.workflow import training
-from neur2sp_jax.workflow.job import Job
 
 FLAGS = (*flags.PROBLEM, *flags.DATA, "config", *flags.TRAINING, *flags.COMPUTE)
 

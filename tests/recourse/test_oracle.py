@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.exact.oracle import Batch, Oracle, subproblem
+from neur2sp_jax.recourse.oracle import Batch, Oracle, subproblem
 from neur2sp_jax.solvers import SolverOptions, solve_model
 from tests.builders import KINDS, optimum, random_problem, recourse_cost, true_objective
 

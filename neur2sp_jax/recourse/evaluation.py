@@ -1,17 +1,21 @@
 """The true cost of a decision, from solving its recourse problems."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.exact.failures import require_values
-from neur2sp_jax.exact.oracle import Batch
-from neur2sp_jax.exact.outcomes import Outcomes
-from neur2sp_jax.exact.workers import Workers
+from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.recourse.failures import require_values
+from neur2sp_jax.recourse.oracle import Batch
+from neur2sp_jax.recourse.outcomes import Outcomes
+from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
+from neur2sp_jax.storage import PathLike
 
 EVALUATION_GAP = 1e-7
 EVALUATION_WORK = 10.0
@@ -70,3 +74,19 @@ class Evaluator:
     def evaluation(self, x: Array, scenarios: ScenarioSet, outcomes: Outcomes) -> Evaluation:
         """Combine outcomes that are already known."""
         return Evaluation(x, float(self.problem.first_cost @ x), scenarios.probabilities, outcomes)
+
+
+@contextlib.contextmanager
+def open_evaluator(
+    problem: TwoStageProblem,
+    solver: str,
+    work_limit: float | None,
+    workers: WorkerSpec,
+    workdir: PathLike | None,
+) -> Iterator[Evaluator]:
+    """An evaluator for true costs."""
+    if work_limit is not None and not work_limit > 0:
+        raise InputError(f"work_limit is {work_limit}; give a positive number, roughly seconds.")
+    with open_workers(workers) as pool:
+        options = SolverOptions(solver, EVALUATION_GAP, work_limit)
+        yield Evaluator(problem, options, pool, None if workdir is None else Path(workdir))

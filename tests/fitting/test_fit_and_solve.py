@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.exact.oracle import Oracle
+from neur2sp_jax.recourse.oracle import Oracle
 from tests.builders import optimum, random_problem, true_objective
 
 QUICK = {"samples": 1200, "epochs": 120, "workers": 1}

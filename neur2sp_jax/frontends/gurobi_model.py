@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.formats.gurobi_objects import flatten, variable_bounds
 from neur2sp_jax.formats.linear_program import Program, Randomness, split_stages
+from neur2sp_jax.frontends.gurobi_objects import flatten, variable_bounds
 from neur2sp_jax.problem import RandomEntry, Stage, TwoStageProblem
 
 _UNSUPPORTED = {

@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import require_seconds
 from neur2sp_jax.data import censoring
 from neur2sp_jax.data.dataset import Dataset
 from neur2sp_jax.data.examples import Examples
+from neur2sp_jax.embedding.optimising import resampled
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.exact.evaluation import Evaluator
 from neur2sp_jax.exact.extensive import check_size, solve_extensive
-from neur2sp_jax.exact.workers import WorkerSpec
+from neur2sp_jax.fitting.job import Job, open_job
+from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.learning import leaderboard
 from neur2sp_jax.learning.config import Config
+from neur2sp_jax.loading import resolve_scenarios
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.problem.inspection import convexity_case
+from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import SolverOptions, Status
-from neur2sp_jax.workflow.decide import resampled
-from neur2sp_jax.workflow.inspection import convexity_case
-from neur2sp_jax.workflow.job import Job, open_job
-from neur2sp_jax.workflow.loading import resolve_scenarios
-from neur2sp_jax.workflow.recipes import make_recipe
-from neur2sp_jax.workflow.solving import require_seconds
 
 EXTENSIVE_SECONDS = 10.0
 _CHORDS, _CHORD_SCENARIOS, _EXTENSIVE_SCENARIOS = 40, 10, 100

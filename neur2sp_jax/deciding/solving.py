@@ -3,31 +3,31 @@
 import contextlib
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.embedding.domain import Domain
+from neur2sp_jax.clock import Stopwatch, require_seconds
+from neur2sp_jax.deciding.candidates import find_candidates
+from neur2sp_jax.deciding.choice import first_choice
+from neur2sp_jax.deciding.solution import Solution, describe
+from neur2sp_jax.deciding.verification import verify_candidates
+from neur2sp_jax.embedding.optimising import SURROGATE_GAP
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
-from neur2sp_jax.errors import InputError, RecourseError, SolverError
+from neur2sp_jax.errors import InputError, RecourseError
 from neur2sp_jax.exact import lshaped
-from neur2sp_jax.exact.evaluation import EVALUATION_GAP, EVALUATION_WORK, Evaluator
 from neur2sp_jax.exact.extensive import require_first_stage
-from neur2sp_jax.exact.outcomes import solver_names
-from neur2sp_jax.exact.workers import WorkerSpec, open_workers
-from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.solvers import Result, SolverOptions, Status
+from neur2sp_jax.loading import resolve_scenarios
+from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.recourse.evaluation import (
+    EVALUATION_WORK,
+    open_evaluator,
+)
+from neur2sp_jax.recourse.outcomes import solver_names
+from neur2sp_jax.recourse.workers import WorkerSpec
+from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.storage import PathLike
-from neur2sp_jax.workflow.candidates import find_candidates
-from neur2sp_jax.workflow.decide import SURROGATE_GAP, SurrogateModel
-from neur2sp_jax.workflow.loading import resolve_scenarios
-from neur2sp_jax.workflow.solution import Solution, describe
-from neur2sp_jax.workflow.stopwatch import Stopwatch
-from neur2sp_jax.workflow.verification import verify_candidates
 
 CERTIFY_SECONDS = 600.0
 SURROGATE_SECONDS = 120.0
@@ -86,7 +86,7 @@ def solve(
         seconds = SURROGATE_SECONDS if certify or time_limit is None else time_limit
         with watch("solve"):
             region = surrogate.domain if domain else None
-            choice = _first_choice(problem, surrogate, chosen, region, pieces, options, seconds)
+            choice = first_choice(problem, surrogate, chosen, region, pieces, options, seconds)
         fields |= choice.fields(fields["notes"])
         solvers |= {choice.result.solver}
     if verify or certify:
@@ -113,74 +113,6 @@ def solve(
             float(choice.model.predicted(fields["x"]))
         )
     return Solution(**fields, solver=solver_names(solvers), seconds=watch.read())
-
-
-def require_seconds(time_limit: float | None) -> None:
-    """Refuse a time limit that is not one."""
-    if time_limit is not None and not time_limit >= 0:
-        raise InputError(f"time_limit is {time_limit}; give a number of seconds.")
-
-
-@contextlib.contextmanager
-def open_evaluator(
-    problem: TwoStageProblem,
-    solver: str,
-    work_limit: float | None,
-    workers: WorkerSpec,
-    workdir: PathLike | None,
-) -> Iterator[Evaluator]:
-    """An evaluator for true costs."""
-    if work_limit is not None and not work_limit > 0:
-        raise InputError(f"work_limit is {work_limit}; give a positive number, roughly seconds.")
-    with open_workers(workers) as pool:
-        options = SolverOptions(solver, EVALUATION_GAP, work_limit)
-        yield Evaluator(problem, options, pool, None if workdir is None else Path(workdir))
-
-
-@dataclass(frozen=True, eq=False)
-class _Choice:
-    model: SurrogateModel
-    domain: Domain | None
-    x: Array
-    result: Result
-    notes: tuple[str, ...] = ()
-
-    def fields(self, notes: tuple[str, ...]) -> dict[str, Any]:
-        error = abs(float(self.model.predicted(self.x)) - self.result.objective)
-        return {
-            "x": self.x,
-            "status": "time_limit" if self.result.status == Status.LIMIT else "feasible",
-            "pooling_error": error if self.model.error_bound else 0.0,
-            "notes": notes + self.notes,
-        }
-
-
-def _first_choice(
-    problem: TwoStageProblem,
-    surrogate: Surrogate,
-    scenarios: ScenarioSet,
-    domain: Domain | None,
-    pieces: int,
-    options: SolverOptions,
-    seconds: float,
-) -> _Choice:
-    model = SurrogateModel.build(problem, surrogate.network, scenarios, domain, pieces)
-    x, result = model.solve(options, seconds)
-    if x is not None:
-        return _Choice(model, domain, x, result)
-    require_first_stage(problem, options)
-    if result.status == Status.INFEASIBLE and domain is not None:
-        note = "No feasible decision lies in the surrogate's domain, so it was used outside it."
-        _log.warning(note)
-        choice = _first_choice(problem, surrogate, scenarios, None, pieces, options, seconds)
-        return replace(choice, notes=(note,))
-    if result.status == Status.UNBOUNDED:
-        raise InputError(
-            "The surrogate model is unbounded: the network keeps falling where it has no data. "
-            "Bound the first-stage variables, or keep the surrogate's domain on."
-        )
-    remedy = "Raise --time_limit." if result.status == Status.LIMIT else "Try the other --solver."
-    raise SolverError(f"{result.solver} found no solution to the surrogate model. {remedy}")
 
 
 @contextlib.contextmanager

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.exact.evaluation import Evaluation, Evaluator
+from neur2sp_jax.clock import Stopwatch
+from neur2sp_jax.deciding.candidates import suspect_scenarios
+from neur2sp_jax.deciding.race import race
+from neur2sp_jax.embedding.optimising import SurrogateModel
 from neur2sp_jax.exact.polish import polish_by_cuts, polish_by_fixing
-from neur2sp_jax.exact.race import race
 from neur2sp_jax.problem import ScenarioSet
-from neur2sp_jax.workflow.candidates import suspect_scenarios
-from neur2sp_jax.workflow.decide import SurrogateModel
-from neur2sp_jax.workflow.stopwatch import Stopwatch
+from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
 _POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost about this many.
 

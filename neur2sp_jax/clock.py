@@ -4,6 +4,8 @@ import contextlib
 import time
 from collections.abc import Iterator
 
+from neur2sp_jax.errors import InputError
+
 
 class Stopwatch:
     """`with watch("stage"):` adds to that stage's seconds."""
@@ -23,3 +25,9 @@ class Stopwatch:
     def read(self) -> dict[str, float]:
         """Each stage's seconds, and the `total` since this watch was made."""
         return self._seconds | {"total": time.perf_counter() - self._started}
+
+
+def require_seconds(time_limit: float | None) -> None:
+    """Refuse a time limit that is not one."""
+    if time_limit is not None and not time_limit >= 0:
+        raise InputError(f"time_limit is {time_limit}; give a number of seconds.")

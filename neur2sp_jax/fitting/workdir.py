@@ -9,9 +9,9 @@ import numpy as np
 
 from neur2sp_jax.arrays import digest
 from neur2sp_jax.embedding.surrogate import FILE_NAME
+from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.storage import read_json, write_json
-from neur2sp_jax.workflow.recipes import Recipe
 
 FORMAT_VERSION = 1
 

@@ -6,9 +6,14 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.embedding.domain import Domain
+from neur2sp_jax.embedding.optimising import (
+    SurrogateModel,
+    affordable,
+    perturbed_optimum,
+    resampled,
+)
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.solvers import SolverOptions
-from neur2sp_jax.workflow.decide import SurrogateModel, affordable, perturbed_optimum, resampled
 
 _WORK = 3.0
 _MAX_NOISE = 0.5

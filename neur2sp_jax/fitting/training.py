@@ -16,16 +16,16 @@ from neur2sp_jax.embedding.domain import Domain, ScenarioRange
 from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.exact.outcomes import solver_names
+from neur2sp_jax.fitting.job import Job
+from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning import leaderboard
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.halving import rungs
 from neur2sp_jax.learning.leaderboard import Entry
 from neur2sp_jax.learning.planner import gigabytes, plan_groups
 from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.storage import plain
-from neur2sp_jax.workflow.job import Job
-from neur2sp_jax.workflow.workdir import Workdir
 
 if TYPE_CHECKING:
     from neur2sp_jax.learning.sweep import SweepResult

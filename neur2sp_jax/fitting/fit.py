@@ -6,15 +6,15 @@ from pathlib import Path
 
 from neur2sp_jax.embedding.network import ModelKind
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
-from neur2sp_jax.exact.workers import WorkerSpec
+from neur2sp_jax.fitting import training
+from neur2sp_jax.fitting.job import Job, open_job
+from neur2sp_jax.fitting.recipes import Recipe, make_recipe
+from neur2sp_jax.fitting.refinement import refine
+from neur2sp_jax.fitting.workdir import FORMAT_VERSION
 from neur2sp_jax.learning.space import Space
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.storage import PathLike, atomic_file, locked, pin_settings
-from neur2sp_jax.workflow import training
-from neur2sp_jax.workflow.job import Job, open_job
-from neur2sp_jax.workflow.recipes import Recipe, make_recipe
-from neur2sp_jax.workflow.refinement import refine
-from neur2sp_jax.workflow.workdir import FORMAT_VERSION
 
 _PUBLISHED = ("fit.json", "surrogate.npz")
 _log = logging.getLogger(__name__)

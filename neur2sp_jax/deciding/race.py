@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.exact.evaluation import Evaluation, Evaluator
-from neur2sp_jax.exact.outcomes import Outcomes, join
 from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
+from neur2sp_jax.recourse.outcomes import Outcomes, join
 
 RACE_WORK = 0.15
 """The work limit on a recourse MIP during the race. The leader and the first choice get more."""

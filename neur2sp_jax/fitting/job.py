@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Stopwatch
 from neur2sp_jax.data import censoring
 from neur2sp_jax.data.anchors import find_anchors
 from neur2sp_jax.data.dataset import Dataset, Samples
@@ -19,15 +20,14 @@ from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.data.labelling import Share, label, planned
 from neur2sp_jax.data.sampler import DecisionSampler
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.exact.evaluation import Evaluator
 from neur2sp_jax.exact.extensive import require_first_stage
-from neur2sp_jax.exact.workers import WorkerSpec, open_workers
+from neur2sp_jax.fitting.recipes import Recipe
+from neur2sp_jax.fitting.workdir import FORMAT_VERSION, Workdir, identity
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.workers import WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.storage import PathLike, pin_settings
-from neur2sp_jax.workflow.recipes import Recipe
-from neur2sp_jax.workflow.stopwatch import Stopwatch
-from neur2sp_jax.workflow.workdir import FORMAT_VERSION, Workdir, identity
 
 DATA_SETTINGS = ("samples", "seed", "rounds", "label_gap", "label_work")
 """The recipe's fields that a user can set and that the first labels depend on."""

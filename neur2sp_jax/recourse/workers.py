@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from neur2sp_jax.errors import InputError, Neur2SPError, SolverError
-from neur2sp_jax.exact.oracle import Batch, solve_batch
-from neur2sp_jax.exact.outcomes import Outcomes, join
+from neur2sp_jax.recourse.oracle import Batch, solve_batch
+from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers.licence import announce_fallback
 
 WorkerSpec: TypeAlias = Any

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from neur2sp_jax.arrays import Array, digest
 from neur2sp_jax.errors import RecourseError, SolverError
-from neur2sp_jax.exact.oracle import Batch, subproblem
-from neur2sp_jax.exact.outcomes import Outcomes
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.recourse.oracle import Batch, subproblem
+from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.solvers import Status, write_model
 
 _SHOWN = 12

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.exact.evaluation import Evaluation
-from neur2sp_jax.exact.lshaped import is_closed
-from neur2sp_jax.exact.statistics import spread
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.recourse.evaluation import Evaluation
+from neur2sp_jax.recourse.statistics import spread
 from neur2sp_jax.storage import plain
+from neur2sp_jax.tolerances import is_closed
 
 _SLACK_TOLERANCE = 1e-6
 _PER_SCENARIO = ("scenario_objectives", "probabilities")

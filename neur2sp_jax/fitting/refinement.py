@@ -17,14 +17,19 @@ from neur2sp_jax.data.labelling import planned
 from neur2sp_jax.data.sampler import DecisionSampler
 from neur2sp_jax.embedding.domain import Domain
 from neur2sp_jax.embedding.network import Network
+from neur2sp_jax.embedding.optimising import (
+    SURROGATE_GAP,
+    SurrogateModel,
+    affordable,
+    perturbed_optimum,
+)
+from neur2sp_jax.fitting.job import EXPLORATION_SHARE, SELECTION_SHARE, Job
+from neur2sp_jax.fitting.training import Trained, data_box, train
+from neur2sp_jax.fitting.workdir import FORMAT_VERSION
 from neur2sp_jax.learning import leaderboard
 from neur2sp_jax.learning.leaderboard import Entry
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.storage import read_json, write_json
-from neur2sp_jax.workflow.decide import SURROGATE_GAP, SurrogateModel, affordable, perturbed_optimum
-from neur2sp_jax.workflow.job import EXPLORATION_SHARE, SELECTION_SHARE, Job
-from neur2sp_jax.workflow.training import Trained, data_box, train
-from neur2sp_jax.workflow.workdir import FORMAT_VERSION
 
 _ROUND_EFFORT = 0.4  # Of the final sweep's epochs.
 _FINALISTS = 3

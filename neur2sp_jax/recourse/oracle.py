@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.exact import reduction
-from neur2sp_jax.exact.outcomes import Outcomes, join
 from neur2sp_jax.problem.recourse import Realised, Recourse
+from neur2sp_jax.recourse import reduction
+from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 
 _BLOCK_VALUES = 2_000_000  # Numbers realised at a time.

@@ -1,0 +1,1 @@
+"""From a scenario set to a `Solution`: candidates, the race, improving and certifying."""

@@ -1,0 +1,1 @@
+"""Recipes, the stages of `fit`, and the work directory."""

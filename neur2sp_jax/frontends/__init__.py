@@ -1,0 +1,1 @@
+"""Users' own models, read as two-stage problems."""

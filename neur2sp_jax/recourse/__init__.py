@@ -1,0 +1,1 @@
+"""What a decision costs: recourse problems, the workers that solve them, and statistics."""

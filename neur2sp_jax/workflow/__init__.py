@@ -1,1 +1,0 @@
-"""Recipes, the work directory, and the verbs: fit, solve, evaluate and extensive."""
