@@ -21,12 +21,13 @@ from neur2sp_jax.fitting.fit import fit
 from neur2sp_jax.fitting.recipes import RECIPES, Recipe
 from neur2sp_jax.frontends.gurobi_model import from_gurobi
 from neur2sp_jax.loading import load_problem, load_scenarios
-from neur2sp_jax.problem import RandomEntry, ScenarioSet, Stage, TwoStageProblem, with_slack
+from neur2sp_jax.problem import CVaR, RandomEntry, ScenarioSet, Stage, TwoStageProblem, with_slack
 
 __version__ = "0.1.0"
 
 __all__ = [
     "RECIPES",
+    "CVaR",
     "Diagnosis",
     "ExtrapolationWarning",
     "InputError",

@@ -1,10 +1,55 @@
-"""Adds up the time that each stage takes."""
+"""Time: the deadline that long calls are handed, and a stopwatch for their stages."""
 
 import contextlib
+import math
+import numbers
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from neur2sp_jax.errors import InputError
+
+
+class OutOfTime(Exception):
+    """A deadline passed. Whoever set the deadline catches this."""
+
+
+@dataclass(frozen=True)
+class Deadline:
+    """When work must end, as a `time.time()`, so that it means the same in a worker."""
+
+    end: float = math.inf
+
+    @classmethod
+    def after(cls, seconds: float | None) -> "Deadline":
+        """So many seconds from now. `None` is never."""
+        return cls() if seconds is None else cls(time.time() + seconds)
+
+    @property
+    def left(self) -> float:
+        """The seconds that remain."""
+        return max(self.end - time.time(), 0.0)
+
+    @property
+    def passed(self) -> bool:
+        """Whether no time remains."""
+        return time.time() >= self.end
+
+    def within(self, seconds: float) -> "Deadline":
+        """The sooner of this deadline and `seconds` from now."""
+        return Deadline(min(self.end, time.time() + seconds))
+
+    def shifted(self, seconds: float) -> "Deadline":
+        """So much later, or earlier if negative."""
+        return Deadline(self.end + seconds)
+
+    def check(self) -> None:
+        """Raise `OutOfTime` if no time remains."""
+        if self.passed:
+            raise OutOfTime
+
+
+NEVER = Deadline()
 
 
 class Stopwatch:
@@ -27,7 +72,7 @@ class Stopwatch:
         return self._seconds | {"total": time.perf_counter() - self._started}
 
 
-def require_seconds(time_limit: float | None) -> None:
+def require_seconds(seconds: float | None, name: str = "time_limit") -> None:
     """Refuse a time limit that is not one."""
-    if time_limit is not None and not time_limit >= 0:
-        raise InputError(f"time_limit is {time_limit}; give a number of seconds.")
+    if seconds is not None and not (isinstance(seconds, numbers.Real) and seconds >= 0):
+        raise InputError(f"{name} is {seconds!r}; give a number of seconds.")

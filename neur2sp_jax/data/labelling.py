@@ -1,7 +1,6 @@
 """Labels samples in shards, which survive a kill and do not depend on who solved them."""
 
 import itertools
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from neur2sp_jax.arrays import digest
+from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.data.dataset import (
     FORMAT_VERSION,
     Dataset,
@@ -56,11 +56,11 @@ def label(
     samples: Samples,
     folder: Path,
     share: Share | None = None,
-    deadline: float = np.inf,
+    deadline: Deadline = NEVER,
 ) -> Dataset | None:
     """Solve the shards that `folder` lacks. Returns `None` while other tasks' shards are missing.
 
-    At `deadline`, a `time.time()`, the dataset ends with the shards so far and stays that way.
+    At `deadline` the dataset ends with the shards so far and stays that way.
     """
     ends, offsets = _shard_ends(samples), samples.offsets
     cut = folder / "cut.json"
@@ -74,7 +74,7 @@ def label(
             np.repeat(samples.decisions[start:end], samples.sizes[start:end], axis=0),
             samples.scenarios[offsets[start] : offsets[end]],
             slopes=single,
-            deadline=deadline if start else np.inf,
+            deadline=deadline if start else NEVER,
         )
         for start, end in itertools.pairwise(ends)
     ]
@@ -85,14 +85,14 @@ def label(
     with progress_bar("Labelling", len(mine), len(mine) - len(todo)) as advance:
         for position, outcomes in evaluator.workers.run([batches[index] for index in todo]):
             index = todo[position]
-            if time.time() >= batches[index].deadline:
+            if batches[index].deadline.passed:
                 continue
             require_values(evaluator.problem, batches[index], outcomes, evaluator.folder)
             write_shard(paths[index], outcomes, digests[index])
             advance(1)
     whole = next((index for index, path in enumerate(paths) if not path.exists()), len(paths))
     if whole < len(paths):
-        if deadline == np.inf:
+        if share is not None:
             return None
         write_json(cut, "cut", FORMAT_VERSION, {"shards": whole})
     outcomes = join([read_shard(*pair) for pair in zip(paths[:whole], digests, strict=False)])

@@ -12,7 +12,7 @@ from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import SolverOptions, Status
 from neur2sp_jax.storage import PathLike
-from neur2sp_jax.tolerances import PROOF_GAP, is_closed
+from neur2sp_jax.tolerances import PROOF_GAP
 
 
 def extensive(
@@ -47,7 +47,7 @@ def extensive(
         ):
             evaluation = evaluator.evaluate(form.x, chosen)
         solvers |= evaluation.outcomes.solvers
-        status = "optimal" if is_closed(evaluation.cost, result.bound, 2 * PROOF_GAP) else status
+        status = "optimal" if evaluation.gap(result.bound) <= 2 * PROOF_GAP else status
     history = tuple(
         {"seconds": seconds, "objective": problem.objective(cost), "bound": None}
         for seconds, cost in result.incumbents

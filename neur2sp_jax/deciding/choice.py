@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline
 from neur2sp_jax.embedding.domain import Domain
 from neur2sp_jax.embedding.optimising import SurrogateModel
 from neur2sp_jax.embedding.surrogate import Surrogate
@@ -43,17 +44,17 @@ def first_choice(
     domain: Domain | None,
     pieces: int,
     options: SolverOptions,
-    seconds: float,
+    deadline: Deadline,
 ) -> Choice:
     model = SurrogateModel.build(problem, surrogate.network, scenarios, domain, pieces)
-    x, result = model.solve(options, seconds)
+    x, result = model.solve(options, deadline)
     if x is not None:
         return Choice(model, domain, x, result)
     require_first_stage(problem, options)
     if result.status == Status.INFEASIBLE and domain is not None:
         note = "No feasible decision lies in the surrogate's domain, so it was used outside it."
         _log.warning(note)
-        choice = first_choice(problem, surrogate, scenarios, None, pieces, options, seconds)
+        choice = first_choice(problem, surrogate, scenarios, None, pieces, options, deadline)
         return replace(choice, notes=(note,))
     if result.status == Status.UNBOUNDED:
         raise InputError(

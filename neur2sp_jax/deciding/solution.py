@@ -10,7 +10,6 @@ from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
 from neur2sp_jax.recourse.statistics import spread
 from neur2sp_jax.storage import plain
-from neur2sp_jax.tolerances import is_closed
 
 _SLACK_TOLERANCE = 1e-6
 _PER_SCENARIO = ("scenario_objectives", "probabilities")
@@ -25,6 +24,9 @@ class Solution:
             `interrupted`.
         x, names: The first-stage decision.
         objective: Its true expected objective on the scenario set, from solving the recourse.
+        first_stage_cost: The part of `objective` that is paid now.
+        mean, cvar: The two parts of a risk-averse `objective`, as true costs.
+        found_by: `surrogate`, `pool`, `mean_value`, `extensive` or `search`.
         predicted_objective: The surrogate's estimate of that.
         lower_bound: A proved bound on the optimum. For `sense` `maximize` it bounds from above.
         gap: The relative distance from `objective` to that bound.
@@ -48,6 +50,10 @@ class Solution:
     x: Array | None
     names: tuple[str, ...]
     objective: float | None = None
+    first_stage_cost: float | None = None
+    mean: float | None = None
+    cvar: float | None = None
+    found_by: str | None = None
     predicted_objective: float | None = None
     lower_bound: float | None = None
     gap: float | None = None
@@ -87,13 +93,12 @@ def describe(
         bound = bound if evaluation is None else min(bound, evaluation.cost)
         fields["lower_bound"] = problem.objective(bound)
         if evaluation is not None:
-            scale = max(1.0, abs(problem.objective(evaluation.cost)))
-            fields["gap"] = (evaluation.cost - bound) / scale
+            fields["gap"] = evaluation.gap(bound)
     if evaluation is None:
         return fields
     outcomes, weights = evaluation.outcomes, evaluation.probabilities
     totals = problem.sign * (evaluation.first_cost + outcomes.values) + problem.constant
-    exact = is_closed(evaluation.cost, evaluation.bound, 1e-9)
+    exact = evaluation.gap(evaluation.bound) <= 1e-9
     fields |= {
         "x": evaluation.x,
         "objective": problem.objective(evaluation.cost),

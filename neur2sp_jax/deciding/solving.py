@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.clock import Stopwatch, require_seconds
+from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
 from neur2sp_jax.deciding.candidates import find_candidates
 from neur2sp_jax.deciding.choice import first_choice
 from neur2sp_jax.deciding.solution import Solution, describe
@@ -86,7 +86,9 @@ def solve(
         seconds = SURROGATE_SECONDS if certify or time_limit is None else time_limit
         with watch("solve"):
             region = surrogate.domain if domain else None
-            choice = first_choice(problem, surrogate, chosen, region, pieces, options, seconds)
+            choice = first_choice(
+                problem, surrogate, chosen, region, pieces, options, Deadline.after(seconds)
+            )
         fields |= choice.fields(fields["notes"])
         solvers |= {choice.result.solver}
     if verify or certify:

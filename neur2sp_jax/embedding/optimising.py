@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.embedding.domain import Domain
 from neur2sp_jax.embedding.formulation import formulate, pools
 from neur2sp_jax.embedding.network import Network
@@ -70,11 +71,11 @@ class SurrogateModel:
         return replace(self, model=self.model.with_rows((1 - 2 * x)[None], lower=1 - x.sum()))
 
     def solve(
-        self, options: SolverOptions, time_limit: float | None = None
+        self, options: SolverOptions, deadline: Deadline = NEVER
     ) -> tuple[Array | None, Result]:
         """The best decision found, if any, and the solver's result."""
         light = self.network.kind == "icnn" and options.preset == "default"
-        result = Session(replace(options, light=light)).solve(self.model, time_limit=time_limit)
+        result = Session(replace(options, light=light)).solve(self.model, deadline=deadline)
         first = self.problem.first
         return None if result.x is None else first.snapped(result.x[: first.size]), result
 

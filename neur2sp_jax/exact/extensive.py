@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, entry_rows
+from neur2sp_jax.clock import Deadline
 from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status, solve_model
@@ -78,7 +79,7 @@ def solve_extensive(
 ) -> ExtensiveResult:
     """Solve the extensive form, recording each improvement of the incumbent."""
     model = extensive_form(problem, scenarios)
-    result = Session(options).solve(model, time_limit=time_limit, record=True)
+    result = Session(options).solve(model, deadline=Deadline.after(time_limit), record=True)
     require_solvable(problem, result, options)
     if result.x is None:
         return ExtensiveResult(result, None)

@@ -25,7 +25,7 @@ from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.solvers import Result, Status
-from neur2sp_jax.tolerances import PROOF_GAP, is_closed
+from neur2sp_jax.tolerances import PROOF_GAP, relative_gap
 
 _ROOT_GAP = 1e-3  # Where an integer master takes over.
 _FIRST_RADIUS, _MAX_RADIUS = 0.1, 1e12
@@ -51,6 +51,10 @@ class Certificate:
 def can_prove(problem: TwoStageProblem) -> bool:
     """Whether the method closes the gap, rather than stopping at the relaxation's bound."""
     return problem.recourse.continuous or bool(problem.first.binary.all())
+
+
+def is_closed(cost: float, bound: float, gap: float = PROOF_GAP) -> bool:
+    return relative_gap(cost, bound, max(1, abs(cost))) <= gap
 
 
 def certify(

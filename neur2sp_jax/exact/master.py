@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.clock import Deadline
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions
@@ -92,7 +93,7 @@ class Master:
             model = replace(model, lower=lower, upper=upper)
         model = replace(model if integer else model.relaxed(), cost=model.cost * bool(count))
         session = self._sessions["integer" if integer else "boxed" if box else "relaxed"]
-        result = session.solve(model, time_limit=seconds)
+        result = session.solve(model, deadline=Deadline.after(seconds))
         self._solves += 1
         if result.x is not None and count:
             theta = result.x[self._size : -1][self._group]

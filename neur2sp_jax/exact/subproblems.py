@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline
 from neur2sp_jax.problem import Recourse, ScenarioSet, with_slack
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.failures import require_values
@@ -82,7 +83,9 @@ class Subproblems:
             replace(evaluator.options, work_limit=None) if deadline < np.inf else evaluator.options
         )
         decisions = np.tile(x, (len(values), 1))
-        batch = Batch(recourse, options, decisions, values, slopes=True, deadline=deadline)
+        batch = Batch(
+            recourse, options, decisions, values, slopes=True, deadline=Deadline(deadline)
+        )
         outcomes = evaluator.workers.solve(batch)
         if time.time() >= deadline:
             raise OutOfTime

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Stopwatch
+from neur2sp_jax.clock import NEVER, Deadline, Stopwatch
 from neur2sp_jax.data import censoring
 from neur2sp_jax.data.anchors import find_anchors
 from neur2sp_jax.data.dataset import Dataset, Samples
@@ -54,11 +54,11 @@ class Job:
         """The generator of one round."""
         return np.random.default_rng([_SAMPLE_STREAM, self.recipe.seed, stream])
 
-    def deadline(self, share: float) -> float:
+    def deadline(self, share: float) -> Deadline:
         """When labelling should have used this share of its part of the time limit."""
         if self.recipe.time_limit is None or not self.recipe.rounds:
-            return np.inf
-        return self.started + share * _LABELLING_TIME_SHARE * self.recipe.time_limit
+            return NEVER
+        return Deadline(self.started + share * _LABELLING_TIME_SHARE * self.recipe.time_limit)
 
     @property
     def first_round_size(self) -> int:
@@ -92,7 +92,7 @@ class Job:
     ) -> Dataset | None:
         """Label one round, which ends when the share `done` of the budget is spent."""
         with self.watch("label"):
-            deadline = np.inf if share else self.deadline(done)
+            deadline = NEVER if share else self.deadline(done)
             dataset = label(self.evaluator, samples, folder, share, deadline)
         if dataset and len(dataset.samples) < len(samples):
             self.note_time_ran_out()

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import logging
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -55,7 +54,7 @@ def refine(job: Job) -> Trained:
         folder = head / f"round-{number}"
         if number > rounds:
             break
-        if not folder.exists() and time.time() > job.deadline(1 - share):
+        if not folder.exists() and job.deadline(1 - share).passed:
             _log.warning("The time limit leaves room for %d of %d rounds.", number - 1, rounds)
             job.note_time_ran_out()
             write_json(ended, "rounds", FORMAT_VERSION, {"rounds": number - 1})
@@ -133,7 +132,7 @@ def _select(job: Job, contenders: list[Trained], budget: int) -> Trained:
     """The first of the contenders whose decisions truly cost least on validation scenarios."""
     problem, rng = job.problem, job.rng(1001)
     size = min(budget, int(2 * SELECTION_SHARE * job.recipe.samples)) // len(contenders)
-    if size < 2 or time.time() > job.deadline(1.25):
+    if size < 2 or job.deadline(1.25).passed:
         return contenders[0]
     own = problem.own_scenarios()
     scenarios: ScenarioSet = own if own and len(own) <= size else problem.sample(rng, size)

@@ -3,19 +3,22 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.oracle import Batch
 from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.storage import PathLike
+from neur2sp_jax.tolerances import CANCELLATION, relative_gap
 
 EVALUATION_GAP = 1e-7
 EVALUATION_WORK = 10.0
@@ -26,21 +29,49 @@ EVALUATION_WORK = 10.0
 class Evaluation:
     """A decision's outcomes on a scenario set, in minimising form."""
 
+    problem: TwoStageProblem
+    risk: CVaR
     x: Array
-    first_cost: float
     probabilities: Array
     outcomes: Outcomes
 
-    @property
+    @cached_property
+    def first_cost(self) -> float:
+        """What is paid now."""
+        return float(self.problem.first_cost @ self.x)
+
+    @cached_property
     def cost(self) -> float:
-        """The expected cost of the recourse actions found, which can really be achieved."""
-        return self.first_cost + float(self.probabilities @ self.outcomes.values)
+        """The total under `risk` with the recourse actions found, which can really be achieved."""
+        return self.first_cost + float(self.risk.value(self.outcomes.values, self.probabilities))
 
     @property
     def bound(self) -> float:
         """A proved lower bound on this decision's cost. It is `cost` if every solve closed."""
-        counted = self.probabilities > 0
-        return self.first_cost + float(self.probabilities[counted] @ self.outcomes.bounds[counted])
+        return self.first_cost + float(self.risk.value(self.outcomes.bounds, self.probabilities))
+
+    @cached_property
+    def scale(self) -> float:
+        """What gaps are relative to: the cost with or without its constants, whichever is smaller.
+
+        The constants are the objective's own, and the cost of variables that their bounds fix.
+        """
+        problem, second = self.problem, self.problem.recourse
+        terms = problem.first_cost * self.x
+        fixed = problem.first.lower == problem.first.upper
+        held = (second.lower == second.upper) & (second.lower != 0)
+        later = float(second.cost[held] @ second.lower[held])
+        size = abs(terms[~fixed]).sum() + self.probabilities @ abs(self.outcomes.values - later)
+        smaller = min(
+            abs(self.cost - terms[fixed].sum() - later), abs(problem.objective(self.cost))
+        )
+        prices = abs(np.append(problem.first_cost, second.cost))
+        size = size or (prices[prices > 0].min() if prices.any() else 1.0)
+        return float(max(smaller, CANCELLATION * size))
+
+    def gap(self, bound: float) -> float:
+        """The relative distance down to `bound`."""
+        return relative_gap(self.cost, bound, self.scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +79,28 @@ class Evaluator:
     """Solves a problem's recourse with fixed options and workers.
 
     A subproblem without a value is written to `folder`, or to a temporary one, and raised.
+    One that the `deadline` leaves without a value raises `OutOfTime`.
     """
 
     problem: TwoStageProblem
     options: SolverOptions = field(default_factory=SolverOptions)
     workers: Workers = field(default_factory=Workers)
     folder: Path | None = None
+    risk: CVaR = NEUTRAL
+    deadline: Deadline = NEVER
 
     def batch(self, decisions: Array, scenarios: Array, *, solutions: bool = False) -> Batch:
         """Every one of `decisions`, `(K, n)`, with every one of `scenarios`, `(S, d)`."""
         pairs = np.repeat(decisions, len(scenarios), 0), np.tile(scenarios, (len(decisions), 1))
-        return Batch(self.problem.recourse, self.options, *pairs, solutions=solutions)
+        return Batch(
+            self.problem.recourse, self.options, *pairs, solutions=solutions, deadline=self.deadline
+        )
 
     def solve(self, batch: Batch, numbers: Array | None = None) -> Outcomes:
         """Outcomes in which every pair has a value."""
         outcomes = self.workers.solve(batch)
+        if (outcomes.failed & outcomes.limited).any():
+            batch.deadline.check()
         require_values(self.problem, batch, outcomes, self.folder, numbers)
         return outcomes
 
@@ -73,7 +111,7 @@ class Evaluator:
 
     def evaluation(self, x: Array, scenarios: ScenarioSet, outcomes: Outcomes) -> Evaluation:
         """Combine outcomes that are already known."""
-        return Evaluation(x, float(self.problem.first_cost @ x), scenarios.probabilities, outcomes)
+        return Evaluation(self.problem, self.risk, x, scenarios.probabilities, outcomes)
 
 
 @contextlib.contextmanager
@@ -83,10 +121,11 @@ def open_evaluator(
     work_limit: float | None,
     workers: WorkerSpec,
     workdir: PathLike | None,
+    risk: CVaR = NEUTRAL,
 ) -> Iterator[Evaluator]:
     """An evaluator for true costs."""
     if work_limit is not None and not work_limit > 0:
         raise InputError(f"work_limit is {work_limit}; give a positive number, roughly seconds.")
     with open_workers(workers) as pool:
         options = SolverOptions(solver, EVALUATION_GAP, work_limit)
-        yield Evaluator(problem, options, pool, None if workdir is None else Path(workdir))
+        yield Evaluator(problem, options, pool, None if workdir is None else Path(workdir), risk)

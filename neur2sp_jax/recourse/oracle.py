@@ -2,13 +2,13 @@
 
 import hashlib
 import threading
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.problem.recourse import Realised, Recourse
 from neur2sp_jax.recourse import reduction
 from neur2sp_jax.recourse.outcomes import Outcomes, join
@@ -28,7 +28,7 @@ _thread = threading.local()
 class Batch:
     """Recourse problems to solve: row `i` of `decisions` with row `i` of `scenarios`.
 
-    `deadline` is a `time.time()`. Pairs not solved by then have the status `LIMIT` and no value.
+    Pairs not solved by the `deadline` have the status `LIMIT` and no value.
     """
 
     recourse: Recourse
@@ -37,7 +37,7 @@ class Batch:
     scenarios: Array
     slopes: bool = False
     solutions: bool = False
-    deadline: float = np.inf
+    deadline: Deadline = NEVER
 
     def __len__(self) -> int:
         return len(self.scenarios)
@@ -108,17 +108,16 @@ class Oracle:
                 calls += 1
                 if len(self._memo) * self._size > _MEMO_VALUES:
                     self._memo.clear()
-                if time.time() < batch.deadline:
+                if not batch.deadline.passed:
                     self._memo[key] = result
             results.append(result)
         return replace(_outcomes(batch, results, which), solver_calls=calls)
 
     def _solve_one(self, model: LinearModel, batch: Batch) -> Result:
-        if time.time() >= batch.deadline:
+        if batch.deadline.passed:
             return Result(Status.LIMIT, "")
         if self._recourse.continuous:
-            remaining = batch.deadline - time.time()
-            return self.session.solve(model, time_limit=remaining, duals=batch.slopes)
+            return self.session.solve(model, deadline=batch.deadline, duals=batch.slopes)
         reduced = reduction.reduce(model, self._structure)
         if reduced is None:
             return Result(Status.INFEASIBLE, "")
@@ -132,21 +131,21 @@ class Oracle:
         y[kept] = np.where(smaller.integer, np.round(result.x), result.x)
         return replace(result, x=y, bound=min(result.bound, result.objective))
 
-    def _solve_mip(self, model: LinearModel, deadline: float) -> Result:
+    def _solve_mip(self, model: LinearModel, deadline: Deadline) -> Result:
         """Solve, with a higher work limit if the search stops before its first solution."""
         options = self.session.options
         if not model.integer.any():
             self.session.forget()
         elif len(model.cost) <= _TINY_COLUMNS:
-            result = self.quick_session.solve(model, time_limit=deadline - time.time())
+            result = self.quick_session.solve(model, deadline=deadline)
             if result.status == Status.OPTIMAL:
                 return result
-        result = self.session.solve(model, time_limit=deadline - time.time())
+        result = self.session.solve(model, deadline=deadline)
         for factor in _LIMIT_RETRIES:
             if result.x is not None or result.status != Status.LIMIT or options.work_limit is None:
                 break
             patient = replace(options, work_limit=factor * options.work_limit)
-            result = Session(patient).solve(model, time_limit=deadline - time.time())
+            result = Session(patient).solve(model, deadline=deadline)
         return result
 
 

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from neur2sp_jax.arrays import Array, entry_rows
+from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.solvers.licence import choose_solver
 from neur2sp_jax.solvers.model import LinearModel, Request, Result, SolverOptions, Status
 
@@ -45,12 +46,12 @@ class Session:
         self,
         model: LinearModel,
         *,
-        time_limit: float | None = None,
+        deadline: Deadline = NEVER,
         duals: bool = False,
         record: bool = False,
     ) -> Result:
         """Solve `model`. `record` keeps a MIP's incumbents over time."""
-        limit = np.inf if time_limit is None else max(time_limit, 0.0)
+        limit = deadline.left
         request = Request(limit, duals, record)
         result = self._load(model).solve(request)
         if result.status == Status.FAILED:  # A stale basis can cause this.
@@ -77,11 +78,9 @@ class Session:
         return backend
 
 
-def solve_model(
-    model: LinearModel, options: SolverOptions, time_limit: float | None = None
-) -> Result:
+def solve_model(model: LinearModel, options: SolverOptions, deadline: Deadline = NEVER) -> Result:
     """Solve one model."""
-    return Session(options).solve(model, time_limit=time_limit)
+    return Session(options).solve(model, deadline=deadline)
 
 
 def write_model(
