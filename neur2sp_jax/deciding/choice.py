@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass, replace
-from typing import Any
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
@@ -11,8 +10,8 @@ from neur2sp_jax.embedding.optimising import SurrogateModel
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.exact.extensive import require_first_stage
-from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.solvers import Result, SolverOptions, Status
+from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.solvers import SolverOptions, Status
 
 _log = logging.getLogger(__name__)
 
@@ -23,38 +22,53 @@ class Choice:
 
     model: SurrogateModel
     domain: Domain | None
+    options: SolverOptions
     x: Array
-    result: Result
+    found_by: str
+    stopped: bool
+    solver: str
+    pooling_error: float
     notes: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
 
-    def fields(self, notes: tuple[str, ...]) -> dict[str, Any]:
-        error = abs(float(self.model.predicted(self.x)) - self.result.objective)
-        return {
-            "x": self.x,
-            "status": "time_limit" if self.result.status == Status.LIMIT else "feasible",
-            "pooling_error": error if self.model.error_bound else 0.0,
-            "notes": notes + self.notes,
-        }
+    def predicted(self, x: Array) -> Array:
+        """The network's total cost at `x`, `(..., n)`."""
+        return self.model.predicted(x)
 
 
 def first_choice(
     problem: TwoStageProblem,
     surrogate: Surrogate,
     scenarios: ScenarioSet,
-    domain: Domain | None,
+    *,
+    risk: CVaR,
+    domain: bool,
     pieces: int,
     options: SolverOptions,
     deadline: Deadline,
 ) -> Choice:
-    model = SurrogateModel.build(problem, surrogate.network, scenarios, domain, pieces)
+    """The decision that the surrogate rates best."""
+    region = surrogate.domain if domain else None
+    model = SurrogateModel.build(problem, surrogate.network, scenarios, region, pieces)
     x, result = model.solve(options, deadline)
     if x is not None:
-        return Choice(model, domain, x, result)
+        error = abs(float(model.predicted(x)) - result.objective) if model.error_bound else 0.0
+        stopped = result.status == Status.LIMIT
+        return Choice(model, region, options, x, "surrogate", stopped, result.solver, error)
     require_first_stage(problem, options)
-    if result.status == Status.INFEASIBLE and domain is not None:
+    if result.status == Status.INFEASIBLE and region is not None:
         note = "No feasible decision lies in the surrogate's domain, so it was used outside it."
         _log.warning(note)
-        choice = first_choice(problem, surrogate, scenarios, None, pieces, options, deadline)
+        choice = first_choice(
+            problem,
+            surrogate,
+            scenarios,
+            risk=risk,
+            domain=False,
+            pieces=pieces,
+            options=options,
+            deadline=deadline,
+        )
         return replace(choice, notes=(note,))
     if result.status == Status.UNBOUNDED:
         raise InputError(

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
-from neur2sp_jax.deciding.candidates import find_candidates
 from neur2sp_jax.deciding.choice import first_choice
 from neur2sp_jax.deciding.solution import Solution, describe
-from neur2sp_jax.deciding.verification import verify_candidates
+from neur2sp_jax.deciding.verification import verify_choice
 from neur2sp_jax.embedding.optimising import SURROGATE_GAP
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
@@ -19,7 +18,7 @@ from neur2sp_jax.errors import InputError, RecourseError
 from neur2sp_jax.exact import lshaped
 from neur2sp_jax.exact.extensive import require_first_stage
 from neur2sp_jax.loading import resolve_scenarios
-from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.problem import NEUTRAL, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import (
     EVALUATION_WORK,
     open_evaluator,
@@ -85,23 +84,28 @@ def solve(
         fields["notes"] += surrogate.warn_if_outside(chosen)
         seconds = SURROGATE_SECONDS if certify or time_limit is None else time_limit
         with watch("solve"):
-            region = surrogate.domain if domain else None
             choice = first_choice(
-                problem, surrogate, chosen, region, pieces, options, Deadline.after(seconds)
+                problem,
+                surrogate,
+                chosen,
+                risk=NEUTRAL,
+                domain=domain,
+                pieces=pieces,
+                options=options,
+                deadline=Deadline.after(seconds),
             )
-        fields |= choice.fields(fields["notes"])
-        solvers |= {choice.result.solver}
+        fields |= {"x": choice.x, "pooling_error": choice.pooling_error}
+        fields["status"] = "time_limit" if choice.stopped else "feasible"
+        fields["notes"] += choice.notes + (() if verify or certify else choice.caveats)
+        solvers |= {choice.solver}
     if verify or certify:
         with open_evaluator(problem, solver, work_limit, workers, workdir) as evaluator:
             if choice and verify:
                 with watch("verify"), _tolerating_infeasible_recourse(certify):
-                    start = (choice.model, chosen, choice.domain, choice.x)
-                    decisions = find_candidates(*start, verify, options, rng)
-                    verdict = verify_candidates(
-                        evaluator, choice.model, chosen, decisions, rng, watch
-                    )
+                    verdict = verify_choice(evaluator, choice, chosen, verify, rng, watch)
                     best, fields["candidates"] = verdict.best, verdict.candidates
-                    solvers |= best.outcomes.solvers
+                    solvers |= best.outcomes.solvers if best else set()
+                    fields["notes"] += verdict.notes
             if certify:
                 x = choice.x if choice else require_first_stage(problem, options)
                 with watch("certify"):
@@ -111,9 +115,7 @@ def solve(
                 fields |= _proof_fields(problem, proof, fields["notes"])
     fields |= describe(problem, best, bound)
     if choice and fields["x"] is not None:
-        fields["predicted_objective"] = problem.objective(
-            float(choice.model.predicted(fields["x"]))
-        )
+        fields["predicted_objective"] = problem.objective(float(choice.predicted(fields["x"])))
     return Solution(**fields, solver=solver_names(solvers), seconds=watch.read())
 
 

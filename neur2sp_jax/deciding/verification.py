@@ -7,9 +7,9 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Stopwatch
-from neur2sp_jax.deciding.candidates import suspect_scenarios
+from neur2sp_jax.deciding.candidates import find_candidates, suspect_scenarios
+from neur2sp_jax.deciding.choice import Choice
 from neur2sp_jax.deciding.race import race
-from neur2sp_jax.embedding.optimising import SurrogateModel
 from neur2sp_jax.exact.polish import polish_by_cuts, polish_by_fixing
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
@@ -21,20 +21,26 @@ _POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost 
 class Verdict:
     """The best decision, and a record of each candidate."""
 
-    best: Evaluation
+    best: Evaluation | None
+    found_by: str
     candidates: tuple[dict[str, Any], ...]
+    decisions: Array
+    notes: tuple[str, ...] = ()
 
 
-def verify_candidates(
+def verify_choice(
     evaluator: Evaluator,
-    model: SurrogateModel,
+    choice: Choice,
     scenarios: ScenarioSet,
-    decisions: Array,
+    count: int,
     rng: np.random.Generator,
     watch: Stopwatch,
 ) -> Verdict:
-    """Race, then polish. The result is never worse than `decisions[0]` on the whole set."""
-    problem = evaluator.problem
+    """Race, then polish. The result is never worse than `choice.x` on the whole set."""
+    problem, model = evaluator.problem, choice.model
+    decisions = find_candidates(
+        model, scenarios, choice.domain, choice.x, count, choice.options, rng
+    )
     with watch("race"):
         suspects = suspect_scenarios(model, scenarios, decisions)
         result = race(evaluator, decisions, scenarios, suspects, rng)
@@ -59,4 +65,4 @@ def verify_candidates(
         }
         for i, x in enumerate(decisions)
     )
-    return Verdict(best, records)
+    return Verdict(best, choice.found_by, records, decisions)

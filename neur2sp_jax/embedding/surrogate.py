@@ -13,9 +13,11 @@ from neur2sp_jax.embedding.domain import Domain, ExtrapolationWarning, ScenarioR
 from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios
+from neur2sp_jax.recourse.feasibility import FeasibilityCuts
 from neur2sp_jax.storage import PathLike, read_npz, write_npz
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds `pool`, `feasibility` and `first_cost`, each optional."""
 MAX_BYTES = 512 << 20
 FILE_NAME = "surrogate.npz"
 
@@ -32,6 +34,9 @@ class Surrogate:
         domain: Where non-binary decisions are kept, if anywhere.
         scenario_range: What the training scenarios covered.
         info: How it was fitted, such as `recourse_solves` and `validation_mae`.
+        pool: Decisions, `(P, n)`, that were good for some set of scenarios.
+        feasibility: Present if training met a decision without a recourse, with what that proved.
+        first_cost: The first-stage costs, in minimising form, for which the pool was good.
     """
 
     network: Network
@@ -42,6 +47,9 @@ class Surrogate:
     domain: Domain | None = None
     scenario_range: ScenarioRange | None = None
     info: Mapping[str, Any] = field(default_factory=dict)
+    pool: Array | None = None
+    feasibility: FeasibilityCuts | None = None
+    first_cost: Array | None = None
 
     def __post_init__(self) -> None:
         sizes = (self.network.decision_size, self.network.scenario_size)
@@ -92,6 +100,7 @@ class Surrogate:
         header |= {key: getattr(self, key) for key in _HEADER_FIELDS}
         parts: dict[str, Any] = {"linear": encoder.linear}
         parts |= {"domain": self.domain, "range": self.scenario_range}
+        parts |= {"feasibility": self.feasibility}
         for name, layers in (
             ("psi1", encoder.psi1),
             ("psi2", encoder.psi2),
@@ -104,10 +113,12 @@ class Surrogate:
             if part is not None
             for item in fields(part)
         }
+        arrays |= {key: value for key in _ARRAY_FIELDS if (value := getattr(self, key)) is not None}
         write_npz(path, "surrogate", FORMAT_VERSION, header, arrays)
 
 
 _HEADER_FIELDS = ("names", "scenario_names", "fingerprint", "maximize", "info")
+_ARRAY_FIELDS = ("pool", "first_cost")
 
 
 def load_surrogate(path: PathLike) -> Surrogate:
@@ -141,6 +152,8 @@ def load_surrogate(path: PathLike) -> Surrogate:
             part("domain", Domain),
             part("range", ScenarioRange),
             dict(header["info"]),
+            feasibility=part("feasibility", FeasibilityCuts),
+            **{key: as_floats(arrays[key], key) for key in _ARRAY_FIELDS if key in arrays},
         )
         _check_extents(surrogate)
     except (KeyError, TypeError, ValueError, IndexError) as error:
@@ -158,3 +171,14 @@ def _check_extents(surrogate: Surrogate) -> None:
         shapes = (seen.mean.shape, seen.deviation.shape, seen.lower.shape, seen.upper.shape)
         if shapes != ((size,), (size,), (size + 1,), (size + 1,)):
             raise ValueError("the scenario range has the wrong size")
+    variables, values = len(surrogate.names), len(surrogate.scenario_names)
+    if surrogate.pool is not None and surrogate.pool.shape[1:] != (variables,):
+        raise ValueError("the pool has the wrong size")
+    if surrogate.first_cost is not None and surrogate.first_cost.shape != (variables,):
+        raise ValueError("the first-stage costs have the wrong size")
+    if cuts := surrogate.feasibility:
+        count, products = cuts.constant.size, cuts.products.size
+        expected = ((count, variables), (count, values), (count,), (products, 3), (products,))
+        if tuple(getattr(cuts, item.name).shape for item in fields(cuts)) != expected:
+            raise ValueError("the feasibility cuts have the wrong size")
+        np.ravel_multi_index(tuple(cuts.places.T), (max(count, 1), variables, values))

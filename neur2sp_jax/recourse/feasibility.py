@@ -1,0 +1,234 @@
+"""Feasibility cuts: what one infeasible recourse problem proves about every scenario.
+
+Row multipliers `p` combine the rows into `p'T x + p'W y >= p'sides`, and the bounds on `y` limit
+`p'W y`. What is left is a row in `x` alone. It holds for any `p`, and so in any scenario that
+leaves `p'W` as it is.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.clock import NEVER, Deadline
+from neur2sp_jax.problem import Recourse, ScenarioSet
+from neur2sp_jax.recourse.oracle import subproblem
+from neur2sp_jax.solvers import Session, SolverOptions, Status
+
+_ROUNDING = 1e-9  # Of the sizes of a sum's terms. A smaller sum is zero.
+_VIOLATED = 1e-6  # Of the sizes of a row's terms, as a solver may leave it.
+_DIGITS = 9  # Scaled cuts that agree to so many decimals are one cut.
+
+
+@dataclass(frozen=True, eq=False)
+class FeasibilityCuts:
+    """`C` conditions that a decision `x` must meet to have a recourse in a scenario `s`.
+
+    Cut `c` is `decision[c] @ x + products <= constant[c] + scenario[c] @ s`. Where `T` is random,
+    each row `(c, j, k)` of `places` adds its entry of `products` times `x[j] * s[k]` on the left.
+    """
+
+    decision: Array
+    scenario: Array
+    constant: Array
+    places: Array
+    products: Array
+
+    @classmethod
+    def empty(cls, variables: int, values: int) -> "FeasibilityCuts":
+        """No cuts, for so many first-stage variables and random values."""
+        none = np.zeros(0)
+        shapes = np.zeros((0, variables)), np.zeros((0, values))
+        return cls(*shapes, none, np.zeros((0, 3), int), none)
+
+    @property
+    def count(self) -> int:
+        """The number of cuts."""
+        return len(self.constant)
+
+    def take(self, chosen: Array) -> "FeasibilityCuts":
+        """The cuts with these distinct numbers."""
+        renumbered = np.full(self.count, -1)
+        renumbered[chosen] = np.arange(len(chosen))
+        places = np.column_stack([renumbered[self.places[:, 0]], self.places[:, 1:]])
+        kept = places[:, 0] >= 0
+        affine = self.decision[chosen], self.scenario[chosen], self.constant[chosen]
+        return FeasibilityCuts(*affine, places[kept], self.products[kept])
+
+    def excess(self, x: Array, values: Array) -> Array:
+        """`(C, S)`: how far `x` breaks each cut in each of `values`, relative to its terms."""
+        slopes = -self.scenario
+        cut, column, value = self.places.T
+        np.add.at(slopes, (cut, value), self.products * x[column])
+        amount = (self.decision @ x - self.constant)[:, None] + slopes @ values.T
+        size = abs(self.decision) @ abs(x) + abs(self.constant) + abs(slopes) @ abs(values).max(0)
+        return amount / np.where(size > 0, size, 1.0)[:, None]
+
+    def admits(self, decisions: Array, scenarios: ScenarioSet) -> Array:
+        """Which of `decisions`, `(K, n)`, meet every cut in every scenario."""
+        worst = [self.excess(x, scenarios.values).max(initial=0) for x in decisions]
+        return np.array(worst) <= _VIOLATED
+
+    def violated(self, x: Array, scenarios: ScenarioSet, most: int) -> tuple[Sparse, Array]:
+        """The rows `matrix @ x <= upper` that `x` breaks most, at most one for each cut."""
+        excess = self.excess(x, scenarios.values)
+        worst = excess.max(axis=1)
+        chosen = np.argsort(-worst, kind="stable")[: min(most, (worst > _VIOLATED).sum())]
+        return self.take(chosen)._at(scenarios.values[excess[chosen].argmax(axis=1)])
+
+    def rows(self, scenarios: ScenarioSet) -> tuple[Sparse, Array]:
+        """`matrix @ x <= upper`, which holds exactly when every cut does in every scenario.
+
+        A cut needs one row, or with random `T` one for each distinct set of its coefficients.
+        """
+        values, varies = scenarios.values, np.isin(np.arange(self.count), self.places[:, 0])
+        fixed = self.take(np.flatnonzero(~varies))
+        parts = [fixed._at(values[(fixed.scenario @ values.T).argmin(axis=1)])]
+        for number in np.flatnonzero(varies):
+            cut = self.take(np.array([number]))
+            upper = cut.constant[0] + values @ cut.scenario[0]
+            order = np.argsort(upper, kind="stable")
+            inputs = values[order][:, cut.places[:, 2]]
+            kept = order[np.unique(inputs, axis=0, return_index=True)[1]]
+            shape = values.shape[1], cut.decision.shape[1]
+            effect = sp.csr_array((cut.products, (cut.places[:, 2], cut.places[:, 1])), shape)
+            parts.append((sp.csr_array(cut.decision + values[kept] @ effect), upper[kept]))
+        matrices, uppers = zip(*parts, strict=True)
+        return sp.vstack(matrices, format="csr"), np.concatenate(uppers)
+
+    def thinned(self, decisions: Array, scenarios: Array, most: int) -> "FeasibilityCuts":
+        """At most `most` cuts: a greedy cover of the pairs, then those that exclude most pairs."""
+        if self.count <= most:
+            return self
+        pairs = zip(decisions, scenarios, strict=True)
+        excludes = np.array([self.excess(x, s[None])[:, 0] > _VIOLATED for x, s in pairs])
+        excludes = excludes.reshape(-1, self.count)
+        merit, left = excludes.sum(axis=0), excludes
+        for turn in range(most):
+            if not left.any():
+                break
+            best = left.sum(axis=0).argmax()
+            merit[best], left = len(excludes) + most - turn, left[~left[:, best]]
+        return self.take(np.sort(np.argsort(-merit, kind="stable")[:most]))
+
+    def _at(self, values: Array) -> tuple[Sparse, Array]:
+        """Cut `c` in the scenario `values[c]`."""
+        matrix = self.decision.copy()
+        cut, column, value = self.places.T
+        np.add.at(matrix, (cut, column), self.products * values[cut, value])
+        return sp.csr_array(matrix), self.constant + (self.scenario * values).sum(axis=1)
+
+
+def merge(parts: Sequence[FeasibilityCuts]) -> FeasibilityCuts:
+    """The distinct cuts of one or more collections, in their order."""
+    starts = np.cumsum([0, *(part.count for part in parts)])
+    joined = FeasibilityCuts(
+        np.vstack([part.decision for part in parts]),
+        np.vstack([part.scenario for part in parts]),
+        np.concatenate([part.constant for part in parts]),
+        np.vstack([part.places + np.array([starts[i], 0, 0]) for i, part in enumerate(parts)]),
+        np.concatenate([part.products for part in parts]),
+    )
+    cut, column, value = joined.places.T
+    distinct, place = np.unique(column * joined.scenario.shape[1] + value, return_inverse=True)
+    products = np.zeros((joined.count, len(distinct)))
+    np.add.at(products, (cut, place), joined.products)
+    table = np.column_stack([joined.decision, joined.scenario, joined.constant, products])
+    mantissas, exponents = np.frexp(table)
+    keys = np.hstack([mantissas.round(_DIGITS) + 0.0, exponents])
+    return joined.take(np.sort(np.unique(keys, axis=0, return_index=True)[1]))
+
+
+def phase_one(recourse: Recourse) -> Recourse:
+    """The LP that minimises the total violation of the rows, with integrality relaxed."""
+    short, over = (np.flatnonzero(np.isfinite(s)) for s in (recourse.row_lower, recourse.row_upper))
+    rows, columns = recourse.matrix.shape
+    count, entries = len(short) + len(over), recourse.matrix.tocoo()
+    data = np.concatenate([entries.data, np.ones(len(short)), -np.ones(len(over))])
+    places = (
+        np.concatenate([entries.row, short, over]),
+        np.append(entries.col, columns + np.arange(count)),
+    )
+    matrix = sp.csr_array((data, places), (rows, columns + count))  # Keeps the stored zeros.
+    matrix.sort_indices()
+    random = recourse.targets["cost"]
+    free = replace(random, weights=0 * random.weights, offset=0 * random.offset)
+    return replace(
+        recourse,
+        cost=np.append(np.zeros(columns), np.ones(count)),
+        matrix=matrix,
+        lower=np.append(recourse.lower, np.zeros(count)),
+        upper=np.append(recourse.upper, np.full(count, np.inf)),
+        integer=np.zeros(columns + count, bool),
+        targets={**recourse.targets, "cost": free},
+        slack_columns=count,
+    )
+
+
+def learn_cuts(
+    recourse: Recourse,
+    decisions: Array,
+    scenarios: Array,
+    options: SolverOptions,
+    deadline: Deadline = NEVER,
+) -> FeasibilityCuts:
+    """Cuts that exclude infeasible pairs: row `i` of `decisions` with row `i` of `scenarios`.
+
+    A pair gives none if its LP relaxation is feasible, or if the proof rests on a random entry of
+    `W`. Pairs that the `deadline` leaves no time for give none either.
+    """
+    elastic, session = phase_one(recourse), Session(options)
+    found = [FeasibilityCuts.empty(decisions.shape[1], scenarios.shape[1])]
+    for x, values in zip(decisions, scenarios, strict=True):
+        if deadline.passed:
+            break
+        model = subproblem(elastic, elastic.realise(values[None], x[None]), 0)
+        result = session.solve(model, deadline=deadline, duals=True)
+        if result.status != Status.OPTIMAL or result.row_duals is None:
+            continue
+        cut = _cut(recourse, result.row_duals)
+        if cut is not None and cut.excess(x, values[None])[0, 0] > _ROUNDING:
+            found.append(cut)
+    return merge(found)
+
+
+def _cut(recourse: Recourse, prices: Array) -> FeasibilityCuts | None:
+    """The cut from any row multipliers, if they give one."""
+    usable = np.isfinite(np.where(prices > 0, recourse.row_lower, recourse.row_upper))
+    prices = np.where(usable & (abs(prices) > _ROUNDING * abs(prices).max(initial=0)), prices, 0.0)
+    targets = recourse.targets
+    if not prices.any() or prices[targets["recourse"].rows].any():
+        return None
+    prices = prices / abs(prices).max()
+    reduced = -_combined(recourse.matrix, prices)
+    constant, scenario = 0.0, np.zeros(targets["cost"].weights.shape[1])
+    for kind, factors in (
+        ("row_lower", np.maximum(prices, 0)),
+        ("row_upper", np.minimum(prices, 0)),
+        ("lower", np.maximum(reduced, 0)),
+        ("upper", np.minimum(reduced, 0)),
+    ):
+        used, random = factors != 0, factors[recourse.positions[kind]]
+        constant -= factors[used] @ getattr(recourse, kind)[used] + random @ targets[kind].offset
+        scenario -= targets[kind].weights.T @ random
+    if not np.isfinite(constant):
+        return None
+    linking, size = targets["technology"], recourse.technology.shape[1]
+    shares = sp.csr_array(
+        (-prices[linking.rows], (linking.columns, np.arange(len(linking)))), (size, len(linking))
+    )
+    decision = shares @ linking.offset - _combined(recourse.technology, prices)
+    products = sp.coo_array(shares @ linking.weights)
+    products.eliminate_zeros()
+    places = np.column_stack([np.zeros(products.nnz, int), products.row, products.col])
+    return FeasibilityCuts(
+        decision[None], scenario[None], np.array([constant]), places, products.data
+    )
+
+
+def _combined(matrix: Sparse, prices: Array) -> Array:
+    """`prices @ matrix`, with exact zeros where its terms cancel."""
+    total = matrix.T @ prices
+    return np.where(abs(total) > _ROUNDING * (abs(matrix).T @ abs(prices)), total, 0.0)
