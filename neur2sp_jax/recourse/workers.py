@@ -2,15 +2,17 @@
 
 import contextlib
 import logging
+import numbers
 import os
 import signal
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
+from neur2sp_jax.clock import OutOfTime
 from neur2sp_jax.errors import InputError, Neur2SPError, SolverError
 from neur2sp_jax.recourse.oracle import Batch, solve_batch
 from neur2sp_jax.recourse.outcomes import Outcomes, join
@@ -18,6 +20,9 @@ from neur2sp_jax.solvers.licence import announce_fallback
 
 WorkerSpec: TypeAlias = Any
 """`None` for every core, a number of processes, a Dask client, or a Dask scheduler's address."""
+
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
 
 _POOL_RESTARTS = 3
 _IDLE_SECONDS = 60
@@ -37,18 +42,28 @@ class Workers:
 
     def run(self, batches: Sequence[Batch]) -> Iterator[tuple[int, Outcomes]]:
         """Yield each batch's position and outcomes as it ends. Lost batches are run again."""
-        pending = dict(enumerate(batches))
-        if self.client is None and (self.count == 1 or len(batches) == 1):
-            yield from ((index, solve_batch(batch)) for index, batch in pending.items())
+        for index, outcomes in self.map(solve_batch, batches):
+            if "highs" in outcomes.solvers and batches[index].options.solver == "auto":
+                announce_fallback()  # A worker's own log is not shown.
+            yield index, outcomes
+
+    def map(
+        self, function: Callable[[Task], Answer], tasks: Sequence[Task]
+    ) -> Iterator[tuple[int, Answer]]:
+        """Yield each task's position and `function(task)` as it ends. Lost tasks are run again.
+
+        Closing the iterator early stops the tasks that remain.
+        """
+        pending = dict(enumerate(tasks))
+        if self.client is None and (self.count == 1 or len(pending) <= 1):
+            yield from ((index, function(task)) for index, task in pending.items())
             return
         for _ in range(_POOL_RESTARTS + 1):
             try:
-                yield from self._drain(pending)
+                yield from self._drain(function, pending)
                 return
             except futures.BrokenExecutor:
-                _log.warning(
-                    "A worker died. Running its %d unfinished batches again.", len(pending)
-                )
+                _log.warning("A worker died. Running %d unfinished tasks again.", len(pending))
         raise SolverError(
             "Workers keep dying, perhaps for lack of memory. Finished labels are kept; "
             "run again with fewer --workers."
@@ -69,30 +84,30 @@ class Workers:
         finished = dict(self.run(pieces)) if pieces else {}
         return join(done + [finished[index] for index in range(len(pieces))])
 
-    def _drain(self, pending: dict[int, Batch]) -> Iterator[tuple[int, Outcomes]]:
+    def _drain(
+        self, function: Callable[[Task], Answer], pending: dict[int, Task]
+    ) -> Iterator[tuple[int, Answer]]:
         executor = self._executor()
         running: dict[futures.Future, int] = {}
         try:
-            for index, batch in pending.items():
-                running[executor.submit(solve_batch, batch)] = index
+            for index, task in pending.items():
+                running[executor.submit(function, task)] = index
             for future in futures.as_completed(list(running)):
-                outcomes = self._result(future)
+                answer = self._result(future)
                 index = running.pop(future)
-                if "highs" in outcomes.solvers and pending[index].options.solver == "auto":
-                    announce_fallback()  # A worker's own log is not shown.
                 del pending[index]
-                yield index, outcomes
+                yield index, answer
         finally:
             if running and self.client is None:
                 executor.shutdown(wait=True, kill_workers=True)
             elif running:
                 executor.shutdown(wait=False)
 
-    def _result(self, future: futures.Future) -> Outcomes:
+    def _result(self, future: futures.Future) -> Any:
         try:
             return future.result()
         except Exception as error:
-            if self.client is None or isinstance(error, Neur2SPError):
+            if self.client is None or isinstance(error, Neur2SPError | OutOfTime):
                 raise
             raise SolverError(
                 f"The Dask cluster could not finish a batch: {error!r:.300}. Check that its "
@@ -150,8 +165,8 @@ def open_workers(spec: WorkerSpec) -> Iterator[Workers]:
         import loky
 
         yield Workers(loky.cpu_count())
-    elif isinstance(spec, int) and spec >= 1:
-        yield Workers(spec)
+    elif isinstance(spec, numbers.Integral) and int(spec) >= 1:
+        yield Workers(int(spec))
     else:
         raise InputError(f"workers is {spec!r}. Give a positive number or a Dask client.")
 

@@ -1,24 +1,30 @@
 """One sparse model type, solved by Gurobi or HiGHS."""
 
+from neur2sp_jax.solvers.background import Background
 from neur2sp_jax.solvers.licence import choose_solver
 from neur2sp_jax.solvers.model import (
     GUROBI_PRESETS,
     SOLVERS,
     LinearModel,
     Result,
+    Rows,
     SolverOptions,
     Status,
+    Visit,
 )
 from neur2sp_jax.solvers.session import Session, solve_model, write_model
 
 __all__ = [
     "GUROBI_PRESETS",
     "SOLVERS",
+    "Background",
     "LinearModel",
     "Result",
+    "Rows",
     "Session",
     "SolverOptions",
     "Status",
+    "Visit",
     "choose_solver",
     "solve_model",
     "write_model",

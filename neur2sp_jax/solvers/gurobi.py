@@ -1,5 +1,6 @@
 """The Gurobi back end, through its matrix API."""
 
+import time
 from typing import Any
 
 import gurobipy as gp
@@ -11,17 +12,24 @@ from neur2sp_jax.errors import SolverError
 from neur2sp_jax.solvers.licence import gurobi_environment
 from neur2sp_jax.solvers.model import (
     GUROBI_PRESETS,
+    REPORT_SECONDS,
     LinearModel,
     Request,
     Result,
     SolverOptions,
     Status,
+    Visit,
 )
 
 _STATUS = {
     GRB.OPTIMAL: Status.OPTIMAL,
     GRB.TIME_LIMIT: Status.LIMIT,
     GRB.WORK_LIMIT: Status.LIMIT,
+    GRB.NODE_LIMIT: Status.LIMIT,
+    GRB.SOLUTION_LIMIT: Status.LIMIT,
+    GRB.MEM_LIMIT: Status.LIMIT,
+    GRB.SUBOPTIMAL: Status.LIMIT,
+    GRB.CUTOFF: Status.CUTOFF,
     GRB.INFEASIBLE: Status.INFEASIBLE,
     GRB.INF_OR_UNBD: Status.UNBOUNDED,
     GRB.UNBOUNDED: Status.UNBOUNDED,
@@ -34,15 +42,21 @@ def add_rows(
 ) -> tuple[Any, Array, Array]:
     """Add `lower <= matrix @ variables <= upper` in one call; a ranged row becomes two.
 
-    Returns the constraints, the row that each came from, and whether it holds the lower side.
+    Returns the constraints, the row that each came from, and which are the second of two.
     """
     twice = np.flatnonzero(np.isfinite(lower) & np.isfinite(upper) & (lower != upper))
     origin = np.append(np.arange(len(lower)), twice)
-    from_lower = np.append(np.isfinite(lower) & ~np.isfinite(upper), np.ones(len(twice), bool))
-    sense = np.where(from_lower, ">", np.where((lower == upper)[origin], "=", "<"))
-    side = np.where(from_lower, lower[origin], upper[origin])
+    second = np.arange(len(origin)) >= len(lower)
+    sense, side = _senses(lower[origin], upper[origin], second)
     rows = matrix[origin] if len(twice) else matrix
-    return model.addMConstr(rows, variables, sense, side, name=name), origin, from_lower
+    return model.addMConstr(rows, variables, sense, side, name=name), origin, second
+
+
+def _senses(lower: Array, upper: Array, second: Array) -> tuple[Array, Array]:
+    """Each constraint's sense and side. The `second` of a ranged row's two has the lower side."""
+    from_lower = second | (np.isfinite(lower) & ~np.isfinite(upper))
+    sense = np.where(from_lower, ">", np.where(lower == upper, "=", "<"))
+    return sense, np.where(from_lower, lower, upper)
 
 
 class GurobiBackend:
@@ -53,7 +67,11 @@ class GurobiBackend:
     def __init__(self, model: LinearModel, options: SolverOptions) -> None:
         self._model = gp.Model(env=gurobi_environment())
         self._mip = bool(model.integer.any())
-        parameters: dict[str, float] = {"MIPGap": options.gap, "Threads": options.threads}
+        parameters: dict[str, float] = {
+            "MIPGap": options.gap,
+            "Threads": options.threads,
+            "Seed": options.seed % 2**30,
+        }
         if self._mip and options.work_limit is not None:
             parameters["WorkLimit"] = options.work_limit
         if self._mip and options.light:
@@ -62,13 +80,14 @@ class GurobiBackend:
         for key, value in parameters.items():
             self._model.setParam(key, value)
         self._time_limit = parameters.get("TimeLimit", np.inf)
+        self._limit_set, self._search_set = self._time_limit, (GRB.INFINITY, False)
         kinds: Any = np.where(model.integer, "I", "C")
         self._variables: Any = self._model.addMVar(
             len(model.cost), lb=model.lower, ub=model.upper, obj=model.cost, vtype=kinds
         )
         self._columns: Any = self._variables.tolist()
         self._constraints: list[Any] = []
-        self._origin, self._from_lower = np.zeros(0, int), np.zeros(0, bool)
+        self._origin, self._second = np.zeros(0, int), np.zeros(0, bool)
         self.append_rows(model, 0)
 
     def append_rows(self, model: LinearModel, start: int) -> None:
@@ -76,12 +95,19 @@ class GurobiBackend:
         if start == self._rows:
             return
         matrix = model.matrix[start:] if start else model.matrix
-        added, origin, from_lower = add_rows(
+        added, origin, second = add_rows(
             self._model, matrix, self._variables, model.row_lower[start:], model.row_upper[start:]
         )
         self._constraints += added.tolist()
         self._origin = np.append(self._origin, start + origin)
-        self._from_lower = np.append(self._from_lower, from_lower)
+        self._second = np.append(self._second, second)
+
+    def drop_rows(self, kept: Array) -> None:
+        stays = kept[self._origin]
+        self._model.remove([self._constraints[place] for place in np.flatnonzero(~stays)])
+        self._constraints = [self._constraints[place] for place in np.flatnonzero(stays)]
+        self._origin = (np.cumsum(kept) - 1)[self._origin[stays]]
+        self._second, self._rows = self._second[stays], int(kept.sum())
 
     def set_cost(self, columns: Array, cost: Array) -> None:
         self._set("Obj", self._columns, columns, cost)
@@ -93,8 +119,12 @@ class GurobiBackend:
     def set_sides(self, rows: Array, lower: Array, upper: Array) -> None:
         changed = np.zeros(self._rows, bool)
         changed[rows] = True
-        sides = np.where(self._from_lower, lower[self._origin], upper[self._origin])
-        self._set("RHS", self._constraints, np.flatnonzero(changed[self._origin]), sides)
+        places = changed[self._origin].nonzero()[0]
+        origin = self._origin[places]
+        sense, side = _senses(lower[origin], upper[origin], self._second[places])
+        chosen = [self._constraints[place] for place in places.tolist()]
+        self._model.setAttr("Sense", chosen, sense.tolist())
+        self._model.setAttr("RHS", chosen, side.tolist())
 
     def set_entries(self, rows: Array, columns: Array, values: Array) -> None:
         copies: list[list[Any]] = [[] for _ in range(self._rows)]
@@ -108,31 +138,42 @@ class GurobiBackend:
 
     def solve(self, request: Request) -> Result:
         model = self._model
-        model.setParam("TimeLimit", min(request.time_limit, self._time_limit))
+        if (limit := min(request.deadline.left, self._time_limit)) != self._limit_set:
+            model.setParam("TimeLimit", limit)
+            self._limit_set = limit
         if self._mip:
-            model.reset(1)
-        incumbents: list[tuple[float, float]] = []
-
-        def record(source: gp.Model, where: int) -> None:
-            if where == GRB.Callback.MIPSOL:
-                seconds = source.cbGet(GRB.Callback.RUNTIME)
-                incumbents.append((seconds, source.cbGet(GRB.Callback.MIPSOL_OBJ)))
-
+            self._prepare_search(request)
+        watched = self._mip and (request.record or request.lazy or request.watch)
+        callback = _Callback(request, self._columns)
         try:
-            model.optimize(record if request.record else None)
+            model.optimize(callback if watched else None)
         except gp.GurobiError as error:
             raise SolverError(f"Gurobi failed: {error}. Try --solver=highs.") from None
+        if callback.error is not None:
+            raise callback.error
         if model.Status == GRB.INTERRUPTED:
             raise KeyboardInterrupt
-        return self._result(request, tuple(incumbents))
+        return self._result(request, tuple(callback.incumbents))
+
+    def _prepare_search(self, request: Request) -> None:
+        model = self._model
+        model.reset(1)
+        cutoff = GRB.INFINITY if request.cutoff is None else request.cutoff
+        if (search := (cutoff, request.lazy is not None)) != self._search_set:
+            model.setParam("Cutoff", cutoff)
+            model.setParam("LazyConstraints", int(request.lazy is not None))
+            self._search_set = search
+        if request.start is not None:
+            model.update()
+            start = np.where(np.isnan(request.start), GRB.UNDEFINED, request.start)
+            model.setAttr("Start", self._columns, start.tolist())
 
     def _result(self, request: Request, incumbents: tuple[tuple[float, float], ...]) -> Result:
         model = self._model
         status = _STATUS.get(model.Status, Status.FAILED)
         if status > Status.LIMIT or (status == Status.LIMIT and not self._mip):
             return Result(status, self.name)
-        bound = model.ObjBound if self._mip else model.ObjVal
-        bound = bound if abs(bound) < GRB.INFINITY else -np.inf
+        bound = _finite(model.ObjBound if self._mip else model.ObjVal)
         if model.SolCount == 0:
             return Result(status, self.name, bound=bound)
         x = np.array(model.getAttr("X"))  # Several times faster than `MVar.X`.
@@ -148,3 +189,67 @@ class GurobiBackend:
     def _set(self, attribute: str, objects: list[Any], places: Array, values: Array) -> None:
         chosen = [objects[place] for place in places.tolist()]
         self._model.setAttr(attribute, chosen, values[places].tolist())
+
+
+def _finite(bound: float) -> float:
+    return bound if abs(bound) < GRB.INFINITY else -np.inf
+
+
+class _Callback:
+    """Serves a request's `record`, `lazy` and `watch`. Gurobi would swallow their errors."""
+
+    def __init__(self, request: Request, columns: list[Any]) -> None:
+        self.incumbents: list[tuple[float, float]] = []
+        self.error: BaseException | None = None
+        self._request, self._columns = request, columns
+        self._next_report = 0.0
+
+    def __call__(self, model: gp.Model, where: int) -> None:
+        try:
+            if self.error is not None:
+                model.terminate()
+            elif where == GRB.Callback.MIPSOL:
+                self._solution(model)
+            elif where == GRB.Callback.MIPNODE and self._request.lazy:
+                self._node(model)
+            elif where == GRB.Callback.MIP and self._request.watch:
+                self._report(model)
+        except BaseException as error:
+            self.error = error
+            model.terminate()
+
+    def _solution(self, model: gp.Model) -> None:
+        request, codes = self._request, GRB.Callback
+        value, bound = model.cbGet(codes.MIPSOL_OBJ), _finite(model.cbGet(codes.MIPSOL_OBJBND))
+        if request.lazy or request.watch:
+            x = np.array(model.cbGetSolution(self._columns))
+            if self._cut(model, Visit(x, True, int(model.cbGet(codes.MIPSOL_NODCNT)), bound)):
+                return
+            if request.watch:
+                request.watch(Result(Status.LIMIT, "gurobi", x, value, bound))
+        if request.record:
+            self.incumbents.append((model.cbGet(codes.RUNTIME), value))
+
+    def _node(self, model: gp.Model) -> None:
+        codes = GRB.Callback
+        if model.cbGet(codes.MIPNODE_STATUS) == GRB.OPTIMAL:
+            x = np.array(model.cbGetNodeRel(self._columns))
+            bound = _finite(model.cbGet(codes.MIPNODE_OBJBND))
+            self._cut(model, Visit(x, False, int(model.cbGet(codes.MIPNODE_NODCNT)), bound))
+
+    def _report(self, model: gp.Model) -> None:
+        if self._request.watch and time.monotonic() >= self._next_report:
+            self._next_report = time.monotonic() + REPORT_SECONDS
+            bound = _finite(model.cbGet(GRB.Callback.MIP_OBJBND))
+            self._request.watch(Result(Status.LIMIT, "gurobi", bound=bound))
+
+    def _cut(self, model: gp.Model, visit: Visit) -> bool:
+        """Add the rows that `lazy` returns, and say whether they remove the point."""
+        rows = self._request.lazy(visit) if self._request.lazy else None
+        if rows is None:
+            return False
+        starts, values = rows.matrix.indptr.tolist(), rows.matrix.data.tolist()
+        columns = [self._columns[column] for column in rows.matrix.indices.tolist()]
+        for first, last, side in zip(starts, starts[1:], rows.lower.tolist(), strict=False):
+            model.cbLazy(gp.LinExpr(values[first:last], columns[first:last]), ">", side)
+        return bool((rows.matrix @ visit.x < rows.lower - model.Params.FeasibilityTol).any())

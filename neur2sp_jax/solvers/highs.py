@@ -1,5 +1,6 @@
 """The HiGHS back end."""
 
+import time
 from pathlib import Path
 from typing import Any
 
@@ -7,8 +8,15 @@ import highspy
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.solvers.model import LinearModel, Request, Result, SolverOptions, Status
+from neur2sp_jax.errors import InputError, SolverError
+from neur2sp_jax.solvers.model import (
+    REPORT_SECONDS,
+    LinearModel,
+    Request,
+    Result,
+    SolverOptions,
+    Status,
+)
 
 NODES_PER_WORK_UNIT = 500
 """HiGHS has no work limit, so a node limit stands in for it."""
@@ -18,6 +26,7 @@ _STATUS = {
     _ENDING.kOptimal: Status.OPTIMAL,
     _ENDING.kTimeLimit: Status.LIMIT,
     _ENDING.kSolutionLimit: Status.LIMIT,
+    _ENDING.kObjectiveBound: Status.CUTOFF,
     _ENDING.kInfeasible: Status.INFEASIBLE,
     _ENDING.kUnboundedOrInfeasible: Status.UNBOUNDED,
     _ENDING.kUnbounded: Status.UNBOUNDED,
@@ -41,6 +50,8 @@ class HighsBackend:
         self._mip = bool(model.integer.any())
         settings: dict[str, Any] = {
             "output_flag": False,
+            "threads": options.threads,
+            "random_seed": options.seed % 2**30,
             "mip_rel_gap": float(options.gap),
             "mip_abs_gap": 1e-9,
             # This heuristic spends about 10 ms on any MIP, however small.
@@ -63,11 +74,17 @@ class HighsBackend:
             raise InputError("HiGHS refused the model. Rescale any coefficient of 1e15 or more.")
 
     def append_rows(self, model: LinearModel, start: int) -> None:
-        rows = model.matrix[start:]
+        matrix, lower, upper = model.matrix, model.row_lower[start:], model.row_upper[start:]
+        first = matrix.indptr[start]
+        starts, columns = matrix.indptr[start:-1] - first, matrix.indices[first:]
         self._highs.addRows(
-            *(rows.shape[0], model.row_lower[start:], model.row_upper[start:], rows.nnz),
-            *(rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32), rows.data),
+            *(len(lower), lower, upper, len(columns)),
+            *(starts.astype(np.int32), columns.astype(np.int32), matrix.data[first:]),
         )
+
+    def drop_rows(self, kept: Array) -> None:
+        dropped = np.flatnonzero(~kept).astype(np.int32)
+        self._highs.deleteRows(len(dropped), dropped)
 
     def set_cost(self, columns: Array, cost: Array) -> None:
         self._highs.changeColsCost(len(columns), columns.astype(np.int32), cost[columns])
@@ -94,12 +111,15 @@ class HighsBackend:
 
     def solve(self, request: Request) -> Result:
         highs = self._highs
+        if request.lazy and self._mip:
+            raise SolverError("HiGHS takes no lazy rows. Use --solver=gurobi.")
         # An LP's limit counts all the time that this object has ever run.
         spent = 0.0 if self._mip else highs.getRunTime()
-        highs.setOptionValue("time_limit", float(request.time_limit + spent))
+        highs.setOptionValue("time_limit", request.deadline.left + spent)
         if self._mip:
-            highs.clearSolver()
-        incumbents = self._run_recording() if request.record else self._run()
+            self._prepare_search(request)
+        watched = self._mip and (request.record or request.watch)
+        incumbents = self._run_watched(request) if watched else self._run()
         status = _STATUS.get(highs.getModelStatus(), Status.FAILED)
         if status > Status.LIMIT or (status == Status.LIMIT and not self._mip):
             return Result(status, self.name)
@@ -115,26 +135,46 @@ class HighsBackend:
         x = np.array(solution.col_value)
         return Result(status, self.name, x, value, bound, row_duals, column_duals, incumbents)
 
+    def _prepare_search(self, request: Request) -> None:
+        highs = self._highs
+        highs.clearSolver()
+        highs.setOptionValue(
+            "objective_bound", np.inf if request.cutoff is None else float(request.cutoff)
+        )
+        if request.start is not None:
+            given = np.flatnonzero(~np.isnan(request.start)).astype(np.int32)
+            highs.setSolution(len(given), given, request.start[given])
+
     def _run(self) -> tuple[tuple[float, float], ...]:
-        self._highs.run()
+        highs = self._highs
+        if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == _ENDING.kNotset:
+            # HiGHS refuses to run if an earlier solve on this thread had another thread count.
+            highs.resetGlobalScheduler(True)
+            highs.run()
         return ()
 
-    def _run_recording(self) -> tuple[tuple[float, float], ...]:
+    def _run_watched(self, request: Request) -> tuple[tuple[float, float], ...]:
         incumbents: list[tuple[float, float]] = []
+        next_report = 0.0
 
         def record(event: Any) -> None:
-            incumbents.append(
-                (event.data_out.running_time, event.data_out.objective_function_value)
-            )
+            data = event.data_out
+            incumbents.append((data.running_time, data.objective_function_value))
+            if request.watch:
+                x = np.array(data.mip_solution)
+                request.watch(Result(Status.LIMIT, self.name, x, data.objective_function_value))
 
         def poll(event: Any) -> None:
-            """Running any Python code lets a pending Ctrl-C be raised."""
+            nonlocal next_report
+            if request.watch and time.monotonic() >= next_report:
+                next_report = time.monotonic() + REPORT_SECONDS
+                request.watch(Result(Status.LIMIT, self.name, bound=event.data_out.mip_dual_bound))
 
         highs = self._highs
         highs.cbMipImprovingSolution.subscribe(record)
         highs.cbMipInterrupt.subscribe(poll)
         try:
-            highs.run()
+            self._run()
         finally:
             highs.clearCallbacks()
         return tuple(incumbents)

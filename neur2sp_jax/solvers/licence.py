@@ -6,6 +6,7 @@ import threading
 from typing import Any
 
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.solvers.model import LinearModel, SolverOptions
 
 RESTRICTED_SIZE = 2000
 """The most variables, and the most rows, under the licence that ships with gurobipy."""
@@ -40,6 +41,14 @@ def choose_solver(requested: str, columns: int, rows: int) -> str:
         )
     announce_fallback()
     return "highs"
+
+
+def solver_for(model: LinearModel, options: SolverOptions) -> str:
+    """The solver that takes `model`."""
+    rows = len(model.row_lower)
+    if rows <= RESTRICTED_SIZE < 2 * rows:  # Gurobi holds a ranged row as two.
+        rows += int(model.ranged.sum())
+    return choose_solver(options.solver, len(model.cost), rows)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """The values that go into a solver and come out of it."""
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,10 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import Stage
 
 SOLVERS = ("auto", "gurobi", "highs")
+
+REPORT_SECONDS = 0.2
+"""How often a watched search reports its bound."""
 
 GUROBI_PRESETS: dict[str, dict[str, float]] = {
     "default": {},
@@ -77,6 +82,11 @@ class LinearModel:
             integer=np.append(self.integer, np.broadcast_to(integer, count)),
         )
 
+    def keeping_rows(self, kept: Array) -> "LinearModel":
+        """Only the rows that a mask or an index chooses."""
+        lower, upper = self.row_lower[kept], self.row_upper[kept]
+        return replace(self, matrix=self.matrix[kept], row_lower=lower, row_upper=upper)
+
     def relaxed(self) -> "LinearModel":
         """The LP relaxation."""
         return replace(self, integer=np.zeros_like(self.integer))
@@ -97,6 +107,7 @@ class SolverOptions:
             seconds, or a matching number of nodes in HiGHS.
         preset: A key of `GUROBI_PRESETS`. HiGHS ignores it.
         light: Skip the set-up and heuristics that do not pay on quick, small MIPs.
+        seed: The solver's own random seed.
     """
 
     solver: str = "auto"
@@ -105,6 +116,7 @@ class SolverOptions:
     threads: int = 1
     preset: str = "default"
     light: bool = False
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if self.solver not in SOLVERS:
@@ -121,6 +133,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 2
     UNBOUNDED = 3
     FAILED = 4
+    CUTOFF = 5  # No solution is better than the cutoff.
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,9 +155,31 @@ class Result:
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
-    """What one solve needs beside its model."""
+class Visit:
+    """A point of a search tree: a new integer solution if `whole`, or else a node's relaxation."""
 
-    time_limit: float = np.inf
+    x: Array
+    whole: bool
+    nodes: int
+    bound: float
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The constraints `matrix @ v >= lower`."""
+
+    matrix: Sparse
+    lower: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What one solve needs beside its model. `Session.solve` explains the fields."""
+
+    deadline: Deadline = NEVER
     duals: bool = False
     record: bool = False
+    start: Array | None = None
+    cutoff: float | None = None
+    lazy: Callable[[Visit], Rows | None] | None = None
+    watch: Callable[[Result], None] | None = None

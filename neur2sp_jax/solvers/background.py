@@ -1,0 +1,159 @@
+"""One long solve in a child process, which a deadline or a signal can end at any moment.
+
+HiGHS looks at neither during its set-up and much of its root, which can take minutes.
+"""
+
+import contextlib
+import logging
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import replace
+from typing import IO, Any
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import NEVER, Deadline
+from neur2sp_jax.solvers.licence import solver_for
+from neur2sp_jax.solvers.model import LinearModel, Result, SolverOptions, Status
+from neur2sp_jax.solvers.session import Session
+
+_GRACE_SECONDS = 1.0  # A solver that heeds the deadline has this long to hand over its answer.
+_WAKE_SECONDS = 0.1  # Windows delivers Ctrl-C only between waits.
+_CHILD = (
+    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
+    "from neur2sp_jax.solvers.background import serve; serve()"
+)
+
+_log = logging.getLogger(__name__)
+
+
+class Background:
+    """Solves `model` while the caller does something else. Leaving a `with` block stops it."""
+
+    def __init__(
+        self,
+        model: LinearModel,
+        options: SolverOptions,
+        deadline: Deadline = NEVER,
+        start: Array | None = None,
+    ) -> None:
+        self._state = Result(Status.LIMIT, solver_for(model, options))
+        self._error: Exception | None = None
+        self._started = time.perf_counter()
+        self._ended, self._stopped = threading.Event(), False
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _CHILD],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        )
+        self._timer = threading.Timer(
+            min(deadline.left + _GRACE_SECONDS, threading.TIMEOUT_MAX), self._kill
+        )
+        self._timer.daemon = True
+        self._timer.start()
+        job = (model, options, deadline, start)
+        threading.Thread(target=self._converse, args=(job,), daemon=True).start()
+
+    def __enter__(self) -> "Background":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._kill()
+        self.wait(_GRACE_SECONDS)
+
+    @property
+    def finished(self) -> bool:
+        """Whether `poll` will change no more."""
+        return self._ended.is_set()
+
+    def poll(self) -> Result:
+        """The best solution and bound so far. The status is `LIMIT` while the solve runs."""
+        if self._error is not None:
+            raise self._error
+        return self._state
+
+    def wait(self, seconds: float | None = None) -> bool:
+        """Wait at most so long for the end, and say whether it came."""
+        deadline = Deadline.after(seconds)
+        while not self._ended.wait(min(deadline.left, _WAKE_SECONDS)) and not deadline.passed:
+            pass
+        return self.finished
+
+    def stop(self) -> Result:
+        """End the solve now, and return what it had."""
+        self.__exit__()
+        return self.poll()
+
+    def _kill(self) -> None:
+        self._stopped = True
+        self._process.kill()
+
+    def _converse(self, job: tuple) -> None:
+        process: Any = self._process
+        try:
+            _send(process.stdin, sys.path)
+            _send(process.stdin, job)
+            del job
+            while not self._receive(*pickle.load(process.stdout)):
+                pass
+        except (OSError, EOFError, pickle.UnpicklingError):
+            if not self._stopped:
+                _log.warning("The solver's process died, perhaps for lack of memory.")
+                if self._state.x is None:
+                    self._state = replace(self._state, status=Status.FAILED)
+        finally:
+            self._timer.cancel()
+            process.kill()
+            for pipe in (process.stdin, process.stdout):
+                with contextlib.suppress(OSError):
+                    pipe.close()
+            process.wait()
+            self._ended.set()
+
+    def _receive(self, news: Result | Exception, final: bool) -> bool:
+        if isinstance(news, Exception):
+            self._error = news
+            return True
+        state = self._state
+        if news.x is not None and not news.objective >= state.objective:
+            found = (*state.incumbents, (time.perf_counter() - self._started, news.objective))
+            state = replace(state, x=news.x, objective=news.objective, incumbents=found)
+        if final and news.status != Status.LIMIT:
+            self._state = replace(news, incumbents=state.incumbents)
+        else:
+            self._state = replace(state, bound=max(state.bound, news.bound))
+        return final
+
+
+def _send(pipe: IO[bytes], message: object) -> None:
+    pickle.dump(message, pipe, pickle.HIGHEST_PROTOCOL)
+    pipe.flush()
+
+
+def serve() -> None:
+    """The child: read a job, and write `(news, final)` pairs until it ends or the parent does."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # Solvers print banners.
+    model, options, deadline, start = pickle.load(sys.stdin.buffer)
+
+    def follow_parent() -> None:
+        os.read(0, 1)  # Returns when the parent's end of the pipe closes.
+        os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+    answer: Result | Exception
+    try:
+        answer = Session(options).solve(
+            model, deadline=deadline, start=start, watch=lambda news: _send(replies, (news, False))
+        )
+    except Exception as error:
+        answer = error
+    _send(replies, (answer, True))
