@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,10 +18,14 @@ from neur2sp_jax.storage import plain, write_text
 
 @dataclass(frozen=True)
 class Outcome:
-    """`data` is printed under `--json`, and `text` otherwise."""
+    """`data` is printed under `--json`, and `text` otherwise.
+
+    `afterwards` runs once the result is out, so that a failure in it loses nothing.
+    """
 
     data: Mapping[str, Any]
     text: str
+    afterwards: Callable[[], None] = lambda: None
 
     def as_json(self) -> str:
         """One line of strict JSON."""
