@@ -13,18 +13,42 @@ Array: TypeAlias = npt.NDArray[Any]
 Sparse: TypeAlias = sp.csr_array
 
 
-def as_floats(value: Any, what: str, *, allow_infinite: bool = False) -> Array:
-    """Return a read-only float64 copy of `value`. `what` names it in errors."""
+def as_floats(
+    value: Any, what: str, *, allow_infinite: bool = False, forms: str = "numbers"
+) -> Array:
+    """Return a read-only float64 copy of `value`. Errors call it `what`, and ask for `forms`."""
     try:
+        if value is None or getattr(getattr(value, "dtype", None), "kind", "") in ("c", "M"):
+            raise TypeError  # numpy would make NaN of it, or drop a part.
         array = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be a regular array of numbers ({error}).") from None
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} {_fault(value)}. Give {forms}.") from None
     bad = np.isnan(array) if allow_infinite else ~np.isfinite(array)
     if bad.any():
         index = np.argwhere(np.atleast_1d(bad))[0].tolist()
         raise InputError(f"{what} has {array[bad][0]} at index {index}. Put a finite number there.")
     array.flags.writeable = False
     return array
+
+
+def _fault(value: Any) -> str:
+    """Why `value` is not an array of numbers."""
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        if len({len(v) if isinstance(v, list | tuple | np.ndarray) else -1 for v in value}) > 1:
+            return "has rows of different lengths"
+        for item in value:
+            try:
+                as_floats(item, "", allow_infinite=True)
+            except InputError:
+                return _fault(item).replace("is ", "holds ", 1)
+    return f"is {value!r:.60}, which is not a real number or an array of them"
+
+
+def as_integer(value: Any, what: str) -> int:
+    """A Python or numpy integer, as the former."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise InputError(f"{what} is {value!r:.60}. Give a whole number.")
+    return int(value)
 
 
 def as_vector(value: Any, size: int, what: str, *, allow_infinite: bool = False) -> Array:

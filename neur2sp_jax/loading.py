@@ -1,28 +1,33 @@
 """Finds a problem, or a scenario set, from the way a user names it."""
 
 import contextlib
+import numbers
+import os
 import re
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from neur2sp_jax.arrays import as_integer
 from neur2sp_jax.benchmarks import DEFAULT_INSTANCE_SEED, NAMES, find_benchmark
 from neur2sp_jax.benchmarks.sslp import smps_folder
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.formats.scenario_table import read_scenario_table
+from neur2sp_jax.formats.linear_program import COPY
 from neur2sp_jax.formats.smps import read_smps
 from neur2sp_jax.formats.smps.core import read_core
 from neur2sp_jax.formats.smps.files import STOCH_SUFFIXES, locate
 from neur2sp_jax.formats.smps.scenario_file import read_scenario_file
-from neur2sp_jax.formats.text import suffix
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios, with_slack
-from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE, MAX_SAMPLED_VALUES
+from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE
 from neur2sp_jax.storage import PathLike
+from neur2sp_jax.tables.files import is_path, split_sheet
+from neur2sp_jax.tables.names import VALUE
+from neur2sp_jax.tables.vectors import named_vector
+from neur2sp_jax.text import suffix
 
 _FUNCTION = re.compile(r"(.+\.py):(\w+)")
 _TEST_SET = re.compile(r"(-?[0-9]{1,18})(?::(-?[0-9]{1,18}))?")
@@ -45,6 +50,7 @@ def load_problem(
         smps_dir: Where SIPLIB's SSLP files are. The default is `NEUR2SP_SMPS_DIR`.
         slack_penalty: Make the recourse elastic, as `with_slack` does.
     """
+    instance_seed = as_integer(instance_seed, "instance_seed")
     spec, source = str(problem), dict[str, Any](slack_penalty=slack_penalty)
     if function := _FUNCTION.fullmatch(spec):
         loaded = _call(Path(function[1]), function[2])
@@ -73,25 +79,29 @@ def load_problem(
 
 
 def load_scenarios(
-    source: PathLike | int, problem: TwoStageProblem | Sequence[str], *, decimal: str | None = None
+    source: PathLike | int,
+    problem: TwoStageProblem | Sequence[str],
+    *,
+    decimal: str | None = None,
+    ignore: Sequence[str] = (),
 ) -> ScenarioSet:
     """Scenarios from a table, a `.npy` or `.sto` file, or test set `N` or `"N:K"`.
+
+    A table is a text file, an `.xlsx` workbook or Parquet, or a frame or a dictionary.
 
     Args:
         problem: The problem they are for. For a table or `.npy`, its random values' names will do.
         decimal: `point` or `comma`, for a table whose numbers could be read either way.
+        ignore: Titles of columns that are not random values.
     """
-    spec = str(source)
-    test_set, kind = _TEST_SET.fullmatch(spec), suffix(Path(spec))
-    if not test_set and not _exists(spec):
+    spec = _spec(source)
+    test_set = _TEST_SET.fullmatch(spec or "")
+    if spec is not None and not test_set and not _exists(split_sheet(spec)[0]):
         raise InputError(f"The scenario file {spec} does not exist. Give a file, N or N:K.")
-    if not test_set and kind not in STOCH_SUFFIXES:
-        names = problem.scenario_names if isinstance(problem, TwoStageProblem) else tuple(problem)
-        return (
-            _read_array(spec, names)
-            if kind == ".npy"
-            else read_scenario_table(spec, names, decimal)
-        )
+    if spec is None or not (test_set or suffix(Path(spec)) in STOCH_SUFFIXES):
+        if isinstance(problem, TwoStageProblem):
+            return problem.scenario_set(source, decimal, ignore)
+        return as_scenarios(source, _value_names(problem), decimal, ignore)
     if not isinstance(problem, TwoStageProblem):
         raise InputError(f"The scenarios {spec} need the problem itself, not only its names.")
     if test_set:
@@ -103,40 +113,74 @@ def load_scenarios(
 
 
 def resolve_scenarios(
-    problem: TwoStageProblem, scenarios: Any, decimal: str | None = None
+    problem: TwoStageProblem, scenarios: Any, decimal: str | None = None, ignore: Sequence[str] = ()
 ) -> tuple[ScenarioSet, str]:
     """The scenario set that a verb was given, in any accepted form, and a description of it."""
-    if isinstance(scenarios, str | int | Path):
-        loaded = load_scenarios(scenarios, problem, decimal=decimal)
-        if test_set := _TEST_SET.fullmatch(str(scenarios)):
-            return loaded, f"test set {len(loaded)}:{test_set[2] or 0}"
-        return loaded, f"{len(loaded):,} from {Path(str(scenarios)).name}"
     if scenarios is not None:
-        given = as_scenarios(scenarios, problem.scenario_names)
-        return given, f"{len(given):,} given"
+        loaded = load_scenarios(scenarios, problem, decimal=decimal, ignore=ignore)
+        if (spec := _spec(scenarios)) is None:
+            return loaded, f"{len(loaded):,} given"
+        if test_set := _TEST_SET.fullmatch(spec):
+            return loaded, f"test set {len(loaded)}:{test_set[2] or 0}"
+        return loaded, f"{len(loaded):,} from {Path(spec).name}"
     if own := problem.own_scenarios():
         return own, f"the problem's own {len(own):,}"
     return problem.scenario_set(), f"a sample of {DEFAULT_SAMPLE} (test set {DEFAULT_SAMPLE}:0)"
 
 
-def _exists(spec: str) -> bool:
+def with_first_costs(
+    problem: TwoStageProblem,
+    first_costs: Any,
+    decimal: str | None = None,
+    ignore: Sequence[str] = (),
+) -> TwoStageProblem:
+    """The problem with new first-stage costs, in the user's sign. Its surrogate still serves.
+
+    Args:
+        first_costs: A file, dictionary, series or frame by name, where names that are left out
+            keep their cost; or one number for every variable; or `None` for no change.
+    """
+    if first_costs is None:
+        return problem
+    first, titles = problem.first, ("new cost", "new price", *VALUE, "cost", "price")
+    costs = named_vector(
+        first_costs, first.names, "first_costs", decimal, ignore, defaults=first.cost, titles=titles
+    )
+    if costs.shape != first.cost.shape:
+        raise InputError(
+            f"first_costs has shape {costs.shape}; expected {first.size} costs, one for each "
+            "first-stage variable, or some of them by name."
+        )
+    copies = set(problem.second.names)
+    for name, old, new in zip(first.names, first.cost, costs, strict=True):
+        if new != old and f"{name}{COPY}" in copies:
+            raise InputError(
+                f"first_costs: the cost of {name} is random. Change it in the scenarios instead."
+            )
+    changed = replace(problem, first=replace(first, cost=costs))
+    object.__setattr__(changed, "source", problem.source)
+    return changed
+
+
+def _spec(source: Any) -> str | None:
+    """The text of a path or of a test set's size. `None` for data."""
+    if isinstance(source, numbers.Number):
+        return str(as_integer(source, "The number of scenarios"))
+    return os.fspath(source) if is_path(source) else None
+
+
+def _value_names(names: Any) -> tuple[str, ...]:
+    found = (names,) if isinstance(names, str) else names
+    if not isinstance(found, Collection) or not len(found):
+        raise InputError(f"problem is {names!r:.60}. Give a problem, or its random values' names.")
+    return tuple(map(str, found))
+
+
+def _exists(path: PathLike) -> bool:
     try:
-        return Path(spec).exists()
+        return Path(path).exists()
     except OSError:
         return False
-
-
-def _read_array(path: str, names: tuple[str, ...]) -> ScenarioSet:
-    try:
-        values = np.lib.format.open_memmap(path, mode="r")
-        if values.size > MAX_SAMPLED_VALUES or values.dtype.kind not in "biuf":
-            raise ValueError(f"it must hold at most {MAX_SAMPLED_VALUES:,} real numbers")
-        return as_scenarios(values[:, None] if values.ndim == len(names) == 1 else values, names)
-    except Exception as error:  # numpy's header parser raises many types for a damaged file.
-        raise InputError(
-            f"{path} is not a usable array: {error} Save a (scenarios, {len(names)}) array of "
-            "numbers with numpy.save."
-        ) from None
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax.arrays import Array, digest
 from neur2sp_jax.problem import Distribution, ScenarioSet
 
 
@@ -18,6 +18,10 @@ class UniformIntegers(Distribution):
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return rng.integers(self.low, self.high + 1, (count, self.width)).astype(float)
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(list(b"integers"), self.low, self.high, self.width)
 
     def test_set(self, size: int, index: int) -> ScenarioSet:
         """The published test set, which numpy's legacy generator defines."""

@@ -9,7 +9,10 @@ import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.problem import RandomEntry, Stage, TwoStageProblem
+from neur2sp_jax.problem import Derivation, RandomEntry, Stage, TwoStageProblem
+
+COPY = ".copy"
+"""Ends the name of the second-stage copy that carries a first-stage variable's random cost."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,11 @@ class Program:
 
 
 def split_stages(
-    program: Program, first_columns: Array, random: Sequence[Randomness], distribution: Any
+    program: Program,
+    first_columns: Array,
+    random: Sequence[Randomness],
+    distribution: Any,
+    derivation: Derivation | None = None,
 ) -> TwoStageProblem:
     """Make the listed columns the first stage.
 
@@ -63,6 +70,7 @@ def split_stages(
         maximize=program.maximize,
         constant=program.constant,
         name=program.name,
+        derivation=derivation,
     )
 
 
@@ -110,7 +118,7 @@ def _with_cost_copies(
     copied = sorted({e.column for e in random if e.kind == "cost" and e.column in early})
     if not copied:
         return whole, random
-    count, names = len(copied), [f"{whole.names[column]}.copy" for column in copied]
+    count, names = len(copied), [whole.names[column] + COPY for column in copied]
     pick = sp.csr_array((np.ones(count), (np.arange(count), copied)), (count, whole.size))
     cost = np.append(whole.cost, whole.cost[copied])
     cost[copied] = 0.0

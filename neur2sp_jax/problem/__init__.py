@@ -1,14 +1,9 @@
 """Two-stage stochastic programs, their scenarios and their distributions."""
 
-from neur2sp_jax.problem.distributions import (
-    Discrete,
-    Distribution,
-    Independent,
-    Normal,
-    Sampled,
-    Uniform,
-)
+from neur2sp_jax.problem.derivation import Derivation
+from neur2sp_jax.problem.distributions import Discrete, Distribution, Independent, Normal, Uniform
 from neur2sp_jax.problem.elastic import with_slack
+from neur2sp_jax.problem.laws import Sampled, as_distribution, names_in
 from neur2sp_jax.problem.random_entries import RandomEntry
 from neur2sp_jax.problem.recourse import Recourse
 from neur2sp_jax.problem.risk import NEUTRAL, CVaR, as_risk
@@ -19,6 +14,7 @@ from neur2sp_jax.problem.two_stage import TwoStageProblem
 __all__ = [
     "NEUTRAL",
     "CVaR",
+    "Derivation",
     "Discrete",
     "Distribution",
     "Independent",
@@ -30,7 +26,9 @@ __all__ = [
     "Stage",
     "TwoStageProblem",
     "Uniform",
+    "as_distribution",
     "as_risk",
     "as_scenarios",
+    "names_in",
     "with_slack",
 ]

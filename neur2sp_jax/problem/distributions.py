@@ -2,13 +2,11 @@
 
 import abc
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array, as_floats
+from neur2sp_jax.arrays import Array, digest
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem.scenarios import ScenarioSet
 
@@ -19,6 +17,15 @@ class Distribution(abc.ABC):
     @abc.abstractmethod
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """Independent draws, of shape `(count, d)`."""
+
+    def sample_set(self, rng: np.random.Generator, count: int) -> ScenarioSet:
+        """The same draws as a set, with whatever labels they have."""
+        return ScenarioSet(self.sample(rng, count))
+
+    @property
+    def fingerprint(self) -> str | None:
+        """A hash of every value and probability, or `None` if only draws can tell what it is."""
+        return None
 
     @property
     def outcomes(self) -> int | None:
@@ -37,8 +44,17 @@ class Discrete(Distribution):
     scenarios: ScenarioSet
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        rows = rng.choice(len(self.scenarios), count, p=self.scenarios.probabilities)
-        return self.scenarios.values[rows]
+        return self.scenarios.values[self._rows(rng, count)]
+
+    def sample_set(self, rng: np.random.Generator, count: int) -> ScenarioSet:
+        return self.scenarios.take(self._rows(rng, count))
+
+    def _rows(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.choice(len(self.scenarios), count, p=self.scenarios.probabilities)
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(self.scenarios.values, self.scenarios.probabilities)
 
     @property
     def outcomes(self) -> int:
@@ -58,6 +74,10 @@ class Uniform(Distribution):
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return rng.uniform(self.low, self.high, (count, 1))
 
+    @property
+    def fingerprint(self) -> str:
+        return digest(list(b"uniform"), self.low, self.high)
+
 
 @dataclass(frozen=True)
 class Normal(Distribution):
@@ -69,6 +89,10 @@ class Normal(Distribution):
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return rng.normal(self.mean, self.standard_deviation, (count, 1))
 
+    @property
+    def fingerprint(self) -> str:
+        return digest(list(b"normal"), self.mean, self.standard_deviation)
+
 
 @dataclass(frozen=True, eq=False)
 class Independent(Distribution):
@@ -79,6 +103,13 @@ class Independent(Distribution):
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self._joined([part.sample(rng, count) for part in self.parts])
+
+    @property
+    def fingerprint(self) -> str | None:
+        parts = [part.fingerprint for part in self.parts]
+        if None in parts:
+            return None
+        return digest(self.order or (), list("".join(map(str, parts)).encode()))
 
     @property
     def outcomes(self) -> int | None:
@@ -99,29 +130,3 @@ class Independent(Distribution):
     def _joined(self, columns: list[Array]) -> Array:
         values = np.hstack(columns)
         return values if self.order is None else values[:, list(self.order)]
-
-
-@dataclass(frozen=True, eq=False)
-class Sampled(Distribution):
-    """A user's function: `draw(rng)` gives one scenario, or `draw(rng, count)` gives many."""
-
-    draw: Callable[..., Any]
-    batched: bool
-
-    def sample(self, rng: np.random.Generator, count: int) -> Array:
-        try:
-            drawn = (
-                self.draw(rng, count) if self.batched else [self.draw(rng) for _ in range(count)]
-            )
-        except Exception as error:
-            raise InputError(
-                f"The distribution function raised {error!r}. It is called as f(rng) for one "
-                "scenario or f(rng, count) for several, with a numpy.random.Generator."
-            ) from error
-        values = as_floats(getattr(drawn, "values", drawn), "The distribution function's result")
-        if values.ndim not in (1, 2) or len(values) != count:
-            raise InputError(
-                f"The distribution function gave shape {values.shape} for {count} scenarios; "
-                f"expected ({count}, random values)."
-            )
-        return values.reshape(count, -1)

@@ -1,38 +1,76 @@
-"""Weighted sets of scenarios."""
+"""Weighted sets of scenarios, and how users' data becomes one."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array, as_floats, as_vector
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.tables.files import is_path, open_array, open_table
+from neur2sp_jax.tables.names import AMBIGUOUS, PROBABILITY, NameMatcher, folded
+from neur2sp_jax.tables.objects import as_table, is_series, series_column
+from neur2sp_jax.tables.scenarios import PROBABILITY_TOLERANCE, Rows, read_rows, value_titles
+from neur2sp_jax.tables.table import Table
+from neur2sp_jax.text import suffix
 
-PROBABILITY_TOLERANCE = 0.02
-"""Probabilities whose sum is this close to one are taken as rounded, and normalised."""
+TABLE_FORMS = (
+    "an array of numbers with one scenario a row, a data frame, a dictionary of columns, a list of "
+    "dictionaries, a ScenarioSet or the path of a table"
+)
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class ScenarioSet:
-    """`values` of shape `(S, d)`, one scenario a row, with `probabilities` (default: equal)."""
+    """`values` of shape `(S, d)`, one scenario a row, with `probabilities` (default: equal).
+
+    A frame, a dictionary of columns or a list of dictionaries brings its own names and labels.
+
+    Attributes:
+        names: The columns' names, by which a problem matches them. Without, they are in its order.
+        labels: The scenarios' names, for reports.
+        given: The same scenarios in the user's values, if a `Derivation` converted them.
+    """
 
     values: Array
     probabilities: Array
+    names: tuple[str, ...] | None = field(repr=False)
+    labels: tuple[str, ...] | None = field(repr=False)
+    given: "ScenarioSet | None" = field(repr=False)
 
-    def __init__(self, values: Any, probabilities: Any = None) -> None:
-        table = as_floats(values, "The scenario array")
-        if table.ndim != 2 or len(table) == 0:
+    def __init__(
+        self,
+        values: Any,
+        probabilities: Any = None,
+        *,
+        names: Iterable[Any] | None = None,
+        labels: Iterable[Any] | None = None,
+        given: "ScenarioSet | None" = None,
+    ) -> None:
+        if (table := as_table(values, "The scenario table")) is not None:
+            titles, rows = _every_column(table, weighted=probabilities is not None)
+            values, names = rows.values, titles if names is None else names
+            labels = rows.labels if labels is None else labels
+            probabilities = _weights(rows) if probabilities is None else probabilities
+        array = as_floats(values, "The scenario array", forms=TABLE_FORMS)
+        if array.ndim != 2 or len(array) == 0:
             raise InputError(
-                f"The scenario array has shape {table.shape}; expected (scenarios, random values) "
+                f"The scenario array has shape {array.shape}; expected (scenarios, random values) "
                 "with at least one scenario."
             )
-        given = 1 / len(table) if probabilities is None else probabilities
-        weights = normalised(as_vector(given, len(table), "probabilities"), "The probabilities")
-        object.__setattr__(self, "values", table)
+        labels = _texts(labels, len(array), "labels")
+        stated = 1 / len(array) if probabilities is None else _in_order(probabilities, labels)
+        weights = normalised(as_vector(stated, len(array), "probabilities"), "The probabilities")
+        object.__setattr__(self, "values", array)
         object.__setattr__(self, "probabilities", weights)
+        object.__setattr__(self, "names", _texts(names, array.shape[1], "names"))
+        object.__setattr__(self, "labels", labels)
+        object.__setattr__(self, "given", given)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -45,7 +83,15 @@ class ScenarioSet:
     def subset(self, indices: Array) -> "ScenarioSet":
         """The chosen scenarios, with their probabilities scaled to sum to one."""
         weights = self.probabilities[indices]
-        return ScenarioSet(self.values[indices], weights / weights.sum())
+        return self.take(indices, weights / weights.sum())
+
+    def take(self, indices: Array, probabilities: Array | None = None) -> "ScenarioSet":
+        """The chosen scenarios, with new probabilities (default: equal)."""
+        labels = self.labels and [self.labels[row] for row in np.arange(len(self))[indices]]
+        given = self.given and self.given.take(indices, probabilities)
+        return ScenarioSet(
+            self.values[indices], probabilities, names=self.names, labels=labels, given=given
+        )
 
 
 def normalised(probabilities: Array, what: str) -> Array:
@@ -60,28 +106,111 @@ def normalised(probabilities: Array, what: str) -> Array:
     return as_floats(probabilities / total, what)
 
 
-def as_scenarios(scenarios: Any, names: tuple[str, ...]) -> ScenarioSet:
-    """Check a `ScenarioSet`, an `(S, d)` array or a data frame against the random values' names.
-
-    A data frame's columns are matched by name, so their order does not matter.
-    """
-    labels = [str(label) for label in getattr(scenarios, "columns", ())]
-    if labels and labels != [str(position) for position in range(len(labels))]:
-        scenarios = _from_frame(scenarios, labels, names)
-    result = scenarios if isinstance(scenarios, ScenarioSet) else ScenarioSet(scenarios)
-    if result.width != len(names):
+def as_scenarios(
+    scenarios: Any,
+    names: Sequence[str],
+    decimal: str | None = None,
+    ignore: Any = (),
+    *,
+    what: str = "scenarios",
+) -> ScenarioSet:
+    """Any of `TABLE_FORMS` as scenarios of the values `names`. Labelled data is read by name."""
+    names = tuple(names)
+    if isinstance(scenarios, ScenarioSet):
+        return _of_width(_by_name(scenarios, names, ignore), names, what)
+    if (table := find_table(scenarios, names, what)) is not None:
+        rows = read_rows(table, names, decimal, ignore)
+        return ScenarioSet(rows.values, _weights(rows), names=names, labels=rows.labels)
+    if is_path(scenarios):
+        what, scenarios = str(scenarios), open_array(scenarios)
+    values = as_floats(scenarios, what, forms=TABLE_FORMS)
+    values = values[:, None] if values.ndim == len(names) == 1 else values
+    if values.ndim != 2 or not len(values):
         raise InputError(
-            f"Each scenario has {result.width} values; expected {len(names)}, one for each of "
-            f"{', '.join(names[:4])}{', ...' if len(names) > 4 else ''}."
+            f"{what} has shape {values.shape}; expected (scenarios, {len(names)}). "
+            f"Give {TABLE_FORMS}."
         )
-    return result
+    return _of_width(ScenarioSet(values), names, what)
 
 
-def _from_frame(frame: Any, labels: list[str], names: tuple[str, ...]) -> ScenarioSet:
-    columns = dict(zip(labels, frame.columns, strict=True))
-    missing = [name for name in names if name not in columns]
-    if missing:
-        raise InputError(f"The scenario table has no column {missing[0]!r}. Add or rename one.")
-    weighted = "probability" in columns and "probability" not in names
-    values = np.column_stack([frame[columns[name]] for name in names])
-    return ScenarioSet(values, frame["probability"] if weighted else None)
+def find_table(given: Any, names: Sequence[str], what: str) -> Table | None:
+    """The table in a file or in labelled data. `None` for numbers without names."""
+    matcher = NameMatcher(names)
+    if is_path(given):
+        return None if suffix(Path(given)) == ".npy" else open_table(given, matcher)
+    if is_series(given) and len(names) == 1 and not matcher.count(map(str, given.keys())):
+        return series_column(given, names[0], what)
+    return as_table(given, what)
+
+
+def _of_width(scenarios: ScenarioSet, names: tuple[str, ...], what: str) -> ScenarioSet:
+    if scenarios.width != len(names):
+        raise InputError(
+            f"Each scenario in {what} has {scenarios.width} values; expected {len(names)}, one for "
+            f"each of {', '.join(names[:4])}{', ...' if len(names) > 4 else ''}."
+        )
+    return scenarios
+
+
+def _by_name(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> ScenarioSet:
+    if scenarios.names in (None, names):
+        return scenarios
+    titles, source = scenarios.names or (), "The ScenarioSet"
+    if len(titles) == len(names) and not NameMatcher(names).count(titles):
+        _log.warning(
+            "The scenarios' columns (%s, ...) have none of the problem's names (%s, ...); they are "
+            "read in the problem's order.",
+            *(titles[0], names[0]),
+        )
+        return replace(scenarios, names=names)
+    table = Table(source, titles, tuple(scenarios.values.T), np.arange(len(scenarios)) + 1)
+    rows = read_rows(table, names, ignore=ignore, summaries=False)
+    if rows.weights is not None and np.ptp(scenarios.probabilities):
+        raise InputError(f"{rows.weights_from}: the set has probabilities already. Give them once.")
+    weights = scenarios.probabilities if rows.weights is None else _weights(rows)
+    return ScenarioSet(rows.values, weights, names=names, labels=scenarios.labels or rows.labels)
+
+
+def _every_column(table: Table, *, weighted: bool) -> tuple[tuple[str, ...] | None, Rows]:
+    """Only a problem can tell whether `year` or `p` is a random value, so such columns stay."""
+    titles = value_titles(table)
+    if titles is None or set(titles) <= set(table.titles):
+        kept = tuple(
+            title
+            for place, title in enumerate(table.titles)
+            if place >= table.index
+            and table.has_numbers(place)
+            and (folded(title) in AMBIGUOUS or folded(title) not in PROBABILITY)
+        )
+        titles = titles and kept
+    else:
+        kept = titles
+    if not kept:
+        raise InputError(f"{table.source} has no column of numbers. Give {TABLE_FORMS}.")
+    return titles, read_rows(table, kept, summaries=not weighted)
+
+
+def _weights(rows: Rows) -> Array | None:
+    if rows.weights is None:
+        return None
+    return normalised(rows.weights, f"{rows.weights_from}: the probabilities")
+
+
+def _in_order(probabilities: Any, labels: tuple[str, ...] | None) -> Any:
+    """Probabilities that are labelled as the scenarios are go by label."""
+    table = as_table(probabilities, "probabilities")
+    if table is None or labels is None or len(table) != 1 or table.titles == labels:
+        return probabilities
+    if sorted(table.titles) != sorted(set(labels)):
+        raise InputError("probabilities has other labels than the scenarios. Give it the same.")
+    places = {title: place for place, title in enumerate(table.titles)}
+    return table.numbers([places[label] for label in labels], "point")[0]
+
+
+def _texts(given: Iterable[Any] | None, size: int, what: str) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    texts = tuple(map(str, given)) if isinstance(given, Iterable) else ()
+    if len(texts) != size:
+        raise InputError(f"{what} has {len(texts)} entries; expected {size}.")
+    return texts

@@ -1,19 +1,21 @@
 """The one problem type."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array, Sparse, as_floats, as_sparse, as_vector
+from neur2sp_jax.arrays import Array, Sparse, as_integer, as_sparse, as_vector
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.problem.distributions import Discrete, Distribution, Sampled
+from neur2sp_jax.problem.derivation import Derivation
+from neur2sp_jax.problem.distributions import Distribution
+from neur2sp_jax.problem.laws import as_distribution
 from neur2sp_jax.problem.random_entries import RandomEntry, index_entries
 from neur2sp_jax.problem.recourse import Recourse, make_recourse
 from neur2sp_jax.problem.scenarios import ScenarioSet, as_scenarios
 from neur2sp_jax.problem.stage import Stage
+from neur2sp_jax.tables.vectors import named_vector
 
 MAX_OWN_SCENARIOS = 10_000
 MAX_SAMPLED_VALUES = 500_000_000
@@ -32,11 +34,14 @@ class TwoStageProblem:
         first, second: The two stages, with costs in the user's sign.
         technology: The first-stage variables' coefficients in the second-stage rows.
         random: The entries that a scenario sets.
-        distribution: What training draws on. Either a table of scenarios (a `ScenarioSet`, an
-            array or a data frame), or a function of a `numpy.random.Generator`: `f(rng)` for one
-            scenario or `f(rng, count)` for an array of them.
+        distribution: What training draws on. A table of scenarios (a `ScenarioSet`, an array, a
+            frame, a dictionary of columns, a list of dictionaries or a path); a frozen scipy
+            distribution, or a dictionary of them by name; or a function of a
+            `numpy.random.Generator`: `f(rng)` for one scenario or `f(rng, count)` for many.
         test_sets: `f(size, index)` for a benchmark's published test sets.
         slack_columns: How many of the last second-stage variables `with_slack` added.
+        derivation: Converts the user's values to the random values, where those differ. The
+            distribution and every table are then given in the user's values.
 
     Inside the package a *cost* is always minimised and leaves out `constant`; an *objective* is
     in the user's sign and includes it. `objective` converts.
@@ -52,6 +57,7 @@ class TwoStageProblem:
     name: str
     test_sets: Callable[[int, int], ScenarioSet] | None
     slack_columns: int
+    derivation: Derivation | None
     scenario_names: tuple[str, ...] = field(init=False)
     recourse: Recourse = field(init=False)
     source: Mapping[str, Any] | None = field(init=False)
@@ -70,6 +76,7 @@ class TwoStageProblem:
         name: str = "problem",
         test_sets: Callable[[int, int], ScenarioSet] | None = None,
         slack_columns: int = 0,
+        derivation: Derivation | None = None,
     ) -> None:
         first, second = _named(first, "x", "a"), _named(second, "y", "r")
         linking = as_sparse(technology, first.size, "technology")
@@ -78,21 +85,23 @@ class TwoStageProblem:
                 f"technology has {linking.shape[0]} rows; expected {second.rows}, "
                 "one for each second-stage row."
             )
-        entries = tuple(random)
+        entries = tuple(random) if isinstance(random, Iterable) else (random,)
         if not entries:
             raise InputError("Nothing is random in this problem. Give at least one RandomEntry.")
         names, targets = index_entries(entries, first, second)
+        read = derivation.distribution if derivation else as_distribution
         fields = {
             "first": first,
             "second": second,
             "technology": linking,
             "random": entries,
-            "distribution": _as_distribution(distribution, names),
+            "distribution": read(distribution, names),
             "maximize": bool(maximize),
             "constant": float(as_vector(constant, 1, "constant")[0]),
             "name": str(name),
             "test_sets": test_sets,
             "slack_columns": slack_columns,
+            "derivation": derivation,
             "scenario_names": names,
             "recourse": make_recourse(
                 second, linking, targets, -1 if maximize else 1, slack_columns
@@ -107,6 +116,11 @@ class TwoStageProblem:
             f"<TwoStageProblem {self.name!r}: {self.first.size} first-stage variables, "
             f"{self.second.size} second-stage variables, {len(self.scenario_names)} random values>"
         )
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The names of the values in the user's tables."""
+        return self.derivation.names if self.derivation else self.scenario_names
 
     @property
     def sign(self) -> int:
@@ -124,12 +138,12 @@ class TwoStageProblem:
 
     def sample(self, rng: np.random.Generator, count: int) -> ScenarioSet:
         """Draw `count` equally likely scenarios."""
-        self._check_count(count)
-        return as_scenarios(self.distribution.sample(rng, count), self.scenario_names)
+        drawn = self.distribution.sample_set(rng, self._count(count))
+        return as_scenarios(drawn, self.scenario_names, what="distribution")
 
     def test_set(self, size: int, index: int = 0) -> ScenarioSet:
         """Reproducible test set number `index`, which training never draws on."""
-        self._check_count(size)
+        size, index = self._count(size), as_integer(index, "The test set's index")
         if not 0 <= index < 2**31:
             raise InputError(f"The test set's index is {index}; expected 0 to {2**31 - 1}.")
         if self.test_sets is not None:
@@ -143,15 +157,21 @@ class TwoStageProblem:
             return None
         return self.distribution.support()
 
-    def scenario_set(self, scenarios: Any = None) -> ScenarioSet:
+    def scenario_set(
+        self, scenarios: Any = None, decimal: str | None = None, ignore: Any = ()
+    ) -> ScenarioSet:
         """Check `scenarios`. `None` means the problem's own, or else test set 0 of size 100."""
         if scenarios is None:
             return self.own_scenarios() or self.test_set(DEFAULT_SAMPLE)
-        return as_scenarios(scenarios, self.scenario_names)
+        read = self.derivation.scenarios if self.derivation else as_scenarios
+        return read(scenarios, self.scenario_names, decimal, ignore)
 
-    def decision(self, x: Any) -> Array:
-        """Check that `x` is a feasible first-stage decision, and return it as an array."""
-        point = as_floats(x, "The decision")
+    def decision(self, x: Any, decimal: str | None = None, ignore: Any = ()) -> Array:
+        """Check that `x` is a feasible first-stage decision, and return it as an array.
+
+        A `Solution`, a dictionary, a series, a frame or a file is read by name.
+        """
+        point = named_vector(x, self.first.names, "The decision", decimal, ignore)
         if point.shape != (self.first.size,):
             raise InputError(
                 f"The decision has shape {point.shape}; expected {self.first.size} values, "
@@ -161,10 +181,12 @@ class TwoStageProblem:
             raise InputError(f"The decision is infeasible: {violation}. Correct it.")
         return self.first.snapped(point)
 
-    def _check_count(self, count: int) -> None:
+    def _count(self, count: int) -> int:
+        count = as_integer(count, "The number of scenarios")
         most = MAX_SAMPLED_VALUES // len(self.scenario_names)
         if not 1 <= count <= most:
             raise InputError(f"Cannot draw {count:,} scenarios; ask for 1 to {most:,}.")
+        return count
 
 
 def _named(stage: Stage, column: str, row: str) -> Stage:
@@ -175,16 +197,3 @@ def _named(stage: Stage, column: str, row: str) -> Stage:
         names=stage.names or tuple(f"{column}{i}" for i in range(stage.size)),
         row_names=stage.row_names or tuple(f"{row}{i}" for i in range(stage.rows)),
     )
-
-
-def _as_distribution(given: Any, names: tuple[str, ...]) -> Distribution:
-    if callable(given):
-        parameters = inspect.signature(given).parameters.values()
-        required = sum(
-            p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters
-        )
-        given = Sampled(given, batched=required >= 2)
-    if not isinstance(given, Distribution):
-        return Discrete(as_scenarios(given, names))
-    as_scenarios(given.sample(np.random.default_rng(0), 3), names)  # Fail now, not in mid-run.
-    return given

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.formats import text
+from neur2sp_jax import text
 
 CORE = """NAME          SHOP
 ROWS

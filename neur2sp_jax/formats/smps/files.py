@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.formats.text import read_text, suffix
 from neur2sp_jax.storage import PathLike
+from neur2sp_jax.text import read_text, suffix
 
 CORE_SUFFIXES = (".cor", ".core", ".mps")
 TIME_SUFFIXES = (".tim", ".time")

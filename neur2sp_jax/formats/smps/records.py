@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.formats.text import read_text
+from neur2sp_jax.text import read_text
 
 Record: TypeAlias = tuple[int, list[str]]
 """A line's number and its fields."""

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.formats.linear_program import Program
+from neur2sp_jax.formats.linear_program import COPY, Program
 from neur2sp_jax.formats.smps.core import Core
 from neur2sp_jax.formats.smps.stochastic import read_stochastic
 from neur2sp_jax.formats.smps.targets import Resolver, Target
@@ -44,7 +44,7 @@ def read_scenario_file(path: Path, problem: TwoStageProblem, core: Core | None) 
         support.values[:, given[name]] if name in given else np.full(len(support), defaults[name])
         for name in problem.scenario_names
     ]
-    return ScenarioSet(np.column_stack(columns), support.probabilities)
+    return ScenarioSet(np.column_stack(columns), support.probabilities, labels=support.labels)
 
 
 def _defaults(
@@ -59,9 +59,7 @@ def _defaults(
         kind = {"technology": "coefficient", "recourse": "coefficient"}.get(entry.kind, entry.kind)
         kind = "rhs" if kind.startswith("row") else kind
         kind = "fixed" if kind in ("lower", "upper") and uses[entry.name] == 2 else kind
-        column = columns.get(
-            str(entry.column), columns.get(str(entry.column).removesuffix(".copy"))
-        )
+        column = columns.get(str(entry.column), columns.get(str(entry.column).removesuffix(COPY)))
         target = Target(kind, rows.get(str(entry.row), -1), -1 if column is None else column)
         if max(target.row, target.column) >= 0 and resolver.name(target) == entry.name:
             values[entry.name] = resolver.nominal(target)

@@ -28,6 +28,7 @@ class _Group:
     label: str
     outcomes: list[dict[Target, float]] = field(default_factory=list)
     probabilities: list[float] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
     law: Distribution | None = None
 
     def add(self, probability: float, inherited: dict[Target, float]) -> dict[Target, float]:
@@ -79,7 +80,8 @@ def _table(group: _Group, targets: list[Target], resolver: Resolver) -> Discrete
         name = resolver.name(targets[np.argwhere(~np.isfinite(values))[0][1]])
         raise group.section.error(group.line, f"{name} is infinite in some outcome. Give a value.")
     where = f"{group.section.path}, line {group.line}: the probabilities of {group.label}"
-    return Discrete(ScenarioSet(values, normalised(np.array(group.probabilities), where)))
+    weights = normalised(np.array(group.probabilities), where)
+    return Discrete(ScenarioSet(values, weights, labels=group.names or None))
 
 
 class _Reader:
@@ -139,6 +141,7 @@ class _Reader:
             raise section.error(line, f"the parent {parent} is not ROOT or an earlier scenario.")
         group = self.groups.setdefault("scenarios", _Group(section, line, "the scenarios"))
         probability = self._probability(section, line, fields[3])
+        group.names.append(name)
         self._scenarios[name] = group.add(probability, self._scenarios.get(parent, {}))
         return self._scenarios[name]
 

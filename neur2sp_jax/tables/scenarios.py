@@ -1,0 +1,179 @@
+"""The rules by which any table is read as scenarios."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.tables.names import (
+    AMBIGUOUS,
+    LABEL,
+    NAME,
+    NOTE,
+    PROBABILITY,
+    SCENARIO,
+    VALUE,
+    NameMatcher,
+    folded,
+    ignored_titles,
+    suggestion,
+)
+from neur2sp_jax.tables.reshaping import as_wide, unknown_column
+from neur2sp_jax.tables.summaries import Summary, find_summary, named_total
+from neur2sp_jax.tables.table import Table
+
+PROBABILITY_TOLERANCE = 0.02
+"""Probabilities whose sum is this close to one are taken as rounded, and normalised."""
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Scenarios as a table gives them. `weights_from` says where the weights stood."""
+
+    values: Array
+    labels: tuple[str, ...] | None
+    weights: Array | None = None
+    weights_from: str = ""
+
+
+def read_rows(
+    table: Table,
+    names: Sequence[str],
+    decimal: str | None = None,
+    ignore: Any = (),
+    *,
+    summaries: bool = True,
+) -> Rows:
+    """The columns called `names`, in any order and case, with any probabilities and labels.
+
+    `summaries` says whether to look for rows that sum or average the others.
+    """
+    matcher, ignored = NameMatcher(names), ignored_titles(ignore, names)
+    table = as_wide(
+        _positional(table.without(ignored, matcher), matcher), matcher, decimal, ignored
+    )
+    places, weight, others = _columns(table, matcher)
+    if not len(table):
+        raise table.error(table.header, "there is no row below this header. Add the scenarios.")
+    texts = {place: table.texts(place) for place in others}
+    labels = _labels(table, texts)
+    _report(table, named_total(list(texts.values())), texts)
+    cells = table.numbers(places if weight is None else [*places, weight], decimal, weight)
+    values = cells[:, : len(names)]
+    # Whoever gave each row its share of the probability meant each as a scenario.
+    if summaries and (weight is None or abs(cells[:, -1].sum() - 1) > 1e-7):
+        _report(table, find_summary(values, list(texts.values())), texts)
+    if weight is None:
+        return Rows(values, labels)
+    title = table.titles[weight]
+    if (cells[:, -1] < 0).any():
+        row = table.rows[cells[:, -1].argmin()]
+        raise table.error(row, f"column {title} is negative. Correct it.")
+    return Rows(values, labels, cells[:, -1], f"{table.source}, column {title}")
+
+
+def value_titles(table: Table, decimal: str | None = None) -> tuple[str, ...] | None:
+    """The names of the values in a table that is read before its problem is known."""
+    name, value = table.titled(NAME), table.titled(VALUE[:2])
+    if name and value and len(table.titles) > 2:
+        texts = dict.fromkeys(table.texts(name[0]))
+        if len(texts) < len(table):
+            return tuple(t for t in texts if t in AMBIGUOUS or folded(t) not in PROBABILITY)
+    titles = [
+        title
+        for place, title in enumerate(table.titles)
+        if not table.is_label(place) and not _holds_weights(table, place, decimal)
+    ]
+    return None if _only_count(titles) else tuple(titles)
+
+
+def _holds_weights(table: Table, place: int, decimal: str | None) -> bool:
+    title = folded(table.titles[place])
+    if title not in AMBIGUOUS:
+        return title in PROBABILITY
+    if len(table.titles) - table.index == 1 or table.titled(PROBABILITY)[0] != place:
+        return False
+    return bool(abs(table.numbers([place], decimal, place).sum() - 1) <= PROBABILITY_TOLERANCE)
+
+
+def _only_count(titles: Sequence[str]) -> bool:
+    return list(titles) == [str(place) for place in range(len(titles))]
+
+
+def _positional(table: Table, matcher: NameMatcher) -> Table:
+    """pandas titles unnamed columns 0, 1, ...; those are in the problem's order."""
+    size = len(matcher.names)
+    start = table.index or int(table.titles[:1] == ("",))
+    titles = table.titles[start : start + size]
+    if len(titles) < size or not _only_count(titles) or matcher.count(table.titles):
+        return table
+    if table.name_column(matcher) is not None:
+        return table
+    if table.header is not None:
+        _log.warning("%s has no names; its columns are read in the problem's order.", table.source)
+    return replace(
+        table, titles=(*table.titles[:start], *matcher.names, *table.titles[start + size :])
+    )
+
+
+def _columns(table: Table, matcher: NameMatcher) -> tuple[list[int], int | None, list[int]]:
+    """The columns of the names, that of the probabilities, and those that describe the rows."""
+    found: dict[int, int] = {}
+    others = []
+    for place, title in enumerate(table.titles):
+        index = matcher.find(title)
+        index = -1 if index is None and folded(title) in PROBABILITY else index
+        if index is None:
+            others.append(place)
+        elif found.setdefault(index, place) != place:
+            if found[index] >= table.index:
+                message = f"column {place + 1 - table.index}, {title!r}, repeats another. Keep one."
+                raise table.error(table.header, message)
+            found[index] = place
+    missing = [name for index, name in enumerate(matcher.names) if index not in found]
+    if missing:
+        raise table.error(
+            table.header,
+            f"the header lacks the column {missing[0]!r}"
+            + (f" and {len(missing) - 1} more" if len(missing) > 1 else "")
+            + suggestion(missing[0], [table.titles[place] for place in others])
+            + ". `neur2sp inspect --template=FILE` writes a table with the right columns.",
+        )
+    for place in others:
+        if not table.is_label(place):
+            raise unknown_column(table, place)
+    return [found[index] for index in range(len(matcher.names))], found.get(-1), others
+
+
+def _labels(table: Table, texts: dict[int, list[str]]) -> tuple[str, ...] | None:
+    """The column that names the scenarios best: the most distinct, and words before numbers."""
+    stated, notes, known = (table.titled(words) for words in (SCENARIO, NOTE, LABEL))
+
+    def merit(place: int) -> tuple[bool, int, bool, bool]:
+        distinct = len(set(texts[place]) - {""})
+        return place in stated, distinct, not table.has_numbers(place), place in known
+
+    best = max((p for p in texts if p not in notes and any(texts[p])), key=merit, default=None)
+    if best is None:
+        return None
+    return tuple(text or f"row {row}" for text, row in zip(texts[best], table.rows, strict=True))
+
+
+def _report(table: Table, summary: Summary | None, texts: dict[int, list[str]]) -> None:
+    if summary is None:
+        return
+    label = max((column[summary.row] for column in texts.values()), key=len, default="")
+    subject, row = repr(label[:60]) if label else "this", table.rows[summary.row]
+    if summary.sure:
+        raise table.error(
+            row,
+            f"{subject} is a summary ({summary.what}), not a scenario. Delete the row. If it is a "
+            "scenario, label it like the others and add a probability column.",
+        )
+    _log.warning(
+        "%s, row %d: %s may be a summary (%s). It is read as a scenario; delete it if it is none.",
+        *(table.source, row, subject, summary.what),
+    )

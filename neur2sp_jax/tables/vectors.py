@@ -1,0 +1,167 @@
+"""One number for each first-stage variable, such as a decision or costs, matched by name."""
+
+import json
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array, as_floats
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.tables.files import is_path, open_array, open_table, split_sheet
+from neur2sp_jax.tables.names import LABEL, VALUE, NameMatcher, folded, ignored_titles, suggestion
+from neur2sp_jax.tables.objects import as_column, as_table, is_series, series_table
+from neur2sp_jax.tables.table import Table
+from neur2sp_jax.text import decode, read_bytes, suffix
+
+_FORMS = "a list of numbers, a dictionary, series or frame by name, a Solution or a file"
+
+
+def named_vector(
+    given: Any,
+    names: Sequence[str],
+    what: str,
+    decimal: str | None = None,
+    ignore: Any = (),
+    *,
+    defaults: Array | None = None,
+    titles: Sequence[str] = VALUE,
+) -> Array:
+    """The values of `names`, in that order. Numbers without labels are returned as they are.
+
+    Args:
+        what: The argument, as messages name it.
+        defaults: The values of names that are left out. Without it, all must be given.
+        titles: What the column of values may be called, in a table that has several.
+    """
+    matcher, ignored = NameMatcher(names), ignored_titles(ignore, names)
+    if is_path(given):
+        what, given = str(given), _from_file(given, matcher)
+    table = given if isinstance(given, Table) else _from_object(given, what)
+    if table is None:
+        return as_floats(given, what, forms=_FORMS)
+    table = table.without(ignored, matcher)
+    place = table.name_column(matcher)
+    if place is None and not matcher.count(table.titles) and len(table.titles) > 1:
+        place = next((p for p in range(len(table.titles)) if table.is_label(p)), None)
+    labels, rows, values = (
+        _across(table, matcher, decimal)
+        if place is None
+        else _down(table, place, decimal, ignored, titles)
+    )
+    result = np.full(len(names), np.nan)
+    for label, row, value in zip(labels, rows, values, strict=True):
+        index = matcher.find(label)
+        where = table.source if row is None else f"{table.source}, row {row}, column name"
+        if index is None:
+            raise InputError(
+                f"{where}: {label[:60]!r} is not a first-stage variable"
+                f"{suggestion(label, names)}. Check its spelling."
+            )
+        if not np.isnan(result[index]):
+            raise InputError(f"{where}: {label!r} appears twice. Keep one.")
+        result[index] = value
+    missing = np.isnan(result)
+    if defaults is None and missing.any():
+        raise InputError(
+            f"{table.source} has no {'value' if place is None else 'row'} for "
+            f"{names[missing.argmax()]!r}. Give every first-stage variable."
+        )
+    return result if defaults is None else np.where(missing, defaults, result)
+
+
+def _across(
+    table: Table, matcher: NameMatcher, decimal: str | None
+) -> tuple[list[str], list[int | None], Array]:
+    if not table.titles:
+        return [], [], np.zeros(0)
+    if not matcher.count(table.titles) and table.header is not None:
+        raise table.error(table.header, "expected a table with the columns 'name' and 'value'.")
+    if len(table) != 1:
+        row = table.rows[1] if len(table) else table.header
+        raise table.error(row, "expected one row of values below the names. Keep exactly one.")
+    places = [
+        place
+        for place, title in enumerate(table.titles)
+        if matcher.find(title) is not None or not table.is_label(place)
+    ] or [0]
+    labels = [table.titles[place] for place in places]
+    return labels, [None] * len(places), table.numbers(places, decimal)[0]
+
+
+def _down(
+    table: Table, place: int, decimal: str | None, ignored: Collection[str], titles: Sequence[str]
+) -> tuple[list[str], list[int | None], Array]:
+    table = table.where(np.array([folded(t) not in ignored for t in table.texts(place)], bool))
+    others = [p for p in range(table.index, len(table.titles)) if p != place]
+    values = [p for p in table.titled(titles) if p in others][:1]
+    values = values or [p for p in others if not table.is_label(p)]
+    values = values or [p for p in others if folded(table.titles[p]) not in LABEL]
+    if len(values) != 1:
+        raise table.error(
+            table.header,
+            f"expected one column of values beside the names, not {len(values)}. Call it 'value', "
+            "or leave the others out with --ignore_columns (in Python, `ignore`).",
+        )
+    if not len(table):
+        raise table.error(table.header, "there is no row below this header. Add the values.")
+    return table.texts(place), table.rows.tolist(), table.numbers(values, decimal)[:, 0]
+
+
+def _from_object(given: Any, what: str) -> Table | None:
+    if is_series(given):
+        return series_table(given, what)
+    if isinstance(given, Mapping):
+        if np.ndim(given.get("x")) == 1 and "names" in given:
+            return _pairs(given["names"], given["x"], what)
+        if not any(hasattr(value, "__len__") for value in given.values()):
+            return _pairs(list(given), list(given.values()), what)
+    elif hasattr(given, "x") and hasattr(given, "names") and not hasattr(given, "columns"):
+        if given.x is None:
+            raise InputError(f"{what} is a result that holds no decision. Solve again first.")
+        return _pairs(given.names, given.x, what)
+    return as_table(given, what)
+
+
+def _pairs(labels: Any, values: Any, source: str) -> Table:
+    if not isinstance(labels, list | tuple) or len(labels) != len(values):
+        raise InputError(f"In {source}, x and names must be lists of one length.")
+    columns = (as_column(labels), as_column(values))
+    return Table(source, ("", ""), columns, np.arange(len(labels)) + 1, index=1)
+
+
+def _from_file(path: Any, matcher: NameMatcher) -> Any:
+    file = split_sheet(path)[0]
+    if suffix(file) == ".npy":
+        return open_array(file)
+    data = read_bytes(file)
+    if suffix(file) == ".json" or data[:400].strip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] == b"{":
+        return _from_json(file, decode(data, file), matcher)
+    return open_table(path, matcher)
+
+
+def _from_json(path: Path, text: str, matcher: NameMatcher) -> Any:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in found:
+                raise ValueError(f"{key!r} appears twice")
+            found[key] = value
+        return found
+
+    try:
+        content = json.loads(text, object_pairs_hook=unique)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}. Correct it.") from None
+    if isinstance(content, dict) and isinstance(x := content.get("x"), list | dict):
+        named = isinstance(x, list) and content.get("names") is not None
+        return _pairs(content["names"], x, str(path)) if named else x
+    if isinstance(content, dict) and (matcher.count(content) or "x" not in content):
+        return _pairs(list(content), list(content.values()), str(path))
+    if not isinstance(content, list):
+        raise InputError(
+            f'{path} holds no decision or costs. Expected {{"name": value, ...}}, or '
+            '{"x": [...]} as `solve` prints it.'
+        )
+    return content
