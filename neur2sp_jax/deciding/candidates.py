@@ -5,79 +5,134 @@ from dataclasses import replace
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.embedding.domain import Domain
-from neur2sp_jax.embedding.optimising import (
-    SurrogateModel,
-    affordable,
-    perturbed_optimum,
-    resampled,
-)
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.deciding.choice import Choice
+from neur2sp_jax.embedding.decision import BRANCH_WORK, rated
+from neur2sp_jax.embedding.diving import dive
+from neur2sp_jax.embedding.optimising import Question, SurrogateModel, affordable, resampled
+from neur2sp_jax.embedding.prediction import Predictor
 from neur2sp_jax.problem import ScenarioSet
-from neur2sp_jax.solvers import SolverOptions
 
 _WORK = 3.0
-_MAX_NOISE = 0.5
+_MAX_NOISE, _DIVE_NOISE = 0.5, 0.1
 _MAX_STEPPED = 500
 _SUSPECT_SHARE, _MAX_SUSPECTS = 0.1, 64
+_SAME = 1e-6  # Of a variable's size.
 
 
 def find_candidates(
-    model: SurrogateModel,
-    scenarios: ScenarioSet,
-    domain: Domain | None,
-    best: Array,
-    count: int,
-    options: SolverOptions,
-    rng: np.random.Generator,
+    choice: Choice, count: int, rng: np.random.Generator, deadline: Deadline
 ) -> Array:
-    """Up to `count` decisions, `best` first: the next best if binary, else a spread of optima."""
-    problem, network, found = model.problem, model.network, [best]
-    if problem.first.binary.all():
-        if (fewer := affordable(network, scenarios, rng)) is not scenarios:
-            model = SurrogateModel.build(problem, network, fewer, domain)
-        while len(found) < count:
-            model = model.without(found[-1])
-            x = model.solve(replace(options, work_limit=_WORK))[0]
-            if x is None:
-                break
-            found.append(x)
-        return np.array(found)
-    for noise in np.linspace(0, _MAX_NOISE, 2 * count - 1)[1:]:
-        subset = resampled(
-            scenarios, int(np.exp(rng.uniform(0, np.log(min(len(scenarios), 64) * 2)))), rng
-        )
-        x = perturbed_optimum(problem, network, subset, domain, noise, options, rng)
-        if x is not None:
-            blends = problem.first.snapped(
-                best + np.array([[0.25], [0.5], [0.75], [1]]) * (x - best)
-            )
-            found.extend(blends[problem.first.feasible(blends, 1e-9)])
-    whole = np.flatnonzero(problem.first.integer)[:_MAX_STEPPED]
-    steps = (np.arange(len(best)) == whole[:, None]).astype(float)
-    neighbours = np.vstack([best + steps, best - steps])
-    pool = np.vstack([*found, neighbours[problem.first.feasible(neighbours, 1e-9)]])
-    return pool[_spread(pool, model.predicted(pool), count)]
+    """Up to `count` decisions, the first choice first."""
+    if count == 1:
+        return choice.x[None]
+    if choice.search.dived:
+        return _dives_and_pool(choice, count, rng, deadline)
+    if choice.search.model.first.binary.all():
+        return _next_best(choice, count, rng, deadline)
+    return _spread_of_optima(choice, count, rng, deadline)
 
 
-def suspect_scenarios(model: SurrogateModel, scenarios: ScenarioSet, decisions: Array) -> Array:
+def suspect_scenarios(question: Question, decisions: Array) -> Array:
     """The scenarios in which the network expects the decisions to differ most unusually."""
-    contexts = model.network.encoder.encode_each(scenarios.values)
-    costs = np.array([model.network.head(x, contexts) for x in decisions])
-    surprise = (costs - np.median(costs, axis=1, keepdims=True)).std(
-        axis=0
-    ) * scenarios.probabilities
-    return np.argsort(-surprise)[: min(int(_SUSPECT_SHARE * len(scenarios)), _MAX_SUSPECTS)]
+    network, scenarios = question.predictor.network, question.scenarios
+    contexts = network.encoder.encode_each(scenarios.values)
+    costs = np.array([network.head(x, contexts) for x in decisions])
+    surprise = (costs - np.median(costs, axis=1, keepdims=True)).std(axis=0)
+    order = np.argsort(-surprise * scenarios.probabilities)
+    return order[: min(int(_SUSPECT_SHARE * len(scenarios)), _MAX_SUSPECTS)]
 
 
-def _spread(pool: Array, costs: Array, count: int) -> list[int]:
+def _next_best(choice: Choice, count: int, rng: np.random.Generator, deadline: Deadline) -> Array:
+    """For a binary first stage: the network's best, in order."""
+    model, found = choice.search.model, [choice.x]
+    question = model.question
+    fewer = affordable(question.predictor.network, question.scenarios, rng)
+    if fewer is not question.scenarios:
+        model = _model_for(choice, fewer)
+    options = replace(choice.options, work_limit=_WORK)
+    while len(found) < count:
+        attempt = model.without(found[-1]).settle(model.session(options), deadline)
+        if attempt.x is None:
+            break
+        model = attempt.model
+        found.append(model.first.snapped(attempt.x))
+    return np.array(found)
+
+
+def _dives_and_pool(
+    choice: Choice, count: int, rng: np.random.Generator, deadline: Deadline
+) -> Array:
+    """The pool's best members, and the ends of dives under slightly different costs."""
+    search, found = choice.search, [choice.x]
+    model, first_cost = search.model.relaxed(), search.model.question.problem.first_cost
+    members = [x for x in search.pool if not np.array_equal(x, choice.x)]
+    for noise in np.linspace(0, _DIVE_NOISE, max(count // 2, count - len(members))):
+        if deadline.passed:
+            break
+        factors = np.exp(noise * rng.normal(size=len(first_cost)))
+        x = dive(model.with_first_cost(factors * first_cost), search.session).x
+        found += [] if x is None else [x]
+    dives = _distinct(np.vstack([choice.x, rated(model.question, np.array(found))]))
+    share = max((count + 1) // 2, count - len(members))
+    return _distinct(np.vstack([dives[:share], *members, dives[share:]]))[:count]
+
+
+def _spread_of_optima(
+    choice: Choice, count: int, rng: np.random.Generator, deadline: Deadline
+) -> Array:
+    """Optima for other draws and costs, steps towards them, unit steps, and the pool's best."""
+    question, best, found = choice.search.model.question, choice.x, [choice.x[None]]
+    problem, first, scenarios = question.problem, question.problem.first, question.scenarios
+    options = replace(choice.options, gap=1e-3, work_limit=BRANCH_WORK)
+    weighted = scenarios
+    if not question.predictor.risk.neutral:  # A small draw has no tail, so draw the tail more.
+        weighted = ScenarioSet(scenarios.values, question.predictor.risk_weights(best))
+    for noise in np.linspace(0, _MAX_NOISE, 2 * count - 1)[1:]:
+        if deadline.passed:
+            break
+        size = int(np.exp(rng.uniform(0, np.log(min(len(scenarios), 64) * 2))))
+        subset = affordable(question.predictor.network, resampled(weighted, size, rng), rng)
+        model = _model_for(choice, subset, neutral=True)
+        factors = np.exp(noise * rng.normal(size=first.size))
+        x = model.with_first_cost(factors * problem.first_cost).solve(options, deadline)[0]
+        if x is not None:
+            found.append(first.snapped(best + np.array([[0.25], [0.5], [0.75], [1]]) * (x - best)))
+    whole = np.flatnonzero(first.integer)[:_MAX_STEPPED]
+    steps = (np.arange(len(best)) == whole[:, None]).astype(float)
+    others = np.vstack([*found, best + steps, best - steps])[1:]
+    members = rated(question, choice.members)[:count]
+    points = np.vstack([best, others[question.allowed(others)], members])
+    return points[_spread(points, question.predicted(points), count)]
+
+
+def _model_for(choice: Choice, draws: ScenarioSet, neutral: bool = False) -> SurrogateModel:
+    """The model with the costs of other scenarios, and the feasibility cuts of the real ones."""
+    question, region = choice.search.model.question, choice.search.region
+    network = question.predictor.network
+    predictor = Predictor(network, *network.contexts(draws))
+    if not neutral:
+        predictor = replace(predictor, risk=question.predictor.risk)
+    return SurrogateModel.of(replace(question, predictor=predictor), region.bounds, region.hull)
+
+
+def _distinct(points: Array) -> Array:
+    """Each point once, in order."""
+    size = abs(points).max(axis=0)
+    keys = np.round(points / np.where(size > 0, _SAME * size, 1)) + 0.0
+    return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
+
+
+def _spread(points: Array, costs: Array, count: int) -> list[int]:
     """Greedily pick points that are far from those picked, discounted by their predicted regret."""
-    scaled = pool / np.maximum(np.ptp(pool, axis=0), 1e-6 * (1 + abs(pool).max()))
+    width = np.ptp(points, axis=0)
+    scaled = points / np.where(width > _SAME * abs(points).max(axis=0), width, np.inf)
     regret = np.maximum(costs - costs.min(), 0)
-    merit = 1 / (1 + regret / max(regret.mean(), 1e-12))
-    chosen, distance = [0], np.full(len(pool), np.inf)
+    merit = 1 / (1 + regret / (regret.mean() or 1.0))
+    chosen, distance = [0], np.full(len(points), np.inf)
     while len(chosen) < count:
         distance = np.minimum(distance, abs(scaled - scaled[chosen[-1]]).mean(axis=1))
-        if distance.max() <= 1e-6:
+        if distance.max() <= _SAME:
             break
         chosen.append(int((distance * merit).argmax()))
     return chosen

@@ -1,13 +1,17 @@
-"""Races decisions on common scenarios, dropping clear losers early."""
+"""Races decisions on common scenarios, dropping clear losers and those without a recourse."""
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import OutOfTime
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
+from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.solvers import Status
 
 RACE_WORK = 0.15
 """The work limit on a recourse MIP during the race. The leader and the first choice get more."""
@@ -16,14 +20,73 @@ _FIRST_DRAW = 16
 _STANDARD_ERRORS = 3.0
 _COSTLY_STANDARD_ERRORS, _COSTLY_SHARE = 1.5, 0.01  # Once this share of solves hits the limit.
 _FULL_RETRIES = 4  # Per 100 scenarios. More stopped solves share the work of this many.
+_ROUNDING = 1e-9  # Of a cost's size.
 
 
 @dataclass(frozen=True, eq=False)
 class Race:
-    """The finishers' evaluations by position, and how many scenarios each decision saw."""
+    """By position: the finishers' evaluations, how many scenarios each decision saw, and for
+    those without a recourse a scenario that shows it. `stopped` if the deadline ended the race."""
 
     finishers: dict[int, Evaluation]
     seen: Array
+    infeasible: dict[int, int]
+    stopped: bool
+
+
+class _Table:
+    """What is known so far of each decision in each scenario. No pair is solved twice."""
+
+    def __init__(self, evaluator: Evaluator, decisions: Array, scenarios: ScenarioSet) -> None:
+        work = min(evaluator.options.work_limit or np.inf, RACE_WORK)
+        self.evaluator = replace(evaluator, options=replace(evaluator.options, work_limit=work))
+        self.decisions, self.scenarios = decisions, scenarios
+        self.totals = np.full((len(decisions), len(scenarios)), np.nan)
+        self.seen = np.zeros(self.totals.shape, bool)
+        self.infeasible: dict[int, int] = {}
+        self.costly = False
+        self._parts: list[list[tuple[Array, Outcomes]]] = [[] for _ in decisions]
+
+    def fill(self, alive: Array, chosen: Array) -> Array:
+        """Solve the `alive` decisions in the `chosen` scenarios. Returns those with a recourse."""
+        rows, columns = np.nonzero(~self.seen[np.ix_(alive, chosen)])
+        if len(rows):
+            self._solve(alive[rows], chosen[columns])
+        return self.feasible(alive)
+
+    def feasible(self, among: Array) -> Array:
+        """Those decisions that are not known to lack a recourse."""
+        return among[~np.isin(among, list(self.infeasible))]
+
+    def finishers(self) -> dict[int, Evaluation]:
+        """The decisions that have a cost in every scenario."""
+        found = {}
+        for index in np.flatnonzero(~np.isnan(self.totals).any(axis=1)).tolist():
+            numbers, parts = zip(*self._parts[index], strict=True)
+            outcomes = join(parts).take(np.argsort(np.concatenate(numbers)))
+            found[index] = self.evaluator.evaluation(
+                self.decisions[index], self.scenarios, outcomes
+            )
+        return found
+
+    def _solve(self, rows: Array, numbers: Array) -> None:
+        evaluator, x = self.evaluator, self.decisions[rows]
+        values = self.scenarios.values[numbers]
+        batch = replace(evaluator.batch(x[:1], values), decisions=x)
+        outcomes = evaluator.workers.solve(batch)
+        if (outcomes.failed & outcomes.limited).any():
+            evaluator.deadline.check()
+        lacking = outcomes.status == Status.INFEASIBLE
+        rest = np.flatnonzero(~lacking)
+        parts = batch.part(rest), outcomes.take(rest)
+        require_values(evaluator.problem, *parts, evaluator.folder, numbers[rest])
+        self.infeasible |= dict(zip(rows[lacking].tolist(), numbers[lacking].tolist(), strict=True))
+        self.totals[rows, numbers] = x @ evaluator.problem.first_cost + outcomes.values
+        self.seen[rows, numbers] = True
+        self.costly = self.costly or bool(outcomes.limited.mean() > _COSTLY_SHARE)
+        for index in np.unique(rows):
+            own = np.flatnonzero(rows == index)
+            self._parts[index].append((numbers[own], outcomes.take(own)))
 
 
 def race(
@@ -33,46 +96,63 @@ def race(
     suspects: Array,
     rng: np.random.Generator,
 ) -> Race:
-    """Evaluate `decisions` on ever more scenarios. The first one always finishes.
+    """Evaluate `decisions` on ever more scenarios. The first one finishes if it has a recourse.
 
     The scenarios in `suspects` are solved first and counted exactly. They should be those in which
     the decisions may differ most, such as rare shortages, which a random sample would miss.
     """
-    work = min(evaluator.options.work_limit or np.inf, RACE_WORK)
-    quick = replace(evaluator, options=replace(evaluator.options, work_limit=work))
-    weights, count = scenarios.probabilities, len(scenarios)
-    priority = np.log(np.maximum(weights, 1e-300)) + rng.gumbel(size=count)
-    priority[suspects] = np.inf
-    order = np.argsort(-priority, kind="stable")
-    first_costs = decisions @ evaluator.problem.first_cost
-    totals = np.full((len(decisions), count), np.nan)
-    parts: list[list[Outcomes]] = [[] for _ in decisions]
-    alive, done, costly = np.arange(len(decisions)), 0, False
-    while done < count:
-        drawn = max(_FIRST_DRAW, int(1.5 * (done - len(suspects))))
-        end = count if len(alive) == 1 else min(count, len(suspects) + drawn)
-        chosen = order[done:end]
-        batch = quick.batch(decisions[alive], scenarios.values[chosen])
-        outcomes = quick.solve(batch, np.tile(chosen, len(alive)))
-        for place, index in enumerate(alive):
-            parts[index].append(
-                outcomes.take(slice(place * len(chosen), (place + 1) * len(chosen)))
-            )
-            totals[index, done:end] = first_costs[index] + parts[index][-1].values
-        done = end
-        if done < count:
-            costly = costly or bool(outcomes.limited.mean() > _COSTLY_SHARE)
-            margin = _COSTLY_STANDARD_ERRORS if costly else _STANDARD_ERRORS
-            losing = _clear_losers(totals[alive, :done], weights[order], len(suspects), margin)
-            alive = alive[~losing | (alive == 0)]
-    finishers = {
-        index: evaluator.evaluation(
-            decisions[index], scenarios, join(parts[index]).take(np.argsort(order))
-        )
-        for index in alive.tolist()
-    }
-    seen = (~np.isnan(totals)).sum(axis=1)
-    return Race(_sharpened(evaluator, scenarios, finishers), seen)
+    table, stopped = _Table(evaluator, decisions, scenarios), False
+    noise = rng.gumbel(size=len(scenarios))
+    noise[suspects] = np.inf
+    try:
+        table.fill(np.zeros(1, int), np.arange(len(scenarios)))  # In hand, if time runs out.
+        (_race_means if evaluator.risk.neutral else _race_tails)(table, noise)
+    except OutOfTime:
+        stopped = True
+    finishers = _sharpened(evaluator, scenarios, table.finishers())
+    return Race(finishers, table.seen.sum(axis=1), table.infeasible, stopped)
+
+
+def _race_means(table: _Table, noise: Array) -> None:
+    """All against all. Whoever lost to a decision that then lacks a recourse runs again."""
+    everyone, lacking = np.arange(len(table.decisions)), -1
+    while lacking < len(table.infeasible):
+        lacking = len(table.infeasible)
+        _heat(table, table.feasible(everyone), table.scenarios.probabilities, noise)
+
+
+def _race_tails(table: _Table, noise: Array) -> None:
+    """Each in turn against the best so far, whose cost is known in every scenario.
+
+    The leader's measure is its mean under its own tail weights, and any rival's measure is at least
+    its mean under those weights. So a rival that loses on that mean loses on the measure. The
+    leader's tail is counted exactly, and only the rest is sampled.
+    """
+    risk, probabilities = table.evaluator.risk, table.scenarios.probabilities
+    for rival in range(1, len(table.decisions)):
+        complete = np.flatnonzero(~np.isnan(table.totals).any(axis=1))
+        if not len(complete):
+            _heat(table, np.array([rival]), probabilities, noise)
+            continue
+        leader = complete[risk.value(table.totals[complete], probabilities).argmin()]
+        costs, certain = table.totals[leader], noise.copy()
+        certain[risk.tail_weights(costs, probabilities) > 0] = np.inf
+        _heat(table, np.array([leader, rival]), risk.weights(costs, probabilities), certain)
+
+
+def _heat(table: _Table, alive: Array, weights: Array, noise: Array) -> None:
+    """Race on the mean under `weights`. Scenarios whose `noise` is infinite are counted exactly."""
+    order = np.argsort(-(np.log(np.maximum(weights, np.finfo(float).tiny)) + noise), kind="stable")
+    exact, done, count = int(np.isinf(noise).sum()), 0, len(order)
+    while done < count and len(alive):
+        drawn = max(_FIRST_DRAW, int(1.5 * (done - exact)))
+        end = count if len(alive) == 1 else min(count, exact + drawn)
+        alive, done = table.fill(alive, order[done:end]), end
+        if done < count and len(alive):
+            margin = _COSTLY_STANDARD_ERRORS if table.costly else _STANDARD_ERRORS
+            totals = table.totals[np.ix_(alive, order[:done])]
+            losing = _clear_losers(totals, weights[order], exact, margin)
+            alive = alive[~losing | table.seen[alive].all(axis=1)]
 
 
 def _clear_losers(totals: Array, weights: Array, exact: int, margin: float) -> Array:
@@ -83,27 +163,34 @@ def _clear_losers(totals: Array, weights: Array, exact: int, margin: float) -> A
     leader = estimates.argmin()
     spread = (totals - totals[leader])[:, exact:].std(axis=1, ddof=1)
     error = spread * np.sqrt(rest.sum() ** 2 / (done - exact) + rest @ rest)
-    return estimates - estimates[leader] > margin * error + 1e-9
+    return estimates - estimates[leader] > margin * error + _ROUNDING * abs(totals[leader]).mean()
 
 
 def _sharpened(
     evaluator: Evaluator, scenarios: ScenarioSet, finishers: dict[int, Evaluation]
 ) -> dict[int, Evaluation]:
     """Give the stopped solves more work: the leader's, and the first choice's if it could win."""
-    result, limit = dict(finishers), evaluator.options.work_limit
+    result = dict(finishers)
+    if not finishers:
+        return result
     leader = min(finishers, key=lambda index: finishers[index].cost)
-    for index in dict.fromkeys((leader, 0)):
-        x, old = finishers[index].x, finishers[index].outcomes
-        stopped = np.flatnonzero(old.limited)
-        if not len(stopped) or finishers[index].bound > result[leader].cost:
-            continue
-        share = float(np.clip(_FULL_RETRIES * max(1, len(old) / 100) / len(stopped), 0.1, 1))
-        patient = replace(
-            evaluator, options=replace(evaluator.options, work_limit=limit and share * limit)
-        )
-        new = patient.solve(patient.batch(x[None], scenarios.values[stopped]), stopped)
-        rows = np.arange(len(old))
-        better = new.values <= old.values[stopped] + 1e-9 * abs(new.values)
-        rows[stopped[better]] = len(old) + np.flatnonzero(better)
-        result[index] = evaluator.evaluation(x, scenarios, join([old, new]).take(rows))
+    with contextlib.suppress(OutOfTime):
+        for index in dict.fromkeys((leader, 0)):
+            if index in finishers and finishers[index].bound <= result[leader].cost:
+                result[index] = _retried(evaluator, scenarios, finishers[index])
     return result
+
+
+def _retried(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
+    old, limit = start.outcomes, evaluator.options.work_limit
+    stopped = np.flatnonzero(old.limited)
+    if not len(stopped):
+        return start
+    share = float(np.clip(_FULL_RETRIES * max(1, len(old) / 100) / len(stopped), 0.1, 1))
+    options = replace(evaluator.options, work_limit=limit and share * limit)
+    patient = replace(evaluator, options=options)
+    new = patient.solve(patient.batch(start.x[None], scenarios.values[stopped]), stopped)
+    rows = np.arange(len(old))
+    better = new.values <= old.values[stopped] + _ROUNDING * abs(new.values)
+    rows[stopped[better]] = len(old) + np.flatnonzero(better)
+    return evaluator.evaluation(start.x, scenarios, join([old, new]).take(rows))

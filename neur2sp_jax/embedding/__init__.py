@@ -1,8 +1,9 @@
 """The surrogate and its LP and MIP formulations. Imports no JAX, Flax or Orbax."""
 
 from neur2sp_jax.embedding.domain import ExtrapolationWarning
-from neur2sp_jax.embedding.formulation import Formulation, formulate
+from neur2sp_jax.embedding.formulation import formulate
 from neur2sp_jax.embedding.gurobi import SurrogateConstraints, add_surrogate
+from neur2sp_jax.embedding.rows import Formulation
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
 
 __all__ = [

@@ -8,10 +8,11 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.problem import ScenarioSet
 
 _MARGIN = 0.1  # Of the training range: fresh draws from the same distribution stay within it.
+_ROUNDING = 1e-9  # Of a value's size.
 
 
 class ExtrapolationWarning(UserWarning):
-    """The scenarios lie outside what the surrogate was trained on."""
+    """The scenarios or the decision lie outside what the surrogate was trained on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,13 @@ class Domain:
         """`box` or `hull`."""
         return "hull" if len(self.points) else "box"
 
+    def narrowed(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Bounds on the whole decision, cut down to this domain's box."""
+        lower, upper = lower.copy(), upper.copy()
+        lower[self.columns] = np.maximum(lower[self.columns], self.lower)
+        upper[self.columns] = np.minimum(upper[self.columns], self.upper)
+        return lower, upper
+
 
 @dataclass(frozen=True, eq=False)
 class ScenarioRange:
@@ -68,7 +76,7 @@ class ScenarioRange:
     def complaint(self, scenarios: ScenarioSet, names: tuple[str, ...]) -> str | None:
         """A warning if some scenarios lie clearly outside the range."""
         values = scenarios.values
-        margin = _MARGIN * (self.upper - self.lower) + 1e-9 * (1 + abs(self.upper))
+        margin = _MARGIN * (self.upper - self.lower) + _ROUNDING * abs(self.upper)
         margin[-1] *= 3
         low, high = self.lower - margin, self.upper + margin
         level = _level(values, self.mean, self.deviation)
@@ -90,6 +98,6 @@ class ScenarioRange:
 
 
 def _level(values: Array, mean: Array, deviation: Array) -> Array:
-    varies = deviation > 1e-9 * (1 + abs(mean))
+    varies = deviation > _ROUNDING * abs(mean)
     weights = np.divide(1 / len(mean), deviation, out=np.zeros_like(mean), where=varies)
     return values @ weights - mean @ weights

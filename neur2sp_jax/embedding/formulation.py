@@ -1,38 +1,24 @@
 """The pure builder: weights, contexts and bounds in, sparse matrices out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.embedding import tail
+from neur2sp_jax.embedding.copies import copied, distinct
 from neur2sp_jax.embedding.domain import Domain
 from neur2sp_jax.embedding.network import Network
-from neur2sp_jax.embedding.pooling import DEFAULT_PIECES, pooled_pieces
+from neur2sp_jax.embedding.pooling import DEFAULT_PIECES, EXACT_UP_TO, pooled_pieces
+from neur2sp_jax.embedding.prediction import Predictor
+from neur2sp_jax.embedding.rows import Formulation, definitions, extended
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem import CVaR, as_risk
 
-MAX_COPIED_NEURONS = {"icnn": 200_000, "relu": 20_000}
-"""Contexts x neurons, for heads that need one copy per context."""
-
-
-@dataclass(frozen=True, eq=False)
-class Formulation:
-    """`row_lower <= matrix @ [x, v] <= row_upper` for new variables `v`.
-
-    `lower`, `upper` and `integer` describe `v`, and `v[output]` is the predicted cost. For an ICNN
-    that holds only while the output is pushed down, and pooling may lose up to `error_bound`.
-    """
-
-    matrix: Sparse
-    row_lower: Array
-    row_upper: Array
-    lower: Array
-    upper: Array
-    integer: Array
-    output: int
-    error_bound: float = 0.0
+_USUAL_WEIGHT = 2.0**12
+"""Input weights within this factor of one are far from the sizes at which solvers drop entries."""
 
 
 def formulate(
@@ -45,14 +31,21 @@ def formulate(
     names: Sequence[str] = (),
     domain: Domain | None = None,
     pieces: int = DEFAULT_PIECES,
+    risk: CVaR | None = None,
+    near: Array | None = None,
+    minimised: bool = False,
 ) -> Formulation:
     """The weighted mean of the head over `contexts` `(k, e)`, as an LP or, for ReLU, a MIP.
 
     Args:
-        lower, upper: Bounds on `x`. Only the MIP uses them, and needs them finite.
+        lower, upper: Bounds on `x`. The MIP needs them finite.
         names: The names of `x`, for errors.
         domain: Rows that keep `x` where the network has data.
         pieces: The mean number of rows a neuron when a one-hidden-layer ICNN pools many contexts.
+        risk: Replaces the mean. The output must then be pushed down, whatever the network.
+        near: Decisions `(K, n)`, the likeliest last, at which a pooled `risk` is made exact. The
+            default is a spread of points within the bounds.
+        minimised: Promises that the output is pushed down, which saves a ReLU network binaries.
     """
     expected = (network.decision_size, len(network.layers[0].context))
     if (len(lower), *contexts.shape) != (expected[0], len(weights), expected[1]):
@@ -63,18 +56,22 @@ def formulate(
     if pieces < 1:
         raise InputError(f"pieces is {pieces}; give a positive number.")
     if domain is not None:
-        lower, upper = lower.copy(), upper.copy()
-        lower[domain.columns] = np.maximum(lower[domain.columns], domain.lower)
-        upper[domain.columns] = np.minimum(upper[domain.columns], domain.upper)
-    if pools(network) and len(weights) > 1:
+        lower, upper = domain.narrowed(lower, upper)
+    predictor = Predictor(_in_input_units(network), contexts, weights, as_risk(risk))
+    network = predictor.network
+    if needs_tangents(predictor, pieces):
+        near = tail.spread_points(lower, upper) if near is None else near
+        focus = tail.focus(predictor, near)
+        pooled = _pooled(network, contexts[focus > 0], focus[focus > 0], pieces)
+        result = tail.above_tangents(pooled, predictor, near, focus, (lower, upper))
+    elif pools(network) and len(weights) > 1 and predictor.risk.neutral:
         result = _pooled(network, contexts, weights, pieces)
     else:
-        contexts, weights = _distinct(network, contexts, weights)
-        graph = _unrolled(network, contexts, weights)
-        if network.kind == "icnn":
-            result = _epigraph(*graph)
-        else:
-            result = _big_m(*graph, *_activation_bounds(network, contexts, lower, upper, names))
+        contexts, weights = distinct(network, contexts, weights)
+        mean = predictor.risk.neutral
+        mixing = sp.csr_array(weights[None]) if mean else sp.eye_array(len(weights), format="csr")
+        result = copied(network, contexts, mixing, (lower, upper), names, minimised)
+        result = result if mean else tail.above_outputs(result, weights, predictor.risk)
     return result if domain is None else _within(result, domain, network.decision_size)
 
 
@@ -83,116 +80,24 @@ def pools(network: Network) -> bool:
     return network.kind == "icnn" and len(network.layers) == 2
 
 
-def _distinct(network: Network, contexts: Array, weights: Array) -> tuple[Array, Array]:
-    if len(weights) > 1:
-        contexts, group = np.unique(contexts, axis=0, return_inverse=True)
-        weights = np.bincount(group.ravel(), weights)
-    neurons, limit = (
-        sum(layer.width for layer in network.layers[:-1]),
-        MAX_COPIED_NEURONS[network.kind],
+def needs_tangents(predictor: Predictor, pieces: int) -> bool:
+    """Whether the model holds a tail measure from below, and not by a copy for each scenario."""
+    many = len(predictor.weights) > max(pieces, EXACT_UP_TO)
+    return many and pools(predictor.network) and not predictor.risk.neutral
+
+
+def _in_input_units(network: Network) -> Network:
+    """The same function, with neurons in the units of `x` if those are far from one."""
+    sizes = abs(network.layers[0].decision).max(axis=1)
+    typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+    if 1 / _USUAL_WEIGHT <= typical <= _USUAL_WEIGHT:
+        return network
+    factor, (*hidden, last) = 2.0 ** -np.round(np.log2(typical)), network.layers
+    scaled = (
+        replace(h, decision=factor * h.decision, context=factor * h.context, bias=factor * h.bias)
+        for h in hidden
     )
-    if len(weights) > 1 and len(weights) * neurons > limit:
-        raise InputError(
-            f"This head needs one copy of its {neurons} neurons for each of {len(weights):,} "
-            f"scenarios, beyond the limit of {limit:,} neurons. Use at most {limit // neurons} "
-            "scenarios, a one-hidden-layer ICNN, or the recipe 'paper'."
-        )
-    return contexts, weights
-
-
-def _unrolled(network: Network, contexts: Array, weights: Array) -> tuple[Sparse, Array]:
-    """Every copy's pre-activations, then the output, as `matrix @ [x, z] + offset`."""
-    *hidden, last = network.layers
-    copies, depth = len(weights), len(hidden)
-    blocks: list[list[Any]] = [[None] * (depth + 1) for _ in range(depth + 1)]
-    for index, layer in enumerate(hidden):
-        blocks[index][0] = sp.coo_array(np.tile(layer.decision.T, (copies, 1)))
-        if index:
-            blocks[index][index] = sp.kron(sp.eye_array(copies), layer.hidden.T, format="coo")
-    blocks[depth][0] = sp.coo_array(weights.sum() * last.decision.T)
-    blocks[depth][depth] = sp.coo_array(np.kron(weights[None], last.hidden.T))
-    offsets = [(contexts @ layer.context + layer.bias).ravel() for layer in network.layers]
-    return sp.block_array(blocks, format="csr"), np.concatenate(
-        [*offsets[:-1], [weights @ offsets[-1]]]
-    )
-
-
-def _definitions(graph: Sparse) -> Sparse:
-    """`[z, output] - graph @ [x, z]`, over the columns `[x, z, output]`."""
-    rows, columns = graph.shape[0], graph.shape[1] + 1
-    widened = sp.csr_array((graph.data, graph.indices, graph.indptr), (rows, columns))
-    return sp.eye_array(rows, columns, k=columns - rows, format="csr") - widened
-
-
-def _epigraph(graph: Sparse, offset: Array) -> Formulation:
-    """`z >= pre-activation` and `z >= 0`. The output is linear and free."""
-    neurons = len(offset) - 1
-    return Formulation(
-        _definitions(graph),
-        row_lower=offset,
-        row_upper=np.append(np.full(neurons, np.inf), offset[-1]),
-        lower=np.append(np.zeros(neurons), -np.inf),
-        upper=np.full(neurons + 1, np.inf),
-        integer=np.zeros(neurons + 1, bool),
-        output=neurons,
-    )
-
-
-def _activation_bounds(
-    network: Network, contexts: Array, lower: Array, upper: Array, names: Sequence[str]
-) -> tuple[Array, Array]:
-    """Interval bounds on every pre-activation, in the order of `_unrolled`."""
-    unbounded = ~np.isfinite(lower) | ~np.isfinite(upper)
-    if unbounded.any():
-        index = int(unbounded.argmax())
-        raise InputError(
-            f"The variable {names[index] if len(names) else index} has the bounds "
-            f"[{lower[index]}, {upper[index]}], and a ReLU network's MIP needs finite ones. "
-            "Bound it, or use an ICNN."
-        )
-    centre, radius = (upper + lower) / 2, abs(upper - lower) / 2
-    low = high = np.zeros((len(contexts), 0))
-    lows, highs = [], []
-    for layer in network.layers[:-1]:
-        low, high = np.maximum(low, 0), np.maximum(high, 0)
-        middle = (high + low) / 2 @ layer.hidden + centre @ layer.decision
-        middle = middle + contexts @ layer.context + layer.bias
-        spread = (high - low) / 2 @ abs(layer.hidden) + radius @ abs(layer.decision)
-        low, high = middle - spread, middle + spread
-        lows.append(low.ravel())
-        highs.append(high.ravel())
-    return np.concatenate(lows), np.concatenate(highs)
-
-
-def _big_m(graph: Sparse, offset: Array, low: Array, high: Array) -> Formulation:
-    """`z - s = pre-activation`, `z <= high b`, `s <= -low (1 - b)`, for a binary `b`.
-
-    A neuron that is always off is left out, and one that is always on needs no `s` or `b`.
-    """
-    inputs = graph.shape[1] - len(low)
-    alive = np.append(high > 0, True)
-    definitions = _definitions(graph)[alive][:, np.append(np.ones(inputs, bool), alive)]
-    low, high, offset = low[alive[:-1]], high[alive[:-1]], offset[alive]
-    switching = np.flatnonzero(low < 0)
-    count, identity = len(switching), sp.eye_array(len(switching))
-    pick = sp.eye_array(len(offset), format="csr")[switching]
-    matrix = sp.block_array(
-        [
-            [definitions, -pick.T, None],
-            [sp.hstack([sp.csr_array((count, inputs)), pick]), None, identity * -high[switching]],
-            [None, identity, identity * -low[switching]],
-        ],
-        format="csr",
-    )
-    return Formulation(
-        matrix,
-        row_lower=np.append(offset, np.full(2 * count, -np.inf)),
-        row_upper=np.concatenate([offset, np.zeros(count), -low[switching]]),
-        lower=np.concatenate([np.zeros(len(low)), [-np.inf], np.zeros(2 * count)]),
-        upper=np.concatenate([np.full(len(offset) + count, np.inf), np.ones(count)]),
-        integer=np.arange(len(offset) + 2 * count) >= len(offset) + count,
-        output=len(low),
-    )
+    return replace(network, layers=(*scaled, replace(last, hidden=last.hidden / factor)))
 
 
 def _pooled(network: Network, contexts: Array, weights: Array, pieces: int) -> Formulation:
@@ -217,7 +122,7 @@ def _pooled(network: Network, contexts: Array, weights: Array, pieces: int) -> F
     values = np.append(-chosen.slope, np.ones(count))
     above = sp.csr_array((values, (rows, columns)), (count, inputs + 2 * neurons + 1))
     return Formulation(
-        sp.vstack([_definitions(graph)[defined], above], format="csr"),
+        sp.vstack([definitions(graph)[defined], above], format="csr"),
         row_lower=np.append(sides, chosen.intercept),
         row_upper=np.append(sides, np.full(count, np.inf)),
         lower=np.repeat([-np.inf, 0.0, -np.inf], [neurons, neurons, 1]),
@@ -231,21 +136,9 @@ def _pooled(network: Network, contexts: Array, weights: Array, pieces: int) -> F
 def _within(base: Formulation, domain: Domain, inputs: int) -> Formulation:
     """Add the box as rows, or the hull as a convex combination of its points."""
     pick = sp.eye_array(inputs, base.matrix.shape[1], format="csr")[domain.columns]
-    count = len(domain.points)
-    blocks, low, high = [[base.matrix], [pick]], domain.lower, domain.upper
-    if count:
-        mixture = [
-            [pick, sp.coo_array(-domain.points.T)],
-            [None, sp.coo_array(np.ones((1, count)))],
-        ]
-        blocks = [[base.matrix, None], *mixture]
-        low = high = np.append(np.zeros(len(domain.columns)), 1.0)
-    return replace(
-        base,
-        matrix=sp.block_array(blocks, format="csr"),
-        row_lower=np.append(base.row_lower, low),
-        row_upper=np.append(base.row_upper, high),
-        lower=np.append(base.lower, np.zeros(count)),
-        upper=np.append(base.upper, np.ones(count)),
-        integer=np.append(base.integer, np.zeros(count, bool)),
-    )
+    count, size = domain.points.shape
+    if not count:
+        return extended(base, np.zeros(0), pick, np.zeros((size, 0)), domain.lower, domain.upper)
+    pick.resize((size + 1, pick.shape[1]))
+    mixture, sides = np.vstack([-domain.points.T, np.ones(count)]), np.append(np.zeros(size), 1.0)
+    return extended(base, np.zeros(count), pick, mixture, sides, sides)

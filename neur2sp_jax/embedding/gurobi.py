@@ -5,18 +5,23 @@ from typing import IO, Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.embedding.formulation import Formulation, formulate
+from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.embedding.formulation import formulate, needs_tangents
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
+from neur2sp_jax.embedding.prediction import Predictor
+from neur2sp_jax.embedding.rows import Formulation, extended
 from neur2sp_jax.embedding.surrogate import Surrogate
+from neur2sp_jax.embedding.tail import TANGENTS
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.frontends.gurobi_objects import flatten, variable_bounds
-from neur2sp_jax.problem import as_scenarios
+from neur2sp_jax.problem import CVaR, ScenarioSet, as_risk, as_scenarios
+
+_TIGHT = 1e-6  # Of the output's size: as close as a solver meets a row.
 
 
 @dataclass(frozen=True, eq=False)
 class SurrogateConstraints:
-    """What `add_surrogate` put in a model. `output` is the predicted expected recourse, a `Var`."""
+    """What `add_surrogate` put in a model. `output` is the predicted recourse, a `Var`."""
 
     output: Any
     _model: Any
@@ -25,6 +30,8 @@ class SurrogateConstraints:
     _formulation: Formulation
     _inputs: list[Any]
     _added: list[Any]
+    _risk: CVaR | None = None
+    _tangents: bool = False
 
     @property
     def error_bound(self) -> float:
@@ -36,13 +43,26 @@ class SurrogateConstraints:
 
         More than `error_bound` means that nothing pushes an ICNN's output in the right direction.
         """
-        if not self._added or self._model.SolCount == 0:
-            raise InputError(
-                "There is no solution with this surrogate. Call model.optimize() first."
-            )
-        x = np.array(self._model.getAttr("X", self._inputs))
-        cost = float(self._surrogate.network.expected(x, *self._contexts))
-        return float(abs(self.output.X - (-cost if self._surrogate.maximize else cost)))
+        cost = float(self._predictor.value(self._decision()))
+        return float(abs(self._sign * self.output.X - cost))
+
+    def tighten(self) -> bool:
+        """Under a pooled `risk`, add the row that makes `output` exact at the model's solution.
+
+        Returns whether one was needed. If so, optimise again.
+        """
+        x = self._decision()
+        if not self._tangents:
+            return False
+        slope, intercept = self._predictor.tangent(x)
+        reached = self._sign * self.output.X
+        allowed = _TIGHT * (abs(slope) @ abs(x) + abs(intercept))
+        if slope @ x + intercept - reached <= max(allowed, self._model.Params.FeasibilityTol):
+            return False
+        row, variables = np.append(-slope, self._sign)[None], [*self._inputs, self.output]
+        self._added.append(self._model.addMConstr(row, variables, ">", np.array([intercept])))
+        self._model.update()
+        return True
 
     def print_stats(self, file: IO[str] | None = None) -> None:
         """Print the size of what was added."""
@@ -62,6 +82,21 @@ class SurrogateConstraints:
             self._model.remove(self._added.pop())
         self._model.update()
 
+    @property
+    def _sign(self) -> int:
+        return -1 if self._surrogate.maximize else 1
+
+    @property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._surrogate.network, *self._contexts, as_risk(self._risk))
+
+    def _decision(self) -> Array:
+        if not self._added or self._model.SolCount == 0:
+            raise InputError(
+                "There is no solution with this surrogate. Call model.optimize() first."
+            )
+        return np.array(self._model.getAttr("X", self._inputs))
+
 
 def add_surrogate(
     model: Any,
@@ -72,12 +107,15 @@ def add_surrogate(
     domain: bool = True,
     pieces: int = DEFAULT_PIECES,
     name: str = "recourse",
+    risk: CVaR | None = None,
+    minimised: bool = False,
 ) -> SurrogateConstraints:
     """Embed the expected recourse for `scenarios` in a gurobipy `model`.
 
     An ICNN adds only continuous variables, and its `output` equals the network only while it is
     minimised or bounded from above (the reverse for a maximising problem). A ReLU network adds
-    binaries, with constants taken from the bounds that `x` has now.
+    binaries, with constants taken from the bounds that `x` has now. The surrogate's
+    feasibility cuts for these scenarios are added too.
 
     Args:
         x: The first-stage variables, as an `MVar`, a list or a `tupledict`, in the order of
@@ -85,6 +123,9 @@ def add_surrogate(
         scenarios: A `ScenarioSet`, an `(S, d)` array or a data frame.
         domain: Whether to keep `x` in the surrogate's stored domain, if it has one.
         pieces: Rows per neuron under scenario pooling. At `S` or more the model is exact.
+        risk: A `CVaR` in place of the mean. Where it is pooled, see `tighten`.
+        minimised: Promises that `output` is only pushed in the good direction, for which a ReLU
+            network needs about half the binaries.
     """
     import gurobipy as gp
 
@@ -104,14 +145,24 @@ def add_surrogate(
     given = as_scenarios(scenarios, surrogate.scenario_names)
     surrogate.warn_if_outside(given)
     contexts = surrogate.network.contexts(given)
+    predictor = Predictor(surrogate.network, *contexts, as_risk(risk))
+    bounds, tangents = variable_bounds(model, inputs), needs_tangents(predictor, pieces)
+    cuts = _feasibility_rows(surrogate, given, *bounds)
     added = formulate(
         surrogate.network,
         *contexts,
-        *variable_bounds(model, inputs),
+        *bounds,
         names=names,
         domain=surrogate.domain if domain else None,
         pieces=pieces,
+        risk=risk,
+        near=_likely_decisions(surrogate, predictor) if tangents else None,
+        minimised=minimised,
     )
+    if cuts is not None:
+        cuts[0].resize((len(cuts[1]), added.matrix.shape[1]))
+        none = np.zeros((len(cuts[1]), 0))
+        added = extended(added, np.zeros(0), cuts[0], none, np.full(len(none), -np.inf), cuts[1])
     matrix = added.matrix
     if surrogate.maximize:  # The output is free, so negating its column negates the variable.
         matrix = matrix.copy()
@@ -123,5 +174,31 @@ def add_surrogate(
     model.update()
     output = columns[added.output]
     return SurrogateConstraints(
-        output, model, surrogate, contexts, added, inputs, [variables, rows]
+        output, model, surrogate, contexts, added, inputs, [variables, rows], risk, tangents
     )
+
+
+def _likely_decisions(surrogate: Surrogate, predictor: Predictor) -> Array | None:
+    """The pool's best members, the best last."""
+    pool, first_cost = surrogate.pool, surrogate.first_cost
+    if pool is None or first_cost is None or not len(pool):
+        return None
+    totals = pool @ first_cost + predictor.thinned(pool.mean(axis=0)).value(pool)
+    return pool[np.argsort(-totals, kind="stable")[-TANGENTS:]]
+
+
+def _feasibility_rows(
+    surrogate: Surrogate, scenarios: ScenarioSet, lower: Array, upper: Array
+) -> tuple[Sparse, Array] | None:
+    """The rows `matrix @ x <= sides`, unless the bounds on `x` already make one impossible."""
+    if surrogate.feasibility is None or not surrogate.feasibility.count:
+        return None
+    matrix, sides = surrogate.feasibility.rows(scenarios)
+    terms = matrix.copy()
+    terms.data *= np.where(terms.data > 0, lower[terms.indices], upper[terms.indices])
+    if (terms.sum(axis=1) - sides > _TIGHT * (abs(terms).sum(axis=1) + abs(sides))).any():
+        raise InputError(
+            "No decision within the bounds of x has a recourse in all of these scenarios, by the "
+            "surrogate's feasibility cuts. Check the scenarios, or loosen the bounds."
+        )
+    return matrix, sides

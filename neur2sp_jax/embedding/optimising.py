@@ -4,28 +4,82 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.embedding.domain import Domain
-from neur2sp_jax.embedding.formulation import formulate, pools
+from neur2sp_jax.embedding.formulation import formulate, needs_tangents, pools
 from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
-from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions
+from neur2sp_jax.embedding.prediction import Predictor
+from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
+from neur2sp_jax.recourse.feasibility import FeasibilityCuts
+from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 
 SURROGATE_GAP = 1e-5
 COPIED_SCENARIOS = 8
 """Where an approximate optimum will do, heads that need a copy per scenario get this many."""
 
+TANGENT_ROUNDS = 24
+"""How often one solve may be repeated with a further tangent of a tail measure."""
+
+_TANGENT_GAP = 1e-4  # Of the size of a total's terms. Far below any network's own error.
+_CUTS_A_ROUND, _CUT_ROUNDS = 40, 200
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """Which decision is best for these scenarios, as far as a network and its cuts can tell?
+
+    `plain` asks for the paper's formulation of a ReLU network, with a binary for every neuron.
+    """
+
+    problem: TwoStageProblem
+    scenarios: ScenarioSet
+    predictor: Predictor
+    pieces: int = DEFAULT_PIECES
+    cuts: FeasibilityCuts | None = None
+    plain: bool = False
+
+    @property
+    def needs_tangents(self) -> bool:
+        """Whether a model of it starts as a lower bound, which tangents raise."""
+        return needs_tangents(self.predictor, self.pieces)
+
+    def predicted(self, x: Array) -> Array:
+        """The network's total cost at `x`, `(..., n)`, without any pooling error."""
+        return x @ self.problem.first_cost + self.predictor.value(x)
+
+    def size(self, x: Array) -> float:
+        """The size of that total's two terms, which is what a difference is relative to."""
+        return float(abs(x) @ abs(self.problem.first_cost) + abs(self.predictor.value(x)))
+
+    def allowed(self, decisions: Array) -> Array:
+        """Which of `decisions` meet the first stage and the feasibility cuts."""
+        allowed = self.problem.first.feasible(decisions, 1e-9)
+        if self.cuts is not None:
+            allowed[allowed] = self.cuts.admits(decisions[allowed], self.scenarios)
+        return allowed
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A solver's `result`, its decision `x` if any, and the `model` with the rows it gained."""
+
+    model: "SurrogateModel"
+    x: Array | None
+    result: Result
+
 
 @dataclass(frozen=True, eq=False)
 class SurrogateModel:
-    """The first stage with a network embedded for one scenario set."""
+    """The first stage with a network embedded. Column `output` is the predicted recourse.
 
-    problem: TwoStageProblem
-    network: Network
-    contexts: tuple[Array, Array]
+    Feasibility cuts and a tail measure's tangents join `model` only once a solution breaks them.
+    """
+
+    question: Question
     model: LinearModel
+    output: int
     error_bound: float
 
     @classmethod
@@ -37,47 +91,135 @@ class SurrogateModel:
         domain: Domain | None,
         pieces: int = DEFAULT_PIECES,
     ) -> "SurrogateModel":
-        """Encode the scenarios and build the model."""
-        first, contexts = problem.first, network.contexts(scenarios)
+        """Encode the scenarios and build the model of their mean."""
+        predictor = Predictor(network, *network.contexts(scenarios))
+        bounds = problem.first.lower, problem.first.upper
+        return cls.of(Question(problem, scenarios, predictor, pieces), bounds, domain)
+
+    @classmethod
+    def of(
+        cls,
+        question: Question,
+        bounds: tuple[Array, Array],
+        domain: Domain | None = None,
+        near: Array | None = None,
+    ) -> "SurrogateModel":
+        """The model for `x` within `bounds` and `domain`. `near` is as in `formulate`."""
+        first, predictor = question.problem.first, question.predictor
         added = formulate(
-            network,
-            *contexts,
-            first.lower,
-            first.upper,
+            predictor.network,
+            predictor.contexts,
+            predictor.weights,
+            *bounds,
             names=first.names,
             domain=domain,
-            pieces=pieces,
+            pieces=question.pieces,
+            risk=predictor.risk,
+            near=near,
+            minimised=not question.plain,
         )
         cost = (np.arange(len(added.lower)) == added.output).astype(float)
         model = (
-            LinearModel.of_stage(first, problem.first_cost)
+            LinearModel.of_stage(first, question.problem.first_cost)
             .with_columns(cost, added.lower, added.upper, added.integer)
             .with_rows(added.matrix, added.row_lower, added.row_upper)
         )
-        return cls(problem, network, contexts, model, added.error_bound)
+        return cls(question, model, first.size + added.output, added.error_bound).within(*bounds)
 
-    def predicted(self, x: Array) -> Array:
-        """The network's total cost at `x`, `(..., n)`, without any pooling error."""
-        return x @ self.problem.first_cost + self.network.expected(x, *self.contexts)
+    @property
+    def first(self) -> Stage:
+        """The first stage."""
+        return self.question.problem.first
 
-    def with_costs_scaled(self, factors: Array) -> "SurrogateModel":
-        """The same model with each first-stage cost multiplied by a factor."""
-        cost = self.model.cost.copy()
-        cost[: len(factors)] *= factors
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The present bounds on `x`."""
+        return self.model.lower[: self.first.size], self.model.upper[: self.first.size]
+
+    @property
+    def convex(self) -> bool:
+        """Whether the network needs no binaries of its own."""
+        return self.question.predictor.network.kind == "icnn"
+
+    def within(self, lower: Array, upper: Array) -> "SurrogateModel":
+        """The same model with other bounds on `x`, which for a ReLU network must be tighter."""
+        low, high = self.model.lower.copy(), self.model.upper.copy()
+        low[: len(lower)], high[: len(upper)] = lower, upper
+        return replace(self, model=replace(self.model, lower=low, upper=high))
+
+    def relaxed(self) -> "SurrogateModel":
+        """The LP relaxation."""
+        return replace(self, model=self.model.relaxed())
+
+    def with_first_cost(self, first_cost: Array) -> "SurrogateModel":
+        """The same model, steered by other first-stage costs."""
+        cost = np.append(first_cost, self.model.cost[len(first_cost) :])
         return replace(self, model=replace(self.model, cost=cost))
 
     def without(self, x: Array) -> "SurrogateModel":
         """The same model with one binary decision cut off."""
         return replace(self, model=self.model.with_rows((1 - 2 * x)[None], lower=1 - x.sum()))
 
+    def session(self, options: SolverOptions) -> Session:
+        """A solver with the settings that suit this model."""
+        return Session(replace(options, light=self.convex and options.preset == "default"))
+
     def solve(
         self, options: SolverOptions, deadline: Deadline = NEVER
     ) -> tuple[Array | None, Result]:
         """The best decision found, if any, and the solver's result."""
-        light = self.network.kind == "icnn" and options.preset == "default"
-        result = Session(replace(options, light=light)).solve(self.model, deadline=deadline)
-        first = self.problem.first
-        return None if result.x is None else first.snapped(result.x[: first.size]), result
+        attempt = self.settle(self.session(options), deadline)
+        return None if attempt.x is None else self.first.snapped(attempt.x), attempt.result
+
+    def settle(
+        self, session: Session, deadline: Deadline = NEVER, tangents: int = TANGENT_ROUNDS
+    ) -> Attempt:
+        """Solve until no cut is broken, adding up to so many `tangents`. `x` is not rounded."""
+        current, question, best, least = self, self.question, None, np.inf
+        for _ in range(_CUT_ROUNDS):
+            result = session.solve(current.model, deadline=deadline)
+            if result.status == Status.UNBOUNDED and question.cuts and current is self:
+                current = current._with_cuts(*question.cuts.rows(question.scenarios))
+                continue
+            if result.x is None:
+                return replace(best, model=current) if best else Attempt(current, None, result)
+            x = result.x[: self.first.size]
+            if question.cuts:
+                matrix, upper = question.cuts.violated(x, question.scenarios, _CUTS_A_ROUND)
+                if len(upper):
+                    current = current._with_cuts(matrix, upper)
+                    continue
+            if not question.needs_tangents:
+                return Attempt(current, x, result)
+            slope, intercept = question.predictor.tangent(x)
+            later, now = slope @ x + intercept, self.model.cost[: len(x)] * x
+            if best is None or now.sum() + later < least:
+                best, least = Attempt(current, x, result), now.sum() + later
+            current, tangents = current._with_tangent(slope, intercept), tangents - 1
+            closed = least - result.objective <= _TANGENT_GAP * (abs(now).sum() + abs(later))
+            if closed or tangents <= 0:
+                return Attempt(current, best.x, result)
+        return best or Attempt(current, None, Result(Status.FAILED, result.solver))
+
+    def _with_cuts(self, matrix: Sparse, upper: Array) -> "SurrogateModel":
+        matrix, upper = _tightened(matrix, upper, self.first)
+        return replace(self, model=self.model.with_rows(matrix, upper=upper))
+
+    def _with_tangent(self, slope: Array, intercept: float) -> "SurrogateModel":
+        row = np.zeros((1, self.output + 1))
+        row[0, : len(slope)], row[0, -1] = -slope, 1
+        return replace(self, model=self.model.with_rows(row, lower=intercept))
+
+
+def _tightened(matrix: Sparse, upper: Array, first: Stage) -> tuple[Sparse, Array]:
+    """The same rows for whole `x`, with no binary's coefficient above what the row can miss by."""
+    rows, columns, data = entry_rows(matrix), matrix.indices, matrix.data
+    most = data * np.where(data > 0, first.upper[columns], first.lower[columns])
+    miss = (np.bincount(rows, most, len(upper)) - upper)[rows]
+    switch = (first.integer & (first.lower == 0) & (first.upper == 1))[columns] & (miss > 0)
+    tight = matrix.copy()
+    tight.data = np.where(switch, np.sign(data) * np.minimum(abs(data), miss), data)
+    return tight, upper - np.bincount(rows, np.maximum(data - tight.data, 0), len(upper))
 
 
 def affordable(network: Network, scenarios: ScenarioSet, rng: np.random.Generator) -> ScenarioSet:
@@ -104,4 +246,5 @@ def perturbed_optimum(
     """A near-optimum with first-stage costs changed by about the fraction `noise`."""
     model = SurrogateModel.build(problem, network, affordable(network, scenarios, rng), domain)
     factors = np.exp(noise * rng.normal(size=problem.first.size))
-    return model.with_costs_scaled(factors).solve(replace(options, gap=1e-3, work_limit=1.0))[0]
+    steered = model.with_first_cost(factors * problem.first_cost)
+    return steered.solve(replace(options, gap=1e-3, work_limit=1.0))[0]

@@ -84,6 +84,11 @@ class Surrogate:
                 "different. Only first-stage costs and constraints may change; fit a new one."
             )
 
+    def repriced(self, problem: TwoStageProblem) -> bool:
+        """Whether `problem` is known to have other first-stage costs than those of the fit."""
+        known = self.first_cost
+        return known is not None and not np.allclose(known, problem.first_cost, rtol=1e-9, atol=0)
+
     def warn_if_outside(self, scenarios: ScenarioSet) -> tuple[str, ...]:
         """Issue an `ExtrapolationWarning` for unfamiliar scenarios, and return its text."""
         seen = self.scenario_range

@@ -69,7 +69,7 @@ class FeasibilityCuts:
     def admits(self, decisions: Array, scenarios: ScenarioSet) -> Array:
         """Which of `decisions`, `(K, n)`, meet every cut in every scenario."""
         worst = [self.excess(x, scenarios.values).max(initial=0) for x in decisions]
-        return np.array(worst) <= _VIOLATED
+        return np.array(worst, float) <= _VIOLATED
 
     def violated(self, x: Array, scenarios: ScenarioSet, most: int) -> tuple[Sparse, Array]:
         """The rows `matrix @ x <= upper` that `x` breaks most, at most one for each cut."""

@@ -1,0 +1,136 @@
+"""The decision that a surrogate rates best, found within a small and reproducible effort."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import NEVER, Deadline
+from neur2sp_jax.embedding.diving import dive
+from neur2sp_jax.embedding.optimising import Attempt, Question, SurrogateModel
+from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
+from neur2sp_jax.embedding.prediction import Predictor
+from neur2sp_jax.embedding.region import Region, is_large, regions, repriced
+from neur2sp_jax.embedding.surrogate import Surrogate
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.solvers import Result, Session, SolverOptions, Status
+
+BRANCH_WORK = 0.3
+"""The work limit on branching where a dive and a pool can stand in for it; roughly seconds."""
+
+_RATED = 4  # Pool members that are rated on every scenario.
+_FOCUS_ROUNDS, _FOCUS_STEPS = 2, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """What a search of a surrogate found.
+
+    Attributes:
+        x: The decision, or `None` with the reason in `result`.
+        found_by: `surrogate`, or `pool` for a member that the network rated better.
+        model, region, session: What was solved, where, and the solver that still holds it.
+        displaced: Whether a narrower region held no feasible decision.
+        dived: Whether the model is one to dive in, as branching on it is slow.
+        pool: The members that are allowed here, the best rated first.
+    """
+
+    x: Array | None
+    found_by: str
+    result: Result
+    model: SurrogateModel
+    region: Region
+    session: Session
+    displaced: bool
+    dived: bool
+    pool: Array
+
+
+def decide(
+    problem: TwoStageProblem,
+    surrogate: Surrogate,
+    scenarios: ScenarioSet,
+    options: SolverOptions,
+    *,
+    risk: CVaR = NEUTRAL,
+    domain: bool = True,
+    pieces: int = DEFAULT_PIECES,
+    deadline: Deadline = NEVER,
+) -> Decision:
+    """Optimise the surrogate in the narrowest region that holds a feasible decision."""
+    network, plain = surrogate.network, options.preset == "paper"
+    predictor = Predictor(network, *network.contexts(scenarios), risk)
+    cuts = surrogate.feasibility if surrogate.feasibility and surrogate.feasibility.count else None
+    question = Question(problem, scenarios, predictor, pieces, cuts, plain)
+    large = is_large(problem.first, surrogate) and not plain
+    bounded = surrogate.pool is not None and network.kind == "icnn" and not plain
+    limited = replace(options, work_limit=options.work_limit or BRANCH_WORK)
+    session = Session(limited)
+    choices = regions(problem.first, surrogate, domain)
+    fitted_cost = surrogate.first_cost if surrogate.repriced(problem) else None
+    for region in choices:
+        displaced = region is not choices[0]
+        if region is not choices[-1] and fitted_cost is not None:
+            region = repriced(question, region, fitted_cost, options)
+        model = _focused(question, region, surrogate.pool, session)
+        attempt, dived = _search(model, session, limited if bounded else options, large, deadline)
+        if attempt.x is not None or attempt.result.status != Status.INFEASIBLE:
+            break
+    x, found_by, pool = attempt.x, "surrogate", np.zeros((0, problem.first.size))
+    if surrogate.pool is not None and (dived or attempt.result.status != Status.OPTIMAL):
+        pool = rated(question, surrogate.pool)
+        if len(pool) and (x is None or question.predicted(pool[0]) <= question.predicted(x)):
+            x, found_by = pool[0], "pool"
+    x = None if x is None else problem.first.snapped(x)
+    return Decision(
+        x, found_by, attempt.result, attempt.model, region, session, displaced, dived, pool
+    )
+
+
+def rated(question: Question, decisions: Array) -> Array:
+    """Those of `decisions` that are allowed, the best rated first."""
+    decisions = decisions[question.problem.first.feasible(decisions)]
+    if not len(decisions):
+        return decisions
+    rough = replace(question, predictor=question.predictor.thinned(decisions.mean(axis=0)))
+    ranked = decisions[np.argsort(rough.predicted(decisions), kind="stable")]
+    if question.cuts is not None:
+        ranked = ranked[question.cuts.admits(ranked, question.scenarios)]
+    best = ranked[:_RATED]
+    return np.vstack([best[np.argsort(question.predicted(best), kind="stable")], ranked[_RATED:]])
+
+
+def _focused(
+    question: Question, region: Region, pool: Array | None, session: Session
+) -> SurrogateModel:
+    """The model. A pooled tail measure gets the weights that hold near the relaxation's optimum."""
+    if not question.needs_tangents:
+        return SurrogateModel.of(question, region.bounds, region.hull)
+    centre = np.zeros(len(region.lower)) if pool is None or not len(pool) else pool.mean(axis=0)
+    near = [np.clip(centre, *region.bounds)]
+    for _ in range(_FOCUS_ROUNDS):
+        relaxed = SurrogateModel.of(question, region.bounds, region.hull, np.array(near)).relaxed()
+        for _ in range(_FOCUS_STEPS):
+            attempt = relaxed.settle(session, tangents=1)
+            if attempt.x is None or np.array_equal(attempt.x, near[-1]):
+                break
+            relaxed = attempt.model
+            near.append(attempt.x)
+    return SurrogateModel.of(question, region.bounds, region.hull, np.array(near))
+
+
+def _search(
+    model: SurrogateModel, session: Session, options: SolverOptions, large: bool, deadline: Deadline
+) -> tuple[Attempt, bool]:
+    """Branch, or dive if the first stage is `large`. Each stands in if the other fails."""
+    if large:
+        attempt = dive(model.relaxed(), session)
+        if attempt.x is not None:
+            return attempt, True
+    attempt = model.settle(model.session(options), deadline)
+    if attempt.result.status == Status.LIMIT and model.convex and not large:
+        other, predicted = dive(model.relaxed(), session), model.question.predicted
+        if other.x is not None and (attempt.x is None or predicted(other.x) < predicted(attempt.x)):
+            attempt = replace(attempt, x=other.x)
+        return attempt, not deadline.passed
+    return attempt, large

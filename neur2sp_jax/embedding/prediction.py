@@ -1,0 +1,75 @@
+"""What a network predicts for one scenario set, under an attitude to risk."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.embedding.network import Network
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem import NEUTRAL, CVaR
+
+SCREENING_CONTEXTS = 256
+"""Enough to rank many decisions roughly, before the best few are rated on every context."""
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """The recourse cost, in minimising form, over `contexts` with probabilities `weights`."""
+
+    network: Network
+    contexts: Array
+    weights: Array
+    risk: CVaR = NEUTRAL
+
+    def __post_init__(self) -> None:
+        if self.network.pooling == "set" and not self.risk.neutral:
+            raise InputError(
+                "This surrogate pools a scenario set into one expected cost (the recipe 'paper'), "
+                "so it has no cost for each scenario and cannot give a CVaR. Fit one with "
+                "--recipe=fast, or solve without a surrogate, with --improve or --certify."
+            )
+
+    @cached_property
+    def offsets(self) -> list[Array]:
+        """What the contexts add to each layer, `(k, width)`."""
+        return [self.contexts @ layer.context + layer.bias for layer in self.network.layers]
+
+    def each(self, x: Array) -> Array:
+        """The cost of one decision in each context."""
+        z = np.zeros(0)
+        for layer, offset in zip(self.network.layers, self.offsets, strict=True):
+            output = offset + (z @ layer.hidden + x @ layer.decision)
+            z = np.maximum(output, 0)
+        return output[:, 0]
+
+    def value(self, x: Array) -> Array:
+        """The cost under `risk` at `x`, `(..., n)`."""
+        if self.risk.neutral:
+            return self.network.expected(x, self.contexts, self.weights)
+        points = np.reshape(x, (-1, self.network.decision_size))
+        values = [self.risk.value(self.each(point), self.weights) for point in points]
+        return np.reshape(values, np.shape(x)[:-1])
+
+    def risk_weights(self, x: Array) -> Array:
+        """The weights under which the mean at `x` is `value(x)`, and elsewhere at most that."""
+        return self.risk.weights(self.each(x), self.weights)
+
+    def tangent(self, x: Array) -> tuple[Array, float]:
+        """For a one-hidden-layer ICNN: a plane, slope and intercept, that meets `value` at `x`."""
+        layer, last = self.network.layers
+        costs = self.each(x)
+        weights = self.risk.weights(costs, self.weights)
+        active = weights @ (self.offsets[0] > -(x @ layer.decision))
+        slope = layer.decision @ (active * last.hidden[:, 0]) + last.decision[:, 0]
+        return slope, float(weights @ costs - slope @ x)
+
+    def thinned(self, x: Array, count: int = SCREENING_CONTEXTS) -> "Predictor":
+        """A cheap stand-in: at most `count` contexts, at even quantiles of the cost of `x`."""
+        if len(self.weights) <= count:
+            return self
+        order = np.argsort(self.each(x), kind="stable")
+        places = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(count) + 0.5) / count)
+        kept, repeats = np.unique(order[places], return_counts=True)
+        return replace(self, contexts=self.contexts[kept], weights=repeats / count)

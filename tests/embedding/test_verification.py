@@ -1,0 +1,49 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import neur2sp_jax as n2
+from neur2sp_jax.clock import Deadline, Stopwatch
+from neur2sp_jax.deciding.race import race
+from neur2sp_jax.deciding.verification import verify_choice
+from neur2sp_jax.problem import CVaR
+from neur2sp_jax.recourse.evaluation import Evaluator
+from tests.embedding.shops import RUSH, choose, measure, shops
+
+NONE = np.zeros(0, int)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_race_on_the_tail_keeps_the_best_though_its_mean_is_worst(seed):
+    rng, risk = np.random.default_rng(seed), CVaR(0.95, 0.8)
+    demand = np.where(np.arange(300) < 9, 1000.0, rng.integers(5, 15, 300))
+    scenarios = n2.ScenarioSet(demand[:, None], rng.dirichlet(np.full(300, 20)))
+    orders = np.array([10.0, 0, 400, 1000, 3000, 20])
+    evaluator = Evaluator(shops(n2.Stage([2]), [[1]])[0], risk=risk)
+    result = race(evaluator, orders[:, None], scenarios, NONE, rng)
+    costs = 2 * orders[:, None] + RUSH * np.maximum(demand - orders[:, None], 0)
+    truth = np.array([measure(row, scenarios.probabilities, risk) for row in costs])
+    assert truth.argmin() == 3 and 3 in result.finishers and result.seen[4] < 100
+    for index, evaluation in result.finishers.items():
+        assert evaluation.cost == pytest.approx(truth[index])
+
+
+@pytest.mark.parametrize("risk", [CVaR(0.0), CVaR(0.5, 0.1)])
+def test_a_loser_returns_when_the_leader_turns_out_to_have_no_recourse(risk):
+    problem = shops(n2.Stage([2]), [[1]], most_rushed=5)[0]
+    demand = n2.ScenarioSet(np.append(np.linspace(8, 10, 399), 50)[:, None])
+    orders = np.array([[0.0], [10], [90], [45]])
+    result = race(Evaluator(problem, risk=risk), orders, demand, NONE, np.random.default_rng(0))
+    assert result.infeasible[1] == 399 and 0 in result.infeasible
+    assert min(result.finishers, key=lambda index: result.finishers[index].cost) == 3
+
+
+def test_a_race_without_time_ends_with_no_claim():
+    problem, surrogate = shops(n2.Stage([2]), [[1]])
+    demand = n2.ScenarioSet(np.arange(9.0)[:, None])
+    choice, rng = choose(problem, surrogate, demand), np.random.default_rng(0)
+    late = replace(Evaluator(problem), deadline=Deadline(0))
+    verdict = verify_choice(late, choice, demand, 4, rng, Stopwatch())
+    assert verdict.best is None and "time limit" in verdict.notes[0]
+    assert np.array_equal(verdict.decisions[0], choice.x)
