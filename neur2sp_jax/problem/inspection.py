@@ -36,6 +36,7 @@ def inspect_problem(problem: TwoStageProblem) -> dict[str, Any]:
         "fingerprint": problem.recourse.fingerprint,
         "names": problem.first.names,
         "scenario_names": problem.scenario_names,
+        "input_names": problem.input_names,
     }
 
 

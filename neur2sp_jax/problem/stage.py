@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse, as_floats, as_sparse, as_vector
+from neur2sp_jax.arrays import Array, Sparse, as_floats, as_sparse, as_vector, entry_rows
 from neur2sp_jax.errors import InputError
 
 INFINITY = 1e20
@@ -109,15 +110,38 @@ class Stage:
         inside = np.clip(points, self.lower, self.upper)
         return np.where(self.integer, np.round(inside), inside) + 0.0
 
+    @cached_property
+    def _units(self) -> tuple[Array, Array]:
+        """For each variable and each row, the size against which a value near zero is judged.
+
+        A variable's is 1, or less if all its bounds and rows say that it is smaller. It is never
+        more, because a huge bound is often only a stand-in for none. A row's is 1, brought within
+        the sizes of its terms, so that multiplying a row by any number changes no verdict by more
+        than those terms differ.
+        """
+
+        def extent(low: Array, high: Array) -> Array:
+            return np.nan_to_num(abs(np.stack([low, high])), posinf=0.0).max(0)
+
+        rows, columns, entries = entry_rows(self.matrix), self.matrix.indices, abs(self.matrix.data)
+        sizes = extent(self.lower, self.upper)
+        np.maximum.at(sizes, columns, extent(self.row_lower, self.row_upper)[rows] / entries)
+        units = np.where(self.integer | (sizes == 0), 1.0, np.minimum(sizes, 1.0))
+        least, most = np.full(self.rows, np.inf), np.zeros(self.rows)
+        np.minimum.at(least, rows, entries * units[columns])
+        np.maximum.at(most, rows, entries * units[columns])
+        return units, np.minimum(np.maximum(least, 1.0), most)
+
     def _violations(self, points: Array, tolerance: float) -> tuple[Array, Array, Array]:
         def outside(value: Array, low: Array, high: Array, scale: Array) -> Array:
-            return np.maximum(low - value, value - high) > tolerance * np.maximum(1, scale)
+            return np.maximum(low - value, value - high) > tolerance * scale
 
-        activity, scale = (self.matrix @ points.T).T, (abs(self.matrix) @ abs(points).T).T
+        units, row_units = self._units
+        activity, terms = (self.matrix @ points.T).T, (abs(self.matrix) @ abs(points).T).T
         return (
-            outside(points, self.lower, self.upper, abs(points)),
+            outside(points, self.lower, self.upper, np.maximum(abs(points), units)),
             self.integer & (abs(points - np.round(points)) > 10 * tolerance),
-            outside(activity, self.row_lower, self.row_upper, scale),
+            outside(activity, self.row_lower, self.row_upper, np.maximum(terms, row_units)),
         )
 
 

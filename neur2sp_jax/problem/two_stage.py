@@ -1,5 +1,6 @@
 """The one problem type."""
 
+import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -116,6 +117,26 @@ class TwoStageProblem:
             f"<TwoStageProblem {self.name!r}: {self.first.size} first-stage variables, "
             f"{self.second.size} second-stage variables, {len(self.scenario_names)} random values>"
         )
+
+    def _repr_html_(self) -> str:
+        """A small table, for a notebook."""
+
+        def listed(names: Sequence[str]) -> str:
+            return f"{len(names):,}: {', '.join(names[:6])}{', ...' if names[6:] else ''}"
+
+        def described(stage: Stage) -> str:
+            return f"{listed(stage.names)} ({stage.integer.sum():,} integer; {stage.rows:,} rows)"
+
+        outcomes = self.distribution.outcomes or np.inf
+        facts = {
+            "Sense": "maximise" if self.maximize else "minimise",
+            "First-stage variables": described(self.first),
+            "Second-stage variables": described(self.second),
+            "Random values": listed(self.input_names),
+            "Scenarios": f"{outcomes:,}" if outcomes < 1e15 else "drawn from the distribution",
+        }
+        rows = "".join(f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in facts.items())
+        return f"<table><caption>{html.escape(self.name)}</caption>{rows}</table>"
 
     @property
     def input_names(self) -> tuple[str, ...]:

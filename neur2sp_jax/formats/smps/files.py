@@ -6,7 +6,7 @@ from neur2sp_jax.errors import InputError
 from neur2sp_jax.storage import PathLike
 from neur2sp_jax.text import read_text, suffix
 
-CORE_SUFFIXES = (".cor", ".core", ".mps")
+CORE_SUFFIXES = (".cor", ".core", ".mps", ".lp")
 TIME_SUFFIXES = (".tim", ".time")
 STOCH_SUFFIXES = (".sto", ".stoch", ".stoc")
 

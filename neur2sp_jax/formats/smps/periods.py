@@ -7,7 +7,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.smps.core import Core
-from neur2sp_jax.formats.smps.records import Names, Section, read_sections
+from neur2sp_jax.formats.smps.records import Names, Section
 
 
 def read_first_stage(path: Path, core: Core) -> Array:
@@ -17,7 +17,7 @@ def read_first_stage(path: Path, core: Core) -> Array:
     at the objective row, or start both periods at the same row.
     """
     known = ("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS")
-    sections = {section.name: section for section in read_sections(path, known, fixed=core.fixed)}
+    sections = {section.name: section for section in core.sections(path, known)}
     periods = sections.get("PERIODS") or sections.get("TIME")
     if periods is None:
         raise InputError(f"{path} has no PERIODS section. Is it the time file?")
@@ -33,7 +33,7 @@ def read_first_stage(path: Path, core: Core) -> Array:
     whole = core.program.whole
     columns, rows = Names(whole.names), Names((*whole.row_names, *core.free_rows))
     if "COLUMNS" not in sections:
-        return _implicit(periods, columns, rows)
+        return _implicit(periods, core, columns, rows)
     names = Names(fields[-1] for _, fields in periods.records)
     if "ROWS" in sections:
         _assigned(sections["ROWS"], rows, names)
@@ -44,7 +44,7 @@ def read_first_stage(path: Path, core: Core) -> Array:
     return np.array([column for column in range(whole.size) if stage[column] == 0], int)
 
 
-def _implicit(periods: Section, columns: Names, rows: Names) -> Array:
+def _implicit(periods: Section, core: Core, columns: Names, rows: Names) -> Array:
     starts = []
     for line, fields in periods.records:
         if len(fields) < 2:
@@ -53,6 +53,23 @@ def _implicit(periods: Section, columns: Names, rows: Names) -> Array:
         _find(periods, line, rows, fields[1], "row of the core file")
     if starts[1] <= starts[0]:
         raise periods.error(line, "the second period must start at a later column than the first.")
+    whole = core.program.whole
+    # Rows from the second period's first are later ones. A period may start at the objective.
+    row = _find(periods, line, rows, fields[1], "row of the core file")
+    early = set(whole.matrix[: row if row < whole.rows else 0].indices.tolist())
+    for column in sorted(set(range(starts[0])) - early)[:1]:
+        periods.warn(
+            periods.records[0][0],
+            f"the column {whole.names[column]} comes before the first period's first column. It is "
+            "taken as first-stage; if it is not, move it down in the core.",
+        )
+    if not core.ordered and max(early, default=0) >= starts[1]:
+        raise periods.error(
+            line,
+            f"{whole.names[max(early)]} is in a first-period row, but the LP file first mentions "
+            f"it after {fields[0]}. Mention the first-stage variables first in its objective (with "
+            "a cost of 0 if need be), or give each column's period in a COLUMNS section here.",
+        )
     return np.arange(starts[1])
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import logging
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -10,7 +11,6 @@ from pathlib import Path
 from typing import TypeAlias
 
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.text import read_text
 
 Record: TypeAlias = tuple[int, list[str]]
 """A line's number and its fields."""
@@ -26,6 +26,10 @@ _UNSUPPORTED = {
     "node lists or separate distributions": ("NODES", "DISTRIB"),
 }
 _REFUSED = {word: what for what, words in _UNSUPPORTED.items() for word in words}
+_DECLARING = {"ROWS": 1, "LAZYCONS": 1, "USERCUTS": 1, "COLUMNS": 0}
+"""The sections whose lines bring in a name, and the field that holds it."""
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,10 @@ class Section:
     def error(self, line: int, message: str) -> InputError:
         """An error that names this file and a line."""
         return InputError(f"{self.path}, line {line}: {message}")
+
+    def warn(self, line: int, message: str) -> None:
+        """Log a warning that names this file and a line."""
+        _log.warning("%s, line %d: %s", self.path, line, message)
 
     def number(self, line: int, text: str, *, allow_infinite: bool = False) -> float:
         """The value of a numeric field."""
@@ -76,17 +84,33 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def read_sections(path: Path, known: Collection[str], *, fixed: bool = False) -> list[Section]:
-    """Split a file into sections. `fixed` cuts fields by column, for names that hold spaces."""
+def read_sections(
+    path: Path, text: str, known: Collection[str], *, fixed: bool = False, names: Iterable[str] = ()
+) -> list[Section]:
+    """Split a file into sections.
+
+    Args:
+        fixed: Cut fields by column, for names that hold spaces.
+        names: The core's names. One that starts with `$` does not open a comment.
+    """
     sections: list[Section] = []
     records: list[Record] | None = None
-    number = 0
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    number, declared = 0, set(names)
+    for number, line in enumerate(text.split("\n"), 1):
         fields = line.split()
         if not fields or line[0] == "*" or fields[0] == "*":
             continue
+        if "$" in line:
+            heading = line[0] not in " \t" and fields[0].upper() in known
+            kept = _before_comment(fields, sections[-1].name if sections else "", declared, heading)
+            line = line.rsplit(None, len(fields) - kept)[0] if kept else ""
+            if not (fields := fields[:kept]):
+                continue
         if line[0] in " \t" and records is not None and len(fields) > 1:
             records.append((number, _fixed_fields(line) if fixed else fields))
+            continue
+        if records is not None and sections[-1].name in ("COLUMNS", "RHS") and _is_data(fields):
+            records.append((number, fields))  # Though it may start with a section's name.
             continue
         word = fields[0].upper().rstrip("\x1a")
         if word in ("ENDATA", "ENDDATA"):
@@ -107,6 +131,25 @@ def read_sections(path: Path, known: Collection[str], *, fixed: bool = False) ->
                 f"Expected one of {', '.join(known)}; check that the files are not swapped."
             )
     raise InputError(f"{path}, line {number}: the file ends without ENDATA. Is it truncated?")
+
+
+def _is_data(fields: list[str]) -> bool:
+    return len(fields) > 2 and parse_number(fields[2]) is not None
+
+
+def _before_comment(fields: list[str], section: str, declared: set[str], heading: bool) -> int:
+    """How many fields precede a `$` comment. Names that start with `$` are added to `declared`."""
+    if fields[0][0] == "$" and fields[0] not in declared:
+        entry = _is_data(fields) or (section == "COLUMNS" and "MARKER" in "".join(fields[1:2]))
+        if fields[0] == "$" or not (entry and section in ("COLUMNS", "RHS", "RANGES")):
+            return 0
+    if section in _DECLARING and not heading:
+        declared.update(fields[_DECLARING[section] :][:1])
+    # A record's second field is a name, such as a bound set's, unless the `$` stands alone.
+    for index, field in enumerate(fields[1:], 1):
+        if field[0] == "$" and field not in declared and (index > 1 or heading or field == "$"):
+            return index
+    return len(fields)
 
 
 def _fixed_fields(line: str) -> list[str]:

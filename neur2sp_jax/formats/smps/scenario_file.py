@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import COPY, Program
-from neur2sp_jax.formats.smps.core import Core
+from neur2sp_jax.formats.smps.core import Core, plain_core
 from neur2sp_jax.formats.smps.stochastic import read_stochastic
 from neur2sp_jax.formats.smps.targets import Resolver, Target
 from neur2sp_jax.problem import Discrete, ScenarioSet, Stage, TwoStageProblem
@@ -44,7 +44,8 @@ def read_scenario_file(path: Path, problem: TwoStageProblem, core: Core | None) 
         support.values[:, given[name]] if name in given else np.full(len(support), defaults[name])
         for name in problem.scenario_names
     ]
-    return ScenarioSet(np.column_stack(columns), support.probabilities, labels=support.labels)
+    names, labels = problem.scenario_names, support.labels
+    return ScenarioSet(np.column_stack(columns), support.probabilities, names=names, labels=labels)
 
 
 def _defaults(
@@ -85,6 +86,4 @@ def _as_core(problem: TwoStageProblem) -> Core:
         names=first.names + second.names,
         row_names=second.row_names,
     )
-    rhs = np.where(np.isfinite(second.row_upper), second.row_upper, second.row_lower)
-    sets: dict[str, set[str]] = {"RHS": set(), "RANGES": set()}
-    return Core(Program(whole, problem.maximize, 0.0, problem.name), "OBJ", {}, rhs, sets)
+    return plain_core(Program(whole, problem.maximize, 0.0, problem.name), "OBJ")

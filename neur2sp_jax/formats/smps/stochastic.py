@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.formats.smps.records import Section, collector_paused, parse_number, read_sections
+from neur2sp_jax.formats.smps.records import Section, collector_paused, parse_number
 from neur2sp_jax.formats.smps.targets import Resolver, Target
 from neur2sp_jax.problem import Discrete, Distribution, Independent, Normal, ScenarioSet, Uniform
 from neur2sp_jax.problem.scenarios import normalised
@@ -49,7 +49,7 @@ def read_stochastic(path: Path, resolver: Resolver) -> tuple[list[Target], Distr
     """The random targets, sorted, and their joint distribution."""
     reader = _Reader(resolver)
     known = ("STOCH", "NAME", "SCENARIOS", "INDEP", "BLOCKS")
-    for section in read_sections(path, known, fixed=resolver.core.fixed):
+    for section in resolver.core.sections(path, known):
         reader.read(section)
     owners: dict[Target, _Group] = {}
     parts = []
@@ -130,8 +130,8 @@ class _Reader:
 
     def _is_entry(self, fields: list[str]) -> bool:
         """Tells a column called SC or BL from the line that starts an outcome."""
-        columns = self.resolver.core.program.whole.names
-        return len(fields) in (3, 5) and self.resolver.is_row(fields[1]) and fields[0] in columns
+        valued = len(fields) in (3, 5) and parse_number(fields[2]) is not None
+        return valued and self.resolver.is_entry(fields[0], fields[1])
 
     def _scenario(self, section: Section, line: int, fields: list[str]) -> dict[Target, float]:
         if len(fields) < 4:

@@ -1,0 +1,83 @@
+"""A core in LP format, which HiGHS reads."""
+
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.formats.linear_program import Program
+from neur2sp_jax.problem import Stage
+
+_COMMENT = re.compile(r"\\\*(?s:.*?)\*\\|\\.*")
+_START = re.compile(r"\s*(?:max|min)(?:imi[sz]e|imum)?\s+(?:([^\s:]+)\s*:)?", re.IGNORECASE)
+_INDEX = re.compile(r"(?<=[^\s:+\-\[\]])(?:\[[^\s\[\]]*\])+")
+_LAZY = re.compile(r"^\s*lazy constraints[ \d]*$", re.IGNORECASE | re.MULTILINE)
+
+# HiGHS takes every bracket for a quadratic term, so indices travel as private-use characters.
+_HIDE = {ord(mark): 0xE000 + ord(mark) for mark in "[]+-*^:<>=/"}
+_SHOW = {hidden: mark for mark, hidden in _HIDE.items()}
+
+
+def is_lp(text: str) -> bool:
+    """Whether a model starts as the LP format does, with the objective's sense."""
+    return bool(_START.match(_COMMENT.sub("", text[:100_000])))
+
+
+def read_lp(path: Path, text: str, name: str) -> tuple[Program, str]:
+    """The model, with its columns in the order of their first mention, and its objective's name."""
+    text = _INDEX.sub(lambda index: index[0].translate(_HIDE), _COMMENT.sub("", text))
+    start = _START.match(text)
+    model = _through_highs(path, _LAZY.sub("", text))
+    lp, matrix = model.lp_, model.lp_.a_matrix_
+    kinds = [kind.name for kind in lp.integrality_]
+    if model.hessian_.dim_ or any("Semi" in kind for kind in kinds):
+        what = "quadratic terms" if model.hessian_.dim_ else "semi-continuous variables"
+        raise InputError(f"{path}: {what} are not supported. Reformulate the model as a MILP.")
+    try:
+        whole = Stage(
+            lp.col_cost_,
+            sp.csc_array((matrix.value_, matrix.index_, matrix.start_), (lp.num_row_, lp.num_col_)),
+            row_lower=lp.row_lower_,
+            row_upper=lp.row_upper_,
+            lower=lp.col_lower_,
+            upper=lp.col_upper_,
+            integer=[kind == "kInteger" for kind in kinds] or False,
+            names=[column.translate(_SHOW) for column in lp.col_names_],
+            row_names=[row.translate(_SHOW) for row in lp.row_names_],
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    objective = start[1].translate(_SHOW) if start and start[1] else "obj"
+    return Program(whole, lp.sense_.name == "kMaximize", lp.offset_, name), objective
+
+
+def _through_highs(path: Path, text: str) -> Any:
+    """HiGHS drops a constant on a row's left, or a tiny entry, with a mere warning. We refuse."""
+    import highspy
+
+    with tempfile.TemporaryDirectory() as folder:
+        copy, log = Path(folder, "core.lp"), Path(folder, "log")
+        copy.write_text(text, encoding="utf-8")
+        highs = highspy.Highs()
+        options = {"log_to_console": False, "log_file": str(log)}
+        for option in (
+            options | {"small_matrix_value": 1e-12, "large_matrix_value": np.inf}
+        ).items():
+            if highs.setOptionValue(*option) != highspy.HighsStatus.kOk:
+                raise InputError(f"This HiGHS lacks the option {option[0]}. Upgrade highspy.")
+        failed = highs.readModel(str(copy)) == highspy.HighsStatus.kError
+        highs.setOptionValue("log_file", "")
+        said = re.findall("^(?:WARNING|ERROR): *(.*)", log.read_text("utf-8", "replace"), re.M)
+    faults = [line for line in said if failed or re.search("ignor|constant", line, re.IGNORECASE)]
+    if failed or faults:
+        reason = " ".join(faults[:1]).replace(str(copy), path.name).translate(_SHOW)
+        raise InputError(
+            f"{path} is not a linear model in LP format that HiGHS reads in full ({reason:.200}). "
+            "Give each row one sense, with its variables on the left and one number on the right, "
+            "and finish with End; or write the model as MPS."
+        )
+    return highs.getModel()
