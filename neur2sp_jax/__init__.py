@@ -19,7 +19,9 @@ from neur2sp_jax.errors import (
 from neur2sp_jax.fitting.diagnosis import Diagnosis, diagnose
 from neur2sp_jax.fitting.fit import fit
 from neur2sp_jax.fitting.recipes import RECIPES, Recipe
+from neur2sp_jax.frontends.builder import from_builder
 from neur2sp_jax.frontends.gurobi_model import from_gurobi
+from neur2sp_jax.frontends.mpisppy_model import from_mpisppy
 from neur2sp_jax.loading import load_problem, load_scenarios
 from neur2sp_jax.problem import CVaR, RandomEntry, ScenarioSet, Stage, TwoStageProblem, with_slack
 
@@ -47,7 +49,9 @@ __all__ = [
     "evaluate",
     "extensive",
     "fit",
+    "from_builder",
     "from_gurobi",
+    "from_mpisppy",
     "load_problem",
     "load_scenarios",
     "load_surrogate",

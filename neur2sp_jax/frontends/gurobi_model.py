@@ -1,25 +1,25 @@
 """A two-stage problem from a gurobipy model of one scenario."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from neur2sp_jax.arrays import as_floats
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program, Randomness, split_stages
-from neur2sp_jax.frontends.gurobi_objects import flatten, variable_bounds
+from neur2sp_jax.frontends.gurobi_objects import (
+    flatten,
+    range_columns,
+    read_gurobi,
+    with_ranged_rows,
+)
+from neur2sp_jax.frontends.orientation import check_orientation
 from neur2sp_jax.problem import RandomEntry, Stage, TwoStageProblem
 
-_UNSUPPORTED = {
-    "NumQNZs": "quadratic terms in its objective",
-    "NumQConstrs": "quadratic constraints",
-    "NumSOS": "SOS constraints",
-    "NumGenConstrs": "general constraints",
-    "NumPWLObjVars": "a piecewise-linear objective",
-    "IsMultiObj": "several objectives",
-}
-_SIDES = {"<": ("row_upper",), ">": ("row_lower",), "=": ("row_lower", "row_upper")}
+_ON_COLUMNS = ("cost", "lower", "upper")
+_IN_MATRIX = ("coefficient", "technology", "recourse")
 
 
 def from_gurobi(
@@ -35,63 +35,130 @@ def from_gurobi(
     Args:
         first_stage: The first-stage variables: an `MVar`, a `tupledict`, or a list of either.
         random: What is random. Each entry's `row` is a constraint and its `column` a variable, or
-            the name of one. A random `rhs` replaces the constraint's `RHS` attribute.
+            the name of one. A random `rhs` replaces the constraint's `RHS` attribute. A whole
+            `MConstr`, `MVar`, `tupledict` or list makes one value for each member, `name[index]`.
         distribution: As for `TwoStageProblem`.
     """
-    model.update()
-    for attribute, what in _UNSUPPORTED.items():
-        if model.getAttr(attribute):
-            raise InputError(f"The model has {what}. Only linear models are supported.")
-    variables, constraints = model.getVars(), model.getConstrs()
-    if not variables or not constraints:
-        raise InputError("The model has no variables or no constraints. Build it first.")
-    kinds = np.array(model.getAttr("VType", variables))
-    if np.isin(kinds, ("S", "N")).any():
-        raise InputError("The model has semi-continuous variables. Model them with binaries.")
-    senses, rhs = (np.array(model.getAttr(key, constraints)) for key in ("Sense", "RHS"))
-    lower, upper = variable_bounds(model, variables)
-    whole = Stage(
-        model.getAttr("Obj", variables),
-        model.getA(),
-        row_lower=np.where(senses == "<", -np.inf, rhs),
-        row_upper=np.where(senses == ">", np.inf, rhs),
-        lower=lower,
-        upper=upper,
-        integer=kinds != "C",
-        names=_distinct(model.getAttr("VarName", variables)),
-        row_names=_distinct(model.getAttr("ConstrName", constraints)),
+    if not hasattr(model, "getConstrs"):
+        raise InputError(
+            f"model must be a gurobipy Model, not {type(model).__name__}. For a function that "
+            "builds a model, or for another library, use from_builder."
+        )
+    program = read_gurobi(model)
+    whole = program.whole
+    rows = _Members.of(model.getConstrs(), whole.row_names, "constraint")
+    columns = _Members.of(model.getVars(), whole.names, "variable")
+    first = list(dict.fromkeys(map(columns.index, flatten(first_stage))))
+    entries = [single for entry in flatten(random) for single in _singles(entry, rows, columns)]
+
+    ranges = range_columns(whole)
+    program = with_ranged_rows(program, _ranges_to_restore(whole, ranges, first, entries))
+    kept = {label: column for column, label in enumerate(program.whole.names)}
+    moved = {-1: -1} | {old: kept.get(label, -1) for old, label in enumerate(whole.names)}
+    problem = split_stages(
+        replace(program, name=name or program.name),
+        np.array([moved[column] for column in first], int),
+        [replace(e, column=moved[e.column]) for entry in entries for e in _sides(program, entry)],
+        distribution,
     )
-    first = [_index(item, variables, whole.names, "variable") for item in flatten(first_stage)]
-    entries = []
-    for entry in random:
-        if not isinstance(entry, RandomEntry):
-            raise InputError(f"random must be a list of RandomEntry; it holds {entry!r}.")
-        in_matrix = entry.kind in ("coefficient", "technology", "recourse")
-        row = column = -1
-        if entry.kind not in ("cost", "lower", "upper"):
-            row = _index(entry.row, constraints, whole.row_names, "constraint")
-        if in_matrix or row < 0:
-            column = _index(entry.column, variables, whole.names, "variable")
-        sides = _SIDES[senses[row]] if entry.kind == "rhs" else (entry.kind,)
-        entries += [
-            Randomness(entry.name, kind, row, column, entry.scale, entry.offset)
-            for kind in (("coefficient",) if in_matrix else sides)
-        ]
-    program = Program(whole, model.ModelSense < 0, model.ObjCon, name or model.ModelName or "model")
-    return split_stages(program, np.array(list(dict.fromkeys(first)), int), entries, distribution)
+    widths = {row: float(whole.upper[column]) for row, column in ranges.items()}
+    check_orientation(problem, whole, [e.row for e in entries if e.kind == "rhs"], widths)
+    return problem
 
 
-def _distinct(names: list[str]) -> list[str]:
-    counts = Counter(names)
-    return [name if counts[name] == 1 else f"{name}#{index}" for index, name in enumerate(names)]
+@dataclass(frozen=True)
+class _Members:
+    """A model's variables, or its constraints."""
+
+    objects: list[Any]
+    positions: Mapping[str, int]
+    what: str
+
+    @classmethod
+    def of(cls, objects: list[Any], names: Sequence[str], what: str) -> "_Members":
+        return cls(objects, {name: position for position, name in enumerate(names)}, what)
+
+    def index(self, item: Any) -> int:
+        if isinstance(item, str) and item in self.positions:
+            return self.positions[item]
+        if type(item) is type(self.objects[0]):
+            index = item.index
+            if 0 <= index < len(self.objects) and self.objects[index].sameAs(item):
+                return int(index)
+        raise InputError(
+            f"{item!r:.80} is not one {self.what} of this model. Give one, or its name."
+        )
+
+    def indices(self, items: Any) -> np.ndarray:
+        """The members' positions, in the shape of a matrix object."""
+        found = np.array([self.index(item) for item in flatten(items)], int)
+        return found.reshape(getattr(items, "shape", -1))
 
 
-def _index(item: Any, members: list[Any], names: tuple[str, ...], what: str) -> int:
-    if isinstance(item, str) and item in names:
-        return names.index(item)
-    single = flatten(item)
-    if len(single) == 1 and type(single[0]) is type(members[0]):
-        index = single[0].index
-        if 0 <= index < len(members) and members[index].sameAs(single[0]):
-            return int(index)
-    raise InputError(f"{item!r:.80} is not one {what} of this model. Give one, or its name.")
+def _singles(entry: Any, rows: _Members, columns: _Members) -> list[Randomness]:
+    """One entry for each member that `entry` names. Its parts broadcast as arrays do."""
+    if not isinstance(entry, RandomEntry):
+        raise InputError(f"random must be a list of RandomEntry; it holds {entry!r:.80}.")
+    parts = [
+        np.array(-1) if entry.kind in _ON_COLUMNS else rows.indices(entry.row),
+        columns.indices(entry.column) if entry.kind in _ON_COLUMNS + _IN_MATRIX else np.array(-1),
+        as_floats(entry.scale, f"The scale of {entry.name!r}"),
+        as_floats(entry.offset, f"The offset of {entry.name!r}"),
+    ]
+    try:
+        shape = np.broadcast_shapes(parts[0].shape, parts[1].shape)
+        flat = [np.broadcast_to(part, shape).ravel().tolist() for part in parts]
+    except ValueError:
+        raise InputError(
+            f"The row, column, scale and offset of {entry.name!r} have the shapes "
+            f"{', '.join(str(part.shape) for part in parts)}. They are paired member by member, "
+            "so give them one shape, or single values."
+        ) from None
+    kind = "coefficient" if entry.kind in _IN_MATRIX else entry.kind
+    names = _value_names(entry, shape)
+    return [Randomness(name, kind, *rest) for name, *rest in zip(names, *flat, strict=True)]
+
+
+def _value_names(entry: RandomEntry, shape: tuple[int, ...]) -> list[str]:
+    keys: list[Any] = list(np.ndindex(shape))
+    for part in (entry.column, entry.row):
+        if isinstance(part, Mapping) and len(part) == len(keys):
+            keys = [key if isinstance(key, tuple) else (key,) for key in part]
+    if len(keys) == 1:
+        return [entry.name]
+    return [f"{entry.name}[{','.join(map(str, key))}]" for key in keys]
+
+
+def _sides(program: Program, entry: Randomness) -> Iterator[Randomness]:
+    if entry.kind != "rhs":
+        yield entry
+        return
+    sides = [
+        k for k in ("row_lower", "row_upper") if np.isfinite(getattr(program.whole, k)[entry.row])
+    ]
+    if not sides:
+        raise InputError(
+            f"The constraint {program.whole.row_names[entry.row]} has an infinite right-hand "
+            "side. Give it a typical value, or use the kind 'row_lower' or 'row_upper'."
+        )
+    yield from (replace(entry, kind=side) for side in sides)
+
+
+def _ranges_to_restore(
+    whole: Stage, ranges: Mapping[int, int], first: list[int], entries: list[Randomness]
+) -> dict[int, int]:
+    """The ranges that are first-stage rows, or that have one random side.
+
+    The others are right as Gurobi stores them, and stored fits know them in that form.
+    """
+    early = set(first)
+    named = early | {entry.column for entry in entries}
+    one_sided = {entry.row for entry in entries if entry.kind in ("row_lower", "row_upper")}
+    shifted = {entry.row for entry in entries if entry.kind == "rhs"}
+    return {
+        row: column
+        for row, column in ranges.items()
+        if column not in named
+        and row not in shifted
+        and (row in one_sided or set(whole.matrix[[row]].indices) - {column} <= early)
+    }

@@ -1,12 +1,23 @@
-"""Reads gurobipy's containers without importing gurobipy."""
+"""Reads gurobipy's models and containers without importing gurobipy."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.problem.stage import INFINITY
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.formats.linear_program import Program
+from neur2sp_jax.frontends.naming import distinct
+from neur2sp_jax.problem.stage import INFINITY, Stage
+
+_UNSUPPORTED = {
+    "NumQNZs": "quadratic terms in its objective",
+    "NumPWLObjVars": "a piecewise-linear objective",
+    "NumSOS": "SOS constraints",
+    "IsMultiObj": "several objectives",
+}
 
 
 def flatten(objects: Any) -> list[Any]:
@@ -31,3 +42,65 @@ def variable_bounds(model: Any, variables: list[Any]) -> tuple[Array, Array]:
     return np.where(binary, np.maximum(lower, 0), lower), np.where(
         binary, np.minimum(upper, 1), upper
     )
+
+
+def read_gurobi(model: Any) -> Program:
+    """A linear model, with its variables and rows in the model's order."""
+    model.update()
+    _check_linear(model)
+    variables, constraints = model.getVars(), model.getConstrs()
+    if not variables or not constraints:
+        raise InputError("The model has no variables or no constraints. Build it first.")
+    kinds = np.array(model.getAttr("VType", variables))
+    if np.isin(kinds, ("S", "N")).any():
+        raise InputError("The model has semi-continuous variables. Model them with binaries.")
+    senses, rhs = (np.array(model.getAttr(key, constraints)) for key in ("Sense", "RHS"))
+    lower, upper = variable_bounds(model, variables)
+    whole = Stage(
+        model.getAttr("Obj", variables),
+        model.getA(),
+        row_lower=np.where(senses == "<", -np.inf, rhs),
+        row_upper=np.where(senses == ">", np.inf, rhs),
+        lower=lower,
+        upper=upper,
+        integer=kinds != "C",
+        names=distinct(model.getAttr("VarName", variables)),
+        row_names=distinct(model.getAttr("ConstrName", constraints)),
+    )
+    return Program(whole, model.ModelSense < 0, model.ObjCon, model.ModelName or "model")
+
+
+def range_columns(whole: Stage) -> dict[int, int]:
+    """For each row from `addRange`, the variable that Gurobi adds to make it an equality."""
+    named = [column for column, name in enumerate(whole.names) if name.startswith("Rg")]
+    entries = whole.matrix[:, named].tocsc()
+    found = {}
+    for column, start, end in zip(named, entries.indptr, entries.indptr[1:], strict=False):
+        plain = whole.cost[column] == whole.lower[column] == 0 and not whole.integer[column]
+        if plain and entries.data[start:end].tolist() == [1]:
+            row = int(entries.indices[start])
+            if whole.row_lower[row] == whole.row_upper[row]:
+                found[row] = column
+    return found
+
+
+def with_ranged_rows(program: Program, ranges: Mapping[int, int]) -> Program:
+    """Give some of the rows in `range_columns` two sides, and remove their added variables."""
+    whole, columns = program.whole, list(ranges.values())
+    row_lower = whole.row_lower.copy()
+    row_lower[list(ranges)] -= whole.upper[columns]
+    kept = np.delete(np.arange(whole.size), columns)
+    vectors = {key: getattr(whole, key)[kept] for key in ("cost", "lower", "upper", "integer")}
+    names = tuple(whole.names[column] for column in kept)
+    matrix = whole.matrix[:, kept]
+    return replace(
+        program, whole=replace(whole, matrix=matrix, row_lower=row_lower, names=names, **vectors)
+    )
+
+
+def _check_linear(model: Any) -> None:
+    found = [what for attribute, what in _UNSUPPORTED.items() if model.getAttr(attribute)]
+    found += [f"the quadratic constraint {row.QCName!r}" for row in model.getQConstrs()]
+    found += [f"the general constraint {row.GenConstrName!r}" for row in model.getGenConstrs()]
+    if found:
+        raise InputError(f"The model has {found[0]}. Only linear models are supported.")

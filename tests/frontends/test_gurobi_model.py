@@ -46,3 +46,46 @@ def test_quadratic_terms_and_foreign_variables_are_refused(model):
     model.setObjective(x * x)
     with pytest.raises(n2.InputError, match="quadratic"):
         n2.from_gurobi(model, [x], random, [[1]])
+
+
+def test_whole_matrix_objects_make_one_value_for_each_member(model):
+    x, y = model.addMVar(2, obj=1, name="x"), model.addVars(["a", "b"], name="y")
+    rows = model.addConstr(x + gp.MVar.fromlist(list(y.values())) >= 0)
+    random = [
+        n2.RandomEntry("need", "rhs", row=rows, scale=[1, 10]),
+        n2.RandomEntry("yield", "coefficient", row=rows, column=x),
+        n2.RandomEntry("price", "cost", column=y),
+    ]
+    problem = n2.from_gurobi(model, x, random, [[6, 3, 2, 0.1, 9, 4]])
+    names = ("need[0]", "need[1]", "yield[0]", "yield[1]", "price[a]", "price[b]")
+    assert problem.scenario_names == names
+    assert n2.extensive(problem, workers=1).objective == pytest.approx(6 / 2 + 30 * 4)
+    with pytest.raises(n2.InputError, match="'need' have the shapes"):
+        n2.from_gurobi(model, x, [n2.RandomEntry("need", "rhs", rows, scale=[1, 2, 3])], [[1]])
+
+
+@pytest.mark.parametrize("constant", [45, 1, 0])
+@pytest.mark.parametrize("equality", [False, True])
+def test_a_side_stored_with_the_opposite_sign_is_refused(model, constant, equality):
+    x, y = model.addVar(obj=8), model.addVar(obj=7)
+    row = model.addConstr(constant - x == y if equality else constant - x <= y, name="gap")
+
+    def read(scale):
+        return n2.from_gurobi(
+            model, x, [n2.RandomEntry("d", "rhs", row, scale=scale)], [[30], [60]]
+        )
+
+    with pytest.raises(n2.InputError, match=r"constraint gap .* flipped"):
+        read(1)
+    assert n2.extensive(read(-1), workers=1).objective == pytest.approx(7 * 45)
+
+
+def test_ranges_keep_their_stage_and_their_sides(model):
+    x, y = model.addVar(obj=2, name="x"), model.addVar(obj=7, name="y")
+    model.addRange(x, 10, 40, name="contract")
+    row = model.addRange(x + y, 45, 500, name="cover")
+    problem = n2.from_gurobi(model, x, [n2.RandomEntry("d", "row_lower", row)], [[30], [70]])
+    assert (problem.first.row_lower, problem.first.row_upper) == ([10], [40])
+    assert n2.extensive(problem, workers=1).objective == pytest.approx(80 + 7 * 15)
+    with pytest.raises(n2.InputError, match="cover is a range"):
+        n2.from_gurobi(model, x, [n2.RandomEntry("d", "rhs", row)], [[30], [70]])

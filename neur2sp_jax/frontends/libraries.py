@@ -1,0 +1,182 @@
+"""Reads a model of any supported library as a `Program`. A library is imported only when used."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.formats.linear_program import Program
+from neur2sp_jax.frontends.gurobi_objects import range_columns, read_gurobi, with_ranged_rows
+from neur2sp_jax.frontends.naming import distinct, natural_order
+from neur2sp_jax.problem import Stage
+
+
+def read_model(model: Any) -> Program:
+    """A linear gurobipy, Pyomo, PuLP or highspy model."""
+    for kind in type(model).__mro__:
+        if reader := _READERS.get((kind.__module__.partition(".")[0], kind.__name__)):
+            return reader(model)
+    raise InputError(
+        f"The function returned {type(model).__name__}. It must return a gurobipy Model, a Pyomo "
+        "ConcreteModel, a PuLP LpProblem or a highspy Highs."
+    )
+
+
+class _Column(NamedTuple):
+    name: str
+    lower: float | None
+    upper: float | None
+    integer: bool
+
+
+class _Row(NamedTuple):
+    """`lower <= constant + sum(coefficients * variables) <= upper`; `None` is no limit."""
+
+    name: str
+    variables: Iterable[Any]
+    coefficients: Iterable[float]
+    constant: float
+    lower: float | None = None
+    upper: float | None = None
+
+
+def _assemble(
+    variables: list[Any], describe: Callable[[Any], _Column], objective: _Row, rows: list[_Row]
+) -> Stage:
+    positions = {id(variable): position for position, variable in enumerate(variables)}
+    columns = [describe(variable) for variable in variables]
+    indices: list[int] = []
+    data: list[float] = []
+    ends = [0]
+    for row in (objective, *rows):
+        try:
+            indices += map(positions.__getitem__, map(id, row.variables))
+        except KeyError:
+            raise InputError(f"{row.name} uses a variable of another model. Replace it.") from None
+        data += row.coefficients
+        ends.append(len(indices))
+    matrix = sp.csr_array((np.array(data, float), indices, ends), (len(rows) + 1, len(columns)))
+    return Stage(
+        matrix[[0]].toarray()[0],
+        matrix[1:],
+        row_lower=[-np.inf if row.lower is None else row.lower - row.constant for row in rows],
+        row_upper=[np.inf if row.upper is None else row.upper - row.constant for row in rows],
+        lower=[-np.inf if column.lower is None else column.lower for column in columns],
+        upper=[np.inf if column.upper is None else column.upper for column in columns],
+        integer=[column.integer for column in columns],
+        names=[column.name for column in columns],
+        row_names=distinct([row.name for row in rows]),
+    )
+
+
+def _read_gurobi(model: Any) -> Program:
+    program = read_gurobi(model)
+    return with_ranged_rows(program, range_columns(program.whole))
+
+
+def _read_pyomo(model: Any) -> Program:
+    import pyomo.environ as pyo
+    from pyomo.core.base.component import ActiveComponent
+    from pyomo.repn import generate_standard_repn
+
+    def linear(name: str, lower: float | None, body: Any, upper: float | None) -> _Row:
+        terms = generate_standard_repn(body, quadratic=False)
+        if not terms.is_linear():
+            raise InputError(f"{name} is nonlinear. Only linear models are supported.")
+        return _Row(name, terms.linear_vars, terms.linear_coefs, terms.constant, lower, upper)
+
+    def describe(variable: Any) -> _Column:
+        integer = variable.is_integer()
+        if not integer and not variable.is_continuous():
+            raise InputError(f"{variable.name} is neither continuous nor integer. Use binaries.")
+        if variable.fixed:  # Pyomo has put its value in the rows, whatever its domain.
+            value = variable.value or 0
+            return _Column(variable.name, value, value, integer and value == round(value))
+        return _Column(variable.name, *variable.bounds, integer)
+
+    if not model.is_constructed():
+        raise InputError("The Pyomo model is abstract. Return model.create_instance(data).")
+    known = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+    for part in model.component_objects(active=True):
+        if isinstance(part, ActiveComponent) and part.ctype not in known:
+            raise InputError(
+                f"{part.name} is a {part.ctype.__name__}. Only linear constraints are supported, "
+                "so transform it into some."
+            )
+    goals = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(goals) != 1:
+        raise InputError(f"The model has {len(goals)} active objectives. It needs exactly one.")
+    objective = linear(goals[0].name, None, goals[0].expr, None)
+    rows = [
+        linear(row.name, *row.to_bounded_expression(evaluate_bounds=True))
+        for row in model.component_data_objects(pyo.Constraint, active=True)
+    ]
+    whole = _assemble(list(model.component_data_objects(pyo.Var)), describe, objective, rows)
+    name = "model" if model.name == "unknown" else model.name.strip("'")
+    return Program(whole, not goals[0].is_minimizing(), float(objective.constant), name)
+
+
+def _read_pulp(model: Any) -> Program:
+    def linear(name: str, terms: Any, *sides: float | None) -> _Row:
+        pairs = list(terms.items())
+        return _Row(name, [v for v, _ in pairs], [c for _, c in pairs], terms.constant, *sides)
+
+    def describe(variable: Any) -> _Column:
+        integer = variable.cat != "Continuous"
+        return _Column(variable.name, variable.lowBound, variable.upBound, integer)
+
+    if model.sos1 or model.sos2:
+        raise InputError("The model has SOS constraints. Only linear models are supported.")
+    if model.objective is None:
+        raise InputError("The model has no objective. Add one.")
+    constraints = model.constraints() if callable(model.constraints) else model.constraints.values()
+    sides = {-1: (None, 0), 0: (0, 0), 1: (0, None)}
+    rows = [
+        linear(row.name or f"_C{number}", row, *sides[row.sense])
+        for number, row in enumerate(constraints, 1)
+    ]
+    variables = sorted(model.variables(), key=lambda variable: natural_order(variable.name))
+    whole = _assemble(variables, describe, linear("The objective", model.objective), rows)
+    return Program(whole, model.sense < 0, float(model.objective.constant), model.name)
+
+
+def _read_highs(model: Any) -> Program:
+    import highspy
+
+    def named(names: list[str], count: int, letter: str) -> list[str]:
+        padded = [*names, *[""] * (count - len(names))]
+        return distinct([name or f"{letter}{position}" for position, name in enumerate(padded)])
+
+    if model.getHessianNumNz() or model.getNumLinearObjectives():
+        raise InputError(
+            "The model has a quadratic objective, or several. It needs one linear one."
+        )
+    lp, types = model.getLp(), highspy.HighsVarType
+    kinds = list(lp.integrality_) or [types.kContinuous] * lp.num_col_
+    if any(kind in (types.kSemiContinuous, types.kSemiInteger) for kind in kinds):
+        raise InputError("The model has semi-continuous variables. Model them with binaries.")
+    stored = lp.a_matrix_
+    layout = sp.csc_array if stored.format_ == highspy.MatrixFormat.kColwise else sp.csr_array
+    whole = Stage(
+        lp.col_cost_,
+        layout((stored.value_, stored.index_, stored.start_), (lp.num_row_, lp.num_col_)),
+        row_lower=lp.row_lower_,
+        row_upper=lp.row_upper_,
+        lower=lp.col_lower_,
+        upper=lp.col_upper_,
+        integer=[kind != types.kContinuous for kind in kinds],
+        names=named(lp.col_names_, lp.num_col_, "C"),
+        row_names=named(lp.row_names_, lp.num_row_, "R"),
+    )
+    maximize = lp.sense_ == highspy.ObjSense.kMaximize
+    return Program(whole, maximize, lp.offset_, lp.model_name_ or "model")
+
+
+_READERS: dict[tuple[str, str], Callable[[Any], Program]] = {
+    ("gurobipy", "Model"): _read_gurobi,
+    ("pyomo", "Model"): _read_pyomo,
+    ("pulp", "LpProblem"): _read_pulp,
+    ("highspy", "Highs"): _read_highs,
+}

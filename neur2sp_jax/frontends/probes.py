@@ -1,0 +1,92 @@
+"""The scenarios at which to build a user's model, to learn how it depends on them."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+
+LEVELS = 16
+"""Each value is probed at this many levels, spread over its range."""
+
+_DENSE = 8  # With this many levels probed, a value is trusted between them too.
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """Scenarios, one a row. The first has every value at its least, and the second at its most."""
+
+    values: Array
+
+    @classmethod
+    def spanning(cls, draws: Array, *, invent: bool) -> "Probes":
+        """Probes in which the values move independently, however they move in `draws`.
+
+        Corners of the range come first, since a `max`, an `abs` or a rare branch shows there. Any
+        two values are high and low, and low and high, in some corner.
+
+        Args:
+            invent: Also try levels that `draws` lacks: beyond the ends of a value's range, or
+                between and beside the levels of a value that has few.
+        """
+        rng = np.random.default_rng(0)
+        levels = np.column_stack([_levels(column, invent) for column in draws.T])
+        width = draws.shape[1]
+        count = next(n for n in itertools.count(4, 2) if math.comb(n, n // 2) >= 4 * width)
+        halves = list(itertools.combinations(range(count), count // 2))
+        high = np.zeros((count, width), bool)
+        for value, choice in enumerate(rng.choice(len(halves), width, replace=False)):
+            high[list(halves[choice]), value] = True
+        corners = np.where(high, levels[-1], levels[0])
+        return cls(np.vstack([levels[0], levels[-1], corners, rng.permuted(levels, axis=0)]))
+
+    def mirrored(self) -> Array:
+        """The last probe reflected in the middle of the range. An affine entry reflects with it."""
+        return self.values[0] + self.values[1] - self.values[-1]
+
+    def scattered(self, count: int) -> Array:
+        """More scenarios, made of the same levels."""
+        picks = np.random.default_rng(1).integers(LEVELS, size=(count, self.values.shape[1]))
+        return np.take_along_axis(self.values[-LEVELS:], picks, axis=0)
+
+    def cover(self, scenarios: Array) -> Array:
+        """Which of the scenarios' values the probes vouch for."""
+        covered = (self.values[0] <= scenarios) & (scenarios <= self.values[1])
+        levels = np.sort(self.values[-LEVELS:], axis=0)
+        for value in np.flatnonzero((np.diff(levels, axis=0) > 0).sum(axis=0) + 1 < _DENSE):
+            covered[:, value] = np.isin(scenarios[:, value], levels[:, value])
+        return covered
+
+
+def extremes(draws: Array) -> Array:
+    """The draws in which some value, or the sum of them all, is least or most."""
+    measures = np.column_stack([draws, draws.sum(axis=1)])
+    return draws[np.union1d(measures.argmin(axis=0), measures.argmax(axis=0))]
+
+
+def _levels(column: Array, invent: bool) -> Array:
+    """`LEVELS` rising values from the least to the most. Whole numbers stay whole."""
+    seen = np.unique(column)
+    if invent:
+        added = _invented(seen)
+        seen = np.union1d(seen, np.round(added) if (seen % 1 == 0).all() else added)
+    steps = np.arange(LEVELS)
+    if len(seen) <= LEVELS:
+        return seen[steps * len(seen) // LEVELS]
+    # Those nearest to an even spread, moved apart where a long tail makes them collide.
+    nearest = np.searchsorted(seen, np.linspace(seen[0], seen[-1], LEVELS))
+    return seen[np.minimum(np.maximum.accumulate(nearest - steps), len(seen) - LEVELS) + steps]
+
+
+def _invented(seen: Array) -> Array:
+    low, high = seen[0], seen[-1]
+    if len(seen) == 1:
+        return np.linspace(low / 2 or 1, low, LEVELS - 1, endpoint=False)
+    if len(seen) < LEVELS:
+        return np.linspace(low, high, LEVELS - len(seen) + 1, endpoint=False)
+    # Half the range again on each side, but a sign stays, and a share stays within one.
+    below, above = low - (high - low) / 2, high + (high - low) / 2
+    ceiling = high / 2 if high <= 0 else 1 if high <= 1 else np.inf
+    return np.array([max(below, low / 2) if low >= 0 else below, min(above, ceiling)])
