@@ -13,6 +13,7 @@ from neur2sp_jax.problem.recourse import Realised, Recourse
 from neur2sp_jax.recourse import reduction
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
+from neur2sp_jax.tolerances import MARGINAL, ROUNDING
 
 _BLOCK_VALUES = 2_000_000  # Numbers realised at a time.
 _MEMO_VALUES = 8_000_000  # Numbers remembered per oracle.
@@ -57,6 +58,32 @@ def solve_batch(batch: Batch) -> Outcomes:
     return oracles[key].solve(batch)
 
 
+def release_solvers() -> None:
+    """Free the solver models of this thread's oracles, and with them a licence."""
+    for oracle in _thread.__dict__.get("oracles", {}).values():
+        oracle.session.forget()
+        oracle.quick_session.forget()
+
+
+def realise(
+    recourse: Recourse, scenarios: Array, decisions: Array, share: float = ROUNDING
+) -> Realised:
+    """The recourse data. A side is zero if the decision leaves only this `share` of it.
+
+    Only here is it known that such a side is noise. A solver would have to take it for a need.
+    """
+    data = recourse.realise(scenarios, decisions)
+    linking, random = recourse.technology, recourse.targets["technology"]
+    sizes = (abs(linking) @ abs(decisions).T).T
+    if len(random):
+        terms = abs(random.values(scenarios) * decisions[:, random.columns])
+        np.add.at(sizes.T, random.rows, terms.T)
+    low, high = (
+        np.where(abs(s) <= share * sizes, 0.0, s) for s in (data.row_lower, data.row_upper)
+    )
+    return replace(data, row_lower=low, row_upper=high)
+
+
 def subproblem(recourse: Recourse, data: Realised, index: int) -> LinearModel:
     """One of the realised problems, unreduced."""
     matrix = recourse.matrix
@@ -94,9 +121,7 @@ class Oracle:
 
     def _solve_block(self, batch: Batch) -> Outcomes:
         recourse = self._recourse
-        data = recourse.realise(batch.scenarios, batch.decisions)
-        if not recourse.continuous:
-            data = reduction.round_sides(data, self._structure)
+        data = self._realise(batch, ROUNDING)
         places: dict[bytes, int] = {}
         keys = _keys(recourse, data)
         which = np.array([places.setdefault(key, len(places)) for key in keys])
@@ -111,7 +136,19 @@ class Oracle:
                 if not batch.deadline.passed:
                     self._memo[key] = result
             results.append(result)
+        infeasible = np.array([result.status == Status.INFEASIBLE for result in results])
+        if (pairs := np.flatnonzero(infeasible[which])).size:
+            # A decision from a solver can lie on the edge of feasibility, and just outside it.
+            eased = self._realise(batch.part(pairs), MARGINAL)
+            for place, (index, key) in enumerate(zip(pairs, _keys(recourse, eased), strict=True)):
+                if key != keys[index]:
+                    which[index], calls = len(results), calls + 1
+                    results.append(self._solve_one(subproblem(recourse, eased, place), batch))
         return replace(_outcomes(batch, results, which), solver_calls=calls)
+
+    def _realise(self, batch: Batch, share: float) -> Realised:
+        data = realise(self._recourse, batch.scenarios, batch.decisions, share)
+        return data if self._recourse.continuous else reduction.round_sides(data, self._structure)
 
     def _solve_one(self, model: LinearModel, batch: Batch) -> Result:
         if batch.deadline.passed:
@@ -128,8 +165,8 @@ class Oracle:
         result = self._solve_mip(smaller, batch.deadline)
         if result.x is None:
             return result
-        y[kept] = np.where(smaller.integer, np.round(result.x), result.x)
-        return replace(result, x=y, bound=min(result.bound, result.objective))
+        y[kept] = result.x
+        return Result(result.status, result.solver, y, result.objective, result.bound)
 
     def _solve_mip(self, model: LinearModel, deadline: Deadline) -> Result:
         """Solve, with a higher work limit if the search stops before its first solution."""

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.problem.recourse import Realised, Recourse
 from neur2sp_jax.solvers import LinearModel
+from neur2sp_jax.tolerances import NOISE, allowance
 
-TOLERANCE = 1e-6
-"""The solvers' feasibility tolerance. A side this close below an integer rounds up to it."""
+_MOST_ROUNDED = 1e-3  # In whole units: however large a value is, no more of it is forgiven.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +49,18 @@ def analyse(recourse: Recourse) -> Structure:
 
 def round_sides(data: Realised, structure: Structure) -> Realised:
     """Round the sides of integer-valued rows inwards, so that more subproblems are equal."""
-    low = np.where(structure.whole, np.ceil(data.row_lower - TOLERANCE), data.row_lower)
-    high = np.where(structure.whole, np.floor(data.row_upper + TOLERANCE), data.row_upper)
+    low, high = _inwards(data.row_lower, data.row_upper, structure.whole)
     return replace(data, row_lower=low + 0.0, row_upper=high + 0.0)
+
+
+def _inwards(lower: Array, upper: Array, whole: Array) -> tuple[Array, Array]:
+    """Round the `whole` intervals. An end that only just misses an integer still includes it."""
+    ends = np.array([-lower, upper])
+    if np.count_nonzero(whole & (np.floor(ends) != ends)):
+        forgiven = np.minimum(allowance(abs(ends)), _MOST_ROUNDED)
+        ends = np.where(whole, np.floor(ends + forgiven), ends)
+        return -ends[0], ends[1]
+    return lower, upper
 
 
 def reduce(model: LinearModel, structure: Structure) -> tuple[LinearModel, Array] | None:
@@ -60,12 +69,14 @@ def reduce(model: LinearModel, structure: Structure) -> tuple[LinearModel, Array
     Returns the smaller model and the mask of the columns it keeps, or `None` if infeasible.
     """
     lower, upper = _tightened_bounds(model, structure)
-    if (lower > upper + TOLERANCE).any():
-        return None
-    upper = np.maximum(lower, upper)
+    if (crossed := (lower > upper).nonzero()[0]).size:
+        excess, sizes = (lower - upper)[crossed], abs(lower[crossed])
+        if model.integer[crossed].any() or (excess > allowance(sizes)).any():
+            return None
+        upper = np.maximum(lower, upper)
     kept = ~((lower == 0) & (upper == 0)) & ~_forced_to_zero(model, structure, lower)
     matrix, entries, rows, emptied = _submatrix(structure, kept.tobytes())
-    if (np.maximum(model.row_lower[emptied], -model.row_upper[emptied]) > TOLERANCE).any():
+    if (np.maximum(model.row_lower[emptied], -model.row_upper[emptied]) > NOISE).any():
         return None
     if model.matrix is not structure.matrix:
         values = model.matrix.data[entries]
@@ -98,10 +109,7 @@ def _tightened_bounds(model: LinearModel, structure: Structure) -> tuple[Array, 
         low, high = model.row_lower[rows] / factor, model.row_upper[rows] / factor
         np.maximum.at(lower, columns, np.where(factor > 0, low, high))
         np.minimum.at(upper, columns, np.where(factor > 0, high, low))
-    return (
-        np.where(model.integer, np.ceil(lower - TOLERANCE), lower),
-        np.where(model.integer, np.floor(upper + TOLERANCE), upper),
-    )
+    return _inwards(lower, upper, model.integer)
 
 
 def _forced_to_zero(model: LinearModel, structure: Structure, lower: Array) -> Array:

@@ -1,6 +1,7 @@
 """One sparse model type, solved by Gurobi or HiGHS."""
 
 from neur2sp_jax.solvers.background import Background
+from neur2sp_jax.solvers.interrupts import interrupt_solves
 from neur2sp_jax.solvers.licence import choose_solver
 from neur2sp_jax.solvers.model import (
     GUROBI_PRESETS,
@@ -26,6 +27,7 @@ __all__ = [
     "Status",
     "Visit",
     "choose_solver",
+    "interrupt_solves",
     "solve_model",
     "write_model",
 ]

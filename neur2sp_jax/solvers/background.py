@@ -17,12 +17,11 @@ from typing import IO, Any
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline
+from neur2sp_jax.solvers.interrupts import GRACE_SECONDS, WAKE_SECONDS
 from neur2sp_jax.solvers.licence import solver_for
 from neur2sp_jax.solvers.model import LinearModel, Result, SolverOptions, Status
 from neur2sp_jax.solvers.session import Session
 
-_GRACE_SECONDS = 1.0  # A solver that heeds the deadline has this long to hand over its answer.
-_WAKE_SECONDS = 0.1  # Windows delivers Ctrl-C only between waits.
 _CHILD = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
     "from neur2sp_jax.solvers.background import serve; serve()"
@@ -54,7 +53,7 @@ class Background:
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
         self._timer = threading.Timer(
-            min(deadline.left + _GRACE_SECONDS, threading.TIMEOUT_MAX), self._kill
+            min(deadline.left + GRACE_SECONDS, threading.TIMEOUT_MAX), self._kill
         )
         self._timer.daemon = True
         self._timer.start()
@@ -66,7 +65,7 @@ class Background:
 
     def __exit__(self, *error: object) -> None:
         self._kill()
-        self.wait(_GRACE_SECONDS)
+        self.wait(GRACE_SECONDS)
 
     @property
     def finished(self) -> bool:
@@ -82,7 +81,7 @@ class Background:
     def wait(self, seconds: float | None = None) -> bool:
         """Wait at most so long for the end, and say whether it came."""
         deadline = Deadline.after(seconds)
-        while not self._ended.wait(min(deadline.left, _WAKE_SECONDS)) and not deadline.passed:
+        while not self._ended.wait(min(deadline.left, WAKE_SECONDS)) and not deadline.passed:
             pass
         return self.finished
 

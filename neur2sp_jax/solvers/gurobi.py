@@ -1,15 +1,18 @@
 """The Gurobi back end, through its matrix API."""
 
 import time
+import weakref
+from collections.abc import Mapping
 from typing import Any
 
 import gurobipy as gp
 import numpy as np
 from gurobipy import GRB
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.errors import SolverError
-from neur2sp_jax.solvers.licence import gurobi_environment
+from neur2sp_jax.solvers.interrupts import running
+from neur2sp_jax.solvers.licence import Lease, lease
 from neur2sp_jax.solvers.model import (
     GUROBI_PRESETS,
     REPORT_SECONDS,
@@ -20,6 +23,7 @@ from neur2sp_jax.solvers.model import (
     Status,
     Visit,
 )
+from neur2sp_jax.tolerances import STRICT
 
 _STATUS = {
     GRB.OPTIMAL: Status.OPTIMAL,
@@ -35,6 +39,8 @@ _STATUS = {
     GRB.UNBOUNDED: Status.UNBOUNDED,
 }
 _LIGHT = {"Cuts": 0, "CoverCuts": 2, "GUBCoverCuts": 1, "Heuristics": 0, "Presolve": 0}
+_STRICT = {"FeasibilityTol": STRICT, "IntFeasTol": STRICT, "IntegralityFocus": 1, "NumericFocus": 1}
+_USUAL = {"FeasibilityTol": 1e-6, "IntFeasTol": 1e-5, "IntegralityFocus": 0, "NumericFocus": 0}
 
 
 def add_rows(
@@ -65,7 +71,9 @@ class GurobiBackend:
     name = "gurobi"
 
     def __init__(self, model: LinearModel, options: SolverOptions) -> None:
-        self._model = gp.Model(env=gurobi_environment())
+        held = lease()
+        self._model = gp.Model(env=held.environment)
+        weakref.finalize(self, _dispose, self._model, held)
         self._mip = bool(model.integer.any())
         parameters: dict[str, float] = {
             "MIPGap": options.gap,
@@ -77,10 +85,9 @@ class GurobiBackend:
         if self._mip and options.light:
             parameters |= _LIGHT
         parameters |= GUROBI_PRESETS[options.preset]
-        for key, value in parameters.items():
-            self._model.setParam(key, value)
-        self._time_limit = parameters.get("TimeLimit", np.inf)
-        self._limit_set, self._search_set = self._time_limit, (GRB.INFINITY, False)
+        self._parameters: dict[str, float] = {"TimeLimit": np.inf, "Cutoff": np.inf} | _USUAL
+        self._configure(parameters)
+        self._time_limit = self._parameters["TimeLimit"]
         kinds: Any = np.where(model.integer, "I", "C")
         self._variables: Any = self._model.addMVar(
             len(model.cost), lb=model.lower, ub=model.upper, obj=model.cost, vtype=kinds
@@ -88,16 +95,14 @@ class GurobiBackend:
         self._columns: Any = self._variables.tolist()
         self._constraints: list[Any] = []
         self._origin, self._second = np.zeros(0, int), np.zeros(0, bool)
-        self.append_rows(model, 0)
+        self._rows = 0
+        self.append_rows(model.matrix, model.row_lower, model.row_upper)
 
-    def append_rows(self, model: LinearModel, start: int) -> None:
-        self._rows = len(model.row_lower)
-        if start == self._rows:
+    def append_rows(self, matrix: Sparse, lower: Array, upper: Array) -> None:
+        if not len(lower):
             return
-        matrix = model.matrix[start:] if start else model.matrix
-        added, origin, second = add_rows(
-            self._model, matrix, self._variables, model.row_lower[start:], model.row_upper[start:]
-        )
+        start, self._rows = self._rows, self._rows + len(lower)
+        added, origin, second = add_rows(self._model, matrix, self._variables, lower, upper)
         self._constraints += added.tolist()
         self._origin = np.append(self._origin, start + origin)
         self._second = np.append(self._second, second)
@@ -138,31 +143,37 @@ class GurobiBackend:
 
     def solve(self, request: Request) -> Result:
         model = self._model
-        if (limit := min(request.deadline.left, self._time_limit)) != self._limit_set:
-            model.setParam("TimeLimit", limit)
-            self._limit_set = limit
+        self._configure({"TimeLimit": min(request.deadline.left, self._time_limit)})
+        self._configure(_STRICT if request.strict else _USUAL)
         if self._mip:
             self._prepare_search(request)
         watched = self._mip and (request.record or request.lazy or request.watch)
         callback = _Callback(request, self._columns)
+        stop = model.terminate
         try:
+            running.add(stop)
             model.optimize(callback if watched else None)
         except gp.GurobiError as error:
             raise SolverError(f"Gurobi failed: {error}. Try --solver=highs.") from None
+        finally:
+            running.discard(stop)
         if callback.error is not None:
             raise callback.error
         if model.Status == GRB.INTERRUPTED:
             raise KeyboardInterrupt
         return self._result(request, tuple(callback.incumbents))
 
+    def _configure(self, parameters: Mapping[str, float]) -> None:
+        for key, value in parameters.items():
+            if self._parameters.get(key) != value:
+                self._model.setParam(key, value)
+                self._parameters[key] = value
+
     def _prepare_search(self, request: Request) -> None:
         model = self._model
         model.reset(1)
-        cutoff = GRB.INFINITY if request.cutoff is None else request.cutoff
-        if (search := (cutoff, request.lazy is not None)) != self._search_set:
-            model.setParam("Cutoff", cutoff)
-            model.setParam("LazyConstraints", int(request.lazy is not None))
-            self._search_set = search
+        cutoff = np.inf if request.cutoff is None else request.cutoff
+        self._configure({"Cutoff": cutoff, "LazyConstraints": int(request.lazy is not None)})
         if request.start is not None:
             model.update()
             start = np.where(np.isnan(request.start), GRB.UNDEFINED, request.start)
@@ -171,6 +182,8 @@ class GurobiBackend:
     def _result(self, request: Request, incumbents: tuple[tuple[float, float], ...]) -> Result:
         model = self._model
         status = _STATUS.get(model.Status, Status.FAILED)
+        if model.Status == GRB.SUBOPTIMAL and not self._mip:  # It is feasible, but proves nothing.
+            return Result(status, self.name, np.array(model.getAttr("X")), model.ObjVal)
         if status > Status.LIMIT or (status == Status.LIMIT and not self._mip):
             return Result(status, self.name)
         bound = _finite(model.ObjBound if self._mip else model.ObjVal)
@@ -189,6 +202,11 @@ class GurobiBackend:
     def _set(self, attribute: str, objects: list[Any], places: Array, values: Array) -> None:
         chosen = [objects[place] for place in places.tolist()]
         self._model.setAttr(attribute, chosen, values[places].tolist())
+
+
+def _dispose(model: gp.Model, held: Lease) -> None:
+    """Free a model while its environment is still `held`."""
+    model.dispose()
 
 
 def _finite(bound: float) -> float:

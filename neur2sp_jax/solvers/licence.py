@@ -3,6 +3,7 @@
 import functools
 import logging
 import threading
+import weakref
 from typing import Any
 
 from neur2sp_jax.errors import InputError
@@ -11,20 +12,49 @@ from neur2sp_jax.solvers.model import LinearModel, SolverOptions
 RESTRICTED_SIZE = 2000
 """The most variables, and the most rows, under the licence that ships with gurobipy."""
 
+_LEASE_SECONDS = 5.0  # Asking a licence server is slow, so a lease outlives a run of small models.
+
 _log = logging.getLogger(__name__)
 _thread = threading.local()
+_refusals: dict[bool, str | None] = {}  # Why Gurobi cannot take a large model, or a small one.
+
+
+class NoLicence(Exception):
+    """Gurobi cannot start. From now on, `choose_solver` knows why."""
+
+
+class Lease:
+    """A silent Gurobi environment, which gives its licence back once nothing refers to it."""
+
+    def __init__(self) -> None:
+        import gurobipy as gp
+
+        try:
+            self.environment = gp.Env(empty=True)
+            weakref.finalize(self, self.environment.dispose)
+            self.environment.setParam("OutputFlag", 0)
+            self.environment.start()
+        except gp.GurobiError as error:
+            _refusals.update(dict.fromkeys((False, True), str(error)))
+            raise NoLicence(str(error)) from None
+
+
+def lease() -> Lease:
+    """This thread's lease. Gurobi forbids sharing an environment between threads."""
+    held = _thread.lease() if hasattr(_thread, "lease") else None
+    if held is None:
+        held = Lease()
+        _thread.lease = weakref.ref(held)
+        keeper = threading.Timer(_LEASE_SECONDS, id, [held])
+        keeper.daemon = True
+        keeper.start()
+    return held
 
 
 def gurobi_environment() -> Any:
-    """This thread's silent Gurobi environment. Gurobi forbids sharing one between threads."""
-    if not hasattr(_thread, "environment"):
-        import gurobipy as gp
-
-        environment = gp.Env(empty=True)
-        environment.setParam("OutputFlag", 0)
-        environment.start()
-        _thread.environment = environment
-    return _thread.environment
+    """A silent environment for the caller's own models. It lasts as long as this thread."""
+    _thread.kept = lease()
+    return _thread.kept.environment
 
 
 def choose_solver(requested: str, columns: int, rows: int) -> str:
@@ -58,16 +88,24 @@ def announce_fallback() -> None:
     _log.info("Using HiGHS where Gurobi cannot be used: %s.", reason)
 
 
-@functools.cache
 def _refusal(large: bool) -> str | None:
+    if large not in _refusals:
+        _refusals[large] = _probe(large)
+    return _refusals[large]
+
+
+def _probe(large: bool) -> str | None:
     try:
         import gurobipy as gp
     except ImportError:
         return "gurobipy is not installed"
     try:
-        with gp.Model(env=gurobi_environment()) as probe:
+        held = lease()
+        with gp.Model(env=held.environment) as probe:
             probe.addMVar(RESTRICTED_SIZE + 1 if large else 1)
             probe.optimize()
+    except NoLicence as error:
+        return str(error)
     except gp.GurobiError as error:
         if error.errno == gp.GRB.Error.SIZE_LIMIT_EXCEEDED:
             return f"its licence is limited to {RESTRICTED_SIZE:,} variables and rows"

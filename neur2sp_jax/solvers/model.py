@@ -174,7 +174,10 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What one solve needs beside its model. `Session.solve` explains the fields."""
+    """What one solve needs beside its model. `Session.solve` explains the fields.
+
+    A `strict` solve uses the tightest tolerances that the solver has.
+    """
 
     deadline: Deadline = NEVER
     duals: bool = False
@@ -183,3 +186,4 @@ class Request:
     cutoff: float | None = None
     lazy: Callable[[Visit], Rows | None] | None = None
     watch: Callable[[Result], None] | None = None
+    strict: bool = False

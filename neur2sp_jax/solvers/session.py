@@ -1,15 +1,17 @@
-"""Solve a sequence of models, passing the solver only what changed."""
+"""Solve a sequence of models in suitable units, and check every answer."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array, entry_rows
+from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.clock import NEVER, Deadline
-from neur2sp_jax.solvers.licence import solver_for
+from neur2sp_jax.solvers.checking import checked, require_finite_needs
+from neur2sp_jax.solvers.licence import NoLicence, solver_for
+from neur2sp_jax.solvers.loaded import Loaded
+from neur2sp_jax.solvers.magnitudes import HIGH, LARGE, SMALL, logarithms
 from neur2sp_jax.solvers.model import (
     LinearModel,
     Request,
@@ -19,22 +21,16 @@ from neur2sp_jax.solvers.model import (
     Status,
     Visit,
 )
+from neur2sp_jax.solvers.retrying import settle
+from neur2sp_jax.solvers.scaling import (
+    Scaling,
+    estimate_scaling,
+    plain_limits,
+    plain_matrix,
+    unscaled,
+)
 
-_NOWHERE = np.zeros(0, int)
-
-
-class Backend(Protocol):
-    """A loaded model. The setters take the places that changed, and the whole new vectors."""
-
-    name: str
-
-    def append_rows(self, model: LinearModel, start: int) -> None: ...
-    def drop_rows(self, kept: Array) -> None: ...
-    def set_cost(self, columns: Array, cost: Array) -> None: ...
-    def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None: ...
-    def set_sides(self, rows: Array, lower: Array, upper: Array) -> None: ...
-    def set_entries(self, rows: Array, columns: Array, values: Array) -> None: ...
-    def solve(self, request: Request) -> Result: ...
+_DRIFT = 7  # An LP keeps its units, and so its basis, until they are off by this power of two.
 
 
 class Session:
@@ -49,7 +45,10 @@ class Session:
     def __init__(self, options: SolverOptions) -> None:
         self.options = options
         self.builds = 0
-        self._loaded: tuple[LinearModel, Backend] | None = None
+        self._loaded: Loaded | None = None
+        self._measured: LinearModel | None = None  # The model whose units were last looked at,
+        self._added = 0  # and the rows added since.
+        self._plain: tuple[Sparse | None, bool] = (None, False)
 
     def forget(self) -> None:
         """Drop the loaded model and its basis."""
@@ -59,11 +58,10 @@ class Session:
         """Keep only these rows of the last model (a mask, or rising indices), and its basis."""
         loaded, self._loaded = self._loaded, None
         if loaded:
-            model, backend = loaded
-            mask = np.zeros(len(model.row_lower), bool)
+            mask = np.zeros(len(loaded.model.row_lower), bool)
             mask[kept] = True
-            backend.drop_rows(mask)
-            self._loaded = (model.keeping_rows(mask), backend)
+            loaded.drop_rows(mask)
+            self._loaded = loaded
 
     def solve(
         self,
@@ -79,6 +77,9 @@ class Session:
     ) -> Result:
         """Solve `model`. The arguments from `record` on matter to a MIP only.
 
+        A solution has whole integers and meets the unscaled rows, and `objective` is its cost. Only
+        under `lazy`, whose caller judges each solution, is the solver's answer passed on unchecked.
+
         Args:
             record: Keep the incumbents' objectives over time.
             start: A solution to begin from. The solver completes its NaN entries.
@@ -88,36 +89,123 @@ class Session:
             watch: Is told each new incumbent, and now and then the bound without one.
         """
         request = Request(deadline, duals, record, start, cutoff, lazy, watch)
-        result = self._load(model).solve(request)
-        if result.status == Status.FAILED:  # A stale basis can cause this.
-            self.forget()
-            result = self._load(model).solve(request)
+        loaded = self._load(model)
+        result = self._solve(loaded, request)
         if result.status == Status.UNBOUNDED:  # Presolve cannot tell unbounded from infeasible.
             costless = replace(model, cost=np.zeros_like(model.cost))
-            probe = self._load(costless).solve(Request(deadline))
+            probe = self._solve(self._load(costless), Request(deadline))
             if probe.x is None:
                 infeasible = probe.status in (Status.INFEASIBLE, Status.UNBOUNDED)
                 result = Result(Status.INFEASIBLE if infeasible else probe.status, result.solver)
-        return _cut_off(result, cutoff) if cutoff is not None and model.integer.any() else result
+        return _cut_off(result, cutoff) if cutoff is not None and loaded.mip else result
 
-    def _load(self, model: LinearModel) -> Backend:
+    def _solve(self, loaded: Loaded, request: Request) -> Result:
+        model = loaded.model
+        if loaded.scaling.delicate:
+            request = replace(request, strict=True)
+        if request.watch:
+            request = replace(request, watch=_checking(loaded, request.watch))
+        self._loaded = None  # An interrupted solve may still be using its model.
+        answer = loaded.solve(request)
+        if request.lazy and loaded.mip:
+            self._loaded = loaded
+            return answer
+        result = checked(model, loaded.scaling, answer, loaded.mip)
+        if result is None or result.status != Status.OPTIMAL or _extreme(loaded, result):
+            require_finite_needs(model)
+            if (
+                not loaded.mip
+                and self._drifted(model)
+                and (scaling := self._new_units(loaded, model))
+            ):
+                return self._solve(self._build(model, loaded.solver, scaling), request)
+        if result is None or result.status == Status.FAILED:
+            result = settle(loaded, self.options, request, answer)
+        if answer.status != Status.FAILED:
+            self._loaded = loaded
+        return result
+
+    def _load(self, model: LinearModel) -> Loaded:
         solver = solver_for(model, self.options)
         loaded, self._loaded = self._loaded, None  # An interrupted update leaves nothing stale.
-        if loaded and loaded[1].name == solver and _extends(loaded[0], model):
-            backend = loaded[1]
-            _update(backend, loaded[0], model)
-        else:
-            backend = _build(solver, model, self.options)
-            self.builds += 1
-        self._loaded = (model, backend)
-        return backend
+        if not (loaded and loaded.solver == solver and loaded.admits(model)):
+            return self._build(model, solver, self._measure(model))
+        scaling = None
+        if loaded.mip:
+            scaling = self._measure(model)
+            if not scaling.same_units(loaded.scaling):
+                return self._build(model, solver, scaling)
+        elif self._outgrown(loaded.model, model) and (better := self._new_units(loaded, model)):
+            return self._build(model, solver, better)
+        loaded.update(model, scaling)
+        return loaded
+
+    def _build(self, model: LinearModel, solver: str, scaling: Scaling) -> Loaded:
+        self.builds += 1
+        try:
+            return Loaded(model, solver, self.options, scaling)
+        except NoLicence:
+            return Loaded(model, solver_for(model, self.options), self.options, scaling)
+
+    def _measure(self, model: LinearModel) -> Scaling:
+        self._measured, self._added = model, 0
+        if model.matrix is not self._plain[0]:
+            self._plain = (model.matrix, plain_matrix(model.matrix))
+        if self._plain[1] and plain_limits(model):
+            return unscaled(*model.matrix.shape)
+        return estimate_scaling(model)
+
+    def _new_units(self, loaded: Loaded, model: LinearModel) -> Scaling | None:
+        """A scaling for `model`, if the loaded one is far from it."""
+        old, new = loaded.scaling, self._measure(model)
+        ratios = np.append(new.columns / old.columns, new.rows[: len(old.rows)] / old.rows)
+        return new if abs(np.log2(ratios)).max(initial=0) >= _DRIFT else None
+
+    def _outgrown(self, old: LinearModel, new: LinearModel) -> bool:
+        """Whether new rows or coefficients may have changed what is known of the variables."""
+        if old.matrix is new.matrix or self._measured is None:
+            return False
+        known = self._measured.matrix
+        if new.matrix.shape == old.matrix.shape:
+            return _far(known.data, new.matrix.data)
+        self._added += new.matrix.shape[0] - old.matrix.shape[0]
+        unseen = np.ones(len(new.cost), bool)
+        unseen[known.indices] = False
+        return self._added > known.shape[0] or unseen[new.matrix.indices[old.matrix.nnz :]].any()
+
+    def _drifted(self, model: LinearModel) -> bool:
+        """Whether the sides or bounds are far from those that the units were chosen for."""
+        known = self._measured or model
+        fields = ("row_lower", "row_upper", "lower", "upper")
+        return any(_far(getattr(known, name), getattr(model, name)) for name in fields)
+
+
+def _far(old: Array, new: Array) -> bool:
+    if old is new:
+        return False
+    before, after = (logarithms(values).max(initial=-np.inf) for values in (old, new))
+    return after > -np.inf and abs(after - before) >= _DRIFT
+
+
+def _extreme(loaded: Loaded, result: Result) -> bool:
+    """Whether an LP's solution is too large or too small for the units it was found in."""
+    if loaded.mip or result.x is None:
+        return False
+    scaled = result.x if loaded.scaling.neutral else result.x / loaded.scaling.columns
+    return not 4.0**SMALL <= scaled @ scaled <= 4.0 ** (LARGE + HIGH // 2)
+
+
+def _checking(loaded: Loaded, watch: Callable[[Result], None]) -> Callable[[Result], None]:
+    def forward(news: Result) -> None:
+        if sound := checked(loaded.model, loaded.scaling, news, loaded.mip, lenient=True):
+            watch(sound)
+
+    return forward
 
 
 def _cut_off(result: Result, cutoff: float) -> Result:
     """Solvers end a search that the cutoff emptied in several ways, and prove nothing above it."""
-    if result.status in (Status.INFEASIBLE, Status.CUTOFF):
-        return Result(Status.CUTOFF, result.solver, bound=cutoff)
-    if result.bound >= cutoff:
+    if result.status in (Status.INFEASIBLE, Status.CUTOFF) or result.bound >= cutoff:
         return Result(Status.CUTOFF, result.solver, bound=cutoff)
     return result
 
@@ -134,50 +222,3 @@ def write_model(
     from neur2sp_jax.solvers.highs import HighsBackend
 
     HighsBackend(model, SolverOptions()).write(path, names, row_names)
-
-
-def _build(solver: str, model: LinearModel, options: SolverOptions) -> Backend:
-    # Each library loads on first use, so a process pays for one only.
-    if solver == "gurobi":
-        from neur2sp_jax.solvers.gurobi import GurobiBackend
-
-        return GurobiBackend(model, options)
-    from neur2sp_jax.solvers.highs import HighsBackend
-
-    return HighsBackend(model, options)
-
-
-def _same(old: Array, new: Array) -> bool:
-    return old is new or np.array_equal(old, new[: len(old)])
-
-
-def _extends(old: LinearModel, new: LinearModel) -> bool:
-    same_sides = old.row_lower is new.row_lower and old.row_upper is new.row_upper
-    return (
-        len(old.cost) == len(new.cost)
-        and _same(old.integer, new.integer)
-        and _same(old.matrix.indptr, new.matrix.indptr)
-        and _same(old.matrix.indices, new.matrix.indices)
-        and (same_sides or _same(old.ranged, new.ranged))
-    )
-
-
-def _changes(*pairs: tuple[Array, Array]) -> Array:
-    """The places at which some old vector differs from its new one."""
-    masks = [old != new[: len(old)] for old, new in pairs if old is not new]
-    return (masks[0] | masks[-1]).nonzero()[0] if masks else _NOWHERE
-
-
-def _update(backend: Backend, old: LinearModel, new: LinearModel) -> None:
-    rows = len(old.row_lower)
-    if len(new.row_lower) > rows:
-        backend.append_rows(new, rows)
-    if (changed := _changes((old.cost, new.cost))).size:
-        backend.set_cost(changed, new.cost)
-    if (changed := _changes((old.lower, new.lower), (old.upper, new.upper))).size:
-        backend.set_bounds(changed, new.lower, new.upper)
-    if (changed := _changes((old.row_lower, new.row_lower), (old.row_upper, new.row_upper))).size:
-        backend.set_sides(changed, new.row_lower, new.row_upper)
-    after = new.matrix
-    if (changed := _changes((old.matrix.data, after.data))).size:
-        backend.set_entries(entry_rows(after)[changed], after.indices[changed], after.data[changed])

@@ -1,0 +1,121 @@
+"""What is tried when an answer fails its check, from the cheapest remedy to the dearest."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.solvers.checking import checked, snapped, split, with_integers_fixed
+from neur2sp_jax.solvers.loaded import Loaded
+from neur2sp_jax.solvers.model import Request, Result, SolverOptions, Status
+from neur2sp_jax.solvers.scaling import estimate_scaling, unscaled
+from neur2sp_jax.tolerances import PROOF_GAP
+
+_BRANCHINGS = 6  # Each one doubles the solves.
+_REPAIR_SECONDS = 1.0  # What the repair of a stopped search's incumbent may take past its deadline.
+
+
+def settle(
+    loaded: Loaded, options: SolverOptions, request: Request, answer: Result, depth: int = 0
+) -> Result:
+    """A result that holds for the loaded model, given the solver's first `answer`.
+
+    If no optimum passes the check, this is the best solution that does, with the status `LIMIT`.
+    Without one, the status is `FAILED`, or `LIMIT` if a limit cut the attempts short.
+    """
+    model, best = loaded.model, Result(Status.FAILED, loaded.solver)
+    doubted: tuple[Loaded, Result] | None = None
+    for holder, result in _attempts(loaded, options, request, answer):
+        sound = checked(model, holder.scaling, result, loaded.mip)
+        if sound is None:
+            doubted, sound = (holder, result), _repaired(holder, options, request, result)
+        elif result.status == Status.INFEASIBLE and best.x is None and doubted:
+            # The model lies on the very edge of feasibility if the first answer was that close.
+            return checked(model, doubted[0].scaling, doubted[1], loaded.mip, True) or result
+        elif result.status not in (Status.LIMIT, Status.FAILED) and not _refutes(best, sound):
+            return sound
+        best = _better(best, sound)
+        if _closed(best, options):
+            return replace(best, status=Status.OPTIMAL)
+        if result.status == Status.LIMIT:
+            return replace(best, status=Status.LIMIT)
+    if doubted and doubted[1].x is not None and depth < _BRANCHINGS:
+        halves = split(model, doubted[0].scaling, doubted[1].x)
+        holders = (Loaded(half, loaded.solver, options, doubted[0].scaling) for half in halves)
+        strict = replace(request, strict=True, start=None, watch=None)
+        parts = [settle(each, options, strict, each.solve(strict), depth + 1) for each in holders]
+        if parts and all(part.status in (Status.INFEASIBLE, Status.CUTOFF) for part in parts):
+            return best if best.x is not None else parts[0]
+        if parts:
+            best = _better(best, _joined(parts, request))
+    return replace(best, status=Status.OPTIMAL) if _closed(best, options) else best
+
+
+def _attempts(
+    loaded: Loaded, options: SolverOptions, request: Request, answer: Result
+) -> Iterator[tuple[Loaded, Result]]:
+    yield loaded, answer
+    model, strict = loaded.model, replace(request, strict=True)
+    if not request.strict and answer.status != Status.FAILED:
+        yield loaded, loaded.solve(strict)
+    scaling = estimate_scaling(model)
+    if answer.status == Status.FAILED or not scaling.same_units(loaded.scaling):
+        fresh = Loaded(model, loaded.solver, options, scaling)  # A stale basis can fail, too.
+        yield fresh, fresh.solve(replace(request, strict=answer.status != Status.FAILED))
+    if not scaling.neutral:
+        bare = Loaded(model, loaded.solver, options, unscaled(*model.matrix.shape))
+        if (result := bare.solve(strict)).x is not None:  # Only a solution can be checked.
+            yield bare, result
+
+
+def _repaired(holder: Loaded, options: SolverOptions, request: Request, result: Result) -> Result:
+    """Keep a MIP's rounded integers, and choose the rest again. Tolerances only lower a bound."""
+    model, scaling = holder.model, holder.scaling
+    if not holder.mip or result.x is None:
+        return Result(Status.FAILED, result.solver)
+    bound = result.bound if result.bound <= result.objective else -np.inf
+    x = snapped(model, scaling, result.x, mip=True)
+    if not model.integer.all():
+        linear = with_integers_fixed(model, x)
+        deadline = Deadline(max(request.deadline.end, Deadline.after(_REPAIR_SECONDS).end))
+        rest = Loaded(linear, holder.solver, options, estimate_scaling(linear))
+        if (found := rest.solve(Request(deadline, strict=True)).x) is not None:
+            x[~model.integer] = found
+    cost = float(model.cost @ x)
+    history = tuple(point for point in result.incumbents if point[1] > cost)
+    history += tuple((seconds, cost) for seconds, _ in result.incumbents[-1:])
+    mended = Result(Status.LIMIT, result.solver, x, cost, bound, incumbents=history)
+    return checked(model, scaling, mended, True) or Result(
+        Status.FAILED, result.solver, bound=bound
+    )
+
+
+def _refutes(known: Result, claim: Result) -> bool:
+    """Whether a checked solution shows that another attempt's proof is wrong."""
+    if known.x is None or claim.status in (Status.UNBOUNDED, Status.CUTOFF):
+        return False
+    margin = PROOF_GAP * abs(known.objective)
+    return claim.status == Status.INFEASIBLE or claim.bound > known.objective + margin
+
+
+def _better(one: Result, other: Result) -> Result:
+    """The cheaper solution, with the higher of the bounds that it does not refute."""
+    best = other if one.x is None or other.objective < one.objective else one
+    bounds = [each.bound for each in (one, other) if not _refutes(best, each)]
+    bound = max(bounds, default=-np.inf)
+    if best.x is None:
+        return Result(Status.FAILED, best.solver, bound=bound)
+    return replace(best, status=Status.LIMIT, bound=min(bound, best.objective))
+
+
+def _joined(parts: list[Result], request: Request) -> Result:
+    """The result of a model, from those of its halves."""
+    empty = {Status.INFEASIBLE: np.inf, Status.CUTOFF: request.cutoff or 0.0}
+    bound = min(empty.get(part.status, part.bound) for part in parts)
+    best = min(parts, key=lambda part: np.inf if part.x is None else part.objective)
+    return replace(best, status=Status.LIMIT, bound=bound)
+
+
+def _closed(result: Result, options: SolverOptions) -> bool:
+    return result.objective - result.bound <= (options.gap + PROOF_GAP / 2) * abs(result.objective)

@@ -1,0 +1,114 @@
+"""Units do not matter: random problems in extreme units, against the same ones in plain units.
+
+`NEUR2SP_TEST_SEEDS` sets how many are tried, as a count or as `FIRST:LAST`.
+"""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import neur2sp_jax as n2
+from neur2sp_jax.solvers import LinearModel
+from tests.solvers.models import reference
+
+SEEDS = range(*map(int, os.environ.get("NEUR2SP_TEST_SEEDS", "24").split(":")))
+
+
+@dataclass
+class Plan:
+    """Rows `technology @ x + recourse @ y >= needs`, over variables `[x, y]` from zero up."""
+
+    first: int
+    cost: np.ndarray
+    upper: np.ndarray
+    integer: np.ndarray
+    matrix: np.ndarray
+    equal: np.ndarray
+    needs: np.ndarray
+    weights: np.ndarray
+
+    def optimum(self, x=None):
+        """From an extensive form that shares no code with the product."""
+        n, count = self.first, len(self.needs)
+
+        def copied(values, factors):
+            return np.concatenate([values[:n], *(factor * values[n:] for factor in factors)])
+
+        blocks = np.tile(self.matrix[:, :n], (count, 1)), np.kron(np.eye(count), self.matrix[:, n:])
+        upper, integer = (copied(each, [True] * count) for each in (self.upper, self.integer))
+        lower = np.zeros(len(upper))
+        if x is not None:
+            lower[:n] = upper[:n] = x
+        sides = self.needs.ravel(), np.where(self.equal, self.needs, np.inf).ravel()
+        cost, matrix = copied(self.cost, self.weights), sp.csr_array(np.hstack(blocks))
+        return reference(LinearModel(cost, matrix, *sides, lower, upper, integer))
+
+    def problem(self, columns, rows, money, sign):
+        """The same plan, where one of each variable, row and cost counts as so many."""
+        n, stage = self.first, {}
+        cost, upper = sign * money * self.cost / columns, self.upper * columns
+        matrix, needs = rows[:, None] * self.matrix / columns, self.needs * rows
+        first = n2.Stage(cost[:n], upper=upper[:n], integer=self.integer[:n])
+        stage = {"row_lower": needs[0], "row_upper": np.where(self.equal, needs[0], np.inf)}
+        second = n2.Stage(
+            cost[n:], matrix[:, n:], **stage, upper=upper[n:], integer=self.integer[n:]
+        )
+        random = [n2.RandomEntry(f"need{row}", "rhs", row=row) for row in range(len(rows))]
+        scenarios = n2.ScenarioSet(needs, self.weights)
+        sense = "min" if sign > 0 else "max"
+        return n2.TwoStageProblem(first, second, matrix[:, :n], random, scenarios, sense=sense)
+
+
+def random_plan(rng):
+    """Needs that dear slack can always meet. Some flows are switched on by a binary."""
+    n, m, k, count = rng.integers(1, 4), rng.integers(1, 4), rng.integers(1, 4), rng.integers(2, 6)
+    cost = np.concatenate(
+        [rng.uniform(0.5, 3, n), rng.uniform(-2, 6, k), rng.uniform(8, 30, 2 * m)]
+    )
+    upper = np.concatenate([rng.integers(3, 20, n + k), np.full(2 * m, np.inf)])
+    chances = np.repeat([*rng.choice([0, 0.6], 2), 0], [n, k, 2 * m])
+    integer = rng.random(len(cost)) < chances
+    uses = rng.uniform(-1, 3, (m, n + k)).round(1) * (rng.random((m, n + k)) < 0.8)
+    matrix, equal = np.hstack([uses, np.eye(m), -np.eye(m)]), rng.random(m) < 0.3
+    needs = rng.uniform(1, 30, (count, m)).round(2)
+    if rng.random() < 0.3:
+        switch = np.append(-1.0 * (np.arange(len(cost)) == n), upper[n] * rng.choice([1, 5]))
+        matrix = np.vstack([np.pad(matrix, ((0, 0), (0, 1))), switch])
+        cost, upper = np.append(cost, rng.uniform(2, 20)), np.append(upper, 1)
+        integer, equal = np.append(integer, True), np.append(equal, False)
+        needs = np.pad(needs, ((0, 0), (0, 1)))
+    return Plan(n, cost, upper, integer, matrix, equal, needs, rng.dirichlet(np.full(count, 3)))
+
+
+def random_units(rng, plan):
+    """Quantities share one unit or have one each, and the costs per unit go from 1e-7 to 1e9."""
+    height, width = plan.matrix.shape
+    quantities = 10 ** rng.uniform(-3, 8, 1 if rng.random() < 0.6 else width + height)
+    quantities = np.broadcast_to(quantities, width + height)
+    money = 10 ** rng.uniform(-7, 9) * (np.median(quantities) if rng.random() < 0.5 else 1)
+    return np.where(plan.integer, 1, quantities[:width]), quantities[width:], money
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_verb_gives_the_answer_of_plain_units(seed, solver):
+    rng, sign = np.random.default_rng(seed), (-1) ** seed
+    plan = random_plan(rng)
+    columns, rows, money = random_units(rng, plan)
+    problem, options = plan.problem(columns, rows, money, sign), {"solver": solver, "workers": 1}
+
+    def near(cost):
+        return pytest.approx(sign * money * cost, rel=1e-5, abs=2e-5 * money)
+
+    x = rng.integers(0, 4, plan.first)
+    evaluated = n2.evaluate(problem, x * columns[: plan.first], fresh=0, **options)
+    assert evaluated.objective == near(plan.optimum(x))
+    best = near(plan.optimum())
+    for solution in (
+        n2.extensive(problem, **options),
+        n2.solve(problem, None, certify=True, time_limit=60, **options),
+    ):
+        bound = solution.lower_bound if sign > 0 else solution.upper_bound
+        assert (solution.status, solution.objective, bound) == ("optimal", best, best)
