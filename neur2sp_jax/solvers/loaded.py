@@ -26,7 +26,7 @@ class Backend(Protocol):
 
 
 class Loaded:
-    """`model` as `solver` holds it. Everything that goes in or comes out is in the model's units."""
+    """`model` as `solver` holds it. All that goes in or comes out is in the model's units."""
 
     def __init__(
         self, model: LinearModel, solver: str, options: SolverOptions, scaling: Scaling

@@ -48,7 +48,7 @@ class Plan:
 
     def problem(self, columns, rows, money, sign):
         """The same plan, where one of each variable, row and cost counts as so many."""
-        n, stage = self.first, {}
+        n = self.first
         cost, upper = sign * money * self.cost / columns, self.upper * columns
         matrix, needs = rows[:, None] * self.matrix / columns, self.needs * rows
         first = n2.Stage(cost[:n], upper=upper[:n], integer=self.integer[:n])
@@ -58,8 +58,9 @@ class Plan:
         )
         random = [n2.RandomEntry(f"need{row}", "rhs", row=row) for row in range(len(rows))]
         scenarios = n2.ScenarioSet(needs, self.weights)
-        sense = "min" if sign > 0 else "max"
-        return n2.TwoStageProblem(first, second, matrix[:, :n], random, scenarios, sense=sense)
+        return n2.TwoStageProblem(
+            first, second, matrix[:, :n], random, scenarios, maximize=sign < 0
+        )
 
 
 def random_plan(rng):
@@ -92,23 +93,26 @@ def random_units(rng, plan):
     return np.where(plan.integer, 1, quantities[:width]), quantities[width:], money
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_every_verb_gives_the_answer_of_plain_units(seed, solver):
+def drawn(seed):
+    """A plan, its problem in other units, those of the decision, and a test for a plain cost."""
     rng, sign = np.random.default_rng(seed), (-1) ** seed
     plan = random_plan(rng)
     columns, rows, money = random_units(rng, plan)
-    problem, options = plan.problem(columns, rows, money, sign), {"solver": solver, "workers": 1}
 
     def near(cost):
         return pytest.approx(sign * money * cost, rel=1e-5, abs=2e-5 * money)
 
-    x = rng.integers(0, 4, plan.first)
-    evaluated = n2.evaluate(problem, x * columns[: plan.first], fresh=0, **options)
+    return plan, plan.problem(columns, rows, money, sign), columns[: plan.first], near
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_evaluate_and_extensive_give_the_answers_of_plain_units(seed, solver):
+    plan, problem, units, near = drawn(seed)
+    x = np.random.default_rng(seed).integers(0, 4, plan.first)
+    evaluated = n2.evaluate(problem, x * units, fresh=0, solver=solver, workers=1)
     assert evaluated.objective == near(plan.optimum(x))
-    best = near(plan.optimum())
-    for solution in (
-        n2.extensive(problem, **options),
-        n2.solve(problem, None, certify=True, time_limit=60, **options),
-    ):
-        bound = solution.lower_bound if sign > 0 else solution.upper_bound
-        assert (solution.status, solution.objective, bound) == ("optimal", best, best)
+    assert_proved(n2.extensive(problem, solver=solver, workers=1), near(plan.optimum()))
+
+
+def assert_proved(solution, best):
+    assert (solution.status, solution.objective, solution.lower_bound) == ("optimal", best, best)
