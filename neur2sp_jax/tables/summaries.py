@@ -8,15 +8,17 @@ ever dropped. A sure summary is refused, and a likely one is kept with a warning
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.tables.names import folded
+from neur2sp_jax.tables.numbers import is_number
 
-SURE, LIKELY = 1e-3, 0.02
-"""Chances of a coincidence, below which a sum is refused and any match is reported."""
+RARE, UNLIKELY, POSSIBLE = 1e-3, 0.02, 0.1
+"""Chances of a coincidence below which a match counts: with a part of the table, with all of it,
+and in a row whose label stands out."""
 
 _TOTAL = re.compile(
     "totals?|grand total|sum|subtotal|summe|gesamt|gesamtergebnis|insgesamt|zwischensumme|somme|"
@@ -65,7 +67,15 @@ def find_summary(values: Array, labels: Sequence[list[str]]) -> Summary | None:
         worded |= marks & (2 * marks.sum() <= len(values))
         odd |= _odd(column)
     values = values / abs(values).max() if abs(values).max() > 1e100 else values
-    found = [*_by_labels(values, worded, odd), *_by_numbers(values, worded | odd)]
+    marked = worded | odd
+    found = [*_by_labels(values, worded, odd), *_by_numbers(values, marked)]
+    kept = np.setdiff1d(np.arange(len(values)), [summary.row for summary in found])
+    if found and len(kept) > 2:  # A row of means hides a row of sums that leaves it out.
+        hidden = _by_numbers(values[kept], marked[kept])
+        found += [replace(summary, row=kept[summary.row]) for summary in hidden]
+    # A label such as `s7` vouches for its row. A bare number may have been filled in by a program.
+    vouched = any(re.search(r"\d", c[0]) and not is_number(c[0]) for c in labels)
+    found = [replace(s, sure=s.sure and bool(marked[s.row] or not vouched)) for s in found]
     return max(found, key=lambda summary: summary.sure, default=None)
 
 
@@ -99,7 +109,7 @@ def _by_labels(values: Array, worded: Array, odd: Array) -> Iterator[Summary]:
                 yield Summary(row, "the sum of other rows", True)
             elif worded[row] and (odd[row] or not central):
                 yield Summary(row, f"the {name} of other rows", odd[row] or name == "mean")
-            elif not central and len(rest) > 2 and _chance(rest, values[row], 0.0) < LIKELY:
+            elif odd[row] and (name == "mean" or _chance(rest, values[row], 0.0) < POSSIBLE):
                 yield Summary(row, f"the {name} of other rows", False)
     for row in np.flatnonzero(worded & odd):
         yield Summary(row, "a summary, by its label", False)
@@ -139,16 +149,19 @@ def _judged(
     exact = _near(line, target, 0.0).all()
     chance = places * _chance(rest, line, 0.0 if exact else slack)
     what = f"the {name} of {'the other' if whole else 'other'} rows"
+    limit, both = UNLIKELY if whole else RARE, np.vstack([rest, line])
     if name == "mean":
         # The mean of n rows falls on the rows' own grid once in n times.
-        chance /= len(rest) if exact else SURE / LIKELY
-        if chance < (LIKELY if whole else SURE) and not _symmetric(rest, line):
+        chance /= len(rest) if exact else RARE / UNLIKELY
+        appended = whole and row == len(rest) > 3 and _is_grid(rest) and not _is_grid(both)
+        if appended or (chance < limit and not _symmetric(rest, line)):
             yield Summary(row, what, False)
-    elif _terms(rest) > 1 and (marked or not _is_grid(np.vstack([rest, line]))):
-        many = _terms(rest) > 2 and (abs(line) > abs(rest).max(0)).any()
-        if marked or chance < (LIKELY if whole else SURE) or (many and whole):
-            sure = marked or chance < (LIKELY if whole else SURE)
-            yield Summary(row, what, bool(sure and (many or (marked and whole))))
+    elif _terms(rest) > 1 and (marked or not _is_grid(both)):
+        outlying = _terms(rest) > 4 and (abs(line) > 2 * abs(rest).max(0)).any()
+        telling = marked or chance < limit or (outlying and whole and not _is_grid(rest))
+        towering = _terms(rest) > 2 and (abs(line) > abs(rest).max(0)).any()
+        if telling or (towering and whole):
+            yield Summary(row, what, bool(telling and (towering or (marked and whole))))
 
 
 def _near(values: Array, targets: Array, slack: Array | float) -> Array:
@@ -165,15 +178,26 @@ def _rounding(lines: Array, rest: Array) -> Array:
 
 def _chance(rest: Array, line: Array, slack: Array | float) -> float:
     """Roughly, how often one more row like `rest` would come this near to a given `line`."""
-    step, cells = np.zeros(len(line)), np.vstack([rest[:200], line])
-    for digits in range(12, -13, -1):  # The coarsest power of ten of which all are multiples.
+    spread = rest.std(0)
+    varying = np.flatnonzero(np.ptp(rest, axis=0) > 0)
+    if not len(varying):
+        return 1.0
+    width = np.maximum(_step(np.vstack([rest[:200], line])), 2 * slack)[varying]
+    repeats = _near(rest, line, slack).mean(0)[varying]
+    chances = np.maximum(width / (2.5 * spread[varying] + width), repeats)
+    # Columns that move in proportion are one coincidence, not several.
+    shapes = np.round((rest[:200] - rest.mean(0))[:, varying] / spread[varying], 6)
+    return float(chances[np.unique(shapes + 0.0, axis=1, return_index=True)[1]].prod())
+
+
+def _step(cells: Array) -> Array:
+    """The spacing of the grid that each column's values lie on, or 0 if they lie on none."""
+    step = np.zeros(cells.shape[1])
+    for digits in range(12, -13, -1):
         units = cells * 10.0**digits
-        step[_near(units, np.round(units), 0.0).all(0)] = 10.0**-digits
-    width = np.maximum(step, 2 * slack)
-    spread = np.maximum(2.5 * rest.std(0) + width, np.finfo(float).tiny)
-    chances = np.maximum(width / spread, _near(rest, line, slack).mean(0))
-    distinct = np.unique(rest, axis=1, return_index=True)[1]
-    return float(np.where(np.ptp(rest, axis=0) > 0, chances, 1.0)[distinct].prod())
+        whole = (_near(units, np.round(units), 0.0) & (abs(units) < 1e8)).all(0)
+        step[whole] = np.gcd.reduce(np.round(units[:, whole]).astype(np.int64)) * 10.0**-digits
+    return step
 
 
 def _terms(rest: Array) -> int:
@@ -187,4 +211,11 @@ def _symmetric(rest: Array, centre: Array) -> bool:
 
 
 def _is_grid(values: Array) -> bool:
-    return _symmetric(values, values.mean(0))
+    """Whether each column's values are evenly spaced, and each is there equally often."""
+    for column in values.T:
+        levels, counts = np.unique(column, return_counts=True)
+        if np.ptp(counts) or (
+            len(levels) > 2 and abs(np.diff(levels, 2)).max() > 1e-6 * np.ptp(levels)
+        ):
+            return False
+    return True
