@@ -17,7 +17,7 @@ from neur2sp_jax.exact.extensive import require_first_stage
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, solve_model
 
-_NOTABLE_GAIN = 0.02
+_NOTABLE_GAIN = 0.005
 """The share of the predicted cost that leaving a region must promise before a note says so."""
 
 _UNCHECKED = (
@@ -114,7 +114,7 @@ def _any_decision(search: Decision, options: SolverOptions) -> Array:
     first, status = question.problem.first, result.status
     x = require_first_stage(question.problem, options)
     if question.cuts is not None and status in (Status.LIMIT, Status.INFEASIBLE):
-        matrix, upper = question.cuts.rows(question.scenarios)
+        matrix, upper = question.cuts.rows(question.scenarios, first.lower)
         bare = LinearModel.of_stage(first, np.zeros(first.size)).with_rows(matrix, upper=upper)
         found = solve_model(bare, replace(options, work_limit=None))
         if found.status == Status.INFEASIBLE:

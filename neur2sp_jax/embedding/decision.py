@@ -19,7 +19,7 @@ BRANCH_WORK = 0.3
 """The work limit on branching where a dive and a pool can stand in for it; roughly seconds."""
 
 _RATED = 4  # Pool members that are rated on every scenario.
-_FOCUS_ROUNDS, _FOCUS_STEPS = 2, 8
+_FOCUS_ROUNDS, _FOCUS_STEPS, _FOCUS_CONTEXTS = 2, 6, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,15 +108,16 @@ def _focused(
         return SurrogateModel.of(question, region.bounds, region.hull)
     centre = np.zeros(len(region.lower)) if pool is None or not len(pool) else pool.mean(axis=0)
     near = [np.clip(centre, *region.bounds)]
+    rough = replace(question, predictor=question.predictor.thinned(near[0], _FOCUS_CONTEXTS))
     for _ in range(_FOCUS_ROUNDS):
-        relaxed = SurrogateModel.of(question, region.bounds, region.hull, np.array(near)).relaxed()
+        relaxed = SurrogateModel.of(rough, region.bounds, region.hull, np.array(near)).relaxed()
         for _ in range(_FOCUS_STEPS):
             attempt = relaxed.settle(session, tangents=1)
             if attempt.x is None or np.array_equal(attempt.x, near[-1]):
                 break
             relaxed = attempt.model
             near.append(attempt.x)
-    return SurrogateModel.of(question, region.bounds, region.hull, np.array(near))
+    return SurrogateModel.of(question, region.bounds, region.hull, np.array(near[-_FOCUS_STEPS:]))
 
 
 def _search(
@@ -127,10 +128,24 @@ def _search(
         attempt = dive(model.relaxed(), session)
         if attempt.x is not None:
             return attempt, True
-    attempt = model.settle(model.session(options), deadline)
+    attempt = _branched(model, options, deadline)
     if attempt.result.status == Status.LIMIT and model.convex and not large:
         other, predicted = dive(model.relaxed(), session), model.question.predicted
         if other.x is not None and (attempt.x is None or predicted(other.x) < predicted(attempt.x)):
             attempt = replace(attempt, x=other.x)
         return attempt, not deadline.passed
     return attempt, large
+
+
+def _branched(model: SurrogateModel, options: SolverOptions, deadline: Deadline) -> Attempt:
+    """Solve outright. Continuous variables get their further tangents with the integers fixed."""
+    first, session = model.first, model.session(options)
+    if first.integer.all() or not model.question.needs_tangents:
+        return model.settle(session, deadline)
+    attempt = model.settle(session, deadline, tangents=1)
+    if attempt.x is None:
+        return attempt
+    bounds = (np.where(first.integer, np.round(attempt.x), side) for side in model.bounds)
+    closer = attempt.model.within(*bounds).relaxed().settle(session, deadline, 2 * _FOCUS_STEPS)
+    done = closer.x is not None and attempt.result.status == Status.OPTIMAL
+    return replace(attempt, x=closer.x, result=closer.result) if done else attempt

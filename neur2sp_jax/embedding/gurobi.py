@@ -193,7 +193,7 @@ def _feasibility_rows(
     """The rows `matrix @ x <= sides`, unless the bounds on `x` already make one impossible."""
     if surrogate.feasibility is None or not surrogate.feasibility.count:
         return None
-    matrix, sides = surrogate.feasibility.rows(scenarios)
+    matrix, sides = surrogate.feasibility.rows(scenarios, lower)
     terms = matrix.copy()
     terms.data *= np.where(terms.data > 0, lower[terms.indices], upper[terms.indices])
     if (terms.sum(axis=1) - sides > _TIGHT * (abs(terms).sum(axis=1) + abs(sides))).any():

@@ -179,7 +179,9 @@ class SurrogateModel:
         for _ in range(_CUT_ROUNDS):
             result = session.solve(current.model, deadline=deadline)
             if result.status == Status.UNBOUNDED and question.cuts and current is self:
-                current = current._with_cuts(*question.cuts.rows(question.scenarios))
+                current = current._with_cuts(
+                    *question.cuts.rows(question.scenarios, self.first.lower)
+                )
                 continue
             if result.x is None:
                 return replace(best, model=current) if best else Attempt(current, None, result)

@@ -40,9 +40,10 @@ class Predictor:
         """The cost of one decision in each context."""
         z = np.zeros(0)
         for layer, offset in zip(self.network.layers, self.offsets, strict=True):
-            output = offset + (z @ layer.hidden + x @ layer.decision)
-            z = np.maximum(output, 0)
-        return output[:, 0]
+            z = offset + (z @ layer.hidden + x @ layer.decision)
+            if layer is not self.network.layers[-1]:
+                np.maximum(z, 0, out=z)
+        return z[:, 0]
 
     def value(self, x: Array) -> Array:
         """The cost under `risk` at `x`, `(..., n)`."""
@@ -61,15 +62,21 @@ class Predictor:
         layer, last = self.network.layers
         costs = self.each(x)
         weights = self.risk.weights(costs, self.weights)
-        active = weights @ (self.offsets[0] > -(x @ layer.decision))
+        active = np.einsum("s,sh->h", weights, self.offsets[0] > -(x @ layer.decision))
         slope = layer.decision @ (active * last.hidden[:, 0]) + last.decision[:, 0]
         return slope, float(weights @ costs - slope @ x)
 
     def thinned(self, x: Array, count: int = SCREENING_CONTEXTS) -> "Predictor":
-        """A cheap stand-in: at most `count` contexts, at even quantiles of the cost of `x`."""
+        """A cheap stand-in: at most `count` contexts, spread over the quantiles of `x`'s cost.
+
+        They lie closest where the measure has most weight, and each stands for its stratum.
+        """
         if len(self.weights) <= count:
             return self
-        order = np.argsort(self.each(x), kind="stable")
-        places = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(count) + 0.5) / count)
-        kept, repeats = np.unique(order[places], return_counts=True)
-        return replace(self, contexts=self.contexts[kept], weights=repeats / count)
+        costs = self.each(x)
+        order = np.argsort(costs, kind="stable")
+        density = (self.weights + self.risk.weights(costs, self.weights))[order] / 2
+        strata = (count * (np.cumsum(density) - density / 2)).astype(int)
+        _, starts, sizes = np.unique(strata, return_index=True, return_counts=True)
+        weights = np.add.reduceat(self.weights[order], starts)
+        return replace(self, contexts=self.contexts[order[starts + sizes // 2]], weights=weights)

@@ -20,6 +20,7 @@ from neur2sp_jax.solvers import Session, SolverOptions, Status
 _ROUNDING = 1e-9  # Of the sizes of a sum's terms. A smaller sum is zero.
 _VIOLATED = 1e-6  # Of the sizes of a row's terms, as a solver may leave it.
 _DIGITS = 9  # Scaled cuts that agree to so many decimals are one cut.
+_PIVOTS = 32  # Rows that may remove others. The first few remove nearly all that can go.
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +79,11 @@ class FeasibilityCuts:
         chosen = np.argsort(-worst, kind="stable")[: min(most, (worst > _VIOLATED).sum())]
         return self.take(chosen)._at(scenarios.values[excess[chosen].argmax(axis=1)])
 
-    def rows(self, scenarios: ScenarioSet) -> tuple[Sparse, Array]:
+    def rows(self, scenarios: ScenarioSet, lower: Array | None = None) -> tuple[Sparse, Array]:
         """`matrix @ x <= upper`, which holds exactly when every cut does in every scenario.
 
         A cut needs one row, or with random `T` one for each distinct set of its coefficients.
+        Given `lower` bounds on `x`, rows that another implies for non-negative `x` are left out.
         """
         values, varies = scenarios.values, np.isin(np.arange(self.count), self.places[:, 0])
         fixed = self.take(np.flatnonzero(~varies))
@@ -94,7 +96,11 @@ class FeasibilityCuts:
             kept = order[np.unique(inputs, axis=0, return_index=True)[1]]
             shape = values.shape[1], cut.decision.shape[1]
             effect = sp.csr_array((cut.products, (cut.places[:, 2], cut.places[:, 1])), shape)
-            parts.append((sp.csr_array(cut.decision + values[kept] @ effect), upper[kept]))
+            matrix, columns = cut.decision + values[kept] @ effect, np.unique(cut.places[:, 1])
+            needed = np.arange(len(kept))
+            if lower is not None and (lower[columns] >= 0).all():
+                needed = _undominated(np.column_stack([matrix[:, columns], -upper[kept]]))
+            parts.append((sp.csr_array(matrix[needed]), upper[kept][needed]))
         matrices, uppers = zip(*parts, strict=True)
         return sp.vstack(matrices, format="csr"), np.concatenate(uppers)
 
@@ -226,6 +232,17 @@ def _cut(recourse: Recourse, prices: Array) -> FeasibilityCuts | None:
     return FeasibilityCuts(
         decision[None], scenario[None], np.array([constant]), places, products.data
     )
+
+
+def _undominated(table: Array) -> Array:
+    """The rows left once each of the largest has removed those that it is nowhere below."""
+    left = np.argsort(-table.argsort(axis=0).argsort(axis=0).sum(axis=1), kind="stable")
+    for place in range(_PIVOTS):
+        if place >= len(left):
+            break
+        implied = (table[left] <= table[left[place]]).all(axis=1)
+        left = left[~implied | (np.arange(len(left)) <= place)]
+    return left
 
 
 def _combined(matrix: Sparse, prices: Array) -> Array:

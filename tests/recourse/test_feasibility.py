@@ -56,7 +56,20 @@ def test_rows_merging_thinning_and_the_file_agree_with_the_cuts(tmp_path):
     surrogate = surrogate_of(random_network(0, values=7), feasibility=cuts, pool=x)
     surrogate.save(tmp_path / "s.npz")
     loaded, scenarios = load_surrogate(tmp_path / "s.npz"), n2.ScenarioSet(values[feasible][:2])
-    matrix, upper = loaded.feasibility.rows(scenarios)
     admitted = cuts.admits(loaded.pool, scenarios)
     assert 0 < admitted.sum() < len(x)
-    assert np.array_equal((x @ matrix.T <= upper).all(axis=1), admitted)
+    for lower in (None, np.zeros(4)):
+        matrix, upper = loaded.feasibility.rows(scenarios, lower)
+        assert np.array_equal((x @ matrix.T <= upper).all(axis=1), admitted)
+
+
+def test_a_random_yield_needs_few_rows_for_many_scenarios():
+    random = [n2.RandomEntry("need", "rhs", row=0), n2.RandomEntry("yield", "technology", 0, 0)]
+    rushed = n2.Stage([1], [[1]], row_lower=0, upper=2)
+    scenarios = n2.ScenarioSet(np.random.default_rng(0).uniform([5, 0.5], [9, 1], (5000, 2)))
+    problem = n2.TwoStageProblem(n2.Stage([1]), rushed, [[1]], random, scenarios)
+    cuts = learn_cuts(problem.recourse, np.zeros((1, 1)), scenarios.values[:1], SolverOptions())
+    matrix, upper = cuts.rows(scenarios, problem.first.lower)
+    need, share = scenarios.values.T
+    assert len(upper) < 30
+    assert (upper / matrix.toarray()[:, 0]).max() == pytest.approx(((need - 2) / share).max())
