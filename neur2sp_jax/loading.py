@@ -21,6 +21,7 @@ from neur2sp_jax.formats.smps import read_smps
 from neur2sp_jax.formats.smps.core import read_core
 from neur2sp_jax.formats.smps.files import STOCH_SUFFIXES, locate
 from neur2sp_jax.formats.smps.scenario_file import read_scenario_file
+from neur2sp_jax.frontends.mpisppy_files import is_folder, read_folder
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios, with_slack
 from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE
 from neur2sp_jax.storage import PathLike
@@ -44,6 +45,8 @@ def load_problem(
 ) -> TwoStageProblem:
     """A benchmark by name, an SMPS core or `.smps` file, or the result of `file.py:function`.
 
+    A folder is read as the files, one set a scenario, that mpi-sppy writes.
+
     Args:
         time, stoch: SMPS files that do not share the core's stem.
         instance_seed: Chooses among the instances of `cflp_N_M` and `sslp_random_N_M`.
@@ -61,6 +64,8 @@ def load_problem(
         source["smps_dir"] = str(folder.resolve()) if folder.is_dir() else None
     elif spec.endswith(".py"):
         raise InputError(f"Name the function that builds the problem, as in {spec}:build.")
+    elif _exists(spec) and Path(spec).is_dir() and is_folder(Path(spec)):
+        loaded, source["problem"] = read_folder(Path(spec)), str(Path(spec).absolute())
     elif _exists(spec):
         loaded = read_smps(spec, time, stoch)
         files = {"problem": spec, "time": time, "stoch": stoch}
