@@ -1,28 +1,23 @@
-"""`solve`: a decision for a scenario set, checked and certified on request. Loads no JAX."""
+"""`solve`: a decision for a scenario set; checked, improved or proved on request. Loads no JAX."""
 
-import contextlib
-import logging
-from collections.abc import Iterator
+import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
 from neur2sp_jax.deciding.choice import first_choice
-from neur2sp_jax.deciding.solution import Solution, describe
-from neur2sp_jax.deciding.verification import verify_choice
+from neur2sp_jax.deciding.improving import Standing, improved, verified
+from neur2sp_jax.deciding.solution import Solution, make_solution
 from neur2sp_jax.embedding.optimising import SURROGATE_GAP
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
-from neur2sp_jax.errors import InputError, RecourseError
-from neur2sp_jax.exact import lshaped
-from neur2sp_jax.exact.extensive import require_first_stage
-from neur2sp_jax.loading import resolve_scenarios
-from neur2sp_jax.problem import NEUTRAL, TwoStageProblem
-from neur2sp_jax.recourse.evaluation import (
-    EVALUATION_WORK,
-    open_evaluator,
-)
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.exact.schedule import Goal
+from neur2sp_jax.loading import resolve_scenarios, with_first_costs
+from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
+from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import SolverOptions
@@ -31,8 +26,10 @@ from neur2sp_jax.storage import PathLike
 CERTIFY_SECONDS = 600.0
 SURROGATE_SECONDS = 120.0
 MAX_CANDIDATES = 1000
-
-_log = logging.getLogger(__name__)
+_STARTS, _STARTS_SHARE = (
+    8,
+    0.2,
+)  # Without `verify`, a search races so many in this share of its time.
 
 
 def solve(
@@ -41,7 +38,12 @@ def solve(
     scenarios: Any = None,
     *,
     verify: int = 0,
+    improve: float | None = None,
+    patient: bool = True,
     certify: bool = False,
+    risk: CVaR | None = None,
+    first_costs: Any = None,
+    ignore: Any = (),
     time_limit: float | None = None,
     solver: str = "auto",
     workers: WorkerSpec = None,
@@ -52,15 +54,23 @@ def solve(
     work_limit: float | None = EVALUATION_WORK,
     workdir: PathLike | None = None,
 ) -> Solution:
-    """Find a first-stage decision. Without `verify` or `certify`, no recourse problem is solved.
+    """Find a first-stage decision. Each of `verify`, `improve` and `certify` buys more quality.
+
+    Without them no recourse problem is solved, and there is no true cost.
 
     Args:
-        surrogate: A `Surrogate` or its path. `None` certifies from an arbitrary feasible start.
+        surrogate: A `Surrogate` or its path. `improve` and `certify` work with `None`.
         scenarios: A `ScenarioSet`, an array, a data frame, or what `load_scenarios` takes. The
             default is the problem's own scenarios, or else a sample of 100.
         verify: Race this many candidates on the true recourse, and return the best.
+        improve: Search on the true recourse for at most this many seconds, or until proved.
+        patient: `False` lets that search end early once it stalls.
         certify: Also prove a bound on the optimum, and improve the decision on the way.
-        time_limit: Seconds for certifying (default 600), or else for the surrogate model (120).
+        risk: A `CVaR` to optimise in place of the mean.
+        first_costs: New first-stage costs by name, as a mapping or a file. No new fit is needed.
+        ignore: Columns of the tables that are not random values.
+        time_limit: Seconds for the whole call. Without it the surrogate's model gets 120, and
+            certifying 600.
         workers: A number of processes, a Dask client or its address. The default is every core.
         domain: Whether to keep continuous decisions in the surrogate's stored domain.
         pieces: Rows per neuron under scenario pooling.
@@ -68,83 +78,99 @@ def solve(
         work_limit: The limit on each recourse MIP behind a true cost; roughly seconds.
         workdir: Where to write a recourse problem that cannot be solved.
     """
-    if not 0 <= verify <= MAX_CANDIDATES:
-        raise InputError(f"verify is {verify}; give a number of candidates up to {MAX_CANDIDATES}.")
-    if surrogate is None and not certify:
-        raise InputError("There is no surrogate. Fit one first, or certify without one.")
-    require_seconds(time_limit)
-    watch, rng = Stopwatch(), np.random.default_rng(seed)
-    chosen, description = resolve_scenarios(problem, scenarios)
-    options = SolverOptions(solver, SURROGATE_GAP, preset=gurobi_preset)
-    fields: dict[str, Any] = {"status": "feasible", "scenarios": description, "notes": ()}
-    choice, best, bound, solvers = None, None, None, frozenset[str]()
+    _check(surrogate, verify, improve, certify, time_limit, seed)
+    watch, deadline, risk = Stopwatch(), Deadline.after(time_limit), as_risk(risk)
+    problem = with_first_costs(problem, first_costs, ignore=ignore)
+    chosen, description = resolve_scenarios(problem, scenarios, ignore=ignore)
+    choice, standing, evaluator = None, Standing(), None
     if surrogate is not None:
         surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
         surrogate.require_problem(problem)
-        fields["notes"] += surrogate.warn_if_outside(chosen)
-        seconds = SURROGATE_SECONDS if certify or time_limit is None else time_limit
+        outside = surrogate.warn_if_outside(chosen)
         with watch("solve"):
             choice = first_choice(
                 problem,
                 surrogate,
                 chosen,
-                risk=NEUTRAL,
+                risk=risk,
                 domain=domain,
                 pieces=pieces,
-                options=options,
-                deadline=Deadline.after(seconds),
+                options=SolverOptions(solver, SURROGATE_GAP, preset=gurobi_preset),
+                deadline=_model_deadline(deadline, time_limit, improve, bool(verify or certify)),
             )
-        fields |= {"x": choice.x, "pooling_error": choice.pooling_error}
-        fields["status"] = "time_limit" if choice.stopped else "feasible"
-        fields["notes"] += choice.notes + (() if verify or certify else choice.caveats)
-        solvers |= {choice.solver}
-    if verify or certify:
-        with open_evaluator(problem, solver, work_limit, workers, workdir) as evaluator:
+        standing = Standing.of(choice, outside, checked=bool(verify or improve or certify))
+    if verify or improve or certify:
+        with open_evaluator(problem, solver, work_limit, workers, workdir, risk) as evaluator:
             if choice and verify:
-                with watch("verify"), _tolerating_infeasible_recourse(certify):
-                    verdict = verify_choice(evaluator, choice, chosen, verify, rng, watch)
-                    best, fields["candidates"] = verdict.best, verdict.candidates
-                    solvers |= best.outcomes.solvers if best else set()
-                    fields["notes"] += verdict.notes
-            if certify:
-                x = choice.x if choice else require_first_stage(problem, options)
-                with watch("certify"):
-                    limit = CERTIFY_SECONDS if time_limit is None else time_limit
-                    proof = lshaped.certify(evaluator, chosen, best or x, limit)
-                best, bound, solvers = proof.best, proof.bound, solvers | proof.solvers
-                fields |= _proof_fields(problem, proof, fields["notes"])
-    fields |= describe(problem, best, bound)
-    if choice and fields["x"] is not None:
-        fields["predicted_objective"] = problem.objective(float(choice.predicted(fields["x"])))
-    return Solution(**fields, solver=solver_names(solvers), seconds=watch.read())
-
-
-@contextlib.contextmanager
-def _tolerating_infeasible_recourse(tolerate: bool) -> Iterator[None]:
-    try:
-        yield
-    except RecourseError as error:
-        if not tolerate:
-            raise
-        _log.warning("%s Certifying goes on, with feasibility cuts.", error)
-
-
-def _proof_fields(
-    problem: TwoStageProblem, proof: lshaped.Certificate, notes: tuple[str, ...]
-) -> dict[str, Any]:
-    if proof.status != "optimal" and not lshaped.can_prove(problem):
-        notes += (
-            "The bound comes from the recourse's LP relaxation. With integer recourse and a first "
-            "stage that is not binary, the gap may stay open even at an optimal decision.",
-        )
-    if proof.best is None:
-        notes += ("The search ended before it had evaluated a decision that has a recourse.",)
-    history = tuple(
-        {
-            "seconds": seconds,
-            "bound": problem.objective(bound),
-            "objective": problem.objective(cost),
-        }
-        for seconds, bound, cost in proof.history
+                timed = replace(evaluator, deadline=deadline)
+                standing = verified(standing, timed, choice, chosen, verify, seed, watch)
+            goals = _goals(deadline, time_limit, improve, patient, certify)
+            if choice and improve and not verify:
+                timed = replace(evaluator, deadline=deadline.within(_STARTS_SHARE * improve))
+                standing = verified(standing, timed, choice, chosen, _STARTS, seed, watch)
+            if goals:
+                with watch("certify" if certify else "improve"):
+                    standing = improved(standing, evaluator, chosen, goals, seed)
+            elif standing.best is None:  # The limit passed first, and a true cost was promised.
+                standing = improved(standing, evaluator, chosen, [Goal(deadline)], seed)
+    predicted = None if choice is None or standing.x is None else choice.predicted(standing.x)
+    return make_solution(
+        problem,
+        chosen,
+        status=standing.status,
+        description=description,
+        evaluator=evaluator,
+        evaluation=standing.best,
+        x=standing.x,
+        bound=standing.bound,
+        risk=risk,
+        found_by=standing.found_by,
+        predicted_objective=None if predicted is None else problem.objective(float(predicted)),
+        pooling_error=choice and choice.pooling_error,
+        candidates=standing.candidates,
+        history=standing.history,
+        notes=standing.notes,
+        solver=solver_names(standing.solvers),
+        seconds=watch.read(),
     )
-    return {"status": proof.status, "x": None, "history": history, "notes": notes}
+
+
+def _check(
+    surrogate: Any, verify: Any, improve: Any, certify: bool, time_limit: Any, seed: Any
+) -> None:
+    require_seconds(time_limit)
+    require_seconds(improve, "improve")
+    if improve is True:
+        raise InputError("improve is True; give a number of seconds, such as 60.")
+    if not (isinstance(verify, numbers.Integral) and 0 <= int(verify) <= MAX_CANDIDATES):
+        raise InputError(f"verify is {verify}; give a number of candidates up to {MAX_CANDIDATES}.")
+    if not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
+        raise InputError(f"seed is {seed!r}; give a whole number, 0 or more.")
+    if surrogate is None and not (certify or improve):
+        raise InputError(
+            "There is no surrogate. Fit one first, or use improve or certify without one."
+        )
+
+
+def _goals(
+    deadline: Deadline,
+    time_limit: float | None,
+    improve: float | None,
+    patient: bool,
+    certify: bool,
+) -> list[Goal]:
+    goals = [Goal(deadline.within(improve), patient=patient)] if improve else []
+    if certify:
+        usual = Deadline.after(CERTIFY_SECONDS + (improve or 0))
+        goals.append(Goal(usual if time_limit is None else deadline, proving=True))
+    return goals
+
+
+def _model_deadline(
+    deadline: Deadline, time_limit: float | None, improve: float | None, more: bool
+) -> Deadline:
+    """The surrogate's model leaves time for whatever follows it."""
+    if time_limit is not None and not (more or improve):
+        return deadline
+    seconds = min(SURROGATE_SECONDS, deadline.left / 2, improve / 10 if improve else np.inf)
+    return Deadline.after(max(seconds, 1.0))

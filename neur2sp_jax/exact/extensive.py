@@ -1,7 +1,8 @@
 """The extensive form: the first stage and one copy of the recourse per scenario."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,23 +10,18 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, entry_rows
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.errors import InputError, SolverError
-from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status, solve_model
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.recourse.evaluation import Evaluation
+from neur2sp_jax.solvers import LinearModel, Result, SolverOptions, Status, solve_model
 
 BYTES_PER_ENTRY = 150
 """A low estimate of what a solver needs for each nonzero, row and column."""
 
 
-@dataclass(frozen=True, eq=False)
-class ExtensiveResult:
-    """The solver's result, and its first-stage part `x` if it found a solution."""
-
-    result: Result
-    x: Array | None
-
-
-def extensive_form(problem: TwoStageProblem, scenarios: ScenarioSet) -> LinearModel:
-    """The model over `[x, y_1, ..., y_S]`, in minimising form."""
+def extensive_form(
+    problem: TwoStageProblem, scenarios: ScenarioSet, risk: CVaR = NEUTRAL
+) -> LinearModel:
+    """The model over `[x, y_1, ..., y_S]`, in minimising form. CVaR's variables follow."""
     check_size(problem, len(scenarios))
     first, recourse, count = problem.first, problem.recourse, len(scenarios)
     data = recourse.realise(scenarios.values)
@@ -39,7 +35,7 @@ def extensive_form(problem: TwoStageProblem, scenarios: ScenarioSet) -> LinearMo
     matrix = sp.csr_array(
         (flat[0], (flat[1], flat[2])), (count * height, first.size + count * width)
     )
-    return (
+    model = (
         LinearModel.of_stage(first, problem.first_cost)
         .with_columns(
             (scenarios.probabilities[:, None] * data.cost).ravel(),
@@ -48,6 +44,31 @@ def extensive_form(problem: TwoStageProblem, scenarios: ScenarioSet) -> LinearMo
             np.tile(recourse.integer, count),
         )
         .with_rows(matrix, data.row_lower.ravel(), data.row_upper.ravel())
+    )
+    if risk.neutral:
+        return model
+    places = first.size + np.arange(count * width)
+    costs = sp.csr_array((data.cost.ravel(), places, width * np.arange(count + 1)))
+    return with_tail(model, costs, scenarios.probabilities, risk)
+
+
+def with_tail(model: LinearModel, costs: Any, probabilities: Array, risk: CVaR) -> LinearModel:
+    """Turn the mean of `costs @ v` in the objective into its mix with CVaR.
+
+    Adds `[tail, threshold, excess]`, with `tail >= threshold + E[excess] / (1 - level)` and each
+    `excess >= cost - threshold` (Rockafellar and Uryasev, 2000).
+    """
+    if risk.neutral:
+        return model
+    count = len(probabilities)
+    columns = np.append([risk.weight, 0.0], np.zeros(count))
+    excess = sp.hstack([-costs, np.tile([0.0, 1.0], (count, 1)), sp.eye_array(count)], format="csr")
+    excess.eliminate_zeros()
+    tail = np.concatenate([0 * model.cost, [1, -1], -probabilities / (1 - risk.level)])
+    return (
+        replace(model, cost=model.cost - risk.weight * (probabilities @ costs))
+        .with_columns(columns, np.append([-np.inf] * 2, np.zeros(count)))
+        .with_rows(sp.vstack([excess, tail[None]]), lower=0.0)
     )
 
 
@@ -72,23 +93,36 @@ def check_size(problem: TwoStageProblem, scenarios: int) -> None:
 
 
 def solve_extensive(
-    problem: TwoStageProblem,
-    scenarios: ScenarioSet,
-    options: SolverOptions,
-    time_limit: float | None = None,
-) -> ExtensiveResult:
-    """Solve the extensive form, recording each improvement of the incumbent."""
-    model = extensive_form(problem, scenarios)
-    result = Session(options).solve(model, deadline=Deadline.after(time_limit), record=True)
+    problem: TwoStageProblem, scenarios: ScenarioSet, options: SolverOptions, seconds: float
+) -> Any:
+    from types import SimpleNamespace
+
+    result = solve_model(extensive_form(problem, scenarios), options, Deadline.after(seconds))
     require_solvable(problem, result, options)
-    if result.x is None:
-        return ExtensiveResult(result, None)
-    x = result.x[: problem.first.size]
+    return SimpleNamespace(result=result)
+
+
+def as_start(evaluation: Evaluation | None) -> Array | None:
+    """The leading columns of an extensive form's solution: a decision, and its plans if known."""
+    if evaluation is None or evaluation.outcomes.solutions is None:
+        return evaluation and evaluation.x
+    return np.append(evaluation.x, evaluation.outcomes.solutions)
+
+
+def plans_of(problem: TwoStageProblem, scenarios: int, solution: Array) -> Array:
+    """The `(S, columns)` recourse actions in an extensive form's solution."""
+    return solution[problem.first.size :][: scenarios * problem.second.size].reshape(scenarios, -1)
+
+
+def decision_of(
+    problem: TwoStageProblem, model: LinearModel, solution: Array, options: SolverOptions
+) -> Array:
+    """The first-stage part of an extensive form's solution."""
+    x: Array | None = None
     if model.integer.any() and not problem.first.integer.all():
         # Integers that are only nearly whole can leave x just past a jump in the true cost.
-        exact = with_fixed(model, result.x, model.integer, problem.first.size, options)
-        x = x if exact is None else exact
-    return ExtensiveResult(result, problem.first.snapped(x))
+        x = with_fixed(model, solution, model.integer, problem.first.size, options)
+    return problem.first.snapped(solution[: problem.first.size] if x is None else x)
 
 
 def with_fixed(
@@ -137,7 +171,7 @@ def require_first_stage(problem: TwoStageProblem, options: SolverOptions) -> Arr
 
 
 def require_solvable(problem: TwoStageProblem, result: Result, options: SolverOptions) -> None:
-    """Explain an extensive form that is infeasible, unbounded or broke the solver."""
+    """Explain an extensive form or master that is infeasible, unbounded or broke the solver."""
     if result.status == Status.INFEASIBLE:
         require_first_stage(problem, options)
         raise InputError(
@@ -150,4 +184,4 @@ def require_solvable(problem: TwoStageProblem, result: Result, options: SolverOp
             "bound or a cost of the wrong sign."
         )
     if result.status == Status.FAILED:
-        raise SolverError(f"{result.solver} failed on the extensive form. Try the other --solver.")
+        raise SolverError(f"{result.solver} failed on the whole problem. Try the other --solver.")

@@ -1,15 +1,39 @@
 """The classic values: of the stochastic solution, and of perfect information."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.exact.extensive import extensive_form, solve_extensive
-from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.exact.extensive import decision_of, extensive_form, require_first_stage
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.progress import progress_bar
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
-from neur2sp_jax.solvers import Session, Status
+from neur2sp_jax.solvers import Session, SolverOptions, Status, solve_model
+from neur2sp_jax.tolerances import PROOF_GAP
+
+
+def mean_value_decision(
+    problem: TwoStageProblem,
+    scenarios: ScenarioSet,
+    options: SolverOptions,
+    deadline: Deadline = NEVER,
+) -> Array | None:
+    """The best decision found for the average scenario, if there is one."""
+    model = extensive_form(problem, ScenarioSet([scenarios.probabilities @ scenarios.values]))
+    result = solve_model(model, options, deadline)
+    return None if result.x is None else decision_of(problem, model, result.x, options)
+
+
+def first_decision(
+    problem: TwoStageProblem, scenarios: ScenarioSet, options: SolverOptions, deadline: Deadline
+) -> Array:
+    """The mean-value decision or, failing that, any that the first stage allows."""
+    x = mean_value_decision(problem, scenarios, options, deadline)
+    return require_first_stage(problem, replace(options, work_limit=None)) if x is None else x
 
 
 def wait_and_see_cost(evaluator: Evaluator, scenarios: ScenarioSet) -> tuple[float, float]:
@@ -25,7 +49,9 @@ def wait_and_see_cost(evaluator: Evaluator, scenarios: ScenarioSet) -> tuple[flo
                 raise InputError(f"With one scenario known in advance, the problem is {how}.")
             costs.append((result.objective, result.bound))
             advance(1)
-    achieved, bound = scenarios.probabilities @ np.array(costs)[group.ravel()]
+    achieved, bound = evaluator.risk.value(
+        np.array(costs)[group.ravel()].T, scenarios.probabilities
+    )
     return float(achieved), float(bound)
 
 
@@ -39,17 +65,16 @@ def stochastic_values(
     """
     vss = evpi = None
     try:
-        mean = ScenarioSet([scenarios.probabilities @ scenarios.values])
-        x = solve_extensive(evaluator.problem, mean, evaluator.options).x
+        x = mean_value_decision(evaluator.problem, scenarios, evaluator.options)
         if x is None:
-            raise InputError("The work limit stopped its solve before any solution.")
+            raise InputError("It is infeasible or unbounded, or the work limit stopped it.")
         vss = evaluator.evaluate(x, scenarios).cost - decision.cost
     except InputError as error:
         note(f"There is no VSS, as the mean-value problem gives no usable decision. {error}")
     try:
         cost, bound = wait_and_see_cost(evaluator, scenarios)
         evpi = decision.cost - cost
-        if cost - bound > 1e-5 * max(1, abs(cost)):
+        if cost - bound > 10 * PROOF_GAP * decision.scale:
             note(f"A limit stopped some solves; the EVPI may be up to {cost - bound:.6g} higher.")
     except InputError as error:
         note(f"There is no EVPI. {error}")

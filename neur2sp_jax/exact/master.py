@@ -1,110 +1,181 @@
-"""The master problem of the L-shaped method."""
+"""The master problem: the first stage, with an estimate of each group of scenarios' cost."""
 
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
-from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.recourse.outcomes import Outcomes
-from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions
+from neur2sp_jax.exact.cuts import BARRIER, CutPool, Cuts
+from neur2sp_jax.exact.extensive import with_tail
+from neur2sp_jax.problem import CVaR, TwoStageProblem
+from neur2sp_jax.recourse.relaxation import Planes
+from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
+from neur2sp_jax.tolerances import MARGINAL, ROUNDING
 
-_GROUPS = {"continuous": 200, "integer": 25}
-_INTEGER_ROWS = 1500  # Idle cuts beyond this many slow a MIP more than they help it.
-
-
-def scenario_groups(probabilities: Array, groups: int) -> Sparse:
-    """The matrix that sums scenarios' values into groups, weighted by probability."""
-    scenarios = np.arange(len(probabilities))
-    return sp.csr_array((probabilities, (scenarios % groups, scenarios)))
+_CUT_VIOLATION = 3 * ROUNDING
+_IDLE_SOLVES = 8  # A cut that was slack in this many solves may leave the LP.
+_POOL_ENTRIES, _POOL_PASSES = 600_000, 40  # Every node searches the pool, so it stays small.
+_BARRIERS_AT_ONCE = 50
 
 
 class Master:
-    """Minimises `eta >= c'x + sum(theta)` over `[x, theta, eta]`, under the cuts so far.
+    """Minimises over `[x, group means, tail, ...]`, with only the cuts that matter in its LP.
 
-    Each `theta` bounds one group of scenarios' share of the expected recourse cost.
+    The tail is CVaR's estimate. It lies above the CVaR of the groups' means, which is exact with
+    a group for each scenario, and otherwise gets cuts of its own.
     """
 
-    root_passes = 30
-    """Passes at fractional decisions before the integer master takes over."""
-
     def __init__(
-        self, problem: TwoStageProblem, probabilities: Array, options: SolverOptions
+        self,
+        problem: TwoStageProblem,
+        probabilities: Array,
+        risk: CVaR,
+        groups: Array,
+        options: SolverOptions,
     ) -> None:
-        first, count = problem.first, len(probabilities)
-        mixed = bool(first.integer.any())
-        self._size, groups = first.size, min(count, _GROUPS["integer" if mixed else "continuous"])
-        self._pool = scenario_groups(probabilities, groups)
-        total = np.concatenate([-problem.first_cost, -np.ones(groups), [1.0]])
-        self._base = (
-            LinearModel.of_stage(first, np.zeros(first.size))
-            .with_columns(np.append(np.zeros(groups), 1.0), lower=-np.inf)
-            .with_rows(total[None], lower=0.0)
-        )
-        self._slopes, self._levels = np.zeros((0, first.size)), np.zeros(0)
-        self._group, self._used = np.zeros(0, int), np.zeros(0, int)
-        self._solves, self._room = 0, _INTEGER_ROWS if mixed else 30 * groups + 20 * first.size
-        exact = replace(options, gap=1e-9, work_limit=None)
-        self._sessions = {kind: Session(exact) for kind in ("relaxed", "boxed")}
-        self._sessions["integer"] = Session(replace(exact, light=True))
+        self.first, self._first_cost = problem.first, problem.first_cost
+        self._risk, self._probabilities = risk, probabilities
+        self._mass = np.bincount(groups, probabilities)
+        shares = probabilities / np.where(self._mass > 0, self._mass, 1)[groups]
+        self._means = sp.csr_array((shares, (groups, np.arange(len(groups)))))
+        self._means.eliminate_zeros()
+        count, size = len(self._mass), problem.first.size
+        base = LinearModel.of_stage(self.first, self._first_cost).with_columns(self._mass, -np.inf)
+        self.base = with_tail(base, sp.eye_array(count, size + count, k=size), self._mass, risk)
+        self.pool = CutPool(self.first, count + (not risk.neutral))
+        self._estimates = slice(size, size + count + (not risk.neutral))
+        self._covered = np.zeros(count, bool)
+        self._model, self._active = self.base.relaxed(), np.zeros(0, int)
+        self._session, self._solves = Session(replace(options, work_limit=None)), 0
 
-    def add_optimality_cuts(self, x: Array, outcomes: Outcomes) -> bool:
-        """Add the tangents at `x` that raise the model there. Returns whether any did."""
-        values, slopes = self._pool @ outcomes.values, self._pool @ outcomes.decision_slopes
-        known = np.full(len(values), -np.inf)
-        np.maximum.at(known, self._group, self._levels + self._slopes @ x)
-        new = np.flatnonzero(values - known > 1e-9 * (abs(values) + 1 / len(values)))
-        if len(self._levels) + len(new) > self._room:
-            self._drop_idle_cuts()
-        self._slopes = np.vstack([self._slopes, slopes[new]])
-        self._levels = np.append(self._levels, (values - slopes @ x)[new])
-        self._group = np.append(self._group, new)
-        self._used = np.append(self._used, np.full(len(new), self._solves))
-        return bool(len(new))
+    @property
+    def ready(self) -> bool:
+        """Whether every group has a cut. Until then a solve only finds a point."""
+        return bool(self._covered.all())
 
-    def add_feasibility_cuts(self, x: Array, violations: Array, slopes: Array) -> None:
-        """Require each violation's tangent at `x` to be at most zero."""
-        self._base = self._base.with_rows(slopes, upper=slopes @ x - violations)
+    def add(self, x: Array, planes: Planes, barriers: Planes) -> Cuts:
+        """Pool the cuts from the scenarios' planes that raise an estimate at `x`. Returns them."""
+        grouped = Planes(self._means @ planes.levels, self._means @ planes.slopes)
+        values = planes.at(x)
+        if len(grouped) < len(planes) and not self._risk.neutral and np.isfinite(values).all():
+            tail = self._risk.tail_weights(values, self._probabilities)[None]
+            grouped = Planes.joined([grouped, Planes(tail @ planes.levels, tail @ planes.slopes)])
+        known, values = self.pool.estimates(x)[: len(grouped)], grouped.at(x)
+        size = abs(grouped.levels) + abs(grouped.slopes) @ abs(x)
+        finite = np.flatnonzero(np.isfinite(values))
+        new = finite[values[finite] - _CUT_VIOLATION * size[finite] > known[finite]]
+        self._covered[new[new < len(self._covered)]] = True
+        distinct = np.unique(np.column_stack([barriers.levels, barriers.slopes]), axis=0)
+        barriers = Planes(distinct[:, 0], distinct[:, 1:])
+        deeper = barriers.at(x) > self.pool.estimates(x)[BARRIER] + _CUT_VIOLATION
+        barriers = barriers if deeper.any() else barriers.take(np.zeros(0, int))
+        targets = np.append(new, np.full(len(barriers), BARRIER))
+        cuts = Cuts.of(Planes.joined([grouped.take(new), barriers]), targets, self.first)
+        self._trim_pool()
+        self.pool.add(cuts, self._solves)
+        return cuts
 
-    def add_integer_cut(self, x: Array, value: float, floor: float) -> None:
-        """Laporte and Louveaux: the total is at least `value` at binary `x`, `floor` elsewhere."""
-        drop = max(value - floor, 0.0)
-        row = np.zeros(len(self._base.cost))
-        row[: self._size], row[-1] = drop * (1 - 2 * x), 1.0
-        self._base = self._base.with_rows(row[None], lower=value - drop * x.sum())
+    def estimate(self, x: Array) -> float:
+        """A lower bound on the cost of `x`, from the cuts so far. Infinite if they forbid it."""
+        return float(self.estimates(x[None])[0])
 
-    def exclude(self, x: Array) -> None:
-        """Forbid one binary decision."""
-        self._base = self._base.with_rows((1 - 2 * x)[None], lower=1 - x.sum())
+    def estimates(self, points: Array) -> Array:
+        """`estimate` for `(K, n)` points."""
+        demands, risk = self.pool.estimates(points), self._risk
+        cost = np.full(len(points), -np.inf)
+        if self.ready:
+            means = demands[:, : len(self._mass)]
+            cost = means @ self._mass
+            if not risk.neutral:
+                cost += risk.weight * (
+                    np.maximum(risk.tail(means, self._mass), demands[:, -2]) - cost
+                )
+        forbidden = demands[:, BARRIER] > MARGINAL * abs(points).sum(axis=1)
+        return np.where(forbidden, np.inf, points @ self._first_cost + cost)
 
-    def solve(
-        self, seconds: float, *, integer: bool, box: tuple[Array, Array] | None = None
-    ) -> Result:
-        """Solve within `box`, if given. Before the first optimality cut, just find a point."""
-        count, groups = len(self._levels), self._pool.shape[0]
-        pick = sp.csr_array((np.ones(count), (np.arange(count), self._group)), (count, groups))
-        model = self._base.with_rows(sp.hstack([sp.csr_array(-self._slopes), pick]), self._levels)
-        if box is not None:
-            lower, upper = model.lower.copy(), model.upper.copy()
-            lower[: self._size] = np.maximum(lower[: self._size], box[0])
-            upper[: self._size] = np.minimum(upper[: self._size], box[1])
-            model = replace(model, lower=lower, upper=upper)
-        model = replace(model if integer else model.relaxed(), cost=model.cost * bool(count))
-        session = self._sessions["integer" if integer else "boxed" if box else "relaxed"]
-        result = session.solve(model, deadline=Deadline.after(seconds))
+    def barriers(self, x: Array, count: int) -> Cuts:
+        """The feasibility cuts that are most nearly tight at `x`."""
+        cuts = self.pool.cuts
+        found = np.flatnonzero(cuts.targets == BARRIER)
+        return cuts.take(found[np.argsort(-cuts.at(x)[found], kind="stable")[:count]])
+
+    def solve(self, lower: Array, upper: Array, deadline: Deadline) -> Result:
+        """The LP within these bounds on `x`, under all the pool's cuts."""
+        size, base = self.first.size, self.base
+        bounds = {
+            "lower": np.append(lower, base.lower[size:]),
+            "upper": np.append(upper, base.upper[size:]),
+        }
+        cost = base.cost if self.ready else np.append(self._first_cost, 0 * base.cost[size:])
+        self._retire()
+        self._model = replace(self._model, cost=cost, **bounds)
+        while True:
+            deadline.check()
+            result = self._session.solve(self._model, deadline=deadline, duals=True)
+            if result.status == Status.LIMIT:
+                deadline.check()
+            if result.x is not None:
+                wanted = self.broken(result.x, self._active)
+            elif result.status == Status.UNBOUNDED:
+                wanted = np.setdiff1d(np.arange(len(self.pool.cuts)), self._active)
+            else:
+                break
+            if not len(wanted):
+                break
+            cuts = self.pool.cuts.take(wanted)
+            self._model = self._model.with_rows(cuts.rows(len(cost)), cuts.levels)
+            self._active = np.append(self._active, wanted)
+            self.pool.last_tight[wanted] = self._solves
         self._solves += 1
-        if result.x is not None and count:
-            theta = result.x[self._size : -1][self._group]
-            slack = theta - self._levels - self._slopes @ result.x[: self._size]
-            self._used[slack <= 1e-7 * (1 + abs(theta))] = self._solves
-        return result if count else replace(result, bound=-np.inf, objective=-np.inf)
+        if result.row_duals is not None:
+            prices = result.row_duals[len(base.row_lower) :]
+            self.pool.last_tight[self._active[prices != 0]] = self._solves
+        return result if self.ready else replace(result, objective=-np.inf, bound=-np.inf)
 
-    def _drop_idle_cuts(self) -> None:
-        """Keep the cuts that were tight most recently. The room grows, so the method still ends."""
-        kept = self._used >= np.quantile(self._used, 0.3)
-        kept[[np.where(self._group == g, self._used, -1).argmax() for g in set(self._group)]] = True
-        self._slopes, self._levels = self._slopes[kept], self._levels[kept]
-        self._group, self._used = self._group[kept], self._used[kept]
-        self._room += self._room // 50
+    def broken(self, point: Array, held: Array) -> Array:
+        """The pool's cuts that `point` breaks most: one for each estimate, and some barriers."""
+        excess = self.pool.excess(point[: self.first.size], point[self._estimates])
+        excess[held] = 0
+        found = np.flatnonzero(excess > _CUT_VIOLATION)
+        found = found[np.argsort(-excess[found], kind="stable")]
+        targets = self.pool.cuts.targets[found]
+        deepest = found[np.unique(targets, return_index=True)[1]]
+        return np.union1d(deepest, found[targets == BARRIER][:_BARRIERS_AT_ONCE])
+
+    def model(self, points: list[Array], rows: int) -> LinearModel:
+        """The integer master, with about so many cuts: those most nearly tight at the points."""
+        cuts, slack = self.pool.cuts, np.full(len(self.pool.cuts), np.inf)
+        for x in points:
+            estimates = self.pool.estimates(x)
+            estimates[BARRIER] = 0
+            room = estimates[cuts.targets] - cuts.at(x)
+            order = np.lexsort((room, cuts.targets))
+            rank = np.arange(len(cuts)) - np.searchsorted(cuts.targets[order], cuts.targets[order])
+            rank = rank / np.where(cuts.targets[order] == BARRIER, 4 * len(self._mass), 1)
+            slack[order] = np.minimum(slack[order], rank)
+        recent = self.pool.last_tight >= self._solves - 1
+        slack[recent] = np.minimum(slack[recent], 0.5)
+        chosen = cuts.take(np.sort(np.argsort(slack, kind="stable")[:rows]))
+        cost = self.base.cost * (self.ready | (np.arange(len(self.base.cost)) < self.first.size))
+        return replace(self.base, cost=cost).with_rows(chosen.rows(len(cost)), chosen.levels)
+
+    def _retire(self) -> None:
+        """Take idle cuts out of the LP, once they are a good part of it."""
+        idle = self.pool.last_tight[self._active] < self._solves - _IDLE_SOLVES
+        if idle.sum() > 20 + len(idle) / 3:
+            kept = np.append(np.ones(len(self.base.row_lower), bool), ~idle)
+            self._session.drop_rows(kept)
+            self._model, self._active = self._model.keeping_rows(kept), self._active[~idle]
+
+    def _trim_pool(self) -> None:
+        pool = self.pool
+        if pool.cuts.slopes.nnz < _POOL_ENTRIES or len(pool.cuts) < _POOL_PASSES * len(self._mass):
+            return
+        kept = pool.last_tight > np.quantile(pool.last_tight, 0.3)
+        kept[self._active] = True
+        latest = np.argsort(-pool.last_tight, kind="stable")
+        kept[latest[np.unique(pool.cuts.targets[latest], return_index=True)[1]]] = True
+        self._active = (np.cumsum(kept) - 1)[self._active]
+        pool.keep(kept)

@@ -1,10 +1,17 @@
-"""Improves a decision's non-binary part on the true recourse."""
+"""Mends and improves one decision on the true recourse, with a small, reproducible effort."""
+
+import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import OutOfTime
 from neur2sp_jax.errors import RecourseError
+from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, with_fixed
-from neur2sp_jax.exact.lshaped import certify
+from neur2sp_jax.exact.root import Root
+from neur2sp_jax.exact.search import work_through
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
@@ -12,22 +19,48 @@ MAX_POLISHED_ENTRIES = 3_000_000
 _ROUNDS = 10
 _CUT_SOLVES, _CUT_PASSES = 15_000, (3, 60)
 _PASSES_PER_RATIO = 5
+_EFFORT_SOLVES = 60  # A search of effort 1 is affordable on this many scenarios.
+_REPAIR_EFFORTS = (1, 3, 9)
 
 
-def polish_by_cuts(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
-    """For LP recourse: a few trust-region steps of the L-shaped method.
+def polish(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
+    """A few steps of the cut engine. The result is never worse than `start`.
 
-    A sample with few scenarios for each variable gets few steps. Its exact optimum fits the
-    sample's noise, and on other scenarios does worse than the surrogate's decision.
+    With only continuous variables, a sample with few scenarios for each gets few steps. Its exact
+    optimum fits the sample's noise, and on other scenarios does worse than the surrogate's.
     """
     problem, passes = evaluator.problem, _CUT_SOLVES / len(scenarios)
     if problem.distribution.outcomes != len(scenarios):
         passes = min(passes, _PASSES_PER_RATIO * len(scenarios) / problem.first.size)
-    passes = int(np.clip(passes, *_CUT_PASSES))
-    certificate = certify(evaluator, scenarios, start, iterations=passes)
-    if certificate.status == "interrupted":
-        raise KeyboardInterrupt
-    return certificate.best or start
+    with _engine(evaluator, scenarios) as engine:
+        engine.offer(start)
+        engine.price(start.x)
+        if problem.first.integer.any():
+            effort = float(np.clip(_EFFORT_SOLVES / len(scenarios), 0.1, 1))
+            work_through(engine, start.x, np.random.default_rng(0), effort)
+        else:
+            root = Root(engine, start.x)
+            while engine.passes < np.clip(passes, *_CUT_PASSES) and root.step():
+                pass
+    return engine.best or start
+
+
+def repair(evaluator: Evaluator, scenarios: ScenarioSet, x: Array) -> Evaluation | None:
+    """A good decision with a recourse in every scenario, from one that has none."""
+    rng = np.random.default_rng(0)
+    with _engine(evaluator, scenarios) as engine:
+        engine.consider(x)
+        for effort in _REPAIR_EFFORTS:
+            if engine.best is None:
+                work_through(engine, x, rng, effort)
+    return engine.best
+
+
+@contextlib.contextmanager
+def _engine(evaluator: Evaluator, scenarios: ScenarioSet) -> Iterator[Engine]:
+    engine = Engine(evaluator, scenarios, evaluator.deadline)
+    with contextlib.closing(engine), contextlib.suppress(OutOfTime):
+        yield engine
 
 
 def polish_by_fixing(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
@@ -35,15 +68,16 @@ def polish_by_fixing(evaluator: Evaluator, scenarios: ScenarioSet, start: Evalua
     problem = evaluator.problem
     if len(scenarios) * entries_per_scenario(problem) > MAX_POLISHED_ENTRIES:
         return start
-    model, options = extensive_form(problem, scenarios), evaluator.options
+    model, options = extensive_form(problem, scenarios, evaluator.risk), evaluator.options
     held = model.integer & (np.arange(len(model.cost)) >= problem.first.size)
     best = start
     if best.outcomes.solutions is None:
         best = evaluator.evaluate(start.x, scenarios, solutions=True)
     for _ in range(_ROUNDS):
         solution = np.append(best.x, np.asarray(best.outcomes.solutions))
+        solution = np.pad(solution, (0, len(held) - len(solution)))
         x = with_fixed(model, solution, held, problem.first.size, options)
-        if x is None or np.allclose(x, best.x, rtol=1e-9, atol=1e-9):
+        if x is None or np.allclose(x, best.x, rtol=1e-9, atol=1e-9 * abs(best.x).max()):
             break
         try:
             moved = evaluator.evaluate(problem.first.snapped(x), scenarios, solutions=True)
@@ -53,3 +87,6 @@ def polish_by_fixing(evaluator: Evaluator, scenarios: ScenarioSet, start: Evalua
             break
         best = moved
     return best if best.cost <= start.cost else start
+
+
+polish_by_cuts = polish

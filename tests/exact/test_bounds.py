@@ -1,13 +1,10 @@
 import csv
-import itertools
 
 import numpy as np
 import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.deciding.race import race
-from neur2sp_jax.exact import listed_master, subproblems
-from neur2sp_jax.exact.lshaped import can_prove
 from neur2sp_jax.recourse.evaluation import Evaluator
 from tests.builders import KINDS, optimum, random_problem, true_objective
 
@@ -25,47 +22,7 @@ def test_the_optimum_lies_between_bound_and_true_cost_at_any_time_limit(
         assert sign * found.lower_bound - 1e-4 <= best <= sign * found.objective + 1e-4
         assert found.status != "optimal" or sign * found.objective == pytest.approx(best, abs=1e-4)
     assert found.objective == pytest.approx(true_objective(problem, found.x, scenarios), abs=1e-4)
-    assert found.status == "optimal" or (not can_prove(problem) and "relaxation" in found.notes[0])
-
-
-@pytest.mark.parametrize("integer", [False, True])
-@pytest.mark.parametrize("seed", range(3))
-def test_the_mip_master_proves_what_the_table_does(solver, seed, integer, monkeypatch):
-    monkeypatch.setattr(listed_master, "MAX_LISTED_VARIABLES", 0)
-    problem = random_problem(seed, "binary", integer)
-    found = n2.solve(problem, None, certify=True, solver=solver, workers=1)
-    best = optimum(problem, problem.own_scenarios())
-    assert (found.status, found.objective) == ("optimal", pytest.approx(best, abs=1e-4))
-
-
-def test_an_interrupt_returns_the_best_decision_and_a_valid_bound(monkeypatch):
-    problem, calls, relaxed = random_problem(1, "continuous"), [], subproblems.Subproblems.relaxed
-
-    def interrupted_on_third_pass(*arguments):
-        calls.append(None)
-        if len(calls) == 3:
-            raise KeyboardInterrupt
-        return relaxed(*arguments)
-
-    monkeypatch.setattr(subproblems.Subproblems, "relaxed", interrupted_on_third_pass)
-    found = n2.solve(problem, None, certify=True, workers=1)
-    assert found.status == "interrupted"
-    assert found.lower_bound <= optimum(problem, problem.own_scenarios()) <= found.objective
-
-
-def test_a_stopped_search_has_improved_on_a_poor_start(monkeypatch):
-    problem, passes = n2.load_problem("sslp_random_8_20"), itertools.count()
-    relaxed = subproblems.Subproblems.relaxed
-
-    def stopping(*arguments):
-        if next(passes) == 7:
-            raise subproblems.OutOfTime
-        return relaxed(*arguments)
-
-    monkeypatch.setattr(subproblems.Subproblems, "relaxed", stopping)
-    found = n2.solve(problem, None, 10, certify=True, workers=1)
-    assert found.status == "time_limit"
-    assert found.lower_bound <= found.objective < 0 < found.history[0]["objective"]
+    assert found.status == "optimal"
 
 
 def test_public_instances_are_proved(smps_dir, solver):

@@ -1,0 +1,135 @@
+"""The steps after the surrogate's first choice. Each takes where things stand, and moves it on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Stopwatch
+from neur2sp_jax.deciding.choice import Choice
+from neur2sp_jax.deciding.verification import verify_choice
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.exact.schedule import Goal
+from neur2sp_jax.exact.timed_search import Searched, Start, search
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.progress import activity
+from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """The best decision so far, and what is known about it. `best` is its true cost."""
+
+    status: str = "feasible"
+    x: Array | None = None
+    best: Evaluation | None = None
+    found_by: str | None = None
+    bound: float | None = None
+    candidates: tuple[Mapping[str, Any], ...] = ()
+    history: tuple[Mapping[str, Any], ...] = ()
+    notes: tuple[str, ...] = ()
+    solvers: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, choice: Choice, notes: tuple[str, ...], *, checked: bool) -> "Standing":
+        """The first choice. Its caveats go without saying if it is about to be `checked`."""
+        return cls(
+            "time_limit" if choice.stopped else "feasible",
+            choice.x,
+            found_by=choice.found_by,
+            notes=notes + choice.notes + (() if checked else choice.caveats),
+            solvers=frozenset({choice.solver} - {""}),
+        )
+
+
+def verified(
+    standing: Standing,
+    evaluator: Evaluator,
+    choice: Choice,
+    scenarios: ScenarioSet,
+    count: int,
+    seed: int,
+    watch: Stopwatch,
+) -> Standing:
+    """The best of `count` candidates. If the deadline allows no true cost, there is none yet."""
+    with watch("verify"), activity("Verifying", evaluator.deadline):
+        verdict = verify_choice(
+            evaluator, choice, scenarios, count, np.random.default_rng(seed), watch
+        )
+    best = verdict.best
+    return replace(
+        standing,
+        status="time_limit" if evaluator.deadline.passed else standing.status,
+        x=standing.x if best is None else best.x,
+        best=best,
+        found_by=verdict.found_by,
+        candidates=verdict.candidates,
+        notes=standing.notes + verdict.notes,
+        solvers=standing.solvers | (best.outcomes.solvers if best else frozenset()),
+    )
+
+
+def improved(
+    standing: Standing,
+    evaluator: Evaluator,
+    scenarios: ScenarioSet,
+    goals: Sequence[Goal],
+    seed: int,
+) -> Standing:
+    """Search from the decision so far, or from the mean-value one."""
+    problem = evaluator.problem
+    starts = (
+        [] if standing.x is None else [Start(standing.x, str(standing.found_by), standing.best)]
+    )
+    found = search(evaluator, scenarios, starts, goals, seed)
+    if found.best is None and found.status == "feasible":
+        raise InputError(
+            f"The search found no decision of {problem.name} with a recourse in every scenario, "
+            "and there may be none. Check the data, or pass --slack_penalty=COST to let rows be "
+            "violated at a price."
+        )
+    history = tuple(
+        {
+            "seconds": at.seconds,
+            "bound": problem.objective(at.bound),
+            "objective": problem.objective(at.cost),
+        }
+        for at in found.history
+    )
+    return replace(
+        standing,
+        status=found.status,
+        x=found.best and found.best.x,
+        best=found.best,
+        found_by=found.found_by,
+        bound=found.bound,
+        history=history,
+        notes=standing.notes + _notes(problem, found),
+        solvers=standing.solvers | found.solvers,
+    )
+
+
+def _notes(problem: TwoStageProblem, found: Searched) -> tuple[str, ...]:
+    if found.best is None:
+        return (
+            "The search ended before it found a decision with a recourse in every scenario. "
+            "Give it more time.",
+        )
+    if found.status == "optimal" or problem.recourse.continuous:
+        return ()
+    linked = problem.recourse.technology.indices
+    if not problem.first.integer[linked].all():
+        return (
+            "With integer recourse, cuts give only its LP relaxation's bound over continuous "
+            "decisions, and just the extensive form can do better. So the gap may stay open even "
+            "at an optimal decision.",
+        )
+    if not problem.first.binary[linked].all():
+        return (
+            "With integer recourse, every whole decision that its LP relaxation cannot rule out "
+            "must be solved for a proof. With general integers there may be too many, so the gap "
+            "may stay open even at an optimal decision.",
+        )
+    return ()

@@ -1,0 +1,64 @@
+"""Single steps and swaps from the best decision, priced on the true recourse."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.neighbourhoods import Neighbourhoods
+
+_SWAPS, _MOST_STEPS = 300, 600
+
+
+class Flips:
+    """Tries the neighbours that the cuts do not rule out, the most promising first."""
+
+    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
+        self._engine, self._first, self._rng = engine, engine.problem.first, rng
+        self._neighbourhoods = Neighbourhoods(engine, rng)
+
+    def step(self, tries: int, stop: Callable[[], bool] = lambda: False) -> None:
+        """Price up to so many neighbours, or until one is better."""
+        engine, best = self._engine, self._engine.best
+        if best is None:
+            return
+        steps, swaps = self._neighbours(best.x)
+        points = steps if len(steps) and self._rng.random() < 0.5 else np.vstack([steps, swaps])
+        estimates = engine.master.estimates(points)
+        for _ in range(tries):
+            hopeful = np.flatnonzero(estimates < engine.cutoff)
+            if not len(hopeful) or engine.best is not best or stop():
+                return
+            # A weak cut promises most where it knows least, so the pick is only biased its way.
+            ranked = hopeful[np.argsort(estimates[hopeful], kind="stable")]
+            chosen = ranked[int(len(ranked) * self._rng.random() ** 4)]
+            engine.consider(points[chosen])
+            estimates[chosen] = np.inf
+            estimates[hopeful] = np.maximum(
+                estimates[hopeful], engine.master.estimates(points[hopeful])
+            )
+
+    def _neighbours(self, x: Array) -> tuple[Array, Array]:
+        first, rng = self._first, self._rng
+        down, up = (
+            np.flatnonzero(first.integer & room)
+            for room in (x - 1 >= first.lower, x + 1 <= first.upper)
+        )
+        columns, signs = np.append(down, up), np.repeat([-1, 1], [len(down), len(up)])
+        chosen = rng.permutation(len(columns))[:_MOST_STEPS]
+        steps = np.tile(x, (len(chosen), 1))
+        steps[np.arange(len(chosen)), columns[chosen]] += signs[chosen]
+        swaps = [x[None][:0]]
+        for column in rng.permutation(down)[:10]:
+            near = self._neighbourhoods.distances(np.array([column]))[up]
+            partners = up[np.argsort(near, kind="stable")[: _SWAPS // min(len(down), 10)]]
+            moved = np.tile(x, (len(partners), 1))
+            moved[:, column] -= 1
+            moved[np.arange(len(partners)), partners] += 1
+            swaps.append(moved)
+        return self._untried(steps), self._untried(np.vstack(swaps))
+
+    def _untried(self, points: Array) -> Array:
+        points = points[self._first.feasible(points)] + 0.0
+        return points[np.array([not self._engine.tried(point) for point in points], bool)]

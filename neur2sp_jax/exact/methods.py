@@ -1,0 +1,172 @@
+"""The methods that a search shares its time among. Each `step` takes a second or two."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.extensive import as_start, decision_of, require_solvable
+from neur2sp_jax.exact.flips import Flips
+from neur2sp_jax.exact.lazy_tree import lazy_master, search_lazily
+from neur2sp_jax.exact.moves import Move
+from neur2sp_jax.exact.root import Root
+from neur2sp_jax.exact.tree import Tree
+from neur2sp_jax.exact.whole import WholeSolve
+from neur2sp_jax.solvers import LinearModel, SolverOptions, Status
+from neur2sp_jax.tolerances import PROOF_GAP
+
+_SLICE_SECONDS = 0.5
+_HARD_MASTER_SECONDS = 2.0
+_FLIP_TRIES = 10
+_RECENT_SECONDS = 8.0
+
+
+class Method(abc.ABC):
+    """Keeps an account of its seconds, and of how often it lately found a better decision."""
+
+    name = ""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine, self.finished = engine, False
+        self.seconds = self._recent_gain = self._recent_seconds = 0.0
+
+    @abc.abstractmethod
+    def step(self, seconds: float) -> None:
+        """Work for about so long."""
+
+    @property
+    def pay(self) -> float:
+        """Its recent gain for each second."""
+        return self._recent_gain / (self._recent_seconds + 0.5)
+
+    def account(self, seconds: float, cost_before: float) -> None:
+        """Record a step. Any gain counts, and one that is a good part of the gap counts most."""
+        engine, fading = self.engine, np.exp(-seconds / _RECENT_SECONDS)
+        gain = float(np.isinf(cost_before) and engine.best is not None)
+        if engine.cost < cost_before < np.inf:
+            step = engine.relative(cost_before, engine.cost)
+            gain = np.sqrt(step / (step + min(engine.gap, 0.01) + PROOF_GAP))
+        self.seconds += seconds
+        self._recent_gain = fading * self._recent_gain + gain
+        self._recent_seconds = fading * self._recent_seconds + seconds
+
+
+class Proving(Method):
+    """The root, and then the tree. Gurobi takes over a tree whose master is the hard part."""
+
+    name = "cuts"
+
+    def __init__(self, engine: Engine, start: Array) -> None:
+        super().__init__(engine)
+        self.root = Root(engine, start)
+        self.tree: Tree | None = None
+        self._lazy_seconds: float | None = 4.0
+
+    def step(self, seconds: float) -> None:
+        engine, turn = self.engine, Deadline.after(_SLICE_SECONDS)
+        while self.tree is None and not turn.passed:
+            if not self.root.step():
+                self.tree = Tree(engine)
+                if not engine.problem.first.integer.any():
+                    engine.suggest(self.root.centre, "search")
+                return
+        if self.tree is None:
+            return
+
+        hard = self.tree.master_seconds > max(_HARD_MASTER_SECONDS, self.seconds / 4)
+        if hard and self._lazy_seconds and (model := lazy_master(engine)):
+            done = search_lazily(engine, model, self._lazy_seconds)
+            self._lazy_seconds = None if done else 2.5 * self._lazy_seconds
+        else:
+            self.finished = not self.tree.run(lambda: turn.passed)
+
+
+class Moving(Method):
+    """One kind of move."""
+
+    def __init__(self, engine: Engine, move: Move) -> None:
+        super().__init__(engine)
+        self.move, self.name = move, type(move).__name__
+
+    def step(self, seconds: float) -> None:
+        self.move.make(
+            replace(self.engine.evaluator.options, work_limit=None),
+            self.engine.deadline.within(seconds),
+        )
+
+
+class Flipping(Method):
+    """Steps and swaps."""
+
+    name = "flips"
+
+    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
+        super().__init__(engine)
+        self._flips = Flips(engine, rng)
+
+    def step(self, seconds: float) -> None:
+        turn = Deadline.after(_SLICE_SECONDS)
+        self._flips.step(_FLIP_TRIES, lambda: turn.passed)
+
+
+class Whole(Method):
+    """The extensive form: beside the search on a spare core, or else in ever longer turns."""
+
+    name = "extensive"
+
+    def __init__(self, engine: Engine, model: Callable[[], LinearModel]) -> None:
+        super().__init__(engine)
+        self._model, self._turn = model, 0.0
+        self.solve: WholeSolve | None = None
+        self.bound, self._taken = -np.inf, np.inf
+
+    def step(self, seconds: float) -> None:
+        self._turn = max(seconds, 3 * self._turn)
+        deadline = self.engine.deadline.within(min(self._turn, 0.8 * self.engine.deadline.left))
+        with self._begin(deadline, aside=False) as solve:
+            solve.wait()
+            self.collect()
+        self.solve = None
+
+    def start_aside(self) -> None:
+        """Start it in a process of its own."""
+        self._begin(self.engine.deadline, aside=True)
+
+    def stop(self) -> None:
+        """End its process."""
+        if self.solve is not None:
+            self.solve.stop()
+        self.solve = None
+
+    def collect(self) -> None:
+        """Take what it has found since the last call."""
+        engine, options = self.engine, self.engine.evaluator.options
+        assert self.solve is not None
+        result = self.solve.poll()
+        engine.solvers.add(result.solver)
+        if (
+            engine.best is None and result.status != Status.FAILED
+        ) or result.status == Status.UNBOUNDED:
+            require_solvable(engine.problem, result, options)
+        if result.x is not None and result.objective < self._taken:
+            self._taken, solution = result.objective, result.x.copy()
+            # A stopped solve's recourse may be poor, so a dearer decision can still be better.
+            if engine.relative(result.objective, engine.cost) < 0.01 or engine.best is None:
+                x = decision_of(engine.problem, self._model(), solution, options)
+                engine.suggest_plan(np.append(x, solution[len(x) :]), "extensive")
+        if result.status in (Status.OPTIMAL, Status.LIMIT):
+            self.bound = max(self.bound, result.bound)
+            engine.raise_bound(result.bound)
+        self.finished = result.status != Status.LIMIT
+
+    def _begin(self, deadline: Deadline, *, aside: bool) -> WholeSolve:
+        best = self.engine.best
+        options: SolverOptions = replace(
+            self.engine.evaluator.options, gap=PROOF_GAP / 4, work_limit=None
+        )
+        self.solve = WholeSolve(self._model(), options, deadline, as_start(best), aside=aside)
+        return self.solve

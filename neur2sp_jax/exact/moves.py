@@ -1,0 +1,237 @@
+"""Moves that solve a small MIP for a better decision. Each adapts its size to its last solves."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form
+from neur2sp_jax.exact.neighbourhoods import Neighbourhoods
+from neur2sp_jax.exact.restriction import Restriction, restrict
+from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
+
+MOVE_ENTRIES = 400_000
+"""The most entries of an extensive form that a move builds."""
+
+_MASTER_ROWS = 600
+_GROW, _SHRINK = 1.25, 0.7
+_REPEATS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A MIP whose leading columns are a decision. It can be solved on any thread or worker."""
+
+    restriction: Restriction
+    start: Array | None = None
+    cutoff: float | None = None
+    light: bool = False
+    free: Array | None = None
+
+    def solve(self, options: SolverOptions, deadline: Deadline) -> Result:
+        """Solve it, and give the solution in the unrestricted model's columns."""
+        inner = self.restriction
+        if not len(inner.free):
+            return Result(Status.OPTIMAL, "", inner.values)
+        start = None if self.start is None else self.start[inner.free]
+        cutoff = None if self.cutoff in (None, np.inf) else self.cutoff - inner.offset  # type: ignore[operator]
+        options = replace(options, gap=1e-4, light=self.light)
+        result = Session(options).solve(inner.model, deadline=deadline, start=start, cutoff=cutoff)
+        return result if result.x is None else replace(result, x=inner.expanded(result.x))
+
+
+class Move(abc.ABC):
+    """`size` counts what the move frees. It grows while solves end, and shrinks when they stop."""
+
+    needs_root = True
+
+    def __init__(self, engine: Engine, rng: np.random.Generator, size: float, most: int) -> None:
+        self._engine, self._rng, self._first = engine, rng, engine.problem.first
+        self._neighbourhoods = Neighbourhoods(engine, rng)
+        self.size, self._most = min(size, most), most
+
+    @abc.abstractmethod
+    def propose(self) -> Proposal | None:
+        """The next MIP, unless there is none to be had now."""
+
+    def make(self, options: SolverOptions, deadline: Deadline) -> None:
+        """Propose, solve and absorb."""
+        if (proposal := self.propose()) is not None:
+            self.absorb(proposal, proposal.solve(options, deadline))
+
+    def absorb(self, proposal: Proposal, result: Result) -> None:
+        """Consider the decision found."""
+        before = self._engine.cost
+        self._engine.solvers.add(result.solver)
+        if result.x is not None:
+            self._suggest(result.x)
+        self._adapt(proposal, result, self._engine.cost < before)
+
+    def _suggest(self, solution: Array) -> None:
+        self._engine.suggest(solution[: self._first.size], "search")
+
+    def _adapt(self, proposal: Proposal, result: Result, improved: bool) -> None:
+        factor = _SHRINK if result.status == Status.LIMIT else 1.0 if improved else _GROW
+        self.size = float(np.clip(self.size * factor, 1, self._most))
+
+    def _centre(self) -> Array:
+        engine = self._engine
+        if engine.best is not None:
+            return engine.best.x
+        relaxed = engine.relaxed_optimum
+        return self._first.snapped(
+            np.zeros(self._first.size) if relaxed is None else np.ceil(relaxed)
+        )
+
+    def _around(self, model: LinearModel, centre: Array, free: Array) -> Restriction | None:
+        held = np.full(len(model.cost), np.nan)
+        held[: len(centre)] = np.where(free, np.nan, centre)
+        return restrict(model, held)
+
+
+class MasterMove(Move):
+    """The integer master around the best decision. It stays in a neighbourhood while it learns."""
+
+    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
+        super().__init__(engine, rng, 30, max(1, int(engine.problem.first.integer.sum())))
+        self._again: Array | None = None
+        self._repeats, self._fresh = 0, False
+        self._last: Array | None = None
+
+    def propose(self) -> Proposal | None:
+        engine, centre, relaxed = self._engine, self._centre(), self._engine.relaxed_optimum
+        free, self._again = self._again, None
+        if free is None:
+            free, self._repeats = self._neighbourhoods.draw(centre, round(self.size)), 0
+        if relaxed is not None and (engine.best is None or self._last is None):
+            centre = np.round(relaxed)
+            free = (
+                ~self._first.integer
+                | (abs(relaxed - centre) > 1e-6)
+                | (free & (engine.best is None))
+            )
+        points = [x for x in (centre, relaxed, self._last) if x is not None]
+        self._last = centre if self._last is None else self._last
+        restriction = self._around(engine.master.model(points, _MASTER_ROWS), centre, free)
+        cutoff = engine.cutoff if engine.master.ready else None
+        if restriction is None:
+            self.size = min(self.size * _GROW, self._most)
+        return restriction and Proposal(restriction, cutoff=cutoff, light=False, free=free)
+
+    def _suggest(self, solution: Array) -> None:
+        self._last = self._first.snapped(solution[: self._first.size])
+        self._fresh = self._last.tobytes() not in self._engine.costs
+        super()._suggest(solution)
+
+    def _adapt(self, proposal: Proposal, result: Result, improved: bool) -> None:
+        if result.x is not None and result.status == Status.OPTIMAL and self._fresh:
+            self._repeats += 1
+            if self._repeats < _REPEATS:
+                self._again = proposal.free
+                return
+            result = result if improved else replace(result, status=Status.LIMIT)
+        super()._adapt(proposal, result, improved)
+
+
+class SampleMove(Move):
+    """The extensive form of a few scenarios, which sees structure that weak cuts hide."""
+
+    needs_root = False
+
+    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
+        most = min(
+            len(engine.scenarios), max(1, MOVE_ENTRIES // entries_per_scenario(engine.problem))
+        )
+        super().__init__(engine, rng, 3, most)
+
+    def propose(self) -> Proposal | None:
+        engine, centre = self._engine, self._centre()
+        model = extensive_form(engine.problem, self._sample())
+        barriers = engine.master.barriers(centre, _MASTER_ROWS)
+        model = model.with_rows(barriers.rows(len(centre)), barriers.levels)
+        share = 1.0 if engine.best is None else self._rng.choice([0.15, 0.3, 0.6, 1.0])
+        free = self._neighbourhoods.draw(centre, max(10, round(share * self._first.integer.sum())))
+        restriction = self._around(model, centre, free)
+        return restriction and Proposal(restriction)
+
+    def _sample(self) -> ScenarioSet:
+        """One scenario from each stratum of cost, under the weights that the risk gives them."""
+        engine, count = self._engine, round(self.size)
+        scenarios, weights = engine.scenarios, engine.scenarios.probabilities
+        order = self._rng.permutation(len(scenarios))
+        if engine.best is not None:
+            costs = engine.best.outcomes.values
+            order, weights = np.argsort(costs), engine.evaluator.risk.weights(costs, weights)
+        places = np.searchsorted(
+            np.cumsum(weights[order]), (np.arange(count) + self._rng.random(count)) / count
+        )
+        chosen, repeats = np.unique(order[np.minimum(places, len(order) - 1)], return_counts=True)
+        return ScenarioSet(scenarios.values[chosen], repeats / count)
+
+
+class WholeMove(Move):
+    """The extensive form of all scenarios, around the best decision."""
+
+    def __init__(
+        self, engine: Engine, rng: np.random.Generator, model: Callable[[], LinearModel]
+    ) -> None:
+        super().__init__(engine, rng, 20, max(1, int(engine.problem.first.integer.sum())))
+        self._model = model
+
+    def propose(self) -> Proposal | None:
+        best = self._engine.best
+        if best is None:
+            return None
+        free = self._neighbourhoods.draw(best.x, round(self.size))
+        restriction = self._around(self._model(), best.x, free)
+        return restriction and Proposal(restriction, cutoff=self._engine.cutoff)
+
+    def _suggest(self, solution: Array) -> None:
+        self._engine.suggest_plan(solution, "search")
+
+
+class PlanMove(WholeMove):
+    """For integer recourse: the same, also holding the recourse's far-off whole variables."""
+
+    def __init__(
+        self, engine: Engine, rng: np.random.Generator, model: Callable[[], LinearModel]
+    ) -> None:
+        super().__init__(engine, rng, model)
+        self._most = self._first.size + engine.problem.second.size
+        self.size = min(max(5, 1000 / len(engine.scenarios)), self._most)
+
+    def propose(self) -> Proposal | None:
+        engine, best = self._engine, self._engine.best
+        if best is None or best.outcomes.solutions is None:
+            return None
+        size, seed = self._first.size, self._rng.choice(np.flatnonzero(engine.linked), 1)
+        free = np.zeros(self._most, bool)
+        free[np.argsort(self._neighbourhoods.distances(seed))[: round(self.size)]] = True
+        free |= ~np.append(self._first.integer, engine.problem.second.integer)
+        plans = np.where(free[size:], np.nan, np.round(best.outcomes.solutions))
+        held = np.full(len(self._model().cost), np.nan)
+        held[: size + plans.size] = np.append(np.where(free[:size], np.nan, best.x), plans)
+        restriction = restrict(self._model(), held)
+        return restriction and Proposal(restriction, cutoff=engine.cutoff)
+
+
+def make_moves(
+    engine: Engine, rng: np.random.Generator, model: Callable[[], LinearModel]
+) -> list[Move]:
+    """The moves that suit the problem. `model` gives its extensive form."""
+    problem = engine.problem
+    whole, convex = problem.first.integer.any(), problem.recourse.continuous
+    fits = len(engine.scenarios) * entries_per_scenario(problem) <= MOVE_ENTRIES
+    moves: list[Move] = [MasterMove(engine, rng)] if whole else []
+    if whole or not convex:
+        moves.append(SampleMove(engine, rng))
+    if fits and whole:
+        moves.append(WholeMove(engine, rng, model))
+    if fits and not convex and engine.linked.any():
+        moves.append(PlanMove(engine, rng, model))
+    return moves

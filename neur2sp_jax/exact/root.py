@@ -1,0 +1,95 @@
+"""Minimises the relaxation, in which first-stage integers may be fractional.
+
+Plain cutting planes (Van Slyke and Wets, 1969) swing from one extreme to another. Variables that
+are not binary stay in a trust region around the best point (Linderoth and Wright, 2003). Where
+there are integers, cuts are made only part of the way out (Ben-Ameur and Neto, 2007).
+"""
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.errors import SolverError
+from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.extensive import require_solvable
+from neur2sp_jax.solvers import Result, Status
+from neur2sp_jax.tolerances import PROOF_GAP
+
+_STEP = 0.3
+_ROOT_GAP = 0.02  # Of the gap that branching must close anyway.
+_FIRST_RADIUS, _MAX_RADIUS = 0.1, 1e13
+
+
+class Root:
+    """Call `step` until it returns `False`."""
+
+    def __init__(self, engine: Engine, start: Array) -> None:
+        first = engine.problem.first
+        self._engine, self._mixed = engine, bool(first.integer.any())
+        self.centre, self._value = start, engine.master.estimate(start)
+        self._value = self._value if np.isfinite(self._value) else np.inf
+        typical = max(abs(start).mean(), 1.0 if self._mixed or not start.any() else 0.0)
+        reach = np.minimum(first.upper - first.lower, abs(start) + typical)
+        self._reach, self._radius = np.where(first.binary, np.inf, reach), _FIRST_RADIUS
+        self._step = _STEP if self._mixed else 1.0
+
+    def bound(self) -> Result:
+        """Solve the master without a trust region, which gives a proved bound."""
+        engine, first = self._engine, self._engine.problem.first
+        free = engine.master.solve(first.lower, first.upper, engine.deadline)
+        engine.solvers.add(free.solver)
+        if free.status == Status.INFEASIBLE and engine.best is None:
+            require_solvable(engine.problem, free, engine.evaluator.options)
+        if free.status in (Status.INFEASIBLE, Status.FAILED):
+            raise SolverError(
+                f"{free.solver} failed on the master problem. Try the other --solver."
+            )
+        if free.x is not None and free.column_duals is not None:
+            engine.raise_bound(free.objective)
+            engine.relaxed_optimum = free.x[: first.size]
+            engine.reduced_costs = free.column_duals[: first.size]
+        return free
+
+    def step(self) -> bool:
+        """Make one pass, unless the relaxation is solved well enough."""
+        engine, first = self._engine, self._engine.problem.first
+        target = free = self.bound()
+        if engine.proved or self._close_enough(free.bound):
+            return False
+        if np.isfinite(self._reach).any() and (np.isfinite(self._value) or free.x is None):
+            reach = self._radius * self._reach
+            box = (
+                np.maximum(first.lower, self.centre - reach),
+                np.minimum(first.upper, self.centre + reach),
+            )
+            target = engine.master.solve(*box, engine.deadline)
+            if target.x is None or self._close_enough(target.objective):
+                target, self._radius = free, 4 * self._radius
+        if self._radius > _MAX_RADIUS and free.x is None:
+            require_solvable(engine.problem, free, engine.evaluator.options)
+        if target.x is None:
+            return True
+        x = np.clip(target.x[: first.size], first.lower, first.upper)
+        step = self._step if np.isfinite(self._value) else 1.0
+        point = x if step == 1 else self.centre + step * (x - self.centre)
+        whole = not self._mixed and engine.problem.recourse.continuous
+        done = engine.price(first.snapped(point)) if whole else engine.cut_at(point)
+        promised, gained = step * (self._value - target.objective), self._value - done.cost
+        moved = done.cost < self._value and not gained < 1e-4 * promised < np.inf
+        if moved:
+            self._radius *= 2 if gained >= promised / 2 else 1
+            self.centre, self._value = point, done.cost
+        elif -gained > promised and done.cost < np.inf:
+            self._radius /= 1.5
+        if self._mixed:
+            useful = engine.relative(engine.master.estimate(x), target.objective) > PROOF_GAP
+            self._step = _STEP if useful else min(1.0, 2 * self._step)
+        if not (len(done.cuts) or moved or step < 1):
+            self._radius *= 4
+            return target is not free
+        return True
+
+    def _close_enough(self, bound: float) -> bool:
+        engine, wanted = self._engine, PROOF_GAP / 4
+        if self._mixed or not engine.problem.recourse.continuous:
+            wanted = max(wanted, min(_ROOT_GAP * engine.gap, 1e-3))
+        return engine.relative(self._value, bound) <= wanted

@@ -1,0 +1,249 @@
+"""Gives a search's time, and its spare workers, to whichever method is paying."""
+
+import functools
+import logging
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form
+from neur2sp_jax.exact.methods import Flipping, Method, Moving, Proving, Whole
+from neur2sp_jax.exact.moves import Proposal, make_moves
+from neur2sp_jax.exact.whole import SMALL_ENTRIES
+from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.progress import Show
+
+_WHOLE_ENTRIES = 1_200_000  # A larger form takes minutes and gigabytes before its first node.
+_HEAD_START = 2.0  # Seconds. Most easy proofs end before a second process would have started.
+_MOVE_SECONDS = 1.5
+_STALL_SECONDS, _STALL_GAIN = 15.0, 1e-4
+_IDLE_SHARE = 0.15  # The time of a method that is not paying, against the one that pays best.
+_TRIAL_SECONDS = 12.0
+_LEAST_STEP = 0.02  # What a step is charged, so that one with nothing to do cannot spin.
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Work until the `deadline`, for a proof or else for a better decision.
+
+    A search that is not `patient` ends early once it stalls.
+    """
+
+    deadline: Deadline
+    proving: bool = False
+    patient: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class _Errand:
+    method: Moving
+    proposal: Proposal
+    future: Future
+    started: float
+
+
+class Schedule:
+    """Close it to end what runs beside the main thread."""
+
+    def __init__(self, engine: Engine, start: Array, rng: np.random.Generator) -> None:
+        self._engine, self.proving = engine, Proving(engine, start)
+        problem, scenarios, workers = engine.problem, engine.scenarios, engine.evaluator.workers
+        model = functools.cache(lambda: extensive_form(problem, scenarios, engine.evaluator.risk))
+        self._moving = [Moving(engine, move) for move in make_moves(engine, rng, model)]
+        self._flipping = [Flipping(engine, rng)] * bool(problem.first.integer.any())
+        fits = len(scenarios) * entries_per_scenario(problem) <= _WHOLE_ENTRIES
+        self._whole, self._model = Whole(engine, model), model
+        self._whole.finished = not fits
+        self._small = len(scenarios) * entries_per_scenario(problem) <= SMALL_ENTRIES
+        self._spare = workers.count - 1
+        self._executor: Any = (
+            ThreadPoolExecutor(max(1, self._spare))
+            if workers.client is None
+            else workers.client.get_executor(pure=False)
+        )
+        self._errands: list[_Errand] = []
+        self._turns: dict[Method, float] = {}
+        self._started = self._improved = time.perf_counter()
+        self._notable, self._whole_since, self._whole_led = np.inf, None, 0.0
+        self._gaps: list[tuple[float, float]] = []
+
+    def close(self) -> None:
+        """End the extensive form and drop the errands."""
+        self._whole.stop()
+        self._executor.shutdown(wait=False)
+
+    def run(self, goal: Goal, show: Show) -> None:
+        """Search until the optimum is proved, nothing more can be done, or `OutOfTime`."""
+        engine = self._engine
+        while not engine.proved and not self._stalled(goal):
+            engine.deadline.check()
+            show(standing_text(engine.problem, engine.cost, engine.bound))
+            self._tend_whole(goal)
+            self._tend_errands(goal)
+            method = self._next(self._on_main_thread(), goal)
+            if engine.proved or (method is None and self._whole.solve is None):
+                return
+            if method is None:
+                time.sleep(_LEAST_STEP)
+                continue
+            started, before = time.perf_counter(), engine.cost
+            method.step(self._move_seconds())
+            self._charge(method, time.perf_counter() - started, before, goal)
+
+    @property
+    def _elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    def _move_seconds(self) -> float:
+        """Longer when the search has stalled, and when pricing the result takes long anyway."""
+        engine = self._engine
+        idle = time.perf_counter() - self._improved
+        return max(_MOVE_SECONDS, idle / 8, 4 * engine.pass_seconds / max(1, engine.passes))
+
+    def _heuristics(self) -> list[Method]:
+        rooted = self.proving.tree is not None or self._elapsed > self._engine.deadline.left / 2
+        rooted = rooted or self._elapsed > 60
+        moves = [m for m in self._moving if rooted or not m.move.needs_root]
+        return [*moves, *self._flipping * rooted]
+
+    def _on_main_thread(self) -> list[Method]:
+        methods: list[Method] = [self.proving]
+        if self.proving.tree is not None or self._elapsed > _TRIAL_SECONDS:
+            busy = [errand.method for errand in self._errands]
+            methods += [m for m in self._heuristics() if m not in busy]
+        whole = self._whole
+        if self._whole_due() and not (self._spare and (whole.seconds or not self._small)):
+            methods.append(whole)
+        return [method for method in methods if not method.finished]
+
+    def _whole_due(self) -> bool:
+        waited = self._elapsed > (_HEAD_START / 4 if self._small else _HEAD_START)
+        idle = not self._whole.finished and self._whole.solve is None
+        return idle and (waited or self.proving.finished)
+
+    def _next(self, methods: list[Method], goal: Goal) -> Method | None:
+        least = min((self._turns[m] for m in methods if m in self._turns), default=0.0)
+        for method in methods:
+            late = least + (0 if method is self.proving else 0.5 / self._share(method, goal))
+            self._turns.setdefault(method, late)
+        return min(methods, key=self._turns.__getitem__, default=None)
+
+    def _share(self, method: Method, goal: Goal) -> float:
+        best = max(m.pay for m in (self.proving, self._whole, *self._moving, *self._flipping))
+        share = _IDLE_SHARE + method.pay / max(best, 0.02)
+        if method is not self.proving:
+            return share / 2 if goal.proving else share
+        if self.proving.tree is None or goal.proving or self._proof_in_sight():
+            return 4.0
+        return share + _IDLE_SHARE
+
+    def _proof_in_sight(self) -> bool:
+        """Whether the gap would close in time at the pace of the search's second half."""
+        now, gap = self._elapsed, self._engine.gap
+        then, earlier = next(((t, g) for t, g in self._gaps if t >= now / 2), (now, gap))
+        return (
+            now < _HEAD_START
+            or (earlier - gap) * self._engine.deadline.left > 2 * gap * (now - then) > 0
+        )
+
+    def _charge(self, method: Method, seconds: float, before: float, goal: Goal) -> None:
+        engine = self._engine
+        method.account(max(seconds, _LEAST_STEP), before)
+        self._turns[method] = self._turns.get(method, 0) + max(seconds, _LEAST_STEP) / self._share(
+            method, goal
+        )
+        if (
+            engine.cost < self._notable
+            and not engine.relative(self._notable, engine.cost) < _STALL_GAIN
+        ):
+            self._notable, self._improved = engine.cost, time.perf_counter()
+        if engine.best is not None:  # The gap that the bound alone has closed.
+            self._gaps.append((self._elapsed, engine.gap))
+        _log.debug(
+            "%6.1f %-12s %5.2fs %s cost %.8g bound %.8g passes %d size %s nodes %s",
+            self._elapsed,
+            method.name,
+            seconds,
+            "*" if engine.cost < before else " ",
+            engine.cost,
+            engine.bound,
+            engine.passes,
+            getattr(getattr(method, "move", None), "size", ""),
+            getattr(self.proving.tree, "nodes", None),
+        )
+
+    def _stalled(self, goal: Goal) -> bool:
+        """Whether it has gone without real gain for a while, and for as long as it had gains."""
+        engine, idle = self._engine, time.perf_counter() - self._improved
+        if goal.patient and not (goal.proving and self.proving.finished):
+            return False
+        if engine.best is None or (goal.proving and self._proof_in_sight()):
+            return False
+        wait = _HEAD_START if engine.gap <= _STALL_GAIN and not goal.proving else _STALL_SECONDS
+        return idle > max(wait, self._elapsed - idle)
+
+    def _tend_whole(self, goal: Goal) -> None:
+        """Run the extensive form on a spare core for as long as it leads in cost or in bound."""
+        engine, whole, now = self._engine, self._whole, self._elapsed
+        if whole.solve is None:
+            if self._whole_due() and self._spare and (whole.seconds or not self._small):
+                whole.start_aside()
+                self._whole_since = self._whole_led = now
+            return
+        before = engine.cost
+        whole.collect()
+        if engine.cost < before:
+            self._charge(whole, 1.0, before, goal)
+        leads = whole.bound >= engine.bound > -np.inf and (goal.proving or self._proof_in_sight())
+        if engine.cost < before or leads or self.proving.finished or engine.best is None:
+            self._whole_led = now
+        patience = max(_TRIAL_SECONDS, min(engine.deadline.left + now, 600) / 8)
+        if whole.finished or now - self._whole_led > patience:
+            _log.debug("%6.1f whole stops, bound %g", now, whole.bound)
+            whole.stop()
+            whole.finished = True
+
+    def _tend_errands(self, goal: Goal) -> None:
+        """Keep the spare workers on moves."""
+        engine = self._engine
+        for errand in [errand for errand in self._errands if errand.future.done()]:
+            self._errands.remove(errand)
+            started, before = time.perf_counter(), engine.cost
+            result, seconds = errand.future.result()
+            errand.method.move.absorb(errand.proposal, result)
+            self._charge(errand.method, seconds + time.perf_counter() - started, before, goal)
+        room = self._spare - (self._whole.solve is not None) - len(self._errands)
+        sharing = engine.pass_seconds > self._elapsed / 2  # The passes use those workers.
+        if self._elapsed < _HEAD_START or (sharing and (goal.proving or self._proof_in_sight())):
+            return
+        for _ in range(room):
+            method = self._next([m for m in self._heuristics() if isinstance(m, Moving)], goal)
+            if not isinstance(method, Moving):
+                return
+            proposal = method.move.propose()
+            if proposal is None:
+                self._charge(method, 0.0, engine.cost, goal)
+                continue
+            options = replace(engine.evaluator.options, work_limit=None)
+            deadline = engine.deadline.within(self._move_seconds())
+            future = self._executor.submit(_timed, proposal, options, deadline)
+            self._errands.append(_Errand(method, proposal, future, time.perf_counter()))
+
+
+def _timed(proposal: Proposal, *arguments: Any) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return proposal.solve(*arguments), time.perf_counter() - started
+
+
+def standing_text(problem: TwoStageProblem, cost: float, bound: float) -> str:
+    """The incumbent and the bound, for a progress line."""
+    best = f"best {problem.objective(cost):,.8g}" if np.isfinite(cost) else "no decision yet"
+    return best + (f", bound {problem.objective(bound):,.8g}" if np.isfinite(bound) else "")

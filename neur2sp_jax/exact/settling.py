@@ -1,0 +1,156 @@
+"""Solves a decision's integer recourse, for only as long as the decision might be the best."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline, OutOfTime, Stopwatch
+from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
+from neur2sp_jax.recourse.failures import require_values
+from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.recourse.tangents import Tangents
+from neur2sp_jax.recourse.workers import Workers
+from neur2sp_jax.solvers import Status
+
+_STANDARD_ERRORS = 2.0
+_FIRST_CHUNK = 8
+_POOL_SECONDS = 1.0  # About what worker processes take to start, so less work does without.
+
+
+class Settler:
+    """Remembers each scenario's *lift*: how far its integer cost has lain above its relaxation."""
+
+    def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet) -> None:
+        self.work_limit = evaluator.options.work_limit
+        self.exhaustive = False
+        """Whether a proof may go on past the work limit."""
+        self._evaluator, self._scenarios = evaluator, scenarios
+        self._highest, self._of_best = np.zeros(len(scenarios)), np.zeros(len(scenarios))
+        self._watch = Stopwatch()
+        self._shuffled = np.random.default_rng(0).permutation(len(scenarios))
+
+    def settle(
+        self,
+        x: Array,
+        relaxed: Tangents,
+        cutoff: float,
+        deadline: Deadline,
+        *,
+        proving: bool,
+        plans: Array | None,
+    ) -> tuple[float, Evaluation | None]:
+        """A lower bound on the cost of `x`, and its evaluation if every scenario was solved."""
+        floors, outcomes = relaxed.planes.at(x), relaxed.outcomes
+        bounds, weights = floors.copy(), self._weights(floors)
+        order = np.argsort(-weights * self._highest, kind="stable") if proving else self._shuffled
+        order, done = order[outcomes.failed[order]], 0
+        while done < len(order):
+            step = max(_FIRST_CHUNK, 2 * self._evaluator.workers.count, done // 2)
+            chosen = order[done:] if cutoff == np.inf else order[done : done + step]
+            part = self._solve(x, chosen, self.work_limit, deadline)
+            if part.failed.any():
+                return np.inf, None
+            outcomes, done = _replaced(outcomes, chosen, part), done + len(chosen)
+            bounds[chosen] = np.maximum(bounds[chosen], part.bounds)
+            self._highest = np.maximum(self._highest, bounds - floors)
+            if done == len(order):
+                break
+            hopeless = (
+                not proving
+                and plans is None
+                and self._likely(x, bounds, floors, order, done) > cutoff
+            )
+            if hopeless or self._total(x, bounds) >= cutoff:
+                return self._total(x, bounds), None
+        outcomes = replace(outcomes, bounds=np.minimum(bounds, outcomes.values))
+        found = self._evaluator.evaluation(x, self._scenarios, outcomes)
+        if plans is not None:
+            found = with_plans(found, self._scenarios, plans)
+        if proving and self.exhaustive and found.bound < cutoff:
+            found = self.sharpened(found, None, deadline)
+        if found.cost < cutoff:
+            self._of_best = found.outcomes.values - floors
+        return found.bound, found
+
+    def sharpened(
+        self, found: Evaluation, work_limit: float | None, deadline: Deadline
+    ) -> Evaluation:
+        """Solve again, with more work, the scenarios that the limit stopped."""
+        old = found.outcomes
+        stopped = np.flatnonzero(old.limited)
+        if not len(stopped):
+            return found
+        new = self._batch_outcomes(found.x, stopped, work_limit, deadline)
+        bounds = old.bounds.copy()
+        bounds[stopped] = np.fmax(bounds[stopped], new.bounds)
+        better = np.flatnonzero(
+            (new.values <= old.values[stopped]) | (new.status == Status.OPTIMAL)
+        )
+        if old.solutions is None:
+            new = replace(new, solutions=None)
+        merged = _replaced(old, stopped[better], new.take(better))
+        return replace(found, outcomes=replace(merged, bounds=np.minimum(bounds, merged.values)))
+
+    def _likely(self, x: Array, bounds: Array, floors: Array, order: Array, done: int) -> float:
+        """A hopeful guess at the cost, if the other scenarios' lifts change as these did."""
+        seen, rest = order[:done], order[done:]
+        change = (bounds - floors - self._of_best)[seen]
+        hopeful = change.mean() - _STANDARD_ERRORS * change.std(ddof=1) / np.sqrt(done)
+        guess = bounds.copy()
+        guess[rest] += np.maximum(self._of_best[rest] + hopeful, 0)
+        return self._total(x, guess)
+
+    def _weights(self, costs: Array) -> Array:
+        return self._evaluator.risk.weights(costs, self._scenarios.probabilities)
+
+    def _total(self, x: Array, costs: Array) -> float:
+        return float(self._evaluator.problem.first_cost @ x + self._weights(costs) @ costs)
+
+    def _solve(
+        self, x: Array, chosen: Array, work_limit: float | None, deadline: Deadline
+    ) -> Outcomes:
+        """Outcomes that lack a value only where there is no recourse."""
+        outcomes, evaluator = self._batch_outcomes(x, chosen, work_limit, deadline), self._evaluator
+        if deadline.passed and outcomes.limited.any():
+            raise OutOfTime
+        rest = np.flatnonzero(outcomes.status != Status.INFEASIBLE)
+        batch = evaluator.batch(x[None], self._scenarios.values[chosen[rest]])
+        require_values(
+            evaluator.problem, batch, outcomes.take(rest), evaluator.folder, chosen[rest]
+        )
+        return outcomes
+
+    def _batch_outcomes(
+        self, x: Array, chosen: Array, work_limit: float | None, deadline: Deadline
+    ) -> Outcomes:
+        evaluator = self._evaluator
+        integer = not evaluator.problem.recourse.continuous
+        batch = evaluator.batch(x[None], self._scenarios.values[chosen], solutions=integer)
+        options = replace(evaluator.options, work_limit=work_limit)
+        short = (
+            self._watch.read().get("solving", 0) < _POOL_SECONDS
+            and evaluator.workers.client is None
+        )
+        workers = Workers() if short and len(chosen) <= 4 * _FIRST_CHUNK else evaluator.workers
+        with self._watch("solving"):
+            return workers.solve(replace(batch, options=options, deadline=deadline))
+
+
+def with_plans(found: Evaluation, scenarios: ScenarioSet, plans: Array) -> Evaluation:
+    """Use known actions, `(S, columns)`, where a stopped solve found worse ones or none."""
+    recourse, old = found.problem.recourse, found.outcomes
+    if not old.limited.any():
+        return found
+    values = (recourse.realise(scenarios.values).cost * plans).sum(axis=1)
+    better = np.flatnonzero(old.limited & ~(values >= old.values) & (values >= old.bounds))
+    slack = plans[:, plans.shape[1] - recourse.slack_columns :].sum(axis=1)
+    known = replace(old, values=values, slack=slack, solutions=plans)
+    return replace(found, outcomes=_replaced(old, better, known.take(better)))
+
+
+def _replaced(old: Outcomes, places: Array, new: Outcomes) -> Outcomes:
+    rows = np.arange(len(old))
+    rows[places] = len(old) + np.arange(len(places))
+    return join([old, new]).take(rows)

@@ -1,0 +1,132 @@
+"""`--improve` and `--certify`: a search from given starts, for as long as its goals allow."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
+from neur2sp_jax.exact.engine import Engine, Milestone
+from neur2sp_jax.exact.foresight import first_decision
+from neur2sp_jax.exact.schedule import Goal, Schedule
+from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.progress import Show, activity
+from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
+from neur2sp_jax.recourse.pacing import affordable_work, warn_if_slow
+
+_GRACE_SECONDS = 2.0  # Past the deadline, so that even no time gives a bound.
+_EVALUATIONS = 20  # The search should afford this many, however hard the recourse MIPs are.
+_MEAN_VALUE_WORK, _MEAN_VALUE_SHARE = 1.0, 0.1
+_SHARPENING_SHARE = 0.12
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A decision to begin from, where it came from, and its true cost if that is known."""
+
+    x: Array
+    source: str
+    evaluation: Evaluation | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Searched:
+    """How a search ended, in minimising form.
+
+    `status` is `optimal`, `interrupted`, `time_limit`, or `feasible` if it ended by itself.
+    """
+
+    status: str
+    best: Evaluation | None
+    found_by: str | None
+    bound: float
+    history: tuple[Milestone, ...]
+    solvers: frozenset[str]
+
+
+def search(
+    evaluator: Evaluator,
+    scenarios: ScenarioSet,
+    starts: Sequence[Start],
+    goals: Sequence[Goal],
+    seed: int,
+) -> Searched:
+    """Pursue the goals in turn, after evaluating the first start. Ctrl-C acts as a limit."""
+    with contextlib.ExitStack() as stack:
+        engine = stack.enter_context(contextlib.closing(Engine(evaluator, scenarios, NEVER)))
+        title = "Certifying" if goals[-1].proving else "Improving"
+        show = stack.enter_context(activity(title, goals[-1].deadline))
+        status = "feasible"
+        try:
+            x = _open(engine, starts, goals[-1].deadline)
+            schedule = Schedule(engine, x, np.random.default_rng(seed))
+            stack.callback(schedule.close)
+            schedule.proving.root.bound()
+            for goal in goals:
+                status = _pursue(engine, schedule, goal, starts, show)
+        except OutOfTime:
+            status = "time_limit"
+        except KeyboardInterrupt:
+            status = "interrupted"
+    found_by = engine.best and engine.found_by
+    return Searched(
+        "optimal" if engine.proved else status,
+        *(engine.best, found_by, engine.bound, tuple(engine.history)),
+        frozenset(engine.solvers - {""}),
+    )
+
+
+def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline) -> Array:
+    """Get a first true cost and a first cut, whatever the deadline."""
+    evaluator, scenarios = engine.evaluator, engine.scenarios
+    engine.settler.work_limit = affordable_work(
+        evaluator, len(scenarios), deadline.left / _EVALUATIONS
+    )
+    start = starts[0] if starts else _mean_value(engine, deadline)
+    if start.evaluation is not None:
+        engine.offer(start.evaluation)
+        engine.found_by = start.source
+    else:
+        hurried = replace(
+            evaluator, options=replace(evaluator.options, work_limit=engine.settler.work_limit)
+        )
+        warn_if_slow(hurried, start.x, scenarios, deadline)
+        engine.suggest(start.x, start.source)
+    engine.deadline = Deadline(max(deadline.end, Deadline.after(0).end)).shifted(_GRACE_SECONDS)
+    if not engine.passes:
+        engine.price(start.x)
+    return start.x
+
+
+def _mean_value(engine: Engine, deadline: Deadline) -> Start:
+    options = replace(engine.evaluator.options, gap=1e-4, work_limit=_MEAN_VALUE_WORK)
+    soon = Deadline.after(max(_GRACE_SECONDS, _MEAN_VALUE_SHARE * deadline.left))
+    return Start(first_decision(engine.problem, engine.scenarios, options, soon), "mean_value")
+
+
+def _pursue(
+    engine: Engine, schedule: Schedule, goal: Goal, starts: Sequence[Start], show: Show
+) -> str:
+    """Keep a share of the time to sharpen the best decision's cost, if limits have blurred it."""
+    blurred = engine.best is not None and engine.best.outcomes.limited.any()
+    reserve = (
+        _SHARPENING_SHARE * goal.deadline.left if blurred and goal.deadline.left < np.inf else 0
+    )
+    engine.deadline, engine.settler.exhaustive = goal.deadline.shifted(-reserve), goal.proving
+    status = "feasible"
+    try:
+        for start in starts[1:]:
+            engine.suggest(start.x, start.source)
+        if starts and not goal.proving and not engine.proved:
+            engine.suggest(_mean_value(engine, engine.deadline).x, "mean_value")
+        schedule.run(goal, show)
+    except OutOfTime:
+        status = "time_limit" if goal.proving or engine.best is None else status
+    if engine.best is not None:
+        work = affordable_work(
+            engine.evaluator, int(engine.best.outcomes.limited.sum()), goal.deadline.left
+        )
+        engine.sharpen(work, goal.deadline)
+    return status

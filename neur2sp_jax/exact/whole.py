@@ -1,0 +1,85 @@
+"""A solve of the whole extensive form that keeps to its deadline, and can run beside other work."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.solvers import Background, LinearModel, Result, Session, SolverOptions, Status
+
+_POLL_SECONDS = 0.5
+SMALL_ENTRIES = 30_000
+"""A model this small heeds a time limit at once, so it is not worth a process's start-up."""
+
+
+class WholeSolve:
+    """Leaving a `with` block ends it. A small model is solved in `wait`, unless `aside`.
+
+    The cost of fixed variables is taken out, so that it cannot close the solver's relative gap.
+    """
+
+    def __init__(
+        self,
+        model: LinearModel,
+        options: SolverOptions,
+        deadline: Deadline,
+        start: Array | None = None,
+        *,
+        aside: bool = False,
+    ) -> None:
+        fixed = model.lower == model.upper
+        self._offset = float(model.cost[fixed] @ model.lower[fixed])
+        self._model = replace(model, cost=np.where(fixed, 0.0, model.cost))
+        self._options, self._deadline = options, deadline
+        self._start = None
+        if start is not None:
+            self._start = np.append(start, np.full(len(model.cost) - len(start), np.nan))
+        self._result, self.finished = Result(Status.LIMIT, ""), False
+        self._background = None
+        if aside or model.matrix.nnz + sum(model.matrix.shape) > SMALL_ENTRIES:
+            self._background = Background(self._model, options, deadline, self._start)
+
+    def __enter__(self) -> "WholeSolve":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.stop()
+
+    def stop(self) -> None:
+        """End the solve, keeping what it has found."""
+        if self._background is not None:
+            self._background.stop()
+
+    def wait(self, tell: Callable[[Result], None] = lambda news: None) -> None:
+        """Let it run to its end or its deadline, and `tell` how it stands now and then."""
+
+        def note(news: Result) -> None:
+            known = news if news.x is not None else self._result
+            self._result = replace(
+                known, status=Status.LIMIT, bound=max(news.bound, self._result.bound)
+            )
+            tell(self.poll())
+
+        while self._background is not None and not self._background.wait(_POLL_SECONDS):
+            tell(self.poll())
+        if self._background is None:
+            self._result = Session(self._options).solve(
+                self._model, deadline=self._deadline, start=self._start, record=True, watch=note
+            )
+        self.finished = True
+
+    def poll(self) -> Result:
+        """The best solution and bound so far."""
+        if self._background is not None:
+            self.finished = self._background.finished
+            self._result = self._background.poll()
+        result, offset = self._result, self._offset
+        incumbents = tuple((seconds, cost + offset) for seconds, cost in result.incumbents)
+        return replace(
+            result,
+            objective=result.objective + offset,
+            bound=result.bound + offset,
+            incumbents=incumbents,
+        )

@@ -1,0 +1,140 @@
+"""Links: bounds on single recourse variables that move with the decision.
+
+A row with one recourse variable is such a bound. A longer row, `sum a_j y_j - s <= b + u x` with
+non-negative terms and a whole `x`, implies `a_j y_j - s <= b + min(u, a_j upper_j - b) x` for each
+`j`. Those hold at every whole decision, and make the relaxation far stronger in between. As
+bounds they add no row to an LP, and cost nothing until they are tight.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.recourse import Realised
+from neur2sp_jax.recourse.implied_bounds import implied_upper
+from neur2sp_jax.recourse.stack import Stack, collapsed, pairs
+
+_MOST_TERMS = 8
+"""Each implied link repeats its row's decisions and slacks, and with many it is weak anyway."""
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Link `k` is `signed[places[k]] <= level[k] + slope[k] @ x + slack[k] @ y`.
+
+    `signed` is `[y, -y]`, and `places` ascend. A link with a slack is *soft*.
+    """
+
+    places: Array
+    level: Array
+    slope: Stack
+    slack: Stack
+
+    @classmethod
+    def joined(cls, parts: list["Links"]) -> "Links":
+        """Several sets of links as one, in order."""
+        count = max(len(part.level) for part in parts)
+        slope, slack = parts[0].slope, parts[0].slack
+        for part in parts[1:]:
+            slope, slack = slope.above(part.slope), slack.above(part.slack)
+        levels = [np.broadcast_to(part.level, (count, len(part.places))) for part in parts]
+        places = np.concatenate([part.places for part in parts])
+        return cls(places, np.hstack(levels), slope, slack).take(np.argsort(places, kind="stable"))
+
+    def take(self, chosen: Array) -> "Links":
+        """The chosen links."""
+        level = collapsed(self.level[:, chosen])
+        return Links(self.places[chosen], level, self.slope.take(chosen), self.slack.take(chosen))
+
+    @cached_property
+    def soft(self) -> Array:
+        """Which links have a slack."""
+        return np.diff(self.slack.starts) > 0
+
+    def tighten(self, bounds: Array, x: Array, soft: Array) -> tuple[Array, Array]:
+        """Bounds on `[y, -y]` at `x` with no slack used, and which link sets each, or -1.
+
+        `soft` says for each scenario whether soft links count.
+        """
+        values = self.level + self.slope.times(x)
+        if self.soft.any() and not soft.all():
+            values = np.where(self.soft & ~soft[:, None], np.inf, values)
+        count = max(len(values), len(bounds))
+        result = np.broadcast_to(bounds, (count, bounds.shape[1])).copy()
+        setter = np.full(result.shape, -1)
+        for layer in self._layers:
+            places, offered = self.places[layer], values[:, layer]
+            tighter = (offered <= result[:, places]) & (offered < np.inf)
+            result[:, places] = np.where(tighter, offered, result[:, places])
+            setter[:, places] = np.where(tighter, layer, setter[:, places])
+        return result, setter
+
+    @cached_property
+    def _layers(self) -> list[Array]:
+        """The links in sets that have no place twice."""
+        rank = np.arange(len(self.places)) - np.searchsorted(self.places, self.places)
+        return [np.flatnonzero(rank == layer) for layer in range(rank.max(initial=-1) + 1)]
+
+
+def find_links(
+    data: Realised, inner: Stack, linking: Stack, integer: Array, first: Stage
+) -> tuple[Links, Array]:
+    """All links of these scenarios, and the rows that the links do not replace."""
+    lengths = np.diff(inner.starts)
+    changing = (inner.data == 0).any(axis=0) | (np.ptp(np.sign(inner.data), axis=0) > 0)
+    single = (lengths == 1) & (np.bincount(inner.rows, changing, len(lengths)) == 0)
+    linked = np.diff(linking.starts) > 0
+    parts, upper = [], None
+    for sign, side in ((1, data.row_upper), (-1, -data.row_lower)):
+        signed, pull = (replace(s, data=k * s.data) for k, s in ((sign, inner), (-sign, linking)))
+        present = np.isfinite(side).any(axis=0)
+        parts.append(_single_links(np.flatnonzero(single & present), signed, pull, side))
+        rows = np.flatnonzero(present & _can_imply(signed, pull, data.lower, first))
+        if len(rows):
+            upper = implied_upper(data, inner, linked, integer) if upper is None else upper
+            parts.append(_implied_links(rows, signed, pull, side, upper, first.integer))
+    return Links.joined(parts), np.flatnonzero(~single)
+
+
+def _single_links(rows: Array, inner: Stack, pull: Stack, side: Array) -> Links:
+    entries = inner.starts[rows]
+    factor = inner.data[:, entries]
+    places = inner.columns[entries] + inner.shape[1] * (factor[0] < 0)
+    no_slack = inner.where(np.zeros(len(inner.rows), bool)).take(rows)
+    return Links(places, side[:, rows] / abs(factor), pull.take(rows, 1 / abs(factor)), no_slack)
+
+
+def _can_imply(inner: Stack, pull: Stack, lower: Array, first: Stage) -> Array:
+    def count(stack: Stack, entries: Array) -> Array:
+        return np.bincount(stack.rows, entries, stack.shape[0])
+
+    negative = (inner.data < 0).any(axis=0)
+    spoils = (lower < 0).any(axis=0)[inner.columns] | negative & (inner.data > 0).any(axis=0)
+    resists = (pull.data < 0).any(axis=0) | (first.lower[pull.columns] < 0)
+    return (
+        (count(inner, spoils) + count(pull, resists) == 0)
+        & (count(pull, first.integer[pull.columns]) > 0)
+        & (count(inner, negative) + np.diff(pull.starts) <= _MOST_TERMS)
+    )
+
+
+def _implied_links(
+    rows: Array, inner: Stack, pull: Stack, side: Array, upper: Array, whole: Array
+) -> Links:
+    place, entries = pairs(rows, inner.starts)
+    columns = inner.columns[entries]
+    kept = (inner.data[:, entries] > 0).any(axis=0) & np.isfinite(upper).any(axis=0)[columns]
+    rows, columns, factor = rows[place[kept]], columns[kept], inner.data[:, entries[kept]]
+    inverse = np.divide(1, factor, out=np.zeros(factor.shape), where=factor > 0)
+    usable = (factor > 0) & np.isfinite(side[:, rows])
+    level = np.where(usable, side[:, rows], 0.0) * inverse
+    slope = pull.take(rows, inverse)
+    enough = np.maximum(upper[:, columns] - level, 0)[:, slope.rows]
+    smaller = whole[slope.columns] & (enough < slope.data)
+    slope = replace(slope, data=np.where(smaller, enough, slope.data))
+    slack = inner.where((inner.data < 0).any(axis=0)).take(rows, -inverse)
+    links = Links(columns, np.where(usable, level, np.inf), slope, slack)
+    return links.take(np.unique(slope.rows[smaller.any(axis=0)]))

@@ -1,0 +1,45 @@
+"""How long a true cost takes, so that time can be kept for it."""
+
+import logging
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.oracle import solve_batch
+
+_LEAST_WORK = 0.1  # With less, a recourse MIP often stops at a poor solution.
+_PROBES = 3
+
+_log = logging.getLogger(__name__)
+
+
+def affordable_work(evaluator: Evaluator, solves: int, seconds: float) -> float | None:
+    """The work limit under which so many recourse MIPs fit in `seconds`, at most the user's."""
+    work = max(_LEAST_WORK, seconds * evaluator.workers.count / max(1, solves))
+    work = min(work, evaluator.options.work_limit or np.inf)
+    return None if work == np.inf else float(f"{work:.1g}")
+
+
+def warn_if_slow(
+    evaluator: Evaluator, x: Array, scenarios: ScenarioSet, deadline: Deadline
+) -> float:
+    """Estimate one evaluation's seconds from a few solves, and warn if they pass the deadline."""
+    seconds = []
+    for values in scenarios.values[:: -(-len(scenarios) // _PROBES)]:
+        started = time.perf_counter()
+        solve_batch(replace(evaluator.batch(x[None], values[None]), deadline=Deadline()))
+        seconds.append(time.perf_counter() - started)
+    total = float(np.mean(seconds[1:] or seconds)) * len(scenarios) / evaluator.workers.count
+    if total > 1.1 * deadline.left + 3:
+        _log.warning(
+            "One true cost over %s scenarios may take %.0f s, more than the time allowed. It will "
+            "be finished anyway. To keep the limit, use fewer scenarios or a lower --work_limit.",
+            f"{len(scenarios):,}",
+            total,
+        )
+    return total

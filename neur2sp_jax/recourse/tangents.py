@@ -1,0 +1,167 @@
+"""Solves a block of scenarios' relaxations at one decision after another, from warm bases."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.problem import Recourse, Stage
+from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.recourse.relaxation import Planes, Point, Relaxation
+from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
+from neur2sp_jax.tolerances import MARGINAL, NOISE, ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class Tangents:
+    """What the relaxations say at one decision.
+
+    Attributes:
+        planes: One below each scenario's cost, touching its relaxation if that was solved.
+        prices: `(S, rows)`, the duals behind them.
+        barriers: Planes that are positive here, and at most zero wherever there is a recourse.
+        outcomes: A true value wherever the relaxation's solution is a recourse for this decision.
+    """
+
+    planes: Planes
+    prices: Array
+    barriers: Planes
+    outcomes: Outcomes
+
+    @classmethod
+    def joined(cls, parts: list["Tangents"]) -> "Tangents":
+        """Blocks end to end."""
+        return cls(
+            Planes.joined([part.planes for part in parts]),
+            np.vstack([part.prices for part in parts]),
+            Planes.joined([part.barriers for part in parts]),
+            join([part.outcomes for part in parts]),
+        )
+
+
+class Block:
+    """Some scenarios' relaxations, with their solver models. It must stay on one thread."""
+
+    def __init__(
+        self, recourse: Recourse, first: Stage, scenarios: Array, options: SolverOptions, bases: int
+    ) -> None:
+        self.relaxation = Relaxation.of(recourse, first, scenarios)
+        self._recourse, self._count = recourse, len(scenarios)
+        self._sessions = [Session(options) for _ in range(min(bases, self._count))]
+        self._elastic = Session(options)
+
+    def tangents(self, x: Array, near: Array | None, deadline: Deadline) -> Tangents:
+        """Solve at `near`, if given, and at `x` itself where that fails.
+
+        Soft links are tried first as hard bounds. If their slack would pay, the plane does not
+        touch, and the scenario is solved again without them.
+        """
+        relaxation, count = self.relaxation, self._count
+        planes = Planes(np.full(count, -np.inf), np.zeros((count, len(x))))
+        prices = np.zeros((count, len(relaxation.rows)))
+        results = [Result(Status.LIMIT, "")] * count
+        todo, exact = np.ones(count, bool), np.ones(count, bool)
+        soft = bool(relaxation.links.soft.any())
+        tries = [(x if near is None else near, soft)] * (soft or near is not None) + [(x, False)]
+        for number, (place, softly) in enumerate(tries, 1):
+            point = relaxation.at(place, np.full(count, softly))
+            for index in np.flatnonzero(todo).tolist():
+                results[index] = self._solve(point, index, deadline)
+                if results[index].row_duals is not None:
+                    prices[index] = results[index].row_duals
+            found = relaxation.planes(point, prices, optimal=True)
+            values = np.array([result.objective for result in results])
+            solved = todo & ~np.isnan(values)
+            if softly:
+                size = abs(values) + abs(found.slopes) @ abs(place)
+                solved &= found.at(place) >= values - MARGINAL * size
+            planes.levels[solved], planes.slopes[solved] = (
+                found.levels[solved],
+                found.slopes[solved],
+            )
+            exact[solved], todo = place is x, todo & ~solved
+            if not todo.any() or number == len(tries):
+                break
+        infeasible = [i for i in np.flatnonzero(todo) if results[i].status == Status.INFEASIBLE]
+        barriers = [self._barriers(point, x, int(index), deadline) for index in infeasible]
+        duals = np.zeros((count, self._recourse.matrix.shape[0]))
+        duals[:, relaxation.rows] = prices
+        none = planes.take(np.zeros(0, int))
+        return Tangents(
+            planes, duals, Planes.joined([none, *barriers]), self._outcomes(results, exact)
+        )
+
+    def estimate(self, x: Array, prices: Array) -> Planes:
+        """For each scenario, the highest at `x` of the planes that `(K, rows)` prices give."""
+        relaxation, count = self.relaxation, self._count
+        point = relaxation.at(x, np.ones(count, bool))
+        best = Planes(np.full(count, -np.inf), np.zeros((count, len(x))))
+        for row in prices[:, relaxation.rows]:
+            found = relaxation.planes(point, np.tile(row, (count, 1)))
+            higher = found.at(x) > best.at(x)
+            best.levels[higher], best.slopes[higher] = found.levels[higher], found.slopes[higher]
+        return best
+
+    def _solve(self, point: Point, index: int, deadline: Deadline) -> Result:
+        deadline.check()
+        model = self.relaxation.model(point, index)
+        if (model.lower > model.upper).any():
+            return Result(Status.INFEASIBLE, "")
+        session = self._sessions[index * len(self._sessions) // self._count]
+        result = session.solve(model, deadline=deadline, duals=True)
+        if result.status == Status.LIMIT:
+            deadline.check()
+        return result
+
+    def _barriers(self, point: Point, x: Array, index: int, deadline: Deadline) -> Planes:
+        """Price the least violation. Each connected set of prices of one sign gives its own cut."""
+        model = self.relaxation.model(point, index)
+        if len(crossed := np.flatnonzero(model.lower > model.upper)):
+            return self.relaxation.crossing(point, index, int(crossed[0]))
+        rows, size = model.matrix.shape
+        identity, scale = sp.eye_array(rows), abs(model.matrix).max(axis=1).toarray()
+        weights = np.divide(1, scale, out=np.ones(rows), where=scale > 0)
+        elastic = replace(
+            replace(model, cost=np.zeros(size)).with_columns(np.tile(weights, 2)),
+            matrix=sp.hstack([model.matrix, identity, -identity], format="csr"),
+        )
+        prices = self._elastic.solve(elastic, deadline=deadline, duals=True).row_duals
+        if prices is None:
+            deadline.check()
+            return Planes(np.zeros(0), np.zeros((0, len(x))))
+        parts = np.vstack([prices, *(_pieces(model, prices, sign) for sign in (1, -1))])
+        copies = self.relaxation.take(np.full(len(parts), index))
+        found = copies.violations(copies.at(x, np.zeros(len(parts), bool)), parts)
+        size = abs(found.levels) + abs(found.slopes) @ abs(x)
+        broken = np.flatnonzero(found.at(x) > ROUNDING * size)
+        return found.take(broken[1:] if len(broken) > 1 and broken[0] == 0 else broken)
+
+    def _outcomes(self, results: list[Result], exact: Array) -> Outcomes:
+        recourse, size = self._recourse, len(self._recourse.cost)
+        y = np.array([np.zeros(size) if result.x is None else result.x for result in results])
+        whole = y[:, recourse.integer]
+        exact = exact & (abs(whole - np.round(whole)) <= NOISE).all(axis=1)
+        values = np.where(exact, [result.objective for result in results], np.nan)
+        return Outcomes(
+            values,
+            values,
+            np.array([result.status for result in results], np.int8),
+            y[:, size - recourse.slack_columns :].sum(axis=1),
+            solutions=None if recourse.continuous else y,
+            solvers=frozenset(result.solver for result in results if result.solver),
+            solver_calls=len(results),
+        )
+
+
+def _pieces(model: LinearModel, prices: Array, sign: int) -> Array:
+    """The prices of one sign, split wherever no movable variable joins their rows."""
+    from scipy.sparse.csgraph import connected_components
+
+    rows = np.flatnonzero(sign * prices > 0)
+    touching = abs(model.matrix[rows])[:, model.lower < model.upper]
+    count, labels = connected_components(touching @ touching.T, directed=False)
+    pieces = np.zeros((count, len(prices)))
+    pieces[labels, rows] = prices[rows]
+    return pieces
