@@ -12,6 +12,7 @@ from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers import Status
+from neur2sp_jax.tolerances import ROUNDING
 
 RACE_WORK = 0.15
 """The work limit on a recourse MIP during the race. The leader and the first choice get more."""
@@ -20,7 +21,6 @@ _FIRST_DRAW = 16
 _STANDARD_ERRORS = 3.0
 _COSTLY_STANDARD_ERRORS, _COSTLY_SHARE = 1.5, 0.01  # Once this share of solves hits the limit.
 _FULL_RETRIES = 4  # Per 100 scenarios. More stopped solves share the work of this many.
-_ROUNDING = 1e-9  # Of a cost's size.
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +163,7 @@ def _clear_losers(totals: Array, weights: Array, exact: int, margin: float) -> A
     leader = estimates.argmin()
     spread = (totals - totals[leader])[:, exact:].std(axis=1, ddof=1)
     error = spread * np.sqrt(rest.sum() ** 2 / (done - exact) + rest @ rest)
-    return estimates - estimates[leader] > margin * error + _ROUNDING * abs(totals[leader]).mean()
+    return estimates - estimates[leader] > margin * error + ROUNDING * abs(totals[leader]).mean()
 
 
 def _sharpened(
@@ -191,6 +191,6 @@ def _retried(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) ->
     patient = replace(evaluator, options=options)
     new = patient.solve(patient.batch(start.x[None], scenarios.values[stopped]), stopped)
     rows = np.arange(len(old))
-    better = new.values <= old.values[stopped] + _ROUNDING * abs(new.values)
+    better = new.values <= old.values[stopped] + ROUNDING * abs(new.values)
     rows[stopped[better]] = len(old) + np.flatnonzero(better)
     return evaluator.evaluation(start.x, scenarios, join([old, new]).take(rows))

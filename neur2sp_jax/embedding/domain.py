@@ -6,9 +6,9 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.tolerances import ROUNDING
 
 _MARGIN = 0.1  # Of the training range: fresh draws from the same distribution stay within it.
-_ROUNDING = 1e-9  # Of a value's size.
 
 
 class ExtrapolationWarning(UserWarning):
@@ -76,7 +76,7 @@ class ScenarioRange:
     def complaint(self, scenarios: ScenarioSet, names: tuple[str, ...]) -> str | None:
         """A warning if some scenarios lie clearly outside the range."""
         values = scenarios.values
-        margin = _MARGIN * (self.upper - self.lower) + _ROUNDING * abs(self.upper)
+        margin = _MARGIN * (self.upper - self.lower) + ROUNDING * abs(self.upper)
         margin[-1] *= 3
         low, high = self.lower - margin, self.upper + margin
         level = _level(values, self.mean, self.deviation)
@@ -98,6 +98,6 @@ class ScenarioRange:
 
 
 def _level(values: Array, mean: Array, deviation: Array) -> Array:
-    varies = deviation > _ROUNDING * abs(mean)
+    varies = deviation > ROUNDING * abs(mean)
     weights = np.divide(1 / len(mean), deviation, out=np.zeros_like(mean), where=varies)
     return values @ weights - mean @ weights

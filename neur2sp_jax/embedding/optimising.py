@@ -14,6 +14,7 @@ from neur2sp_jax.embedding.prediction import Predictor
 from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.recourse.feasibility import FeasibilityCuts
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
+from neur2sp_jax.tolerances import ROUNDING
 
 SURROGATE_GAP = 1e-5
 COPIED_SCENARIOS = 8
@@ -55,7 +56,7 @@ class Question:
 
     def allowed(self, decisions: Array) -> Array:
         """Which of `decisions` meet the first stage and the feasibility cuts."""
-        allowed = self.problem.first.feasible(decisions, 1e-9)
+        allowed = self.problem.first.feasible(decisions, ROUNDING)
         if self.cuts is not None:
             allowed[allowed] = self.cuts.admits(decisions[allowed], self.scenarios)
         return allowed

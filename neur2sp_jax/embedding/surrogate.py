@@ -15,6 +15,8 @@ from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios
 from neur2sp_jax.recourse.feasibility import FeasibilityCuts
 from neur2sp_jax.storage import PathLike, read_npz, write_npz
+from neur2sp_jax.tables.vectors import named_vector
+from neur2sp_jax.tolerances import ROUNDING
 
 FORMAT_VERSION = 2
 """Version 2 adds `pool`, `feasibility` and `first_cost`, each optional."""
@@ -61,8 +63,14 @@ class Surrogate:
         return f"<Surrogate: {self.network.kind} {widths}, {self.network.pooling} pooling>"
 
     def predict(self, x: Any, scenarios: Any) -> Array:
-        """The estimated expected recourse objective, in the user's sign, at `x`: `(..., n)`."""
-        points = as_floats(x, "x")
+        """The estimated expected recourse objective, in the user's sign, at `x`: `(..., n)`.
+
+        A dictionary, a series, a `Solution` or a frame with a row a decision is read by name.
+        """
+        if hasattr(x, "columns"):
+            points = as_scenarios(x, self.names, what="x").values
+        else:
+            points = named_vector(x, self.names, "x")
         self.require_width(points.shape[-1] if points.ndim else 1)
         contexts = self.network.contexts(as_scenarios(scenarios, self.scenario_names))
         return (-1 if self.maximize else 1) * self.network.expected(points, *contexts)
@@ -87,7 +95,9 @@ class Surrogate:
     def repriced(self, problem: TwoStageProblem) -> bool:
         """Whether `problem` is known to have other first-stage costs than those of the fit."""
         known = self.first_cost
-        return known is not None and not np.allclose(known, problem.first_cost, rtol=1e-9, atol=0)
+        return known is not None and not np.allclose(
+            known, problem.first_cost, rtol=ROUNDING, atol=0
+        )
 
     def warn_if_outside(self, scenarios: ScenarioSet) -> tuple[str, ...]:
         """Issue an `ExtrapolationWarning` for unfamiliar scenarios, and return its text."""

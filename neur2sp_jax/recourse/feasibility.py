@@ -16,8 +16,8 @@ from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.problem import Recourse, ScenarioSet
 from neur2sp_jax.recourse.oracle import subproblem
 from neur2sp_jax.solvers import Session, SolverOptions, Status
+from neur2sp_jax.tolerances import ROUNDING
 
-_ROUNDING = 1e-9  # Of the sizes of a sum's terms. A smaller sum is zero.
 _VIOLATED = 1e-6  # Of the sizes of a row's terms, as a solver may leave it.
 _DIGITS = 9  # Scaled cuts that agree to so many decimals are one cut.
 _PIVOTS = 32  # Rows that may remove others. The first few remove nearly all that can go.
@@ -195,7 +195,7 @@ def learn_cuts(
         if result.status != Status.OPTIMAL or result.row_duals is None:
             continue
         cut = _cut(recourse, result.row_duals)
-        if cut is not None and cut.excess(x, values[None])[0, 0] > _ROUNDING:
+        if cut is not None and cut.excess(x, values[None])[0, 0] > ROUNDING:
             found.append(cut)
     return merge(found)
 
@@ -203,7 +203,7 @@ def learn_cuts(
 def _cut(recourse: Recourse, prices: Array) -> FeasibilityCuts | None:
     """The cut from any row multipliers, if they give one."""
     usable = np.isfinite(np.where(prices > 0, recourse.row_lower, recourse.row_upper))
-    prices = np.where(usable & (abs(prices) > _ROUNDING * abs(prices).max(initial=0)), prices, 0.0)
+    prices = np.where(usable & (abs(prices) > ROUNDING * abs(prices).max(initial=0)), prices, 0.0)
     targets = recourse.targets
     if not prices.any() or prices[targets["recourse"].rows].any():
         return None
@@ -248,4 +248,4 @@ def _undominated(table: Array) -> Array:
 def _combined(matrix: Sparse, prices: Array) -> Array:
     """`prices @ matrix`, with exact zeros where its terms cancel."""
     total = matrix.T @ prices
-    return np.where(abs(total) > _ROUNDING * (abs(matrix).T @ abs(prices)), total, 0.0)
+    return np.where(abs(total) > ROUNDING * (abs(matrix).T @ abs(prices)), total, 0.0)

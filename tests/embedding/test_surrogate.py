@@ -83,6 +83,14 @@ def test_the_domain_can_be_turned_off(model):
         recourse.remove()
 
 
+def test_labelled_decisions_are_read_by_name():
+    pd, surrogate = pytest.importorskip("pandas"), surrogate_of(random_network(0))
+    frame = pd.DataFrame(CORNERS, columns=surrogate.names).iloc[:, ::-1]
+    expected = surrogate.predict(CORNERS, SCENARIOS)
+    assert surrogate.predict(frame, SCENARIOS) == pytest.approx(expected)
+    assert surrogate.predict(frame.iloc[1].to_dict(), SCENARIOS) == pytest.approx(expected[1])
+
+
 def test_unfamiliar_scenarios_warn_and_familiar_ones_do_not(model):
     rng = np.random.default_rng(0)
     seen, names = ScenarioRange.of(rng.random((5000, 40))), ("v",) * 40
@@ -141,6 +149,8 @@ def rewritten(path, change):
         (lambda a: a.update({"head.1.hidden": -a["head.1.hidden"]}), "negative"),
         (lambda a: a.update({"psi1.0.bias": np.nan * a["psi1.0.bias"]}), "not finite"),
         (lambda a: a.update({"domain.columns": np.array([9, 9, 9])}), "damaged"),
+        (lambda a: a.update(pool=np.ones((2, 5))), "pool"),
+        (lambda a: a.update({"feasibility.constant": np.ones(2)}), "damaged"),
         (lambda a: a.update(extra=np.array([{}], object)), "pickle"),
     ],
 )
