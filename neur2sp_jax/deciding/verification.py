@@ -11,9 +11,8 @@ from neur2sp_jax.clock import OutOfTime, Stopwatch
 from neur2sp_jax.deciding.candidates import find_candidates, suspect_scenarios
 from neur2sp_jax.deciding.choice import Choice
 from neur2sp_jax.deciding.race import Race, race
-from neur2sp_jax.exact.polish import polish_by_cuts as polish
-from neur2sp_jax.exact.polish import polish_by_fixing
-from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.exact.polish import polish, polish_by_fixing, repair
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
 _POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost about this many.
@@ -25,7 +24,7 @@ class Verdict:
     """The outcome of checking a choice on the true recourse.
 
     Attributes:
-        best: The best decision with a recourse in every scenario. `None` if time ran out first.
+        best: The best decision with a recourse in every scenario. `None` if none was found.
         found_by: `surrogate` or `pool`, or `search` if a repair or polish changed the decision.
         candidates: A record of each decision that was raced, the first choice first.
         decisions: `best` and the candidates, `(K, n)`, from the best to the least promising.
@@ -53,15 +52,15 @@ def verify_choice(
         suspects = suspect_scenarios(choice.search.model.question, decisions)
         result = race(evaluator, decisions, scenarios, suspects, rng)
     starts = sorted(result.finishers.values(), key=lambda evaluation: evaluation.cost)
+    polishes = _polishes(evaluator.problem, choice)
     with contextlib.suppress(OutOfTime):
-        if 0 in result.infeasible:
+        if 0 in result.infeasible and not (starts and polishes):
             with watch("repair"):
-                repaired = evaluator.evaluate(decisions[0], scenarios) if not starts else None
-            starts += [repaired] if repaired else []
-            starts.sort(key=lambda evaluation: evaluation.cost)
-        if starts and (choice.search.dived or not evaluator.problem.first.binary.all()):
+                repaired = repair(evaluator, scenarios, choice.x)
+            starts = sorted(filter(None, [*starts, repaired]), key=lambda start: start.cost)
+        elif starts and polishes:
             with watch("polish"):
-                starts.insert(0, _polished(evaluator, scenarios, starts))
+                starts.insert(0, _polished(evaluator, scenarios, choice, starts))
     best, ranked = starts[0] if starts else None, decisions[_ranking(result)]
     if best is not None:
         ranked = np.vstack([best.x, ranked[(ranked != best.x).any(axis=1)]])
@@ -70,12 +69,22 @@ def verify_choice(
         _origin(choice, decisions, ranked[0]),
         tuple(_record(evaluator, choice, result, *pair) for pair in enumerate(decisions)),
         ranked,
-        _notes(result, len(decisions)),
+        _notes(result, best),
     )
 
 
-def _polished(evaluator: Evaluator, scenarios: ScenarioSet, starts: list[Evaluation]) -> Evaluation:
-    if evaluator.problem.recourse.continuous:
+def _polishes(problem: TwoStageProblem, choice: Choice) -> bool:
+    """A binary first stage whose best decisions were listed is left to the race, unless cuts
+    price it exactly and the network is of the kind that has data only near its pool."""
+    if choice.search.dived or not problem.first.binary.all():
+        return True
+    return problem.recourse.continuous and len(choice.members) > 0
+
+
+def _polished(
+    evaluator: Evaluator, scenarios: ScenarioSet, choice: Choice, starts: list[Evaluation]
+) -> Evaluation:
+    if evaluator.problem.recourse.continuous or choice.search.dived:
         return polish(evaluator, scenarios, starts[0])
     chosen = starts[: max(2, _POLISHED_SOLVES // (2 * len(scenarios)))]
     polished = (polish_by_fixing(evaluator, scenarios, start) for start in chosen)
@@ -115,8 +124,8 @@ def _record(
     }
 
 
-def _notes(result: Race, count: int) -> tuple[str, ...]:
-    notes = []
+def _notes(result: Race, best: Evaluation | None) -> tuple[str, ...]:
+    notes, count = [], len(result.seen)
     if result.infeasible:
         first = ", the surrogate's first choice among them" if 0 in result.infeasible else ""
         notes.append(
@@ -125,4 +134,6 @@ def _notes(result: Race, count: int) -> tuple[str, ...]:
         )
     if result.stopped:
         notes.append(f"The time limit ended the race when {len(result.finishers)} had a true cost.")
+    elif best is None:
+        notes.append("No decision with a recourse in every scenario was found. Try --improve.")
     return tuple(notes)

@@ -47,3 +47,19 @@ def test_a_race_without_time_ends_with_no_claim():
     verdict = verify_choice(late, choice, demand, 4, rng, Stopwatch())
     assert verdict.best is None and "time limit" in verdict.notes[0]
     assert np.array_equal(verdict.decisions[0], choice.x)
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_a_choice_without_a_recourse_is_repaired_or_shown_to_be_hopeless(integer):
+    demand, rng = n2.ScenarioSet(np.array([[10.0], [12], [14], [60]])), np.random.default_rng(0)
+
+    def verified(most):
+        problem, surrogate = shops(n2.Stage([6], upper=most, integer=integer), [[1]], most_rushed=5)
+        choice = choose(problem, surrogate, demand)
+        return verify_choice(Evaluator(problem), choice, demand, 3, rng, Stopwatch())
+
+    verdict = verified(100)
+    assert (verdict.best.x[0], verdict.found_by) == (pytest.approx(55), "search")
+    assert verdict.candidates[0]["infeasible_scenario"] == 4 and "no recourse" in verdict.notes[0]
+    with pytest.raises(n2.InputError, match="infeasible"):
+        verified(50)
