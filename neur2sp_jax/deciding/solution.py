@@ -8,6 +8,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.deciding.display import markup
 from neur2sp_jax.deciding.impossible import impossible_scenario_notes
 from neur2sp_jax.deciding.plans import Plans, Setting, import_pandas, scenario_label
 from neur2sp_jax.errors import InputError, SolverError
@@ -115,6 +116,9 @@ class Solution:
         if self._setting is None:
             raise InputError("This solution has no problem. Pass it to `evaluate` for its plans.")
         return Plans(self._setting, self._require_x(), solver, workers)
+
+    def _repr_html_(self) -> str:
+        return markup.notebook(self.to_dict())
 
     def _require_x(self) -> Array:
         if self.x is None:

@@ -1,13 +1,20 @@
-"""What a true cost's mean leaves out: its spread and its sampling error."""
+"""What a true cost leaves out: its spread and its sampling error."""
+
+import math
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem import CVaR
 from neur2sp_jax.recourse.evaluation import Evaluator
 
 CONFIDENCE = 0.95
 _QUANTILES = {"minimum": 0.0, "p05": 0.05, "median": 0.5, "p95": 0.95, "maximum": 1.0}
-_FRESH_STREAM = 0xF2E5
+_FRESH_STREAM, _RESAMPLING_STREAM = 0xF2E5, 0xB007
+_TAIL_DRAWS = 25  # With fewer draws in the tail, an interval for CVaR misses too often.
+_MOST_UNASKED_DRAWS = 5000
+_RESAMPLES = 999
 
 
 def spread(values: Array, probabilities: Array) -> dict[str, float]:
@@ -18,24 +25,58 @@ def spread(values: Array, probabilities: Array) -> dict[str, float]:
     return {"standard_deviation": deviation, **dict(zip(_QUANTILES, points.tolist(), strict=True))}
 
 
-def confidence_interval(evaluator: Evaluator, x: Array, count: int, seed: int) -> dict[str, float]:
-    """A Student interval for the expected objective of `x`, from `count` new draws."""
-    from scipy.special import stdtrit
+def draws_needed(risk: CVaR, count: int) -> int:
+    """`count`, or as many more as it takes to fill the tail."""
+    needed = 0 if risk.neutral else math.ceil(round(_TAIL_DRAWS / (1 - risk.level), 6))
+    if needed > max(count, _MOST_UNASKED_DRAWS):
+        raise InputError(f"A tail this thin needs {needed:,} fresh scenarios; ask with --fresh.")
+    return max(count, needed)
 
-    problem = evaluator.problem
+
+def confidence_interval(evaluator: Evaluator, x: Array, count: int, seed: int) -> dict[str, float]:
+    """An interval for the objective of `x` under the evaluator's risk, from new draws."""
+    problem, count = evaluator.problem, draws_needed(evaluator.risk, count)
     fresh = problem.sample(np.random.default_rng([_FRESH_STREAM, seed]), count)
-    evaluation = evaluator.evaluation(
-        x, fresh, evaluator.solve(evaluator.batch(x[None], fresh.values))
-    )
-    error = evaluation.outcomes.values.std(ddof=1) / np.sqrt(count)
-    mean, half = (
-        problem.objective(evaluation.cost),
-        stdtrit(count - 1, (1 + CONFIDENCE) / 2) * error,
-    )
+    later = evaluator.solve(evaluator.batch(x[None], fresh.values)).values
+    costs = sampling_interval(later, evaluator.risk, seed)
+    estimate, *ends = (problem.objective(problem.first_cost @ x + cost) for cost in costs)
     return {
         "level": CONFIDENCE,
         "scenarios": count,
-        "mean": mean,
-        "low": mean - half,
-        "high": mean + half,
+        "mean": estimate,
+        "low": min(ends),
+        "high": max(ends),
     }
+
+
+def sampling_interval(costs: Array, risk: CVaR, seed: int) -> tuple[float, float, float]:
+    """The value under `risk` of independent draws, and the ends of its interval.
+
+    The mean gets Student's interval. A tail's estimate is skewed and biased low, so each end then
+    moves out to that of the studentised bootstrap, if that lies further.
+    """
+    from scipy.special import stdtrit
+
+    value, error = _estimate(costs, risk)
+    sides = np.array([1 - CONFIDENCE, 1 + CONFIDENCE]) / 2
+    pivots = stdtrit(len(costs) - 1, sides)
+    if not risk.neutral and error > 0:
+        rng = np.random.default_rng([_RESAMPLING_STREAM, seed])
+        again = [_estimate(rng.choice(costs, len(costs)), risk) for _ in range(_RESAMPLES)]
+        ratios = [(v - value) / e for v, e in again if e > 1e-6 * error]  # Others are all ties.
+        pivots = np.append(pivots, np.quantile(ratios, sides))
+    return value, value - error * pivots.max(), value - error * pivots.min()
+
+
+def _estimate(costs: Array, risk: CVaR) -> tuple[float, float]:
+    """The value and its standard error.
+
+    CVaR is the mean of `t + max(cost - t, 0) / (1 - level)`, where `t` is the level's quantile.
+    That `t` minimises it, so an error in `t` has no first-order effect.
+    """
+    terms = costs
+    if not risk.neutral:
+        edge = np.quantile(costs, risk.level, method="inverted_cdf")
+        tail = edge + np.maximum(costs - edge, 0) / (1 - risk.level)
+        terms = (1 - risk.weight) * costs + risk.weight * tail
+    return float(terms.mean()), float(terms.std(ddof=1) / np.sqrt(len(costs)))

@@ -6,9 +6,14 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from neur2sp_jax.deciding.display.groups import Grid, Group, group_variables
+from neur2sp_jax.deciding.display.wording import Record, brief, counted, number, summary
 from neur2sp_jax.learning.leaderboard import Entry
 
 _SHOWN = 12
+_LISTED = 60
+_GRID_SIDE = 32
+_WIDTH = 100
 _BARS = "▁▂▃▄▅▆▇█"
 LEADERBOARD_COLUMNS = (
     "name",
@@ -28,75 +33,54 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-def number(value: Any) -> str:
-    """A value for reading: at most eight significant digits."""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, int):
-        return f"{value:,}"
-    return (
-        f"{value + 0.0:.8g}" if isinstance(value, float) else "-" if value is None else str(value)
-    )
-
-
 def facts(data: Mapping[str, Any]) -> str:
     """Any result, a line a key."""
-    return _aligned((key.replace("_", " "), _brief(value)) for key, value in data.items())
+    return _aligned((key.replace("_", " "), brief(value)) for key, value in data.items())
 
 
-def summary(data: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """A solution's main facts as labelled lines. A prediction is always labelled as one."""
-    word, side = ("value", "upper") if data["sense"] == "maximize" else ("cost", "lower")
-    true = "not computed; add --verify=1" if data["x"] else "no decision was found"
-    lines = [("status", data["status"]), ("scenarios", data["scenarios"])]
-    lines.append((f"true {word}", true if data["objective"] is None else number(data["objective"])))
-    if data["limited_solves"]:
-        stopped = f"a limit stopped {data['limited_solves']} recourse solves; raise --work_limit"
-        lines.append(("unproven", f"may be up to {number(data['unproven'])} better: {stopped}"))
-    if data["slack_used"] is not None:
-        used = f"used with probability {data['slack_probability']:.3g}; its penalty is included"
-        lines.append(("slack", used if data["slack_used"] else "not used"))
-    if data["predicted_objective"] is not None:
-        lines.append((f"predicted {word}", f"{number(data['predicted_objective'])} (an estimate)"))
-    if data["lower_bound"] is not None:
-        gap = "" if data["gap"] is None else f" (gap {data['gap']:.3%})"
-        lines.append((f"proved {side} bound", number(data["lower_bound"]) + gap))
-    if spread := data["spread"]:
-        middle = f"5% to 95%: {spread['p05']:.6g} to {spread['p95']:.6g}"
-        lines.append(("spread", f"deviation {spread['standard_deviation']:.4g}; {middle}"))
-    if fresh := data["confidence_interval"]:
-        span = (
-            f"{fresh['low']:.6g} to {fresh['high']:.6g}, on {fresh['scenarios']:,} fresh scenarios"
-        )
-        lines.append((f"{fresh['level']:.0%} interval", span))
-    lines += [(key.upper(), number(data[key])) for key in ("vss", "evpi") if data[key] is not None]
-    return [*lines, ("solver", number(data["solver"])), ("seconds", _brief(data["seconds"]))]
+def solution(data: Record) -> str:
+    """A solution, with its decision grouped by variable name."""
+    lines = [_aligned(summary(data))]
+    if data["x"] is not None:
+        lines += ["decision", *map(_group, group_variables(data["names"], data["x"]))]
+    return "\n".join(lines)
 
 
-def solution(data: Mapping[str, Any]) -> str:
-    """A solution, with its nonzero variables."""
-    lines = [
-        ("problem", data["problem"]),
-        *summary(data),
-        *(("note", note) for note in data["notes"]),
-    ]
-    if data["x"] is None:
-        return _aligned(lines)
-    chosen = [(f"  {n}", number(v)) for n, v in zip(data["names"], data["x"], strict=True) if v]
-    zeros = len(data["x"]) - len(chosen)
-    title = (
-        f"decision ({zeros} other variable{'s are' if zeros > 1 else ' is'} zero)"
-        if zeros
-        else "decision"
-    )
-    return f"{_aligned(lines)}\n{title}\n{_aligned(chosen)}".rstrip()
+def _group(group: Group) -> str:
+    """A headline, then a table or a list. Zeros are left out, or dots in a table."""
+    used, grid = group.nonzero, group.grid()
+    if grid and len(grid.columns) <= _GRID_SIDE and len(used) > _SHOWN:
+        body, hidden = _grid(grid), counted(len(grid.rows) - _GRID_SIDE, "more row")
+        complete = len(grid.rows) <= _GRID_SIDE
+    else:
+        shown, hidden = used[:_LISTED], f"{len(used) - _LISTED:,} more"
+        complete = len(used) <= _LISTED
+        if group.switches or len(used) > _SHOWN:
+            items = (m.name if group.switches else f"{m.name}={number(m.value)}" for m in shown)
+            body = "\n".join(_wrapped(printable("  ".join(items)), 4))
+        else:
+            body = _aligned((member.name, number(member.value)) for member in shown)
+    if not complete:
+        body += f"\n... and {hidden}; --output writes them all"
+    heading = printable(f"  {group.name or 'variables'}: {group.headline}")
+    return f"{heading}\n{textwrap.indent(body, '    ')}".rstrip()
+
+
+def _grid(grid: Grid) -> str:
+    cells = [["", *map(printable, grid.columns)]]
+    for label, row in list(grid.rows.items())[:_GRID_SIDE]:
+        values = ("" if m is None else number(m.value) if m.value else "." for m in row)
+        cells.append([printable(label), *values])
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    gap = "  " if sum(widths) + 2 * len(widths) <= _WIDTH else " "
+    return "\n".join(gap.join(map(str.rjust, row, widths)) for row in cells)
 
 
 def fit_summary(data: Mapping[str, Any]) -> list[tuple[str, str]]:
     """A fit's main facts as labelled lines."""
-    error = f"{data['validation_mae']:.5g}"
+    error = number(data["validation_mae"])
     if data["label_cap"] is not None:
-        error += f", on labels capped at {data['label_cap']:g}"
+        error += f", on labels capped at {number(data['label_cap'])}"
     elif share := data["censored_share"]:
         error += f", with the costliest {share:.0%} of labels counted as floors"
     stopped = f" ({data['limited_solves']:,} stopped by the work limit)"
@@ -108,7 +92,7 @@ def fit_summary(data: Mapping[str, Any]) -> list[tuple[str, str]]:
         ),
         ("validation MAE", error),
         ("solver", number(data["solver"])),
-        ("seconds", _brief(data["seconds"])),
+        ("seconds", brief(data["seconds"])),
     ]
 
 
@@ -121,7 +105,7 @@ def member_cells(entry: Entry) -> list[str]:
     """One member under `LEADERBOARD_COLUMNS`."""
     config = entry.config
     return [
-        *(entry.name, entry.status, f"{entry.validation_mae:.5g}", str(entry.epochs)),
+        *(entry.name, entry.status, number(float(entry.validation_mae)), number(entry.epochs)),
         *(config.optimizer, str(config.batch_size), f"{config.learning_rate:.2g}"),
         *(f"{config.dropout:.2f}", "/".join(map(str, config.widths))),
     ]
@@ -177,22 +161,15 @@ def _table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "".join(f"{line.rstrip()}\n" for line in stream.getvalue().splitlines())
 
 
-def _brief(value: Any) -> str:
-    if isinstance(value, Mapping):
-        shown = {k: f"{v:.3g}" if isinstance(v, float) else number(v) for k, v in value.items()}
-        return ", ".join(f"{k.replace('_', ' ')} {v}" for k, v in shown.items())
-    if isinstance(value, list | tuple):
-        more = f", ... ({len(value):,} in all)" if len(value) > _SHOWN else ""
-        return ", ".join(map(number, value[:_SHOWN])) + more
-    return number(value)
-
-
 def _aligned(lines: Iterable[tuple[str, str]]) -> str:
     pairs = [(printable(label), printable(value)) for label, value in lines]
     width = max((len(label) for label, _ in pairs), default=0) + 2
-    wrapper = textwrap.TextWrapper(
-        max(60, 100 - width), break_long_words=False, break_on_hyphens=False
-    )
     return "\n".join(
-        label.ljust(width) + f"\n{' ' * width}".join(wrapper.wrap(value)) for label, value in pairs
+        label.ljust(width) + f"\n{' ' * width}".join(_wrapped(value, width))
+        for label, value in pairs
     )
+
+
+def _wrapped(text: str, indent: int) -> list[str]:
+    width = max(60, _WIDTH - indent)
+    return textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)

@@ -1,0 +1,1 @@
+"""How a solution reads: shared by the terminal, the notebook and the report."""
