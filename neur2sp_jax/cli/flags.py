@@ -11,17 +11,18 @@ from neur2sp_jax.deciding.evaluating import FRESH_SCENARIOS
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.recipes import RECIPES
-from neur2sp_jax.formats.numbers import DECIMALS
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
 from neur2sp_jax.solvers import GUROBI_PRESETS, SOLVERS
+from neur2sp_jax.tables.numbers import DECIMALS
 
 PROBLEM = ("problem", "time", "stoch", "instance_seed", "smps_dir", "slack_penalty", "workdir")
-SCENARIOS = ("scenarios", "decimal")
+SCENARIOS = ("scenarios", "decimal", "ignore_columns")
 COMPUTE = ("solver", "workers", "scheduler")
 DATA = ("recipe", "samples", "seed", "rounds", "label_gap", "label_work")
 TRAINING = ("model", "epochs", "label_cap", "memory_gb")
 SEARCH = ("configs", "space", "halving")
-SOLVING = ("verify", "certify", "domain", "pieces", "gurobi_preset", "work_limit", "output")
+DECIDING = ("cvar_level", "cvar_weight", "first_costs", "work_limit", "output", "plans")
+SOLVING = ("verify", "improve", "certify", "domain", "pieces", "gurobi_preset", *DECIDING)
 
 _TEXT, _SWITCH, _REAL = flags.DEFINE_string, flags.DEFINE_boolean, flags.DEFINE_float
 _COUNT = functools.partial(flags.DEFINE_integer, lower_bound=0)
@@ -34,7 +35,11 @@ def _choice(*values: str) -> Any:
 
 
 _FLAGS: dict[str, tuple[Any, Any, str]] = {
-    "problem": (_TEXT, None, f"An SMPS core or .smps file, file.py:function, or one of {NAMES}."),
+    "problem": (
+        _TEXT,
+        None,
+        f"An SMPS file, mpi-sppy folder, file.py:function, or {NAMES}.",
+    ),
     "time": (_TEXT, None, "The SMPS time file, if it does not share the core's stem."),
     "stoch": (_TEXT, None, "The SMPS stochastic file, if it does not share the core's stem."),
     "instance_seed": (_COUNT, None, "Which cflp or sslp_random instance. The paper's is 7."),
@@ -48,6 +53,10 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
         "problem's own if there are at most 10,000, else a sample of 100.",
     ),
     "decimal": (_choice(*DECIMALS), None, "The decimal mark, if a table's numbers are ambiguous."),
+    "ignore_columns": (_TEXT, None, "A,B: columns of a table that are not to be read."),
+    "cvar_level": (_REAL, None, "A: guard against CVaR, the mean of the worst 1 - A of outcomes."),
+    "cvar_weight": (_REAL, None, "W: optimise (1 - W) * mean + W * CVaR. Default: 1."),
+    "first_costs": (_TEXT, None, "A name,value table of new first-stage costs. Needs no new fit."),
     "solver": (_choice(*SOLVERS), "auto", "auto is Gurobi where its licence allows, else HiGHS."),
     "workers": (_COUNT, None, "Processes that solve recourse problems. Default: one per core."),
     "scheduler": (_TEXT, None, "A Dask scheduler's address, to use its workers instead."),
@@ -76,20 +85,28 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
     "time_limit": (
         _REAL,
         None,
-        "Seconds for: the fit of the recipe fast; --certify (600); else the one model solved.",
+        "Seconds for the command. Defaults: --certify 600, report 45. run allows it to each of the "
+        "fit, its default search and --certify.",
     ),
     "surrogate": (_TEXT, None, "A surrogate file to use instead of the work directory's."),
     "verify": (_COUNT, None, "Race this many candidates on the true recourse. run: 8. solve: 0."),
+    "improve": (
+        _REAL,
+        None,
+        "Search on the true recourse for at most these seconds. Needs no surrogate. solve: 0. "
+        "run: 60, or less if the search stalls.",
+    ),
     "certify": (_SWITCH, False, "Prove a bound on the optimum. Needs no surrogate."),
     "domain": (_SWITCH, True, "Keep continuous decisions where the surrogate has data."),
     "pieces": (_COUNT, DEFAULT_PIECES, "Rows per neuron when scenarios are pooled."),
     "gurobi_preset": (_choice(*GUROBI_PRESETS), "default", "paper: the paper's fixed parameters."),
     "work_limit": (_REAL, EVALUATION_WORK, "About the seconds allowed for each true recourse MIP."),
-    "output": (_TEXT, None, "Also write the result to this .json or .csv file."),
+    "output": (_TEXT, None, "Also write the result to a .json file, or the decision to a table."),
+    "plans": (_TEXT, None, "Write each scenario's cost and second-stage values to this table."),
     "decision": (_TEXT, None, "JSON with x, as solve prints it, or a name,value table."),
     "fresh": (_COUNT, FRESH_SCENARIOS, "New scenarios for the confidence interval; 0 for none."),
     "vss": (_SWITCH, False, "Also give the value of the stochastic solution, and the EVPI."),
-    "template": (_TEXT, None, "Write an example scenario table to this CSV file."),
+    "template": (_TEXT, None, "Write an example scenario table to this .csv, .xlsx or .parquet."),
     "json": (_SWITCH, False, "Print exactly one JSON object."),
     "quiet": (_SWITCH, False, "Show no progress, only warnings and errors."),
 }

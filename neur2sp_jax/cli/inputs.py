@@ -7,18 +7,19 @@ from typing import Any
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.cli import flags
+from neur2sp_jax.cli.outcome import check_plans
 from neur2sp_jax.data.labelling import Share
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.job import DATA_SETTINGS, Job, open_job
 from neur2sp_jax.fitting.recipes import Recipe, make_recipe
 from neur2sp_jax.fitting.workdir import FORMAT_VERSION, Workdir
 from neur2sp_jax.learning.space import read_space
-from neur2sp_jax.loading import load_problem
-from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.loading import load_problem, resolve_scenarios, with_first_costs
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.report.contents import SOURCE_KEYS, remembered_source
+from neur2sp_jax.report.record import Request
 from neur2sp_jax.storage import read_json
 
-_SOURCE = tuple(name for name in flags.PROBLEM if name != "workdir")
 _RECIPE = (*DATA_SETTINGS, "label_cap", "model", "epochs", "configs", "halving", "time_limit")
 
 
@@ -29,18 +30,51 @@ def given(values: FlagValues, names: tuple[str, ...]) -> dict[str, Any]:
 
 def locate(values: FlagValues) -> tuple[TwoStageProblem, Workdir]:
     """The problem and its work directory. Either flag is enough."""
-    source = given(values, _SOURCE)
+    source = given(values, SOURCE_KEYS)
     if values.problem is None:
         if values.workdir is None:
             raise InputError("Name a --problem, or the --workdir of an earlier run.")
-        remembered = (Workdir(Path(values.workdir)).read("run") or {}).get("problem")
-        if not isinstance(remembered, dict) or "problem" not in remembered:
+        remembered = remembered_source(Workdir(Path(values.workdir)))
+        if remembered is None:
             raise InputError(
                 f"{values.workdir} does not remember a problem. Name it with --problem."
             )
-        source = {key: remembered[key] for key in _SOURCE if key in remembered} | source
+        source = remembered | source
     problem = load_problem(**source)
     return problem, Workdir(Path(values.workdir)) if values.workdir else Workdir.default(problem)
+
+
+def scenarios(values: FlagValues, problem: TwoStageProblem) -> tuple[ScenarioSet, str]:
+    """The scenario set, and a description of it."""
+    return resolve_scenarios(problem, values.scenarios, *table_options(values))
+
+
+def table_options(values: FlagValues) -> tuple[str | None, str]:
+    """How tables are read: `decimal` and `ignore`."""
+    return values.decimal, values.ignore_columns or ""
+
+
+def risk(values: FlagValues) -> CVaR:
+    """The attitude to risk."""
+    if values.cvar_level is not None:
+        return CVaR(values.cvar_level, 1.0 if values.cvar_weight is None else values.cvar_weight)
+    if values.cvar_weight:
+        raise InputError("--cvar_weight needs --cvar_level, such as 0.95 for the worst 5%.")
+    return NEUTRAL
+
+
+def request(values: FlagValues, problem: TwoStageProblem) -> Request:
+    """What to decide about, with every file read or checked before the work starts."""
+    attitude, (chosen, description), costs = risk(values), scenarios(values, problem), None
+    if values.first_costs is not None:
+        costs = with_first_costs(problem, values.first_costs, *table_options(values)).first.cost
+    if values.plans is not None:
+        others = given(values, ("scenarios", "decision", "first_costs", "output"))
+        check_plans(values.plans, problem, chosen, others)
+    spec = values.scenarios or ""
+    paths = (Path(spec), Path(spec.rpartition(":")[0]))  # A sheet's name may follow a colon.
+    file = next((path for path in paths if path.is_file()), None)
+    return Request(problem, chosen, description, attitude, costs, file, values.work_limit)
 
 
 def recipe(values: FlagValues, resuming: Workdir | None = None) -> Recipe:
@@ -82,7 +116,12 @@ def share(values: FlagValues) -> Share | None:
     return Share(int(match[1]), int(match[2]))
 
 
-def exact_settings(values: FlagValues, workdir: Workdir) -> dict[str, Any]:
+def exact_settings(values: FlagValues, workdir: Workdir, asked: Request) -> dict[str, Any]:
     """The arguments that `solve`, `evaluate` and `extensive` share."""
     folder = workdir.root if values.workdir or workdir.root.is_dir() else None
-    return given(values, ("solver", "work_limit")) | {"workers": workers(values), "workdir": folder}
+    return given(values, ("solver", "work_limit")) | {
+        "risk": asked.risk,
+        "first_costs": asked.first_costs,
+        "workers": workers(values),
+        "workdir": folder,
+    }

@@ -2,18 +2,28 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Mapping
+import logging
+import os
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from absl.flags import FlagValues
+
+from neur2sp_jax.deciding.plans import plan_columns
 from neur2sp_jax.deciding.solution import Solution
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.formats.output import write_csv
+from neur2sp_jax.formats.output import TABLE_SUFFIXES, check_table, write_table
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.progress import Advance, progress_bar
 from neur2sp_jax.report import text
+from neur2sp_jax.report.record import Request, store
 from neur2sp_jax.storage import plain, write_text
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -32,10 +42,26 @@ class Outcome:
         return json.dumps(plain(self.data), allow_nan=False)
 
 
-def of_solution(solution: Solution, scenarios: str | None = None) -> Outcome:
-    """A solution, with a better description of its scenarios if there is one."""
-    data = dataclasses.replace(solution, scenarios=scenarios or solution.scenarios).to_dict()
-    return Outcome(data, text.solution(data))
+def of_solution(
+    solution: Solution, asked: Request, values: FlagValues, workdir: Workdir | None
+) -> Outcome:
+    """A solution, which is kept in `workdir` for `report`, and whose `--plans` follow."""
+    solution = dataclasses.replace(solution, scenarios=asked.description)
+    if workdir is not None:
+        store(workdir, asked, solution)
+
+    def write_plans() -> None:
+        if values.plans is None:
+            return
+        if solution.status == "interrupted":
+            _log.warning("%s was not written. `neur2sp evaluate` can write it.", values.plans)
+            return
+        plans = solution.plans(solver=values.solver, workers=values.scheduler or values.workers)
+        with progress_bar("Plans", len(plans)) as advance:
+            write_table(values.plans, plans.columns, _counting(plans.rows(), advance))
+
+    data = solution.to_dict()
+    return Outcome(data, text.solution(data), write_plans)
 
 
 def of_fit(surrogate: Surrogate, workdir: Workdir, members: list[Any] | None = None) -> Outcome:
@@ -49,17 +75,49 @@ def of_fit(surrogate: Surrogate, workdir: Workdir, members: list[Any] | None = N
 
 def check_output(path: str | None) -> None:
     """Refuse an `--output` that cannot be written, before the work starts."""
-    if path is not None and Path(path).suffix.lower() not in (".json", ".csv"):
-        raise InputError(f"--output is {path}; give a file that ends in .json or .csv.")
+    if path is None:
+        return
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".json", *TABLE_SUFFIXES):
+        raise InputError(
+            f"--output is {path}; give a file that ends in .json or .csv, or in .xlsx or .parquet."
+        )
+    if suffix != ".json":
+        check_table(path)
+    _require_writable(Path(path))
+
+
+def check_plans(
+    path: str, problem: TwoStageProblem, scenarios: ScenarioSet, others: Mapping[str, str]
+) -> None:
+    """Refuse `--plans` that cannot be written, or would replace the file of another flag."""
+    check_table(path, len(scenarios), len(plan_columns(problem)))
+    _require_writable(Path(path))
+    for flag, other in others.items():
+        if Path(other).resolve() == Path(path).resolve():
+            raise InputError(f"--plans and --{flag} both name {path}. Choose another for --plans.")
 
 
 def write_output(path: str, outcome: Outcome) -> None:
     """Write the whole result as JSON, or its decision as a name,value table."""
+    data = outcome.data
     if Path(path).suffix.lower() == ".json":
         write_text(path, outcome.as_json() + "\n")
-    elif outcome.data["x"] is not None:
-        write_csv(
-            path, ["name", "value"], zip(outcome.data["names"], outcome.data["x"], strict=True)
-        )
+    elif data["x"] is not None:
+        write_table(path, ["name", "value"], zip(data["names"], data["x"], strict=True))
     else:
         raise InputError(f"There is no decision to write to {path}. Raise --time_limit.")
+
+
+def _require_writable(path: Path) -> None:
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise InputError(f"Cannot write {path}: {folder} is not a writable folder. Choose another.")
+
+
+def _counting(rows: Iterator[list[Any]], advance: Advance) -> Iterator[list[Any]]:
+    for row in rows:
+        yield row
+        advance(1)

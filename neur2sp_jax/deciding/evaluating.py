@@ -1,16 +1,18 @@
 """`evaluate`: the true cost of a given decision."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from neur2sp_jax.arrays import as_integer
 from neur2sp_jax.clock import Stopwatch
-from neur2sp_jax.deciding.solution import Solution, describe
+from neur2sp_jax.deciding.solution import Solution, make_solution
 from neur2sp_jax.errors import InputError, RecourseError
 from neur2sp_jax.exact.foresight import stochastic_values
-from neur2sp_jax.loading import resolve_scenarios
-from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.loading import resolve_scenarios, with_first_costs
+from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.recourse.outcomes import solver_names
-from neur2sp_jax.recourse.statistics import confidence_interval
+from neur2sp_jax.recourse.statistics import ThinTail, confidence_interval
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.storage import PathLike
 
@@ -22,6 +24,9 @@ def evaluate(
     x: Any,
     scenarios: Any = None,
     *,
+    risk: CVaR | None = None,
+    first_costs: Any = None,
+    ignore: str | Sequence[str] = (),
     fresh: int = FRESH_SCENARIOS,
     vss: bool = False,
     solver: str = "auto",
@@ -33,37 +38,48 @@ def evaluate(
     """The true objective of the decision `x`, and its spread over the scenarios.
 
     Args:
-        fresh: New draws from the distribution for a confidence interval. 0 skips it.
+        x: An array, a `Solution`, values by name, or the path of a table of them.
+        fresh: New draws from the distribution for a confidence interval. 0 skips it. Under `risk`
+            more are drawn if too few of these would fall in the tail.
         vss: Also find the value of the stochastic solution, and that of perfect information.
 
     The other arguments are those of `solve`.
     """
+    fresh, seed = as_integer(fresh, "fresh"), as_integer(seed, "seed")
     if fresh < 0 or fresh == 1:
-        raise InputError(f"fresh is {fresh}; give 0, or at least 2 scenarios.")
-    watch, notes, decision = Stopwatch(), list[str](), problem.decision(x)
-    chosen, description = resolve_scenarios(problem, scenarios)
-    with open_evaluator(problem, solver, work_limit, workers, workdir) as evaluator:
+        raise InputError(f"fresh is {fresh!r}; give 0, or at least 2 scenarios.")
+    if seed < 0:
+        raise InputError(f"seed is {seed!r}; give a whole number, 0 or more.")
+    watch, notes, attitude = Stopwatch(), list[str](), as_risk(risk)
+    problem = with_first_costs(problem, first_costs, ignore=ignore)
+    decision = problem.decision(x, ignore=ignore)
+    chosen, description = resolve_scenarios(problem, scenarios, ignore=ignore)
+    interval = saving = foresight = None
+    with open_evaluator(problem, solver, work_limit, workers, workdir, attitude) as evaluator:
         with watch("evaluate"):
             evaluation = evaluator.evaluate(decision, chosen)
-        fields = describe(problem, evaluation)
         try:
             if fresh:
                 with watch("fresh"):
-                    fields["confidence_interval"] = confidence_interval(
-                        evaluator, decision, fresh, seed
-                    )
+                    interval = confidence_interval(evaluator, decision, fresh, seed)
         except RecourseError as error:
             notes.append(f"There is no confidence interval: a fresh scenario failed. {error}")
+        except ThinTail as error:
+            notes.append(f"There is no confidence interval. {error}")
         if vss:
             with watch("vss"):
-                fields["vss"], fields["evpi"] = stochastic_values(
-                    evaluator, chosen, evaluation, notes.append
-                )
-    return Solution(
-        **fields,
+                saving, foresight = stochastic_values(evaluator, chosen, evaluation, notes.append)
+    return make_solution(
+        problem,
+        chosen,
         status="feasible",
+        description=description,
+        evaluator=evaluator,
+        evaluation=evaluation,
+        confidence_interval=interval,
+        vss=saving,
+        evpi=foresight,
         solver=solver_names(evaluation.outcomes.solvers),
-        scenarios=description,
         notes=tuple(notes),
         seconds=watch.read(),
     )

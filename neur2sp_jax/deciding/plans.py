@@ -45,8 +45,13 @@ class Setting:
 
 def scenario_label(scenarios: ScenarioSet, index: int) -> str | int:
     """The user's name for a scenario, or else its number from 1."""
-    labels = getattr(scenarios, "labels", None)
-    return labels[index] if labels else index + 1
+    return scenarios.labels[index] if scenarios.labels else index + 1
+
+
+def plan_columns(problem: TwoStageProblem) -> tuple[str, ...]:
+    """The keys of a row of `Plans`."""
+    names = problem.second.names
+    return (*(_unused(name, set(names)) for name in _LEADING), *names)
 
 
 def import_pandas() -> Any:
@@ -72,8 +77,7 @@ class Plans(Sequence[dict[str, Any]]):
         options = dataclasses.replace(setting.options, solver=solver or setting.options.solver)
         self._setting, self._x = dataclasses.replace(setting, options=options), x
         self._workers = setting.workers if workers is None else workers
-        names = setting.problem.second.names
-        self.columns = (*(_unused(name, set(names)) for name in _LEADING), *names)
+        self.columns = plan_columns(setting.problem)
         self._step = int(np.clip(_CHUNK_VALUES // len(self.columns), 1, _CHUNK_SCENARIOS))
         self._chunks: dict[int, Array] = {}
 

@@ -249,34 +249,3 @@ def _bounded(
     return dataclasses.replace(
         solution, lower_bound=problem.objective(bound), gap=evaluation.gap(bound)
     )
-
-
-def describe(
-    problem: TwoStageProblem, evaluation: Evaluation | None = None, bound: float | None = None
-) -> dict[str, Any]:
-    """The fields that follow from a problem, a true cost and a lower bound on the minimal cost."""
-    sense = "maximize" if problem.maximize else "minimize"
-    fields: dict[str, Any] = {"names": problem.first.names, "problem": problem.name, "sense": sense}
-    if bound is not None and bound > float("-inf"):
-        bound = bound if evaluation is None else min(bound, evaluation.cost)
-        fields["lower_bound"] = problem.objective(bound)
-        if evaluation is not None:
-            fields["gap"] = evaluation.gap(bound)
-    if evaluation is None:
-        return fields
-    outcomes, weights = evaluation.outcomes, evaluation.probabilities
-    totals = problem.sign * (evaluation.first_cost + outcomes.values) + problem.constant
-    exact = evaluation.gap(evaluation.bound) <= 1e-9
-    fields |= {
-        "x": evaluation.x,
-        "objective": problem.objective(evaluation.cost),
-        "unproven": 0.0 if exact else evaluation.cost - evaluation.bound,
-        "limited_solves": int(outcomes.limited.sum()),
-        "spread": spread(totals, weights),
-        "scenario_objectives": totals,
-        "probabilities": weights,
-    }
-    if problem.slack_columns:
-        chance = float(weights @ (outcomes.slack > _SLACK_TOLERANCE))
-        fields |= {"slack_used": chance > 0, "slack_probability": chance}
-    return fields

@@ -17,6 +17,10 @@ _MOST_UNASKED_DRAWS = 5000
 _RESAMPLES = 999
 
 
+class ThinTail(InputError):
+    """An interval for this level of CVaR needs far more draws than were asked for."""
+
+
 def spread(values: Array, probabilities: Array) -> dict[str, float]:
     """The weighted standard deviation and quantiles of the scenarios' objectives."""
     values, weights = values[probabilities > 0], probabilities[probabilities > 0]
@@ -29,7 +33,7 @@ def draws_needed(risk: CVaR, count: int) -> int:
     """`count`, or as many more as it takes to fill the tail."""
     needed = 0 if risk.neutral else math.ceil(round(_TAIL_DRAWS / (1 - risk.level), 6))
     if needed > max(count, _MOST_UNASKED_DRAWS):
-        raise InputError(f"A tail this thin needs {needed:,} fresh scenarios; ask with --fresh.")
+        raise ThinTail(f"A tail this thin needs many draws: evaluate with --fresh={needed}.")
     return max(count, needed)
 
 

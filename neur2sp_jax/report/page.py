@@ -1,152 +1,109 @@
 """One self-contained HTML page about a work directory. Every value in it is escaped."""
 
-import base64
-import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from html import escape
+import contextlib
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
+from neur2sp_jax.deciding.display import markup
+from neur2sp_jax.deciding.display.markup import tag
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.learning.leaderboard import FILE_NAME, read_leaderboard
-from neur2sp_jax.report import plots, text
+from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.report import answers, blocks, sections, workings
+from neur2sp_jax.report.analysis import Analysis, Effort, analyse
+from neur2sp_jax.report.blocks import Gallery, card, folded, side_by_side
+from neur2sp_jax.report.contents import Contents, read_contents
 from neur2sp_jax.storage import atomic_file, write_text
 
-Figure = Callable[[str, str, str, Callable[[Any], None]], str]
-
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_MAX_VARIABLES = 2000
+_PLOTS = ("distribution", "frontier", "candidates", "bounds", "labels", "curves")
 
 
-def write_report(workdir: Workdir) -> tuple[Path, list[Path]]:
+def write_report(
+    workdir: Workdir, problem: TwoStageProblem | None = None, effort: Effort | None = None
+) -> tuple[Path, list[Path]]:
     """Write `report.html` and `plots/*.png`, and return their paths."""
-    fit, solution = workdir.read("fit"), workdir.read("solution")
-    if fit is None and solution is None:
-        raise InputError(f"{workdir.root} holds no fit and no solution. Run `neur2sp run` first.")
-    images: dict[Path, bytes] = {}
+    gallery, analysis = Gallery(), None
+    with _refusing_damage(workdir):
+        contents = read_contents(workdir, problem)
+        if contents.solution:
+            analysis = analyse(contents, contents.solution, effort or Effort())
+        page = _page(workdir, contents, analysis, gallery)
+    paths = {name: workdir.root / "plots" / f"{name}.png" for name in _PLOTS}
+    for name, path in paths.items():
+        if name in gallery.images:
+            with atomic_file(path) as stream:
+                stream.write(gallery.images[name])
+        else:
+            path.unlink(missing_ok=True)  # It would show an earlier solution.
+    write_text(workdir.root / "report.html", page)
+    return workdir.root / "report.html", [paths[name] for name in gallery.images]
 
-    def figure(name: str, title: str, caption: str, draw: Callable[[Any], None]) -> str:
-        png = images[workdir.root / "plots" / f"{name}.png"] = plots.render(draw)
-        source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-        return (
-            f'<figure class="card"><h3>{escape(title)}</h3><img alt="{escape(title)}" '
-            f'src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
-        )
 
+@contextlib.contextmanager
+def _refusing_damage(workdir: Workdir) -> Iterator[None]:
     try:
-        page = _page(workdir, fit, solution, figure)
+        yield
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError, IndexError) as error:
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(
             f"A record in {workdir.root} is damaged ({error!r}). Run it again."
-        ) from None
-    for path, png in images.items():
-        with atomic_file(path) as stream:
-            stream.write(png)
-    write_text(workdir.root / "report.html", page)
-    return workdir.root / "report.html", list(images)
+        ) from error
 
 
-def _page(workdir: Workdir, fit: Any, solution: Any, figure: Figure) -> str:
-    name = escape(str((solution or fit)["problem"]))
-    word = "value" if (solution or fit).get("sense") == "maximize" else "cost"
-    body = '<p class="note">No decision yet: run <code>neur2sp solve</code>, then report again.</p>'
-    if solution:
-        body = _solution(solution, word, figure)
-    if fit:
-        body += _fit(workdir, fit, word, figure)
+def _page(workdir: Workdir, contents: Contents, analysis: Analysis | None, gallery: Gallery) -> str:
+    about = "neur2sp report"
+    if analysis:
+        about += f" · scenarios: {analysis.solution['scenarios']}"
+        about += " · with new first-stage costs" * bool(
+            (analysis.solution["origin"] or {}).get("first_costs")
+        )
+        body = _decision(analysis, contents.notes, gallery)
+    else:
+        todo = "No decision yet: run `neur2sp solve`, then report again."
+        body = blocks.warnings(contents.notes or [todo])
+    if contents.fit:
+        training = workings.training(workdir, contents.fit, gallery)
+        body += folded("How the surrogate was trained", training)
     style = resources.files("neur2sp_jax.report").joinpath("page.css").read_text()
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{name}: neur2sp report</title><style>{style}</style></head><body><main>"
-        f'<p class="soft">neur2sp report</p><h1>{name}</h1>{body}</main></body></html>\n'
+        f"{tag('title', f'{contents.name}: neur2sp report')}<style>{style}</style></head>"
+        f"<body><main><header>{tag('h1', contents.name)}{tag('p', about, 'soft')}</header>"
+        f"{body}</main></body></html>\n"
     )
 
 
-def _solution(data: Mapping[str, Any], word: str, figure: Figure) -> str:
-    proved = "proved for these scenarios" if data["status"] == "optimal" else "not proved optimal"
-    gap = "use --certify for one" if data["gap"] is None else f"gap {data['gap']:.3%}"
-    true = "use --verify for it" if data["objective"] is None else "from solving every scenario"
-    tiles = (
-        _tile(f"True {word}", data["objective"], true, "true"),
-        _tile(
-            f"Predicted {word}", data["predicted_objective"], "the surrogate's estimate", "guess"
-        ),
-        _tile("Proved bound", data["lower_bound"], gap),
-        _tile("Status", data["status"], proved),
-    )
-    notes = "".join(f'<p class="note">{escape(str(note))}</p>' for note in data["notes"])
-    values = list(zip(data["names"], data["x"] or (), strict=False))
-    nonzero = [(name, text.number(value)) for name, value in values if value][:_MAX_VARIABLES]
-    shown = f"{len(nonzero):,} nonzero of {len(values):,} variables"
-    cards = [
-        _card(f"First stage: {shown}", _table(("variable", "value"), nonzero)),
-        _card("Details", _table((), text.summary(data))),
-    ]
-    charts = {
-        "scenario_objectives": (
-            plots.distribution,
-            f"{word.capitalize()} across scenarios",
-            f"The decision's true total {word} in each scenario.",
-        ),
-        "candidates": (
-            plots.candidates,
-            f"True against predicted {word}",
-            "The surrogate's best decisions. Those without a true value lost the race early.",
-        ),
-        "history": (plots.bounds, "The bound over time", "The optimum lies between the two lines."),
-    }
-    for key, (draw, title, caption) in charts.items():
-        if data[key]:
-            drawing = functools.partial(draw, solution=data, word=word)
-            cards.append(figure(draw.__name__, title, caption, drawing))
-    return f'<div class="tiles">{"".join(tiles)}</div>{notes}{_section("The decision", cards)}'
+def _decision(analysis: Analysis, notes: tuple[str, ...], gallery: Gallery) -> str:
+    """The four answers, the warnings, a section for each answer, and the trade-off."""
+    data, warnings = analysis.solution, dict.fromkeys([*notes, *sections.warnings(analysis)])
+    action, cost, gain = answers.action(analysis), answers.cost(analysis), answers.gain(analysis)
+    certainty = answers.certainty(analysis, len(warnings))
+
+    def section(answer: answers.Answer, content: str) -> str:
+        return card(answer.question, content, anchor=answer.anchor)
+
+    tiles = "".join(map(_tile, (action, cost, gain, certainty)))
+    body = f'<nav class="tiles">{tiles}</nav>{blocks.warnings(warnings)}'
+    sure = section(certainty, sections.certainty(analysis))
+    if data["x"] is None:
+        body += sure
+    else:
+        left = section(action, markup.decision(data["names"], data["x"]))
+        left += section(gain, sections.gain(analysis))
+        right = section(cost, sections.cost(analysis, gallery)) + sure
+        body += f'<div class="answers">{side_by_side(left, right)}</div>'
+        body += card("What does caution cost?", sections.trade_off(analysis, gallery))
+    return body + folded("How the decision was found", workings.search(data, gallery))
 
 
-def _fit(workdir: Workdir, data: Mapping[str, Any], word: str, figure: Figure) -> str:
-    cards, folder = [], workdir.root / data["sweep"]
-    if data["labels"]["true"]:
-        caption = "Validation samples with exact labels. A perfect network lies on the line."
-        draw = functools.partial(plots.labels, pairs=data["labels"], word=word)
-        cards.append(figure("labels", "Predicted against true labels", caption, draw))
-    if (folder / FILE_NAME).is_file():
-        entries, chosen = read_leaderboard(folder), data["member"]
-        caption = "Grey lines are the other configurations' validation errors."
-        draw = functools.partial(plots.curves, entries=entries, chosen=chosen)
-        cards.append(figure("curves", "Learning curves", caption, draw))
-        rows = [text.member_cells(entry) for entry in entries]
-        title = "Leaderboard, by validation error, with the exported member in blue"
-        cards.append(_card(title, _table(text.LEADERBOARD_COLUMNS, rows, chosen), "wide"))
-    cards.append(_card("The fit", _table((), text.fit_summary(data)), "wide"))
-    return _section("The surrogate", cards)
-
-
-def _tile(title: str, value: Any, remark: str, kind: str = "") -> str:
+def _tile(answer: answers.Answer) -> str:
+    lines = "".join(blocks.prose(line, "small") for line in answer.lines)
     return (
-        f'<div class="card"><p class="soft">{escape(title)}</p><p class="figure {kind}">'
-        f'{escape(text.number(value))}</p><p class="soft small">{escape(remark)}</p></div>'
+        f'<a class="card" href="#{answer.anchor}">{tag("p", answer.question, "question")}'
+        f"{tag('p', answer.figure, 'figure')}{lines}</a>"
     )
-
-
-def _table(columns: Sequence[str], rows: Iterable[Sequence[str]], chosen: str | None = None) -> str:
-    def line(cells: Sequence[str], tag: str) -> str:
-        marked = ' class="chosen"' if cells[0] == chosen else ""
-        return (
-            f"<tr{marked}>{''.join(f'<{tag}>{escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
-        )
-
-    head = line(columns, "th") if columns else ""
-    return f'<div class="scroll"><table>{head}{"".join(line(r, "td") for r in rows)}</table></div>'
-
-
-def _card(title: str, content: str, kind: str = "") -> str:
-    return f'<div class="card {kind}"><h3>{escape(title)}</h3>{content}</div>'
-
-
-def _section(title: str, cards: Iterable[str]) -> str:
-    return f'<h2>{title}</h2><div class="grid">{"".join(cards)}</div>'

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from neur2sp_jax.deciding.display.wording import number, tail_name
+from neur2sp_jax.deciding.tradeoff import Point, Tail
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.learning.leaderboard import Entry
+from neur2sp_jax.problem import CVaR
 
 TRUE, PREDICTED, MUTED = "#1f6feb", "#d9730d", "#b6bec9"
+_INK, _BAD = "#1f2328", "#cf222e"
 _STYLE = {
     "font.size": 10,
     "axes.spines.top": False,
@@ -22,6 +26,8 @@ _STYLE = {
     "axes.formatter.useoffset": False,
 }
 _CURVES = 30
+_BINS = 36
+_TICK_CHARACTERS = 44  # As many as fit side by side under a plot.
 
 
 def render(draw: Callable[[Any], None], size: tuple[float, float] = (5.4, 3.3)) -> bytes:
@@ -50,32 +56,53 @@ def candidates(axes: Any, solution: Mapping[str, Any], word: str) -> None:
     axes.plot(ranks, true, "o", color=TRUE, label="true")
     if solution["objective"] is not None:
         axes.axhline(solution["objective"], color=TRUE, linestyle=":", label="final decision")
-    axes.set(xlabel="candidate", ylabel=f"expected {word}", xticks=ranks[:: 1 + len(ranks) // 20])
-    axes.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    axes.set(xlabel="candidate", ylabel=word, xticks=ranks[:: 1 + len(ranks) // 20])
+    _in_full(axes.yaxis)
+    _legend_above(axes)
 
 
-def distribution(axes: Any, solution: Mapping[str, Any], word: str) -> None:
-    """The true objective across scenarios."""
-    values, weights = solution["scenario_objectives"], solution["probabilities"]
-    flat = np.ptp(values) <= 1e-9 * (1 + abs(values[0]))
-    edges = values[0] + np.linspace(-1, 1, 22) * (1 + 0.01 * abs(values[0])) if flat else 30
-    axes.hist(values, edges, weights=weights, color=TRUE, alpha=0.75, edgecolor="white")
-    axes.axvline(solution["objective"], color="#1f2328", label="true mean")
-    if solution["predicted_objective"] is not None:
-        axes.axvline(
-            solution["predicted_objective"], color=PREDICTED, ls="--", label="predicted mean"
-        )
-    axes.set(xlabel=f"total {word} in a scenario", ylabel="probability")
-    axes.locator_params(axis="x", nbins=6)
-    axes.legend()
+def distribution(
+    axes: Any, solution: Mapping[str, Any], word: str, tail: Tail, cvar: float
+) -> None:
+    """The true objective across scenarios, with its bad tail in red."""
+    values, weights = (np.array(solution[key]) for key in ("scenario_objectives", "probabilities"))
+    values, weights = values[weights > 0], weights[weights > 0]
+    bad = (1 - tail.level) * CVaR(tail.level).tail_weights(tail.sign * values, weights)
+    span = (values.min(), values.max())
+    if np.ptp(values) <= 1e-9 * abs(values[0]):
+        span = tuple(values[0] + np.array([-0.011, 0.01]) * (abs(values[0]) or 100))
+    shares = [100 * np.maximum(weights - bad, 0), 100 * bad]
+    style = {"color": [TRUE, _BAD], "alpha": 0.75, "edgecolor": "white", "linewidth": 0.5}
+    axes.hist([values, values], _BINS, range=span, weights=shares, stacked=True, **style)
+    below = axes.get_xaxis_transform()  # A rare scenario's bar is too low to see, so mark it too.
+    axes.plot(values[bad > 0], np.full((bad > 0).sum(), 0.02), "|", color=_BAD, transform=below)
+    axes.axvline(solution["mean"], color=_INK, label="mean")
+    axes.axvline(cvar, color=_BAD, linestyle="--", label=tail_name(tail.level))
+    axes.set(xlabel=f"total {word} in a scenario", ylabel="probability, %")
+    _in_full(axes.xaxis)
+    _legend_above(axes)
+
+
+def frontier(axes: Any, points: Mapping[str, Point], own: Point, word: str, tail: Tail) -> None:
+    """Mean against CVaR, for lettered decisions and for the report's own."""
+    means, tails = zip(*((point.mean, point.cvar) for point in points.values()), strict=True)
+    axes.plot(means, tails, "o-", color=TRUE, label="best found for a weight")
+    ring = {"markersize": 12, "markerfacecolor": "none", "label": "this decision"}
+    axes.plot(own.mean, own.cvar, "o", color=_INK, **ring)
+    for letter, point in points.items():
+        axes.annotate(letter, (point.mean, point.cvar), (7, 6), textcoords="offset points")
+    axes.set(xlabel=f"mean {word}", ylabel=tail_name(tail.level))
+    axes.margins(0.14)
+    _in_full(axes.xaxis, axes.yaxis)
+    _legend_above(axes)
 
 
 def labels(axes: Any, pairs: Mapping[str, Sequence[float]], word: str) -> None:
     """Predicted against true labels."""
     axes.scatter(pairs["true"], pairs["predicted"], s=9, color=TRUE, alpha=0.45, linewidths=0)
-    axes.axline((pairs["true"][0],) * 2, slope=1, color="#1f2328", linewidth=0.8)
+    axes.axline((pairs["true"][0],) * 2, slope=1, color=_INK, linewidth=0.8)
     axes.set(xlabel=f"true recourse {word}", ylabel=f"predicted recourse {word}")
-    axes.locator_params(axis="x", nbins=6)
+    _in_full(axes.xaxis, axes.yaxis)
 
 
 def curves(axes: Any, entries: Sequence[Entry], chosen: str) -> None:
@@ -96,6 +123,7 @@ def curves(axes: Any, entries: Sequence[Entry], chosen: str) -> None:
     errors = [point[2] for entry in shown for point in entry.curve]
     wide = errors and 0 < 10 * min(errors) < max(errors)
     axes.set(xlabel="epoch", ylabel="mean absolute error", yscale="log" if wide else "linear")
+    _in_full(axes.yaxis)
     axes.legend()
 
 
@@ -113,5 +141,23 @@ def bounds(axes: Any, solution: Mapping[str, Any], word: str) -> None:
         if reach > 0:
             below, above = (0.25, 1.5) if solution["sense"] == "maximize" else (1.5, 0.25)
             axes.set_ylim(max(low, best[-1] - below * reach), min(high, best[-1] + above * reach))
-    axes.set(xlabel="seconds", ylabel=f"expected {word}")
+    axes.set(xlabel="seconds", ylabel=word)
+    _in_full(axes.yaxis)
     axes.legend()
+
+
+def _in_full(*sides: Any) -> None:
+    """Label ticks in the page's number format, and keep as many as fit."""
+    for side in sides:
+        low, high = side.get_view_interval()
+        digits = 3 + int(np.log10(max(abs(low), abs(high)) / abs(high - low)).clip(0))
+        side.set_major_formatter(lambda value, _, digits=digits: number(float(value), digits))
+        if side.get_scale() == "log":
+            side.set_minor_formatter(lambda *_: "")
+        elif side.axis_name == "x":
+            longest = max(len(number(float(end), digits)) for end in (low, high))
+            side.get_major_locator().set_params(nbins=min(6, _TICK_CHARACTERS // (longest + 1)))
+
+
+def _legend_above(axes: Any) -> None:
+    axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0, columnspacing=1)

@@ -14,6 +14,7 @@ _SHOWN = 12
 _LISTED = 60
 _GRID_SIDE = 32
 _WIDTH = 100
+_FIT_COUNTS = ("search_solves", "infeasible_solves", "feasibility_cuts")
 _BARS = "▁▂▃▄▅▆▇█"
 LEADERBOARD_COLUMNS = (
     "name",
@@ -90,6 +91,7 @@ def fit_summary(data: Mapping[str, Any]) -> list[tuple[str, str]]:
             "recourse solves",
             number(data["recourse_solves"]) + stopped * bool(data["limited_solves"]),
         ),
+        *((key.replace("_", " "), number(data[key])) for key in _FIT_COUNTS if data.get(key)),
         ("validation MAE", error),
         ("solver", number(data["solver"])),
         ("seconds", brief(data["seconds"])),

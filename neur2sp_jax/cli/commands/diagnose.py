@@ -7,7 +7,6 @@ from absl.flags import FlagValues
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome
 from neur2sp_jax.fitting.diagnosis import diagnose
-from neur2sp_jax.loading import resolve_scenarios
 from neur2sp_jax.report import text
 
 FLAGS = (*flags.PROBLEM, *flags.SCENARIOS, "samples", "seed", "time_limit", *flags.COMPUTE)
@@ -15,7 +14,7 @@ FLAGS = (*flags.PROBLEM, *flags.SCENARIOS, "samples", "seed", "time_limit", *fla
 
 def run(values: FlagValues) -> Outcome:
     problem, _ = inputs.locate(values)
-    scenarios, _ = resolve_scenarios(problem, values.scenarios, values.decimal)
+    scenarios, _ = inputs.scenarios(values, problem)
     settings = inputs.given(values, ("samples", "seed", "time_limit", "solver"))
     data = dataclasses.asdict(
         diagnose(problem, scenarios, workers=inputs.workers(values), **settings)

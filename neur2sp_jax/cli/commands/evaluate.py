@@ -7,7 +7,6 @@ from neur2sp_jax.cli.outcome import Outcome, of_solution
 from neur2sp_jax.deciding.evaluating import evaluate
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.decision_file import read_decision
-from neur2sp_jax.loading import resolve_scenarios
 
 FLAGS = (
     *flags.PROBLEM,
@@ -16,8 +15,7 @@ FLAGS = (
     "fresh",
     "vss",
     "seed",
-    "work_limit",
-    "output",
+    *flags.DECIDING,
     *flags.COMPUTE,
 )
 
@@ -26,9 +24,9 @@ def run(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
     if values.decision is None:
         raise InputError("Give the decision with --decision=FILE, as JSON or a name,value table.")
-    x = read_decision(values.decision, problem.first.names, values.decimal)
-    scenarios, description = resolve_scenarios(problem, values.scenarios, values.decimal)
-    settings = inputs.given(values, ("fresh", "vss", "seed")) | inputs.exact_settings(
-        values, workdir
-    )
-    return of_solution(evaluate(problem, x, scenarios, **settings), description)
+    x = read_decision(values.decision, problem.first.names, *inputs.table_options(values))
+    asked = inputs.request(values, problem)
+    settings = inputs.given(values, ("fresh", "vss", "seed"))
+    settings |= inputs.exact_settings(values, workdir, asked)
+    solution = evaluate(problem, x, asked.scenarios, **settings)
+    return of_solution(solution, asked, values, workdir if values.workdir else None)

@@ -5,15 +5,13 @@ from absl.flags import FlagValues
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome, of_solution
 from neur2sp_jax.deciding.baseline import check_request, extensive
-from neur2sp_jax.loading import resolve_scenarios
 
 FLAGS = (
     *flags.PROBLEM,
     *flags.SCENARIOS,
     "time_limit",
     "gurobi_preset",
-    "work_limit",
-    "output",
+    *flags.DECIDING,
     *flags.COMPUTE,
 )
 
@@ -21,7 +19,8 @@ FLAGS = (
 def run(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
     check_request(problem, values.scenarios)
-    scenarios, description = resolve_scenarios(problem, values.scenarios, values.decimal)
+    asked = inputs.request(values, problem)
     settings = inputs.given(values, ("time_limit", "gurobi_preset"))
-    solution = extensive(problem, scenarios, **settings, **inputs.exact_settings(values, workdir))
-    return of_solution(solution, description)
+    settings |= inputs.exact_settings(values, workdir, asked)
+    solution = extensive(problem, asked.scenarios, **settings)
+    return of_solution(solution, asked, values, workdir if values.workdir else None)

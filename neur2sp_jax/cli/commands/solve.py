@@ -1,4 +1,4 @@
-"""Find a decision for a scenario set with a fitted surrogate."""
+"""Find a decision for a scenario set, with a fitted surrogate, by search, or with both."""
 
 import logging
 from typing import Any
@@ -11,8 +11,7 @@ from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.loading import resolve_scenarios
-from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.report.record import Request
 
 FLAGS = (
     *flags.PROBLEM,
@@ -29,34 +28,31 @@ _log = logging.getLogger(__name__)
 
 def run(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
-    scenarios = resolve_scenarios(problem, values.scenarios, values.decimal)
-    surrogate = None
+    asked, surrogate = inputs.request(values, problem), None
     if values.surrogate or workdir.surrogate.exists():
         surrogate = load_surrogate(values.surrogate or workdir.surrogate)
-    elif values.certify:
-        _log.info("There is no %s, so certifying starts without one.", workdir.surrogate)
+    elif values.certify or values.improve:
+        _log.info("There is no %s, so the search starts without one.", workdir.surrogate)
     else:
-        raise InputError(f"There is no {workdir.surrogate}. Run `neur2sp fit` first.")
-    return decide(values, problem, workdir, surrogate, scenarios, time_limit=values.time_limit)
+        raise InputError(
+            f"There is no {workdir.surrogate}. Run `neur2sp fit` first, or search without one: "
+            "--improve=SECONDS."
+        )
+    limits = {"improve": values.improve or None, "time_limit": values.time_limit}
+    return decide(values, asked, workdir, surrogate, **limits)
 
 
 def decide(
     values: FlagValues,
-    problem: TwoStageProblem,
+    asked: Request,
     workdir: Workdir,
     surrogate: Surrogate | None,
-    scenarios: tuple[ScenarioSet, str],
     **defaults: Any,
 ) -> Outcome:
-    """Solve, and keep the result in the work directory for `report`."""
+    """Solve, and keep the result in the work directory if there is one."""
     names = ("verify", "certify", "domain", "pieces", "gurobi_preset", "seed")
-    settings = defaults | inputs.given(values, names) | inputs.exact_settings(values, workdir)
-    solution = solve(problem, surrogate, scenarios[0], **settings)
-    if settings["workdir"] is not None:
-        try:
-            workdir.write(
-                "solution", solution.to_dict(per_scenario=True) | {"scenarios": scenarios[1]}
-            )
-        except InputError as error:
-            _log.warning("%s The result is only printed.", error)
-    return of_solution(solution, scenarios[1])
+    settings = (
+        defaults | inputs.given(values, names) | inputs.exact_settings(values, workdir, asked)
+    )
+    solution = solve(asked.problem, surrogate, asked.scenarios, **settings)
+    return of_solution(solution, asked, values, workdir if settings["workdir"] else None)

@@ -8,6 +8,7 @@ from neur2sp_jax.deciding.display.wording import Record, counted, number, summar
 
 _MOST_CELLS = 2400  # Of one group. Nobody reads more, and a browser slows.
 _MOST_COLUMNS = 120
+_ROOMY_COLUMNS = 16  # More switches than these in a row need small type on a phone.
 _MOST_LISTED = 200
 _CELL_DIGITS = 4
 _BLUE = "31,111,235"
@@ -72,11 +73,12 @@ def _heat_map(grid: Grid, group: Group) -> str:
     lines = [f"<tr><th></th>{''.join(tag('th', title) for title in columns)}</tr>"]
     for label, row in rows:
         lines.append(f"<tr>{tag('th', label)}{''.join(map(cell, row[: len(columns)]))}</tr>")
-    caption = "The last index runs across."
+    caption = f"The last index runs across, from {grid.columns[0]} to {grid.columns[-1]}."
+    kind = "heat switches" if group.switches and len(columns) > _ROOMY_COLUMNS else "heat"
     if grid.zero_rows:
         caption += f" Left out: {counted(grid.zero_rows, 'row')} of zeros."
     return (
-        f'<div class="scroll"><table class="heat">{"".join(lines)}</table></div>'
+        f'<div class="scroll"><table class="{kind}">{"".join(lines)}</table></div>'
         + tag("p", caption, "soft small")
         + _more(len(grid.rows) - len(rows), "row")
         + _more(len(grid.columns) - len(columns), "column")

@@ -36,6 +36,11 @@ def number(value: Any, digits: int = _DIGITS) -> str:
     return text.rstrip("0").rstrip(".") if decimals else text
 
 
+def difference(one: float, other: float) -> float:
+    """`one - other`, or zero if that is only rounding."""
+    return 0.0 if math.isclose(one, other) else one - other
+
+
 def percent(share: float) -> str:
     """A fraction as a percentage, to three digits."""
     return f"{number(100 * float(share), 3)}%"
@@ -87,7 +92,10 @@ def cost_lines(data: Record) -> list[tuple[str, str]]:
             ("mean", number(data["mean"])),
         ]
     if now is not None:
-        lines += [("  now", number(now)), ("  later", f"{number(data['mean'] - now)} on average")]
+        lines += [
+            ("  now", number(now)),
+            ("  later", f"{number(difference(data['mean'], now))} on average"),
+        ]
     spread = {key: number(value) for key, value in data["spread"].items()}
     middle = f"5% to 95%: {spread['p05']} to {spread['p95']}"
     lines.append(("spread", f"deviation {spread['standard_deviation']}; {middle}"))

@@ -1,0 +1,208 @@
+"""What a report works out about a stored solution, within a time limit."""
+
+import contextlib
+import logging
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline, OutOfTime, require_seconds
+from neur2sp_jax.deciding.display.wording import Record
+from neur2sp_jax.deciding.solution import Solution, make_solution
+from neur2sp_jax.deciding.solving import solve
+from neur2sp_jax.deciding.tradeoff import Point, Tail, trade_off
+from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
+from neur2sp_jax.errors import InputError, RecourseError, SolverError
+from neur2sp_jax.exact.foresight import mean_value_decision
+from neur2sp_jax.loading import with_first_costs
+from neur2sp_jax.problem import CVaR, ScenarioSet
+from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator, open_evaluator
+from neur2sp_jax.recourse.statistics import confidence_interval
+from neur2sp_jax.recourse.workers import WorkerSpec
+from neur2sp_jax.report.contents import Contents
+
+REPORT_SECONDS = 45.0
+DEFAULT_LEVEL = 0.9
+_STEP_SHARE = 0.3  # Of the time left, for each step before the trade-off, which gets the rest.
+_FRESH = (30, 1000)  # Fewer draws give a poor interval, and more gain little.
+_PRICED = (
+    *("objective", "mean", "cvar", "spread", "worst_scenarios", "unproven", "limited_solves"),
+    *("slack_used", "slack_probability", "scenario_objectives", "probabilities"),
+)
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What a report may spend, and the level of CVaR that it shows if not the solution's own."""
+
+    seconds: float = REPORT_SECONDS
+    level: float | None = None
+    solver: str = "auto"
+    workers: WorkerSpec = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_seconds(self.seconds)
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """The plan for the average scenario. It has no `priced` record if it can fail."""
+
+    x: Array
+    priced: Record | None
+    failing: int = 0
+    failing_probability: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A solution, completed. `missing` says why a step, by name, has no result."""
+
+    solution: Record
+    tail: Tail
+    average: Average | None = None
+    frontier: list[Point] = field(default_factory=list)
+    missing: dict[str, str] = field(default_factory=dict)
+
+
+def point(record: Record, tail: Tail) -> Point:
+    """A priced record's mean and CVaR."""
+    arrays = (np.array(record[key], float) for key in ("x", "scenario_objectives", "probabilities"))
+    x, objectives, probabilities = arrays
+    return Point.of(x, objectives, probabilities, record["first_stage_cost"], tail)
+
+
+def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
+    """Price the decision if need be, and find its gain, its interval and the trade-off."""
+    level = (solution["cvar_level"] or DEFAULT_LEVEL) if effort.level is None else effort.level
+    tail = Tail(level, -1 if solution["sense"] == "maximize" else 1)
+    result, request = Analysis(solution, tail), contents.request
+    if request is None or solution["x"] is None:
+        return result
+    problem, scenarios = with_first_costs(request.problem, request.first_costs), request.scenarios
+    x, end, missing = np.array(solution["x"], float), Deadline.after(effort.seconds), result.missing
+    resources = (effort.solver, request.work_limit, effort.workers, None, request.risk)
+    with open_evaluator(problem, *resources) as evaluator:
+
+        def for_a_step() -> Evaluator:
+            return replace(evaluator, deadline=end.within(_STEP_SHARE * end.left))
+
+        if solution["objective"] is None:
+            with _step("cost", "Pricing the decision", missing, end):
+                evaluation = replace(evaluator, deadline=end).evaluate(x, scenarios)
+                priced = _record(evaluation, scenarios)
+                solution = {**solution, **{key: priced[key] for key in _PRICED}}
+        if solution["objective"] is None:
+            return result
+        with _step("average", "Planning for the average scenario", missing, end):
+            result = replace(result, average=_average(for_a_step(), scenarios))
+        if not solution["confidence_interval"]:
+            with _step("interval", "Pricing on fresh scenarios", missing, end):
+                interval = _interval(for_a_step(), x, effort.seed)
+                solution = {**solution, "confidence_interval": interval}
+        with _step("trade-off", "Searching along the trade-off", missing, end):
+            known = [point(solution, tail)]
+            if result.average and result.average.priced:
+                known.append(point(result.average.priced, tail))
+            settled = _settled_weights(solution, request.risk, level)
+            search = _Search(evaluator, contents.surrogate, scenarios, effort.seed)
+            result = replace(result, frontier=trade_off(search, known, settled, tail, end))
+            if not result.frontier:
+                raise OutOfTime
+    return replace(result, solution=solution)
+
+
+@contextlib.contextmanager
+def _step(name: str, title: str, missing: dict[str, str], end: Deadline) -> Iterator[None]:
+    """A step that fails leaves a sentence, and the report goes on."""
+    if not end.passed:
+        _log.info("%s.", title)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ExtrapolationWarning)  # The solution's notes have it.
+            yield
+    except OutOfTime:
+        missing[name] = f"{title} needs more time: raise the report's --time_limit."
+    except (InputError, SolverError) as error:
+        missing[name] = f"{title} failed. {error}"
+
+
+def _settled_weights(solution: Record, risk: CVaR, level: float) -> list[float]:
+    """The weight, at this level, for which the solution is proved optimal."""
+    if solution["status"] != "optimal" or not (risk.neutral or risk.level == level):
+        return []
+    return [0.0 if risk.neutral else risk.weight]
+
+
+def _record(evaluation: Evaluation, scenarios: ScenarioSet) -> dict[str, Any]:
+    solution = make_solution(
+        evaluation.problem, scenarios, status="feasible", evaluation=evaluation
+    )
+    return solution.to_dict(per_scenario=True)
+
+
+def _average(evaluator: Evaluator, scenarios: ScenarioSet) -> Average:
+    problem, deadline = evaluator.problem, evaluator.deadline
+    deadline.check()
+    x = mean_value_decision(
+        problem, scenarios, evaluator.options, deadline.within(deadline.left / 2)
+    )
+    if x is None:
+        raise SolverError("It gave no decision in the time allowed, or has none.")
+    outcomes = evaluator.workers.solve(evaluator.batch(x[None], scenarios.values))
+    if (outcomes.failed & outcomes.limited).any():
+        raise OutOfTime
+    if (failed := outcomes.failed).any():
+        return Average(x, None, int(failed.sum()), float(scenarios.probabilities @ failed))
+    return Average(x, _record(evaluator.evaluation(x, scenarios, outcomes), scenarios))
+
+
+def _interval(evaluator: Evaluator, x: Array, seed: int) -> dict[str, float]:
+    """From as many draws as half the step's time allows, judged by the speed of a few."""
+    evaluator.deadline.check()
+    few, most = _FRESH
+    started = time.perf_counter()
+    try:
+        evaluator.evaluate(x, evaluator.problem.sample(np.random.default_rng(seed), few // 3))
+        rate = (few // 3) / (time.perf_counter() - started)
+        count = int(np.clip(rate * evaluator.deadline.left / 2, few, most))
+        return confidence_interval(evaluator, x, count, seed)
+    except RecourseError as error:
+        raise InputError(f"The decision has no recourse in a fresh scenario. {error}") from None
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """A short search for one attitude to risk, from the surrogate if it can serve."""
+
+    evaluator: Evaluator
+    surrogate: Surrogate | None
+    scenarios: ScenarioSet
+    seed: int
+
+    def __call__(self, risk: CVaR, seconds: float) -> Solution:
+        options, surrogate = self.evaluator.options, self.surrogate
+        per_scenario = surrogate is not None and surrogate.network.pooling == "scenario"
+        found = solve(
+            self.evaluator.problem,
+            surrogate if per_scenario else None,
+            self.scenarios,
+            improve=seconds,
+            patient=False,
+            risk=risk,
+            solver=options.solver,
+            work_limit=options.work_limit,
+            workers=self.evaluator.workers,
+            seed=self.seed,
+        )
+        if found.status == "interrupted":
+            raise KeyboardInterrupt
+        return found

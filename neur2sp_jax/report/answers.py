@@ -1,0 +1,106 @@
+"""The four short answers at the top of the report."""
+
+from dataclasses import dataclass
+
+from neur2sp_jax.deciding.display.groups import Group, group_variables
+from neur2sp_jax.deciding.display.wording import counted, difference, noun, number, percent
+from neur2sp_jax.report.analysis import Analysis
+
+_LINES = 3
+_SHORT = 20  # Characters.
+_STOPS = {"time_limit": "The time limit ended the search.", "interrupted": "It was interrupted."}
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A question, the section that treats it, and its answer in a figure and a few lines."""
+
+    anchor: str
+    question: str
+    figure: str
+    lines: tuple[str, ...]
+
+
+def action(analysis: Analysis) -> Answer:
+    """What do I do?"""
+    data, question = analysis.solution, ("decision", "What do I do?")
+    if data["x"] is None:
+        return Answer(*question, "No decision", ("None was found. Solve again with more time.",))
+    lines = []
+    for group in group_variables(data["names"], data["x"]):
+        if not group.name or len(group.nonzero) == 1:
+            lines += [f"{member.name}: {number(member.value)}" for member in group.nonzero]
+        elif group.nonzero:
+            lines.append(f"{group.name}: {_gist(group)}")
+    if not lines:
+        return Answer(*question, "Nothing now", ("Every first-stage variable is zero.",))
+    if len(lines) > _LINES:
+        lines[_LINES - 1 :] = [f"and {len(lines) - _LINES + 1:,} more, below"]
+    return Answer(*question, lines[0], (*lines[1:], "The whole decision is below."))
+
+
+def _gist(group: Group) -> str:
+    """Which switches are on if they are few, or else how many, or else the total."""
+    used = group.nonzero
+    if not group.switches:
+        return f"{number(sum(member.value for member in used))} in all"
+    listed = ", ".join(member.index[0] for member in used)
+    if len(used[0].index) == 1 and len(listed) <= _SHORT:
+        return listed
+    return f"{len(used):,} of {len(group.members):,}"
+
+
+def cost(analysis: Analysis) -> Answer:
+    """What will it cost?"""
+    data, word = analysis.solution, noun(analysis.solution)
+    question = ("cost", "What will it cost?" if word == "cost" else "What will it earn?")
+    if data["objective"] is None:
+        guess = data["predicted_objective"]
+        lines = [] if guess is None else [f"The surrogate predicts {number(guess)}, an estimate."]
+        return Answer(*question, "Not priced", (*lines, f"--verify=1 gives the true {word}."))
+    lines = [f"True {word}, on average"]
+    if (now := data["first_stage_cost"]) is not None:
+        lines.append(f"{number(now)} now, {number(difference(data['mean'], now))} later")
+    worst = data["spread"]["maximum" if word == "cost" else "minimum"]
+    return Answer(*question, number(data["mean"]), (*lines, f"Worst case {number(worst)}"))
+
+
+def gain(analysis: Analysis) -> Answer:
+    """What did I gain?"""
+    data, average, question = analysis.solution, analysis.average, ("gain", "What did I gain?")
+    if average and not average.priced:
+        fails = f"fails in {counted(average.failing, 'scenario')}"
+        chance = f"with probability {percent(average.failing_probability)}"
+        line = f"The plan for the average scenario {fails}, {chance}."
+        return Answer(*question, "A plan that holds", (line,))
+    saving, baseline = data["vss"], None
+    if average and average.priced:
+        baseline = average.priced["objective"]
+        saving = analysis.tail.sign * difference(baseline, data["objective"])
+    if saving is None:
+        return Answer(*question, "Not known", ("There is no plan to compare with.",))
+    if saving == 0:
+        return Answer(*question, "Nothing", ("Planning for the average scenario does as well.",))
+    share = f"{percent(abs(saving / baseline))} " if baseline else ""
+    line = f"{share}{'better' if saving >= 0 else 'worse'} than planning for the average scenario"
+    mixed = () if data["cvar"] is None else ("in the mix of mean and CVaR",)
+    return Answer(*question, number(saving), (line, *mixed))
+
+
+def certainty(analysis: Analysis, warnings: int) -> Answer:
+    """How sure is it?"""
+    data = analysis.solution
+    if data["status"] == "optimal":
+        figure, lines = "Proved optimal", ["for these scenarios"]
+    elif data["gap"] is not None:
+        figure = f"Within {percent(round(data['gap'], 6))}"
+        lines = ["of the optimum for these scenarios, as proved"]
+    else:
+        figure, lines = "Not proved", ["--improve or --certify gives a bound."]
+    if fresh := data["confidence_interval"]:
+        lines.append(f"On fresh scenarios: {number(fresh['low'])} to {number(fresh['high'])}")
+    if data["status"] in _STOPS:
+        lines.append(_STOPS[data["status"]])
+    if warnings:
+        lines.append(f"Mind {counted(warnings, 'warning')}, below.")
+    return Answer("certainty", "How sure is it?", figure, tuple(lines))

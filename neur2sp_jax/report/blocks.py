@@ -1,0 +1,64 @@
+"""The page's building blocks. Arguments named `content` are HTML, and all others are escaped."""
+
+import base64
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any
+
+from neur2sp_jax.deciding.display.markup import tag
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.report import plots
+
+_CODE = re.compile(r"`[^`]{1,40}`|(?<!\w)--[a-z_]{3,20}(?:=[\w.]{0,12}\w)?")
+_PLOT_INCHES = (4.9, 2.9)  # Small enough that its type can be read at a phone's width.
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Draws the page's plots, and keeps each under its name to be written as a file too."""
+
+    images: dict[str, bytes] = field(default_factory=dict)
+
+    def figure(self, name: str, caption: str, draw: Callable[[Any], None]) -> str:
+        """An embedded plot, or the reason why there is none."""
+        try:
+            png = self.images[name] = plots.render(draw, _PLOT_INCHES)
+        except InputError as error:
+            return remark(str(error))
+        source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+        image = f'<img alt="{escape(caption)}" src="{source}">'
+        return f"<figure>{image}{tag('figcaption', caption)}</figure>"
+
+
+def prose(text: str, kind: str = "") -> str:
+    """A paragraph in which flags and quoted commands are set as code."""
+    marked = _CODE.sub(lambda match: f"<code>{match[0].strip('`')}</code>", escape(str(text)))
+    return f'<p class="{kind}">{marked}</p>'
+
+
+def remark(text: str) -> str:
+    """A quiet line."""
+    return prose(text, "soft small")
+
+
+def warnings(notes: Iterable[str]) -> str:
+    """Each note on yellow."""
+    return "".join(prose(note, "note") for note in dict.fromkeys(notes))
+
+
+def card(title: str, content: str, kind: str = "", anchor: str = "") -> str:
+    """A titled box."""
+    identity = f' id="{anchor}"' if anchor else ""
+    return f'<section class="card {kind}"{identity}>{tag("h2", title)}{content}</section>'
+
+
+def folded(title: str, content: str) -> str:
+    """Detail that opens on a click."""
+    return f"<details>{tag('summary', title)}{content}</details>"
+
+
+def side_by_side(*content: str) -> str:
+    """In columns on a wide screen, and stacked on a narrow one."""
+    return f'<div class="grid">{"".join(f"<div>{part}</div>" for part in content if part)}</div>'
