@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,10 +12,8 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline, OutOfTime, require_seconds
 from neur2sp_jax.deciding.display.wording import Record
-from neur2sp_jax.deciding.solution import Solution, make_solution
-from neur2sp_jax.deciding.solving import solve
-from neur2sp_jax.deciding.tradeoff import Point, Tail, trade_off
-from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
+from neur2sp_jax.deciding.solution import make_solution
+from neur2sp_jax.deciding.tradeoff import Frontier, Point, Tail, trade_off
 from neur2sp_jax.errors import InputError, RecourseError, SolverError
 from neur2sp_jax.exact.foresight import mean_value_decision
 from neur2sp_jax.loading import with_first_costs
@@ -69,7 +66,7 @@ class Analysis:
     solution: Record
     tail: Tail
     average: Average | None = None
-    frontier: list[Point] = field(default_factory=list)
+    frontier: Frontier | None = None
     missing: dict[str, str] = field(default_factory=dict)
 
 
@@ -77,7 +74,9 @@ def point(record: Record, tail: Tail) -> Point:
     """A priced record's mean and CVaR."""
     arrays = (np.array(record[key], float) for key in ("x", "scenario_objectives", "probabilities"))
     x, objectives, probabilities = arrays
-    return Point.of(x, objectives, probabilities, record["first_stage_cost"], tail)
+    return Point(
+        x, record["mean"], tail.mean(objectives, probabilities), record["first_stage_cost"]
+    )
 
 
 def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
@@ -113,10 +112,8 @@ def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
             if result.average and result.average.priced:
                 known.append(point(result.average.priced, tail))
             settled = _settled_weights(solution, request.risk, level)
-            search = _Search(evaluator, contents.surrogate, scenarios, effort.seed)
-            result = replace(result, frontier=trade_off(search, known, settled, tail, end))
-            if not result.frontier:
-                raise OutOfTime
+            search = (replace(evaluator, deadline=end), scenarios, contents.surrogate)
+            result = replace(result, frontier=trade_off(*search, known, settled, tail, effort.seed))
     return replace(result, solution=solution)
 
 
@@ -126,9 +123,7 @@ def _step(name: str, title: str, missing: dict[str, str], end: Deadline) -> Iter
     if not end.passed:
         _log.info("%s.", title)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExtrapolationWarning)  # The solution's notes have it.
-            yield
+        yield
     except OutOfTime:
         missing[name] = f"{title} needs more time: raise the report's --time_limit."
     except (InputError, SolverError) as error:
@@ -177,32 +172,3 @@ def _interval(evaluator: Evaluator, x: Array, seed: int) -> dict[str, float]:
         return confidence_interval(evaluator, x, count, seed)
     except RecourseError as error:
         raise InputError(f"The decision has no recourse in a fresh scenario. {error}") from None
-
-
-@dataclass(frozen=True, eq=False)
-class _Search:
-    """A short search for one attitude to risk, from the surrogate if it can serve."""
-
-    evaluator: Evaluator
-    surrogate: Surrogate | None
-    scenarios: ScenarioSet
-    seed: int
-
-    def __call__(self, risk: CVaR, seconds: float) -> Solution:
-        options, surrogate = self.evaluator.options, self.surrogate
-        per_scenario = surrogate is not None and surrogate.network.pooling == "scenario"
-        found = solve(
-            self.evaluator.problem,
-            surrogate if per_scenario else None,
-            self.scenarios,
-            improve=seconds,
-            patient=False,
-            risk=risk,
-            solver=options.solver,
-            work_limit=options.work_limit,
-            workers=self.evaluator.workers,
-            seed=self.seed,
-        )
-        if found.status == "interrupted":
-            raise KeyboardInterrupt
-        return found

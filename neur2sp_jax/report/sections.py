@@ -2,7 +2,7 @@
 
 import functools
 import string
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -18,10 +18,10 @@ from neur2sp_jax.deciding.display.wording import (
     percent,
     tail_name,
 )
-from neur2sp_jax.deciding.tradeoff import Point, Tail
+from neur2sp_jax.deciding.tradeoff import Point, Tail, best_point
 from neur2sp_jax.report import plots
 from neur2sp_jax.report.analysis import Analysis, point
-from neur2sp_jax.report.blocks import Gallery, folded, remark, side_by_side
+from neur2sp_jax.report.blocks import Gallery, folded, prose, remark, side_by_side
 from neur2sp_jax.report.changes import changes
 
 _UNSTUDIED = "The report could not work this out; see the warnings above."
@@ -107,10 +107,8 @@ def trade_off(analysis: Analysis, gallery: Gallery) -> str:
     data, tail, word = analysis.solution, analysis.tail, noun(analysis.solution)
     if not analysis.frontier:
         return remark(analysis.missing.get("trade-off", _UNSTUDIED))
-    own, points = (
-        point(data, tail),
-        dict(zip(string.ascii_uppercase, analysis.frontier, strict=False)),
-    )
+    own, proved = point(data, tail), analysis.frontier.proved
+    points = dict(zip(string.ascii_uppercase, analysis.frontier.points, strict=False))
     mine = [np.array_equal(p.x, own.x) for p in points.values()]
     rows = [
         (
@@ -122,12 +120,13 @@ def trade_off(analysis: Analysis, gallery: Gallery) -> str:
     ]
     columns = ("Plan", "weight", f"mean {word}", "CVaR", "now")
     listed = table(columns, rows, "figures", mine.index(True) if any(mine) else None)
+    quality = "is proved optimal" if proved else "is the best that a short search found"
     listed += remark(
-        f"CVaR is the {tail_name(tail.level)}. All figures are true {word}s; the plans come from "
-        f"short searches, and are not proved optimal. {'This decision is in blue. ' * any(mine)}"
+        f"CVaR is the {tail_name(tail.level)}, and all figures are true {word}s. Each plan "
+        f"{quality} for its weight on CVaR. {'This decision is in blue. ' * any(mine)}"
         f"For another, solve with --improve, --cvar_level={tail.level:g} and its --cvar_weight."
     )
-    lead = tag("p", _price_of_caution(points, word))
+    lead = prose(_price_of_caution(points, word, proved))
     if len(points) == 1 and mine[0]:
         return lead + listed
     decisions: dict[str, Array] = {letter: p.x for letter, p in points.items()}
@@ -151,7 +150,8 @@ def warnings(analysis: Analysis) -> list[str]:
     if data["slack_used"]:
         notes.append(f"Some second-stage rows are violated: slack is {lines['slack']}.")
     if analysis.frontier and data["cvar_level"] in (None, tail.level):
-        best = _best_objective(analysis.frontier, data["cvar_weight"] or 0.0, tail)
+        points, weight = analysis.frontier.points, data["cvar_weight"] or 0.0
+        best = points[best_point(points, weight, tail)].objective(weight)
         if tail.sign * (data["objective"] - best) > _WORTH_SAYING * abs(best):
             notes.append(
                 f"The report met a better decision, at {number(best)} against "
@@ -159,10 +159,6 @@ def warnings(analysis: Analysis) -> list[str]:
                 "longer --improve."
             )
     return notes
-
-
-def _best_objective(points: Sequence[Point], weight: float, tail: Tail) -> float:
-    return tail.sign * min(tail.sign * p.objective(weight) for p in points)
 
 
 def _figures(data: Record, tail: Tail) -> dict[str, float]:
@@ -179,10 +175,14 @@ def _figures(data: Record, tail: Tail) -> dict[str, float]:
     return figures
 
 
-def _price_of_caution(points: Mapping[str, Point], word: str) -> str:
+def _price_of_caution(points: Mapping[str, Point], word: str, proved: bool) -> str:
     (first, bold), (last, cautious) = (list(points.items())[end] for end in (0, -1))
+    if first == last and proved:
+        return "Nothing: one plan is optimal at every weight below."
     if first == last:
-        return "One plan was best at every weight that was tried, so no trade-off was found."
+        return (
+            "The searches met no trade-off, but were too short to rule one out. Raise --time_limit."
+        )
     return (
         f"From plan {first} to plan {last}, giving up {number(abs(cautious.mean - bold.mean))} in "
         f"mean {word} makes the bad outcomes better by {number(abs(cautious.cvar - bold.cvar))}."

@@ -52,6 +52,7 @@ def test_the_four_answers_and_the_trade_off_need_no_surrogate(cli_json, report, 
     assert f"{minus}100 now, {minus}28 later Worst case {minus}380" in words
     assert "What did I gain? 5.8 4.33% better" in words
     assert "How sure is it? Proved optimal" in words and "95% interval" in words
+    assert "Each plan is proved optimal" in words
     assert f"A 0 {minus}128 {minus}380 {minus}100" in words
     assert f"B 0.25, 0.5, 0.75, 1 {minus}180 {minus}180 {minus}180" in words
 
