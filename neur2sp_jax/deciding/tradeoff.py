@@ -17,8 +17,9 @@ from neur2sp_jax.exact.timed_search import Start, search
 from neur2sp_jax.problem import CVaR, ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
-WEIGHTS = (1.0, 0.5, 0.0, 0.25, 0.75)
-"""In the order searched. The cautious end lies furthest from what is known, so it comes first."""
+WEIGHTS = (1.0, 0.25, 0.0, 0.5, 0.1)
+"""In the order searched. The cautious end lies furthest from what is known, so it comes first.
+A heavy tail moves the decision most at small weights, so those are closer together."""
 
 _FIRST_SHARE = 0.4  # Of the time. Later searches start from its result, and need less.
 _SURROGATE_SHARE = 0.2  # Of one search's time.

@@ -27,6 +27,7 @@ _STYLE = {
 }
 _CURVES = 30
 _BINS = 36
+_LABEL_REACH = 0.06  # Points within this share of both axes share one label.
 _TICK_CHARACTERS = 44  # As many as fit side by side under a plot.
 
 
@@ -89,8 +90,14 @@ def frontier(axes: Any, points: Mapping[str, Point], own: Point, word: str, tail
     axes.plot(means, tails, "o-", color=TRUE, label="best found for a weight")
     ring = {"markersize": 12, "markerfacecolor": "none", "label": "this decision"}
     axes.plot(own.mean, own.cvar, "o", color=_INK, **ring)
+    reach = _LABEL_REACH * np.ptp([(*means, own.mean), (*tails, own.cvar)], axis=1)
+    spots: dict[tuple[float, float], list[str]] = {}
     for letter, point in points.items():
-        axes.annotate(letter, (point.mean, point.cvar), (7, 6), textcoords="offset points")
+        spot = (point.mean, point.cvar)
+        near = (other for other in spots if (abs(np.subtract(other, spot)) <= reach).all())
+        spots.setdefault(next(near, spot), []).append(letter)
+    for spot, letters in spots.items():
+        axes.annotate(", ".join(letters), spot, (7, 6), textcoords="offset points")
     axes.set(xlabel=f"mean {word}", ylabel=tail_name(tail.level))
     axes.margins(0.14)
     _in_full(axes.xaxis, axes.yaxis)

@@ -53,8 +53,8 @@ def test_the_four_answers_and_the_trade_off_need_no_surrogate(cli_json, report, 
     assert "What did I gain? 5.8 4.33% better" in words
     assert "How sure is it? Proved optimal" in words and "95% interval" in words
     assert "Each plan is proved optimal" in words
-    assert f"A 0 {minus}128 {minus}380 {minus}100" in words
-    assert f"B 0.25, 0.5, 0.75, 1 {minus}180 {minus}180 {minus}180" in words
+    assert f"A 0, 0.1 {minus}128 {minus}380 {minus}100" in words
+    assert f"B 0.25, 0.5, 1 {minus}180 {minus}180 {minus}180" in words
 
 
 def test_an_average_plan_without_recourse_is_said_to_fail(cli_json, report):
