@@ -8,8 +8,10 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.frontends.builds import Builder
 from neur2sp_jax.frontends.dependence import Dependence, learn
+from neur2sp_jax.frontends.differences import Differences
 from neur2sp_jax.frontends.naming import as_names, distinct, listed
 from neur2sp_jax.problem import (
     Derivation,
@@ -62,7 +64,7 @@ def from_builder(
     source = as_distribution(distribution, names)
     draws, checks = _real_scenarios(source, len(names))
     builder = Builder(build, names, (draws % 1 == 0).all(axis=0))
-    example = builder.program(checks[0])  # A plain mistake shows at once, on a real scenario.
+    example = _example(builder, checks[0])
     problem = _problem(learn(builder, variables, draws, checks), source, name or example.name)
     _log.info(
         "The first stage has %d variables: %s", problem.first.size, listed(problem.first.names)
@@ -78,6 +80,19 @@ def _real_scenarios(source: Distribution, width: int) -> tuple[Array, Array]:
         return draws, rng.permutation(np.unique(draws, axis=0))
     draws = source.sample(rng, DRAWS)
     return draws, rng.permutation(np.unique(draws, axis=0))[:MOST_CHECKED_DRAWS]
+
+
+def _example(builder: Builder, values: Array) -> Program:
+    """A real scenario's model, built twice, so that a plain mistake shows at once."""
+    twice = [builder.program(values), builder.program(values)]
+    differences = Differences.of(twice)
+    if len(differences.positions):
+        raise InputError(
+            f"build gave two models for one scenario: {differences.name(differences.positions[0])} "
+            "differs. It must start a new model at each call, and take all that is random from "
+            "its argument."
+        )
+    return twice[0]
 
 
 def _problem(dependence: Dependence, source: Distribution, name: str) -> TwoStageProblem:

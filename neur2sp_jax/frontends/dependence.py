@@ -45,7 +45,7 @@ class Dependence:
         inputs = self.fit.inputs(values, entries)
         if (wrong := self.fit.errors(inputs, entries)).any():
             name = self.differences.name(self.differences.positions[wrong.argmax()])
-            raise Mismatch(f"The entry {name} is unexpectedly {entries[wrong.argmax()]:g}")
+            raise Mismatch(f"The entry {name} is unexpectedly {entries[wrong.argmax()]:g}.")
         return inputs
 
     def derive(self, table: Array) -> Array:
@@ -57,9 +57,9 @@ class Dependence:
                 inputs.append(self.inputs(values, program))
             except Mismatch as mismatch:
                 raise InputError(
-                    f"{mismatch} in the scenario {self.builder.describe(values)}: build treats it "
-                    "unlike those that from_builder tried. Give from_builder a distribution in "
-                    "which such scenarios are common, or a table that holds this one."
+                    f"{mismatch} build treats the scenario {self.builder.describe(values)} unlike "
+                    "those that from_builder tried. Give from_builder a distribution in which "
+                    "such scenarios are common, or a table that holds this one."
                 ) from None
         return np.array(inputs)[order.ravel()]
 
@@ -129,10 +129,7 @@ def _learned(
 
 
 def _compared(programs: list[Program], first_stage: Sequence[str]) -> tuple[Differences, list[int]]:
-    try:
-        differences = Differences.of(programs)
-    except Mismatch as mismatch:
-        raise InputError(f"{mismatch}.") from None
+    differences = Differences.of(programs)
     first = find_columns(first_stage, list(differences.layout.columns))
     if not len(differences.positions):
         raise InputError(

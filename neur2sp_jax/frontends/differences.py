@@ -68,7 +68,7 @@ class Differences:
         wrong[self.positions] = np.isinf(vector[self.positions])
         if wrong.any():
             position = int(wrong.argmax())
-            raise Mismatch(f"The entry {self.name(position)} is unexpectedly {vector[position]:g}")
+            raise Mismatch(f"The entry {self.name(position)} is unexpectedly {vector[position]:g}.")
         return vector[self.positions]
 
     def name(self, position: int) -> str:
@@ -116,8 +116,9 @@ class Differences:
         # An input that sets nothing still has its place in a scenario.
         terms += [(k, 0, 0.0, 0.0) for k in np.setdiff1d(range(len(inputs)), weights.indices)]
         random = [
-            Randomness(inputs[value], *targets[entry], float(scale), float(shift))
+            Randomness(inputs[value], kind, row, column, float(scale), float(shift))
             for value, entry, scale, shift in sorted(terms)
+            for kind, row, column in [targets[entry]]
         ]
         return split_stages(program, np.array(first, int), random, distribution, derivation)
 

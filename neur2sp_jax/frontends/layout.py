@@ -111,12 +111,12 @@ class Layout:
         described = self._described(whole, columns)
         rows = self._paired(described)
         if (rows < 0).any():
-            raise Mismatch(f"The constraint {described[rows.argmin()].name} is new")
+            raise Mismatch(f"The constraint {described[rows.argmin()].name} is new.")
         places = self._places(whole, rows, columns)
         found = np.searchsorted(self.places, places)
         if (new := np.append(self.places, -1)[found] != places).any():
             row, column = divmod(int(places[new.argmax()]), len(self.columns))
-            raise Mismatch(f"{list(self.columns)[column]} is new in {self.row_names[row]}")
+            raise Mismatch(f"{list(self.columns)[column]} is new in {self.row_names[row]}.")
         vector = np.zeros(self.parts["constant"].stop)
         vector[self.parts["lower"].start : self.parts["row_upper"].stop] = np.nan
         for kind in KINDS[:5]:
@@ -143,14 +143,14 @@ class Layout:
         whole = program.whole
         columns = np.array([self.columns.get(name, -1) for name in whole.names])
         if (columns < 0).any():
-            raise Mismatch(f"The variable {whole.names[columns.argmin()]} is new")
+            raise Mismatch(f"The variable {whole.names[columns.argmin()]} is new.")
         if (changed := self.integer[columns] != whole.integer).any():
             raise Mismatch(
                 f"The variable {whole.names[changed.argmax()]} is an integer in some scenarios "
-                "only. Give each variable a name of its own and one type"
+                "only. Give each variable a name of its own and one type."
             )
         if program.maximize != self.maximize:
-            raise Mismatch("Some scenarios minimise and others maximise. Give all one sense")
+            raise Mismatch("Some scenarios minimise and others maximise. Give all one sense.")
         return columns
 
     def _loose_bounds(

@@ -1,6 +1,7 @@
 """Reads a model of any supported library as a `Program`. A library is imported only when used."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,12 @@ def read_model(model: Any) -> Program:
     """A linear gurobipy, Pyomo, PuLP or highspy model."""
     for kind in type(model).__mro__:
         if reader := _READERS.get((kind.__module__.partition(".")[0], kind.__name__)):
-            return reader(model)
+            try:
+                return reader(model)
+            except InputError:
+                raise
+            except (ValueError, TypeError, ArithmeticError) as error:  # Such as an unset Param.
+                raise InputError(f"The model's numbers cannot be evaluated: {error}") from error
     raise InputError(
         f"The function returned {type(model).__name__}. It must return a gurobipy Model, a Pyomo "
         "ConcreteModel, a PuLP LpProblem or a highspy Highs."
@@ -87,14 +93,24 @@ def _read_pyomo(model: Any) -> Program:
             raise InputError(f"{name} is nonlinear. Only linear models are supported.")
         return _Row(name, terms.linear_vars, terms.linear_coefs, terms.constant, lower, upper)
 
+    # A variable's name and type cost Pyomo more than its rows do, so members share the work.
+    stems: dict[int, str] = {}
+    integers: dict[int, bool] = {}
+
     def describe(variable: Any) -> _Column:
-        integer = variable.is_integer()
-        if not integer and not variable.is_continuous():
-            raise InputError(f"{variable.name} is neither continuous nor integer. Use binaries.")
+        family, domain = variable.parent_component(), id(variable.domain)
+        name = stems.get(id(family)) or stems.setdefault(id(family), family.name)
+        if family is not variable:
+            name += _pyomo_suffix(variable.index(), repr(variable.index()))
+        if domain not in integers:
+            integers[domain] = variable.is_integer()
+            if not integers[domain] and not variable.is_continuous():
+                raise InputError(f"{name} is neither continuous nor integer. Use binaries.")
         if variable.fixed:  # Pyomo has put its value in the rows, whatever its domain.
             value = variable.value or 0
-            return _Column(variable.name, value, value, integer and value == round(value))
-        return _Column(variable.name, *variable.bounds, integer)
+            return _Column(name, value, value, integers[domain] and value == round(value))
+        lower, upper = variable.bounds
+        return _Column(name, lower, upper, integers[domain])
 
     if not model.is_constructed():
         raise InputError("The Pyomo model is abstract. Return model.create_instance(data).")
@@ -116,6 +132,14 @@ def _read_pyomo(model: Any) -> Program:
     whole = _assemble(list(model.component_data_objects(pyo.Var)), describe, objective, rows)
     name = "model" if model.name == "unknown" else model.name.strip("'")
     return Program(whole, not goals[0].is_minimizing(), float(objective.constant), name)
+
+
+@lru_cache(maxsize=1 << 16)
+def _pyomo_suffix(index: Any, _spelling: str) -> str:
+    """What Pyomo puts after a family's name. The spelling keeps `1` and `1.0` apart."""
+    from pyomo.core.base.component_namer import index_repr
+
+    return str(index_repr(index))
 
 
 def _read_pulp(model: Any) -> Program:

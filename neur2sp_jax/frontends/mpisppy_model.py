@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.frontends.differences import Differences
-from neur2sp_jax.frontends.layout import Mismatch
 from neur2sp_jax.frontends.libraries import read_model
 from neur2sp_jax.frontends.naming import as_names, distinct, listed
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
@@ -40,7 +39,7 @@ def from_mpisppy(
         raise InputError("scenario_creator must be the function itself, not its module or result.")
     labels = as_names(names, "names", "['scen0', 'scen1']")
     scenarios = read_each(labels, lambda name: _created(scenario_creator, name, arguments))
-    titles = {scenario.program.name for scenario in scenarios}
+    titles = {scenario.program.name for scenario in scenarios} - {"model"}
     module = getattr(scenario_creator, "__module__", "").rpartition(".")[2].strip("_")
     return join_scenarios(scenarios, titles.pop() if len(titles) == 1 else module or "model")
 
@@ -82,10 +81,7 @@ def join_scenarios(scenarios: Sequence[Scenario], name: str) -> TwoStageProblem:
                 "variables. Give every scenario the same ones, in the same order."
             )
     programs = [scenario.program for scenario in scenarios]
-    try:
-        differences = Differences.of(programs, set(first))
-    except Mismatch as mismatch:
-        raise InputError(f"{mismatch}.") from None
+    differences = Differences.of(programs, set(first))
     columns = differences.layout.columns
     if missing := [variable for variable in first if variable not in columns]:
         raise InputError(f"The first-stage variable {missing[0]} is in no scenario's model.")

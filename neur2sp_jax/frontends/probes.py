@@ -37,7 +37,8 @@ class Probes:
         count = next(n for n in itertools.count(4, 2) if math.comb(n, n // 2) >= 4 * width)
         halves = list(itertools.combinations(range(count), count // 2))
         high = np.zeros((count, width), bool)
-        for value, choice in enumerate(rng.choice(len(halves), width, replace=False)):
+        choices = np.atleast_1d(rng.choice(len(halves), width, replace=False))
+        for value, choice in enumerate(choices):
             high[list(halves[choice]), value] = True
         corners = np.where(high, levels[-1], levels[0])
         return cls(np.vstack([levels[0], levels[-1], corners, rng.permuted(levels, axis=0)]))

@@ -1,5 +1,6 @@
 """`from_builder`, against the user's own models solved one scenario at a time."""
 
+import itertools
 import math
 
 import numpy as np
@@ -8,10 +9,12 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.frontends.naming import find_columns
+from tests.builders import ROOT, python
 from tests.frontends import models
 from tests.frontends.models import HISTORY, gurobi, records, scenario_cost
 
 ONE = {"workers": 1}
+CALLS = itertools.count()
 
 
 def by_hand():
@@ -131,7 +134,7 @@ def test_a_branch_beyond_the_distribution_is_refused_when_a_scenario_takes_it(ot
     build = cover(lambda s: min(s["a"], 1000))
     problem = n2.from_builder(build, "order", TABLE)
     assert_true_costs(problem, build, {"a": [900], "b": [0]})
-    with pytest.raises(n2.InputError, match=r"cover is unexpectedly 1000 .* a=1001"):
+    with pytest.raises(n2.InputError, match=r"cover is unexpectedly 1000.* a=1001"):
         problem.scenario_set([[1001, 0], *([200 + k, 0] for k in range(others))])
 
 
@@ -180,6 +183,7 @@ def squared(s):
         (shop(lambda s, m, x, y: m.addConstr(x * y <= 1, "area")), "order", TABLE, "'area'"),
         (shop(lambda s, m, x, y: m.addConstr(x <= s["a"], "cash")), "order", TABLE, "cash changes"),
         (shop(lambda s, m, x, y: x.setAttr("UB", s["a"])), "order", TABLE, "order:upper changes"),
+        (cover(lambda s: next(CALLS)), "order", TABLE, "two models for one"),
         (cover(lambda s: 5), "order", TABLE, "nothing is random"),
         (cover(lambda s: s["c"]), "order", TABLE, r"KeyError\('c'\).* values are a, b"),
         (cover(lambda s: s["a"]), "ordre", TABLE, "Did you mean 'order'"),
@@ -191,6 +195,15 @@ def squared(s):
 def test_refusals_name_their_cause(build, first, distribution, message):
     with pytest.raises(n2.InputError, match=message):
         n2.from_builder(build, first, distribution)
+
+
+def test_fingerprints_do_not_depend_on_the_process():
+    code = (
+        "import neur2sp_jax as n2; from tests.frontends.models import *; "
+        "print(n2.from_builder(in_pulp, ['open', 'stock'], HISTORY).recourse.fingerprint)"
+    )
+    here = n2.from_builder(models.in_pulp, ["open", "stock"], HISTORY).recourse.fingerprint
+    assert python("-c", code, cwd=ROOT).strip() == here
 
 
 def test_a_family_is_not_confused_with_one_whose_name_is_longer():
