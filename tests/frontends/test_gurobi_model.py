@@ -6,15 +6,15 @@ from neur2sp_jax.solvers.licence import gurobi_environment
 from tests.builders import ROOT
 
 
-def test_arrays_gurobipy_and_smps_give_one_value():
+def test_every_example_of_the_bakery_gives_one_value():
     scenarios = n2.ScenarioSet([[120, 30], [250, 90], [180, 50]], [0.2, 0.3, 0.5])
     # The best plan bakes 180 loaves and 50 cakes.
     values = [
         n2.extensive(n2.load_problem(f"{ROOT}/examples/{name}.py:bakery"), scenarios).objective
-        for name in ("arrays", "gurobi_model", "smps")
+        for name in ("arrays", "builder", "gurobi_model", "smps")
     ]
     by_hand = 3 * (0.2 * 120 + 0.8 * 180) + 8 * (0.2 * 30 + 0.8 * 50) - 180 - 2.5 * 50 - 150
-    assert values == pytest.approx([by_hand] * 3)
+    assert values == pytest.approx([by_hand] * 4)
 
 
 @pytest.fixture
