@@ -20,7 +20,7 @@ from neur2sp_jax.solvers import LinearModel, SolverOptions, Status
 from neur2sp_jax.tolerances import PROOF_GAP
 
 _SLICE_SECONDS = 0.5
-_HARD_MASTER_SECONDS = 2.0
+_HARD_MASTER_NODES = 400
 _FLIP_TRIES = 10
 _RECENT_SECONDS = 8.0
 
@@ -77,7 +77,7 @@ class Proving(Method):
         if self.tree is None:
             return
 
-        hard = self.tree.master_seconds > max(_HARD_MASTER_SECONDS, self.seconds / 4)
+        hard = self.tree.nodes > _HARD_MASTER_NODES and self.tree.master_seconds > self.seconds / 4
         if hard and self._lazy_seconds and (model := lazy_master(engine)):
             done = search_lazily(engine, model, self._lazy_seconds)
             self._lazy_seconds = None if done else 2.5 * self._lazy_seconds

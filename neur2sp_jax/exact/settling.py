@@ -47,7 +47,7 @@ class Settler:
         order = np.argsort(-weights * self._highest, kind="stable") if proving else self._shuffled
         order, done = order[outcomes.failed[order]], 0
         while done < len(order):
-            step = max(_FIRST_CHUNK, 2 * self._evaluator.workers.count, done // 2)
+            step = max(1 if proving else _FIRST_CHUNK, 2 * self._evaluator.workers.count, done // 3)
             chosen = order[done:] if cutoff == np.inf else order[done : done + step]
             part = self._solve(x, chosen, self.work_limit, deadline)
             if part.failed.any():

@@ -24,8 +24,7 @@ from neur2sp_jax.solvers import SolverOptions
 
 _BLOCK_VALUES = 200_000  # Entries of all a block's scenarios: its arrays stay in the cache.
 _SHARED_ENTRIES = 20_000  # A pass over fewer entries ends before another thread would start.
-_BASIS_ENTRIES = 600_000  # Up to this, each scenario keeps a solver model and so its own basis.
-_MAX_BASES = 300
+_BASIS_ENTRIES = 2_000_000  # Up to this, at about 100 bytes each, every scenario keeps its basis.
 _LIGHT_ENTRIES = 20_000
 _REMOTE_BLOCKS = 64
 
@@ -41,10 +40,10 @@ class _Share:
     first: Stage
     scenarios: Array
     options: SolverOptions
-    bases: int
+    keep: bool
 
     def block(self) -> Block:
-        return Block(self.recourse, self.first, self.scenarios, self.options, self.bases)
+        return Block(self.recourse, self.first, self.scenarios, self.options, self.keep)
 
 
 def for_warm_solves(options: SolverOptions, entries: int) -> SolverOptions:
@@ -64,10 +63,10 @@ class Pricer:
         entries = problem.recourse.matrix.nnz + sum(problem.recourse.matrix.shape)
         lanes = int(np.clip(count * entries // _SHARED_ENTRIES, 1, min(workers.count, count)))
         blocks = min(count, lanes * -(-count * entries // (lanes * _BLOCK_VALUES)))
-        bases = count if count * entries <= _BASIS_ENTRIES and count <= _MAX_BASES else 1
+        keep = count * entries <= _BASIS_ENTRIES
         options, token = for_warm_solves(evaluator.options, entries), uuid.uuid4().hex
         self._shares = [
-            _Share(f"{token}-{index}", problem.recourse, problem.first, values, options, bases)
+            _Share(f"{token}-{index}", problem.recourse, problem.first, values, options, keep)
             for index, values in enumerate(np.array_split(scenarios.values, blocks))
         ]
         self._client = workers.client if lanes > 1 else None

@@ -8,10 +8,13 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.problem import Recourse, Stage
+from neur2sp_jax.recourse.bundles import Bundles, Solved
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.recourse.relaxation import Planes, Point, Relaxation
-from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
+from neur2sp_jax.solvers import LinearModel, Session, SolverOptions, Status
 from neur2sp_jax.tolerances import MARGINAL, NOISE, ROUNDING
+
+_BARRIER_SCENARIOS = 50  # In one block and pass. More would mostly repeat these.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +48,11 @@ class Block:
     """Some scenarios' relaxations, with their solver models. It must stay on one thread."""
 
     def __init__(
-        self, recourse: Recourse, first: Stage, scenarios: Array, options: SolverOptions, bases: int
+        self, recourse: Recourse, first: Stage, scenarios: Array, options: SolverOptions, keep: bool
     ) -> None:
         self.relaxation = Relaxation.of(recourse, first, scenarios)
         self._recourse, self._count = recourse, len(scenarios)
-        self._sessions = [Session(options) for _ in range(min(bases, self._count))]
+        self._bundles = Bundles(self.relaxation, self._count, options, keep)
         self._elastic = Session(options)
 
     def tangents(self, x: Array, near: Array | None, deadline: Deadline) -> Tangents:
@@ -60,38 +63,28 @@ class Block:
         """
         relaxation, count = self.relaxation, self._count
         planes = Planes(np.full(count, -np.inf), np.zeros((count, len(x))))
-        prices = np.zeros((count, len(relaxation.rows)))
-        results = [Result(Status.LIMIT, "")] * count
-        todo, exact = np.ones(count, bool), np.ones(count, bool)
-        soft = bool(relaxation.links.soft.any())
+        solved, todo = Solved.blank(count, relaxation.inner.shape), np.ones(count, bool)
+        exact, soft = np.zeros(count, bool), bool(relaxation.links.soft.any())
         tries = [(x if near is None else near, soft)] * (soft or near is not None) + [(x, False)]
-        for number, (place, softly) in enumerate(tries, 1):
+        for place, softly in tries:
             point = relaxation.at(place, np.full(count, softly))
-            for index in np.flatnonzero(todo).tolist():
-                results[index] = self._solve(point, index, deadline)
-                if results[index].row_duals is not None:
-                    prices[index] = results[index].row_duals
-            found = relaxation.planes(point, prices, optimal=True)
-            values = np.array([result.objective for result in results])
-            solved = todo & ~np.isnan(values)
+            self._bundles.solve(point, todo, solved, deadline)
+            found = relaxation.planes(point, solved.prices, optimal=True)
+            done = todo & (solved.status == Status.OPTIMAL)
             if softly:
-                size = abs(values) + abs(found.slopes) @ abs(place)
-                solved &= found.at(place) >= values - MARGINAL * size
-            planes.levels[solved], planes.slopes[solved] = (
-                found.levels[solved],
-                found.slopes[solved],
-            )
-            exact[solved], todo = place is x, todo & ~solved
-            if not todo.any() or number == len(tries):
+                terms = relaxation.cost * solved.y
+                size = abs(terms).sum(axis=1) + abs(found.slopes) @ abs(place)
+                done &= found.at(place) >= terms.sum(axis=1) - MARGINAL * size
+            planes.levels[done], planes.slopes[done] = found.levels[done], found.slopes[done]
+            exact[done], todo = place is x, todo & ~done
+            if not todo.any():
                 break
-        infeasible = [i for i in np.flatnonzero(todo) if results[i].status == Status.INFEASIBLE]
-        barriers = [self._barriers(point, x, int(index), deadline) for index in infeasible]
-        duals = np.zeros((count, self._recourse.matrix.shape[0]))
-        duals[:, relaxation.rows] = prices
-        none = planes.take(np.zeros(0, int))
-        return Tangents(
-            planes, duals, Planes.joined([none, *barriers]), self._outcomes(results, exact)
-        )
+        barriers = [planes.take(np.zeros(0, int))]
+        for index in np.flatnonzero(solved.status == Status.INFEASIBLE)[:_BARRIER_SCENARIOS]:
+            barriers.append(self._barriers(point, x, int(index), deadline))
+        prices = np.zeros((count, self._recourse.matrix.shape[0]))
+        prices[:, relaxation.rows] = solved.prices
+        return Tangents(planes, prices, Planes.joined(barriers), self._outcomes(solved, exact))
 
     def estimate(self, x: Array, prices: Array) -> Planes:
         """For each scenario, the highest at `x` of the planes that `(K, rows)` prices give."""
@@ -103,17 +96,6 @@ class Block:
             higher = found.at(x) > best.at(x)
             best.levels[higher], best.slopes[higher] = found.levels[higher], found.slopes[higher]
         return best
-
-    def _solve(self, point: Point, index: int, deadline: Deadline) -> Result:
-        deadline.check()
-        model = self.relaxation.model(point, index)
-        if (model.lower > model.upper).any():
-            return Result(Status.INFEASIBLE, "")
-        session = self._sessions[index * len(self._sessions) // self._count]
-        result = session.solve(model, deadline=deadline, duals=True)
-        if result.status == Status.LIMIT:
-            deadline.check()
-        return result
 
     def _barriers(self, point: Point, x: Array, index: int, deadline: Deadline) -> Planes:
         """Price the least violation. Each connected set of prices of one sign gives its own cut."""
@@ -138,20 +120,19 @@ class Block:
         broken = np.flatnonzero(found.at(x) > ROUNDING * size)
         return found.take(broken[1:] if len(broken) > 1 and broken[0] == 0 else broken)
 
-    def _outcomes(self, results: list[Result], exact: Array) -> Outcomes:
-        recourse, size = self._recourse, len(self._recourse.cost)
-        y = np.array([np.zeros(size) if result.x is None else result.x for result in results])
+    def _outcomes(self, solved: Solved, exact: Array) -> Outcomes:
+        recourse, y = self._recourse, solved.y
         whole = y[:, recourse.integer]
         exact = exact & (abs(whole - np.round(whole)) <= NOISE).all(axis=1)
-        values = np.where(exact, [result.objective for result in results], np.nan)
+        values = np.where(exact, (self.relaxation.cost * y).sum(axis=1), np.nan)
         return Outcomes(
             values,
             values,
-            np.array([result.status for result in results], np.int8),
-            y[:, size - recourse.slack_columns :].sum(axis=1),
+            solved.status,
+            y[:, y.shape[1] - recourse.slack_columns :].sum(axis=1),
             solutions=None if recourse.continuous else y,
-            solvers=frozenset(result.solver for result in results if result.solver),
-            solver_calls=len(results),
+            solvers=frozenset(solved.solvers - {""}),
+            solver_calls=len(y),
         )
 
 
