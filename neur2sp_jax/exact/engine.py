@@ -16,6 +16,7 @@ from neur2sp_jax.errors import SolverError
 from neur2sp_jax.exact.cuts import Cuts, tightened
 from neur2sp_jax.exact.extensive import plans_of
 from neur2sp_jax.exact.master import Master
+from neur2sp_jax.exact.memory import KEPT_POINTS, KEPT_SCENARIOS, Memory
 from neur2sp_jax.exact.settling import Settler
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
@@ -66,7 +67,8 @@ class Engine:
         """For each whole decision that was priced, a lower bound on its cost."""
         self.relaxed_optimum: Array | None = None
         self.reduced_costs = np.zeros(self.problem.first.size)
-        self.prices: list[Array] = []
+        self._kept = np.unique(np.linspace(0, len(scenarios) - 1, KEPT_SCENARIOS).astype(int))
+        self._visits: list[tuple[float, Array, Array]] = []
         self.linked = (
             np.bincount(self.problem.recourse.technology.indices, minlength=self.problem.first.size)
             > 0
@@ -127,9 +129,26 @@ class Engine:
         if np.isfinite(values).all():
             later = self.evaluator.risk.value(values, self.scenarios.probabilities)
             cost = float(self.problem.first_cost @ x + later)
+            self._visits.append((cost, x, tangents.prices[self._kept]))
+            self._visits = sorted(self._visits, key=lambda visit: visit[0])[:KEPT_POINTS]
         self.passes += 1
         self.pass_seconds += time.perf_counter() - started
         return Pass(cost, cuts, tangents)
+
+    def memory(self) -> Memory | None:
+        """The duals at the cheapest points so far, for a later search."""
+        if not self._visits:
+            return None
+        points, prices = (np.array([visit[k] for visit in self._visits]) for k in (1, 2))
+        return Memory(points, self.scenarios.values[self._kept], prices)
+
+    def recall(self, memory: Memory) -> None:
+        """Pool the cuts that an earlier search's duals give for these scenarios."""
+        nearest = memory.nearest(self.scenarios.values)
+        for x, prices in zip(memory.points, memory.prices, strict=True):
+            self.deadline.check()
+            planes = self.pricer.estimate(x, prices[nearest])
+            self.master.add(x, planes, planes.take(nearest[:0]))
 
     def price(self, x: Array) -> Pass:
         """`cut_at` a feasible first-stage decision. It counts as found if that shows its cost."""

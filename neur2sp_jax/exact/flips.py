@@ -18,26 +18,25 @@ class Flips:
         self._engine, self._first, self._rng = engine, engine.problem.first, rng
         self._neighbourhoods = Neighbourhoods(engine, rng)
 
-    def step(self, tries: int, stop: Callable[[], bool] = lambda: False) -> None:
-        """Price up to so many neighbours, or until one is better."""
+    def step(self, tries: int, stop: Callable[[], bool] = lambda: False) -> bool:
+        """Price up to so many neighbours, or until one is better. Says whether any had promise."""
         engine, best = self._engine, self._engine.best
         if best is None:
-            return
+            return False
         steps, swaps = self._neighbours(best.x)
-        points = steps if len(steps) and self._rng.random() < 0.5 else np.vstack([steps, swaps])
+        points = np.vstack([steps, swaps])
         estimates = engine.master.estimates(points)
-        for _ in range(tries):
-            hopeful = np.flatnonzero(estimates < engine.cutoff)
-            if not len(hopeful) or engine.best is not best or stop():
-                return
-            # A weak cut promises most where it knows least, so the pick is only biased its way.
-            ranked = hopeful[np.argsort(estimates[hopeful], kind="stable")]
-            chosen = ranked[int(len(ranked) * self._rng.random() ** 4)]
-            engine.consider(points[chosen])
-            estimates[chosen] = np.inf
-            estimates[hopeful] = np.maximum(
-                estimates[hopeful], engine.master.estimates(points[hopeful])
-            )
+        hopeful = np.flatnonzero(estimates < engine.cutoff)
+        # A weak cut promises most where it knows least, so the order is only biased its way.
+        ranks = np.argsort(np.argsort(estimates[hopeful], kind="stable")) + 1.0
+        ranks *= self._rng.exponential(size=len(ranks)) * np.where(hopeful < len(steps), 0.3, 1)
+        for point in points[hopeful[np.argsort(ranks)]]:
+            if not tries or engine.best is not best or stop():
+                break
+            if engine.master.estimate(point) < engine.cutoff:
+                engine.consider(point)
+                tries -= 1
+        return bool(len(hopeful))
 
     def _neighbours(self, x: Array) -> tuple[Array, Array]:
         first, rng = self._first, self._rng

@@ -1,6 +1,7 @@
 """The methods that a search shares its time among. Each `step` takes a second or two."""
 
 import abc
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import as_start, decision_of, require_solvable
 from neur2sp_jax.exact.flips import Flips
 from neur2sp_jax.exact.lazy_tree import lazy_master, search_lazily
+from neur2sp_jax.exact.lifting import lift
 from neur2sp_jax.exact.moves import Move
 from neur2sp_jax.exact.root import Root
 from neur2sp_jax.exact.tree import Tree
@@ -22,7 +24,8 @@ from neur2sp_jax.tolerances import PROOF_GAP
 _SLICE_SECONDS = 0.5
 _HARD_MASTER_NODES = 400
 _FLIP_TRIES = 10
-_RECENT_SECONDS = 8.0
+_RECENT_SECONDS = 12.0
+_LIFT_SECONDS, _LIFT_AFTER = 10.0, 4.0
 
 
 class Method(abc.ABC):
@@ -33,6 +36,7 @@ class Method(abc.ABC):
     def __init__(self, engine: Engine) -> None:
         self.engine, self.finished = engine, False
         self.seconds = self._recent_gain = self._recent_seconds = 0.0
+        self._paid = time.perf_counter()
 
     @abc.abstractmethod
     def step(self, seconds: float) -> None:
@@ -41,15 +45,22 @@ class Method(abc.ABC):
     @property
     def pay(self) -> float:
         """Its recent gain for each second."""
-        return self._recent_gain / (self._recent_seconds + 0.5)
+        fading = np.exp((self._paid - time.perf_counter()) / _RECENT_SECONDS)
+        return float(fading * self._recent_gain / (self._recent_seconds + 1))
+
+    @property
+    def idle(self) -> bool:
+        """Whether it has nothing to do for now."""
+        return self.finished
 
     def account(self, seconds: float, cost_before: float) -> None:
         """Record a step. Any gain counts, and one that is a good part of the gap counts most."""
-        engine, fading = self.engine, np.exp(-seconds / _RECENT_SECONDS)
+        engine, now = self.engine, time.perf_counter()
         gain = float(np.isinf(cost_before) and engine.best is not None)
         if engine.cost < cost_before < np.inf:
             step = engine.relative(cost_before, engine.cost)
             gain = np.sqrt(step / (step + min(engine.gap, 0.01) + PROOF_GAP))
+        fading, self._paid = np.exp((self._paid - now) / _RECENT_SECONDS), now
         self.seconds += seconds
         self._recent_gain = fading * self._recent_gain + gain
         self._recent_seconds = fading * self._recent_seconds + seconds
@@ -64,6 +75,7 @@ class Proving(Method):
         super().__init__(engine)
         self.root = Root(engine, start)
         self.tree: Tree | None = None
+        self._lifting = True
         self._lazy_seconds: float | None = 4.0
 
     def step(self, seconds: float) -> None:
@@ -77,6 +89,11 @@ class Proving(Method):
         if self.tree is None:
             return
 
+        if self._lifting and self.seconds > _LIFT_AFTER and engine.best is not None:
+            self.root.bound()
+            limit = engine.deadline.within(min(_LIFT_SECONDS, engine.deadline.left / 10))
+            self._lifting = lift(engine, np.asarray(engine.relaxed_optimum), limit)
+            return
         hard = self.tree.nodes > _HARD_MASTER_NODES and self.tree.master_seconds > self.seconds / 4
         if hard and self._lazy_seconds and (model := lazy_master(engine)):
             done = search_lazily(engine, model, self._lazy_seconds)
@@ -107,10 +124,17 @@ class Flipping(Method):
     def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
         super().__init__(engine)
         self._flips = Flips(engine, rng)
+        self._exhausted: object = None
 
     def step(self, seconds: float) -> None:
         turn = Deadline.after(_SLICE_SECONDS)
-        self._flips.step(_FLIP_TRIES, lambda: turn.passed)
+        best = self.engine.best
+        if not self._flips.step(_FLIP_TRIES, lambda: turn.passed):
+            self._exhausted = best
+
+    @property
+    def idle(self) -> bool:
+        return self.engine.best is self._exhausted
 
 
 class Whole(Method):

@@ -5,6 +5,8 @@ are not binary stay in a trust region around the best point (Linderoth and Wrigh
 there are integers, cuts are made only part of the way out (Ben-Ameur and Neto, 2007).
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from neur2sp_jax.arrays import Array
@@ -31,6 +33,14 @@ class Root:
         reach = np.minimum(first.upper - first.lower, abs(start) + typical)
         self._reach, self._radius = np.where(first.binary, np.inf, reach), _FIRST_RADIUS
         self._step = _STEP if self._mixed else 1.0
+
+    def restart(self, point: Array) -> None:
+        """Move the centre to a point that was good for other scenarios, if it is better."""
+        first = self._engine.problem.first
+        point = np.clip(point, first.lower, first.upper)
+        rows = replace(first, integer=False).feasible(point[None])[0]
+        if rows and (value := self._engine.cut_at(point).cost) < self._value:
+            self.centre, self._value = point, value
 
     def bound(self) -> Result:
         """Solve the master without a trust region, which gives a proved bound."""

@@ -122,7 +122,7 @@ class Schedule:
         whole = self._whole
         if self._whole_due() and not (self._spare and (whole.seconds or not self._small)):
             methods.append(whole)
-        return [method for method in methods if not method.finished]
+        return [method for method in methods if not method.idle]
 
     def _whole_due(self) -> bool:
         waited = self._elapsed > (_HEAD_START / 4 if self._small else _HEAD_START)

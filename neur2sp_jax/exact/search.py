@@ -10,6 +10,7 @@ from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.flips import Flips
 from neur2sp_jax.exact.foresight import first_decision
+from neur2sp_jax.exact.memory import Memory
 from neur2sp_jax.exact.moves import MasterMove, SampleMove
 from neur2sp_jax.exact.root import Root
 from neur2sp_jax.exact.tree import Tree
@@ -31,6 +32,7 @@ class Findings:
     decisions: Array
     costs: Array
     solves: int
+    memory: Memory | None = None
 
 
 def quick_search(
@@ -59,7 +61,10 @@ def quick_search(
         keys = sorted(known, key=lambda key: (key != best, known[key]))
         decisions = np.frombuffer(b"".join(keys)).reshape(-1, problem.first.size)
         return Findings(
-            decisions, np.array([known[key] for key in keys]), engine.passes * len(scenarios)
+            decisions,
+            np.array([known[key] for key in keys]),
+            engine.passes * len(scenarios),
+            engine.memory(),
         )
 
 

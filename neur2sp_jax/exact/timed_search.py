@@ -10,6 +10,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
 from neur2sp_jax.exact.engine import Engine, Milestone
 from neur2sp_jax.exact.foresight import first_decision
+from neur2sp_jax.exact.memory import recall, remember
 from neur2sp_jax.exact.schedule import Goal, Schedule
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.progress import Show, activity
@@ -64,12 +65,19 @@ def search(
             schedule = Schedule(engine, x, np.random.default_rng(seed))
             stack.callback(schedule.close)
             schedule.proving.root.bound()
+            if (memory := recall(evaluator.folder, engine.problem)) and not goals[
+                -1
+            ].deadline.passed:
+                engine.recall(memory)
+                schedule.proving.root.restart(memory.points[0])
             for goal in goals:
                 status = _pursue(engine, schedule, goal, starts, show)
         except OutOfTime:
             status = "time_limit"
         except KeyboardInterrupt:
             status = "interrupted"
+    if evaluator.folder is not None and status != "interrupted" and (memory := engine.memory()):
+        remember(evaluator.folder, engine.problem, memory)
     found_by = engine.best and engine.found_by
     return Searched(
         "optimal" if engine.proved else status,

@@ -75,33 +75,32 @@ class Pricer:
 
     def tangents(self, x: Array, near: Array | None, deadline: Deadline) -> Tangents:
         """Every scenario's tangent at `x`, with duals from `near` if given."""
-        return Tangents.joined(self._ask(methodcaller("tangents", x, near, deadline)))
+        question = methodcaller("tangents", x, near, deadline)
+        return Tangents.joined(self._ask([question] * len(self._shares)))
 
     def estimate(self, x: Array, prices: Array) -> Planes:
-        """Every scenario's best plane at `x` from known prices, without any solve."""
-        return Planes.joined(self._ask(methodcaller("estimate", x, prices)))
+        """Every scenario's plane near `x` from `(S, rows)` known prices, without any solve."""
+        parts = np.array_split(prices, len(self._shares))
+        return Planes.joined(self._ask([methodcaller("estimate", x, part) for part in parts]))
 
     def close(self) -> None:
         """End the threads, without waiting for a solve that an interrupt left behind."""
         for thread in self._threads:
             thread.shutdown(wait=False, cancel_futures=True)
 
-    def _ask(self, question: Callable[[Block], Any]) -> list[Any]:
+    def _ask(self, questions: list[Any]) -> list[Any]:
         if self._client is not None:
-            executor = self._client.get_executor(pure=False)
             return list(
-                executor.map(_answer_remotely, self._shares, [question] * len(self._shares))
+                self._client.get_executor(pure=False).map(_answer_remotely, self._shares, questions)
             )
-        lanes = len(self._threads) + 1
+        lanes, jobs = len(self._threads) + 1, list(zip(self._shares, questions, strict=True))
         sent = {
-            index: self._threads[index % lanes - 1].submit(self._answer, share, question)
-            for index, share in enumerate(self._shares)
+            index: self._threads[index % lanes - 1].submit(self._answer, *job)
+            for index, job in enumerate(jobs)
             if index % lanes
         }
-        own = [self._answer(share, question) for share in self._shares[::lanes]]
-        return [
-            sent[i].result() if i % lanes else own[i // lanes] for i in range(len(self._shares))
-        ]
+        own = [self._answer(*job) for job in jobs[::lanes]]
+        return [sent[i].result() if i % lanes else own[i // lanes] for i in range(len(jobs))]
 
     def _answer(self, share: _Share, question: Callable[[Block], Any]) -> Any:
         if share.key not in self._blocks:

@@ -87,15 +87,9 @@ class Block:
         return Tangents(planes, prices, Planes.joined(barriers), self._outcomes(solved, exact))
 
     def estimate(self, x: Array, prices: Array) -> Planes:
-        """For each scenario, the highest at `x` of the planes that `(K, rows)` prices give."""
-        relaxation, count = self.relaxation, self._count
-        point = relaxation.at(x, np.ones(count, bool))
-        best = Planes(np.full(count, -np.inf), np.zeros((count, len(x))))
-        for row in prices[:, relaxation.rows]:
-            found = relaxation.planes(point, np.tile(row, (count, 1)))
-            higher = found.at(x) > best.at(x)
-            best.levels[higher], best.slopes[higher] = found.levels[higher], found.slopes[higher]
-        return best
+        """The planes near `x` that `(S, rows)` prices from elsewhere give."""
+        point = self.relaxation.at(x, np.ones(self._count, bool))
+        return self.relaxation.planes(point, prices[:, self.relaxation.rows])
 
     def _barriers(self, point: Point, x: Array, index: int, deadline: Deadline) -> Planes:
         """Price the least violation. Each connected set of prices of one sign gives its own cut."""

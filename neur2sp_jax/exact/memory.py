@@ -1,0 +1,81 @@
+"""Duals kept from one search for the next, on any scenario set.
+
+Whatever prices the rows are given, they make a valid cut for any scenario. So a stale or foreign
+file can waste a moment, but never change a bound's validity.
+"""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.storage import read_npz, write_npz
+
+FILE_NAME = "duals.npz"
+FORMAT_VERSION = 1
+KEPT_SCENARIOS, KEPT_POINTS = 16, 24
+_MAX_BYTES = 256 << 20
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """The `prices`, `(K, P, rows)`, of `P` `scenarios` at `K` `points`.
+
+    The first point is the relaxation's optimum.
+    """
+
+    points: Array
+    scenarios: Array
+    prices: Array
+
+    def nearest(self, scenarios: Array) -> Array:
+        """For each of `(S, d)` scenarios, the kept one that is most like it."""
+        spread = self.scenarios.std(axis=0)
+        scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+        kept, given = (
+            (v - self.scenarios.mean(axis=0)) * scale for v in (self.scenarios, scenarios)
+        )
+        return ((kept**2).sum(axis=1) - 2 * given @ kept.T).argmin(axis=1)
+
+
+def remember(folder: Path, problem: TwoStageProblem, memory: Memory) -> None:
+    """Store the duals in a work directory. They only save time, so a failure is a warning."""
+    header = {"fingerprint": problem.recourse.fingerprint}
+    try:
+        write_npz(folder / FILE_NAME, "duals", FORMAT_VERSION, header, vars(memory))
+    except InputError as error:
+        _log.warning("%s Later searches will start without this one's duals.", error)
+
+
+def recall(folder: Path | None, problem: TwoStageProblem) -> Memory | None:
+    """The stored duals, if there are any for this recourse problem."""
+    if folder is None or not (folder / FILE_NAME).is_file():
+        return None
+    try:
+        header, arrays = read_npz(folder / FILE_NAME, "duals", FORMAT_VERSION, _MAX_BYTES)
+        if header.get("fingerprint") != problem.recourse.fingerprint:
+            return None
+        memory = Memory(**{name: array.astype(float) for name, array in arrays.items()})
+        count, kept, rows = memory.prices.shape
+        shapes = memory.points.shape, memory.scenarios.shape, rows
+        expected = (
+            (count, problem.first.size),
+            (kept, len(problem.scenario_names)),
+            problem.second.rows,
+        )
+        if (
+            shapes != expected
+            or not count * kept
+            or not all(np.isfinite(a).all() for a in vars(memory).values())
+        ):
+            raise ValueError("its arrays do not fit the problem")
+    except (TypeError, ValueError) as error:
+        _log.warning("%s is not used, and will be replaced: %s", folder / FILE_NAME, error)
+        return None
+    return memory
