@@ -15,6 +15,7 @@ from neur2sp_jax.problem import ScenarioSet
 
 _WORK = 3.0
 _MAX_NOISE, _DIVE_NOISE = 0.5, 0.1
+_POOL_SHARE = 0.35
 _MAX_STEPPED = 500
 _SUSPECT_SHARE, _MAX_SUSPECTS = 0.1, 64
 _SAME = 1e-6  # Of a variable's size.
@@ -63,19 +64,25 @@ def _next_best(choice: Choice, count: int, rng: np.random.Generator, deadline: D
 def _dives_and_pool(
     choice: Choice, count: int, rng: np.random.Generator, deadline: Deadline
 ) -> Array:
-    """The pool's best members, and the ends of dives under slightly different costs."""
+    """The pool's best members and dives towards them, or short of those under other costs."""
     search, found = choice.search, [choice.x]
     model, first_cost = search.model.relaxed(), search.model.question.problem.first_cost
-    members = [x for x in search.pool if not np.array_equal(x, choice.x)]
-    for noise in np.linspace(0, _DIVE_NOISE, max(count // 2, count - len(members))):
+    for turn in range(1, count + 1):
         if deadline.passed:
             break
-        factors = np.exp(noise * rng.normal(size=len(first_cost)))
-        x = dive(model.with_first_cost(factors * first_cost), search.session).x
-        found += [] if x is None else [x]
-    dives = _distinct(np.vstack([choice.x, rated(model.question, np.array(found))]))
-    share = max((count + 1) // 2, count - len(members))
-    return _distinct(np.vstack([dives[:share], *members, dives[share:]]))[:count]
+        if turn < len(search.pool):
+            attempt = dive(model, search.session, search.pool[turn])
+        else:
+            factors = np.exp(_DIVE_NOISE * rng.normal(size=len(first_cost)))
+            attempt = dive(model.with_first_cost(factors * first_cost), search.session)
+        model = attempt.model.with_first_cost(first_cost)
+        found += [] if attempt.x is None else [attempt.x]
+    # The network flatters what was optimised against it, so the pool has places of its own.
+    sure = search.pool[: int(np.ceil(_POOL_SHARE * count))]
+    others = rated(model.question, np.vstack([*found, search.pool[:count]]))
+    points = np.vstack([choice.x, sure, others])
+    firsts = np.unique(points[:, model.first.integer], axis=0, return_index=True)[1]
+    return points[np.sort(firsts)[:count]]
 
 
 def _spread_of_optima(
@@ -114,13 +121,6 @@ def _model_for(choice: Choice, draws: ScenarioSet, neutral: bool = False) -> Sur
     if not neutral:
         predictor = replace(predictor, risk=question.predictor.risk)
     return SurrogateModel.of(replace(question, predictor=predictor), region.bounds, region.hull)
-
-
-def _distinct(points: Array) -> Array:
-    """Each point once, in order."""
-    size = abs(points).max(axis=0)
-    keys = np.round(points / np.where(size > 0, _SAME * size, 1)) + 0.0
-    return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
 
 
 def _spread(points: Array, costs: Array, count: int) -> list[int]:

@@ -32,7 +32,7 @@ class Decision:
         model, region, session: What was solved, where, and the solver that still holds it.
         displaced: Whether a narrower region held no feasible decision.
         dived: Whether the model is one to dive in, as branching on it is slow.
-        pool: The members that are allowed here, the best rated first.
+        pool: After a dive, the members that are allowed here, the best rated first.
     """
 
     x: Array | None
@@ -62,29 +62,40 @@ def decide(
     predictor = Predictor(network, *network.contexts(scenarios), risk)
     cuts = surrogate.feasibility if surrogate.feasibility and surrogate.feasibility.count else None
     question = Question(problem, scenarios, predictor, pieces, cuts, plain)
+    pool = np.zeros((0, problem.first.size)) if surrogate.pool is None else surrogate.pool
     large = is_large(problem.first, surrogate) and not plain
-    bounded = surrogate.pool is not None and network.kind == "icnn" and not plain
     limited = replace(options, work_limit=options.work_limit or BRANCH_WORK)
-    session = Session(limited)
-    choices = regions(problem.first, surrogate, domain)
+    branching = limited if len(pool) and network.kind == "icnn" and not plain else options
+    session, choices = Session(limited), regions(problem.first, surrogate, domain)
     fitted_cost = surrogate.first_cost if surrogate.repriced(problem) else None
+    members = rated(question, pool if large else pool[:0])
     for region in choices:
         displaced = region is not choices[0]
         if region is not choices[-1] and fitted_cost is not None:
             region = repriced(question, region, fitted_cost, options)
-        model = _focused(question, region, surrogate.pool, session)
-        attempt, dived = _search(model, session, limited if bounded else options, large, deadline)
-        if attempt.x is not None or attempt.result.status != Status.INFEASIBLE:
+        model = _focused(question, region, pool, session)
+        attempt = _dived(model, session, members) if large else None
+        if attempt is None or (attempt.x is None and not len(members)):
+            attempt = _branched(model, branching, deadline)
+        if attempt.x is not None or len(members) or attempt.result.status != Status.INFEASIBLE:
             break
-    x, found_by, pool = attempt.x, "surrogate", np.zeros((0, problem.first.size))
-    if surrogate.pool is not None and (dived or attempt.result.status != Status.OPTIMAL):
-        pool = rated(question, surrogate.pool)
-        if len(pool) and (x is None or question.predicted(pool[0]) <= question.predicted(x)):
-            x, found_by = pool[0], "pool"
-    x = None if x is None else problem.first.snapped(x)
+    found, slow = [(attempt.x, "surrogate")], attempt.result.status == Status.LIMIT
+    if slow and not large:
+        members = rated(question, pool)
+        found += [(_dived(model, session, members).x, "surrogate")] if model.convex else []
+    x, found_by = _best(question, [(member, "pool") for member in members[:1]] + found)
+    dived = large or (slow and model.convex and not deadline.passed)
     return Decision(
-        x, found_by, attempt.result, attempt.model, region, session, displaced, dived, pool
+        x, found_by, attempt.result, attempt.model, region, session, displaced, dived, members
     )
+
+
+def _best(question: Question, found: list[tuple[Array | None, str]]) -> tuple[Array | None, str]:
+    """The best rated of some decisions, with its origin. A lone one needs no rating."""
+    known = [(question.problem.first.snapped(x), origin) for x, origin in found if x is not None]
+    if len(known) > 1:
+        return min(known, key=lambda pair: float(question.predicted(pair[0])))
+    return known[0] if known else (None, "surrogate")
 
 
 def rated(question: Question, decisions: Array) -> Array:
@@ -100,13 +111,11 @@ def rated(question: Question, decisions: Array) -> Array:
     return np.vstack([best[np.argsort(question.predicted(best), kind="stable")], ranked[_RATED:]])
 
 
-def _focused(
-    question: Question, region: Region, pool: Array | None, session: Session
-) -> SurrogateModel:
+def _focused(question: Question, region: Region, pool: Array, session: Session) -> SurrogateModel:
     """The model. A pooled tail measure gets the weights that hold near the relaxation's optimum."""
     if not question.needs_tangents:
         return SurrogateModel.of(question, region.bounds, region.hull)
-    centre = np.zeros(len(region.lower)) if pool is None or not len(pool) else pool.mean(axis=0)
+    centre = pool.mean(axis=0) if len(pool) else np.zeros(len(region.lower))
     near = [np.clip(centre, *region.bounds)]
     rough = replace(question, predictor=question.predictor.thinned(near[0], _FOCUS_CONTEXTS))
     for _ in range(_FOCUS_ROUNDS):
@@ -120,21 +129,15 @@ def _focused(
     return SurrogateModel.of(question, region.bounds, region.hull, np.array(near[-_FOCUS_STEPS:]))
 
 
-def _search(
-    model: SurrogateModel, session: Session, options: SolverOptions, large: bool, deadline: Deadline
-) -> tuple[Attempt, bool]:
-    """Branch, or dive if the first stage is `large`. Each stands in if the other fails."""
-    if large:
-        attempt = dive(model.relaxed(), session)
-        if attempt.x is not None:
-            return attempt, True
-    attempt = _branched(model, options, deadline)
-    if attempt.result.status == Status.LIMIT and model.convex and not large:
-        other, predicted = dive(model.relaxed(), session), model.question.predicted
-        if other.x is not None and (attempt.x is None or predicted(other.x) < predicted(attempt.x)):
-            attempt = replace(attempt, x=other.x)
-        return attempt, not deadline.passed
-    return attempt, large
+def _dived(model: SurrogateModel, session: Session, members: Array) -> Attempt:
+    """The better of a free dive and one towards the best of the pool's `members`."""
+    question, rough = model.question, model.question
+    if question.needs_tangents and len(members):
+        rough = replace(question, predictor=question.predictor.thinned(members[0], _FOCUS_CONTEXTS))
+    attempts = [dive(replace(model.relaxed(), question=rough), session)]
+    attempts += [dive(attempts[0].model, session, guide) for guide in members[:1]]
+    best = min(attempts, key=lambda a: np.inf if a.x is None else float(rough.predicted(a.x)))
+    return replace(best, model=replace(attempts[-1].model, question=question))
 
 
 def _branched(model: SurrogateModel, options: SolverOptions, deadline: Deadline) -> Attempt:

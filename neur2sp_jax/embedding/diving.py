@@ -1,4 +1,4 @@
-"""Whole decisions from a convex surrogate without branching: relax, fix some, and solve again."""
+"""Whole decisions from a convex surrogate without branching: relax, round some, and solve again."""
 
 from dataclasses import replace
 
@@ -9,35 +9,54 @@ from neur2sp_jax.embedding.optimising import Attempt, SurrogateModel
 from neur2sp_jax.solvers import Session
 
 _WHOLE = 1e-6  # In steps of an integer variable, as in the solvers.
-_SHARE = 0.3  # Of the fractional variables are rounded at a time, so a dive takes about ten LPs.
-_MAX_STEPS = 60
+_SHARE = 0.25  # Of the fractional variables are rounded at a time, so a dive takes about 12 LPs.
+_PROBES, _MAX_STEPS = 8, 60
 
 
-def dive(relaxed: SurrogateModel, session: Session) -> Attempt:
-    """Round the relaxation's optimum, the surest variables first. May end without a decision.
+def dive(relaxed: SurrogateModel, session: Session, guide: Array | None = None) -> Attempt:
+    """Round the relaxation's optimum step by step. May end without a decision.
 
-    A step that leaves no solution is taken again with its first variable alone, and then with
-    that variable rounded the other way. The attempt's model keeps the bounds that it came with.
+    With a `guide`, a good decision, each step rounds several variables towards it. Without one it
+    tries rounding up and down, and keeps the better: at first the most fractional variable alone,
+    then several. Rounding to the nearest is far worse: it shuts every little-used resource, and
+    the last ones turn out to be needed. The attempt's model keeps the bounds that it came with.
     """
     first, attempt = relaxed.first, relaxed.settle(session, tangents=1)
-    for _ in range(_MAX_STEPS):
+    for step in range(_MAX_STEPS):
         if attempt.x is None:
             break
-        x = attempt.x
+        x, model = attempt.x, attempt.model
         distance = np.where(first.integer, abs(x - np.round(x)), 0)
-        fractional = np.flatnonzero(distance > _WHOLE)
+        fractional, one = np.flatnonzero(distance > _WHOLE), distance.argmax(keepdims=True)
         if not len(fractional):
-            return Attempt(attempt.model.within(*relaxed.bounds), first.snapped(x), attempt.result)
-        surest = fractional[np.argsort(distance[fractional], kind="stable")]
-        several, one = surest[: int(np.ceil(_SHARE * len(surest)))], surest[:1]
-        other = np.floor(x) + np.ceil(x) - np.round(x)
-        steps = [(several, np.round(x)), (one, np.round(x)), (one, other)]
-        model = attempt.model
-        for columns, values in steps[len(several) == 1 :]:
-            attempt = _pushed(model, columns, values, x).settle(session, tangents=1)
-            if attempt.x is not None:
-                break
+            return Attempt(model.within(*relaxed.bounds), first.snapped(x), attempt.result)
+        sides = [np.floor(x), np.ceil(x)]
+        targets = sides if guide is None else [np.where(guide > x, sides[1], sides[0])]
+        probing = guide is None and step < _PROBES
+        if not probing:
+            steps = [(_nearest(fractional, abs(values - x)), values) for values in targets]
+            attempt = _best_step(model, session, steps, x)
+        if probing or attempt.x is None:
+            model = attempt.model.within(*model.bounds)
+            attempt = _best_step(model, session, [(one, values) for values in sides], x)
     return replace(attempt, model=attempt.model.within(*relaxed.bounds), x=None)
+
+
+def _nearest(columns: Array, distance: Array) -> Array:
+    count = int(np.ceil(_SHARE * len(columns)))
+    return columns[np.argsort(distance[columns], kind="stable")[:count]]
+
+
+def _best_step(
+    model: SurrogateModel, session: Session, steps: list[tuple[Array, Array]], x: Array
+) -> Attempt:
+    """The best outcome of these roundings. Rows that any of them gained are kept."""
+    attempts = []
+    for columns, values in steps:
+        attempts.append(_pushed(model, columns, values, x).settle(session, tangents=1))
+        model = attempts[-1].model.within(*model.bounds)
+    best = min(attempts, key=lambda a: np.inf if a.x is None else a.result.objective)
+    return replace(best, model=model.within(*best.model.bounds))
 
 
 def _pushed(model: SurrogateModel, columns: Array, values: Array, x: Array) -> SurrogateModel:
