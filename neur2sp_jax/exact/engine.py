@@ -24,7 +24,7 @@ from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.pricer import Pricer
 from neur2sp_jax.recourse.tangents import Tangents
 from neur2sp_jax.solvers import Status
-from neur2sp_jax.tolerances import PROOF_GAP, relative_gap
+from neur2sp_jax.tolerances import FEASIBILITY, PROOF_GAP, relative_gap
 
 _NUDGE = 1e-4
 """At a corner the duals are degenerate. Those from just inside the box are the strongest of the
@@ -116,7 +116,8 @@ class Engine:
 
     def cut_at(self, x: Array, near: Array | None = None) -> Pass:
         """Solve every scenario's relaxation at `x`, which may be fractional, and pool the cuts."""
-        started = time.perf_counter()
+        started, whole = time.perf_counter(), np.round(x)
+        x = np.where(self.problem.first.integer & (abs(x - whole) < FEASIBILITY), whole, x)
         tangents = self.pricer.tangents(x, near, self.deadline)
         self._require_answers(x, tangents)
         self.solvers |= tangents.outcomes.solvers
@@ -126,7 +127,7 @@ class Engine:
             x, tangents.planes, tightened(tangents.barriers, self.problem.first, x)
         )
         values, cost = tangents.planes.at(x), np.inf
-        if np.isfinite(values).all():
+        if not (tangents.outcomes.status == Status.INFEASIBLE).any():
             later = self.evaluator.risk.value(values, self.scenarios.probabilities)
             cost = float(self.problem.first_cost @ x + later)
             self._visits.append((cost, x, tangents.prices[self._kept]))
@@ -249,9 +250,11 @@ class Engine:
         self.history.append(now)
 
     def _require_answers(self, x: Array, tangents: Tangents) -> None:
-        """A relaxation may be infeasible. Any other failure is the user's to hear of."""
+        """An unbounded relaxation is an error. A failed one only weakens its cut, for a true
+        cost then goes to the oracle, which reports what it cannot solve.
+        """
         outcomes = tangents.outcomes
-        odd = np.flatnonzero(~np.isin(outcomes.status, (Status.OPTIMAL, Status.INFEASIBLE)))
+        odd = np.flatnonzero(outcomes.status == Status.UNBOUNDED)
         if len(odd):
             batch = self.evaluator.batch(x[None], self.scenarios.values[odd])
             require_values(self.problem, batch, outcomes.take(odd), self.evaluator.folder, odd)

@@ -19,7 +19,7 @@ MOVE_ENTRIES = 400_000
 """The most entries of an extensive form that a move builds."""
 
 _MASTER_ROWS = 600
-_GROW, _SHRINK = 1.25, 0.7
+_FIRST_GROWTH, _GROW, _SHRINK = 1.6, 1.2, 0.7
 _REPEATS = 8
 
 
@@ -53,7 +53,7 @@ class Move(abc.ABC):
     def __init__(self, engine: Engine, rng: np.random.Generator, size: float, most: int) -> None:
         self._engine, self._rng, self._first = engine, rng, engine.problem.first
         self._neighbourhoods = Neighbourhoods(engine, rng)
-        self.size, self._most = min(size, most), most
+        self.size, self._most, self._growth = min(size, most), most, _FIRST_GROWTH
 
     @abc.abstractmethod
     def propose(self) -> Proposal | None:
@@ -76,7 +76,8 @@ class Move(abc.ABC):
         self._engine.suggest(solution[: self._first.size], "search")
 
     def _adapt(self, proposal: Proposal, result: Result, improved: bool) -> None:
-        factor = _SHRINK if result.status == Status.LIMIT else 1.0 if improved else _GROW
+        factor = _SHRINK if result.status == Status.LIMIT else 1.0 if improved else self._growth
+        self._growth = _GROW if result.status == Status.LIMIT else self._growth
         self.size = float(np.clip(self.size * factor, 1, self._most))
 
     def _centre(self) -> Array:

@@ -39,7 +39,7 @@ class Root:
         first = self._engine.problem.first
         point = np.clip(point, first.lower, first.upper)
         rows = replace(first, integer=False).feasible(point[None])[0]
-        if rows and (value := self._engine.cut_at(point).cost) < self._value:
+        if rows and -np.inf < (value := self._engine.cut_at(point).cost) < self._value:
             self.centre, self._value = point, value
 
     def bound(self) -> Result:
@@ -84,7 +84,7 @@ class Root:
         whole = not self._mixed and engine.problem.recourse.continuous
         done = engine.price(first.snapped(point)) if whole else engine.cut_at(point)
         promised, gained = step * (self._value - target.objective), self._value - done.cost
-        moved = done.cost < self._value and not gained < 1e-4 * promised < np.inf
+        moved = -np.inf < done.cost < self._value and not gained < 1e-4 * promised < np.inf
         if moved:
             self._radius *= 2 if gained >= promised / 2 else 1
             self.centre, self._value = point, done.cost

@@ -54,7 +54,7 @@ class Settler:
                 return np.inf, None
             outcomes, done = _replaced(outcomes, chosen, part), done + len(chosen)
             bounds[chosen] = np.maximum(bounds[chosen], part.bounds)
-            self._highest = np.maximum(self._highest, bounds - floors)
+            self._highest = np.maximum(self._highest, _lift(bounds, floors))
             if done == len(order):
                 break
             hopeless = (
@@ -71,7 +71,7 @@ class Settler:
         if proving and self.exhaustive and found.bound < cutoff:
             found = self.sharpened(found, None, deadline)
         if found.cost < cutoff:
-            self._of_best = found.outcomes.values - floors
+            self._of_best = _lift(found.outcomes.values, floors)
         return found.bound, found
 
     def sharpened(
@@ -96,7 +96,7 @@ class Settler:
     def _likely(self, x: Array, bounds: Array, floors: Array, order: Array, done: int) -> float:
         """A hopeful guess at the cost, if the other scenarios' lifts change as these did."""
         seen, rest = order[:done], order[done:]
-        change = (bounds - floors - self._of_best)[seen]
+        change = (_lift(bounds, floors) - self._of_best)[seen]
         hopeful = change.mean() - _STANDARD_ERRORS * change.std(ddof=1) / np.sqrt(done)
         guess = bounds.copy()
         guess[rest] += np.maximum(self._of_best[rest] + hopeful, 0)
@@ -106,7 +106,10 @@ class Settler:
         return self._evaluator.risk.weights(costs, self._scenarios.probabilities)
 
     def _total(self, x: Array, costs: Array) -> float:
-        return float(self._evaluator.problem.first_cost @ x + self._weights(costs) @ costs)
+        return float(
+            self._evaluator.problem.first_cost @ x
+            + self._evaluator.risk.value(costs, self._scenarios.probabilities)
+        )
 
     def _solve(
         self, x: Array, chosen: Array, work_limit: float | None, deadline: Deadline
@@ -148,6 +151,10 @@ def with_plans(found: Evaluation, scenarios: ScenarioSet, plans: Array) -> Evalu
     slack = plans[:, plans.shape[1] - recourse.slack_columns :].sum(axis=1)
     known = replace(old, values=values, slack=slack, solutions=plans)
     return replace(found, outcomes=_replaced(old, better, known.take(better)))
+
+
+def _lift(costs: Array, floors: Array) -> Array:
+    return np.subtract(costs, floors, out=np.zeros(len(costs)), where=np.isfinite(floors))
 
 
 def _replaced(old: Outcomes, places: Array, new: Outcomes) -> Outcomes:

@@ -79,6 +79,12 @@ class Block:
             exact[done], todo = place is x, todo & ~done
             if not todo.any():
                 break
+        if (failed := solved.status == Status.FAILED).any():  # Older prices still give a bound.
+            found = relaxation.planes(point, solved.prices)
+            planes.levels[failed], planes.slopes[failed] = (
+                found.levels[failed],
+                found.slopes[failed],
+            )
         barriers = [planes.take(np.zeros(0, int))]
         for index in np.flatnonzero(solved.status == Status.INFEASIBLE)[:_BARRIER_SCENARIOS]:
             barriers.append(self._barriers(point, x, int(index), deadline))
