@@ -17,8 +17,9 @@ from neur2sp_jax.exact.extensive import require_first_stage
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, solve_model
 
-_NOTABLE_GAIN = 0.005
-"""The share of the predicted cost that leaving a region must promise before a note says so."""
+_NOTABLE_GAIN, _NOTABLE_POOLED_GAIN = 0.005, 0.015
+"""The share of the predicted cost that leaving a region must promise before a note says so. Among
+the many variables that a pool's box fixes, the network's errors alone promise half a percent."""
 
 _UNCHECKED = (
     "Some decisions have no recourse in some scenarios, and this one is unchecked: it meets the "
@@ -149,7 +150,7 @@ def _held_back(surrogate: Surrogate, search: Decision, x: Array) -> tuple[str, .
     if not suspect:
         return ()
     gain, column = gain_beyond(model, region, x, search.session)
-    if gain < _NOTABLE_GAIN:
+    if gain < (_NOTABLE_POOLED_GAIN if region.pooled else _NOTABLE_GAIN):
         return ()
     return (
         "The surrogate's domain, the range of decisions that were good in training, limits its "
