@@ -49,18 +49,15 @@ def analyse(recourse: Recourse) -> Structure:
 
 def round_sides(data: Realised, structure: Structure) -> Realised:
     """Round the sides of integer-valued rows inwards, so that more subproblems are equal."""
-    low, high = _inwards(data.row_lower, data.row_upper, structure.whole)
+    low, high, whole = data.row_lower, data.row_upper, structure.whole
+    low = np.where(whole, np.ceil(low - _forgiven(low)), low)
+    high = np.where(whole, np.floor(high + _forgiven(high)), high)
     return replace(data, row_lower=low + 0.0, row_upper=high + 0.0)
 
 
-def _inwards(lower: Array, upper: Array, whole: Array) -> tuple[Array, Array]:
-    """Round the `whole` intervals. An end that only just misses an integer still includes it."""
-    ends = np.array([-lower, upper])
-    if np.count_nonzero(whole & (np.floor(ends) != ends)):
-        forgiven = np.minimum(allowance(abs(ends)), _MOST_ROUNDED)
-        ends = np.where(whole, np.floor(ends + forgiven), ends)
-        return -ends[0], ends[1]
-    return lower, upper
+def _forgiven(values: Array) -> Array:
+    """How far past a value an integer may lie, and still count as within it."""
+    return np.minimum(allowance(abs(values)), _MOST_ROUNDED)
 
 
 def reduce(model: LinearModel, structure: Structure) -> tuple[LinearModel, Array] | None:
@@ -76,7 +73,7 @@ def reduce(model: LinearModel, structure: Structure) -> tuple[LinearModel, Array
         upper = np.maximum(lower, upper)
     kept = ~((lower == 0) & (upper == 0)) & ~_forced_to_zero(model, structure, lower)
     matrix, entries, rows, emptied = _submatrix(structure, kept.tobytes())
-    if (np.maximum(model.row_lower[emptied], -model.row_upper[emptied]) > NOISE).any():
+    if emptied.size and np.maximum(model.row_lower, -model.row_upper)[emptied].max() > NOISE:
         return None
     if model.matrix is not structure.matrix:
         values = model.matrix.data[entries]
@@ -102,14 +99,22 @@ def _submatrix(structure: Structure, columns: bytes) -> tuple[Sparse, Array, Arr
 
 
 def _tightened_bounds(model: LinearModel, structure: Structure) -> tuple[Array, Array]:
-    lower, upper = model.lower.copy(), model.upper.copy()
-    if (rows := np.flatnonzero(structure.single)).size:
+    slack = NOISE * model.integer
+    lower, upper = model.lower - slack, model.upper + slack
+    if (rows := structure.single.nonzero()[0]).size:
         entries = model.matrix.indptr[rows]
         columns, factor = model.matrix.indices[entries], model.matrix.data[entries]
-        low, high = model.row_lower[rows] / factor, model.row_upper[rows] / factor
-        np.maximum.at(lower, columns, np.where(factor > 0, low, high))
-        np.minimum.at(upper, columns, np.where(factor > 0, high, low))
-    return _inwards(lower, upper, model.integer)
+        sides = np.array([model.row_lower[rows], model.row_upper[rows]])
+        low, high = ends = np.where(factor > 0, sides, sides[::-1]) / factor
+        if (whole := model.integer[columns] & ~structure.whole[rows]).any():
+            # What the row forgives, and no more: a large factor must not round a small need away.
+            slack = np.minimum(_forgiven(ends), _forgiven(ends * factor) / abs(factor))
+            low, high = low - whole * slack[0], high + whole * slack[1]
+        np.maximum.at(lower, columns, low)
+        np.minimum.at(upper, columns, high)
+    np.ceil(lower, out=lower, where=model.integer)
+    np.floor(upper, out=upper, where=model.integer)
+    return lower + 0.0, upper
 
 
 def _forced_to_zero(model: LinearModel, structure: Structure, lower: Array) -> Array:

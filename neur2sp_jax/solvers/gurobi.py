@@ -96,6 +96,7 @@ class GurobiBackend:
         self._constraints: list[Any] = []
         self._origin, self._second = np.zeros(0, int), np.zeros(0, bool)
         self._rows = 0
+        self._copies: list[list[Any]] = []  # Each row's constraints, listed when first needed.
         self.append_rows(model.matrix, model.row_lower, model.row_upper)
 
     def append_rows(self, matrix: Sparse, lower: Array, upper: Array) -> None:
@@ -108,7 +109,7 @@ class GurobiBackend:
         self._second = np.append(self._second, second)
 
     def drop_rows(self, kept: Array) -> None:
-        stays = kept[self._origin]
+        stays, self._copies = kept[self._origin], []
         self._model.remove([self._constraints[place] for place in np.flatnonzero(~stays)])
         self._constraints = [self._constraints[place] for place in np.flatnonzero(stays)]
         self._origin = (np.cumsum(kept) - 1)[self._origin[stays]]
@@ -132,13 +133,14 @@ class GurobiBackend:
         self._model.setAttr("RHS", chosen, side.tolist())
 
     def set_entries(self, rows: Array, columns: Array, values: Array) -> None:
-        copies: list[list[Any]] = [[] for _ in range(self._rows)]
-        for row, constraint in zip(self._origin.tolist(), self._constraints, strict=True):
-            copies[row].append(constraint)
+        if len(self._copies) != self._rows:
+            self._copies = [[] for _ in range(self._rows)]
+            for row, constraint in zip(self._origin.tolist(), self._constraints, strict=True):
+                self._copies[row].append(constraint)
         for row, column, value in zip(
             rows.tolist(), columns.tolist(), values.tolist(), strict=True
         ):
-            for constraint in copies[row]:
+            for constraint in self._copies[row]:
                 self._model.chgCoeff(constraint, self._columns[column], value)
 
     def solve(self, request: Request) -> Result:

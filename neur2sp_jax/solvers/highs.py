@@ -8,7 +8,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.solvers.interrupts import run_aside
 from neur2sp_jax.solvers.model import (
@@ -35,6 +35,7 @@ _ROOT_PATIENCE = 10  # A root without a solution may take so many times its shar
 _BRIEF_ENTRIES, _BRIEF_NODES = 2000, 100  # A MIP within both ends well within a second,
 _BRIEF_PIVOT_ENTRIES = 1e8  # as do an LP's pivots, counted as one pass over the matrix each.
 _NO_LIMIT = 2**31 - 1
+_HUGE = 5e14  # Half of HiGHS's own limit, since it scales by powers of two.
 
 _ERROR, _ENDING = highspy.HighsStatus.kError, highspy.HighsModelStatus
 _FEASIBLE = int(highspy.kSolutionStatusFeasible)
@@ -75,15 +76,15 @@ class HighsBackend:
                 "random_seed": int(options.seed) % 2**30,
                 "mip_rel_gap": float(options.gap),
                 "mip_abs_gap": 1e-9,
-                "small_matrix_value": 1e-12,  # The least it takes. It drops smaller coefficients.
                 # This heuristic spends about 10 ms on any MIP, however small.
                 "mip_heuristic_run_feasibility_jump": False,
             }
         )
+        if not self._mip:  # Smaller coefficients are dropped. A search also compares by this value.
+            self._set({"small_matrix_value": 1e-12})
         self._light = options.light
         matrix = model.matrix
-        if abs(matrix.data).max(initial=0) >= 1e15:
-            raise InputError("HiGHS refused the model. Rescale any coefficient of 1e15 or more.")
+        _require_coefficients(model)
         self._note(
             self._highs.passModel(
                 *(len(model.cost), matrix.shape[0], matrix.nnz),
@@ -222,6 +223,21 @@ class HighsBackend:
             return Result(Status.LIMIT, self.name, bound=bound)
         x, value = np.array(self._highs.getSolution().col_value), info.objective_function_value
         return Result(status, self.name, x, value, bound)
+
+
+def _require_coefficients(model: LinearModel) -> None:
+    """HiGHS refuses a huge coefficient, and crashes if its own scaling of a MIP makes one."""
+    sizes = abs(model.matrix.data)
+    largest = sizes.max(initial=0)
+    if model.integer.any() and largest >= _HUGE * sizes[sizes > 0].min(initial=1):
+        rows, flows = entry_rows(model.matrix), np.zeros(len(model.row_lower))
+        np.maximum.at(flows, rows, sizes * ~model.integer[model.matrix.indices])
+        largest = max(largest, (sizes / np.where(flows > 0, flows, 1)[rows]).max())
+    if largest >= _HUGE:
+        raise InputError(
+            f"HiGHS cannot take a coefficient that is {largest:.0e} times the others in its row. "
+            "Lower it: a big-M need be no larger than the quantity that it switches."
+        )
 
 
 class _Observer:

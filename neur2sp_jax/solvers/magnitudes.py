@@ -59,7 +59,7 @@ def column_sizes(model: LinearModel) -> Array:
 
 
 def row_sizes(matrix: Sparse, sides: Array, sizes: Array, integer: Array) -> tuple[Array, Array]:
-    """The size at which each row must be resolved, and that of its largest integer coefficient.
+    """The size at which each row must be resolved, and how far its integers' steps exceed that.
 
     `sides` and `sizes` are those of the rows' sides and of the variables.
     """
@@ -72,7 +72,9 @@ def row_sizes(matrix: Sparse, sides: Array, sizes: Array, integer: Array) -> tup
     finest = np.where(sides > -np.inf, np.minimum(finest, sides), finest)
     counted = np.where(steps < LOW, steps, np.maximum(finest, LOW))
     mixed = np.maximum(flows, np.maximum(np.minimum(sides, LOW), steps - _NEGLIGIBLE))
-    return np.where(flows > -np.inf, mixed, np.where(steps > -np.inf, counted, LOW)), steps
+    resolved = np.where(flows > -np.inf, mixed, np.where(steps > -np.inf, counted, LOW))
+    # Without a continuous term, a step can only hide a side, which the check of an answer sees.
+    return resolved, np.where(flows > -np.inf, steps - mixed, np.minimum(steps - finest, LARGE))
 
 
 def _entries(matrix: Sparse) -> tuple[Array, Array, Array]:

@@ -26,7 +26,6 @@ from neur2sp_jax.tolerances import INFINITE
 
 # These are base-2 logarithms, like the sizes in `magnitudes`.
 _LARGE_ENTRY = 14  # A larger coefficient can hide a variable that is small.
-_LEVERAGE = 14  # A default integrality tolerance, times such a coefficient, is a sixth of its row.
 _SMALL_COST, _LARGE_COST = -10, 24  # Reduced costs are resolved to 1e-6, in 16 digits.
 _COST_RANGE = 44  # A cost so far below the largest is rounding noise.
 
@@ -37,14 +36,14 @@ class Scaling:
 
     Attributes:
         sizes: The estimated size of each variable, unscaled, as a base-2 logarithm.
-        delicate: Whether an integer's coefficient dwarfs the rest of its row, as a big-M does.
+        leverage: How far an integer's coefficient can exceed the rest of its row, likewise.
         neutral: Whether every unit is one.
     """
 
     columns: Array
     rows: Array
     sizes: Array
-    delicate: bool = False
+    leverage: float = 0.0
     neutral: bool = False
 
     def same_units(self, other: "Scaling") -> bool:
@@ -87,12 +86,11 @@ def unscaled(height: int, width: int) -> Scaling:
 def estimate_scaling(model: LinearModel) -> Scaling:
     """The units that the model's own numbers suggest."""
     sizes, sides = column_sizes(model), _sides(model.row_lower, model.row_upper)
-    of_rows, steps = row_sizes(model.matrix, sides, sizes, model.integer)
-    needs = np.where(sides > -np.inf, np.minimum(of_rows, sides), of_rows)
-    delicate = bool((steps - needs > _LEVERAGE).any())
+    of_rows, leverages = row_sizes(model.matrix, sides, sizes, model.integer)
+    leverage = float(leverages.max(initial=0))
     if _ordinary(sizes).all() and _ordinary(of_rows).all():
-        return replace(unscaled(*model.matrix.shape), sizes=sizes, delicate=delicate)
-    return Scaling(_units(sizes), _units(of_rows), sizes, delicate)
+        return replace(unscaled(*model.matrix.shape), sizes=sizes, leverage=leverage)
+    return Scaling(_units(sizes), _units(of_rows), sizes, leverage)
 
 
 def plain_matrix(matrix: Sparse) -> bool:

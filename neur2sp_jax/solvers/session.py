@@ -1,5 +1,7 @@
 """Solve a sequence of models in suitable units, and check every answer."""
 
+import functools
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +10,7 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.clock import NEVER, Deadline
+from neur2sp_jax.solvers.big_m import shrunk
 from neur2sp_jax.solvers.checking import checked, require_finite_needs
 from neur2sp_jax.solvers.licence import NoLicence, solver_for
 from neur2sp_jax.solvers.loaded import Loaded
@@ -31,6 +34,10 @@ from neur2sp_jax.solvers.scaling import (
 )
 
 _DRIFT = 7  # An LP keeps its units, and so its basis, until they are off by this power of two.
+_DELICATE, _UNSAFE = 14, 24  # The leverages that need strict tolerances, and that defeat them.
+_ANY_GAP = 1e6  # Ends a search at about its first solution.
+
+_log = logging.getLogger(__name__)
 
 
 class Session:
@@ -89,19 +96,39 @@ class Session:
             watch: Is told each new incumbent, and now and then the bound without one.
         """
         request = Request(deadline, duals, record, start, cutoff, lazy, watch)
-        loaded = self._load(model)
+        scaling = self._measure(model, lazy is not None) if model.integer.any() else None
+        if scaling and scaling.leverage > _DELICATE and not lazy:
+            model, scaling, request = self._without_big_ms(model, request)
+        loaded = self._load(model, scaling)
         result = self._solve(loaded, request)
         if result.status == Status.UNBOUNDED:  # Presolve cannot tell unbounded from infeasible.
             costless = replace(model, cost=np.zeros_like(model.cost))
-            probe = self._solve(self._load(costless), Request(deadline))
+            probe = self._solve(self._load(costless, scaling), Request(deadline))
             if probe.x is None:
                 infeasible = probe.status in (Status.INFEASIBLE, Status.UNBOUNDED)
                 result = Result(Status.INFEASIBLE if infeasible else probe.status, result.solver)
         return _cut_off(result, cutoff) if cutoff is not None and loaded.mip else result
 
+    def _without_big_ms(
+        self, model: LinearModel, request: Request
+    ) -> tuple[LinearModel, Scaling, Request]:
+        """Shrink them to what the rows allow, and then to what a first solution's cost does."""
+        model = shrunk(model)
+        scaling = self._measure(model)
+        if scaling.leverage > _UNSAFE:
+            hasty = Session(replace(self.options, gap=_ANY_GAP))
+            plain = Request(request.deadline, start=request.start)
+            first = hasty._solve(hasty._load(model, scaling), plain)
+            if first.x is not None:
+                model, request = shrunk(model, first.objective), replace(request, start=first.x)
+                scaling = self._measure(model)
+        if scaling.leverage > _UNSAFE:
+            _warn_of_big_m()
+        return model, scaling, request
+
     def _solve(self, loaded: Loaded, request: Request) -> Result:
         model = loaded.model
-        if loaded.scaling.delicate:
+        if loaded.scaling.leverage > _DELICATE:
             request = replace(request, strict=True)
         if request.watch:
             request = replace(request, watch=_checking(loaded, request.watch))
@@ -125,17 +152,19 @@ class Session:
             self._loaded = loaded
         return result
 
-    def _load(self, model: LinearModel) -> Loaded:
+    def _load(self, model: LinearModel, scaling: Scaling | None) -> Loaded:
+        """A MIP comes with its `scaling`. An LP keeps the loaded one while that suits it."""
         solver = solver_for(model, self.options)
         loaded, self._loaded = self._loaded, None  # An interrupted update leaves nothing stale.
         if not (loaded and loaded.solver == solver and loaded.admits(model)):
-            return self._build(model, solver, self._measure(model))
-        scaling = None
-        if loaded.mip:
-            scaling = self._measure(model)
-            if not scaling.same_units(loaded.scaling):
-                return self._build(model, solver, scaling)
-        elif self._outgrown(loaded.model, model) and (better := self._new_units(loaded, model)):
+            return self._build(model, solver, scaling or self._measure(model))
+        if scaling and not scaling.same_units(loaded.scaling):
+            return self._build(model, solver, scaling)
+        if (
+            not scaling
+            and self._outgrown(loaded.model, model)
+            and (better := self._new_units(loaded, model))
+        ):
             return self._build(model, solver, better)
         loaded.update(model, scaling)
         return loaded
@@ -147,11 +176,11 @@ class Session:
         except NoLicence:
             return Loaded(model, solver_for(model, self.options), self.options, scaling)
 
-    def _measure(self, model: LinearModel) -> Scaling:
+    def _measure(self, model: LinearModel, thorough: bool = False) -> Scaling:
         self._measured, self._added = model, 0
         if model.matrix is not self._plain[0]:
             self._plain = (model.matrix, plain_matrix(model.matrix))
-        if self._plain[1] and plain_limits(model):
+        if self._plain[1] and not thorough and plain_limits(model):
             return unscaled(*model.matrix.shape)
         return estimate_scaling(model)
 
@@ -167,7 +196,8 @@ class Session:
             return False
         known = self._measured.matrix
         if new.matrix.shape == old.matrix.shape:
-            return _far(known.data, new.matrix.data)
+            before, after = (abs(matrix.data).max(initial=0) for matrix in (known, new.matrix))
+            return not before * 2.0**-_DRIFT <= after <= before * 2.0**_DRIFT
         self._added += new.matrix.shape[0] - old.matrix.shape[0]
         unseen = np.ones(len(new.cost), bool)
         unseen[known.indices] = False
@@ -178,6 +208,14 @@ class Session:
         known = self._measured or model
         fields = ("row_lower", "row_upper", "lower", "upper")
         return any(_far(getattr(known, name), getattr(model, name)) for name in fields)
+
+
+@functools.cache
+def _warn_of_big_m() -> None:
+    _log.warning(
+        "An integer's coefficient is over 1e7 times the rest of its row, so the solver's bounds may "
+        "be wrong. Lower that big-M, or give bounds to the variables that it switches."
+    )
 
 
 def _far(old: Array, new: Array) -> bool:
