@@ -1,12 +1,11 @@
 """Finds the command, runs it, and turns errors into messages and exit statuses."""
 
 import contextlib
+import errno
 import importlib
 import logging
 import os
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from types import ModuleType
@@ -15,6 +14,7 @@ from typing import Any
 import neur2sp_jax
 from neur2sp_jax.cli import flags
 from neur2sp_jax.cli.outcome import check_output, write_output
+from neur2sp_jax.cli.signals import INTERRUPTED, exit_past_solves, stopping_on_signals
 from neur2sp_jax.embedding import ExtrapolationWarning
 from neur2sp_jax.errors import InputError, Neur2SPError
 from neur2sp_jax.report.text import printable
@@ -31,17 +31,24 @@ _log = logging.getLogger("neur2sp_jax")
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `neur2sp`. Returns 0 when done, 2 for bad input and 1 for anything else."""
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    status = _status_of(list(sys.argv[1:] if arguments is None else arguments))
+    exit_past_solves(status)
+    return status
+
+
+def _status_of(words: list[str]) -> int:
     try:
-        with _logging_to_stderr(), _terminate_as_interrupt():
+        with _logging_to_stderr(), stopping_on_signals():
             _dispatch(words)
     except BrokenPipeError:
         return 1
     except (Neur2SPError, OSError, MemoryError) as error:
-        print(f"neur2sp: {printable(str(error)) or 'out of memory.'}", file=sys.stderr)
+        full = isinstance(error, OSError) and error.errno == errno.ENOSPC
+        advice = ". The disk is full: free some space, and run again to resume." if full else ""
+        print(f"neur2sp: {printable(str(error)) or 'out of memory.'}{advice}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        print("neur2sp: interrupted. Finished work is kept; run again to resume.", file=sys.stderr)
+        print(INTERRUPTED, file=sys.stderr)
         return 1
     return 0
 
@@ -73,9 +80,16 @@ def _dispatch(words: list[str]) -> None:
         outcome = command.run(values)
     shown = outcome.as_json() if values.json else outcome.text
     encoding = sys.stdout.encoding or "utf-8"
-    print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    if output:
-        write_output(output, outcome)
+    try:
+        print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python would fail again as it exits.
+        raise
+    finally:
+        if output:
+            write_output(output, outcome)
+    with _stdout_to_stderr():
+        outcome.afterwards()
 
 
 def _command(name: str) -> ModuleType:
@@ -112,19 +126,6 @@ def _logging_to_stderr() -> Iterator[None]:
         _log.removeHandler(handler)
         _log.setLevel(level)
         _log.propagate = True
-
-
-@contextlib.contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """Treat SIGTERM like Ctrl-C, so that workers stop and a bound is still printed."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
 
 
 @contextlib.contextmanager

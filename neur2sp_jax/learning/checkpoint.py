@@ -35,8 +35,14 @@ def save(folder: Path, entries: Sequence[Entry], states: Sequence[State]) -> Non
     items = ocp.args.Composite(
         state=ocp.args.StandardSave(arrays), record=ocp.args.JsonSave(record)
     )
-    with _manager(folder) as manager:
-        manager.save((manager.latest_step() or 0) + 1, args=items)
+    try:
+        with _manager(folder) as manager:
+            manager.save((manager.latest_step() or 0) + 1, args=items)
+    except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
+        raise InputError(
+            f"Cannot write a checkpoint in {folder}: {str(error)[:200]}. Free some space on that "
+            "disk, and run again to resume from the last one."
+        ) from error
 
 
 def restore(

@@ -13,8 +13,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.learning.planner import Workload
+from neur2sp_jax.machine import available_memory
 
 DEFAULT_MEMORY_GB = 2.0
+
+_USABLE = 0.8  # Of the pool that JAX reserves, which is 75% of a GPU unless it is told otherwise.
+_HOST_SHARE = 0.5  # Of a small container's memory. The rest is for JAX itself and for the labels.
+
+
+def compiler_options(platform: str) -> dict[str, bool]:
+    """For `jax.jit`. A GPU otherwise sums scatters in any order, and picks kernels by timing."""
+    return {"xla_gpu_deterministic_ops": True} if platform == "gpu" else {}
+
+
+def full_precision() -> contextlib.AbstractContextManager:
+    """Multiply in float32. A GPU's default keeps ten bits, too few to rank networks by."""
+    return jax.default_matmul_precision("highest")
 
 
 def enable_compilation_cache() -> None:
@@ -37,7 +51,8 @@ def workload(
     """Such data on the local devices. Memory defaults to most of an accelerator's, or to 2 GB."""
     if memory_gb is None:
         limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-        memory_gb = 0.8 * limit / 2**30 if limit else DEFAULT_MEMORY_GB
+        on_host = min(DEFAULT_MEMORY_GB, _HOST_SHARE * available_memory() / 2**30)
+        memory_gb = _USABLE * limit / 2**30 if limit else on_host
     if not memory_gb > 0:
         raise InputError(f"memory_gb is {memory_gb}; give a positive number of gigabytes.")
     return Workload(

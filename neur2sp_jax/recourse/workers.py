@@ -9,12 +9,11 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
-from neur2sp_jax.clock import OutOfTime
+from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
 from neur2sp_jax.errors import InputError, Neur2SPError, SolverError
-from neur2sp_jax.recourse.oracle import Batch, solve_batch
+from neur2sp_jax.recourse.oracle import Batch, release_solvers, solve_batch
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers.licence import announce_fallback
 
@@ -29,30 +28,46 @@ _IDLE_SECONDS = 60
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SERIAL_SECONDS = 0.3  # Work that ends sooner than this is not worth starting a pool for.
 _LP_CHUNK = 25
+_CLUSTER_SLOTS = 8  # A cluster can grow, so its work is cut up for at least this many workers.
+_RECOUNT_SECONDS = 1.0
+_LATE_SECONDS = 3.0  # How long past its deadline an answer is waited for.
 
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
 class Workers:
     """`count` local processes, or those behind a Dask `client`."""
 
-    count: int = 1
-    client: Any = None
+    def __init__(self, count: int = 1, client: Any = None) -> None:
+        self.client = client
+        self._count, self._counted = count, -_RECOUNT_SECONDS
+
+    @property
+    def count(self) -> int:
+        """How many there are now, and at least one. A cluster may start empty and grow."""
+        if self.client is not None and time.monotonic() - self._counted >= _RECOUNT_SECONDS:
+            self._count, self._counted = sum(self.client.nthreads().values()), time.monotonic()
+        return max(1, self._count)
 
     def run(self, batches: Sequence[Batch]) -> Iterator[tuple[int, Outcomes]]:
         """Yield each batch's position and outcomes as it ends. Lost batches are run again."""
-        for index, outcomes in self.map(solve_batch, batches):
-            if "highs" in outcomes.solvers and batches[index].options.solver == "auto":
-                announce_fallback()  # A worker's own log is not shown.
-            yield index, outcomes
+        pending = dict(enumerate(batches))
+        last = Deadline(max((batch.deadline.end for batch in batches), default=0.0))
+        with contextlib.suppress(OutOfTime):
+            for index, outcomes in self.map(solve_batch, batches, last):
+                if pending.pop(index).options.solver == "auto" and "highs" in outcomes.solvers:
+                    announce_fallback()  # A worker's own log is not shown.
+                yield index, outcomes
+        # Past their deadline, these only get the status that says so.
+        yield from ((index, solve_batch(batch)) for index, batch in pending.items())
 
     def map(
-        self, function: Callable[[Task], Answer], tasks: Sequence[Task]
+        self, function: Callable[[Task], Answer], tasks: Sequence[Task], deadline: Deadline = NEVER
     ) -> Iterator[tuple[int, Answer]]:
         """Yield each task's position and `function(task)` as it ends. Lost tasks are run again.
 
-        Closing the iterator early stops the tasks that remain.
+        Closing the iterator early stops the tasks that remain. So does `OutOfTime`, which is raised
+        if other processes have not answered soon after the `deadline`.
         """
         pending = dict(enumerate(tasks))
         if self.client is None and (self.count == 1 or len(pending) <= 1):
@@ -60,7 +75,7 @@ class Workers:
             return
         for _ in range(_POOL_RESTARTS + 1):
             try:
-                yield from self._drain(function, pending)
+                yield from self._drain(function, pending, deadline)
                 return
             except futures.BrokenExecutor:
                 _log.warning("A worker died. Running %d unfinished tasks again.", len(pending))
@@ -73,9 +88,10 @@ class Workers:
         """Solve one large batch in pieces, and return its outcomes in order."""
         if self.client is None and self.count == 1:
             return solve_batch(batch)
-        step = max(1, len(batch) // (16 * self.count))
+        slots = self.count if self.client is None else max(self.count, _CLUSTER_SLOTS)
+        step = max(1, len(batch) // (16 * slots))
         if batch.recourse.continuous:  # LPs gain from the last basis, which lasts for one piece.
-            step = max(_LP_CHUNK, len(batch) // (2 * self.count))
+            step = max(_LP_CHUNK, len(batch) // (2 * slots))
         pieces = [batch.part(slice(start, start + step)) for start in range(0, len(batch), step)]
         done: list[Outcomes] = []
         started = time.perf_counter()
@@ -85,14 +101,14 @@ class Workers:
         return join(done + [finished[index] for index in range(len(pieces))])
 
     def _drain(
-        self, function: Callable[[Task], Answer], pending: dict[int, Task]
+        self, function: Callable[[Task], Answer], pending: dict[int, Task], deadline: Deadline
     ) -> Iterator[tuple[int, Answer]]:
         executor = self._executor()
         running: dict[futures.Future, int] = {}
         try:
             for index, task in pending.items():
                 running[executor.submit(function, task)] = index
-            for future in futures.as_completed(list(running)):
+            for future in _completed(list(running), deadline.shifted(_LATE_SECONDS)):
                 answer = self._result(future)
                 index = running.pop(future)
                 del pending[index]
@@ -124,6 +140,13 @@ class Workers:
         )
 
 
+def _completed(running: list[futures.Future], deadline: Deadline) -> Iterator[futures.Future]:
+    try:
+        yield from futures.as_completed(running, None if deadline == NEVER else deadline.left)
+    except TimeoutError:
+        raise OutOfTime from None
+
+
 def _follow_parent() -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
     parent = os.getppid()
@@ -153,26 +176,33 @@ def _while_quick(pieces: list[Batch], started: float) -> tuple[list[Outcomes], l
 
 @contextlib.contextmanager
 def open_workers(spec: WorkerSpec) -> Iterator[Workers]:
-    """The workers that `spec` describes. A connection made here is closed on leaving."""
+    """The workers that `spec` describes. Connections and solver models end with the block."""
     if isinstance(spec, Workers):
         yield spec
-    elif isinstance(spec, str):
-        with _connect(spec) as client:
-            yield _on_cluster(client)
-    elif hasattr(spec, "get_executor"):
-        yield _on_cluster(spec)
-    elif spec is None:
+        return
+    with contextlib.ExitStack() as stack:
+        stack.callback(release_solvers)
+        if isinstance(spec, str):
+            spec = stack.enter_context(_connect(spec))
+        yield _on_cluster(spec) if hasattr(spec, "get_executor") else _on_this_machine(spec)
+
+
+def _on_this_machine(count: Any) -> Workers:
+    if count is None:
         import loky
 
-        yield Workers(loky.cpu_count())
-    elif isinstance(spec, numbers.Integral) and int(spec) >= 1:
-        yield Workers(int(spec))
-    else:
-        raise InputError(f"workers is {spec!r}. Give a positive number or a Dask client.")
+        return Workers(loky.cpu_count())
+    if not isinstance(count, numbers.Integral) or int(count) < 1:
+        raise InputError(f"workers is {count!r}. Give a positive number or a Dask client.")
+    return Workers(int(count))
 
 
 def _on_cluster(client: Any) -> Workers:
-    return Workers(max(1, sum(client.nthreads().values())), client)
+    if not client.nthreads():
+        _log.info(
+            "The Dask cluster has no workers yet. Work that is sent to it will wait for them."
+        )
+    return Workers(client=client)
 
 
 def _connect(address: str) -> Any:

@@ -74,7 +74,8 @@ def row_sizes(matrix: Sparse, sides: Array, sizes: Array, integer: Array) -> tup
     mixed = np.maximum(flows, np.maximum(np.minimum(sides, LOW), steps - _NEGLIGIBLE))
     resolved = np.where(flows > -np.inf, mixed, np.where(steps > -np.inf, counted, LOW))
     # Without a continuous term, a step can only hide a side, which the check of an answer sees.
-    return resolved, np.where(flows > -np.inf, steps - mixed, np.minimum(steps - finest, LARGE))
+    excess = steps - np.where(flows > -np.inf, mixed, finest)
+    return resolved, np.where(flows > -np.inf, excess, np.minimum(excess, LARGE))
 
 
 def _entries(matrix: Sparse) -> tuple[Array, Array, Array]:

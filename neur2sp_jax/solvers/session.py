@@ -34,7 +34,8 @@ from neur2sp_jax.solvers.scaling import (
 )
 
 _DRIFT = 7  # An LP keeps its units, and so its basis, until they are off by this power of two.
-_DELICATE, _UNSAFE = 14, 24  # The leverages that need strict tolerances, and that defeat them.
+_DELICATE = 14  # From this leverage on, the usual integrality tolerance hides much of a row,
+_RISKY, _UNSAFE = 20, 24  # and from these on, even the strictest may, or does, give false proofs.
 _ANY_GAP = 1e6  # Ends a search at about its first solution.
 
 _log = logging.getLogger(__name__)
@@ -115,7 +116,7 @@ class Session:
         """Shrink them to what the rows allow, and then to what a first solution's cost does."""
         model = shrunk(model)
         scaling = self._measure(model)
-        if scaling.leverage > _UNSAFE:
+        if scaling.leverage > _RISKY:
             hasty = Session(replace(self.options, gap=_ANY_GAP))
             plain = Request(request.deadline, start=request.start)
             first = hasty._solve(hasty._load(model, scaling), plain)
@@ -213,8 +214,8 @@ class Session:
 @functools.cache
 def _warn_of_big_m() -> None:
     _log.warning(
-        "An integer's coefficient is over 1e7 times the rest of its row, so the solver's bounds may "
-        "be wrong. Lower that big-M, or give bounds to the variables that it switches."
+        "An integer's coefficient is over 1e7 times the rest of its row, so the solver's bounds "
+        "may be wrong. Lower that big-M, or give bounds to the variables that it switches."
     )
 
 

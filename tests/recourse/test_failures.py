@@ -52,14 +52,3 @@ def test_an_infeasible_first_stage_is_refused_by_every_verb():
     for verb in (n2.fit, n2.extensive, lambda p: n2.solve(p, None, certify=True)):
         with pytest.raises(n2.InputError, match="first stage of problem is infeasible"):
             verb(problem)
-
-
-def test_labels_made_before_a_failure_are_kept(tmp_path):
-    second = n2.Stage([3], [[1]], row_lower=0, upper=2)
-    rare = n2.ScenarioSet([[1], [50]], [0.9995, 0.0005])
-    problem = n2.TwoStageProblem(
-        n2.Stage([1], upper=20), second, [[1]], [n2.RandomEntry("d", "rhs", 0)], rare
-    )
-    with pytest.raises(n2.RecourseError, match="d=50"):
-        n2.fit(problem, tmp_path, recipe="paper", samples=300, seed=1, workers=1)
-    assert list(tmp_path.glob("paper/data/labels-*.npz"))

@@ -1,0 +1,69 @@
+"""Ctrl-C and SIGTERM end a command within five seconds, whatever it is doing."""
+
+import atexit
+import contextlib
+import os
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Iterator
+from typing import NoReturn
+
+from neur2sp_jax.solvers import interrupts
+
+INTERRUPTED = "neur2sp: interrupted. Finished work is kept; run again to resume."
+
+_NUMBERS = (signal.SIGINT, signal.SIGTERM)
+_WIND_UP_SECONDS = 4.5  # What a command has to save its work and print its incumbent.
+
+
+@contextlib.contextmanager
+def stopping_on_signals() -> Iterator[None]:
+    """Raise `KeyboardInterrupt` on either signal, and exit if that has not ended the block in time.
+
+    A compilation or a user's function can hold the main thread for longer. Every file is written
+    atomically, so the forced exit damages none.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    ended = threading.Event()
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    with contextlib.ExitStack() as undo:
+        undo.enter_context(writer)
+        undo.callback(ended.set)
+        undo.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writer.fileno()))
+        for number in _NUMBERS:
+            if signal.getsignal(number) != signal.SIG_IGN:
+                previous = signal.signal(number, _interrupt)
+                undo.callback(signal.signal, number, previous or signal.SIG_DFL)
+        threading.Thread(target=_enforce, args=(reader, ended), daemon=True).start()
+        yield
+
+
+def exit_past_solves(status: int) -> None:
+    """If a cancelled solve has not yet noticed, do not unload its library from under it at exit."""
+    if interrupts.running:
+        atexit.register(lambda: _exit(status) if interrupts.running else None)
+
+
+def _interrupt(number: int, frame: object) -> None:
+    interrupts.interrupt_solves()
+    raise KeyboardInterrupt
+
+
+def _enforce(reader: socket.socket, ended: threading.Event) -> None:
+    with reader:
+        while received := reader.recv(1):
+            if received[0] in _NUMBERS and not ended.wait(_WIND_UP_SECONDS):
+                os.write(2, f"{INTERRUPTED}\n".encode())
+                os._exit(1)
+
+
+def _exit(status: int) -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(status)
