@@ -12,7 +12,7 @@ from neur2sp_jax.loading import resolve_scenarios, with_first_costs
 from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.recourse.outcomes import solver_names
-from neur2sp_jax.recourse.statistics import ThinTail, confidence_interval
+from neur2sp_jax.recourse.statistics import ThinTail, confidence_interval, fresh_scenarios
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.storage import PathLike
 
@@ -61,7 +61,10 @@ def evaluate(
         try:
             if fresh:
                 with watch("fresh"):
-                    interval = confidence_interval(evaluator, decision, fresh, seed)
+                    drawn = fresh_scenarios(evaluator, fresh, seed)
+                    outcomes = evaluator.solve(evaluator.batch(decision[None], drawn.values))
+                    priced = evaluator.evaluation(decision, drawn, outcomes)
+                    interval = confidence_interval(priced, seed)
         except RecourseError as error:
             notes.append(f"There is no confidence interval: a fresh scenario failed. {error}")
         except ThinTail as error:

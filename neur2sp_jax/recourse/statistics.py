@@ -6,8 +6,8 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.problem import CVaR
-from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.problem import CVaR, ScenarioSet
+from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
 CONFIDENCE = 0.95
 _QUANTILES = {"minimum": 0.0, "p05": 0.05, "median": 0.5, "p95": 0.95, "maximum": 1.0}
@@ -37,16 +37,19 @@ def draws_needed(risk: CVaR, count: int) -> int:
     return max(count, needed)
 
 
-def confidence_interval(evaluator: Evaluator, x: Array, count: int, seed: int) -> dict[str, float]:
-    """An interval for the objective of `x` under the evaluator's risk, from new draws."""
-    problem, count = evaluator.problem, draws_needed(evaluator.risk, count)
-    fresh = problem.sample(np.random.default_rng([_FRESH_STREAM, seed]), count)
-    later = evaluator.solve(evaluator.batch(x[None], fresh.values)).values
-    costs = sampling_interval(later, evaluator.risk, seed)
-    estimate, *ends = (problem.objective(problem.first_cost @ x + cost) for cost in costs)
+def fresh_scenarios(evaluator: Evaluator, count: int, seed: int) -> ScenarioSet:
+    """At least `count` draws that neither training nor a test set has seen."""
+    rng = np.random.default_rng([_FRESH_STREAM, seed])
+    return evaluator.problem.sample(rng, draws_needed(evaluator.risk, count))
+
+
+def confidence_interval(fresh: Evaluation, seed: int) -> dict[str, float]:
+    """An interval for a decision's objective, from its evaluation on `fresh_scenarios`."""
+    costs = sampling_interval(fresh.outcomes.values, fresh.risk, seed)
+    estimate, *ends = (fresh.problem.objective(fresh.first_cost + cost) for cost in costs)
     return {
         "level": CONFIDENCE,
-        "scenarios": count,
+        "scenarios": len(fresh.outcomes),
         "mean": estimate,
         "low": min(ends),
         "high": max(ends),

@@ -19,14 +19,17 @@ from neur2sp_jax.exact.foresight import mean_value_decision
 from neur2sp_jax.loading import with_first_costs
 from neur2sp_jax.problem import CVaR, ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator, open_evaluator
-from neur2sp_jax.recourse.statistics import confidence_interval
+from neur2sp_jax.recourse.outcomes import Outcomes
+from neur2sp_jax.recourse.statistics import confidence_interval, fresh_scenarios
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.report.contents import Contents
+from neur2sp_jax.solvers import Status
 
 REPORT_SECONDS = 45.0
 DEFAULT_LEVEL = 0.9
 _STEP_SHARE = 0.3  # Of the time left, for each step before the trade-off, which gets the rest.
 _FRESH = (30, 1000)  # Fewer draws give a poor interval, and more gain little.
+_TIMED_DRAWS = 10
 _PRICED = (
     *("objective", "mean", "cvar", "spread", "worst_scenarios", "unproven", "limited_solves"),
     *("slack_used", "slack_probability", "scenario_objectives", "probabilities"),
@@ -152,9 +155,7 @@ def _average(evaluator: Evaluator, scenarios: ScenarioSet) -> Average:
     )
     if x is None:
         raise SolverError("It gave no decision in the time allowed, or has none.")
-    outcomes = evaluator.workers.solve(evaluator.batch(x[None], scenarios.values))
-    if (outcomes.failed & outcomes.limited).any():
-        raise OutOfTime
+    outcomes = _attempt(evaluator, x, scenarios)
     if (failed := outcomes.failed).any():
         return Average(x, None, int(failed.sum()), float(scenarios.probabilities @ failed))
     return Average(x, _record(evaluator.evaluation(x, scenarios, outcomes), scenarios))
@@ -163,12 +164,25 @@ def _average(evaluator: Evaluator, scenarios: ScenarioSet) -> Average:
 def _interval(evaluator: Evaluator, x: Array, seed: int) -> dict[str, float]:
     """From as many draws as half the step's time allows, judged by the speed of a few."""
     evaluator.deadline.check()
-    few, most = _FRESH
     started = time.perf_counter()
-    try:
-        evaluator.evaluate(x, evaluator.problem.sample(np.random.default_rng(seed), few // 3))
-        rate = (few // 3) / (time.perf_counter() - started)
-        count = int(np.clip(rate * evaluator.deadline.left / 2, few, most))
-        return confidence_interval(evaluator, x, count, seed)
-    except RecourseError as error:
-        raise InputError(f"The decision has no recourse in a fresh scenario. {error}") from None
+    _attempt(evaluator, x, evaluator.problem.sample(np.random.default_rng(seed), _TIMED_DRAWS))
+    rate = _TIMED_DRAWS / (time.perf_counter() - started)
+    count = int(np.clip(rate * evaluator.deadline.left / 2, *_FRESH))
+    fresh = fresh_scenarios(evaluator, count, seed)
+    outcomes = _attempt(evaluator, x, fresh)
+    if outcomes.failed.any():
+        raise RecourseError(
+            f"This decision has no feasible recourse in {outcomes.failed.sum():,} of {len(fresh):,} "
+            "new draws. Solve with more scenarios, or price such failures with --slack_penalty."
+        )
+    return confidence_interval(evaluator.evaluation(x, fresh, outcomes), seed)
+
+
+def _attempt(evaluator: Evaluator, x: Array, scenarios: ScenarioSet) -> Outcomes:
+    """Outcomes in which only an infeasible scenario lacks a value."""
+    outcomes = evaluator.workers.solve(evaluator.batch(x[None], scenarios.values))
+    if (outcomes.failed & outcomes.limited).any():
+        raise OutOfTime
+    if (outcomes.failed & (outcomes.status != Status.INFEASIBLE)).any():
+        raise SolverError("A recourse problem is unbounded or unsolved; `evaluate` tells which.")
+    return outcomes

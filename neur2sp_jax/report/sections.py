@@ -119,7 +119,7 @@ def trade_off(analysis: Analysis, gallery: Gallery) -> str:
         for letter, p in points.items()
     ]
     columns = ("Plan", "weight", f"mean {word}", "CVaR", "now")
-    listed = table(columns, rows, "figures", mine.index(True) if any(mine) else None)
+    listed = table(columns, rows, "figures frontier", mine.index(True) if any(mine) else None)
     quality = "is proved optimal" if proved else "is the best that a short search found"
     listed += remark(
         f"CVaR is the {tail_name(tail.level)}, and all figures are true {word}s. Each plan "

@@ -154,3 +154,11 @@ def test_a_browser_shows_the_four_answers_on_its_first_screen(cli_json, report, 
     assert seen["spare"] >= 0 and seen["open"] == 0
     assert len(seen["answers"]) == 4 and max(seen["answers"]) < 600
     assert len(seen["images"]) >= 2 and all(seen["images"])
+
+
+def test_a_decision_that_fails_on_fresh_scenarios_gets_a_warning(cli_json, report):
+    shop(most=10)
+    Path("calm.csv").write_text("demand\n30\n50\n")
+    cli_json("extensive", *PROBLEM, "--scenarios=calm.csv")
+    failed, drawn = re.search(r"no feasible recourse in (\d+) of ([\d,]+) new", report()).groups()
+    assert 0 < int(failed) < int(drawn.replace(",", "")) / 3  # One day in ten is the peak.
