@@ -20,15 +20,8 @@ DEFAULT_MEMORY_GB = 2.0
 _USABLE = 0.8  # Of the pool that JAX reserves, which is 75% of a GPU unless it is told otherwise.
 _HOST_SHARE = 0.5  # Of a small container's memory. The rest is for JAX itself and for the labels.
 
-
-def compiler_options(platform: str) -> dict[str, bool]:
-    """For `jax.jit`. A GPU otherwise sums scatters in any order, and picks kernels by timing."""
-    return {"xla_gpu_deterministic_ops": True} if platform == "gpu" else {}
-
-
-def full_precision() -> contextlib.AbstractContextManager:
-    """Multiply in float32. A GPU's default keeps ten bits, too few to rank networks by."""
-    return jax.default_matmul_precision("highest")
+REPRODUCIBLE = {"xla_gpu_deterministic_ops": True}
+"""Compiler options without which a GPU sums scatters in any order, and picks kernels by timing."""
 
 
 def enable_compilation_cache() -> None:

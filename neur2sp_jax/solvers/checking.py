@@ -8,7 +8,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.solvers.model import LinearModel, Result, Status
 from neur2sp_jax.solvers.scaling import Scaling
-from neur2sp_jax.tolerances import FEASIBILITY, INFINITE, NOISE, PROOF_GAP, allowance
+from neur2sp_jax.tolerances import FEASIBILITY, INFINITE, NOISE, PROOF_GAP, STRICT, allowance
 
 _HEADROOM = 2.0  # A solver may use all of its tolerance, and measures it a little differently.
 
@@ -25,14 +25,13 @@ def snapped(model: LinearModel, scaling: Scaling, x: Array, mip: bool) -> Array:
 def broken_rows(model: LinearModel, scaling: Scaling, x: Array, lenient: bool = False) -> Array:
     """The rows that `x` misses by more than their allowance.
 
-    A side says how finely its row must be met, however small it is. A row whose side is zero has
-    only its unit to go by, and so has every row if the test is `lenient`.
+    A side says how finely its row must be met, down to what a strict solve achieves. A row whose
+    side is zero has only its unit to go by, and so has every row if the test is `lenient`.
     """
     activity = model.matrix @ x
     excess = np.maximum(model.row_lower - activity, activity - model.row_upper)
-    rows = (excess > (NOISE if scaling.neutral else NOISE * np.minimum(scaling.rows, 1))).nonzero()[
-        0
-    ]
+    floor = _HEADROOM * STRICT * (1.0 if scaling.neutral else np.minimum(scaling.rows, 1))
+    rows = (excess > floor).nonzero()[0]
     if not len(rows):
         return rows
     below = activity[rows] < model.row_lower[rows]

@@ -32,7 +32,7 @@ def settle(
             doubted, sound = (holder, result), _repaired(holder, options, request, result)
         elif result.status == Status.INFEASIBLE and best.x is None and doubted:
             # The model lies on the very edge of feasibility if the first answer was that close.
-            return checked(model, doubted[0].scaling, doubted[1], loaded.mip, True) or result
+            return _tolerated(*doubted) or result
         elif result.status not in (Status.LIMIT, Status.FAILED) and not _refutes(best, sound):
             return sound
         best = _better(best, sound)
@@ -49,7 +49,14 @@ def settle(
             return best if best.x is not None else parts[0]
         if parts:
             best = _better(best, _joined(parts, request))
+    if best.x is None and doubted:
+        return _tolerated(*doubted) or best
     return replace(best, status=Status.OPTIMAL) if _closed(best, options) else best
+
+
+def _tolerated(holder: Loaded, result: Result) -> Result | None:
+    """The result, if it only misses sides that are tiny in the model's own units."""
+    return checked(holder.model, holder.scaling, result, holder.mip, lenient=True)
 
 
 def _attempts(

@@ -120,6 +120,14 @@ def test_rounding_in_a_decision_is_no_need(solver, unit):
         cost(banned, 0.6999)
 
 
+@pytest.mark.parametrize("speck", [1e-14, 3e-12, 4e-10, 5e-8])
+def test_a_speck_of_a_side_among_ordinary_ones_fails_nothing(solver, speck):
+    matrix = np.eye(12) + np.eye(12, k=1) * (np.arange(12) > 1)
+    model = model_of(np.ones(12), matrix, [speck, *range(1, 12)])
+    result = solve_model(model, SolverOptions(solver))
+    assert (result.status, result.objective) == (Status.OPTIMAL, pytest.approx(reference(model)))
+
+
 def test_a_session_follows_data_that_drift(solver):
     session = Session(SolverOptions(solver))
     for size, price in [

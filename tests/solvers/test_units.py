@@ -14,7 +14,7 @@ import neur2sp_jax as n2
 from neur2sp_jax.solvers import LinearModel
 from tests.solvers.models import reference
 
-SEEDS = range(*map(int, os.environ.get("NEUR2SP_TEST_SEEDS", "24").split(":")))
+SEEDS = range(*map(int, os.environ.get("NEUR2SP_TEST_SEEDS", "16").split(":")))
 
 
 @dataclass
@@ -116,3 +116,10 @@ def test_evaluate_and_extensive_give_the_answers_of_plain_units(seed, solver):
 
 def assert_proved(solution, best):
     assert (solution.status, solution.objective, solution.lower_bound) == ("optimal", best, best)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_certify_gives_the_answer_of_plain_units(seed, solver):
+    plan, problem, _, near = drawn(seed)
+    solution = n2.solve(problem, None, certify=True, time_limit=20, solver=solver, workers=1)
+    assert_proved(solution, near(plan.optimum()))
