@@ -1,6 +1,6 @@
 """What training sees of a dataset."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 from neur2sp_jax.arrays import Array, digest
@@ -19,6 +19,7 @@ class Examples:
         validation: `(N,)`. Where true, the sample is held out.
         decision_slopes: `(N, n)` gradients of the label, or `None`. Sets of one only.
         scenario_slopes: `(N, d)`, likewise.
+        inputs: The decision's columns that a network reads. `None` is all of them.
     """
 
     decisions: Array
@@ -29,6 +30,7 @@ class Examples:
     validation: Array
     decision_slopes: Array | None = None
     scenario_slopes: Array | None = None
+    inputs: Array | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -36,6 +38,5 @@ class Examples:
     @cached_property
     def fingerprint(self) -> str:
         """Changes whenever the data do."""
-        slopes = [part for part in (self.decision_slopes, self.scenario_slopes) if part is not None]
-        inputs = (self.decisions, self.scenarios, self.offsets)
-        return digest(*inputs, self.labels, self.censored, self.validation, *slopes)
+        parts = (getattr(self, field.name) for field in fields(self))
+        return digest(*(part for part in parts if part is not None))

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import math
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -74,9 +75,8 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
         if str(value).lower() not in OPTIMIZERS:
             raise InputError(f"Unknown optimizer {value!r}. Choose from {', '.join(OPTIMIZERS)}.")
         return value.lower()
-    number = (
-        isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < math.inf
-    )
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    number = real and 0 <= float(value) < math.inf
     if field.type is float and number:
         return float(value)
     if number and value == int(value) and 1 <= value <= MAX_SIZE:
@@ -96,6 +96,8 @@ class Training:
         raw_units: Read learning rates and penalties as the paper does, for raw labels. Penalties
             are then divided by the labels' variance, and rates by `RAW_RATE_DIVISOR`.
         halving: Stop the worst members early, and the last one when it stops improving.
+        quota: About how many variables each first neuron may read. `None` is all of them. Such a
+            sparse head starts from the labels' slopes, and fits them coordinate by coordinate.
     """
 
     model: ModelKind = "icnn"
@@ -108,6 +110,7 @@ class Training:
     raw_units: bool = True
     halving: bool = True
     validate_every: int = 10
+    quota: int | None = None
 
 
 RAW_RATE_DIVISOR = 10.0

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from neur2sp_jax.learning import noise
+from neur2sp_jax.learning import noise, sparsity
 from neur2sp_jax.learning.loss import Batch, Hyper, errors, gather, loss
 from neur2sp_jax.learning.modules import Gates, RecourseNetwork
 from neur2sp_jax.learning.packing import Batches, Packed
@@ -31,6 +31,7 @@ class Program:
     optimizer: str
     dropout: bool
     huber: float | None
+    quota: int | None = None
 
 
 class State(NamedTuple):
@@ -59,10 +60,12 @@ def train_step(
     if program.dropout:
         gates = Gates(hyper.widths, hyper.dropout, noise.mix(state.key, step))
     gradient, error = jax.grad(loss, has_aux=True)(
-        state.params, program.network, batch, hyper, gates, program.huber
+        state.params, program.network, batch, hyper, gates, program.huber, bool(program.quota)
     )
     direction, optimizer = DIRECTIONS[program.optimizer].update(gradient, state.optimizer)
     params = jax.tree.map(lambda value, move: value - rate * move, state.params, direction)
+    if program.quota:
+        params = sparsity.shrunk(state.params, params, rate, program.quota)
     return state._replace(params=params, optimizer=optimizer), error
 
 

@@ -68,7 +68,8 @@ def _dense(layer: dict[str, Array]) -> Dense:
 
 
 def _folded(layer: Dense, scale: Scale) -> Dense:
-    weight = scale.inverse[:, None] * layer.weight
+    weight = np.zeros((len(scale.mean), len(layer.bias)))
+    weight[scale.columns] = scale.inverse[scale.columns, None] * layer.weight
     return Dense(weight, layer.bias - scale.mean @ weight)
 
 
@@ -76,7 +77,7 @@ def _head_layer(head: dict[str, Any], index: int, scale: Scale) -> HeadLayer:
     kinds = ("hidden", "decision", "context")
     present = {kind: _dense(head[f"{kind}_{index}"]) for kind in kinds if f"{kind}_{index}" in head}
     width = len(next(iter(present.values())).bias)
-    rows = (0, len(scale.mean), len(head["context_0"]["kernel"]))
+    rows = (0, len(scale.columns), len(head["context_0"]["kernel"]))
     hidden, decision, context = (
         present.get(kind, Dense(np.zeros((count, width)), np.zeros(width)))
         for kind, count in zip(kinds, rows, strict=True)

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.learning import members, packing, runtime
-from neur2sp_jax.learning.config import Training
+from neur2sp_jax.learning import members, packing, runtime, sparsity
+from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.epoch import Clock, Program, State, train_group_epoch
 from neur2sp_jax.learning.leaderboard import Entry
 from neur2sp_jax.learning.planner import Group, Workload
@@ -26,7 +26,7 @@ class Task:
     @functools.cached_property
     def scaling(self) -> packing.Scaling:
         """How the data are standardised."""
-        return packing.fit_scaling(self.examples)
+        return packing.fit_scaling(self.examples, robust=bool(self.training.quota))
 
     @functools.cached_property
     def packed(self) -> packing.Packed:
@@ -36,7 +36,18 @@ class Task:
     @property
     def inputs(self) -> members.Inputs:
         """The sizes of a decision and of a scenario."""
-        return self.examples.decisions.shape[1], self.examples.scenarios.shape[1]
+        return len(self.scaling.decision.columns), self.examples.scenarios.shape[1]
+
+    def initial_state(self, config: Config, room: Widths) -> State:
+        """A member's state before training, drawn at the widths `room`."""
+        state = members.initial_state(config, self.training, self.inputs, room)
+        if not self.training.quota:
+            return state
+        rows = np.flatnonzero(~self.examples.validation & ~self.examples.censored)
+        params = sparsity.from_slopes(
+            state.params, self.packed, rows, self.training.quota, int(state.key)
+        )
+        return state._replace(params=params, best=params)
 
     def shapes(self, entry: Entry) -> State:
         """The shapes of a member's state."""
@@ -64,7 +75,7 @@ class GroupRun:
         training, configs = task.training, [entry.config for entry in entries]
         network = members.make_network(group.widths, group.depth, training)
         dropout = any(config.dropout > 0 for config in configs)
-        self._program = Program(network, group.optimizer, dropout, training.huber)
+        self._program = Program(network, group.optimizer, dropout, training.huber, training.quota)
         devices, split, copied = runtime.shardings(len(entries))
         filled = [*range(len(entries)), *[0] * (-len(entries) % devices)]  # Equal shards.
         shapes = members.blank_state(network, group.optimizer, task.inputs)
@@ -78,10 +89,13 @@ class GroupRun:
         held_out = packing.make_batches(task.examples, group.batch_size, validation=True)
         self._data, self._held_out = jax.device_put((task.packed, held_out), copied)
 
-    def advance(self, validate: bool) -> None:
-        """Train one more epoch. A member whose errors stop being finite is marked diverged."""
+    def advance(self, validate: bool, last: int | None = None) -> None:
+        """Train one more epoch. A member whose errors stop being finite is marked diverged.
+
+        `last` is the epoch at which a cosine schedule ends, if that is sooner than planned.
+        """
         training, held_out = self._task.training, self._task.examples.validation
-        decay = np.float32(training.epochs if training.cosine else np.inf)
+        decay = np.float32((last or training.epochs) if training.cosine else np.inf)
         clock = Clock(np.int32(self.epoch), decay, np.bool_(validate))
         batches = packing.shuffled(self._train, training.seed, self.epoch)
         self._states, sums = train_group_epoch(

@@ -11,6 +11,8 @@ from neur2sp_jax.learning.config import Widths
 from neur2sp_jax.learning.modules import Gates, RecourseNetwork, Sets
 from neur2sp_jax.learning.packing import Batches, Packed
 
+_SLOPE_HUBER = 1e-3  # One of hundreds of slopes is small, and its error should still count in full.
+
 
 class Hyper(NamedTuple):
     """The settings that are traced, and so can differ between the members of one program."""
@@ -67,12 +69,19 @@ def loss(
     hyper: Hyper,
     gates: Gates,
     huber: float | None,
+    sparse: bool = False,
 ) -> tuple[jax.Array, jax.Array]:
-    """The loss, and the summed absolute error."""
+    """The loss, and the summed absolute error. A `sparse` head fits each slope on its own."""
     error = errors(jnp.asarray(network.apply(params, batch.x, batch.sets, gates)), batch)
     total = _distance(error, huber).sum()
     if batch.decision_slopes is not None:
-        total += hyper.slope_weight * _slope_loss(params, network, batch, gates, huber)
+        misses = _slope_misses(params, network, batch, gates)
+        if sparse:
+            distance = sum(_distance(miss, _SLOPE_HUBER).sum(axis=1) for miss in misses)
+        else:
+            squared = sum((miss**2).sum(axis=1) for miss in misses)
+            distance = _distance(jnp.sqrt(squared + 1e-12), huber)
+        total += hyper.slope_weight * (jnp.where(batch.censored, 0, distance) * batch.present).sum()
     mean = total / jnp.maximum(batch.present.sum(), 1)
     return mean + penalty(params, hyper), jnp.abs(error).sum()
 
@@ -91,17 +100,14 @@ def _distance(error: jax.Array, huber: float | None) -> jax.Array:
     return error**2 if huber is None else jnp.asarray(optax.huber_loss(error, delta=huber)) / huber
 
 
-def _slope_loss(
-    params: Any, network: RecourseNetwork, batch: Batch, gates: Gates, huber: float | None
-) -> jax.Array:
-    """Matches the network's gradients to the duals'. A sharp ReLU would give this no signal."""
+def _slope_misses(
+    params: Any, network: RecourseNetwork, batch: Batch, gates: Gates
+) -> tuple[jax.Array, jax.Array]:
+    """The network's gradients minus the duals'. A sharp ReLU would give these no signal."""
 
     def summed(x: jax.Array, values: jax.Array) -> jax.Array:
         sets = batch.sets._replace(values=values)
         return jnp.asarray(network.apply(params, x, sets, gates, smooth=True)).sum()
 
     by_decision, by_scenario = jax.grad(summed, (0, 1))(batch.x, batch.sets.values)
-    misses = (by_decision - batch.decision_slopes, by_scenario[:, 0] - batch.scenario_slopes)
-    squared = sum((miss**2).sum(axis=1) for miss in misses)
-    distance = _distance(jnp.sqrt(squared + 1e-12), huber)
-    return (jnp.where(batch.censored, 0, distance) * batch.present).sum()
+    return by_decision - batch.decision_slopes, by_scenario[:, 0] - batch.scenario_slopes

@@ -28,8 +28,11 @@ def widest(configs: Sequence[Config]) -> Widths:
 
 
 def make_hyper(config: Config, training: Training, label_deviation: float) -> Hyper:
-    """A configuration's traced settings, in standardised units."""
-    variance = label_deviation**2 if training.raw_units else 1.0
+    """A configuration's traced settings, in standardised units.
+
+    Raw penalties were published for large costs, so small units never make them heavier.
+    """
+    variance = max(label_deviation**2, 1.0) if training.raw_units else 1.0
     rate = config.learning_rate / (RAW_RATE_DIVISOR if training.raw_units else 1.0)
     numbers = (
         rate,

@@ -16,29 +16,38 @@ from neur2sp_jax.errors import InputError
 CHUNK = 8
 _CAPACITY = 16_384  # Sets of one pad to a multiple of this, so a growing dataset compiles once.
 _SHUFFLE_STREAM = 0x5F1E
+_RESOLUTION = 1e-7  # Of a value: float32 cannot tell smaller changes apart.
+_SOLVER_NOISE = 1e-13  # Of the largest value in any column.
+_LEAST_SCALE = 0.25  # Of a variable's range, so that a rare change is no huge input.
 
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """`(value - mean) * inverse` is standardised. A constant column has `inverse` zero."""
+    """`(value - mean) * inverse` is standardised. A constant column has `inverse` zero.
+
+    Only the `columns` become inputs.
+    """
 
     mean: Array
     inverse: Array
+    columns: Array
 
     @classmethod
-    def of(cls, values: Array) -> "Scale":
-        """The scale of the columns of `values`."""
+    def of(cls, values: Array, columns: Array | None = None, least: float = 0.0) -> "Scale":
+        """The scale of each column: its deviation, or the share `least` of its range if larger."""
         mean, deviation = values.mean(axis=0), values.std(axis=0)
-        varies = deviation > 1e-7 * abs(mean) + 1e-9
-        return cls(mean, np.divide(1, deviation, out=np.zeros_like(mean), where=varies))
+        varies = deviation > _RESOLUTION * abs(mean) + _SOLVER_NOISE * abs(values).max()
+        deviation = np.maximum(deviation, least * np.ptp(values, axis=0))
+        inverse = np.divide(1, deviation, out=np.zeros_like(mean), where=varies)
+        return cls(mean, inverse, np.arange(len(mean)) if columns is None else columns)
 
     def __call__(self, values: Array) -> Array:
-        return ((values - self.mean) * self.inverse).astype(np.float32)
+        return ((values - self.mean) * self.inverse).astype(np.float32).take(self.columns, -1)
 
     def slopes(self, raw: Array, label_deviation: float) -> Array:
         """Raw gradients in standardised units."""
         scaled = np.divide(raw, self.inverse, out=np.zeros_like(raw), where=self.inverse > 0)
-        return (scaled / label_deviation).astype(np.float32)
+        return (scaled / label_deviation).astype(np.float32).take(self.columns, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,19 +84,26 @@ class Batches(NamedTuple):
     within: Any
 
 
-def fit_scaling(examples: Examples) -> Scaling:
-    """Means and deviations of the training split."""
+def fit_scaling(examples: Examples, robust: bool = False) -> Scaling:
+    """Means and deviations of the training split. `robust` ones give less weight to rare values."""
     train = ~examples.validation
     if not train.any() or train.all():
         raise InputError("Training needs training and validation samples. Raise --samples.")
     exact = train & ~examples.censored
     labels = examples.labels[exact if exact.any() else train]
+    centre = np.median(labels) if robust else labels.mean()
+    deviation = abs(labels - centre).mean() if robust else labels.std()
     return Scaling(
-        Scale.of(examples.decisions[train]),
+        Scale.of(examples.decisions[train], examples.inputs, _LEAST_SCALE if robust else 0.0),
         Scale.of(examples.scenarios[np.repeat(train, np.diff(examples.offsets))]),
-        float(labels.mean()),
-        max(float(labels.std()), 1e-7 * float(abs(labels.mean())), 1e-9),
+        float(centre),
+        float(max(deviation, _RESOLUTION * abs(centre))) or _flat_scale(examples),
     )
+
+
+def _flat_scale(examples: Examples) -> float:
+    """For labels that are all zero: so small that the network's own error cannot matter."""
+    return float(abs(examples.labels).max()) or _SOLVER_NOISE
 
 
 def pack(examples: Examples, scaling: Scaling) -> Packed:

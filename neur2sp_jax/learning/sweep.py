@@ -2,12 +2,14 @@
 
 import contextlib
 import dataclasses
+import statistics
 import threading
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.errors import Interrupted
@@ -24,13 +26,15 @@ from neur2sp_jax.storage import locked, pin_settings
 
 FORMAT_VERSION = 1
 CHECKPOINT_SECONDS = 30.0
+_PACED_EPOCHS = 9
 
 
 @dataclass(frozen=True, eq=False)
 class SweepResult:
-    """The members, best first, and their best weights."""
+    """The members, best first, and their best weights. It is `hurried` if time cut it short."""
 
     entries: list[Entry]
+    hurried: bool
     _task: Task
     _states: Mapping[int, State]
 
@@ -51,8 +55,12 @@ def run_sweep(
     *,
     memory_gb: float | None = None,
     checkpoint_seconds: float = CHECKPOINT_SECONDS,
+    deadline: Deadline = NEVER,
 ) -> SweepResult:
-    """Train `configs`, keyed by their numbers. With a `folder`, checkpoint there and resume."""
+    """Train `configs`, keyed by their numbers. With a `folder`, checkpoint there and resume.
+
+    Epochs that would pass the `deadline` are left out, but one group always trains one epoch.
+    """
     runtime.enable_compilation_cache()
     with contextlib.ExitStack() as stack:
         if folder is not None:
@@ -62,14 +70,14 @@ def run_sweep(
             settings |= {f"c{i:03d}": dataclasses.asdict(c) for i, c in configs.items()}
             pin_settings(folder / "settings.json", "sweep", FORMAT_VERSION, settings)
         stop = stack.enter_context(runtime.stop_requests())
-        sweep = _Sweep(Task(examples, training), configs, folder, stop, checkpoint_seconds)
+        sweep = _Sweep(Task(examples, training), configs, folder, stop, checkpoint_seconds, deadline)
         if any(entry.status == "running" for entry in sweep.entries.values()):
             sweep.run(memory_gb)
         entries = leaderboard.ranked(sweep.entries.values())
         if folder is not None:
             leaderboard.write_leaderboard(folder, entries)
         sweep.raise_if_stopped()
-    return SweepResult(entries, sweep.task, sweep.states)
+    return SweepResult(entries, sweep.hurried, sweep.task, sweep.states)
 
 
 class _Sweep:
@@ -80,14 +88,14 @@ class _Sweep:
         folder: Path | None,
         stop: threading.Event,
         checkpoint_seconds: float,
+        deadline: Deadline,
     ) -> None:
+        self._deadline, self.hurried = deadline, False
         self.task, self._folder, self._stop, self._interval = task, folder, stop, checkpoint_seconds
         stored = checkpoint.restore(folder, task.shapes) if folder else None
         if stored is None:
             room = members.widest(list(configs.values()))
-            fresh = [
-                members.initial_state(c, task.training, task.inputs, room) for c in configs.values()
-            ]
+            fresh = [task.initial_state(config, room) for config in configs.values()]
             stored = [Entry(*item) for item in configs.items()], fresh
         self.entries = {entry.index: entry for entry in stored[0]}
         self.states = dict(zip(self.entries, stored[1], strict=True))
@@ -101,13 +109,13 @@ class _Sweep:
             r.members * (r.epoch - start) for r, start in zip(schedule, starts, strict=True)
         )
         done = sum(entry.epochs for entry in self.entries.values())
-        with progress_bar("Training", total, done) as advance:
+        with progress_bar("Training", total, done, self._deadline) as advance:
             for rung, start in zip(schedule, starts, strict=True):
                 for group in plan_groups(self._admit(rung, start), rung.epoch - start, work):
                     self._train(group, rung, advance)
         for index, entry in self.entries.items():
             if entry.status == "running":
-                self.entries[index] = replace(entry, status="finished")
+                self.entries[index] = replace(entry, status="finished" if entry.curve else "stopped")
         self._save()
 
     def raise_if_stopped(self) -> None:
@@ -142,6 +150,9 @@ class _Sweep:
 
         # After a change of devices or memory, a group can hold members at different epochs.
         while waiting := [self.entries[i] for i in group.members if unfinished(self.entries[i])]:
+            if self._deadline.passed and any(entry.curve for entry in self.entries.values()):
+                self.hurried = True
+                return
             entries = [
                 entry
                 for entry in map(self.entries.__getitem__, group.members)
@@ -154,16 +165,30 @@ class _Sweep:
                 [self.states[e.index] for e in entries],
                 waiting[0].epochs,
             )
+            durations: list[float] = []
             while any(map(unfinished, run.entries)):
-                run.advance(
-                    (run.epoch + 1) % training.validate_every == 0 or run.epoch + 1 == rung.epoch
-                )
+                last = min(training.epochs, run.epoch + self._epochs_left(durations))
+                due = (run.epoch + 1) % training.validate_every == 0
+                started = time.monotonic()
+                run.advance(due or run.epoch + 1 in (rung.epoch, last), last)
+                durations.append(time.monotonic() - started)
+                self.hurried |= training.cosine and last < training.epochs
                 advance(len(entries))
                 if self._stop.is_set() or time.monotonic() - self._saved > self._interval:
                     self._absorb(run)
                     self._save()
                     self.raise_if_stopped()
+                if run.epoch == last < training.epochs:
+                    self._deadline, self.hurried = Deadline.after(0), True
+                    break
             self._absorb(run)
+
+    def _epochs_left(self, durations: list[float]) -> int:
+        """How many more epochs fit before the deadline. The first one also compiled."""
+        pace = statistics.median(durations[1:][-_PACED_EPOCHS:] or [0.0])
+        if self._deadline.left > pace * self.task.training.epochs:
+            return self.task.training.epochs
+        return max(1, int(self._deadline.left / pace)) if pace else 1
 
     def _absorb(self, run: GroupRun) -> None:
         for entry, state in zip(run.entries, run.states(), strict=True):
