@@ -1,4 +1,4 @@
-"""Anchors: the optima of small extensive forms, which show where sensible decisions lie."""
+"""Anchors, which show where good decisions lie, from the optima of small extensive forms."""
 
 import itertools
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, require_solvable
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.progress import progress_bar
@@ -18,7 +19,11 @@ _COST_NOISE = 0.1
 
 
 def find_anchors(
-    problem: TwoStageProblem, budget: int, options: SolverOptions, rng: np.random.Generator
+    problem: TwoStageProblem,
+    budget: int,
+    options: SolverOptions,
+    rng: np.random.Generator,
+    deadline: Deadline,
 ) -> tuple[Array, int]:
     """Distinct anchors from at most `budget` scenarios in all, and how many were used.
 
@@ -31,16 +36,16 @@ def find_anchors(
         size: Session(replace(options, gap=1e-3, work_limit=0.2)) for size in _SET_SIZES[kind]
     }
     found, used, unbounded = [], 0, None
-    with progress_bar("Finding anchors", _MAX_ANCHORS) as advance:
+    with progress_bar("Finding anchors", _MAX_ANCHORS, deadline=deadline) as advance:
         for turn, key in zip(range(_MAX_ANCHORS), itertools.cycle(sessions), strict=False):
             size = min(key, most, budget - used)
-            if size < 1:
+            if size < 1 or deadline.passed:
                 break
             used += size
             model = extensive_form(problem, problem.sample(rng, size))
             cost = model.cost.copy()
             cost[: first.size] *= np.exp(_COST_NOISE * (turn % 2) * rng.normal(size=first.size))
-            result = sessions[key].solve(replace(model, cost=cost))
+            result = sessions[key].solve(replace(model, cost=cost), deadline=deadline)
             if result.x is not None:
                 found.append(first.snapped(result.x[: first.size]))
             elif result.status == Status.UNBOUNDED:  # A few scenarios can be, though all are not.
@@ -48,6 +53,8 @@ def find_anchors(
             else:
                 require_solvable(problem, result, options)
             advance(1)
+    if not found and not _is_bounded(problem):
+        deadline.check()
     if not found and unbounded is not None and not _is_bounded(problem):
         require_solvable(problem, unbounded, options)
     return np.unique(np.reshape(found, (-1, first.size)), axis=0), used

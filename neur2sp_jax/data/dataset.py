@@ -1,7 +1,8 @@
 """Samples, their labels, and their files."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,11 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.solvers import Status
 from neur2sp_jax.storage import read_npz, write_npz
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_COUNTS = ("landmark_solves", "search_solves")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,8 @@ class Samples:
         sizes: `(N,)`, the number of scenarios of each decision.
         validation: `(N,)`, which samples are held out.
         landmarks: `(L, n)`, the optima that the decisions were drawn around.
-        landmark_solves: The scenarios in the extensive forms that gave the landmarks.
+        landmark_solves: What finding them is charged: the scenarios that they were found for.
+        search_solves: The recourse LPs that searches for them solved.
     """
 
     decisions: Array
@@ -34,6 +38,7 @@ class Samples:
     validation: Array
     landmarks: Array
     landmark_solves: int = 0
+    search_solves: int = 0
 
     def __len__(self) -> int:
         return len(self.decisions)
@@ -43,14 +48,20 @@ class Samples:
         """Sample `i` owns `scenarios[offsets[i]:offsets[i + 1]]`."""
         return np.append(0, np.cumsum(self.sizes))
 
-    def first(self, count: int) -> "Samples":
-        """The first `count` samples."""
-        scenarios, rest = (
-            self.scenarios[: self.offsets[count]],
-            (self.landmarks, self.landmark_solves),
-        )
-        return Samples(
-            self.decisions[:count], scenarios, self.sizes[:count], self.validation[:count], *rest
+    @property
+    def owners(self) -> Array:
+        """`(R,)`, the sample that each scenario belongs to."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    def keeping(self, scenarios: Array) -> "Samples":
+        """Only the scenarios in this mask, and the samples that still have one."""
+        sizes = np.bincount(self.owners[scenarios], minlength=len(self))
+        return replace(
+            self,
+            decisions=self.decisions[sizes > 0],
+            scenarios=self.scenarios[scenarios],
+            sizes=sizes[sizes > 0],
+            validation=self.validation[sizes > 0],
         )
 
 
@@ -65,6 +76,20 @@ class Dataset:
     def labels(self) -> Array:
         """Each sample's mean recourse cost."""
         return np.add.reduceat(self.outcomes.values, self.samples.offsets[:-1]) / self.samples.sizes
+
+    @property
+    def infeasible(self) -> Array:
+        """Which pairs have no recourse."""
+        return self.outcomes.status == Status.INFEASIBLE
+
+    @cached_property
+    def usable(self) -> "Dataset":
+        """What a regression can use: each sample with only its feasible scenarios, if any."""
+        samples = self.samples.keeping(~self.infeasible)
+        held_out = samples.validation
+        if held_out.all() or not held_out.any():  # Few samples are left.
+            samples = replace(samples, validation=np.arange(len(samples)) == 0)
+        return Dataset(samples, self.outcomes.take(~self.infeasible))
 
     @property
     def recourse_solves(self) -> int:
@@ -84,10 +109,10 @@ def combine(datasets: Sequence[Dataset]) -> Dataset:
     arrays: dict = {
         field.name: np.concatenate([getattr(part.samples, field.name) for part in datasets])
         for field in fields(Samples)
-        if field.name != "landmark_solves"
+        if field.name not in _COUNTS
     }
-    solves = sum(part.samples.landmark_solves for part in datasets)
-    return Dataset(Samples(**arrays, landmark_solves=solves), join([d.outcomes for d in datasets]))
+    counts = {name: sum(getattr(part.samples, name) for part in datasets) for name in _COUNTS}
+    return Dataset(Samples(**arrays, **counts), join([d.outcomes for d in datasets]))
 
 
 def write_samples(path: Path, samples: Samples) -> None:
@@ -100,8 +125,7 @@ def read_samples(path: Path) -> Samples:
     """Read what `write_samples` wrote."""
     arrays: dict = read_npz(path, "samples", FORMAT_VERSION)[1]
     try:
-        solves = int(arrays.pop("landmark_solves"))
-        return Samples(**arrays, landmark_solves=solves)
+        return Samples(**arrays | {name: int(arrays.get(name, 0)) for name in _COUNTS})
     except (KeyError, TypeError) as error:
         raise InputError(
             f"{path} is damaged ({error}). Remove its folder to label again."

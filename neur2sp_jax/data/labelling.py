@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from neur2sp_jax.arrays import digest
 from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.data.dataset import (
-    FORMAT_VERSION,
     Dataset,
     Samples,
     read_samples,
@@ -21,10 +20,12 @@ from neur2sp_jax.data.dataset import (
 from neur2sp_jax.progress import progress_bar
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.failures import require_values
-from neur2sp_jax.recourse.oracle import Batch
-from neur2sp_jax.recourse.outcomes import join
+from neur2sp_jax.recourse.oracle import Batch, solve_batch
+from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.solvers import Status
 from neur2sp_jax.storage import locked, read_json, write_json
 
+_CUT_VERSION = 1
 _SHARDS, _SMALLEST_SHARD = 250, 50  # About this many shards, of at least this many solves.
 
 
@@ -57,15 +58,19 @@ def label(
     folder: Path,
     share: Share | None = None,
     deadline: Deadline = NEVER,
+    first_deadline: Deadline = NEVER,
+    relaxed_slopes: bool = False,
 ) -> Dataset | None:
     """Solve the shards that `folder` lacks. Returns `None` while other tasks' shards are missing.
 
-    At `deadline` the dataset ends with the shards so far and stays that way.
+    At `deadline` the dataset ends with the shards so far and stays that way. It is `None` if even
+    the first shard misses its own deadline. With `relaxed_slopes`, integer recourse gets the
+    slopes of its LP relaxation.
     """
     ends, offsets = _shard_ends(samples), samples.offsets
     cut = folder / "cut.json"
     if cut.exists():
-        ends = ends[: read_json(cut, "cut", FORMAT_VERSION)["shards"] + 1]
+        ends = ends[: read_json(cut, "cut", _CUT_VERSION)["shards"] + 1]
     recourse, single = evaluator.problem.recourse, len(samples.scenarios) == len(samples)
     batches = [
         Batch(
@@ -74,7 +79,7 @@ def label(
             np.repeat(samples.decisions[start:end], samples.sizes[start:end], axis=0),
             samples.scenarios[offsets[start] : offsets[end]],
             slopes=single,
-            deadline=deadline if start else NEVER,
+            deadline=deadline if start else first_deadline,
         )
         for start, end in itertools.pairwise(ends)
     ]
@@ -82,21 +87,38 @@ def label(
     digests = [digest(batch.decisions, batch.scenarios) for batch in batches]
     mine = [index for index in range(len(batches)) if (share or Share()).takes(index)]
     todo = [index for index in mine if not paths[index].exists()]
-    with progress_bar("Labelling", len(mine), len(mine) - len(todo)) as advance:
+    with progress_bar("Labelling", len(mine), len(mine) - len(todo), deadline) as advance:
         for position, outcomes in evaluator.workers.run([batches[index] for index in todo]):
             index = todo[position]
             if batches[index].deadline.passed:
                 continue
-            require_values(evaluator.problem, batches[index], outcomes, evaluator.folder)
+            require_answers(evaluator, batches[index], outcomes)
+            if relaxed_slopes and single and not recourse.continuous:
+                outcomes = _with_relaxed_slopes(batches[index], outcomes)
             write_shard(paths[index], outcomes, digests[index])
             advance(1)
     whole = next((index for index, path in enumerate(paths) if not path.exists()), len(paths))
     if whole < len(paths):
         if share is not None:
             return None
-        write_json(cut, "cut", FORMAT_VERSION, {"shards": whole})
+        write_json(cut, "cut", _CUT_VERSION, {"shards": whole})
+    if not whole:
+        return None
     outcomes = join([read_shard(*pair) for pair in zip(paths[:whole], digests, strict=False)])
-    return Dataset(samples.first(ends[whole]), outcomes)
+    return Dataset(samples.keeping(samples.owners < ends[whole]), outcomes)
+
+
+def require_answers(evaluator: Evaluator, batch: Batch, outcomes: Outcomes) -> None:
+    """Raise for a pair that is unbounded or unsolved. That one has no recourse is an answer."""
+    rest = outcomes.status != Status.INFEASIBLE
+    require_values(evaluator.problem, batch.part(rest), outcomes.take(rest), evaluator.folder)
+
+
+def _with_relaxed_slopes(batch: Batch, outcomes: Outcomes) -> Outcomes:
+    relaxed = solve_batch(replace(batch, recourse=batch.recourse.relaxed(), deadline=NEVER))
+    return replace(
+        outcomes, decision_slopes=relaxed.decision_slopes, scenario_slopes=relaxed.scenario_slopes
+    )
 
 
 def _shard_ends(samples: Samples) -> list[int]:

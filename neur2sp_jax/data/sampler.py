@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.data.repair import repaired, rounded
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.solvers import SolverOptions
@@ -24,19 +25,21 @@ class DecisionSampler:
     low: Array
     high: Array
     options: SolverOptions
+    deadline: Deadline = NEVER
 
     @classmethod
-    def around(cls, first: Stage, anchors: Array, options: SolverOptions) -> "DecisionSampler":
+    def around(
+        cls, first: Stage, anchors: Array, options: SolverOptions, deadline: Deadline = NEVER
+    ) -> "DecisionSampler":
         """The box is the bounds. Where one is missing or far away, it is set by the anchors."""
         points = anchors if len(anchors) else np.clip(0.0, first.lower, first.upper)[None]
         least, most = points.min(axis=0), points.max(axis=0)
         margin = np.maximum((most - least) / 2, 0.1 * abs(points).mean() or 1.0)
         margin = np.where(first.integer, np.maximum(margin, 1), margin)
-        far = _FAR * margin if len(anchors) else np.inf
+        far = _FAR * margin if anchors.any() else np.inf
         low = np.where(least - first.lower < far, first.lower, least - margin)
-        return cls(
-            first, low, np.where(first.upper - most < far, first.upper, most + margin), options
-        )
+        high = np.where(first.upper - most < far, first.upper, most + margin)
+        return cls(first, low, high, options, deadline)
 
     def broad(self, rng: np.random.Generator, count: int) -> Array:
         """The paper's protocol: binaries are zero with a chance drawn from 0, 0.1, ..., 0.9 for
@@ -97,8 +100,8 @@ class DecisionSampler:
 
     def _feasible(self, points: Array, rng: np.random.Generator) -> Array:
         width = self.high - self.low
-        scale = np.maximum(width, 1e-3 * width.mean() + 1e-9)
-        return repaired(self.first, points, scale, self.options, rng)
+        scale = np.maximum(width, 1e-3 * width.mean() or 1.0)
+        return repaired(self.first, points, scale, self.options, rng, self.deadline)
 
 
 def _mixtures(rng: np.random.Generator, count: int, points: Array) -> Array:

@@ -10,6 +10,7 @@ from neur2sp_jax.clock import require_seconds
 from neur2sp_jax.data import censoring
 from neur2sp_jax.data.dataset import Dataset
 from neur2sp_jax.data.examples import Examples
+from neur2sp_jax.data.labelling import require_answers
 from neur2sp_jax.embedding.optimising import resampled
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.exact.extensive import check_size, solve_extensive
@@ -20,9 +21,11 @@ from neur2sp_jax.learning.config import Config
 from neur2sp_jax.loading import resolve_scenarios
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.problem.inspection import convexity_case
+from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import SolverOptions, Status
+from neur2sp_jax.tolerances import CANCELLATION
 
 EXTENSIVE_SECONDS = 10.0
 _CHORDS, _CHORD_SCENARIOS, _EXTENSIVE_SCENARIOS = 40, 10, 100
@@ -83,12 +86,14 @@ def diagnose(
     )
     chosen = resolve_scenarios(problem, scenarios)[0]
     with open_job(problem, recipe, None, solver, workers) as job:
-        dataset = job.first_dataset()
-        with job.watch("train"):
+        labelled = job.first_dataset()
+        job.first_examples(labelled)  # Raises if too few pairs have a recourse.
+        dataset = labelled.usable
+        with job.watch("train"), activity("Training"):
             errors = _fit_errors(job, dataset)
-        with job.watch("chords"):
+        with job.watch("chords"), activity("Testing chords"):
             excess = _chord_excess(job.evaluator, dataset.samples.decisions, job.rng(1))
-        with job.watch("extensive"):
+        with job.watch("extensive"), activity("Timing the extensive form"):
             baseline = _time_extensive(problem, chosen, solver, time_limit, job.rng(2))
     seconds = job.watch.read()
     baseline["seconds"] = seconds["extensive"]
@@ -122,7 +127,8 @@ def _fit_errors(job: Job, dataset: Dataset) -> dict[str, float]:
     totals = labels + samples.decisions @ job.problem.first_cost
     kept = totals <= censoring.outlier_level(totals)
     labels, held_out, count = labels[kept], samples.validation[kept], int(kept.sum())
-    constant = max(float(abs(labels - np.median(labels)).mean()), 1e-9 * (1 + abs(labels).max()))
+    spread = max(abs(labels - np.median(labels)).mean(), CANCELLATION * abs(labels).max())
+    constant = float(spread) or 1.0
     errors = {}
     for name, model, sign in (
         ("icnn", "icnn", 1),
@@ -131,7 +137,7 @@ def _fit_errors(job: Job, dataset: Dataset) -> dict[str, float]:
     ):
         inputs = (samples.decisions[kept], samples.scenarios[kept], np.arange(count + 1))
         examples = Examples(*inputs, sign * labels, np.zeros(count, bool), held_out)
-        training = make_recipe(job.recipe, model=model).training(job.problem, count)
+        training = make_recipe(job.recipe, model=model, searches=0).training(job.problem, count)
         winner = leaderboard.choose(run_sweep(examples, _CONFIGS, training).entries)
         errors[name] = winner.validation_mae / constant
     return errors
@@ -142,18 +148,23 @@ def _chord_excess(evaluator: Evaluator, decisions: Array, rng: np.random.Generat
     problem, first = evaluator.problem, evaluator.problem.first
     start, end = decisions[rng.integers(len(decisions), size=(2, 20 * _CHORDS))]
     end = np.where(first.integer, start + 2 * np.trunc((end - start) / 2), end)
-    usable = np.flatnonzero(first.feasible(end, 1e-9) & (start != end).any(axis=1))[:_CHORDS]
+    feasible = first.feasible(start, 1e-9) & first.feasible(end, 1e-9)
+    usable = np.flatnonzero(feasible & (start != end).any(axis=1))[:_CHORDS]
     if not len(usable):
         return np.zeros(0)
     points = np.vstack([start[usable], end[usable], (start[usable] + end[usable]) / 2])
-    outcomes = evaluator.solve(
-        evaluator.batch(points, problem.sample(rng, _CHORD_SCENARIOS).values)
-    )
+    batch = evaluator.batch(points, problem.sample(rng, _CHORD_SCENARIOS).values)
+    outcomes = evaluator.workers.solve(batch)
+    require_answers(evaluator, batch, outcomes)
     values, bounds = (
         part.reshape(3, len(usable), -1).mean(axis=2) for part in (outcomes.values, outcomes.bounds)
     )
+    whole = np.isfinite(values).all(axis=0)  # Chords with a recourse at all three points.
+    values, bounds = values[:, whole], bounds[:, whole]
+    if not values.any():
+        return np.zeros(whole.sum())
     excess = bounds[2] - (values[0] + values[1]) / 2
-    tolerance = 1e-6 * (1 + abs(values).max())
+    tolerance = CANCELLATION * abs(values).max()
     return np.where(excess > tolerance, excess / max(np.ptp(values), tolerance), 0.0)
 
 
@@ -201,10 +212,13 @@ def _advise(
     if errors[best] > _POOR_ERROR:
         return "none", (
             "Use no surrogate: neither network learned this recourse cost from so few labels. "
-            "Try `solve --certify`, `extensive` with a time limit, or more --samples here."
+            "Try `solve --improve=SECONDS`, which needs none, or more --samples here."
         )
     reason = "it fits about as well as a ReLU network" if best == "icnn" else "it fits far better"
     reason = (
         reason if errors[best] <= errors["relu"] / _CLEARLY_BETTER else "its error is acceptable"
     )
-    return best, f"Use {head}: {reason}, and the extensive form is slow."
+    return best, (
+        f"Use {head}: {reason}, and the extensive form is slow. For a single scenario set, "
+        "`solve --improve=SECONDS` needs no fit and usually ends sooner."
+    )

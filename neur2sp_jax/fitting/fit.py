@@ -1,20 +1,18 @@
 """`fit`: label, sweep, refine and export."""
 
-import dataclasses
 import logging
 from pathlib import Path
 
 from neur2sp_jax.embedding.network import ModelKind
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
-from neur2sp_jax.fitting import training
+from neur2sp_jax.fitting import provenance, training
 from neur2sp_jax.fitting.job import Job, open_job
 from neur2sp_jax.fitting.recipes import Recipe, make_recipe
 from neur2sp_jax.fitting.refinement import refine
-from neur2sp_jax.fitting.workdir import FORMAT_VERSION
 from neur2sp_jax.learning.space import Space
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.recourse.workers import WorkerSpec
-from neur2sp_jax.storage import PathLike, atomic_file, locked, pin_settings
+from neur2sp_jax.storage import PathLike, atomic_file, locked
 
 _PUBLISHED = ("fit.json", "surrogate.npz")
 _log = logging.getLogger(__name__)
@@ -66,23 +64,18 @@ def run_fit(job: Job) -> Surrogate:
     """Run whatever stages the work directory lacks."""
     recipe, head, root = job.recipe, job.workdir.head(job.recipe), job.workdir.root
     recipe.draw(job.problem)  # A bad search space should fail before any labelling.
-    if recipe.time_limit is not None and not recipe.rounds:
-        _log.warning(
-            "A fit without refinement rounds has no time limit. Cut --samples or --epochs."
-        )
     job.remember()
     with locked(head / "fit.lock"):
-        settings = dataclasses.asdict(recipe) | {
-            "space": repr(sorted((recipe.space or {}).items()))
-        }
-        del settings["time_limit"]
-        pin_settings(head / "settings.json", "fit", FORMAT_VERSION, settings)
+        provenance.pin_head(job.workdir, recipe, job.data_settings)
         if all((head / name).exists() for name in _PUBLISHED):
             _log.info("Reusing the finished fit in %s.", head)
             surrogate = load_surrogate(head)
             _copy(head, root)
             return surrogate
-        return training.publish(job, refine(job) if recipe.rounds else training.sweep(job), head)
+        trained = refine(job) if recipe.rounds else training.sweep(job)
+        if provenance.was_cut_short(job.workdir.data(recipe)):
+            job.note_time_ran_out(head)
+        return training.publish(job, trained, head)
 
 
 def _copy(source: Path, target: Path) -> None:

@@ -1,41 +1,43 @@
 """One fit's problem, settings and resources, and its first stage: drawing and labelling samples."""
 
 import contextlib
+import dataclasses
 import functools
 import tempfile
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import NEVER, Deadline, Stopwatch
-from neur2sp_jax.data import censoring
-from neur2sp_jax.data.anchors import find_anchors
+from neur2sp_jax.clock import Deadline, OutOfTime, Stopwatch
+from neur2sp_jax.data import censoring, infeasibility
 from neur2sp_jax.data.dataset import Dataset, Samples
 from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.data.labelling import Share, label, planned
-from neur2sp_jax.data.sampler import DecisionSampler
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.exact.extensive import require_first_stage
-from neur2sp_jax.fitting.recipes import Recipe
-from neur2sp_jax.fitting.workdir import FORMAT_VERSION, Workdir, identity
+from neur2sp_jax.fitting import provenance
+from neur2sp_jax.fitting.drawing import Drawing
+from neur2sp_jax.fitting.recipes import Recipe, linking_columns
+from neur2sp_jax.fitting.schedule import Ledger, Schedule
+from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.feasibility import FeasibilityCuts
 from neur2sp_jax.recourse.workers import WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
-from neur2sp_jax.storage import PathLike, pin_settings
+from neur2sp_jax.storage import PathLike
 
 DATA_SETTINGS = ("samples", "seed", "rounds", "label_gap", "label_work")
 """The recipe's fields that a user can set and that the first labels depend on."""
 
-EXPLORATION_SHARE, SELECTION_SHARE = 0.3, 0.1
-_ANCHOR_SHARE = 0.2
-_LABELLING_TIME_SHARE = 0.8
 _SAMPLE_STREAM = 0xDA7A
+_DRAWN_BY = 0.7  # The share of a round's time within which its samples are drawn.
+_TITLES = {"sample": "Drawing samples", "train": "Training", "select": "Choosing a network"}
+_FEWEST_LABELS = 4
+_CHECKED_SCENARIOS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,111 +48,132 @@ class Job:
     recipe: Recipe
     workdir: Workdir
     evaluator: Evaluator
+    schedule: Schedule
     memory_gb: float | None = None
     watch: Stopwatch = field(default_factory=Stopwatch)
-    started: float = field(default_factory=time.time)
+    ledger: Ledger = field(default_factory=Ledger)
 
     def rng(self, stream: int) -> np.random.Generator:
         """The generator of one round."""
         return np.random.default_rng([_SAMPLE_STREAM, self.recipe.seed, stream])
 
-    def deadline(self, share: float) -> Deadline:
-        """When labelling should have used this share of its part of the time limit."""
-        if self.recipe.time_limit is None or not self.recipe.rounds:
-            return NEVER
-        return Deadline(self.started + share * _LABELLING_TIME_SHARE * self.recipe.time_limit)
-
     @property
     def first_round_size(self) -> int:
         """The part of the budget that is spent before any network exists."""
-        recipe = self.recipe
-        return (
-            max(8, round(EXPLORATION_SHARE * recipe.samples)) if recipe.rounds else recipe.samples
-        )
+        return max(8, round(self.schedule.first * self.recipe.samples))
+
+    def searches(self, number: int) -> int:
+        """How many searches round `number` runs. Without any, the first stage counts as small."""
+        total = self.recipe.searches_for(self.problem)
+        share = self.schedule.later if number else self.schedule.first
+        return max(1, round(share * total)) if total else 0
 
     @functools.cached_property
     def data_settings(self) -> dict[str, Any]:
         """What the first labels depend on. Labels from either solver are equally good."""
-        names = (*DATA_SETTINGS, "max_set_size", "validation_share")
-        return identity(self.problem) | {name: getattr(self.recipe, name) for name in names}
+        names = (*DATA_SETTINGS, "max_set_size", "validation_share", "searches")
+        own = {name: getattr(self.recipe, name) for name in names}
+        return provenance.identity(self.problem)._asdict() | own
+
+    @contextlib.contextmanager
+    def stage(self, name: str, folder: Path) -> Iterator[None]:
+        """Show and time a stage whose work is kept in `folder`."""
+        with self.watch(name), self.ledger(name, folder), activity(_TITLES.get(name, "Labelling")):
+            yield
 
     def remember(self) -> None:
-        """Tie the data folder to these settings, and note the problem for later commands."""
-        folder = self.workdir.data(self.recipe)
-        pin_settings(folder / "settings.json", "data", FORMAT_VERSION, self.data_settings)
-        if (folder / "limit.json").exists():
-            self.note_time_ran_out()
-        self.workdir.write("run", {"problem": self.problem.source, "recipe": self.recipe.name})
+        """Tie the work directory to these settings, and note the problem for later commands."""
+        provenance.claim(self.workdir, self.recipe, self.problem, self.data_settings)
 
-    def note_time_ran_out(self) -> None:
-        """The time limit becomes a setting only once it has cut something short."""
-        path = self.workdir.data(self.recipe) / "limit.json"
-        pin_settings(path, "limit", FORMAT_VERSION, {"time_limit": self.recipe.time_limit})
+    def note_time_ran_out(self, folder: Path) -> None:
+        """The time limit becomes a setting only once it has cut short the work in `folder`."""
+        data = self.workdir.data(self.recipe)
+        provenance.pin_limit(
+            data if folder == data else self.workdir.head(self.recipe), self.recipe
+        )
+
+    def planned(self, number: int, folder: Path, draw: Callable[[Drawing], Samples]) -> Samples:
+        """The samples of round `number`, drawn unless `folder` has them."""
+        schedule = self.schedule
+        count = int(schedule.later * self.recipe.samples) if number else self.first_round_size
+
+        def drawn() -> Samples:
+            deadline = schedule.during(number, _DRAWN_BY)
+            deadline = deadline if number else schedule.essential(deadline)
+            samples = draw(Drawing(self.evaluator, self.recipe, count, self.rng(number), deadline))
+            if deadline.passed:
+                self.note_time_ran_out(folder)
+            return samples
+
+        with self.stage("sample", folder):
+            return planned(folder, drawn)
 
     def label(
-        self, samples: Samples, folder: Path, done: float, share: Share | None = None
+        self, number: int, folder: Path, samples: Samples, share: Share | None = None
     ) -> Dataset | None:
-        """Label one round, which ends when the share `done` of the budget is spent."""
-        with self.watch("label"):
-            deadline = NEVER if share else self.deadline(done)
-            dataset = label(self.evaluator, samples, folder, share, deadline)
-        if dataset and len(dataset.samples) < len(samples):
-            self.note_time_ran_out()
+        """Label round `number`. The first round's first shard may take most of the time limit."""
+        deadline = self.schedule.during(number, 1)
+        first = deadline if number else self.schedule.essential(self.schedule.at(0.9))
+        slopes = self.searches(0) > 0
+        with self.stage("label", folder):
+            dataset = label(self.evaluator, samples, folder, share, deadline, first, slopes)
+        if share is None and (dataset is None or len(dataset.samples) < len(samples)):
+            self.note_time_ran_out(folder)
         return dataset
 
     def generate(self, share: Share | None = None) -> Dataset | None:
         """Label the first round, or one task's share of it."""
         self.remember()
         folder = self.workdir.data(self.recipe)
-        with self.watch("sample"):
-            samples = planned(folder, self._draw)
-        return self.label(samples, folder, EXPLORATION_SHARE, share)
+        with contextlib.suppress(OutOfTime):
+            samples = self.planned(0, folder, lambda d: d.first_round(folder, self.searches(0)))
+            dataset = self.label(0, folder, samples, share)
+            if dataset or share:
+                return dataset
+        provenance.forget_limit(folder)
+        raise InputError(
+            f"time_limit is {self.recipe.time_limit} s, too little to label the first samples of "
+            f"{self.problem.name}. Raise it; finished searches are kept."
+        )
 
     def first_dataset(self) -> Dataset:
         """The whole first round, labelling whatever is missing."""
         dataset = self.generate()
-        if dataset is None:
-            raise InputError(f"Labels vanished from {self.workdir.root}. Run the command again.")
+        assert dataset is not None  # Only a share of the work can leave it unfinished.
         return dataset
 
+    def cuts(
+        self, dataset: Dataset, known: FeasibilityCuts | None, deadline: Deadline
+    ) -> FeasibilityCuts | None:
+        """The feasibility cuts after one more round. Raises if they leave no decision."""
+        problem, deadline = self.problem, self.schedule.essential(deadline)
+        cuts = infeasibility.learned(self.evaluator, known, dataset, deadline)
+        if cuts is not None:
+            drawn = problem.own_scenarios() or problem.sample(self.rng(1002), _CHECKED_SCENARIOS)
+            infeasibility.require_decision(problem, cuts, drawn, self.evaluator.options, deadline)
+        return cuts
+
     def first_examples(self, dataset: Dataset) -> Examples:
-        """The first round as training sees it, before any network can say what is hopeless."""
-        if self.recipe.label_cap is not None:
-            return censoring.cap(dataset, self.recipe.label_cap)
-        totals = dataset.labels + dataset.samples.decisions @ self.problem.first_cost
-        level = censoring.outlier_level(totals)
-        if self.recipe.single and not len(dataset.samples.landmarks):
-            level = min(level, float(np.quantile(totals, censoring.HOPELESS_QUANTILE)))
-        return censoring.censor(dataset, self.problem.first_cost, level)
-
-    def samples(
-        self, decisions: Array, landmarks: Array, rng: np.random.Generator, solves: int = 0
-    ) -> Samples:
-        """Give each decision fresh scenarios, and hold some out."""
-        count = len(decisions)
-        sizes = rng.integers(1, self.recipe.max_set_size + 1, count)
-        held_out = rng.permutation(count) < max(1, round(self.recipe.validation_share * count))
-        scenarios = self.problem.sample(rng, int(sizes.sum())).values
-        return Samples(decisions, scenarios, sizes, held_out, landmarks, solves)
-
-    def _draw(self) -> Samples:
-        problem, recipe, rng = self.problem, self.recipe, self.rng(0)
-        first, options = problem.first, self.evaluator.options
-        require_first_stage(problem, options)
-        count = self.first_round_size
-        anchors, solves = np.zeros((0, first.size)), 0
-        simple = first.binary.all() or (
-            not first.rows and np.isfinite(first.upper - first.lower).all()
-        )
-        if not simple or (
-            recipe.single and (problem.recourse.continuous or not first.binary.all())
-        ):
-            anchors, solves = find_anchors(
-                problem, max(1, int(_ANCHOR_SHARE * count)), options, rng
+        """The labels as training sees them while no network says what is hopeless."""
+        usable, problem = dataset.usable, self.problem
+        if len(usable.samples) < _FEWEST_LABELS:
+            raise InputError(
+                f"Only {len(usable.samples)} of {len(dataset.samples):,} sampled decisions have a "
+                f"recourse, so {problem.name} may be infeasible. Raise --samples, try `solve "
+                "--improve=SECONDS`, which needs no fit, or pass --slack_penalty=COST."
             )
-        sampler = DecisionSampler.around(first, anchors, options)
-        decisions = sampler.explore(rng, count - solves if recipe.single else count, anchors)
-        return self.samples(decisions, anchors, rng, solves)
+        if self.recipe.label_cap is not None:
+            examples = censoring.cap(usable, self.recipe.label_cap)
+        elif self.searches(0):  # These labels are all of good decisions, and their tails matter.
+            examples = censoring.cap(usable, np.inf)
+        else:
+            totals = usable.labels + usable.samples.decisions @ problem.first_cost
+            level = censoring.outlier_level(totals)
+            if self.recipe.single and not len(usable.samples.landmarks):
+                level = min(level, float(np.quantile(totals, censoring.HOPELESS_QUANTILE)))
+            examples = censoring.censor(usable, problem.first_cost, level)
+        inputs = linking_columns(problem) if self.searches(0) else None
+        return dataclasses.replace(examples, inputs=inputs)
 
 
 @contextlib.contextmanager
@@ -170,4 +193,5 @@ def open_job(
         kept = None if workdir is None else Path(workdir)
         root = kept or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="neur2sp-")))
         evaluator = Evaluator(problem, options, stack.enter_context(open_workers(workers)), kept)
-        yield Job(problem, recipe, Workdir(root), evaluator, memory_gb)
+        recipe = provenance.settled(Workdir(root), recipe, problem)
+        yield Job(problem, recipe, Workdir(root), evaluator, recipe.schedule(problem), memory_gb)

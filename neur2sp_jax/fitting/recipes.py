@@ -1,18 +1,35 @@
 """Recipes: frozen settings for the one pipeline."""
 
 import dataclasses
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import require_seconds
 from neur2sp_jax.embedding.network import ModelKind
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.fitting.schedule import Schedule
 from neur2sp_jax.learning.config import Config, Training
 from neur2sp_jax.learning.space import PAPER_SPACE, Space, draw_configs
-from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.problem import Stage, TwoStageProblem
 
 LIMITS = {"samples": (10, 10_000_000), "configs": (1, 10_000), "epochs": (1, 1_000_000)}
 _FAST_BATCH = 128
 _HALVING_FROM = 9  # With fewer members, compiling a smaller group costs more than it saves.
+_EXPLORATION_SHARE, SELECTION_SHARE = 0.3, 0.1  # Of the samples.
+_SMALLEST_ROUND = 10
+
+SAMPLED_BITS = 69
+"""A first stage is large if a decision takes more bits than this. Drawn at random, the 2,400
+labels of `fast`'s first round then no longer give even one for each pair of bits."""
+
+_CONTINUOUS_BITS = 4  # A continuous variable counts as 16 levels.
+_SAMPLES_PER_SEARCH, _FEWEST_SEARCHES = 160, 6
+_SEARCHING_ROUNDS = 2  # Each trains a wide network, which takes as long as its searches.
+_SPARSE_NEURONS, _SPARSE_QUOTA, _SPARSE_CONFIGS = 192, 20, 2
 
 
 @dataclass(frozen=True)
@@ -28,7 +45,9 @@ class Recipe:
         space: The search space. `None` is the recipe's own.
         epochs: `None` means as many as give `steps` updates, or half that for an easy problem.
         halving: Successive halving. `None` turns it on unless the sweep is small and short.
-        time_limit: Seconds within which refinement plans to end.
+        time_limit: Seconds within which the fit ends.
+        searches: How many short searches on the true recourse give the anchors, the good decisions
+            that samples are drawn around. `None` means some only if the first stage is large.
     """
 
     name: str
@@ -47,21 +66,24 @@ class Recipe:
     space: Space | None = None
     halving: bool | None = None
     time_limit: float | None = None
+    searches: int | None = None
 
     def __post_init__(self) -> None:
         limits = LIMITS | {"seed": (0, 2**32 - 1), "rounds": (0, 100), "max_set_size": (1, 10_000)}
+        limits |= {"steps": (1, 10**9), "searches": (0, 100_000)}
         for name, (least, most) in limits.items():
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, int) and least <= value <= most):
+            if (value := getattr(self, name)) is None:
+                continue
+            if not (isinstance(value, numbers.Integral) and least <= int(value) <= most):
                 raise InputError(f"{name} is {value!r}; give an integer from {least} to {most:,}.")
+            object.__setattr__(self, name, int(value))
         if self.model not in ("icnn", "relu"):
             raise InputError(f"Unknown model {self.model!r}. Choose 'icnn' or 'relu'.")
         if not 0 <= self.label_gap < 1:
             raise InputError(f"label_gap is {self.label_gap}; give a fraction, such as 0.01.")
         if self.label_work is not None and not self.label_work >= 0:
             raise InputError(f"label_work is {self.label_work}; give a number, roughly seconds.")
-        if self.time_limit is not None and not self.time_limit >= 0:
-            raise InputError(f"time_limit is {self.time_limit}; give a number of seconds.")
+        require_seconds(self.time_limit)
         if self.rounds and not self.single:
             raise InputError("Refinement rounds need one scenario a sample. Use the recipe 'fast'.")
 
@@ -70,14 +92,42 @@ class Recipe:
         """Whether each sample has one scenario."""
         return self.max_set_size == 1
 
+    def searches_for(self, problem: TwoStageProblem) -> int:
+        """`searches`, or what suits the problem. The paper's protocol stays wherever it applies."""
+        if self.searches is not None:
+            return self.searches
+        first = problem.first
+        if decision_bits(first) <= SAMPLED_BITS or (not self.single and samples_directly(first)):
+            return 0
+        return max(_FEWEST_SEARCHES, self.samples // _SAMPLES_PER_SEARCH)
+
+    def sparse(self, problem: TwoStageProblem) -> bool:
+        """Whether the head is a wide ICNN whose neurons each read a few variables."""
+        return self.single and self.model == "icnn" and self.searches_for(problem) > 0
+
+    def schedule(self, problem: TwoStageProblem) -> Schedule:
+        """The rounds and their shares, with the time limit counted from now."""
+        if not self.rounds:
+            return Schedule(1.0, 0.0, 0, self.time_limit)
+        if self.searches_for(problem):
+            rounds = min(self.rounds, _SEARCHING_ROUNDS)
+            first, later = 0.5, 0.5 / rounds
+        else:
+            rounds, first = self.rounds, _EXPLORATION_SHARE
+            later = (1 - first - SELECTION_SHARE) / rounds
+        enough = later * self.samples >= _SMALLEST_ROUND
+        return Schedule(first, later, rounds if enough else 0, self.time_limit)
+
     def draw(self, problem: TwoStageProblem) -> dict[int, Config]:
         """The sweep's configurations, by number. A user's space overrides the recipe's by key."""
         own = fast_space(problem, self.model) if self.single else PAPER_SPACE
+        own = sparse_space(problem) if self.sparse(problem) else own
         return dict(enumerate(draw_configs({**own, **(self.space or {})}, self.configs, self.seed)))
 
     def training(self, problem: TwoStageProblem, samples: int, effort: float = 1.0) -> Training:
         """The sweep's settings for so many samples, with `effort` times the usual epochs."""
-        steps = self.steps / (2 if _learns_many_slopes(problem) or problem.first.size <= 10 else 1)
+        quick = self.sparse(problem) or _learns_many_slopes(problem) or problem.first.size <= 10
+        steps = self.steps / (2 if quick else 1)
         epochs = self.epochs or min(steps / -(-samples // _FAST_BATCH), 3000)
         automatic = not self.single or self.configs >= _HALVING_FROM
         shared = Training(
@@ -88,9 +138,12 @@ class Recipe:
         )
         if not self.single:
             return shared
-        return dataclasses.replace(
+        shared = dataclasses.replace(
             shared, pooling="scenario", huber=0.3, cosine=True, linear_path=True, raw_units=False
         )
+        if not self.sparse(problem):
+            return shared
+        return dataclasses.replace(shared, huber=0.01, quota=_SPARSE_QUOTA)
 
 
 RECIPES = {
@@ -105,6 +158,25 @@ def make_recipe(recipe: str | Recipe, **changes: Any) -> Recipe:
         raise InputError(f"Unknown recipe {recipe!r}. Choose 'fast' or 'paper'.")
     base = recipe if isinstance(recipe, Recipe) else RECIPES[recipe.lower()]
     return dataclasses.replace(base, **{k: v for k, v in changes.items() if v is not None})
+
+
+def decision_bits(first: Stage) -> float:
+    """The bits that it takes to write a decision down, roughly."""
+    width = np.maximum(first.upper - first.lower, 0)
+    levels = np.where(first.integer, np.floor(width) + 1, np.where(width > 0, np.inf, 1))
+    return float(np.minimum(np.log2(levels), _CONTINUOUS_BITS).sum())
+
+
+def samples_directly(first: Stage) -> bool:
+    """Whether the paper's protocol can draw decisions without any anchor."""
+    boxed = not first.rows and np.isfinite(first.upper - first.lower).all()
+    return bool(first.binary.all() or boxed)
+
+
+def linking_columns(problem: TwoStageProblem) -> Array:
+    """The first-stage variables that the recourse depends on, or all if it depends on none."""
+    columns = np.unique(problem.recourse.technology.indices)
+    return columns if len(columns) else np.arange(problem.first.size)
 
 
 def _learns_many_slopes(problem: TwoStageProblem) -> bool:
@@ -128,4 +200,17 @@ def fast_space(problem: TwoStageProblem, model: ModelKind) -> Space:
         "embed1": 32,
         "embed2": 16,
         "embed3": min(96, max(16, len(problem.scenario_names))) if wide else 16,
+    }
+
+
+def sparse_space(problem: TwoStageProblem) -> Space:
+    """One wide shape for a large first stage, with the scenario entering mostly linearly."""
+    return {
+        "batch_size": _FAST_BATCH,
+        "learning_rate": {"log_uniform": [4e-3, 1e-2]},
+        "slope_weight": {"log_uniform": [0.03, 0.3]},
+        "hidden": _SPARSE_NEURONS,
+        "embed1": 32,
+        "embed2": 16,
+        "embed3": min(96, max(16, len(problem.scenario_names))),
     }

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from neur2sp_jax.clock import Deadline
 from neur2sp_jax.data.dataset import Dataset
 from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.data.labelling import Share
@@ -24,6 +25,7 @@ from neur2sp_jax.learning.halving import rungs
 from neur2sp_jax.learning.leaderboard import Entry
 from neur2sp_jax.learning.planner import gigabytes, plan_groups
 from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.recourse.feasibility import FeasibilityCuts
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.storage import plain
 
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from neur2sp_jax.learning.sweep import SweepResult
 
 _PLOTTED_SAMPLES = 1000
+_TRAINED_BY = 0.95  # Of the time limit.
 _log = logging.getLogger(__name__)
 
 
@@ -44,18 +47,45 @@ class Trained:
     entry: Entry
     network: Network
     domain: Domain | None
+    cuts: FeasibilityCuts | None
     selection_solves: int = 0
+
+    def surrogate(self, job: Job, info: Mapping[str, Any]) -> Surrogate:
+        """The network with all that a solve needs."""
+        problem, samples = job.problem, self.dataset.samples
+        return Surrogate(
+            *(self.network, problem.first.names, problem.scenario_names),
+            fingerprint=problem.recourse.fingerprint,
+            maximize=problem.maximize,
+            domain=self.domain,
+            scenario_range=ScenarioRange.of(samples.scenarios),
+            info=plain(info),
+            pool=np.unique(samples.landmarks, axis=0) if job.searches(0) else None,
+            feasibility=self.cuts,
+            first_cost=problem.first_cost,
+        )
 
 
 def train(
-    job: Job, examples: Examples, configs: Mapping[int, Config], folder: Path, effort: float = 1.0
+    job: Job,
+    examples: Examples,
+    configs: Mapping[int, Config],
+    folder: Path,
+    effort: float = 1.0,
+    deadline: Deadline | None = None,
 ) -> "SweepResult":
     """Run or resume one sweep. This is where JAX is first imported."""
-    with job.watch("train"):
+    with job.stage("train", folder):
         from neur2sp_jax.learning.sweep import run_sweep
 
         training = job.recipe.training(job.problem, len(examples), effort)
-        return run_sweep(examples, configs, training, folder, memory_gb=job.memory_gb)
+        deadline = deadline or job.schedule.at(_TRAINED_BY)
+        result = run_sweep(
+            examples, configs, training, folder, memory_gb=job.memory_gb, deadline=deadline
+        )
+    if result.hurried:
+        job.note_time_ran_out(folder)
+    return result
 
 
 def data_box(job: Job, examples: Examples) -> Domain | None:
@@ -147,6 +177,9 @@ def publish(job: Job, trained: Trained, copy: Path | None = None) -> Surrogate:
         "model": job.recipe.model,
         "seed": job.recipe.seed,
         "recourse_solves": dataset.recourse_solves + trained.selection_solves,
+        "search_solves": dataset.samples.search_solves,
+        "infeasible_solves": int(dataset.infeasible.sum()),
+        "feasibility_cuts": trained.cuts.count if trained.cuts else 0,
         "limited_solves": int(dataset.outcomes.limited.sum()),
         "solver": solver_names(dataset.outcomes.solvers),
         "validation_mae": entry.validation_mae,
@@ -156,19 +189,9 @@ def publish(job: Job, trained: Trained, copy: Path | None = None) -> Surrogate:
         "config": dataclasses.asdict(entry.config),
         "domain": trained.domain.kind if trained.domain else None,
         "sweep": trained.folder.relative_to(job.workdir.root).as_posix(),
-        "seconds": job.watch.read(),
+        "seconds": job.ledger.with_earlier(job.watch.read()),
     }
-    names = (problem.first.names, problem.scenario_names)
-    seen = ScenarioRange.of(dataset.samples.scenarios)
-    surrogate = Surrogate(
-        trained.network,
-        *names,
-        problem.recourse.fingerprint,
-        problem.maximize,
-        trained.domain,
-        seen,
-        plain(info),
-    )
+    surrogate = trained.surrogate(job, info)
     sets = (ScenarioSet(examples.scenarios[slice(*examples.offsets[i : i + 2])]) for i in held_out)
     predicted = [
         surrogate.predict(*pair) for pair in zip(examples.decisions[held_out], sets, strict=True)
@@ -185,10 +208,12 @@ def _trained(
     job: Job, configs: Mapping[int, Config], folder: Path, shown: Path, member: str | None
 ) -> Trained:
     dataset = job.first_dataset()
+    cuts = job.cuts(dataset, None, job.schedule.during(0, 1.1))
     examples = job.first_examples(dataset)
     result = train(job, examples, configs, folder)
     entry = leaderboard.choose(result.entries, member)
-    return Trained(dataset, examples, shown, entry, result.network(entry), data_box(job, examples))
+    network, box = result.network(entry), data_box(job, examples)
+    return Trained(dataset, examples, shown, entry, network, box, cuts)
 
 
 def _share_of(job: Job, share: Share) -> dict[int, Config]:

@@ -5,15 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from neur2sp_jax.arrays import digest
 from neur2sp_jax.embedding.surrogate import FILE_NAME
 from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.storage import read_json, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -32,9 +29,9 @@ class Workdir:
         """The latest surrogate."""
         return self.root / FILE_NAME
 
-    def data(self, recipe: Recipe) -> Path:
+    def data(self, recipe: Recipe | str) -> Path:
         """The first round of labels, which both heads share."""
-        return self.root / _folder_name(recipe.name) / "data"
+        return self.root / _folder_name(getattr(recipe, "name", str(recipe))) / "data"
 
     def head(self, recipe: Recipe) -> Path:
         """Everything that depends on the head."""
@@ -48,18 +45,6 @@ class Workdir:
         """A stored record, if there is one."""
         path = self.root / f"{record}.json"
         return read_json(path, record, FORMAT_VERSION) if path.is_file() else None
-
-
-def identity(problem: TwoStageProblem) -> dict[str, str]:
-    """Fingerprints of everything about a problem that its samples and labels depend on."""
-    first = problem.first
-    rows = (first.matrix, first.row_lower, first.row_upper)
-    draws = problem.sample(np.random.default_rng(0), 200).values.astype(np.float32)
-    return {
-        "recourse": problem.recourse.fingerprint,
-        "first_stage": digest(problem.first_cost, *rows, first.lower, first.upper, first.integer),
-        "distribution": digest(draws),
-    }
 
 
 def _folder_name(name: str) -> str:

@@ -40,7 +40,9 @@ def from_slopes(params: Any, data: Packed, rows: Array, quota: int, seed: int) -
     """
     rng, result = np.random.default_rng(seed), jax.tree.map(np.array, params)
     coder, head = result["params"]["encoder"], result["params"]["head"]
-    basis = _principal_axes(data.values[rows[:_PRINCIPAL_ROWS], 0], len(head["context_0"]["kernel"]))
+    basis = _principal_axes(
+        data.values[rows[:_PRINCIPAL_ROWS], 0], len(head["context_0"]["kernel"])
+    )
     coder["linear"]["kernel"][:] = basis
     for part in coder["psi2_0"].values():
         part *= _QUIET

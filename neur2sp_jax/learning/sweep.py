@@ -70,7 +70,9 @@ def run_sweep(
             settings |= {f"c{i:03d}": dataclasses.asdict(c) for i, c in configs.items()}
             pin_settings(folder / "settings.json", "sweep", FORMAT_VERSION, settings)
         stop = stack.enter_context(runtime.stop_requests())
-        sweep = _Sweep(Task(examples, training), configs, folder, stop, checkpoint_seconds, deadline)
+        sweep = _Sweep(
+            Task(examples, training), configs, folder, stop, checkpoint_seconds, deadline
+        )
         if any(entry.status == "running" for entry in sweep.entries.values()):
             sweep.run(memory_gb)
         entries = leaderboard.ranked(sweep.entries.values())
@@ -115,7 +117,9 @@ class _Sweep:
                     self._train(group, rung, advance)
         for index, entry in self.entries.items():
             if entry.status == "running":
-                self.entries[index] = replace(entry, status="finished" if entry.curve else "stopped")
+                self.entries[index] = replace(
+                    entry, status="finished" if entry.curve else "stopped"
+                )
         self._save()
 
     def raise_if_stopped(self) -> None:

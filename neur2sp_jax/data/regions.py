@@ -1,0 +1,59 @@
+"""Regions: the parts of a distribution that a user may later ask about."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
+
+_DRAWS = 6000
+_CAUTIOUS = CVaR(0.9, 0.7)
+_KINDS = (  # The share of the distribution, the attitude to risk, and a search's scenarios.
+    (1.0, NEUTRAL, 24),
+    (0.025, NEUTRAL, 12),
+    (0.025, _CAUTIOUS, 12),
+    (0.025, NEUTRAL, 12),
+    (1.0, _CAUTIOUS, 24),
+    (0.025, NEUTRAL, 12),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Equally likely scenario `values`, the few of them that are `searched`, and under what risk.
+
+    A global region is the whole distribution. A local one holds the nearest neighbours of one
+    draw, as a forecast would.
+    """
+
+    values: Array
+    searched: ScenarioSet
+    risk: CVaR
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """`count` of its scenarios."""
+        return self.values[rng.integers(len(self.values), size=count)]
+
+
+def draw_regions(problem: TwoStageProblem, count: int, rng: np.random.Generator) -> list[Region]:
+    """`count` regions, of each kind in turn, so that any first few are a fair mix."""
+    draws = problem.sample(rng, _DRAWS).values
+    deviation = draws.std(axis=0)
+    standard = (draws - draws.mean(axis=0)) / np.where(deviation > 0, deviation, 1)
+    own, regions = problem.own_scenarios(), []
+    for number in range(count):
+        share, risk, size = _KINDS[number % len(_KINDS)]
+        values = draws
+        if share < 1:
+            distance = ((standard - standard[rng.integers(_DRAWS)]) ** 2).sum(axis=1)
+            values = draws[np.argsort(distance, kind="stable")[: int(share * _DRAWS)]]
+        whole = own if own and share == 1 and len(own) <= size else None
+        regions.append(Region(values, whole or merged(rng.choice(values, size, False)), risk))
+    return regions
+
+
+def merged(values: Array) -> ScenarioSet:
+    """Equally likely draws as a set in which none is repeated."""
+    distinct, counts = np.unique(values, axis=0, return_counts=True)
+    return ScenarioSet(distinct, counts / len(values))

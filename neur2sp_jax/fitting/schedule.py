@@ -1,0 +1,103 @@
+"""How a fit shares out its samples and its time, and the record of the time it took."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from neur2sp_jax.clock import NEVER, Deadline
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.storage import locked, read_json, write_json
+
+FORMAT_VERSION = 1
+_ROUNDS_END, _ONLY_ROUND_ENDS = 0.8, 0.5  # Shares of the time limit. Training gets the rest.
+_GRACE_SECONDS = 2.0  # What a step gets, past any limit, if there can be no surrogate without it.
+_SAVE_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Round 0 gets the share `first` of the samples, and each of `rounds` more gets `later`.
+
+    A `time_limit` is shared out in the same proportions.
+    """
+
+    first: float
+    later: float
+    rounds: int
+    time_limit: float | None
+    started: float = field(default_factory=time.time)
+
+    def at(self, share: float) -> Deadline:
+        """When this share of the time limit is spent."""
+        limit = self.time_limit
+        return NEVER if limit is None else Deadline(self.started + share * limit)
+
+    def during(self, number: int, share: float) -> Deadline:
+        """When round `number` should have done this share of its work."""
+        done = self.first + (number - 1 + share) * self.later if number else share * self.first
+        whole = self.first + self.rounds * self.later
+        return self.at(done / whole * (_ROUNDS_END if self.rounds else _ONLY_ROUND_ENDS))
+
+    def essential(self, deadline: Deadline) -> Deadline:
+        """The `deadline`, but leaving at least a moment from now."""
+        return Deadline(max(deadline.end, time.time() + _GRACE_SECONDS))
+
+
+class Ledger:
+    """Keeps each folder's seconds in it, so that a resumed fit still counts its earlier work."""
+
+    def __init__(self) -> None:
+        self._earlier: dict[Path, dict[str, float]] = {}
+
+    @contextlib.contextmanager
+    def __call__(self, stage: str, folder: Path) -> Iterator[None]:
+        path, stop = folder / "seconds.json", threading.Event()
+        if path not in self._earlier:
+            self._earlier[path] = _read(path)
+
+        def keep_saving() -> None:  # A killed process then loses only its last moments.
+            saved, stopped = time.monotonic(), False
+            while not stopped:
+                stopped, now = stop.wait(_SAVE_SECONDS), time.monotonic()
+                with contextlib.suppress(InputError):  # The stage itself reports a full disk.
+                    _add(path, stage, now - saved)
+                saved = now
+
+        thread = threading.Thread(target=keep_saving, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join()
+
+    def with_earlier(self, seconds: dict[str, float]) -> dict[str, float]:
+        """This run's `seconds`, plus what earlier runs spent on the folders that it used."""
+        result = dict(seconds)
+        for stages in self._earlier.values():
+            for stage, spent in stages.items():
+                result[stage] = result.get(stage, 0.0) + spent
+                result["total"] += spent
+        return result
+
+
+def _read(path: Path) -> dict[str, float]:
+    if not path.exists():
+        return {}
+    try:
+        stored = read_json(path, "seconds", FORMAT_VERSION)["seconds"]
+        return {stage: float(spent) for stage, spent in stored.items()}
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise InputError(
+            f"{path} is damaged. Remove it; only a count of seconds is lost."
+        ) from None
+
+
+def _add(path: Path, stage: str, spent: float) -> None:
+    with locked(path.with_suffix(".lock"), wait=True):
+        seconds = _read(path)
+        seconds[stage] = seconds.get(stage, 0.0) + spent
+        write_json(path, "seconds", FORMAT_VERSION, {"seconds": seconds})
