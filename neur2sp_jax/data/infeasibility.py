@@ -117,9 +117,9 @@ def require_decision(
     result = solve_model(model.with_rows(matrix, upper=upper), options, deadline)
     if result.status == Status.INFEASIBLE:
         raise InputError(
-            f"{problem.name} is infeasible: no decision has a recourse in all of {len(scenarios):,} "
-            "scenarios of its distribution. Check the data, or pass --slack_penalty=COST to let "
-            "rows be violated at a price."
+            f"{problem.name} is infeasible: no decision has a recourse in all "
+            f"{len(scenarios):,} scenarios that were checked. Check the data, or pass "
+            "--slack_penalty=COST to let rows be violated at a price."
         )
 
 
