@@ -1,0 +1,97 @@
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import neur2sp_jax as n2
+from neur2sp_jax.fitting import provenance
+from neur2sp_jax.fitting.job import open_job
+from neur2sp_jax.fitting.workdir import Workdir
+from tests.compatibility.released import SETTINGS, newsvendor
+from tests.compatibility.test_stored_formats import STORED
+from tests.fitting.shops import QUICK, fit, shop
+
+HISTORY = np.random.default_rng(0).uniform(50, 170, (20_000, 1))
+
+
+def edited(row):
+    history = HISTORY.copy()
+    history[row] += 1e-6
+    return history
+
+
+def reweighted():
+    weights = np.full(len(HISTORY), 1 / len(HISTORY))
+    weights[:2] += [1e-9, -1e-9]
+    return n2.ScenarioSet(HISTORY, weights)
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fit")
+    fit(shop(HISTORY), folder)
+    return folder
+
+
+@pytest.fixture
+def work(original, tmp_path):
+    return shutil.copytree(original, tmp_path / "work")
+
+
+@pytest.mark.parametrize("history", [edited(0), edited(-1), reweighted()])
+def test_the_smallest_edit_to_a_history_is_noticed(work, history):
+    assert provenance.changes(Workdir(work), shop(HISTORY)) == []
+    assert provenance.changes(Workdir(work), shop(history)) == ["whole_distribution"]
+    with pytest.raises(n2.InputError, match="distribution"):
+        fit(shop(history), work)
+
+
+@pytest.mark.parametrize("removed", ["fast/data", "fast/data/settings.json", "fast/icnn"])
+@pytest.mark.parametrize("changed", [shop(edited(5)), shop(HISTORY, rush=9), shop(HISTORY, most=90)])
+def test_a_changed_problem_is_refused_whatever_was_removed(work, removed, changed):
+    path = work / removed
+    shutil.rmtree(path) if path.is_dir() else path.unlink()
+    for _ in range(2):  # A refusal must leave nothing that lets the next try through.
+        with pytest.raises(n2.InputError, match=r"differ|other"):
+            fit(changed, work)
+
+
+def test_another_problems_results_are_moved_aside_at_once(work):
+    before = (work / "surrogate.npz").read_bytes()
+    shutil.rmtree(work / "fast")
+    with open_job(shop(HISTORY, rush=9), QUICK, work, workers=1) as job:
+        job.remember()
+    assert not (work / "surrogate.npz").exists() and not (work / "fit.json").exists()
+    assert (work / "earlier-1" / "surrogate.npz").read_bytes() == before
+
+
+def test_a_version_1_directory_is_reused_and_then_knows_its_problem(tmp_path):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    stored = n2.load_surrogate(STORED / "fast/icnn")
+    assert n2.fit(newsvendor(), tmp_path, samples=20, **SETTINGS).info == stored.info
+    assert (tmp_path / "solution.json").exists()
+    longer = n2.ScenarioSet([[10], [25], [40], [99]], [1 / 3, 1 / 3, 1 / 3 - 1e-9, 1e-9])
+    with pytest.raises(n2.InputError, match="distribution"):
+        n2.fit(replace(newsvendor(), distribution=longer), tmp_path, samples=20, **SETTINGS)
+
+
+def test_a_version_1_fit_without_its_labels_is_not_trusted(tmp_path):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    shutil.rmtree(tmp_path / "fast/data")
+    with pytest.raises(n2.InputError, match="may have changed"):
+        n2.fit(newsvendor(), tmp_path, samples=20, **SETTINGS)
+
+
+def test_a_resumed_fit_counts_its_earlier_seconds(work):
+    path = work / "fast/data/seconds.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"seconds": {"label": 1e6}}))
+    (work / "fast/icnn/surrogate.npz").unlink()
+    seconds = fit(shop(HISTORY), work).info["seconds"]
+    assert 2e6 > seconds["total"] > seconds["label"] >= 1e6
+
+
+def test_numpy_integers_are_the_same_settings(work):
+    whole = {"samples": np.int64(300), "epochs": np.int32(3), "seed": np.uint8(0)}
+    assert fit(shop(HISTORY), work, **whole).info == n2.load_surrogate(work).info
