@@ -1,7 +1,7 @@
 """Anchors for a large first stage: short searches on the true recourse, one for each region."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,7 @@ from neur2sp_jax.storage import read_npz, write_npz
 
 FORMAT_VERSION = 1
 _KEPT = 8  # Decisions from one search.
+_GAP = 1e-3  # Good decisions differ by less than the gap that will do for a label.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +56,9 @@ def search_regions(
     and a search found the problem infeasible or unbounded, that is raised.
     """
     problem, seeds = evaluator.problem, rng.integers(2**31, size=len(regions)).tolist()
+    options = replace(evaluator.options, gap=min(evaluator.options.gap, _GAP))
     searches = [
-        _Search(
-            _portable(problem, r.searched), r.searched, r.risk, evaluator.options, *own, deadline
-        )
+        _Search(_portable(problem, r.searched), r.searched, r.risk, options, *own, deadline)
         for r, *own in zip(regions, seeds, starts, strict=True)
     ]
     paths = [folder / f"anchors-{number:03d}.npz" for number in range(len(regions))]

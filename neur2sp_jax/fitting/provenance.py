@@ -20,7 +20,7 @@ FORMAT_VERSION = 2
 _LIMIT_VERSION = 1
 _MANY_DRAWS = 5000
 _SETTINGS, _LIMIT = "settings.json", "limit.json"
-_PUBLISHED = ("surrogate.npz", "fit.json", "solution.json", "report.html")
+_PUBLISHED = ("surrogate.npz", "fit.json", "solution.json", "scenarios.npz", "report.html", "plots")
 
 _log = logging.getLogger(__name__)
 

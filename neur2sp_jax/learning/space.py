@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.formats.text import read_text
 from neur2sp_jax.learning.config import Config
+from neur2sp_jax.text import read_text
 
 Space: TypeAlias = Mapping[str, Any]
 """For each hyperparameter: a value, a list of choices, or `{"uniform" | "log_uniform": [low,

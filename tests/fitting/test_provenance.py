@@ -49,7 +49,9 @@ def test_the_smallest_edit_to_a_history_is_noticed(work, history):
 
 
 @pytest.mark.parametrize("removed", ["fast/data", "fast/data/settings.json", "fast/icnn"])
-@pytest.mark.parametrize("changed", [shop(edited(5)), shop(HISTORY, rush=9), shop(HISTORY, most=90)])
+@pytest.mark.parametrize(
+    "changed", [shop(edited(5)), shop(HISTORY, rush=9), shop(HISTORY, most=90)]
+)
 def test_a_changed_problem_is_refused_whatever_was_removed(work, removed, changed):
     path = work / removed
     shutil.rmtree(path) if path.is_dir() else path.unlink()
