@@ -1,5 +1,6 @@
 """Anchors for a large first stage: short searches on the true recourse, one for each region."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -64,8 +65,9 @@ def search_regions(
     paths = [folder / f"anchors-{number:03d}.npz" for number in range(len(regions))]
     found = {i: _read(path, searches[i]) for i, path in enumerate(paths) if path.exists()}
     todo, errors = [i for i in range(len(regions)) if i not in found], {}
-    with progress_bar("Finding anchors", len(regions), len(found), deadline) as advance:
-        for position, result in evaluator.workers.map(_run, [searches[i] for i in todo]):
+    bar = progress_bar("Finding anchors", len(regions), len(found), deadline)
+    with bar as advance, contextlib.suppress(OutOfTime):
+        for position, result in evaluator.workers.map(_run, [searches[i] for i in todo], deadline):
             number = todo[position]
             if isinstance(result, InputError):
                 errors[number] = result

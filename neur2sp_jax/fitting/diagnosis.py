@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import require_seconds
+from neur2sp_jax.clock import Deadline, require_seconds
 from neur2sp_jax.data import censoring
 from neur2sp_jax.data.dataset import Dataset
 from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.data.labelling import require_answers
 from neur2sp_jax.embedding.optimising import resampled
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.exact.extensive import check_size, solve_extensive
+from neur2sp_jax.exact.extensive import check_size, extensive_form, require_solvable
+from neur2sp_jax.exact.whole import WholeSolve
 from neur2sp_jax.fitting.job import Job, open_job
 from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.learning import leaderboard
@@ -177,7 +178,11 @@ def _time_extensive(
         check_size(problem, len(scenarios))
     except InputError:
         return {"scenarios": len(scenarios), "solved": False, "solver": None}
-    result = solve_extensive(problem, scenarios, SolverOptions(solver, 1e-4), seconds).result
+    model, options = extensive_form(problem, scenarios), SolverOptions(solver, 1e-4)
+    with WholeSolve(model, options, Deadline.after(seconds)) as whole:
+        whole.wait()
+        result = whole.poll()
+    require_solvable(problem, result, options)
     solved = result.status == Status.OPTIMAL
     return {"scenarios": len(scenarios), "solved": solved, "solver": result.solver}
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from neur2sp_jax.learning import noise, sparsity
+from neur2sp_jax.learning import noise, runtime, sparsity
 from neur2sp_jax.learning.loss import Batch, Hyper, errors, gather, loss
 from neur2sp_jax.learning.modules import Gates, RecourseNetwork
 from neur2sp_jax.learning.packing import Batches, Packed
@@ -102,9 +102,10 @@ def train_epoch(
     return state, (train_error, error)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, compiler_options=runtime.REPRODUCIBLE)
 def train_group_epoch(
     program: Program, states: State, hypers: Hyper, *shared: Any
 ) -> tuple[State, tuple[jax.Array, jax.Array]]:
     """`train_epoch` for members stacked on a leading axis, all on the same batches."""
-    return jax.vmap(lambda s, h: train_epoch(program, s, h, *shared))(states, hypers)
+    with jax.default_matmul_precision("highest"):  # A GPU would otherwise round to TF32.
+        return jax.vmap(lambda s, h: train_epoch(program, s, h, *shared))(states, hypers)
