@@ -1,0 +1,166 @@
+"""The cut engine and its trees, without the extensive form's help, against enumeration."""
+
+import contextlib
+import functools
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import neur2sp_jax as n2
+from neur2sp_jax.clock import NEVER
+from neur2sp_jax.exact import engine as engine_module
+from neur2sp_jax.exact.cuts import tightened
+from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.extensive import require_first_stage
+from neur2sp_jax.exact.lazy_tree import lazy_master, search_lazily
+from neur2sp_jax.exact.lifting import lift
+from neur2sp_jax.exact.restriction import restrict
+from neur2sp_jax.exact.root import Root
+from neur2sp_jax.exact.tree import Tree
+from neur2sp_jax.problem import NEUTRAL
+from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.relaxation import Planes
+from neur2sp_jax.recourse.tangents import Block
+from neur2sp_jax.solvers import LinearModel, SolverOptions
+from tests.builders import optimum, scipy_optimum
+from tests.exact.problems import FAMILIES, design, enumerated, least_cost, lots, risk_value
+
+
+@functools.cache
+def case(family, seed):
+    problem = FAMILIES[family](seed)
+    return problem, *enumerated(problem)
+
+
+@contextlib.contextmanager
+def rooted(problem, solver="auto", risk=NEUTRAL):
+    evaluator = Evaluator(problem, SolverOptions(solver, 1e-7), risk=risk)
+    with contextlib.closing(Engine(evaluator, problem.own_scenarios(), NEVER)) as engine:
+        start = require_first_stage(problem, evaluator.options)
+        engine.consider(start)
+        root = Root(engine, start)
+        while root.step():
+            pass
+        yield engine
+
+
+def assert_proved(engine, best):
+    assert engine.proved and engine.cost == pytest.approx(best, abs=1e-5)
+    assert all(at.bound - 1e-5 <= best <= at.cost + 1e-5 for at in engine.history)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_planes_lie_below_every_whole_decision_and_barriers_spare_the_feasible(family, seed):
+    problem, points, costs = case(family, seed)
+    rng, values = np.random.default_rng(seed), problem.own_scenarios().values
+    block = Block(problem.recourse, problem.first, values, SolverOptions("highs"), True)
+    feasible = points[np.isfinite(costs).all(axis=1)]
+    for x in [*points[::3], *rng.random((6, problem.first.size))]:
+        found = block.tangents(x, None, NEVER)
+        foreign = block.estimate(x, rng.permutation(found.prices) * rng.uniform(0.5, 1.5))
+        for planes in (found.planes, foreign):
+            assert (planes.levels + points @ planes.slopes.T <= costs + 1e-6).all()
+        barriers = tightened(found.barriers, problem.first, x)
+        assert (barriers.levels + feasible @ barriers.slopes.T <= 1e-7).all()
+        if problem.recourse.continuous and (listed := (points == x).all(axis=1)).any():
+            true = costs[listed][0]
+            assert found.planes.at(x)[true < np.inf] == pytest.approx(true[true < np.inf])
+            assert (barriers.at(x) > 1e-6).any() == np.isinf(true).any()
+
+
+@pytest.mark.parametrize("problem", [design(0), lots(0)], ids=["flows", "lots"])
+def test_implied_links_close_most_of_a_big_ms_gap(problem):
+    scenarios, first = problem.own_scenarios(), problem.first
+    relaxed = n2.TwoStageProblem(
+        n2.Stage(first.cost, upper=1),
+        problem.second,
+        problem.technology,
+        problem.random,
+        scenarios,
+        constant=problem.constant,
+    )
+    weak, best = optimum(relaxed, scenarios), optimum(problem, scenarios)
+    with rooted(problem) as engine:
+        assert weak + 0.5 * (best - weak) < problem.objective(engine.bound) <= best + 1e-6
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_tree_proves_the_enumerated_optimum(solver, family, seed):
+    problem, points, costs = case(family, seed)
+    risk = n2.CVaR(0.6, 0.7) if seed else NEUTRAL
+    with rooted(problem, solver, risk) as engine:
+        Tree(engine).run(lambda: False)
+        assert_proved(engine, least_cost(problem, points, costs, risk.level, risk.weight))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_gurobis_tree_and_lifted_cuts_prove_it_with_grouped_scenarios(family, monkeypatch):
+    monkeypatch.setattr(engine_module, "_PASS_ENTRIES", 0)
+    monkeypatch.setattr(engine_module, "_FEWEST_GROUPS", 2)
+    monkeypatch.setattr("neur2sp_jax.exact.lifting._WORTH", 0)
+    problem, points, costs = case(family, 1)
+    with rooted(problem, risk=n2.CVaR(0.5, 0.5)) as engine:
+        engine.consider(points[np.isfinite(costs).all(axis=1)][-1])
+        lift(engine, engine.relaxed_optimum, NEVER)
+        assert search_lazily(engine, lazy_master(engine), 60)
+        assert_proved(engine, least_cost(problem, points, costs, 0.5, 0.5))
+
+
+def test_general_integers_over_integer_recourse_are_proved_by_splitting_boxes():
+    problem = design(2, strict=True, whole=True, most=2)
+    with rooted(problem) as engine:
+        Tree(engine).run(lambda: False)
+        assert_proved(engine, optimum(problem, problem.own_scenarios()) - problem.constant)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_tightened_barrier_admits_the_same_whole_points(seed):
+    rng = np.random.default_rng(seed)
+    first = n2.Stage(np.zeros(4), lower=[0, 0, -1, 0], upper=[1, 3, 2, 2], integer=[1, 1, 1, 0])
+    axes = [(0, 1), range(4), range(-1, 3), np.linspace(0, 2, 9)]
+    points = np.array(np.meshgrid(*axes)).reshape(4, -1).T
+    slope = rng.normal(size=4) * [9, 4, 3, 1]
+    old = Planes(
+        np.array([-np.quantile(points @ slope, rng.uniform(0.1, 0.7)) + 1e-4]), slope[None]
+    )
+    new = tightened(old, first, rng.uniform(first.lower, first.upper))
+    admitted = (new.levels + points @ new.slopes.T <= 1e-9).all(axis=1)
+    assert (admitted == (old.levels + points @ slope <= 0)).all()
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_a_restricted_model_has_the_optimum_of_the_fixed_one(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.integers(-1, 4, (7, 9)) * (rng.random((7, 9)) < 0.35) * 1.0
+    point = rng.integers(0, 3, 9) * 1.0
+    low, high = (
+        matrix @ point - rng.choice([0, 2, np.inf], 7),
+        matrix @ point + rng.choice([0, 1.5], 7),
+    )
+    cost, integer, fixed = rng.normal(size=9), rng.random(9) < 0.6, rng.random(9) < 0.4
+    held = np.where(fixed, np.where(rng.random(9) < 0.8, point, 1), np.nan)
+    box = np.where(fixed, held, 0), np.where(fixed, held, 4)
+    expected = scipy_optimum(cost, matrix, low, high, *box, integer)
+    left = restrict(
+        LinearModel(cost, sp.csr_array(matrix), low, high, np.zeros(9), np.full(9, 4.0), integer),
+        held,
+    )
+    found = None
+    if left is not None:
+        rest = scipy_optimum(*vars(left.model).values()) if len(left.free) else 0.0
+        found = None if rest is None else rest + left.offset
+    assert found == (None if expected is None else pytest.approx(expected, abs=1e-5))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_cvar_agrees_with_its_definition_for_ties_and_unequal_probabilities(seed):
+    rng = np.random.default_rng(seed)
+    costs = rng.integers(-3, 4, (2, 7)) * 1.0
+    weights = rng.dirichlet(np.ones(7)) * (rng.random(7) < 0.8) + np.eye(7)[0]
+    weights /= weights.sum()
+    risk = n2.CVaR(rng.choice([0, 0.999, rng.random(), 1 - weights[0]]), rng.random())
+    expected = [risk_value(row, weights, risk.level, risk.weight) for row in costs]
+    assert risk.value(costs, weights) == pytest.approx(expected)

@@ -1,0 +1,181 @@
+"""`improve`, `certify` and `extensive` as a user calls them."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import neur2sp_jax as n2
+from neur2sp_jax.clock import NEVER, Deadline
+from neur2sp_jax.exact import schedule
+from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.extensive import extensive_form
+from neur2sp_jax.exact.flips import Flips
+from neur2sp_jax.exact.memory import FILE_NAME, recall
+from neur2sp_jax.exact.moves import MasterMove, PlanMove, SampleMove, WholeMove
+from neur2sp_jax.exact.polish import repair
+from neur2sp_jax.exact.search import quick_search
+from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.pacing import warn_if_slow
+from neur2sp_jax.solvers import SolverOptions
+from tests.builders import optimum, true_objective
+from tests.exact.problems import design, least_cost, siting
+from tests.exact.test_engine import case, rooted
+
+
+@pytest.mark.parametrize("family", ["flows", "strict", "every entry"])
+@pytest.mark.parametrize("route", ["improve", "certify", "extensive"])
+def test_every_route_finds_the_enumerated_optimum_under_risk(solver, family, route):
+    problem, points, costs = case(family, 1)
+    best = problem.objective(least_cost(problem, points, costs, 0.7, 0.5))
+    shared = {"risk": n2.CVaR(0.7, 0.5), "solver": solver, "workers": 1}
+    if route == "extensive":
+        found = n2.extensive(problem, **shared)
+    else:
+        found = n2.solve(problem, None, **{route: route == "certify" or 60}, **shared)
+    assert (found.status, found.objective) == ("optimal", pytest.approx(best, abs=1e-5))
+    assert found.objective == pytest.approx((found.mean + found.cvar) / 2)
+
+
+def test_the_source_of_the_decision_is_named():
+    certain = design(0, scenarios=1)
+    assert n2.solve(certain, None, improve=30, workers=1).found_by == "mean_value"
+    assert n2.extensive(certain, workers=1).found_by == "extensive"
+    assert n2.solve(design(0, strict=True), None, improve=30, workers=1).found_by == "search"
+
+
+@pytest.mark.parametrize("kind", [MasterMove, SampleMove, WholeMove, PlanMove, Flips])
+def test_each_move_alone_improves_a_poor_decision(kind):
+    problem, rng = siting(0), np.random.default_rng(0)
+    scenarios = problem.own_scenarios()
+    with rooted(problem) as engine:
+        poor = engine.cost
+        model = [lambda: extensive_form(problem, scenarios)] * issubclass(kind, WholeMove)
+        move = kind(engine, rng, *model)
+        for _ in range(6):
+            move.step(5) if kind is Flips else move.make(SolverOptions(), NEVER)
+    best = optimum(problem, scenarios)
+    assert engine.cost == pytest.approx(true_objective(problem, engine.best.x, scenarios))
+    assert engine.cost - best < 0.02 * (poor - best)
+
+
+def test_a_problem_without_a_feasible_decision_says_so(solver):
+    problem = design(0, strict=True)
+    with pytest.raises(n2.InputError, match="no decision has a recourse"):
+        n2.solve(problem, None, np.full((2, 4), 50), improve=30, solver=solver, workers=1)
+
+
+def test_a_decision_without_a_recourse_is_repaired():
+    problem, points, costs = case("strict", 0)
+    found = repair(Evaluator(problem), problem.own_scenarios(), np.zeros(5))
+    assert found.cost == pytest.approx(least_cost(problem, points, costs))
+
+
+def test_a_short_search_depends_on_its_seed_alone():
+    problem = n2.load_problem("sslp_random_12_12")
+    runs = [
+        quick_search(problem, problem.test_set(4), SolverOptions(), seed=3, effort=0.3)
+        for _ in "ab"
+    ]
+    assert len(runs[0].decisions) > 1 and np.array_equal(runs[0].decisions, runs[1].decisions)
+
+
+def test_an_interrupt_returns_the_best_decision_and_a_valid_bound(monkeypatch):
+    problem, calls, cut_at = design(1), itertools.count(), Engine.cut_at
+
+    def interrupted(*arguments):
+        if next(calls) == 4:
+            raise KeyboardInterrupt
+        return cut_at(*arguments)
+
+    monkeypatch.setattr(Engine, "cut_at", interrupted)
+    found = n2.solve(problem, None, certify=True, workers=1)
+    assert found.status == "interrupted"
+    assert found.lower_bound <= optimum(problem, problem.own_scenarios()) <= found.objective + 1e-9
+
+
+def test_spare_workers_run_moves_and_the_extensive_form_beside_the_cuts(monkeypatch):
+    monkeypatch.setattr(schedule, "_HEAD_START", 0)
+    monkeypatch.setattr(schedule, "SMALL_ENTRIES", 0)
+    monkeypatch.setattr("neur2sp_jax.recourse.pricer._SHARED_ENTRIES", 1)
+    monkeypatch.setattr("neur2sp_jax.exact.tree.Tree.run", lambda *_: False)
+    problem = design(3, scenarios=7)
+    found = n2.solve(problem, None, improve=100, workers=3)
+    assert (found.status, found.objective) == (
+        "optimal",
+        pytest.approx(optimum(problem, problem.own_scenarios())),
+    )
+
+
+def test_a_dask_cluster_prices_the_scenarios(monkeypatch):
+    from distributed import Client
+
+    monkeypatch.setattr("neur2sp_jax.recourse.pricer._SHARED_ENTRIES", 1)
+    problem = siting(1)
+    with Client(
+        processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1", protocol="tcp://"
+    ) as client:
+        found = n2.solve(problem, None, certify=True, workers=client)
+    assert (found.status, found.objective) == (
+        "optimal",
+        pytest.approx(optimum(problem, problem.own_scenarios())),
+    )
+
+
+def test_kept_duals_bound_other_scenarios_before_any_solve(tmp_path):
+    problem = design(0, scenarios=12)
+    n2.solve(problem, None, certify=True, workers=1, workdir=tmp_path)
+    other = problem.test_set(9, 1)
+    engine = Engine(Evaluator(problem), other, NEVER)
+    engine.consider(np.ones(5))
+    box = problem.first.lower, problem.first.upper
+    before, passes = engine.master.solve(*box, NEVER).objective, engine.passes
+    engine.recall(recall(tmp_path, problem))
+    after, best = engine.master.solve(*box, NEVER).objective, optimum(problem, other) - 3
+    assert engine.passes == passes and before + 1 < after <= best + 1e-6
+    assert recall(tmp_path, design(1)) is None
+
+
+def test_damaged_duals_are_reported_and_replaced(tmp_path, caplog):
+    (tmp_path / FILE_NAME).write_bytes(b"not an archive")
+    assert n2.solve(design(0), None, certify=True, workers=1, workdir=tmp_path).status == "optimal"
+    assert "is not used" in caplog.text and recall(tmp_path, design(0)) is not None
+
+
+def test_a_stopped_extensive_form_is_no_worse_than_the_mean_value_decision(solver):
+    problem = n2.load_problem("sslp_random_8_20")
+    scenarios = problem.test_set(6)
+    problem = replace(problem, second=replace(problem.second, integer=False))
+    mean = n2.extensive(problem, [scenarios.values.mean(axis=0)], workers=1)
+    found = n2.extensive(problem, scenarios, time_limit=0, solver=solver, workers=1)
+    assert found.status == "time_limit"
+    assert (
+        found.objective
+        <= n2.evaluate(problem, mean.x, scenarios, fresh=0, workers=1).objective + 1e-6
+    )
+
+
+def test_an_evaluation_longer_than_the_limit_is_announced(caplog):
+    problem = siting(0)
+    many = n2.ScenarioSet(np.ones((1_000_000, 5)))
+    warn_if_slow(Evaluator(problem), np.ones(4), many, NEVER)
+    assert not caplog.text
+    warn_if_slow(Evaluator(problem), np.ones(4), many, Deadline.after(0))
+    assert "more than the time allowed" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"improve": -1}, "improve"),
+        ({"improve": "60"}, "improve"),
+        ({"improve": True}, "seconds"),
+        ({"improve": 1, "seed": -3}, "seed"),
+        ({"improve": 1, "risk": 0.9}, "CVaR"),
+        ({"verify": 2}, "no surrogate"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, cause):
+    with pytest.raises(n2.InputError, match=cause):
+        n2.solve(design(0), None, **arguments)
