@@ -64,8 +64,8 @@ def load_problem(
         source["smps_dir"] = str(folder.resolve()) if folder.is_dir() else None
     elif spec.endswith(".py"):
         raise InputError(f"Name the function that builds the problem, as in {spec}:build.")
-    elif _exists(spec) and Path(spec).is_dir() and is_folder(Path(spec)):
-        loaded, source["problem"] = read_folder(Path(spec)), str(Path(spec).absolute())
+    elif _exists(spec) and is_folder(spec):
+        loaded, source["problem"] = read_folder(spec), str(Path(spec).absolute())
     elif _exists(spec):
         loaded = read_smps(spec, time, stoch)
         files = {"problem": spec, "time": time, "stoch": stoch}

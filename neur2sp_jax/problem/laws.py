@@ -1,6 +1,7 @@
 """Whatever a user gives as `distribution`, as a `Distribution`."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -85,6 +86,8 @@ class Law(Distribution):
         return as_floats(values, f"A draw from {_called(self.law)}").reshape(count, -1)
 
     def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Any:
+        if hasattr(self.law, "resample"):
+            return self.law.resample(math.prod(shape), rng).T
         if not hasattr(self.law, "rvs"):
             batch = np.shape(self.law.sample(rng=np.random.default_rng(0)))
             return self.law.sample(shape[:1] if batch else shape, rng=rng)
@@ -134,8 +137,9 @@ def names_in(distribution: Any) -> tuple[str, ...] | None:
 
 
 def _is_law(given: Any) -> bool:
-    """scipy's distributions have `rvs`, and its newer random variables `icdf`."""
-    return callable(getattr(given, "rvs", None)) or callable(getattr(given, "icdf", None))
+    """scipy's distributions have `rvs`, its newer random variables `icdf`. The last is a KDE's."""
+    methods = ("rvs", "icdf", "integrate_gaussian")
+    return any(callable(getattr(given, method, None)) for method in methods)
 
 
 def _is_part(given: Any) -> bool:

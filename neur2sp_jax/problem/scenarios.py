@@ -11,9 +11,15 @@ import numpy as np
 from neur2sp_jax.arrays import Array, as_floats, as_vector
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.tables.files import is_path, open_array, open_table
-from neur2sp_jax.tables.names import AMBIGUOUS, PROBABILITY, NameMatcher, folded
+from neur2sp_jax.tables.names import NameMatcher
 from neur2sp_jax.tables.objects import as_table, is_series, series_column
-from neur2sp_jax.tables.scenarios import PROBABILITY_TOLERANCE, Rows, read_rows, value_titles
+from neur2sp_jax.tables.scenarios import (
+    PROBABILITY_TOLERANCE,
+    Rows,
+    holds_weights,
+    read_rows,
+    value_titles,
+)
 from neur2sp_jax.tables.table import Table
 from neur2sp_jax.text import suffix
 
@@ -135,10 +141,13 @@ def as_scenarios(
 
 def find_table(given: Any, names: Sequence[str], what: str) -> Table | None:
     """The table in a file or in labelled data. `None` for numbers without names."""
-    matcher = NameMatcher(names)
     if is_path(given):
-        return None if suffix(Path(given)) == ".npy" else open_table(given, matcher)
-    if is_series(given) and len(names) == 1 and not matcher.count(map(str, given.keys())):
+        return None if suffix(Path(given)) == ".npy" else open_table(given, NameMatcher(names))
+    if (
+        is_series(given)
+        and len(names) == 1
+        and not NameMatcher(names).count(map(str, given.keys()))
+    ):
         return series_column(given, names[0], what)
     return as_table(given, what)
 
@@ -172,22 +181,18 @@ def _by_name(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> Sce
 
 
 def _every_column(table: Table, *, weighted: bool) -> tuple[tuple[str, ...] | None, Rows]:
-    """Only a problem can tell whether `year` or `p` is a random value, so such columns stay."""
-    titles = value_titles(table)
+    """Only a problem can tell whether `year` is a random value, so such columns stay for now."""
+    kept = titles = value_titles(table)
     if titles is None or set(titles) <= set(table.titles):
         kept = tuple(
-            title
-            for place, title in enumerate(table.titles)
-            if place >= table.index
-            and table.has_numbers(place)
-            and (folded(title) in AMBIGUOUS or folded(title) not in PROBABILITY)
+            table.titles[place]
+            for place in range(table.index, len(table.titles))
+            if table.has_numbers(place) and not holds_weights(table, place)
         )
-        titles = titles and kept
-    else:
-        kept = titles
     if not kept:
         raise InputError(f"{table.source} has no column of numbers. Give {TABLE_FORMS}.")
-    return titles, read_rows(table, kept, summaries=not weighted)
+    numbered = kept == tuple(map(str, range(len(kept))))
+    return None if numbered else kept, read_rows(table, kept, summaries=not weighted)
 
 
 def _weights(rows: Rows) -> Array | None:

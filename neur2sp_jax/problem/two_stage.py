@@ -16,10 +16,10 @@ from neur2sp_jax.problem.random_entries import RandomEntry, index_entries
 from neur2sp_jax.problem.recourse import Recourse, make_recourse
 from neur2sp_jax.problem.scenarios import ScenarioSet, as_scenarios
 from neur2sp_jax.problem.stage import Stage
+from neur2sp_jax.tables.files import MAX_ARRAY_VALUES
 from neur2sp_jax.tables.vectors import named_vector
 
 MAX_OWN_SCENARIOS = 10_000
-MAX_SAMPLED_VALUES = 500_000_000
 DEFAULT_SAMPLE = 100
 _TEST_STREAM = 0x7E57  # Keeps test sets apart from every stream that training draws on.
 
@@ -204,7 +204,7 @@ class TwoStageProblem:
 
     def _count(self, count: int) -> int:
         count = as_integer(count, "The number of scenarios")
-        most = MAX_SAMPLED_VALUES // len(self.scenario_names)
+        most = MAX_ARRAY_VALUES // len(self.scenario_names)
         if not 1 <= count <= most:
             raise InputError(f"Cannot draw {count:,} scenarios; ask for 1 to {most:,}.")
         return count

@@ -20,6 +20,7 @@ from neur2sp_jax.tables.workbook import workbook_grid
 from neur2sp_jax.text import read_bytes
 
 MAX_ARRAY_VALUES = 500_000_000
+"""The most values in a scenario set that is sampled or read from a `.npy` file: 4 GB."""
 
 _SHEET = re.compile(r"(.+\.xls[xm]):([^:/\\]+)", re.IGNORECASE)
 

@@ -9,9 +9,12 @@ import numpy as np
 
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.tables.grid import HEADER_ROWS, Grid, Row
-from neur2sp_jax.tables.names import LABEL, NAME, NameMatcher, folded
+from neur2sp_jax.tables.names import LABEL, NAME, VALUE, NameMatcher, folded
 from neur2sp_jax.tables.numbers import Entry, as_text, is_number
 from neur2sp_jax.tables.table import Table
+
+MAX_CELLS = 100_000_000
+"""Rows times titles. Short rows under a long header take far more memory than text."""
 
 _log = logging.getLogger(__name__)
 
@@ -21,6 +24,7 @@ def likeness(rows: list[Row], matcher: NameMatcher) -> float:
     across = max((matcher.count(_texts(row)) for row in rows), default=0)
     down = matcher.count(text for row in rows if _is_entry(row, matcher) for text in _texts(row))
     bare = bool(rows) and all(_is_bare(row, matcher) for row in rows)
+    bare = bare or (bool(rows) and rows[0][1][:2] == ["", "0"])  # pandas, with its index.
     start = _plain_header(rows)
     numbers = 0 if start is None else sum(map(is_number, rows[start + 1][1]))
     return max(across, down) + (0.5 if bare else 0.4 * numbers / (numbers + 1))
@@ -39,9 +43,12 @@ def find_table(grid: Grid, matcher: NameMatcher) -> Table:
     entries = [index for index, row in enumerate(top) if _is_entry(row, matcher)]
     for index in entries:
         counts[index] *= counts[index] > 1
-    if entries and max(counts) < min(2, wanted):
+    stated = [i for i, row in enumerate(top) if _titles_pairs(row, matcher)]
+    if stated and max(counts) < 2:
+        start = stated[0]
+    elif entries and max(counts) < min(2, wanted):
         return _downward(grid, entries[0], matcher)
-    if max(counts) == 0:
+    elif max(counts) == 0:
         start = _plain_header(top) or 0
     else:
         # A title can hold a name too, so among equals the header is the row nearest the numbers.
@@ -57,7 +64,7 @@ def _texts(row: Row) -> list[str]:
 
 
 def _has_numbers(row: Row) -> bool:
-    return any(map(is_number, row[1]))
+    return any(map(is_number, set(row[1])))
 
 
 def _is_bare(row: Row, matcher: NameMatcher) -> bool:
@@ -66,8 +73,15 @@ def _is_bare(row: Row, matcher: NameMatcher) -> bool:
 
 def _is_entry(row: Row, matcher: NameMatcher) -> bool:
     """Whether a row has a name and a number beside it, as rows of a long table do."""
-    named = [matcher.find(text) is not None for text in _texts(row)]
-    return any(named) and any(is_number(c) for c, n in zip(row[1], named, strict=True) if not n)
+    cells = set(_texts(row))
+    others = [text for text in cells if matcher.find(text) is None]
+    return len(others) < len(cells) and any(map(is_number, others))
+
+
+def _titles_pairs(row: Row, matcher: NameMatcher) -> bool:
+    """Whether a row titles one column as names and another as values."""
+    titles = {folded(text) for text in _texts(row) if matcher.find(text) is None}
+    return bool(titles.intersection(NAME) and titles.intersection(VALUE))
 
 
 def _plain_header(rows: list[Row]) -> int | None:
@@ -80,19 +94,26 @@ def _plain_header(rows: list[Row]) -> int | None:
 
 def _downward(grid: Grid, start: int, matcher: NameMatcher) -> Table:
     """A table with the names in a column. Row `start` has one; rows above may misspell theirs."""
-    rows = grid.rows
+    rows, width = grid.rows, len(grid.rows[start][1])
     place = [matcher.find(text) is None for text in _texts(rows[start])].index(False)
-    while start and len(rows[start - 1][1]) > place and _has_numbers(rows[start - 1]):
-        if folded(_texts(rows[start - 1])[place]) in ("", *NAME, *LABEL):
-            break
+    while start and _is_body(rows[start - 1], place, matcher):
         start -= 1
     if start and len(rows[start - 1][1]) > 1:
         header = rows[start - 1]
         return _table(grid, header[0], _texts(header), rows[start:], matcher.names)
-    titles = [f"column {column + 1}" for column in range(len(rows[start][1]))]
+    titles = [f"column {column + 1}" for column in range(width)]
     if len(titles) == 2:
         titles = ["value", "name"] if place else ["name", "value"]
     return _table(grid, None, titles, rows[start:], matcher.names)
+
+
+def _is_body(row: Row, place: int, matcher: NameMatcher) -> bool:
+    """Tells a row with a wrong name or value from a header, whose titles may count 1, 2, 3."""
+    name, *rest = _texts(row)[place:] or [""]
+    if matcher.find(name) is not None:
+        return True
+    counts = len(rest) > 1 and rest == [str(number + 1) for number in range(len(rest))]
+    return _has_numbers(row) and not counts and folded(name) not in ("", *NAME, *LABEL)
 
 
 def _headless(grid: Grid, names: Sequence[str]) -> Table:
@@ -119,6 +140,11 @@ def _table(
     body = [row for row in body if not _is_remark(row, grid.separator)]
     if body and titles[0].startswith("#") and titles[0] not in names:
         titles, body = _unmarked(titles, body, grid.separator)
+    if len(body) * len(titles) > MAX_CELLS:
+        raise InputError(
+            f"{grid.source} spans more than the limit of {MAX_CELLS:,} cells. "
+            "Give so many scenarios as a .npy file."
+        )
     cells = np.full((len(body), len(titles)), "", object)
     for index, (number, row) in enumerate(body):
         if len(row) > len(titles):

@@ -25,6 +25,7 @@ _PLAIN = {
     "comma": str.maketrans(",", ".", ". '"),
 }
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " "})
+_LOOKALIKES |= {0xFEE0 + ord(mark): mark for mark in "0123456789.,+-%"}  # Their full-width forms.
 
 
 class Cell(NamedTuple):
@@ -52,7 +53,7 @@ def is_number(entry: Entry) -> bool:
     """Whether a cell is a number, or spells one under either convention."""
     if not isinstance(entry, str):
         return not math.isnan(entry)
-    return any(spelled(entry, decimal, True) is not None for decimal in DECIMALS)
+    return bool(entry) and any(spelled(entry, decimal, True) is not None for decimal in DECIMALS)
 
 
 def as_text(entry: Entry) -> str:

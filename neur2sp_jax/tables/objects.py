@@ -16,18 +16,18 @@ from neur2sp_jax.tables.table import Table
 
 def as_entry(value: Any) -> Entry:
     """Any Python value as a cell."""
-    if isinstance(value, str):
-        return value.strip()
+    if value is None or isinstance(value, str):
+        return (value or "").strip()
     if isinstance(value, np.ndarray) and value.ndim == 0:
         return as_entry(value.item())
-    if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
+    if isinstance(value, float | numbers.Real | decimal.Decimal | np.bool_):
         try:
             return float(value)
         except (OverflowError, ValueError, TypeError):
             return np.inf
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
-    return "" if value is None or str(value) in ("<NA>", "NaT") else str(value)
+    return "" if str(value) in ("<NA>", "NaT") else str(value)
 
 
 def as_column(values: Any) -> Array:

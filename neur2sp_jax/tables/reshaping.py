@@ -43,7 +43,7 @@ def as_wide(
         columns = (labels, *cells)
         turned = ("scenario", *(titles[slot] for slot in slots))
         return Table(f"{table.source} (turned)", turned, columns, np.array(numeric) + 1)
-    value = (valued or numeric[::-1])[0]
+    value = valued[0] if valued else max(numeric, key=lambda p: _rank(table.texts(p), slots, p))
     keys = _keys(table, [p for p in others if p != value], slots)
     for extra in set(numeric) - {value, *keys}:
         raise unknown_column(table, extra)
@@ -68,6 +68,9 @@ def _slots(table: Table, place: int, matcher: NameMatcher) -> tuple[list[str], A
         slot = matcher.find(text)
         if slot is None and folded(text) in PROBABILITY:
             slot, titles = len(matcher.names), [*matcher.names, text]
+        if not text:
+            message = "the name is empty. Fill it in, or delete the row if it is a summary."
+            raise table.error(table.rows[texts.index(text)], message)
         if slot is None:
             raise table.error(
                 table.rows[texts.index(text)],
@@ -77,6 +80,15 @@ def _slots(table: Table, place: int, matcher: NameMatcher) -> tuple[list[str], A
             )
         found[text] = slot
     return titles, np.array([found[text] for text in texts], int)
+
+
+def _rank(texts: list[str], slots: Array, place: int) -> tuple[bool, bool, int]:
+    """Of several columns of numbers, the values are those that least look like scenario numbers."""
+    distinct = list(dict.fromkeys(texts))
+    pairs = set(zip(texts, slots.tolist(), strict=True))
+    is_key = len(pairs) == len(texts) == len(distinct) * len(set(slots.tolist()))
+    counts = any(distinct == [str(first + n) for n in range(len(distinct))] for first in (0, 1))
+    return not is_key, not counts, place
 
 
 def _keys(table: Table, places: list[int], slots: Array) -> list[int]:
@@ -113,14 +125,14 @@ def _pivoted(
             f"{titles[slots[row]]!r} appears twice in the scenario {labels[row]!r}. A long table "
             "has one row for each scenario and name.",
         )
-    wide, starts = np.full((len(order), len(titles)), np.nan), np.unique(owners, True)[1]
-    wide[owners, slots] = cells[:, 0]
-    for owner, slot in np.argwhere(np.isnan(wide))[:1]:
+    _, starts, sizes = np.unique(owners, return_index=True, return_counts=True)
+    for owner in np.flatnonzero(sizes < len(titles))[:1]:
+        slot = np.setdiff1d(np.arange(len(titles)), slots[owners == owner])[0]
         raise table.error(
             table.rows[starts[owner]],
             f"the scenario {labels[starts[owner]]!r} has no row for {titles[slot]!r}. Add one.",
         )
-    weights = cells[starts, 1:]
+    wide, weights = cells[firsts, 0].reshape(len(order), -1), cells[starts, 1:]
     for row, _ in np.argwhere(cells[:, 1:] != weights[owners])[:1]:
         raise table.error(
             table.rows[row], f"the scenario {labels[row]!r} has two probabilities. Give it one."

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.errors import InputError
 from neur2sp_jax.tables.names import (
     AMBIGUOUS,
     LABEL,
@@ -19,6 +20,7 @@ from neur2sp_jax.tables.names import (
     ignored_titles,
     suggestion,
 )
+from neur2sp_jax.tables.numbers import DECIMALS, spelled
 from neur2sp_jax.tables.reshaping import as_wide, unknown_column
 from neur2sp_jax.tables.summaries import Summary, find_summary, named_total
 from neur2sp_jax.tables.table import Table
@@ -60,12 +62,16 @@ def read_rows(
         raise table.error(table.header, "there is no row below this header. Add the scenarios.")
     texts = {place: table.texts(place) for place in others}
     labels = _labels(table, texts)
-    _report(table, named_total(list(texts.values())), texts)
-    cells = table.numbers(places if weight is None else [*places, weight], decimal, weight)
-    values = cells[:, : len(names)]
+    total = named_total(texts.get(0, [])) if summaries else None
+    try:
+        cells = table.numbers(places if weight is None else [*places, weight], decimal, weight)
+    except InputError:
+        _report(table, total, texts)  # That explains an empty cell better.
+        raise
+    values, shares = cells[:, : len(names)], cells[:, len(names) :]
     # Whoever gave each row its share of the probability meant each as a scenario.
-    if summaries and (weight is None or abs(cells[:, -1].sum() - 1) > 1e-7):
-        _report(table, find_summary(values, list(texts.values())), texts)
+    if summaries and (abs(shares.sum() - 1) > 1e-7 or not shares.all()):
+        _report(table, total or find_summary(values, list(texts.values())), texts)
     if weight is None:
         return Rows(values, labels)
     title = table.titles[weight]
@@ -75,7 +81,7 @@ def read_rows(
     return Rows(values, labels, cells[:, -1], f"{table.source}, column {title}")
 
 
-def value_titles(table: Table, decimal: str | None = None) -> tuple[str, ...] | None:
+def value_titles(table: Table) -> tuple[str, ...] | None:
     """The names of the values in a table that is read before its problem is known."""
     name, value = table.titled(NAME), table.titled(VALUE[:2])
     if name and value and len(table.titles) > 2:
@@ -85,18 +91,20 @@ def value_titles(table: Table, decimal: str | None = None) -> tuple[str, ...] | 
     titles = [
         title
         for place, title in enumerate(table.titles)
-        if not table.is_label(place) and not _holds_weights(table, place, decimal)
+        if not table.is_label(place) and not holds_weights(table, place)
     ]
     return None if _only_count(titles) else tuple(titles)
 
 
-def _holds_weights(table: Table, place: int, decimal: str | None) -> bool:
+def holds_weights(table: Table, place: int) -> bool:
+    """Whether a column holds probabilities, as far as can be told without the problem."""
     title = folded(table.titles[place])
     if title not in AMBIGUOUS:
         return title in PROBABILITY
     if len(table.titles) - table.index == 1 or table.titled(PROBABILITY)[0] != place:
         return False
-    return bool(abs(table.numbers([place], decimal, place).sum() - 1) <= PROBABILITY_TOLERANCE)
+    readings = ([spelled(text, d, True) or 0.0 for text in table.texts(place)] for d in DECIMALS)
+    return any(abs(sum(shares) - 1) <= PROBABILITY_TOLERANCE for shares in readings)
 
 
 def _only_count(titles: Sequence[str]) -> bool:
@@ -171,7 +179,7 @@ def _report(table: Table, summary: Summary | None, texts: dict[int, list[str]]) 
         raise table.error(
             row,
             f"{subject} is a summary ({summary.what}), not a scenario. Delete the row. If it is a "
-            "scenario, label it like the others and add a probability column.",
+            "scenario, add a probability column that sums to 1.",
         )
     _log.warning(
         "%s, row %d: %s may be a summary (%s). It is read as a scenario; delete it if it is none.",

@@ -25,7 +25,7 @@ _TOTAL = re.compile(
     "total général|suma|total general|totale|somma|totaal|soma|summa|totalt|razem|celkem|yhteensä|"
     "összesen|toplam|итого|всего|сумма|合计|总计|合計|総計|합계"
 )
-"""Labels that no scenario has."""
+"""Labels that make a row a summary when they stand first in it."""
 
 _STATISTIC = re.compile(
     rf"\b({_TOTAL.pattern}|all|overall|mean|average|avg|median|min|minimum|max|maximum|std|stdev|"
@@ -47,12 +47,11 @@ class Summary:
     sure: bool
 
 
-def named_total(labels: Sequence[list[str]]) -> Summary | None:
-    """The first row that one of the label columns calls a total, whatever its numbers."""
-    for column in labels:
-        for text in dict.fromkeys(column):
-            if _TOTAL.fullmatch(folded(text).strip(" :.")):
-                return Summary(column.index(text), "a total", True)
+def named_total(labels: list[str]) -> Summary | None:
+    """The first row that is called a total, whatever its numbers."""
+    for text in dict.fromkeys(labels):
+        if _TOTAL.fullmatch(folded(text).strip(" :.")):
+            return Summary(labels.index(text), "a total", True)
     return None
 
 

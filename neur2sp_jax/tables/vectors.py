@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,20 @@ import numpy as np
 from neur2sp_jax.arrays import Array, as_floats
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.tables.files import is_path, open_array, open_table, split_sheet
-from neur2sp_jax.tables.names import LABEL, VALUE, NameMatcher, folded, ignored_titles, suggestion
+from neur2sp_jax.tables.names import (
+    LABEL,
+    NAME,
+    VALUE,
+    NameMatcher,
+    folded,
+    ignored_titles,
+    suggestion,
+)
 from neur2sp_jax.tables.objects import as_column, as_table, is_series, series_table
 from neur2sp_jax.tables.table import Table
 from neur2sp_jax.text import decode, read_bytes, suffix
 
+_PAIR = ("name", "value")
 _FORMS = "a list of numbers, a dictionary, series or frame by name, a Solution or a file"
 
 
@@ -42,9 +52,7 @@ def named_vector(
     if table is None:
         return as_floats(given, what, forms=_FORMS)
     table = table.without(ignored, matcher)
-    place = table.name_column(matcher)
-    if place is None and not matcher.count(table.titles) and len(table.titles) > 1:
-        place = next((p for p in range(len(table.titles)) if table.is_label(p)), None)
+    place = _name_column(table, matcher)
     labels, rows, values = (
         _across(table, matcher, decimal)
         if place is None
@@ -69,6 +77,17 @@ def named_vector(
             f"{names[missing.argmax()]!r}. Give every first-stage variable."
         )
     return result if defaults is None else np.where(missing, defaults, result)
+
+
+def _name_column(table: Table, matcher: NameMatcher) -> int | None:
+    """Where the names stand, or `None` if they are the titles."""
+    stated = table.titled(NAME)[:1]
+    if stated and (table.titles == _PAIR or matcher.count(table.texts(stated[0]))):
+        return stated[0]
+    place = table.name_column(matcher)
+    if place is None and not matcher.count(table.titles) and len(table.titles) > 1:
+        return next((p for p in range(len(table.titles)) if table.is_label(p)), None)
+    return place
 
 
 def _across(
@@ -104,16 +123,15 @@ def _down(
             f"expected one column of values beside the names, not {len(values)}. Call it 'value', "
             "or leave the others out with --ignore_columns (in Python, `ignore`).",
         )
-    if not len(table):
-        raise table.error(table.header, "there is no row below this header. Add the values.")
     return table.texts(place), table.rows.tolist(), table.numbers(values, decimal)[:, 0]
 
 
 def _from_object(given: Any, what: str) -> Table | None:
     if is_series(given):
-        return series_table(given, what)
+        pairs = series_table(given, what)
+        return replace(pairs, titles=_PAIR) if pairs and pairs.index == 1 else pairs
     if isinstance(given, Mapping):
-        if np.ndim(given.get("x")) == 1 and "names" in given:
+        if hasattr(given.get("x"), "__len__") and "names" in given:
             return _pairs(given["names"], given["x"], what)
         if not any(hasattr(value, "__len__") for value in given.values()):
             return _pairs(list(given), list(given.values()), what)
@@ -125,10 +143,10 @@ def _from_object(given: Any, what: str) -> Table | None:
 
 
 def _pairs(labels: Any, values: Any, source: str) -> Table:
-    if not isinstance(labels, list | tuple) or len(labels) != len(values):
+    if not isinstance(labels, list | tuple | np.ndarray) or len(labels) != len(values):
         raise InputError(f"In {source}, x and names must be lists of one length.")
     columns = (as_column(labels), as_column(values))
-    return Table(source, ("", ""), columns, np.arange(len(labels)) + 1, index=1)
+    return Table(source, _PAIR, columns, np.arange(len(labels)) + 1, index=1)
 
 
 def _from_file(path: Any, matcher: NameMatcher) -> Any:

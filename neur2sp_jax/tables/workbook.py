@@ -31,13 +31,13 @@ def workbook_grid(data: bytes, path: Path, sheet: str | None, score: Score) -> G
     """The cells of `sheet`, or of the visible sheet whose first rows `score` likes best."""
     try:
         _check_archive(data, path)
-        with _opened(data, path, results=False) as book:
+        with _opened(data, path, results=True) as book:
             chosen = _choose(book, path, sheet, score)
             source = f"{path}, sheet {chosen.title!r}" if len(book.worksheets) > 1 else str(path)
-            rows = list(_rows(chosen, source))
-        if any(_is_formula(cell) for _, cells in rows for cell in cells):
-            with _opened(data, path, results=True) as book:
-                rows = _with_results(rows, book[chosen.title])
+            with _opened(data, path, results=False) as typed:
+                rows = list(_rows(typed[chosen.title], source))
+            if any(_is_formula(cell) for _, cells in rows for cell in cells):
+                rows = _with_results(rows, chosen)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever a damaged part makes a parser raise.
@@ -77,6 +77,8 @@ def _choose(book: Any, path: Path, wanted: str | None, score: Score) -> Any:
                 return sheet
         raise InputError(f"{path} has no sheet {wanted!r}. Choose one of {book.sheetnames}.")
     sheets = [s for s in book.worksheets if s.sheet_state == "visible"] or book.worksheets
+    if len(sheets) == 1:
+        return sheets[0]
     scores = [score(list(itertools.islice(_rows(s, str(path)), HEADER_ROWS))) for s in sheets]
     best = max(scores)
     # Whole points are names found, and the fraction only breaks ties between grids with none.
@@ -100,9 +102,11 @@ def _rows(sheet: Any, source: str) -> Iterator[Row]:
                 f"{source} is too large: it spans more than the limit of {MAX_CELLS:,} cells or "
                 f"{SHEET_ROWS:,} rows. Save the table alone, as a .csv file."
             )
-        # An array formula is an object, which its `ref` tells from a value.
-        if any(value is not None for value in values):
-            cells = trimmed("=" if hasattr(v, "ref") else as_entry(v) for v in values)
+        if values.count(None) < len(values):
+            # An array formula is an object, which its `ref` tells from a value.
+            cells = ["" if v is None else "=" if hasattr(v, "ref") else as_entry(v) for v in values]
+            while cells and cells[-1] == "":
+                cells.pop()
             if cells:
                 yield number, cells
 

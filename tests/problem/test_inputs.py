@@ -32,6 +32,7 @@ def shop(distribution=HISTORY, names=("jam", "tea"), **options):
         [stats.uniform(4, 2), stats.norm(50)],
         stats.norm([5, 50], 1),
         stats.multivariate_normal([5, 50]),
+        stats.gaussian_kde([[4, 5, 6], [49, 52, 49]]),
         lambda rng: {"tea": rng.normal(50), "jam": 5},
         lambda rng: pd.Series({"tea": rng.normal(50), "jam": 5}),
         lambda rng, count: pd.DataFrame({"tea": rng.normal(50, 1, count), "jam": 5}),

@@ -17,6 +17,7 @@ from neur2sp_jax.formats import output
 from neur2sp_jax.formats.decision_file import read_decision
 from neur2sp_jax.formats.output import check_table, write_table
 from neur2sp_jax.tables import workbook
+from neur2sp_jax.tables.vectors import named_vector
 
 NAMES = ["rain", "heat"]
 VALUES = [[1.5, 30], [0, 12.25], [7, -4]]
@@ -52,6 +53,14 @@ def test_wide_long_and_turned_tables(held):
         assert scenarios.values.tolist() == VALUES
         assert scenarios.probabilities.tolist() == [0.5, 0.25, 0.25]
         assert scenarios.subset(np.array([2, 0])).labels == ("cold", "wet")
+
+
+@pytest.mark.parametrize("names", [NAMES, NAMES[:1]])
+def test_a_long_table_is_understood_without_its_titles(names):
+    rows = [(row[NAMES.index(name)], name, run) for run, row in enumerate(VALUES) for name in names]
+    frame = pd.DataFrame(rows, columns=["määrä", "suure", "ajo"])
+    for table in (frame, frame.iloc[:, ::-1]):
+        assert n2.load_scenarios(table, names).values.tolist() == [v[: len(names)] for v in VALUES]
 
 
 def test_ignored_columns_and_names(held):
@@ -112,6 +121,20 @@ def test_pandas_titles_that_only_count(tmp_path):
     (tmp_path / "t.csv").write_text("0,1,2\n5,8,13\n")
     with pytest.raises(n2.InputError, match="could be a header"):
         n2.load_scenarios(tmp_path / "t.csv", [*NAMES, "wind"])
+
+
+@pytest.mark.parametrize("header", ["name,value\n", "item,cost\n", ""])
+@pytest.mark.parametrize("bad", ["n/a", ""])
+def test_a_bad_first_value_does_not_pass_for_a_header(tmp_path, header, bad):
+    (tmp_path / "t.csv").write_text(f"{header}rain,{bad}\nheat,3\n")
+    with pytest.raises(n2.InputError, match=r"row \d, column (value|cost)"):
+        named_vector(tmp_path / "t.csv", NAMES, "costs", defaults=np.zeros(2))
+
+
+def test_variables_named_like_titles(tmp_path):
+    write_table(tmp_path / "t.csv", ["name", "value"], [["value", 1], ["name", 2]])
+    for given in (tmp_path / "t.csv", {"value": 1, "name": 2}, pd.Series({"value": 1, "name": 2})):
+        assert named_vector(given, ["name", "value"], "x").tolist() == [2, 1]
 
 
 def saved_book(path, **sheets):

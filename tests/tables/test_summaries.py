@@ -103,6 +103,10 @@ def test_a_probability_makes_any_row_a_scenario(read):
     assert len(read(*with_row(LOADS.sum(0), "all at once", 6), prob=[0.15] * 6 + [0.1])) == 7
 
 
+def test_a_remark_may_say_total(read):
+    assert len(read(LOADS[:3], cloud=["none", "partial", "total"])) == 3
+
+
 def test_random_tables_are_never_refused_and_their_sums_always_noticed():
     rng, warned = np.random.default_rng(0), 0
     for rows, columns, top in itertools.product((4, 9, 60), (1, 2, 12), (2, 6, 90, 10**6)):
