@@ -132,7 +132,7 @@ class Plans(Sequence[dict[str, Any]]):
             outcomes = evaluator.solve(batch, numbers)
         assert outcomes.solutions is not None
         later = problem.sign * outcomes.values
-        total = problem.objective(problem.first_cost @ self._x) + later
+        total = problem.objective(float(problem.first_cost @ self._x)) + later
         table = np.column_stack(
             [scenarios.probabilities[numbers], total, later, outcomes.solutions]
         )

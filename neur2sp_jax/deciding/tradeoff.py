@@ -109,7 +109,7 @@ def best_point(points: Sequence[Point], weight: float, tail: Tail) -> int:
     slack = _TIE * max(abs(point.mean) + abs(point.cvar) for point in points)
     tied = np.arange(len(points))
     for mix in (weight, 0.5):
-        costs = np.array([tail.sign * points[index].objective(mix) for index in tied])
+        costs = np.array([tail.sign * points[index].objective(mix) for index in tied.tolist()])
         tied = tied[costs <= costs.min() + slack]
     return int(tied[0])
 

@@ -170,9 +170,9 @@ def _interval(evaluator: Evaluator, x: Array, seed: int) -> dict[str, float]:
     count = int(np.clip(rate * evaluator.deadline.left / 2, *_FRESH))
     fresh = fresh_scenarios(evaluator, count, seed)
     outcomes = _attempt(evaluator, x, fresh)
-    if outcomes.failed.any():
+    if failed := int(outcomes.failed.sum()):
         raise RecourseError(
-            f"This decision has no feasible recourse in {outcomes.failed.sum():,} of {len(fresh):,} "
+            f"This decision has no feasible recourse in {failed:,} of {len(fresh):,} "
             "new draws. Solve with more scenarios, or price such failures with --slack_penalty."
         )
     return confidence_interval(evaluator.evaluation(x, fresh, outcomes), seed)

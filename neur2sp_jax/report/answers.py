@@ -61,6 +61,8 @@ def cost(analysis: Analysis) -> Answer:
     lines = [f"True {word}, on average"]
     if (now := data["first_stage_cost"]) is not None:
         lines.append(f"{number(now)} now, {number(difference(data['mean'], now))} later")
+    if data["cvar"] is not None:
+        lines.append(f"Mixed with CVaR: {number(data['objective'])}")
     worst = data["spread"]["maximum" if word == "cost" else "minimum"]
     return Answer(*question, number(data["mean"]), (*lines, f"Worst case {number(worst)}"))
 
@@ -98,7 +100,8 @@ def certainty(analysis: Analysis, warnings: int) -> Answer:
     else:
         figure, lines = "Not proved", ["--improve or --certify gives a bound."]
     if fresh := data["confidence_interval"]:
-        lines.append(f"On fresh scenarios: {number(fresh['low'])} to {number(fresh['high'])}")
+        where = "On fresh scenarios" if data["cvar"] is None else "The mix, on fresh scenarios"
+        lines.append(f"{where}: {number(fresh['low'])} to {number(fresh['high'])}")
     if data["status"] in _STOPS:
         lines.append(_STOPS[data["status"]])
     if warnings:

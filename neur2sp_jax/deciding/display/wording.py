@@ -126,7 +126,7 @@ def certainty_lines(data: Record) -> list[tuple[str, str]]:
         lines.append((label, f"{span}, on {fresh['scenarios']:,} fresh scenarios"))
     lines += [(key.upper(), number(data[key])) for key in ("vss", "evpi") if data[key] is not None]
     if data["found_by"]:
-        lines.append(("found by", _ORIGINS.get(data["found_by"], data["found_by"])))
+        lines.append(("found by", _ORIGINS.get(data["found_by"]) or data["found_by"]))
     return lines
 
 
