@@ -18,6 +18,7 @@ _CUT_VIOLATION = 3 * ROUNDING
 _IDLE_SOLVES = 8  # A cut that was slack in this many solves may leave the LP.
 _POOL_ENTRIES, _POOL_PASSES = 600_000, 40  # Every node searches the pool, so it stays small.
 _BARRIERS_AT_ONCE = 50
+_SPARSE_ROWS, _MODEL_ENTRIES = 1900, 30_000  # Sparse cuts are cheap, so a MIP may have more.
 
 
 class Master:
@@ -145,7 +146,7 @@ class Master:
         return np.union1d(deepest, found[targets == BARRIER][:_BARRIERS_AT_ONCE])
 
     def model(self, points: list[Array], rows: int) -> LinearModel:
-        """The integer master, with about so many cuts: those most nearly tight at the points."""
+        """The integer master, with at least so many cuts: those most nearly tight at the points."""
         cuts, slack = self.pool.cuts, np.full(len(self.pool.cuts), np.inf)
         for x in points:
             estimates = self.pool.estimates(x)
@@ -157,6 +158,11 @@ class Master:
             slack[order] = np.minimum(slack[order], rank)
         recent = self.pool.last_tight >= self._solves - 1
         slack[recent] = np.minimum(slack[recent], 0.5)
+        rows = max(
+            rows,
+            min(_SPARSE_ROWS, _MODEL_ENTRIES * len(cuts) // max(1, cuts.slopes.nnz)),
+            (slack == 0).sum(),
+        )
         chosen = cuts.take(np.sort(np.argsort(slack, kind="stable")[:rows]))
         cost = self.base.cost * (self.ready | (np.arange(len(self.base.cost)) < self.first.size))
         return replace(self.base, cost=cost).with_rows(chosen.rows(len(cost)), chosen.levels)

@@ -22,10 +22,10 @@ from neur2sp_jax.solvers import LinearModel, SolverOptions, Status
 from neur2sp_jax.tolerances import PROOF_GAP
 
 _SLICE_SECONDS = 0.5
-_HARD_MASTER_NODES = 400
+_TREE_TRIAL, _LAZY_SECONDS = 3.0, 4.0
 _FLIP_TRIES = 10
 _RECENT_SECONDS = 12.0
-_LIFT_SECONDS, _LIFT_AFTER = 10.0, 4.0
+_LIFT_SECONDS = 10.0
 
 
 class Method(abc.ABC):
@@ -67,7 +67,7 @@ class Method(abc.ABC):
 
 
 class Proving(Method):
-    """The root, and then the tree. Gurobi takes over a tree whose master is the hard part."""
+    """The root, and then the tree. Gurobi takes over a slow tree whose master is the hard part."""
 
     name = "cuts"
 
@@ -76,30 +76,46 @@ class Proving(Method):
         self.root = Root(engine, start)
         self.tree: Tree | None = None
         self._lifting = True
-        self._lazy_seconds: float | None = 4.0
+        self._lazy_seconds: float | None = _LAZY_SECONDS
+        self._bounds: list[tuple[float, float]] = []  # After each step of a tree: seconds, bound.
+
+    @property
+    def seconds_to_go(self) -> float:
+        """How long the gap would take to close at the pace of the tree's second half."""
+        if len(self._bounds) < 2 or self.finished:
+            return np.inf
+        now, reached = self._bounds[-1]
+        then, earlier = [at for at in self._bounds if at[0] <= now / 2][-1]
+        return (
+            (self.engine.cost - reached) * (now - then) / (reached - earlier)
+            if reached > earlier
+            else np.inf
+        )
 
     def step(self, seconds: float) -> None:
-        engine, turn = self.engine, Deadline.after(_SLICE_SECONDS)
-        while self.tree is None and not turn.passed:
-            if not self.root.step():
-                self.tree = Tree(engine)
-                if not engine.problem.first.integer.any():
-                    engine.suggest(self.root.centre, "search")
-                return
+        engine, turn, started = self.engine, Deadline.after(_SLICE_SECONDS), time.perf_counter()
         if self.tree is None:
-            return
-
-        if self._lifting and self.seconds > _LIFT_AFTER and engine.best is not None:
+            return self._step_root(turn)
+        spent = self._bounds[-1][0]
+        slow = spent > _TREE_TRIAL and self.seconds_to_go > 2 * spent and engine.best is not None
+        hard = slow and self.tree.master_seconds > _TREE_TRIAL / 3
+        if slow and self._lifting:
             self.root.bound()
             limit = engine.deadline.within(min(_LIFT_SECONDS, engine.deadline.left / 10))
             self._lifting = lift(engine, np.asarray(engine.relaxed_optimum), limit)
-            return
-        hard = self.tree.nodes > _HARD_MASTER_NODES and self.tree.master_seconds > self.seconds / 4
-        if hard and self._lazy_seconds and (model := lazy_master(engine)):
+        elif hard and self._lazy_seconds and (model := lazy_master(engine)):
             done = search_lazily(engine, model, self._lazy_seconds)
-            self._lazy_seconds = None if done else 2.5 * self._lazy_seconds
+            self._lazy_seconds = None if done else 3 * self._lazy_seconds
         else:
             self.finished = not self.tree.run(lambda: turn.passed)
+        self._bounds.append((spent + time.perf_counter() - started, engine.bound))
+
+    def _step_root(self, turn: Deadline) -> None:
+        while self.tree is None and not turn.passed:
+            if not self.root.step():
+                self.tree, self._bounds = Tree(self.engine), [(0.0, self.engine.bound)]
+                if not self.engine.problem.first.integer.any():
+                    self.engine.suggest(self.root.centre, "search")
 
 
 class Moving(Method):

@@ -25,6 +25,7 @@ _MOVE_SECONDS = 1.5
 _STALL_SECONDS, _STALL_GAIN = 15.0, 1e-4
 _IDLE_SHARE = 0.15  # The time of a method that is not paying, against the one that pays best.
 _TRIAL_SECONDS = 12.0
+_QUEUE_SECONDS = 0.2
 _LEAST_STEP = 0.02  # What a step is charged, so that one with nothing to do cannot spin.
 
 _log = logging.getLogger(__name__)
@@ -70,10 +71,9 @@ class Schedule:
             else workers.client.get_executor(pure=False)
         )
         self._errands: list[_Errand] = []
-        self._turns: dict[Method, float] = {}
+        self._turns: dict[Method, float] = {self.proving: 0.0}
         self._started = self._improved = time.perf_counter()
         self._notable, self._whole_since, self._whole_led = np.inf, None, 0.0
-        self._gaps: list[tuple[float, float]] = []
 
     def close(self) -> None:
         """End the extensive form and drop the errands."""
@@ -112,10 +112,12 @@ class Schedule:
         rooted = self.proving.tree is not None or self._elapsed > self._engine.deadline.left / 2
         rooted = rooted or self._elapsed > 60
         moves = [m for m in self._moving if rooted or not m.move.needs_root]
-        return [*moves, *self._flipping * rooted]
+        return [*moves[:1], *self._flipping * rooted, *moves[1:]]
 
     def _on_main_thread(self) -> list[Method]:
         methods: list[Method] = [self.proving]
+        if self.proving.seconds_to_go < min(2 * self._elapsed, self._engine.deadline.left / 4):
+            return methods
         if self.proving.tree is not None or self._elapsed > _TRIAL_SECONDS:
             busy = [errand.method for errand in self._errands]
             methods += [m for m in self._heuristics() if m not in busy]
@@ -130,10 +132,12 @@ class Schedule:
         return idle and (waited or self.proving.finished)
 
     def _next(self, methods: list[Method], goal: Goal) -> Method | None:
+        """The method that has had least time for its share. Newcomers queue up in order."""
         least = min((self._turns[m] for m in methods if m in self._turns), default=0.0)
-        for method in methods:
-            late = least + (0 if method is self.proving else 0.5 / self._share(method, goal))
-            self._turns.setdefault(method, late)
+        for place, method in enumerate([m for m in methods if m not in self._turns], 1):
+            self._turns[method] = least + place * _QUEUE_SECONDS
+        for method in methods:  # One that was idle does not make up for it.
+            self._turns[method] = max(self._turns[method], self._turns[self.proving] - 20)
         return min(methods, key=self._turns.__getitem__, default=None)
 
     def _share(self, method: Method, goal: Goal) -> float:
@@ -146,13 +150,8 @@ class Schedule:
         return share + _IDLE_SHARE
 
     def _proof_in_sight(self) -> bool:
-        """Whether the gap would close in time at the pace of the search's second half."""
-        now, gap = self._elapsed, self._engine.gap
-        then, earlier = next(((t, g) for t, g in self._gaps if t >= now / 2), (now, gap))
-        return (
-            now < _HEAD_START
-            or (earlier - gap) * self._engine.deadline.left > 2 * gap * (now - then) > 0
-        )
+        """A bound rises ever more slowly, so there must be time to spare."""
+        return bool(3 * self.proving.seconds_to_go < self._engine.deadline.left)
 
     def _charge(self, method: Method, seconds: float, before: float, goal: Goal) -> None:
         engine = self._engine
@@ -165,8 +164,6 @@ class Schedule:
             and not engine.relative(self._notable, engine.cost) < _STALL_GAIN
         ):
             self._notable, self._improved = engine.cost, time.perf_counter()
-        if engine.best is not None:  # The gap that the bound alone has closed.
-            self._gaps.append((self._elapsed, engine.gap))
         _log.debug(
             "%6.1f %-12s %5.2fs %s cost %.8g bound %.8g passes %d size %s nodes %s",
             self._elapsed,

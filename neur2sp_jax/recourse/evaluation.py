@@ -20,6 +20,7 @@ from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.storage import PathLike
 from neur2sp_jax.tolerances import CANCELLATION, relative_gap
 
+_TERMS_SHARE = 0.1  # Where costs and revenues happen to cancel, this share of them is the scale.
 EVALUATION_GAP = 1e-7
 EVALUATION_WORK = 10.0
 """The default work limit on each recourse MIP behind a true cost; about that many seconds."""
@@ -62,9 +63,8 @@ class Evaluation:
         held = (second.lower == second.upper) & (second.lower != 0)
         later = float(second.cost[held] @ second.lower[held])
         size = abs(terms[~fixed]).sum() + self.probabilities @ abs(self.outcomes.values - later)
-        smaller = min(
-            abs(self.cost - terms[fixed].sum() - later), abs(problem.objective(self.cost))
-        )
+        varying = max(abs(self.cost - terms[fixed].sum() - later), _TERMS_SHARE * size)
+        smaller = min(varying, abs(problem.objective(self.cost)))
         prices = abs(np.append(problem.first_cost, second.cost))
         size = size or (prices[prices > 0].min() if prices.any() else 1.0)
         return float(max(smaller, CANCELLATION * size))

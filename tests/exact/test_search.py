@@ -114,7 +114,12 @@ def test_a_dask_cluster_prices_the_scenarios(monkeypatch):
     monkeypatch.setattr("neur2sp_jax.recourse.pricer._SHARED_ENTRIES", 1)
     problem = siting(1)
     with Client(
-        processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1", protocol="tcp://"
+        processes=False,
+        n_workers=2,
+        threads_per_worker=1,
+        dashboard_address=None,
+        host="127.0.0.1",
+        protocol="tcp://",
     ) as client:
         found = n2.solve(problem, None, certify=True, workers=client)
     assert (found.status, found.objective) == (
