@@ -10,7 +10,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.embedding.decision import Decision, decide
 from neur2sp_jax.embedding.domain import ExtrapolationWarning
-from neur2sp_jax.embedding.region import Region, gain_beyond
+from neur2sp_jax.embedding.region import Region, pull_beyond
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.exact.extensive import require_first_stage
@@ -21,11 +21,13 @@ _NOTABLE_GAIN, _NOTABLE_POOLED_GAIN = 0.005, 0.015
 """The share of the predicted cost that leaving a region must promise before a note says so. Among
 the many variables that a pool's box fixes, the network's errors alone promise half a percent."""
 
+_SLACKS = 2.5
+"""A loose relaxation gains from any freedom: on network design, up to 1.6 times its slack."""
+
 _UNCHECKED = (
     "Some decisions have no recourse in some scenarios, and this one is unchecked: it meets the "
     "feasibility cuts learned in training, which may not be all. Check it with --verify."
 )
-_REMEDY = "--improve searches beyond it on the true recourse"
 
 _log = logging.getLogger(__name__)
 
@@ -141,21 +143,23 @@ def _held_back(surrogate: Surrogate, search: Decision, x: Array) -> tuple[str, .
     """A note if the network expects clearly better decisions just outside the region."""
     model, region = search.model, search.region
     question, first = model.question, model.first
-    if region.hull is None:
-        suspect = bool(region.touched(x, first).any())
-    else:  # A hull always binds, because it was chosen for a network that errs outside it.
-        seen = surrogate.scenario_range
-        strange = seen and seen.complaint(question.scenarios, surrogate.scenario_names)
-        suspect = bool(strange) or surrogate.repriced(question.problem)
-    if not suspect:
+    if region.hull is None and not region.touched(x, first).any():
         return ()
-    gain, column = gain_beyond(model, region, x, search.session)
-    if gain < (_NOTABLE_POOLED_GAIN if region.pooled else _NOTABLE_GAIN):
+    seen = surrogate.scenario_range
+    strange = bool(seen and seen.complaint(question.scenarios, surrogate.scenario_names))
+    if region.hull is not None and not (strange or surrogate.repriced(question.problem)):
+        return ()  # A hull always binds, because it was chosen for a network that errs outside it.
+    pull, notable = pull_beyond(model, region, x, search.session), _NOTABLE_GAIN
+    if region.pooled:
+        notable = _NOTABLE_POOLED_GAIN + (0 if strange else _SLACKS * pull.slack)
+    if pull.gain < notable:
         return ()
+    name, value = first.names[pull.column], x[pull.column]
     return (
         "The surrogate's domain, the range of decisions that were good in training, limits its "
-        f"choice (for one, {first.names[column]} = {x[column]:g}). {_REMEDY}, and --nodomain "
-        "lets the network go where it has no data. Or fit again on scenarios and costs like these.",
+        f"choice (for one, {name} = {value:g}). --improve searches beyond it on the true recourse, "
+        "and --nodomain lets the network go where it has no data. Or fit again on "
+        "scenarios and costs like these.",
     )
 
 

@@ -120,13 +120,23 @@ def repriced(
     return replace(region, lower=lower, upper=upper)
 
 
-def gain_beyond(
-    model: SurrogateModel, region: Region, x: Array, session: Session
-) -> tuple[float, int]:
-    """The share of the predicted cost that a wider region would save, and a variable that leaves.
+@dataclass(frozen=True)
+class Pull:
+    """How a relaxed surrogate strains against a region, in shares of the predicted cost.
 
-    Binaries stay as in `x`, unless the region is the pool's box.
+    Attributes:
+        gain: What a wider region would save.
+        slack: What relaxing saves within the region, which no real decision can have.
+        column: The variable that would move furthest.
     """
+
+    gain: float = 0.0
+    slack: float = 0.0
+    column: int = 0
+
+
+def pull_beyond(model: SurrogateModel, region: Region, x: Array, session: Session) -> Pull:
+    """Widen the region. Binaries stay as in `x`, unless the region is the pool's box."""
     first, question = model.first, model.question
     held, wide = first.binary & (not region.pooled), region.widened(first)
     near, far = ((np.where(held, x, r.lower), np.where(held, x, r.upper)) for r in (region, wide))
@@ -140,7 +150,8 @@ def gain_beyond(
         wider = SurrogateModel.of(question, far, near=x[None])
     end = (wider.relaxed() if model.convex else wider).settle(session, tangents=4).x
     if start is None or end is None or not (size := question.size(x)):
-        return 0.0, 0
+        return Pull()
     moved = abs(end - start if region.hull else region.beyond(end))
     share = np.divide(moved, wide.upper - wide.lower, out=np.zeros(len(x)), where=moved > 0)
-    return float(question.predicted(start) - question.predicted(end)) / size, int(share.argmax())
+    whole, inside, outside = question.predicted(np.array([x, start, end])) / size
+    return Pull(inside - outside, max(whole - inside, 0), int(share.argmax()))
