@@ -77,8 +77,9 @@ def improved(
     scenarios: ScenarioSet,
     goals: Sequence[Goal],
     seed: int,
+    elapsed: float,
 ) -> Standing:
-    """Search from the decision so far, or from the mean-value one."""
+    """Search from the decision so far, or the mean-value one, `elapsed` seconds into the call."""
     problem = evaluator.problem
     starts = (
         [] if standing.x is None else [Start(standing.x, str(standing.found_by), standing.best)]
@@ -92,7 +93,7 @@ def improved(
         )
     history = tuple(
         {
-            "seconds": at.seconds,
+            "seconds": elapsed + at.seconds,
             "bound": problem.objective(at.bound),
             "objective": problem.objective(at.cost),
         }

@@ -108,11 +108,13 @@ def solve(
             if choice and improve and not verify:
                 timed = replace(evaluator, deadline=deadline.within(_STARTS_SHARE * improve))
                 standing = verified(standing, timed, choice, chosen, _STARTS, seed, watch)
+            if standing.best is None and not goals:  # The limit left no true cost, yet one is due.
+                goals = [Goal(deadline)]
             if goals:
                 with watch("certify" if certify else "improve"):
-                    standing = improved(standing, evaluator, chosen, goals, seed)
-            elif standing.best is None:  # The limit passed first, and a true cost was promised.
-                standing = improved(standing, evaluator, chosen, [Goal(deadline)], seed)
+                    standing = improved(
+                        standing, evaluator, chosen, goals, seed, watch.read()["total"]
+                    )
     predicted = None if choice is None or standing.x is None else choice.predicted(standing.x)
     return make_solution(
         problem,

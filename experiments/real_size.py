@@ -1,0 +1,193 @@
+"""Problems of real size: the studies, and the larger public instances.
+
+Each of `--parts` appends to the CSV of its name, and skips the rows that it already holds.
+"""
+
+import functools
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from absl import app, flags
+
+import neur2sp_jax as n2
+from experiments.common import WORKDIR, Row, command, file_flags, instances, read_rows, record
+from experiments.studies.forecasts import forecast
+from neur2sp_jax.benchmarks.sslp import smps_folder
+
+STUDIES = Path(__file__).parent / "studies"
+RUN = ("sslp1_50_40_50", "network-30-10-L-01", "snip0_30")
+LONGER = {"network-30-30-H-01": 120, "network-50-20-L-01": 120, "snip0_30": 120, "snip0_50": 120}
+PROOF_SECONDS = {
+    "network-30-30-H-01": 600,
+    "network-50-20-L-01": 600,
+    "snip0_30": 165,
+    "snip0_50": 165,
+}
+CAUTIOUS = ("relief", "expansion")
+
+_PARTS = flags.DEFINE_list(
+    "parts", ["searches", "runs", "forecasts", "risk", "proofs"], "What to run."
+)
+_NAMES = flags.DEFINE_list("names", [], "Run only these problems.")
+_SETS = flags.DEFINE_integer("forecast_sets", 10, "Forecast sets for each study.")
+_KEPT = ("status", "objective", "lower_bound", "found_by", "unproven", "peak_gb")
+
+
+def cases() -> dict[str, Row]:
+    """Each problem's `flags`, its best known cost, and what is published about it."""
+    found = {}
+    for row in read_rows(STUDIES / "reference.csv"):
+        name = row["problem"].replace(".py:problem", "").replace(".py:", " ")
+        spec = f"{STUDIES / row['problem']}"
+        words = [f"--problem={spec}", f"--scenarios={row['scenarios']}"]
+        found[name] = {"flags": words, "reference": row["best_known"], "study": spec}
+    for row in read_rows(smps_folder() / "hard" / "instances.csv"):
+        words = [f"--problem={smps_folder() / 'hard' / row['name']}.cor.gz"]
+        found[row["name"]] = row | {"flags": words, "reference": row["best_published"]}
+    return found
+
+
+def chosen(named: dict[str, Row]) -> dict[str, Row]:
+    """Those that `--names` asks for, in its order."""
+    return {name: named[name] for name in _NAMES.value or named if name in named}
+
+
+def measure(case: Row, *arguments: object) -> Row:
+    """One run of the command, in a work directory that holds nothing unless one is named."""
+    empty = Path(WORKDIR.value) / "unfitted"
+    shutil.rmtree(empty, ignore_errors=True)
+    result = command(arguments[0], f"--workdir={empty}", *case["flags"], *arguments[1:])
+    history, final = result["history"], result["objective"]
+    reached = (
+        h["seconds"]
+        for h in history
+        if h["objective"] and np.isclose(h["objective"], final, 1e-4, 0)
+    )
+    published = {
+        key: case.get(key) for key in ("reference", "published_bound", "published_seconds")
+    }
+    return (
+        published
+        | {key: result[key] for key in _KEPT}
+        | {
+            "seconds": result["wall"],
+            "found_seconds": next(reached, None),
+            "fit_seconds": result["seconds"].get("fit"),
+        }
+    )
+
+
+def searches() -> None:
+    """`solve --improve` without a surrogate, and the extensive form in the same time."""
+    extra = {
+        "ssn": {"flags": [*file_flags(instances()["ssn"]), "--scenarios=50"], "seconds": 30},
+        "commitment large": {
+            "flags": [f"--problem={STUDIES}/commitment.py:large", "--scenarios=50"],
+            "seconds": 300,
+        },
+    }
+    for name, case in chosen(cases() | extra).items():
+        seconds = case.get("seconds") or LONGER.get(name, 60)
+        runs = {"improve": ("solve", f"--improve={seconds}")}
+        if "study" in case or name == "ssn":
+            runs["extensive"] = ("extensive", f"--time_limit={seconds}")
+        for method, words in runs.items():
+            record(
+                "searches",
+                {"problem": name, "method": method},
+                functools.partial(measure, case, *words),
+            )
+
+
+def fitted(name: str) -> Path:
+    """Where `runs` keeps a problem's default fit."""
+    return Path(WORKDIR.value) / f"run-{name.replace(' ', '-')}"
+
+
+def runs() -> None:
+    """`run` with its defaults."""
+    for name, case in chosen(cases()).items():
+        if "study" in case or name in RUN:
+            record(
+                "runs",
+                {"problem": name},
+                functools.partial(measure, case, "run", f"--workdir={fitted(name)}"),
+            )
+
+
+def measure_forecast(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
+    """The surrogate's verified decision, against a minute's search without it."""
+    scenarios = forecast(problem, index)
+    verified = n2.solve(problem, n2.fit(problem, fitted(name)), scenarios, verify=8)
+    searched = n2.solve(problem, None, scenarios, improve=60)
+    return {
+        "verified": verified.objective,
+        "searched": searched.objective,
+        "status": searched.status,
+        "solve_seconds": verified.seconds["solve"],
+        "verify_seconds": verified.seconds["total"],
+        "search_seconds": searched.seconds["total"],
+    }
+
+
+def forecasts() -> None:
+    """One fit, then sets as a forecast would give them."""
+    for index in range(_SETS.value):
+        for name, case in chosen(cases()).items():
+            if "study" in case:
+                work = functools.partial(
+                    measure_forecast, n2.load_problem(case["study"]), name, index
+                )
+                record("forecasts", {"problem": name, "set": index}, work)
+
+
+def risk() -> None:
+    """CVaR from a risk-neutral fit."""
+    for name, case in chosen({name: cases()[name] for name in CAUTIOUS}).items():
+        cautious = ("--cvar_level=0.9", "--cvar_weight=0.5")
+        for method, words in {
+            "verify": ("solve", f"--surrogate={fitted(name)}", "--verify=8"),
+            "improve": ("solve", "--improve=60"),
+            "extensive": ("extensive", "--time_limit=60"),
+        }.items():
+            work = functools.partial(measure, {"flags": case["flags"]}, *words, *cautious)
+            record(
+                "risk",
+                {"problem": name, "scenarios": case["flags"][1][12:], "method": method},
+                work,
+            )
+    if not _NAMES.value or "cflp_10_10" in _NAMES.value:
+        n2.fit(n2.load_problem("cflp_10_10"), fitted("cflp_10_10"))
+        words = (
+            "solve",
+            f"--surrogate={fitted('cflp_10_10')}",
+            "--verify=8",
+            "--cvar_level=0.7",
+            "--cvar_weight=0.333333",
+        )
+        for label in (f"500:{index}" for index in range(10)):
+            work = functools.partial(
+                measure, {"flags": ["--problem=cflp_10_10", f"--scenarios={label}"]}, *words
+            )
+            record("risk", {"problem": "cflp_10_10", "scenarios": label, "method": "verify"}, work)
+
+
+def proofs() -> None:
+    """`solve --certify` without a surrogate."""
+    for name, case in chosen(cases()).items():
+        if case.get("published_bound") is not None:
+            seconds = PROOF_SECONDS.get(name) or max(120, (case["published_seconds"] or 0) / 10)
+            work = functools.partial(measure, case, "solve", "--certify", f"--time_limit={seconds}")
+            record("proofs", {"problem": name}, work)
+
+
+def main(_: Sequence[str]) -> None:
+    parts = {part.__name__: part for part in (searches, runs, forecasts, risk, proofs)}
+    for name in _PARTS.value:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    app.run(main)
