@@ -15,7 +15,7 @@ AMBIGUOUS = ("p", "weight")
 
 SCENARIO = ("scenario", "scenarios", "scenario id", "scenario name", "szenario", "escenario")
 NOTE = ("note", "notes", "comment")
-LABEL = (*SCENARIO, *NOTE, "id", "index", "no", "#", "name", "label", "unnamed: 0")
+LABEL: tuple[str, ...] = (*SCENARIO, *NOTE, "id", "index", "no", "#", "name", "label", "unnamed: 0")
 LABEL += ("date", "day", "week", "year", "time")
 NAME = ("name", "names", "variable", "var", "column", "parameter")
 VALUE = ("value", "values", "x", "decision", "wert", "valeur", "valor")

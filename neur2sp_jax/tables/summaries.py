@@ -110,7 +110,7 @@ def _by_labels(values: Array, worded: Array, odd: Array) -> Iterator[Summary]:
                 yield Summary(row, f"the {name} of other rows", odd[row] or name == "mean")
             elif odd[row] and (name == "mean" or _chance(rest, values[row], 0.0) < POSSIBLE):
                 yield Summary(row, f"the {name} of other rows", False)
-    for row in np.flatnonzero(worded & odd):
+    for row in np.flatnonzero(worded & odd).tolist():
         yield Summary(row, "a summary, by its label", False)
 
 

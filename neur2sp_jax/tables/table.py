@@ -95,7 +95,7 @@ class Table:
         cells = np.column_stack([self.columns[place] for place in places])
         written = np.zeros(cells.shape, bool)
         if cells.dtype == object:
-            written.flat = [isinstance(entry, str) for entry in cells.flat]
+            written.flat[:] = [isinstance(entry, str) for entry in cells.flat]
         values = np.where(written, 0.0, cells).astype(float)
         for row, column in np.argwhere(~np.isfinite(values))[:1]:
             what = "is empty" if np.isnan(values[row, column]) else "is not a finite number"

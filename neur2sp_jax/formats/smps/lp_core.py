@@ -63,10 +63,9 @@ def _through_highs(path: Path, text: str) -> Any:
         copy, log = Path(folder, "core.lp"), Path(folder, "log")
         copy.write_text(text, encoding="utf-8")
         highs = highspy.Highs()
-        options = {"log_to_console": False, "log_file": str(log)}
-        for option in (
-            options | {"small_matrix_value": 1e-12, "large_matrix_value": np.inf}
-        ).items():
+        options: dict[str, Any] = {"log_to_console": False, "log_file": str(log)}
+        options |= {"small_matrix_value": 1e-12, "large_matrix_value": np.inf}
+        for option in options.items():
             if highs.setOptionValue(*option) != highspy.HighsStatus.kOk:
                 raise InputError(f"This HiGHS lacks the option {option[0]}. Upgrade highspy.")
         failed = highs.readModel(str(copy)) == highspy.HighsStatus.kError
