@@ -7,6 +7,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.tables.names import (
+    LABEL,
     NOTE,
     PROBABILITY,
     SCENARIO,
@@ -37,12 +38,16 @@ def as_wide(
     if not valued and not numeric:
         raise table.error(table.header, "no column holds the values. Call one 'value'.")
     once = len(set(slots.tolist())) == len(slots)
-    if once and not valued and not weights and min(numeric) > place:
-        cells = table.numbers(numeric, decimal)
-        labels = np.array([table.titles[p] for p in numeric], object)
-        columns = (labels, *cells)
+    # One scenario of a long table has each name once too, but repeats its number to their left.
+    numbered = any(p < place and len(set(table.texts(p))) == 1 for p in numeric)
+    if once and not (valued or weights or numbered):
+        # A column of errors is a scenario to correct, not a label to pass over.
+        remarks = table.titled((*LABEL, "unit", "units", "description", ""))
+        places = [p for p in others if p in numeric or (p > place and p not in remarks)]
+        labels = np.array([table.titles[p] for p in places], object)
+        columns = (labels, *table.numbers(places, decimal))
         turned = ("scenario", *(titles[slot] for slot in slots))
-        return Table(f"{table.source} (turned)", turned, columns, np.array(numeric) + 1)
+        return Table(f"{table.source} (turned)", turned, columns, np.array(places) + 1)
     value = valued[0] if valued else max(numeric, key=lambda p: _rank(table.texts(p), slots, p))
     keys = _keys(table, [p for p in others if p != value], slots)
     for extra in set(numeric) - {value, *keys}:

@@ -123,6 +123,8 @@ def _down(
             f"expected one column of values beside the names, not {len(values)}. Call it 'value', "
             "or leave the others out with --ignore_columns (in Python, `ignore`).",
         )
+    if table.header is not None and not len(table):
+        raise table.error(table.header, "there is no row below this header. Add the values.")
     return table.texts(place), table.rows.tolist(), table.numbers(values, decimal)[:, 0]
 
 

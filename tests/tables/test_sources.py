@@ -48,7 +48,14 @@ def held(request, tmp_path):
 def test_wide_long_and_turned_tables(held):
     turned = WIDE.set_index("Scenario").T.reset_index(names="name")
     foreign = LONG.rename(columns={"Scenario": "Fall", "name": "Größe", "value": "Betrag"})
-    for frame in (WIDE, LONG, turned, foreign, WIDE.melt("Scenario")):
+    for frame in (
+        WIDE,
+        LONG,
+        turned,
+        turned[["wet", "name", "dry", "cold"]],
+        foreign,
+        WIDE.melt("Scenario"),
+    ):
         scenarios = n2.load_scenarios(held(frame), NAMES)
         assert scenarios.values.tolist() == VALUES
         assert scenarios.probabilities.tolist() == [0.5, 0.25, 0.25]
@@ -81,6 +88,7 @@ def test_ignored_columns_and_names(held):
         (WIDE.assign(rain=["1", "some", "2"]), "'some' is not a finite number"),
         (WIDE.assign(weight=1), "'weight', repeats"),
         (WIDE.assign(Prob=[1.5, -0.25, -0.25]), "negative"),
+        (pd.DataFrame({"name": NAMES, "wet": "#REF!", "dry": 1}), "column wet: '#REF!' is not"),
         (LONG.iloc[1:], "the scenario 'wet' has no row for 'heat'"),
         (pd.concat([LONG, LONG.iloc[:1]], ignore_index=True), "twice in the scenario 'wet'"),
         (LONG.assign(Prob=[0.5, 0.25, 0.25, 0.25, 0.5, 0.25]), "'wet' has two probabilities"),
