@@ -4,6 +4,10 @@
 #SBATCH --cpus-per-task=8
 #SBATCH --mem=8G
 #SBATCH --time=01:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
 set -euo pipefail
-python launch/sweep.py "$@" --merge
-exec python launch/solve.py "$@" --verify=8 --workers="$SLURM_CPUS_PER_TASK"
+source launch/slurm/task.sh
+resumable python launch/sweep.py "$@" --merge
+resumable python launch/solve.py "$@" --verify=8 --workers="$SLURM_CPUS_PER_TASK"

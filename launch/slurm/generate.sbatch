@@ -5,7 +5,10 @@
 #SBATCH --cpus-per-task=8
 #SBATCH --mem=8G
 #SBATCH --time=04:00:00
+#SBATCH --signal=B:USR1@120
 #SBATCH --requeue
+#SBATCH --open-mode=append
 set -euo pipefail
-exec python launch/generate.py "$@" \
-  --shard="$SLURM_ARRAY_TASK_ID/$SLURM_ARRAY_TASK_COUNT" --workers="$SLURM_CPUS_PER_TASK"
+source launch/slurm/task.sh
+shard=$(shard_of generate "$@")
+resumable python launch/generate.py "$@" --shard="$shard" --workers="$SLURM_CPUS_PER_TASK"

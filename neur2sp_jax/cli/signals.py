@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from typing import NoReturn
 
+from neur2sp_jax.clock import Deadline
 from neur2sp_jax.solvers import interrupts
 
 INTERRUPTED = "neur2sp: interrupted. Finished work is kept; run again to resume."
@@ -28,7 +29,13 @@ def stopping_on_signals() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    ended = threading.Event()
+    ended, handled = threading.Event(), threading.Event()
+
+    def interrupt(number: int, frame: object) -> None:
+        handled.set()
+        interrupts.interrupt_solves()
+        raise KeyboardInterrupt
+
     reader, writer = socket.socketpair()
     writer.setblocking(False)
     with contextlib.ExitStack() as undo:
@@ -37,9 +44,9 @@ def stopping_on_signals() -> Iterator[None]:
         undo.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writer.fileno()))
         for number in _NUMBERS:
             if signal.getsignal(number) != signal.SIG_IGN:
-                previous = signal.signal(number, _interrupt)
+                previous = signal.signal(number, interrupt)
                 undo.callback(signal.signal, number, previous or signal.SIG_DFL)
-        threading.Thread(target=_enforce, args=(reader, ended), daemon=True).start()
+        threading.Thread(target=_enforce, args=(reader, handled, ended), daemon=True).start()
         yield
 
 
@@ -49,17 +56,18 @@ def exit_past_solves(status: int) -> None:
         atexit.register(lambda: _exit(status) if interrupts.running else None)
 
 
-def _interrupt(number: int, frame: object) -> None:
-    interrupts.interrupt_solves()
-    raise KeyboardInterrupt
-
-
-def _enforce(reader: socket.socket, ended: threading.Event) -> None:
+def _enforce(reader: socket.socket, handled: threading.Event, ended: threading.Event) -> None:
     with reader:
         while received := reader.recv(1):
-            if received[0] in _NUMBERS and not ended.wait(_WIND_UP_SECONDS):
-                os.write(2, f"{INTERRUPTED}\n".encode())
-                os._exit(1)
+            if received[0] not in _NUMBERS:
+                continue
+            deadline = Deadline.after(_WIND_UP_SECONDS)
+            while not ended.wait(interrupts.WAKE_SECONDS):
+                if not handled.is_set():  # The main thread may be inside a solver.
+                    interrupts.interrupt_solves()
+                if deadline.passed:
+                    os.write(2, f"{INTERRUPTED}\n".encode())
+                    os._exit(1)
 
 
 def _exit(status: int) -> NoReturn:

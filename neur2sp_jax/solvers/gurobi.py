@@ -10,8 +10,9 @@ import numpy as np
 from gurobipy import GRB
 
 from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.clock import NEVER
 from neur2sp_jax.errors import SolverError
-from neur2sp_jax.solvers.interrupts import running
+from neur2sp_jax.solvers.interrupts import run_aside, running
 from neur2sp_jax.solvers.licence import Lease, lease
 from neur2sp_jax.solvers.model import (
     GUROBI_PRESETS,
@@ -39,6 +40,7 @@ _STATUS = {
     GRB.UNBOUNDED: Status.UNBOUNDED,
 }
 _LIGHT = {"Cuts": 0, "CoverCuts": 2, "GUBCoverCuts": 1, "Heuristics": 0, "Presolve": 0}
+_BRIEF_WORK, _BRIEF_ENTRIES = 1.0, 200_000  # A MIP or an LP within these takes about a second.
 _STRICT = {"FeasibilityTol": STRICT, "IntFeasTol": STRICT, "IntegralityFocus": 1, "NumericFocus": 1}
 _USUAL = {"FeasibilityTol": 1e-6, "IntFeasTol": 1e-5, "IntegralityFocus": 0, "NumericFocus": 0}
 
@@ -88,6 +90,8 @@ class GurobiBackend:
         self._parameters: dict[str, float] = {"TimeLimit": np.inf, "Cutoff": np.inf} | _USUAL
         self._configure(parameters)
         self._time_limit = self._parameters["TimeLimit"]
+        limited = parameters.get("WorkLimit", np.inf) <= _BRIEF_WORK
+        self._brief = limited if self._mip else model.matrix.nnz <= _BRIEF_ENTRIES
         kinds: Any = np.where(model.integer, "I", "C")
         self._variables: Any = self._model.addMVar(
             len(model.cost), lb=model.lower, ub=model.upper, obj=model.cost, vtype=kinds
@@ -154,7 +158,10 @@ class GurobiBackend:
         stop = model.terminate
         try:
             running.add(stop)
-            model.optimize(callback if watched else None)
+            if watched or self._brief:  # Python handles a signal in any callback.
+                model.optimize(callback if watched else None)
+            else:
+                run_aside(self._optimize, stop, NEVER)
         except gp.GurobiError as error:
             raise SolverError(f"Gurobi failed: {error}. Try --solver=highs.") from None
         finally:
@@ -164,6 +171,10 @@ class GurobiBackend:
         if model.Status == GRB.INTERRUPTED:
             raise KeyboardInterrupt
         return self._result(request, tuple(callback.incumbents))
+
+    def _optimize(self) -> None:
+        """As a method, this keeps the model from being disposed of while it runs."""
+        self._model.optimize()
 
     def _configure(self, parameters: Mapping[str, float]) -> None:
         for key, value in parameters.items():

@@ -1,7 +1,9 @@
 """Stops solves from outside. Python delivers a signal to the main thread only, between calls."""
 
+import atexit
 import contextlib
 import threading
+import time
 from collections.abc import Callable
 
 from neur2sp_jax.clock import Deadline
@@ -21,6 +23,15 @@ def interrupt_solves() -> None:
     for stop in list(running):
         with contextlib.suppress(Exception):  # It may have ended in the meantime.
             stop()
+
+
+@atexit.register
+def _let_solves_end() -> None:
+    """A solve that returns while Python shuts down would abort the process."""
+    patience = Deadline.after(2 * GRACE_SECONDS)
+    while running and not patience.passed:
+        interrupt_solves()
+        time.sleep(WAKE_SECONDS)
 
 
 def run_aside(run: Callable[[], None], cancel: Callable[[], None], deadline: Deadline) -> bool:

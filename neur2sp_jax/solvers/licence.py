@@ -1,5 +1,6 @@
 """Which solver takes a model, given what the Gurobi licence admits."""
 
+import contextlib
 import functools
 import logging
 import threading
@@ -37,6 +38,9 @@ class Lease:
         except gp.GurobiError as error:
             _refusals.update(dict.fromkeys((False, True), str(error)))
             raise NoLicence(str(error)) from None
+        # Gurobi would take Ctrl-C for itself during a solve, and lose it if the solve then ends.
+        with contextlib.suppress(gp.GurobiError):
+            self.environment.setParam("GURO_PAR_NOSIGNALS", 1)
 
 
 def lease() -> Lease:
