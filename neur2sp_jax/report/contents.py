@@ -7,6 +7,7 @@ from typing import Any
 from neur2sp_jax.deciding.display.wording import Record
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.fitting.provenance import changes
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.loading import load_problem
 from neur2sp_jax.problem import TwoStageProblem
@@ -46,6 +47,15 @@ class Contents:
 def remembered_source(workdir: Workdir) -> dict[str, Any] | None:
     """The arguments of `load_problem` for the directory's fit, or else for its solution."""
     return _fitted_source(workdir) or _solved_source(workdir.read("solution"))
+
+
+def history_notes(workdir: Workdir, problem: TwoStageProblem) -> tuple[str, ...]:
+    """A note if the problem's table was edited after the fit. A sampler is too slow to compare."""
+    if problem.distribution.fingerprint is None:
+        return ()
+    if not {"distribution", "whole_distribution"} & set(changes(workdir, problem)):
+        return ()
+    return ("The problem's scenarios have changed since the surrogate was fitted. Fit a new one.",)
 
 
 def read_contents(workdir: Workdir, problem: TwoStageProblem | None = None) -> Contents:
@@ -100,6 +110,8 @@ def _checked(workdir: Workdir, contents: Contents, problem: TwoStageProblem) -> 
     refit = contents.surrogate and contents.surrogate.fingerprint != problem.recourse.fingerprint
     if refit:
         contents = contents.without_fit()
+    elif contents.fit:
+        contents = replace(contents, notes=contents.notes + history_notes(workdir, problem))
     if solution is None:
         return contents
     origin, changed = solution["origin"], "the problem has changed since it was made"

@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -216,3 +217,13 @@ def test_a_work_limit_on_labels_stops_them_and_later_stages_remember_it(cli, cli
     stopped = cli_json("generate", *flags, "--label_work=0.002")["limited_solves"]
     assert cli_json("train", "--workdir=w", "--epochs=1")["limited_solves"] == stopped > 0
     assert "label_work was 0.002" in cli("generate", *flags)[2]
+
+
+def test_solve_and_report_note_a_history_edited_after_the_fit(shop, cli_json, tmp_path):
+    shutil.copytree(shop[1], tmp_path / "w")
+    (tmp_path / "shop.py").write_text(SHOP.replace("[12]", "[11]"))
+    flags = ("--problem=shop.py:build", "--workdir=w", "--workers=1")
+    assert "since the surrogate was fitted" in cli_json("solve", *flags)["notes"][-1]
+    cli_json("report", *flags, "--time_limit=0")
+    page = (tmp_path / "w/report.html").read_text()
+    assert page.count("since the surrogate was fitted") == 1 and "Not priced" in page

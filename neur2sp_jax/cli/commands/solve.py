@@ -1,5 +1,6 @@
 """Find a decision for a scenario set, with a fitted surrogate, by search, or with both."""
 
+import dataclasses
 import logging
 from typing import Any
 
@@ -11,6 +12,7 @@ from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.workdir import Workdir
+from neur2sp_jax.report.contents import history_notes
 from neur2sp_jax.report.record import Request
 
 FLAGS = (
@@ -55,4 +57,7 @@ def decide(
         defaults | inputs.given(values, names) | inputs.exact_settings(values, workdir, asked)
     )
     solution = solve(asked.problem, surrogate, asked.scenarios, **settings)
+    if surrogate is not None and not values.surrogate:
+        notes = solution.notes + history_notes(workdir, asked.problem)
+        solution = dataclasses.replace(solution, notes=notes)
     return of_solution(solution, asked, values, workdir if settings["workdir"] else None)
