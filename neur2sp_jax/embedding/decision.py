@@ -74,8 +74,9 @@ def decide(
         if region is not choices[-1] and fitted_cost is not None:
             region = repriced(question, region, fitted_cost, options)
         model = _focused(question, region, pool, session)
-        attempt = _dived(model, session, members) if large else None
-        if attempt is None or (attempt.x is None and not len(members)):
+        if not large or (
+            (attempt := _dived(model, session, members)).x is None and not len(members)
+        ):
             attempt = _branched(model, branching, deadline)
         if attempt.x is not None or len(members) or attempt.result.status != Status.INFEASIBLE:
             break

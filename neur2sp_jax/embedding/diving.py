@@ -27,7 +27,7 @@ def dive(relaxed: SurrogateModel, session: Session, guide: Array | None = None) 
             break
         x, model = attempt.x, attempt.model
         distance = np.where(first.integer, abs(x - np.round(x)), 0)
-        fractional, one = np.flatnonzero(distance > _WHOLE), distance.argmax(keepdims=True)
+        fractional, one = np.flatnonzero(distance > _WHOLE), np.array([distance.argmax()])
         if not len(fractional):
             return Attempt(model.within(*relaxed.bounds), first.snapped(x), attempt.result)
         sides = [np.floor(x), np.ceil(x)]
