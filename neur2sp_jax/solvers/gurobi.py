@@ -41,8 +41,14 @@ _STATUS = {
 }
 _LIGHT = {"Cuts": 0, "CoverCuts": 2, "GUBCoverCuts": 1, "Heuristics": 0, "Presolve": 0}
 _BRIEF_WORK, _BRIEF_ENTRIES = 1.0, 200_000  # A MIP or an LP within these takes about a second.
-_STRICT = {"FeasibilityTol": STRICT, "IntFeasTol": STRICT, "IntegralityFocus": 1, "NumericFocus": 1}
-_USUAL = {"FeasibilityTol": 1e-6, "IntFeasTol": 1e-5, "IntegralityFocus": 0, "NumericFocus": 0}
+_STRICT = {
+    "FeasibilityTol": STRICT,
+    "IntFeasTol": STRICT,
+    "IntegralityFocus": 1,
+    "NumericFocus": 1,
+    "Presolve": 0,  # Beside a big-M, it can cut off the optimum.
+}
+_DEFAULTS = dict(zip(_STRICT, (1e-6, 1e-5, 0, 0, -1), strict=True))
 
 
 def add_rows(
@@ -87,8 +93,9 @@ class GurobiBackend:
         if self._mip and options.light:
             parameters |= _LIGHT
         parameters |= GUROBI_PRESETS[options.preset]
-        self._parameters: dict[str, float] = {"TimeLimit": np.inf, "Cutoff": np.inf} | _USUAL
+        self._parameters: dict[str, float] = {"TimeLimit": np.inf, "Cutoff": np.inf} | _DEFAULTS
         self._configure(parameters)
+        self._usual = {key: self._parameters[key] for key in _STRICT}
         self._time_limit = self._parameters["TimeLimit"]
         limited = parameters.get("WorkLimit", np.inf) <= _BRIEF_WORK
         self._brief = limited if self._mip else model.matrix.nnz <= _BRIEF_ENTRIES
@@ -150,7 +157,7 @@ class GurobiBackend:
     def solve(self, request: Request) -> Result:
         model = self._model
         self._configure({"TimeLimit": min(request.deadline.left, self._time_limit)})
-        self._configure(_STRICT if request.strict else _USUAL)
+        self._configure(_STRICT if request.strict else self._usual)
         if self._mip:
             self._prepare_search(request)
         watched = self._mip and (request.record or request.lazy or request.watch)

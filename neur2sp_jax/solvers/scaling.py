@@ -111,7 +111,7 @@ def plain_limits(model: LinearModel) -> bool:
     if not len(sizes) or sizes.max() > 2.0**LARGE:
         return not len(sizes)
     small = np.count_nonzero(sizes < 2.0**SMALL)
-    return not small or 8 * small <= np.count_nonzero(sizes != 1)  # Ones belong to binaries.
+    return bool(8 * small <= np.count_nonzero(sizes != 1))  # Ones belong to binaries.
 
 
 def objective_unit(cost: Array, scaling: Scaling) -> float:

@@ -56,8 +56,9 @@ def test_a_huge_big_m_gives_no_false_proof(solver, seed):
         matrix = np.hstack([flows, big * np.eye(8, 4, -4)])
         return model_of(cost, matrix, needs, np.where(binary, 1, np.inf), binary)
 
-    result = solve_model(sites(1e11), SolverOptions(solver))
-    assert (result.objective, result.bound) == pytest.approx([reference(sites(80))] * 2)
+    for big in (1e6, 1e11):
+        result = solve_model(sites(big), SolverOptions(solver))
+        assert (result.objective, result.bound) == pytest.approx([reference(sites(80))] * 2)
 
 
 @pytest.mark.parametrize("seed", range(20))
