@@ -81,7 +81,9 @@ def _dives_and_pool(
     sure = search.pool[: int(np.ceil(_POOL_SHARE * count))]
     others = rated(model.question, np.vstack([*found, search.pool[:count]]))
     points = np.vstack([choice.x, sure, others])
-    firsts = np.unique(points[:, model.first.integer], axis=0, return_index=True)[1]
+    totals = choice.predicted(points) / (_SAME * model.question.size(choice.x) or 1.0)
+    keys = np.column_stack([points[:, model.first.integer], totals.round()])
+    firsts = np.unique(keys, axis=0, return_index=True)[1]
     return points[np.sort(firsts)[:count]]
 
 

@@ -1,6 +1,5 @@
 """The surrogate's first choice for a scenario set, and what a user should know about it."""
 
-import logging
 import warnings
 from dataclasses import dataclass, replace
 
@@ -28,8 +27,6 @@ _UNCHECKED = (
     "Some decisions have no recourse in some scenarios, and this one is unchecked: it meets the "
     "feasibility cuts learned in training, which may not be all. Check it with --verify."
 )
-
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +95,8 @@ def first_choice(
     repriced = surrogate.repriced(problem)
     if repriced:
         notes += _beyond_the_data(problem, surrogate, x)
-    for note in notes:
-        if repriced:
+        for note in notes:
             warnings.warn(note, ExtrapolationWarning, stacklevel=3)
-        else:
-            _log.warning(note)
     stopped = result.status == Status.LIMIT and (deadline.passed or not search.dived)
     caveats = () if surrogate.feasibility is None else (_UNCHECKED,)
     members = np.zeros((0, len(x))) if surrogate.pool is None else surrogate.pool

@@ -12,7 +12,7 @@ from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.embedding.prediction import Predictor
 from neur2sp_jax.embedding.region import Region, is_large, regions, repriced
 from neur2sp_jax.embedding.surrogate import Surrogate
-from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.solvers import Result, Session, SolverOptions, Status
 
 BRANCH_WORK = 0.3
@@ -63,32 +63,40 @@ def decide(
     cuts = surrogate.feasibility if surrogate.feasibility and surrogate.feasibility.count else None
     question = Question(problem, scenarios, predictor, pieces, cuts, plain)
     pool = np.zeros((0, problem.first.size)) if surrogate.pool is None else surrogate.pool
-    large = is_large(problem.first, surrogate) and not plain
+    diving = _dives(problem.first, surrogate) and not plain
     limited = replace(options, work_limit=options.work_limit or BRANCH_WORK)
     branching = limited if len(pool) and network.kind == "icnn" and not plain else options
     session, choices = Session(limited), regions(problem.first, surrogate, domain)
     fitted_cost = surrogate.first_cost if surrogate.repriced(problem) else None
-    members = rated(question, pool if large else pool[:0])
+    members = rated(question, pool if diving else pool[:0])
     for region in choices:
         displaced = region is not choices[0]
         if region is not choices[-1] and fitted_cost is not None:
             region = repriced(question, region, fitted_cost, options)
         model = _focused(question, region, pool, session)
-        if not large or (
-            (attempt := _dived(model, session, members)).x is None and not len(members)
-        ):
+        if diving:
+            attempt = _dived(model, session, members)
+        if not diving or (attempt.x is None and not len(members)):
             attempt = _branched(model, branching, deadline)
         if attempt.x is not None or len(members) or attempt.result.status != Status.INFEASIBLE:
             break
     found, slow = [(attempt.x, "surrogate")], attempt.result.status == Status.LIMIT
-    if slow and not large:
+    if slow and not diving:
         members = rated(question, pool)
         found += [(_dived(model, session, members).x, "surrogate")] if model.convex else []
     x, found_by = _best(question, [(member, "pool") for member in members[:1]] + found)
-    dived = large or (slow and model.convex and not deadline.passed)
+    dived = diving or (slow and model.convex and not deadline.passed)
     return Decision(
         x, found_by, attempt.result, attempt.model, region, session, displaced, dived, members
     )
+
+
+def _dives(first: Stage, surrogate: Surrogate) -> bool:
+    """Whether to dive at once. A pool marks a wide network, on which even a few integers take a
+    second to branch. Only a small binary first stage repays that, with its exact next best."""
+    if surrogate.pool is None or surrogate.network.kind != "icnn" or not first.integer.any():
+        return False
+    return is_large(first, surrogate) or not first.binary.all()
 
 
 def _best(question: Question, found: list[tuple[Array | None, str]]) -> tuple[Array | None, str]:

@@ -68,7 +68,7 @@ class Region:
 
 
 def is_large(first: Stage, surrogate: Surrogate) -> bool:
-    """Whether the decision is looked for around the pool, by diving."""
+    """Whether the decision is looked for in the box around the pool."""
     pool = surrogate.pool
     if pool is None or not len(pool) or surrogate.network.kind != "icnn":
         return False

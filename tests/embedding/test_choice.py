@@ -6,6 +6,7 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.clock import Deadline
+from neur2sp_jax.deciding.candidates import find_candidates
 from neur2sp_jax.embedding import add_surrogate
 from neur2sp_jax.embedding.domain import Domain, ScenarioRange
 from neur2sp_jax.recourse.feasibility import FeasibilityCuts, learn_cuts
@@ -139,3 +140,12 @@ def test_a_users_model_gets_usable_rows_in_huge_units():
         )
         model.optimize()
         assert x.X[0] / unit == pytest.approx(120)
+
+
+def test_a_mixed_first_stage_with_a_pool_is_dived_in_and_gives_distinct_candidates():
+    first = n2.Stage([100, 3.5], [[-200, 1]], row_upper=0, upper=[1, np.inf], integer=[1, 0])
+    pool = np.array([[1.0, 60], [1, 100], [1, 140], [0, 0]])
+    choice = choose(*shops(first, [[0, 1]], pool=pool), n2.ScenarioSet(DEMAND))
+    assert choice.search.dived and choice.x == pytest.approx([1, 110], abs=10.01)
+    found = find_candidates(choice, 4, np.random.default_rng(0), Deadline())
+    assert len(np.unique(found.round(6), axis=0)) == 4 and first.feasible(found).all()
