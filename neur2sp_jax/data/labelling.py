@@ -1,6 +1,5 @@
 """Labels samples in shards, which survive a kill and do not depend on who solved them."""
 
-import contextlib
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from neur2sp_jax.arrays import digest
-from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
+from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.data.dataset import (
     Dataset,
     Samples,
@@ -88,8 +87,7 @@ def label(
     digests = [digest(batch.decisions, batch.scenarios) for batch in batches]
     mine = [index for index in range(len(batches)) if (share or Share()).takes(index)]
     todo = [index for index in mine if not paths[index].exists()]
-    bar = progress_bar("Labelling", len(mine), len(mine) - len(todo), deadline)
-    with bar as advance, contextlib.suppress(OutOfTime):
+    with progress_bar("Labelling", len(mine), len(mine) - len(todo), deadline) as advance:
         for position, outcomes in evaluator.workers.run([batches[index] for index in todo]):
             index = todo[position]
             if batches[index].deadline.passed:

@@ -44,13 +44,20 @@ def draw_regions(problem: TwoStageProblem, count: int, rng: np.random.Generator)
     own, regions = problem.own_scenarios(), []
     for number in range(count):
         share, risk, size = _KINDS[number % len(_KINDS)]
-        values = draws
+        values, size = draws, int(size * _set_factor(problem))
         if share < 1:
             distance = ((standard - standard[rng.integers(_DRAWS)]) ** 2).sum(axis=1)
             values = draws[np.argsort(distance, kind="stable")[: int(share * _DRAWS)]]
         whole = own if own and share == 1 and len(own) <= size else None
         regions.append(Region(values, whole or merged(rng.choice(values, size, False)), risk))
     return regions
+
+
+def _set_factor(problem: TwoStageProblem) -> float:
+    """A scenario costs a search several times more as a MIP, and far less with no integers."""
+    if not problem.recourse.continuous:
+        return 0.5
+    return 1.0 if problem.first.integer.any() else 2.0
 
 
 def merged(values: Array) -> ScenarioSet:

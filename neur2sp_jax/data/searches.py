@@ -57,7 +57,9 @@ def search_regions(
     and a search found the problem infeasible or unbounded, that is raised.
     """
     problem, seeds = evaluator.problem, rng.integers(2**31, size=len(regions)).tolist()
-    options = replace(evaluator.options, gap=min(evaluator.options.gap, _GAP))
+    options = evaluator.options
+    if problem.recourse.continuous:  # Otherwise each true cost would take several times longer.
+        options = replace(options, gap=min(options.gap, _GAP))
     searches = [
         _Search(_portable(problem, r.searched), r.searched, r.risk, options, *own, deadline)
         for r, *own in zip(regions, seeds, starts, strict=True)

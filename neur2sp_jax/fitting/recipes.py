@@ -27,9 +27,10 @@ SAMPLED_BITS = 69
 labels of `fast`'s first round then no longer give even one for each pair of bits."""
 
 _CONTINUOUS_BITS = 4  # A continuous variable counts as 16 levels.
-_SAMPLES_PER_SEARCH, _FEWEST_SEARCHES = 160, 6
+_SAMPLES_PER_SEARCH, _FEWEST_SEARCHES = 190, 6
+_INTEGER_SHARE = 0.5  # Of the budget, where labels and searches solve MIPs at ten times the cost.
 _SEARCHING_ROUNDS = 2  # Each trains a wide network, which takes as long as its searches.
-_SPARSE_NEURONS, _SPARSE_QUOTA, _SPARSE_CONFIGS = 192, 20, 2
+_SPARSE_NEURONS, _SPARSE_QUOTA = 192, 20
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,8 @@ class Recipe:
             return Schedule(1.0, 0.0, 0, self.time_limit)
         if self.searches_for(problem):
             rounds = min(self.rounds, _SEARCHING_ROUNDS)
-            first, later = 0.5, 0.5 / rounds
+            first = 0.5 * (1.0 if problem.recourse.continuous else _INTEGER_SHARE)
+            later = first / rounds
         else:
             rounds, first = self.rounds, _EXPLORATION_SHARE
             later = (1 - first - SELECTION_SHARE) / rounds
