@@ -44,7 +44,7 @@ class Recipe:
         label_gap, label_work: Where a recourse MIP stops when it is solved for a label.
         label_cap: Cut labels off here, as the paper's authors do for SSLP at 500.
         space: The search space. `None` is the recipe's own.
-        epochs: `None` means as many as give `steps` updates, or half that for an easy problem.
+        epochs: `None` means as many as give `steps` updates, or fewer for an easy problem.
         halving: Successive halving. `None` turns it on unless the sweep is small and short.
         time_limit: Seconds within which the fit ends.
         searches: How many short searches on the true recourse give the anchors, the good decisions
@@ -128,8 +128,9 @@ class Recipe:
 
     def training(self, problem: TwoStageProblem, samples: int, effort: float = 1.0) -> Training:
         """The sweep's settings for so many samples, with `effort` times the usual epochs."""
-        quick = self.sparse(problem) or _learns_many_slopes(problem) or problem.first.size <= 10
-        steps = self.steps / (2 if quick else 1)
+        quick = _learns_many_slopes(problem) or problem.first.size <= 10
+        # A sparse head starts from the labels' slopes, and so near its end.
+        steps = self.steps / (4 if self.sparse(problem) else 2 if quick else 1)
         epochs = self.epochs or min(steps / -(-samples // _FAST_BATCH), 3000)
         automatic = not self.single or self.configs >= _HALVING_FROM
         shared = Training(
@@ -209,8 +210,8 @@ def sparse_space(problem: TwoStageProblem) -> Space:
     """One wide shape for a large first stage, with the scenario entering mostly linearly."""
     return {
         "batch_size": _FAST_BATCH,
-        "learning_rate": {"log_uniform": [4e-3, 1e-2]},
-        "slope_weight": {"log_uniform": [0.03, 0.3]},
+        "learning_rate": {"log_uniform": [6e-3, 1.5e-2]},
+        "slope_weight": {"log_uniform": [0.05, 0.3]},
         "hidden": _SPARSE_NEURONS,
         "embed1": 32,
         "embed2": 16,

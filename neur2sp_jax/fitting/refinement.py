@@ -19,7 +19,7 @@ from neur2sp_jax.embedding.optimising import SURROGATE_GAP, SurrogateModel, affo
 from neur2sp_jax.fitting import proposals
 from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.fitting.recipes import SELECTION_SHARE
-from neur2sp_jax.fitting.training import Trained, data_box, train
+from neur2sp_jax.fitting.training import Trained, domain_of, train
 from neur2sp_jax.learning import leaderboard
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.problem import ScenarioSet
@@ -41,6 +41,7 @@ def refine(job: Job) -> Trained:
     cuts = job.cuts(dataset, None, schedule.during(0, 1.1))
     examples = job.first_examples(dataset)
     explored = len(examples)
+    interim = {0: configs[0]} if searching else configs  # Only one network then guides a round.
     for number in range(1, schedule.rounds + 1):
         folder = head / f"round-{number}"
         if not _has_time(job, number, folder):
@@ -50,7 +51,7 @@ def refine(job: Job) -> Trained:
         )
         deadline = schedule.during(number, _TRAINED_BY)
         best = _finalists(
-            job, dataset, examples, cuts, configs, folder / "sweep", _ROUND_EFFORT, deadline
+            job, dataset, examples, cuts, interim, folder / "sweep", _ROUND_EFFORT, deadline
         )
         draw = functools.partial(proposals.near_optima, job, best)
         if searching:
@@ -92,10 +93,11 @@ def _finalists(
     deadline: Deadline | None = None,
 ) -> list[Trained]:
     """Run a sweep, and return its best few."""
-    result, box = train(job, examples, configs, folder, effort, deadline), data_box(job, examples)
+    result = train(job, examples, configs, folder, effort, deadline)
+    domain = domain_of(job, dataset, examples)
     leaderboard.choose(result.entries)  # Raises if all diverged.
     entries = [e for e in result.entries if e.status != "diverged" and e.curve][:_FINALISTS]
-    return [Trained(dataset, examples, folder, e, result.network(e), box, cuts) for e in entries]
+    return [Trained(dataset, examples, folder, e, result.network(e), domain, cuts) for e in entries]
 
 
 def _examples(job: Job, dataset: Dataset, network: Network, explored: int) -> Examples:

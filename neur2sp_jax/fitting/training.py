@@ -103,6 +103,17 @@ def data_box(job: Job, examples: Examples) -> Domain | None:
     return dataclasses.replace(box, lower=lower, upper=upper)
 
 
+def domain_of(job: Job, dataset: Dataset, examples: Examples) -> Domain | None:
+    """The box around the data, or for many continuous variables the hull of the pool.
+
+    Nearly all of a box in many dimensions is far from any label.
+    """
+    first, pool = job.problem.first, dataset.samples.landmarks
+    if job.searches(0) and not first.integer.any() and len(np.unique(pool, axis=0)) > 1:
+        return Domain.hull(pool, np.arange(first.size))
+    return data_box(job, examples)
+
+
 def train_one(job: Job, config: Config) -> Trained:
     """Train one configuration on the first round, for all its epochs."""
     job = dataclasses.replace(job, recipe=dataclasses.replace(job.recipe, halving=False))
@@ -212,8 +223,8 @@ def _trained(
     examples = job.first_examples(dataset)
     result = train(job, examples, configs, folder)
     entry = leaderboard.choose(result.entries, member)
-    network, box = result.network(entry), data_box(job, examples)
-    return Trained(dataset, examples, shown, entry, network, box, cuts)
+    network, domain = result.network(entry), domain_of(job, dataset, examples)
+    return Trained(dataset, examples, shown, entry, network, domain, cuts)
 
 
 def _share_of(job: Job, share: Share) -> dict[int, Config]:
