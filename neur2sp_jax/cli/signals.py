@@ -8,7 +8,6 @@ import socket
 import sys
 import threading
 from collections.abc import Iterator
-from typing import NoReturn
 
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.solvers import interrupts
@@ -17,6 +16,8 @@ INTERRUPTED = "neur2sp: interrupted. Finished work is kept; run again to resume.
 
 _NUMBERS = (signal.SIGINT, signal.SIGTERM)
 _WIND_UP_SECONDS = 4.5  # What a command has to save its work and print its incumbent.
+
+_statuses: list[int] = []
 
 
 @contextlib.contextmanager
@@ -51,9 +52,17 @@ def stopping_on_signals() -> Iterator[None]:
 
 
 def exit_past_solves(status: int) -> None:
-    """If a cancelled solve has not yet noticed, do not unload its library from under it at exit."""
-    if interrupts.running:
-        atexit.register(lambda: _exit(status) if interrupts.running else None)
+    """If a cancelled solve has not yet noticed, do not wait for it at exit."""
+    _statuses[:] = [status] if interrupts.running else []
+
+
+@atexit.register  # On import, so that it follows the clean-up of pools, which load later.
+def _exit_early() -> None:
+    if _statuses and interrupts.running:
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(OSError, ValueError):
+                stream.flush()
+        os._exit(_statuses[0])
 
 
 def _enforce(reader: socket.socket, handled: threading.Event, ended: threading.Event) -> None:
@@ -68,10 +77,3 @@ def _enforce(reader: socket.socket, handled: threading.Event, ended: threading.E
                 if deadline.passed:
                     os.write(2, f"{INTERRUPTED}\n".encode())
                     os._exit(1)
-
-
-def _exit(status: int) -> NoReturn:
-    for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(OSError, ValueError):
-            stream.flush()
-    os._exit(status)

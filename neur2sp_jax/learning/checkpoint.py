@@ -4,6 +4,7 @@ They hold each member at its own widths, and nothing about groups or devices, so
 any number of devices. Steps are numbered: the old one goes only once the new one is whole.
 """
 
+import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from neur2sp_jax.learning.epoch import State
 from neur2sp_jax.learning.leaderboard import Entry, from_records, to_records
 
 FORMAT_VERSION = 1
+
+_METADATA_BYTES = 1 << 20
 
 
 def _manager(folder: Path) -> ocp.CheckpointManager:
@@ -36,6 +39,9 @@ def save(folder: Path, entries: Sequence[Entry], states: Sequence[State]) -> Non
         state=ocp.args.StandardSave(arrays), record=ocp.args.JsonSave(record)
     )
     try:
+        # Orbax's threads print tracebacks if a write fails, so the room is tried out first.
+        with tempfile.TemporaryFile(dir=folder) as trial:
+            trial.write(bytes(_METADATA_BYTES + sum(array.nbytes for array in arrays.values())))
         with _manager(folder) as manager:
             manager.save((manager.latest_step() or 0) + 1, args=items)
     except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.

@@ -10,7 +10,7 @@ from neur2sp_jax.solvers.checking import checked, snapped, split, with_integers_
 from neur2sp_jax.solvers.loaded import Loaded
 from neur2sp_jax.solvers.model import Request, Result, SolverOptions, Status
 from neur2sp_jax.solvers.scaling import estimate_scaling, unscaled
-from neur2sp_jax.tolerances import PROOF_GAP
+from neur2sp_jax.tolerances import NOISE, PROOF_GAP
 
 _BRANCHINGS = 6  # Each one doubles the solves.
 _REPAIR_SECONDS = 1.0  # What the repair of a stopped search's incumbent may take past its deadline.
@@ -70,7 +70,7 @@ def _attempts(
     if answer.status == Status.FAILED or not scaling.same_units(loaded.scaling):
         fresh = Loaded(model, loaded.solver, options, scaling)  # A stale basis can fail, too.
         yield fresh, fresh.solve(replace(request, strict=answer.status != Status.FAILED))
-    if not scaling.neutral:
+    if not scaling.neutral and abs(model.matrix.data).max(initial=0) < 1 / NOISE:
         bare = Loaded(model, loaded.solver, options, unscaled(*model.matrix.shape))
         if (result := bare.solve(strict)).x is not None:  # Only a solution can be checked.
             yield bare, result

@@ -88,7 +88,7 @@ def estimate_scaling(model: LinearModel) -> Scaling:
     sizes, sides = column_sizes(model), _sides(model.row_lower, model.row_upper)
     of_rows, leverages = row_sizes(model.matrix, sides, sizes, model.integer)
     leverage = float(leverages.max(initial=0))
-    if _ordinary(sizes).all() and _ordinary(of_rows).all():
+    if _ordinary(np.concatenate([sizes, of_rows, of_rows + leverages.clip(0)])).all():
         return replace(unscaled(*model.matrix.shape), sizes=sizes, leverage=leverage)
     return Scaling(_units(sizes), _units(of_rows), sizes, leverage)
 
