@@ -111,7 +111,7 @@ def combine(datasets: Sequence[Dataset]) -> Dataset:
         for field in fields(Samples)
         if field.name not in _COUNTS
     }
-    counts = {name: sum(getattr(part.samples, name) for part in datasets) for name in _COUNTS}
+    counts: dict = {name: sum(getattr(part.samples, name) for part in datasets) for name in _COUNTS}
     return Dataset(Samples(**arrays, **counts), join([d.outcomes for d in datasets]))
 
 
@@ -125,7 +125,8 @@ def read_samples(path: Path) -> Samples:
     """Read what `write_samples` wrote."""
     arrays: dict = read_npz(path, "samples", FORMAT_VERSION)[1]
     try:
-        return Samples(**arrays | {name: int(arrays.get(name, 0)) for name in _COUNTS})
+        counts: dict = {name: int(arrays.get(name, 0)) for name in _COUNTS}
+        return Samples(**arrays | counts)
     except (KeyError, TypeError) as error:
         raise InputError(
             f"{path} is damaged ({error}). Remove its folder to label again."

@@ -61,8 +61,8 @@ def search_regions(
     if problem.recourse.continuous:  # Otherwise each true cost would take several times longer.
         options = replace(options, gap=min(options.gap, _GAP))
     searches = [
-        _Search(_portable(problem, r.searched), r.searched, r.risk, options, *own, deadline)
-        for r, *own in zip(regions, seeds, starts, strict=True)
+        _Search(_portable(problem, r.searched), r.searched, r.risk, options, seed, start, deadline)
+        for r, seed, start in zip(regions, seeds, starts, strict=True)
     ]
     paths = [folder / f"anchors-{number:03d}.npz" for number in range(len(regions))]
     found = {i: _read(path, searches[i]) for i, path in enumerate(paths) if path.exists()}

@@ -30,8 +30,8 @@ def sweep_six(folder):
 if __name__ == "__main__":
     advance, count = GroupRun.advance, itertools.count(1)
 
-    def advance_then_signal(run, validate):
-        advance(run, validate)
+    def advance_then_signal(run, *schedule):
+        advance(run, *schedule)
         if sys.argv[2:] and next(count) == int(sys.argv[3]):
             os.kill(os.getpid(), int(sys.argv[2]))
 
