@@ -30,6 +30,7 @@ class Region:
     values: Array
     searched: ScenarioSet
     risk: CVaR
+    local: bool
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """`count` of its scenarios."""
@@ -49,7 +50,8 @@ def draw_regions(problem: TwoStageProblem, count: int, rng: np.random.Generator)
             distance = ((standard - standard[rng.integers(_DRAWS)]) ** 2).sum(axis=1)
             values = draws[np.argsort(distance, kind="stable")[: int(share * _DRAWS)]]
         whole = own if own and share == 1 and len(own) <= size else None
-        regions.append(Region(values, whole or merged(rng.choice(values, size, False)), risk))
+        searched = whole or merged(rng.choice(values, size, replace=False))
+        regions.append(Region(values, searched, risk, local=share < 1))
     return regions
 
 

@@ -1,6 +1,7 @@
 """Anchors for a large first stage: short searches on the true recourse, one for each region."""
 
 import contextlib
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,6 +22,8 @@ from neur2sp_jax.storage import read_npz, write_npz
 FORMAT_VERSION = 1
 _KEPT = 8  # Decisions from one search.
 _GAP = 1e-3  # Good decisions differ by less than the gap that will do for a label.
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +56,8 @@ def search_regions(
 ) -> list[Anchors]:
     """The anchors of each region that has some. Each search is stored in `folder` as it ends.
 
-    A search that the `deadline` cuts short is used but not stored. If no region has an anchor
-    and a search found the problem infeasible or unbounded, that is raised.
+    A search that the `deadline` cuts short is used but not stored. A few odd scenarios can be
+    infeasible or unbounded, so that is raised only if every global region's are.
     """
     problem, seeds = evaluator.problem, rng.integers(2**31, size=len(regions)).tolist()
     options = evaluator.options
@@ -78,10 +81,13 @@ def search_regions(
                 if not deadline.passed:
                     _write(paths[number], searches[number], *result)
             advance(1)
-    anchors = [Anchors(regions[i], *found[i]) for i in sorted(found) if len(found[i][0])]
-    if errors and not anchors:  # A few scenarios can be unbounded, though all together are not.
-        raise errors[min(errors)]
-    return anchors
+    wide = [number for number, region in enumerate(regions) if not region.local]
+    if wide and errors.keys() >= set(wide):
+        raise errors[wide[0]]
+    if errors:
+        first = errors[min(errors)]
+        _log.warning("%d of %d searches gave no anchor. %s", len(errors), len(regions), first)
+    return [Anchors(regions[i], *found[i]) for i in sorted(found) if len(found[i][0])]
 
 
 def _run(search: _Search) -> tuple[Array, int] | InputError | None:

@@ -97,13 +97,20 @@ class Job:
         schedule = self.schedule
         count = int(schedule.later * self.recipe.samples) if number else self.first_round_size
 
-        def drawn() -> Samples:
-            deadline = schedule.during(number, _DRAWN_BY)
-            deadline = deadline if number else schedule.essential(deadline)
+        def by(deadline: Deadline) -> Samples:
             samples = draw(Drawing(self.evaluator, self.recipe, count, self.rng(number), deadline))
             if deadline.passed:
                 self.note_time_ran_out(folder)
             return samples
+
+        def drawn() -> Samples:
+            deadline = schedule.during(number, _DRAWN_BY)
+            if number:
+                return by(deadline)
+            try:
+                return by(schedule.essential(deadline))
+            except OutOfTime:  # Without a first anchor, the later stages have no use for theirs.
+                return by(schedule.at(_DRAWN_BY))
 
         with self.stage("sample", folder):
             return planned(folder, drawn)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax.clock import Deadline, OutOfTime
 from neur2sp_jax.data.dataset import Samples
 from neur2sp_jax.data.infeasibility import steered
 from neur2sp_jax.data.regions import Region, draw_regions, merged
@@ -18,7 +18,6 @@ from neur2sp_jax.embedding.domain import Domain
 from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.embedding.optimising import affordable, perturbed_optimum
 from neur2sp_jax.embedding.surrogate import Surrogate
-from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.fitting.drawing import Drawing
 from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.fitting.training import Trained
@@ -52,14 +51,14 @@ def decided(
     deadline: Deadline,
     risk: CVaR = NEUTRAL,
 ) -> Array | None:
-    """The decision that `solve` would give, or `None` where an unfinished surrogate has none."""
+    """The decision that `solve` would give, or `None` if there is none by the deadline."""
     if deadline.passed:
         return None
     fewer = affordable(surrogate.network, scenarios, job.rng(1003))
     try:
         options = job.evaluator.options
         return decide(job.problem, surrogate, fewer, options, risk=risk, deadline=deadline).x
-    except (InputError, SolverError):
+    except OutOfTime:
         return None
 
 

@@ -40,8 +40,8 @@ class Identity(NamedTuple):
     maximize: bool
 
 
-def identity(problem: TwoStageProblem) -> Identity:
-    """The problem's fingerprints."""
+def identity(problem: TwoStageProblem, draws: int = _MANY_DRAWS) -> Identity:
+    """The problem's fingerprints, from so many `draws` if its distribution is a function."""
 
     def drawn(count: int) -> str:
         return digest(problem.sample(np.random.default_rng(0), count).values.astype(np.float32))
@@ -53,7 +53,7 @@ def identity(problem: TwoStageProblem) -> Identity:
         problem.recourse.fingerprint,
         digest(problem.first_cost, *rows, first.lower, first.upper, first.integer),
         drawn(200),
-        problem.distribution.fingerprint or drawn(_MANY_DRAWS),
+        problem.distribution.fingerprint or drawn(draws),
         digest(np.frombuffer(names, np.uint8)),
         problem.maximize,
     )
@@ -61,7 +61,10 @@ def identity(problem: TwoStageProblem) -> Identity:
 
 def changes(workdir: Workdir, problem: TwoStageProblem) -> list[str]:
     """The fields of `Identity` in which `problem` differs from the one last fitted here."""
-    return _differing(_last_identity(workdir), identity(problem)._asdict())
+    current = identity(problem, draws=1)._asdict()
+    if problem.distribution.fingerprint is None:  # Many draws would take longer than a solve.
+        del current["whole_distribution"]
+    return _differing(_last_identity(workdir), current)
 
 
 def settled(workdir: Workdir, recipe: Recipe, problem: TwoStageProblem) -> Recipe:
@@ -83,7 +86,7 @@ def claim(
         if not (data / _SETTINGS).exists():
             _require_same_source(data, settings)
         pin(data, "data", recipe, settings)
-        if not known or _differing(known, current):
+        if _differing(known, current) if known else workdir.surrogate.exists():
             _retire(workdir, problem)
         record = {"problem": problem.source, "recipe": recipe.name, "identity": current}
         workdir.write("run", record)

@@ -30,6 +30,7 @@ FORMAT_VERSION = 1
 _ROUND_EFFORT = 0.4  # Of the final sweep's epochs.
 _TRAINED_BY = 0.4  # The share of a round's time within which its networks are trained.
 _FINALISTS = 3
+_TWO_COMPILATIONS = 15.0  # Seconds. A round of searches trains one network, and the end several.
 
 _log = logging.getLogger(__name__)
 
@@ -74,7 +75,10 @@ def _has_time(job: Job, number: int, folder: Path) -> bool:
     ended = folder.parent / "rounds.json"
     if ended.exists():
         return number <= read_json(ended, "rounds", FORMAT_VERSION)["rounds"]
-    if folder.exists() or not job.schedule.during(number, _TRAINED_BY).passed:
+    late = job.schedule.during(number, _TRAINED_BY).passed
+    if number == 1 and job.searches(0):
+        late = late or job.schedule.at(1).left < _TWO_COMPILATIONS
+    if folder.exists() or not late:
         return True
     _log.warning("The time limit leaves room for %d of %d rounds.", number - 1, job.schedule.rounds)
     job.note_time_ran_out(folder)
@@ -96,7 +100,8 @@ def _finalists(
     result = train(job, examples, configs, folder, effort, deadline)
     domain = domain_of(job, dataset, examples)
     leaderboard.choose(result.entries)  # Raises if all diverged.
-    entries = [e for e in result.entries if e.status != "diverged" and e.curve][:_FINALISTS]
+    entries = [e for e in result.entries if e.status != "diverged" and e.curve]
+    entries = entries[: 1 if job.searches(0) else _FINALISTS]
     return [Trained(dataset, examples, folder, e, result.network(e), domain, cuts) for e in entries]
 
 
