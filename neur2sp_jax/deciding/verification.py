@@ -60,7 +60,7 @@ def verify_choice(
             starts = sorted(filter(None, [*starts, repaired]), key=lambda start: start.cost)
         elif starts and polishes:
             with watch("polish"):
-                starts.insert(0, _polished(evaluator, scenarios, choice, starts))
+                starts.insert(0, _polished(evaluator, scenarios, starts))
     best, ranked = starts[0] if starts else None, decisions[_ranking(result)]
     if best is not None:
         ranked = np.vstack([best.x, ranked[(ranked != best.x).any(axis=1)]])
@@ -74,17 +74,19 @@ def verify_choice(
 
 
 def _polishes(problem: TwoStageProblem, choice: Choice) -> bool:
-    """A binary first stage whose best decisions were listed is left to the race, unless cuts
-    price it exactly and the network is of the kind that has data only near its pool."""
-    if choice.search.dived or not problem.first.binary.all():
-        return True
-    return problem.recourse.continuous and len(choice.members) > 0
+    """Whether polishing repays its time.
+
+    Under integer recourse it does not for a binary first stage, nor after a dive among integers,
+    where it doubled the time for 0.2%. A binary one without a pool had its best decisions listed.
+    """
+    first, dived = problem.first, choice.search.dived
+    if problem.recourse.continuous:
+        return dived or len(choice.members) > 0 or not first.binary.all()
+    return not (first.integer if dived else first.binary).all()
 
 
-def _polished(
-    evaluator: Evaluator, scenarios: ScenarioSet, choice: Choice, starts: list[Evaluation]
-) -> Evaluation:
-    if evaluator.problem.recourse.continuous or choice.search.dived:
+def _polished(evaluator: Evaluator, scenarios: ScenarioSet, starts: list[Evaluation]) -> Evaluation:
+    if evaluator.problem.recourse.continuous:
         return polish(evaluator, scenarios, starts[0])
     chosen = starts[: max(2, _POLISHED_SOLVES // (2 * len(scenarios)))]
     polished = (polish_by_fixing(evaluator, scenarios, start) for start in chosen)

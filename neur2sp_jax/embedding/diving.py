@@ -9,7 +9,7 @@ from neur2sp_jax.embedding.optimising import Attempt, SurrogateModel
 from neur2sp_jax.solvers import Session
 
 _WHOLE = 1e-6  # In steps of an integer variable, as in the solvers.
-_SHARE = 0.25  # Of the fractional variables are rounded at a time, so a dive takes about 12 LPs.
+_SHARE = 0.3  # Of the fractional variables are rounded at a time, so a dive takes about 10 steps.
 _PROBES, _MAX_STEPS = 8, 60
 
 
@@ -17,7 +17,7 @@ def dive(relaxed: SurrogateModel, session: Session, guide: Array | None = None) 
     """Round the relaxation's optimum step by step. May end without a decision.
 
     With a `guide`, a good decision, each step rounds several variables towards it. Without one it
-    tries rounding up and down, and keeps the better: at first the most fractional variable alone,
+    tries rounding up and down, and keeps the better: at first the most fractional binary alone,
     then several. Rounding to the nearest is far worse: it shuts every little-used resource, and
     the last ones turn out to be needed. The attempt's model keeps the bounds that it came with.
     """
@@ -32,7 +32,7 @@ def dive(relaxed: SurrogateModel, session: Session, guide: Array | None = None) 
             return Attempt(model.within(*relaxed.bounds), first.snapped(x), attempt.result)
         sides = [np.floor(x), np.ceil(x)]
         targets = sides if guide is None else [np.where(guide > x, sides[1], sides[0])]
-        probing = guide is None and step < _PROBES
+        probing = guide is None and step < _PROBES and first.binary[one[0]]
         if not probing:
             steps = [(_nearest(fractional, abs(values - x)), values) for values in targets]
             attempt = _best_step(model, session, steps, x)
@@ -53,7 +53,7 @@ def _best_step(
     """The best outcome of these roundings. Rows that any of them gained are kept."""
     attempts = []
     for columns, values in steps:
-        attempts.append(_pushed(model, columns, values, x).settle(session, tangents=1))
+        attempts.append(_pushed(model, columns, values, x).settle(session, tangents=0))
         model = attempts[-1].model.within(*model.bounds)
     best = min(attempts, key=lambda a: np.inf if a.x is None else a.result.objective)
     return replace(best, model=model.within(*best.model.bounds))

@@ -192,7 +192,7 @@ class SurrogateModel:
                 if len(upper):
                     current = current._with_cuts(matrix, upper)
                     continue
-            if not question.needs_tangents:
+            if not (question.needs_tangents and tangents):
                 return Attempt(current, x, result)
             slope, intercept = question.predictor.tangent(x)
             later, now = slope @ x + intercept, self.model.cost[: len(x)] * x
