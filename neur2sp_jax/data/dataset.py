@@ -85,11 +85,13 @@ class Dataset:
     @cached_property
     def usable(self) -> "Dataset":
         """What a regression can use: each sample with only its feasible scenarios, if any."""
-        samples = self.samples.keeping(~self.infeasible)
+        samples, outcomes = self.samples, self.outcomes
+        if self.infeasible.any():
+            samples, outcomes = samples.keeping(~self.infeasible), outcomes.take(~self.infeasible)
         held_out = samples.validation
         if held_out.all() or not held_out.any():  # Few samples are left.
             samples = replace(samples, validation=np.arange(len(samples)) == 0)
-        return Dataset(samples, self.outcomes.take(~self.infeasible))
+        return Dataset(samples, outcomes)
 
     @property
     def recourse_solves(self) -> int:
