@@ -94,7 +94,7 @@ def extensive(
         evaluation=best,
         bound=result.bound,
         risk=evaluator.risk,
-        found_by=best and ("extensive" if better else "mean_value"),
+        found_by="extensive" if better else "mean_value" if best else None,
         solver=solver_names(
             frozenset({result.solver, *(best.outcomes.solvers if best else ())} - {""})
         ),

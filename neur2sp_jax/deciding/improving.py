@@ -102,7 +102,7 @@ def improved(
     return replace(
         standing,
         status=found.status,
-        x=found.best and found.best.x,
+        x=found.best.x if found.best else None,
         best=found.best,
         found_by=found.found_by,
         bound=found.bound,

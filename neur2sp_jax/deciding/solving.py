@@ -128,7 +128,7 @@ def solve(
         risk=risk,
         found_by=standing.found_by,
         predicted_objective=None if predicted is None else problem.objective(float(predicted)),
-        pooling_error=choice and choice.pooling_error,
+        pooling_error=choice.pooling_error if choice else None,
         candidates=standing.candidates,
         history=standing.history,
         notes=standing.notes,

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, entry_rows
-from neur2sp_jax.clock import Deadline
 from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
@@ -92,20 +91,10 @@ def check_size(problem: TwoStageProblem, scenarios: int) -> None:
         )
 
 
-def solve_extensive(
-    problem: TwoStageProblem, scenarios: ScenarioSet, options: SolverOptions, seconds: float
-) -> Any:
-    from types import SimpleNamespace
-
-    result = solve_model(extensive_form(problem, scenarios), options, Deadline.after(seconds))
-    require_solvable(problem, result, options)
-    return SimpleNamespace(result=result)
-
-
 def as_start(evaluation: Evaluation | None) -> Array | None:
     """The leading columns of an extensive form's solution: a decision, and its plans if known."""
     if evaluation is None or evaluation.outcomes.solutions is None:
-        return evaluation and evaluation.x
+        return evaluation.x if evaluation else None
     return np.append(evaluation.x, evaluation.outcomes.solutions)
 
 

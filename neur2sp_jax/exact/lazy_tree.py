@@ -3,71 +3,106 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
+from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import OutOfTime
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.solvers import LinearModel, Rows, Session, Status, Visit
 from neur2sp_jax.solvers.licence import solver_for
 from neur2sp_jax.tolerances import PROOF_GAP
 
-_ROWS = 1500  # The rest of the pool comes in as lazy constraints.
-_CUT_NODES = 30
+_ROWS = 800  # The rest of the pool comes in as lazy constraints.
+_ROOT_PASSES = 5
 
 
 def lazy_master(engine: Engine) -> LinearModel | None:
     """The model to start from, if Gurobi may take it and lazy cuts can close its gap."""
-    problem, best = engine.problem, engine.best
-    if best is None or engine.relaxed_optimum is None:
+    problem, best, options = engine.problem, engine.best, engine.evaluator.options
+    if best is None or engine.relaxed_optimum is None or options.solver == "highs":
         return None
     if not (problem.recourse.continuous or problem.first.binary.all()):
         return None
     model = engine.master.model([engine.relaxed_optimum, best.x], _ROWS)
-    automatic = engine.evaluator.options.solver != "highs"
-    options = replace(engine.evaluator.options, solver="auto" if automatic else "highs")
-    return model if solver_for(model, options) == "gurobi" else None
+    return model if solver_for(model, replace(options, solver="auto")) == "gurobi" else None
 
 
-def search_lazily(engine: Engine, model: LinearModel, seconds: float) -> bool:
-    """Search for at most so long. Returns whether the tree was finished."""
-    first, master, width = engine.problem.first, engine.master, len(model.cost)
-    floor, cutoff = np.inf, engine.cutoff  # The least bound of what was excluded.
-    rounds = 0
+def search_lazily(
+    engine: Engine, model: LinearModel, seconds: float, free: Array | None = None
+) -> bool:
+    """Search for at most so long, and say whether the tree was finished.
 
-    def visit(event: Visit) -> Rows | None:
-        nonlocal floor, rounds
-        engine.raise_bound(min(event.bound, floor, cutoff, engine.cost))
-        if engine.proved:
-            raise OutOfTime
-        x = event.x[: first.size]
-        x = first.snapped(x) if event.whole else np.clip(x, first.lower, first.upper)
-        wanted = master.broken(event.x, np.zeros(0, int)) if event.whole or not event.nodes else []
-        if not len(wanted) and (event.whole or (not event.nodes and rounds < _CUT_NODES)):
-            rounds += not event.whole
-            engine.price(x) if event.whole else engine.cut_at(x)
-            wanted = master.broken(event.x, np.zeros(0, int))
-        cuts = master.pool.cuts.take(np.asarray(wanted, int))
-        rows = replace(model, matrix=cuts.rows(width), row_lower=cuts.levels, row_upper=cuts.levels)
-        if event.whole and first.binary.all():
-            promised = float(model.cost @ event.x)
-            if master.estimate(x) < engine.cutoff or not len(cuts):
-                cost = engine.consider(x, proving=True)
-                if (
-                    engine.relative(min(cost, cutoff + engine.cost - engine.bound), promised)
-                    > PROOF_GAP / 10
-                ):
-                    floor = min(floor, cost)
-                    rows = rows.with_rows((1 - 2 * x)[None], 1 - x.sum())
-        return Rows(rows.matrix, rows.row_lower) if len(rows.row_lower) else None
-
-    scale = engine.best.scale / max(abs(engine.cost), engine.best.scale) if engine.best else 1.0
-    options = replace(engine.evaluator.options, gap=PROOF_GAP / 4 * scale, work_limit=None)
+    With a mask `free`, the other variables stay as in the best decision, and nothing is proved.
+    """
+    best = engine.best
+    assert best is not None
+    if free is not None:
+        held, values = np.flatnonzero(~free), best.x[~free]
+        lower, upper = model.lower.copy(), model.upper.copy()
+        lower[held] = upper[held] = values
+        model = replace(model, lower=lower, upper=upper)
+    visitor = _Visitor(engine, model, proving=free is None)
+    gap = PROOF_GAP / 4 * best.scale / max(abs(best.cost), best.scale) if free is None else 1e-4
+    session = Session(replace(engine.evaluator.options, gap=gap, work_limit=None))
     try:
-        result = Session(options).solve(
-            model, deadline=engine.deadline.within(seconds), cutoff=cutoff, lazy=visit
+        result = session.solve(
+            model, deadline=engine.deadline.within(seconds), cutoff=engine.cutoff, lazy=visitor
         )
     except OutOfTime:
         engine.deadline.check()
         return True
     engine.solvers.add(result.solver)
-    engine.raise_bound(min(result.bound, floor, cutoff, engine.cost))
+    visitor.note(result.bound)
     return result.status != Status.LIMIT
+
+
+class _Visitor:
+    """Judges each of Gurobi's solutions, and cuts off those that promise too much."""
+
+    def __init__(self, engine: Engine, model: LinearModel, *, proving: bool) -> None:
+        self._engine, self._model, self._proving = engine, model, proving
+        self._floor = engine.cutoff  # The least bound of what was excluded.
+        self._passes = _ROOT_PASSES * proving
+
+    def note(self, bound: float) -> None:
+        if self._proving:
+            self._engine.raise_bound(min(bound, self._floor, self._engine.cost))
+
+    def __call__(self, visit: Visit) -> Rows | None:
+        engine, first = self._engine, self._engine.problem.first
+        self.note(visit.bound)
+        if engine.proved:
+            raise OutOfTime
+        if not visit.whole and (visit.nodes or not self._proving):
+            return None
+        x = np.clip(visit.x[: first.size], first.lower, first.upper)
+        x, wanted = first.snapped(x) if visit.whole else x, engine.master.broken(visit.x)
+        if visit.whole and first.feasible(x[None])[0]:
+            promise = engine.master.estimate(x)
+            if promise < engine.cutoff and (
+                not len(wanted) or promise < (engine.cost + visit.bound) / 2
+            ):
+                engine.price(x)
+                wanted = engine.master.broken(visit.x)
+        elif not len(wanted) and self._passes:
+            self._passes -= 1
+            engine.cut_at(x)
+            wanted = engine.master.broken(visit.x)
+        cuts = engine.master.pool.cuts.take(wanted)
+        if len(cuts):
+            return Rows(cuts.rows(len(visit.x)), cuts.levels)
+        return self._exclusion(x, visit.x) if visit.whole and first.binary.all() else None
+
+    def _exclusion(self, x: Array, point: Array) -> Rows | None:
+        """Forbid a binary decision that costs more than the cuts can show."""
+        engine, promised = self._engine, float(self._model.cost @ point)
+        cost = (
+            engine.consider(x, proving=self._proving)
+            if engine.problem.first.feasible(x[None])[0]
+            else np.inf
+        )
+        if engine.relative(cost, promised) <= PROOF_GAP / 10:
+            return None
+        self._floor = min(self._floor, cost)
+        row = np.pad(1 - 2 * x, (0, len(point) - len(x)))
+        return Rows(sp.csr_array(row[None]), np.array([1 - x.sum()]))

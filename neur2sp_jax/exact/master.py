@@ -135,10 +135,11 @@ class Master:
             self.pool.last_tight[self._active[prices != 0]] = self._solves
         return result if self.ready else replace(result, objective=-np.inf, bound=-np.inf)
 
-    def broken(self, point: Array, held: Array) -> Array:
+    def broken(self, point: Array, held: Array | None = None) -> Array:
         """The pool's cuts that `point` breaks most: one for each estimate, and some barriers."""
         excess = self.pool.excess(point[: self.first.size], point[self._estimates])
-        excess[held] = 0
+        if held is not None:
+            excess[held] = 0
         found = np.flatnonzero(excess > _CUT_VIOLATION)
         found = found[np.argsort(-excess[found], kind="stable")]
         targets = self.pool.cuts.targets[found]
@@ -161,8 +162,9 @@ class Master:
         rows = max(
             rows,
             min(_SPARSE_ROWS, _MODEL_ENTRIES * len(cuts) // max(1, cuts.slopes.nnz)),
-            (slack == 0).sum(),
+            int((slack == 0).sum()),
         )
+        rows = min(rows, max(_SPARSE_ROWS - len(self.base.row_lower), 3 * len(self._mass)))
         chosen = cuts.take(np.sort(np.argsort(slack, kind="stable")[:rows]))
         cost = self.base.cost * (self.ready | (np.arange(len(self.base.cost)) < self.first.size))
         return replace(self.base, cost=cost).with_rows(chosen.rows(len(cost)), chosen.levels)

@@ -15,6 +15,7 @@ from neur2sp_jax.exact.flips import Flips
 from neur2sp_jax.exact.lazy_tree import lazy_master, search_lazily
 from neur2sp_jax.exact.lifting import lift
 from neur2sp_jax.exact.moves import Move
+from neur2sp_jax.exact.neighbourhoods import Neighbourhoods, Size
 from neur2sp_jax.exact.root import Root
 from neur2sp_jax.exact.tree import Tree
 from neur2sp_jax.exact.whole import WholeSolve
@@ -130,6 +131,30 @@ class Moving(Method):
             replace(self.engine.evaluator.options, work_limit=None),
             self.engine.deadline.within(seconds),
         )
+
+
+class LocalTree(Method):
+    """Gurobi's tree around the best decision, which makes the cuts it needs as it goes."""
+
+    name = "local tree"
+
+    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
+        super().__init__(engine)
+        self._neighbourhoods = Neighbourhoods(engine, rng)
+        self.size = Size(40, int(engine.problem.first.integer.sum()))
+
+    @property
+    def idle(self) -> bool:
+        return self.finished or self.engine.best is None
+
+    def step(self, seconds: float) -> None:
+        engine, before = self.engine, self.engine.best
+        if before is None or (model := lazy_master(engine)) is None:
+            self.finished = True
+            return
+        free = self._neighbourhoods.draw(before.x, self.size.count)
+        done = search_lazily(engine, model, seconds, free)
+        self.size.adapt(stopped=not done, improved=engine.best is not before)
 
 
 class Flipping(Method):

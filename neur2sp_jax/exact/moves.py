@@ -10,7 +10,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form
-from neur2sp_jax.exact.neighbourhoods import Neighbourhoods
+from neur2sp_jax.exact.neighbourhoods import Neighbourhoods, Size
 from neur2sp_jax.exact.restriction import Restriction, restrict
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
@@ -19,7 +19,6 @@ MOVE_ENTRIES = 400_000
 """The most entries of an extensive form that a move builds."""
 
 _MASTER_ROWS = 600
-_FIRST_GROWTH, _GROW, _SHRINK = 1.6, 1.2, 0.7
 _REPEATS = 8
 
 
@@ -28,9 +27,7 @@ class Proposal:
     """A MIP whose leading columns are a decision. It can be solved on any thread or worker."""
 
     restriction: Restriction
-    start: Array | None = None
-    cutoff: float | None = None
-    light: bool = False
+    cutoff: float = np.inf
     free: Array | None = None
 
     def solve(self, options: SolverOptions, deadline: Deadline) -> Result:
@@ -38,22 +35,21 @@ class Proposal:
         inner = self.restriction
         if not len(inner.free):
             return Result(Status.OPTIMAL, "", inner.values)
-        start = None if self.start is None else self.start[inner.free]
-        cutoff = None if self.cutoff in (None, np.inf) else self.cutoff - inner.offset  # type: ignore[operator]
-        options = replace(options, gap=1e-4, light=self.light)
-        result = Session(options).solve(inner.model, deadline=deadline, start=start, cutoff=cutoff)
+        cutoff = self.cutoff - inner.offset if self.cutoff < np.inf else None
+        options = replace(options, gap=1e-4)
+        result = Session(options).solve(inner.model, deadline=deadline, cutoff=cutoff)
         return result if result.x is None else replace(result, x=inner.expanded(result.x))
 
 
 class Move(abc.ABC):
-    """`size` counts what the move frees. It grows while solves end, and shrinks when they stop."""
+    """`size` counts the variables that the move frees, or the scenarios that it samples."""
 
     needs_root = True
 
     def __init__(self, engine: Engine, rng: np.random.Generator, size: float, most: int) -> None:
         self._engine, self._rng, self._first = engine, rng, engine.problem.first
         self._neighbourhoods = Neighbourhoods(engine, rng)
-        self.size, self._most, self._growth = min(size, most), most, _FIRST_GROWTH
+        self.size = Size(size, most)
 
     @abc.abstractmethod
     def propose(self) -> Proposal | None:
@@ -76,9 +72,7 @@ class Move(abc.ABC):
         self._engine.suggest(solution[: self._first.size], "search")
 
     def _adapt(self, proposal: Proposal, result: Result, improved: bool) -> None:
-        factor = _SHRINK if result.status == Status.LIMIT else 1.0 if improved else self._growth
-        self._growth = _GROW if result.status == Status.LIMIT else self._growth
-        self.size = float(np.clip(self.size * factor, 1, self._most))
+        self.size.adapt(stopped=result.status == Status.LIMIT, improved=improved)
 
     def _centre(self) -> Array:
         engine = self._engine
@@ -99,7 +93,7 @@ class MasterMove(Move):
     """The integer master around the best decision. It stays in a neighbourhood while it learns."""
 
     def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
-        super().__init__(engine, rng, 30, max(1, int(engine.problem.first.integer.sum())))
+        super().__init__(engine, rng, 30, int(engine.problem.first.integer.sum()))
         self._again: Array | None = None
         self._repeats, self._fresh = 0, False
         self._last: Array | None = None
@@ -108,7 +102,7 @@ class MasterMove(Move):
         engine, centre, relaxed = self._engine, self._centre(), self._engine.relaxed_optimum
         free, self._again = self._again, None
         if free is None:
-            free, self._repeats = self._neighbourhoods.draw(centre, round(self.size)), 0
+            free, self._repeats = self._neighbourhoods.draw(centre, self.size.count), 0
         if relaxed is not None and (engine.best is None or self._last is None):
             centre = np.round(relaxed)
             free = (
@@ -119,10 +113,10 @@ class MasterMove(Move):
         points = [x for x in (centre, relaxed, self._last) if x is not None]
         self._last = centre if self._last is None else self._last
         restriction = self._around(engine.master.model(points, _MASTER_ROWS), centre, free)
-        cutoff = engine.cutoff if engine.master.ready else None
+        cutoff = engine.cutoff if engine.master.ready else np.inf
         if restriction is None:
-            self.size = min(self.size * _GROW, self._most)
-        return restriction and Proposal(restriction, cutoff=cutoff, light=False, free=free)
+            self.size.adapt(stopped=False)
+        return None if restriction is None else Proposal(restriction, cutoff=cutoff, free=free)
 
     def _suggest(self, solution: Array) -> None:
         self._last = self._first.snapped(solution[: self._first.size])
@@ -158,11 +152,11 @@ class SampleMove(Move):
         share = 1.0 if engine.best is None else self._rng.choice([0.15, 0.3, 0.6, 1.0])
         free = self._neighbourhoods.draw(centre, max(10, round(share * self._first.integer.sum())))
         restriction = self._around(model, centre, free)
-        return restriction and Proposal(restriction)
+        return None if restriction is None else Proposal(restriction)
 
     def _sample(self) -> ScenarioSet:
         """One scenario from each stratum of cost, under the weights that the risk gives them."""
-        engine, count = self._engine, round(self.size)
+        engine, count = self._engine, self.size.count
         scenarios, weights = engine.scenarios, engine.scenarios.probabilities
         order = self._rng.permutation(len(scenarios))
         if engine.best is not None:
@@ -181,16 +175,16 @@ class WholeMove(Move):
     def __init__(
         self, engine: Engine, rng: np.random.Generator, model: Callable[[], LinearModel]
     ) -> None:
-        super().__init__(engine, rng, 20, max(1, int(engine.problem.first.integer.sum())))
+        super().__init__(engine, rng, 20, int(engine.problem.first.integer.sum()))
         self._model = model
 
     def propose(self) -> Proposal | None:
         best = self._engine.best
         if best is None:
             return None
-        free = self._neighbourhoods.draw(best.x, round(self.size))
+        free = self._neighbourhoods.draw(best.x, self.size.count)
         restriction = self._around(self._model(), best.x, free)
-        return restriction and Proposal(restriction, cutoff=self._engine.cutoff)
+        return None if restriction is None else Proposal(restriction, cutoff=self._engine.cutoff)
 
     def _suggest(self, solution: Array) -> None:
         self._engine.suggest_plan(solution, "search")
@@ -203,22 +197,22 @@ class PlanMove(WholeMove):
         self, engine: Engine, rng: np.random.Generator, model: Callable[[], LinearModel]
     ) -> None:
         super().__init__(engine, rng, model)
-        self._most = self._first.size + engine.problem.second.size
-        self.size = min(max(5, 1000 / len(engine.scenarios)), self._most)
+        self._columns = self._first.size + engine.problem.second.size
+        self.size = Size(max(5, 1000 / len(engine.scenarios)), self._columns)
 
     def propose(self) -> Proposal | None:
         engine, best = self._engine, self._engine.best
         if best is None or best.outcomes.solutions is None:
             return None
         size, seed = self._first.size, self._rng.choice(np.flatnonzero(engine.linked), 1)
-        free = np.zeros(self._most, bool)
-        free[np.argsort(self._neighbourhoods.distances(seed))[: round(self.size)]] = True
+        free = np.zeros(self._columns, bool)
+        free[np.argsort(self._neighbourhoods.distances(seed))[: self.size.count]] = True
         free |= ~np.append(self._first.integer, engine.problem.second.integer)
         plans = np.where(free[size:], np.nan, np.round(best.outcomes.solutions))
         held = np.full(len(self._model().cost), np.nan)
         held[: size + plans.size] = np.append(np.where(free[:size], np.nan, best.x), plans)
         restriction = restrict(self._model(), held)
-        return restriction and Proposal(restriction, cutoff=engine.cutoff)
+        return None if restriction is None else Proposal(restriction, cutoff=engine.cutoff)
 
 
 def make_moves(

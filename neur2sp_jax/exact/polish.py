@@ -87,6 +87,3 @@ def polish_by_fixing(evaluator: Evaluator, scenarios: ScenarioSet, start: Evalua
             break
         best = moved
     return best if best.cost <= start.cost else start
-
-
-polish_by_cuts = polish

@@ -18,6 +18,7 @@ from neur2sp_jax.tolerances import PROOF_GAP
 
 _STEP = 0.3
 _ROOT_GAP = 0.02  # Of the gap that branching must close anyway.
+_TAIL_PASSES = 3
 _FIRST_RADIUS, _MAX_RADIUS = 0.1, 1e13
 
 
@@ -33,12 +34,13 @@ class Root:
         reach = np.minimum(first.upper - first.lower, abs(start) + typical)
         self._reach, self._radius = np.where(first.binary, np.inf, reach), _FIRST_RADIUS
         self._step = _STEP if self._mixed else 1.0
+        self._bounds: list[float] = []
 
     def restart(self, point: Array) -> None:
         """Move the centre to a point that was good for other scenarios, if it is better."""
         first = self._engine.problem.first
         point = np.clip(point, first.lower, first.upper)
-        rows = replace(first, integer=False).feasible(point[None])[0]
+        rows = replace(first, integer=np.zeros(first.size, bool)).feasible(point[None])[0]
         if rows and -np.inf < (value := self._engine.cut_at(point).cost) < self._value:
             self.centre, self._value = point, value
 
@@ -63,7 +65,8 @@ class Root:
         """Make one pass, unless the relaxation is solved well enough."""
         engine, first = self._engine, self._engine.problem.first
         target = free = self.bound()
-        if engine.proved or self._close_enough(free.bound):
+        self._bounds.append(free.bound)
+        if engine.proved or self._close_enough(free.bound) or self._tailing_off():
             return False
         if np.isfinite(self._reach).any() and (np.isfinite(self._value) or free.x is None):
             reach = self._radius * self._reach
@@ -97,6 +100,19 @@ class Root:
             self._radius *= 4
             return target is not free
         return True
+
+    def _tailing_off(self) -> bool:
+        """Whether the last passes added little to a bound that branching must raise anyway."""
+        engine, bound = self._engine, self._bounds[-1]
+        if (
+            not self._mixed
+            or len(self._bounds) <= _TAIL_PASSES
+            or engine.relative(self._value, bound) > 0.02
+        ):
+            return False
+        return engine.relative(bound, self._bounds[-1 - _TAIL_PASSES]) < _ROOT_GAP * min(
+            engine.gap, 0.05
+        )
 
     def _close_enough(self, bound: float) -> bool:
         engine, wanted = self._engine, PROOF_GAP / 4

@@ -13,7 +13,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form
-from neur2sp_jax.exact.methods import Flipping, Method, Moving, Proving, Whole
+from neur2sp_jax.exact.methods import Flipping, LocalTree, Method, Moving, Proving, Whole
 from neur2sp_jax.exact.moves import Proposal, make_moves
 from neur2sp_jax.exact.whole import SMALL_ENTRIES
 from neur2sp_jax.problem import TwoStageProblem
@@ -59,7 +59,9 @@ class Schedule:
         problem, scenarios, workers = engine.problem, engine.scenarios, engine.evaluator.workers
         model = functools.cache(lambda: extensive_form(problem, scenarios, engine.evaluator.risk))
         self._moving = [Moving(engine, move) for move in make_moves(engine, rng, model)]
-        self._flipping = [Flipping(engine, rng)] * bool(problem.first.integer.any())
+        self._local = (
+            [Flipping(engine, rng), LocalTree(engine, rng)] if problem.first.integer.any() else []
+        )
         fits = len(scenarios) * entries_per_scenario(problem) <= _WHOLE_ENTRIES
         self._whole, self._model = Whole(engine, model), model
         self._whole.finished = not fits
@@ -73,7 +75,7 @@ class Schedule:
         self._errands: list[_Errand] = []
         self._turns: dict[Method, float] = {self.proving: 0.0}
         self._started = self._improved = time.perf_counter()
-        self._notable, self._whole_since, self._whole_led = np.inf, None, 0.0
+        self._notable, self._whole_led = np.inf, 0.0
 
     def close(self) -> None:
         """End the extensive form and drop the errands."""
@@ -112,7 +114,7 @@ class Schedule:
         rooted = self.proving.tree is not None or self._elapsed > self._engine.deadline.left / 2
         rooted = rooted or self._elapsed > 60
         moves = [m for m in self._moving if rooted or not m.move.needs_root]
-        return [*moves[:1], *self._flipping * rooted, *moves[1:]]
+        return [*moves[:1], *self._local * rooted, *moves[1:]]
 
     def _on_main_thread(self) -> list[Method]:
         methods: list[Method] = [self.proving]
@@ -141,7 +143,7 @@ class Schedule:
         return min(methods, key=self._turns.__getitem__, default=None)
 
     def _share(self, method: Method, goal: Goal) -> float:
-        best = max(m.pay for m in (self.proving, self._whole, *self._moving, *self._flipping))
+        best = max(m.pay for m in (self.proving, self._whole, *self._moving, *self._local))
         share = _IDLE_SHARE + method.pay / max(best, 0.02)
         if method is not self.proving:
             return share / 2 if goal.proving else share
@@ -173,7 +175,7 @@ class Schedule:
             engine.cost,
             engine.bound,
             engine.passes,
-            getattr(getattr(method, "move", None), "size", ""),
+            getattr(getattr(getattr(method, "move", method), "size", ""), "count", ""),
             getattr(self.proving.tree, "nodes", None),
         )
 
@@ -193,7 +195,7 @@ class Schedule:
         if whole.solve is None:
             if self._whole_due() and self._spare and (whole.seconds or not self._small):
                 whole.start_aside()
-                self._whole_since = self._whole_led = now
+                self._whole_led = now
             return
         before = engine.cost
         whole.collect()

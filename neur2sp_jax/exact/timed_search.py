@@ -78,7 +78,7 @@ def search(
             status = "interrupted"
     if evaluator.folder is not None and status != "interrupted" and (memory := engine.memory()):
         remember(evaluator.folder, engine.problem, memory)
-    found_by = engine.best and engine.found_by
+    found_by = engine.found_by if engine.best else None
     return Searched(
         "optimal" if engine.proved else status,
         *(engine.best, found_by, engine.bound, tuple(engine.history)),

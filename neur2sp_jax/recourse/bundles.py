@@ -18,6 +18,9 @@ from neur2sp_jax.solvers.licence import RESTRICTED_SIZE
 
 _BUNDLE_ENTRIES = 25_000  # In a larger model each pivot costs more than the calls saved.
 
+ENOUGH_FAILURES = 3
+"""After so many infeasible scenarios the rest are skipped: the decision has to change anyway."""
+
 
 @dataclass(frozen=True, eq=False)
 class Solved:
@@ -59,6 +62,7 @@ class Bundles:
         shared: dict[int, Session] = defaultdict(lambda: Session(options))
         self._sessions = [Session(options) if keep else shared[len(m)] for m in self._members]
         self._single = [Session(options) if keep else shared[1] for _ in range(count)]
+        self._failures = np.zeros(count)
         self._troubled = np.zeros(len(self._members), bool)
 
     def solve(self, point: Point, todo: Array, solved: Solved, deadline: Deadline) -> None:
@@ -68,23 +72,33 @@ class Bundles:
         parts = (point.row_lower, point.row_upper, -point.bounds[:, size:], point.bounds[:, :size])
         low, high, lower, upper = (np.broadcast_to(part, (count, part.shape[1])) for part in parts)
         crossed = (lower > upper).any(axis=1)
-        solved.status[todo & crossed], todo = Status.INFEASIBLE, todo & ~crossed
-        for number, members in enumerate(self._members):
-            if todo[members].all() and (len(members) == 1 or not self._troubled[number]):
+        solved.status[todo] = np.where(crossed, Status.INFEASIBLE, Status.LIMIT)[todo]
+        failures, todo = int((todo & crossed).sum()), todo & ~crossed
+        for number in np.argsort(~self._troubled, kind="stable").tolist():
+            members = self._members[number]
+            if len(members) > 1 and todo[members].all() and not self._troubled[number]:
                 sides = {"row_lower": low[members].ravel(), "row_upper": high[members].ravel()}
-                model = replace(
-                    self._models[number],
-                    lower=lower[members].ravel(),
-                    upper=upper[members].ravel(),
-                    **sides,
+                bounds = {"lower": lower[members].ravel(), "upper": upper[members].ravel()}
+                result = _solve(
+                    self._sessions[number],
+                    replace(self._models[number], **sides, **bounds),
+                    deadline,
                 )
-                result = _solve(self._sessions[number], model, deadline)
-                if result.status == Status.OPTIMAL or len(members) == 1:
+                if result.status == Status.OPTIMAL:
                     solved.enter(members, result)
                     continue
-            for index in members[todo[members]].tolist():
-                model = self._relaxation.model(point, index)
-                solved.enter(np.array([index]), _solve(self._single[index], model, deadline))
+            members = members[todo[members]]
+            for index in members[np.argsort(-self._failures[members], kind="stable")].tolist():
+                result = _solve(self._single[index], self._relaxation.model(point, index), deadline)
+                solved.enter(np.array([index]), result)
+                failed = result.status == Status.INFEASIBLE
+                self._failures[index], failures = (
+                    0.9 * self._failures[index] + failed,
+                    failures + failed,
+                )
+                if failures >= ENOUGH_FAILURES:
+                    self._troubled[number] = True
+                    return
             self._troubled[number] = (solved.status[members] != Status.OPTIMAL).any()
 
     def _template(self, members: Array) -> LinearModel:

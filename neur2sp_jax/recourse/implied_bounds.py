@@ -39,7 +39,7 @@ def _flow_bounds(data: Realised, inner: Stack, linked: Array, integer: Array) ->
     from scipy.sparse.csgraph import connected_components, shortest_path
 
     bounds = np.full(data.upper.shape, np.inf)
-    low, high = np.isfinite(data.row_lower).any(axis=0), np.isfinite(data.row_upper).any(axis=0)
+    low, high = data.row_lower.max(axis=0) > -np.inf, data.row_upper.min(axis=0) < np.inf
     equal = (data.row_lower == data.row_upper).all(axis=0)
     node = _node_rows(inner, ~linked & (equal | (low != high)), equal)
     sign = _orientation(inner, node)

@@ -111,9 +111,9 @@ def _can_imply(inner: Stack, pull: Stack, lower: Array, first: Stage) -> Array:
     def count(stack: Stack, entries: Array) -> Array:
         return np.bincount(stack.rows, entries, stack.shape[0])
 
-    negative = (inner.data < 0).any(axis=0)
-    spoils = (lower < 0).any(axis=0)[inner.columns] | negative & (inner.data > 0).any(axis=0)
-    resists = (pull.data < 0).any(axis=0) | (first.lower[pull.columns] < 0)
+    negative = inner.data.min(axis=0) < 0
+    spoils = (lower.min(axis=0) < 0)[inner.columns] | negative & (inner.data > 0).any(axis=0)
+    resists = (pull.data.min(axis=0) < 0) | (first.lower[pull.columns] < 0)
     return (
         (count(inner, spoils) + count(pull, resists) == 0)
         & (count(pull, first.integer[pull.columns]) > 0)
@@ -126,7 +126,7 @@ def _implied_links(
 ) -> Links:
     place, entries = pairs(rows, inner.starts)
     columns = inner.columns[entries]
-    kept = (inner.data[:, entries] > 0).any(axis=0) & np.isfinite(upper).any(axis=0)[columns]
+    kept = (inner.data[:, entries] > 0).any(axis=0) & (upper.min(axis=0) < np.inf)[columns]
     rows, columns, factor = rows[place[kept]], columns[kept], inner.data[:, entries[kept]]
     inverse = np.divide(1, factor, out=np.zeros(factor.shape), where=factor > 0)
     usable = (factor > 0) & np.isfinite(side[:, rows])
@@ -135,6 +135,6 @@ def _implied_links(
     enough = np.maximum(upper[:, columns] - level, 0)[:, slope.rows]
     smaller = whole[slope.columns] & (enough < slope.data)
     slope = replace(slope, data=np.where(smaller, enough, slope.data))
-    slack = inner.where((inner.data < 0).any(axis=0)).take(rows, -inverse)
+    slack = inner.where(inner.data.min(axis=0) < 0).take(rows, -inverse)
     links = Links(columns, np.where(usable, level, np.inf), slope, slack)
     return links.take(np.unique(slope.rows[smaller.any(axis=0)]))

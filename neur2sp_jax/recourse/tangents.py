@@ -1,20 +1,21 @@
 """Solves a block of scenarios' relaxations at one decision after another, from warm bases."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.problem import Recourse, Stage
-from neur2sp_jax.recourse.bundles import Bundles, Solved
+from neur2sp_jax.recourse.bundles import ENOUGH_FAILURES, Bundles, Solved
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.recourse.relaxation import Planes, Point, Relaxation
 from neur2sp_jax.solvers import LinearModel, Session, SolverOptions, Status
 from neur2sp_jax.tolerances import MARGINAL, NOISE, ROUNDING
 
-_BARRIER_SCENARIOS = 50  # In one block and pass. More would mostly repeat these.
+_MOST_PIECES = 6
+_HARDEST = 2  # Scenarios that each set of multipliers is applied to.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,7 @@ class Block:
         self._recourse, self._count = recourse, len(scenarios)
         self._bundles = Bundles(self.relaxation, self._count, options, keep)
         self._elastic = Session(options)
+        self._elastic_parts: dict[int, tuple[Array, Sparse]] = {}
 
     def tangents(self, x: Array, near: Array | None, deadline: Deadline) -> Tangents:
         """Solve at `near`, if given, and at `x` itself where that fails.
@@ -86,7 +88,7 @@ class Block:
                 found.slopes[failed],
             )
         barriers = [planes.take(np.zeros(0, int))]
-        for index in np.flatnonzero(solved.status == Status.INFEASIBLE)[:_BARRIER_SCENARIOS]:
+        for index in np.flatnonzero(solved.status == Status.INFEASIBLE)[:ENOUGH_FAILURES]:
             barriers.append(self._barriers(point, x, int(index), deadline))
         prices = np.zeros((count, self._recourse.matrix.shape[0]))
         prices[:, relaxation.rows] = solved.prices
@@ -103,22 +105,37 @@ class Block:
         if len(crossed := np.flatnonzero(model.lower > model.upper)):
             return self.relaxation.crossing(point, index, int(crossed[0]))
         rows, size = model.matrix.shape
-        identity, scale = sp.eye_array(rows), abs(model.matrix).max(axis=1).toarray()
-        weights = np.divide(1, scale, out=np.ones(rows), where=scale > 0)
-        elastic = replace(
-            replace(model, cost=np.zeros(size)).with_columns(np.tile(weights, 2)),
-            matrix=sp.hstack([model.matrix, identity, -identity], format="csr"),
+        if (key := index * (len(self.relaxation.inner.data) > 1)) not in self._elastic_parts:
+            identity, scale = sp.eye_array(rows), abs(model.matrix).max(axis=1).toarray()
+            weights = np.divide(1, scale, out=np.ones(rows), where=scale > 0)
+            matrix = sp.hstack([model.matrix, identity, -identity], format="csr")
+            self._elastic_parts = {
+                key: (np.concatenate([np.zeros(size), weights, weights]), matrix)
+            }
+        bounds = (
+            np.pad(model.lower, (0, 2 * rows)),
+            np.append(model.upper, np.full(2 * rows, np.inf)),
         )
+        sides, integer = (model.row_lower, model.row_upper), np.zeros(size + 2 * rows, bool)
+        elastic = LinearModel(*self._elastic_parts[key], *sides, *bounds, integer)
         prices = self._elastic.solve(elastic, deadline=deadline, duals=True).row_duals
         if prices is None:
             deadline.check()
             return Planes(np.zeros(0), np.zeros((0, len(x))))
-        parts = np.vstack([prices, *(_pieces(model, prices, sign) for sign in (1, -1))])
-        copies = self.relaxation.take(np.full(len(parts), index))
-        found = copies.violations(copies.at(x, np.zeros(len(parts), bool)), parts)
-        size = abs(found.levels) + abs(found.slopes) @ abs(x)
-        broken = np.flatnonzero(found.at(x) > ROUNDING * size)
-        return found.take(broken[1:] if len(broken) > 1 and broken[0] == 0 else broken)
+        parts = np.vstack([_pieces(model, prices, sign) for sign in (1, -1)])
+        found = self._broken(point, x, parts[:_MOST_PIECES])
+        return found if len(found) else self._broken(point, x, prices[None])
+
+    def _broken(self, point: Point, x: Array, multipliers: Array) -> Planes:
+        """For each row of multipliers, its barriers in the scenarios that `x` fails most."""
+        found = [Planes(np.zeros(0), np.zeros((0, len(x))))]
+        for row in multipliers:
+            planes = self.relaxation.violations(point, np.tile(row, (self._count, 1)))
+            excess = planes.at(x)
+            size = abs(planes.levels) + abs(planes.slopes) @ abs(x)
+            broken = np.flatnonzero(excess > ROUNDING * size)
+            found.append(planes.take(broken[np.argsort(-excess[broken])[:_HARDEST]]))
+        return Planes.joined(found)
 
     def _outcomes(self, solved: Solved, exact: Array) -> Outcomes:
         recourse, y = self._recourse, solved.y
