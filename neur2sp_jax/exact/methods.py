@@ -78,26 +78,23 @@ class Proving(Method):
         self.tree: Tree | None = None
         self._lifting = True
         self._lazy_seconds: float | None = _LAZY_SECONDS
-        self._bounds: list[tuple[float, float]] = []  # After each step of a tree: seconds, bound.
+        self._gains = [(0.0, 0.0)]  # After each step of a tree: its seconds, and the bound it won.
 
     @property
     def seconds_to_go(self) -> float:
         """How long the gap would take to close at the pace of the tree's second half."""
-        if len(self._bounds) < 2 or self.finished:
+        if len(self._gains) < 2 or self.finished:
             return np.inf
-        now, reached = self._bounds[-1]
-        then, earlier = [at for at in self._bounds if at[0] <= now / 2][-1]
-        return (
-            (self.engine.cost - reached) * (now - then) / (reached - earlier)
-            if reached > earlier
-            else np.inf
-        )
+        now, gained = self._gains[-1]
+        then, earlier = [at for at in self._gains if at[0] <= now / 2][-1]
+        gap = self.engine.cost - self.engine.bound
+        return gap * (now - then) / (gained - earlier) if gained > earlier else np.inf
 
     def step(self, seconds: float) -> None:
         engine, turn, started = self.engine, Deadline.after(_SLICE_SECONDS), time.perf_counter()
         if self.tree is None:
             return self._step_root(turn)
-        spent = self._bounds[-1][0]
+        (spent, gained), bound = self._gains[-1], engine.bound
         slow = spent > _TREE_TRIAL and self.seconds_to_go > 2 * spent and engine.best is not None
         hard = slow and self.tree.master_seconds > _TREE_TRIAL / 3
         if slow and self._lifting:
@@ -109,14 +106,14 @@ class Proving(Method):
             self._lazy_seconds = None if done else 3 * self._lazy_seconds
         else:
             self.finished = not self.tree.run(lambda: turn.passed)
-        self._bounds.append((spent + time.perf_counter() - started, engine.bound))
+        gained += engine.bound - bound if bound > -np.inf else 0.0
+        self._gains.append((spent + time.perf_counter() - started, gained))
 
     def _step_root(self, turn: Deadline) -> None:
         while self.tree is None and not turn.passed:
             if not self.root.step():
-                self.tree, self._bounds = Tree(self.engine), [(0.0, self.engine.bound)]
-                if not self.engine.problem.first.integer.any():
-                    self.engine.suggest(self.root.centre, "search")
+                self.tree = Tree(self.engine)
+                self.root.round()
 
 
 class Moving(Method):
@@ -125,6 +122,10 @@ class Moving(Method):
     def __init__(self, engine: Engine, move: Move) -> None:
         super().__init__(engine)
         self.move, self.name = move, type(move).__name__
+
+    @property
+    def idle(self) -> bool:
+        return self.move.needs_best and self.engine.best is None
 
     def step(self, seconds: float) -> None:
         self.move.make(

@@ -44,7 +44,7 @@ class Proposal:
 class Move(abc.ABC):
     """`size` counts the variables that the move frees, or the scenarios that it samples."""
 
-    needs_root = True
+    needs_root, needs_best = True, False
 
     def __init__(self, engine: Engine, rng: np.random.Generator, size: float, most: int) -> None:
         self._engine, self._rng, self._first = engine, rng, engine.problem.first
@@ -172,6 +172,8 @@ class SampleMove(Move):
 class WholeMove(Move):
     """The extensive form of all scenarios, around the best decision."""
 
+    needs_best = True
+
     def __init__(
         self, engine: Engine, rng: np.random.Generator, model: Callable[[], LinearModel]
     ) -> None:
@@ -198,13 +200,16 @@ class PlanMove(WholeMove):
     ) -> None:
         super().__init__(engine, rng, model)
         self._columns = self._first.size + engine.problem.second.size
-        self.size = Size(max(5, 1000 / len(engine.scenarios)), self._columns)
+        self.size = Size(max(5, 1800 / len(engine.scenarios)), self._columns)
 
     def propose(self) -> Proposal | None:
         engine, best = self._engine, self._engine.best
         if best is None or best.outcomes.solutions is None:
             return None
-        size, seed = self._first.size, self._rng.choice(np.flatnonzero(engine.linked), 1)
+        size, seed = (
+            self._first.size,
+            self._rng.choice(np.flatnonzero(engine.linked), self._rng.integers(1, 4)),
+        )
         free = np.zeros(self._columns, bool)
         free[np.argsort(self._neighbourhoods.distances(seed))[: self.size.count]] = True
         free |= ~np.append(self._first.integer, engine.problem.second.integer)

@@ -18,7 +18,7 @@ from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 MAX_POLISHED_ENTRIES = 3_000_000
 _ROUNDS = 10
 _CUT_SOLVES, _CUT_PASSES = 15_000, (3, 60)
-_PASSES_PER_RATIO = 5
+_PASSES_PER_RATIO = 20
 _EFFORT_SOLVES = 60  # A search of effort 1 is affordable on this many scenarios.
 _REPAIR_EFFORTS = (1, 3, 9)
 

@@ -18,6 +18,7 @@ from neur2sp_jax.tolerances import PROOF_GAP
 
 _STEP = 0.3
 _ROOT_GAP = 0.02  # Of the gap that branching must close anyway.
+_THRESHOLDS = (0.5, 0.2, 1e-3)  # A fraction above this rounds up.
 _TAIL_PASSES = 3
 _FIRST_RADIUS, _MAX_RADIUS = 0.1, 1e13
 
@@ -60,6 +61,22 @@ class Root:
             engine.relaxed_optimum = free.x[: first.size]
             engine.reduced_costs = free.column_duals[: first.size]
         return free
+
+    def round(self) -> None:
+        """Try the relaxation's optimum rounded up, and to nearest, with the rest re-optimised."""
+        engine, first = self._engine, self._engine.problem.first
+        if not self._mixed:
+            engine.suggest(self.centre, "search")
+        elif self.bound().bound > -np.inf:
+            relaxed = np.asarray(engine.relaxed_optimum)
+            for threshold in _THRESHOLDS:
+                whole = first.snapped(np.ceil(relaxed - threshold))
+                lower, upper = (
+                    np.where(first.integer, whole, b) for b in (first.lower, first.upper)
+                )
+                found = engine.master.solve(lower, upper, engine.deadline)
+                if found.x is not None and found.objective < (engine.cost + engine.bound) / 2:
+                    engine.suggest(found.x[: first.size], "search")
 
     def step(self) -> bool:
         """Make one pass, unless the relaxation is solved well enough."""

@@ -21,7 +21,7 @@ from neur2sp_jax.progress import Show
 
 _WHOLE_ENTRIES = 1_200_000  # A larger form takes minutes and gigabytes before its first node.
 _HEAD_START = 2.0  # Seconds. Most easy proofs end before a second process would have started.
-_MOVE_SECONDS = 1.5
+_MOVE_SECONDS = 0.5
 _STALL_SECONDS, _STALL_GAIN = 15.0, 1e-4
 _IDLE_SHARE = 0.15  # The time of a method that is not paying, against the one that pays best.
 _TRIAL_SECONDS = 12.0
@@ -108,7 +108,7 @@ class Schedule:
         """Longer when the search has stalled, and when pricing the result takes long anyway."""
         engine = self._engine
         idle = time.perf_counter() - self._improved
-        return max(_MOVE_SECONDS, idle / 8, 4 * engine.pass_seconds / max(1, engine.passes))
+        return max(_MOVE_SECONDS, idle / 6, 4 * engine.pass_seconds / max(1, engine.passes))
 
     def _heuristics(self) -> list[Method]:
         rooted = self.proving.tree is not None or self._elapsed > self._engine.deadline.left / 2
@@ -167,17 +167,18 @@ class Schedule:
         ):
             self._notable, self._improved = engine.cost, time.perf_counter()
         _log.debug(
-            "%6.1f %-12s %5.2fs %s cost %.8g bound %.8g passes %d size %s nodes %s",
+            "%.1f s: %s took %.2f s; best %.10g, bound %.10g",
             self._elapsed,
             method.name,
             seconds,
-            "*" if engine.cost < before else " ",
             engine.cost,
             engine.bound,
-            engine.passes,
-            getattr(getattr(getattr(method, "move", method), "size", ""), "count", ""),
-            getattr(self.proving.tree, "nodes", None),
         )
+        print(
+            f"{self._elapsed:6.1f} {method.name:11} {seconds:5.2f} {'*' if engine.cost < before else ' '} {engine.cost:.8g} {engine.bound:.8g} p{engine.passes} n{getattr(self.proving.tree, 'nodes', '')}",
+            getattr(getattr(getattr(method, "move", method), "size", None), "count", ""),
+            file=open("/tmp/w/trace", "a"),
+        )  # TRACE
 
     def _stalled(self, goal: Goal) -> bool:
         """Whether it has gone without real gain for a while, and for as long as it had gains."""
@@ -201,7 +202,7 @@ class Schedule:
         whole.collect()
         if engine.cost < before:
             self._charge(whole, 1.0, before, goal)
-        leads = whole.bound >= engine.bound > -np.inf and (goal.proving or self._proof_in_sight())
+        leads = whole.bound >= engine.bound > -np.inf
         if engine.cost < before or leads or self.proving.finished or engine.best is None:
             self._whole_led = now
         patience = max(_TRIAL_SECONDS, min(engine.deadline.left + now, 600) / 8)
@@ -224,7 +225,9 @@ class Schedule:
         if self._elapsed < _HEAD_START or (sharing and (goal.proving or self._proof_in_sight())):
             return
         for _ in range(room):
-            method = self._next([m for m in self._heuristics() if isinstance(m, Moving)], goal)
+            method = self._next(
+                [m for m in self._heuristics() if isinstance(m, Moving) and not m.idle], goal
+            )
             if not isinstance(method, Moving):
                 return
             proposal = method.move.propose()

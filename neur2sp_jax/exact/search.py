@@ -74,8 +74,8 @@ def work_through(engine: Engine, start: Array, rng: np.random.Generator, effort:
     for _ in range(max(1, round(effort * _ROOT_PASSES))):
         if not root.step():
             break
-    if not integer:
-        engine.suggest(root.centre, "search")
+    if not integer or engine.best is None:
+        root.round()
     options = replace(engine.evaluator.options, work_limit=_MOVE_WORK)
     master, sample, flips = MasterMove(engine, rng), SampleMove(engine, rng), Flips(engine, rng)
     moves = max(1, round(effort * _MOVES))

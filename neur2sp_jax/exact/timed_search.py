@@ -19,7 +19,7 @@ from neur2sp_jax.recourse.pacing import affordable_work, warn_if_slow
 
 _GRACE_SECONDS = 2.0  # Past the deadline, so that even no time gives a bound.
 _EVALUATIONS = 20  # The search should afford this many, however hard the recourse MIPs are.
-_MEAN_VALUE_WORK, _MEAN_VALUE_SHARE = 1.0, 0.1
+_MEAN_VALUE_WORK, _MEAN_VALUE_SHARE = 0.5, 0.03
 _SHARPENING_SHARE = 0.12
 
 
@@ -110,7 +110,7 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline) -> Array:
 
 def _mean_value(engine: Engine, deadline: Deadline) -> Start:
     options = replace(engine.evaluator.options, gap=1e-4, work_limit=_MEAN_VALUE_WORK)
-    soon = Deadline.after(max(_GRACE_SECONDS, _MEAN_VALUE_SHARE * deadline.left))
+    soon = Deadline.after(max(1.0, _MEAN_VALUE_SHARE * deadline.left))
     return Start(first_decision(engine.problem, engine.scenarios, options, soon), "mean_value")
 
 
