@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.recourse.relaxation import Planes
+from neur2sp_jax.recourse.rounding import LEAST_FRACTION, rounded
 from neur2sp_jax.tolerances import NOISE
 
 BARRIER = -1
@@ -99,7 +100,7 @@ def tightened(barriers: Planes, first: Stage, x: Array) -> Planes:
     """Feasibility cuts made stronger by the wholeness of their variables, and of size one.
 
     A cut `a @ z >= b` in non-negative `z` needs no whole variable's coefficient above `b`, and
-    implies its mixed-integer rounding (Nemhauser and Wolsey, 1990) for any divisor. The rounding
+    implies its mixed-integer rounding for any divisor. The rounding
     that `x` breaks most is added.
     """
     found = [barriers.take(np.zeros(0, int))]
@@ -123,12 +124,10 @@ def _roundings(a: Array, b: float, whole: Array, z: Array) -> list[tuple[Array, 
         a = np.where(whole, np.minimum(a, b), a)
     divisors = np.unique(a[whole & (a > 0)])[-8:, None]
     part = b / divisors % 1
-    usable = ((part > 0.01) & (part < 0.99))[:, 0]
+    usable = part[:, 0] > LEAST_FRACTION
     if not usable.any():
         return [(a, b)]
-    scaled, part = a / divisors[usable], part[usable]
-    rounded = np.floor(scaled) + np.minimum(scaled % 1 / part, 1)
-    rows = np.where(whole, rounded, np.maximum(scaled, 0) / part)
+    rows = rounded(a / divisors[usable], whole, part[usable])
     sides = np.ceil(b / divisors[usable, 0])
     depth = (sides - rows @ z) / np.linalg.norm(rows, axis=1)
     best = depth.argmax()

@@ -13,6 +13,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.recourse.rounding import priced_rows
 from neur2sp_jax.storage import read_npz, write_npz
 
 FILE_NAME = "duals.npz"
@@ -67,7 +68,7 @@ def recall(folder: Path | None, problem: TwoStageProblem) -> Memory | None:
         expected = (
             (count, problem.first.size),
             (kept, len(problem.scenario_names)),
-            problem.second.rows,
+            priced_rows(problem.recourse),
         )
         if (
             shapes != expected

@@ -9,6 +9,7 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
+from neur2sp_jax.exact.diving import dive
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import as_start, decision_of, require_solvable
 from neur2sp_jax.exact.flips import Flips
@@ -156,6 +157,19 @@ class LocalTree(Method):
         free = self._neighbourhoods.draw(before.x, self.size.count)
         done = search_lazily(engine, model, seconds, free)
         self.size.adapt(stopped=not done, improved=engine.best is not before)
+
+
+class Diving(Method):
+    """One dive after another."""
+
+    name = "dive"
+
+    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
+        super().__init__(engine)
+        self._rng = rng
+
+    def step(self, seconds: float) -> None:
+        dive(self.engine, self._rng)
 
 
 class Flipping(Method):

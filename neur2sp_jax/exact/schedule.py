@@ -13,7 +13,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form
-from neur2sp_jax.exact.methods import Flipping, LocalTree, Method, Moving, Proving, Whole
+from neur2sp_jax.exact.methods import Diving, Flipping, LocalTree, Method, Moving, Proving, Whole
 from neur2sp_jax.exact.moves import Proposal, make_moves
 from neur2sp_jax.exact.whole import SMALL_ENTRIES
 from neur2sp_jax.problem import TwoStageProblem
@@ -60,7 +60,9 @@ class Schedule:
         model = functools.cache(lambda: extensive_form(problem, scenarios, engine.evaluator.risk))
         self._moving = [Moving(engine, move) for move in make_moves(engine, rng, model)]
         self._local = (
-            [Flipping(engine, rng), LocalTree(engine, rng)] if problem.first.integer.any() else []
+            [Diving(engine, rng), Flipping(engine, rng), LocalTree(engine, rng)]
+            if problem.first.integer.any()
+            else []
         )
         fits = len(scenarios) * entries_per_scenario(problem) <= _WHOLE_ENTRIES
         self._whole, self._model = Whole(engine, model), model

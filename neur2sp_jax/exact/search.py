@@ -7,6 +7,7 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
+from neur2sp_jax.exact.diving import dive
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.flips import Flips
 from neur2sp_jax.exact.foresight import first_decision
@@ -19,7 +20,7 @@ from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.solvers import SolverOptions
 
 _MOVE_WORK = 0.1
-_ROOT_PASSES, _MOVES, _FLIPS, _NODES = 40, 10, 10, 40
+_ROOT_PASSES, _MOVES, _FLIPS, _NODES = 40, 5, 10, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Findings:
     decisions: Array
     costs: Array
     solves: int
-    memory: Memory | None = None
+    memory: Memory | None
 
 
 def quick_search(
@@ -74,6 +75,8 @@ def work_through(engine: Engine, start: Array, rng: np.random.Generator, effort:
     for _ in range(max(1, round(effort * _ROOT_PASSES))):
         if not root.step():
             break
+    if integer and not engine.proved:
+        dive(engine, rng)
     if not integer or engine.best is None:
         root.round()
     options = replace(engine.evaluator.options, work_limit=_MOVE_WORK)

@@ -12,6 +12,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.problem import Recourse, Stage
 from neur2sp_jax.recourse.links import Links, find_links
+from neur2sp_jax.recourse.rounding import rounded_rows
 from neur2sp_jax.recourse.stack import Stack, collapsed, row_of
 from neur2sp_jax.solvers import LinearModel
 from neur2sp_jax.tolerances import MARGINAL, ROUNDING
@@ -53,7 +54,10 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """Arrays have a row for each scenario, or one for all. `rows` are those not made links."""
+    """Arrays have a row for each scenario, or one for all.
+
+    `rows` numbers the LP's rows: those that are not links, and then the rounded ones.
+    """
 
     rows: Array
     inner: Stack
@@ -71,25 +75,18 @@ class Relaxation:
         inner = Stack.of(recourse.matrix, data.entries)
         linking = Stack.of(recourse.technology, recourse.technology_entries(scenarios))
         links, rows = find_links(data, inner, linking, recourse.integer, first)
-        sides = data.row_lower[:, rows], data.row_upper[:, rows]
-        arrays = map(collapsed, (data.cost, *sides, np.hstack([data.upper, -data.lower])))
-        return cls(rows, inner.take(rows), linking.take(rows), links, *arrays)
-
-    def take(self, chosen: Array) -> "Relaxation":
-        """The chosen scenarios, which may repeat."""
-
-        def rows(values: Array) -> Array:
-            return values[chosen] if len(values) > 1 else values
-
-        def stack(matrices: Stack) -> Stack:
-            return (
-                replace(matrices, data=rows(matrices.data)) if len(matrices.data) > 1 else matrices
-            )
-
-        old = self.links
-        links = Links(old.places, rows(old.level), stack(old.slope), stack(old.slack))
-        arrays = map(rows, (self.cost, self.row_lower, self.row_upper, self.bounds))
-        return Relaxation(self.rows, stack(self.inner), stack(self.linking), links, *arrays)
+        low, high = data.row_lower[:, rows], data.row_upper[:, rows]
+        matrices = inner.take(rows), linking.take(rows)
+        if not recourse.continuous:
+            more, own, linked, sides = rounded_rows(data, inner, linking, recourse.integer, first)
+            if len(more):
+                rows, matrices = (
+                    np.append(rows, more),
+                    (matrices[0].above(own), matrices[1].above(linked)),
+                )
+                low, high = np.hstack([low, sides]), np.hstack([high, np.full(sides.shape, np.inf)])
+        arrays = map(collapsed, (data.cost, low, high, np.hstack([data.upper, -data.lower])))
+        return cls(rows, *matrices, links, *arrays)
 
     def at(self, x: Array, soft: Array) -> Point:
         """The data at `x`. Soft links count, as if their slack were dear, where `soft` is set."""

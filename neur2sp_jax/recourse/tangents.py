@@ -11,6 +11,7 @@ from neur2sp_jax.problem import Recourse, Stage
 from neur2sp_jax.recourse.bundles import ENOUGH_FAILURES, Bundles, Solved
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.recourse.relaxation import Planes, Point, Relaxation
+from neur2sp_jax.recourse.rounding import priced_rows
 from neur2sp_jax.solvers import LinearModel, Session, SolverOptions, Status
 from neur2sp_jax.tolerances import MARGINAL, NOISE, ROUNDING
 
@@ -90,7 +91,7 @@ class Block:
         barriers = [planes.take(np.zeros(0, int))]
         for index in np.flatnonzero(solved.status == Status.INFEASIBLE)[:ENOUGH_FAILURES]:
             barriers.append(self._barriers(point, x, int(index), deadline))
-        prices = np.zeros((count, self._recourse.matrix.shape[0]))
+        prices = np.zeros((count, priced_rows(self._recourse)))
         prices[:, relaxation.rows] = solved.prices
         return Tangents(planes, prices, Planes.joined(barriers), self._outcomes(solved, exact))
 
