@@ -176,11 +176,6 @@ class Schedule:
             engine.cost,
             engine.bound,
         )
-        print(
-            f"{self._elapsed:6.1f} {method.name:11} {seconds:5.2f} {'*' if engine.cost < before else ' '} {engine.cost:.8g} {engine.bound:.8g} p{engine.passes} n{getattr(self.proving.tree, 'nodes', '')}",
-            getattr(getattr(getattr(method, "move", method), "size", None), "count", ""),
-            file=open("/tmp/w/trace", "a"),
-        )  # TRACE
 
     def _stalled(self, goal: Goal) -> bool:
         """Whether it has gone without real gain for a while, and for as long as it had gains."""

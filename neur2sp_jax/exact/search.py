@@ -1,6 +1,7 @@
 """A short search whose result depends on its seed alone: it is limited by work, not by time."""
 
 import contextlib
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,13 +15,15 @@ from neur2sp_jax.exact.foresight import first_decision
 from neur2sp_jax.exact.memory import Memory
 from neur2sp_jax.exact.moves import MasterMove, SampleMove
 from neur2sp_jax.exact.root import Root
-from neur2sp_jax.exact.tree import Tree
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.workers import Workers
 from neur2sp_jax.solvers import SolverOptions
 
 _MOVE_WORK = 0.1
-_ROOT_PASSES, _MOVES, _FLIPS, _NODES = 40, 5, 10, 5
+_ROOT_PASSES, _MOVE_PASSES = 50, 60
+_SETTLED = 3  # Decisions' worth of integer recourse solves.
+_MOST_ROUNDS, _FLIPS = 6, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +36,6 @@ class Findings:
     decisions: Array
     costs: Array
     solves: int
-    memory: Memory | None
 
 
 def quick_search(
@@ -62,34 +64,55 @@ def quick_search(
         keys = sorted(known, key=lambda key: (key != best, known[key]))
         decisions = np.frombuffer(b"".join(keys)).reshape(-1, problem.first.size)
         return Findings(
-            decisions,
-            np.array([known[key] for key in keys]),
-            engine.passes * len(scenarios),
-            engine.memory(),
+            decisions, np.array([known[key] for key in keys]), engine.passes * len(scenarios)
         )
 
 
 def work_through(engine: Engine, start: Array, rng: np.random.Generator, effort: float) -> None:
-    """The root, some moves and a few nodes, each counted. It goes on if it has no decision."""
-    root, integer = Root(engine, start), engine.problem.first.integer.any()
+    """The root, a dive, moves and flips. All is counted, but it goes on without a decision."""
+    root, integer = _solved_root(engine, start, effort), engine.problem.first.integer.any()
+    if not integer:
+        root.round()
+        if engine.problem.recourse.continuous:
+            return
+    options = replace(engine.evaluator.options, work_limit=_MOVE_WORK)
+    master, sample, flips = MasterMove(engine, rng), SampleMove(engine, rng), Flips(engine, rng)
+    passes = engine.passes + effort * _MOVE_PASSES
+    mips = engine.settler.solves + effort * _SETTLED * len(engine.scenarios)
+
+    def spent() -> bool:
+        return engine.proved or (
+            engine.best is not None and (engine.passes >= passes or engine.settler.solves >= mips)
+        )
+
+    steps = [functools.partial(move.make, options, engine.deadline) for move in (sample, master)]
+    steps = [functools.partial(dive, engine, rng), *steps, *steps] if integer else steps[:1]
+    for turn, step in enumerate(steps * _MOST_ROUNDS):
+        if spent() or (turn >= len(steps) * effort and engine.best is not None):
+            break
+        step()
+    before = None
+    while integer and engine.best is not before and not spent():
+        before = engine.best
+        flips.step(_FLIPS, spent)
+    if engine.best is None:
+        root.round()
+
+
+def root_memory(evaluator: Evaluator, scenarios: ScenarioSet, deadline: Deadline) -> Memory | None:
+    """Duals from solving the relaxation on these scenarios, for later searches on others."""
+    options = replace(evaluator.options, work_limit=_MOVE_WORK)
+    engine = Engine(replace(evaluator, workers=Workers()), scenarios, deadline)
+    with contextlib.closing(engine), contextlib.suppress(OutOfTime):
+        start = first_decision(engine.problem, scenarios, options, deadline)
+        engine.cut_at(start)
+        _solved_root(engine, start, 1.0)
+    return engine.memory()
+
+
+def _solved_root(engine: Engine, start: Array, effort: float) -> Root:
+    root = Root(engine, start)
     for _ in range(max(1, round(effort * _ROOT_PASSES))):
         if not root.step():
             break
-    if integer and not engine.proved:
-        dive(engine, rng)
-    if not integer or engine.best is None:
-        root.round()
-    options = replace(engine.evaluator.options, work_limit=_MOVE_WORK)
-    master, sample, flips = MasterMove(engine, rng), SampleMove(engine, rng), Flips(engine, rng)
-    moves = max(1, round(effort * _MOVES))
-    for turn in range(6 * moves):
-        if engine.proved or (turn >= moves and engine.best is not None):
-            break
-        if integer or not engine.problem.recourse.continuous:
-            (master if integer and turn % 5 != 4 else sample).make(options, engine.deadline)
-        elif not root.step():
-            break
-    if integer and not engine.proved:
-        flips.step(round(effort * _FLIPS))
-        tree, passes = Tree(engine, timed=False), engine.passes + effort * _FLIPS
-        tree.run(lambda: tree.nodes >= effort * _NODES or engine.passes >= passes)
+    return root

@@ -28,7 +28,7 @@ class Settler:
         """Whether a proof may go on past the work limit."""
         self._evaluator, self._scenarios = evaluator, scenarios
         self._highest, self._of_best = np.zeros(len(scenarios)), np.zeros(len(scenarios))
-        self._watch = Stopwatch()
+        self.solves, self._watch = 0, Stopwatch()
         self._shuffled = np.random.default_rng(0).permutation(len(scenarios))
 
     def settle(
@@ -137,6 +137,7 @@ class Settler:
             and evaluator.workers.client is None
         )
         workers = Workers() if short and len(chosen) <= 4 * _FIRST_CHUNK else evaluator.workers
+        self.solves += len(chosen)
         with self._watch("solving"):
             return workers.solve(replace(batch, options=options, deadline=deadline))
 

@@ -34,8 +34,8 @@ class Node:
 class Tree:
     """Best bound first, with dives. Call `run` until it returns `False`."""
 
-    def __init__(self, engine: Engine, *, timed: bool = True) -> None:
-        self._engine, self._first, self._timed = engine, engine.problem.first, timed
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._first = engine, engine.problem.first
         self._open: list[tuple[float, int, Node]] = []
         self._numbers = itertools.count()
         self._floor = np.inf  # The least bound of the closed nodes.
@@ -136,7 +136,7 @@ class Tree:
         """Cut at a fractional point, if such passes have not yet cost more than the master."""
         engine, started = self._engine, time.perf_counter()
 
-        if not self._timed or self._cut_seconds > _CUT_SHARE * self.master_seconds:
+        if self._cut_seconds > _CUT_SHARE * self.master_seconds:
             return False
         done = engine.cut_at(x)
         self._cut_seconds += time.perf_counter() - started

@@ -1,19 +1,25 @@
 """`fit`: label, sweep, refine and export."""
 
+import contextlib
 import logging
 from pathlib import Path
 
 from neur2sp_jax.embedding.network import ModelKind
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
+from neur2sp_jax.errors import InputError, SolverError
+from neur2sp_jax.exact.memory import KEPT_SCENARIOS, remember
+from neur2sp_jax.exact.search import root_memory
 from neur2sp_jax.fitting import provenance, training
 from neur2sp_jax.fitting.job import Job, open_job
 from neur2sp_jax.fitting.recipes import Recipe, make_recipe
 from neur2sp_jax.fitting.refinement import refine
 from neur2sp_jax.learning.space import Space
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.storage import PathLike, atomic_file, locked
 
+_DUALS_STREAM, _DUALS_SECONDS = 2000, 5.0
 _PUBLISHED = ("fit.json", "surrogate.npz")
 _log = logging.getLogger(__name__)
 
@@ -75,7 +81,22 @@ def run_fit(job: Job) -> Surrogate:
         trained = refine(job) if recipe.rounds else training.sweep(job)
         if provenance.was_cut_short(job.workdir.data(recipe)):
             job.note_time_ran_out(head)
+        _keep_duals(job)
         return training.publish(job, trained, head)
+
+
+def _keep_duals(job: Job) -> None:
+    """Leave duals for `improve` and `certify`. A few scenarios alone may have no optimum."""
+    folder, scenarios = (
+        job.evaluator.folder,
+        job.problem.sample(job.rng(_DUALS_STREAM), KEPT_SCENARIOS),
+    )
+    if folder is not None:
+        with contextlib.suppress(InputError, SolverError), activity("Keeping duals"):
+            if memory := root_memory(
+                job.evaluator, scenarios, job.schedule.at(1).within(_DUALS_SECONDS)
+            ):
+                remember(folder, job.problem, memory)
 
 
 def _copy(source: Path, target: Path) -> None:
