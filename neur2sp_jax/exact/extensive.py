@@ -1,6 +1,5 @@
 """The extensive form: the first stage and one copy of the recourse per scenario."""
 
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, entry_rows
 from neur2sp_jax.errors import InputError, SolverError
+from neur2sp_jax.machine import available_memory
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
 from neur2sp_jax.solvers import LinearModel, Result, SolverOptions, Status, solve_model
@@ -80,14 +80,12 @@ def entries_per_scenario(problem: TwoStageProblem) -> int:
 def check_size(problem: TwoStageProblem, scenarios: int) -> None:
     """Refuse, before building anything, a model that cannot fit in this machine's memory."""
     entries = scenarios * entries_per_scenario(problem)
-    memory = 16 << 30
-    if hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    memory = available_memory()
     if entries * BYTES_PER_ENTRY > memory or entries >= 2**31:
         raise InputError(
             f"The extensive form of {scenarios:,} scenarios has {entries:,} entries and needs over "
             f"{entries * BYTES_PER_ENTRY / 2**30:.0f} GiB of memory; this machine has "
-            f"{memory / 2**30:.0f}. Use fewer --scenarios, or `run`, whose model does not grow."
+            f"{memory / 2**30:.0f}. Use fewer --scenarios, or `solve --improve`, which needs less."
         )
 
 

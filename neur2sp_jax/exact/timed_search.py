@@ -16,6 +16,7 @@ from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.progress import Show, activity
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.pacing import affordable_work, warn_if_slow
+from neur2sp_jax.solvers import interrupt_solves
 
 _GRACE_SECONDS = 2.0  # Past the deadline, so that even no time gives a bound.
 _EVALUATIONS = 20  # The search should afford this many, however hard the recourse MIPs are.
@@ -75,6 +76,7 @@ def search(
         except OutOfTime:
             status = "time_limit"
         except KeyboardInterrupt:
+            interrupt_solves()
             status = "interrupted"
     if evaluator.folder is not None and status != "interrupted" and (memory := engine.memory()):
         remember(evaluator.folder, engine.problem, memory)

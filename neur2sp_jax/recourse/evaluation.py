@@ -20,7 +20,6 @@ from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.storage import PathLike
 from neur2sp_jax.tolerances import CANCELLATION, relative_gap
 
-_TERMS_SHARE = 0.1  # Where costs and revenues happen to cancel, this share of them is the scale.
 EVALUATION_GAP = 1e-7
 EVALUATION_WORK = 10.0
 """The default work limit on each recourse MIP behind a true cost; about that many seconds."""
@@ -53,9 +52,9 @@ class Evaluation:
 
     @cached_property
     def scale(self) -> float:
-        """What gaps are relative to: the cost with or without its constants, whichever is smaller.
+        """What gaps are relative to: the objective's size or, if less, that of its varying terms.
 
-        The constants are the objective's own, and the cost of variables that their bounds fix.
+        Those leave out the constant, and the cost of variables that their bounds fix.
         """
         problem, second = self.problem, self.problem.recourse
         terms = problem.first_cost * self.x
@@ -63,8 +62,7 @@ class Evaluation:
         held = (second.lower == second.upper) & (second.lower != 0)
         later = float(second.cost[held] @ second.lower[held])
         size = abs(terms[~fixed]).sum() + self.probabilities @ abs(self.outcomes.values - later)
-        varying = max(abs(self.cost - terms[fixed].sum() - later), _TERMS_SHARE * size)
-        smaller = min(varying, abs(problem.objective(self.cost)))
+        smaller = min(size, abs(problem.objective(self.cost)))
         prices = abs(np.append(problem.first_cost, second.cost))
         size = size or (prices[prices > 0].min() if prices.any() else 1.0)
         return float(max(smaller, CANCELLATION * size))
