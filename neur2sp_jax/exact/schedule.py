@@ -18,14 +18,18 @@ from neur2sp_jax.exact.moves import Proposal, make_moves
 from neur2sp_jax.exact.whole import SMALL_ENTRIES
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.progress import Show
+from neur2sp_jax.solvers import Result
 
 _WHOLE_ENTRIES = 1_200_000  # A larger form takes minutes and gigabytes before its first node.
 _HEAD_START = 2.0  # Seconds. Most easy proofs end before a second process would have started.
-_MOVE_SECONDS = 0.5
+_MOVE_SECONDS = 0.5  # Many short moves gain more than a few long ones, until the search stalls.
 _STALL_SECONDS, _STALL_GAIN = 15.0, 1e-4
 _IDLE_SHARE = 0.15  # The time of a method that is not paying, against the one that pays best.
-_TRIAL_SECONDS = 12.0
-_QUEUE_SECONDS = 0.2
+_PROVING_SHARE = 4.0  # That of the root, and of a tree whose proof is wanted or near.
+_LEAST_PAY = 0.02  # Gains that have faded below this no longer earn a full share.
+_TRIAL_SECONDS = 12.0  # What the root, and the extensive form, get before they must show results.
+_ROOT_SECONDS = 60.0  # Methods that need the root's optimum wait no longer for it.
+_QUEUE_SECONDS, _CREDIT_SECONDS = 0.2, 20.0
 _LEAST_STEP = 0.02  # What a step is charged, so that one with nothing to do cannot spin.
 
 _log = logging.getLogger(__name__)
@@ -48,7 +52,6 @@ class _Errand:
     method: Moving
     proposal: Proposal
     future: Future
-    started: float
 
 
 class Schedule:
@@ -65,7 +68,7 @@ class Schedule:
             else []
         )
         fits = len(scenarios) * entries_per_scenario(problem) <= _WHOLE_ENTRIES
-        self._whole, self._model = Whole(engine, model), model
+        self._whole = Whole(engine, model)
         self._whole.finished = not fits
         self._small = len(scenarios) * entries_per_scenario(problem) <= SMALL_ENTRIES
         self._spare = workers.count - 1
@@ -114,7 +117,7 @@ class Schedule:
 
     def _heuristics(self) -> list[Method]:
         rooted = self.proving.tree is not None or self._elapsed > self._engine.deadline.left / 2
-        rooted = rooted or self._elapsed > 60
+        rooted = rooted or self._elapsed > _ROOT_SECONDS
         moves = [m for m in self._moving if rooted or not m.move.needs_root]
         return [*moves[:1], *self._local * rooted, *moves[1:]]
 
@@ -141,16 +144,18 @@ class Schedule:
         for place, method in enumerate([m for m in methods if m not in self._turns], 1):
             self._turns[method] = least + place * _QUEUE_SECONDS
         for method in methods:  # One that was idle does not make up for it.
-            self._turns[method] = max(self._turns[method], self._turns[self.proving] - 20)
+            self._turns[method] = max(
+                self._turns[method], self._turns[self.proving] - _CREDIT_SECONDS
+            )
         return min(methods, key=self._turns.__getitem__, default=None)
 
     def _share(self, method: Method, goal: Goal) -> float:
         best = max(m.pay for m in (self.proving, self._whole, *self._moving, *self._local))
-        share = _IDLE_SHARE + method.pay / max(best, 0.02)
+        share = _IDLE_SHARE + method.pay / max(best, _LEAST_PAY)
         if method is not self.proving:
             return share / 2 if goal.proving else share
         if self.proving.tree is None or goal.proving or self._proof_in_sight():
-            return 4.0
+            return _PROVING_SHARE
         return share + _IDLE_SHARE
 
     def _proof_in_sight(self) -> bool:
@@ -159,14 +164,10 @@ class Schedule:
 
     def _charge(self, method: Method, seconds: float, before: float, goal: Goal) -> None:
         engine = self._engine
-        method.account(max(seconds, _LEAST_STEP), before)
-        self._turns[method] = self._turns.get(method, 0) + max(seconds, _LEAST_STEP) / self._share(
-            method, goal
-        )
-        if (
-            engine.cost < self._notable
-            and not engine.relative(self._notable, engine.cost) < _STALL_GAIN
-        ):
+        seconds = max(seconds, _LEAST_STEP)
+        method.account(seconds, before)
+        self._turns[method] = self._turns.get(method, 0) + seconds / self._share(method, goal)
+        if engine.best is not None and engine.relative(self._notable, engine.cost) >= _STALL_GAIN:
             self._notable, self._improved = engine.cost, time.perf_counter()
         _log.debug(
             "%.1f s: %s took %.2f s; best %.10g, bound %.10g",
@@ -204,7 +205,6 @@ class Schedule:
             self._whole_led = now
         patience = max(_TRIAL_SECONDS, min(engine.deadline.left + now, 600) / 8)
         if whole.finished or now - self._whole_led > patience:
-            _log.debug("%6.1f whole stops, bound %g", now, whole.bound)
             whole.stop()
             whole.finished = True
 
@@ -234,10 +234,10 @@ class Schedule:
             options = replace(engine.evaluator.options, work_limit=None)
             deadline = engine.deadline.within(self._move_seconds())
             future = self._executor.submit(_timed, proposal, options, deadline)
-            self._errands.append(_Errand(method, proposal, future, time.perf_counter()))
+            self._errands.append(_Errand(method, proposal, future))
 
 
-def _timed(proposal: Proposal, *arguments: Any) -> tuple[Any, float]:
+def _timed(proposal: Proposal, *arguments: Any) -> tuple[Result, float]:
     started = time.perf_counter()
     return proposal.solve(*arguments), time.perf_counter() - started
 

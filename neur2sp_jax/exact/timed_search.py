@@ -18,7 +18,9 @@ from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.pacing import affordable_work, warn_if_slow
 from neur2sp_jax.solvers import interrupt_solves
 
-_GRACE_SECONDS = 2.0  # Past the deadline, so that even no time gives a bound.
+_GRACE_SECONDS = (
+    2.0  # Past the deadline, for a first bound and for the best decision's last solves.
+)
 _EVALUATIONS = 20  # The search should afford this many, however hard the recourse MIPs are.
 _MEAN_VALUE_WORK, _MEAN_VALUE_SHARE = 0.5, 0.03
 _SHARPENING_SHARE = 0.12
@@ -135,8 +137,7 @@ def _pursue(
     except OutOfTime:
         status = "time_limit" if goal.proving or engine.best is None else status
     if engine.best is not None:
-        work = affordable_work(
-            engine.evaluator, int(engine.best.outcomes.limited.sum()), goal.deadline.left
-        )
-        engine.sharpen(work, goal.deadline)
+        last = goal.deadline.shifted(_GRACE_SECONDS)
+        stopped = int(engine.best.outcomes.limited.sum())
+        engine.sharpen(affordable_work(engine.evaluator, stopped, last.left), last)
     return status
