@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-from absl import flags
+from absl import flags, logging
 
 from neur2sp_jax.benchmarks.sslp import smps_folder
 from neur2sp_jax.formats.output import write_csv
@@ -20,6 +20,8 @@ RESULTS = Path(__file__).parent / "results"
 
 OUTPUT = flags.DEFINE_string("results", str(RESULTS), "The folder for result CSVs.")
 WORKDIR = flags.DEFINE_string("workdir", "runs/experiments", "The folder for labels and fits.")
+
+logging.set_verbosity(logging.WARNING)  # Libraries' own logs would slow what is timed.
 
 Row = dict[str, Any]
 
