@@ -20,7 +20,7 @@ from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.progress import Show
 from neur2sp_jax.solvers import Result
 
-_WHOLE_ENTRIES = 1_200_000  # A larger form takes minutes and gigabytes before its first node.
+_WHOLE_ENTRIES = 600_000  # A larger form takes most of a minute and a gigabyte at its root.
 _HEAD_START = 2.0  # Seconds. Most easy proofs end before a second process would have started.
 _MOVE_SECONDS = 0.5  # Many short moves gain more than a few long ones, until the search stalls.
 _STALL_SECONDS, _STALL_GAIN = 15.0, 1e-4
