@@ -1,6 +1,6 @@
-"""The public SMPS instances: `extensive`, `solve --certify`, and `run` with its defaults.
+"""The public SMPS instances: `solve --certify`, `run` with its defaults, and `extensive` on request.
 
-Writes public.csv. The method `proof` is one core's proof time with and without a surrogate's start.
+Writes public.csv. The method `proof` is one core's proof time with and without `fast`'s fit.
 """
 
 import functools
@@ -11,10 +11,9 @@ from absl import app, flags
 
 from experiments.common import WORKDIR, Row, command, fast_workdir, file_flags, instances, record
 
-RUN = ("farmer", "lands", "lands2", "baa99", "airlift_first", "stormg2_8", "sizes3", "dcap233_200")
 PROOFS = {"sslp_10_50_100": "sslp_10_50", "cflp_10_10": "cflp_10_10"}
 
-_METHODS = flags.DEFINE_list("methods", ["extensive", "certify", "run", "proof"], "What to run.")
+_METHODS = flags.DEFINE_list("methods", ["certify", "run", "proof"], "What to run.")
 _ONLY = flags.DEFINE_list("instances", [], "Run only these instances.")
 _LIMIT = flags.DEFINE_float("extensive_seconds", 120, "The extensive form's time limit.")
 
@@ -35,16 +34,21 @@ def runs(method: str) -> dict[tuple[str, str], tuple]:
             (n, method): (r["value"], "extensive", *file_flags(r), limit) for n, r in known.items()
         }
     if method == "certify":
-        unfitted = ("solve", "--certify", f"--workdir={folder / 'unfitted'}")
         return {
-            (n, method): (r["value"], *unfitted, *file_flags(r))
+            (n, method): (
+                r["value"],
+                "solve",
+                "--certify",
+                *file_flags(r),
+                f"--workdir={folder / 'bare' / n}",
+            )
             for n, r in known.items()
-            if n != "sizes3"
         }
     if method == "run":
         return {
-            (n, method): (rows[n]["value"], "run", *file_flags(rows[n]), f"--workdir={folder / n}")
-            for n in RUN
+            (n, method): (r["value"], "run", *file_flags(r), f"--workdir={folder / n}")
+            for n, r in known.items()
+            if not n.startswith("sslp")
         }
     found = {}
     for name, fitted in PROOFS.items():
@@ -53,21 +57,9 @@ def runs(method: str) -> dict[tuple[str, str], tuple]:
             if name in rows
             else (7066.329, [f"--problem={name}"])
         )
-        proof = (
-            value,
-            "solve",
-            *problem,
-            "--certify",
-            "--workers=1",
-            f"--workdir={folder / 'unfitted'}",
-        )
-        found[name, "proof with surrogate"] = (
-            *proof,
-            f"--surrogate={fast_workdir(fitted)}",
-        )
-        found[name, "proof without"] = proof
-        if name not in rows:
-            found[name, "extensive"] = (value, "extensive", *problem, limit)
+        proof = (value, "solve", *problem, "--certify", "--workers=1")
+        found[name, "proof after a fit"] = (*proof, f"--workdir={fast_workdir(fitted)}")
+        found[name, "proof without"] = (*proof, f"--workdir={folder / 'bare' / f'{name}-alone'}")
     return found
 
 

@@ -159,7 +159,7 @@ def risk() -> None:
                 work,
             )
     if not _NAMES.value or "cflp_10_10" in _NAMES.value:
-        n2.fit(n2.load_problem("cflp_10_10"), fitted("cflp_10_10"))
+        command("fit", "--problem=cflp_10_10", f"--workdir={fitted('cflp_10_10')}")
         words = (
             "solve",
             f"--surrogate={fitted('cflp_10_10')}",
