@@ -1,4 +1,4 @@
-"""The public SMPS instances: `solve --certify`, `run` with its defaults, and `extensive` on request.
+"""The public SMPS instances: `solve --certify`, `run`, and `extensive` on request.
 
 Writes public.csv. The method `proof` is one core's proof time with and without `fast`'s fit.
 """

@@ -9,8 +9,10 @@ from absl import app
 
 from experiments.common import OUTPUT, RESULTS, Row, read_rows
 from experiments.heads_summary import heads, heads_settings, plot
+from experiments.mpisppy_comparison import mpisppy
 from experiments.paper_summary import PRESET_FOLDER, paper_costs, paper_quality
 from experiments.paper_tables import write_tables
+from experiments.real_size_summary import forecasts, hard_proofs, risk, runs, searches
 from experiments.tabular import Table, grouped, markdown, percent, span
 
 PAGE = RESULTS.parent.parent / "docs" / "results.md"
@@ -135,14 +137,11 @@ def _by_method(folder: Path, methods: dict[str, str]) -> Table:
 
 
 def public(folder: Path) -> Table:
-    return _by_method(
-        folder, {"extensive": "`extensive`", "certify": "`solve --certify`", "run": "`run`"}
-    )
+    return _by_method(folder, {"certify": "`solve --certify`", "run": "`run`"})
 
 
 def proofs(folder: Path) -> Table:
-    methods = {"proof with surrogate": "With the surrogate's start", "proof without": "Without"}
-    return _by_method(folder, methods)
+    return _by_method(folder, {"proof after a fit": "After a fit", "proof without": "Without"})
 
 
 def profile(folder: Path) -> Table:
@@ -171,6 +170,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
     for table in (
         *(fast_quality, fast_fits, paper_quality, paper_costs, heads, heads_settings),
         *(scaling, speed, profile, tenfold, epochs, search, public, proofs),
+        *(searches, runs, forecasts, hard_proofs, risk, mpisppy),
     )
 }
 

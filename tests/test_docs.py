@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def test_the_code_in_the_manual_runs(cli, tmp_path):
     ran = 0
-    for page in sorted(PAGES[1:], key=lambda page: page.stem != "tutorial"):
+    for page in sorted(PAGES, key=lambda page: page.stem != "tutorial"):
         names = {}
         for language, code in re.findall(r"```(sh|python|json)\n(.*?)```", page.read_text(), re.S):
             ran += 1

@@ -26,6 +26,7 @@ from neur2sp_jax.storage import PathLike
 CERTIFY_SECONDS = 600.0
 SURROGATE_SECONDS = 120.0
 MAX_CANDIDATES = 1000
+_RESCUE_SECONDS = 60.0
 _STARTS, _STARTS_SHARE = (
     8,
     0.2,
@@ -108,8 +109,8 @@ def solve(
             if choice and improve and not verify:
                 timed = replace(evaluator, deadline=deadline.within(_STARTS_SHARE * improve))
                 standing = verified(standing, timed, choice, chosen, _STARTS, seed, watch)
-            if standing.best is None and not goals:  # The limit left no true cost, yet one is due.
-                goals = [Goal(deadline)]
+            if standing.best is None and not goals:  # Verifying gave no true cost, yet one is due.
+                goals = [Goal(deadline.within(_RESCUE_SECONDS), patient=False)]
             if goals:
                 with watch("certify" if certify else "improve"):
                     standing = improved(
@@ -119,7 +120,9 @@ def solve(
     return make_solution(
         problem,
         chosen,
-        status=standing.status,
+        status="time_limit"
+        if deadline.passed and standing.status == "feasible"
+        else standing.status,
         description=description,
         evaluator=evaluator,
         evaluation=standing.best,

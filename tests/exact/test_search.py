@@ -19,7 +19,7 @@ from neur2sp_jax.exact.search import quick_search
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.pacing import warn_if_slow
 from neur2sp_jax.solvers import SolverOptions
-from tests.builders import optimum, true_objective
+from tests.builders import optimum, random_network, random_problem, surrogate_of, true_objective
 from tests.exact.problems import design, least_cost, siting
 from tests.exact.test_engine import case, rooted
 
@@ -184,3 +184,17 @@ def test_an_evaluation_longer_than_the_limit_is_announced(caplog):
 def test_bad_arguments_are_named(arguments, cause):
     with pytest.raises(n2.InputError, match=cause):
         n2.solve(design(0), None, **arguments)
+
+
+def test_a_spent_limit_on_verifying_still_gives_a_true_cost():
+    problem = random_problem(0)
+    surrogate = replace(
+        surrogate_of(random_network(0, pooling="scenario", values=8)),
+        fingerprint=problem.recourse.fingerprint,
+        scenario_names=problem.scenario_names,
+    )
+    found = n2.solve(problem, surrogate, verify=4, time_limit=0, workers=1)
+    assert found.status in ("time_limit", "optimal")
+    assert found.objective == pytest.approx(
+        true_objective(problem, found.x, problem.own_scenarios())
+    )
