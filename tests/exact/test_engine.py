@@ -11,6 +11,7 @@ import neur2sp_jax as n2
 from neur2sp_jax.clock import NEVER
 from neur2sp_jax.exact import engine as engine_module
 from neur2sp_jax.exact.cuts import tightened
+from neur2sp_jax.exact.diving import dive
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import require_first_stage
 from neur2sp_jax.exact.lazy_tree import lazy_master, search_lazily
@@ -164,3 +165,31 @@ def test_cvar_agrees_with_its_definition_for_ties_and_unequal_probabilities(seed
     risk = n2.CVaR(rng.choice([0, 0.999, rng.random(), 1 - weights[0]]), rng.random())
     expected = [risk_value(row, weights, risk.level, risk.weight) for row in costs]
     assert risk.value(costs, weights) == pytest.approx(expected)
+
+
+def test_rounded_rows_make_the_relaxation_of_a_whole_need_exact():
+    hired = n2.Stage([7.0], [[4.0]], row_lower=0, integer=True)
+    need = [n2.RandomEntry("need", "rhs", row=0)]
+    problem = n2.TwoStageProblem(
+        n2.Stage([5.0], upper=6, integer=True), hired, [[4.0]], need, [[9], [17], [12]]
+    )
+    block = Block(
+        problem.recourse,
+        problem.first,
+        problem.own_scenarios().values,
+        SolverOptions("highs"),
+        True,
+    )
+    # At four a person, those needs take 3, 5 and 3 people, of whom one is there already.
+    assert block.tangents(np.ones(1), None, NEVER).planes.at(np.ones(1)) == pytest.approx(
+        [14, 28, 14]
+    )
+
+
+def test_a_dive_finds_a_decision_that_has_a_recourse():
+    problem, points, costs = case("strict", 0)
+    with rooted(problem) as engine:
+        assert engine.best is None
+        dive(engine, np.random.default_rng(0))
+    found = (points == engine.best.x).all(axis=1)
+    assert engine.cost == pytest.approx(least_cost(problem, points[found], costs[found]))
