@@ -20,7 +20,8 @@ RACE_WORK = 0.15
 _FIRST_DRAW = 16
 _STANDARD_ERRORS = 3.0
 _COSTLY_STANDARD_ERRORS, _COSTLY_SHARE = 1.5, 0.01  # Once this share of solves hits the limit.
-_FULL_RETRIES = 4  # Per 100 scenarios. More stopped solves share the work of this many.
+_FULL_RETRIES = 4  # Per 100 scenarios. More stopped solves share the work of this many,
+_LEAST_SHARE = 0.03  # down to this share of the limit each.
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,15 +170,22 @@ def _clear_losers(totals: Array, weights: Array, exact: int, margin: float) -> A
 def _sharpened(
     evaluator: Evaluator, scenarios: ScenarioSet, finishers: dict[int, Evaluation]
 ) -> dict[int, Evaluation]:
-    """Give the stopped solves more work: the leader's, and the first choice's if it could win."""
+    """Give the stopped solves more work: the leader's, and the first choice's if it could win.
+
+    The first choice is expected to gain no more than twice the share of its doubt that the leader
+    did.
+    """
     result = dict(finishers)
     if not finishers:
         return result
     leader = min(finishers, key=lambda index: finishers[index].cost)
+    before, first = finishers[leader], finishers.get(0)
     with contextlib.suppress(OutOfTime):
-        for index in dict.fromkeys((leader, 0)):
-            if index in finishers and finishers[index].bound <= result[leader].cost:
-                result[index] = _retried(evaluator, scenarios, finishers[index])
+        result[leader] = after = _retried(evaluator, scenarios, before)
+        doubt = before.cost - before.bound
+        share = min(1.0, 2 * (before.cost - after.cost) / doubt) if doubt > 0 else 1.0
+        if first and leader and first.cost - share * (first.cost - first.bound) <= after.cost:
+            result[0] = _retried(evaluator, scenarios, first)
     return result
 
 
@@ -186,7 +194,7 @@ def _retried(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) ->
     stopped = np.flatnonzero(old.limited)
     if not len(stopped):
         return start
-    share = float(np.clip(_FULL_RETRIES * max(1, len(old) / 100) / len(stopped), 0.1, 1))
+    share = float(np.clip(_FULL_RETRIES * max(1, len(old) / 100) / len(stopped), _LEAST_SHARE, 1))
     options = replace(evaluator.options, work_limit=limit and share * limit)
     patient = replace(evaluator, options=options)
     new = patient.solve(patient.batch(start.x[None], scenarios.values[stopped]), stopped)

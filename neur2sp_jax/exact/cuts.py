@@ -104,6 +104,7 @@ def tightened(barriers: Planes, first: Stage, x: Array) -> Planes:
     that `x` breaks most is added.
     """
     found = [barriers.take(np.zeros(0, int))]
+    barriers = barriers.distinct()
     for level, slope in zip(barriers.levels, barriers.slopes, strict=True):
         from_top = (slope > 0) & np.isfinite(first.upper) | ~np.isfinite(first.lower)
         end = np.where(slope == 0, 0.0, np.where(from_top, first.upper, first.lower))
@@ -116,7 +117,7 @@ def tightened(barriers: Planes, first: Stage, x: Array) -> Planes:
         for a, b in rows:
             size = abs(a).max() or abs(b)
             found.append(Planes(np.array([b / size]), -a[None] / size))
-    return Planes.joined(found)
+    return Planes.joined(found).distinct()
 
 
 def _roundings(a: Array, b: float, whole: Array, z: Array) -> list[tuple[Array, float]]:

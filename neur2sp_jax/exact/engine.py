@@ -63,6 +63,8 @@ class Engine:
         self.history: list[Milestone] = []
         self.solvers: set[str] = set()
         self.passes, self.pass_seconds = 0, 0.0
+        self.barred_passes = 0
+        """The passes at decisions without a recourse."""
         self.costs: dict[bytes, float] = {}
         """For each whole decision that was priced, a lower bound on its cost."""
         self.relaxed_optimum: Array | None = None
@@ -133,6 +135,7 @@ class Engine:
             self._visits.append((cost, x, tangents.prices[self._kept]))
             self._visits = sorted(self._visits, key=lambda visit: visit[0])[:KEPT_POINTS]
         self.passes += 1
+        self.barred_passes += bool(len(tangents.barriers))
         self.pass_seconds += time.perf_counter() - started
         return Pass(cost, cuts, tangents)
 

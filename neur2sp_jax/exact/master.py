@@ -68,8 +68,6 @@ class Master:
         finite = np.flatnonzero(np.isfinite(values))
         new = finite[values[finite] - _CUT_VIOLATION * size[finite] > known[finite]]
         self._covered[new[new < len(self._covered)]] = True
-        distinct = np.unique(np.column_stack([barriers.levels, barriers.slopes]), axis=0)
-        barriers = Planes(distinct[:, 0], distinct[:, 1:])
         deeper = barriers.at(x) > self.pool.estimates(x)[BARRIER] + _CUT_VIOLATION
         barriers = barriers if deeper.any() else barriers.take(np.zeros(0, int))
         targets = np.append(new, np.full(len(barriers), BARRIER))

@@ -9,6 +9,7 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
+from neur2sp_jax.exact.covering import Walk
 from neur2sp_jax.exact.diving import dive
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import as_start, decision_of, require_solvable
@@ -28,6 +29,7 @@ _TREE_TRIAL, _LAZY_SECONDS = 3.0, 4.0
 _FLIP_TRIES = 10
 _RECENT_SECONDS = 12.0
 _LIFT_SECONDS = 10.0
+_WALK_SHARE = 5.0  # If no decision that was tried had a recourse. The best paying method has 1.
 
 
 class Method(abc.ABC):
@@ -49,6 +51,11 @@ class Method(abc.ABC):
         """Its recent gain for each second."""
         fading = np.exp((self._paid - time.perf_counter()) / _RECENT_SECONDS)
         return float(fading * self._recent_gain / (self._recent_seconds + 1))
+
+    @property
+    def due(self) -> float:
+        """A share of the time that it gets whether or not it pays."""
+        return 0.0
 
     @property
     def idle(self) -> bool:
@@ -191,6 +198,33 @@ class Flipping(Method):
     @property
     def idle(self) -> bool:
         return self.engine.best is self._exhausted
+
+
+class Covering(Method):
+    """The walk among feasibility cuts."""
+
+    name = "walk"
+
+    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
+        super().__init__(engine)
+        self._rng = rng
+        self._walk: Walk | None = None
+        first = engine.problem.first
+        self.finished = not (first.binary & (first.lower < first.upper) & engine.linked).any()
+
+    @property
+    def idle(self) -> bool:
+        return self.finished or self.engine.best is None or not self.engine.barred_passes
+
+    @property
+    def due(self) -> float:
+        """It is slow to pay, as it must learn its cuts first."""
+        return _WALK_SHARE * (self.engine.barred_passes / max(1, self.engine.passes)) ** 2
+
+    def step(self, seconds: float) -> None:
+        self._walk = self._walk or Walk(self.engine, self._rng)
+        turn = self.engine.deadline.within(_SLICE_SECONDS)
+        self._walk.run(lambda: turn.passed)
 
 
 class Whole(Method):

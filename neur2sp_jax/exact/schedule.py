@@ -13,7 +13,16 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form
-from neur2sp_jax.exact.methods import Diving, Flipping, LocalTree, Method, Moving, Proving, Whole
+from neur2sp_jax.exact.methods import (
+    Covering,
+    Diving,
+    Flipping,
+    LocalTree,
+    Method,
+    Moving,
+    Proving,
+    Whole,
+)
 from neur2sp_jax.exact.moves import Proposal, make_moves
 from neur2sp_jax.exact.whole import SMALL_ENTRIES
 from neur2sp_jax.problem import TwoStageProblem
@@ -63,7 +72,7 @@ class Schedule:
         model = functools.cache(lambda: extensive_form(problem, scenarios, engine.evaluator.risk))
         self._moving = [Moving(engine, move) for move in make_moves(engine, rng, model)]
         self._local = (
-            [Diving(engine, rng), Flipping(engine, rng), LocalTree(engine, rng)]
+            [kind(engine, rng) for kind in (Diving, Flipping, LocalTree, Covering)]
             if problem.first.integer.any()
             else []
         )
@@ -151,7 +160,7 @@ class Schedule:
 
     def _share(self, method: Method, goal: Goal) -> float:
         best = max(m.pay for m in (self.proving, self._whole, *self._moving, *self._local))
-        share = _IDLE_SHARE + method.pay / max(best, _LEAST_PAY)
+        share = _IDLE_SHARE + method.due + method.pay / max(best, _LEAST_PAY)
         if method is not self.proving:
             return share / 2 if goal.proving else share
         if self.proving.tree is None or goal.proving or self._proof_in_sight():

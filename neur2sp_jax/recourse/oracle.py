@@ -11,6 +11,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.problem.recourse import Realised, Recourse
 from neur2sp_jax.recourse import reduction
+from neur2sp_jax.recourse.integer import IntegerSolver
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 from neur2sp_jax.tolerances import MARGINAL, ROUNDING
@@ -18,9 +19,6 @@ from neur2sp_jax.tolerances import MARGINAL, ROUNDING
 _BLOCK_VALUES = 2_000_000  # Numbers realised at a time.
 _MEMO_VALUES = 8_000_000  # Numbers remembered per oracle.
 _ORACLES_KEPT = 4
-_LIMIT_RETRIES = (10, 100, 1000)
-_TINY_COLUMNS = 128  # A MIP this small takes half the time without presolve and heuristics,
-_TINY_WORK = 0.02  # so it first gets a short try that way.
 
 _thread = threading.local()
 
@@ -62,7 +60,7 @@ def release_solvers() -> None:
     """Free the solver models of this thread's oracles, and with them a licence."""
     for oracle in _thread.__dict__.get("oracles", {}).values():
         oracle.session.forget()
-        oracle.quick_session.forget()
+        oracle.integer_solver.forget()
 
 
 def realise(
@@ -104,8 +102,7 @@ class Oracle:
     def __init__(self, recourse: Recourse, options: SolverOptions) -> None:
         self.session = Session(options)
         self._recourse = recourse
-        work = min(options.work_limit or np.inf, _TINY_WORK)
-        self.quick_session = Session(replace(options, light=True, work_limit=work))
+        self.integer_solver = IntegerSolver(options)
         self._structure = reduction.analyse(recourse)
         self._size = 2 * sum(recourse.matrix.shape) + 50
         self._memo: dict[bytes, Result] = {}
@@ -162,28 +159,11 @@ class Oracle:
         y = np.zeros(len(kept))
         if not kept.any():
             return Result(Status.OPTIMAL, "", y, 0.0, 0.0)
-        result = self._solve_mip(smaller, batch.deadline)
+        result = self.integer_solver.solve(smaller, batch.deadline)
         if result.x is None:
             return result
         y[kept] = result.x
         return Result(result.status, result.solver, y, result.objective, result.bound)
-
-    def _solve_mip(self, model: LinearModel, deadline: Deadline) -> Result:
-        """Solve, with a higher work limit if the search stops before its first solution."""
-        options = self.session.options
-        if not model.integer.any():
-            self.session.forget()
-        elif len(model.cost) <= _TINY_COLUMNS:
-            result = self.quick_session.solve(model, deadline=deadline)
-            if result.status == Status.OPTIMAL:
-                return result
-        result = self.session.solve(model, deadline=deadline)
-        for factor in _LIMIT_RETRIES:
-            if result.x is not None or result.status != Status.LIMIT or options.work_limit is None:
-                break
-            patient = replace(options, work_limit=factor * options.work_limit)
-            result = Session(patient).solve(model, deadline=deadline)
-        return result
 
 
 def _keys(recourse: Recourse, data: Realised) -> list[bytes]:

@@ -36,6 +36,12 @@ class Planes:
         """The chosen planes."""
         return Planes(self.levels[chosen], self.slopes[chosen])
 
+    def distinct(self) -> "Planes":
+        """Each plane once."""
+        table = np.column_stack([self.levels, self.slopes]) + 0.0
+        firsts = {row.tobytes(): index for index, row in enumerate(table)}
+        return self.take(np.array(list(firsts.values()), int))
+
     @classmethod
     def joined(cls, parts: list["Planes"]) -> "Planes":
         """Several sets end to end."""

@@ -1,0 +1,133 @@
+"""A walk for problems whose hard part is to have a recourse at all, such as network design.
+
+It stays cheaper than the best decision, and flips binaries to mend the feasibility cuts that this
+breaks. A cut that stays broken gains weight, which drives the walk out of local optima (Gao, Yao,
+Weise and Li, 2015). Only a decision that meets all known cuts is shown to the scenarios.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.exact.cuts import tightened
+from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.recourse.relaxation import Planes
+
+_MOST_ROWS, _MOST_ENTRIES = 20_000, 12_000_000
+_BROKEN = 1e-4  # Rows are scaled so that no flip changes one by more than 1.
+_FLAT_FINE = 0.5  # What a broken row counts, beside the amount by which it is broken.
+_TABU_STEPS = 2
+_FADING_STEPS = 50  # Weights halve this often.
+
+
+class _Rows:
+    """Weighted rows `excess <= 0` that follow the walk. The longest unbroken ones make room."""
+
+    def __init__(self, size: int) -> None:
+        room = max(100, min(_MOST_ROWS, _MOST_ENTRIES // size))
+        self.by_row = np.zeros((room, size), np.float32)
+        self.by_column = np.zeros((size, room), np.float32)
+        self.excess, self.weights = np.zeros((2, room), np.float32)
+        self.last_broken, self.count = np.zeros(room), 0
+
+    def add(self, excess: Array, slopes: Array, when: float) -> None:
+        scale = abs(slopes).max(axis=1)
+        kept = np.flatnonzero(scale > 0)[: len(self.excess) // 2]
+        places = np.arange(self.count, self.count + len(kept))
+        self.count = min(len(self.excess), self.count + len(kept))
+        if len(kept) and places[-1] >= self.count:
+            places = np.argpartition(self.last_broken, len(kept))[: len(kept)]
+        self.by_row[places] = scaled = slopes[kept] / scale[kept, None]
+        self.by_column[:, places] = scaled.T
+        self.excess[places] = excess[kept] / scale[kept]
+        self.weights[places], self.last_broken[places] = 1, when
+
+
+class Walk:
+    """Walks on the free binaries. Other variables stay as in the best decision at its start."""
+
+    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
+        assert engine.best is not None
+        first, self._engine, self._rng = engine.problem.first, engine, rng
+        self._x = engine.best.x.copy()
+        self._columns = np.flatnonzero(first.binary & (first.lower < first.upper))
+        self._cost = engine.problem.first_cost[self._columns]
+        self._price = abs(self._cost) + 0.01 * (abs(self._cost).mean() or 1.0)
+        self._turn = (1 - 2 * self._x[self._columns]).astype(np.float32)  # What a flip adds.
+        self._flipped = np.full(len(self._columns), -np.inf)
+        self._rows, self._steps = _Rows(len(self._columns)), 0
+        for sign, side in ((1, first.row_upper), (-1, first.row_lower)):
+            rows = np.flatnonzero(np.isfinite(side))[: len(self._rows.excess) // 4]
+            self._learn(Planes(-sign * side[rows], sign * first.matrix[rows].toarray()), np.inf)
+        known = engine.master.barriers(self._x, len(self._rows.excess) // 4)
+        self._learn(Planes(known.levels, known.slopes.toarray()), 1)
+
+    def run(self, stop: Callable[[], bool]) -> None:
+        """Take steps until `stop()`."""
+        rows = self._rows
+        while not stop():
+            self._steps += 1
+            self._save()
+            broken = np.flatnonzero(rows.excess[: rows.count] > _BROKEN)
+            if len(broken):
+                rows.weights[broken] += 1
+                rows.last_broken[broken] = np.maximum(rows.last_broken[broken], self._steps)
+                self._mend(broken)
+            else:
+                self._try()
+            if not self._steps % _FADING_STEPS:
+                rows.weights[:] = (1 + rows.weights) / 2
+
+    def _save(self) -> None:
+        """Flip what breaks least, until it would be the best if its recourse cost no more."""
+        engine, rows, best = self._engine, self._rows, self._engine.best
+        assert best is not None
+        while engine.problem.first_cost @ self._x >= best.first_cost - (best.cost - engine.cutoff):
+            savers = np.flatnonzero(self._cost * self._turn < 0)
+            if not len(savers):
+                return
+            near = np.flatnonzero(rows.excess[: rows.count] > _BROKEN - 1)
+            changes = rows.by_column[savers, : rows.count].take(near, 1) * self._turn[savers, None]
+            harm = self._harm(near, changes) / self._price[savers]
+            self._flip(savers, np.where(self._flipped[savers] == self._steps - 1, np.inf, harm))
+
+    def _mend(self, broken: Array) -> None:
+        """Of the flips that help one broken row, make the one that helps all of them most."""
+        rows = self._rows
+        helps = rows.by_row[broken[self._rng.integers(len(broken))]] * self._turn < 0
+        menders = np.flatnonzero(helps & (self._flipped < self._steps - _TABU_STEPS))
+        if len(menders):
+            changes = rows.by_row[broken].take(menders, 1) * self._turn[menders]
+            self._flip(menders, self._harm(broken, changes.T) / self._price[menders])
+
+    def _harm(self, chosen: Array, changes: Array) -> Array:
+        """The rise in the chosen rows' weighted fines, for each of `(flips, rows)` changes."""
+        excess = self._rows.excess[chosen]
+        return (_fine(excess + changes) - _fine(excess)) @ self._rows.weights[chosen]
+
+    def _flip(self, options: Array, harm: Array) -> None:
+        """The least harmful, and of equals the one that has waited longest."""
+        rows, chosen = self._rows, options[np.lexsort((self._flipped[options], harm))[0]]
+        rows.excess[: rows.count] += self._turn[chosen] * rows.by_column[chosen, : rows.count]
+        self._x[self._columns[chosen]] += self._turn[chosen]
+        self._turn[chosen], self._flipped[chosen] = -self._turn[chosen], self._steps
+
+    def _try(self) -> None:
+        """Learn the cuts that the decision breaks, or else its cost, and then move on."""
+        engine, x, first = self._engine, self._x + 0.0, self._engine.problem.first
+        if not engine.tried(x) and first.feasible(x[None])[0]:
+            barriers = engine.pricer.tangents(x, None, engine.deadline).barriers
+            self._learn(tightened(barriers, first, x), self._steps)
+            if not len(barriers):
+                engine.consider(x)
+        if not (self._rows.excess > _BROKEN).any():
+            savers = self._cost * self._turn < 0
+            self._flip(np.arange(len(savers)), self._rng.random(len(savers)) - savers)
+
+    def _learn(self, planes: Planes, when: float) -> None:
+        self._rows.add(planes.at(self._x), planes.slopes[:, self._columns], when)
+
+
+def _fine(excess: Array) -> Array:
+    return (excess + np.float32(_FLAT_FINE)) * (excess > _BROKEN)

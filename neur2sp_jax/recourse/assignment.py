@@ -1,0 +1,154 @@
+"""Recourse that gives each job to one of several resources of limited capacity.
+
+When the capacities are nearly full, a MIP solver takes seconds to find a packing at all. A tabu
+search that may overfill, at prices that it adapts, finds a good one in milliseconds (Yagiura,
+Ibaraki and Glover, 2004). The structure is read from the matrix, whatever the model calls it.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array, entry_rows
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.solvers import LinearModel
+from neur2sp_jax.tolerances import NOISE
+
+_DEAR = 2.0  # Leaving a job out is a last resort if it costs this many times any other choice.
+_RISE, _RELIEF, _FALL = 1.4, 0.995, 0.6  # Prices when stuck: if overfull, if not; and once packed.
+_PRICE_RANGE = 1e9
+_TABU = 4  # So many recent moves may not be undone.
+_STEP_OVERHEAD = 4000  # A step costs as much as pricing this many moves, beside its own.
+_MOVES_PER_WORK_UNIT = 1.2e8
+_STEPS_PER_JOB = 300  # In a work unit. More gain little where there are few jobs.
+_FIRST_PATIENCE = 4  # The first solution is waited for this many times as long as a better one.
+_CLOCK_STEPS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """`(jobs, resources + 1)` tables, whose last column is leaving a job out.
+
+    Attributes:
+        columns: The model's variable for each choice, or -1 if it needs none or is not allowed.
+        cost: Infinite where the choice is not allowed.
+    """
+
+    columns: Array
+    cost: Array
+    size: Array
+    capacity: Array
+
+    @classmethod
+    def of(cls, model: LinearModel) -> "Assignment | None":
+        """The tables, if each binary is in one row that picks one, and at most one capacity."""
+        if not (model.integer.all() and (model.lower == 0).all() and (model.upper == 1).all()):
+            return None
+        matrix, count, width = model.matrix, *model.matrix.shape
+        rows, stored = entry_rows(matrix), matrix.data != 0
+        ones = np.bincount(rows, matrix.data != 1, count) == 0
+        picks = ones & (np.maximum(model.row_lower, 0) <= 1) & (model.row_upper >= 1)
+        picks &= (model.row_lower == 1) | (model.row_upper == 1)
+        sign = np.where(np.isfinite(model.row_upper), 1.0, -1.0)
+        capacity = np.where(sign > 0, model.row_upper, -model.row_lower)[~picks]
+        chosen, uses = picks[rows], ~picks[rows] & stored
+        sizes = (sign[rows] * matrix.data)[uses]
+        if (
+            (np.bincount(matrix.indices[chosen], minlength=width) != 1).any()
+            or np.bincount(matrix.indices[uses], minlength=1).max() != 1
+            or (sizes < 0).any()
+            or (model.row_lower[~picks & (sign > 0)] > 0).any()
+        ):
+            return None
+        job, resource, size = np.zeros(width, int), np.full(width, len(capacity)), np.zeros(width)
+        job[matrix.indices[chosen]] = (np.cumsum(picks) - 1)[rows[chosen]]
+        resource[matrix.indices[uses]] = (np.cumsum(~picks) - 1)[rows[uses]]
+        size[matrix.indices[uses]] = sizes
+        columns = np.full((picks.sum(), len(capacity) + 1), -1)
+        columns[job, resource] = np.arange(width)
+        if (columns >= 0).sum() < width:
+            return None
+        cost = np.append(model.cost, np.inf)[columns]
+        idle = (model.row_lower[picks] <= 0) & (cost[:, -1] > 0)
+        columns[idle, -1], cost[idle, -1] = -1, 0.0
+        return cls(columns, cost, np.append(size, 0.0)[columns], capacity)
+
+    @property
+    def last_resorts(self) -> Array:
+        """The variables that leave a job out, if that is far dearer than any other choice."""
+        inside, outside = self.cost[:, :-1], self.cost[:, -1]
+        dear = outside.min() > _DEAR * abs(inside[np.isfinite(inside)]).max()
+        return self.columns[np.isfinite(outside) & dear, -1]
+
+    def steps(self, work: float) -> int:
+        """How many steps of the search so much work pays for."""
+        jobs, resources = self.cost.shape
+        affordable = _MOVES_PER_WORK_UNIT / (_STEP_OVERHEAD + jobs * (jobs + resources))
+        return int(work * min(affordable, _STEPS_PER_JOB * jobs))
+
+    def search(self, near: Array, left_out: int, patience: int, deadline: Deadline) -> Array | None:
+        """The best solution found from the model's point `near`, which may be fractional.
+
+        It ends after `patience` steps without a better one. At most `left_out` last resorts are
+        used, or one more for each time that its patience ends with no solution at all.
+        """
+        cost, size, capacity = self.cost.copy(), self.size.copy(), np.append(self.capacity, np.inf)
+        unit = size[size > 0].mean()
+        if rationed := len(self.last_resorts):
+            cost[:, -1] -= cost[:, -1].min()
+            size[:, -1], capacity[-1] = unit, unit * left_out
+        places = (np.append(near, 0.0)[self.columns] - np.isinf(cost)).argmax(axis=1)
+        capacity = np.minimum(capacity, size.sum()) + NOISE * unit
+        for _ in range(3 if rationed else 1):
+            found = _tabu_search(cost, size, capacity, places, patience, deadline)
+            if found is not None:
+                solution = np.zeros(len(near) + 1)
+                solution[self.columns[np.arange(len(found)), found]] = 1
+                return solution[:-1]
+            capacity[-1] += unit
+        return None
+
+
+def _tabu_search(
+    cost: Array, size: Array, capacity: Array, start: Array, patience: int, deadline: Deadline
+) -> Array | None:
+    """Each step moves one job or swaps two, whichever is cheapest with overfilling priced in."""
+    (count, resources), at = cost.shape, start.copy()
+    jobs, allowed = np.arange(count), cost.copy()
+    first_price = (cost[np.isfinite(cost)].std() or 1.0) / size[size > 0].mean() / 2
+    prices = np.full(resources, first_price)
+    barred: deque[tuple[int, int]] = deque()
+    best, least, step, end = None, np.inf, 0, _FIRST_PATIENCE * patience
+    while step < end and (step % _CLOCK_STEPS or not deadline.passed):
+        step += 1
+        own, used = cost[jobs, at], size[jobs, at]
+        over = np.bincount(at, used, resources) - capacity
+        fines = prices * np.maximum(over, 0)
+        if not fines.any():
+            if own.sum() < least:
+                best, least, end = at.copy(), own.sum(), step + patience
+            prices = np.maximum(_FALL * prices, first_price / _PRICE_RANGE)
+        without, price, now = over[at] - used, prices[at], own + fines[at]
+        shifts = allowed + prices * np.maximum(over + size, 0) - fines
+        shifts += (price * np.maximum(without, 0) - now)[:, None]
+        shifts[jobs, at] = np.inf
+        halves = allowed[:, at] + price * np.maximum(size[:, at] + without, 0) - now
+        swaps = halves + halves.T
+        swaps[at[:, None] == at] = np.inf
+        shift, swap = int(shifts.argmin()), int(swaps.argmin())
+        change = min(shifts.flat[shift], swaps.flat[swap])
+        if change == np.inf:
+            break
+        if change >= 0:
+            prices *= np.where(over > 0, _RISE, _RELIEF)
+            np.minimum(prices, first_price * _PRICE_RANGE, out=prices)
+        one, other = divmod(swap, count)
+        moves = [(one, at[other]), (other, at[one])]
+        for job, resource in [divmod(shift, resources)] if shifts.flat[shift] == change else moves:
+            barred.append((job, at[job]))
+            allowed[job, at[job]], at[job] = np.inf, resource
+        while len(barred) > _TABU:
+            freed = barred.popleft()
+            allowed[freed] = cost[freed]
+    return best

@@ -1,0 +1,115 @@
+"""Solves one recourse MIP by the cheapest means that suit it. No result depends on an earlier one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.recourse.assignment import Assignment
+from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
+from neur2sp_jax.tolerances import FEASIBILITY, allowance
+
+_LIMIT_RETRIES = (10, 100, 1000)
+_TINY_COLUMNS = 128  # A MIP this small takes half the time without presolve and heuristics,
+_TINY_WORK = 0.02  # so it first gets a short try that way.
+_ROOT_WORK = 0.2  # With less, a solver stays at its root and rarely beats the tabu search.
+_SEARCH_SHARE = 0.08  # Of the work: how long a tabu search goes on without a gain.
+_MOST_SEARCH_WORK = 0.3
+
+
+class IntegerSolver:
+    """Keeps its solvers' models between problems, so it stays on one thread."""
+
+    def __init__(self, options: SolverOptions) -> None:
+        self._options, self._work = options, options.work_limit or np.inf
+        self._full, self._relaxed = Session(options), Session(options)
+        self._tiny = Session(replace(options, light=True, work_limit=min(self._work, _TINY_WORK)))
+        self._root = Session(replace(options, work_limit=_ROOT_WORK))
+
+    def forget(self) -> None:
+        """Free the solvers' models."""
+        for session in (self._full, self._relaxed, self._tiny, self._root):
+            session.forget()
+
+    def solve(self, model: LinearModel, deadline: Deadline) -> Result:
+        """Solve, with a higher work limit if the search stops before its first solution."""
+        if not model.integer.any():
+            return self._relax(model, deadline)
+        if len(model.cost) <= _TINY_COLUMNS:
+            result = self._tiny.solve(model, deadline=deadline)
+            if result.status == Status.OPTIMAL:
+                return result
+        if (assignment := Assignment.of(model)) and (
+            packed := self._pack(model, assignment, deadline)
+        ):
+            return packed
+        result = self._full.solve(model, deadline=deadline)
+        for factor in _LIMIT_RETRIES:
+            if result.x is not None or result.status != Status.LIMIT or self._work == np.inf:
+                break
+            patient = replace(self._options, work_limit=factor * self._work)
+            result = Session(patient).solve(model, deadline=deadline)
+        return result
+
+    def _relax(self, model: LinearModel, deadline: Deadline) -> Result:
+        self._relaxed.forget()
+        return self._relaxed.solve(model.relaxed(), deadline=deadline)
+
+    def _pack(
+        self, model: LinearModel, assignment: Assignment, deadline: Deadline
+    ) -> Result | None:
+        """Search briefly and solve from there, and then do both at length. `None` if no start."""
+        model, relaxed, left_out = self._counted(model, assignment.last_resorts, deadline)
+        if relaxed.x is None:
+            return None
+        best = Result(Status.LIMIT, relaxed.solver, objective=np.inf, bound=relaxed.bound)
+        for session, work in ((self._root, _ROOT_WORK), (self._full, self._work)):
+            patience = assignment.steps(
+                min(_SEARCH_SHARE * min(work, self._work), _MOST_SEARCH_WORK)
+            )
+            y = assignment.search(relaxed.x, left_out, patience, deadline)
+            if y is not None and _meets(model, y):
+                best = self._better(best, Result(Status.LIMIT, best.solver, y, model.cost @ y))
+            if best.x is None:
+                return None
+            if best.status == Status.OPTIMAL or self._work <= _ROOT_WORK:
+                break
+            best = self._better(best, session.solve(model, deadline=deadline, start=best.x))
+            if best.status == Status.OPTIMAL:
+                break
+        return best
+
+    def _counted(
+        self, model: LinearModel, columns: Array, deadline: Deadline
+    ) -> tuple[LinearModel, Result, int]:
+        """The model with a row for the fewest of `columns` in use, its relaxation, and that count.
+
+        A relaxation that needs a third of a penalty shows that every solution pays a whole one.
+        """
+        relaxed = self._relax(model, deadline)
+        if relaxed.x is None or relaxed.x[columns].sum() <= FEASIBILITY:
+            return model, relaxed, 0
+        row = np.bincount(columns, minlength=len(model.cost)).astype(float)
+        fewest = self._relaxed.solve(replace(model.relaxed(), cost=row), deadline=deadline)
+        if fewest.status != Status.OPTIMAL:
+            return model, relaxed, 0
+        count = int(np.ceil(fewest.objective - len(columns) * FEASIBILITY))
+        model = model.with_rows(row[None], lower=count)
+        return model, self._relaxed.solve(model.relaxed(), deadline=deadline), count
+
+    def _better(self, old: Result, new: Result) -> Result:
+        """The better solution with the better bound."""
+        if new.status not in (Status.OPTIMAL, Status.LIMIT):
+            return old
+        best = new if new.x is not None and new.objective <= old.objective else old
+        bound = min(max(old.bound, new.bound), best.objective)
+        closed = best.objective - bound <= self._options.gap * abs(best.objective)
+        status = Status.OPTIMAL if closed else new.status
+        return Result(status, best.solver, best.x, float(best.objective), bound)
+
+
+def _meets(model: LinearModel, y: Array) -> bool:
+    used = model.matrix @ y
+    room = allowance(abs(used))
+    return bool(((used >= model.row_lower - room) & (used <= model.row_upper + room)).all())
