@@ -43,7 +43,11 @@ def search_lazily(
         model = replace(model, lower=lower, upper=upper)
     visitor = _Visitor(engine, model, proving=free is None)
     gap = PROOF_GAP / 4 * best.scale / max(abs(best.cost), best.scale) if free is None else 1e-4
-    session = Session(replace(engine.evaluator.options, gap=gap, work_limit=None))
+    options = replace(engine.evaluator.options, gap=gap, work_limit=None)
+    if free is None:  # The other cores get no errands until this returns.
+        workers = engine.evaluator.workers
+        options = replace(options, bounding=True, threads=1 if workers.client else workers.count)
+    session = Session(options)
     try:
         result = session.solve(
             model, deadline=engine.deadline.within(seconds), cutoff=engine.cutoff, lazy=visitor

@@ -26,6 +26,7 @@ from neur2sp_jax.tolerances import PROOF_GAP
 
 _SLICE_SECONDS = 0.5
 _TREE_TRIAL, _LAZY_SECONDS = 3.0, 4.0
+_LAST_TURN = 3.0  # Each of Gurobi's turns starts anew, so with less than this many left it gets all.
 _FLIP_TRIES = 10
 _RECENT_SECONDS = 12.0
 _LIFT_SECONDS = 10.0
@@ -84,6 +85,8 @@ class Proving(Method):
         super().__init__(engine)
         self.root = Root(engine, start)
         self.tree: Tree | None = None
+        self.wanted = False
+        """Whether the goal is a proof."""
         self._lifting = True
         self._lazy_seconds: float | None = _LAZY_SECONDS
         self._gains = [(0.0, 0.0)]  # After each step of a tree: its seconds, and the bound it won.
@@ -110,7 +113,8 @@ class Proving(Method):
             limit = engine.deadline.within(min(_LIFT_SECONDS, engine.deadline.left / 10))
             self._lifting = lift(engine, np.asarray(engine.relaxed_optimum), limit)
         elif hard and self._lazy_seconds and (model := lazy_master(engine)):
-            done = search_lazily(engine, model, self._lazy_seconds)
+            last = self.wanted and engine.deadline.left < _LAST_TURN * self._lazy_seconds
+            done = search_lazily(engine, model, np.inf if last else self._lazy_seconds)
             self._lazy_seconds = None if done else 3 * self._lazy_seconds
         else:
             self.finished = not self.tree.run(lambda: turn.passed)

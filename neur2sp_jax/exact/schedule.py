@@ -98,7 +98,7 @@ class Schedule:
 
     def run(self, goal: Goal, show: Show) -> None:
         """Search until the optimum is proved, nothing more can be done, or `OutOfTime`."""
-        engine = self._engine
+        engine, self.proving.wanted = self._engine, goal.proving
         while not engine.proved and not self._stalled(goal):
             engine.deadline.check()
             show(standing_text(engine.problem, engine.cost, engine.bound))

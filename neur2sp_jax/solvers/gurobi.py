@@ -40,6 +40,7 @@ _STATUS = {
     GRB.UNBOUNDED: Status.UNBOUNDED,
 }
 _LIGHT = {"Cuts": 0, "CoverCuts": 2, "GUBCoverCuts": 1, "Heuristics": 0, "Presolve": 0}
+_BOUNDING = {"Heuristics": 0, "MIPFocus": 2}
 _BRIEF_WORK, _BRIEF_ENTRIES = 1.0, 200_000  # A MIP or an LP within these takes about a second.
 _STRICT = {
     "FeasibilityTol": STRICT,
@@ -92,6 +93,8 @@ class GurobiBackend:
             parameters["WorkLimit"] = options.work_limit
         if self._mip and options.light:
             parameters |= _LIGHT
+        if self._mip and options.bounding:
+            parameters |= _BOUNDING
         parameters |= GUROBI_PRESETS[options.preset]
         self._parameters: dict[str, float] = {"TimeLimit": np.inf, "Cutoff": np.inf} | _DEFAULTS
         self._configure(parameters)

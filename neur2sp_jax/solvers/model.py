@@ -107,6 +107,7 @@ class SolverOptions:
             seconds, or a matching number of nodes in HiGHS.
         preset: A key of `GUROBI_PRESETS`. HiGHS ignores it.
         light: Skip the set-up and heuristics that do not pay on quick, small MIPs.
+        bounding: A good solution is known, so Gurobi should work on the bound.
         seed: The solver's own random seed.
     """
 
@@ -117,6 +118,7 @@ class SolverOptions:
     preset: str = "default"
     light: bool = False
     seed: int = 0
+    bounding: bool = False
 
     def __post_init__(self) -> None:
         if self.solver not in SOLVERS:
