@@ -18,6 +18,7 @@ from neur2sp_jax.solvers import Result, Session, SolverOptions, Status
 BRANCH_WORK = 0.3
 """The work limit on branching where a dive and a pool can stand in for it; roughly seconds."""
 
+_DIVE_COARSENING = 3  # A dive solves dozens of LPs, and its rounding errs more than pooling does.
 _RATED = 4  # Pool members that are rated on every scenario.
 _FOCUS_ROUNDS, _FOCUS_STEPS, _FOCUS_CONTEXTS = 2, 6, 1000
 
@@ -61,9 +62,10 @@ def decide(
     network, plain = surrogate.network, options.preset == "paper"
     predictor = Predictor(network, *network.contexts(scenarios), risk)
     cuts = surrogate.feasibility if surrogate.feasibility and surrogate.feasibility.count else None
-    question = Question(problem, scenarios, predictor, pieces, cuts, plain)
     pool = np.zeros((0, problem.first.size)) if surrogate.pool is None else surrogate.pool
     diving = _dives(problem.first, surrogate) and not plain
+    pieces = -(-pieces // _DIVE_COARSENING) if diving and risk.neutral else pieces
+    question = Question(problem, scenarios, predictor, pieces, cuts, plain)
     limited = replace(options, work_limit=options.work_limit or BRANCH_WORK)
     branching = limited if len(pool) and network.kind == "icnn" and not plain else options
     session, choices = Session(limited), regions(problem.first, surrogate, domain)

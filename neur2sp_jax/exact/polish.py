@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from neur2sp_jax.clock import OutOfTime
 from neur2sp_jax.errors import RecourseError
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, with_fixed
+from neur2sp_jax.exact.moves import MasterMove
 from neur2sp_jax.exact.root import Root
-from neur2sp_jax.exact.search import work_through
+from neur2sp_jax.exact.search import MOVE_WORK, work_through
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
@@ -20,6 +22,7 @@ _ROUNDS = 10
 _CUT_SOLVES, _CUT_PASSES = 15_000, (3, 60)
 _PASSES_PER_RATIO = 20
 _EFFORT_SOLVES = 60  # A search of effort 1 is affordable on this many scenarios.
+_REFIT_MOVES = 12
 _REPAIR_EFFORTS = (1, 3, 9)
 
 
@@ -37,12 +40,23 @@ def polish(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> E
         engine.price(start.x)
         if problem.first.integer.any():
             effort = float(np.clip(_EFFORT_SOLVES / len(scenarios), 0.1, 1))
-            work_through(engine, start.x, np.random.default_rng(0), effort)
+            rng = np.random.default_rng(0)
+            work_through(engine, start.x, rng, effort)
+            if (engine.linked & ~problem.first.integer).any():
+                _refit(engine, rng, effort)
         else:
             root = Root(engine, start.x)
             while engine.passes < np.clip(passes, *_CUT_PASSES) and root.step():
                 pass
     return engine.best or start
+
+
+def _refit(engine: Engine, rng: np.random.Generator, effort: float) -> None:
+    """Flips hold the continuous variables still, so those need the master's moves to follow."""
+    move, options = MasterMove(engine, rng), replace(engine.evaluator.options, work_limit=MOVE_WORK)
+    for _ in range(round(effort * _REFIT_MOVES)):
+        if not engine.proved:
+            move.make(options, engine.deadline)
 
 
 def repair(evaluator: Evaluator, scenarios: ScenarioSet, x: Array) -> Evaluation | None:

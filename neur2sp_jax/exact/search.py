@@ -20,7 +20,7 @@ from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.workers import Workers
 from neur2sp_jax.solvers import SolverOptions
 
-_MOVE_WORK = 0.1
+MOVE_WORK = 0.1
 _ROOT_PASSES, _MOVE_PASSES = 50, 60
 _SETTLED = 3  # Decisions' worth of integer recourse solves.
 _MOST_ROUNDS, _FLIPS = 6, 12
@@ -55,7 +55,7 @@ def quick_search(
         with contextlib.suppress(OutOfTime):
             if start is None:
                 start = first_decision(
-                    problem, scenarios, replace(options, work_limit=_MOVE_WORK), deadline
+                    problem, scenarios, replace(options, work_limit=MOVE_WORK), deadline
                 )
             engine.consider(start)
             work_through(engine, start, np.random.default_rng(seed), effort)
@@ -75,7 +75,7 @@ def work_through(engine: Engine, start: Array, rng: np.random.Generator, effort:
         root.round()
         if engine.problem.recourse.continuous:
             return
-    options = replace(engine.evaluator.options, work_limit=_MOVE_WORK)
+    options = replace(engine.evaluator.options, work_limit=MOVE_WORK)
     master, sample, flips = MasterMove(engine, rng), SampleMove(engine, rng), Flips(engine, rng)
     passes = engine.passes + effort * _MOVE_PASSES
     mips = engine.settler.solves + effort * _SETTLED * len(engine.scenarios)
@@ -101,7 +101,7 @@ def work_through(engine: Engine, start: Array, rng: np.random.Generator, effort:
 
 def root_memory(evaluator: Evaluator, scenarios: ScenarioSet, deadline: Deadline) -> Memory | None:
     """Duals from solving the relaxation on these scenarios, for later searches on others."""
-    options = replace(evaluator.options, work_limit=_MOVE_WORK)
+    options = replace(evaluator.options, work_limit=MOVE_WORK)
     engine = Engine(replace(evaluator, workers=Workers()), scenarios, deadline)
     with contextlib.closing(engine), contextlib.suppress(OutOfTime):
         start = first_decision(engine.problem, scenarios, options, deadline)
