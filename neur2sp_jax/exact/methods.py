@@ -108,7 +108,7 @@ class Proving(Method):
         (spent, gained), bound = self._gains[-1], engine.bound
         slow = spent > _TREE_TRIAL and self.seconds_to_go > 2 * spent and engine.best is not None
         hard = slow and self.tree.master_seconds > _TREE_TRIAL / 3
-        if slow and self._lifting:
+        if slow and self._lifting and (hard or spent > 2 * _TREE_TRIAL):
             self.root.bound()
             limit = engine.deadline.within(min(_LIFT_SECONDS, engine.deadline.left / 10))
             self._lifting = lift(engine, np.asarray(engine.relaxed_optimum), limit)

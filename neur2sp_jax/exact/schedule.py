@@ -102,9 +102,10 @@ class Schedule:
         while not engine.proved and not self._stalled(goal):
             engine.deadline.check()
             show(standing_text(engine.problem, engine.cost, engine.bound))
-            self._tend_whole(goal)
-            self._tend_errands(goal)
-            method = self._next(self._on_main_thread(), goal)
+            if not self._trusts_start(goal):
+                self._tend_whole(goal)
+                self._tend_errands(goal)
+            method = self._next(self._on_main_thread(goal), goal)
             if engine.proved or (method is None and self._whole.solve is None):
                 return
             if method is None:
@@ -130,9 +131,10 @@ class Schedule:
         moves = [m for m in self._moving if rooted or not m.move.needs_root]
         return [*moves[:1], *self._local * rooted, *moves[1:]]
 
-    def _on_main_thread(self) -> list[Method]:
+    def _on_main_thread(self, goal: Goal) -> list[Method]:
         methods: list[Method] = [self.proving]
-        if self.proving.seconds_to_go < min(2 * self._elapsed, self._engine.deadline.left / 4):
+        near = self.proving.seconds_to_go < min(2 * self._elapsed, self._engine.deadline.left / 4)
+        if near or self._trusts_start(goal):
             return methods
         if self.proving.tree is not None or self._elapsed > _TRIAL_SECONDS:
             busy = [errand.method for errand in self._errands]
@@ -141,6 +143,11 @@ class Schedule:
         if self._whole_due() and not (self._spare and (whole.seconds or not self._small)):
             methods.append(whole)
         return [method for method in methods if not method.idle]
+
+    def _trusts_start(self, goal: Goal) -> bool:
+        """A proof gets a trial on its own, for as long as the surrogate's decision is unbeaten."""
+        unbeaten = self._engine.found_by in ("surrogate", "pool") and not self.proving.finished
+        return goal.proving and unbeaten and self._elapsed < _TRIAL_SECONDS
 
     def _whole_due(self) -> bool:
         waited = self._elapsed > (_HEAD_START / 4 if self._small else _HEAD_START)
