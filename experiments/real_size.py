@@ -4,6 +4,7 @@ Each of `--parts` appends to the CSV of its name, and skips the rows that it alr
 """
 
 import functools
+import itertools
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -26,9 +27,11 @@ PROOF_SECONDS = {
     "snip0_50": 165,
 }
 CAUTIOUS = ("relief", "expansion")
+REUSED = {"sslp1_50_40_50": (50, 1e-5, 120), "commitment": (200, 0.02, 25)}
+"""The scenarios, the gap to reach and the time limit of the part `reuse`."""
 
 _PARTS = flags.DEFINE_list(
-    "parts", ["searches", "runs", "forecasts", "risk", "proofs"], "What to run."
+    "parts", ["searches", "runs", "forecasts", "risk", "proofs", "reuse"], "What to run."
 )
 _NAMES = flags.DEFINE_list("names", [], "Run only these problems.")
 _SETS = flags.DEFINE_integer("forecast_sets", 10, "Forecast sets for each study.")
@@ -54,11 +57,16 @@ def chosen(named: dict[str, Row]) -> dict[str, Row]:
     return {name: named[name] for name in _NAMES.value or named if name in named}
 
 
+def emptied() -> Path:
+    """A work directory that holds nothing."""
+    folder = Path(WORKDIR.value) / "unfitted"
+    shutil.rmtree(folder, ignore_errors=True)
+    return folder
+
+
 def measure(case: Row, *arguments: object) -> Row:
     """One run of the command, in a work directory that holds nothing unless one is named."""
-    empty = Path(WORKDIR.value) / "unfitted"
-    shutil.rmtree(empty, ignore_errors=True)
-    result = command(arguments[0], f"--workdir={empty}", *case["flags"], *arguments[1:])
+    result = command(arguments[0], f"--workdir={emptied()}", *case["flags"], *arguments[1:])
     history, final = result["history"], result["objective"]
     reached = (
         h["seconds"]
@@ -183,8 +191,29 @@ def proofs() -> None:
             record("proofs", {"problem": name}, work)
 
 
+def measure_reuse(case: Row, gap: float, *arguments: object) -> Row:
+    """How soon a proof comes within `gap`, in seconds of the call."""
+    result = command("solve", "--certify", *case["flags"], *arguments)
+    known = (h for h in result["history"] if None not in (h["objective"], h["bound"]))
+    close = (h for h in known if h["objective"] - h["bound"] <= gap * abs(h["objective"]))
+    kept = {key: result[key] for key in _KEPT}
+    return kept | {"gap": gap, "seconds": next((h["seconds"] for h in close), None)}
+
+
+def reuse() -> None:
+    """Proofs on new scenario sets, from the fit's work directory and from an empty one."""
+    for name, case in chosen({name: cases()[name] for name in REUSED}).items():
+        size, gap, seconds = REUSED[name]
+        command("fit", case["flags"][0], f"--workdir={fitted(name)}")
+        for index, start in itertools.product(range(1, 6), ("fit", "nothing")):
+            folder = fitted(name) if start == "fit" else emptied()
+            words = f"--scenarios={size}:{index}", f"--workdir={folder}", f"--time_limit={seconds}"
+            work = functools.partial(measure_reuse, case, gap, *words)
+            record("reuse", {"problem": name, "set": index, "start": start}, work)
+
+
 def main(_: Sequence[str]) -> None:
-    parts = {part.__name__: part for part in (searches, runs, forecasts, risk, proofs)}
+    parts = {part.__name__: part for part in (searches, runs, forecasts, risk, proofs, reuse)}
     for name in _PARTS.value:
         parts[name]()
 

@@ -1,7 +1,8 @@
 """The tables of what `real_size` measured."""
 
+import math
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 
 from experiments.common import Row, read_rows
 from experiments.tabular import Table, grouped, percent, span
@@ -101,3 +102,16 @@ def hard_proofs(folder: Path) -> Table:
         ]
         for row in read_rows(folder / "proofs.csv")
     ]
+
+
+def reuse(folder: Path) -> Table:
+    table = [["Problem", "Sets", "Gap", "Without a fit (s)", "After a fit (s)", "Ratio"]]
+    for (name,), rows in grouped(read_rows(folder / "reuse.csv"), "problem").items():
+        starts = grouped(rows, "start")
+        slow, quick = (
+            median(row["seconds"] or math.inf for row in starts[start,])
+            for start in ("nothing", "fit")
+        )
+        times = (f"{value:.1f}" for value in (slow, quick, slow / quick))
+        table.append([name, str(len(starts["fit",])), f"{100 * rows[0]['gap']:g}%", *times])
+    return table

@@ -12,7 +12,7 @@ from experiments.heads_summary import heads, heads_settings, plot
 from experiments.mpisppy_comparison import mpisppy
 from experiments.paper_summary import PRESET_FOLDER, paper_costs, paper_quality
 from experiments.paper_tables import write_tables
-from experiments.real_size_summary import forecasts, hard_proofs, risk, runs, searches
+from experiments.real_size_summary import forecasts, hard_proofs, reuse, risk, runs, searches
 from experiments.tabular import Table, grouped, markdown, percent, span
 
 PAGE = RESULTS.parent.parent / "docs" / "results.md"
@@ -170,7 +170,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
     for table in (
         *(fast_quality, fast_fits, paper_quality, paper_costs, heads, heads_settings),
         *(scaling, speed, profile, tenfold, epochs, search, public, proofs),
-        *(searches, runs, forecasts, hard_proofs, risk, mpisppy),
+        *(searches, runs, forecasts, hard_proofs, reuse, risk, mpisppy),
     )
 }
 

@@ -14,7 +14,7 @@ from neur2sp_jax.exact.cuts import tightened
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.recourse.relaxation import Planes
 
-_MOST_ROWS, _MOST_ENTRIES = 20_000, 12_000_000
+_ROWS, _MOST_ENTRIES = (100, 20_000), 12_000_000  # The fewest and the most that are kept.
 _BROKEN = 1e-4  # Rows are scaled so that no flip changes one by more than 1.
 _FLAT_FINE = 0.5  # What a broken row counts, beside the amount by which it is broken.
 _TABU_STEPS = 2
@@ -25,7 +25,7 @@ class _Rows:
     """Weighted rows `excess <= 0` that follow the walk. The longest unbroken ones make room."""
 
     def __init__(self, size: int) -> None:
-        room = max(100, min(_MOST_ROWS, _MOST_ENTRIES // size))
+        room = int(np.clip(_MOST_ENTRIES // size, *_ROWS))
         self.by_row = np.zeros((room, size), np.float32)
         self.by_column = np.zeros((size, room), np.float32)
         self.excess, self.weights = np.zeros((2, room), np.float32)

@@ -26,7 +26,9 @@ from neur2sp_jax.tolerances import PROOF_GAP
 
 _SLICE_SECONDS = 0.5
 _TREE_TRIAL, _LAZY_SECONDS = 3.0, 4.0
-_LAST_TURN = 3.0  # Each of Gurobi's turns starts anew, so with less than this many left it gets all.
+_LAST_TURN = (
+    3.0  # Each of Gurobi's turns starts anew, so with less than this many left it gets all.
+)
 _FLIP_TRIES = 10
 _RECENT_SECONDS = 12.0
 _LIFT_SECONDS = 10.0

@@ -147,7 +147,8 @@ class Schedule:
     def _trusts_start(self, goal: Goal) -> bool:
         """A proof gets a trial on its own, for as long as the surrogate's decision is unbeaten."""
         unbeaten = self._engine.found_by in ("surrogate", "pool") and not self.proving.finished
-        return goal.proving and unbeaten and self._elapsed < _TRIAL_SECONDS
+        trial = min(_TRIAL_SECONDS, goal.deadline.left / 10)
+        return goal.proving and unbeaten and self._elapsed < trial
 
     def _whole_due(self) -> bool:
         waited = self._elapsed > (_HEAD_START / 4 if self._small else _HEAD_START)

@@ -26,11 +26,7 @@ class IntegerSolver:
         self._full, self._relaxed = Session(options), Session(options)
         self._tiny = Session(replace(options, light=True, work_limit=min(self._work, _TINY_WORK)))
         self._root = Session(replace(options, work_limit=_ROOT_WORK))
-
-    def forget(self) -> None:
-        """Free the solvers' models."""
-        for session in (self._full, self._relaxed, self._tiny, self._root):
-            session.forget()
+        self.sessions = (self._full, self._relaxed, self._tiny, self._root)
 
     def solve(self, model: LinearModel, deadline: Deadline) -> Result:
         """Solve, with a higher work limit if the search stops before its first solution."""

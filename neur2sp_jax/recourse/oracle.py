@@ -59,8 +59,8 @@ def solve_batch(batch: Batch) -> Outcomes:
 def release_solvers() -> None:
     """Free the solver models of this thread's oracles, and with them a licence."""
     for oracle in _thread.__dict__.get("oracles", {}).values():
-        oracle.session.forget()
-        oracle.integer_solver.forget()
+        for session in (oracle.session, *oracle.integer_solver.sessions):
+            session.forget()
 
 
 def realise(

@@ -26,7 +26,7 @@ def test_values_match_an_independent_solve(solver, seed, integer):
         recourse_cost(problem, *pair) for pair in zip(batch.decisions, batch.scenarios, strict=True)
     ]
     assert oracle.solve(batch).values == pytest.approx(expected, abs=1e-4)
-    assert max(oracle.session.builds, oracle.quick_session.builds) == 1
+    assert max(session.builds for session in (oracle.session, *oracle.integer_solver.sessions)) == 1
 
 
 @pytest.mark.parametrize("maximize", [False, True])
