@@ -4,7 +4,6 @@ Each of `--parts` appends to the CSV of its name, and skips the rows that it alr
 """
 
 import functools
-import itertools
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -27,8 +26,8 @@ PROOF_SECONDS = {
     "snip0_50": 165,
 }
 CAUTIOUS = ("relief", "expansion")
-REUSED = {"sslp1_50_40_50": (50, 1e-5, 120), "commitment": (200, 0.02, 25)}
-"""The scenarios, the gap to reach and the time limit of the part `reuse`."""
+REUSED = {"sslp1_50_40_50": (50, 120), "commitment": (200, 15)}
+"""The scenarios and the time limit of the part `reuse`."""
 
 _PARTS = flags.DEFINE_list(
     "parts", ["searches", "runs", "forecasts", "risk", "proofs", "reuse"], "What to run."
@@ -191,25 +190,32 @@ def proofs() -> None:
             record("proofs", {"problem": name}, work)
 
 
-def measure_reuse(case: Row, gap: float, *arguments: object) -> Row:
-    """How soon a proof comes within `gap`, in seconds of the call."""
-    result = command("solve", "--certify", *case["flags"], *arguments)
-    known = (h for h in result["history"] if None not in (h["objective"], h["bound"]))
-    close = (h for h in known if h["objective"] - h["bound"] <= gap * abs(h["objective"]))
-    kept = {key: result[key] for key in _KEPT}
-    return kept | {"gap": gap, "seconds": next((h["seconds"] for h in close), None)}
+def measure_reuse(words: list[str], workdir: Path) -> Row:
+    """How soon a proof after the fit, and one from nothing, reach the gap that both end within."""
+    curves = {}
+    for start, folder in (("fit", workdir), ("bare", emptied())):
+        history = command("solve", "--certify", *words, f"--workdir={folder}")["history"]
+        curves[start] = [
+            (at["seconds"], (at["objective"] - at["bound"]) / abs(at["objective"]))
+            for at in history
+            if None not in (at["objective"], at["bound"])
+        ]
+    gap = max(curve[-1][1] for curve in curves.values())
+    return {"gap": gap} | {
+        f"{start}_seconds": next(seconds for seconds, reached in curve if reached <= gap)
+        for start, curve in curves.items()
+    }
 
 
 def reuse() -> None:
-    """Proofs on new scenario sets, from the fit's work directory and from an empty one."""
+    """Proofs on five new scenario sets, from the fit's work directory and from an empty one."""
     for name, case in chosen({name: cases()[name] for name in REUSED}).items():
-        size, gap, seconds = REUSED[name]
-        command("fit", case["flags"][0], f"--workdir={fitted(name)}")
-        for index, start in itertools.product(range(1, 6), ("fit", "nothing")):
-            folder = fitted(name) if start == "fit" else emptied()
-            words = f"--scenarios={size}:{index}", f"--workdir={folder}", f"--time_limit={seconds}"
-            work = functools.partial(measure_reuse, case, gap, *words)
-            record("reuse", {"problem": name, "set": index, "start": start}, work)
+        (size, seconds), problem = REUSED[name], case["flags"][0]
+        command("fit", problem, f"--workdir={fitted(name)}")
+        for index in range(1, 6):
+            words = [problem, f"--scenarios={size}:{index}", f"--time_limit={seconds}"]
+            work = functools.partial(measure_reuse, words, fitted(name))
+            record("reuse", {"problem": name, "set": index}, work)
 
 
 def main(_: Sequence[str]) -> None:

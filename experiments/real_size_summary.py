@@ -1,8 +1,7 @@
 """The tables of what `real_size` measured."""
 
-import math
 from pathlib import Path
-from statistics import mean, median
+from statistics import mean
 
 from experiments.common import Row, read_rows
 from experiments.tabular import Table, grouped, percent, span
@@ -107,11 +106,9 @@ def hard_proofs(folder: Path) -> Table:
 def reuse(folder: Path) -> Table:
     table = [["Problem", "Sets", "Gap", "Without a fit (s)", "After a fit (s)", "Ratio"]]
     for (name,), rows in grouped(read_rows(folder / "reuse.csv"), "problem").items():
-        starts = grouped(rows, "start")
-        slow, quick = (
-            median(row["seconds"] or math.inf for row in starts[start,])
-            for start in ("nothing", "fit")
+        slow, quick = (mean(row[f"{start}_seconds"] for row in rows) for start in ("bare", "fit"))
+        gaps = span((row["gap"] for row in rows), "{:.1%}")
+        table.append(
+            [name, str(len(rows)), gaps, *(f"{v:.1f}" for v in (slow, quick, slow / quick))]
         )
-        times = (f"{value:.1f}" for value in (slow, quick, slow / quick))
-        table.append([name, str(len(starts["fit",])), f"{100 * rows[0]['gap']:g}%", *times])
     return table

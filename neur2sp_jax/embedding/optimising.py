@@ -163,7 +163,13 @@ class SurrogateModel:
 
     def session(self, options: SolverOptions) -> Session:
         """A solver with the settings that suit this model."""
-        return Session(replace(options, light=self.convex and options.preset == "default"))
+        if options.preset != "default":
+            return Session(options)
+        # Once `x` is whole every neuron is decided, so their binaries need no branching.
+        settles = not self.convex and self.first.integer.all()
+        return Session(
+            replace(options, light=self.convex, branch_first=self.first.size if settles else 0)
+        )
 
     def solve(
         self, options: SolverOptions, deadline: Deadline = NEVER

@@ -28,7 +28,7 @@ class _Rows:
         room = int(np.clip(_MOST_ENTRIES // size, *_ROWS))
         self.by_row = np.zeros((room, size), np.float32)
         self.by_column = np.zeros((size, room), np.float32)
-        self.excess, self.weights = np.zeros((2, room), np.float32)
+        self.excess, self.weights = np.zeros(room), np.zeros(room, np.float32)
         self.last_broken, self.count = np.zeros(room), 0
 
     def add(self, excess: Array, slopes: Array, when: float) -> None:
@@ -103,7 +103,7 @@ class Walk:
 
     def _harm(self, chosen: Array, changes: Array) -> Array:
         """The rise in the chosen rows' weighted fines, for each of `(flips, rows)` changes."""
-        excess = self._rows.excess[chosen]
+        excess = self._rows.excess[chosen].astype(np.float32)
         return (_fine(excess + changes) - _fine(excess)) @ self._rows.weights[chosen]
 
     def _flip(self, options: Array, harm: Array) -> None:

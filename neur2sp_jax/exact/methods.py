@@ -115,13 +115,18 @@ class Proving(Method):
             limit = engine.deadline.within(min(_LIFT_SECONDS, engine.deadline.left / 10))
             self._lifting = lift(engine, np.asarray(engine.relaxed_optimum), limit)
         elif hard and self._lazy_seconds and (model := lazy_master(engine)):
-            last = self.wanted and engine.deadline.left < _LAST_TURN * self._lazy_seconds
-            done = search_lazily(engine, model, np.inf if last else self._lazy_seconds)
-            self._lazy_seconds = None if done else 3 * self._lazy_seconds
+            self._step_lazily(model, self._lazy_seconds)
         else:
             self.finished = not self.tree.run(lambda: turn.passed)
         gained += engine.bound - bound if bound > -np.inf else 0.0
         self._gains.append((spent + time.perf_counter() - started, gained))
+
+    def _step_lazily(self, model: LinearModel, seconds: float) -> None:
+        """Gurobi's turns triple in length, and end if a later one does not raise the bound."""
+        engine, bound, first = self.engine, self.engine.bound, seconds == _LAZY_SECONDS
+        last = self.wanted and not first and engine.deadline.left < _LAST_TURN * seconds
+        done = search_lazily(engine, model, np.inf if last else seconds)
+        self._lazy_seconds = None if done or not (first or engine.bound > bound) else 3 * seconds
 
     def _step_root(self, turn: Deadline) -> None:
         while self.tree is None and not turn.passed:

@@ -15,6 +15,7 @@ from neur2sp_jax.clock import Deadline
 from neur2sp_jax.solvers import LinearModel
 from neur2sp_jax.tolerances import NOISE
 
+_MOST_JOBS = 120  # A step prices every swap. Many jobs also pack easily, so a solver does well.
 _DEAR = 2.0  # Leaving a job out is a last resort if it costs this many times any other choice.
 _RISE, _RELIEF, _FALL = 1.4, 0.995, 0.6  # Prices when stuck: if overfull, if not; and once packed.
 _PRICE_RANGE = 1e9
@@ -45,7 +46,7 @@ class Assignment:
         """The tables, if each binary is in one row that picks one, and at most one capacity."""
         if not (model.integer.all() and (model.lower == 0).all() and (model.upper == 1).all()):
             return None
-        matrix, count, width = model.matrix, *model.matrix.shape
+        matrix, (count, width) = model.matrix, model.matrix.shape
         rows, stored = entry_rows(matrix), matrix.data != 0
         ones = np.bincount(rows, matrix.data != 1, count) == 0
         picks = ones & (np.maximum(model.row_lower, 0) <= 1) & (model.row_upper >= 1)
@@ -55,13 +56,16 @@ class Assignment:
         chosen, uses = picks[rows], ~picks[rows] & stored
         sizes = (sign[rows] * matrix.data)[uses]
         if (
-            (np.bincount(matrix.indices[chosen], minlength=width) != 1).any()
+            picks.sum() > _MOST_JOBS
+            or (np.bincount(matrix.indices[chosen], minlength=width) != 1).any()
             or np.bincount(matrix.indices[uses], minlength=1).max() != 1
             or (sizes < 0).any()
+            or ((model.row_upper[picks] >= 2).any() and (model.cost < 0).any())
             or (model.row_lower[~picks & (sign > 0)] > 0).any()
         ):
             return None
-        job, resource, size = np.zeros(width, int), np.full(width, len(capacity)), np.zeros(width)
+        job, size = np.zeros(width, int), np.zeros(width)
+        resource = np.full(width, len(capacity))
         job[matrix.indices[chosen]] = (np.cumsum(picks) - 1)[rows[chosen]]
         resource[matrix.indices[uses]] = (np.cumsum(~picks) - 1)[rows[uses]]
         size[matrix.indices[uses]] = sizes
@@ -82,10 +86,10 @@ class Assignment:
         return self.columns[np.isfinite(outside) & dear, -1]
 
     def steps(self, work: float) -> int:
-        """How many steps of the search so much work pays for."""
+        """How many steps of the search so much work pays for, and at least one a job."""
         jobs, resources = self.cost.shape
         affordable = _MOVES_PER_WORK_UNIT / (_STEP_OVERHEAD + jobs * (jobs + resources))
-        return int(work * min(affordable, _STEPS_PER_JOB * jobs))
+        return max(jobs, int(work * min(affordable, _STEPS_PER_JOB * jobs)))
 
     def search(self, near: Array, left_out: int, patience: int, deadline: Deadline) -> Array | None:
         """The best solution found from the model's point `near`, which may be fractional.

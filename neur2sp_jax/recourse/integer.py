@@ -1,4 +1,4 @@
-"""Solves one recourse MIP by the cheapest means that suit it. No result depends on an earlier one."""
+"""Solves a recourse MIP by the cheapest means that suit it. No result depends on an earlier one."""
 
 from dataclasses import replace
 
@@ -66,7 +66,9 @@ class IntegerSolver:
             )
             y = assignment.search(relaxed.x, left_out, patience, deadline)
             if y is not None and _meets(model, y):
-                best = self._better(best, Result(Status.LIMIT, best.solver, y, model.cost @ y))
+                best = self._better(
+                    best, Result(Status.LIMIT, best.solver, y, float(model.cost @ y))
+                )
             if best.x is None:
                 return None
             if best.status == Status.OPTIMAL or self._work <= _ROOT_WORK:

@@ -95,6 +95,8 @@ class GurobiBackend:
             parameters |= _LIGHT
         if self._mip and options.bounding:
             parameters |= _BOUNDING
+        if self._mip and options.branch_first:
+            parameters["Cuts"] = 0
         parameters |= GUROBI_PRESETS[options.preset]
         self._parameters: dict[str, float] = {"TimeLimit": np.inf, "Cutoff": np.inf} | _DEFAULTS
         self._configure(parameters)
@@ -107,6 +109,7 @@ class GurobiBackend:
             len(model.cost), lb=model.lower, ub=model.upper, obj=model.cost, vtype=kinds
         )
         self._columns: Any = self._variables.tolist()
+        self._preferred = self._columns[: options.branch_first]
         self._constraints: list[Any] = []
         self._origin, self._second = np.zeros(0, int), np.zeros(0, bool)
         self._rows = 0
@@ -197,6 +200,9 @@ class GurobiBackend:
         model.reset(1)
         cutoff = np.inf if request.cutoff is None else request.cutoff
         self._configure({"Cutoff": cutoff, "LazyConstraints": int(request.lazy is not None)})
+        if self._preferred:
+            model.update()
+            model.setAttr("BranchPriority", self._preferred, [1] * len(self._preferred))
         if request.start is not None:
             model.update()
             start = np.where(np.isnan(request.start), GRB.UNDEFINED, request.start)

@@ -108,6 +108,8 @@ class SolverOptions:
         preset: A key of `GUROBI_PRESETS`. HiGHS ignores it.
         light: Skip the set-up and heuristics that do not pay on quick, small MIPs.
         bounding: A good solution is known, so Gurobi should work on the bound.
+        branch_first: So many leading variables decide the others. Gurobi then branches on them
+            first, and makes no cuts.
         seed: The solver's own random seed.
     """
 
@@ -119,6 +121,7 @@ class SolverOptions:
     light: bool = False
     seed: int = 0
     bounding: bool = False
+    branch_first: int = 0
 
     def __post_init__(self) -> None:
         if self.solver not in SOLVERS:

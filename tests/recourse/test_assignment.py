@@ -88,7 +88,8 @@ def test_other_structures_are_left_to_the_solver():
     second_capacity = model.with_rows(np.arange(160.0)[None], upper=900)
     least_load = replace(model, row_lower=np.where(np.isinf(model.row_lower), 3, 1))
     relaxed, wide = model.relaxed(), replace(model, upper=2 * model.upper)
-    for other in (second_capacity, least_load, relaxed, wide):
+    several_pay = replace(packing(0, "at least"), cost=model.cost - 20)
+    for other in (second_capacity, least_load, relaxed, wide, several_pay):
         assert Assignment.of(other) is None
 
 
