@@ -22,18 +22,6 @@ def _seconds(row: Row) -> str:
     return f"{row['solve_seconds']:.2g}" if row["solved"] else f"over {row['time_limit']:g}"
 
 
-def heads(folder: Path) -> Table:
-    table = [["Problem", "Width x depth", "ICNN (s)", "ReLU (s)", "Peer (s)", "ReLU binaries"]]
-    table[0] += ["Build: ICNN, ReLU, peer (ms)", "MAE: ICNN, ReLU"]
-    rows = (row for row in _rows(folder) if row["parameters"] == "default")
-    for (name, width, depth), group in grouped(rows, "problem", "width", "depth").items():
-        icnn, relu, _ = three = [grouped(group, "embedding")[each,][0] for each in CURVES]
-        line = [name, f"{width} x {depth}", *map(_seconds, three), str(relu["binaries"])]
-        line.append(", ".join(f"{1000 * row['build_seconds']:.1f}" for row in three))
-        table.append([*line, f"{icnn['mae']:.0f}, {relu['mae']:.0f}"])
-    return table
-
-
 def heads_settings(folder: Path) -> Table:
     titles = {
         "icnn": "ICNN",

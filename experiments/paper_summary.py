@@ -47,7 +47,7 @@ def _shown(rows: list[Row], references: Costs) -> str:
 
 
 def paper_quality(folder: Path) -> Table:
-    table = [["Problem", "Sets", "ICNN", "Matches", "ReLU", "Matches", "`fast`", "Extensive form"]]
+    table = [["Problem", "Sets", "ICNN", "Matches", "ReLU", "Matches", "Extensive form"]]
     for (name,), rows in grouped(read_results(folder / PRESET_FOLDER)[1], "problem").items():
         found, references = grouped(rows, "method"), _references(folder, rows)
         line = [name, str(len(grouped(rows, "set")))]
@@ -57,30 +57,5 @@ def paper_quality(folder: Path) -> Table:
             verdict = "better" if behind < -MATCH_POINTS else "yes"
             line.append(f"{_shown(found[head,], references)} ({theirs:.2f})")
             line.append("**no**" if behind > MATCH_POINTS else verdict)
-        table.append(line + [_shown(found[each,], references) for each in ("fast", "extensive")])
-    return table
-
-
-def _error(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def paper_costs(folder: Path) -> Table:
-    fits, solves = read_results(folder / PRESET_FOLDER)
-    table = [["Problem", "Samples", "Epochs", "Labels (s)", "ICNN MAE", "ReLU MAE"]]
-    table[0] += ["ICNN solve (s)", "ReLU solve (s)", "ReLU binaries"]
-    fitted, solved = grouped(fits, "problem", "method"), grouped(solves, "problem", "method")
-    for (name,) in grouped(fits, "problem"):
-        (fit,), paper = fitted[name, "icnn"], PUBLISHED[name]
-        line = [name, f"{fit['samples']:,}", str(fit["epochs"])]
-        line.append(f"{fit['label_seconds']:,.0f} ({paper['label_seconds']:,.0f})")
-        line += [
-            f"{_error(fitted[name, h][0]['mae'])} ({_error(paper[f'{h}_mae'])})" for h in HEADS
-        ]
-        for head in HEADS:
-            rows = solved[name, head]
-            theirs = mean(PUBLISHED[row["row"]][f"{head}_seconds"] for row in rows)
-            limited = "over " * any(row["status"] != "feasible" for row in rows)
-            line.append(f"{limited}{mean(row['seconds'] for row in rows):.2g} ({theirs:.2f})")
-        table.append([*line, f"{fitted[name, 'relu'][0]['integer']} ({paper['relu_integer']})"])
+        table.append([*line, _shown(found["extensive",], references)])
     return table

@@ -127,8 +127,11 @@ def runs() -> None:
 def measure_forecast(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
     """The surrogate's verified decision, against a minute's search without it."""
     scenarios = forecast(problem, index)
+    try:
+        searched = n2.solve(problem, None, scenarios, improve=60)
+    except n2.InputError as error:  # No decision has a recourse in this set.
+        return {"status": str(error)}
     verified = n2.solve(problem, n2.fit(problem, fitted(name)), scenarios, verify=8)
-    searched = n2.solve(problem, None, scenarios, improve=60)
     return {
         "verified": verified.objective,
         "searched": searched.objective,

@@ -60,7 +60,8 @@ def forecasts(folder: Path) -> Table:
             "Mean excess",
         ]
     ]
-    for (name,), rows in grouped(read_rows(folder / "forecasts.csv"), "problem").items():
+    solved = (row for row in read_rows(folder / "forecasts.csv") if row["searched"] is not None)
+    for (name,), rows in grouped(solved, "problem").items():
         times = (
             f"{mean(row[f'{key}_seconds'] for row in rows):.1f}" for key in ("verify", "search")
         )

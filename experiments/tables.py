@@ -8,9 +8,9 @@ from statistics import mean
 from absl import app
 
 from experiments.common import OUTPUT, RESULTS, Row, read_rows
-from experiments.heads_summary import heads, heads_settings, plot
+from experiments.heads_summary import heads_settings, plot
 from experiments.mpisppy_comparison import mpisppy
-from experiments.paper_summary import PRESET_FOLDER, paper_costs, paper_quality
+from experiments.paper_summary import PRESET_FOLDER, paper_quality
 from experiments.paper_tables import write_tables
 from experiments.real_size_summary import forecasts, hard_proofs, reuse, risk, runs, searches
 from experiments.tabular import Table, grouped, markdown, percent, span
@@ -34,42 +34,18 @@ def quality(rows: list[Row], column: str) -> str:
     return span((mean(excess(row, column) for row in seed) for seed in seeds), "{:+.2f}%")
 
 
-def fast_quality(folder: Path) -> Table:
-    table = [["Problem", "Solver", "Seeds", "Verified", "Unverified", "Solve (s)", "Verify (s)"]]
-    solves = read_rows(folder / "fast_solves.csv")
-    for row in solves:
-        if row.get("reference_seconds") is not None:
-            row["problem"] += f", given {row['scenarios'].partition(':')[0]} scenarios"
-    for key, rows in sorted(grouped(solves, "solver", "problem").items()):
-        times = (
-            f"{mean(row[f'{stage}_seconds'] for row in rows):.{digits}f}"
-            for stage, digits in (("solve", 3), ("verify", 1))
-        )
-        seeds = str(len(grouped(rows, "seed")))
-        table.append(
-            [*key[::-1], seeds, quality(rows, "verified"), quality(rows, "unverified"), *times]
-        )
-    return table
-
-
-def fast_fits(folder: Path) -> Table:
-    columns = {"seconds": "{:.0f}", "label_seconds": "{:.0f}", "train_seconds": "{:.0f}"}
-    columns |= {"recourse_solves": "{:,.0f}", "peak_gb": "{:.1f}"}
-    table = [
-        [
-            "Problem",
-            "Solver",
-            "Fit (s)",
-            "Labelling (s)",
-            "Training (s)",
-            "Recourse solves",
-            "Peak GB",
-        ]
-    ]
-    for key, rows in sorted(
-        grouped(read_rows(folder / "fast_fits.csv"), "solver", "problem").items()
-    ):
-        table.append([*key[::-1], *(span((row[c] for row in rows), f) for c, f in columns.items())])
+def fast(folder: Path) -> Table:
+    table = [["Problem", "Fit (s)", "Peak GB", "Solve (s)", "Verify (s)", "Verified", "Unverified"]]
+    fits = grouped(read_rows(folder / "fast_fits.csv"), "problem", "solver")
+    solves = grouped(read_rows(folder / "fast_solves.csv"), "problem", "solver")
+    for (name, solver), fitted in sorted(fits.items()):
+        line = [name if solver == "auto" else f"{name} ({solver})"]
+        line.append(span((row["seconds"] for row in fitted), "{:.0f}"))
+        line.append(span((row["peak_gb"] for row in fitted), "{:.1f}"))
+        if rows := solves.get((name, solver)):
+            line.append(f"{mean(row['solve_seconds'] for row in rows):.2f}")
+            line.append(f"{mean(row['verify_seconds'] for row in rows):.1f}")
+            table.append([*line, quality(rows, "verified"), quality(rows, "unverified")])
     return table
 
 
@@ -144,32 +120,11 @@ def proofs(folder: Path) -> Table:
     return _by_method(folder, {"proof after a fit": "After a fit", "proof without": "Without"})
 
 
-def profile(folder: Path) -> Table:
-    table = [["Problem", "Command", "Seconds", "Inside Gurobi", "Training", "The rest"]]
-    for row in read_rows(folder / "profile.csv"):
-        shares = [row[f"{part}_seconds"] / row["seconds"] for part in ("solver", "train")]
-        cells = (f"{share:.0%}" for share in (*shares, 1 - sum(shares)))
-        table.append([row["problem"], f"`{row['command']}`", f"{row['seconds']:.1f}", *cells])
-    return table
-
-
-def tenfold(folder: Path) -> Table:
-    units = {"fit": "samples", "solve": "scenarios"}
-    rows = read_rows(folder / "tenfold.csv")
-    return [["Problem", "Command", "Size", "Seconds", "Peak GB"]] + [
-        [
-            *(row["problem"], f"`{row['command']}`", f"{row['size']:,} {units[row['command']]}"),
-            *(f"{row['seconds']:.1f}", f"{row['peak_gb']:.2f}"),
-        ]
-        for row in rows
-    ]
-
-
 TABLES: dict[str, Callable[[Path], Table]] = {
     table.__name__: table
     for table in (
-        *(fast_quality, fast_fits, paper_quality, paper_costs, heads, heads_settings),
-        *(scaling, speed, profile, tenfold, epochs, search, public, proofs),
+        *(fast, paper_quality, heads_settings),
+        *(scaling, speed, epochs, search, public, proofs),
         *(searches, runs, forecasts, hard_proofs, reuse, risk, mpisppy),
     )
 }

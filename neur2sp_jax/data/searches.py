@@ -86,7 +86,11 @@ def search_regions(
         raise errors[wide[0]]
     if errors:
         first = errors[min(errors)]
-        _log.warning("%d of %d searches gave no anchor. %s", len(errors), len(regions), first)
+        _log.warning(
+            "The fit goes on without %d of %d searches, whose few scenarios had no optimum. "
+            "The first said: %s",
+            *(len(errors), len(regions), first),
+        )
     return [Anchors(regions[i], *found[i]) for i in sorted(found) if len(found[i][0])]
 
 

@@ -12,7 +12,7 @@ from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers import Status
-from neur2sp_jax.tolerances import ROUNDING
+from neur2sp_jax.tolerances import PROOF_GAP, ROUNDING
 
 RACE_WORK = 0.15
 """The work limit on a recourse MIP during the race. The leader and the first choice get more."""
@@ -22,6 +22,7 @@ _STANDARD_ERRORS = 3.0
 _COSTLY_STANDARD_ERRORS, _COSTLY_SHARE = 1.5, 0.01  # Once this share of solves hits the limit.
 _FULL_RETRIES = 4  # Per 100 scenarios. More stopped solves share the work of this many,
 _LEAST_SHARE = 0.03  # down to this share of the limit each.
+_LAST_RETRIES, _LAST_SHARE = 2, 0.4  # Then so many per 100 scenarios get this share.
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,15 +191,25 @@ def _sharpened(
 
 
 def _retried(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
-    old, limit = start.outcomes, evaluator.options.work_limit
-    stopped = np.flatnonzero(old.limited)
-    if not len(stopped):
+    """Share a budget among the stopped solves. If it was thin, the most doubtful then get more."""
+    hundreds, stopped = max(1, len(scenarios) / 100), np.flatnonzero(start.outcomes.limited)
+    share = float(np.clip(_FULL_RETRIES * hundreds / max(1, len(stopped)), _LEAST_SHARE, 1))
+    found = _solved_again(evaluator, scenarios, start, stopped, share)
+    outcomes = found.outcomes
+    doubt = (outcomes.values - outcomes.bounds) * outcomes.limited * scenarios.probabilities
+    worst = np.argsort(-doubt, kind="stable")[: int(_LAST_RETRIES * hundreds)]
+    worst = worst[(doubt[worst] > PROOF_GAP * found.scale) & (2 * share < _LAST_SHARE)]
+    return _solved_again(evaluator, scenarios, found, worst, _LAST_SHARE)
+
+
+def _solved_again(
+    evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation, chosen: Array, share: float
+) -> Evaluation:
+    if not len(chosen):
         return start
-    share = float(np.clip(_FULL_RETRIES * max(1, len(old) / 100) / len(stopped), _LEAST_SHARE, 1))
-    options = replace(evaluator.options, work_limit=limit and share * limit)
-    patient = replace(evaluator, options=options)
-    new = patient.solve(patient.batch(start.x[None], scenarios.values[stopped]), stopped)
-    rows = np.arange(len(old))
-    better = new.values <= old.values[stopped] + ROUNDING * abs(new.values)
-    rows[stopped[better]] = len(old) + np.flatnonzero(better)
-    return evaluator.evaluation(start.x, scenarios, join([old, new]).take(rows))
+    limit = evaluator.options.work_limit
+    patient = replace(
+        evaluator, options=replace(evaluator.options, work_limit=limit and share * limit)
+    )
+    again = patient.solve(patient.batch(start.x[None], scenarios.values[chosen]), chosen)
+    return replace(start, outcomes=start.outcomes.bettered(chosen, again))

@@ -9,7 +9,7 @@ from neur2sp_jax.clock import Deadline, OutOfTime, Stopwatch
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
-from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.recourse.tangents import Tangents
 from neur2sp_jax.recourse.workers import Workers
 from neur2sp_jax.solvers import Status
@@ -52,7 +52,7 @@ class Settler:
             part = self._solve(x, chosen, self.work_limit, deadline)
             if part.failed.any():
                 return np.inf, None
-            outcomes, done = _replaced(outcomes, chosen, part), done + len(chosen)
+            outcomes, done = outcomes.replaced(chosen, part), done + len(chosen)
             bounds[chosen] = np.maximum(bounds[chosen], part.bounds)
             self._highest = np.maximum(self._highest, _lift(bounds, floors))
             if done == len(order):
@@ -83,15 +83,7 @@ class Settler:
         if not len(stopped):
             return found
         new = self._batch_outcomes(found.x, stopped, work_limit, deadline)
-        bounds = old.bounds.copy()
-        bounds[stopped] = np.fmax(bounds[stopped], new.bounds)
-        better = np.flatnonzero(
-            (new.values <= old.values[stopped]) | (new.status == Status.OPTIMAL)
-        )
-        if old.solutions is None:
-            new = replace(new, solutions=None)
-        merged = _replaced(old, stopped[better], new.take(better))
-        return replace(found, outcomes=replace(merged, bounds=np.minimum(bounds, merged.values)))
+        return replace(found, outcomes=old.bettered(stopped, new))
 
     def _likely(self, x: Array, bounds: Array, floors: Array, order: Array, done: int) -> float:
         """A hopeful guess at the cost, if the other scenarios' lifts change as these did."""
@@ -151,14 +143,8 @@ def with_plans(found: Evaluation, scenarios: ScenarioSet, plans: Array) -> Evalu
     better = np.flatnonzero(old.limited & ~(values >= old.values) & (values >= old.bounds))
     slack = plans[:, plans.shape[1] - recourse.slack_columns :].sum(axis=1)
     known = replace(old, values=values, slack=slack, solutions=plans)
-    return replace(found, outcomes=_replaced(old, better, known.take(better)))
+    return replace(found, outcomes=old.replaced(better, known.take(better)))
 
 
 def _lift(costs: Array, floors: Array) -> Array:
     return np.subtract(costs, floors, out=np.zeros(len(costs)), where=np.isfinite(floors))
-
-
-def _replaced(old: Outcomes, places: Array, new: Outcomes) -> Outcomes:
-    rows = np.arange(len(old))
-    rows[places] = len(old) + np.arange(len(places))
-    return join([old, new]).take(rows)

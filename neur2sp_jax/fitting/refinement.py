@@ -25,6 +25,7 @@ from neur2sp_jax.learning.config import Config
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.feasibility import FeasibilityCuts
 from neur2sp_jax.storage import read_json, write_json
+from neur2sp_jax.tolerances import PROOF_GAP
 
 FORMAT_VERSION = 1
 _ROUND_EFFORT = 0.4  # Of the final sweep's epochs.
@@ -151,7 +152,9 @@ def _select(job: Job, contenders: list[Trained], budget: int) -> Trained:
             )
         return np.inf if x is None else costs[x.tobytes()]
 
-    best = min(contenders, key=true_cost)
+    found = np.array([true_cost(contender) for contender in contenders])
+    # Rounding must not choose a narrower domain over a wider one with the same decision.
+    best = contenders[(found <= found.min() + PROOF_GAP * abs(found.min())).argmax()]
     if deadline.passed:
         job.note_time_ran_out(best.folder)
     return replace(best, selection_solves=len(costs) * len(scenarios))

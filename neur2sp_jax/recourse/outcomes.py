@@ -57,6 +57,22 @@ class Outcomes:
         chosen: dict = {name: value[index] for name, value in self.arrays().items()}
         return replace(self, **chosen)
 
+    def replaced(self, places: Array, new: "Outcomes") -> "Outcomes":
+        """These outcomes, with `new` ones in some places."""
+        rows = np.arange(len(self))
+        rows[places] = len(self) + np.arange(len(places))
+        return join([self, new]).take(rows)
+
+    def bettered(self, places: Array, again: "Outcomes") -> "Outcomes":
+        """The better value and the better bound, for pairs that were solved `again`."""
+        bounds = self.bounds.copy()
+        bounds[places] = np.fmax(bounds[places], again.bounds)
+        wins = np.flatnonzero(
+            (again.values <= self.values[places]) | (again.status == Status.OPTIMAL)
+        )
+        merged = self.replaced(places[wins], again.take(wins))
+        return replace(merged, bounds=np.minimum(bounds, merged.values))
+
 
 def join(parts: Sequence[Outcomes]) -> Outcomes:
     """Batches end to end."""
