@@ -5,7 +5,8 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.recourse.oracle import Batch, Oracle, subproblem
-from neur2sp_jax.solvers import SolverOptions, solve_model
+from neur2sp_jax.recourse.outcomes import Outcomes
+from neur2sp_jax.solvers import SolverOptions, Status, solve_model
 from tests.builders import KINDS, optimum, random_problem, recourse_cost, true_objective
 
 
@@ -102,3 +103,15 @@ def test_the_extensive_form_matches_one_built_with_loops(solver, first, integer)
 def test_an_extensive_form_too_large_for_memory_is_refused_at_once():
     with pytest.raises(n2.InputError, match="GiB"):
         n2.extensive(n2.load_problem("cflp_50_50"), 5_000_000)
+
+
+def test_a_second_solve_keeps_the_better_value_and_the_better_bound():
+    def outcomes(values, bounds):
+        count = len(values)
+        status = np.where(np.equal(values, bounds), Status.OPTIMAL, Status.LIMIT)
+        return Outcomes(np.array(values, float), np.array(bounds, float), status, np.zeros(count))
+
+    old = outcomes([9, 9, 9, 9], [2, 5, 2, 2])
+    merged = old.bettered(np.array([3, 1, 0]), outcomes([7, 8, 12], [7, 3, 6]))
+    assert (merged.values.tolist(), merged.bounds.tolist()) == ([9, 8, 9, 7], [6, 5, 2, 7])
+    assert merged.limited.tolist() == [True, True, True, False]
