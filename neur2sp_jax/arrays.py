@@ -79,6 +79,12 @@ def entry_rows(matrix: Sparse) -> Array:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
+def as_graph(matrix: Sparse) -> Sparse:
+    """A CSR matrix with 32-bit indices, the only ones that older scipy's shortest paths take."""
+    pattern = (part.astype(np.int32) for part in (matrix.indices, matrix.indptr))
+    return sp.csr_array((matrix.data, *pattern), matrix.shape)
+
+
 def digest(*parts: Any) -> str:
     """A hash of the shapes and values of arrays and CSR matrices, the same on any platform."""
     state = hashlib.sha256()

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.arrays import Array, Sparse, as_graph
 from neur2sp_jax.exact.engine import Engine
 
 _FIRST_GROWTH, _GROWTH, _SHRINKAGE = 1.6, 1.2, 0.7
@@ -81,7 +81,7 @@ class Neighbourhoods:
         lengths = np.diff(rows.indptr)
         rows.data = np.repeat(np.sqrt(lengths), lengths)
         empty = sp.csr_array((rows.shape[1], rows.shape[0]))
-        return sp.block_array([[None, empty], [rows, None]], format="csr")
+        return as_graph(sp.block_array([[None, empty], [rows, None]], format="csr"))
 
 
 def _ranks(values: Array) -> Array:

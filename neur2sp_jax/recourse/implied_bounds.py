@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax.arrays import Array, as_graph
 from neur2sp_jax.problem.recourse import Realised
 from neur2sp_jax.recourse.stack import Stack
 
@@ -69,7 +69,7 @@ def _flow_bounds(data: Realised, inner: Stack, linked: Array, integer: Array) ->
             demand, supply = np.ceil(demand), np.ceil(supply)
         most = (demand + supply).sum(axis=1, keepdims=True)
         if len(nodes) <= _MAX_NODES:
-            reach = np.isfinite(shortest_path(graph[nodes][:, nodes], unweighted=True))
+            reach = np.isfinite(shortest_path(as_graph(graph[nodes][:, nodes]), unweighted=True))
             tail, head = np.searchsorted(nodes, ends[:, columns])
             served, fed = (
                 np.pad(flow, ((0, 0), (0, 1))) for flow in (demand @ reach.T, supply @ reach)

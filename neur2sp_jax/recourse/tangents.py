@@ -107,7 +107,7 @@ class Block:
             return self.relaxation.crossing(point, index, int(crossed[0]))
         rows, size = model.matrix.shape
         if (key := index * (len(self.relaxation.inner.data) > 1)) not in self._elastic_parts:
-            identity, scale = sp.eye_array(rows), abs(model.matrix).max(axis=1).toarray()
+            identity, scale = sp.eye_array(rows), abs(model.matrix).max(axis=1).toarray().ravel()
             weights = np.divide(1, scale, out=np.ones(rows), where=scale > 0)
             matrix = sp.hstack([model.matrix, identity, -identity], format="csr")
             self._elastic_parts = {
