@@ -13,6 +13,9 @@ from neur2sp_jax.formats.scenario_table import write_scenario_table
 from neur2sp_jax.loading import resolve_scenarios, with_first_costs
 from neur2sp_jax.problem import Derivation, Discrete, Independent, Uniform, names_in
 
+# scipy has had its new kind of distribution since 1.15.
+NEW_NORMAL = stats.Normal(mu=50, sigma=1) if hasattr(stats, "Normal") else stats.norm(50, 1)
+
 HISTORY = {"tea": [40.0, 10, 75], "jam": [3.0, 9, 4]}
 
 
@@ -28,7 +31,7 @@ def shop(distribution=HISTORY, names=("jam", "tea"), **options):
     [
         {"tea": stats.norm(50, 2), "Jam": stats.poisson(5)},
         {"tea": lambda rng: rng.normal(50), "jam": 5},
-        {"tea": stats.Normal(mu=50, sigma=1), "jam": stats.rv_discrete(values=([4, 6], [0.5] * 2))},
+        {"tea": NEW_NORMAL, "jam": stats.rv_discrete(values=([4, 6], [0.5] * 2))},
         [stats.uniform(4, 2), stats.norm(50)],
         stats.norm([5, 50], 1),
         stats.multivariate_normal([5, 50]),
