@@ -7,13 +7,14 @@ Ibaraki and Glover, 2004). The structure is read from the matrix, whatever the m
 
 from collections import deque
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array, entry_rows
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.solvers import LinearModel
-from neur2sp_jax.tolerances import NOISE
+from neur2sp_jax.tolerances import NOISE, allowance
 
 _MOST_JOBS = 120  # A step prices every swap. Many jobs also pack easily, so a solver does well.
 _DEAR = 2.0  # Leaving a job out is a last resort if it costs this many times any other choice.
@@ -25,6 +26,37 @@ _MOVES_PER_WORK_UNIT = 1.2e8
 _STEPS_PER_JOB = 300  # In a work unit. More gain little where there are few jobs.
 _FIRST_PATIENCE = 4  # The first solution is waited for this many times as long as a better one.
 _CLOCK_STEPS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """An assignment as a search sees it: leaving a job out is the last resource.
+
+    Attributes:
+        unit: The mean size, which is also what a job takes of a rationed outside.
+        left_out: How many jobs fit outside, or `None` if any number do.
+    """
+
+    cost: Array
+    size: Array
+    capacity: Array
+    unit: float
+    left_out: int | None
+
+    @property
+    def spread(self) -> float:
+        """The deviation of the costs, or 1 if they are equal."""
+        return float(self.cost[np.isfinite(self.cost)].std() or 1.0)
+
+    def start(self) -> Array:
+        """Each job's cheapest place, but with the largest outside if that is rationed."""
+        if self.left_out is None:
+            return self.cost.argmin(axis=1)
+        inside, may_leave = self.cost[:, :-1], np.isfinite(self.cost[:, -1])
+        sizes = np.where(np.isfinite(inside), self.size[:, :-1], np.inf).min(axis=1)
+        leaving = np.isinf(sizes)
+        leaving[np.argsort(np.where(may_leave, -sizes, np.inf))[: self.left_out]] = True
+        return np.where(leaving & may_leave, inside.shape[1], inside.argmin(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +110,7 @@ class Assignment:
         columns[idle, -1], cost[idle, -1] = -1, 0.0
         return cls(columns, cost, np.append(size, 0.0)[columns], capacity)
 
-    @property
+    @cached_property
     def last_resorts(self) -> Array:
         """The variables that leave a job out, if that is far dearer than any other choice."""
         inside, outside = self.cost[:, :-1], self.cost[:, -1]
@@ -91,36 +123,53 @@ class Assignment:
         affordable = _MOVES_PER_WORK_UNIT / (_STEP_OVERHEAD + jobs * (jobs + resources))
         return max(jobs, int(work * min(affordable, _STEPS_PER_JOB * jobs)))
 
+    def fewest_left_out(self) -> int:
+        """How many jobs would not fit even if the capacities were one."""
+        sizes = np.where(np.isfinite(self.cost[:, :-1]), self.size[:, :-1], np.inf).min(axis=1)
+        room = self.capacity.sum() + allowance(abs(self.capacity)).sum()
+        return int((np.cumsum(np.sort(sizes)) > room).sum())
+
+    def bound(self, left_out: int) -> float:
+        """The least cost if capacities do no more than to leave `left_out` jobs out."""
+        cheapest = self.cost.min(axis=1)
+        return float(cheapest.sum() + np.sort(self.cost[:, -1] - cheapest)[:left_out].sum())
+
+    def tables(self, left_out: int) -> Tables:
+        """What a search works on. Last resorts are rationed to `left_out`, and no longer dear."""
+        cost, size, capacity = self.cost.copy(), self.size.copy(), np.append(self.capacity, np.inf)
+        unit = float(size[size > 0].mean())
+        if rationed := len(self.last_resorts):
+            cost[:, -1] -= cost[:, -1].min()
+            size[:, -1], capacity[-1] = unit, unit * left_out
+        capacity = np.minimum(capacity, size.sum()) + NOISE * unit
+        return Tables(cost, size, capacity, unit, left_out if rationed else None)
+
+    def solution(self, places: Array, width: int) -> Array:
+        """The `width` variables of the model, with each job in its place."""
+        values = np.zeros(width + 1)
+        values[self.columns[np.arange(len(places)), places]] = 1
+        return values[:-1]
+
     def search(self, near: Array, left_out: int, patience: int, deadline: Deadline) -> Array | None:
         """The best solution found from the model's point `near`, which may be fractional.
 
         It ends after `patience` steps without a better one. At most `left_out` last resorts are
         used, or one more for each time that its patience ends with no solution at all.
         """
-        cost, size, capacity = self.cost.copy(), self.size.copy(), np.append(self.capacity, np.inf)
-        unit = size[size > 0].mean()
-        if rationed := len(self.last_resorts):
-            cost[:, -1] -= cost[:, -1].min()
-            size[:, -1], capacity[-1] = unit, unit * left_out
-        places = (np.append(near, 0.0)[self.columns] - np.isinf(cost)).argmax(axis=1)
-        capacity = np.minimum(capacity, size.sum()) + NOISE * unit
-        for _ in range(3 if rationed else 1):
-            found = _tabu_search(cost, size, capacity, places, patience, deadline)
+        places = (np.append(near, 0.0)[self.columns] - np.isinf(self.cost)).argmax(axis=1)
+        for more in range(3 if len(self.last_resorts) else 1):
+            found = _tabu_search(self.tables(left_out + more), places, patience, deadline)
             if found is not None:
-                solution = np.zeros(len(near) + 1)
-                solution[self.columns[np.arange(len(found)), found]] = 1
-                return solution[:-1]
-            capacity[-1] += unit
+                return self.solution(found, len(near))
         return None
 
 
-def _tabu_search(
-    cost: Array, size: Array, capacity: Array, start: Array, patience: int, deadline: Deadline
-) -> Array | None:
+def _tabu_search(tables: Tables, start: Array, patience: int, deadline: Deadline) -> Array | None:
     """Each step moves one job or swaps two, whichever is cheapest with overfilling priced in."""
+    cost, size, capacity = tables.cost, tables.size, tables.capacity
     (count, resources), at = cost.shape, start.copy()
     jobs, allowed = np.arange(count), cost.copy()
-    first_price = (cost[np.isfinite(cost)].std() or 1.0) / size[size > 0].mean() / 2
+    first_price = tables.spread / size[size > 0].mean() / 2
     prices = np.full(resources, first_price)
     barred: deque[tuple[int, int]] = deque()
     best, least, step, end = None, np.inf, 0, _FIRST_PATIENCE * patience

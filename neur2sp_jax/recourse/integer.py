@@ -1,11 +1,13 @@
 """Solves a recourse MIP by the cheapest means that suit it. No result depends on an earlier one."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
+from neur2sp_jax.recourse import lockstep
 from neur2sp_jax.recourse.assignment import Assignment
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 from neur2sp_jax.tolerances import FEASIBILITY, allowance
@@ -13,9 +15,12 @@ from neur2sp_jax.tolerances import FEASIBILITY, allowance
 _LIMIT_RETRIES = (10, 100, 1000)
 _TINY_COLUMNS = 128  # A MIP this small takes half the time without presolve and heuristics,
 _TINY_WORK = 0.02  # so it first gets a short try that way.
-_ROOT_WORK = 0.2  # With less, a solver stays at its root and rarely beats the tabu search.
+_LP_WORK = 0.01  # About what an assignment's relaxation takes.
+_ROOT_WORK = 0.2  # With no more, a solver stays at its root and rarely beats a local search.
+_STAGED_WORK = 1.0  # With more, a first try at the root repays being done twice.
 _SEARCH_SHARE = 0.08  # Of the work: how long a tabu search goes on without a gain.
 _MOST_SEARCH_WORK = 0.3
+_LOCKSTEP_RATE, _MOST_LOCKSTEPS = 4000, 50  # Steps a job: in a work unit, and in all.
 
 
 class IntegerSolver:
@@ -28,14 +33,33 @@ class IntegerSolver:
         self._root = Session(replace(options, work_limit=_ROOT_WORK))
         self.sessions = (self._full, self._relaxed, self._tiny, self._root)
 
-    def solve(self, model: LinearModel, deadline: Deadline) -> Result:
-        """Solve, with a higher work limit if the search stops before its first solution."""
+    def solve_all(self, models: Sequence[LinearModel], deadline: Deadline) -> list[Result]:
+        """Solve each model. With little work, the assignments among them are packed together."""
+        results = {i: r for i, model in enumerate(models) if (r := self._at_once(model, deadline))}
+        if self._work <= _ROOT_WORK:
+            rest = {i: model for i, model in enumerate(models) if i not in results}
+            results |= self._pack_together(rest, deadline)
+        return [results.get(i) or self._search(model, deadline) for i, model in enumerate(models)]
+
+    def packs_together(self, model: LinearModel) -> bool:
+        """Whether many such models cost far less in one call of `solve_all` than in many."""
+        brief = self._work <= _ROOT_WORK and len(model.cost) > _TINY_COLUMNS
+        return brief and Assignment.of(model) is not None
+
+    def _at_once(self, model: LinearModel, deadline: Deadline) -> Result | None:
+        if deadline.passed:
+            return Result(Status.LIMIT, "")
         if not model.integer.any():
             return self._relax(model, deadline)
-        if len(model.cost) <= _TINY_COLUMNS:
-            result = self._tiny.solve(model, deadline=deadline)
-            if result.status == Status.OPTIMAL:
-                return result
+        if len(model.cost) > _TINY_COLUMNS:
+            return None
+        result = self._tiny.solve(model, deadline=deadline)
+        return result if result.status == Status.OPTIMAL else None
+
+    def _search(self, model: LinearModel, deadline: Deadline) -> Result:
+        """Solve, with a higher work limit if the search stops before its first solution."""
+        if deadline.passed:
+            return Result(Status.LIMIT, "")
         if (assignment := Assignment.of(model)) and (
             packed := self._pack(model, assignment, deadline)
         ):
@@ -52,18 +76,47 @@ class IntegerSolver:
         self._relaxed.forget()
         return self._relaxed.solve(model.relaxed(), deadline=deadline)
 
+    def _pack_together(
+        self, models: Mapping[int, LinearModel], deadline: Deadline
+    ) -> dict[int, Result]:
+        """By position, the assignments for which the search in lockstep finds a packing."""
+        found = {i: a for i, model in models.items() if (a := Assignment.of(model))}
+        results, steps = {}, min(_LOCKSTEP_RATE * self._work, _MOST_LOCKSTEPS)
+        for jobs in {len(assignment.cost) for assignment in found.values()}:
+            group = {i: a for i, a in found.items() if len(a.cost) == jobs}
+            floors = {i: self._floor(models[i], a, deadline) for i, a in group.items()}
+            tables = [a.tables(floors[i][1]) for i, a in group.items()]
+            packings = lockstep.pack(tables, int(steps * jobs), deadline)
+            for (i, assignment), places in zip(group.items(), packings, strict=True):
+                model, floor = models[i], floors[i][0]
+                y = None if places is None else assignment.solution(places, len(model.cost))
+                if y is not None and _meets(model, y):
+                    packed = replace(floor, x=y, objective=float(model.cost @ y))
+                    results[i] = self._better(packed, floor)
+        return results
+
+    def _floor(
+        self, model: LinearModel, assignment: Assignment, deadline: Deadline
+    ) -> tuple[Result, int]:
+        """A bound, and the fewest jobs left out: by the LP, if the work limit pays for one."""
+        if self._work > _LP_WORK and not deadline.passed:
+            _, relaxed, left_out = self._counted(model, assignment.last_resorts, deadline)
+            if relaxed.status == Status.OPTIMAL:
+                return Result(Status.LIMIT, relaxed.solver, bound=relaxed.bound), left_out
+        left_out = assignment.fewest_left_out()
+        return Result(Status.LIMIT, "", bound=assignment.bound(left_out)), left_out
+
     def _pack(
         self, model: LinearModel, assignment: Assignment, deadline: Deadline
     ) -> Result | None:
-        """Search briefly and solve from there, and then do both at length. `None` if no start."""
+        """Search and solve from there, first briefly if there is much work. `None` if no start."""
         model, relaxed, left_out = self._counted(model, assignment.last_resorts, deadline)
         if relaxed.x is None:
             return None
         best = Result(Status.LIMIT, relaxed.solver, objective=np.inf, bound=relaxed.bound)
-        for session, work in ((self._root, _ROOT_WORK), (self._full, self._work)):
-            patience = assignment.steps(
-                min(_SEARCH_SHARE * min(work, self._work), _MOST_SEARCH_WORK)
-            )
+        stages = [(self._root, _ROOT_WORK)] if self._work > _STAGED_WORK else []
+        for session, work in (*stages, (self._full, self._work)):
+            patience = assignment.steps(min(_SEARCH_SHARE * work, _MOST_SEARCH_WORK))
             y = assignment.search(relaxed.x, left_out, patience, deadline)
             if y is not None and _meets(model, y):
                 best = self._better(
@@ -71,7 +124,7 @@ class IntegerSolver:
                 )
             if best.x is None:
                 return None
-            if best.status == Status.OPTIMAL or self._work <= _ROOT_WORK:
+            if best.status == Status.OPTIMAL:
                 break
             best = self._better(best, session.solve(model, deadline=deadline, start=best.x))
             if best.status == Status.OPTIMAL:

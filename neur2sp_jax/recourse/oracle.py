@@ -48,12 +48,21 @@ class Batch:
 
 def solve_batch(batch: Batch) -> Outcomes:
     """Solve a batch with this thread's oracle. This is what every kind of worker runs."""
+    return _oracle(batch).solve(batch)
+
+
+def packs_together(batch: Batch) -> bool:
+    """Whether the batch costs far less in large pieces than in small ones, by its first pair."""
+    return not batch.recourse.continuous and _oracle(batch).packs_together(batch.part(slice(1)))
+
+
+def _oracle(batch: Batch) -> "Oracle":
     oracles = _thread.__dict__.setdefault("oracles", {})
     key = (batch.recourse.fingerprint, batch.recourse.slack_columns, batch.options)
     oracles[key] = oracles.pop(key, None) or Oracle(batch.recourse, batch.options)
     if len(oracles) > _ORACLES_KEPT:
         del oracles[next(iter(oracles))]
-    return oracles[key].solve(batch)
+    return oracles[key]
 
 
 def release_solvers() -> None:
@@ -116,23 +125,27 @@ class Oracle:
         starts = range(0, len(batch), step)
         return join([self._solve_block(batch.part(slice(s, s + step))) for s in starts])
 
+    def packs_together(self, pair: Batch) -> bool:
+        """Whether the recourse MIP of this one pair is best solved beside others."""
+        model = subproblem(self._recourse, self._realise(pair, ROUNDING), 0)
+        reduced = reduction.reduce(model, self._structure)
+        return reduced is not None and self.integer_solver.packs_together(reduced[0])
+
     def _solve_block(self, batch: Batch) -> Outcomes:
         recourse = self._recourse
         data = self._realise(batch, ROUNDING)
         places: dict[bytes, int] = {}
         keys = _keys(recourse, data)
         which = np.array([places.setdefault(key, len(places)) for key in keys])
-        results, calls = [], 0
-        for key, index in zip(places, np.unique(which, return_index=True)[1], strict=True):
-            result = self._memo.get(key)
-            if result is None:
-                result = self._solve_one(subproblem(recourse, data, index), batch)
-                calls += 1
-                if len(self._memo) * self._size > _MEMO_VALUES:
-                    self._memo.clear()
-                if not batch.deadline.passed:
-                    self._memo[key] = result
-            results.append(result)
+        first = dict(zip(places, np.unique(which, return_index=True)[1], strict=True))
+        new = [key for key in places if key not in self._memo]
+        answers = self._solve_all([subproblem(recourse, data, first[key]) for key in new], batch)
+        solved, calls = dict(zip(new, answers, strict=True)), len(new)
+        results = [solved.get(key) or self._memo[key] for key in places]
+        if len(self._memo) * self._size > _MEMO_VALUES:
+            self._memo.clear()
+        if not batch.deadline.passed:
+            self._memo |= solved
         infeasible = np.array([result.status == Status.INFEASIBLE for result in results])
         if (pairs := np.flatnonzero(infeasible[which])).size:
             # A decision from a solver can lie on the edge of feasibility, and just outside it.
@@ -140,30 +153,43 @@ class Oracle:
             for place, (index, key) in enumerate(zip(pairs, _keys(recourse, eased), strict=True)):
                 if key != keys[index]:
                     which[index], calls = len(results), calls + 1
-                    results.append(self._solve_one(subproblem(recourse, eased, place), batch))
+                    results += self._solve_all([subproblem(recourse, eased, place)], batch)
         return replace(_outcomes(batch, results, which), solver_calls=calls)
 
     def _realise(self, batch: Batch, share: float) -> Realised:
         data = realise(self._recourse, batch.scenarios, batch.decisions, share)
         return data if self._recourse.continuous else reduction.round_sides(data, self._structure)
 
-    def _solve_one(self, model: LinearModel, batch: Batch) -> Result:
+    def _solve_all(self, models: list[LinearModel], batch: Batch) -> list[Result]:
+        if batch.deadline.passed:
+            return [Result(Status.LIMIT, "")] * len(models)
+        if self._recourse.continuous:
+            return [self._solve_lp(model, batch) for model in models]
+        results, rest = [], {}
+        for index, model in enumerate(models):
+            reduced = reduction.reduce(model, self._structure)
+            if reduced is None:
+                results.append(Result(Status.INFEASIBLE, ""))
+                continue
+            results.append(Result(Status.OPTIMAL, "", np.zeros(len(model.cost)), 0.0, 0.0))
+            if reduced[1].any():
+                rest[index] = reduced
+        found = self.integer_solver.solve_all([model for model, _ in rest.values()], batch.deadline)
+        for (index, (_, kept)), result in zip(rest.items(), found, strict=True):
+            results[index] = result if result.x is None else _widened(result, kept)
+        return results
+
+    def _solve_lp(self, model: LinearModel, batch: Batch) -> Result:
         if batch.deadline.passed:
             return Result(Status.LIMIT, "")
-        if self._recourse.continuous:
-            return self.session.solve(model, deadline=batch.deadline, duals=batch.slopes)
-        reduced = reduction.reduce(model, self._structure)
-        if reduced is None:
-            return Result(Status.INFEASIBLE, "")
-        smaller, kept = reduced
-        y = np.zeros(len(kept))
-        if not kept.any():
-            return Result(Status.OPTIMAL, "", y, 0.0, 0.0)
-        result = self.integer_solver.solve(smaller, batch.deadline)
-        if result.x is None:
-            return result
-        y[kept] = result.x
-        return Result(result.status, result.solver, y, result.objective, result.bound)
+        return self.session.solve(model, deadline=batch.deadline, duals=batch.slopes)
+
+
+def _widened(result: Result, kept: Array) -> Result:
+    """With zeros for the columns that the reduction dropped."""
+    y = np.zeros(len(kept))
+    y[kept] = result.x
+    return Result(result.status, result.solver, y, result.objective, result.bound)
 
 
 def _keys(recourse: Recourse, data: Realised) -> list[bytes]:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
 from neur2sp_jax.errors import InputError, Neur2SPError, SolverError
-from neur2sp_jax.recourse.oracle import Batch, release_solvers, solve_batch
+from neur2sp_jax.recourse.oracle import Batch, packs_together, release_solvers, solve_batch
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers.licence import announce_fallback
 
@@ -28,6 +28,7 @@ _IDLE_SECONDS = 60
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SERIAL_SECONDS = 0.3  # Work that ends sooner than this is not worth starting a pool for.
 _LP_CHUNK = 25
+_PACKED_CHUNK = 200  # More assignments at once are packed no faster.
 _CLUSTER_SLOTS = 8  # A cluster can grow, so its work is cut up for at least this many workers.
 _RECOUNT_SECONDS = 1.0
 _LATE_SECONDS = 3.0  # How long past its deadline an answer is waited for.
@@ -92,10 +93,12 @@ class Workers:
         step = max(1, len(batch) // (16 * slots))
         if batch.recourse.continuous:  # LPs gain from the last basis, which lasts for one piece.
             step = max(_LP_CHUNK, len(batch) // (2 * slots))
+        if together := len(batch) > 1 and packs_together(batch):
+            step = min(_PACKED_CHUNK, -(-len(batch) // slots))
         pieces = [batch.part(slice(start, start + step)) for start in range(0, len(batch), step)]
         done: list[Outcomes] = []
         started = time.perf_counter()
-        if self.client is None and len(batch) > _LP_CHUNK:
+        if self.client is None and len(batch) > _LP_CHUNK and not together:
             done, pieces = _while_quick(pieces, started)
         finished = dict(self.run(pieces)) if pieces else {}
         return join(done + [finished[index] for index in range(len(pieces))])

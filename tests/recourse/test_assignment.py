@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import neur2sp_jax as n2
 from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.recourse.assignment import Assignment
 from neur2sp_jax.recourse.integer import IntegerSolver
-from neur2sp_jax.solvers import LinearModel, SolverOptions, Status
+from neur2sp_jax.recourse.lockstep import pack
+from neur2sp_jax.solvers import LinearModel, Result, SolverOptions, Status
 from tests.builders import scipy_optimum
 
 KINDS = ("penalty", "must", "prizes", "at least", "negated")
@@ -36,6 +38,10 @@ def packing(seed, kind, jobs=20, resources=7, room=1.05):
     return LinearModel(cost, sp.csr_array(matrix), low, high, 0 * ones, ones, ones > 0)
 
 
+def solved(model, options):
+    return IntegerSolver(options).solve_all([model], NEVER)[0]
+
+
 def reference(model):
     sides, bounds = (model.row_lower, model.row_upper), (model.lower, model.upper)
     return scipy_optimum(model.cost, model.matrix, *sides, *bounds, model.integer)
@@ -52,10 +58,10 @@ def test_a_brief_and_a_full_solve_enclose_and_reach_the_optimum(solver, seed, ki
     model = packing(seed, kind, room=1.15)
     best = reference(model)
     assert Assignment.of(model) is not None
-    brief = IntegerSolver(SolverOptions(solver, work_limit=0.15)).solve(model, NEVER)
+    brief = solved(model, SolverOptions(solver, work_limit=0.15))
     assert_is_a_solution(model, brief)
     assert brief.bound - 1e-6 <= best <= brief.objective + 1e-6 <= best + 0.15 * abs(best)
-    full = IntegerSolver(SolverOptions(solver)).solve(model, NEVER)
+    full = solved(model, SolverOptions(solver))
     assert_is_a_solution(model, full)
     assert (full.status, full.objective) == (Status.OPTIMAL, pytest.approx(best, rel=1e-4))
 
@@ -72,14 +78,14 @@ def test_a_small_shortage_costs_a_whole_penalty_in_any_units(solver, unit):
         matrix=sp.csr_array(matrix),
         row_upper=np.append(np.ones(20), np.full(10, 20 / unit**0.5)),
     )
-    found = IntegerSolver(SolverOptions(solver, work_limit=0.15)).solve(model, NEVER)
+    found = solved(model, SolverOptions(solver, work_limit=0.15))
     assert_is_a_solution(model, found)
     assert found.x[200:].sum() == 1 and 500 * unit < found.bound <= found.objective < 1000 * unit
 
 
 def test_no_packing_is_reported_as_infeasible(solver):
     model = packing(1, "must", room=0.5)
-    found = IntegerSolver(SolverOptions(solver, work_limit=0.15)).solve(model, NEVER)
+    found = solved(model, SolverOptions(solver, work_limit=0.15))
     assert (found.status, found.x) == (Status.INFEASIBLE, None)
 
 
@@ -93,13 +99,45 @@ def test_other_structures_are_left_to_the_solver():
         assert Assignment.of(other) is None
 
 
-def test_a_result_depends_on_its_problem_alone_and_not_on_the_last_one(solver):
-    used, fresh = (IntegerSolver(SolverOptions(solver, work_limit=0.15)) for _ in "ab")
-    used.solve(packing(3, "penalty", room=0.9), NEVER)
-    one, other = (each.solve(packing(4, "penalty", room=0.98), NEVER) for each in (used, fresh))
-    assert np.array_equal(one.x, other.x) and one.bound == other.bound
+@pytest.mark.parametrize("work", [0.003, 0.3])
+def test_a_result_depends_on_its_problem_alone_and_not_on_its_company(solver, work):
+    models = [
+        packing(3, "penalty", room=0.9),
+        packing(4, "penalty", resources=9, room=0.98),
+        packing(5, "prizes", resources=12),
+        packing(6, "must", jobs=24, room=1.2),
+    ]
+    options = SolverOptions(solver, work_limit=work)
+    for model, among in zip(models, IntegerSolver(options).solve_all(models, NEVER), strict=True):
+        alone = solved(model, options)
+        assert np.array_equal(among.x, alone.x) and among.bound == alone.bound
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_packing_many_at_once_encloses_each_optimum(kind):
+    rooms = (1.1, 1.5) if kind == "must" else (0.5, 0.8, 1.0, 1.5)
+    models = [packing(seed, kind, 8, 3, room) for seed in range(3) for room in rooms]
+    found = [Assignment.of(model) for model in models]
+    tables = [assignment.tables(assignment.fewest_left_out()) for assignment in found]
+    excesses = []
+    for model, assignment, places in zip(models, found, pack(tables, 400, NEVER), strict=True):
+        y, best = assignment.solution(places, len(model.cost)), reference(model)
+        assert_is_a_solution(model, Result(Status.LIMIT, "", y, model.cost @ y))
+        assert assignment.bound(assignment.fewest_left_out()) <= best + 1e-6
+        excesses.append((model.cost @ y - best) / abs(best))
+    assert min(excesses) >= -1e-6 and np.median(excesses) < 0.01
+
+
+def test_brief_costs_are_the_same_on_any_number_of_workers():
+    problem = n2.load_problem("cflp_25_25")
+    x, scenarios = np.arange(25) % 2, problem.test_set(6)
+    one, two = (
+        n2.evaluate(problem, x, scenarios, fresh=0, work_limit=0.003, workers=w) for w in (1, 2)
+    )
+    assert one.objective == two.objective and one.unproven == two.unproven > 0
 
 
 def test_the_search_ends_at_its_deadline():
     model = packing(0, "must", room=0.5)
     assert Assignment.of(model).search(0 * model.cost, 0, 10**12, Deadline.after(0)) is None
+    assert pack([Assignment.of(model).tables(0)], 10**12, Deadline.after(0)) == [None]
