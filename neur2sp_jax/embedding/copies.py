@@ -1,6 +1,7 @@
 """A head with one copy for each context: an LP for an ICNN, and a MIP for a ReLU network."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.embedding.rows import Formulation, definitions
+from neur2sp_jax.embedding.tightening import tightened
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem import Stage
+from neur2sp_jax.solvers import LinearModel
 
 MAX_COPIED_NEURONS = {"icnn": 200_000, "relu": 20_000}
 """Contexts x neurons, for heads that need one copy per context."""
@@ -40,12 +44,18 @@ def copied(
     bounds: tuple[Array, Array],
     names: Sequence[str],
     minimised: bool,
+    stage: Stage | None,
 ) -> Formulation:
     """The copies, with `mixing @ their outputs` in consecutive variables from `output` on."""
     graph, offset = _unrolled(network, contexts, mixing)
     if network.kind == "icnn":
         return _epigraph(graph, offset, mixing.shape[0])
     low, high = _activation_bounds(network, contexts, *bounds, names)
+    if stage is not None:
+        x = LinearModel.of_stage(stage, np.zeros(stage.size))
+        sizes = [len(contexts) * layer.width for layer in network.layers[:-1]]
+        within = replace(x, lower=bounds[0], upper=bounds[1])
+        low, high = tightened(graph, offset, (low, high), sizes, within)
     pushed = np.zeros(len(low), bool)
     if minimised:
         last = np.tile(network.layers[-1].hidden[:, 0] >= 0, len(contexts))

@@ -15,7 +15,7 @@ from neur2sp_jax.embedding.pooling import DEFAULT_PIECES, EXACT_UP_TO, pooled_pi
 from neur2sp_jax.embedding.prediction import Predictor
 from neur2sp_jax.embedding.rows import Formulation, definitions, extended
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.problem import CVaR, as_risk
+from neur2sp_jax.problem import CVaR, Stage, as_risk
 
 _USUAL_WEIGHT = 2.0**12
 """Input weights within this factor of one are far from the sizes at which solvers drop entries."""
@@ -34,6 +34,7 @@ def formulate(
     risk: CVaR | None = None,
     near: Array | None = None,
     minimised: bool = False,
+    stage: Stage | None = None,
 ) -> Formulation:
     """The weighted mean of the head over `contexts` `(k, e)`, as an LP or, for ReLU, a MIP.
 
@@ -46,6 +47,7 @@ def formulate(
         near: Decisions `(K, n)`, the likeliest last, at which a pooled `risk` is made exact. The
             default is a spread of points within the bounds.
         minimised: Promises that the output is pushed down, which saves a ReLU network binaries.
+        stage: Promises that `x` meets its rows. LPs then tighten a small ReLU network's constants.
     """
     expected = (network.decision_size, len(network.layers[0].context))
     if (len(lower), *contexts.shape) != (expected[0], len(weights), expected[1]):
@@ -70,7 +72,7 @@ def formulate(
         contexts, weights = distinct(network, contexts, weights)
         mean = predictor.risk.neutral
         mixing = sp.csr_array(weights[None]) if mean else sp.eye_array(len(weights), format="csr")
-        result = copied(network, contexts, mixing, (lower, upper), names, minimised)
+        result = copied(network, contexts, mixing, (lower, upper), names, minimised, stage)
         result = result if mean else tail.above_outputs(result, weights, predictor.risk)
     return result if domain is None else _within(result, domain, network.decision_size)
 

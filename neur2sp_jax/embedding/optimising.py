@@ -118,6 +118,7 @@ class SurrogateModel:
             risk=predictor.risk,
             near=near,
             minimised=not question.plain,
+            stage=None if question.plain else first,
         )
         cost = (np.arange(len(added.lower)) == added.output).astype(float)
         model = (

@@ -11,7 +11,7 @@ from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
 from tests.builders import random_network
 
 
-def embedded(network, contexts, stage, **options):
+def embedded(network, contexts, stage, /, **options):
     added = formulate(network, *contexts, stage.lower, stage.upper, **options)
     model = LinearModel.of_stage(stage, stage.cost).with_columns(
         (np.arange(len(added.lower)) == added.output) * 1.0, added.lower, added.upper, added.integer
@@ -64,6 +64,32 @@ def test_the_model_equals_the_forward_pass_and_brute_force(solver, kind, seed):
     assert solve_model(embedded(network, contexts, stage)[0], options).objective == pytest.approx(
         best, abs=1e-6
     )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_tightened_constants_keep_every_decision_that_meets_the_rows(solver, seed):
+    rng, network, contexts, inputs = random_case(seed, "relu")
+    budget = {"matrix": np.ones((1, inputs)), "row_upper": inputs // 2} if seed % 3 else {}
+    stage = n2.Stage(np.zeros(inputs), upper=1, **budget)
+    model, _ = embedded(network, contexts, stage, stage=stage)
+    corners = rng.integers(0, 2, (6, inputs)).astype(float)
+    for x in np.vstack([corners[stage.feasible(corners)], np.zeros(inputs)]):
+        for sign in (1, -1):
+            found = solve_model(pinned(model, x, sign), SolverOptions(solver, gap=0))
+            expected = looped_forward(network, x, *contexts)
+            assert sign * found.objective == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(("widths", "budget"), [([30], 2), ([20, 20], None)])
+def test_tightening_saves_binaries_and_raises_the_relaxation(widths, budget):
+    network = random_network(1, "relu", widths, 8)
+    contexts = network.contexts(n2.ScenarioSet(np.ones((1, 3))))
+    rows = {"matrix": np.ones((1, 8)), "row_upper": budget} if budget else {}
+    stage = n2.Stage(np.zeros(8), upper=1, **rows)
+    plain, tight = (embedded(network, contexts, stage, stage=s)[0] for s in (None, stage))
+    assert tight.integer.sum() < plain.integer.sum()
+    weak, strong = (solve_model(m.relaxed(), SolverOptions("highs")) for m in (plain, tight))
+    assert strong.objective > weak.objective + 0.1
 
 
 def test_sizes_are_the_papers():
