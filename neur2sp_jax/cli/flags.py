@@ -78,6 +78,7 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
     "space": (_TEXT, None, "A JSON file of hyperparameter ranges that replace the recipe's."),
     "halving": (_SWITCH, None, "Stop poor configurations early. --nohalving trains all in full."),
     "config": (_TEXT, None, "A JSON file, or a paper problem's name for its published settings."),
+    "training_seed": (_COUNT, None, "Train from this seed, on the labels of --seed."),
     "shard": (_TEXT, None, "I/N: do only task I, counted from 0, of a job array of N."),
     "merge": (_SWITCH, False, "Join the finished shards of a sweep, and export from them."),
     "member": (_TEXT, None, "Export this member, such as c007, instead of the winner."),

@@ -166,11 +166,11 @@ class SurrogateModel:
         """A solver with the settings that suit this model."""
         if options.preset != "default":
             return Session(options)
-        # Once `x` is whole every neuron is decided, so their binaries need no branching.
-        settles = not self.convex and self.first.integer.all()
-        return Session(
-            replace(options, light=self.convex, branch_first=self.first.size if settles else 0)
-        )
+        size, whole = self.first.size, self.first.integer.all()
+        # Once `x` is whole every neuron is decided, so branch on whichever of the two is fewer.
+        if whole and self.model.integer[size:].sum() > size:
+            return Session(replace(options, branch_first=size))
+        return Session(replace(options, light=self.convex or bool(whole)))
 
     def solve(
         self, options: SolverOptions, deadline: Deadline = NEVER

@@ -31,6 +31,7 @@ _SAMPLES_PER_SEARCH, _FEWEST_SEARCHES = 190, 6
 _INTEGER_SHARE = 0.5  # Of the budget, where labels and searches solve MIPs at ten times the cost.
 _SEARCHING_ROUNDS = 2  # Each trains a wide network, which takes as long as its searches.
 _SPARSE_NEURONS, _SPARSE_QUOTA = 192, 20
+_CAPPED_HUBER = 0.03  # The jump to a cap sets the deviation, and dwarfs what separates decisions.
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ class Recipe:
             is the budget of recourse solves, and the surrogate pools scenarios in the model.
         rounds: Refinement rounds, each labelling near the optima of the last networks.
         label_gap, label_work: Where a recourse MIP stops when it is solved for a label.
-        label_cap: Cut labels off here, as the paper's authors do for SSLP at 500.
+        label_cap: Cut labels off here, as the paper's authors do for SSLP at 500. Under `paper`
+            a prediction above a cut label is no error.
         space: The search space. `None` is the recipe's own.
         epochs: `None` means as many as give `steps` updates, or fewer for an easy problem.
         halving: Successive halving. `None` turns it on unless the sweep is small and short.
@@ -140,7 +142,12 @@ class Recipe:
             halving=automatic if self.halving is None else self.halving,
         )
         if not self.single:
-            return shared
+            return dataclasses.replace(
+                shared,
+                cosine=not shared.halving,  # Halving ends on a plateau, which a decay would hide.
+                floor=self.label_cap,
+                huber=None if self.label_cap is None else _CAPPED_HUBER,
+            )
         shared = dataclasses.replace(
             shared, pooling="scenario", huber=0.3, cosine=True, linear_path=True, raw_units=False
         )

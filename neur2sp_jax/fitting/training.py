@@ -18,6 +18,7 @@ from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.job import Job
+from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning import leaderboard
 from neur2sp_jax.learning.config import Config
@@ -114,17 +115,21 @@ def domain_of(job: Job, dataset: Dataset, examples: Examples) -> Domain | None:
     return data_box(job, examples)
 
 
-def train_one(job: Job, config: Config) -> Trained:
-    """Train one configuration on the first round, for all its epochs."""
-    job = dataclasses.replace(job, recipe=dataclasses.replace(job.recipe, halving=False))
-    folder = job.workdir.head(job.recipe) / f"train-{config.key(job.recipe.seed):08x}"
-    return _trained(job, {0: config}, folder, folder, None)
+def train_one(job: Job, config: Config, seed: int | None = None) -> Trained:
+    """Train one configuration on the first round, for all its epochs.
+
+    A `seed` replaces the recipe's for the weights, dropout and batches, but not for the labels.
+    """
+    dataset = job.first_dataset()
+    recipe = make_recipe(job.recipe, halving=False, seed=seed)
+    folder = job.workdir.head(recipe) / f"train-{config.key(recipe.seed):08x}"
+    return _trained(dataclasses.replace(job, recipe=recipe), dataset, {0: config}, folder, folder)
 
 
 def sweep(job: Job, member: str | None = None) -> Trained:
     """Sweep on the first round, and take the winner or the named `member`."""
     folder = job.workdir.head(job.recipe) / "sweep"
-    return _trained(job, job.recipe.draw(job.problem), folder, folder, member)
+    return _trained(job, job.first_dataset(), job.recipe.draw(job.problem), folder, folder, member)
 
 
 def sweep_share(job: Job, share: Share) -> list[Entry]:
@@ -154,7 +159,8 @@ def merge(job: Job, member: str | None = None) -> Trained:
     leaderboard.write_leaderboard(folder, entries)
     chosen = leaderboard.choose(entries, member)
     owner = shares[chosen.index % count]
-    return _trained(job, _share_of(job, owner), _share_folder(job, owner), folder, chosen.name)
+    configs, own = _share_of(job, owner), _share_folder(job, owner)
+    return _trained(job, job.first_dataset(), configs, own, folder, chosen.name)
 
 
 def plan(job: Job, share: Share | None = None) -> dict[str, Any]:
@@ -216,9 +222,13 @@ def publish(job: Job, trained: Trained, copy: Path | None = None) -> Surrogate:
 
 
 def _trained(
-    job: Job, configs: Mapping[int, Config], folder: Path, shown: Path, member: str | None
+    job: Job,
+    dataset: Dataset,
+    configs: Mapping[int, Config],
+    folder: Path,
+    shown: Path,
+    member: str | None = None,
 ) -> Trained:
-    dataset = job.first_dataset()
     cuts = job.cuts(dataset, None, job.schedule.during(0, 1.1))
     examples = job.first_examples(dataset)
     result = train(job, examples, configs, folder)

@@ -93,11 +93,13 @@ class Training:
         huber: Where the squared loss turns linear, in standard deviations. `None` is plain MSE.
         cosine: Decay the learning rate to zero over `epochs`.
         linear_path: Add a linear map of the mean scenario to the context.
-        raw_units: Read learning rates and penalties as the paper does, for raw labels. Penalties
-            are then divided by the labels' variance, and rates by `RAW_RATE_DIVISOR`.
+        raw_units: Take rates, penalties and first weights as the paper does, for raw labels.
+            `learning.units` converts them.
         halving: Stop the worst members early, and the last one when it stops improving.
         quota: About how many variables each first neuron may read. `None` is all of them. Such a
             sparse head starts from the labels' slopes, and fits them coordinate by coordinate.
+        conversion: Which version of that conversion applies. Only stored sweeps still have 1.
+        floor: Labels from this value up are floors: a higher prediction is no error.
     """
 
     model: ModelKind = "icnn"
@@ -111,6 +113,11 @@ class Training:
     halving: bool = True
     validate_every: int = 10
     quota: int | None = None
+    conversion: int = 2
+    floor: float | None = None
 
-
-RAW_RATE_DIVISOR = 10.0
+    def as_version_1(self) -> "Training":
+        """The settings with which a sweep that was stored in format version 1 goes on."""
+        if not self.raw_units:
+            return self
+        return dataclasses.replace(self, cosine=False, huber=None, conversion=1, floor=None)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.learning import members, packing, runtime, sparsity
+from neur2sp_jax.learning import members, packing, runtime, sparsity, units
 from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.epoch import Clock, Program, State, train_group_epoch
 from neur2sp_jax.learning.leaderboard import Entry
@@ -31,7 +31,10 @@ class Task:
     @functools.cached_property
     def packed(self) -> packing.Packed:
         """The standardised data."""
-        return packing.pack(self.examples, self.scaling)
+        examples, floor = self.examples, self.training.floor
+        if floor is not None:
+            examples = replace(examples, censored=examples.censored | (examples.labels >= floor))
+        return packing.pack(examples, self.scaling)
 
     @property
     def inputs(self) -> members.Inputs:
@@ -42,7 +45,8 @@ class Task:
         """A member's state before training, drawn at the widths `room`."""
         state = members.initial_state(config, self.training, self.inputs, room)
         if not self.training.quota:
-            return state
+            factor = units.head_scale(self.training, self.scaling.label_deviation)
+            return members.with_scaled_head(state, factor)
         rows = np.flatnonzero(~self.examples.validation & ~self.examples.censored)
         params = sparsity.from_slopes(
             state.params, self.packed, rows, self.training.quota, int(state.key)

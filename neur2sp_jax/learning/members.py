@@ -1,6 +1,7 @@
 """Members' states on the host, each at its own widths, and their stacking into a group."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neur2sp_jax.learning.config import RAW_RATE_DIVISOR, Config, Training, Widths
+from neur2sp_jax.learning import units
+from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.epoch import DIRECTIONS, State
 from neur2sp_jax.learning.loss import Hyper
 from neur2sp_jax.learning.modules import Gates, RecourseNetwork, Sets
@@ -28,19 +30,9 @@ def widest(configs: Sequence[Config]) -> Widths:
 
 
 def make_hyper(config: Config, training: Training, label_deviation: float) -> Hyper:
-    """A configuration's traced settings, in standardised units.
-
-    Raw penalties were published for large costs, so small units never make them heavier.
-    """
-    variance = max(label_deviation**2, 1.0) if training.raw_units else 1.0
-    rate = config.learning_rate / (RAW_RATE_DIVISOR if training.raw_units else 1.0)
-    numbers = (
-        rate,
-        config.l1 / variance,
-        config.l2 / variance,
-        config.dropout,
-        config.slope_weight,
-    )
+    """A configuration's traced settings, in standardised units."""
+    own = units.standardised(config, training, label_deviation)
+    numbers = (own.learning_rate, own.l1, own.l2, own.dropout, own.slope_weight)
     with np.errstate(over="ignore"):
         rate, l1, l2, dropout, slope_weight = np.array(numbers).astype(np.float32)
     return Hyper(rate, l1, l2, dropout, slope_weight, Widths(*np.array(config.widths, np.int32)))
@@ -78,6 +70,18 @@ def initial_state(config: Config, training: Training, inputs: Inputs, room: Widt
     params = resized(drawn, shapes.params)
     moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes.optimizer)
     return State(params, moments, key, params, np.float32(np.inf))
+
+
+def with_scaled_head(state: State, factor: float) -> State:
+    """A fresh state with its head's weights times `factor`. Far below 0, softplus is `exp`."""
+
+    def scale(path: Any, value: Any) -> Any:
+        if path[1].key != "head":
+            return value
+        return value + math.log(factor) if path[-1].key == "raw" else value * factor
+
+    params = jax.tree_util.tree_map_with_path(scale, state.params)
+    return state._replace(params=params, best=params)
 
 
 def resized(tree: Any, shapes: Any) -> Any:

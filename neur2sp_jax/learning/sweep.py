@@ -22,9 +22,9 @@ from neur2sp_jax.learning.halving import PATIENCE, Rung, rungs
 from neur2sp_jax.learning.leaderboard import Entry
 from neur2sp_jax.learning.planner import Group, plan_groups
 from neur2sp_jax.progress import Advance, progress_bar
-from neur2sp_jax.storage import locked, pin_settings
+from neur2sp_jax.storage import locked, pin_settings, read_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHECKPOINT_SECONDS = 30.0
 _PACED_EPOCHS = 9
 
@@ -65,10 +65,13 @@ def run_sweep(
     with contextlib.ExitStack() as stack:
         if folder is not None:
             stack.enter_context(locked(folder / "sweep.lock"))
+            path = folder / "settings.json"
+            if path.exists() and read_json(path, "sweep", FORMAT_VERSION)["version"] == 1:
+                training = training.as_version_1()
             settings = dataclasses.asdict(training) | {"data": examples.fingerprint}
             settings |= {"configs": len(configs)}
             settings |= {f"c{i:03d}": dataclasses.asdict(c) for i, c in configs.items()}
-            pin_settings(folder / "settings.json", "sweep", FORMAT_VERSION, settings)
+            pin_settings(path, "sweep", FORMAT_VERSION, settings)
         stop = stack.enter_context(runtime.stop_requests())
         sweep = _Sweep(
             Task(examples, training), configs, folder, stop, checkpoint_seconds, deadline

@@ -131,6 +131,18 @@ def test_stages_share_labels_and_export_any_member(cli, cli_json, tmp_path):
     assert status == 2 and "epochs was 6, now 7" in error
 
 
+def test_a_training_seed_gives_other_weights_on_the_same_labels(cli_json, tmp_path):
+    cli_json("generate", "--problem=invp_b_e", "--recipe=paper", "--samples=20", "--workdir=w")
+    labels = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("labels-*.npz")}
+    train = ("train", "--workdir=w", "--epochs=1")
+    plain, same, other = (
+        cli_json(*train, *seed)["validation_mae"]
+        for seed in ((), ("--training_seed=0",), ("--training_seed=1",))
+    )
+    assert plain == same != other
+    assert labels == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("labels-*.npz")}
+
+
 def test_the_slurm_templates_commands_run_and_match_one_sweep(cli_json, tmp_path):
     (tmp_path / "space.json").write_text(json.dumps(SPACE))
     (tmp_path / "launch").symlink_to(ROOT / "launch")

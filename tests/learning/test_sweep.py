@@ -98,7 +98,7 @@ def test_halving_removes_members_from_the_computation(group_sizes):
 def test_a_diverging_member_is_marked_and_harms_no_other():
     examples, training, wild = (
         shortage_examples(),
-        replace(TRAINING, halving=False),
+        replace(TRAINING, halving=False, raw_units=False),
         replace(CONFIGS[0], learning_rate=1e30),
     )
     mixed = run_sweep(examples, CONFIGS | {0: wild}, training)
@@ -107,7 +107,7 @@ def test_a_diverging_member_is_marked_and_harms_no_other():
     with pytest.raises(n2.TrainingError, match="All 3 configurations diverged"):
         leaderboard.choose(
             run_sweep(
-                examples, {i: replace(c, learning_rate=1e30) for i, c in CONFIGS.items()}, TRAINING
+                examples, {i: replace(c, learning_rate=1e30) for i, c in CONFIGS.items()}, training
             ).entries
         )
 

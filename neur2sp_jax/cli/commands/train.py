@@ -12,13 +12,13 @@ from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.space import read_space
 
-FLAGS = (*flags.PROBLEM, *flags.DATA, "config", *flags.TRAINING, *flags.COMPUTE)
+FLAGS = (*flags.PROBLEM, *flags.DATA, "config", "training_seed", *flags.TRAINING, *flags.COMPUTE)
 
 
 def run(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
     with inputs.job(values, problem, workdir, resuming=True) as job:
-        trained = training.train_one(job, _config(job, values.config))
+        trained = training.train_one(job, _config(job, values.config), values.training_seed)
         return of_fit(training.publish(job, trained), workdir)
 
 
