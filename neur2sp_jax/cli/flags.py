@@ -69,7 +69,7 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
     "label_cap": (
         _REAL,
         None,
-        "Cut labels off here. Only for comparing with the paper's SSLP MAE.",
+        "Cut labels off here, as the paper does for SSLP. paper treats them as floors.",
     ),
     "model": (_choice("icnn", "relu"), None, "The network's head. Default: icnn."),
     "epochs": (_COUNT, None, "paper: 2000 by default. fast: enough for 6,000 to 12,000 updates."),

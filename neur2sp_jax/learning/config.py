@@ -98,7 +98,7 @@ class Training:
         halving: Stop the worst members early, and the last one when it stops improving.
         quota: About how many variables each first neuron may read. `None` is all of them. Such a
             sparse head starts from the labels' slopes, and fits them coordinate by coordinate.
-        conversion: Which version of that conversion applies. Only stored sweeps still have 1.
+        edition: 1 keeps the conversion and the dropout that a stored version 1 sweep began with.
         floor: Labels from this value up are floors: a higher prediction is no error.
     """
 
@@ -113,11 +113,11 @@ class Training:
     halving: bool = True
     validate_every: int = 10
     quota: int | None = None
-    conversion: int = 2
+    edition: int = 2
     floor: float | None = None
 
     def as_version_1(self) -> "Training":
         """The settings with which a sweep that was stored in format version 1 goes on."""
         if not self.raw_units:
             return self
-        return dataclasses.replace(self, cosine=False, huber=None, conversion=1, floor=None)
+        return dataclasses.replace(self, cosine=False, huber=None, edition=1, floor=None)

@@ -21,7 +21,9 @@ Inputs = tuple[int, int]
 
 def make_network(widths: Widths, depth: int, training: Training) -> RecourseNetwork:
     """The module for these sizes."""
-    return RecourseNetwork(widths, depth, training.model == "icnn", training.linear_path)
+    psi1_dropout = training.pooling == "scenario" or training.edition == 1
+    convex = training.model == "icnn"
+    return RecourseNetwork(widths, depth, convex, training.linear_path, psi1_dropout)
 
 
 def widest(configs: Sequence[Config]) -> Widths:

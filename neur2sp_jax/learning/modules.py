@@ -96,16 +96,22 @@ _chunk_sums.defvjp(
 
 
 class Encoder(nn.Module):
-    """DeepSets with a true weighted mean: `count` packed sets to contexts `(count, embed3)`."""
+    """DeepSets with a true weighted mean: `count` packed sets to contexts `(count, embed3)`.
+
+    Dropout in psi1 is optional. A mask for each scenario would mostly average out over a large set,
+    which our one mask for the whole set does not.
+    """
 
     widths: Widths
     linear_path: bool = False
+    psi1_dropout: bool = True
 
     @nn.compact
     def __call__(self, sets: Sets, count: int, gates: Gates) -> jax.Array:
         chex.assert_equal_shape_prefix([sets.values, sets.weights], 2)
         chunks, rows, inputs = sets.values.shape
         size, used = self.widths, gates.widths
+        early = gates if self.psi1_dropout else Gates(used)
 
         def total(per_row: jax.Array) -> jax.Array:
             sums = _chunk_sums(per_row.reshape(chunks, rows, -1) * sets.weights[..., None], rows)
@@ -115,13 +121,13 @@ class Encoder(nn.Module):
 
         flat = sets.values.reshape(-1, inputs)
         mass = jnp.maximum(total(jnp.ones((chunks * rows, 1), jnp.float32)), 1e-30)
-        factor = gates.factor(0, used.embed1, (count, size.embed1))
+        factor = early.factor(0, used.embed1, (count, size.embed1))
         if sets.owner is not None and len(factor) > 1:
             factor = factor[sets.owner]
         first = nn.relu(Linear(size.embed1, name="psi1_0")(flat, inputs))
         first = (first.reshape(chunks, rows, -1) * factor[:, None, :]).reshape(chunks * rows, -1)
         second = nn.relu(Linear(size.embed2, name="psi1_1")(first, used.embed1))
-        pooled = total(second) / mass * gates.factor(1, used.embed2, (count, size.embed2))
+        pooled = total(second) / mass * early.factor(1, used.embed2, (count, size.embed2))
         context = nn.relu(Linear(size.embed3, name="psi2_0")(pooled, used.embed2))
         if self.linear_path:
             context += Linear(size.embed3, False, name="linear")(total(flat) / mass, inputs)
@@ -172,12 +178,14 @@ class RecourseNetwork(nn.Module):
     depth: int = 1
     convex: bool = True
     linear_path: bool = False
+    psi1_dropout: bool = True
 
     @nn.compact
     def __call__(
         self, x: jax.Array, sets: Sets, gates: Gates | None = None, smooth: bool = False
     ) -> jax.Array:
         gates = gates or Gates(self.widths)
-        context = Encoder(self.widths, self.linear_path, name="encoder")(sets, len(x), gates)
+        encoder = Encoder(self.widths, self.linear_path, self.psi1_dropout, name="encoder")
+        context = encoder(sets, len(x), gates)
         head = Head(self.widths.hidden, self.depth, self.convex, name="head")
         return head(x, context, gates, smooth)

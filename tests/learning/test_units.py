@@ -12,6 +12,8 @@ from neur2sp_jax.learning import units
 from neur2sp_jax.learning.config import Config, Training
 from neur2sp_jax.learning.group import Task
 from neur2sp_jax.learning.loss import Hyper, penalty
+from neur2sp_jax.learning.members import make_network
+from neur2sp_jax.learning.modules import Gates, Sets
 from neur2sp_jax.learning.sweep import run_sweep
 from tests.builders import shortage_examples
 
@@ -66,13 +68,30 @@ def test_an_icnn_fits_capped_labels_only_as_floors():
 
 def test_a_sweep_of_format_version_1_goes_on_as_it_began(tmp_path):
     examples, today = shortage_examples(), Training(epochs=3, halving=False, cosine=True)
-    old = Training(epochs=3, halving=False, conversion=1)
+    old = Training(epochs=3, halving=False, edition=1)
     expected = run_sweep(examples, {0: SMALL}, old, tmp_path / "old").entries
     stored = json.loads((tmp_path / "old/settings.json").read_text()) | {"version": 1}
-    del stored["settings"]["conversion"], stored["settings"]["floor"]
+    del stored["settings"]["edition"], stored["settings"]["floor"]
     (tmp_path / "settings.json").write_text(json.dumps(stored))
     assert run_sweep(examples, {0: SMALL}, today, tmp_path).entries == expected
     assert run_sweep(examples, {0: SMALL}, today).entries != expected
     assert units.standardised(replace(SMALL, l1=8), old, 2) == replace(
         SMALL, learning_rate=0.005, l1=2
     )
+
+
+@pytest.mark.parametrize(("edition", "reached"), [(1, True), (2, False)])
+def test_dropout_reaches_the_layers_before_the_mean_only_in_a_version_1_sweep(edition, reached):
+    network = make_network(SMALL.widths, 1, Training(edition=edition))
+    x, sets = (
+        np.ones((4, 3), np.float32),
+        Sets(np.ones((4, 2, 2), np.float32), np.ones((4, 2), np.float32)),
+    )
+    params = network.init(jax.random.key(0), x, sets)
+
+    def second_layer(gates):
+        found = network.apply(params, x, sets, gates, capture_intermediates=True)[1]
+        return found["intermediates"]["encoder"]["psi1_1"]["__call__"][0]
+
+    dropped = second_layer(Gates(SMALL.widths, np.float32(0.5), np.uint32(1)))
+    assert np.array_equal(dropped, second_layer(Gates(SMALL.widths))) != reached
