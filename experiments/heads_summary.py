@@ -4,46 +4,45 @@ from pathlib import Path
 from typing import Any
 
 from experiments.common import Row, read_rows
+from experiments.paper_tables import PUBLISHED
 from experiments.tabular import Table, grouped
 from neur2sp_jax.report.plots import PREDICTED, TRUE, render
 
 CURVES = {
-    "icnn": ("ICNN", TRUE, "o"),
-    "relu": ("ReLU", PREDICTED, "s"),
-    "relu_peer": ("ReLU, gurobi-machinelearning", "#6e7781", "^"),
+    ("icnn", "plain"): ("ICNN, plain", TRUE, "o", "--"),
+    ("icnn", "solve"): ("ICNN, solve", TRUE, "o", "-"),
+    ("relu", "plain"): ("ReLU, plain", PREDICTED, "s", "--"),
+    ("relu", "solve"): ("ReLU, solve", PREDICTED, "s", "-"),
+    ("relu", "peer"): ("ReLU, gurobi-machinelearning", "#6e7781", "^", "--"),
 }
 
 
-def _rows(folder: Path) -> list[Row]:
-    return sorted(read_rows(folder / "heads.csv"), key=lambda row: row["problem"])
+def _rows(folder: Path, name: str) -> list[Row]:
+    return sorted(read_rows(folder / f"{name}.csv"), key=lambda row: row["problem"])
 
 
 def _seconds(row: Row) -> str:
-    return f"{row['solve_seconds']:.2g}" if row["solved"] else f"over {row['time_limit']:g}"
+    return f"{row['seconds']:.2g}" if row["solved"] else f"over {row['time_limit']:g}"
 
 
-def heads_settings(folder: Path) -> Table:
-    titles = {
-        "icnn": "ICNN",
-        "relu": "ReLU, propagated bounds",
-        "relu_big_m": "ReLU, big-M of 1e5",
-        "raw": "ReLU trained on raw units, propagated bounds",
-        "raw_big_m": "ReLU trained on raw units, big-M of 1e5",
-        "long": "The same for 5,000 epochs, propagated bounds",
-        "long_big_m": "The same for 5,000 epochs, big-M of 1e5",
-    }
-    rows = [row for row in _rows(folder) if row["parameters"] == "paper"]
+def heads(folder: Path) -> Table:
+    """The published networks' seconds, from the fastest seed to the slowest."""
+    rows = _rows(folder, "heads_published")
     names = [name for (name,) in grouped(rows, "problem")]
-    cells = {(r["embedding"], r["problem"]): f"{_seconds(r)} ({r['binaries']})" for r in rows}
-    return [["Seconds (binaries)", *names]] + [
-        [title, *(cells.get((embedding, name), "not run") for name in names)]
-        for embedding, title in titles.items()
-    ]
+    seeds = grouped(sorted(rows, key=lambda row: row["seconds"]), "head", "model", "problem")
+    table = [["Seconds", *names]]
+    for head, title in (("icnn", "ICNN"), ("relu", "ReLU")):
+        for model, kind in (("paper", "plain"), ("solve", "`solve`")):
+            cells = (", ".join(map(_seconds, seeds[head, model, name])) for name in names)
+            table.append([f"{title}, {kind}", *cells])
+        paper = (PUBLISHED[f"{name}_100"][f"{head}_seconds"] for name in names)
+        table.append([f"{title}, as published", *map(str, paper)])
+    return table
 
 
 def plot(folder: Path) -> bytes:
     """Solve time against width, with a panel for each problem."""
-    rows = (row for row in _rows(folder) if (row["parameters"], row["depth"]) == ("default", 1))
+    rows = (row for row in _rows(folder, "heads") if row["depth"] == 1)
     problems = grouped(rows, "problem")
 
     def draw(blank: Any) -> None:
@@ -54,17 +53,16 @@ def plot(folder: Path) -> bytes:
             _panel(axes, group)
             axes.set_title(name)
         panels[0].set_ylabel("seconds to solve")
-        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
 
-    return render(draw, (8.4, 3.2))
+    return render(draw, (8.4, 3.4))
 
 
 def _panel(axes: Any, rows: list[Row]) -> None:
-    for embedding, (label, colour, marker) in CURVES.items():
-        curve = grouped(rows, "embedding")[embedding,]
-        widths = [row["width"] for row in curve]
-        seconds = [row["solve_seconds"] for row in curve]
-        axes.plot(widths, seconds, color=colour, marker=marker, label=label)
+    for key, (label, colour, marker, style) in CURVES.items():
+        curve = grouped(rows, "head", "model")[key]
+        widths, seconds = ([row[column] for row in curve] for column in ("width", "seconds"))
+        axes.plot(widths, seconds, color=colour, marker=marker, ls=style, label=label)
     axes.axhline(rows[0]["time_limit"], color="#1f2328", ls=":", linewidth=1, label="time limit")
     axes.set_xscale("log", base=2)
     axes.set(yscale="log", xlabel="hidden neurons")

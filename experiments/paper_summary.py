@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 
 from experiments.common import Row, read_rows
 from experiments.paper_tables import HEADS, PUBLISHED, read_results
@@ -40,22 +40,40 @@ def _published_excess(row: Row, references: Costs) -> float:
     return percent(published[f"{method}_true"], mean(sized))
 
 
-def _shown(rows: list[Row], references: Costs) -> str:
-    if missing := sum(row["true"] is None for row in rows):
-        return f"none on {missing} of {len(rows)}"
-    return f"{round(_our_excess(rows, references), 2) + 0.0:.2f}"
+def _shown(excess: float) -> str:
+    return "none" if math.isinf(excess) else f"{round(excess, 2) + 0.0:.2f}"
+
+
+def _judged(rows: list[Row], references: Costs) -> list[str]:
+    """The median seed's excess beside the paper's, the worst seed's, and the verdict."""
+    ours = [_our_excess(own, references) for own in grouped(rows, "seed").values()]
+    theirs = mean(_published_excess(row, references) for row in rows)
+    behind = median(ours) - theirs
+    verdict = "**no**" if behind > MATCH_POINTS else "better" if behind < -MATCH_POINTS else "yes"
+    return [f"{_shown(median(ours))} ({theirs:.2f})", _shown(max(ours)), verdict]
 
 
 def paper_quality(folder: Path) -> Table:
-    table = [["Problem", "Sets", "ICNN", "Matches", "ReLU", "Matches", "Extensive form"]]
+    table = [["Problem", "ICNN", "Worst seed", "Matches", "ReLU", "Worst seed", "Matches"]]
     for (name,), rows in grouped(read_results(folder / PRESET_FOLDER)[1], "problem").items():
         found, references = grouped(rows, "method"), _references(folder, rows)
-        line = [name, str(len(grouped(rows, "set")))]
-        for head in HEADS:
-            theirs = mean(_published_excess(row, references) for row in found[head,])
-            behind = _our_excess(found[head,], references) - theirs
-            verdict = "better" if behind < -MATCH_POINTS else "yes"
-            line.append(f"{_shown(found[head,], references)} ({theirs:.2f})")
-            line.append("**no**" if behind > MATCH_POINTS else verdict)
-        table.append([*line, _shown(found["extensive",], references)])
+        table.append([name, *(c for head in HEADS for c in _judged(found[head,], references))])
     return table
+
+
+def causes(folder: Path) -> Table:
+    """For each variant: the validation MAE, the excess over the column's best, and a MIP's time."""
+    rows = read_rows(folder / "causes.csv")
+    cases = grouped(rows, "problem", "head")
+    cells = {
+        (row["variant"], case): f"{float(format(row['validation_mae'], '.2g')):,g}; "
+        f"+{percent(row['true'], min(each['true'] for each in own)):.1f}%"
+        + (f"; {row['solve_seconds']:.1f} s" if row["head"] == "relu" else "")
+        for case, own in cases.items()
+        for row in own
+    }
+    titles = [f"{name}, {'ICNN' if head == 'icnn' else 'ReLU'}" for name, head in cases]
+    return [["Change", *titles]] + [
+        [variant, *(cells.get((variant, case), "") for case in cases)]
+        for (variant,) in grouped(rows, "variant")
+    ]

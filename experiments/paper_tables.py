@@ -15,7 +15,6 @@ from neur2sp_jax.storage import write_text
 
 PUBLISHED = {row["row"]: row for row in read_rows(Path(__file__).parent / "published.csv")}
 HEADS = ("icnn", "relu")
-SURROGATES = (*HEADS, "fast")
 
 Measure = Callable[[Row], float | None]
 
@@ -48,9 +47,7 @@ def compared(rows: Iterable[Row], methods: tuple[str, ...], measures: dict[str, 
                 f", {len(values) - len(known)} without" if 0 < len(known) < len(values) else ""
             )
             published = PUBLISHED.get(title, {})
-            paper = published.get(
-                f"{method}_{name}", published.get(name) if method != "fast" else None
-            )
+            paper = published.get(f"{method}_{name}", published.get(name))
             ours = f"{mean(known) + 0.0:.6g}{missing}" if known else "-"
             line.append(ours if paper is None else f"{ours} ({paper})")
         budgets = [*dict.fromkeys(f"{row['method']}: {row['budget']}" for row in group)]
@@ -79,17 +76,17 @@ def make_tables(folder: Path) -> dict[str, Table]:
     def read(*names: str) -> dict[str, Measure]:
         return {name: lambda row, name=name: row.get(name) for name in names}
 
-    everything, siplib = ("extensive", *SURROGATES), [r for r in solves if r["set"] == r["row"]]
+    everything, siplib = ("extensive", *HEADS), [r for r in solves if r["set"] == r["row"]]
     return {
-        "data_generation": compared(fits, ("icnn", "fast"), read("label_seconds")),
-        "training": compared(fits, SURROGATES, read("train_seconds", "mae")),
+        "data_generation": compared(fits, ("icnn",), read("label_seconds")),
+        "training": compared(fits, HEADS, read("train_seconds", "mae")),
         "gaps": compared(solves, everything, {"gap": gap} | read("seconds")),
-        "time_to_match": compared(solves, SURROGATES, {"match_seconds": match}),
+        "time_to_match": compared(solves, HEADS, {"match_seconds": match}),
         "objectives": compared(solves, everything, read("true", "predicted")),
         "siplib": compared(
             siplib, everything, {"siplib_gap": lambda row: percent(row["true"], row["optimum"])}
         ),
-        "sizes": compared(fits, SURROGATES, read("continuous", "integer")),
+        "sizes": compared(fits, HEADS, read("continuous", "integer")),
     }
 
 

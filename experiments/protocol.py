@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from experiments.common import read_rows
 from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS
 from neur2sp_jax.benchmarks.sslp import SIPLIB_SCENARIOS, smps_folder
+from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
 
 _SIZES = {"cflp": (100, 500, 1000), "invp": (4, 9, 36, 121, 441, 1681, 10000)}
 _SETS = {"cflp": 10, "invp": 1, "sslp": 11}
@@ -19,22 +20,28 @@ class Preset:
 
     Attributes:
         configs: Configurations to search, or `None` for the paper's published best.
+        seeds: How often that best one is trained, each time from other weights on the same labels.
         label_work: A limit on each label, in place of the recipe's.
-        fast_flags: Changes to the defaults of the recipe `fast`.
+        gurobi_preset: `paper` is the plain formulation under its parameters, and `default` is ours.
+        evaluation_work: A limit on each recourse solve of a true cost.
         sizes, sets: How many of the set sizes, and of the sampled sets of each size, to solve.
+        extensive_sets: How many of those sampled sets the extensive form solves.
         exceptions: Other values of these fields, by the start of a problem's name.
     """
 
     problems: tuple[str, ...] = PAPER_PROBLEMS
     samples: int = 5000
     configs: int | None = 100
-    epochs: int = 2000
+    seeds: int = 1
+    epochs: Mapping[str, int] = field(default_factory=lambda: {"icnn": 2000, "relu": 2000})
     label_work: float | None = None
-    fast_flags: tuple[str, ...] = ()
+    gurobi_preset: str = "paper"
+    evaluation_work: float = EVALUATION_WORK
     extensive_seconds: float = 10800
     surrogate_seconds: float = 10800
     sizes: int = 7
     sets: int = 11
+    extensive_sets: int = 11
     exceptions: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def of(self, name: str) -> "Preset":
@@ -42,27 +49,35 @@ class Preset:
         found = (changes for start, changes in self.exceptions.items() if name.startswith(start))
         return dataclasses.replace(self, **next(found, {}))
 
+    def for_extensive(self) -> "Preset":
+        """The same budget, with the extensive form's test sets."""
+        return dataclasses.replace(self, sets=min(self.sets, self.extensive_sets))
 
+
+_CFLP = {"sizes": 1, "label_work": 0.003}
 PRESETS = {
     "full": Preset(),
     "local": Preset(
         configs=None,
-        epochs=100,
-        extensive_seconds=10,
-        surrogate_seconds=20,
+        seeds=3,
+        epochs={"icnn": 100, "relu": 100},
+        gurobi_preset="default",
+        extensive_seconds=5,
+        surrogate_seconds=10,
+        extensive_sets=1,
         exceptions={
-            "cflp_10_10": {"sizes": 1, "epochs": 200},
-            "cflp_25_25": {"sizes": 1, "epochs": 500, "samples": 500, "sets": 3},
-            "cflp_50_50": {"sizes": 1, "epochs": 500, "samples": 100, "sets": 1, "label_work": 0.1},
-            "sslp": {"sets": 0, "epochs": 200},
+            "cflp_10_10": _CFLP | {"epochs": {"icnn": 200, "relu": 100}},
+            "cflp": _CFLP | {"evaluation_work": 0.01, "epochs": {"icnn": 200, "relu": 200}},
+            "sslp_5_25": {"sets": 0, "epochs": {"icnn": 200, "relu": 200}},
+            "sslp": {"sets": 0},
+            "invp": {"epochs": {"icnn": 100, "relu": 30}},
         },
     ),
     "smoke": Preset(
         problems=("invp_b_e",),
         samples=40,
         configs=None,
-        epochs=2,
-        fast_flags=("--samples=200", "--epochs=10"),
+        epochs={"icnn": 2, "relu": 2},
         extensive_seconds=5,
         sizes=2,
     ),

@@ -1,6 +1,6 @@
 """The public SMPS instances: `solve --certify`, `run`, and `extensive` on request.
 
-Writes public.csv. The method `proof` is one core's proof time with and without `fast`'s fit.
+Writes public.csv.
 """
 
 import functools
@@ -9,11 +9,9 @@ from pathlib import Path
 
 from absl import app, flags
 
-from experiments.common import WORKDIR, Row, command, fast_workdir, file_flags, instances, record
+from experiments.common import WORKDIR, Row, command, file_flags, instances, record
 
-PROOFS = {"sslp_10_50_100": "sslp_10_50", "cflp_10_10": "cflp_10_10"}
-
-_METHODS = flags.DEFINE_list("methods", ["certify", "run", "proof"], "What to run.")
+_METHODS = flags.DEFINE_list("methods", ["certify", "run"], "What to run.")
 _ONLY = flags.DEFINE_list("instances", [], "Run only these instances.")
 _LIMIT = flags.DEFINE_float("extensive_seconds", 120, "The extensive form's time limit.")
 
@@ -44,23 +42,11 @@ def runs(method: str) -> dict[tuple[str, str], tuple]:
             )
             for n, r in known.items()
         }
-    if method == "run":
-        return {
-            (n, method): (r["value"], "run", *file_flags(r), f"--workdir={folder / n}")
-            for n, r in known.items()
-            if not n.startswith("sslp")
-        }
-    found = {}
-    for name, fitted in PROOFS.items():
-        value, problem = (
-            (rows[name]["value"], file_flags(rows[name]))
-            if name in rows
-            else (7066.329, [f"--problem={name}"])
-        )
-        proof = (value, "solve", *problem, "--certify", "--workers=1")
-        found[name, "proof after a fit"] = (*proof, f"--workdir={fast_workdir(fitted)}")
-        found[name, "proof without"] = (*proof, f"--workdir={folder / 'bare' / f'{name}-alone'}")
-    return found
+    return {
+        (n, "run"): (r["value"], "run", *file_flags(r), f"--workdir={folder / n}")
+        for n, r in known.items()
+        if not n.startswith("sslp")
+    }
 
 
 def main(_: Sequence[str]) -> None:

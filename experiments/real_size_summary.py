@@ -1,4 +1,4 @@
-"""The tables of what `real_size` measured."""
+"""The tables of what `real_size` and `public` measured."""
 
 from pathlib import Path
 from statistics import mean
@@ -6,47 +6,62 @@ from statistics import mean
 from experiments.common import Row, read_rows
 from experiments.tabular import Table, grouped, percent, span
 
+FAMILIES = {
+    "sslp1": "Server location (Chen and Luedtke)",
+    "snip": "Network interdiction (Pan and Morton)",
+    "network-": "Network design (mpi-sppy)",
+}
+
 
 def _excess(value: float | None, reference: float | None) -> str:
     found = percent(value, reference)
     return "no decision" if found is None else f"{round(found, 2) + 0.0:+.2f}%"
 
 
-def _gap(cost: float | None, bound: float | None) -> str:
-    return "" if cost is None or bound is None else f"{(cost - bound) / abs(cost):.2%}"
+def _outcome(row: Row, timed: bool = True) -> str:
+    """The excess, and then the proof's seconds or the gap that is left."""
+    proved, gap = row["status"] == "optimal", percent(row["lower_bound"], row["objective"])
+    seconds = f" in {row['seconds']:.0f} s" if timed else ""
+    rest = f"proved{seconds}" if proved else f"gap {-gap:.1f}%"
+    return f"{_excess(row['objective'], row['reference'])}, {rest}"
 
 
-def _proof(row: Row) -> str:
-    return "proved" if row["status"] == "optimal" else _gap(row["objective"], row["lower_bound"])
-
-
-def searches(folder: Path) -> Table:
-    table = [
-        ["Problem", "Reference", "`--improve`", "Found at (s)", "Its gap", "Seconds", "`extensive`"]
-    ]
-    for (name,), rows in grouped(read_rows(folder / "searches.csv"), "problem").items():
-        found = {row["method"]: row for row in rows}
-        own, other = found["improve"], found.get("extensive")
-        reference = own["reference"] or (other or own)["objective"]
-        cells = (_excess(own["objective"], reference), f"{own['found_seconds']:.0f}", _proof(own))
-        baseline = _excess(other["objective"], reference) if other else ""
-        table.append([name, f"{reference:,.10g}", *cells, f"{own['seconds']:.0f}", baseline])
+def studies(folder: Path) -> Table:
+    searches = grouped(read_rows(folder / "searches.csv"), "problem", "method")
+    table = [["Study", "`extensive`", "`solve --improve=60`", "`run`", "`run` (s)", "Its fit (s)"]]
+    for run in read_rows(folder / "runs.csv"):
+        if baseline := searches.get((run["problem"], "extensive")):
+            excess = _excess(baseline[0]["objective"], run["reference"])
+            cells = _outcome(searches[run["problem"], "improve"][0]), _outcome(run, timed=False)
+            seconds = (f"{run[key]:.0f}" for key in ("seconds", "fit_seconds"))
+            table.append([run["problem"], excess, *cells, *seconds])
     return table
 
 
-def runs(folder: Path) -> Table:
-    return [["Problem", "Excess", "Its gap", "Found by", "Fit (s)", "In all (s)", "Peak GB"]] + [
-        [
-            *(row["problem"], _excess(row["objective"], row["reference"]), _proof(row)),
-            *(
-                row["found_by"],
-                f"{row['fit_seconds']:.0f}",
-                f"{row['seconds']:.0f}",
-                f"{row['peak_gb']:.1f}",
-            ),
-        ]
-        for row in read_rows(folder / "runs.csv")
-    ]
+def _family(row: Row) -> str:
+    return next((name for start, name in FAMILIES.items() if row["problem"].startswith(start)), "")
+
+
+def public(folder: Path) -> Table:
+    """A line for each family of instances: its searches, and its proofs beside the published."""
+    header = ["Instances", "Count", "`--improve`", "`--certify` proves", "In seconds"]
+    searches = [row for row in read_rows(folder / "searches.csv") if row["method"] == "improve"]
+    proofs, table = read_rows(folder / "proofs.csv"), [[*header, "Published seconds"]]
+    for family in FAMILIES.values():
+        found, tried = ([r for r in rows if _family(r) == family] for rows in (searches, proofs))
+        excess = span(
+            (round(percent(r["objective"], r["reference"]), 2) for r in found), "{:+.2f}%"
+        )
+        published = [row["published_seconds"] for row in tried if row["published_seconds"]]
+        theirs = span(published, "{:,.0f}") if published else ""
+        table.append([family, str(len(found)), excess, *_proved(tried), theirs])
+    small = [row for row in read_rows(folder / "public.csv") if row["method"] == "certify"]
+    return [*table, ["Classic SMPS and SIPLIB", str(len(small)), "", *_proved(small), ""]]
+
+
+def _proved(rows: list[Row]) -> tuple[str, str]:
+    seconds = [row["seconds"] for row in rows if row["status"] == "optimal"]
+    return str(len(seconds)), span(seconds, "{:.0f}")
 
 
 def forecasts(folder: Path) -> Table:
@@ -82,26 +97,6 @@ def risk(folder: Path) -> Table:
             [name, str(len(rows)), f"`{method}`", f"{objective:,.1f}", proved, f"{seconds:.1f}"]
         )
     return table
-
-
-def hard_proofs(folder: Path) -> Table:
-    return [
-        ["Instance", "Excess", "Our gap", "Our seconds", "Published gap", "Published seconds"]
-    ] + [
-        [
-            *(
-                row["problem"],
-                _excess(row["objective"], row["reference"]),
-                _proof(row),
-                f"{row['seconds']:.0f}",
-            ),
-            "proved"
-            if row["reference"] == row["published_bound"]
-            else _gap(row["reference"], row["published_bound"]),
-            f"{row['published_seconds']:,}" if row["published_seconds"] else "",
-        ]
-        for row in read_rows(folder / "proofs.csv")
-    ]
 
 
 def reuse(folder: Path) -> Table:

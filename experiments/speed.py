@@ -21,7 +21,7 @@ from neur2sp_jax.embedding import add_surrogate
 from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.solvers.licence import gurobi_environment
 
-SCALED = ("sslp_10_50", "sslp_15_45", "invp_i_h", "cflp_10_10", "cflp_25_25", "cflp_50_50")
+SCALED = ("sslp_10_50", "cflp_50_50")
 
 
 def median_seconds(action: Callable[[], object], repeats: int = 5) -> float:

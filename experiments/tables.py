@@ -8,11 +8,11 @@ from statistics import mean
 from absl import app
 
 from experiments.common import OUTPUT, RESULTS, Row, read_rows
-from experiments.heads_summary import heads_settings, plot
+from experiments.heads_summary import heads, plot
 from experiments.mpisppy_comparison import mpisppy
-from experiments.paper_summary import PRESET_FOLDER, paper_quality
+from experiments.paper_summary import PRESET_FOLDER, causes, paper_quality
 from experiments.paper_tables import write_tables
-from experiments.real_size_summary import forecasts, hard_proofs, reuse, risk, runs, searches
+from experiments.real_size_summary import forecasts, public, reuse, risk, studies
 from experiments.tabular import Table, grouped, markdown, percent, span
 
 PAGE = RESULTS.parent.parent / "docs" / "results.md"
@@ -91,41 +91,12 @@ def search(folder: Path) -> Table:
     ]
 
 
-def _outcome(row: Row | None) -> str:
-    if row is None:
-        return ""
-    if row["objective"] is None:
-        return f"no decision, {row['seconds']:.0f} s"
-    verdict = "proved" if row["status"] == "optimal" and not excess(row, "objective") else None
-    seconds = f"{row['seconds']:.0f}" if row["seconds"] >= 10 else f"{row['seconds']:.1f}"
-    return f"{verdict or format(excess(row, 'objective') + 0.0, '+.3f') + '%'}, {seconds} s"
-
-
-def _by_method(folder: Path, methods: dict[str, str]) -> Table:
-    table = [["Instance", "Reference", *methods.values()]]
-    for (name,), rows in grouped(read_rows(folder / "public.csv"), "instance").items():
-        found = {row["method"]: row for row in rows}
-        if found.keys() & methods.keys():
-            table.append(
-                [name, f"{rows[0]['reference']:.10g}", *(_outcome(found.get(m)) for m in methods)]
-            )
-    return table
-
-
-def public(folder: Path) -> Table:
-    return _by_method(folder, {"certify": "`solve --certify`", "run": "`run`"})
-
-
-def proofs(folder: Path) -> Table:
-    return _by_method(folder, {"proof after a fit": "After a fit", "proof without": "Without"})
-
-
 TABLES: dict[str, Callable[[Path], Table]] = {
     table.__name__: table
     for table in (
-        *(fast, paper_quality, heads_settings),
-        *(scaling, speed, epochs, search, public, proofs),
-        *(searches, runs, forecasts, hard_proofs, reuse, risk, mpisppy),
+        *(fast, paper_quality, causes, heads),
+        *(scaling, speed, epochs, search),
+        *(studies, public, forecasts, reuse, risk, mpisppy),
     )
 }
 

@@ -12,7 +12,6 @@ import torch
 from torch import nn
 
 from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.learning.config import Config
 
 _OPTIMIZERS = {
@@ -23,9 +22,9 @@ _OPTIMIZERS = {
 
 
 class PaddedNetwork(nn.Module):
-    """The DeepSets encoder and a head with one hidden layer, an ICNN if `convex`."""
+    """The DeepSets encoder and an ICNN with one hidden layer."""
 
-    def __init__(self, decisions: int, scenarios: int, config: Config, convex: bool) -> None:
+    def __init__(self, decisions: int, scenarios: int, config: Config) -> None:
         super().__init__()
 
         def block(inputs: int, outputs: int) -> nn.Module:
@@ -36,19 +35,16 @@ class PaddedNetwork(nn.Module):
         )
         self.psi2 = block(config.embed2, config.embed3)
         self.hidden = block(decisions + config.embed3, config.hidden)
-        self.output = nn.Linear(config.hidden, 1, bias=not convex)
-        self.skip = nn.Linear(decisions + config.embed3, 1) if convex else None
+        self.output = nn.Linear(config.hidden, 1, bias=False)
+        self.skip = nn.Linear(decisions + config.embed3, 1)
 
     def forward(self, x: torch.Tensor, padded: torch.Tensor) -> torch.Tensor:
         inputs = torch.cat([x, self.psi2(self.psi1(padded).mean(dim=1))], dim=1)
-        output = self.output(self.hidden(inputs))
-        return (output if self.skip is None else output + self.skip(inputs))[:, 0]
+        return (self.output(self.hidden(inputs)) + self.skip(inputs))[:, 0]
 
 
-def _trainer(
-    examples: Examples, config: Config, convex: bool
-) -> tuple[PaddedNetwork, Callable[[torch.Tensor], None], int]:
-    """A fresh network, its update on a batch of indices, and the number of training samples."""
+def _trainer(examples: Examples, config: Config) -> tuple[Callable[[torch.Tensor], None], int]:
+    """A fresh network's update on a batch of indices, and the number of training samples."""
     torch.manual_seed(0)
     torch.set_flush_denormal(True)  # XLA does so too; otherwise tiny weights would slow this loop.
     sizes = np.diff(examples.offsets)
@@ -56,7 +52,7 @@ def _trainer(
     sets[np.arange(sizes.max()) < sizes[:, None]] = examples.scenarios
     arrays = (examples.decisions, sets, examples.labels)
     x, padded, labels = (torch.tensor(a[~examples.validation], dtype=torch.float32) for a in arrays)
-    network = PaddedNetwork(x.shape[1], padded.shape[2], config, convex)
+    network = PaddedNetwork(x.shape[1], padded.shape[2], config)
     optimizer = _OPTIMIZERS[config.optimizer](network.parameters(), lr=config.learning_rate)
 
     def step(batch: torch.Tensor) -> None:
@@ -66,16 +62,15 @@ def _trainer(
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
-        if convex:
-            with torch.no_grad():
-                network.output.weight.clamp_(min=0)
+        with torch.no_grad():
+            network.output.weight.clamp_(min=0)
 
-    return network, step, len(x)
+    return step, len(x)
 
 
 def epoch_seconds(examples: Examples, config: Config, epochs: int, share: float = 1.0) -> float:
     """The fastest of `epochs` training epochs, each timed on `share` of its batches and scaled."""
-    _, step, count = _trainer(examples, config, convex=True)
+    step, count = _trainer(examples, config)
     step(torch.arange(min(config.batch_size, count)))
     times = []
     for _ in range(epochs):
@@ -86,22 +81,3 @@ def epoch_seconds(examples: Examples, config: Config, epochs: int, share: float 
             step(batch)
         times.append((time.perf_counter() - started) * count / sum(map(len, timed)))
     return min(times)
-
-
-def relu_network(examples: Examples, config: Config, epochs: int) -> Network:
-    """Train a ReLU head, and return its last weights."""
-    network, step, count = _trainer(examples, config, convex=False)
-    for _ in range(epochs):
-        for batch in torch.randperm(count).split(config.batch_size):
-            step(batch)
-    *psi1, psi2, hidden, output = (
-        Dense(layer.weight.detach().double().numpy().T, layer.bias.detach().double().numpy())
-        for layer in network.modules()
-        if isinstance(layer, nn.Linear)
-    )
-    decision, context = np.split(hidden.weight, [examples.decisions.shape[1]])
-    layers = (
-        HeadLayer(hidden.weight[:0], decision, context, hidden.bias),
-        HeadLayer(output.weight, 0 * decision[:, :1], 0 * context[:, :1], output.bias),
-    )
-    return Network("relu", "set", Encoder(tuple(psi1), (psi2,)), layers)

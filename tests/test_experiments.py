@@ -29,20 +29,24 @@ def test_every_published_row_has_its_test_sets():
 
 
 @pytest.mark.parametrize(
-    ("cost", "cell", "verdict"),
+    ("costs", "cells"),
     [
-        (-262.4, "0.00", "better"),
-        (-260.0, "0.92", "yes"),
-        (-259.2, "1.22", "**no**"),
-        (None, "none on 1 of 1", "**no**"),
+        ([-262.4], ["0.00 (0.53)", "0.00", "better"]),
+        ([-260.0], ["0.92 (0.53)", "0.92", "yes"]),
+        ([-262.4, -259.2, -259.2], ["1.22 (0.53)", "1.22", "**no**"]),
+        ([-262.4, None, -260.0], ["0.92 (0.53)", "none", "yes"]),
+        ([None], ["none (0.53)", "none", "**no**"]),
     ],
 )
-def test_a_head_is_judged_against_the_published_gap(tmp_path, cost, cell, verdict):
-    folder, methods = tmp_path / paper_summary.PRESET_FOLDER, ("icnn", "relu", "fast", "extensive")
-    header = ["problem", "method", "budget", "size", "set", "optimum", "true"]
-    rows = [["sslp_15_45", method, "small", 5, "sslp_15_45_5", -262.4, cost] for method in methods]
-    write_csv(folder / "solves.csv", header, rows)
-    assert paper_summary.paper_quality(tmp_path)[1][2:4] == [f"{cell} (0.53)", verdict]
+def test_a_heads_median_seed_is_judged_against_the_published_gap(tmp_path, costs, cells):
+    header = ["problem", "method", "seed", "budget", "size", "set", "optimum", "true"]
+    rows = [
+        ["sslp_15_45", method, seed, "small", 5, "sslp_15_45_5", -262.4, cost]
+        for method in paper_tables.HEADS
+        for seed, cost in enumerate(costs)
+    ]
+    write_csv(tmp_path / paper_summary.PRESET_FOLDER / "solves.csv", header, rows)
+    assert paper_summary.paper_quality(tmp_path)[1][1:4] == cells
 
 
 def test_the_smoke_preset_writes_the_papers_tables_and_resumes(tmp_path):
