@@ -29,7 +29,7 @@ def pack(problems: Sequence[Tables], steps: int, deadline: Deadline) -> list[Arr
             break
         if step in waits:
             search.leave_out_more()
-        search.advance(step, rng.random(search.at.shape[1]))
+        search.advance(step, rng.random(len(problems[0].cost)))
     return [
         (places - 1) % len(tables.capacity) if cost < np.inf else None
         for tables, places, cost in zip(problems, search.best, search.least, strict=True)
