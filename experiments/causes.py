@@ -30,9 +30,9 @@ from neur2sp_jax.learning.planner import plan_groups
 
 CASES: dict[tuple[str, str], dict[str, Any]] = {
     ("invp_i_e", "icnn"): {},
-    ("sslp_10_50", "icnn"): {},
-    ("sslp_10_50", "relu"): {},
     ("cflp_10_10", "relu"): {"embed1": 32, "embed2": 16},  # The published encoder is far slower.
+    ("sslp_15_45", "icnn"): {},
+    ("sslp_15_45", "relu"): {},
 }
 """Problems and heads, with their changes to the published configuration."""
 

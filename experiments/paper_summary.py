@@ -6,7 +6,7 @@ from statistics import mean, median
 
 from experiments.common import Row, read_rows
 from experiments.paper_tables import HEADS, PUBLISHED, read_results
-from experiments.tabular import Table, grouped, percent
+from experiments.tabular import Table, grouped, percent, span
 
 PRESET_FOLDER = "paper-local"
 MATCH_POINTS = 0.5
@@ -77,3 +77,17 @@ def causes(folder: Path) -> Table:
         [variant, *(cells.get((variant, case), "") for case in cases)]
         for (variant,) in grouped(rows, "variant")
     ]
+
+
+def cliffs(folder: Path) -> Table:
+    """The grids' excess of the distribution's best decision, and of those nearly as good."""
+    table = [["Problem", "The best decision on the draws", "Decisions within 0.5% of it"]]
+    for (name,), rows in grouped(read_rows(folder / "cliffs.csv"), "problem").items():
+        best = min(rows, key=lambda row: row["validation_cost"])
+        near = (
+            row["grid_excess"]
+            for row in rows
+            if percent(row["validation_cost"], best["validation_cost"]) <= MATCH_POINTS
+        )
+        table.append([name, f"{best['grid_excess']:.2f}", span(near, "{:.2f}")])
+    return table

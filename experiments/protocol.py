@@ -67,7 +67,7 @@ PRESETS = {
         extensive_sets=1,
         exceptions={
             "cflp_10_10": _CFLP | {"epochs": {"icnn": 200, "relu": 100}},
-            "cflp": _CFLP | {"evaluation_work": 0.01, "epochs": {"icnn": 200, "relu": 200}},
+            "cflp": _CFLP | {"evaluation_work": 0.01, "epochs": {"icnn": 200, "relu": 1000}},
             "sslp_5_25": {"sets": 0, "epochs": {"icnn": 200, "relu": 200}},
             "sslp": {"sets": 0},
             "invp": {"epochs": {"icnn": 100, "relu": 30}},

@@ -10,7 +10,7 @@ from absl import app
 from experiments.common import OUTPUT, RESULTS, Row, read_rows
 from experiments.heads_summary import heads, plot
 from experiments.mpisppy_comparison import mpisppy
-from experiments.paper_summary import PRESET_FOLDER, causes, paper_quality
+from experiments.paper_summary import PRESET_FOLDER, causes, cliffs, paper_quality
 from experiments.paper_tables import write_tables
 from experiments.real_size_summary import forecasts, public, reuse, risk, studies
 from experiments.tabular import Table, grouped, markdown, percent, span
@@ -94,7 +94,7 @@ def search(folder: Path) -> Table:
 TABLES: dict[str, Callable[[Path], Table]] = {
     table.__name__: table
     for table in (
-        *(fast, paper_quality, causes, heads),
+        *(fast, paper_quality, cliffs, causes, heads),
         *(scaling, speed, epochs, search),
         *(studies, public, forecasts, reuse, risk, mpisppy),
     )
