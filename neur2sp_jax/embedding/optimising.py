@@ -25,6 +25,7 @@ TANGENT_ROUNDS = 24
 
 _TANGENT_GAP = 1e-4  # Of the size of a total's terms. Far below any network's own error.
 _CUTS_A_ROUND, _CUT_ROUNDS = 40, 200
+_BRANCHED_BITS = 20  # Branching on `x` nearly lists its values. With more, a solver chooses better.
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,8 +168,10 @@ class SurrogateModel:
         if options.preset != "default":
             return Session(options)
         size, whole = self.first.size, self.first.integer.all()
+        lower, upper = self.bounds
+        few = whole and np.log2(np.maximum(upper - lower, 0) + 1).sum() <= _BRANCHED_BITS
         # Once `x` is whole every neuron is decided, so branch on whichever of the two is fewer.
-        if whole and self.model.integer[size:].sum() > size:
+        if few and self.model.integer[size:].sum() > size:
             return Session(replace(options, branch_first=size))
         return Session(replace(options, light=self.convex or bool(whole)))
 
