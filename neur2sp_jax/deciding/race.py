@@ -23,6 +23,7 @@ _COSTLY_STANDARD_ERRORS, _COSTLY_SHARE = 1.5, 0.01  # Once this share of solves 
 _FULL_RETRIES = 4  # Per 100 scenarios. More stopped solves share the work of this many,
 _LEAST_SHARE = 0.03  # down to this share of the limit each.
 _LAST_RETRIES, _LAST_SHARE = 2, 0.4  # Then so many per 100 scenarios get this share.
+_MOST_GAIN = 1.25  # What a rival may gain from more work, relative to the leader.
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,8 +174,7 @@ def _sharpened(
 ) -> dict[int, Evaluation]:
     """Give the stopped solves more work: the leader's, and the first choice's if it could win.
 
-    The first choice is expected to gain no more than twice the share of its doubt that the leader
-    did.
+    Work removes much the same share of each decision's doubt, so the leader's gain foretells it.
     """
     result = dict(finishers)
     if not finishers:
@@ -184,7 +184,7 @@ def _sharpened(
     with contextlib.suppress(OutOfTime):
         result[leader] = after = _retried(evaluator, scenarios, before)
         doubt = before.cost - before.bound
-        share = min(1.0, 2 * (before.cost - after.cost) / doubt) if doubt > 0 else 1.0
+        share = min(1.0, _MOST_GAIN * (before.cost - after.cost) / doubt) if doubt > 0 else 1.0
         if first and leader and first.cost - share * (first.cost - first.bound) <= after.cost:
             result[0] = _retried(evaluator, scenarios, first)
     return result
