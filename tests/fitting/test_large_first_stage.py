@@ -10,7 +10,7 @@ from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.recipes import make_recipe
 
 SIZE = 40
-RECIPE = replace(n2.RECIPES["fast"], samples=1000, searches=6, rounds=1, configs=1, epochs=300)
+RECIPE = replace(n2.RECIPES["fast"], samples=2000, searches=12, rounds=1, configs=1, epochs=300)
 
 
 def demand(rng):
@@ -61,7 +61,7 @@ def test_its_decision_follows_a_forecast(surrogate, level):
     values = np.round(level * np.random.default_rng(1).uniform(0.9, 1.1, (30, SIZE)))
     best = np.append(np.quantile(values, 5 / 7, axis=0, method="inverted_cdf"), 0)
     x = n2.solve(products(), surrogate, values, workers=1).x
-    assert cost(x, values) <= 1.08 * cost(best, values)
+    assert cost(x, values) <= 1.03 * cost(best, values)
 
 
 def test_searches_are_stored_and_do_not_depend_on_the_workers(tmp_path, monkeypatch):
