@@ -73,29 +73,11 @@ def epochs(folder: Path) -> Table:
     ]
 
 
-def search(folder: Path) -> Table:
-    header = ["Problem", "Labels (s)", "Search (s)", "Peak GB", "Epochs trained", "Validation MAE"]
-    return [[*header, "PyTorch, extrapolated (h)", "Ratio"]] + [
-        [
-            *(
-                row["problem"],
-                f"{row['label_seconds']:.1f}",
-                f"{row['seconds']:.0f}",
-                f"{row['peak_gb']:.1f}",
-            ),
-            *(f"{row['member_epochs']:,}", f"{row['validation_mae']:.3f}"),
-            *(f"{slow / 3600:.0f}", f"{slow / row['seconds']:.0f}"),
-        ]
-        for row in read_rows(folder / "search.csv")
-        for slow in [row["torch_seconds_extrapolated"]]
-    ]
-
-
 TABLES: dict[str, Callable[[Path], Table]] = {
     table.__name__: table
     for table in (
         *(fast, paper_quality, cliffs, causes, heads),
-        *(scaling, speed, epochs, search),
+        *(scaling, speed, epochs),
         *(studies, public, forecasts, reuse, risk, mpisppy),
     )
 }

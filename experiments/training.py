@@ -1,6 +1,6 @@
 """Training speed against a plain PyTorch loop, and the 100-configuration search.
 
-Needs the `torch` extra. Writes epochs.csv and search.csv.
+Needs the `torch` extra. Writes epochs.csv, and search.csv with --search.
 """
 
 import functools
@@ -23,7 +23,7 @@ from neur2sp_jax.learning.group import GroupRun, Task
 from neur2sp_jax.learning.leaderboard import Entry
 from neur2sp_jax.learning.planner import plan_groups
 
-_SEARCH = flags.DEFINE_string("search", "invp_b_e", "The problem of the search; empty for none.")
+_SEARCH = flags.DEFINE_string("search", "", "Also time the search on this problem.")
 _TIMED_EPOCHS = 3
 _TIMED_SHARE = 0.1  # Of an epoch's batches, for each of the search's 100 configurations.
 
