@@ -60,7 +60,7 @@ def plot(folder: Path) -> bytes:
 
 def _panel(axes: Any, rows: list[Row]) -> None:
     for key, (label, colour, marker, style) in CURVES.items():
-        curve = grouped(rows, "head", "model")[key]
+        curve = sorted(grouped(rows, "head", "model")[key], key=lambda row: row["width"])
         widths, seconds = ([row[column] for row in curve] for column in ("width", "seconds"))
         axes.plot(widths, seconds, color=colour, marker=marker, ls=style, label=label)
     axes.axhline(rows[0]["time_limit"], color="#1f2328", ls=":", linewidth=1, label="time limit")
