@@ -1,7 +1,7 @@
 """Splits one deterministic model into two stages. SMPS and gurobipy models both come this way."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,12 +32,32 @@ class Randomness:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A whole model: both stages' variables and rows as one `Stage`."""
+    """A whole model: both stages' variables and rows as one `Stage`.
+
+    Attributes:
+        fixed_costs: The costs of variables whose fixed value the library has put in `constant`.
+        fixed_terms: For each row, the variables whose fixed value it has put in the row's sides.
+    """
 
     whole: Stage
     maximize: bool
     constant: float
     name: str
+    fixed_costs: Mapping[str, float] = field(default_factory=dict)
+    fixed_terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def with_costs_of(self, variables: Collection[str]) -> "Program":
+        """Move these variables' `fixed_costs` out of the constant, so that they can be changed."""
+        if not self.fixed_costs:
+            return self
+        moved = {name: cost for name, cost in self.fixed_costs.items() if name in variables}
+        costs = np.array([moved.get(name, 0.0) for name in self.whole.names])
+        return replace(
+            self,
+            whole=replace(self.whole, cost=self.whole.cost + costs),
+            constant=self.constant - float(costs[costs != 0] @ self.whole.lower[costs != 0]),
+            fixed_costs={k: cost for k, cost in self.fixed_costs.items() if k not in moved},
+        )
 
 
 def split_stages(

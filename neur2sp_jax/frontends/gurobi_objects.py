@@ -16,7 +16,6 @@ _UNSUPPORTED = {
     "NumQNZs": "quadratic terms in its objective",
     "NumPWLObjVars": "a piecewise-linear objective",
     "NumSOS": "SOS constraints",
-    "IsMultiObj": "several objectives",
 }
 
 
@@ -46,7 +45,13 @@ def variable_bounds(model: Any, variables: list[Any]) -> tuple[Array, Array]:
 
 def read_gurobi(model: Any) -> Program:
     """A linear model, with its variables and rows in the model's order."""
-    model.update()
+    try:
+        model.update()
+    except Exception as error:  # gurobipy's own, which is not imported here.
+        raise InputError(
+            f"The gurobipy model cannot be read ({error}). If it was closed or freed, make it "
+            "outside any `with` block, and do not dispose of it or its environment."
+        ) from error
     _check_linear(model)
     variables, constraints = model.getVars(), model.getConstrs()
     if not variables or not constraints:
@@ -56,8 +61,9 @@ def read_gurobi(model: Any) -> Program:
         raise InputError("The model has semi-continuous variables. Model them with binaries.")
     senses, rhs = (np.array(model.getAttr(key, constraints)) for key in ("Sense", "RHS"))
     lower, upper = variable_bounds(model, variables)
+    cost, constant, maximize = _objective(model, variables)
     whole = Stage(
-        model.getAttr("Obj", variables),
+        cost,
         model.getA(),
         row_lower=np.where(senses == "<", -np.inf, rhs),
         row_upper=np.where(senses == ">", np.inf, rhs),
@@ -67,7 +73,19 @@ def read_gurobi(model: Any) -> Program:
         names=distinct(model.getAttr("VarName", variables)),
         row_names=distinct(model.getAttr("ConstrName", constraints)),
     )
-    return Program(whole, model.ModelSense < 0, model.ObjCon, model.ModelName or "model")
+    return Program(whole, maximize, constant, model.ModelName or "model")
+
+
+def _objective(model: Any, variables: list[Any]) -> tuple[Array, float, bool]:
+    """The costs, the constant, and whether they are maximised."""
+    if not model.IsMultiObj:
+        return np.array(model.getAttr("Obj", variables)), model.ObjCon, model.ModelSense < 0
+    # Gurobi reports a single `setObjectiveN` without its weight, whose sign turns the sense.
+    model.Params.ObjNumber = 0
+    if not model.ObjNWeight:
+        raise InputError("The model's only objective has the weight 0. Give it another.")
+    maximize = model.ModelSense * model.ObjNWeight < 0
+    return np.array(model.getAttr("ObjN", variables)), model.ObjNCon, maximize
 
 
 def range_columns(whole: Stage) -> dict[int, int]:
@@ -100,6 +118,7 @@ def with_ranged_rows(program: Program, ranges: Mapping[int, int]) -> Program:
 
 def _check_linear(model: Any) -> None:
     found = [what for attribute, what in _UNSUPPORTED.items() if model.getAttr(attribute)]
+    found += ["several objectives"] * (model.NumObj > 1)
     found += [f"the quadratic constraint {row.QCName!r}" for row in model.getQConstrs()]
     found += [f"the general constraint {row.GenConstrName!r}" for row in model.getGenConstrs()]
     if found:

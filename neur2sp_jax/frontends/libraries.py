@@ -1,7 +1,9 @@
 """Reads a model of any supported library as a `Program`. A library is imported only when used."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import lru_cache
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,16 +51,20 @@ class _Row(NamedTuple):
 
 
 def _assemble(
-    variables: list[Any], describe: Callable[[Any], _Column], objective: _Row, rows: list[_Row]
+    variables: list[Any],
+    describe: Callable[[Any], _Column],
+    objective: _Row,
+    rows: list[_Row],
+    key: Callable[[Any], Any] = id,
 ) -> Stage:
-    positions = {id(variable): position for position, variable in enumerate(variables)}
+    positions = {key(variable): position for position, variable in enumerate(variables)}
     columns = [describe(variable) for variable in variables]
     indices: list[int] = []
     data: list[float] = []
     ends = [0]
     for row in (objective, *rows):
         try:
-            indices += map(positions.__getitem__, map(id, row.variables))
+            indices += map(positions.__getitem__, map(key, row.variables))
         except KeyError:
             raise InputError(f"{row.name} uses a variable of another model. Replace it.") from None
         data += row.coefficients
@@ -85,6 +91,7 @@ def _read_gurobi(model: Any) -> Program:
 def _read_pyomo(model: Any) -> Program:
     import pyomo.environ as pyo
     from pyomo.core.base.component import ActiveComponent
+    from pyomo.core.expr import identify_variables
     from pyomo.repn import generate_standard_repn
 
     def linear(name: str, lower: float | None, body: Any, upper: float | None) -> _Row:
@@ -125,13 +132,59 @@ def _read_pyomo(model: Any) -> Program:
     if len(goals) != 1:
         raise InputError(f"The model has {len(goals)} active objectives. It needs exactly one.")
     objective = linear(goals[0].name, None, goals[0].expr, None)
-    rows = [
-        linear(row.name, *row.to_bounded_expression(evaluate_bounds=True))
-        for row in model.component_data_objects(pyo.Constraint, active=True)
-    ]
-    whole = _assemble(list(model.component_data_objects(pyo.Var)), describe, objective, rows)
+    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    rows = [linear(c.name, *c.to_bounded_expression(evaluate_bounds=True)) for c in constraints]
+    used = {id(variable) for row in (objective, *rows) for variable in row.variables}
+    # Pyomo gives a solver no unused variable, so the bounds of one cannot make a model infeasible.
+    variables = [v for v in model.component_data_objects(pyo.Var) if id(v) in used or _settable(v)]
+    whole = _assemble(variables, describe, objective, rows)
     name = "model" if model.name == "unknown" else model.name.strip("'")
-    return Program(whole, not goals[0].is_minimizing(), float(objective.constant), name)
+    program = Program(whole, not goals[0].is_minimizing(), float(objective.constant), name)
+    fixed = {id(v): label for v, label in zip(variables, whole.names, strict=True) if v.fixed}
+    if not fixed:
+        return program
+
+    def fixed_in(expression: Any) -> list[Any]:
+        return [variable for variable in identify_variables(expression) if id(variable) in fixed]
+
+    costs = _fixed_coefficients(goals[0].expr, fixed_in(goals[0].expr))
+    return replace(
+        program,
+        fixed_costs={fixed[key]: cost for key, cost in costs.items()},
+        fixed_terms={
+            label: tuple(fixed[id(variable)] for variable in found)
+            for label, row in zip(whole.row_names, constraints, strict=True)
+            if (found := fixed_in(row.expr))
+        },
+    )
+
+
+def _settable(variable: Any) -> bool:
+    """Whether a Pyomo variable has any value that it may take."""
+    if variable.fixed:
+        return True
+    lower, upper = variable.bounds
+    if lower is None or upper is None:
+        return variable.is_integer() or variable.is_continuous()
+    if variable.is_integer():
+        return bool(np.ceil(lower) <= upper)
+    return bool(variable.is_continuous() and lower <= upper)
+
+
+def _fixed_coefficients(expression: Any, fixed: list[Any]) -> dict[int, float]:
+    """The coefficients of those fixed Pyomo variables in which an expression is linear, by `id`."""
+    from pyomo.repn import generate_standard_repn
+
+    try:
+        for variable in fixed:
+            variable.fixed = False
+        terms = generate_standard_repn(expression, quadratic=False)
+    finally:
+        for variable in fixed:
+            variable.fixed = True
+    wanted = set(map(id, fixed)) - set(map(id, terms.nonlinear_vars))
+    pairs = zip(map(id, terms.linear_vars), terms.linear_coefs, strict=True)
+    return {key: float(coefficient) for key, coefficient in pairs if key in wanted}
 
 
 @lru_cache(maxsize=1 << 16)
@@ -148,10 +201,15 @@ def _read_pulp(model: Any) -> Program:
         return _Row(name, [v for v, _ in pairs], [c for _, c in pairs], terms.constant, *sides)
 
     def describe(variable: Any) -> _Column:
-        integer = variable.cat != "Continuous"
+        if variable.cat not in ("Continuous", "Integer", "Binary", "continuous"):
+            raise InputError(
+                f"{variable.name} has the category {variable.cat!r}, which PuLP does not know and "
+                "solves as continuous. Write 'Continuous', 'Integer' or 'Binary'."
+            )
+        integer = variable.cat in ("Integer", "Binary")
         return _Column(variable.name, variable.lowBound, variable.upBound, integer)
 
-    if model.sos1 or model.sos2:
+    if model.has_sos() if hasattr(model, "has_sos") else model.sos1 or model.sos2:
         raise InputError("The model has SOS constraints. Only linear models are supported.")
     if model.objective is None:
         raise InputError("The model has no objective. Add one.")
@@ -162,7 +220,10 @@ def _read_pulp(model: Any) -> Program:
         for number, row in enumerate(constraints, 1)
     ]
     variables = sorted(model.variables(), key=lambda variable: natural_order(variable.name))
-    whole = _assemble(variables, describe, linear("The objective", model.objective), rows)
+    objective = linear("The objective", model.objective)
+    # PuLP 4 makes a new object each time it hands out a variable, and numbers them.
+    key = attrgetter("id") if variables and hasattr(variables[0], "id") else id
+    whole = _assemble(variables, describe, objective, rows, key)
     return Program(whole, model.sense < 0, float(model.objective.constant), model.name)
 
 
