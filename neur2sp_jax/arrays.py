@@ -17,6 +17,9 @@ def as_floats(
     value: Any, what: str, *, allow_infinite: bool = False, forms: str = "numbers"
 ) -> Array:
     """Return a read-only float64 copy of `value`. Errors call it `what`, and ask for `forms`."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(np.ma.is_masked(part) for part in parts if isinstance(part, np.ndarray)):
+        raise InputError(f"{what} has a masked value. Put a number there, or leave its row out.")
     try:
         if value is None or getattr(getattr(value, "dtype", None), "kind", "") in ("c", "M"):
             raise TypeError  # numpy would make NaN of it, or drop a part.

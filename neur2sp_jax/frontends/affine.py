@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse
-from neur2sp_jax.frontends.naming import family
+from neur2sp_jax.naming import family
 
 TOLERANCE = 1e-11
 """The error allowed in an entry, relative to the terms that add up to it."""

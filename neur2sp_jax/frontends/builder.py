@@ -12,7 +12,7 @@ from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.frontends.builds import Builder
 from neur2sp_jax.frontends.dependence import Dependence, learn
 from neur2sp_jax.frontends.differences import Differences
-from neur2sp_jax.frontends.naming import as_names, distinct, listed
+from neur2sp_jax.naming import as_names, distinct, listed
 from neur2sp_jax.problem import (
     Derivation,
     Distribution,

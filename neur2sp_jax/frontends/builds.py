@@ -10,7 +10,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.frontends.libraries import read_model
-from neur2sp_jax.frontends.naming import listed
+from neur2sp_jax.naming import listed
 from neur2sp_jax.progress import progress_bar
 
 

@@ -13,8 +13,8 @@ from neur2sp_jax.frontends.affine import SPARE, AffineMap, fit_entries
 from neur2sp_jax.frontends.builds import Builder, on_trial
 from neur2sp_jax.frontends.differences import Differences
 from neur2sp_jax.frontends.layout import Mismatch
-from neur2sp_jax.frontends.naming import find_columns
 from neur2sp_jax.frontends.probes import LEVELS, Probes, extremes
+from neur2sp_jax.naming import find_columns
 
 CHECKS = 6
 """What was learned is always checked on this many real scenarios."""

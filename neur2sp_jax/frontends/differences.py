@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.formats.linear_program import Program, Randomness, split_stages
 from neur2sp_jax.frontends.layout import Layout, Mismatch
-from neur2sp_jax.frontends.naming import distinct
+from neur2sp_jax.naming import distinct
 from neur2sp_jax.problem import Derivation, TwoStageProblem
 
 ROUNDING = 1e-12

@@ -9,7 +9,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
-from neur2sp_jax.frontends.naming import distinct
+from neur2sp_jax.naming import distinct
 from neur2sp_jax.problem.stage import INFINITY, Stage
 
 _UNSUPPORTED = {

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, entry_rows
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
-from neur2sp_jax.frontends.naming import distinct
+from neur2sp_jax.naming import distinct
 from neur2sp_jax.problem import Stage
 
 KINDS = ("cost", "lower", "upper", "row_lower", "row_upper", "coefficient", "constant")

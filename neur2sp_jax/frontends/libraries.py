@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.frontends.gurobi_objects import range_columns, read_gurobi, with_ranged_rows
-from neur2sp_jax.frontends.naming import distinct, natural_order
+from neur2sp_jax.naming import distinct, natural_order
 from neur2sp_jax.problem import Stage
 
 

@@ -13,7 +13,7 @@ from neur2sp_jax.frontends.mpisppy_model import (
     join_scenarios,
     read_each,
 )
-from neur2sp_jax.frontends.naming import as_names, natural_order
+from neur2sp_jax.naming import as_names, natural_order
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.storage import PathLike
 from neur2sp_jax.text import read_text
@@ -41,9 +41,12 @@ def read_folder(path: PathLike) -> TwoStageProblem:
     scenarios = read_each(visible, lambda name: _read_scenario(folder, name))
     spelled = {_plain(name): name for s in scenarios for name in s.program.whole.names}
     spelled |= {name: name for scenario in scenarios for name in scenario.program.whole.names}
+
+    def find(name: str) -> str:
+        return spelled.get(name) or spelled.get(_plain(name), name)
+
     scenarios = [
-        replace(s, first_stage=[spelled.get(n) or spelled.get(_plain(n), n) for n in s.first_stage])
-        for s in scenarios
+        replace(s, first_stage=[find(name) for name in s.first_stage if name]) for s in scenarios
     ]
     return join_scenarios(scenarios, folder.resolve().name)
 

@@ -12,18 +12,21 @@ from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.frontends.differences import Differences
 from neur2sp_jax.frontends.libraries import read_model
-from neur2sp_jax.frontends.naming import as_names, distinct, listed
+from neur2sp_jax.naming import as_names, distinct, listed
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.progress import progress_bar
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """One scenario's model. Its `probability` is a number, `"uniform"` or `None`."""
+    """One scenario's model. Its `probability` is a number, `"uniform"` or `None`.
+
+    `first_stage` has `None` in the place of a surrogate variable, which is tied to no other.
+    """
 
     name: str
     program: Program
-    first_stage: Sequence[str]
+    first_stage: Sequence[str | None]
     probability: Any
 
 
@@ -73,14 +76,9 @@ def join_scenarios(scenarios: Sequence[Scenario], name: str) -> TwoStageProblem:
     As there, a row or bound that differs between scenarios must hold in all of them, even if it
     has only first-stage variables.
     """
-    first = scenarios[0].first_stage
-    for scenario in scenarios:
-        if list(scenario.first_stage) != list(first):
-            raise InputError(
-                f"The scenarios {scenarios[0].name} and {scenario.name} list different first-stage "
-                "variables. Give every scenario the same ones, in the same order."
-            )
-    programs = [scenario.program for scenario in scenarios]
+    places = _first_stage(scenarios)
+    programs = [_aligned(scenario, places, scenarios[0].program) for scenario in scenarios]
+    first = [variable for variable in places if variable is not None]
     differences = Differences.of(programs, set(first))
     columns = differences.layout.columns
     if missing := [variable for variable in first if variable not in columns]:
@@ -111,6 +109,49 @@ def join_scenarios(scenarios: Sequence[Scenario], name: str) -> TwoStageProblem:
     )
 
 
+def _first_stage(scenarios: Sequence[Scenario]) -> list[str | None]:
+    """A name for each place in the scenarios' lists, by which alone mpi-sppy ties variables."""
+    for scenario in scenarios:
+        if len(scenario.first_stage) != len(scenarios[0].first_stage):
+            raise InputError(
+                f"The scenarios {scenarios[0].name} and {scenario.name} list different numbers of "
+                "first-stage variables. Give every scenario the same ones, in the same order."
+            )
+    places = zip(*(scenario.first_stage for scenario in scenarios), strict=True)
+    return [next(filter(None, names), None) for names in places]
+
+
+def _aligned(scenario: Scenario, first: Sequence[str | None], model: Program) -> Program:
+    """A scenario's program, with `first` as the names of its first-stage variables.
+
+    Other variables that the `model` lacks take the names of those that only it has. Any pairing
+    of second-stage variables is exact, and this one keeps a single copy of the recourse.
+    """
+    tied = {(own, name) for own, name in zip(scenario.first_stage, first, strict=True) if own}
+    renamed, shared = dict(tied), set(first)
+    program = scenario.program.with_costs_of(renamed)
+    if list(scenario.first_stage) == list(first):
+        return program
+    if not len(tied) == len(renamed) == len(set(renamed.values())):
+        raise InputError(
+            f"The scenario {scenario.name} repeats other first-stage variables in its list than "
+            "the others do. List each once."
+        )
+    whole, theirs = program.whole, set(model.whole.names) - shared
+    taken = shared | (set(whole.names) - set(renamed))
+    for integer in (False, True):
+        own, free = (
+            [name for name, flag in zip(s.names, s.integer, strict=True) if flag == integer]
+            for s in (whole, model.whole)
+        )
+        lone = [name for name in own if name not in renamed and name not in theirs]
+        spare = [name for name in free if name not in taken]
+        renamed |= {name: f"{name}:own" for name in lone if name in shared}
+        renamed |= zip(lone, spare, strict=False)
+    names = tuple(renamed.get(name, name) for name in whole.names)
+    return replace(program, whole=replace(whole, names=names))
+
+
 def _created(creator: Callable[..., Any], name: str, arguments: dict[str, Any]) -> Scenario:
     try:
         model = creator(name, **arguments)
@@ -127,7 +168,9 @@ def _created(creator: Callable[..., Any], name: str, arguments: dict[str, Any]) 
     check_two_stages(name, [node.name for node in nodes])
     shared = [*nodes[0].nonant_vardata_list, *getattr(nodes[0], "nonant_ef_suppl_vardata_list", ())]
     probability = getattr(model, "_mpisppy_probability", None)
-    return Scenario(name, read_model(model), [variable.name for variable in shared], probability)
+    untied = set(map(id, getattr(nodes[0], "surrogate_vardatas", ())))
+    first_stage = [None if id(variable) in untied else variable.name for variable in shared]
+    return Scenario(name, read_model(model), first_stage, probability)
 
 
 def _probability(scenario: Scenario, count: int) -> float:

@@ -15,7 +15,7 @@ from neur2sp_jax.problem.distributions import Discrete, Distribution, Independen
 from neur2sp_jax.problem.scenarios import TABLE_FORMS, ScenarioSet, as_scenarios, find_table
 from neur2sp_jax.tables.files import is_path
 from neur2sp_jax.tables.names import NameMatcher, suggestion
-from neur2sp_jax.tables.objects import as_table
+from neur2sp_jax.tables.objects import as_table, is_lazy
 from neur2sp_jax.tables.scenarios import read_rows, value_titles
 
 _FORMS = (
@@ -114,13 +114,16 @@ def as_distribution(given: Any, names: Sequence[str]) -> Distribution:
         trial = given.sample(np.random.default_rng(0), 3)  # Fail now, not in mid-run.
         as_scenarios(trial, names, what="distribution")
         return given
-    if not (is_path(given) or hasattr(given, "__len__")):
+    if not (is_path(given) or is_lazy(given) or hasattr(given, "__len__")):
         raise InputError(f"distribution is {given!r:.60}. Give {_FORMS}.")
     return Discrete(as_scenarios(given, names, what="distribution"))
 
 
-def names_in(distribution: Any) -> tuple[str, ...] | None:
-    """The names that a distribution gives its values, or `None` if it gives none."""
+def names_in(distribution: Any, wanted: Sequence[str] = ()) -> tuple[str, ...] | None:
+    """The names that a distribution gives its values, or `None` if it gives none.
+
+    Names that are `wanted` help to find a table's sheet, header and layout.
+    """
     given = distribution.scenarios if isinstance(distribution, Discrete) else distribution
     if isinstance(given, Mapping) and any(map(_is_part, given.values())):
         return tuple(map(str, given))
@@ -131,9 +134,10 @@ def names_in(distribution: Any) -> tuple[str, ...] | None:
         if (table := as_table(given, "distribution")) is not None and value_titles(table):
             return table.titles[table.index :]  # A function returns nothing but values.
     if isinstance(given, ScenarioSet):
-        return given.names
-    table = find_table(given, (), "distribution")
-    return None if table is None else value_titles(table)
+        turned = set(wanted) & set(given.labels or ()) and not set(wanted) & set(given.names or ())
+        return given.labels if turned else given.names
+    table = find_table(given, wanted, "distribution")
+    return None if table is None else value_titles(table, wanted)
 
 
 def _is_law(given: Any) -> bool:

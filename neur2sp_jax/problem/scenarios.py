@@ -1,5 +1,6 @@
 """Weighted sets of scenarios, and how users' data becomes one."""
 
+import copy
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -41,6 +42,7 @@ class ScenarioSet:
         names: The columns' names, by which a problem matches them. Without, they are in its order.
         labels: The scenarios' names, for reports.
         given: The same scenarios in the user's values, if a `Derivation` converted them.
+        drawn: Whether the problem drew them from its distribution.
     """
 
     values: Array
@@ -48,6 +50,7 @@ class ScenarioSet:
     names: tuple[str, ...] | None = field(repr=False)
     labels: tuple[str, ...] | None = field(repr=False)
     given: "ScenarioSet | None" = field(repr=False)
+    drawn: bool = field(default=False, init=False, repr=False)
 
     def __init__(
         self,
@@ -85,6 +88,12 @@ class ScenarioSet:
     def width(self) -> int:
         """The number of random values in a scenario."""
         return int(self.values.shape[1])
+
+    def as_drawn(self) -> "ScenarioSet":
+        """The same set, marked as `drawn`."""
+        marked = copy.copy(self)
+        object.__setattr__(marked, "drawn", True)
+        return marked
 
     def subset(self, indices: Array) -> "ScenarioSet":
         """The chosen scenarios, with their probabilities scaled to sum to one."""
@@ -162,9 +171,15 @@ def _of_width(scenarios: ScenarioSet, names: tuple[str, ...], what: str) -> Scen
 
 
 def _by_name(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> ScenarioSet:
-    if scenarios.names in (None, names):
+    if scenarios.names == names:
         return scenarios
     titles, source = scenarios.names or (), "The ScenarioSet"
+    if scenarios.labels and (found := NameMatcher(names).count(scenarios.labels)):
+        turned = found == len(names) > NameMatcher(names).count(titles)
+        if turned and not np.ptp(scenarios.probabilities):
+            return _turned(scenarios, names, ignore)
+    if not titles:
+        return scenarios
     if len(titles) == len(names) and not NameMatcher(names).count(titles):
         _log.warning(
             "The scenarios' columns (%s, ...) have none of the problem's names (%s, ...); they are "
@@ -178,6 +193,12 @@ def _by_name(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> Sce
         raise InputError(f"{rows.weights_from}: the set has probabilities already. Give them once.")
     weights = scenarios.probabilities if rows.weights is None else _weights(rows)
     return ScenarioSet(rows.values, weights, names=names, labels=scenarios.labels or rows.labels)
+
+
+def _turned(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> ScenarioSet:
+    """A set whose labels are the values' names, as `frame.to_dict()` makes it."""
+    values = ScenarioSet(scenarios.values.T, names=scenarios.labels, labels=scenarios.names)
+    return _by_name(values, names, ignore)
 
 
 def _every_column(table: Table, *, weighted: bool) -> tuple[tuple[str, ...] | None, Rows]:

@@ -14,7 +14,7 @@ from neur2sp_jax.storage import PathLike
 from neur2sp_jax.tables.grid import text_grid
 from neur2sp_jax.tables.header import find_table, likeness
 from neur2sp_jax.tables.names import NameMatcher
-from neur2sp_jax.tables.parquet import parquet_table
+from neur2sp_jax.tables.parquet import parquet_folder, parquet_table
 from neur2sp_jax.tables.table import Table
 from neur2sp_jax.tables.workbook import workbook_grid
 from neur2sp_jax.text import read_bytes
@@ -37,8 +37,10 @@ def split_sheet(path: PathLike) -> tuple[Path, str | None]:
 
 
 def open_table(path: PathLike, matcher: NameMatcher) -> Table:
-    """The table in a text file, workbook or Parquet file. The names help to find its header."""
+    """The table in a text file, a workbook, or a Parquet file or folder. Names help to find it."""
     file, sheet = split_sheet(path)
+    if file.is_dir():
+        return parquet_folder(file)
     data, score = read_bytes(file), partial(likeness, matcher=matcher)
     if data.startswith(b"PAR1") and b"\x00" in data:
         return parquet_table(data, file)
@@ -47,7 +49,7 @@ def open_table(path: PathLike, matcher: NameMatcher) -> Table:
             f"{file} is an .xls or .ods workbook, or has a password. Save it as .xlsx or .csv."
         )
     if data.startswith(b"PK\x03\x04"):
-        return find_table(workbook_grid(data, file, sheet, score), matcher)
+        return find_table(workbook_grid(data, file, sheet, score, bool(matcher.names)), matcher)
     return find_table(text_grid(data, file, score), matcher)
 
 

@@ -19,7 +19,7 @@ def as_entry(value: Any) -> Entry:
     if value is None or isinstance(value, str):
         return (value or "").strip()
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        return as_entry(value.item())
+        return as_entry(value.tolist())  # A masked value becomes None.
     if isinstance(value, float | numbers.Real | decimal.Decimal | np.bool_):
         try:
             return float(value)
@@ -32,7 +32,11 @@ def as_entry(value: Any) -> Entry:
 
 def as_column(values: Any) -> Array:
     """A sequence of Python or numpy values as a column of a `Table`."""
-    if hasattr(values, "__array__"):
+    if hasattr(values, "to_pylist") and getattr(values, "null_count", 0):
+        values = values.to_pylist()  # As an array, an Arrow dictionary has a value for a null.
+    elif np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+        values = values.tolist()
+    elif hasattr(values, "__array__"):
         array = np.asarray(values)
         if array.dtype.kind in "biuf" and array.ndim == 1:
             return array.astype(float)
@@ -46,6 +50,11 @@ def is_series(given: Any) -> bool:
     return hasattr(given, "keys") and getattr(given, "ndim", 0) == 1
 
 
+def is_lazy(given: Any) -> bool:
+    """Whether `given` is a query that makes a frame, such as a polars `LazyFrame`."""
+    return callable(getattr(type(given), "collect", None))
+
+
 def as_table(given: Any, source: str) -> Table | None:
     """The table that labelled data makes, or `None` for anything else, such as an array.
 
@@ -53,6 +62,11 @@ def as_table(given: Any, source: str) -> Table | None:
     """
     if type(given) is np.ndarray and not given.dtype.names:
         return None
+    if is_lazy(given):
+        try:
+            given = given.collect()
+        except Exception as error:  # The library's own.
+            raise InputError(f"{source} cannot be collected: {error!s:.200}") from error
     if is_series(given):
         pairs = series_table(given, source)
         return None if pairs is None else _one_row(pairs)

@@ -81,19 +81,36 @@ def read_rows(
     return Rows(values, labels, cells[:, -1], f"{table.source}, column {title}")
 
 
-def value_titles(table: Table) -> tuple[str, ...] | None:
-    """The names of the values in a table that is read before its problem is known."""
+def value_titles(table: Table, wanted: Sequence[str] = ()) -> tuple[str, ...] | None:
+    """The names of the values in a table that is read before its problem is known.
+
+    Any that are `wanted` show where the names stand, and are values even with a label's title.
+    """
+    matcher = NameMatcher(wanted)
+
+    def spelling(text: str) -> str:
+        index = matcher.find(text)
+        return text if index is None or matcher.names[index] in present else matcher.names[index]
+
+    place = table.name_column(matcher) if wanted else None
     name, value = table.titled(NAME), table.titled(VALUE[:2])
-    if name and value and len(table.titles) > 2:
-        texts = dict.fromkeys(table.texts(name[0]))
-        if len(texts) < len(table):
-            return tuple(t for t in texts if t in AMBIGUOUS or folded(t) not in PROBABILITY)
+    long = name and value and len(table.titles) > 2 and len(set(table.texts(name[0]))) < len(table)
+    if place is not None or long:
+        present = dict.fromkeys(table.texts(name[0] if place is None else place))
+        return tuple(spelling(t) for t in present if t in AMBIGUOUS or folded(t) not in PROBABILITY)
+    present = dict.fromkeys(table.titles)
     titles = [
-        title
+        spelling(title)
         for place, title in enumerate(table.titles)
-        if not table.is_label(place) and not holds_weights(table, place)
+        if not (table.is_label(place) or holds_weights(table, place))
+        or (matcher.find(title) is not None and _may_be_value(table, place))
     ]
-    return None if _only_count(titles) else tuple(titles)
+    return None if _only_count(titles) else tuple(dict.fromkeys(titles))
+
+
+def _may_be_value(table: Table, place: int) -> bool:
+    title = folded(table.titles[place])
+    return table.has_values(place) and (title in AMBIGUOUS or title not in PROBABILITY)
 
 
 def holds_weights(table: Table, place: int) -> bool:

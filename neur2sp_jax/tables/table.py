@@ -13,6 +13,7 @@ from neur2sp_jax.tables.names import LABEL, NameMatcher, folded
 from neur2sp_jax.tables.numbers import DECIMALS, Cell, as_text, is_number, parse_cells
 
 _PLAIN = re.compile(r"[0-9eE.+-]*")
+_TRUTH = {"true": "1", "false": "0"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,10 @@ class Table:
     def has_numbers(self, place: int) -> bool:
         """Whether any cell of a column is a number."""
         return any(map(is_number, self.columns[place]))
+
+    def has_values(self, place: int) -> bool:
+        """Whether a column has numbers, or truth values, which count as 1 and 0 when asked for."""
+        return self.has_numbers(place) or any(t.lower() in _TRUTH for t in self.texts(place))
 
     def is_label(self, place: int) -> bool:
         """Whether a column describes its rows, by its title, position or lack of numbers."""
@@ -104,6 +109,8 @@ class Table:
                 f"cell {what}. Put a number there, or delete the row."
             )
         texts = cells[written].tolist()
+        if any(text.lower() in _TRUTH for text in set(texts) if len(text) <= len("false")):
+            texts = [_TRUTH.get(text.lower(), text) for text in texts]
         pointed = decimal == "point" or (decimal is None and self.separator == ",")
         parsed = _plain_numbers(texts) if pointed or not texts else None
         if parsed is None:

@@ -1,8 +1,10 @@
 """The sheet of an `.xlsx` workbook that holds a table."""
 
+import bisect
 import contextlib
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -11,6 +13,7 @@ from typing import Any
 
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.tables.grid import HEADER_ROWS, Grid, Row, Score, trimmed
+from neur2sp_jax.tables.numbers import Entry
 from neur2sp_jax.tables.objects import as_entry
 from neur2sp_jax.tables.packed import check_expansion, library
 
@@ -26,18 +29,29 @@ MAX_RATIO = 100
 MAX_CELLS = 10_000_000
 """Counts the empty cells to the left of a far one, which take no room in the file."""
 
+_AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]{0,200}?ref=["']([A-Z]+[0-9]+:[A-Z]+[0-9]+)""")
 
-def workbook_grid(data: bytes, path: Path, sheet: str | None, score: Score) -> Grid:
-    """The cells of `sheet`, or of the visible sheet whose first rows `score` likes best."""
+
+def workbook_grid(data: bytes, path: Path, sheet: str | None, score: Score, named: bool) -> Grid:
+    """The cells of `sheet`, or of the visible sheet whose first rows `score` likes best.
+
+    Unless the values are `named`, nothing tells which of two sheets with a table is meant.
+    """
     try:
         _check_archive(data, path)
         with _opened(data, path, results=True) as book:
-            chosen = _choose(book, path, sheet, score)
+            chosen = _choose(book, path, sheet, score, named)
             source = f"{path}, sheet {chosen.title!r}" if len(book.worksheets) > 1 else str(path)
             with _opened(data, path, results=False) as typed:
                 rows = list(_rows(typed[chosen.title], source))
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                markup = archive.read(chosen._worksheet_path)  # Read-only sheets hide merges.
+                books = [archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml")]
             if any(_is_formula(cell) for _, cells in rows for cell in cells):
-                rows = _with_results(rows, chosen)
+                stale = any(map(_AWAITS_CALCULATION.search, (*books, markup)))
+                rows = _with_results(rows, chosen, stale)
+            _fill_merged(rows, _MERGED.findall(markup), source)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever a damaged part makes a parser raise.
@@ -70,7 +84,7 @@ def _opened(data: bytes, path: Path, *, results: bool) -> Iterator[Any]:
             yield book
 
 
-def _choose(book: Any, path: Path, wanted: str | None, score: Score) -> Any:
+def _choose(book: Any, path: Path, wanted: str | None, score: Score, named: bool) -> Any:
     if wanted is not None:
         for sheet in book.worksheets:
             if sheet.title.casefold() == wanted.casefold():
@@ -82,7 +96,7 @@ def _choose(book: Any, path: Path, wanted: str | None, score: Score) -> Any:
     scores = [score(list(itertools.islice(_rows(s, str(path)), HEADER_ROWS))) for s in sheets]
     best = max(scores)
     # Whole points are names found, and the fraction only breaks ties between grids with none.
-    level = int(best) or best
+    level = int(best) or (best if named else min((s for s in scores if s), default=0))
     rivals = [sheet for sheet, points in zip(sheets, scores, strict=True) if points >= level]
     if len(rivals) > 1 and best > 0:
         first, second = (sheet.title for sheet in rivals[:2])
@@ -115,15 +129,38 @@ def _is_formula(cell: object) -> bool:
     return isinstance(cell, str) and cell.startswith("=")
 
 
-def _with_results(rows: list[Row], sheet: Any) -> list[Row]:
-    """Put saved results in place of formulas. One with none stays, so its row is not lost."""
+def _with_results(rows: list[Row], sheet: Any, stale: bool) -> list[Row]:
+    """Put saved results in place of formulas. One with none stays, so its row is not lost.
+
+    A program that leaves the calculation to the spreadsheet marks the workbook as `stale`, and
+    saves zero as each result.
+    """
+
+    def shown(cell: Entry, result: Any) -> Entry:
+        absent = result.value is None and result.data_type != "str"
+        placeholder = stale and result.value == 0 and _is_formula(cell)
+        return cell if absent or placeholder else as_entry(result.value)
+
     found = dict(rows)
     for number, saved in enumerate(sheet.iter_rows(max_row=rows[-1][0]), 1):
         if number in found:
-            found[number] = trimmed(
-                as_entry(result.value)
-                if result.value is not None or result.data_type == "str"
-                else cell
-                for cell, result in zip(found[number], saved, strict=False)
-            )
+            found[number] = trimmed(map(shown, found[number], saved))
     return [row for row in found.items() if row[1]]
+
+
+def _fill_merged(rows: list[Row], ranges: list[bytes], source: str) -> None:
+    """Give each row that a merged cell spans its value. Text that spans columns is one title."""
+    from openpyxl.utils import range_boundaries
+
+    numbers, filled = [number for number, _ in rows], 0
+    for left, top, right, bottom in (range_boundaries(span.decode()) for span in ranges):
+        start, end = bisect.bisect_left(numbers, top), bisect.bisect_right(numbers, bottom)
+        if start == end or numbers[start] != top or len(rows[start][1]) < left:
+            continue
+        value = rows[start][1][left - 1]
+        right = left if isinstance(value, str) else right
+        if (filled := filled + (end - start) * right) > MAX_CELLS:
+            raise InputError(f"{source} merges more than the limit of {MAX_CELLS:,} cells.")
+        for _, cells in rows[start:end] if value != "" else ():
+            cells += [""] * (right - len(cells))
+            cells[left - 1 : right] = [value] * (right - left + 1)

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.frontends.naming import find_columns
+from neur2sp_jax.naming import find_columns
 from tests.builders import ROOT, python
 from tests.frontends import models
 from tests.frontends.models import HISTORY, gurobi, records, scenario_cost
