@@ -1,4 +1,4 @@
-"""Names of variables, rows and values: making them distinct, ordering them, and finding families."""
+"""Names of variables, rows and values: making them distinct, ordering them, finding families."""
 
 import bisect
 import difflib

@@ -127,7 +127,8 @@ def _aligned(scenario: Scenario, first: Sequence[str | None], model: Program) ->
     Other variables that the `model` lacks take the names of those that only it has. Any pairing
     of second-stage variables is exact, and this one keeps a single copy of the recourse.
     """
-    tied = {(own, name) for own, name in zip(scenario.first_stage, first, strict=True) if own}
+    pairs = zip(scenario.first_stage, first, strict=True)
+    tied = {(own, name) for own, name in pairs if own and name}
     renamed, shared = dict(tied), set(first)
     program = scenario.program.with_costs_of(renamed)
     if list(scenario.first_stage) == list(first):

@@ -32,7 +32,7 @@ def as_entry(value: Any) -> Entry:
 
 def as_column(values: Any) -> Array:
     """A sequence of Python or numpy values as a column of a `Table`."""
-    if hasattr(values, "to_pylist") and getattr(values, "null_count", 0):
+    if hasattr(values, "to_pylist") and values.null_count:
         values = values.to_pylist()  # As an array, an Arrow dictionary has a value for a null.
     elif np.ma.isMaskedArray(values) and np.ma.is_masked(values):
         values = values.tolist()
