@@ -5,6 +5,7 @@
 
 from neur2sp_jax.deciding.baseline import extensive
 from neur2sp_jax.deciding.evaluating import evaluate
+from neur2sp_jax.deciding.pypsa_results import to_pypsa
 from neur2sp_jax.deciding.solution import Solution
 from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate, load_surrogate
@@ -21,7 +22,9 @@ from neur2sp_jax.fitting.fit import fit
 from neur2sp_jax.fitting.recipes import RECIPES, Recipe
 from neur2sp_jax.frontends.builder import from_builder
 from neur2sp_jax.frontends.gurobi_model import from_gurobi
+from neur2sp_jax.frontends.linopy_model import from_linopy
 from neur2sp_jax.frontends.mpisppy_model import from_mpisppy
+from neur2sp_jax.frontends.pypsa_network import from_pypsa
 from neur2sp_jax.loading import load_problem, load_scenarios
 from neur2sp_jax.problem import CVaR, RandomEntry, ScenarioSet, Stage, TwoStageProblem, with_slack
 
@@ -51,10 +54,13 @@ __all__ = [
     "fit",
     "from_builder",
     "from_gurobi",
+    "from_linopy",
     "from_mpisppy",
+    "from_pypsa",
     "load_problem",
     "load_scenarios",
     "load_surrogate",
     "solve",
+    "to_pypsa",
     "with_slack",
 ]

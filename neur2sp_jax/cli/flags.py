@@ -21,7 +21,7 @@ COMPUTE = ("solver", "workers", "scheduler")
 DATA = ("recipe", "samples", "seed", "rounds", "label_gap", "label_work")
 TRAINING = ("model", "epochs", "label_cap", "memory_gb")
 SEARCH = ("configs", "space", "halving")
-DECIDING = ("cvar_level", "cvar_weight", "first_costs", "work_limit", "output", "plans")
+DECIDING = ("cvar_level", "cvar_weight", "first_costs", "work_limit", "output", "plans", "prices")
 SOLVING = ("verify", "improve", "certify", "domain", "pieces", "gurobi_preset", *DECIDING)
 
 _TEXT, _SWITCH, _REAL = flags.DEFINE_string, flags.DEFINE_boolean, flags.DEFINE_float
@@ -104,6 +104,7 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
     "work_limit": (_REAL, EVALUATION_WORK, "About the seconds allowed for each true recourse MIP."),
     "output": (_TEXT, None, "Also write the result to a .json file, or the decision to a table."),
     "plans": (_TEXT, None, "Write each scenario's cost and second-stage values to this table."),
+    "prices": (_TEXT, None, "Write each scenario's duals of the second-stage rows to this table."),
     "decision": (_TEXT, None, "JSON with x, as solve prints it, or a name,value table."),
     "fresh": (_COUNT, FRESH_SCENARIOS, "New scenarios for the confidence interval; 0 for none."),
     "vss": (_SWITCH, False, "Also give the value of the stochastic solution, and the EVPI."),

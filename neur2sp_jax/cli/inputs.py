@@ -7,7 +7,7 @@ from typing import Any
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.cli.outcome import check_plans
+from neur2sp_jax.cli.outcome import check_tables
 from neur2sp_jax.data.labelling import Share
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.job import DATA_SETTINGS, Job, open_job
@@ -54,23 +54,23 @@ def table_options(values: FlagValues) -> tuple[str | None, str]:
     return values.decimal, values.ignore_columns or ""
 
 
-def risk(values: FlagValues) -> CVaR:
-    """The attitude to risk."""
+def risk(values: FlagValues, default: CVaR = NEUTRAL) -> CVaR:
+    """The attitude to risk that the flags give, or else `default`."""
     if values.cvar_level is not None:
         return CVaR(values.cvar_level, 1.0 if values.cvar_weight is None else values.cvar_weight)
     if values.cvar_weight:
         raise InputError("--cvar_weight needs --cvar_level, such as 0.95 for the worst 5%.")
-    return NEUTRAL
+    return default if values.cvar_weight is None else NEUTRAL
 
 
 def request(values: FlagValues, problem: TwoStageProblem) -> Request:
     """What to decide about, with every file read or checked before the work starts."""
-    attitude, (chosen, description), costs = risk(values), scenarios(values, problem), None
+    attitude, costs = risk(values, problem.risk), None
+    chosen, description = scenarios(values, problem)
     if values.first_costs is not None:
         costs = with_first_costs(problem, values.first_costs, *table_options(values)).first.cost
-    if values.plans is not None:
-        others = given(values, ("scenarios", "decision", "first_costs", "output"))
-        check_plans(values.plans, problem, chosen, others)
+    files = given(values, ("scenarios", "decision", "first_costs", "output", "plans", "prices"))
+    check_tables(files, problem, chosen)
     spec = values.scenarios or ""
     paths = (Path(spec), Path(spec.rpartition(":")[0]))  # A sheet's name may follow a colon.
     file = next((path for path in paths if path.is_file()), None)

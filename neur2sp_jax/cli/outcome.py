@@ -12,6 +12,7 @@ from typing import Any
 from absl.flags import FlagValues
 
 from neur2sp_jax.deciding.plans import plan_columns
+from neur2sp_jax.deciding.prices import price_columns
 from neur2sp_jax.deciding.solution import Solution
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.errors import InputError
@@ -45,23 +46,24 @@ class Outcome:
 def of_solution(
     solution: Solution, asked: Request, values: FlagValues, workdir: Workdir | None
 ) -> Outcome:
-    """A solution, which is kept in `workdir` for `report`, and whose `--plans` follow."""
+    """A solution, which is kept in `workdir` for `report`, and whose tables follow."""
     solution = dataclasses.replace(solution, scenarios=asked.description)
     if workdir is not None:
         store(workdir, asked, solution)
 
-    def write_plans() -> None:
-        if values.plans is None:
-            return
-        if solution.status == "interrupted":
-            _log.warning("%s was not written. `neur2sp evaluate` can write it.", values.plans)
-            return
-        plans = solution.plans(solver=values.solver, workers=values.scheduler or values.workers)
-        with progress_bar("Plans", len(plans)) as advance:
-            write_table(values.plans, plans.columns, _counting(plans.rows(), advance))
+    def write_tables() -> None:
+        for flag, read in (("plans", solution.plans), ("prices", solution.prices)):
+            if (path := values[flag].value) is None:
+                continue
+            if solution.status == "interrupted":
+                _log.warning("%s was not written. `neur2sp evaluate` can write it.", path)
+                continue
+            table = read(solver=values.solver, workers=values.scheduler or values.workers)
+            with progress_bar(flag.title(), len(table)) as advance:
+                write_table(path, table.columns, _counting(table.rows(), advance))
 
     data = solution.to_dict()
-    return Outcome(data, text.solution(data), write_plans)
+    return Outcome(data, text.solution(data), write_tables)
 
 
 def of_fit(surrogate: Surrogate, workdir: Workdir, members: list[Any] | None = None) -> Outcome:
@@ -87,15 +89,20 @@ def check_output(path: str | None) -> None:
     _require_writable(Path(path))
 
 
-def check_plans(
-    path: str, problem: TwoStageProblem, scenarios: ScenarioSet, others: Mapping[str, str]
+def check_tables(
+    files: Mapping[str, str], problem: TwoStageProblem, scenarios: ScenarioSet
 ) -> None:
-    """Refuse `--plans` that cannot be written, or would replace the file of another flag."""
-    check_table(path, len(scenarios), len(plan_columns(problem)))
-    _require_writable(Path(path))
-    for flag, other in others.items():
-        if Path(other).resolve() == Path(path).resolve():
-            raise InputError(f"--plans and --{flag} both name {path}. Choose another for --plans.")
+    """Refuse `--plans` or `--prices` that cannot be written, or would replace another file."""
+    for flag, columns in (("plans", plan_columns), ("prices", price_columns)):
+        if (path := files.get(flag)) is None:
+            continue
+        check_table(path, len(scenarios), len(columns(problem)))
+        _require_writable(Path(path))
+        for other, taken in files.items():
+            if other != flag and Path(taken).resolve() == Path(path).resolve():
+                raise InputError(
+                    f"--{flag} and --{other} both name {path}. Choose another for --{flag}."
+                )
 
 
 def write_output(path: str, outcome: Outcome) -> None:

@@ -56,12 +56,12 @@ def extensive(
     """
     require_seconds(time_limit)
     check_request(problem, scenarios)
-    watch, deadline = Stopwatch(), Deadline.after(time_limit)
+    watch, deadline, risk = Stopwatch(), Deadline.after(time_limit), as_risk(risk, problem.risk)
     problem = with_first_costs(problem, first_costs, ignore=ignore)
     chosen, description = resolve_scenarios(problem, scenarios, ignore=ignore)
-    model = extensive_form(problem, chosen, as_risk(risk))
+    model = extensive_form(problem, chosen, risk)
     options = SolverOptions(solver, PROOF_GAP / 2, preset=gurobi_preset)
-    with open_evaluator(problem, solver, work_limit, workers, workdir, as_risk(risk)) as evaluator:
+    with open_evaluator(problem, solver, work_limit, workers, workdir, risk) as evaluator:
         start, reserve = None, 0.0
         if time_limit is not None:
             work = affordable_work(evaluator, len(chosen), _PREPARING_SHARE * time_limit)

@@ -50,7 +50,7 @@ def evaluate(
         raise InputError(f"fresh is {fresh!r}; give 0, or at least 2 scenarios.")
     if seed < 0:
         raise InputError(f"seed is {seed!r}; give a whole number, 0 or more.")
-    watch, notes, attitude = Stopwatch(), list[str](), as_risk(risk)
+    watch, notes, attitude = Stopwatch(), list[str](), as_risk(risk, problem.risk)
     problem = with_first_costs(problem, first_costs, ignore=ignore)
     decision = problem.decision(x, ignore=ignore)
     chosen, description = resolve_scenarios(problem, scenarios, ignore=ignore)

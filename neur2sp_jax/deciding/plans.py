@@ -12,6 +12,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.recourse.workers import WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
 
@@ -50,8 +51,12 @@ def scenario_label(scenarios: ScenarioSet, index: int) -> str | int:
 
 def plan_columns(problem: TwoStageProblem) -> tuple[str, ...]:
     """The keys of a row of `Plans`."""
-    names = problem.second.names
-    return (*(_unused(name, set(names)) for name in _LEADING), *names)
+    return with_leading(_LEADING, problem.second.names)
+
+
+def with_leading(leading: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
+    """Our columns and then the user's, who keep their names."""
+    return (*(_unused(name, set(names)) for name in leading), *names)
 
 
 def import_pandas() -> Any:
@@ -124,19 +129,23 @@ class Plans(Sequence[dict[str, Any]]):
         return [label, *self._chunks[number][offset].tolist()]
 
     def _solve(self, start: int) -> Array:
-        problem, scenarios = self._setting.problem, self._setting.scenarios
         numbers = np.arange(start, min(start + self._step, len(self)))
+        return self._table(numbers) + 0.0  # Without negative zeros.
+
+    def _outcomes(self, numbers: Array) -> Outcomes:
+        problem, scenarios = self._setting.problem, self._setting.scenarios
         with open_workers(self._workers) as pool:
             evaluator = Evaluator(problem, self._setting.options, pool)
             batch = evaluator.batch(self._x[None], scenarios.values[numbers], solutions=True)
-            outcomes = evaluator.solve(batch, numbers)
+            return evaluator.solve(batch, numbers)
+
+    def _table(self, numbers: Array) -> Array:
+        problem, outcomes = self._setting.problem, self._outcomes(numbers)
         assert outcomes.solutions is not None
         later = problem.sign * outcomes.values
         total = problem.objective(float(problem.first_cost @ self._x)) + later
-        table = np.column_stack(
-            [scenarios.probabilities[numbers], total, later, outcomes.solutions]
-        )
-        return table + 0.0  # Without negative zeros.
+        weights = self._setting.scenarios.probabilities[numbers]
+        return np.column_stack([weights, total, later, outcomes.solutions])
 
 
 def _unused(name: str, taken: set[str]) -> str:

@@ -11,6 +11,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.deciding.display import markup
 from neur2sp_jax.deciding.impossible import impossible_scenario_notes
 from neur2sp_jax.deciding.plans import Plans, Setting, import_pandas, scenario_label
+from neur2sp_jax.deciding.prices import Prices
 from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import EVALUATION_GAP, EVALUATION_WORK, Evaluation, Evaluator
@@ -113,12 +114,19 @@ class Solution:
 
         `solver` and `workers` default to those that priced this solution.
         """
-        if self._setting is None:
-            raise InputError("This solution has no problem. Pass it to `evaluate` for its plans.")
-        return Plans(self._setting, self._require_x(), solver, workers)
+        return Plans(self._require_setting(), self._require_x(), solver, workers)
+
+    def prices(self, *, solver: str | None = None, workers: WorkerSpec = None) -> Prices:
+        """Each scenario's duals by row name, in the user's sign, read as `plans` are."""
+        return Prices(self._require_setting(), self._require_x(), solver, workers)
 
     def _repr_html_(self) -> str:
         return markup.notebook(self.to_dict())
+
+    def _require_setting(self) -> Setting:
+        if self._setting is None:
+            raise InputError("This solution has no problem. Pass it to `evaluate` for its plans.")
+        return self._setting
 
     def _require_x(self) -> Array:
         if self.x is None:

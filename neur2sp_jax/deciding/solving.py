@@ -67,7 +67,7 @@ def solve(
         improve: Search on the true recourse for at most this many seconds, or until proved.
         patient: `False` lets that search end early once it stalls.
         certify: Also prove a bound on the optimum, and improve the decision on the way.
-        risk: A `CVaR` to optimise in place of the mean.
+        risk: A `CVaR` to optimise in place of the problem's own, which is usually the mean.
         first_costs: New first-stage costs by name, as a mapping or a file. No new fit is needed.
         ignore: Columns of the tables that are not random values.
         time_limit: Seconds for the whole call. Without it the surrogate's model gets 120, and
@@ -80,7 +80,7 @@ def solve(
         workdir: Where to write a recourse problem that cannot be solved.
     """
     _check(surrogate, verify, improve, certify, time_limit, seed)
-    watch, deadline, risk = Stopwatch(), Deadline.after(time_limit), as_risk(risk)
+    watch, deadline, risk = Stopwatch(), Deadline.after(time_limit), as_risk(risk, problem.risk)
     problem = with_first_costs(problem, first_costs, ignore=ignore)
     chosen, description = resolve_scenarios(problem, scenarios, ignore=ignore)
     choice, standing, evaluator = None, Standing(), None

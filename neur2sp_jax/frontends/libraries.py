@@ -12,12 +12,13 @@ import scipy.sparse as sp
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.frontends.gurobi_objects import range_columns, read_gurobi, with_ranged_rows
+from neur2sp_jax.frontends.linopy_objects import read_linopy
 from neur2sp_jax.naming import distinct, natural_order
 from neur2sp_jax.problem import Stage
 
 
 def read_model(model: Any) -> Program:
-    """A linear gurobipy, Pyomo, PuLP or highspy model."""
+    """A linear model of any of the libraries in `_READERS`."""
     for kind in type(model).__mro__:
         if reader := _READERS.get((kind.__module__.partition(".")[0], kind.__name__)):
             try:
@@ -28,7 +29,7 @@ def read_model(model: Any) -> Program:
                 raise InputError(f"The model's numbers cannot be evaluated: {error}") from error
     raise InputError(
         f"The function returned {type(model).__name__}. It must return a gurobipy Model, a Pyomo "
-        "ConcreteModel, a PuLP LpProblem or a highspy Highs."
+        "ConcreteModel, a PuLP LpProblem, a highspy Highs or a linopy Model."
     )
 
 
@@ -264,4 +265,5 @@ _READERS: dict[tuple[str, str], Callable[[Any], Program]] = {
     ("pyomo", "Model"): _read_pyomo,
     ("pulp", "LpProblem"): _read_pulp,
     ("highspy", "Highs"): _read_highs,
+    ("linopy", "Model"): read_linopy,
 }

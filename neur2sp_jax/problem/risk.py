@@ -68,11 +68,11 @@ class CVaR:
 NEUTRAL = CVaR(0.0, 0.0)
 
 
-def as_risk(risk: Any) -> CVaR:
-    """Check a verb's `risk` argument. `None` is the mean."""
+def as_risk(risk: Any, default: CVaR = NEUTRAL) -> CVaR:
+    """Check a verb's `risk` argument. `None` is `default`."""
     if risk is not None and not isinstance(risk, CVaR):
         raise InputError(f"risk is {risk!r}; give CVaR(level, weight), or None for the mean.")
-    return NEUTRAL if risk is None else risk
+    return default if risk is None else risk
 
 
 def _weighted(costs: Array, weights: Array) -> Array:

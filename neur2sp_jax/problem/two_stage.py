@@ -14,6 +14,7 @@ from neur2sp_jax.problem.distributions import Distribution
 from neur2sp_jax.problem.laws import as_distribution
 from neur2sp_jax.problem.random_entries import RandomEntry, index_entries
 from neur2sp_jax.problem.recourse import Recourse, make_recourse
+from neur2sp_jax.problem.risk import NEUTRAL, CVaR, as_risk
 from neur2sp_jax.problem.scenarios import ScenarioSet, as_scenarios
 from neur2sp_jax.problem.stage import Stage
 from neur2sp_jax.tables.files import MAX_ARRAY_VALUES
@@ -43,6 +44,7 @@ class TwoStageProblem:
         slack_columns: How many of the last second-stage variables `with_slack` added.
         derivation: Converts the user's values to the random values, where those differ. The
             distribution and every table are then given in the user's values.
+        risk: The `CVaR` that the verbs optimise unless they are given another.
 
     Inside the package a *cost* is always minimised and leaves out `constant`; an *objective* is
     in the user's sign and includes it. `objective` converts.
@@ -59,6 +61,7 @@ class TwoStageProblem:
     test_sets: Callable[[int, int], ScenarioSet] | None
     slack_columns: int
     derivation: Derivation | None
+    risk: CVaR
     scenario_names: tuple[str, ...] = field(init=False)
     recourse: Recourse = field(init=False)
     source: Mapping[str, Any] | None = field(init=False)
@@ -78,6 +81,7 @@ class TwoStageProblem:
         test_sets: Callable[[int, int], ScenarioSet] | None = None,
         slack_columns: int = 0,
         derivation: Derivation | None = None,
+        risk: CVaR = NEUTRAL,
     ) -> None:
         first, second = _named(first, "x", "a"), _named(second, "y", "r")
         linking = as_sparse(technology, first.size, "technology")
@@ -103,6 +107,7 @@ class TwoStageProblem:
             "test_sets": test_sets,
             "slack_columns": slack_columns,
             "derivation": derivation,
+            "risk": as_risk(risk),
             "scenario_names": names,
             "recourse": make_recourse(
                 second, linking, targets, -1 if maximize else 1, slack_columns

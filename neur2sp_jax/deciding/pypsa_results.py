@@ -1,0 +1,60 @@
+"""`to_pypsa`: a solution's capacities, dispatch and prices, written to its network."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.deciding.equilibrium import equilibrium_duals
+from neur2sp_jax.deciding.prices import INTEGERS_FIXED
+from neur2sp_jax.deciding.solution import Solution
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.frontends.pypsa_network import read_network, write_network
+from neur2sp_jax.problem import NEUTRAL, CVaR
+from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
+from neur2sp_jax.recourse.workers import WorkerSpec
+
+_log = logging.getLogger(__name__)
+
+
+def to_pypsa(
+    solution: Solution, network: Any, *, solver: str = "auto", workers: WorkerSpec = None
+) -> None:
+    """Leave `network` as `network.optimize()` would, with the capacities of `solution`.
+
+    Each of the network's own scenarios is dispatched at those capacities, so the solution need not
+    have a true cost. As in PyPSA, a marginal price is weighted by its scenario's probability, and
+    the prices are those at which optimal capacities earn their costs.
+    """
+    if not isinstance(solution, Solution):
+        raise InputError(
+            f"to_pypsa takes a Solution and then its network, not {type(solution).__name__} first."
+        )
+    problem, slices = read_network(network)
+    decision = solution.decision()
+    if odd := sorted(decision.keys() ^ set(problem.first.names)):
+        raise InputError(
+            f"The solution is not one of this network: only one of them has {odd[0]}. Solve "
+            "from_pypsa(network)."
+        )
+    level, weight = solution.cvar_level, solution.cvar_weight
+    risk = NEUTRAL if level is None or weight is None else CVaR(level, weight)
+    x, scenarios = problem.decision(decision), problem.distribution.support()
+    with open_evaluator(problem, solver, EVALUATION_WORK, workers, None, risk) as evaluator:
+        evaluation = evaluator.evaluate(x, scenarios, solutions=True)
+    if not problem.recourse.continuous:
+        _log.warning("%s", INTEGERS_FIXED)
+    duals = problem.sign * equilibrium_duals(evaluation, scenarios, evaluator.options)
+
+    late = np.delete(np.arange(len(slices.columns.names)), slices.first)
+    values = np.empty(slices.columns.labels.shape)
+    values[:, slices.first] = x
+    values[:, late] = evaluation.outcomes.solutions
+    places = {name: place for place, name in enumerate(problem.second.row_names)}
+    found = np.array([places.get(name, -1) for name in slices.rows.names])
+    write_network(
+        network,
+        (slices.columns.labels, values + 0.0),
+        (slices.rows.labels[:, found >= 0], duals[:, found[found >= 0]] + 0.0),
+        problem.objective(evaluation.cost),
+    )

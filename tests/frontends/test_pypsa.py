@@ -1,0 +1,96 @@
+"""Stochastic PyPSA networks, against PyPSA's own solve."""
+
+import numpy as np
+import pytest
+
+import neur2sp_jax as n2
+
+pypsa = pytest.importorskip("pypsa")
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+
+
+def grid(risk=None, **gas):
+    """No load can be shed, so the dearest hour's price must pay for the last plant."""
+    n, rng, hours = pypsa.Network(), np.random.default_rng(0), 8
+    n.set_snapshots(range(hours))
+    n.snapshot_weightings["objective"] = 50.0
+    n.add("Carrier", ["AC", "wind", "gas"], co2_emissions=[0, 0, 0.4])
+    n.add("Bus", ["coast", "town"], carrier="AC")
+    n.add("Line", "tie", bus0="coast", bus1="town", x=0.1, r=0.01, s_nom_extendable=True)
+    n.lines["capital_cost"] = 300.0
+    n.add("Load", "homes", bus="town", p_set=np.ones(hours))
+    wind = {"carrier": "wind", "p_max_pu": np.ones(hours), "capital_cost": 5000, "p_nom": 10}
+    n.add("Generator", "wind", bus="coast", p_nom_extendable=True, **wind)
+    gas = {"p_nom_extendable": True, "capital_cost": 4000, "marginal_cost": 70} | gas
+    n.add("Generator", "gas", bus="town", carrier="gas", **gas)
+    n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=500)
+    n.set_scenarios({"calm": 0.2, "usual": 0.5, "stormy": 0.3})
+    for name, wind, fuel in zip(n.scenarios, (0.4, 0.7, 1), (90, 70, 50), strict=True):
+        n.loads_t.p_set[(name, "homes")] = rng.uniform(50, 100, hours)
+        n.generators_t.p_max_pu[(name, "wind")] = rng.uniform(0.1, wind, hours)
+        n.generators.loc[(name, "gas"), "marginal_cost"] = fuel
+    if risk:
+        n.set_risk_preference(*risk)
+    return n
+
+
+def solved(network, **arguments):
+    assert network.optimize(log_to_console=False, **arguments)[0] == "ok"
+    return network
+
+
+@pytest.mark.parametrize("risk", [None, (0.6, 0.5)])
+def test_the_network_ends_as_after_its_own_optimisation(risk):
+    network, reference = grid(risk), solved(grid(risk))
+    solution = n2.solve(n2.from_pypsa(network), None, improve=60, workers=1)
+    assert solution.objective == pytest.approx(reference.objective, rel=1e-6)
+    assert (solution.cvar_level, solution.cvar_weight) == (risk or (None, None))
+    n2.to_pypsa(solution, network, workers=1)
+    assert network.objective == pytest.approx(reference.objective, rel=1e-6)
+    prices = [each.buses_t.marginal_price.to_numpy() for each in (network, reference)]
+    assert prices[0] == pytest.approx(prices[1], rel=1e-4, abs=1e-4)
+    tables = [each.statistics().fillna(0).to_numpy() for each in (network, reference)]
+    assert tables[0] == pytest.approx(tables[1], rel=1e-3, abs=1e-2)
+
+
+def test_a_verb_may_set_the_risk_preference_aside():
+    problem = n2.from_pypsa(grid((0.6, 1.0)))
+    cautious, plain = (n2.extensive(problem, risk=r, workers=1) for r in (None, n2.CVaR(0, 0)))
+    assert plain.cvar is None and cautious.objective == pytest.approx(cautious.cvar)
+    assert plain.objective <= cautious.mean < cautious.objective
+    again = n2.evaluate(problem, cautious, fresh=0, workers=1)
+    assert again.objective == pytest.approx(cautious.objective)
+
+
+def test_the_users_own_constraints_are_kept():
+    def limit(network, _snapshots=None):
+        wind = network.model["Generator-p_nom"].loc["wind"]
+        network.model.add_constraints(wind <= 20, name="permit")
+
+    created = grid()
+    created.optimize.create_model()
+    limit(created)
+    for problem in (n2.from_pypsa(created), n2.from_pypsa(grid(), extra_functionality=limit)):
+        solution = n2.extensive(problem, workers=1)
+        assert solution.decision()["Generator-p_nom[wind]"] == pytest.approx(20)
+
+
+def test_committed_plants_get_prices_with_their_status_fixed(caplog):
+    gas = {"p_nom_extendable": False, "p_nom": 120, "committable": True, "p_min_pu": 0.2}
+    network = grid(**gas)
+    solution = n2.extensive(n2.from_pypsa(network), workers=1)
+    reference = solved(grid(**gas), solver_options={"mip_rel_gap": 0})
+    assert solution.objective == pytest.approx(reference.objective, rel=1e-6)
+    n2.to_pypsa(solution, network, workers=1)
+    assert "integers fixed" in caplog.text
+    assert network.buses_t.marginal_price.to_numpy().max() >= 0.5 * 70
+    other = n2.extensive(n2.load_problem("invp_b_e"), 4, workers=1)
+    with pytest.raises(n2.InputError, match="not one of this network"):
+        n2.to_pypsa(other, network)
+
+
+def test_what_is_not_supported_is_refused_by_name():
+    with pytest.raises(n2.InputError, match="Generator 'gas' has a quadratic cost"):
+        n2.from_pypsa(grid((0.6, 0.5), marginal_cost_quadratic=0.1))
+    with pytest.raises(n2.InputError, match="set_scenarios"):
+        n2.from_pypsa(pypsa.Network())
