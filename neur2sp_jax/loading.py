@@ -23,6 +23,7 @@ from neur2sp_jax.formats.smps.files import STOCH_SUFFIXES, locate
 from neur2sp_jax.formats.smps.scenario_file import read_scenario_file
 from neur2sp_jax.frontends.mpisppy_files import is_folder, read_folder
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios, with_slack
+from neur2sp_jax.problem.scenarios import with_those_of
 from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE
 from neur2sp_jax.storage import PathLike
 from neur2sp_jax.tables.files import is_path, split_sheet
@@ -105,7 +106,9 @@ def load_scenarios(
         raise InputError(f"The scenario file {spec} does not exist. Give a file, N or N:K.")
     if spec is None or not (test_set or suffix(Path(spec)) in STOCH_SUFFIXES):
         if isinstance(problem, TwoStageProblem):
-            return problem.scenario_set(source, decimal, ignore)
+            if problem.known is None:
+                return problem.read(source, decimal, ignore)
+            return with_those_of(source, problem.input_names, problem.known.names, decimal, ignore)
         return as_scenarios(source, _value_names(problem), decimal, ignore)
     if not isinstance(problem, TwoStageProblem):
         raise InputError(f"The scenarios {spec} need the problem itself, not only its names.")
@@ -130,7 +133,9 @@ def resolve_scenarios(
         return loaded, f"{len(loaded):,} from {Path(spec).name}"
     if own := problem.own_scenarios():
         return own, f"the problem's own {len(own):,}"
-    return problem.scenario_set(), f"a sample of {DEFAULT_SAMPLE} (test set {DEFAULT_SAMPLE}:0)"
+    return problem.test_set(
+        DEFAULT_SAMPLE
+    ), f"a sample of {DEFAULT_SAMPLE} (test set {DEFAULT_SAMPLE}:0)"
 
 
 def with_first_costs(

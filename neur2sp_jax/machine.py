@@ -1,8 +1,38 @@
 """What this process may use of the machine."""
 
 import contextlib
+import os
+import signal
+import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from typing import Any
+
+_IDLE_SECONDS = 60
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def process_pool(count: int) -> Any:
+    """An executor with `count` local processes, which later calls share."""
+    import loky
+
+    return loky.get_reusable_executor(
+        count, timeout=_IDLE_SECONDS, env=_ONE_THREAD, initializer=_follow_parent
+    )
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+    parent = os.getppid()
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def available_memory(root: Path = Path("/")) -> int:

@@ -33,6 +33,11 @@ def family(name: str) -> str:
     return re.split(r"[\[(_\d]", name, maxsplit=1)[0]
 
 
+def stem(name: str) -> str:
+    """A name up to its first number or bracket: `net_load` for `net_load_1_0`."""
+    return re.split(r"[\[(\d]", name, maxsplit=1)[0].rstrip("_ ") or name
+
+
 def listed(names: Iterable[str], most: int = 6) -> str:
     """The first few names, for a message."""
     shown = list(names)

@@ -21,7 +21,10 @@ COMPUTE = ("solver", "workers", "scheduler")
 DATA = ("recipe", "samples", "seed", "rounds", "label_gap", "label_work")
 TRAINING = ("model", "epochs", "label_cap", "memory_gb")
 SEARCH = ("configs", "space", "halving")
-DECIDING = ("cvar_level", "cvar_weight", "first_costs", "work_limit", "output", "plans", "prices")
+DECIDING = (
+    *("known", "cvar_level", "cvar_weight", "first_costs", "work_limit"),
+    *("output", "plans", "prices"),
+)
 SOLVING = ("verify", "improve", "certify", "domain", "pieces", "gurobi_preset", *DECIDING)
 
 _TEXT, _SWITCH, _REAL = flags.DEFINE_string, flags.DEFINE_boolean, flags.DEFINE_float
@@ -52,6 +55,7 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
         "A table, .npy or .sto file, or N or N:K for test set K of N scenarios. Default: the "
         "problem's own if there are at most 10,000, else a sample of 100.",
     ),
+    "known": (_TEXT, None, "Today's known values: one row of a table, a name,value table or JSON."),
     "decimal": (_choice(*DECIMALS), None, "The decimal mark, if a table's numbers are ambiguous."),
     "ignore_columns": (_TEXT, None, "A,B: columns of a table that are not to be read."),
     "cvar_level": (_REAL, None, "A: guard against CVaR, the mean of the worst 1 - A of outcomes."),

@@ -9,10 +9,12 @@ from absl.flags import FlagValues
 
 from neur2sp_jax.cli.outcome import check_tables
 from neur2sp_jax.data.labelling import Share
+from neur2sp_jax.deciding.posing import pose
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.job import DATA_SETTINGS, Job, open_job
 from neur2sp_jax.fitting.recipes import Recipe, make_recipe
 from neur2sp_jax.fitting.workdir import FORMAT_VERSION, Workdir
+from neur2sp_jax.frontends.builds import building
 from neur2sp_jax.learning.space import read_space
 from neur2sp_jax.loading import load_problem, resolve_scenarios, with_first_costs
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
@@ -40,7 +42,8 @@ def locate(values: FlagValues) -> tuple[TwoStageProblem, Workdir]:
                 f"{values.workdir} does not remember a problem. Name it with --problem."
             )
         source = remembered | source
-    problem = load_problem(**source)
+    with building(workers=values.workers):
+        problem = load_problem(**source)
     return problem, Workdir(Path(values.workdir)) if values.workdir else Workdir.default(problem)
 
 
@@ -63,18 +66,44 @@ def risk(values: FlagValues, default: CVaR = NEUTRAL) -> CVaR:
     return default if values.cvar_weight is None else NEUTRAL
 
 
-def request(values: FlagValues, problem: TwoStageProblem) -> Request:
-    """What to decide about, with every file read or checked before the work starts."""
+def request(
+    values: FlagValues, problem: TwoStageProblem, *, priced: bool = True, fitted: bool = False
+) -> Request:
+    """What to decide about, with every file read or checked before the work starts.
+
+    `priced` and `fitted` are as for `pose`.
+    """
     attitude, costs = risk(values, problem.risk), None
-    chosen, description = scenarios(values, problem)
+    decimal, ignore = table_options(values)
+    today = None
+    if problem.known is not None:
+        read = problem.known.read(values.known, decimal, ignore)
+        today = dict(zip(problem.known.names, read.tolist(), strict=True))
+    posed = pose(
+        *(problem, values.scenarios, today or values.known, None, ignore, values.workers),
+        decimal=decimal,
+        priced=priced,
+        fitted=fitted,
+    )
+    problem, chosen = posed.problem, posed.scenarios
     if values.first_costs is not None:
         costs = with_first_costs(problem, values.first_costs, *table_options(values)).first.cost
     files = given(values, ("scenarios", "decision", "first_costs", "output", "plans", "prices"))
-    check_tables(files, problem, chosen)
+    check_tables(files | given(values, ("known",)), problem, chosen)
     spec = values.scenarios or ""
     paths = (Path(spec), Path(spec.rpartition(":")[0]))  # A sheet's name may follow a colon.
     file = next((path for path in paths if path.is_file()), None)
-    return Request(problem, chosen, description, attitude, costs, file, values.work_limit)
+    return Request(
+        problem,
+        chosen,
+        posed.description,
+        attitude,
+        costs,
+        file,
+        values.work_limit,
+        today,
+        posed.novelty,
+    )
 
 
 def recipe(values: FlagValues, resuming: Workdir | None = None) -> Recipe:

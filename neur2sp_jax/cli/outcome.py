@@ -47,7 +47,9 @@ def of_solution(
     solution: Solution, asked: Request, values: FlagValues, workdir: Workdir | None
 ) -> Outcome:
     """A solution, which is kept in `workdir` for `report`, and whose tables follow."""
-    solution = dataclasses.replace(solution, scenarios=asked.description)
+    solution = dataclasses.replace(
+        solution, scenarios=asked.description, notes=(*asked.notes, *solution.notes)
+    )
     if workdir is not None:
         store(workdir, asked, solution)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
+from neur2sp_jax.deciding.posing import pose
 from neur2sp_jax.deciding.solution import Solution, make_solution
 from neur2sp_jax.exact.extensive import (
     as_start,
@@ -19,7 +20,6 @@ from neur2sp_jax.exact.foresight import mean_value_decision
 from neur2sp_jax.exact.schedule import standing_text
 from neur2sp_jax.exact.settling import with_plans
 from neur2sp_jax.exact.whole import WholeSolve
-from neur2sp_jax.loading import resolve_scenarios, with_first_costs
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem, as_risk
 from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, Evaluation, Evaluator, open_evaluator
@@ -38,6 +38,7 @@ def extensive(
     problem: TwoStageProblem,
     scenarios: Any = None,
     *,
+    known: Any = None,
     time_limit: float | None = None,
     risk: CVaR | None = None,
     first_costs: Any = None,
@@ -57,8 +58,8 @@ def extensive(
     require_seconds(time_limit)
     check_request(problem, scenarios)
     watch, deadline, risk = Stopwatch(), Deadline.after(time_limit), as_risk(risk, problem.risk)
-    problem = with_first_costs(problem, first_costs, ignore=ignore)
-    chosen, description = resolve_scenarios(problem, scenarios, ignore=ignore)
+    posed = pose(problem, scenarios, known, first_costs, ignore, workers)
+    problem, chosen, description = posed.problem, posed.scenarios, posed.description
     model = extensive_form(problem, chosen, risk)
     options = SolverOptions(solver, PROOF_GAP / 2, preset=gurobi_preset)
     with open_evaluator(problem, solver, work_limit, workers, workdir, risk) as evaluator:
@@ -99,6 +100,7 @@ def extensive(
             frozenset({result.solver, *(best.outcomes.solvers if best else ())} - {""})
         ),
         history=history,
+        notes=posed.notes,
         seconds=watch.read(),
     )
 

@@ -5,11 +5,12 @@ from typing import Any
 
 from neur2sp_jax.arrays import as_integer
 from neur2sp_jax.clock import Stopwatch
+from neur2sp_jax.deciding.posing import pose
 from neur2sp_jax.deciding.solution import Solution, make_solution
 from neur2sp_jax.errors import InputError, RecourseError
 from neur2sp_jax.exact.foresight import stochastic_values
-from neur2sp_jax.loading import resolve_scenarios, with_first_costs
-from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
+from neur2sp_jax.frontends.builds import building
+from neur2sp_jax.problem import CVaR, Misfit, TwoStageProblem, as_risk
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.statistics import ThinTail, confidence_interval, fresh_scenarios
@@ -24,6 +25,7 @@ def evaluate(
     x: Any,
     scenarios: Any = None,
     *,
+    known: Any = None,
     risk: CVaR | None = None,
     first_costs: Any = None,
     ignore: str | Sequence[str] = (),
@@ -50,10 +52,10 @@ def evaluate(
         raise InputError(f"fresh is {fresh!r}; give 0, or at least 2 scenarios.")
     if seed < 0:
         raise InputError(f"seed is {seed!r}; give a whole number, 0 or more.")
-    watch, notes, attitude = Stopwatch(), list[str](), as_risk(risk, problem.risk)
-    problem = with_first_costs(problem, first_costs, ignore=ignore)
-    decision = problem.decision(x, ignore=ignore)
-    chosen, description = resolve_scenarios(problem, scenarios, ignore=ignore)
+    watch, attitude = Stopwatch(), as_risk(risk, problem.risk)
+    posed = pose(problem, scenarios, known, first_costs, ignore, workers)
+    problem, chosen, description = posed.problem, posed.scenarios, posed.description
+    decision, notes = problem.decision(x, ignore=ignore), list(posed.notes)
     interval = saving = foresight = None
     with open_evaluator(problem, solver, work_limit, workers, workdir, attitude) as evaluator:
         with watch("evaluate"):
@@ -62,10 +64,12 @@ def evaluate(
             if fresh:
                 with watch("fresh"):
                     drawn = fresh_scenarios(evaluator, fresh, seed)
+                    with building(workers=workers):
+                        problem.audit(drawn)
                     outcomes = evaluator.solve(evaluator.batch(decision[None], drawn.values))
                     priced = evaluator.evaluation(decision, drawn, outcomes)
                     interval = confidence_interval(priced, seed)
-        except RecourseError as error:
+        except (RecourseError, Misfit) as error:
             notes.append(f"There is no confidence interval: a fresh scenario failed. {error}")
         except ThinTail as error:
             notes.append(f"There is no confidence interval. {error}")

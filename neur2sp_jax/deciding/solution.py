@@ -126,6 +126,7 @@ class Solution:
     def _require_setting(self) -> Setting:
         if self._setting is None:
             raise InputError("This solution has no problem. Pass it to `evaluate` for its plans.")
+        self._setting.problem.audit(self._setting.scenarios)  # A plain solve has built none.
         return self._setting
 
     def _require_x(self) -> Array:

@@ -9,13 +9,13 @@ import numpy as np
 from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
 from neur2sp_jax.deciding.choice import first_choice
 from neur2sp_jax.deciding.improving import Standing, improved, verified
+from neur2sp_jax.deciding.posing import pose
 from neur2sp_jax.deciding.solution import Solution, make_solution
 from neur2sp_jax.embedding.optimising import SURROGATE_GAP
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.exact.schedule import Goal
-from neur2sp_jax.loading import resolve_scenarios, with_first_costs
 from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.recourse.outcomes import solver_names
@@ -38,6 +38,7 @@ def solve(
     surrogate: Surrogate | PathLike | None,
     scenarios: Any = None,
     *,
+    known: Any = None,
     verify: int = 0,
     improve: float | None = None,
     patient: bool = True,
@@ -63,6 +64,8 @@ def solve(
         surrogate: A `Surrogate` or its path. `improve` and `certify` work with `None`.
         scenarios: A `ScenarioSet`, an array, a data frame, or what `load_scenarios` takes. The
             default is the problem's own scenarios, or else a sample of 100.
+        known: Today's values, if the problem has `known` columns: a mapping, or one row of a
+            table. Without `scenarios`, those then come from the history.
         verify: Race this many candidates on the true recourse, and return the best.
         improve: Search on the true recourse for at most this many seconds, or until proved.
         patient: `False` lets that search end early once it stalls.
@@ -81,8 +84,11 @@ def solve(
     """
     _check(surrogate, verify, improve, certify, time_limit, seed)
     watch, deadline, risk = Stopwatch(), Deadline.after(time_limit), as_risk(risk, problem.risk)
-    problem = with_first_costs(problem, first_costs, ignore=ignore)
-    chosen, description = resolve_scenarios(problem, scenarios, ignore=ignore)
+    priced, fitted = bool(verify or improve or certify), surrogate is not None
+    posed = pose(
+        problem, scenarios, known, first_costs, ignore, workers, priced=priced, fitted=fitted
+    )
+    problem, chosen, description = posed.problem, posed.scenarios, posed.description
     choice, standing, evaluator = None, Standing(), None
     if surrogate is not None:
         surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
@@ -134,7 +140,7 @@ def solve(
         pooling_error=choice.pooling_error if choice else None,
         candidates=standing.candidates,
         history=standing.history,
-        notes=standing.notes,
+        notes=(*posed.notes, *standing.notes),
         solver=solver_names(standing.solvers),
         seconds=watch.read(),
     )

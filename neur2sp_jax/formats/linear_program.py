@@ -66,31 +66,38 @@ def split_stages(
     random: Sequence[Randomness],
     distribution: Any,
     derivation: Derivation | None = None,
+    known: Sequence[str] | None = None,
+    settled: Collection[str] = (),
 ) -> TwoStageProblem:
     """Make the listed columns the first stage.
 
     A row is first-stage if it has only first-stage variables and nothing random. A first-stage
-    variable with a random cost gets a second-stage copy that carries the cost.
+    variable with a random cost gets a second-stage copy that carries the cost. Entries that
+    depend only on the values `settled`, which follow from those `known`, do not count as random.
     """
-    whole, random = _with_cost_copies(program.whole, set(first_columns.tolist()), list(random))
+    uncertain = {_site(entry) for entry in random if entry.name not in settled}
+    whole, random = _with_cost_copies(
+        program.whole, {c for c in first_columns.tolist() if ("cost", c) in uncertain}, list(random)
+    )
     early = np.zeros(whole.size, bool)
     early[first_columns] = True
     late = np.flatnonzero(~early)
     if not len(first_columns) or not len(late):
         raise InputError(f"{program.name} needs at least one variable in each of two stages.")
     later_rows = np.diff(whole.matrix[:, late].indptr) > 0
-    later_rows[[entry.row for entry in random if entry.row >= 0]] = True
+    later_rows[[row for kind, row in uncertain if kind == "row"]] = True
     rows = np.flatnonzero(later_rows)
     return TwoStageProblem(
         _part(whole, np.flatnonzero(~later_rows), first_columns),
         _part(whole, rows, late),
         whole.matrix[rows][:, first_columns],
-        [_entry(whole, entry, early) for entry in random],
+        [_entry(whole, entry, early, _site(entry) in uncertain) for entry in random],
         distribution,
         maximize=program.maximize,
         constant=program.constant,
         name=program.name,
         derivation=derivation,
+        known=known,
     )
 
 
@@ -118,12 +125,17 @@ def _part(whole: Stage, rows: Array, columns: Array) -> Stage:
     )
 
 
-def _entry(whole: Stage, entry: Randomness, early: Array) -> RandomEntry:
+def _site(entry: Randomness) -> tuple[str, int]:
+    """The row, or else the variable's cost or bound, that an entry belongs to."""
+    return ("row", entry.row) if entry.row >= 0 else (entry.kind, entry.column)
+
+
+def _entry(whole: Stage, entry: Randomness, early: Array, uncertain: bool) -> RandomEntry:
     kind: Any = entry.kind
     column = whole.names[entry.column] if entry.column >= 0 else None
     if kind == "coefficient":
         kind = "technology" if early[entry.column] else "recourse"
-    elif column is not None and early[entry.column]:
+    elif column is not None and early[entry.column] and uncertain:
         raise InputError(
             f"The first-stage variable {column} has a random bound, but it is chosen before the "
             "scenario is known. Fix the bound, or move the variable to the second stage."

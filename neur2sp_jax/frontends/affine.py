@@ -20,7 +20,12 @@ TOLERANCE = 1e-11
 SPARE = 8
 """A fit counts only if it has this many more observations than terms."""
 
+NARROW = 1000
+"""With more values than this, only entries of one or two terms are looked for."""
+
 _MOST_GREEDY_TERMS = 6
+_MOST_FAILURES = 20  # Once some entries need a build anyway, others are not worth a long search.
+_PARALLEL = 1e-9
 _EXACT = 1e-14  # A shorter decimal replaces a fitted weight if it fits this well.
 
 
@@ -36,6 +41,12 @@ class AffineMap:
     offsets: Array
     derived: Array
     sizes: Array
+
+    @property
+    def used(self) -> Array:
+        """The values that some entry is affine in."""
+        inputs = np.unique(self.weights.indices)
+        return inputs[inputs < self.weights.shape[1] - len(self.derived)]
 
     def inputs(self, values: Array, entries: Array) -> Array:
         """One scenario's inputs."""
@@ -55,12 +66,19 @@ def fit_entries(values: Array, entries: Array, names: Sequence[str] | None) -> A
             not move independently.
     """
     width = values.shape[1]
-    fits = {} if names is None else _sparse_fits(values, entries, names)
-    rest = [entry for entry in range(entries.shape[1]) if entry not in fits]
-    if names is not None and rest and len(values) > width + SPARE:
-        fits |= _exact_fits(values, entries, rest, np.eye(width))
+    fits: _Fits = {}
+
+    def left() -> list[int]:
+        return [entry for entry in range(entries.shape[1]) if entry not in fits]
+
+    if names is not None and width <= NARROW:
+        fits |= _sparse_fits(values, entries, names)
+        if left() and len(values) > width + SPARE:
+            fits |= _exact_fits(values, entries, left(), np.eye(width))
+    if names is not None and left() and len(values) >= SPARE + 2:
+        fits |= _short_fits(values, entries, left(), names)
     derived: list[int] = []
-    for group in _proportional(entries, [entry for entry in rest if entry not in fits]):
+    for group in _proportional(entries, left()):
         followers = _exact_fits(entries[:, group[:1]], entries, group[1:], np.eye(1))
         leader = width + len(derived)
         fits |= {entry: ([leader], *fit[1:]) for entry, fit in followers.items()}
@@ -77,16 +95,89 @@ def fit_entries(values: Array, entries: Array, names: Sequence[str] | None) -> A
     )
 
 
+def twinned(values: Array) -> Array:
+    """Which columns move in proportion to another, so that no fit can tell them apart."""
+    keys = _directions(_standardised(values))
+    order = np.argsort(keys)
+    close = np.diff(keys[order]) <= _PARALLEL**1.5
+    found = np.zeros(len(keys), bool)
+    found[order] = np.append(close, False) | np.append(False, close)
+    return found
+
+
 _Fits = dict[int, tuple[list[int], list[float], float]]
 """For each entry: the inputs that it depends on, their weights, and its offset."""
 
 
+def _terms(names: Sequence[str]) -> Sparse:
+    """A row for each value, and for each total over a family, such as all demand."""
+    families = defaultdict(list)
+    for column, name in enumerate(names):
+        families[family(name)].append(column)
+    totals = [total for total in (*families.values(), range(len(names))) if len(total) > 2]
+    ends = np.cumsum([0, *[1] * len(names), *map(len, totals)])
+    return sp.csr_array((np.ones(ends[-1]), np.concatenate([range(len(names)), *totals]), ends))
+
+
+def _short_fits(values: Array, entries: Array, members: list[int], names: Sequence[str]) -> _Fits:
+    """Every fit of one term, and of two, in memory that is linear in the number of values.
+
+    One term is parallel to its entry. Two are parallel to each other once the entry's direction is
+    taken out. Sorting random projections finds either.
+    """
+    terms, fits = _terms(names), _Fits()
+    candidates, targets = _standardised(values @ terms.T), _standardised(entries[:, members])
+    keys, distinct = np.unique(_directions(candidates).round(13), return_index=True)
+    candidates = candidates[:, distinct]
+
+    def attempt(member: int, chosen: Array) -> bool:
+        if len(chosen) == 1 and (column := int(distinct[chosen[0]])) < len(names):
+            if line := _plain_line(values[:, column], entries[:, member]):
+                fits[member] = ([column], [line[0]], line[1])
+                return True
+        rows = terms[distinct[chosen]]
+        columns = np.unique(rows.indices)
+        found = _exact_fits(values[:, columns], entries, [member], rows[:, columns].toarray())
+        fits.update({m: (columns[fit[0]].tolist(), *fit[1:]) for m, fit in found.items()})
+        return bool(found)
+
+    wanted, failures = _directions(targets), 0
+    starts, ends = (np.searchsorted(keys, wanted + step) for step in (-_PARALLEL, _PARALLEL))
+    axes = np.random.default_rng(1).normal(size=(3, len(values)))
+    for member, target, start, end in zip(members, targets.T, starts, ends, strict=True):
+        if any(attempt(member, np.array([term])) for term in range(start, min(end, start + 4))):
+            continue
+        if failures < _MOST_FAILURES:
+            a, b, c = (axes - np.outer(axes @ target, target)) @ candidates
+            with np.errstate(all="ignore"):
+                angles, others = np.arctan(a / c), np.arctan(b / c)
+            order = np.argsort(angles)
+            gaps = abs(np.diff(angles[order])) + abs(np.diff(others[order]))
+            places = np.flatnonzero(gaps < 100 * _PARALLEL)[:4]
+            failures += not any(attempt(member, order[place : place + 2]) for place in places)
+    return fits
+
+
+def _plain_line(value: Array, entry: Array) -> tuple[float, float] | None:
+    """A slope and an offset in short decimals. Most entries have them, and need no regression."""
+    low, high, size = value.argmin(), value.argmax(), abs(entry).max()
+    if low == high:
+        return None
+    slope = float(f"{(entry[high] - entry[low]) / (value[high] - value[low]):.10g}")
+    offset = entry[low] - slope * value[low]
+    offset = float(f"{offset:.10g}") if abs(offset) > _EXACT * size else 0.0
+    exact = slope and abs(slope * value + offset - entry).max() <= _EXACT * size
+    return (slope, offset) if exact else None
+
+
+def _directions(columns: Array) -> Array:
+    """A number for each standardised column, which those that are parallel share."""
+    return abs(np.random.default_rng(0).normal(size=len(columns)) @ columns)
+
+
 def _sparse_fits(values: Array, entries: Array, names: Sequence[str]) -> _Fits:
     """Orthogonal least squares, run together for the entries that have chosen the same terms."""
-    families = np.array([family(name) for name in names])
-    totals = [families == name for name in dict.fromkeys(families)] + [np.ones(len(names), bool)]
-    # A total over a family, such as all demand, is one term though it has many values.
-    terms = np.vstack([np.eye(len(names)), *(total for total in totals if total.sum() > 2)])
+    terms = _terms(names).toarray()
     candidates, targets = _standardised(values @ terms.T), _standardised(entries)
     fits: _Fits = {}
     groups: dict[tuple[int, ...], list[int]] = {(): list(range(entries.shape[1]))}

@@ -1,26 +1,85 @@
-"""Calls a user's model-building function."""
+"""Calls a user's model-building function: once for each scenario, and in parallel if it is slow."""
 
 import contextlib
+import copy
+import hashlib
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.frontends.libraries import read_model
+from neur2sp_jax.frontends.watched import Watched
+from neur2sp_jax.machine import process_pool
 from neur2sp_jax.naming import listed
 from neur2sp_jax.progress import progress_bar
 
+_POOL_SECONDS = 4.0  # Builds that take less in all are not worth starting processes for.
+_CHUNK_SECONDS = 1.0
+_KEPT_BYTES = 128 << 20  # Of the parts in which remembered models differ from the first.
+_PROGRAM_BYTES = 2000
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True)
+class Building:
+    """How models are built within a `building` block.
+
+    Attributes:
+        workers: A number of processes. Anything else means every core of this machine.
+        sparingly: Whether a new problem is compared with only a few rows of its table. True costs
+            are checked as ever.
+    """
+
+    workers: Any = None
+    sparingly: bool = False
+
+
+SETTINGS = ContextVar("building", default=Building())  # noqa: B039 (It is frozen.)
+
+
+@contextlib.contextmanager
+def building(**changes: Any) -> Iterator[None]:
+    """Settings that reach `from_builder` through a user's own function, and later builds too."""
+    token = SETTINGS.set(replace(SETTINGS.get(), **changes))
+    try:
+        yield
+    finally:
+        SETTINGS.reset(token)
+
+
+class Lacking(InputError):
+    """`build` asked for the value `key`, which its scenario lacks."""
+
+    key = ""
+
+
+@dataclass(eq=False)
 class Builder:
-    """`build`, the names of the values that it takes, and which of them it gets as `int`."""
+    """`build`, the names of the values that it takes, and which of them it gets as `int`.
+
+    Attributes:
+        read, missed: The values that `build` has looked up, with and without success.
+        shared: Whether it has returned one object twice.
+        library: The package of its models.
+    """
 
     build: Callable[[dict[str, Any]], Any]
     names: tuple[str, ...]
     whole: Array
+    read: set[str] = field(default_factory=set)
+    missed: set[str] = field(default_factory=set)
+    shared: bool = False
+    library: str = ""
+    _kept: dict[bytes, Program] = field(default_factory=dict)
+    _kept_bytes: int = 0
+    _last: Any = None
 
     def scenario(self, values: Array) -> dict[str, Any]:
         """What `build` is given."""
@@ -33,22 +92,78 @@ class Builder:
 
     def program(self, values: Array) -> Program:
         """One scenario's model."""
+        return self._kept.get(row_key(values)) or self._remembered(values, self.rebuilt(values))
+
+    def rebuilt(self, values: Array) -> Program:
+        """One scenario's model, built whether or not it was before."""
         try:
-            model = self.build(self.scenario(values))
+            model = self.build(Watched(self.scenario(values), self.read, self.missed))
         except Exception as error:
-            hint = f" The distribution's values are {listed(self.names, 20)}."
-            raise InputError(
-                f"build raised {error!r} for the scenario {self.describe(values)}."
-                + (hint if isinstance(error, KeyError) else " It must take every scenario.")
-            ) from error
+            message = f"build raised {error!r} for the scenario {self.describe(values)}."
+            if not (isinstance(error, KeyError) and error.args):
+                raise InputError(f"{message} It must take every scenario.") from error
+            lacking = Lacking(
+                f"{message} The distribution's values are {listed(self.names, 20)}. A column of "
+                "text is a label, and not a value."
+            )
+            lacking.key = str(error.args[0])
+            raise lacking from error
+        self.shared, self._last = self.shared or model is self._last, model
+        self.library = type(model).__module__.partition(".")[0]
         return read_model(model)
 
-    def programs(self, table: Array, title: str = "Building models") -> Iterator[Program]:
-        """Each row's model, behind a progress bar."""
-        with progress_bar(title, len(table)) as advance:
-            for values in table:
-                yield self.program(values)
+    def programs(self, table: Sequence[Array] | Array) -> Iterator[Program]:
+        """Each row's model, behind a progress bar. The clock decides only where they are built."""
+        new = [place for place, values in enumerate(table) if row_key(values) not in self._kept]
+        waiting, spent, done = set(new), 0.0, 0
+        elsewhere: Iterator[Program | None] | None = None
+        with progress_bar("Building models", len(new)) as advance:
+            for place, values in enumerate(table):
+                if place not in waiting:
+                    yield self.program(values)
+                    continue
+                if elsewhere is None and done > 1 and spent / done * len(waiting) > _POOL_SECONDS:
+                    elsewhere = self._in_pool([table[p] for p in new[done:]], spent / done)
+                started = time.monotonic()
+                found = next(elsewhere, None) if elsewhere else None
+                program = self._remembered(values, found) if found else self.program(values)
+                spent, done = spent + time.monotonic() - started, done + 1
+                waiting.remove(place)
                 advance(1)
+                yield program
+
+    def _in_pool(self, rows: list[Array], seconds: float) -> Iterator[Program | None]:
+        """The rows' models. Whatever does not come is built here, which also shows why."""
+        import cloudpickle
+        import loky
+
+        workers = SETTINGS.get().workers
+        count = workers if isinstance(workers, int) else loky.cpu_count()
+        if count < 2 or self.shared:
+            return
+        step = max(1, min(int(_CHUNK_SECONDS / seconds), len(rows) // (2 * count)))
+        try:
+            packed = cloudpickle.dumps(Builder(self.build, self.names, self.whole))
+            chunks = [rows[start : start + step] for start in range(0, len(rows), step)]
+            results = process_pool(count).map(_built, [packed] * len(chunks), chunks)
+            for programs, read in results:
+                self.read |= read
+                yield from programs
+        except Exception:  # Not every function can be sent to another process, or run there.
+            return
+
+    def _remembered(self, values: Array, program: Program) -> Program:
+        size = _PROGRAM_BYTES
+        if self._kept:
+            program, size = _sharing(program, next(iter(self._kept.values())))
+        if self._kept_bytes + size <= _KEPT_BYTES:
+            self._kept[row_key(values)], self._kept_bytes = program, self._kept_bytes + size
+        return program
+
+
+def row_key(values: Array) -> bytes:
+    """A short stand-in for a scenario."""
+    return hashlib.blake2b((values + 0.0).tobytes(), digest_size=16).digest()
 
 
 @contextlib.contextmanager
@@ -62,3 +177,30 @@ def on_trial() -> Iterator[None]:
             yield
     finally:
         pyomo.setLevel(level)
+
+
+def _built(packed: bytes, rows: list[Array]) -> tuple[list[Program | None], set[str]]:
+    import cloudpickle
+
+    builder = cloudpickle.loads(packed)  # The parent process made these bytes.
+    programs: list[Program | None] = [None] * len(rows)
+    for place, values in enumerate(rows):
+        with on_trial():
+            programs[place] = builder.program(values)
+    return programs, builder.read
+
+
+def _sharing(program: Program, other: Program) -> tuple[Program, int]:
+    """`program` with the parts of `other` that equal its own, and the bytes of the rest."""
+    whole, size = copy.copy(program.whole), _PROGRAM_BYTES
+    for key, own in vars(program.whole).items():
+        theirs = getattr(other.whole, key)
+        if isinstance(own, tuple):
+            same, taken = own == theirs, 64 * len(own)
+        elif isinstance(own, np.ndarray):
+            same, taken = np.array_equal(own, theirs), own.nbytes
+        else:
+            same, taken = own.shape == theirs.shape and not (own != theirs).nnz, 16 * own.nnz
+        object.__setattr__(whole, key, theirs if same else own)
+        size += 0 if same else taken
+    return replace(program, whole=whole), size

@@ -1,26 +1,25 @@
-"""Learns how a built model depends on its scenario, and holds later scenarios to that."""
+"""Learns how a built model depends on its scenario."""
 
-import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
-from neur2sp_jax.frontends.affine import SPARE, AffineMap, fit_entries
-from neur2sp_jax.frontends.builds import Builder, on_trial
+from neur2sp_jax.frontends.affine import NARROW, SPARE, AffineMap, fit_entries, twinned
+from neur2sp_jax.frontends.builds import Builder, on_trial, row_key
 from neur2sp_jax.frontends.differences import Differences
 from neur2sp_jax.frontends.layout import Mismatch
-from neur2sp_jax.frontends.probes import LEVELS, Probes, extremes
-from neur2sp_jax.naming import find_columns
+from neur2sp_jax.frontends.probes import LEVELS, Probes, extremes, few_probes
+from neur2sp_jax.frontends.staging import first_columns
 
-CHECKS = 6
-"""What was learned is always checked on this many real scenarios."""
+FEW_ROWS = 24
+"""A table with at most this many different rows is learned from those, and two probes or more."""
 
-CHECK_SECONDS = 1.5
-"""More are checked for this long. They change the result only by showing it to be wrong."""
+_MOST_FEW_PROBES = 24
+_MOST_DENSE = 256  # Beside a few rows, no more values than this get a build each.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,129 +28,129 @@ class Dependence:
 
     Attributes:
         first: The first-stage columns.
-        probes: Where `fit` was tested. With none, every scenario is built.
+        first_names: Their names.
+        late_rows: Rows in which a second-stage variable is fixed, and so does not show.
     """
 
     builder: Builder
     differences: Differences
     first: list[int]
+    first_names: frozenset[str]
+    late_rows: frozenset[str]
     fit: AffineMap
-    probes: Probes | None
-    _verified: set[bytes] = field(default_factory=set)
 
-    def inputs(self, values: Array, program: Program) -> Array:
-        """A built scenario's inputs. Raises `Mismatch` unless they give back its model."""
-        entries = self.differences.values(program)
-        inputs = self.fit.inputs(values, entries)
-        if (wrong := self.fit.errors(inputs, entries)).any():
+    def entries(self, program: Program) -> Array:
+        """A model's differing entries. Raises `Mismatch` if it differs in any other way."""
+        return self.differences.values(program.with_costs_of(self.first_names))
+
+    def derived(self, values: Array, program: Program) -> Array:
+        """A built scenario's `fit.derived` entries. Raises `Mismatch` unless the rest follow."""
+        entries = self.entries(program)
+        if (wrong := self.fit.errors(self.fit.inputs(values, entries), entries)).any():
             name = self.differences.name(self.differences.positions[wrong.argmax()])
             raise Mismatch(f"The entry {name} is unexpectedly {entries[wrong.argmax()]:g}.")
-        return inputs
-
-    def derive(self, table: Array) -> Array:
-        """The inputs of each scenario in `table`, by building its model."""
-        rows, order = np.unique(table, axis=0, return_inverse=True)
-        inputs = []
-        for program, values in zip(self.builder.programs(rows), rows, strict=True):
-            try:
-                inputs.append(self.inputs(values, program))
-            except Mismatch as mismatch:
-                raise InputError(
-                    f"{mismatch} build treats the scenario {self.builder.describe(values)} unlike "
-                    "those that from_builder tried. Give from_builder a distribution in which "
-                    "such scenarios are common, or a table that holds this one."
-                ) from None
-        return np.array(inputs)[order.ravel()]
-
-    def checked(self, table: Array) -> Array:
-        """`table` itself, once its scenarios beyond the probes are known to follow the fit."""
-        covered = self.probes.cover(table) if self.probes else np.zeros(table.shape, bool)
-        beyond = [row for row in table[~covered.all(axis=1)] if row.tobytes() not in self._verified]
-        if beyond and not (len(beyond) > LEVELS and self._corners_fit(table, covered)):
-            self.derive(np.array(beyond))
-        self._verified.update(row.tobytes() for row in beyond)
-        return table
+        return entries[self.fit.derived]
 
     def misfits(self, table: Array) -> Iterator[Array]:
-        """Those of the first scenarios in `table` that the fit gets wrong."""
-        end = time.monotonic() + CHECK_SECONDS
-        for count, values in enumerate(table):
-            if count >= CHECKS and time.monotonic() > end:
-                return
+        """The scenarios in `table` that the fit gets wrong."""
+        for values, program in zip(table, self.builder.programs(table), strict=True):
             try:
-                self.inputs(values, self.builder.program(values))
+                self.derived(values, program)
             except Mismatch:
                 yield values
 
-    def _corners_fit(self, table: Array, covered: Array) -> bool:
-        """Whether probes that span many new scenarios fit, which spares building each."""
-        with on_trial():
-            wider = Probes.spanning(table, invent=False)
-            if (wider.cover(table) | covered).all():
-                return len(self.derive(wider.values)) > 0
-        return False
 
+def candidates(
+    builder: Builder, first_stage: Sequence[str], draws: Array, rows: Array, few: bool
+) -> Iterator[Dependence]:
+    """Ways to explain the real scenarios `rows`, the most general first.
 
-def learn(builder: Builder, first_stage: Sequence[str], draws: Array, checks: Array) -> Dependence:
-    """Probe the range of `draws`, and check the result on the real scenarios `checks`.
+    Probes span the range of `draws`. A builder may reject one, or put it in the first stage, where
+    no real scenario would. So plainer probes follow, and at last real scenarios alone.
 
-    A builder may reject a probe, or put it in the first stage, where no real scenario would. Then
-    plainer probes are tried, and at last real scenarios alone.
+    Args:
+        few: Whether the rows are a short table, which probes should not outnumber by much.
     """
     for invent in (True, False):
+        found = None
         with on_trial():
-            probes = Probes.spanning(draws, invent=invent)
-            return _learned(builder, first_stage, probes.values, probes, checks)
-    return _learned(
-        builder, first_stage, np.vstack([extremes(draws), checks[:LEVELS]]), None, checks
-    )
+            found = _from_few(builder, first_stage, rows, invent) if few else None
+            if found is None:
+                probes = Probes.spanning(draws, invent=invent)
+                found = _learned(builder, first_stage, probes.values, probes, rows)
+        if found is not None:
+            yield found
+    table = rows if few else np.vstack([extremes(draws)[: 4 * LEVELS], rows[:LEVELS]])
+    yield _learned(builder, first_stage, table, None, rows)
+
+
+def _from_few(
+    builder: Builder, first_stage: Sequence[str], rows: Array, invent: bool
+) -> Dependence | None:
+    """`None` if some entries look affine in so many values that more builds must find them."""
+    probes = few_probes(rows, builder.names, _MOST_FEW_PROBES, invent=invent)
+    count = max(2, SPARE + 4 - len(rows))
+    table = np.vstack([rows, probes[:count]])
+    found = _fitted(builder, first_stage, table, independent=True)
+    # Values that are constant or proportional in the rows can stand in for each other.
+    doubtful = twinned(rows) | (np.ptp(rows, axis=0) == 0)
+    for probe in probes[count:] if doubtful[found.fit.used].any() else ():
+        table, surprised = np.vstack([table, probe]), bool(list(found.misfits(probe[None])))
+        if surprised:
+            found = _fitted(builder, first_stage, table, independent=True)
+        elif not twinned(table)[found.fit.used].any():
+            break
+    if len(builder.names) <= _MOST_DENSE and _only_dense(found, probes[0], probes[1], rows[0]):
+        return None
+    return found
 
 
 def _learned(
-    builder: Builder, first_stage: Sequence[str], table: Array, probes: Probes | None, checks: Array
+    builder: Builder, first_stage: Sequence[str], table: Array, probes: Probes | None, rows: Array
 ) -> Dependence:
-    programs: list[Program] = []
     while True:
-        programs += builder.programs(table[len(programs) :])
-        differences, first = _compared(programs, first_stage)
-        entries = np.array([differences.values(program) for program in programs])
-        fit = fit_entries(table, entries, builder.names if probes else None)
-        dependence = Dependence(builder, differences, first, fit, probes)
+        found = _fitted(builder, first_stage, table, independent=probes is not None)
         lacking = len(builder.names) + SPARE + 1 - len(table)
-        if probes and lacking > 0 and _only_dense(dependence, probes, entries):
+        narrow = lacking > 0 and len(builder.names) <= NARROW
+        if probes and narrow and _only_dense(found, *probes.values[[0, 1, -1]]):
             more = list(probes.scattered(lacking))
         else:
-            fitted = {row.tobytes() for row in table}
-            more = [row for row in dependence.misfits(checks) if row.tobytes() not in fitted]
+            fitted = set(map(row_key, table))
+            more = list(found.misfits(rows[[row_key(row) not in fitted for row in rows]]))
         if not more:
-            return dependence
+            return found
         table = np.vstack([table, *more])
 
 
-def _compared(programs: list[Program], first_stage: Sequence[str]) -> tuple[Differences, list[int]]:
+def _fitted(
+    builder: Builder, first_stage: Sequence[str], table: Array, *, independent: bool
+) -> Dependence:
+    programs = list(builder.programs(table))
+    names = first_columns(first_stage, programs, builder.library)
+    early = frozenset(names)
+    programs = [program.with_costs_of(early) for program in programs]
     differences = Differences.of(programs)
-    first = find_columns(first_stage, list(differences.layout.columns))
     if not len(differences.positions):
         raise InputError(
             "build gave the same model for every scenario, so nothing is random. It must take "
-            "its numbers from its argument."
+            "its numbers from its argument, and start a new model at each call."
         )
-    if (position := differences.first_stage_entry(first)) is not None:
-        raise InputError(
-            f"{differences.name(position)} changes with the scenario, but it limits only "
-            "first-stage variables, which are chosen before the scenario is known. Make it the "
-            "same in every scenario, or give the constraint a second-stage variable for the excess."
-        )
-    return differences, first
+    entries = np.array([differences.values(program) for program in programs])
+    fit = fit_entries(table, entries, builder.names if independent else None)
+    late = {row for p in programs for row, held in p.fixed_terms.items() if set(held) - early}
+    first = [differences.layout.columns[name] for name in names]
+    return Dependence(builder, differences, first, early, frozenset(late), fit)
 
 
-def _only_dense(dependence: Dependence, probes: Probes, entries: Array) -> bool:
-    """Whether the entries with no sparse fit look affine, so that more probes would fit them."""
-    derived = dependence.fit.derived
-    if not len(derived):
+def _only_dense(found: Dependence, low: Array, high: Array, other: Array) -> bool:
+    """Whether the entries with no sparse fit look affine, so that more probes would fit them.
+
+    Such entries are reflected with a scenario, as `other` is here between `low` and `high`.
+    """
+    if not len(found.fit.derived):
         return False
     with on_trial():
-        mirrored = dependence.differences.values(dependence.builder.program(probes.mirrored()))
-        gap = entries[0] + entries[1] - entries[len(probes.values) - 1] - mirrored
-        return bool((abs(gap) <= 1e-9 * dependence.fit.sizes)[derived].all())
+        corners = (low, high, other, low + high - other)
+        a, b, c, d = (found.entries(found.builder.program(values)) for values in corners)
+        return bool((abs(a + b - c - d) <= 1e-9 * found.fit.sizes)[found.fit.derived].all())
     return False

@@ -80,20 +80,17 @@ class Differences:
             return self.layout.row_names[row]
         return f"{self._column_names[column]}:{self.layout.row_names[row] if row >= 0 else kind}"
 
-    def first_stage_entry(self, first: Sequence[int]) -> int | None:
-        """A differing entry of a row or bound that has only the variables `first`, if any."""
+    def first_stage_entries(self, first: Sequence[int]) -> tuple[list[int], list[int]]:
+        """The differing entries of only the variables `first`: in rows and bounds, and costs."""
         late = np.ones(len(self.layout.columns), bool)
         late[list(first)] = False
         rows, columns = np.divmod(self.layout.places, len(late))
         late_rows = set(rows[late[columns]].tolist())
-        for position, (kind, row, column) in zip(self.positions, self.targets, strict=True):
-            if (
-                row not in late_rows
-                if row >= 0
-                else kind in ("lower", "upper") and not late[column]
-            ):
-                return int(position)
-        return None
+        limits, costs = list[int](), list[int]()
+        for entry, (kind, row, column) in enumerate(self.targets):
+            if row not in late_rows if row >= 0 else kind != "constant" and not late[column]:
+                (costs if kind == "cost" else limits).append(entry)
+        return limits, costs
 
     def problem(
         self,
@@ -104,8 +101,14 @@ class Differences:
         offsets: Array,
         distribution: Any,
         derivation: Derivation | None = None,
+        *,
+        known: Sequence[str] | None = None,
+        settled: Collection[str] = (),
     ) -> TwoStageProblem:
-        """The problem whose differing entries are `offsets + weights @ inputs`."""
+        """The problem whose differing entries are `offsets + weights @ inputs`.
+
+        `known` and `settled` are as for `split_stages`.
+        """
         program, targets = self.layout.program(self.usual, name), self.targets
         if targets[-1][0] == "constant":
             program = _with_unit_variable(program)
@@ -120,7 +123,9 @@ class Differences:
             for value, entry, scale, shift in sorted(terms)
             for kind, row, column in [targets[entry]]
         ]
-        return split_stages(program, np.array(first, int), random, distribution, derivation)
+        return split_stages(
+            program, np.array(first, int), random, distribution, derivation, known, settled
+        )
 
     @cached_property
     def _column_names(self) -> list[str]:

@@ -2,16 +2,16 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.naming import stem
 
 LEVELS = 16
 """Each value is probed at this many levels, spread over its range."""
-
-_DENSE = 8  # With this many levels probed, a value is trusted between them too.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,22 +43,27 @@ class Probes:
         corners = np.where(high, levels[-1], levels[0])
         return cls(np.vstack([levels[0], levels[-1], corners, rng.permuted(levels, axis=0)]))
 
-    def mirrored(self) -> Array:
-        """The last probe reflected in the middle of the range. An affine entry reflects with it."""
-        return self.values[0] + self.values[1] - self.values[-1]
-
     def scattered(self, count: int) -> Array:
         """More scenarios, made of the same levels."""
         picks = np.random.default_rng(1).integers(LEVELS, size=(count, self.values.shape[1]))
         return np.take_along_axis(self.values[-LEVELS:], picks, axis=0)
 
-    def cover(self, scenarios: Array) -> Array:
-        """Which of the scenarios' values the probes vouch for."""
-        covered = (self.values[0] <= scenarios) & (scenarios <= self.values[1])
-        levels = np.sort(self.values[-LEVELS:], axis=0)
-        for value in np.flatnonzero((np.diff(levels, axis=0) > 0).sum(axis=0) + 1 < _DENSE):
-            covered[:, value] = np.isin(scenarios[:, value], levels[:, value])
-        return covered
+
+def few_probes(rows: Array, names: Sequence[str], count: int, *, invent: bool) -> Array:
+    """Probes to go with a short table. The first two are near opposite corners of its range.
+
+    Values with fractions take any level, so that two probes tell thousands of them apart. So does
+    a constant in a family of such values, as the sun's output is at night.
+    """
+    rng, width = np.random.default_rng(0), rows.shape[1]
+    levels = np.column_stack([_levels(column, invent) for column in rows.T])
+    shares = rng.random((count, width))
+    shares[0] = abs(rng.permutation(width) % 2 - shares[0] / LEVELS)
+    shares[1] = 1 - shares[0]
+    picked = np.take_along_axis(levels, np.minimum(shares * LEVELS, LEVELS - 1).astype(int), axis=0)
+    fractional, stems = (rows % 1 != 0).any(axis=0), np.array(list(map(stem, names)))
+    fractional |= (np.ptp(rows, axis=0) == 0) & np.isin(stems, stems[fractional])
+    return np.where(fractional & invent, levels[0] + shares * (levels[-1] - levels[0]), picked)
 
 
 def extremes(draws: Array) -> Array:

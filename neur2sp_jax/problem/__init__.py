@@ -1,6 +1,6 @@
 """Two-stage stochastic programs, their scenarios and their distributions."""
 
-from neur2sp_jax.problem.derivation import Derivation
+from neur2sp_jax.problem.derivation import Derivation, Misfit
 from neur2sp_jax.problem.distributions import Discrete, Distribution, Independent, Normal, Uniform
 from neur2sp_jax.problem.elastic import with_slack
 from neur2sp_jax.problem.laws import Sampled, as_distribution, names_in
@@ -18,6 +18,7 @@ __all__ = [
     "Discrete",
     "Distribution",
     "Independent",
+    "Misfit",
     "Normal",
     "RandomEntry",
     "Recourse",

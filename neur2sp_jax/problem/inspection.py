@@ -37,6 +37,7 @@ def inspect_problem(problem: TwoStageProblem) -> dict[str, Any]:
         "names": problem.first.names,
         "scenario_names": problem.scenario_names,
         "input_names": problem.input_names,
+        **({"known": problem.known.names} if problem.known else {}),
     }
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array, as_floats, as_vector
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.tables.files import is_path, open_array, open_table
-from neur2sp_jax.tables.names import NameMatcher
+from neur2sp_jax.tables.names import NameMatcher, folded, ignored_titles
 from neur2sp_jax.tables.objects import as_table, is_series, series_column
 from neur2sp_jax.tables.scenarios import (
     PROBABILITY_TOLERANCE,
@@ -104,9 +104,10 @@ class ScenarioSet:
         """The chosen scenarios, with new probabilities (default: equal)."""
         labels = self.labels and [self.labels[row] for row in np.arange(len(self))[indices]]
         given = self.given and self.given.take(indices, probabilities)
-        return ScenarioSet(
+        taken = ScenarioSet(
             self.values[indices], probabilities, names=self.names, labels=labels, given=given
         )
+        return taken.as_drawn() if self.drawn else taken
 
 
 def normalised(probabilities: Array, what: str) -> Array:
@@ -146,6 +147,39 @@ def as_scenarios(
             f"Give {TABLE_FORMS}."
         )
     return _of_width(ScenarioSet(values), names, what)
+
+
+def with_those_of(
+    scenarios: Any,
+    names: Sequence[str],
+    optional: Sequence[str],
+    decimal: str | None = None,
+    ignore: Any = (),
+) -> ScenarioSet:
+    """Like `as_scenarios`, but the values `optional` may be left out. The set has `names`."""
+    spare = set(optional)
+    needed = [name for name in names if name not in spare]
+    ignored = ignored_titles(ignore, needed)
+    table = (
+        None if isinstance(scenarios, ScenarioSet) else find_table(scenarios, needed, "scenarios")
+    )
+    if table is not None:
+        place = table.name_column(NameMatcher(names))
+        titles: Sequence[str] = table.titles if place is None else table.texts(place)
+    else:
+        if not isinstance(scenarios, ScenarioSet):
+            scenarios = open_array(scenarios) if is_path(scenarios) else scenarios
+            scenarios = as_floats(scenarios, "scenarios", forms=TABLE_FORMS)
+        shape = np.shape(getattr(scenarios, "values", scenarios))
+        titles = getattr(scenarios, "names", None) or (names if shape[1:] == (len(names),) else ())
+        ignored = ignored if getattr(scenarios, "names", None) else frozenset()
+    present = set(map(folded, titles)) - ignored
+    kept = tuple(name for name in names if name not in spare or folded(name) in present)
+    ignored -= set(map(folded, kept))
+    if table is None:
+        return replace(as_scenarios(scenarios, kept, decimal, ignored), names=kept)
+    rows = read_rows(table, kept, decimal, ignored)
+    return ScenarioSet(rows.values, _weights(rows), names=kept, labels=rows.labels)
 
 
 def find_table(given: Any, names: Sequence[str], what: str) -> Table | None:

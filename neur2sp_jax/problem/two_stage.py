@@ -1,5 +1,6 @@
 """The one problem type."""
 
+import copy
 import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,8 +10,9 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array, Sparse, as_integer, as_sparse, as_vector
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.problem.derivation import Derivation
-from neur2sp_jax.problem.distributions import Distribution
+from neur2sp_jax.problem.derivation import Derivation, Derived
+from neur2sp_jax.problem.distributions import Discrete, Distribution
+from neur2sp_jax.problem.known import Known, known_names, on_first_stage, some, with_features
 from neur2sp_jax.problem.laws import as_distribution
 from neur2sp_jax.problem.random_entries import RandomEntry, index_entries
 from neur2sp_jax.problem.recourse import Recourse, make_recourse
@@ -45,6 +47,9 @@ class TwoStageProblem:
         derivation: Converts the user's values to the random values, where those differ. The
             distribution and every table are then given in the user's values.
         risk: The `CVaR` that the verbs optimise unless they are given another.
+        known: The columns of the distribution that are revealed before deciding. Their entries may
+            also name a row, a cost or a bound of the first stage, and a pure feature needs none.
+            `first` then has the loosest limits of the history, and `given` has a day's own.
 
     Inside the package a *cost* is always minimised and leaves out `constant`; an *objective* is
     in the user's sign and includes it. `objective` converts.
@@ -62,6 +67,7 @@ class TwoStageProblem:
     slack_columns: int
     derivation: Derivation | None
     risk: CVaR
+    known: Known | None
     scenario_names: tuple[str, ...] = field(init=False)
     recourse: Recourse = field(init=False)
     source: Mapping[str, Any] | None = field(init=False)
@@ -82,6 +88,7 @@ class TwoStageProblem:
         slack_columns: int = 0,
         derivation: Derivation | None = None,
         risk: CVaR = NEUTRAL,
+        known: Any = None,
     ) -> None:
         first, second = _named(first, "x", "a"), _named(second, "y", "r")
         linking = as_sparse(technology, first.size, "technology")
@@ -91,16 +98,24 @@ class TwoStageProblem:
                 "one for each second-stage row."
             )
         entries = tuple(random) if isinstance(random, Iterable) else (random,)
-        if not entries:
-            raise InputError("Nothing is random in this problem. Give at least one RandomEntry.")
+        known, revealed = some(known), tuple[str, ...]()
+        if known is not None and not isinstance(known, Known):
+            derivation = derivation or with_features(known, _checked(entries), distribution)
+            revealed = known_names(known, derivation.names)
+        entries, early = _by_stage(_checked(entries), first, second, revealed, derivation)
         names, targets = index_entries(entries, first, second)
-        read = derivation.distribution if derivation else as_distribution
+        distribution = (derivation.distribution if derivation else as_distribution)(
+            distribution, names
+        )
+        if derivation and revealed:
+            known = Known.of(revealed, early, first, distribution)
+            first = known.usual_stage(first, derivation)
         fields = {
             "first": first,
             "second": second,
             "technology": linking,
             "random": entries,
-            "distribution": read(distribution, names),
+            "distribution": distribution,
             "maximize": bool(maximize),
             "constant": float(as_vector(constant, 1, "constant")[0]),
             "name": str(name),
@@ -108,6 +123,7 @@ class TwoStageProblem:
             "slack_columns": slack_columns,
             "derivation": derivation,
             "risk": as_risk(risk),
+            "known": known,
             "scenario_names": names,
             "recourse": make_recourse(
                 second, linking, targets, -1 if maximize else 1, slack_columns
@@ -138,6 +154,7 @@ class TwoStageProblem:
             "First-stage variables": described(self.first),
             "Second-stage variables": described(self.second),
             "Random values": listed(self.input_names),
+            **({"Known before deciding": listed(self.known.names)} if self.known else {}),
             "Scenarios": f"{outcomes:,}" if outcomes < 1e15 else "drawn from the distribution",
         }
         rows = "".join(f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in facts.items())
@@ -146,7 +163,7 @@ class TwoStageProblem:
     @property
     def input_names(self) -> tuple[str, ...]:
         """The names of the values in the user's tables."""
-        return self.derivation.names if self.derivation else self.scenario_names
+        return self.derivation.open_names if self.derivation else self.scenario_names
 
     @property
     def sign(self) -> int:
@@ -165,7 +182,7 @@ class TwoStageProblem:
     def sample(self, rng: np.random.Generator, count: int) -> ScenarioSet:
         """Draw `count` equally likely scenarios."""
         drawn = self.distribution.sample_set(rng, self._count(count))
-        return as_scenarios(drawn, self.scenario_names, what="distribution")
+        return as_scenarios(drawn, self.scenario_names, what="distribution").as_drawn()
 
     def test_set(self, size: int, index: int = 0) -> ScenarioSet:
         """Reproducible test set number `index`, which training never draws on."""
@@ -186,11 +203,66 @@ class TwoStageProblem:
     def scenario_set(
         self, scenarios: Any = None, decimal: str | None = None, ignore: Any = ()
     ) -> ScenarioSet:
-        """Check `scenarios`. `None` means the problem's own, or else test set 0 of size 100."""
+        """Read and `audit` scenarios. `None` means the problem's own, or else test set 100:0."""
         if scenarios is None:
-            return self.own_scenarios() or self.test_set(DEFAULT_SAMPLE)
+            chosen = self.own_scenarios() or self.test_set(DEFAULT_SAMPLE)
+        else:
+            chosen = self.read(scenarios, decimal, ignore)
+        self.audit(chosen)
+        return chosen
+
+    def read(self, scenarios: Any, decimal: str | None = None, ignore: Any = ()) -> ScenarioSet:
+        """Any table of the user's values, as scenarios of this problem."""
         read = self.derivation.scenarios if self.derivation else as_scenarios
         return read(scenarios, self.scenario_names, decimal, ignore)
+
+    def audit(self, scenarios: ScenarioSet) -> tuple[str, ...]:
+        """Before a true cost: compare with the models that the user's builder makes, if any.
+
+        Returns a note if only some of the scenarios were built.
+        """
+        derivation = self.derivation
+        if derivation is None or derivation.audit is None:
+            return ()
+        own = scenarios.given or (scenarios if derivation.names == self.scenario_names else None)
+        if own is None or (count := derivation.audit.check(own.values, scenarios.drawn)) == len(
+            own
+        ):
+            return ()
+        return (
+            f"{count:,} of the {len(own):,} scenarios were checked by building their models. The "
+            "others are taken to follow the same pattern; from_builder(check='all') builds each.",
+        )
+
+    def given(self, known: Any, decimal: str | None = None, ignore: Any = ()) -> "TwoStageProblem":
+        """Today's problem: with its own first stage, and scenarios that follow from its values."""
+        if self.known is not None:
+            return self.on_day(self.known.read(known, decimal, ignore))
+        if known is None:
+            return self
+        raise InputError(
+            f"known was given, but {self.name} has no known values. Name their columns with "
+            "known=[...] where the problem is made."
+        )
+
+    def on_day(self, today: Array, without: int | None = None) -> "TwoStageProblem":
+        """`given`, for values in the order of `known.names`. A past day may be left out."""
+        known, derivation = self.known, self.derivation
+        assert known is not None and derivation is not None
+        scenarios, _ = known.scenarios(today, without)
+        inputs = known.first_inputs(derivation, scenarios.values[:1])
+        names, values = (*known.names, *known.inputs), [*today.tolist(), *inputs[0].tolist()]
+        derivation = replace(derivation, today=dict(zip(names, values, strict=True)))
+        day = copy.copy(self)  # It shares `recourse`, and whatever that has worked out.
+        for key, value in {
+            "first": known.stage(self.first, inputs),
+            "distribution": Derived(Discrete(scenarios), derivation, self.scenario_names),
+            "derivation": derivation,
+            "known": None,
+            "test_sets": None,
+        }.items():
+            object.__setattr__(day, key, value)
+        return day
 
     def decision(self, x: Any, decimal: str | None = None, ignore: Any = ()) -> Array:
         """Check that `x` is a feasible first-stage decision, and return it as an array.
@@ -213,6 +285,37 @@ class TwoStageProblem:
         if not 1 <= count <= most:
             raise InputError(f"Cannot draw {count:,} scenarios; ask for 1 to {most:,}.")
         return count
+
+
+def _checked(entries: tuple[Any, ...]) -> tuple[RandomEntry, ...]:
+    for entry in entries:
+        if not isinstance(entry, RandomEntry):
+            raise InputError(f"{entry!r:.80} must be a RandomEntry.")
+    return entries
+
+
+def _by_stage(
+    entries: tuple[RandomEntry, ...],
+    first: Stage,
+    second: Stage,
+    known: tuple[str, ...],
+    derivation: Derivation | None,
+) -> tuple[tuple[RandomEntry, ...], list[RandomEntry]]:
+    """The entries of the second stage, and those of the first, whose values must be `known`."""
+    moved = on_first_stage(entries, first, second)
+    early = [entry for entry in moved if entry is not None]
+    uncertain = set(derivation.names if derivation else ()) - set(known)
+    for entry in early:
+        if not known or entry.name in uncertain:
+            raise InputError(
+                f"The random entry {entry.name!r} is in the first stage, which is chosen before "
+                "the scenario is revealed. If the value is there by then, add "
+                f"known=[{entry.name!r}]."
+            )
+    late = tuple(entry for entry, other in zip(entries, moved, strict=True) if other is None)
+    if not late:
+        raise InputError("Nothing is random in this problem. Give at least one RandomEntry.")
+    return late, early
 
 
 def _named(stage: Stage, column: str, row: str) -> Stage:

@@ -3,9 +3,6 @@
 import contextlib
 import logging
 import numbers
-import os
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
@@ -13,6 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
 from neur2sp_jax.errors import InputError, Neur2SPError, SolverError
+from neur2sp_jax.machine import process_pool
 from neur2sp_jax.recourse.oracle import Batch, packs_together, release_solvers, solve_batch
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers.licence import announce_fallback
@@ -24,8 +22,6 @@ Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
 _POOL_RESTARTS = 3
-_IDLE_SECONDS = 60
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SERIAL_SECONDS = 0.3  # Work that ends sooner than this is not worth starting a pool for.
 _LP_CHUNK = 25
 _PACKED_CHUNK = 200  # More assignments at once are packed no faster.
@@ -136,11 +132,7 @@ class Workers:
     def _executor(self) -> Any:
         if self.client is not None:
             return self.client.get_executor(pure=False)
-        import loky
-
-        return loky.get_reusable_executor(
-            self.count, timeout=_IDLE_SECONDS, env=_ONE_THREAD, initializer=_follow_parent
-        )
+        return process_pool(self.count)
 
 
 def _completed(running: list[futures.Future], deadline: Deadline) -> Iterator[futures.Future]:
@@ -148,19 +140,6 @@ def _completed(running: list[futures.Future], deadline: Deadline) -> Iterator[fu
         yield from futures.as_completed(running, None if deadline == NEVER else deadline.left)
     except TimeoutError:
         raise OutOfTime from None
-
-
-def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
-    parent = os.getppid()
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
 
 
 def _while_quick(pieces: list[Batch], started: float) -> tuple[list[Outcomes], list[Batch]]:

@@ -121,6 +121,10 @@ def _checked(workdir: Workdir, contents: Contents, problem: TwoStageProblem) -> 
         return contents.noting(
             f"An older release stored this decision without its inputs, {_LIMITED}"
         )
+    try:
+        problem = records.as_solved(workdir, origin, problem)
+    except InputError:
+        return contents.without_solution(changed)
     if origin["model"] != records.model_digest(problem):
         return contents.without_solution(changed)
     if origin["distribution"] and _redrawn(problem, origin["distribution"]):

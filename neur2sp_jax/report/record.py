@@ -10,6 +10,7 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array, digest
 from neur2sp_jax.deciding.display.wording import Record
+from neur2sp_jax.deciding.posing import pose
 from neur2sp_jax.deciding.solution import Solution
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.workdir import Workdir
@@ -28,8 +29,9 @@ class Request:
     """What a command was asked.
 
     Attributes:
-        problem: As it was loaded, without `first_costs`.
+        problem: With today's `known` values, but without `first_costs`.
         file: Where the scenarios were read from. `None` if the problem gave them.
+        notes: Warnings about the inputs.
     """
 
     problem: TwoStageProblem
@@ -39,6 +41,8 @@ class Request:
     first_costs: Array | None = None
     file: Path | None = None
     work_limit: float | None = None
+    known: dict[str, float] | None = None
+    notes: tuple[str, ...] = ()
 
 
 def model_digest(problem: TwoStageProblem) -> str:
@@ -78,16 +82,31 @@ def store(workdir: Workdir, request: Request, solution: Solution) -> None:
         "file": file and {"path": file.absolute(), "digest": file_digest(file)},
         "first_costs": request.first_costs,
         "work_limit": request.work_limit,
+        **({"known": request.known} if request.known else {}),
         "fit": file_digest(workdir.root / "fit.json"),
     }
     record = solution.to_dict(per_scenario=True) | {"origin": plain(origin)}
     arrays = {"values": scenarios.values, "probabilities": scenarios.probabilities}
+    if scenarios.given is not None:  # From these a builder's models are compared for a report.
+        arrays["given"] = scenarios.given.values
     try:
-        header = {"labels": scenarios.labels}
+        header = {"labels": scenarios.labels, "drawn": scenarios.drawn}
         write_npz(workdir.root / SCENARIOS_FILE, "scenarios", SCENARIOS_VERSION, header, arrays)
         workdir.write("solution", _with_proof(record, workdir))
     except InputError as error:
         _log.warning("%s The result is only printed.", error)
+
+
+def as_solved(workdir: Workdir, origin: Record, problem: TwoStageProblem) -> TwoStageProblem:
+    """`problem` on the stored solution's day, and held to its builder's models for that set."""
+    known, derivation = origin.get("known"), problem.derivation
+    if derivation is None or derivation.audit is None:
+        return problem.given(known)
+    header, arrays = read_npz(workdir.root / SCENARIOS_FILE, "scenarios", SCENARIOS_VERSION)
+    if "given" not in arrays:
+        return problem.given(known)
+    scenarios = ScenarioSet(arrays["given"], names=derivation.names)
+    return pose(problem, scenarios.as_drawn() if header["drawn"] else scenarios, known).problem
 
 
 def recall(workdir: Workdir, record: Record, problem: TwoStageProblem) -> Request:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,19 @@ from neur2sp_jax.tables.table import Table
 from neur2sp_jax.text import decode, read_bytes, suffix
 
 _PAIR = ("name", "value")
-_FORMS = "a list of numbers, a dictionary, series or frame by name, a Solution or a file"
+
+
+class Subject(NamedTuple):
+    """For messages: what each name is, and the forms in which the values may be given."""
+
+    member: str
+    forms: str
+
+
+_DECISION = Subject(
+    "first-stage variable",
+    "a list of numbers, a dictionary, series or frame by name, a Solution or a file",
+)
 
 
 def named_vector(
@@ -37,6 +49,8 @@ def named_vector(
     *,
     defaults: Array | None = None,
     titles: Sequence[str] = VALUE,
+    subject: Subject = _DECISION,
+    others: Sequence[str] = (),
 ) -> Array:
     """The values of `names`, in that order. Numbers without labels are returned as they are.
 
@@ -44,13 +58,15 @@ def named_vector(
         what: The argument, as messages name it.
         defaults: The values of names that are left out. Without it, all must be given.
         titles: What the column of values may be called, in a table that has several.
+        others: Names that may be there too, with any value or none.
     """
     matcher, ignored = NameMatcher(names), ignored_titles(ignore, names)
+    ignored |= set(map(folded, others)) - set(map(folded, names))
     if is_path(given):
         what, given = str(given), _from_file(given, matcher)
     table = given if isinstance(given, Table) else _from_object(given, what)
     if table is None:
-        return as_floats(given, what, forms=_FORMS)
+        return as_floats(given, what, forms=subject.forms)
     table = table.without(ignored, matcher)
     place = _name_column(table, matcher)
     labels, rows, values = (
@@ -64,7 +80,7 @@ def named_vector(
         where = table.source if row is None else f"{table.source}, row {row}, column name"
         if index is None:
             raise InputError(
-                f"{where}: {label[:60]!r} is not a first-stage variable"
+                f"{where}: {label[:60]!r} is not a {subject.member}"
                 f"{suggestion(label, names)}. Check its spelling."
             )
         if not np.isnan(result[index]):
@@ -74,7 +90,7 @@ def named_vector(
     if defaults is None and missing.any():
         raise InputError(
             f"{table.source} has no {'value' if place is None else 'row'} for "
-            f"{names[missing.argmax()]!r}. Give every first-stage variable."
+            f"{names[missing.argmax()]!r}. Give every {subject.member}."
         )
     return result if defaults is None else np.where(missing, defaults, result)
 
@@ -125,6 +141,13 @@ def _down(
         )
     if table.header is not None and not len(table):
         raise table.error(table.header, "there is no row below this header. Add the values.")
+    for label, cell in zip(table.texts(place), table.texts(values[0]), strict=True):
+        if not cell:
+            row = table.rows[table.texts(place).index(label)]
+            raise InputError(
+                f"{table.source}, row {row}, column {table.titles[values[0]]}: the cell is empty. "
+                f"Put a number there for {label[:60]!r}."
+            )
     return table.texts(place), table.rows.tolist(), table.numbers(values, decimal)[:, 0]
 
 

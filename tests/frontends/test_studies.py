@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.frontends import dependence
 from tests.builders import ROOT
 
 
@@ -33,7 +32,6 @@ def as_builder(study, monkeypatch):
 
 @pytest.mark.parametrize("study", ["commitment", "expansion", "network", "nurses", "relief"])
 def test_a_study_as_a_builder_has_the_same_true_costs(study, monkeypatch):
-    monkeypatch.setattr(dependence, "CHECK_SECONDS", 0)
     problem, build = as_builder(study, monkeypatch)
     history = dict(zip(problem.scenario_names, problem.test_set(30).values.T, strict=True))
     families = list(dict.fromkeys(name.partition("[")[0] for name in problem.first.names))

@@ -23,9 +23,10 @@ def run(values: FlagValues) -> Outcome:
         scenarios = problem.sample(np.random.default_rng(0), _TEMPLATE_ROWS)
     else:
         scenarios, data["scenarios"] = inputs.scenarios(values, problem)
-        shown = scenarios.given or scenarios
+    shown = scenarios.given or scenarios
+    if values.scenarios is not None:
         data["scenario_means"] = (shown.probabilities @ shown.values).tolist()
     if values.template:
-        write_scenario_table(values.template, problem.input_names, scenarios)
+        write_scenario_table(values.template, shown.names or problem.input_names, shown)
         data["template"] = values.template
     return Outcome(data, text.facts(data))

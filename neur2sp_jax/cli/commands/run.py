@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 
 def run(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
-    asked, improve = inputs.request(values, problem), _search_seconds(values)
+    asked, improve = inputs.request(values, problem, fitted=True), _search_seconds(values)
     with inputs.job(values, problem, workdir) as job:
         if not (job.recipe.single or asked.risk.neutral):
             raise InputError(
@@ -38,7 +38,7 @@ def run(values: FlagValues) -> Outcome:
             surrogate = None
         seconds = job.watch.read()["total"]
     outcome = solve.decide(
-        *(values, asked, workdir, surrogate),
+        *(values, asked, problem, workdir, surrogate),
         verify=CANDIDATES if surrogate else 0,
         improve=improve or None,
         patient=values.improve is not None,

@@ -12,6 +12,8 @@ from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.workdir import Workdir
+from neur2sp_jax.frontends.builds import building
+from neur2sp_jax.problem import Misfit, TwoStageProblem
 from neur2sp_jax.report.contents import history_notes
 from neur2sp_jax.report.record import Request
 
@@ -29,35 +31,63 @@ _log = logging.getLogger(__name__)
 
 
 def run(values: FlagValues) -> Outcome:
-    problem, workdir = inputs.locate(values)
-    asked, surrogate = inputs.request(values, problem), None
-    if values.surrogate or workdir.surrogate.exists():
-        surrogate = load_surrogate(values.surrogate or workdir.surrogate)
-    elif values.certify or values.improve:
+    priced = bool(values.verify or values.improve or values.certify)
+    problem, workdir = inputs.locate(values) if priced else _locate_sparingly(values)
+    surrogate = _surrogate(values, workdir)
+    asked = inputs.request(values, problem, priced=priced, fitted=surrogate is not None)
+    if surrogate is None and (values.certify or values.improve):
         _log.info("There is no %s, so the search starts without one.", workdir.surrogate)
-    else:
+    elif surrogate is None:
         raise InputError(
             f"There is no {workdir.surrogate}. Run `neur2sp fit` first, or search without one: "
             "--improve=SECONDS."
         )
     limits = {"improve": values.improve or None, "time_limit": values.time_limit}
-    return decide(values, asked, workdir, surrogate, **limits)
+    return decide(values, asked, problem, workdir, surrogate, **limits)
+
+
+def _surrogate(values: FlagValues, workdir: Workdir) -> Surrogate | None:
+    wanted = values.surrogate or workdir.surrogate.exists()
+    return load_surrogate(values.surrogate or workdir.surrogate) if wanted else None
+
+
+def _locate_sparingly(values: FlagValues) -> tuple[TwoStageProblem, Workdir]:
+    """Spare a builder most rows of its history, if a few give the problem that was fitted."""
+    try:
+        with building(sparingly=True):
+            problem, workdir = inputs.locate(values)
+        surrogate = _surrogate(values, workdir)
+        if surrogate is None or not (problem.derivation and problem.derivation.audit):
+            return problem, workdir
+        if problem.known and problem.known.inputs:  # The fit does not vouch for a first stage.
+            day = problem.given(values.known, *inputs.table_options(values))
+            day.audit(day.test_set(1))
+        if surrogate.fingerprint == problem.recourse.fingerprint:
+            return problem, workdir
+    except InputError as error:
+        if not any(isinstance(cause, Misfit) for cause in (error, error.__cause__)):
+            raise
+    return inputs.locate(values)
 
 
 def decide(
     values: FlagValues,
     asked: Request,
+    problem: TwoStageProblem,
     workdir: Workdir,
     surrogate: Surrogate | None,
     **defaults: Any,
 ) -> Outcome:
-    """Solve, and keep the result in the work directory if there is one."""
+    """Solve, and keep the result in the work directory if there is one.
+
+    `problem` is as it was loaded, and `asked` has today's.
+    """
     names = ("verify", "certify", "domain", "pieces", "gurobi_preset", "seed")
     settings = (
         defaults | inputs.given(values, names) | inputs.exact_settings(values, workdir, asked)
     )
     solution = solve(asked.problem, surrogate, asked.scenarios, **settings)
     if surrogate is not None and not values.surrogate:
-        notes = solution.notes + history_notes(workdir, asked.problem)
+        notes = solution.notes + history_notes(workdir, problem)
         solution = dataclasses.replace(solution, notes=notes)
     return of_solution(solution, asked, values, workdir if settings["workdir"] else None)

@@ -1,0 +1,229 @@
+"""Scenarios from a history: a regression's prediction, plus its errors on similar days."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.naming import listed, stem
+from neur2sp_jax.problem.regression import Columns, Regression, better, forward_selection, regress
+
+MOST_RESIDUALS = 500
+"""If no day is more similar than another, at most this many lend their residuals."""
+
+_NEIGHBOURS = (15, 25, 50, 100, 200)
+_FEWEST_DAYS = 8  # Fewer cannot show that a feature counts.
+_GROUPED = 8  # A family of more features, such as a forecast by hour, counts as a whole or not.
+_SCORED_DAYS, _SCORED_VALUES = 400, 6
+_CATEGORIES = 3  # A value with so few levels is an event, which takes no residual.
+_LEVELS = 10  # A value that repeats so few levels stays on them.
+_BEYOND_RANGE, _BEYOND_NEAREST = 0.25, 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class _Scale:
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, table: Array) -> "_Scale":
+        return cls(table.mean(axis=0), np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1.0))
+
+    def __call__(self, table: Array) -> Array:
+        return (table - self.centre) / self.spread
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    """The distribution of `outcomes` given the `features` called `names`, with one row a past day.
+
+    Attributes:
+        residuals: The errors of `regression`, standardised, on days that it was not fitted to.
+        similar: The features in which days are compared, to find the nearest `neighbours`.
+    """
+
+    names: tuple[str, ...]
+    features: Array
+    outcomes: Array
+    probabilities: Array
+    regression: Regression | None
+    residuals: Array
+    similar: Columns
+    neighbours: int
+
+    @classmethod
+    def of(
+        cls, names: Sequence[str], features: Array, outcomes: Array, probabilities: Array
+    ) -> "Conditional":
+        """Choose the regression, and what makes days similar, by their errors on held-out days."""
+        x, y = _Scale.of(features)(features), _Scale.of(outcomes)(outcomes)
+        groups = _groups(names, np.ptp(features, axis=0) > 0)
+        regression, residuals, similar, neighbours = None, y, Columns(), len(y)
+        if groups and len(y) >= _FEWEST_DAYS:
+            graded = np.array([len(np.unique(column)) > _CATEGORIES for column in outcomes.T])
+            regression, errors = regress(x, y * graded, groups)
+            regression, residuals = (
+                regression if regression.used else None,
+                np.where(graded, errors, y),
+            )
+            similar, neighbours = _similarity(x, residuals, groups, regression)
+        return cls(
+            *(tuple(names), features, outcomes, probabilities),
+            *(regression, residuals, similar, neighbours),
+        )
+
+    @property
+    def used(self) -> Columns:
+        """The features that count."""
+        return tuple(sorted({*self.similar, *(self.regression.used if self.regression else ())}))
+
+    def scenarios(self, today: Array, without: int | None = None) -> tuple[Array, Array, str]:
+        """The past days that lend a scenario, these scenarios, and how they were made.
+
+        The past day `without` lends none.
+        """
+        days = np.arange(len(self.outcomes))
+        days = np.delete(days, without) if without is not None and len(days) > 1 else days
+        same = days[(self.features[days] == today).all(axis=1)]
+        if np.ptp(self.probabilities) and len(same) > 1:  # The table states a joint distribution.
+            return same, self.outcomes[same], f"the {len(same):,} with today's known values"
+        if not self.used:
+            return days, self.outcomes[days], f"all {len(days):,} past days, as no feature counts"
+        x = self._features(today[None])
+        if self.similar:
+            days = days[_nearest(x, self._standard[days], self.similar, self.neighbours)[0]]
+            how = f"the {len(days):,} past days most like today in {self._named(self.similar)}"
+        else:
+            days = days[evenly(len(days), MOST_RESIDUALS)]
+            how = f"{len(days):,} past days"
+        if self.regression is None:
+            return days, self.outcomes[days], how
+        standard = self.regression.predict(x) + self.residuals[days]
+        values = self._of_their_kind(self._outcomes.centre + self._outcomes.spread * standard)
+        kind = "quadratic" if self.regression.quadratic else "linear"
+        fit = f"a {kind} regression on {self._named(self.regression.used)}"
+        return days, values, f"{fit}, with the residuals of {how}"
+
+    def novelty(self, today: Array) -> str | None:
+        """How `today` is unlike any past day, if it is."""
+        low, high = self.features.min(axis=0), self.features.max(axis=0)
+        beyond = np.maximum(low - today, today - high) - _BEYOND_RANGE * (high - low)
+        if (beyond > 0).any():
+            k = int((beyond / self._features.spread).argmax())
+            return f"{self.names[k]} is {today[k]:g}, and was between {low[k]:g} and {high[k]:g}"
+        used = list(self.used)
+        if used:
+            distance = cdist(self._features(today[None])[:, used], self._standard[:, used]).min()
+            if distance > _BEYOND_NEAREST * self._loneliest:
+                return f"no past day had a like combination of {self._named(self.used)}"
+        return None
+
+    @cached_property
+    def _features(self) -> _Scale:
+        return _Scale.of(self.features)
+
+    @cached_property
+    def _outcomes(self) -> _Scale:
+        return _Scale.of(self.outcomes)
+
+    @cached_property
+    def _standard(self) -> Array:
+        return self._features(self.features)
+
+    @cached_property
+    def _loneliest(self) -> float:
+        """The furthest that a past day was from all others."""
+        points = self._standard[:, list(self.used)]
+        days = evenly(len(points), 1000)
+        return float(np.partition(cdist(points[days], points), 1, axis=1)[:, 1].max())
+
+    @cached_property
+    def _levels(self) -> dict[int, Array]:
+        found = enumerate(map(np.unique, self.outcomes.T))
+        return {k: seen for k, seen in found if len(seen) <= min(_LEVELS, len(self.outcomes) / 4)}
+
+    def _of_their_kind(self, values: Array) -> Array:
+        """Within each value's past range, whole if it always was, and on its few levels."""
+        values = np.clip(values, self.outcomes.min(axis=0), self.outcomes.max(axis=0))
+        for k, levels in self._levels.items():
+            values[:, k] = levels[abs(values[:, [k]] - levels).argmin(axis=1)]
+        return np.where((self.outcomes % 1 == 0).all(axis=0), values.round(), values) + 0.0
+
+    def _named(self, columns: Columns) -> str:
+        sizes = Counter(map(stem, self.names))
+        names = (self.names[column] for column in sorted(columns))
+        return listed(dict.fromkeys(stem(n) if sizes[stem(n)] > _GROUPED else n for n in names))
+
+
+def evenly(count: int, most: int) -> Array:
+    """At most `most` of `count` positions, one from each of as many equal stretches.
+
+    They are drawn within the stretches, since a fixed step could meet only some days of the week.
+    """
+    edges = np.linspace(0, count, min(count, most) + 1).astype(int)
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
+
+
+def _groups(names: Sequence[str], varying: Array) -> list[Columns]:
+    families = defaultdict(list)
+    for column in np.flatnonzero(varying).tolist():
+        families[stem(names[column])].append(column)
+    return [
+        group
+        for members in families.values()
+        for group in ([tuple(members)] if len(members) > _GROUPED else zip(members, strict=True))
+    ]
+
+
+def _nearest(points: Array, past: Array, columns: Columns, count: int) -> Array:
+    """For each point the `count` nearest past days, nearest first. Of equals, the latest."""
+    distances = cdist(points[:, list(columns)], past[::-1, list(columns)], "sqeuclidean")
+    return len(past) - 1 - np.argsort(distances, axis=1, kind="stable")[:, :count]
+
+
+def _similarity(
+    features: Array, residuals: Array, groups: Sequence[Columns], regression: Regression | None
+) -> tuple[Columns, int]:
+    """The features and the number of neighbours whose residuals best foretell a day's own."""
+    total = residuals.mean(axis=1, keepdims=True)  # Shows how the values move together.
+    scored = np.hstack(
+        [total / (total.std() or 1), residuals[:, evenly(residuals.shape[1], _SCORED_VALUES)]]
+    )
+    shares = np.append(1.0, np.full(scored.shape[1] - 1, 1 / (scored.shape[1] - 1)))
+    days, counts = (
+        evenly(len(scored), _SCORED_DAYS),
+        [n for n in _NEIGHBOURS if n < len(scored) - 1],
+    )
+    best: dict[Columns, int] = {}
+
+    def others(candidates: Array) -> Array:
+        """Each scored day's candidates, without itself or else the last."""
+        order = np.argsort(candidates == days[:, None], axis=1, kind="stable")
+        return np.take_along_axis(candidates, order[:, :-1], axis=1)
+
+    def losses(columns: Columns) -> Array:
+        near = others(_nearest(features[days], features, columns, counts[-1] + 1))
+        scores = {n: _crps(scored[near[:, :n]], scored[days]) @ shares for n in counts}
+        least = min(scores.values(), key=np.mean)
+        # A decision turns on a tail, which needs more scenarios than this score rewards.
+        best[columns] = max(n for n in counts if not better(least, scores[n]))
+        return least
+
+    if not counts:
+        return (), len(scored)
+    everyone = others(np.tile(evenly(len(scored), MOST_RESIDUALS), (len(days), 1)))
+    baseline = _crps(scored[everyone], scored[days]) @ shares
+    together = [regression.used] if regression and regression.used not in groups else []
+    columns, _ = forward_selection([*groups, *together], losses, baseline)
+    return columns, best.get(columns, len(scored))
+
+
+def _crps(ensembles: Array, observed: Array) -> Array:
+    """The continuous ranked probability score of `(days, members, values)` for `(days, values)`."""
+    members, size = np.sort(ensembles.swapaxes(1, 2)), ensembles.shape[1]
+    spread = members @ (2 * np.arange(size) + 1.0 - size) / size**2
+    return abs(members - observed[..., None]).mean(axis=2) - spread

@@ -1,0 +1,139 @@
+"""A regression of what happened on what was known, with its features chosen by cross-validation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+
+Columns: TypeAlias = tuple[int, ...]
+
+_PENALTIES = np.logspace(-3, 4, 8)
+_FOLDS = 10
+_MOST_STEPS, _MOST_RIVALS = 10, 16  # Of a forward selection.
+_MOST_QUADRATIC = 8  # Features, whose products number 36.
+_OWN_CORRELATION = 0.5  # A feature that follows a value this closely may be its forecast.
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Outcomes as `slopes * features[own] + design(features) @ weights + offsets`.
+
+    Attributes:
+        own, slopes: For each outcome the one feature that forecasts it, or a slope of zero.
+        columns: The features in the design, which also has their products if `quadratic`.
+    """
+
+    own: Array
+    slopes: Array
+    columns: Columns
+    quadratic: bool
+    weights: Array
+    offsets: Array
+
+    @property
+    def used(self) -> Columns:
+        """The features that count."""
+        return tuple(sorted({*self.columns, *self.own[self.slopes != 0].tolist()}))
+
+    def predict(self, features: Array) -> Array:
+        """The outcomes, `(n, m)`, for standardised features `(n, k)`."""
+        shared = _design(features, self.columns, self.quadratic) @ self.weights
+        return self.slopes * features[:, self.own] + shared + self.offsets
+
+
+def better(losses: Array, than: Array) -> bool:
+    """Whether held-out losses, one a day, are lower by more than their standard error."""
+    gains = than - losses
+    return bool(gains.mean() > max(gains.std() / np.sqrt(len(gains)), 1e-12))
+
+
+def forward_selection(
+    groups: Sequence[Columns], losses: Callable[[Columns], Array | None], baseline: Array
+) -> tuple[Columns, Array]:
+    """Add groups of features while that is `better`. `losses` gives `None` for a set it rejects."""
+    chosen: Columns = ()
+    for _ in range(_MOST_STEPS):
+        tried = [(group, losses((*chosen, *group))) for group in groups]
+        ranked = sorted(((g, t) for g, t in tried if t is not None), key=lambda p: p[1].mean())
+        step = next((pair for pair in ranked if better(pair[1], baseline)), None)
+        if step is None:
+            break
+        chosen, baseline = (*chosen, *step[0]), step[1]
+        groups = [group for group, _ in ranked if group != step[0]][:_MOST_RIVALS]
+    return chosen, baseline
+
+
+def regress(
+    features: Array, outcomes: Array, groups: Sequence[Columns]
+) -> tuple[Regression, Array]:
+    """The simplest regression that no other beats, and its out-of-fold residuals.
+
+    Both arrays are standardised, with one row a day. An outcome that is all zeros is left alone.
+    """
+    from sklearn.linear_model import Ridge  # Its import takes longer than a plain solve.
+    from sklearn.model_selection import KFold, cross_val_predict
+
+    correlations = features.T @ outcomes / len(features)
+    own = abs(correlations).argmax(axis=0)
+    slopes = correlations[own, np.arange(len(own))]
+    slopes[abs(slopes) < max(_OWN_CORRELATION, 5 / np.sqrt(len(features)))] = 0.0
+    flat = np.zeros(len(own))
+    best = Regression(own, flat, (), False, np.zeros((0, len(own))), flat)
+    least = _losses(features[:, :0], outcomes)[0]
+    for start in (flat, slopes) if slopes.any() else (flat,):
+        for quadratic in (False, True):
+            columns, losses = _selected(
+                features, outcomes - start * features[:, own], groups, quadratic
+            )
+            if better(losses, least):
+                best = replace(best, slopes=start, columns=columns, quadratic=quadratic)
+                least = losses
+    rest = outcomes - best.slopes * features[:, own]
+    if not best.columns:
+        return best, rest
+    design = _design(features, best.columns, best.quadratic)
+    ridge = Ridge(_losses(design, rest)[1])
+    held_out = cross_val_predict(ridge, design, rest, cv=KFold(min(_FOLDS, len(rest))))
+    ridge.fit(design, rest)
+    weights = ridge.coef_.reshape(len(own), -1).T
+    fitted = replace(best, weights=weights, offsets=ridge.intercept_)
+    return fitted, rest - held_out.reshape(rest.shape)
+
+
+def _selected(
+    features: Array, outcomes: Array, groups: Sequence[Columns], quadratic: bool
+) -> tuple[Columns, Array]:
+    def losses(columns: Columns) -> Array | None:
+        if quadratic and len(columns) > _MOST_QUADRATIC:
+            return None
+        return _losses(_design(features, columns, quadratic), outcomes)[0]
+
+    columns, least = forward_selection(groups, losses, _losses(features[:, :0], outcomes)[0])
+    every = tuple(column for group in groups for column in group)
+    together = losses(every) if len(columns) < len(every) else None  # Many weak ones may add up.
+    return (
+        (every, together) if together is not None and better(together, least) else (columns, least)
+    )
+
+
+def _losses(design: Array, outcomes: Array) -> tuple[Array, float]:
+    """Each day's squared error when it is left out, under the best penalty, and that penalty."""
+    from sklearn.linear_model import RidgeCV
+
+    days = len(outcomes)
+    if not design.shape[1]:
+        return ((outcomes - outcomes.mean(axis=0)) ** 2).mean(axis=1) * (days / (days - 1)) ** 2, 0
+    ridge = RidgeCV(_PENALTIES, store_cv_results=True).fit(design, outcomes)
+    errors = ridge.cv_results_.reshape(days, -1, len(_PENALTIES)).mean(axis=1)
+    return errors[:, errors.mean(axis=0).argmin()], float(ridge.alpha_)
+
+
+def _design(features: Array, columns: Columns, quadratic: bool) -> Array:
+    chosen = features[:, list(columns)]
+    if not quadratic:
+        return chosen
+    left, right = np.triu_indices(len(columns))
+    return np.hstack([chosen, chosen[:, left] * chosen[:, right]])
