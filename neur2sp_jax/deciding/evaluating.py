@@ -5,6 +5,7 @@ from typing import Any
 
 from neur2sp_jax.arrays import as_integer
 from neur2sp_jax.clock import Stopwatch
+from neur2sp_jax.deciding.helpers import full_decision
 from neur2sp_jax.deciding.posing import pose
 from neur2sp_jax.deciding.solution import Solution, make_solution
 from neur2sp_jax.errors import InputError, RecourseError
@@ -55,7 +56,7 @@ def evaluate(
     watch, attitude = Stopwatch(), as_risk(risk, problem.risk)
     posed = pose(problem, scenarios, known, first_costs, ignore, workers)
     problem, chosen, description = posed.problem, posed.scenarios, posed.description
-    decision, notes = problem.decision(x, ignore=ignore), list(posed.notes)
+    decision, notes = full_decision(problem, x, ignore), list(posed.notes)
     interval = saving = foresight = None
     with open_evaluator(problem, solver, work_limit, workers, workdir, attitude) as evaluator:
         with watch("evaluate"):

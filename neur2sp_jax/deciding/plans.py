@@ -51,7 +51,7 @@ def scenario_label(scenarios: ScenarioSet, index: int) -> str | int:
 
 def plan_columns(problem: TwoStageProblem) -> tuple[str, ...]:
     """The keys of a row of `Plans`."""
-    return with_leading(_LEADING, problem.second.names)
+    return with_leading(_LEADING, problem.second.own_names)
 
 
 def with_leading(leading: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
@@ -145,7 +145,7 @@ class Plans(Sequence[dict[str, Any]]):
         later = problem.sign * outcomes.values
         total = problem.objective(float(problem.first_cost @ self._x)) + later
         weights = self._setting.scenarios.probabilities[numbers]
-        return np.column_stack([weights, total, later, outcomes.solutions])
+        return np.column_stack([weights, total, later, outcomes.solutions[:, problem.second.own]])
 
 
 def _unused(name: str, taken: set[str]) -> str:

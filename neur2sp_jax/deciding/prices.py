@@ -9,6 +9,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.deciding.plans import Plans, Setting, scenario_label, with_leading
 from neur2sp_jax.errors import SolverError
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.problem.stage import HELPER
 from neur2sp_jax.recourse.oracle import realise, subproblem
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import LinearModel, Session
@@ -21,7 +22,11 @@ _log = logging.getLogger(__name__)
 
 def price_columns(problem: TwoStageProblem) -> tuple[str, ...]:
     """The keys of a row of `Prices`."""
-    return with_leading(_LEADING, problem.second.row_names)
+    return with_leading(_LEADING, [problem.second.row_names[row] for row in _own_rows(problem)])
+
+
+def _own_rows(problem: TwoStageProblem) -> list[int]:
+    return [k for k, name in enumerate(problem.second.row_names) if not name.startswith(HELPER)]
 
 
 def with_integers_fixed(model: LinearModel, solution: Array) -> LinearModel:
@@ -64,7 +69,7 @@ class Prices(Plans):
             for place, number in enumerate(numbers)
         ]
         weights = self._setting.scenarios.probabilities[numbers]
-        return np.column_stack([weights, problem.sign * np.array(duals)])
+        return np.column_stack([weights, problem.sign * np.array(duals)[:, _own_rows(problem)]])
 
     def _duals(self, session: Session, number: int, plan: Array | None) -> Array:
         recourse, scenarios = self._setting.problem.recourse, self._setting.scenarios

@@ -9,11 +9,12 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.deciding.display import markup
+from neur2sp_jax.deciding.helpers import full_decision, with_cheapest_helpers
 from neur2sp_jax.deciding.impossible import impossible_scenario_notes
 from neur2sp_jax.deciding.plans import Plans, Setting, import_pandas, scenario_label
 from neur2sp_jax.deciding.prices import Prices
 from neur2sp_jax.errors import InputError, SolverError
-from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import EVALUATION_GAP, EVALUATION_WORK, Evaluation, Evaluator
 from neur2sp_jax.recourse.statistics import spread
 from neur2sp_jax.recourse.workers import WorkerSpec
@@ -114,20 +115,22 @@ class Solution:
 
         `solver` and `workers` default to those that priced this solution.
         """
-        return Plans(self._require_setting(), self._require_x(), solver, workers)
+        return Plans(*self._whole(), solver, workers)
 
     def prices(self, *, solver: str | None = None, workers: WorkerSpec = None) -> Prices:
         """Each scenario's duals by row name, in the user's sign, read as `plans` are."""
-        return Prices(self._require_setting(), self._require_x(), solver, workers)
+        return Prices(*self._whole(), solver, workers)
 
     def _repr_html_(self) -> str:
         return markup.notebook(self.to_dict())
 
-    def _require_setting(self) -> Setting:
+    def _whole(self) -> tuple[Setting, Array]:
+        """The setting, and the decision with any helper variables."""
         if self._setting is None:
             raise InputError("This solution has no problem. Pass it to `evaluate` for its plans.")
         self._setting.problem.audit(self._setting.scenarios)  # A plain solve has built none.
-        return self._setting
+        problem, x = self._setting.problem, self._require_x()
+        return self._setting, x if problem.first.own.all() else full_decision(problem, x)
 
     def _require_x(self) -> Array:
         if self.x is None:
@@ -174,6 +177,7 @@ def make_solution(
         bound: A proved lower bound on the minimal cost.
     """
     if evaluation is not None:
+        evaluation = with_cheapest_helpers(evaluation)
         x, risk = evaluation.x, evaluation.risk
         if evaluator is not None and details.get("found_by"):
             limits = impossible_scenario_notes(evaluator, scenarios, evaluation.x)
@@ -195,7 +199,16 @@ def make_solution(
         solution = _priced(solution, evaluation, scenarios)
     if bound is not None and bound > -np.inf:
         solution = _bounded(solution, problem, evaluation, bound)
-    return solution
+    return solution if problem.first.own.all() else _without_helpers(solution, problem.first)
+
+
+def _without_helpers(solution: Solution, first: Stage) -> Solution:
+    return dataclasses.replace(
+        solution,
+        names=first.own_names,
+        x=None if solution.x is None else solution.x[first.own],
+        candidates=tuple({**c, "x": np.asarray(c["x"])[first.own]} for c in solution.candidates),
+    )
 
 
 def _setting(

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.formats.helper_stages import with_helpers
 from neur2sp_jax.problem import Derivation, RandomEntry, Stage, TwoStageProblem
 
 COPY = ".copy"
@@ -76,6 +77,7 @@ def split_stages(
     depend only on the values `settled`, which follow from those `known`, do not count as random.
     """
     uncertain = {_site(entry) for entry in random if entry.name not in settled}
+    first_columns = with_helpers(program.whole, first_columns, uncertain)
     whole, random = _with_cost_copies(
         program.whole, {c for c in first_columns.tolist() if ("cost", c) in uncertain}, list(random)
     )

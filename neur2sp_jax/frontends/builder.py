@@ -91,8 +91,8 @@ def from_builder(
                     raise
             wanted += more
         problem = study.problem(study.rows, dependence, settled, unused)
-    first = problem.first
-    _log.info("The first stage has %d variables: %s", first.size, listed(first.names))
+    first = problem.first.own_names
+    _log.info("The first stage has %d variables: %s", len(first), listed(first))
     if study.known:
         _log.info("%d values are known before deciding: %s", len(study.known), listed(study.known))
     return problem
@@ -143,7 +143,7 @@ class _Study:
         ordinary = (abs(rows - np.median(rows, axis=0)) / spread).sum(axis=1).argmin()
         rows = np.roll(rows, -ordinary, axis=0)
         rows = rows[:_SPARING_ROWS] if SETTINGS.get().sparingly and not few else rows
-        builder = Builder(build, names, (draws % 1 == 0).all(axis=0))
+        builder = Builder(build, names, (draws % 1 == 0).all(axis=0), first_stage)
         example = builder.program(rows[0])
         first_columns(first_stage, [example], builder.library)
         title = name or example.name

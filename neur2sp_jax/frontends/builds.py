@@ -65,6 +65,7 @@ class Builder:
     """`build`, the names of the values that it takes, and which of them it gets as `int`.
 
     Attributes:
+        first_stage: As the user named it, which decides how logical terms may be written.
         read, missed: The values that `build` has looked up, with and without success.
         shared: Whether it has returned one object twice.
         library: The package of its models.
@@ -73,6 +74,7 @@ class Builder:
     build: Callable[[dict[str, Any]], Any]
     names: tuple[str, ...]
     whole: Array
+    first_stage: Sequence[str] = ()
     read: set[str] = field(default_factory=set)
     missed: set[str] = field(default_factory=set)
     shared: bool = False
@@ -110,7 +112,7 @@ class Builder:
             raise lacking from error
         self.shared, self._last = self.shared or model is self._last, model
         self.library = type(model).__module__.partition(".")[0]
-        return read_model(model)
+        return read_model(model, self.first_stage)
 
     def programs(self, table: Sequence[Array] | Array) -> Iterator[Program]:
         """Each row's model, behind a progress bar. The clock decides only where they are built."""
@@ -143,7 +145,9 @@ class Builder:
             return
         step = max(1, min(int(_CHUNK_SECONDS / seconds), len(rows) // (2 * count)))
         try:
-            packed = cloudpickle.dumps(Builder(self.build, self.names, self.whole))
+            packed = cloudpickle.dumps(
+                Builder(self.build, self.names, self.whole, self.first_stage)
+            )
             chunks = [rows[start : start + step] for start in range(0, len(rows), step)]
             results = process_pool(count).map(_built, [packed] * len(chunks), chunks)
             for programs, read in results:

@@ -15,7 +15,9 @@ from neur2sp_jax.frontends.gurobi_objects import (
     read_gurobi,
     with_ranged_rows,
 )
+from neur2sp_jax.frontends.gurobi_terms import gurobi_terms
 from neur2sp_jax.frontends.orientation import check_orientation
+from neur2sp_jax.frontends.rewriting import linearised
 from neur2sp_jax.problem import RandomEntry, Stage, TwoStageProblem
 
 _ON_COLUMNS = ("cost", "lower", "upper")
@@ -30,7 +32,7 @@ def from_gurobi(
     *,
     name: str | None = None,
 ) -> TwoStageProblem:
-    """Read a linear gurobipy model that holds the first stage and one copy of the recourse.
+    """Read a gurobipy model that holds the first stage and one copy of the recourse.
 
     Args:
         first_stage: The first-stage variables: an `MVar`, a `tupledict`, or a list of either.
@@ -50,6 +52,8 @@ def from_gurobi(
     columns = _Members.of(model.getVars(), whole.names, "variable")
     first = list(dict.fromkeys(map(columns.index, flatten(first_stage))))
     entries = [single for entry in flatten(random) for single in _singles(entry, rows, columns)]
+    program = linearised(program, gurobi_terms(model, whole), first, entries)
+    whole = program.whole
 
     ranges = range_columns(whole)
     program = with_ranged_rows(program, _ranges_to_restore(whole, ranges, first, entries))
@@ -81,7 +85,7 @@ class _Members:
     def index(self, item: Any) -> int:
         if isinstance(item, str) and item in self.positions:
             return self.positions[item]
-        if type(item) is type(self.objects[0]):
+        if self.objects and type(item) is type(self.objects[0]):
             index = item.index
             if 0 <= index < len(self.objects) and self.objects[index].sameAs(item):
                 return int(index)

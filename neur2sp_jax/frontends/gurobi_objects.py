@@ -12,12 +12,6 @@ from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.naming import distinct
 from neur2sp_jax.problem.stage import INFINITY, Stage
 
-_UNSUPPORTED = {
-    "NumQNZs": "quadratic terms in its objective",
-    "NumPWLObjVars": "a piecewise-linear objective",
-    "NumSOS": "SOS constraints",
-}
-
 
 def flatten(objects: Any) -> list[Any]:
     """The variables or constraints in a matrix object, a dictionary, a list or any nest of them."""
@@ -44,7 +38,7 @@ def variable_bounds(model: Any, variables: list[Any]) -> tuple[Array, Array]:
 
 
 def read_gurobi(model: Any) -> Program:
-    """A linear model, with its variables and rows in the model's order."""
+    """The linear part of a model, with its variables and rows in the model's order."""
     try:
         model.update()
     except Exception as error:  # gurobipy's own, which is not imported here.
@@ -54,11 +48,9 @@ def read_gurobi(model: Any) -> Program:
         ) from error
     _check_linear(model)
     variables, constraints = model.getVars(), model.getConstrs()
-    if not variables or not constraints:
+    if not variables or not (constraints or model.NumGenConstrs or model.NumSOS):
         raise InputError("The model has no variables or no constraints. Build it first.")
     kinds = np.array(model.getAttr("VType", variables))
-    if np.isin(kinds, ("S", "N")).any():
-        raise InputError("The model has semi-continuous variables. Model them with binaries.")
     senses, rhs = (np.array(model.getAttr(key, constraints)) for key in ("Sense", "RHS"))
     lower, upper = variable_bounds(model, variables)
     cost, constant, maximize = _objective(model, variables)
@@ -69,7 +61,7 @@ def read_gurobi(model: Any) -> Program:
         row_upper=np.where(senses == ">", np.inf, rhs),
         lower=lower,
         upper=upper,
-        integer=kinds != "C",
+        integer=~np.isin(kinds, ("C", "S")),
         names=distinct(model.getAttr("VarName", variables)),
         row_names=distinct(model.getAttr("ConstrName", constraints)),
     )
@@ -117,9 +109,9 @@ def with_ranged_rows(program: Program, ranges: Mapping[int, int]) -> Program:
 
 
 def _check_linear(model: Any) -> None:
-    found = [what for attribute, what in _UNSUPPORTED.items() if model.getAttr(attribute)]
-    found += ["several objectives"] * (model.NumObj > 1)
+    found = ["several objectives"] * (model.NumObj > 1)
+    if model.NumQNZs:
+        found.append(f"a quadratic cost on {model.getObjective().getVar1(0).VarName}")
     found += [f"the quadratic constraint {row.QCName!r}" for row in model.getQConstrs()]
-    found += [f"the general constraint {row.GenConstrName!r}" for row in model.getGenConstrs()]
     if found:
         raise InputError(f"The model has {found[0]}. Only linear models are supported.")

@@ -1,6 +1,6 @@
 """Reads a model of any supported library as a `Program`. A library is imported only when used."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from operator import attrgetter
@@ -11,25 +11,29 @@ import scipy.sparse as sp
 
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
+from neur2sp_jax.frontends.cvxpy_objects import read_cvxpy
 from neur2sp_jax.frontends.gurobi_objects import range_columns, read_gurobi, with_ranged_rows
+from neur2sp_jax.frontends.gurobi_terms import gurobi_terms
 from neur2sp_jax.frontends.linopy_objects import read_linopy
+from neur2sp_jax.frontends.pyomo_terms import prepare
+from neur2sp_jax.frontends.rewriting import linearised, named_columns
 from neur2sp_jax.naming import distinct, natural_order
 from neur2sp_jax.problem import Stage
 
 
-def read_model(model: Any) -> Program:
-    """A linear model of any of the libraries in `_READERS`."""
+def read_model(model: Any, first_stage: Sequence[str] = ()) -> Program:
+    """A model of any of the libraries in `_READERS`, with its logical terms made linear."""
     for kind in type(model).__mro__:
         if reader := _READERS.get((kind.__module__.partition(".")[0], kind.__name__)):
             try:
-                return reader(model)
+                return reader(model, first_stage)
             except InputError:
                 raise
             except (ValueError, TypeError, ArithmeticError) as error:  # Such as an unset Param.
                 raise InputError(f"The model's numbers cannot be evaluated: {error}") from error
     raise InputError(
         f"The function returned {type(model).__name__}. It must return a gurobipy Model, a Pyomo "
-        "ConcreteModel, a PuLP LpProblem, a highspy Highs or a linopy Model."
+        "ConcreteModel, a PuLP LpProblem, a highspy Highs, a linopy Model or a cvxpy Problem."
     )
 
 
@@ -84,12 +88,14 @@ def _assemble(
     )
 
 
-def _read_gurobi(model: Any) -> Program:
+def _read_gurobi(model: Any, first_stage: Sequence[str]) -> Program:
     program = read_gurobi(model)
+    if terms := gurobi_terms(model, program.whole):
+        program = linearised(program, terms, named_columns(first_stage, program.whole.names))
     return with_ranged_rows(program, range_columns(program.whole))
 
 
-def _read_pyomo(model: Any) -> Program:
+def _read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
     import pyomo.environ as pyo
     from pyomo.core.base.component import ActiveComponent
     from pyomo.core.expr import identify_variables
@@ -110,6 +116,7 @@ def _read_pyomo(model: Any) -> Program:
         name = stems.get(id(family)) or stems.setdefault(id(family), family.name)
         if family is not variable:
             name += _pyomo_suffix(variable.index(), repr(variable.index()))
+        name = prepared.names.get(id(variable), name)
         if domain not in integers:
             integers[domain] = variable.is_integer()
             if not integers[domain] and not variable.is_continuous():
@@ -122,7 +129,9 @@ def _read_pyomo(model: Any) -> Program:
 
     if not model.is_constructed():
         raise InputError("The Pyomo model is abstract. Return model.create_instance(data).")
-    known = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+    prepared = prepare(model, first_stage)
+    model = prepared.model
+    known = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Suffix)
     for part in model.component_objects(active=True):
         if isinstance(part, ActiveComponent) and part.ctype not in known:
             raise InputError(
@@ -133,14 +142,20 @@ def _read_pyomo(model: Any) -> Program:
     if len(goals) != 1:
         raise InputError(f"The model has {len(goals)} active objectives. It needs exactly one.")
     objective = linear(goals[0].name, None, goals[0].expr, None)
-    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-    rows = [linear(c.name, *c.to_bounded_expression(evaluate_bounds=True)) for c in constraints]
+    constraints = prepared.parts(pyo.Constraint, active=True)
+    rows = [
+        linear(prepared.names.get(id(c)) or c.name, *c.to_bounded_expression(evaluate_bounds=True))
+        for c in constraints
+    ]
     used = {id(variable) for row in (objective, *rows) for variable in row.variables}
+    used.update(map(id, prepared.term_variables()))
     # Pyomo gives a solver no unused variable, so the bounds of one cannot make a model infeasible.
-    variables = [v for v in model.component_data_objects(pyo.Var) if id(v) in used or _settable(v)]
+    variables = [v for v in prepared.variables() if id(v) in used or _settable(v)]
     whole = _assemble(variables, describe, objective, rows)
     name = "model" if model.name == "unknown" else model.name.strip("'")
     program = Program(whole, not goals[0].is_minimizing(), float(objective.constant), name)
+    if terms := prepared.terms(variables):
+        program = linearised(program, terms, named_columns(first_stage, whole.names))
     fixed = {id(v): label for v, label in zip(variables, whole.names, strict=True) if v.fixed}
     if not fixed:
         return program
@@ -260,10 +275,11 @@ def _read_highs(model: Any) -> Program:
     return Program(whole, maximize, lp.offset_, lp.model_name_ or "model")
 
 
-_READERS: dict[tuple[str, str], Callable[[Any], Program]] = {
+_READERS: dict[tuple[str, str], Callable[[Any, Sequence[str]], Program]] = {
     ("gurobipy", "Model"): _read_gurobi,
     ("pyomo", "Model"): _read_pyomo,
-    ("pulp", "LpProblem"): _read_pulp,
-    ("highspy", "Highs"): _read_highs,
-    ("linopy", "Model"): read_linopy,
+    ("pulp", "LpProblem"): lambda model, _: _read_pulp(model),
+    ("highspy", "Highs"): lambda model, _: _read_highs(model),
+    ("linopy", "Model"): lambda model, _: read_linopy(model),
+    ("cvxpy", "Problem"): lambda model, _: read_cvxpy(model),
 }

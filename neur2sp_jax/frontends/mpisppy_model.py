@@ -171,7 +171,8 @@ def _created(creator: Callable[..., Any], name: str, arguments: dict[str, Any]) 
     probability = getattr(model, "_mpisppy_probability", None)
     untied = set(map(id, getattr(nodes[0], "surrogate_vardatas", ())))
     first_stage = [None if id(variable) in untied else variable.name for variable in shared]
-    return Scenario(name, read_model(model), first_stage, probability)
+    program = read_model(model, [variable for variable in first_stage if variable])
+    return Scenario(name, program, first_stage, probability)
 
 
 def _probability(scenario: Scenario, count: int) -> float:

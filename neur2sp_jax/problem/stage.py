@@ -1,5 +1,6 @@
 """The variables and rows of one stage."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +15,11 @@ from neur2sp_jax.errors import InputError
 
 INFINITY = 1e20
 """Bounds at least this large are infinite, as they are to the solvers."""
+
+HELPER = "~aux:"
+"""Starts the name of a variable or row that a reformulation added, and that results leave out.
+
+A row's name goes on with that of the user's constraint, if any, a colon, and its own part."""
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -83,6 +89,17 @@ class Stage:
     def binary(self) -> Array:
         """Which variables take only the values 0 and 1."""
         return self.integer & (self.lower > -1) & (self.upper < 2)
+
+    @cached_property
+    def own(self) -> Array:
+        """Which variables are the user's own, and not helpers."""
+        helpers = [name.startswith(HELPER) for name in self.names]
+        return ~np.array(helpers or [False] * self.size)
+
+    @property
+    def own_names(self) -> tuple[str, ...]:
+        """The names of the user's own variables."""
+        return tuple(itertools.compress(self.names, self.own))
 
     def feasible(self, points: Array, tolerance: float = 1e-6) -> Array:
         """Which rows of `points`, shape `(N, size)`, meet the bounds, rows and integrality."""

@@ -12,6 +12,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline, OutOfTime, require_seconds
 from neur2sp_jax.deciding.display.wording import Record
+from neur2sp_jax.deciding.helpers import full_decision
 from neur2sp_jax.deciding.solution import make_solution
 from neur2sp_jax.deciding.tradeoff import Frontier, Point, Tail, trade_off
 from neur2sp_jax.errors import InputError, RecourseError, SolverError
@@ -91,6 +92,8 @@ def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
         return result
     problem, scenarios = with_first_costs(request.problem, request.first_costs), request.scenarios
     x, end, missing = np.array(solution["x"], float), Deadline.after(effort.seconds), result.missing
+    own = problem.first.own
+    x = x if own.all() else full_decision(problem, x)
     resources = (effort.solver, request.work_limit, effort.workers, None, request.risk)
     with open_evaluator(problem, *resources) as evaluator:
 
@@ -105,18 +108,21 @@ def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
         if solution["objective"] is None:
             return result
         with _step("average", "Planning for the average scenario", missing, end):
-            result = replace(result, average=_average(for_a_step(), scenarios))
+            average = _average(for_a_step(), scenarios)
+            result = replace(result, average=replace(average, x=average.x[own]))
         if not solution["confidence_interval"]:
             with _step("interval", "Pricing on fresh scenarios", missing, end):
                 interval = _interval(for_a_step(), x, effort.seed)
                 solution = {**solution, "confidence_interval": interval}
         with _step("trade-off", "Searching along the trade-off", missing, end):
-            known = [point(solution, tail)]
+            known = [replace(point(solution, tail), x=x)]
             if result.average and result.average.priced:
-                known.append(point(result.average.priced, tail))
+                known.append(replace(point(result.average.priced, tail), x=average.x))
             settled = _settled_weights(solution, request.risk, level)
             search = (replace(evaluator, deadline=end), scenarios, contents.surrogate)
-            result = replace(result, frontier=trade_off(*search, known, settled, tail, effort.seed))
+            frontier = trade_off(*search, known, settled, tail, effort.seed)
+            points = tuple(replace(each, x=each.x[own]) for each in frontier.points)
+            result = replace(result, frontier=replace(frontier, points=points))
     return replace(result, solution=solution)
 
 

@@ -19,7 +19,7 @@ _MARGIN = 2.0  # A coefficient stays this many times what is needed, so that rou
 
 def shrunk(model: LinearModel, ceiling: float = np.inf) -> LinearModel:
     """A model with no new solutions, and with all the old ones that cost at most `ceiling`."""
-    lower, upper = _implied_bounds(model, ceiling)
+    lower, upper = implied_bounds(model, ceiling)
     matrix, height = model.matrix, len(model.row_lower)
     rows, columns = entry_rows(matrix), matrix.indices
     signs = np.where(model.row_lower > -INFINITE, 1.0, -1.0)
@@ -48,7 +48,7 @@ def shrunk(model: LinearModel, ceiling: float = np.inf) -> LinearModel:
     )
 
 
-def _implied_bounds(model: LinearModel, ceiling: float) -> tuple[Array, Array]:
+def implied_bounds(model: LinearModel, ceiling: float = np.inf) -> tuple[Array, Array]:
     """Bounds that the rows and the ceiling put on the continuous variables."""
     matrix = sp.vstack([model.matrix, -model.matrix, sp.csr_array(-model.cost[None])], format="csr")
     sides = np.concatenate([model.row_lower, -model.row_upper, [-ceiling]])

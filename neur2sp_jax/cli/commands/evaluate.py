@@ -24,7 +24,7 @@ def run(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
     if values.decision is None:
         raise InputError("Give the decision with --decision=FILE, as JSON or a name,value table.")
-    x = read_decision(values.decision, problem.first.names, *inputs.table_options(values))
+    x = read_decision(values.decision, problem.first.own_names, *inputs.table_options(values))
     asked = inputs.request(values, problem)
     settings = inputs.given(values, ("fresh", "vss", "seed"))
     settings |= inputs.exact_settings(values, workdir, asked)
