@@ -1,5 +1,7 @@
 """The errors this package raises on purpose. Each message names a cause and a remedy."""
 
+from typing import Any
+
 
 class Neur2SPError(Exception):
     """Base class of every error below."""
@@ -11,6 +13,13 @@ class InputError(Neur2SPError, ValueError):
 
 class RecourseError(InputError):
     """A recourse problem is infeasible or unbounded at some decision and scenario."""
+
+    pair: Any = None
+    """The values of that decision and that scenario, if it is infeasible."""
+
+
+class InfeasibleError(InputError):
+    """No decision meets the first stage and has a recourse in every scenario."""
 
 
 class SolverError(Neur2SPError, RuntimeError):

@@ -8,7 +8,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.data.dataset import Dataset, Samples
 from neur2sp_jax.data.repair import nearest
-from neur2sp_jax.errors import InputError
+from neur2sp_jax.errors import InfeasibleError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.evaluation import Evaluator
@@ -116,7 +116,7 @@ def require_decision(
     model = LinearModel.of_stage(problem.first, np.zeros(problem.first.size))
     result = solve_model(model.with_rows(matrix, upper=upper), options, deadline)
     if result.status == Status.INFEASIBLE:
-        raise InputError(
+        raise InfeasibleError(
             f"{problem.name} is infeasible: no decision has a recourse in all "
             f"{len(scenarios):,} scenarios that were checked. Check the data, or pass "
             "--slack_penalty=COST to let rows be violated at a price."

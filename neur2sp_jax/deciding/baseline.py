@@ -23,6 +23,7 @@ from neur2sp_jax.exact.whole import WholeSolve
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem, as_risk
 from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, Evaluation, Evaluator, open_evaluator
+from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.pacing import affordable_work, warn_if_slow
 from neur2sp_jax.recourse.workers import WorkerSpec
@@ -62,7 +63,10 @@ def extensive(
     problem, chosen, description = posed.problem, posed.scenarios, posed.description
     model = extensive_form(problem, chosen, risk)
     options = SolverOptions(solver, PROOF_GAP / 2, preset=gurobi_preset)
-    with open_evaluator(problem, solver, work_limit, workers, workdir, risk) as evaluator:
+    with (
+        explaining(problem, chosen),
+        open_evaluator(problem, solver, work_limit, workers, workdir, risk) as evaluator,
+    ):
         start, reserve = None, 0.0
         if time_limit is not None:
             work = affordable_work(evaluator, len(chosen), _PREPARING_SHARE * time_limit)

@@ -11,7 +11,7 @@ from neur2sp_jax.embedding.decision import Decision, decide
 from neur2sp_jax.embedding.domain import ExtrapolationWarning
 from neur2sp_jax.embedding.region import Region, pull_beyond
 from neur2sp_jax.embedding.surrogate import Surrogate
-from neur2sp_jax.errors import InputError, SolverError
+from neur2sp_jax.errors import InfeasibleError, InputError, SolverError
 from neur2sp_jax.exact.extensive import require_first_stage
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, solve_model
@@ -115,7 +115,7 @@ def _any_decision(search: Decision, options: SolverOptions) -> Array:
         bare = LinearModel.of_stage(first, np.zeros(first.size)).with_rows(matrix, upper=upper)
         found = solve_model(bare, replace(options, work_limit=None))
         if found.status == Status.INFEASIBLE:
-            raise InputError(
+            raise InfeasibleError(
                 f"{question.problem.name} is infeasible: no decision has a recourse in all of "
                 "these scenarios, as the surrogate's feasibility cuts prove. Check the scenarios "
                 "and the first-stage constraints."

@@ -13,6 +13,7 @@ from neur2sp_jax.exact.foresight import stochastic_values
 from neur2sp_jax.frontends.builds import building
 from neur2sp_jax.problem import CVaR, Misfit, TwoStageProblem, as_risk
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
+from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.statistics import ThinTail, confidence_interval, fresh_scenarios
 from neur2sp_jax.recourse.workers import WorkerSpec
@@ -58,7 +59,10 @@ def evaluate(
     problem, chosen, description = posed.problem, posed.scenarios, posed.description
     decision, notes = full_decision(problem, x, ignore), list(posed.notes)
     interval = saving = foresight = None
-    with open_evaluator(problem, solver, work_limit, workers, workdir, attitude) as evaluator:
+    with (
+        explaining(problem, chosen),
+        open_evaluator(problem, solver, work_limit, workers, workdir, attitude) as evaluator,
+    ):
         with watch("evaluate"):
             evaluation = evaluator.evaluate(decision, chosen)
         try:

@@ -9,6 +9,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.recourse.evaluation import EVALUATION_GAP, Evaluation
+from neur2sp_jax.recourse.explaining import why_not_feasible
 from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
 from neur2sp_jax.tables.vectors import named_vector
 
@@ -27,10 +28,8 @@ def full_decision(problem: TwoStageProblem, x: Any, ignore: Any = ()) -> Array:
     point = np.zeros(first.size)
     point[first.own] = given
     if (full := _completed(problem, point)) is None:
-        raise InputError(
-            "The decision is infeasible: it breaks a logical or piecewise constraint of the first "
-            "stage. Correct it."
-        )
+        reason = why_not_feasible(problem, point)
+        raise InputError(f"The decision is infeasible. Correct it. {reason}".rstrip())
     return problem.decision(full)
 
 

@@ -12,6 +12,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.recourse.workers import WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
@@ -134,7 +135,7 @@ class Plans(Sequence[dict[str, Any]]):
 
     def _outcomes(self, numbers: Array) -> Outcomes:
         problem, scenarios = self._setting.problem, self._setting.scenarios
-        with open_workers(self._workers) as pool:
+        with explaining(problem, scenarios), open_workers(self._workers) as pool:
             evaluator = Evaluator(problem, self._setting.options, pool)
             batch = evaluator.batch(self._x[None], scenarios.values[numbers], solutions=True)
             return evaluator.solve(batch, numbers)

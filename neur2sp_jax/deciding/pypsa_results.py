@@ -12,6 +12,7 @@ from neur2sp_jax.errors import InputError
 from neur2sp_jax.frontends.pypsa_network import read_network, write_network
 from neur2sp_jax.problem import NEUTRAL, CVaR
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
+from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.workers import WorkerSpec
 
 _log = logging.getLogger(__name__)
@@ -40,7 +41,10 @@ def to_pypsa(
     level, weight = solution.cvar_level, solution.cvar_weight
     risk = NEUTRAL if level is None or weight is None else CVaR(level, weight)
     x, scenarios = problem.decision(decision), problem.distribution.support()
-    with open_evaluator(problem, solver, EVALUATION_WORK, workers, None, risk) as evaluator:
+    with (
+        explaining(problem, scenarios),
+        open_evaluator(problem, solver, EVALUATION_WORK, workers, None, risk) as evaluator,
+    ):
         evaluation = evaluator.evaluate(x, scenarios, solutions=True)
     if not problem.recourse.continuous:
         _log.warning("%s", INTEGERS_FIXED)

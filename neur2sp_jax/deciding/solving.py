@@ -18,6 +18,7 @@ from neur2sp_jax.errors import InputError
 from neur2sp_jax.exact.schedule import Goal
 from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
+from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import SolverOptions
@@ -94,7 +95,7 @@ def solve(
         surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
         surrogate.require_problem(problem)
         outside = surrogate.warn_if_outside(chosen)
-        with watch("solve"):
+        with watch("solve"), explaining(problem, chosen):
             choice = first_choice(
                 problem,
                 surrogate,
@@ -107,7 +108,10 @@ def solve(
             )
         standing = Standing.of(choice, outside, checked=bool(verify or improve or certify))
     if verify or improve or certify:
-        with open_evaluator(problem, solver, work_limit, workers, workdir, risk) as evaluator:
+        with (
+            explaining(problem, chosen),
+            open_evaluator(problem, solver, work_limit, workers, workdir, risk) as evaluator,
+        ):
             if choice and verify:
                 timed = replace(evaluator, deadline=deadline)
                 standing = verified(standing, timed, choice, chosen, verify, seed, watch)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, entry_rows
-from neur2sp_jax.errors import InputError, SolverError
+from neur2sp_jax.errors import InfeasibleError, InputError, SolverError
 from neur2sp_jax.machine import available_memory
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
@@ -150,7 +150,7 @@ def require_first_stage(problem: TwoStageProblem, options: SolverOptions) -> Arr
     first = problem.first
     result = solve_model(LinearModel.of_stage(first, np.zeros(first.size)), options)
     if result.x is None:
-        raise InputError(
+        raise InfeasibleError(
             f"The first stage of {problem.name} is infeasible: no decision meets its rows, bounds "
             "and integrality. Check them for a contradiction."
         )
@@ -161,7 +161,7 @@ def require_solvable(problem: TwoStageProblem, result: Result, options: SolverOp
     """Explain an extensive form or master that is infeasible, unbounded or broke the solver."""
     if result.status == Status.INFEASIBLE:
         require_first_stage(problem, options)
-        raise InputError(
+        raise InfeasibleError(
             f"{problem.name} is infeasible: no decision has a recourse in all of these scenarios. "
             "Check the data, or pass --slack_penalty=COST to let rows be violated at a price."
         )

@@ -25,6 +25,7 @@ from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.feasibility import FeasibilityCuts
 from neur2sp_jax.recourse.workers import WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
@@ -196,7 +197,7 @@ def open_job(
     if not isinstance(problem, TwoStageProblem):
         raise InputError("Pass a TwoStageProblem. load_problem(name) finds one by name or file.")
     options = SolverOptions(solver, recipe.label_gap, recipe.label_work)
-    with contextlib.ExitStack() as stack:
+    with explaining(problem), contextlib.ExitStack() as stack:
         kept = None if workdir is None else Path(workdir)
         root = kept or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="neur2sp-")))
         evaluator = Evaluator(problem, options, stack.enter_context(open_workers(workers)), kept)

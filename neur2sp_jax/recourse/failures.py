@@ -43,13 +43,17 @@ def require_values(
     status, pair = Status(outcomes.status[index]), batch.part(slice(index, index + 1))
     what, advice = _ADVICE.get(status, _UNSOLVED)
     number = "" if numbers is None else f" {numbers[index] + 1}"
-    error = RecourseError if status in _ADVICE else SolverError
-    raise error(
+    x = pair.decisions[0][problem.first.own]
+    kind = RecourseError if status in _ADVICE else SolverError
+    error = kind(
         f"The recourse problem {what} for the decision "
-        f"({_listed(problem.first.names, pair.decisions[0])}) in scenario{number} "
+        f"({_listed(problem.first.own_names, x)}) in scenario{number} "
         f"({_listed(problem.scenario_names, pair.scenarios[0])}). "
         f"{_save(problem, pair, folder)} {advice}"
     )
+    if isinstance(error, RecourseError) and status == Status.INFEASIBLE:
+        error.pair = pair.decisions[0], pair.scenarios[0]
+    raise error
 
 
 def _listed(names: tuple[str, ...], values: Array) -> str:
