@@ -8,6 +8,7 @@ import numpy as np
 from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
 from neur2sp_jax.deciding.posing import pose
 from neur2sp_jax.deciding.solution import Solution, make_solution
+from neur2sp_jax.errors import SolverError
 from neur2sp_jax.exact.extensive import (
     as_start,
     check_size,
@@ -164,6 +165,11 @@ def _evaluate(
         if hurried
         else decision_of(problem, model, result.x, evaluator.options)
     )
+    if broken := problem.first.violation(x):
+        raise SolverError(
+            f"{result.solver} gave a decision that the first stage forbids: {broken}. Tighten any "
+            "big-M, or try the other --solver."
+        )
     batch = evaluator.batch(x[None], scenarios.values)
     if hurried:
         outcomes = evaluator.workers.solve(

@@ -182,6 +182,8 @@ def make_solution(
         if evaluator is not None and details.get("found_by"):
             limits = impossible_scenario_notes(evaluator, scenarios, evaluation.x)
             details["notes"] = (*details.get("notes", ()), *limits)
+    if evaluator is not None:
+        details["notes"] = (*details.get("notes", ()), *evaluator.failures.notes())
     solution = Solution(
         status=status,
         x=x,

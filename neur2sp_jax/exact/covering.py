@@ -10,7 +10,6 @@ from collections.abc import Callable
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.exact.cuts import tightened
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.recourse.relaxation import Planes
 
@@ -118,7 +117,7 @@ class Walk:
         engine, x, first = self._engine, self._x + 0.0, self._engine.problem.first
         if not engine.tried(x) and first.feasible(x[None])[0]:
             barriers = engine.pricer.tangents(x, None, engine.deadline).barriers
-            self._learn(tightened(barriers, first, x), self._steps)
+            self._learn(barriers, self._steps)
             if not len(barriers):
                 engine.consider(x)
         if not (self._rows.excess > _BROKEN).any():

@@ -8,11 +8,21 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.recourse.relaxation import Planes
-from neur2sp_jax.recourse.rounding import LEAST_FRACTION, rounded
 from neur2sp_jax.tolerances import NOISE
 
 BARRIER = -1
 """The target of a feasibility cut."""
+
+_HUGE = 1e7  # A larger bound may only stand in for none, and says nothing of a variable's size.
+_WHOLE_SHARE = 1e-6
+
+
+def cut_sizes(x: Array, first: Stage) -> Array:
+    """What each variable counts for in the size of a cut, against which its violation is judged.
+
+    An integer at a whole value is exact, and so a big-M on it must not hide a violation.
+    """
+    return abs(x) * np.where(first.integer & (x == np.round(x)), _WHOLE_SHARE, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +39,8 @@ class Cuts:
         reach = np.maximum(abs(first.lower), abs(first.upper))
         slopes = planes.slopes
         effect = abs(slopes) * np.where(np.isfinite(reach), reach, 0.0)
-        noise = np.isfinite(reach) & (effect < NOISE * effect.max(axis=1, keepdims=True))
+        largest = (abs(slopes) * np.where(reach < _HUGE, reach, 0.0)).max(axis=1, keepdims=True)
+        noise = np.isfinite(reach) & (effect < NOISE * largest)
         levels = planes.levels - (effect * noise).sum(axis=1)
         return cls(levels, sp.csr_array(np.where(noise, 0.0, slopes)), targets)
 
@@ -67,16 +78,18 @@ class CutPool:
     def __init__(self, first: Stage, estimates: int) -> None:
         self.cuts = Cuts(np.zeros(0), sp.csr_array((0, first.size)), np.zeros(0, int))
         self.last_tight = np.zeros(0, int)
-        self._estimates = estimates
+        self._estimates, self._first, self._sizes = estimates, first, self.cuts.slopes
 
     def add(self, cuts: Cuts, now: int) -> None:
         """Keep more cuts."""
         self.cuts = self.cuts.plus(cuts)
         self.last_tight = np.append(self.last_tight, np.full(len(cuts), now))
+        self._sizes = abs(self.cuts.slopes)
 
     def keep(self, kept: Array) -> None:
         """Forget all but a mask of the cuts."""
         self.cuts, self.last_tight = self.cuts.take(np.flatnonzero(kept)), self.last_tight[kept]
+        self._sizes = abs(self.cuts.slopes)
 
     def estimates(self, x: Array) -> Array:
         """The most that any cut demands of each estimate at `x`, `(..., n)`, and last of zero."""
@@ -92,44 +105,5 @@ class CutPool:
         """By how much each cut is broken, as a share of the size of its terms."""
         cuts = self.cuts
         demands, held = cuts.at(x), np.append(estimates, 0.0)[cuts.targets]
-        size = abs(cuts.levels) + abs(demands - cuts.levels) + abs(held)
+        size = abs(demands) + self._sizes @ cut_sizes(x, self._first) + abs(held)
         return (demands - held) / np.maximum(size, np.finfo(float).tiny)
-
-
-def tightened(barriers: Planes, first: Stage, x: Array) -> Planes:
-    """Feasibility cuts made stronger by the wholeness of their variables, and of size one.
-
-    A cut `a @ z >= b` in non-negative `z` needs no whole variable's coefficient above `b`, and
-    implies its mixed-integer rounding for any divisor. The rounding
-    that `x` breaks most is added.
-    """
-    found = [barriers.take(np.zeros(0, int))]
-    barriers = barriers.distinct()
-    for level, slope in zip(barriers.levels, barriers.slopes, strict=True):
-        from_top = (slope > 0) & np.isfinite(first.upper) | ~np.isfinite(first.lower)
-        end = np.where(slope == 0, 0.0, np.where(from_top, first.upper, first.lower))
-        turn = np.where(from_top, -1.0, 1.0)
-        rows = [(-slope, level)]
-        if np.isfinite(end).all() and (need := level + slope @ end) > 0:
-            whole = first.integer & (end == np.round(end))
-            forms = _roundings(-slope * turn, need, whole, (x - end) * turn)
-            rows = [(a * turn, b + a * turn @ end) for a, b in forms]
-        for a, b in rows:
-            size = abs(a).max() or abs(b)
-            found.append(Planes(np.array([b / size]), -a[None] / size))
-    return Planes.joined(found).distinct()
-
-
-def _roundings(a: Array, b: float, whole: Array, z: Array) -> list[tuple[Array, float]]:
-    if (a >= 0).all():
-        a = np.where(whole, np.minimum(a, b), a)
-    divisors = np.unique(a[whole & (a > 0)])[-8:, None]
-    part = b / divisors % 1
-    usable = part[:, 0] > LEAST_FRACTION
-    if not usable.any():
-        return [(a, b)]
-    rows = rounded(a / divisors[usable], whole, part[usable])
-    sides = np.ceil(b / divisors[usable, 0])
-    depth = (sides - rows @ z) / np.linalg.norm(rows, axis=1)
-    best = depth.argmax()
-    return [(a, b), (rows[best], sides[best])] if depth[best] > 0 else [(a, b)]

@@ -6,40 +6,36 @@ any decision, so neither a bound nor a cost depends on a network or a heuristic 
 
 import time
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
-from neur2sp_jax.errors import SolverError
-from neur2sp_jax.exact.cuts import Cuts, tightened
+from neur2sp_jax.exact.cuts import Cuts
 from neur2sp_jax.exact.extensive import plans_of
+from neur2sp_jax.exact.incumbent import Incumbent
 from neur2sp_jax.exact.master import Master
 from neur2sp_jax.exact.memory import KEPT_POINTS, KEPT_SCENARIOS, Memory
 from neur2sp_jax.exact.settling import Settler
-from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.recourse.bundles import ENOUGH_FAILURES
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
+from neur2sp_jax.recourse.oracle import solve_batch
 from neur2sp_jax.recourse.pricer import Pricer
+from neur2sp_jax.recourse.sides import EASINGS
 from neur2sp_jax.recourse.tangents import Tangents
 from neur2sp_jax.solvers import Status
-from neur2sp_jax.tolerances import FEASIBILITY, PROOF_GAP, relative_gap
+from neur2sp_jax.tolerances import FEASIBILITY, relative_gap
 
 _NUDGE = 1e-4
 """At a corner the duals are degenerate. Those from just inside the box are the strongest of the
 optimal ones (Magnanti and Wong, 1981)."""
 
+_PLAIN_COEFFICIENT = 1e3
+
 _PASS_ENTRIES, _FEWEST_GROUPS = 4000, 25
 """More groups need fewer passes but slow the master, so sparse cuts get more of them."""
-
-
-class Milestone(NamedTuple):
-    """The bound and the best cost at one time."""
-
-    seconds: float
-    bound: float
-    cost: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +53,7 @@ class Engine:
     def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet, deadline: Deadline) -> None:
         self.evaluator, self.problem, self.scenarios = evaluator, evaluator.problem, scenarios
         self.deadline = deadline
-        self.best: Evaluation | None = None
-        self.found_by = "search"
-        self.bound = -np.inf
-        self.history: list[Milestone] = []
+        self.incumbent, self._source = Incumbent(evaluator, scenarios), "search"
         self.solvers: set[str] = set()
         self.passes, self.pass_seconds = 0, 0.0
         self.barred_passes = 0
@@ -75,12 +68,12 @@ class Engine:
             np.bincount(self.problem.recourse.technology.indices, minlength=self.problem.first.size)
             > 0
         )
+        self._negligible = _negligible_fractions(self.problem, scenarios)
         self.pricer, self.settler = Pricer(evaluator, scenarios), Settler(evaluator, scenarios)
         self._settled: set[bytes] = set()
         self._tried: set[bytes] = set()
         self._master: Master | None = None
         self._latest: tuple[bytes, Pass] | None = None
-        self._started = time.perf_counter()
 
     def close(self) -> None:
         """End the threads."""
@@ -93,41 +86,49 @@ class Engine:
         return self._master
 
     @property
+    def best(self) -> Evaluation | None:
+        """The best decision so far."""
+        return self.incumbent.best
+
+    @property
     def cost(self) -> float:
-        """The best true cost so far."""
-        return np.inf if self.best is None else self.best.cost
+        """Its cost."""
+        return self.incumbent.cost
+
+    @property
+    def bound(self) -> float:
+        """A proved lower bound on the optimum."""
+        return self.incumbent.bound
 
     @property
     def cutoff(self) -> float:
         """A decision that costs at least this need not be looked at."""
-        return np.inf if self.best is None else self.cost - PROOF_GAP / 2 * self.best.scale
+        return self.incumbent.cutoff
 
     @property
     def gap(self) -> float:
         """The relative distance from the best cost to the bound."""
-        return np.inf if self.best is None else self.best.gap(self.bound)
+        return self.incumbent.gap
 
     @property
     def proved(self) -> bool:
         """Whether the best decision is optimal."""
-        return self.gap <= PROOF_GAP
+        return self.incumbent.proved
 
     def relative(self, cost: float, bound: float) -> float:
         """The gap between two other costs."""
         return relative_gap(cost, bound, cost if self.best is None else self.best.scale)
 
-    def cut_at(self, x: Array, near: Array | None = None) -> Pass:
+    def cut_at(self, x: Array, near: Array | None = None, *, judged: bool = False) -> Pass:
         """Solve every scenario's relaxation at `x`, which may be fractional, and pool the cuts."""
         started, whole = time.perf_counter(), np.round(x)
-        x = np.where(self.problem.first.integer & (abs(x - whole) < FEASIBILITY), whole, x)
-        tangents = self.pricer.tangents(x, near, self.deadline)
+        x = np.where(abs(x - whole) < self._negligible, whole, x)
+        tangents = self._tangents(x, near, judged)
         self._require_answers(x, tangents)
         self.solvers |= tangents.outcomes.solvers
         if self._master is None:
             self._master = self._make_master(x, tangents)
-        cuts = self.master.add(
-            x, tangents.planes, tightened(tangents.barriers, self.problem.first, x)
-        )
+        cuts = self.master.add(x, tangents.planes, tangents.barriers)
         values, cost = tangents.planes.at(x), np.inf
         if not (tangents.outcomes.status == Status.INFEASIBLE).any():
             later = self.evaluator.risk.value(values, self.scenarios.probabilities)
@@ -161,14 +162,15 @@ class Engine:
             return replace(self._latest[1], cuts=self._latest[1].cuts.take(np.zeros(0, int)))
         room = first.integer & self.linked & (first.lower < first.upper)
         inwards = room * _NUDGE * (1.0 * (x <= first.lower) - (x >= first.upper))
-        done = self.cut_at(x, x + inwards if inwards.any() else None)
+        done = self.cut_at(x, x + inwards if inwards.any() else None, judged=True)
         if inwards.any() and done.cost < self.cutoff and self.problem.recourse.continuous:
-            exact = self.cut_at(x)
+            exact = self.cut_at(x, judged=True)
             done = replace(exact, cuts=done.cuts.plus(exact.cuts))
         self.costs[key] = max(done.cost, self.costs.get(key, -np.inf))
         self._latest = key, done
         if not done.tangents.outcomes.failed.any():
-            self.offer(self.evaluator.evaluation(x, self.scenarios, done.tangents.outcomes))
+            found = self.evaluator.evaluation(x, self.scenarios, done.tangents.outcomes)
+            self.offer(found, unchecked=np.ones(len(self.scenarios), bool))
             self._settled.add(key)
         return done
 
@@ -182,7 +184,7 @@ class Engine:
         repeated = key in self._tried and not proving and plans is None
         self._tried.add(key)
         if repeated or key in self._settled or self.costs.get(key, -np.inf) >= self.cutoff:
-            return self.costs[key]
+            return max(self.costs[key], self.incumbent.verdicts.get(key, -np.inf))
         done = self.price(x)
         if done.cost < self.cutoff and key not in self._settled:
             bound, found = self.settler.settle(
@@ -190,32 +192,30 @@ class Engine:
             )
             self.costs[key] = max(self.costs[key], bound)
             if found is not None:
-                self.offer(found)
+                self.offer(found, unchecked=~done.tangents.outcomes.failed)
             if proving or (found is not None and not found.outcomes.limited.any()):
                 self._settled.add(key)
-        return self.costs[key]
+        return max(self.costs[key], self.incumbent.verdicts.get(key, -np.inf))
 
-    def offer(self, evaluation: Evaluation) -> None:
-        """Keep a decision if it is better than the best."""
+    def offer(
+        self, evaluation: Evaluation, source: str | None = None, unchecked: Array | None = None
+    ) -> None:
+        """Keep a decision if it is better than the best. See `Incumbent.offer`."""
         self.solvers |= evaluation.outcomes.solvers
-        best, key = self.best, evaluation.x.tobytes()
+        key = evaluation.x.tobytes()
         self.costs[key] = max(evaluation.bound, self.costs.get(key, -np.inf))
         if not evaluation.outcomes.limited.any():
             self._settled.add(key)
-        if best is None or evaluation.cost < best.cost - 1e-3 * PROOF_GAP * best.scale:
-            if best is None or not np.array_equal(best.x, evaluation.x):
-                self.found_by = "search"
-            self.best = evaluation
-            self._record()
+        self.incumbent.offer(evaluation, source or self._source, unchecked)
 
     def suggest(self, x: Array, source: str, plans: Array | None = None) -> None:
         """`consider` a decision from outside the search, and credit its `source` if it is best."""
-        before = self.best
-        x = self.problem.first.snapped(x)
-        if self.problem.first.feasible(x[None])[0]:
-            self.consider(x, plans=plans)
-        if self.best is not before:
-            self.found_by = source
+        x, self._source = self.problem.first.snapped(x), source
+        try:
+            if self.problem.first.feasible(x[None])[0]:
+                self.consider(x, plans=plans)
+        finally:
+            self._source = "search"
 
     def suggest_plan(self, solution: Array, source: str) -> None:
         """`suggest` a solution of the extensive form, with its recourse actions."""
@@ -225,32 +225,47 @@ class Engine:
     def sharpen(self, work_limit: float | None, deadline: Deadline) -> None:
         """Give more work to the best decision's stopped solves."""
         if self.best is not None and self.best.outcomes.limited.any():
-            self.best = self.settler.sharpened(self.best, work_limit, deadline)
-            self._record()
+            self.incumbent.sharpen(self.settler.sharpened(self.best, work_limit, deadline))
 
     def tried(self, x: Array) -> bool:
         """Whether `consider` has seen this decision."""
         return x.tobytes() in self._tried
 
-    def raise_bound(self, bound: float) -> None:
-        """Note a proved lower bound on the optimum."""
-        if bound > self.bound:
-            self.bound = bound
-            self._record()
+    def confirm(self, deadline: Deadline) -> bool:
+        """Have the oracle price the best decision. If that refutes it, nothing is ruled out."""
+        if self.incumbent.confirm(deadline):
+            return True
+        self._tried, self._settled, self._latest = set(), set(), None
+        return False
 
-    def _record(self) -> None:
-        if self.gap < -PROOF_GAP:
-            raise SolverError(
-                f"The solvers contradict each other: they proved that nothing beats "
-                f"{self.problem.objective(self.bound):.10g}, yet a decision achieves "
-                f"{self.problem.objective(self.cost):.10g}. The model may mix very large and very "
-                "small numbers: tighten any big-M, or try the other --solver."
-            )
-        now = Milestone(time.perf_counter() - self._started, min(self.bound, self.cost), self.cost)
-        crowded = len(self.history) > 2 and self.history[-2].cost == now.cost
-        if crowded and now.seconds < 1.02 * self.history[-2].seconds:
-            self.history.pop()
-        self.history.append(now)
+    def _tangents(self, x: Array, near: Array | None, judged: bool) -> Tangents:
+        """A pass. A `judged` decision counts as infeasible only if the oracle agrees.
+
+        One that is infeasible without a cut to show it, or against the oracle's verdict, lies on
+        the edge of the feasible set. It is eased, as the oracle would ease it.
+        """
+        for easing in (0.0, *EASINGS[::-1]):
+            tangents = self.pricer.tangents(x, near, self.deadline, easing)
+            status = tangents.outcomes.status
+            if not (lacking := np.flatnonzero(status == Status.INFEASIBLE)).size:
+                return tangents
+            agreed = not judged or self._lacks_recourse(x, lacking)
+            if agreed and (judged or len(tangents.barriers)):
+                return tangents
+        if agreed:
+            return tangents
+        status = np.where(status == Status.INFEASIBLE, Status.FAILED, status).astype(np.int8)
+        outcomes = replace(tangents.outcomes, status=status)
+        return replace(tangents, barriers=tangents.barriers.take(lacking[:0]), outcomes=outcomes)
+
+    def _lacks_recourse(self, x: Array, suspects: Array) -> bool:
+        """Whether the oracle finds no recourse in one of these scenarios."""
+        for index in suspects[:ENOUGH_FAILURES]:
+            batch = self.evaluator.batch(x[None], self.scenarios.values[[index]])
+            if solve_batch(replace(batch, deadline=self.deadline)).failed[0]:
+                self.deadline.check()
+                return True
+        return False
 
     def _require_answers(self, x: Array, tangents: Tangents) -> None:
         """An unbounded relaxation is an error. A failed one only weakens its cut, for a true
@@ -279,3 +294,11 @@ class Engine:
         return Master(
             self.problem, self.scenarios.probabilities, evaluator.risk, groups, evaluator.options
         )
+
+
+def _negligible_fractions(problem: TwoStageProblem, scenarios: ScenarioSet) -> Array:
+    """For each integer, the fraction that is a solver's noise. Behind a big-M it is smaller."""
+    recourse, largest = problem.recourse, np.full(problem.first.size, _PLAIN_COEFFICIENT)
+    entries = abs(recourse.technology_entries(scenarios.values[:1])[0])
+    np.maximum.at(largest, recourse.technology.indices, entries)
+    return problem.first.integer * FEASIBILITY * _PLAIN_COEFFICIENT / largest

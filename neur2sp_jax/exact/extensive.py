@@ -12,6 +12,7 @@ from neur2sp_jax.machine import available_memory
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
 from neur2sp_jax.solvers import LinearModel, Result, SolverOptions, Status, solve_model
+from neur2sp_jax.solvers.checking import with_values
 
 BYTES_PER_ENTRY = 150
 """A low estimate of what a solver needs for each nonzero, row and column."""
@@ -117,15 +118,8 @@ def with_fixed(
 ) -> Array | None:
     """Round the `held` variables of a solution, re-optimise the others, and return the leading."""
     fixed = np.where(held, np.round(solution), 0.0)
-    free, used = np.flatnonzero(~held), model.matrix @ fixed
-    sides, bounds = (
-        (model.row_lower - used, model.row_upper - used),
-        (model.lower[free], model.upper[free]),
-    )
-    linear = LinearModel(
-        model.cost[free], model.matrix[:, free], *sides, *bounds, model.integer[free]
-    )
-    result = solve_model(_merged_rows(linear), options)
+    free = np.flatnonzero(~held)
+    result = solve_model(_merged_rows(with_values(model, fixed, held)), options)
     if result.x is None:
         return None
     fixed[free] = result.x

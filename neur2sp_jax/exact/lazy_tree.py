@@ -70,7 +70,7 @@ class _Visitor:
 
     def note(self, bound: float) -> None:
         if self._proving:
-            self._engine.raise_bound(min(bound, self._floor, self._engine.cost))
+            self._engine.incumbent.raise_bound(min(bound, self._floor, self._engine.cost))
 
     def __call__(self, visit: Visit) -> Rows | None:
         engine, first = self._engine, self._engine.problem.first

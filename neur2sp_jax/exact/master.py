@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
-from neur2sp_jax.exact.cuts import BARRIER, CutPool, Cuts
+from neur2sp_jax.exact.cuts import BARRIER, CutPool, Cuts, cut_sizes
 from neur2sp_jax.exact.extensive import with_tail
 from neur2sp_jax.problem import CVaR, TwoStageProblem
 from neur2sp_jax.recourse.relaxation import Planes
@@ -64,11 +64,12 @@ class Master:
             tail = self._risk.tail_weights(values, self._probabilities)[None]
             grouped = Planes.joined([grouped, Planes(tail @ planes.levels, tail @ planes.slopes)])
         known, values = self.pool.estimates(x)[: len(grouped)], grouped.at(x)
-        size = abs(grouped.levels) + abs(grouped.slopes) @ abs(x)
+        size = abs(values) + abs(grouped.slopes) @ cut_sizes(x, self.first)
         finite = np.flatnonzero(np.isfinite(values))
         new = finite[values[finite] - _CUT_VIOLATION * size[finite] > known[finite]]
         self._covered[new[new < len(self._covered)]] = True
-        deeper = barriers.at(x) > self.pool.estimates(x)[BARRIER] + _CUT_VIOLATION
+        size = abs(barriers.slopes) @ cut_sizes(x, self.first)
+        deeper = barriers.at(x) - _CUT_VIOLATION * size > self.pool.estimates(x)[BARRIER]
         barriers = barriers if deeper.any() else barriers.take(np.zeros(0, int))
         targets = np.append(new, np.full(len(barriers), BARRIER))
         cuts = Cuts.of(Planes.joined([grouped.take(new), barriers]), targets, self.first)
@@ -132,6 +133,10 @@ class Master:
             prices = result.row_duals[len(base.row_lower) :]
             self.pool.last_tight[self._active[prices != 0]] = self._solves
         return result if self.ready else replace(result, objective=-np.inf, bound=-np.inf)
+
+    def forget_basis(self) -> None:
+        """Make the next solve a cold one."""
+        self._session.forget()
 
     def broken(self, point: Array, held: Array | None = None) -> Array:
         """The pool's cuts that `point` breaks most: one for each estimate, and some barriers."""

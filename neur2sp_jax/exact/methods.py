@@ -41,7 +41,7 @@ class Method(abc.ABC):
     name = ""
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, self.finished = engine, False
+        self.engine, self.finished, self.failures = engine, False, 0
         self.seconds = self._recent_gain = self._recent_seconds = 0.0
         self._paid = time.perf_counter()
 
@@ -94,6 +94,11 @@ class Proving(Method):
         self._gains = [(0.0, 0.0)]  # After each step of a tree: its seconds, and the bound it won.
 
     @property
+    def past_root(self) -> bool:
+        """Whether the root has ended, well or badly."""
+        return self.tree is not None or self.finished
+
+    @property
     def seconds_to_go(self) -> float:
         """How long the gap would take to close at the pace of the tree's second half."""
         if len(self._gains) < 2 or self.finished:
@@ -144,7 +149,7 @@ class Moving(Method):
 
     @property
     def idle(self) -> bool:
-        return self.move.needs_best and self.engine.best is None
+        return self.finished or (self.move.needs_best and self.engine.best is None)
 
     def step(self, seconds: float) -> None:
         self.move.make(
@@ -208,7 +213,7 @@ class Flipping(Method):
 
     @property
     def idle(self) -> bool:
-        return self.engine.best is self._exhausted
+        return self.finished or self.engine.best is self._exhausted
 
 
 class Covering(Method):
@@ -252,10 +257,15 @@ class Whole(Method):
     def step(self, seconds: float) -> None:
         self._turn = max(seconds, 3 * self._turn)
         deadline = self.engine.deadline.within(min(self._turn, 0.8 * self.engine.deadline.left))
-        with self._begin(deadline, aside=False) as solve:
-            solve.wait()
+        try:
+            self._begin(deadline, aside=False).wait()
             self.collect()
-        self.solve = None
+        finally:
+            self.stop()
+
+    def forget(self) -> None:
+        """Be ready to run again, and to offer again what it finds."""
+        self.finished, self._taken = self.finished and not self.seconds, np.inf
 
     def start_aside(self) -> None:
         """Start it in a process of its own."""
@@ -285,7 +295,9 @@ class Whole(Method):
                 engine.suggest_plan(np.append(x, solution[len(x) :]), "extensive")
         if result.status in (Status.OPTIMAL, Status.LIMIT):
             self.bound = max(self.bound, result.bound)
-            engine.raise_bound(result.bound)
+            engine.incumbent.raise_bound(result.bound)
+        if result.status == Status.FAILED:
+            engine.evaluator.failures.add(self.name)
         self.finished = result.status != Status.LIMIT
 
     def _begin(self, deadline: Deadline, *, aside: bool) -> WholeSolve:

@@ -8,7 +8,7 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import OutOfTime
-from neur2sp_jax.errors import RecourseError
+from neur2sp_jax.errors import RecourseError, SolverError
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, with_fixed
 from neur2sp_jax.exact.moves import MasterMove
@@ -16,6 +16,7 @@ from neur2sp_jax.exact.root import Root
 from neur2sp_jax.exact.search import MOVE_WORK, work_through
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
+from neur2sp_jax.solvers.interrupts import GRACE_SECONDS
 
 MAX_POLISHED_ENTRIES = 3_000_000
 _ROUNDS = 10
@@ -35,7 +36,7 @@ def polish(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> E
     problem, passes = evaluator.problem, _CUT_SOLVES / len(scenarios)
     if problem.distribution.outcomes != len(scenarios):
         passes = min(passes, _PASSES_PER_RATIO * len(scenarios) / problem.first.size)
-    with _engine(evaluator, scenarios) as engine:
+    with _engine(evaluator, scenarios, "polish") as engine:
         engine.offer(start)
         engine.price(start.x)
         if problem.first.integer.any():
@@ -62,7 +63,7 @@ def _refit(engine: Engine, rng: np.random.Generator, effort: float) -> None:
 def repair(evaluator: Evaluator, scenarios: ScenarioSet, x: Array) -> Evaluation | None:
     """A good decision with a recourse in every scenario, from one that has none."""
     rng = np.random.default_rng(0)
-    with _engine(evaluator, scenarios) as engine:
+    with _engine(evaluator, scenarios, "repair") as engine:
         engine.consider(x)
         for effort in _REPAIR_EFFORTS:
             if engine.best is None:
@@ -71,10 +72,13 @@ def repair(evaluator: Evaluator, scenarios: ScenarioSet, x: Array) -> Evaluation
 
 
 @contextlib.contextmanager
-def _engine(evaluator: Evaluator, scenarios: ScenarioSet) -> Iterator[Engine]:
+def _engine(evaluator: Evaluator, scenarios: ScenarioSet, purpose: str) -> Iterator[Engine]:
+    """An engine whose best decision outlasts a failed solve, and ends priced by the oracle."""
     engine = Engine(evaluator, scenarios, evaluator.deadline)
-    with contextlib.closing(engine), contextlib.suppress(OutOfTime):
-        yield engine
+    with contextlib.closing(engine):
+        with evaluator.failures.tolerated(purpose), contextlib.suppress(OutOfTime):
+            yield engine
+        engine.confirm(evaluator.deadline.shifted(GRACE_SECONDS))
 
 
 def polish_by_fixing(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
@@ -93,9 +97,14 @@ def polish_by_fixing(evaluator: Evaluator, scenarios: ScenarioSet, start: Evalua
         x = with_fixed(model, solution, held, problem.first.size, options)
         if x is None or np.allclose(x, best.x, rtol=1e-9, atol=1e-9 * abs(best.x).max()):
             break
+        if not problem.first.feasible(x[None])[0]:
+            break
         try:
             moved = evaluator.evaluate(problem.first.snapped(x), scenarios, solutions=True)
         except RecourseError:  # The LP's tolerance can leave x a hair outside what has a recourse.
+            break
+        except SolverError as error:
+            evaluator.failures.add("polish", error)
             break
         if moved.cost >= best.cost - 1e-9 * abs(best.cost):
             break

@@ -19,7 +19,7 @@ from neur2sp_jax.tolerances import PROOF_GAP
 _STEP = 0.3
 _ROOT_GAP = 0.02  # Of the gap that branching must close anyway.
 _THRESHOLDS = (0.5, 0.2, 1e-3)  # A fraction above this rounds up.
-_TAIL_PASSES = 3
+_TAIL_PASSES, _FRUITLESS_PASSES = 3, 30
 _FIRST_RADIUS, _MAX_RADIUS = 0.1, 1e13
 
 
@@ -36,6 +36,7 @@ class Root:
         self._reach, self._radius = np.where(first.binary, np.inf, reach), _FIRST_RADIUS
         self._step = _STEP if self._mixed else 1.0
         self._bounds: list[float] = []
+        self._fruitless = 0
 
     def restart(self, point: Array) -> None:
         """Move the centre to a point that was good for other scenarios, if it is better."""
@@ -49,6 +50,9 @@ class Root:
         """Solve the master without a trust region, which gives a proved bound."""
         engine, first = self._engine, self._engine.problem.first
         free = engine.master.solve(first.lower, first.upper, engine.deadline)
+        if free.status == Status.INFEASIBLE:  # Too much rests on this to take it from a warm basis.
+            engine.master.forget_basis()
+            free = engine.master.solve(first.lower, first.upper, engine.deadline)
         engine.solvers.add(free.solver)
         if free.status == Status.INFEASIBLE and engine.best is None:
             require_solvable(engine.problem, free, engine.evaluator.options)
@@ -57,7 +61,7 @@ class Root:
                 f"{free.solver} failed on the master problem. Try the other --solver."
             )
         if free.x is not None and free.column_duals is not None:
-            engine.raise_bound(free.objective)
+            engine.incumbent.raise_bound(free.objective)
             engine.relaxed_optimum = free.x[: first.size]
             engine.reduced_costs = free.column_duals[: first.size]
         return free
@@ -94,7 +98,7 @@ class Root:
             target = engine.master.solve(*box, engine.deadline)
             if target.x is None or self._close_enough(target.objective):
                 target, self._radius = free, 4 * self._radius
-        if self._radius > _MAX_RADIUS and free.x is None:
+        if self._radius >= _MAX_RADIUS and free.x is None:
             require_solvable(engine.problem, free, engine.evaluator.options)
         if target.x is None:
             return True
@@ -113,7 +117,10 @@ class Root:
         if self._mixed:
             useful = engine.relative(engine.master.estimate(x), target.objective) > PROOF_GAP
             self._step = _STEP if useful else min(1.0, 2 * self._step)
-        if not (len(done.cuts) or moved or step < 1):
+        self._fruitless = 0 if len(done.cuts) or moved else self._fruitless + 1
+        if free.x is not None and self._fruitless > _FRUITLESS_PASSES:  # The master is too coarse.
+            return False
+        if self._fruitless and step == 1:
             self._radius *= 4
             return target is not free
         return True

@@ -1,8 +1,10 @@
 """Gives a search's time, and its spare workers, to whichever method is paying."""
 
+import contextlib
 import functools
 import logging
 import time
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +13,7 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
+from neur2sp_jax.errors import SolverError
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form
 from neur2sp_jax.exact.methods import (
@@ -39,6 +42,7 @@ _LEAST_PAY = 0.02  # Gains that have faded below this no longer earn a full shar
 _TRIAL_SECONDS = 12.0  # What the root, and the extensive form, get before they must show results.
 _ROOT_SECONDS = 60.0  # Methods that need the root's optimum wait no longer for it.
 _QUEUE_SECONDS, _CREDIT_SECONDS = 0.2, 20.0
+_MOST_FAILURES = 3
 _LEAST_STEP = 0.02  # What a step is charged, so that one with nothing to do cannot spin.
 
 _log = logging.getLogger(__name__)
@@ -112,8 +116,24 @@ class Schedule:
                 time.sleep(_LEAST_STEP)
                 continue
             started, before = time.perf_counter(), engine.cost
-            method.step(self._move_seconds())
+            with self._guarded(method):
+                method.step(self._move_seconds())
             self._charge(method, time.perf_counter() - started, before, goal)
+
+    def restart(self) -> None:
+        """Prove anew, after the oracle has refuted the decision that the tree pruned by."""
+        self.proving.tree, self.proving.finished = None, False
+        self._whole.forget()
+
+    @contextlib.contextmanager
+    def _guarded(self, method: Method) -> Iterator[None]:
+        """A failed solve costs only this step. A method that keeps failing is dropped."""
+        try:
+            yield
+        except SolverError as error:
+            self._engine.evaluator.failures.add(method.name, error)
+            method.failures += 1
+            method.finished |= method.failures >= _MOST_FAILURES
 
     @property
     def _elapsed(self) -> float:
@@ -126,7 +146,7 @@ class Schedule:
         return max(_MOVE_SECONDS, idle / 6, 4 * engine.pass_seconds / max(1, engine.passes))
 
     def _heuristics(self) -> list[Method]:
-        rooted = self.proving.tree is not None or self._elapsed > self._engine.deadline.left / 2
+        rooted = self.proving.past_root or self._elapsed > self._engine.deadline.left / 2
         rooted = rooted or self._elapsed > _ROOT_SECONDS
         moves = [m for m in self._moving if rooted or not m.move.needs_root]
         return [*moves[:1], *self._local * rooted, *moves[1:]]
@@ -136,7 +156,7 @@ class Schedule:
         near = self.proving.seconds_to_go < min(2 * self._elapsed, self._engine.deadline.left / 4)
         if near or self._trusts_start(goal):
             return methods
-        if self.proving.tree is not None or self._elapsed > _TRIAL_SECONDS:
+        if self.proving.past_root or self._elapsed > _TRIAL_SECONDS:
             busy = [errand.method for errand in self._errands]
             methods += [m for m in self._heuristics() if m not in busy]
         whole = self._whole
@@ -146,7 +166,9 @@ class Schedule:
 
     def _trusts_start(self, goal: Goal) -> bool:
         """A proof gets a trial on its own, for as long as the surrogate's decision is unbeaten."""
-        unbeaten = self._engine.found_by in ("surrogate", "pool") and not self.proving.finished
+        unbeaten = (
+            self._engine.incumbent.found_by in ("surrogate", "pool") and not self.proving.finished
+        )
         trial = min(_TRIAL_SECONDS, goal.deadline.left / 10)
         return goal.proving and unbeaten and self._elapsed < trial
 
@@ -214,7 +236,8 @@ class Schedule:
                 self._whole_led = now
             return
         before = engine.cost
-        whole.collect()
+        with self._guarded(whole):
+            whole.collect()
         if engine.cost < before:
             self._charge(whole, 1.0, before, goal)
         leads = whole.bound >= engine.bound > -np.inf
@@ -232,7 +255,8 @@ class Schedule:
             self._errands.remove(errand)
             started, before = time.perf_counter(), engine.cost
             result, seconds = errand.future.result()
-            errand.method.move.absorb(errand.proposal, result)
+            with self._guarded(errand.method):
+                errand.method.move.absorb(errand.proposal, result)
             self._charge(errand.method, seconds + time.perf_counter() - started, before, goal)
         room = self._spare - (self._whole.solve is not None) - len(self._errands)
         sharing = engine.pass_seconds > self._elapsed / 2  # The passes use those workers.

@@ -31,11 +31,13 @@ class Findings:
     """The decisions that a search priced, best first, and the recourse LPs that it solved.
 
     Each has a relaxed recourse in every scenario. `costs` are lower bounds under integer recourse.
+    `failures` counts the failed solves, of which one may have ended the search early.
     """
 
     decisions: Array
     costs: Array
     solves: int
+    failures: int = 0
 
 
 def quick_search(
@@ -52,7 +54,7 @@ def quick_search(
     """Search on one thread. The work grows in proportion to `effort`."""
     evaluator = Evaluator(problem, options, risk=risk)
     with contextlib.closing(Engine(evaluator, scenarios, deadline)) as engine:
-        with contextlib.suppress(OutOfTime):
+        with evaluator.failures.tolerated("search"), contextlib.suppress(OutOfTime):
             if start is None:
                 start = first_decision(
                     problem, scenarios, replace(options, work_limit=MOVE_WORK), deadline
@@ -64,7 +66,10 @@ def quick_search(
         keys = sorted(known, key=lambda key: (key != best, known[key]))
         decisions = np.frombuffer(b"".join(keys)).reshape(-1, problem.first.size)
         return Findings(
-            decisions, np.array([known[key] for key in keys]), engine.passes * len(scenarios)
+            decisions,
+            np.array([known[key] for key in keys]),
+            engine.passes * len(scenarios),
+            evaluator.failures.counts.total(),
         )
 
 
@@ -103,7 +108,12 @@ def root_memory(evaluator: Evaluator, scenarios: ScenarioSet, deadline: Deadline
     """Duals from solving the relaxation on these scenarios, for later searches on others."""
     options = replace(evaluator.options, work_limit=MOVE_WORK)
     engine = Engine(replace(evaluator, workers=Workers()), scenarios, deadline)
-    with contextlib.closing(engine), contextlib.suppress(OutOfTime):
+    failures = evaluator.failures
+    with (
+        contextlib.closing(engine),
+        failures.tolerated("kept duals"),
+        contextlib.suppress(OutOfTime),
+    ):
         start = first_decision(engine.problem, scenarios, options, deadline)
         engine.cut_at(start)
         _solved_root(engine, start, 1.0)

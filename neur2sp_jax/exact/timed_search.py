@@ -8,8 +8,10 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
-from neur2sp_jax.exact.engine import Engine, Milestone
+from neur2sp_jax.errors import SolverError
+from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.foresight import first_decision
+from neur2sp_jax.exact.incumbent import Milestone
 from neur2sp_jax.exact.memory import recall, remember
 from neur2sp_jax.exact.schedule import Goal, Schedule
 from neur2sp_jax.problem import ScenarioSet
@@ -62,12 +64,13 @@ def search(
         engine = stack.enter_context(contextlib.closing(Engine(evaluator, scenarios, NEVER)))
         title = "Certifying" if goals[-1].proving else "Improving"
         show = stack.enter_context(activity(title, goals[-1].deadline))
-        status = "feasible"
+        status, last = "feasible", goals[-1].deadline.shifted(_GRACE_SECONDS)
         try:
             x = _open(engine, starts, goals[-1].deadline)
             schedule = Schedule(engine, x, np.random.default_rng(seed))
             stack.callback(schedule.close)
-            schedule.proving.root.bound()
+            with evaluator.failures.tolerated("master problem"):
+                schedule.proving.root.bound()
             if (memory := recall(evaluator.folder, engine.problem)) and not goals[
                 -1
             ].deadline.passed:
@@ -79,13 +82,18 @@ def search(
             status = "time_limit"
         except KeyboardInterrupt:
             interrupt_solves()
-            status = "interrupted"
+            status, last = "interrupted", Deadline.after(_GRACE_SECONDS)
+        except SolverError as error:
+            evaluator.failures.add("search", error)
+        engine.confirm(last)
+    if engine.best is None and status == "feasible" and evaluator.failures.last:
+        raise evaluator.failures.last
     if evaluator.folder is not None and status != "interrupted" and (memory := engine.memory()):
         remember(evaluator.folder, engine.problem, memory)
-    found_by = engine.found_by if engine.best else None
+    found_by = engine.incumbent.found_by
     return Searched(
         "optimal" if engine.proved else status,
-        *(engine.best, found_by, engine.bound, tuple(engine.history)),
+        *(engine.best, found_by, engine.bound, engine.incumbent.history),
         frozenset(engine.solvers - {""}),
     )
 
@@ -98,14 +106,14 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline) -> Array:
     )
     start = starts[0] if starts else _mean_value(engine, deadline)
     if start.evaluation is not None:
-        engine.offer(start.evaluation)
-        engine.found_by = start.source
+        engine.offer(start.evaluation, start.source)
     else:
         hurried = replace(
             evaluator, options=replace(evaluator.options, work_limit=engine.settler.work_limit)
         )
         warn_if_slow(hurried, start.x, scenarios, deadline)
-        engine.suggest(start.x, start.source)
+        with evaluator.failures.tolerated("starting decision"):
+            engine.suggest(start.x, start.source)
     engine.deadline = Deadline(max(deadline.end, Deadline.after(0).end)).shifted(_GRACE_SECONDS)
     if not engine.passes:
         engine.price(start.x)
@@ -129,11 +137,15 @@ def _pursue(
     engine.deadline, engine.settler.exhaustive = goal.deadline.shifted(-reserve), goal.proving
     status = "feasible"
     try:
-        for start in starts[1:]:
-            engine.suggest(start.x, start.source)
-        if starts and not goal.proving and not engine.proved:
-            engine.suggest(_mean_value(engine, engine.deadline).x, "mean_value")
+        with engine.evaluator.failures.tolerated("starting decision"):
+            for start in starts[1:]:
+                engine.suggest(start.x, start.source)
+            if starts and not goal.proving and not engine.proved:
+                engine.suggest(_mean_value(engine, engine.deadline).x, "mean_value")
         schedule.run(goal, show)
+        while not engine.confirm(goal.deadline.shifted(_GRACE_SECONDS)):
+            schedule.restart()
+            schedule.run(goal, show)
     except OutOfTime:
         status = "time_limit" if goal.proving or engine.best is None else status
     if engine.best is not None:

@@ -12,6 +12,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import require_solvable
 from neur2sp_jax.solvers import Result, Status
+from neur2sp_jax.tolerances import whole_bounds
 
 _FRACTIONAL = 1e-6
 _PROBED = 6  # Variables without a history whose branches are tried before choosing.
@@ -36,6 +37,7 @@ class Tree:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._first = engine, engine.problem.first
+        self._whole_box = whole_bounds(self._first.lower, self._first.upper, self._first.integer)
         self._open: list[tuple[float, int, Node]] = []
         self._numbers = itertools.count()
         self._floor = np.inf  # The least bound of the closed nodes.
@@ -61,7 +63,7 @@ class Tree:
                 require_solvable(
                     engine.problem, Result(Status.INFEASIBLE, ""), engine.evaluator.options
                 )
-            engine.raise_bound(min(least, self._floor, engine.cost))
+            engine.incumbent.raise_bound(min(least, self._floor, engine.cost))
             if node and node.bound - least > _DIVE_SHARE * (engine.cost - least):
                 self._push(node)
                 node = None
@@ -77,9 +79,7 @@ class Tree:
         return []
 
     def _box(self, node: Node | None) -> tuple[Array, Array]:
-        first = self._first
-        lower = np.where(first.integer, np.ceil(first.lower), first.lower)
-        upper = np.where(first.integer, np.floor(first.upper), first.upper)
+        lower, upper = (bound.copy() for bound in self._whole_box)
         while node is not None:
             lower[node.columns] = np.maximum(lower[node.columns], node.lower)
             upper[node.columns] = np.minimum(upper[node.columns], node.upper)
@@ -101,6 +101,8 @@ class Tree:
         lower, upper = self._box(node)
         for turn in itertools.count():
             result = self._solve(lower, upper)
+            if result.status == Status.FAILED:
+                engine.evaluator.failures.add("master problem")
             if result.x is None:
                 return self._close(np.inf if result.status == Status.INFEASIBLE else bound)
             if not turn and node.distance:

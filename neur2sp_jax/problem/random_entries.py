@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, Sparse, as_floats
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem.stage import Stage
+from neur2sp_jax.tolerances import cancelled
 
 Kind: TypeAlias = Literal[
     "rhs",
@@ -65,7 +66,10 @@ class Targets:
 
     def values(self, scenarios: Array) -> Array:
         """The entries' values, `(S, k)`, for scenarios of shape `(S, d)`."""
-        return (self.weights @ scenarios.T).T + self.offset
+        values = (self.weights @ scenarios.T).T + self.offset
+        if self.weights.nnz <= len(self) and not self.offset.any():
+            return values
+        return cancelled(values, (abs(self.weights) @ abs(scenarios).T).T)
 
 
 def index_entries(

@@ -33,6 +33,7 @@ class Recourse:
 
     A maximising problem has its costs negated here. Both matrices store a zero wherever a
     scenario sets an entry. The last `slack_columns` variables are elastic slack.
+    `first_integer` says which entries of `x` are whole, and so exact.
     """
 
     cost: Array
@@ -45,6 +46,7 @@ class Recourse:
     integer: Array
     targets: Mapping[str, Targets]
     slack_columns: int
+    first_integer: Array
 
     @cached_property
     def fingerprint(self) -> str:
@@ -106,7 +108,12 @@ class Recourse:
 
 
 def make_recourse(
-    second: Stage, technology: Sparse, targets: Mapping[str, Targets], sign: int, slack_columns: int
+    first: Stage,
+    second: Stage,
+    technology: Sparse,
+    targets: Mapping[str, Targets],
+    sign: int,
+    slack_columns: int,
 ) -> Recourse:
     """Put a second stage in minimising form, and blank the entries that scenarios set."""
 
@@ -128,6 +135,7 @@ def make_recourse(
         integer=second.integer,
         targets={**targets, "cost": signed},
         slack_columns=slack_columns,
+        first_integer=first.integer,
     )
 
 

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse, as_floats, as_sparse, as_vector, entry_rows
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.tolerances import ARITHMETIC
 
 INFINITY = 1e20
 """Bounds at least this large are infinite, as they are to the solvers."""
@@ -154,10 +155,14 @@ class Stage:
             return np.maximum(low - value, value - high) > tolerance * scale
 
         units, row_units = self._units
-        activity, terms = (self.matrix @ points.T).T, (abs(self.matrix) @ abs(points).T).T
+        fractional = self.integer & (abs(points - np.round(points)) > 10 * tolerance)
+        # An integer is exact, so a big-M on it must not widen its row's tolerance.
+        exact = np.where(self.integer & ~fractional, np.round(points), points)
+        sizes = abs(points) * np.where(self.integer, ARITHMETIC / max(tolerance, ARITHMETIC), 1.0)
+        activity, terms = (self.matrix @ exact.T).T, (abs(self.matrix) @ sizes.T).T
         return (
             outside(points, self.lower, self.upper, np.maximum(abs(points), units)),
-            self.integer & (abs(points - np.round(points)) > 10 * tolerance),
+            fractional,
             outside(activity, self.row_lower, self.row_upper, np.maximum(terms, row_units)),
         )
 

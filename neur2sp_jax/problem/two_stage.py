@@ -126,7 +126,7 @@ class TwoStageProblem:
             "known": known,
             "scenario_names": names,
             "recourse": make_recourse(
-                second, linking, targets, -1 if maximize else 1, slack_columns
+                first, second, linking, targets, -1 if maximize else 1, slack_columns
             ),
             "source": None,
         }

@@ -12,7 +12,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
-from neur2sp_jax.recourse.failures import require_values
+from neur2sp_jax.recourse.failures import Failures, require_values
 from neur2sp_jax.recourse.oracle import Batch
 from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
@@ -63,6 +63,9 @@ class Evaluation:
         later = float(second.cost[held] @ second.lower[held])
         size = abs(terms[~fixed]).sum() + self.probabilities @ abs(self.outcomes.values - later)
         smaller = min(size, abs(problem.objective(self.cost)))
+        steps = abs(problem.first_cost[problem.first.integer])
+        if not size and steps.any():  # Nothing is spent, so one whole unit is the only measure.
+            return float(steps[steps > 0].min())
         prices = abs(np.append(problem.first_cost, second.cost))
         size = size or (prices[prices > 0].min() if prices.any() else 1.0)
         return float(max(smaller, CANCELLATION * size))
@@ -77,7 +80,8 @@ class Evaluator:
     """Solves a problem's recourse with fixed options and workers.
 
     A subproblem without a value is written to `folder`, or to a temporary one, and raised.
-    One that the `deadline` leaves without a value raises `OutOfTime`.
+    One that the `deadline` leaves without a value raises `OutOfTime`. `failures` counts the
+    failed solves that callers could do without, and is shared by copies.
     """
 
     problem: TwoStageProblem
@@ -86,6 +90,7 @@ class Evaluator:
     folder: Path | None = None
     risk: CVaR = NEUTRAL
     deadline: Deadline = NEVER
+    failures: Failures = field(default_factory=Failures)
 
     def batch(self, decisions: Array, scenarios: Array, *, solutions: bool = False) -> Batch:
         """Every one of `decisions`, `(K, n)`, with every one of `scenarios`, `(S, d)`."""

@@ -1,6 +1,10 @@
-"""Turns a recourse problem without a value into an error that a user can act on."""
+"""What a failed solve leads to: an error that a user can act on, or a note if it was an extra."""
 
+import contextlib
+import logging
 import tempfile
+from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 from neur2sp_jax.arrays import Array, digest
@@ -11,6 +15,7 @@ from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.solvers import Status, write_model
 
 _SHOWN = 12
+_FEW = 10  # Among fewer labels, several failures may be chance.
 _ADVICE = {
     Status.INFEASIBLE: (
         "is infeasible",
@@ -24,6 +29,56 @@ _ADVICE = {
     ),
 }
 _UNSOLVED = ("could not be solved", "Check its scaling, or try the other --solver.")
+
+_log = logging.getLogger(__name__)
+
+
+class Failures:
+    """Counts the failed solves that the answer can do without, such as a polish or a label."""
+
+    def __init__(self) -> None:
+        self.counts = Counter[str]()
+        self.last: SolverError | None = None
+
+    def add(self, what: str, error: SolverError | None = None, count: int = 1) -> None:
+        """Count failures of one kind, such as `polish`."""
+        _log.debug("A failed %s is skipped: %s", what, error)
+        self.counts[what] += count
+        self.last = error or self.last
+
+    @contextlib.contextmanager
+    def tolerated(self, what: str) -> Iterator[None]:
+        """A `SolverError` ends only this block, and is counted."""
+        try:
+            yield
+        except SolverError as error:
+            self.add(what, error)
+
+    def notes(self) -> tuple[str, ...]:
+        """A note for the result, if anything failed."""
+        listed = ", ".join(f"{what} ({count:,})" for what, count in self.counts.items())
+        cause = f" The last error was: {self.last}" if self.last else ""
+        text = f"Some steps failed and were skipped: {listed}. No cost or bound rests on them."
+        return (text + cause,) if listed else ()
+
+
+def require_labels(
+    problem: TwoStageProblem,
+    batch: Batch,
+    outcomes: Outcomes,
+    folder: Path | None,
+    failures: Failures,
+) -> Array:
+    """Which pairs have an answer: a value, or that there is no recourse. The others are counted.
+
+    An unbounded pair is an error, and so is a batch of which most pairs could not be solved.
+    """
+    lost = outcomes.failed & (outcomes.status != Status.INFEASIBLE)
+    fatal = lost if 2 * lost.sum() > max(len(lost), _FEW) else outcomes.status == Status.UNBOUNDED
+    require_values(problem, batch.part(fatal), outcomes.take(fatal), folder)
+    if lost.any():
+        failures.add("label", count=int(lost.sum()))
+    return ~lost
 
 
 def require_values(

@@ -2,11 +2,12 @@
 
 Row multipliers `p` combine the rows into `p'T x + p'W y >= p'sides`, and the bounds on `y` limit
 `p'W y`. What is left is a row in `x` alone. It holds for any `p`, and so in any scenario that
-leaves `p'W` as it is.
+leaves `p'W` as it is. The search applies the same multipliers to its own scenarios, in
+`certificates`. Here the cut stays a function of the scenario, so that a surrogate can keep it.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,9 +15,12 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.problem import Recourse, ScenarioSet
-from neur2sp_jax.recourse.oracle import subproblem
-from neur2sp_jax.solvers import Session, SolverOptions, Status
-from neur2sp_jax.tolerances import ROUNDING
+from neur2sp_jax.recourse.certificates import LeastViolation
+from neur2sp_jax.recourse.oracle import realise, subproblem
+from neur2sp_jax.recourse.relaxation import reduced_costs
+from neur2sp_jax.recourse.stack import Stack
+from neur2sp_jax.solvers import SolverOptions
+from neur2sp_jax.tolerances import ROUNDING, cancelled
 
 _VIOLATED = 1e-6  # Of the sizes of a row's terms, as a solver may leave it.
 _DIGITS = 9  # Scaled cuts that agree to so many decimals are one cut.
@@ -147,32 +151,6 @@ def merge(parts: Sequence[FeasibilityCuts]) -> FeasibilityCuts:
     return joined.take(np.sort(np.unique(keys, axis=0, return_index=True)[1]))
 
 
-def phase_one(recourse: Recourse) -> Recourse:
-    """The LP that minimises the total violation of the rows, with integrality relaxed."""
-    short, over = (np.flatnonzero(np.isfinite(s)) for s in (recourse.row_lower, recourse.row_upper))
-    rows, columns = recourse.matrix.shape
-    count, entries = len(short) + len(over), recourse.matrix.tocoo()
-    data = np.concatenate([entries.data, np.ones(len(short)), -np.ones(len(over))])
-    places = (
-        np.concatenate([entries.row, short, over]),
-        np.append(entries.col, columns + np.arange(count)),
-    )
-    matrix = sp.csr_array((data, places), (rows, columns + count))  # Keeps the stored zeros.
-    matrix.sort_indices()
-    random = recourse.targets["cost"]
-    free = replace(random, weights=0 * random.weights, offset=0 * random.offset)
-    return replace(
-        recourse,
-        cost=np.append(np.zeros(columns), np.ones(count)),
-        matrix=matrix,
-        lower=np.append(recourse.lower, np.zeros(count)),
-        upper=np.append(recourse.upper, np.full(count, np.inf)),
-        integer=np.zeros(columns + count, bool),
-        targets={**recourse.targets, "cost": free},
-        slack_columns=count,
-    )
-
-
 def learn_cuts(
     recourse: Recourse,
     decisions: Array,
@@ -185,16 +163,14 @@ def learn_cuts(
     A pair gives none if its LP relaxation is feasible, or if the proof rests on a random entry of
     `W`. Pairs that the `deadline` leaves no time for give none either.
     """
-    elastic, session = phase_one(recourse), Session(options)
+    least = LeastViolation(options)
     found = [FeasibilityCuts.empty(decisions.shape[1], scenarios.shape[1])]
     for x, values in zip(decisions, scenarios, strict=True):
         if deadline.passed:
             break
-        model = subproblem(elastic, elastic.realise(values[None], x[None]), 0)
-        result = session.solve(model, deadline=deadline, duals=True)
-        if result.status != Status.OPTIMAL or result.row_duals is None:
-            continue
-        cut = _cut(recourse, result.row_duals)
+        model = subproblem(recourse, realise(recourse, values[None], x[None]), 0)
+        prices = least.multipliers(model, deadline)
+        cut = None if prices is None else _cut(recourse, prices)
         if cut is not None and cut.excess(x, values[None])[0, 0] > ROUNDING:
             found.append(cut)
     return merge(found)
@@ -203,13 +179,16 @@ def learn_cuts(
 def _cut(recourse: Recourse, prices: Array) -> FeasibilityCuts | None:
     """The cut from any row multipliers, if they give one."""
     usable = np.isfinite(np.where(prices > 0, recourse.row_lower, recourse.row_upper))
-    prices = np.where(usable & (abs(prices) > ROUNDING * abs(prices).max(initial=0)), prices, 0.0)
+    prices = np.where(usable, prices, 0.0)
     targets = recourse.targets
     if not prices.any() or prices[targets["recourse"].rows].any():
         return None
     prices = prices / abs(prices).max()
-    reduced = -_combined(recourse.matrix, prices)
-    constant, scenario = 0.0, np.zeros(targets["cost"].weights.shape[1])
+    reduced, by_decision = (
+        reduced_costs(0.0, Stack.of(matrix, matrix.data[None]), prices[None])[0]
+        for matrix in (recourse.matrix, recourse.technology)
+    )
+    terms, scenario = [], np.zeros(targets["cost"].weights.shape[1])
     for kind, factors in (
         ("row_lower", np.maximum(prices, 0)),
         ("row_upper", np.minimum(prices, 0)),
@@ -217,15 +196,16 @@ def _cut(recourse: Recourse, prices: Array) -> FeasibilityCuts | None:
         ("upper", np.minimum(reduced, 0)),
     ):
         used, random = factors != 0, factors[recourse.positions[kind]]
-        constant -= factors[used] @ getattr(recourse, kind)[used] + random @ targets[kind].offset
+        terms += [factors[used] * getattr(recourse, kind)[used], random * targets[kind].offset]
         scenario -= targets[kind].weights.T @ random
+    constant = -cancelled(np.concatenate(terms).sum(), abs(np.concatenate(terms)).sum())
     if not np.isfinite(constant):
         return None
     linking, size = targets["technology"], recourse.technology.shape[1]
     shares = sp.csr_array(
         (-prices[linking.rows], (linking.columns, np.arange(len(linking)))), (size, len(linking))
     )
-    decision = shares @ linking.offset - _combined(recourse.technology, prices)
+    decision = shares @ linking.offset + by_decision
     products = sp.coo_array(shares @ linking.weights)
     products.eliminate_zeros()
     places = np.column_stack([np.zeros(products.nnz, int), products.row, products.col])
@@ -243,9 +223,3 @@ def _undominated(table: Array) -> Array:
         implied = (table[left] <= table[left[place]]).all(axis=1)
         left = left[~implied | (np.arange(len(left)) <= place)]
     return left
-
-
-def _combined(matrix: Sparse, prices: Array) -> Array:
-    """`prices @ matrix`, with exact zeros where its terms cancel."""
-    total = matrix.T @ prices
-    return np.where(abs(total) > ROUNDING * (abs(matrix).T @ abs(prices)), total, 0.0)

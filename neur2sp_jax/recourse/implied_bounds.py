@@ -8,6 +8,7 @@ from neur2sp_jax.problem.recourse import Realised
 from neur2sp_jax.recourse.stack import Stack
 
 _PROPAGATION_ROUNDS = 2
+_HUGE = 1e7
 _MAX_NODES = 1500  # Who reaches whom is a dense table.
 
 
@@ -21,10 +22,14 @@ def implied_upper(data: Realised, inner: Stack, linked: Array, integer: Array) -
             with np.errstate(invalid="ignore", divide="ignore"):
                 ends = np.where(entries > 0, data.lower[:, own.columns], upper[:, own.columns])
                 least = np.where(entries == 0, 0.0, entries * ends)
-                room = (side - own.row_sums(least))[:, own.rows]
-                usable = (entries > 0) & np.isfinite(room) & ~linked[own.rows]
-                bounds = np.where(usable, ends + room / entries, np.inf)
-            useful = usable.any(axis=0)
+                # A huge term would leave no digits of the others, so it counts as infinite.
+                endless = abs(ends) >= _HUGE
+                least = np.where(endless, 0.0, least)
+                endless &= entries != 0
+                others = own.row_sums(least)[:, own.rows] - least
+                usable = (entries > 0) & (own.row_sums(1.0 * endless)[:, own.rows] == endless)
+                bounds = np.where(usable, (side[:, own.rows] - others) / entries, np.inf)
+            useful = (bounds < np.inf).any(axis=0)
             np.minimum.at(upper.T, own.columns[useful], bounds[:, useful].T)
     return upper
 

@@ -54,12 +54,11 @@ class Links:
         """Which links have a slack."""
         return np.diff(self.slack.starts) > 0
 
-    def tighten(self, bounds: Array, x: Array, soft: Array) -> tuple[Array, Array]:
-        """Bounds on `[y, -y]` at `x` with no slack used, and which link sets each, or -1.
+    def tighten(self, bounds: Array, values: Array, soft: Array) -> tuple[Array, Array]:
+        """Bounds on `[y, -y]` with the links at these `values`, and which link sets each, or -1.
 
         `soft` says for each scenario whether soft links count.
         """
-        values = self.level + self.slope.times(x)
         if self.soft.any() and not soft.all():
             values = np.where(self.soft & ~soft[:, None], np.inf, values)
         count = max(len(values), len(bounds))

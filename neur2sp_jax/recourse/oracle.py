@@ -13,8 +13,8 @@ from neur2sp_jax.problem.recourse import Realised, Recourse
 from neur2sp_jax.recourse import reduction
 from neur2sp_jax.recourse.integer import IntegerSolver
 from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.recourse.sides import EASINGS, lower_side, uncertainty, upper_side
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
-from neur2sp_jax.tolerances import MARGINAL, ROUNDING
 
 _BLOCK_VALUES = 2_000_000  # Numbers realised at a time.
 _MEMO_VALUES = 8_000_000  # Numbers remembered per oracle.
@@ -73,21 +73,17 @@ def release_solvers() -> None:
 
 
 def realise(
-    recourse: Recourse, scenarios: Array, decisions: Array, share: float = ROUNDING
+    recourse: Recourse, scenarios: Array, decisions: Array, easing: float = 0.0
 ) -> Realised:
-    """The recourse data. A side is zero if the decision leaves only this `share` of it.
-
-    Only here is it known that such a side is noise. A solver would have to take it for a need.
-    """
+    """The recourse data, with the sides that the decisions leave."""
     data = recourse.realise(scenarios, decisions)
     linking, random = recourse.technology, recourse.targets["technology"]
-    sizes = (abs(linking) @ abs(decisions).T).T
+    errors = uncertainty(decisions, recourse.first_integer, easing)
+    doubt = (abs(linking) @ errors.T).T
     if len(random):
-        terms = abs(random.values(scenarios) * decisions[:, random.columns])
-        np.add.at(sizes.T, random.rows, terms.T)
-    low, high = (
-        np.where(abs(s) <= share * sizes, 0.0, s) for s in (data.row_lower, data.row_upper)
-    )
+        terms = abs(random.values(scenarios)) * errors[:, random.columns]
+        np.add.at(doubt.T, random.rows, terms.T)
+    low, high = lower_side(data.row_lower, doubt, easing), upper_side(data.row_upper, doubt, easing)
     return replace(data, row_lower=low, row_upper=high)
 
 
@@ -127,13 +123,13 @@ class Oracle:
 
     def packs_together(self, pair: Batch) -> bool:
         """Whether the recourse MIP of this one pair is best solved beside others."""
-        model = subproblem(self._recourse, self._realise(pair, ROUNDING), 0)
+        model = subproblem(self._recourse, self._realise(pair), 0)
         reduced = reduction.reduce(model, self._structure)
         return reduced is not None and self.integer_solver.packs_together(reduced[0])
 
     def _solve_block(self, batch: Batch) -> Outcomes:
         recourse = self._recourse
-        data = self._realise(batch, ROUNDING)
+        data = self._realise(batch)
         places: dict[bytes, int] = {}
         keys = _keys(recourse, data)
         which = np.array([places.setdefault(key, len(places)) for key in keys])
@@ -147,17 +143,27 @@ class Oracle:
         if not batch.deadline.passed:
             self._memo |= solved
         infeasible = np.array([result.status == Status.INFEASIBLE for result in results])
-        if (pairs := np.flatnonzero(infeasible[which])).size:
+        pairs = np.flatnonzero(infeasible[which])
+        for easing in EASINGS if len(pairs) else ():
             # A decision from a solver can lie on the edge of feasibility, and just outside it.
-            eased = self._realise(batch.part(pairs), MARGINAL)
+            eased, mended = self._realise(batch.part(pairs), easing), []
             for place, (index, key) in enumerate(zip(pairs, _keys(recourse, eased), strict=True)):
                 if key != keys[index]:
-                    which[index], calls = len(results), calls + 1
-                    results += self._solve_all([subproblem(recourse, eased, place)], batch)
+                    [result], calls = (
+                        self._solve_all([subproblem(recourse, eased, place)], batch),
+                        calls + 1,
+                    )
+                    if result.x is not None:
+                        which[index] = len(results)
+                        results.append(result)
+                        mended.append(index)
+            if not mended:
+                break
+            pairs = np.array(mended)
         return replace(_outcomes(batch, results, which), solver_calls=calls)
 
-    def _realise(self, batch: Batch, share: float) -> Realised:
-        data = realise(self._recourse, batch.scenarios, batch.decisions, share)
+    def _realise(self, batch: Batch, easing: float = 0.0) -> Realised:
+        data = realise(batch.recourse, batch.scenarios, batch.decisions, easing)
         return data if self._recourse.continuous else reduction.round_sides(data, self._structure)
 
     def _solve_all(self, models: list[LinearModel], batch: Batch) -> list[Result]:

@@ -73,9 +73,11 @@ class Pricer:
         self._threads = [ThreadPoolExecutor(1) for _ in range(lanes - 1) if self._client is None]
         self._blocks: dict[str, Block] = {}
 
-    def tangents(self, x: Array, near: Array | None, deadline: Deadline) -> Tangents:
+    def tangents(
+        self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
+    ) -> Tangents:
         """Every scenario's tangent at `x`, with duals from `near` if given."""
-        question = methodcaller("tangents", x, near, deadline)
+        question = methodcaller("tangents", x, near, deadline, easing)
         return Tangents.joined(self._ask([question] * len(self._shares)))
 
     def estimate(self, x: Array, prices: Array) -> Planes:

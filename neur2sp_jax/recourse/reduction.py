@@ -9,9 +9,7 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.problem.recourse import Realised, Recourse
 from neur2sp_jax.solvers import LinearModel
-from neur2sp_jax.tolerances import NOISE, allowance
-
-_MOST_ROUNDED = 1e-3  # In whole units: however large a value is, no more of it is forgiven.
+from neur2sp_jax.tolerances import NOISE, allowance, forgiven, whole_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +47,8 @@ def analyse(recourse: Recourse) -> Structure:
 
 def round_sides(data: Realised, structure: Structure) -> Realised:
     """Round the sides of integer-valued rows inwards, so that more subproblems are equal."""
-    low, high, whole = data.row_lower, data.row_upper, structure.whole
-    low = np.where(whole, np.ceil(low - _forgiven(low)), low)
-    high = np.where(whole, np.floor(high + _forgiven(high)), high)
-    return replace(data, row_lower=low + 0.0, row_upper=high + 0.0)
-
-
-def _forgiven(values: Array) -> Array:
-    """How far past a value an integer may lie, and still count as within it."""
-    return np.minimum(allowance(abs(values)), _MOST_ROUNDED)
+    low, high = whole_bounds(data.row_lower, data.row_upper, structure.whole)
+    return replace(data, row_lower=low, row_upper=high)
 
 
 def reduce(model: LinearModel, structure: Structure) -> tuple[LinearModel, Array] | None:
@@ -99,8 +90,7 @@ def _submatrix(structure: Structure, columns: bytes) -> tuple[Sparse, Array, Arr
 
 
 def _tightened_bounds(model: LinearModel, structure: Structure) -> tuple[Array, Array]:
-    slack = NOISE * model.integer
-    lower, upper = model.lower - slack, model.upper + slack
+    lower, upper = whole_bounds(model.lower, model.upper, model.integer)
     if (rows := structure.single.nonzero()[0]).size:
         entries = model.matrix.indptr[rows]
         columns, factor = model.matrix.indices[entries], model.matrix.data[entries]
@@ -108,7 +98,7 @@ def _tightened_bounds(model: LinearModel, structure: Structure) -> tuple[Array, 
         low, high = ends = np.where(factor > 0, sides, sides[::-1]) / factor
         if (whole := model.integer[columns] & ~structure.whole[rows]).any():
             # What the row forgives, and no more: a large factor must not round a small need away.
-            slack = np.minimum(_forgiven(ends), _forgiven(ends * factor) / abs(factor))
+            slack = np.minimum(forgiven(ends), forgiven(ends * factor) / abs(factor))
             low, high = low - whole * slack[0], high + whole * slack[1]
         np.maximum.at(lower, columns, low)
         np.minimum.at(upper, columns, high)

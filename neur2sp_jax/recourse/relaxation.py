@@ -13,9 +13,12 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.problem import Recourse, Stage
 from neur2sp_jax.recourse.links import Links, find_links
 from neur2sp_jax.recourse.rounding import rounded_rows
+from neur2sp_jax.recourse.sides import lower_side, uncertainty, upper_side
 from neur2sp_jax.recourse.stack import Stack, collapsed, row_of
 from neur2sp_jax.solvers import LinearModel
-from neur2sp_jax.tolerances import MARGINAL, ROUNDING
+from neur2sp_jax.tolerances import NOISE, ROUNDING, cancelled, whole_bounds
+
+_FAR = 1e6  # A bound so many times a variable's value only stands in for none.
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +76,15 @@ class Relaxation:
     row_lower: Array
     row_upper: Array
     bounds: Array
+    first_integer: Array
 
     @classmethod
     def of(cls, recourse: Recourse, first: Stage, scenarios: Array) -> "Relaxation":
         """The relaxation for `(S, d)` scenarios."""
         data = recourse.realise(scenarios)
+        if not recourse.continuous:
+            lower, upper = whole_bounds(data.lower, data.upper, recourse.integer)
+            data = replace(data, lower=lower, upper=upper)
         inner = Stack.of(recourse.matrix, data.entries)
         linking = Stack.of(recourse.technology, recourse.technology_entries(scenarios))
         links, rows = find_links(data, inner, linking, recourse.integer, first)
@@ -91,21 +98,25 @@ class Relaxation:
                     (matrices[0].above(own), matrices[1].above(linked)),
                 )
                 low, high = np.hstack([low, sides]), np.hstack([high, np.full(sides.shape, np.inf)])
-        arrays = map(collapsed, (data.cost, low, high, np.hstack([data.upper, -data.lower])))
-        return cls(rows, *matrices, links, *arrays)
+        cost, low, high, bounds = map(
+            collapsed, (data.cost, low, high, np.hstack([data.upper, -data.lower]))
+        )
+        return cls(rows, *matrices, links, cost, low, high, bounds, first.integer)
 
-    def at(self, x: Array, soft: Array) -> Point:
+    def at(self, x: Array, soft: Array, easing: float = 0.0) -> Point:
         """The data at `x`. Soft links count, as if their slack were dear, where `soft` is set."""
-        used = self.linking.times(x)
-        bounds, setter = self.links.tighten(self.bounds, x, soft)
+        links, errors = self.links, uncertainty(x, self.first_integer, easing)
+        values = upper_side(
+            links.level + links.slope.times(x), links.slope.sizes.times(errors), easing
+        )
+        bounds, setter = links.tighten(self.bounds, values, soft)
         size = self.inner.shape[1]
         upper, lower = bounds[:, :size], -bounds[:, size:]
-        if (lower > upper).any():  # By rounding alone, if the decision sits on a feasibility cut.
-            terms = abs(np.append(self.links.level, np.zeros((len(self.links.level), 1)), axis=1))
-            terms = np.take_along_axis(terms, setter, axis=1)
-            margin = MARGINAL * (terms[:, :size] + terms[:, size:] + abs(lower))
-            np.copyto(upper, lower, where=(lower > upper) & (lower - upper <= margin))
-        return Point(self.row_lower - used, self.row_upper - used, bounds, setter)
+        if (crossed := lower > upper).any():  # A solver forgives as much in the user's own rows.
+            np.copyto(upper, lower, where=crossed & (lower - upper <= ROUNDING * abs(lower)))
+        used, doubt = self.linking.times(x), self.linking.sizes.times(errors)
+        low = lower_side(self.row_lower - used, doubt, easing)
+        return Point(low, upper_side(self.row_upper - used, doubt, easing), bounds, setter)
 
     def model(self, point: Point, index: int) -> LinearModel:
         """One scenario's LP."""
@@ -116,53 +127,87 @@ class Relaxation:
             cost, matrix, *sides, -bounds[size:], bounds[:size], np.zeros(size, bool)
         )
 
-    def planes(self, point: Point, prices: Array, *, optimal: bool = False) -> Planes:
+    def planes(
+        self, point: Point, prices: Array, *, optimal: bool = False, solutions: Array | None = None
+    ) -> Planes:
         """The planes that `(S, rows)` prices give, using the links that are tightest at `point`.
 
-        If a solver found them `optimal`, reduced costs of the wrong sign are its tolerance.
+        If a solver found them `optimal`, a reduced cost that points at an infinite bound is its
+        tolerance. So is one that points at a bound far beyond its `solutions`.
         """
-        size = self.inner.shape[1]
-        sides = np.where(prices > 0, self.row_lower, self.row_upper)
-        prices, sides = (np.where(np.isfinite(sides), part, 0.0) for part in (prices, sides))
-        priced = self.inner.weighted(prices)
-        reduced = self.cost - priced
-        reduced[abs(reduced) <= ROUNDING * (abs(self.cost) + abs(priced))] = 0.0
+        reduced = reduced_costs(self.cost, self.inner, prices := self._usable(prices))
         if optimal:
-            reduced[
-                np.where(reduced < 0, point.bounds[:, :size], point.bounds[:, size:]) == np.inf
-            ] = 0
-        pressure = np.hstack([np.maximum(-reduced, 0), np.maximum(reduced, 0)])
+            size = self.inner.shape[1]
+            aim = np.where(reduced < 0, point.bounds[:, :size], point.bounds[:, size:])
+            far = np.inf if solutions is None else _FAR * (1 + abs(solutions))
+            reduced[aim >= far] = 0
+        return self._plane(prices, *self._bound_prices(point, reduced))
+
+    def violations(self, point: Point, prices: Array) -> tuple[Planes, Planes]:
+        """Planes that are at most zero wherever the scenario has a recourse, and their terms."""
+        reduced = reduced_costs(0.0, self.inner, prices := self._usable(prices))
+        return self._with_terms(prices, *self._bound_prices(point, reduced))
+
+    def crossing(self, point: Point, column: int) -> tuple[Planes, Planes]:
+        """The same for the amount by which a variable's lower bound exceeds its upper one."""
+        count = max(len(point.bounds), len(point.row_lower), len(point.row_upper))
+        pressure = np.zeros((count, point.bounds.shape[1]))
+        pressure[:, [column, column + self.inner.shape[1]]] = 1.0
+        prices = np.zeros((count, self.inner.shape[0]))
+        return self._with_terms(prices, *self._shared_out(point, pressure))
+
+    def _usable(self, prices: Array) -> Array:
+        sides = np.where(prices > 0, self.row_lower, self.row_upper)
+        return np.where(np.isfinite(sides), prices, 0.0)
+
+    def _shared_out(self, point: Point, pressure: Array) -> tuple[Array, Array]:
+        """Prices on the bounds of `[y, -y]`, as those on its own bounds and those on links."""
         sets = point.setter[:, self.links.places] == np.arange(len(self.links.places))
-        multipliers = pressure[:, self.links.places] * sets
-        pressure *= point.setter < 0
+        return pressure * (point.setter < 0), pressure[:, self.links.places] * sets
+
+    def _bound_prices(self, point: Point, reduced: Array) -> tuple[Array, Array]:
+        pressure, multipliers = self._shared_out(point, _signed(reduced))
         if self.links.soft.any():
+            size = self.inner.shape[1]
             left = pressure[:, size:] - pressure[:, :size] - self.links.slack.weighted(multipliers)
-            pressure = np.hstack([np.maximum(-left, 0), np.maximum(left, 0)])
-        levels = (prices * sides).sum(axis=1)
+            pressure = _signed(left)
+        return pressure, multipliers
+
+    def _plane(self, prices: Array, pressure: Array, multipliers: Array) -> Planes:
+        levels = _total(prices, np.where(prices > 0, self.row_lower, self.row_upper))
         levels -= _total(pressure, self.bounds) + _total(multipliers, self.links.level)
         return Planes(
             levels, -self.linking.weighted(prices) - self.links.slope.weighted(multipliers)
         )
 
-    def violations(self, point: Point, prices: Array) -> Planes:
-        """Planes that are at most zero wherever the scenario has a recourse."""
-        return replace(self, cost=np.zeros_like(self.cost[:1])).planes(point, prices)
+    def _with_terms(
+        self, prices: Array, pressure: Array, multipliers: Array
+    ) -> tuple[Planes, Planes]:
+        """The planes without what cancels to noise, and the sizes of the terms in them."""
+        sides = abs(np.where(prices > 0, self.row_lower, self.row_upper))
+        levels = _total(abs(prices), sides) + _total(pressure, abs(self.bounds))
+        levels += _total(multipliers, abs(self.links.level))
+        slopes = self.linking.sizes.weighted(abs(prices))
+        slopes = slopes + self.links.slope.sizes.weighted(multipliers)
+        planes = self._plane(prices, pressure, multipliers)
+        clean = Planes(cancelled(planes.levels, levels), cancelled(planes.slopes, slopes, NOISE))
+        return clean, Planes(levels, slopes)
 
-    def crossing(self, point: Point, index: int, column: int) -> Planes:
-        """The plane by which a variable's lower bound exceeds its upper one."""
-        level, slope = 0.0, np.zeros(self.linking.shape[1])
-        for place in (column, column + self.inner.shape[1]):
-            link = row_of(point.setter, index)[place]
-            level -= (
-                row_of(self.bounds, index)[place]
-                if link < 0
-                else row_of(self.links.level, index)[link]
-            )
-            if link >= 0:
-                slope -= self.links.slope.matrix(index)[[link]].toarray()[0]
-        return Planes(np.array([level]), slope[None])
+
+def reduced_costs(cost: Array | float, matrix: Stack, prices: Array) -> Array:
+    """`cost - prices @ matrix`, with exact zeros where its terms cancel.
+
+    Times an infinite or huge bound, what rounding leaves of them would cost the whole plane.
+    """
+    terms = abs(cost) + matrix.sizes.weighted(abs(prices))
+    return cancelled(cost - matrix.weighted(prices), terms, ROUNDING)
+
+
+def _signed(reduced: Array) -> Array:
+    """Reduced costs as prices on the bounds of `[y, -y]`."""
+    return np.hstack([np.maximum(-reduced, 0), np.maximum(reduced, 0)])
 
 
 def _total(weights: Array, values: Array) -> Array:
     """Row sums of the products, where a weight of zero cancels an infinite value."""
-    return (weights * np.where(weights > 0, values, 0.0)).sum(axis=1)
+    return (weights * np.where(weights != 0, values, 0.0)).sum(axis=1)

@@ -10,6 +10,9 @@ from neur2sp_jax.recourse.stack import Stack
 LEAST_FRACTION = 1e-3
 """A side closer above a whole number may be there by rounding, and gives steep coefficients."""
 
+MOST_UNITS = 1e6
+"""The fraction of a larger side has too few digits left to be divided by."""
+
 
 def rounded(coefficients: Array, whole: Array, fraction: Array) -> Array:
     """For `a @ z >= b` with `z >= 0` and `b % 1 == fraction`: the row that is `>= ceil(b)`."""
@@ -45,7 +48,7 @@ def rounded_rows(
         divisors[row] = -values[repeats.argmax()]
     needs = np.hstack([data.row_lower, -data.row_upper]) / np.tile(divisors, 2)
     fraction = np.where(np.isfinite(needs), needs, 0.0) % 1
-    useful = fraction > LEAST_FRACTION
+    useful = (fraction > LEAST_FRACTION) & (abs(needs) < MOST_UNITS)
     chosen = np.flatnonzero(np.tile(fit, 2) & useful.any(axis=0))
     rows, fraction = chosen % count, np.where(useful, fraction, 1.0)[:, chosen]
     factors = np.where(chosen < count, 1, -1)[None] / divisors[rows]

@@ -45,6 +45,11 @@ class Stack:
         """Where each row's entries start."""
         return np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
 
+    @cached_property
+    def sizes(self) -> "Stack":
+        """The entries' absolute values."""
+        return Stack(self.shape, self.rows, self.columns, abs(self.data))
+
     def take(self, rows: Array, factors: Array | None = None) -> "Stack":
         """The chosen rows, each multiplied by a column of `factors`."""
         place, entries = pairs(rows, self.starts)

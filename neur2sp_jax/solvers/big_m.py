@@ -11,15 +11,16 @@ import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.solvers.model import LinearModel
-from neur2sp_jax.tolerances import FEASIBILITY, INFINITE
+from neur2sp_jax.tolerances import INFINITE, whole_bounds
 
 _ROUNDS = 8  # Bounds pass along one row in each.
 _MARGIN = 2.0  # A coefficient stays this many times what is needed, so that rounding cannot matter.
 
 
 def shrunk(model: LinearModel, ceiling: float = np.inf) -> LinearModel:
-    """A model with no new solutions, and with all the old ones that cost at most `ceiling`."""
+    """A model with no new solutions, which keeps an optimum if one costs at most `ceiling`."""
     lower, upper = implied_bounds(model, ceiling)
+    upper = np.minimum(upper, _most_useful(model, lower, upper))
     matrix, height = model.matrix, len(model.row_lower)
     rows, columns = entry_rows(matrix), matrix.indices
     signs = np.where(model.row_lower > -INFINITE, 1.0, -1.0)
@@ -48,14 +49,28 @@ def shrunk(model: LinearModel, ceiling: float = np.inf) -> LinearModel:
     )
 
 
+def _one_sided(model: LinearModel) -> tuple[Sparse, Array]:
+    """The rows as `matrix @ v >= sides`."""
+    matrix = sp.vstack([model.matrix, -model.matrix], format="csr")
+    sides = np.append(model.row_lower, -model.row_upper)
+    matrix = matrix[sides > -INFINITE]
+    matrix.eliminate_zeros()
+    return matrix, sides[sides > -INFINITE]
+
+
+def _most_useful(model: LinearModel, lower: Array, upper: Array) -> Array:
+    """More of a variable that earns nothing is useless once it alone meets the rows it helps."""
+    matrix, sides = _one_sided(model)
+    helps, enough = matrix.data > 0, lower.copy()
+    limits = _limits(-matrix, -sides, lower, upper)
+    np.maximum.at(enough, matrix.indices[helps], limits[helps])
+    return np.where(~model.integer & (model.cost >= 0) & (enough > -np.inf), enough, np.inf)
+
+
 def implied_bounds(model: LinearModel, ceiling: float = np.inf) -> tuple[Array, Array]:
     """Bounds that the rows and the ceiling put on the continuous variables."""
-    matrix = sp.vstack([model.matrix, -model.matrix, sp.csr_array(-model.cost[None])], format="csr")
-    sides = np.concatenate([model.row_lower, -model.row_upper, [-ceiling]])
-    matrix, sides = matrix[sides > -INFINITE], sides[sides > -INFINITE]
-    matrix.eliminate_zeros()
-    lower = np.where(model.integer, np.ceil(model.lower - FEASIBILITY), model.lower)
-    upper = np.where(model.integer, np.floor(model.upper + FEASIBILITY), model.upper)
+    matrix, sides = _one_sided(model.with_rows(model.cost[None], upper=ceiling))
+    lower, upper = whole_bounds(model.lower, model.upper, model.integer)
     lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
     flowing = ~model.integer[matrix.indices]
     rising, falling = flowing & (matrix.data > 0), flowing & (matrix.data < 0)

@@ -8,7 +8,16 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.solvers.model import LinearModel, Result, Status
 from neur2sp_jax.solvers.scaling import Scaling
-from neur2sp_jax.tolerances import FEASIBILITY, INFINITE, NOISE, PROOF_GAP, STRICT, allowance
+from neur2sp_jax.tolerances import (
+    ARITHMETIC,
+    FEASIBILITY,
+    INFINITE,
+    NOISE,
+    PROOF_GAP,
+    STRICT,
+    allowance,
+    cancelled,
+)
 
 _HEADROOM = 2.0  # A solver may use all of its tolerance, and measures it a little differently.
 
@@ -35,15 +44,20 @@ def broken_rows(model: LinearModel, scaling: Scaling, x: Array, lenient: bool = 
     if not len(rows):
         return rows
     below = activity[rows] < model.row_lower[rows]
-    sides = abs(np.where(below, model.row_lower[rows], model.row_upper[rows]))
+    sides = np.where(below, model.row_lower[rows], model.row_upper[rows])
+    if model.integer.any():  # Integers are exact, so what counts is the side that they leave.
+        left = cancelled(sides - (model.matrix @ (x * model.integer))[rows], abs(sides))
+        sides = np.minimum(abs(sides), abs(left))
+    sides = abs(sides)
     units = scaling.rows[rows]
     sizes = np.maximum(sides, units * (lenient | (sides == 0)))
     doubtful = excess[rows] > _HEADROOM * allowance(sizes, units)
     rows, sizes, units = rows[doubtful], sizes[doubtful], units[doubtful]
     if not len(rows):
         return rows
-    sizes = np.maximum(sizes, abs(model.matrix[rows]) @ abs(x))
-    return rows[excess[rows] > _HEADROOM * allowance(sizes, units)]
+    sizes = np.maximum(sizes, abs(model.matrix[rows]) @ (abs(x) * ~model.integer))
+    noise = ARITHMETIC * (abs(model.matrix[rows]) @ abs(x))
+    return rows[excess[rows] > _HEADROOM * allowance(sizes, units) + noise]
 
 
 def checked(
@@ -67,12 +81,11 @@ def checked(
     return Result(result.status, result.solver, x, cost, bound, *duals, result.incumbents)
 
 
-def with_integers_fixed(model: LinearModel, x: Array) -> LinearModel:
-    """The LP over the continuous variables that remains if the integers are as in `x`."""
-    held, free = np.where(model.integer, x, 0.0), ~model.integer
+def with_values(model: LinearModel, x: Array, fixed: Array) -> LinearModel:
+    """The model over the other variables that remains if those in a mask are as in `x`."""
+    held, free = np.where(fixed, x, 0.0), ~fixed
     used, size = model.matrix @ held, abs(model.matrix) @ abs(held)
-    sides = [side - used for side in (model.row_lower, model.row_upper)]
-    lower, upper = (np.where(abs(side) <= NOISE * size, 0.0, side) for side in sides)
+    lower, upper = (cancelled(side - used, size) for side in (model.row_lower, model.row_upper))
     bounds = model.lower[free], model.upper[free]
     return LinearModel(
         model.cost[free], model.matrix[:, free], lower, upper, *bounds, model.integer[free]

@@ -1,5 +1,6 @@
 """The Gurobi back end, through its matrix API."""
 
+import logging
 import time
 import weakref
 from collections.abc import Mapping
@@ -11,7 +12,6 @@ from gurobipy import GRB
 
 from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.clock import NEVER
-from neur2sp_jax.errors import SolverError
 from neur2sp_jax.solvers.interrupts import run_aside, running
 from neur2sp_jax.solvers.licence import Lease, lease
 from neur2sp_jax.solvers.model import (
@@ -50,6 +50,8 @@ _STRICT = {
     "Presolve": 0,  # Beside a big-M, it can cut off the optimum.
 }
 _DEFAULTS = dict(zip(_STRICT, (1e-6, 1e-5, 0, 0, -1), strict=True))
+
+_log = logging.getLogger(__name__)
 
 
 def add_rows(
@@ -176,7 +178,8 @@ class GurobiBackend:
             else:
                 run_aside(self._optimize, stop, NEVER)
         except gp.GurobiError as error:
-            raise SolverError(f"Gurobi failed: {error}. Try --solver=highs.") from None
+            _log.debug("Gurobi failed: %s", error)
+            return Result(Status.FAILED, self.name)
         finally:
             running.discard(stop)
         if callback.error is not None:

@@ -155,6 +155,7 @@ class HighsBackend:
             # HiGHS refuses to run if an earlier solve on this thread had another thread count.
             highs.resetGlobalScheduler(True)
             self._note(highs.run())
+        highs.resetGlobalScheduler(True)  # For the same reason: the user's own model may be next.
 
     def _run_aside(self, request: Request) -> bool:
         ended = run_aside(self._run, lambda: self._set({"time_limit": 0.0}), request.deadline)

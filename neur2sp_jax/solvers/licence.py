@@ -4,9 +4,12 @@ import contextlib
 import functools
 import logging
 import threading
+import time
 import weakref
+from dataclasses import dataclass
 from typing import Any
 
+from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.solvers.model import LinearModel, SolverOptions
 
@@ -14,14 +17,25 @@ RESTRICTED_SIZE = 2000
 """The most variables, and the most rows, under the licence that ships with gurobipy."""
 
 _LEASE_SECONDS = 5.0  # Asking a licence server is slow, so a lease outlives a run of small models.
+_FIRST_WAIT, _LONGEST_WAIT = 0.01, 60.0  # Seconds between tries at a licence that keeps failing.
+_WAITS_PER_TRY = 20  # Tries that are slow to fail take only this small a share of the time.
 
 _log = logging.getLogger(__name__)
 _thread = threading.local()
-_refusals: dict[bool, str | None] = {}  # Why Gurobi cannot take a large model, or a small one.
+_verdicts: dict[bool, "_Verdict"] = {}  # Whether Gurobi can take a large model, or a small one.
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    """Why Gurobi refuses, if it does, and until when that is believed without asking again."""
+
+    refusal: str | None = None
+    until: Deadline = NEVER
+    failures: int = 0
 
 
 class NoLicence(Exception):
-    """Gurobi cannot start. From now on, `choose_solver` knows why."""
+    """Gurobi cannot start now."""
 
 
 class Lease:
@@ -36,7 +50,9 @@ class Lease:
             self.environment.setParam("OutputFlag", 0)
             self.environment.start()
         except gp.GurobiError as error:
-            _refusals.update(dict.fromkeys((False, True), str(error)))
+            for large, verdict in list(_verdicts.items()):
+                if verdict.refusal is None:
+                    _verdicts.pop(large, None)
             raise NoLicence(str(error)) from None
         # Gurobi would take Ctrl-C for itself during a solve, and lose it if the solve then ends.
         with contextlib.suppress(gp.GurobiError):
@@ -65,7 +81,7 @@ def choose_solver(requested: str, columns: int, rows: int) -> str:
     """Resolve `auto` for a model of this size, or check that Gurobi can take it."""
     if requested == "highs":
         return requested
-    refusal = _refusal(max(columns, rows) > RESTRICTED_SIZE)
+    refusal = _refusal(max(columns, rows) > RESTRICTED_SIZE, insist=requested == "gurobi")
     if refusal is None:
         return "gurobi"
     if requested == "gurobi":
@@ -88,30 +104,40 @@ def solver_for(model: LinearModel, options: SolverOptions) -> str:
 @functools.cache
 def announce_fallback() -> None:
     """Say, once, why `auto` is using HiGHS."""
-    reason = _refusal(False) or _refusal(True) or "a worker has no licence for the model"
+    known = (verdict.refusal for verdict in list(_verdicts.values()))
+    reason = next(filter(None, known), None) or _refusal(False) or _refusal(True)
+    reason = reason or "a worker has no licence for the model"
     _log.info("Using HiGHS where Gurobi cannot be used: %s.", reason)
 
 
-def _refusal(large: bool) -> str | None:
-    if large not in _refusals:
-        _refusals[large] = _probe(large)
-    return _refusals[large]
+def _refusal(large: bool, *, insist: bool = False) -> str | None:
+    """A licence error may pass, so it is tried again: at once, and then ever more rarely."""
+    known = _verdicts.get(large)
+    if known and not (known.failures and (insist or known.until.passed)):
+        return known.refusal
+    started, failures = time.perf_counter(), known.failures if known else 0
+    try:
+        verdict = _Verdict(_lasting_refusal(large))
+    except NoLicence as error:
+        wait = min(_FIRST_WAIT * 2.0 ** min(failures, 20), _LONGEST_WAIT)
+        wait = max(wait, _WAITS_PER_TRY * (time.perf_counter() - started))
+        verdict = _Verdict(str(error), Deadline.after(wait if failures else 0), failures + 1)
+    _verdicts[large] = verdict
+    return verdict.refusal
 
 
-def _probe(large: bool) -> str | None:
+def _lasting_refusal(large: bool) -> str | None:
     try:
         import gurobipy as gp
     except ImportError:
         return "gurobipy is not installed"
+    held = lease()
     try:
-        held = lease()
         with gp.Model(env=held.environment) as probe:
             probe.addMVar(RESTRICTED_SIZE + 1 if large else 1)
             probe.optimize()
-    except NoLicence as error:
-        return str(error)
     except gp.GurobiError as error:
-        if error.errno == gp.GRB.Error.SIZE_LIMIT_EXCEEDED:
-            return f"its licence is limited to {RESTRICTED_SIZE:,} variables and rows"
-        return str(error)
+        if error.errno != gp.GRB.Error.SIZE_LIMIT_EXCEEDED:
+            raise NoLicence(str(error)) from None
+        return f"its licence is limited to {RESTRICTED_SIZE:,} variables and rows"
     return None

@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from neur2sp_jax.clock import Deadline
-from neur2sp_jax.solvers.checking import checked, snapped, split, with_integers_fixed
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.solvers.checking import checked, snapped, split, with_values
+from neur2sp_jax.solvers.licence import NoLicence, solver_for
 from neur2sp_jax.solvers.loaded import Loaded
 from neur2sp_jax.solvers.model import Request, Result, SolverOptions, Status
 from neur2sp_jax.solvers.scaling import estimate_scaling, unscaled
@@ -67,13 +69,26 @@ def _attempts(
     if not request.strict and answer.status != Status.FAILED:
         yield loaded, loaded.solve(strict)
     scaling = estimate_scaling(model)
-    if answer.status == Status.FAILED or not scaling.same_units(loaded.scaling):
+    if answer.status == Status.FAILED or not loaded.mip or not scaling.same_units(loaded.scaling):
         fresh = Loaded(model, loaded.solver, options, scaling)  # A stale basis can fail, too.
         yield fresh, fresh.solve(replace(request, strict=answer.status != Status.FAILED))
     if not scaling.neutral and abs(model.matrix.data).max(initial=0) < 1 / NOISE:
         bare = Loaded(model, loaded.solver, options, unscaled(*model.matrix.shape))
         if (result := bare.solve(strict)).x is not None:  # Only a solution can be checked.
             yield bare, result
+    if not loaded.mip and answer.status != Status.FAILED:  # Strictness itself can be what fails.
+        plain = Loaded(model, loaded.solver, options, scaling)
+        yield plain, plain.solve(replace(request, strict=False))
+
+
+def second_opinion(loaded: Loaded, options: SolverOptions, request: Request) -> Result:
+    """The other solver's checked result, if that solver can take the model."""
+    other = replace(options, solver="highs" if loaded.solver == "gurobi" else "gurobi")
+    try:
+        holder = Loaded(loaded.model, solver_for(loaded.model, other), other, loaded.scaling)
+    except (InputError, NoLicence):
+        return Result(Status.FAILED, loaded.solver)
+    return settle(holder, other, request, holder.solve(request))
 
 
 def _repaired(holder: Loaded, options: SolverOptions, request: Request, result: Result) -> Result:
@@ -84,7 +99,7 @@ def _repaired(holder: Loaded, options: SolverOptions, request: Request, result: 
     bound = result.bound if result.bound <= result.objective else -np.inf
     x = snapped(model, scaling, result.x, mip=True)
     if not model.integer.all():
-        linear = with_integers_fixed(model, x)
+        linear = with_values(model, x, model.integer)
         deadline = Deadline(max(request.deadline.end, Deadline.after(_REPAIR_SECONDS).end))
         rest = Loaded(linear, holder.solver, options, estimate_scaling(linear))
         if (found := rest.solve(Request(deadline, strict=True)).x) is not None:

@@ -24,7 +24,7 @@ from neur2sp_jax.solvers.model import (
     Status,
     Visit,
 )
-from neur2sp_jax.solvers.retrying import settle
+from neur2sp_jax.solvers.retrying import second_opinion, settle
 from neur2sp_jax.solvers.scaling import (
     Scaling,
     estimate_scaling,
@@ -149,6 +149,9 @@ class Session:
                 return self._solve(self._build(model, loaded.solver, scaling), request)
         if result is None or result.status == Status.FAILED:
             result = settle(loaded, self.options, request, answer)
+            if result.status == Status.FAILED:
+                other = second_opinion(loaded, self.options, request)
+                return result if other.status == Status.FAILED else other
         if answer.status != Status.FAILED:
             self._loaded = loaded
         return result
@@ -174,8 +177,9 @@ class Session:
         self.builds += 1
         try:
             return Loaded(model, solver, self.options, scaling)
-        except NoLicence:
-            return Loaded(model, solver_for(model, self.options), self.options, scaling)
+        except NoLicence:  # Under `auto`, this model goes to HiGHS. Otherwise it is asked again.
+            other = "highs" if self.options.solver == "auto" else solver_for(model, self.options)
+            return Loaded(model, other, self.options, scaling)
 
     def _measure(self, model: LinearModel, thorough: bool = False) -> Scaling:
         self._measured, self._added = model, 0

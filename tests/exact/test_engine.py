@@ -10,7 +10,6 @@ import scipy.sparse as sp
 import neur2sp_jax as n2
 from neur2sp_jax.clock import NEVER
 from neur2sp_jax.exact import engine as engine_module
-from neur2sp_jax.exact.cuts import tightened
 from neur2sp_jax.exact.diving import dive
 from neur2sp_jax.exact.engine import Engine
 from neur2sp_jax.exact.extensive import require_first_stage
@@ -20,6 +19,7 @@ from neur2sp_jax.exact.restriction import restrict
 from neur2sp_jax.exact.root import Root
 from neur2sp_jax.exact.tree import Tree
 from neur2sp_jax.problem import NEUTRAL
+from neur2sp_jax.recourse.certificates import tightened
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.relaxation import Planes
 from neur2sp_jax.recourse.tangents import Block
@@ -48,7 +48,7 @@ def rooted(problem, solver="auto", risk=NEUTRAL):
 
 def assert_proved(engine, best):
     assert engine.proved and engine.cost == pytest.approx(best, abs=1e-5)
-    assert all(at.bound - 1e-5 <= best <= at.cost + 1e-5 for at in engine.history)
+    assert all(at.bound - 1e-5 <= best <= at.cost + 1e-5 for at in engine.incumbent.history)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -63,7 +63,7 @@ def test_planes_lie_below_every_whole_decision_and_barriers_spare_the_feasible(f
         foreign = block.estimate(x, rng.permutation(found.prices) * rng.uniform(0.5, 1.5))
         for planes in (found.planes, foreign):
             assert (planes.levels + points @ planes.slopes.T <= costs + 1e-6).all()
-        barriers = tightened(found.barriers, problem.first, x)
+        barriers = found.barriers
         assert (barriers.levels + feasible @ barriers.slopes.T <= 1e-7).all()
         if problem.recourse.continuous and (listed := (points == x).all(axis=1)).any():
             true = costs[listed][0]
@@ -127,7 +127,9 @@ def test_a_tightened_barrier_admits_the_same_whole_points(seed):
     old = Planes(
         np.array([-np.quantile(points @ slope, rng.uniform(0.1, 0.7)) + 1e-4]), slope[None]
     )
-    new = tightened(old, first, rng.uniform(first.lower, first.upper))
+    new = tightened(
+        old, Planes(abs(old.levels), abs(old.slopes)), first, rng.uniform(first.lower, first.upper)
+    )
     admitted = (new.levels + points @ new.slopes.T <= 1e-9).all(axis=1)
     assert (admitted == (old.levels + points @ slope <= 0)).all()
 

@@ -84,10 +84,10 @@ def test_a_short_search_depends_on_its_seed_alone():
 def test_an_interrupt_returns_the_best_decision_and_a_valid_bound(monkeypatch):
     problem, calls, cut_at = design(1), itertools.count(), Engine.cut_at
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         if next(calls) == 4:
             raise KeyboardInterrupt
-        return cut_at(*arguments)
+        return cut_at(*arguments, **options)
 
     monkeypatch.setattr(Engine, "cut_at", interrupted)
     found = n2.solve(problem, None, certify=True, workers=1)

@@ -50,7 +50,7 @@ def test_auto_uses_highs_once_a_licence_is_lost(monkeypatch):
     def refuse(**_):
         raise gp.GurobiError(10009, "No token is free")
 
-    monkeypatch.setattr(licence, "_refusals", {False: None})
+    monkeypatch.setattr(licence, "_verdicts", {False: licence._Verdict()})
     monkeypatch.setattr(licence, "_thread", threading.local())
     monkeypatch.setattr(gp, "Env", refuse)
     result = solve_model(knapsack(0), SolverOptions())

@@ -1,9 +1,15 @@
 from dataclasses import replace
 
 import highspy
+import numpy as np
 import pytest
 
 import neur2sp_jax as n2
+from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.failures import Failures, require_labels
+from neur2sp_jax.recourse.outcomes import Outcomes
+from neur2sp_jax.solvers import Status
+from tests.builders import random_problem
 
 
 def must_cover_demand(integer=False):
@@ -52,3 +58,22 @@ def test_an_infeasible_first_stage_is_refused_by_every_verb():
     for verb in (n2.fit, n2.extensive, lambda p: n2.solve(p, None, certify=True)):
         with pytest.raises(n2.InputError, match="first stage of problem is infeasible"):
             verb(problem)
+
+
+def test_a_failed_label_is_counted_but_many_are_an_error():
+    problem, failures = random_problem(0), Failures()
+    batch = Evaluator(problem).batch(np.ones((1, 4)), np.ones((30, 8)))
+
+    def outcomes(*statuses):
+        status = np.pad(statuses, (0, 30 - len(statuses)))
+        values = np.where(status == Status.OPTIMAL, 1.0, np.nan)
+        return Outcomes(values, values, status, np.zeros(30))
+
+    kept = require_labels(
+        problem, batch, outcomes(Status.FAILED, Status.INFEASIBLE), None, failures
+    )
+    assert np.flatnonzero(~kept).tolist() == [0] and "label (1)" in failures.notes()[0]
+    with pytest.raises(n2.SolverError):
+        require_labels(problem, batch, outcomes(*[Status.FAILED] * 20), None, failures)
+    with pytest.raises(n2.RecourseError, match="unbounded"):
+        require_labels(problem, batch, outcomes(Status.UNBOUNDED), None, failures)

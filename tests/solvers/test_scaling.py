@@ -75,7 +75,7 @@ def test_shrinking_keeps_the_optimum(seed):
 
 def test_a_coefficient_that_would_crash_highs_is_refused():
     matrix = [[1e-3, 1e-3, 0], [-1e-3, 0, 9e14]]
-    model = model_of([1, 3, 5], matrix, [1e-3, 0], [np.inf, np.inf, 1], [False, False, True])
+    model = model_of([-1, 3, 5], matrix, [1e-3, 0], [np.inf, np.inf, 1], [False, False, True])
     with pytest.raises(n2.InputError, match="big-M"):
         solve_model(model, SolverOptions("highs"))
 

@@ -1,0 +1,107 @@
+"""A failed solve costs only itself, and the oracle has the last word on a decision."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import neur2sp_jax as n2
+from neur2sp_jax.exact.master import Master
+from neur2sp_jax.exact.polish import polish
+from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.relaxation import Planes
+from neur2sp_jax.recourse.tangents import Block
+from neur2sp_jax.solvers import Result, Status
+from tests.builders import optimum, random_problem, true_objective
+from tests.exact.problems import design
+
+
+def failing_master(monkeypatch, after):
+    calls, solve = itertools.count(), Master.solve
+
+    def fail(*arguments):
+        return solve(*arguments) if next(calls) < after else Result(Status.FAILED, "highs")
+
+    monkeypatch.setattr(Master, "solve", fail)
+
+
+def misreporting(monkeypatch, change):
+    tangents = Block.tangents
+    monkeypatch.setattr(
+        Block, "tangents", lambda self, x, *rest: change(x, tangents(self, x, *rest))
+    )
+
+
+@pytest.mark.parametrize("after", [0, 3])
+@pytest.mark.parametrize("first", ["binary", "continuous"])
+def test_a_failing_master_leaves_the_search_to_other_methods(monkeypatch, first, after):
+    failing_master(monkeypatch, after)
+    problem = random_problem(1, first)
+    found = n2.solve(problem, None, certify=True, workers=1)
+    assert found.objective == pytest.approx(optimum(problem, problem.own_scenarios()))
+    assert any("failed and were skipped" in note for note in found.notes)
+
+
+def test_a_failing_polish_keeps_its_start_and_is_counted(monkeypatch):
+    failing_master(monkeypatch, 0)
+    problem = design(0)
+    evaluator, scenarios = Evaluator(problem), problem.own_scenarios()
+    start = evaluator.evaluate(np.ones(5), scenarios)
+    assert polish(evaluator, scenarios, start).cost == start.cost
+    assert "polish (1)" in evaluator.failures.notes()[0]
+
+
+def test_a_cost_that_the_subproblems_understate_is_not_returned(monkeypatch):
+    def understated(x, found):
+        values = found.outcomes.values - 500 * x[4]
+        planes = Planes(found.planes.levels, found.planes.slopes - 500 * np.eye(5)[4])
+        return replace(
+            found, planes=planes, outcomes=replace(found.outcomes, values=values, bounds=values)
+        )
+
+    misreporting(monkeypatch, understated)
+    problem = design(0)
+    found, scenarios = n2.solve(problem, None, certify=True, workers=1), problem.own_scenarios()
+    assert found.objective == pytest.approx(true_objective(problem, found.x, scenarios))
+    assert found.objective == pytest.approx(optimum(problem, scenarios))
+
+
+def test_a_decision_is_infeasible_only_if_the_oracle_agrees(monkeypatch):
+    problem = design(0)
+    best = n2.extensive(problem, workers=1)
+
+    def refused(x, found):
+        if not np.array_equal(x, best.x):
+            return found
+        status, values = (
+            found.outcomes.status * 0 + Status.INFEASIBLE,
+            found.outcomes.values * np.nan,
+        )
+        outcomes = replace(found.outcomes, status=status, values=values)
+        return replace(
+            found, barriers=Planes(np.array([1 - x.sum()]), 2 * x[None] - 1), outcomes=outcomes
+        )
+
+    misreporting(monkeypatch, refused)
+    monkeypatch.setattr("neur2sp_jax.exact.schedule._WHOLE_ENTRIES", 0)
+    monkeypatch.setattr("neur2sp_jax.exact.engine._NUDGE", 0)
+    monkeypatch.setattr("neur2sp_jax.exact.root.Root.step", lambda _: False)
+    found = n2.solve(problem, None, certify=True, workers=1)
+    assert (found.status, found.objective) == ("optimal", pytest.approx(best.objective))
+
+
+def test_a_bound_that_a_decision_beats_is_withdrawn(monkeypatch):
+    misreporting(
+        monkeypatch,
+        lambda x, found: replace(
+            found, planes=Planes(found.planes.levels + 1e4, found.planes.slopes)
+        ),
+    )
+    problem = random_problem(0, "continuous")
+    found = n2.solve(problem, None, certify=True, workers=1)
+    assert (found.status, found.lower_bound) == ("feasible", None)
+    assert found.objective == pytest.approx(
+        true_objective(problem, found.x, problem.own_scenarios())
+    )
+    assert "no bound is given" in " ".join(found.notes)

@@ -1,0 +1,39 @@
+"""Every route agrees with an independent optimum. `NEUR2SP_SEEDS=5000` runs the long version."""
+
+import os
+
+import pytest
+
+import neur2sp_jax as n2
+from tests.builders import optimum, true_objective
+from tests.exact.structured import structured
+
+SEEDS = range(int(os.environ.get("NEUR2SP_SEEDS", 66)))
+
+
+def decide(problem, route, solver):
+    if route == "extensive":
+        return n2.extensive(problem, solver=solver, workers=1)
+    return n2.solve(problem, None, certify=True, time_limit=20, solver=solver, workers=1)
+
+
+@pytest.mark.parametrize("route", ["cuts alone", "certify", "extensive"])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_proof_agrees_with_the_tame_twin(seed, route, monkeypatch):
+    problem, twin = structured(seed), structured(seed, tame=True)
+    scenarios, solver = twin.own_scenarios(), ("highs", "gurobi")[seed // 33 % 2]
+    if route == "cuts alone":
+        monkeypatch.setattr("neur2sp_jax.exact.schedule._WHOLE_ENTRIES", 0)
+    try:
+        best = optimum(twin, scenarios)
+    except TypeError:  # Shared binaries can leave no decision at all.
+        with pytest.raises(n2.InputError, match="infeasible"):
+            decide(problem, route, solver)
+        return
+    found, close = decide(problem, route, solver), {"rel": 1e-5, "abs": 1e-4}
+    assert twin.first.violation(found.x) is None
+    assert found.objective == pytest.approx(true_objective(twin, found.x, scenarios), **close)
+    assert problem.sign * (found.lower_bound - best) <= 1e-4 + 1e-5 * abs(best)
+    if route != "cuts alone" or problem.recourse.continuous or problem.first.integer.all():
+        assert (found.status, found.objective) == ("optimal", pytest.approx(best, **close))
+    assert not any("failed" in note for note in found.notes)
