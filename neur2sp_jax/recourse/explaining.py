@@ -4,6 +4,8 @@ Only an error that is on its way to the user is explained, so a search never wai
 """
 
 import contextlib
+import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -155,8 +157,20 @@ def _reason(
         if any(labels)
         else "These"
     )
-    members = [_some(list(dict.fromkeys(part)), "; ") for part in (rows, bounds) if part]
+    members = [_some(_by_family(list(dict.fromkeys(part))), "; ") for part in (rows, bounds) if part]
     return f"{where} cannot all hold: {'; '.join(members)}."
+
+
+def _by_family(texts: list[str]) -> list[str]:
+    """If there are too many to show, one member stands for each indexed family."""
+    if len(texts) <= _SHOWN:
+        return texts
+    families = defaultdict(list)
+    for text in texts:
+        families[re.split(r"[\[(: ]|_?\d+\b", text, maxsplit=1)[0]].append(text)
+    return [
+        text + f" (and {len(rest):,} like it)" * bool(rest) for text, *rest in families.values()
+    ]
 
 
 def _some(texts: Sequence[str], separator: str) -> str:
@@ -176,7 +190,7 @@ def _row(model: LinearModel, row: int, name: str, names: Sequence[str]) -> str:
         f" {'-' if a < 0 else '+'} {f'{abs(a):.8g} ' * int(abs(a) != 1)}{variable}"
         for variable, a in terms[:_TERMS]
     )
-    body = (body + " + ..." * (len(terms) > _TERMS)).removeprefix(" +").strip() or "0"
+    body = re.sub(r"^ (\+|(-)) ", r"\2", body + " + ..." * (len(terms) > _TERMS)) or "0"
     return f"{name}: {_between(model.row_lower[row], body, model.row_upper[row])}"
 
 

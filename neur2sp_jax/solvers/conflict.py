@@ -11,6 +11,8 @@ from neur2sp_jax.clock import Deadline
 from neur2sp_jax.solvers.model import LinearModel, SolverOptions, Status
 from neur2sp_jax.solvers.session import Session, solve_model
 
+_FILTERED = 300  # A longer certificate has few rows to spare, and each would cost a solve.
+
 
 @dataclass(frozen=True, eq=False)
 class Conflict:
@@ -25,7 +27,7 @@ class Conflict:
 def find_conflict(
     model: LinearModel, options: SolverOptions, deadline: Deadline
 ) -> Conflict | None:
-    """A conflict that the solver has confirmed. Given time, none of its members can be spared."""
+    """A conflict that the solver has confirmed. A short one has no member to spare, given time."""
 
     def infeasible(trial: LinearModel) -> bool:
         return not deadline.passed and is_infeasible(trial, options, deadline)
@@ -37,11 +39,15 @@ def find_conflict(
     crossed = np.flatnonzero(model.lower > model.upper)[:1]
     if len(crossed):
         return Conflict(crossed[:0], crossed, crossed, crossed[:0])
-    rows = np.arange(len(model.row_lower))
-    if not model.integer.any():
-        support = _certificate(model, options, deadline)
-        rows = support if infeasible(_restricted(model, support)[0]) else rows
-    rows = needed(rows, lambda kept: infeasible(_restricted(model, kept)[0]))
+
+    def conflicting(kept: Array) -> bool:
+        return infeasible(_restricted(model, kept)[0])
+
+    rows = None if model.integer.any() else _certificate(model, options, deadline)
+    if rows is None or not conflicting(rows):
+        rows = needed(np.arange(len(model.row_lower)), conflicting)
+    elif len(rows) <= _FILTERED:
+        rows = needed(rows, conflicting)
     small, columns = _restricted(model, rows)
     bounds = np.append(small.lower, small.upper)
     # Integers keep their bounds, without which a search for a solution need not end.

@@ -102,3 +102,21 @@ def test_a_conflict_is_infeasible_and_has_nothing_to_spare(seed):
             fewer = [part[part != member] if k == kind else part for k, part in enumerate(parts)]
             assert solvable(model, *fewer)
     assert find_conflict(model, SolverOptions("highs"), Deadline(0)) is None
+
+
+def test_a_long_conflict_shows_one_member_of_each_family():
+    hours = range(12)
+    second = n2.Stage(
+        np.ones(12),
+        np.vstack([np.eye(12), np.ones(12)]),
+        row_lower=[*[-np.inf] * 12, 0],
+        row_upper=[*[0] * 12, np.inf],
+        names=[f"made[{hour}]" for hour in hours],
+        row_names=[*(f"room[{hour}]" for hour in hours), "total"],
+    )
+    first, need = n2.Stage([1], upper=2, names=["size"]), n2.RandomEntry("need", "rhs", "total")
+    problem = n2.TwoStageProblem(first, second, [*[[-1]] * 12, [0]], [need], [[20], [30]])
+    assert reason(n2.extensive, problem).endswith(
+        "In scenario 2 these cannot all hold: room[0]: -size + made[0] <= 0 (and 11 like it); "
+        "total: made[0] + made[1] + made[2] + made[3] + made[4] + ... >= 30; size <= 2."
+    )
