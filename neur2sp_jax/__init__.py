@@ -3,6 +3,8 @@
 `__all__` here and in `neur2sp_jax.embedding` is the public API. Only training loads JAX.
 """
 
+from neur2sp_jax.backtesting.replay import backtest
+from neur2sp_jax.backtesting.result import Backtest
 from neur2sp_jax.deciding.baseline import extensive
 from neur2sp_jax.deciding.evaluating import evaluate
 from neur2sp_jax.deciding.pypsa_results import to_pypsa
@@ -32,6 +34,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "RECIPES",
+    "Backtest",
     "CVaR",
     "Diagnosis",
     "ExtrapolationWarning",
@@ -48,6 +51,7 @@ __all__ = [
     "Surrogate",
     "TrainingError",
     "TwoStageProblem",
+    "backtest",
     "diagnose",
     "evaluate",
     "extensive",

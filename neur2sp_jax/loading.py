@@ -7,7 +7,7 @@ import re
 import runpy
 import sys
 import traceback
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -202,14 +202,27 @@ def _importable(folder: Path) -> Iterator[None]:
         sys.path.remove(str(folder))
 
 
-def _call(path: Path, function: str) -> TwoStageProblem:
+def load_function(spec: str, what: str) -> Callable[..., Any]:
+    """The function that `file.py:function` names. `what` is the flag, for messages."""
+    named = _FUNCTION.fullmatch(spec)
+    if named is None:
+        raise InputError(f"{what} is {spec!r}. Give it as file.py:function.")
+    with _running(Path(named[1])) as names:
+        function = names.get(named[2])
+    if not callable(function):
+        raise InputError(f"{named[1]} must define the function {named[2]}, which {what} names.")
+    return function
+
+
+@contextlib.contextmanager
+def _running(path: Path) -> Iterator[dict[str, Any]]:
+    """The names that a user's file defines. An error in the block is traced to its line."""
     if not path.is_file():
         raise InputError(f"{path} does not exist. Check the path.")
     file = path.resolve()
     try:
         with _importable(file.parent):
-            build = runpy.run_path(str(file), run_name="neur2sp_problem").get(function)
-            problem = build() if callable(build) else build
+            yield runpy.run_path(str(file), run_name="neur2sp_problem")
     except Exception as error:
         lines = [
             f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)
@@ -217,6 +230,12 @@ def _call(path: Path, function: str) -> TwoStageProblem:
         where = f"{path}, line {lines[-1]}" if lines else str(path)
         what = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         raise InputError(f"{where}: {what}") from error
+
+
+def _call(path: Path, function: str) -> TwoStageProblem:
+    with _running(path) as names:
+        build = names.get(function)
+        problem = build() if callable(build) else build
     if not isinstance(problem, TwoStageProblem):
         raise InputError(f"{path} must define {function}() to return a TwoStageProblem.")
     return problem

@@ -21,7 +21,7 @@ from neur2sp_jax.report.text import printable
 
 COMMANDS = (
     *("run", "fit", "generate", "train", "sweep", "solve"),
-    *("evaluate", "extensive", "inspect", "diagnose", "report"),
+    *("evaluate", "extensive", "backtest", "inspect", "diagnose", "report"),
 )
 _HELP = {"-h", "--help", "--helpfull", "--helpshort", "help"}
 _ALWAYS = ("json", "quiet")

@@ -100,18 +100,26 @@ def check_tables(
             continue
         check_table(path, len(scenarios), len(columns(problem)))
         _require_writable(Path(path))
-        for other, taken in files.items():
-            if other != flag and Path(taken).resolve() == Path(path).resolve():
-                raise InputError(
-                    f"--{flag} and --{other} both name {path}. Choose another for --{flag}."
-                )
+        require_other_file(flag, files)
+
+
+def require_other_file(flag: str, files: Mapping[str, str]) -> None:
+    """Refuse to write the file of `flag` if another flag names it too."""
+    for other, taken in files.items() if flag in files else ():
+        if other != flag and Path(taken).resolve() == Path(files[flag]).resolve():
+            raise InputError(
+                f"--{flag} and --{other} both name {files[flag]}. Choose another for --{flag}."
+            )
 
 
 def write_output(path: str, outcome: Outcome) -> None:
-    """Write the whole result as JSON, or its decision as a name,value table."""
+    """Write the whole result as JSON, its decision as a name,value table, or a backtest's days."""
     data = outcome.data
     if Path(path).suffix.lower() == ".json":
         write_text(path, outcome.as_json() + "\n")
+    elif "days" in data:
+        rows = (["" if cell is None else cell for cell in day.values()] for day in data["days"])
+        write_table(path, list(data["days"][0]), rows)
     elif data["x"] is not None:
         write_table(path, ["name", "value"], zip(data["names"], data["x"], strict=True))
     else:

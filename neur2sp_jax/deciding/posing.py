@@ -84,7 +84,7 @@ def _posed(
             warnings.warn(novelty[0], ExtrapolationWarning, stacklevel=4)
     if past is not None and scenarios is None:
         made, how = past.scenarios(today)
-        chosen, description = day.read(made.as_drawn()), f"{len(made):,} from the history: {how}"
+        chosen, description = day.read(made), f"{len(made):,} from the history: {how}"
     else:
         chosen, description = resolve_scenarios(day, scenarios, decimal, ignore)
     unchecked = day.audit(chosen) if priced else ()

@@ -131,10 +131,11 @@ def _short_fits(values: Array, entries: Array, members: list[int], names: Sequen
     candidates = candidates[:, distinct]
 
     def attempt(member: int, chosen: Array) -> bool:
-        if len(chosen) == 1 and (column := int(distinct[chosen[0]])) < len(names):
-            if line := _plain_line(values[:, column], entries[:, member]):
-                fits[member] = ([column], [line[0]], line[1])
-                return True
+        column = int(distinct[chosen[0]])
+        plain = len(chosen) == 1 and column < len(names)
+        if plain and (line := _plain_line(values[:, column], entries[:, member])):
+            fits[member] = ([column], [line[0]], line[1])
+            return True
         rows = terms[distinct[chosen]]
         columns = np.unique(rows.indices)
         found = _exact_fits(values[:, columns], entries, [member], rows[:, columns].toarray())

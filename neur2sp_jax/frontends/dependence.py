@@ -94,7 +94,9 @@ def _from_few(
     found = _fitted(builder, first_stage, table, independent=True)
     # Values that are constant or proportional in the rows can stand in for each other.
     doubtful = twinned(rows) | (np.ptp(rows, axis=0) == 0)
-    for probe in probes[count:] if doubtful[found.fit.used].any() else ():
+    for probe in probes[count:]:
+        if len(found.fit.derived) or not doubtful[found.fit.used].any():
+            break
         table, surprised = np.vstack([table, probe]), bool(list(found.misfits(probe[None])))
         if surprised:
             found = _fitted(builder, first_stage, table, independent=True)
@@ -102,6 +104,8 @@ def _from_few(
             break
     if len(builder.names) <= _MOST_DENSE and _only_dense(found, probes[0], probes[1], rows[0]):
         return None
+    if len(found.fit.derived) and doubtful[found.fit.used].any():  # Each scenario is built anyway.
+        return _fitted(builder, first_stage, table, independent=False)
     return found
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.naming import listed, stem
@@ -117,7 +116,9 @@ class Conditional:
             return f"{self.names[k]} is {today[k]:g}, and was between {low[k]:g} and {high[k]:g}"
         used = list(self.used)
         if used:
-            distance = cdist(self._features(today[None])[:, used], self._standard[:, used]).min()
+            distance = _distances(
+                self._features(today[None])[:, used], self._standard[:, used]
+            ).min()
             if distance > _BEYOND_NEAREST * self._loneliest:
                 return f"no past day had a like combination of {self._named(self.used)}"
         return None
@@ -139,7 +140,7 @@ class Conditional:
         """The furthest that a past day was from all others."""
         points = self._standard[:, list(self.used)]
         days = evenly(len(points), 1000)
-        return float(np.partition(cdist(points[days], points), 1, axis=1)[:, 1].max())
+        return float(np.partition(_distances(points[days], points), 1, axis=1)[:, 1].max())
 
     @cached_property
     def _levels(self) -> dict[int, Array]:
@@ -179,9 +180,15 @@ def _groups(names: Sequence[str], varying: Array) -> list[Columns]:
     ]
 
 
+def _distances(points: Array, others: Array) -> Array:
+    from scipy.spatial.distance import cdist  # Other problems should not wait for this import.
+
+    return cdist(points, others)
+
+
 def _nearest(points: Array, past: Array, columns: Columns, count: int) -> Array:
     """For each point the `count` nearest past days, nearest first. Of equals, the latest."""
-    distances = cdist(points[:, list(columns)], past[::-1, list(columns)], "sqeuclidean")
+    distances = _distances(points[:, list(columns)], past[::-1, list(columns)])
     return len(past) - 1 - np.argsort(distances, axis=1, kind="stable")[:, :count]
 
 
@@ -218,7 +225,7 @@ def _similarity(
     everyone = others(np.tile(evenly(len(scored), MOST_RESIDUALS), (len(days), 1)))
     baseline = _crps(scored[everyone], scored[days]) @ shares
     together = [regression.used] if regression and regression.used not in groups else []
-    columns, _ = forward_selection([*groups, *together], losses, baseline)
+    columns, _ = forward_selection([*groups, *together], losses, baseline, regression is not None)
     return columns, best.get(columns, len(scored))
 
 

@@ -24,7 +24,7 @@ DRAWN_DAYS = 1000
 """A distribution that is no table gives a history of this many draws."""
 
 _TYPICAL_DAYS = 100  # Of those draws, since each may take a build.
-_SUBJECT = Subject("known value", "a dictionary by name, or one row of a table")
+SUBJECT = Subject("known value", "a dictionary by name, or one row of a table")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class Known:
         later = np.array(self.history.names)[~self.revealed].tolist()
         ignore = ignored_titles(ignore, ()) - set(map(folded, self.names))  # For the scenarios.
         values = named_vector(
-            given, self.names, "known", decimal, ignore, subject=_SUBJECT, others=later
+            given, self.names, "known", decimal, ignore, subject=SUBJECT, others=later
         )
         if np.size(values) != len(self.names):
             raise InputError(

@@ -12,6 +12,7 @@ Columns: TypeAlias = tuple[int, ...]
 
 _PENALTIES = np.logspace(-3, 4, 8)
 _FOLDS = 10
+_FIRST_ERRORS = 2.0  # Of several features that are noise, one often gains a single standard error.
 _MOST_STEPS, _MOST_RIVALS = 10, 16  # Of a forward selection.
 _MOST_QUADRATIC = 8  # Features, whose products number 36.
 _OWN_CORRELATION = 0.5  # A feature that follows a value this closely may be its forecast.
@@ -44,21 +45,28 @@ class Regression:
         return self.slopes * features[:, self.own] + shared + self.offsets
 
 
-def better(losses: Array, than: Array) -> bool:
-    """Whether held-out losses, one a day, are lower by more than their standard error."""
+def better(losses: Array, than: Array, errors: float = 1.0) -> bool:
+    """Whether held-out losses, one a day, are lower by more than so many standard `errors`."""
     gains = than - losses
-    return bool(gains.mean() > max(gains.std() / np.sqrt(len(gains)), 1e-12))
+    return bool(gains.mean() > max(errors * gains.std() / np.sqrt(len(gains)), 1e-12))
 
 
 def forward_selection(
-    groups: Sequence[Columns], losses: Callable[[Columns], Array | None], baseline: Array
+    groups: Sequence[Columns],
+    losses: Callable[[Columns], Array | None],
+    baseline: Array,
+    informed: bool = False,
 ) -> tuple[Columns, Array]:
-    """Add groups of features while that is `better`. `losses` gives `None` for a set it rejects."""
+    """Add groups of features while that is `better`. `losses` gives `None` for a set it rejects.
+
+    The first needs more evidence, unless the features are already known to be `informed`.
+    """
     chosen: Columns = ()
     for _ in range(_MOST_STEPS):
         tried = [(group, losses((*chosen, *group))) for group in groups]
         ranked = sorted(((g, t) for g, t in tried if t is not None), key=lambda p: p[1].mean())
-        step = next((pair for pair in ranked if better(pair[1], baseline)), None)
+        errors = 1.0 if chosen or informed else _FIRST_ERRORS
+        step = next((pair for pair in ranked if better(pair[1], baseline, errors)), None)
         if step is None:
             break
         chosen, baseline = (*chosen, *step[0]), step[1]
@@ -115,7 +123,9 @@ def _selected(
     every = tuple(column for group in groups for column in group)
     together = losses(every) if len(columns) < len(every) else None  # Many weak ones may add up.
     return (
-        (every, together) if together is not None and better(together, least) else (columns, least)
+        (every, together)
+        if together is not None and better(together, least, _FIRST_ERRORS)
+        else (columns, least)
     )
 
 

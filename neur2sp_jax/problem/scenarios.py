@@ -155,21 +155,21 @@ def with_those_of(
     optional: Sequence[str],
     decimal: str | None = None,
     ignore: Any = (),
+    *,
+    what: str = "scenarios",
 ) -> ScenarioSet:
     """Like `as_scenarios`, but the values `optional` may be left out. The set has `names`."""
     spare = set(optional)
     needed = [name for name in names if name not in spare]
     ignored = ignored_titles(ignore, needed)
-    table = (
-        None if isinstance(scenarios, ScenarioSet) else find_table(scenarios, needed, "scenarios")
-    )
+    table = None if isinstance(scenarios, ScenarioSet) else find_table(scenarios, needed, what)
     if table is not None:
         place = table.name_column(NameMatcher(names))
         titles: Sequence[str] = table.titles if place is None else table.texts(place)
     else:
         if not isinstance(scenarios, ScenarioSet):
             scenarios = open_array(scenarios) if is_path(scenarios) else scenarios
-            scenarios = as_floats(scenarios, "scenarios", forms=TABLE_FORMS)
+            scenarios = as_floats(scenarios, what, forms=TABLE_FORMS)
         shape = np.shape(getattr(scenarios, "values", scenarios))
         titles = getattr(scenarios, "names", None) or (names if shape[1:] == (len(names),) else ())
         ignored = ignored if getattr(scenarios, "names", None) else frozenset()
@@ -177,7 +177,7 @@ def with_those_of(
     kept = tuple(name for name in names if name not in spare or folded(name) in present)
     ignored -= set(map(folded, kept))
     if table is None:
-        return replace(as_scenarios(scenarios, kept, decimal, ignored), names=kept)
+        return replace(as_scenarios(scenarios, kept, decimal, ignored, what=what), names=kept)
     rows = read_rows(table, kept, decimal, ignored)
     return ScenarioSet(rows.values, _weights(rows), names=kept, labels=rows.labels)
 

@@ -67,13 +67,18 @@ def _page(workdir: Workdir, contents: Contents, analysis: Analysis | None, galle
     if contents.fit:
         training = workings.training(workdir, contents.fit, gallery)
         body += folded("How the surrogate was trained", training)
+    return document(contents.name, about, body)
+
+
+def document(name: str, about: str, body: str) -> str:
+    """A whole page around `body`, which is HTML."""
     style = resources.files("neur2sp_jax.report").joinpath("page.css").read_text()
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"{tag('title', f'{contents.name}: neur2sp report')}<style>{style}</style></head>"
-        f"<body><main><header>{tag('h1', contents.name)}{tag('p', about, 'soft')}</header>"
+        f"{tag('title', f'{name}: neur2sp report')}<style>{style}</style></head>"
+        f"<body><main><header>{tag('h1', name)}{tag('p', about, 'soft')}</header>"
         f"{body}</main></body></html>\n"
     )
 

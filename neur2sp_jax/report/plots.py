@@ -58,8 +58,8 @@ def candidates(axes: Any, solution: Mapping[str, Any], word: str) -> None:
     if solution["objective"] is not None:
         axes.axhline(solution["objective"], color=TRUE, linestyle=":", label="final decision")
     axes.set(xlabel="candidate", ylabel=word, xticks=ranks[:: 1 + len(ranks) // 20])
-    _in_full(axes.yaxis)
-    _legend_above(axes)
+    in_full(axes.yaxis)
+    legend_above(axes)
 
 
 def distribution(
@@ -80,8 +80,8 @@ def distribution(
     axes.axvline(solution["mean"], color=_INK, label="mean")
     axes.axvline(cvar, color=_BAD, linestyle="--", label=tail_name(tail.level))
     axes.set(xlabel=f"total {word} in a scenario", ylabel="probability, %")
-    _in_full(axes.xaxis)
-    _legend_above(axes)
+    in_full(axes.xaxis)
+    legend_above(axes)
 
 
 def frontier(axes: Any, points: Mapping[str, Point], own: Point, word: str, tail: Tail) -> None:
@@ -100,8 +100,8 @@ def frontier(axes: Any, points: Mapping[str, Point], own: Point, word: str, tail
         axes.annotate(", ".join(letters), spot, (7, 6), textcoords="offset points")
     axes.set(xlabel=f"mean {word}", ylabel=tail_name(tail.level))
     axes.margins(0.14)
-    _in_full(axes.xaxis, axes.yaxis)
-    _legend_above(axes)
+    in_full(axes.xaxis, axes.yaxis)
+    legend_above(axes)
 
 
 def labels(axes: Any, pairs: Mapping[str, Sequence[float]], word: str) -> None:
@@ -109,7 +109,7 @@ def labels(axes: Any, pairs: Mapping[str, Sequence[float]], word: str) -> None:
     axes.scatter(pairs["true"], pairs["predicted"], s=9, color=TRUE, alpha=0.45, linewidths=0)
     axes.axline((pairs["true"][0],) * 2, slope=1, color=_INK, linewidth=0.8)
     axes.set(xlabel=f"true recourse {word}", ylabel=f"predicted recourse {word}")
-    _in_full(axes.xaxis, axes.yaxis)
+    in_full(axes.xaxis, axes.yaxis)
 
 
 def curves(axes: Any, entries: Sequence[Entry], chosen: str) -> None:
@@ -130,7 +130,7 @@ def curves(axes: Any, entries: Sequence[Entry], chosen: str) -> None:
     errors = [point[2] for entry in shown for point in entry.curve]
     wide = errors and 0 < 10 * min(errors) < max(errors)
     axes.set(xlabel="epoch", ylabel="mean absolute error", yscale="log" if wide else "linear")
-    _in_full(axes.yaxis)
+    in_full(axes.yaxis)
     axes.legend()
 
 
@@ -149,11 +149,11 @@ def bounds(axes: Any, solution: Mapping[str, Any], word: str) -> None:
             below, above = (0.25, 1.5) if solution["sense"] == "maximize" else (1.5, 0.25)
             axes.set_ylim(max(low, best[-1] - below * reach), min(high, best[-1] + above * reach))
     axes.set(xlabel="seconds", ylabel=word)
-    _in_full(axes.yaxis)
+    in_full(axes.yaxis)
     axes.legend()
 
 
-def _in_full(*sides: Any) -> None:
+def in_full(*sides: Any) -> None:
     """Label ticks in the page's number format, and keep as many as fit."""
     for side in sides:
         low, high = side.get_view_interval()
@@ -166,5 +166,5 @@ def _in_full(*sides: Any) -> None:
             side.get_major_locator().set_params(nbins=min(6, _TICK_CHARACTERS // (longest + 1)))
 
 
-def _legend_above(axes: Any) -> None:
+def legend_above(axes: Any) -> None:
     axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0, columnspacing=1)

@@ -8,6 +8,7 @@ from mpisppy.extensions.scenario_lp_mps_files import Scenario_lp_mps_files
 from mpisppy.opt.ef import ExtensiveForm
 from mpisppy.opt.ph import PH
 from mpisppy.scenario_tree import ScenarioNode
+from mpisppy.utils import sputils
 
 import neur2sp_jax as n2
 from neur2sp_jax.frontends.mpisppy_files import read_folder
@@ -29,7 +30,8 @@ def awkward(name):
 
 
 def their_optimum(creator):
-    form = ExtensiveForm({"solver": "appsi_highs"}, NAMES, creator, suppress_warnings=True)
+    options = {"solver": "appsi_highs", "turn_off_names_check": True}
+    form = ExtensiveForm(options, NAMES, creator, suppress_warnings=True)
     form.solve_extensive_form()
     return form.get_objective_value()
 
@@ -93,3 +95,20 @@ def test_damaged_folders_are_refused(folder):
     tree.unlink()
     with pytest.raises(n2.InputError, match=r"has no bad_nonants\.json"):
         read_folder(folder)
+
+
+def test_variables_are_tied_by_position_and_surrogates_not_at_all():
+    def creator(name):
+        m, need = pyo.ConcreteModel(), 20 * (1 + NAMES.index(name))
+        m.add_component(f"x_{name}", x := pyo.Var([0, 1], bounds=(0, 50)))
+        m.add_component(f"late_{name}", late := pyo.Var(bounds=(0, None)))
+        m.spare = pyo.Var(bounds=(0, 15))
+        early = [x[1], x[0]] if name == "fair" else [x[0], x[1]]
+        m.need = pyo.Constraint(expr=x[0] + 2 * x[1] + late + m.spare >= need)
+        m.cost = pyo.Objective(expr=2 * x[0] + 5 * x[1] + 9 * late + 3 * m.spare)
+        sputils.attach_root_node(m, 0, early, surrogate_nonant_list=[m.spare])
+        return m
+
+    problem = n2.from_mpisppy(creator, NAMES)
+    assert n2.extensive(problem, workers=1).objective == pytest.approx(their_optimum(creator))
+    assert problem.first.size == 2 and "late_good" not in problem.second.names

@@ -28,5 +28,5 @@ def run(values: FlagValues) -> Outcome:
     asked = inputs.request(values, problem)
     settings = inputs.given(values, ("fresh", "vss", "seed"))
     settings |= inputs.exact_settings(values, workdir, asked)
-    solution = evaluate(problem, x, asked.scenarios, **settings)
+    solution = evaluate(asked.problem, x, asked.scenarios, **settings)
     return of_solution(solution, asked, values, workdir if values.workdir else None)

@@ -22,5 +22,5 @@ def run(values: FlagValues) -> Outcome:
     asked = inputs.request(values, problem)
     settings = inputs.given(values, ("time_limit", "gurobi_preset"))
     settings |= inputs.exact_settings(values, workdir, asked)
-    solution = extensive(problem, asked.scenarios, **settings)
+    solution = extensive(asked.problem, asked.scenarios, **settings)
     return of_solution(solution, asked, values, workdir if values.workdir else None)

@@ -33,22 +33,23 @@ _log = logging.getLogger(__name__)
 def run(values: FlagValues) -> Outcome:
     priced = bool(values.verify or values.improve or values.certify)
     problem, workdir = inputs.locate(values) if priced else _locate_sparingly(values)
-    surrogate = _surrogate(values, workdir)
+    surrogate = surrogate_for(values, workdir)
     asked = inputs.request(values, problem, priced=priced, fitted=surrogate is not None)
-    if surrogate is None and (values.certify or values.improve):
-        _log.info("There is no %s, so the search starts without one.", workdir.surrogate)
-    elif surrogate is None:
-        raise InputError(
-            f"There is no {workdir.surrogate}. Run `neur2sp fit` first, or search without one: "
-            "--improve=SECONDS."
-        )
     limits = {"improve": values.improve or None, "time_limit": values.time_limit}
     return decide(values, asked, problem, workdir, surrogate, **limits)
 
 
-def _surrogate(values: FlagValues, workdir: Workdir) -> Surrogate | None:
-    wanted = values.surrogate or workdir.surrogate.exists()
-    return load_surrogate(values.surrogate or workdir.surrogate) if wanted else None
+def surrogate_for(values: FlagValues, workdir: Workdir) -> Surrogate | None:
+    """The surrogate that the flags name. Only a search can do without one."""
+    if values.surrogate or workdir.surrogate.exists():
+        return load_surrogate(values.surrogate or workdir.surrogate)
+    if not (values.certify or values.improve):
+        raise InputError(
+            f"There is no {workdir.surrogate}. Run `neur2sp fit` first, or search without one: "
+            "--improve=SECONDS."
+        )
+    _log.info("There is no %s, so the search starts without one.", workdir.surrogate)
+    return None
 
 
 def _locate_sparingly(values: FlagValues) -> tuple[TwoStageProblem, Workdir]:
@@ -56,13 +57,13 @@ def _locate_sparingly(values: FlagValues) -> tuple[TwoStageProblem, Workdir]:
     try:
         with building(sparingly=True):
             problem, workdir = inputs.locate(values)
-        surrogate = _surrogate(values, workdir)
-        if surrogate is None or not (problem.derivation and problem.derivation.audit):
+        if not (problem.derivation and problem.derivation.audit):
             return problem, workdir
         if problem.known and problem.known.inputs:  # The fit does not vouch for a first stage.
             day = problem.given(values.known, *inputs.table_options(values))
             day.audit(day.test_set(1))
-        if surrogate.fingerprint == problem.recourse.fingerprint:
+        surrogate = surrogate_for(values, workdir)
+        if surrogate and surrogate.fingerprint == problem.recourse.fingerprint:
             return problem, workdir
     except InputError as error:
         if not any(isinstance(cause, Misfit) for cause in (error, error.__cause__)):

@@ -1,0 +1,1 @@
+"""Replays later days: each is decided from what was known, and priced on what happened."""

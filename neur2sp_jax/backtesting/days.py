@@ -1,0 +1,119 @@
+"""The table of days to replay, and the state that passes from one to the next."""
+
+import itertools
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.naming import listed
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem.known import SUBJECT
+from neur2sp_jax.problem.scenarios import with_those_of
+from neur2sp_jax.tables.vectors import named_vector
+
+Values: TypeAlias = dict[str, float]
+Carry: TypeAlias = Callable[[Values], Mapping[str, float]]
+
+_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}.*")
+_RUN = 3  # So many days in a row repeat the history only if they are the same days.
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    """What the table says was `known` before deciding, and what then `happened`."""
+
+    label: str | int
+    known: Values
+    happened: Values
+
+    def today(self, problem: TwoStageProblem, state: Values) -> Values | None:
+        """All known values. Those of `state` take the place of the table's."""
+        if problem.known is None:
+            return None
+        values = self.known | state
+        if missing := [name for name in problem.known.names if name not in values]:
+            raise InputError(
+                f"Day {self.label} has no known value for {listed(missing)}. Add it to the table "
+                "of days. If it is a state, give its first value with known, and return it from "
+                "carry."
+            )
+        return {name: values[name] for name in problem.known.names}
+
+
+def read_days(problem: TwoStageProblem, days: Any, decimal: str | None, ignore: Any) -> list[Day]:
+    """The days in the table's order. It may lack known columns that are carried."""
+    early = problem.known.names if problem.known else ()
+    if isinstance(days, ScenarioSet) and days.given is not None:
+        days = days.given
+    table = with_those_of(days, problem.input_names, early, decimal, ignore, what="days")
+    if problem.known:
+        _require_later(table, problem.known.history)
+    labels: Sequence[str | int] = table.labels or range(1, len(table) + 1)
+    rows = (dict(zip(table.names or (), row, strict=True)) for row in table.values.tolist())
+    return [
+        Day(label, {name: row.pop(name) for name in early if name in row}, row)
+        for label, row in zip(labels, rows, strict=True)
+    ]
+
+
+def read_state(
+    problem: TwoStageProblem, given: Any, what: str, decimal: str | None = None
+) -> Values:
+    """Some of the problem's known values, by name."""
+    if problem.known is None:
+        raise InputError(
+            f"{what} needs a problem with known values. Name the columns of its state with "
+            "known=[...] where the problem is made."
+        )
+    names = problem.known.names
+    later = [name for name in problem.input_names if name not in names]
+    absent = np.full(len(names), np.nan)
+    values = named_vector(
+        given, names, what, decimal, defaults=absent, subject=SUBJECT, others=later
+    )
+    if values.shape != absent.shape:
+        raise InputError(f"{what} must give known values by name, such as {{{names[0]!r}: 0}}.")
+    return {k: v for k, v in zip(names, values.tolist(), strict=True) if not np.isnan(v)}
+
+
+def carried(
+    problem: TwoStageProblem, carry: Carry, plan: Values, day: Day, complete: bool
+) -> Values | None:
+    """The next day's state. `None` if it needs a value that an incomplete plan lacks."""
+    try:
+        state = carry(plan)
+    except Exception as error:
+        if isinstance(error, KeyError) and not complete:
+            return None
+        raise InputError(
+            f"carry raised {error!r} after day {day.label}. It takes a dictionary of "
+            f"{listed(plan)}, and returns the next day's known values by name."
+        ) from error
+    return read_state(problem, state, f"The result of carry after day {day.label}")
+
+
+def _require_later(days: ScenarioSet, history: ScenarioSet) -> None:
+    """Refuse days that are out of order, or that the scenarios would be made from."""
+    remedy = "Make the problem from the earlier days alone, and replay the later ones."
+    dates, past = (
+        s.labels if all(map(_DATE.fullmatch, s.labels or "?")) else None for s in (days, history)
+    )
+    if dates and (pair := next((p for p in itertools.pairwise(dates) if p[0] > p[1]), None)):
+        raise InputError(f"days has {pair[0]} before {pair[1]}. Sort it by date.")
+    if dates and past and dates[0] <= max(past):
+        raise InputError(
+            f"days starts on {dates[0]}, and the history ends on {max(past)}. {remedy}"
+        )
+    columns = [(history.names or ()).index(name) for name in days.names or ()]
+    places = {row.tobytes(): place for place, row in enumerate(history.values[:, columns] + 0.0)}
+    if len(places) < 0.95 * len(history) or len(history) < 10 * _RUN:
+        return  # Rows of so few kinds repeat by chance.
+    found = np.array([places.get(row.tobytes(), -_RUN) for row in days.values + 0.0])
+    if b"\x01" * (_RUN - 1) in (np.diff(found) == 1).tobytes():
+        raise InputError(
+            f"days repeats rows of the problem's history, so it would see ahead. {remedy}"
+        )

@@ -1,0 +1,62 @@
+"""Keeps each finished day under a digest of all that it depended on, so that a backtest resumes."""
+
+import hashlib
+import json
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import digest
+from neur2sp_jax.backtesting.policies import Played, Player
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.report.record import distribution_digest, file_digest, model_digest
+from neur2sp_jax.storage import read_npz, write_npz
+
+KIND, VERSION = "backtest_day", 1
+
+
+@dataclass(frozen=True)
+class Journal:
+    """The days in `folder`, if there is one, of the player whose digest is `player`."""
+
+    folder: Path | None
+    player: str = ""
+
+    @classmethod
+    def of(cls, player: Player, folder: Path | None) -> "Journal":
+        if folder is None:
+            return cls(None)
+        problem, known = player.problem, player.problem.known
+        parts: list[Any] = [model_digest(problem), distribution_digest(problem)]
+        parts += [item for item in player.settings.items() if item[0] not in ("workers", "workdir")]
+        if known is not None:
+            arrays = [p for t in known.targets.values() for p in vars(t).values()]
+            parts += [known.inputs, digest(known.history.values, *arrays)]
+        if player.surrogate is not None:
+            with tempfile.TemporaryDirectory() as scratch:
+                player.surrogate.save(Path(scratch) / "surrogate.npz")
+                parts.append(file_digest(Path(scratch) / "surrogate.npz"))
+        return cls(folder, _hashed(parts))
+
+    def played(self, play: Callable[..., Played], *inputs: Any) -> Played:
+        """`play(*inputs)`, from an earlier run if there was one. A damaged day is played again."""
+        if self.folder is None:
+            return play(*inputs)
+        path = self.folder / f"{_hashed([self.player, *inputs])}.npz"
+        try:
+            header, arrays = read_npz(path, KIND, VERSION)
+            plan = dict(zip(header["names"], arrays["plan"].tolist(), strict=True))
+            return Played(header["objective"], plan, header["failure"])
+        except (InputError, KeyError, TypeError, ValueError):
+            day = play(*inputs)
+        header = {"objective": day.objective, "failure": day.failure, "names": list(day.plan)}
+        write_npz(path, KIND, VERSION, header, {"plan": np.array(list(day.plan.values()), float)})
+        return day
+
+
+def _hashed(parts: list[Any]) -> str:
+    return hashlib.sha256(json.dumps(parts, default=repr).encode()).hexdigest()[:32]

@@ -1,0 +1,144 @@
+"""`backtest`: what a way of deciding would really have cost on later days."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.backtesting.days import Carry, Day, Values, carried, read_days, read_state
+from neur2sp_jax.backtesting.journal import Journal
+from neur2sp_jax.backtesting.policies import POLICIES, Player
+from neur2sp_jax.backtesting.result import Backtest, summarised
+from neur2sp_jax.clock import Stopwatch
+from neur2sp_jax.deciding.display.wording import counted
+from neur2sp_jax.embedding import Surrogate, load_surrogate
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.naming import listed
+from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
+from neur2sp_jax.progress import progress_bar
+from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
+from neur2sp_jax.recourse.workers import WorkerSpec
+from neur2sp_jax.storage import PathLike, write_json
+
+FOLDER, RESULT_VERSION = "backtest", 1
+
+
+def backtest(
+    problem: TwoStageProblem,
+    surrogate: Surrogate | PathLike | None,
+    days: Any,
+    *,
+    carry: Carry | None = None,
+    known: Any = None,
+    verify: int = 0,
+    improve: float | None = None,
+    risk: CVaR | None = None,
+    decimal: str | None = None,
+    ignore: Any = (),
+    solver: str = "auto",
+    workers: WorkerSpec = None,
+    seed: int = 0,
+    work_limit: float | None = EVALUATION_WORK,
+    workdir: PathLike | None = None,
+) -> Backtest:
+    """Decide each of `days` from what was known, and price the decision on what happened.
+
+    The same is done by planning on the point forecast, by ignoring the features, and with
+    foresight. Each of the four carries its own state.
+
+    Args:
+        days: A table like the history, of later days and in their order.
+        carry: Takes a day's plan, and returns known values that replace the next day's. The plan
+            is a dictionary of both stages' variables, and of the day's own values.
+        known: The first day's state, if the table lacks it.
+        workdir: Keeps each finished day, so that the same call resumes, and the report page.
+
+    The other arguments are those of `solve`, for each day.
+    """
+    watch = Stopwatch()
+    if carry is not None and not callable(carry):
+        raise InputError(f"carry must be a function of a day's plan, not {type(carry).__name__}.")
+    if carry is not None:
+        read_state(problem, {}, "carry")
+    start = {} if known is None else read_state(problem, known, "known", decimal)
+    table = read_days(problem, days, decimal, ignore)
+    if surrogate is not None:
+        surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
+        surrogate.require_problem(problem)
+    folder = None if workdir is None else Path(workdir) / FOLDER
+    settings = dict[str, Any](verify=verify, improve=improve, risk=as_risk(risk, problem.risk))
+    settings |= {"solver": solver, "workers": workers, "seed": seed, "work_limit": work_limit}
+    player = Player(problem, surrogate, settings | {"workdir": folder})
+    rows, notes = _replayed(
+        player, Journal.of(player, folder and folder / "days"), table, start, carry
+    )
+    summary = summarised(rows, problem.sign)
+    if left_out := len(rows) - summary["compared_days"]:
+        counts = ", ".join(f"{k} {n:,}" for k, n in summary["failed_days"].items() if n)
+        notes.insert(
+            0,
+            f"The totals leave out {counted(left_out, 'day')} on which a policy had no decision or "
+            f"no recourse ({counts}). with_slack (--slack_penalty) puts a price on such days.",
+        )
+    result = Backtest(
+        problem=problem.name,
+        sense="maximize" if problem.maximize else "minimize",
+        notes=tuple(notes),
+        seconds=watch.read(),
+        **summary,
+    )
+    if folder is not None:
+        write_json(folder / "backtest.json", "backtest", RESULT_VERSION, result.to_dict())
+        result.report(folder / "report.html")
+    return result
+
+
+def _replayed(
+    player: Player, journal: Journal, days: Sequence[Day], start: Values, carry: Carry | None
+) -> tuple[list[dict[str, Any]], list[str]]:
+    problem, states = player.problem, dict.fromkeys(POLICIES, start)
+    rows, unusual, stuck = [], [], []
+    with progress_bar("Backtest", len(days)) as advance:
+        for day in days:
+            row, failures = dict[str, Any](day=day.label), []
+            for policy, state in states.items():
+                today = day.today(problem, state)
+                played = journal.played(player.play, policy, today, day.happened)
+                row[policy] = played.objective
+                failures += [f"{policy}: {played.failure}"] if played.failure else []
+                if policy == "decision" and _is_unusual(problem, today):
+                    unusual.append(str(day.label))
+                following: Values | None = {}
+                if carry is not None and day is not days[-1]:
+                    plan = (today or {}) | day.happened | played.plan
+                    following = carried(problem, carry, plan, day, played.failure is None)
+                if following is None:
+                    stuck.append(str(day.label))
+                states[policy] = _kept(state, day, following)
+            rows.append(row | {"note": " ".join(failures) or None})
+            advance(1)
+    notes = []
+    if unusual:
+        notes.append(
+            f"Unlike any day of the history: {counted(len(unusual), 'day')} ({listed(unusual)})."
+        )
+    if stuck:
+        notes.append(
+            f"carry needed a value that a failed day lacks ({listed(dict.fromkeys(stuck))}), so "
+            "that policy began the next day in the same state."
+        )
+    return rows, notes
+
+
+def _kept(state: Values, day: Day, following: Values | None) -> Values:
+    """The next state. A value that the table lacks and `carry` does not return stays as it is."""
+    if following is None:
+        return state
+    return {name: value for name, value in state.items() if name not in day.known} | following
+
+
+def _is_unusual(problem: TwoStageProblem, today: Values | None) -> bool:
+    if problem.known is None or today is None:
+        return False
+    return problem.known.conditional.novelty(np.array(list(today.values()))) is not None
