@@ -32,7 +32,7 @@ class Journal:
             return cls(None)
         problem, known = player.problem, player.problem.known
         parts: list[Any] = [model_digest(problem), distribution_digest(problem)]
-        parts += [item for item in player.settings.items() if item[0] not in ("workers", "workdir")]
+        parts += [item for item in player.settings.items() if item[0] != "workers"]
         if known is not None:
             arrays = [p for t in known.targets.values() for p in vars(t).values()]
             parts += [known.inputs, digest(known.history.values, *arrays)]

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,7 @@ from neur2sp_jax.backtesting.days import Values
 from neur2sp_jax.deciding.posing import Posed, pose
 from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
-from neur2sp_jax.errors import InputError, RecourseError
-from neur2sp_jax.exact.extensive import require_first_stage
+from neur2sp_jax.errors import InfeasibleError, RecourseError
 from neur2sp_jax.exact.foresight import mean_value_decision
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.conditional import evenly
@@ -50,11 +50,16 @@ class Played:
 
 @dataclass(frozen=True, eq=False)
 class Player:
-    """Plays days. `settings` are arguments of `solve`."""
+    """Plays days. `settings` are arguments of `solve`.
+
+    A recourse problem that has no solution is written to `folder`. `solve` is given none, since
+    the duals that it would keep there could pass from a later day to an earlier one.
+    """
 
     problem: TwoStageProblem
     surrogate: Surrogate | None
     settings: Mapping[str, Any]
+    folder: Path | None
     _decided: dict[str, Array | None] = field(default_factory=dict)
 
     def play(self, policy: str, today: Values | None, happened: Values) -> Played:
@@ -100,28 +105,19 @@ class Player:
         if key not in self._decided:
             try:
                 found = solve(self.problem, self.surrogate, chosen, known=today, **self.settings)
-            except InputError as error:
-                if not isinstance(error, RecourseError) and self._has_first_stage(posed):
-                    raise
+            except (InfeasibleError, RecourseError):
                 return None
             if found.status == "interrupted":
                 raise KeyboardInterrupt
             self._decided[key] = found.x
         return self._decided[key]
 
-    def _has_first_stage(self, posed: Posed) -> bool:
-        try:
-            require_first_stage(posed.problem, replace(self._options, work_limit=None))
-        except InputError:
-            return False
-        return True
-
     def _priced(self, x: Array, posed: Posed) -> Played:
         problem, settings = posed.problem, self.settings
         plan = dict(zip(problem.first.names, (x + 0.0).tolist(), strict=True))
         if violation := problem.first.violation(x):
             return Played(None, {}, f"the decision is infeasible: {violation}")
-        limits = (settings["solver"], settings["work_limit"], 1, settings["workdir"])
+        limits = (settings["solver"], settings["work_limit"], 1, self.folder)
         with open_evaluator(problem, *limits) as evaluator:
             try:
                 priced = evaluator.evaluate(x, posed.scenarios, solutions=True)

@@ -69,7 +69,7 @@ def backtest(
     folder = None if workdir is None else Path(workdir) / FOLDER
     settings = dict[str, Any](verify=verify, improve=improve, risk=as_risk(risk, problem.risk))
     settings |= {"solver": solver, "workers": workers, "seed": seed, "work_limit": work_limit}
-    player = Player(problem, surrogate, settings | {"workdir": folder})
+    player = Player(problem, surrogate, settings, folder)
     rows, notes = _replayed(
         player, Journal.of(player, folder and folder / "days"), table, start, carry
     )
