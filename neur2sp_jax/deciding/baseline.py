@@ -9,6 +9,7 @@ from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
 from neur2sp_jax.deciding.posing import pose
 from neur2sp_jax.deciding.solution import Solution, make_solution
 from neur2sp_jax.errors import SolverError
+from neur2sp_jax.exact.benders.integer_recourse import with_plans
 from neur2sp_jax.exact.extensive import (
     as_start,
     check_size,
@@ -17,10 +18,9 @@ from neur2sp_jax.exact.extensive import (
     plans_of,
     require_solvable,
 )
-from neur2sp_jax.exact.foresight import mean_value_decision
-from neur2sp_jax.exact.schedule import standing_text
-from neur2sp_jax.exact.settling import with_plans
-from neur2sp_jax.exact.whole import WholeSolve
+from neur2sp_jax.exact.extensive.foresight import mean_value_decision
+from neur2sp_jax.exact.extensive.solve import ExtensiveSolve
+from neur2sp_jax.exact.scheduler import standing_text
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem, as_risk
 from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, Evaluation, Evaluator, open_evaluator
@@ -140,7 +140,7 @@ def _solve(
     interrupted = False
     with (
         activity("Extensive form", deadline) as show,
-        WholeSolve(model, options, deadline, as_start(start)) as solve,
+        ExtensiveSolve(model, options, deadline, as_start(start)) as solve,
     ):
         try:
             solve.wait(lambda news: show(standing_text(problem, news.objective, news.bound)))

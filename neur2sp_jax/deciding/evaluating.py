@@ -9,7 +9,7 @@ from neur2sp_jax.deciding.helpers import full_decision
 from neur2sp_jax.deciding.posing import pose
 from neur2sp_jax.deciding.solution import Solution, make_solution
 from neur2sp_jax.errors import InputError, RecourseError
-from neur2sp_jax.exact.foresight import stochastic_values
+from neur2sp_jax.exact.extensive.foresight import stochastic_values
 from neur2sp_jax.frontends.builds import building
 from neur2sp_jax.problem import CVaR, Misfit, TwoStageProblem, as_risk
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator

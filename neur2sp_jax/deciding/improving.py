@@ -11,7 +11,7 @@ from neur2sp_jax.clock import Stopwatch
 from neur2sp_jax.deciding.choice import Choice
 from neur2sp_jax.deciding.verification import verify_choice
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.exact.schedule import Goal
+from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.exact.timed_search import Searched, Start, search
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.progress import activity

@@ -12,7 +12,7 @@ from neur2sp_jax.clock import NEVER, OutOfTime
 from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
 from neur2sp_jax.errors import InputError, SolverError
-from neur2sp_jax.exact.schedule import Goal
+from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.exact.timed_search import Start, search
 from neur2sp_jax.problem import CVaR, ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator

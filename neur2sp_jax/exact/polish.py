@@ -2,18 +2,18 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import OutOfTime
 from neur2sp_jax.errors import RecourseError, SolverError
-from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.benders.engine import Engine
+from neur2sp_jax.exact.bounding.root import Root
+from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, with_fixed
-from neur2sp_jax.exact.moves import MasterMove
-from neur2sp_jax.exact.root import Root
-from neur2sp_jax.exact.search import MOVE_WORK, work_through
+from neur2sp_jax.exact.heuristics import MasterLNS
+from neur2sp_jax.exact.search import LNS_WORK, work_through
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.solvers.interrupts import GRACE_SECONDS
@@ -23,7 +23,7 @@ _ROUNDS = 10
 _CUT_SOLVES, _CUT_PASSES = 15_000, (3, 60)
 _PASSES_PER_RATIO = 20
 _EFFORT_SOLVES = 60  # A search of effort 1 is affordable on this many scenarios.
-_REFIT_MOVES = 12
+_REFIT_STEPS = 12
 _REPAIR_EFFORTS = (1, 3, 9)
 
 
@@ -53,11 +53,11 @@ def polish(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> E
 
 
 def _refit(engine: Engine, rng: np.random.Generator, effort: float) -> None:
-    """Flips hold the continuous variables still, so those need the master's moves to follow."""
-    move, options = MasterMove(engine, rng), replace(engine.evaluator.options, work_limit=MOVE_WORK)
-    for _ in range(round(effort * _REFIT_MOVES)):
+    """Flips hold the continuous variables still, so those need LNS on the master to follow."""
+    lns = MasterLNS(engine, rng)
+    for _ in range(round(effort * _REFIT_STEPS)):
         if not engine.proved:
-            move.make(options, engine.deadline)
+            lns.step(Budget(engine.meter).within(LNS_WORK))
 
 
 def repair(evaluator: Evaluator, scenarios: ScenarioSet, x: Array) -> Evaluation | None:

@@ -1,27 +1,28 @@
 """A short search whose result depends on its seed alone: it is limited by work, not by time."""
 
 import contextlib
-import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
-from neur2sp_jax.exact.diving import dive
-from neur2sp_jax.exact.engine import Engine
-from neur2sp_jax.exact.flips import Flips
-from neur2sp_jax.exact.foresight import first_decision
-from neur2sp_jax.exact.memory import Memory
-from neur2sp_jax.exact.moves import MasterMove, SampleMove
-from neur2sp_jax.exact.root import Root
+from neur2sp_jax.exact.benders.duals import KeptDuals
+from neur2sp_jax.exact.benders.engine import Engine
+from neur2sp_jax.exact.bounding.root import Root
+from neur2sp_jax.exact.budget import Budget
+from neur2sp_jax.exact.extensive.foresight import first_decision
+from neur2sp_jax.exact.heuristics import MasterLNS, SampleLNS
+from neur2sp_jax.exact.heuristics.diving import Diving
+from neur2sp_jax.exact.heuristics.flips import Flips
+from neur2sp_jax.exact.method import Heuristic
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.workers import Workers
 from neur2sp_jax.solvers import SolverOptions
 
-MOVE_WORK = 0.1
-_ROOT_PASSES, _MOVE_PASSES = 50, 60
+LNS_WORK = 0.1
+_ROOT_PASSES, _HEURISTIC_PASSES = 50, 60
 _SETTLED = 3  # Decisions' worth of integer recourse solves.
 _MOST_ROUNDS, _FLIPS = 6, 12
 
@@ -57,7 +58,7 @@ def quick_search(
         with evaluator.failures.tolerated("search"), contextlib.suppress(OutOfTime):
             if start is None:
                 start = first_decision(
-                    problem, scenarios, replace(options, work_limit=MOVE_WORK), deadline
+                    problem, scenarios, replace(options, work_limit=LNS_WORK), deadline
                 )
             engine.consider(start)
             work_through(engine, start, np.random.default_rng(seed), effort)
@@ -74,39 +75,40 @@ def quick_search(
 
 
 def work_through(engine: Engine, start: Array, rng: np.random.Generator, effort: float) -> None:
-    """The root, a dive, moves and flips. All is counted, but it goes on without a decision."""
+    """The root, a dive, LNS and flips. All is counted, but it goes on without a decision."""
     root, integer = _solved_root(engine, start, effort), engine.problem.first.integer.any()
     if not integer:
         root.round()
         if engine.problem.recourse.continuous:
             return
-    options = replace(engine.evaluator.options, work_limit=MOVE_WORK)
-    master, sample, flips = MasterMove(engine, rng), SampleMove(engine, rng), Flips(engine, rng)
-    passes = engine.passes + effort * _MOVE_PASSES
-    mips = engine.settler.solves + effort * _SETTLED * len(engine.scenarios)
+    master, sample, flips = MasterLNS(engine, rng), SampleLNS(engine, rng), Flips(engine, rng)
+    passes = engine.passes + effort * _HEURISTIC_PASSES
+    mips = engine.integer_recourse.solves + effort * _SETTLED * len(engine.scenarios)
 
     def spent() -> bool:
         return engine.proved or (
-            engine.best is not None and (engine.passes >= passes or engine.settler.solves >= mips)
+            engine.best is not None
+            and (engine.passes >= passes or engine.integer_recourse.solves >= mips)
         )
 
-    steps = [functools.partial(move.make, options, engine.deadline) for move in (sample, master)]
-    steps = [functools.partial(dive, engine, rng), *steps, *steps] if integer else steps[:1]
-    for turn, step in enumerate(steps * _MOST_ROUNDS):
-        if spent() or (turn >= len(steps) * effort and engine.best is not None):
+    order: list[Heuristic] = [Diving(engine, rng), *[sample, master] * 2] if integer else [sample]
+    for turn, heuristic in enumerate(order * _MOST_ROUNDS):
+        if spent() or (turn >= len(order) * effort and engine.best is not None):
             break
-        step()
+        heuristic.step(Budget(engine.meter).within(LNS_WORK))
     before = None
     while integer and engine.best is not before and not spent():
         before = engine.best
-        flips.step(_FLIPS, spent)
+        flips.try_neighbours(_FLIPS, spent)
     if engine.best is None:
         root.round()
 
 
-def root_memory(evaluator: Evaluator, scenarios: ScenarioSet, deadline: Deadline) -> Memory | None:
+def root_memory(
+    evaluator: Evaluator, scenarios: ScenarioSet, deadline: Deadline
+) -> KeptDuals | None:
     """Duals from solving the relaxation on these scenarios, for later searches on others."""
-    options = replace(evaluator.options, work_limit=MOVE_WORK)
+    options = replace(evaluator.options, work_limit=LNS_WORK)
     engine = Engine(replace(evaluator, workers=Workers()), scenarios, deadline)
     failures = evaluator.failures
     with (
@@ -115,7 +117,7 @@ def root_memory(evaluator: Evaluator, scenarios: ScenarioSet, deadline: Deadline
         contextlib.suppress(OutOfTime),
     ):
         start = first_decision(engine.problem, scenarios, options, deadline)
-        engine.cut_at(start)
+        engine.separate(start)
         _solved_root(engine, start, 1.0)
     return engine.memory()
 

@@ -9,11 +9,12 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
 from neur2sp_jax.errors import SolverError
-from neur2sp_jax.exact.engine import Engine
-from neur2sp_jax.exact.foresight import first_decision
-from neur2sp_jax.exact.incumbent import Milestone
-from neur2sp_jax.exact.memory import recall, remember
-from neur2sp_jax.exact.schedule import Goal, Schedule
+from neur2sp_jax.exact.benders.duals import recall, remember
+from neur2sp_jax.exact.benders.engine import Engine
+from neur2sp_jax.exact.benders.incumbent import Milestone
+from neur2sp_jax.exact.budget import Budget, Clock
+from neur2sp_jax.exact.extensive.foresight import first_decision
+from neur2sp_jax.exact.scheduler import Goal, Scheduler
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.progress import Show, activity
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
@@ -61,23 +62,25 @@ def search(
 ) -> Searched:
     """Pursue the goals in turn, after evaluating the first start. Ctrl-C acts as a limit."""
     with contextlib.ExitStack() as stack:
-        engine = stack.enter_context(contextlib.closing(Engine(evaluator, scenarios, NEVER)))
+        engine = stack.enter_context(
+            contextlib.closing(Engine(evaluator, scenarios, NEVER, Clock()))
+        )
         title = "Certifying" if goals[-1].proving else "Improving"
         show = stack.enter_context(activity(title, goals[-1].deadline))
         status, last = "feasible", goals[-1].deadline.shifted(_GRACE_SECONDS)
         try:
             x = _open(engine, starts, goals[-1].deadline)
-            schedule = Schedule(engine, x, np.random.default_rng(seed))
-            stack.callback(schedule.close)
+            scheduler = Scheduler(engine, x, np.random.default_rng(seed))
+            stack.callback(scheduler.close)
             with evaluator.failures.tolerated("master problem"):
-                schedule.proving.root.bound()
+                scheduler.prover.root.bound()
             if (memory := recall(evaluator.folder, engine.problem)) and not goals[
                 -1
             ].deadline.passed:
                 engine.recall(memory)
-                schedule.proving.root.restart(memory.points[0])
+                scheduler.prover.root.restart(memory.points[0])
             for goal in goals:
-                status = _pursue(engine, schedule, goal, starts, show)
+                status = _pursue(engine, scheduler, goal, starts, show)
         except OutOfTime:
             status = "time_limit"
         except KeyboardInterrupt:
@@ -101,7 +104,7 @@ def search(
 def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline) -> Array:
     """Get a first true cost and a first cut, whatever the deadline."""
     evaluator, scenarios = engine.evaluator, engine.scenarios
-    engine.settler.work_limit = affordable_work(
+    engine.integer_recourse.work_limit = affordable_work(
         evaluator, len(scenarios), deadline.left / _EVALUATIONS
     )
     start = starts[0] if starts else _mean_value(engine, deadline)
@@ -109,11 +112,12 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline) -> Array:
         engine.offer(start.evaluation, start.source)
     else:
         hurried = replace(
-            evaluator, options=replace(evaluator.options, work_limit=engine.settler.work_limit)
+            evaluator,
+            options=replace(evaluator.options, work_limit=engine.integer_recourse.work_limit),
         )
         warn_if_slow(hurried, start.x, scenarios, deadline)
         with evaluator.failures.tolerated("starting decision"):
-            engine.suggest(start.x, start.source)
+            engine.submit(start.x, start.source)
     engine.deadline = Deadline(max(deadline.end, Deadline.after(0).end)).shifted(_GRACE_SECONDS)
     if not engine.passes:
         engine.price(start.x)
@@ -127,25 +131,29 @@ def _mean_value(engine: Engine, deadline: Deadline) -> Start:
 
 
 def _pursue(
-    engine: Engine, schedule: Schedule, goal: Goal, starts: Sequence[Start], show: Show
+    engine: Engine, scheduler: Scheduler, goal: Goal, starts: Sequence[Start], show: Show
 ) -> str:
     """Keep a share of the time to sharpen the best decision's cost, if limits have blurred it."""
     blurred = engine.best is not None and engine.best.outcomes.limited.any()
     reserve = (
         _SHARPENING_SHARE * goal.deadline.left if blurred and goal.deadline.left < np.inf else 0
     )
-    engine.deadline, engine.settler.exhaustive = goal.deadline.shifted(-reserve), goal.proving
+    engine.deadline, engine.integer_recourse.exhaustive = (
+        goal.deadline.shifted(-reserve),
+        goal.proving,
+    )
+    budget = Budget(engine.meter, engine.deadline.end)
     status = "feasible"
     try:
         with engine.evaluator.failures.tolerated("starting decision"):
             for start in starts[1:]:
-                engine.suggest(start.x, start.source)
+                engine.submit(start.x, start.source)
             if starts and not goal.proving and not engine.proved:
-                engine.suggest(_mean_value(engine, engine.deadline).x, "mean_value")
-        schedule.run(goal, show)
+                engine.submit(_mean_value(engine, engine.deadline).x, "mean_value")
+        scheduler.run(goal, budget, show)
         while not engine.confirm(goal.deadline.shifted(_GRACE_SECONDS)):
-            schedule.restart()
-            schedule.run(goal, show)
+            scheduler.restart()
+            scheduler.run(goal, budget, show)
     except OutOfTime:
         status = "time_limit" if goal.proving or engine.best is None else status
     if engine.best is not None:

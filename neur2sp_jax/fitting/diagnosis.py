@@ -14,7 +14,7 @@ from neur2sp_jax.data.labelling import require_answers
 from neur2sp_jax.embedding.optimising import resampled
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.exact.extensive import check_size, extensive_form, require_solvable
-from neur2sp_jax.exact.whole import WholeSolve
+from neur2sp_jax.exact.extensive.solve import ExtensiveSolve
 from neur2sp_jax.fitting.job import Job, open_job
 from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.learning import leaderboard
@@ -179,7 +179,7 @@ def _time_extensive(
     except InputError:
         return {"scenarios": len(scenarios), "solved": False, "solver": None}
     model, options = extensive_form(problem, scenarios), SolverOptions(solver, 1e-4)
-    with WholeSolve(model, options, Deadline.after(seconds)) as whole:
+    with ExtensiveSolve(model, options, Deadline.after(seconds)) as whole:
         whole.wait()
         result = whole.poll()
     require_solvable(problem, result, options)

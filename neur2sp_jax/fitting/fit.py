@@ -7,7 +7,7 @@ from pathlib import Path
 from neur2sp_jax.embedding.network import ModelKind
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
 from neur2sp_jax.errors import InputError, SolverError
-from neur2sp_jax.exact.memory import KEPT_SCENARIOS, remember
+from neur2sp_jax.exact.benders.duals import KEPT_SCENARIOS, remember
 from neur2sp_jax.exact.search import root_memory
 from neur2sp_jax.fitting import provenance, training
 from neur2sp_jax.fitting.job import Job, open_job

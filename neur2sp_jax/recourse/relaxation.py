@@ -11,10 +11,10 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.problem import Recourse, Stage
-from neur2sp_jax.recourse.links import Links, find_links
 from neur2sp_jax.recourse.rounding import rounded_rows
 from neur2sp_jax.recourse.sides import lower_side, uncertainty, upper_side
 from neur2sp_jax.recourse.stack import Stack, collapsed, row_of
+from neur2sp_jax.recourse.variable_bounds import VariableBounds, find_variable_bounds
 from neur2sp_jax.solvers import LinearModel
 from neur2sp_jax.tolerances import NOISE, ROUNDING, cancelled, whole_bounds
 
@@ -53,7 +53,7 @@ class Planes:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The scenarios' sides and bounds on `[y, -y]` at one decision, and which links set them."""
+    """The scenarios' sides and bounds on `[y, -y]` at one decision, and which VUBs set them."""
 
     row_lower: Array
     row_upper: Array
@@ -65,13 +65,13 @@ class Point:
 class Relaxation:
     """Arrays have a row for each scenario, or one for all.
 
-    `rows` numbers the LP's rows: those that are not links, and then the rounded ones.
+    `rows` numbers the LP's rows: those that are not VUBs, and then the rounded ones.
     """
 
     rows: Array
     inner: Stack
     linking: Stack
-    links: Links
+    vubs: VariableBounds
     cost: Array
     row_lower: Array
     row_upper: Array
@@ -87,7 +87,7 @@ class Relaxation:
             data = replace(data, lower=lower, upper=upper)
         inner = Stack.of(recourse.matrix, data.entries)
         linking = Stack.of(recourse.technology, recourse.technology_entries(scenarios))
-        links, rows = find_links(data, inner, linking, recourse.integer, first)
+        vubs, rows = find_variable_bounds(data, inner, linking, recourse.integer, first)
         low, high = data.row_lower[:, rows], data.row_upper[:, rows]
         matrices = inner.take(rows), linking.take(rows)
         if not recourse.continuous:
@@ -101,15 +101,15 @@ class Relaxation:
         cost, low, high, bounds = map(
             collapsed, (data.cost, low, high, np.hstack([data.upper, -data.lower]))
         )
-        return cls(rows, *matrices, links, cost, low, high, bounds, first.integer)
+        return cls(rows, *matrices, vubs, cost, low, high, bounds, first.integer)
 
     def at(self, x: Array, soft: Array, easing: float = 0.0) -> Point:
-        """The data at `x`. Soft links count, as if their slack were dear, where `soft` is set."""
-        links, errors = self.links, uncertainty(x, self.first_integer, easing)
+        """The data at `x`. Soft VUBs count, as if their slack were dear, where `soft` is set."""
+        vubs, errors = self.vubs, uncertainty(x, self.first_integer, easing)
         values = upper_side(
-            links.level + links.slope.times(x), links.slope.sizes.times(errors), easing
+            vubs.level + vubs.slope.times(x), vubs.slope.sizes.times(errors), easing
         )
-        bounds, setter = links.tighten(self.bounds, values, soft)
+        bounds, setter = vubs.tighten(self.bounds, values, soft)
         size = self.inner.shape[1]
         upper, lower = bounds[:, :size], -bounds[:, size:]
         if (crossed := lower > upper).any():  # A solver forgives as much in the user's own rows.
@@ -130,7 +130,7 @@ class Relaxation:
     def planes(
         self, point: Point, prices: Array, *, optimal: bool = False, solutions: Array | None = None
     ) -> Planes:
-        """The planes that `(S, rows)` prices give, using the links that are tightest at `point`.
+        """The planes that `(S, rows)` prices give, using the VUBs that are tightest at `point`.
 
         If a solver found them `optimal`, a reduced cost that points at an infinite bound is its
         tolerance. So is one that points at a bound far beyond its `solutions`.
@@ -161,23 +161,23 @@ class Relaxation:
         return np.where(np.isfinite(sides), prices, 0.0)
 
     def _shared_out(self, point: Point, pressure: Array) -> tuple[Array, Array]:
-        """Prices on the bounds of `[y, -y]`, as those on its own bounds and those on links."""
-        sets = point.setter[:, self.links.places] == np.arange(len(self.links.places))
-        return pressure * (point.setter < 0), pressure[:, self.links.places] * sets
+        """Prices on the bounds of `[y, -y]`, as those on its own bounds and those on VUBs."""
+        sets = point.setter[:, self.vubs.places] == np.arange(len(self.vubs.places))
+        return pressure * (point.setter < 0), pressure[:, self.vubs.places] * sets
 
     def _bound_prices(self, point: Point, reduced: Array) -> tuple[Array, Array]:
         pressure, multipliers = self._shared_out(point, _signed(reduced))
-        if self.links.soft.any():
+        if self.vubs.soft.any():
             size = self.inner.shape[1]
-            left = pressure[:, size:] - pressure[:, :size] - self.links.slack.weighted(multipliers)
+            left = pressure[:, size:] - pressure[:, :size] - self.vubs.slack.weighted(multipliers)
             pressure = _signed(left)
         return pressure, multipliers
 
     def _plane(self, prices: Array, pressure: Array, multipliers: Array) -> Planes:
         levels = _total(prices, np.where(prices > 0, self.row_lower, self.row_upper))
-        levels -= _total(pressure, self.bounds) + _total(multipliers, self.links.level)
+        levels -= _total(pressure, self.bounds) + _total(multipliers, self.vubs.level)
         return Planes(
-            levels, -self.linking.weighted(prices) - self.links.slope.weighted(multipliers)
+            levels, -self.linking.weighted(prices) - self.vubs.slope.weighted(multipliers)
         )
 
     def _with_terms(
@@ -186,9 +186,9 @@ class Relaxation:
         """The planes without what cancels to noise, and the sizes of the terms in them."""
         sides = abs(np.where(prices > 0, self.row_lower, self.row_upper))
         levels = _total(abs(prices), sides) + _total(pressure, abs(self.bounds))
-        levels += _total(multipliers, abs(self.links.level))
+        levels += _total(multipliers, abs(self.vubs.level))
         slopes = self.linking.sizes.weighted(abs(prices))
-        slopes = slopes + self.links.slope.sizes.weighted(multipliers)
+        slopes = slopes + self.vubs.slope.sizes.weighted(multipliers)
         planes = self._plane(prices, pressure, multipliers)
         clean = Planes(cancelled(planes.levels, levels), cancelled(planes.slopes, slopes, NOISE))
         return clean, Planes(levels, slopes)

@@ -24,13 +24,13 @@ class Tangents:
     Attributes:
         planes: One below each scenario's cost, touching its relaxation if that was solved.
         prices: `(S, rows)`, the duals behind them.
-        barriers: Planes that are positive here, and at most zero wherever there is a recourse.
+        feasibility_cuts: Positive here, and at most zero wherever there is a recourse.
         outcomes: A true value wherever the relaxation's solution is a recourse for this decision.
     """
 
     planes: Planes
     prices: Array
-    barriers: Planes
+    feasibility_cuts: Planes
     outcomes: Outcomes
 
     @classmethod
@@ -39,7 +39,7 @@ class Tangents:
         return cls(
             Planes.joined([part.planes for part in parts]),
             np.vstack([part.prices for part in parts]),
-            Planes.joined([part.barriers for part in parts]).distinct(),
+            Planes.joined([part.feasibility_cuts for part in parts]).distinct(),
             join([part.outcomes for part in parts]),
         )
 
@@ -60,13 +60,13 @@ class Block:
     ) -> Tangents:
         """Solve at `near`, if given, and at `x` itself where that fails.
 
-        Soft links are tried first as hard bounds. If their slack would pay, the plane does not
+        Soft VUBs are tried first as hard bounds. If their slack would pay, the plane does not
         touch, and the scenario is solved again without them.
         """
         relaxation, count = self.relaxation, self._count
         planes = Planes(np.full(count, -np.inf), np.zeros((count, len(x))))
         solved, todo = Solved.blank(count, relaxation.inner.shape), np.ones(count, bool)
-        exact, soft = np.zeros(count, bool), bool(relaxation.links.soft.any())
+        exact, soft = np.zeros(count, bool), bool(relaxation.vubs.soft.any())
         tries = [(x if near is None else near, soft)] * (soft or near is not None) + [(x, False)]
         for place, softly in tries:
             point = relaxation.at(place, np.full(count, softly), easing)
@@ -88,12 +88,14 @@ class Block:
                 found.levels[failed],
                 found.slopes[failed],
             )
-        barriers = [planes.take(np.zeros(0, int))]
+        feasibility_cuts = [planes.take(np.zeros(0, int))]
         for index in np.flatnonzero(solved.status == Status.INFEASIBLE)[:ENOUGH_FAILURES]:
-            barriers.append(self._separator.cuts(point, x, int(index), deadline))
+            feasibility_cuts.append(self._separator.cuts(point, x, int(index), deadline))
         prices = np.zeros((count, priced_rows(self._recourse)))
         prices[:, relaxation.rows] = solved.prices
-        return Tangents(planes, prices, Planes.joined(barriers), self._outcomes(solved, exact))
+        return Tangents(
+            planes, prices, Planes.joined(feasibility_cuts), self._outcomes(solved, exact)
+        )
 
     def estimate(self, x: Array, prices: Array) -> Planes:
         """The planes near `x` that `(S, rows)` prices from elsewhere give."""

@@ -16,7 +16,7 @@ from neur2sp_jax.deciding.helpers import full_decision
 from neur2sp_jax.deciding.solution import make_solution
 from neur2sp_jax.deciding.tradeoff import Frontier, Point, Tail, trade_off
 from neur2sp_jax.errors import InputError, RecourseError, SolverError
-from neur2sp_jax.exact.foresight import mean_value_decision
+from neur2sp_jax.exact.extensive.foresight import mean_value_decision
 from neur2sp_jax.loading import with_first_costs
 from neur2sp_jax.problem import CVaR, ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator, open_evaluator

@@ -9,15 +9,16 @@ import scipy.sparse as sp
 
 import neur2sp_jax as n2
 from neur2sp_jax.clock import NEVER
-from neur2sp_jax.exact import engine as engine_module
-from neur2sp_jax.exact.diving import dive
-from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.benders import engine as engine_module
+from neur2sp_jax.exact.benders.engine import Engine
+from neur2sp_jax.exact.bounding.lazy_callback import lazy_master, search_lazily
+from neur2sp_jax.exact.bounding.root import Root
+from neur2sp_jax.exact.bounding.strengthening import strengthen
+from neur2sp_jax.exact.bounding.tree import Tree
+from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.extensive import require_first_stage
-from neur2sp_jax.exact.lazy_tree import lazy_master, search_lazily
-from neur2sp_jax.exact.lifting import lift
-from neur2sp_jax.exact.restriction import restrict
-from neur2sp_jax.exact.root import Root
-from neur2sp_jax.exact.tree import Tree
+from neur2sp_jax.exact.heuristics.diving import Diving
+from neur2sp_jax.exact.heuristics.restriction import restrict
 from neur2sp_jax.problem import NEUTRAL
 from neur2sp_jax.recourse.certificates import tightened
 from neur2sp_jax.recourse.evaluation import Evaluator
@@ -53,7 +54,9 @@ def assert_proved(engine, best):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("seed", [0, 1])
-def test_planes_lie_below_every_whole_decision_and_barriers_spare_the_feasible(family, seed):
+def test_planes_lie_below_every_whole_decision_and_feasibility_cuts_spare_the_feasible(
+    family, seed
+):
     problem, points, costs = case(family, seed)
     rng, values = np.random.default_rng(seed), problem.own_scenarios().values
     block = Block(problem.recourse, problem.first, values, SolverOptions("highs"), True)
@@ -63,16 +66,16 @@ def test_planes_lie_below_every_whole_decision_and_barriers_spare_the_feasible(f
         foreign = block.estimate(x, rng.permutation(found.prices) * rng.uniform(0.5, 1.5))
         for planes in (found.planes, foreign):
             assert (planes.levels + points @ planes.slopes.T <= costs + 1e-6).all()
-        barriers = found.barriers
-        assert (barriers.levels + feasible @ barriers.slopes.T <= 1e-7).all()
+        feasibility_cuts = found.feasibility_cuts
+        assert (feasibility_cuts.levels + feasible @ feasibility_cuts.slopes.T <= 1e-7).all()
         if problem.recourse.continuous and (listed := (points == x).all(axis=1)).any():
             true = costs[listed][0]
             assert np.isinf(true).any() or found.planes.at(x) == pytest.approx(true)
-            assert (barriers.at(x) > 1e-6).any() == np.isinf(true).any()
+            assert (feasibility_cuts.at(x) > 1e-6).any() == np.isinf(true).any()
 
 
 @pytest.mark.parametrize("problem", [design(0), lots(0)], ids=["flows", "lots"])
-def test_implied_links_close_most_of_a_big_ms_gap(problem):
+def test_implied_close_most_of_a_big_ms_gap(problem):
     scenarios, first = problem.own_scenarios(), problem.first
     relaxed = n2.TwoStageProblem(
         n2.Stage(first.cost, upper=1),
@@ -98,15 +101,17 @@ def test_the_tree_proves_the_enumerated_optimum(solver, family, seed):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_gurobis_tree_and_lifted_cuts_prove_it_with_grouped_scenarios(family, monkeypatch):
+def test_gurobis_tree_and_strengthened_cuts_prove_it_with_grouped_scenarios(family, monkeypatch):
     monkeypatch.setattr(engine_module, "_PASS_ENTRIES", 0)
     monkeypatch.setattr(engine_module, "_FEWEST_GROUPS", 2)
-    monkeypatch.setattr("neur2sp_jax.exact.lifting._WORTH", 0)
+    monkeypatch.setattr("neur2sp_jax.exact.bounding.strengthening._WORTH", 0)
     problem, points, costs = case(family, 1)
     with rooted(problem, risk=n2.CVaR(0.5, 0.5)) as engine:
         engine.consider(points[np.isfinite(costs).all(axis=1)][-1])
-        lift(engine, engine.relaxed_optimum, NEVER)
-        assert search_lazily(engine, lazy_master(engine), 60)
+        strengthen(engine, engine.relaxed_optimum, Budget(engine.meter))
+        assert search_lazily(
+            engine, lazy_master(engine), Budget(engine.meter), prove=engine.incumbent.raise_bound
+        )
         assert_proved(engine, least_cost(problem, points, costs, 0.5, 0.5))
 
 
@@ -118,7 +123,7 @@ def test_general_integers_over_integer_recourse_are_proved_by_splitting_boxes():
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_tightened_barrier_admits_the_same_whole_points(seed):
+def test_a_tightened_feasibility_cut_admits_the_same_whole_points(seed):
     rng = np.random.default_rng(seed)
     first = n2.Stage(np.zeros(4), lower=[0, 0, -1, 0], upper=[1, 3, 2, 2], integer=[1, 1, 1, 0])
     axes = [(0, 1), range(4), range(-1, 3), np.linspace(0, 2, 9)]
@@ -192,6 +197,6 @@ def test_a_dive_finds_a_decision_that_has_a_recourse():
     problem, points, costs = case("strict", 0)
     with rooted(problem) as engine:
         assert engine.best is None
-        dive(engine, np.random.default_rng(0))
+        Diving(engine, np.random.default_rng(0)).step(Budget(engine.meter))
     found = (points == engine.best.x).all(axis=1)
     assert engine.cost == pytest.approx(least_cost(problem, points[found], costs[found]))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.exact.master import Master
+from neur2sp_jax.exact.benders.master import Master
 from neur2sp_jax.exact.polish import polish
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.relaxation import Planes
@@ -80,13 +80,15 @@ def test_a_decision_is_infeasible_only_if_the_oracle_agrees(monkeypatch):
         )
         outcomes = replace(found.outcomes, status=status, values=values)
         return replace(
-            found, barriers=Planes(np.array([1 - x.sum()]), 2 * x[None] - 1), outcomes=outcomes
+            found,
+            feasibility_cuts=Planes(np.array([1 - x.sum()]), 2 * x[None] - 1),
+            outcomes=outcomes,
         )
 
     misreporting(monkeypatch, refused)
-    monkeypatch.setattr("neur2sp_jax.exact.schedule._WHOLE_ENTRIES", 0)
-    monkeypatch.setattr("neur2sp_jax.exact.engine._NUDGE", 0)
-    monkeypatch.setattr("neur2sp_jax.exact.root.Root.step", lambda _: False)
+    monkeypatch.setattr("neur2sp_jax.exact.bounding.extensive._MOST_ENTRIES", 0)
+    monkeypatch.setattr("neur2sp_jax.exact.benders.engine._NUDGE", 0)
+    monkeypatch.setattr("neur2sp_jax.exact.bounding.root.Root.step", lambda _: False)
     found = n2.solve(problem, None, certify=True, workers=1)
     assert (found.status, found.objective) == ("optimal", pytest.approx(best.objective))
 

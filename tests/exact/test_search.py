@@ -8,12 +8,8 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.clock import NEVER, Deadline
-from neur2sp_jax.exact import schedule
-from neur2sp_jax.exact.engine import Engine
-from neur2sp_jax.exact.extensive import extensive_form
-from neur2sp_jax.exact.flips import Flips
-from neur2sp_jax.exact.memory import FILE_NAME, recall
-from neur2sp_jax.exact.moves import MasterMove, PlanMove, SampleMove, WholeMove
+from neur2sp_jax.exact.benders.duals import FILE_NAME, recall
+from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.polish import repair
 from neur2sp_jax.exact.search import quick_search
 from neur2sp_jax.recourse.evaluation import Evaluator
@@ -21,7 +17,7 @@ from neur2sp_jax.recourse.pacing import warn_if_slow
 from neur2sp_jax.solvers import SolverOptions
 from tests.builders import optimum, random_network, random_problem, surrogate_of, true_objective
 from tests.exact.problems import design, least_cost, siting
-from tests.exact.test_engine import case, rooted
+from tests.exact.test_engine import case
 
 
 @pytest.mark.parametrize("family", ["flows", "strict", "every entry"])
@@ -43,21 +39,6 @@ def test_the_source_of_the_decision_is_named():
     assert n2.solve(certain, None, improve=30, workers=1).found_by == "mean_value"
     assert n2.extensive(certain, workers=1).found_by == "extensive"
     assert n2.solve(design(0, strict=True), None, improve=30, workers=1).found_by == "search"
-
-
-@pytest.mark.parametrize("kind", [MasterMove, SampleMove, WholeMove, PlanMove, Flips])
-def test_each_move_alone_improves_a_poor_decision(kind):
-    problem, rng = siting(0), np.random.default_rng(0)
-    scenarios = problem.own_scenarios()
-    with rooted(problem) as engine:
-        poor = engine.cost
-        model = [lambda: extensive_form(problem, scenarios)] * issubclass(kind, WholeMove)
-        move = kind(engine, rng, *model)
-        for _ in range(6):
-            move.step(5) if kind is Flips else move.make(SolverOptions(), NEVER)
-    best = optimum(problem, scenarios)
-    assert engine.cost == pytest.approx(true_objective(problem, engine.best.x, scenarios))
-    assert engine.cost - best < 0.02 * (poor - best)
 
 
 def test_a_problem_without_a_feasible_decision_says_so(solver):
@@ -82,36 +63,23 @@ def test_a_short_search_depends_on_its_seed_alone():
 
 
 def test_an_interrupt_returns_the_best_decision_and_a_valid_bound(monkeypatch):
-    problem, calls, cut_at = design(1), itertools.count(), Engine.cut_at
+    problem, calls, separate = design(1), itertools.count(), Engine.separate
 
     def interrupted(*arguments, **options):
         if next(calls) == 4:
             raise KeyboardInterrupt
-        return cut_at(*arguments, **options)
+        return separate(*arguments, **options)
 
-    monkeypatch.setattr(Engine, "cut_at", interrupted)
+    monkeypatch.setattr(Engine, "separate", interrupted)
     found = n2.solve(problem, None, certify=True, workers=1)
     assert found.status == "interrupted"
     assert found.lower_bound <= optimum(problem, problem.own_scenarios()) <= found.objective + 1e-9
 
 
-def test_spare_workers_run_moves_and_the_extensive_form_beside_the_cuts(monkeypatch):
-    monkeypatch.setattr(schedule, "_HEAD_START", 0)
-    monkeypatch.setattr(schedule, "SMALL_ENTRIES", 0)
-    monkeypatch.setattr("neur2sp_jax.recourse.pricer._SHARED_ENTRIES", 1)
-    monkeypatch.setattr("neur2sp_jax.exact.tree.Tree.run", lambda *_: False)
-    problem = design(3, scenarios=7)
-    found = n2.solve(problem, None, improve=100, workers=3)
-    assert (found.status, found.objective) == (
-        "optimal",
-        pytest.approx(optimum(problem, problem.own_scenarios())),
-    )
-
-
 def test_a_dask_cluster_prices_the_scenarios(monkeypatch):
     from distributed import Client
 
-    monkeypatch.setattr("neur2sp_jax.recourse.pricer._SHARED_ENTRIES", 1)
+    monkeypatch.setattr("neur2sp_jax.recourse.subproblems._SHARED_ENTRIES", 1)
     problem = siting(1)
     with Client(
         processes=False,

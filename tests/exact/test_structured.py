@@ -23,7 +23,8 @@ def test_a_proof_agrees_with_the_tame_twin(seed, route, monkeypatch):
     problem, twin = structured(seed), structured(seed, tame=True)
     scenarios, solver = twin.own_scenarios(), ("highs", "gurobi")[seed // 33 % 2]
     if route == "cuts alone":
-        monkeypatch.setattr("neur2sp_jax.exact.schedule._WHOLE_ENTRIES", 0)
+        monkeypatch.setattr("neur2sp_jax.exact.bounding.extensive._MOST_ENTRIES", 0)
+        monkeypatch.setattr("neur2sp_jax.exact.scheduler._STALL", 0.2)
     try:
         best = optimum(twin, scenarios)
     except TypeError:  # Shared binaries can leave no decision at all.

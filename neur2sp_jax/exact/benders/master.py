@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
-from neur2sp_jax.exact.cuts import BARRIER, CutPool, Cuts, cut_sizes
+from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, CutPool, Cuts, cut_sizes
+from neur2sp_jax.exact.budget import Meter
 from neur2sp_jax.exact.extensive import with_tail
 from neur2sp_jax.problem import CVaR, TwoStageProblem
 from neur2sp_jax.recourse.relaxation import Planes
@@ -15,9 +16,10 @@ from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Sta
 from neur2sp_jax.tolerances import MARGINAL, ROUNDING
 
 _CUT_VIOLATION = 3 * ROUNDING
+_SOLVE_WORK = 2e-3
 _IDLE_SOLVES = 8  # A cut that was slack in this many solves may leave the LP.
 _POOL_ENTRIES, _POOL_PASSES = 600_000, 40  # Every node searches the pool, so it stays small.
-_BARRIERS_AT_ONCE = 50
+_FEASIBILITY_CUTS_AT_ONCE = 50
 _SPARSE_ROWS, _MODEL_ENTRIES = 1900, 30_000  # Sparse cuts are cheap, so a MIP may have more.
 
 
@@ -35,9 +37,10 @@ class Master:
         risk: CVaR,
         groups: Array,
         options: SolverOptions,
+        meter: Meter,
     ) -> None:
         self.first, self._first_cost = problem.first, problem.first_cost
-        self._risk, self._probabilities = risk, probabilities
+        self._risk, self._probabilities, self._meter = risk, probabilities, meter
         self._mass = np.bincount(groups, probabilities)
         shares = probabilities / np.where(self._mass > 0, self._mass, 1)[groups]
         self._means = sp.csr_array((shares, (groups, np.arange(len(groups)))))
@@ -56,7 +59,7 @@ class Master:
         """Whether every group has a cut. Until then a solve only finds a point."""
         return bool(self._covered.all())
 
-    def add(self, x: Array, planes: Planes, barriers: Planes) -> Cuts:
+    def add(self, x: Array, planes: Planes, feasibility_cuts: Planes) -> Cuts:
         """Pool the cuts from the scenarios' planes that raise an estimate at `x`. Returns them."""
         grouped = Planes(self._means @ planes.levels, self._means @ planes.slopes)
         values = planes.at(x)
@@ -68,11 +71,15 @@ class Master:
         finite = np.flatnonzero(np.isfinite(values))
         new = finite[values[finite] - _CUT_VIOLATION * size[finite] > known[finite]]
         self._covered[new[new < len(self._covered)]] = True
-        size = abs(barriers.slopes) @ cut_sizes(x, self.first)
-        deeper = barriers.at(x) - _CUT_VIOLATION * size > self.pool.estimates(x)[BARRIER]
-        barriers = barriers if deeper.any() else barriers.take(np.zeros(0, int))
-        targets = np.append(new, np.full(len(barriers), BARRIER))
-        cuts = Cuts.of(Planes.joined([grouped.take(new), barriers]), targets, self.first)
+        size = abs(feasibility_cuts.slopes) @ cut_sizes(x, self.first)
+        deeper = (
+            feasibility_cuts.at(x) - _CUT_VIOLATION * size > self.pool.estimates(x)[FEASIBILITY_CUT]
+        )
+        feasibility_cuts = (
+            feasibility_cuts if deeper.any() else feasibility_cuts.take(np.zeros(0, int))
+        )
+        targets = np.append(new, np.full(len(feasibility_cuts), FEASIBILITY_CUT))
+        cuts = Cuts.of(Planes.joined([grouped.take(new), feasibility_cuts]), targets, self.first)
         self._trim_pool()
         self.pool.add(cuts, self._solves)
         return cuts
@@ -92,13 +99,13 @@ class Master:
                 cost += risk.weight * (
                     np.maximum(risk.tail(means, self._mass), demands[:, -2]) - cost
                 )
-        forbidden = demands[:, BARRIER] > MARGINAL * abs(points).sum(axis=1)
+        forbidden = demands[:, FEASIBILITY_CUT] > MARGINAL * abs(points).sum(axis=1)
         return np.where(forbidden, np.inf, points @ self._first_cost + cost)
 
-    def barriers(self, x: Array, count: int) -> Cuts:
+    def feasibility_cuts(self, x: Array, count: int) -> Cuts:
         """The feasibility cuts that are most nearly tight at `x`."""
         cuts = self.pool.cuts
-        found = np.flatnonzero(cuts.targets == BARRIER)
+        found = np.flatnonzero(cuts.targets == FEASIBILITY_CUT)
         return cuts.take(found[np.argsort(-cuts.at(x)[found], kind="stable")[:count]])
 
     def solve(self, lower: Array, upper: Array, deadline: Deadline) -> Result:
@@ -114,6 +121,7 @@ class Master:
         while True:
             deadline.check()
             result = self._session.solve(self._model, deadline=deadline, duals=True)
+            self._meter.charge(_SOLVE_WORK)
             if result.status == Status.LIMIT:
                 deadline.check()
             if result.x is not None:
@@ -139,7 +147,7 @@ class Master:
         self._session.forget()
 
     def broken(self, point: Array, held: Array | None = None) -> Array:
-        """The pool's cuts that `point` breaks most: one for each estimate, and some barriers."""
+        """The pool's cuts that `point` breaks most: one an estimate, and some feasibility cuts."""
         excess = self.pool.excess(point[: self.first.size], point[self._estimates])
         if held is not None:
             excess[held] = 0
@@ -147,18 +155,18 @@ class Master:
         found = found[np.argsort(-excess[found], kind="stable")]
         targets = self.pool.cuts.targets[found]
         deepest = found[np.unique(targets, return_index=True)[1]]
-        return np.union1d(deepest, found[targets == BARRIER][:_BARRIERS_AT_ONCE])
+        return np.union1d(deepest, found[targets == FEASIBILITY_CUT][:_FEASIBILITY_CUTS_AT_ONCE])
 
     def model(self, points: list[Array], rows: int) -> LinearModel:
         """The integer master, with at least so many cuts: those most nearly tight at the points."""
         cuts, slack = self.pool.cuts, np.full(len(self.pool.cuts), np.inf)
         for x in points:
             estimates = self.pool.estimates(x)
-            estimates[BARRIER] = 0
+            estimates[FEASIBILITY_CUT] = 0
             room = estimates[cuts.targets] - cuts.at(x)
             order = np.lexsort((room, cuts.targets))
             rank = np.arange(len(cuts)) - np.searchsorted(cuts.targets[order], cuts.targets[order])
-            rank = rank / np.where(cuts.targets[order] == BARRIER, 4 * len(self._mass), 1)
+            rank = rank / np.where(cuts.targets[order] == FEASIBILITY_CUT, 4 * len(self._mass), 1)
             slack[order] = np.minimum(slack[order], rank)
         recent = self.pool.last_tight >= self._solves - 1
         slack[recent] = np.minimum(slack[recent], 0.5)

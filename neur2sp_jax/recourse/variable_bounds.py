@@ -1,4 +1,4 @@
-"""Links: bounds on single recourse variables that move with the decision.
+"""Variable upper bounds (VUBs): bounds on single recourse variables that move with the decision.
 
 A row with one recourse variable is such a bound. A longer row, `sum a_j y_j - s <= b + u x` with
 non-negative terms and a whole `x`, implies `a_j y_j - s <= b + min(u, a_j upper_j - b) x` for each
@@ -18,14 +18,14 @@ from neur2sp_jax.recourse.implied_bounds import implied_upper
 from neur2sp_jax.recourse.stack import Stack, collapsed, pairs
 
 _MOST_TERMS = 8
-"""Each implied link repeats its row's decisions and slacks, and with many it is weak anyway."""
+"""Each implied VUB repeats its row's decisions and slacks, and with many it is weak anyway."""
 
 
 @dataclass(frozen=True, eq=False)
-class Links:
-    """Link `k` is `signed[places[k]] <= level[k] + slope[k] @ x + slack[k] @ y`.
+class VariableBounds:
+    """VUB `k` is `signed[places[k]] <= level[k] + slope[k] @ x + slack[k] @ y`.
 
-    `signed` is `[y, -y]`, and `places` ascend. A link with a slack is *soft*.
+    `signed` is `[y, -y]`, and `places` ascend. A VUB with a slack is *soft*.
     """
 
     places: Array
@@ -34,8 +34,8 @@ class Links:
     slack: Stack
 
     @classmethod
-    def joined(cls, parts: list["Links"]) -> "Links":
-        """Several sets of links as one, in order."""
+    def joined(cls, parts: list["VariableBounds"]) -> "VariableBounds":
+        """Several sets of VUBs as one, in order."""
         count = max(len(part.level) for part in parts)
         slope, slack = parts[0].slope, parts[0].slack
         for part in parts[1:]:
@@ -44,20 +44,22 @@ class Links:
         places = np.concatenate([part.places for part in parts])
         return cls(places, np.hstack(levels), slope, slack).take(np.argsort(places, kind="stable"))
 
-    def take(self, chosen: Array) -> "Links":
-        """The chosen links."""
+    def take(self, chosen: Array) -> "VariableBounds":
+        """The chosen VUBs."""
         level = collapsed(self.level[:, chosen])
-        return Links(self.places[chosen], level, self.slope.take(chosen), self.slack.take(chosen))
+        return VariableBounds(
+            self.places[chosen], level, self.slope.take(chosen), self.slack.take(chosen)
+        )
 
     @cached_property
     def soft(self) -> Array:
-        """Which links have a slack."""
+        """Which VUBs have a slack."""
         return np.diff(self.slack.starts) > 0
 
     def tighten(self, bounds: Array, values: Array, soft: Array) -> tuple[Array, Array]:
-        """Bounds on `[y, -y]` with the links at these `values`, and which link sets each, or -1.
+        """Bounds on `[y, -y]` with the VUBs at these `values`, and which VUB sets each, or -1.
 
-        `soft` says for each scenario whether soft links count.
+        `soft` says for each scenario whether soft VUBs count.
         """
         if self.soft.any() and not soft.all():
             values = np.where(self.soft & ~soft[:, None], np.inf, values)
@@ -73,15 +75,15 @@ class Links:
 
     @cached_property
     def _layers(self) -> list[Array]:
-        """The links in sets that have no place twice."""
+        """The VUBs in sets that have no place twice."""
         rank = np.arange(len(self.places)) - np.searchsorted(self.places, self.places)
         return [np.flatnonzero(rank == layer) for layer in range(rank.max(initial=-1) + 1)]
 
 
-def find_links(
+def find_variable_bounds(
     data: Realised, inner: Stack, linking: Stack, integer: Array, first: Stage
-) -> tuple[Links, Array]:
-    """All links of these scenarios, and the rows that the links do not replace."""
+) -> tuple[VariableBounds, Array]:
+    """All VUBs of these scenarios, and the rows that the VUBs do not replace."""
     lengths = np.diff(inner.starts)
     changing = (inner.data == 0).any(axis=0) | (np.ptp(np.sign(inner.data), axis=0) > 0)
     single = (lengths == 1) & (np.bincount(inner.rows, changing, len(lengths)) == 0)
@@ -90,20 +92,22 @@ def find_links(
     for sign, side in ((1, data.row_upper), (-1, -data.row_lower)):
         signed, pull = (replace(s, data=k * s.data) for k, s in ((sign, inner), (-sign, linking)))
         present = np.isfinite(side).any(axis=0)
-        parts.append(_single_links(np.flatnonzero(single & present), signed, pull, side))
+        parts.append(_of_single_rows(np.flatnonzero(single & present), signed, pull, side))
         rows = np.flatnonzero(present & _can_imply(signed, pull, data.lower, first))
         if len(rows):
             upper = implied_upper(data, inner, linked, integer) if upper is None else upper
-            parts.append(_implied_links(rows, signed, pull, side, upper, first.integer))
-    return Links.joined(parts), np.flatnonzero(~single)
+            parts.append(_implied(rows, signed, pull, side, upper, first.integer))
+    return VariableBounds.joined(parts), np.flatnonzero(~single)
 
 
-def _single_links(rows: Array, inner: Stack, pull: Stack, side: Array) -> Links:
+def _of_single_rows(rows: Array, inner: Stack, pull: Stack, side: Array) -> VariableBounds:
     entries = inner.starts[rows]
     factor = inner.data[:, entries]
     places = inner.columns[entries] + inner.shape[1] * (factor[0] < 0)
     no_slack = inner.where(np.zeros(len(inner.rows), bool)).take(rows)
-    return Links(places, side[:, rows] / abs(factor), pull.take(rows, 1 / abs(factor)), no_slack)
+    return VariableBounds(
+        places, side[:, rows] / abs(factor), pull.take(rows, 1 / abs(factor)), no_slack
+    )
 
 
 def _can_imply(inner: Stack, pull: Stack, lower: Array, first: Stage) -> Array:
@@ -120,9 +124,9 @@ def _can_imply(inner: Stack, pull: Stack, lower: Array, first: Stage) -> Array:
     )
 
 
-def _implied_links(
+def _implied(
     rows: Array, inner: Stack, pull: Stack, side: Array, upper: Array, whole: Array
-) -> Links:
+) -> VariableBounds:
     place, entries = pairs(rows, inner.starts)
     columns = inner.columns[entries]
     kept = (inner.data[:, entries] > 0).any(axis=0) & (upper.min(axis=0) < np.inf)[columns]
@@ -135,5 +139,5 @@ def _implied_links(
     smaller = whole[slope.columns] & (enough < slope.data)
     slope = replace(slope, data=np.where(smaller, enough, slope.data))
     slack = inner.where(inner.data.min(axis=0) < 0).take(rows, -inverse)
-    links = Links(columns, np.where(usable, level, np.inf), slope, slack)
-    return links.take(np.unique(slope.rows[smaller.any(axis=0)]))
+    vubs = VariableBounds(columns, np.where(usable, level, np.inf), slope, slack)
+    return vubs.take(np.unique(slope.rows[smaller.any(axis=0)]))

@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class KeptDuals:
     """The `prices`, `(K, P, rows)`, of `P` `scenarios` at `K` `points`.
 
     The first point is the relaxation's optimum.
@@ -45,7 +45,7 @@ class Memory:
         return ((kept**2).sum(axis=1) - 2 * given @ kept.T).argmin(axis=1)
 
 
-def remember(folder: Path, problem: TwoStageProblem, memory: Memory) -> None:
+def remember(folder: Path, problem: TwoStageProblem, memory: KeptDuals) -> None:
     """Store the duals in a work directory. They only save time, so a failure is a warning."""
     header = {"fingerprint": problem.recourse.fingerprint}
     try:
@@ -54,7 +54,7 @@ def remember(folder: Path, problem: TwoStageProblem, memory: Memory) -> None:
         _log.warning("%s Later searches will start without this one's duals.", error)
 
 
-def recall(folder: Path | None, problem: TwoStageProblem) -> Memory | None:
+def recall(folder: Path | None, problem: TwoStageProblem) -> KeptDuals | None:
     """The stored duals, if there are any for this recourse problem."""
     if folder is None or not (folder / FILE_NAME).is_file():
         return None
@@ -62,7 +62,7 @@ def recall(folder: Path | None, problem: TwoStageProblem) -> Memory | None:
         header, arrays = read_npz(folder / FILE_NAME, "duals", FORMAT_VERSION, _MAX_BYTES)
         if header.get("fingerprint") != problem.recourse.fingerprint:
             return None
-        memory = Memory(**{name: array.astype(float) for name, array in arrays.items()})
+        memory = KeptDuals(**{name: array.astype(float) for name, array in arrays.items()})
         count, kept, rows = memory.prices.shape
         shapes = memory.points.shape, memory.scenarios.shape, rows
         expected = (

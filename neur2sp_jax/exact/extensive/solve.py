@@ -14,7 +14,7 @@ SMALL_ENTRIES = 30_000
 """A model this small heeds a time limit at once, so it is not worth a process's start-up."""
 
 
-class WholeSolve:
+class ExtensiveSolve:
     """Leaving a `with` block ends it. A small model is solved in `wait`, unless `aside`.
 
     The cost of fixed variables is taken out, so that it cannot close the solver's relative gap.
@@ -41,7 +41,7 @@ class WholeSolve:
         if aside or model.matrix.nnz + sum(model.matrix.shape) > SMALL_ENTRIES:
             self._background = Background(self._model, options, deadline, self._start)
 
-    def __enter__(self) -> "WholeSolve":
+    def __enter__(self) -> "ExtensiveSolve":
         return self
 
     def __exit__(self, *error: object) -> None:

@@ -1,31 +1,33 @@
 """The cut engine: the subproblems, cuts, incumbent and bound that all methods share.
 
-Every cut comes from a solver's duals, and every incumbent has a true cost. A method may suggest
+Every cut comes from a solver's duals, and every incumbent has a true cost. A method may submit
 any decision, so neither a bound nor a cost depends on a network or a heuristic being right.
 """
 
-import time
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
-from neur2sp_jax.exact.cuts import Cuts
-from neur2sp_jax.exact.extensive import plans_of
-from neur2sp_jax.exact.incumbent import Incumbent
-from neur2sp_jax.exact.master import Master
-from neur2sp_jax.exact.memory import KEPT_POINTS, KEPT_SCENARIOS, Memory
-from neur2sp_jax.exact.settling import Settler
+from neur2sp_jax.exact.benders.cuts import Cuts
+from neur2sp_jax.exact.benders.duals import KEPT_POINTS, KEPT_SCENARIOS, KeptDuals
+from neur2sp_jax.exact.benders.incumbent import Incumbent
+from neur2sp_jax.exact.benders.integer_recourse import IntegerRecourse
+from neur2sp_jax.exact.benders.master import Master
+from neur2sp_jax.exact.budget import Meter, Work
+from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, plans_of
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.bundles import ENOUGH_FAILURES
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.oracle import solve_batch
-from neur2sp_jax.recourse.pricer import Pricer
+from neur2sp_jax.recourse.relaxation import Planes
 from neur2sp_jax.recourse.sides import EASINGS
+from neur2sp_jax.recourse.subproblems import Subproblems
 from neur2sp_jax.recourse.tangents import Tangents
-from neur2sp_jax.solvers import Status
+from neur2sp_jax.solvers import LinearModel, Status
 from neur2sp_jax.tolerances import FEASIBILITY, relative_gap
 
 _NUDGE = 1e-4
@@ -33,6 +35,7 @@ _NUDGE = 1e-4
 optimal ones (Magnanti and Wong, 1981)."""
 
 _PLAIN_COEFFICIENT = 1e3
+_ENTRY_WORK = 3e-7  # What a warm pass counts for each entry of each scenario.
 
 _PASS_ENTRIES, _FEWEST_GROUPS = 4000, 25
 """More groups need fewer passes but slow the master, so sparse cuts get more of them."""
@@ -50,14 +53,19 @@ class Pass:
 class Engine:
     """The state of one search. Close it to end its threads."""
 
-    def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet, deadline: Deadline) -> None:
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        scenarios: ScenarioSet,
+        deadline: Deadline,
+        meter: Meter | None = None,
+    ) -> None:
         self.evaluator, self.problem, self.scenarios = evaluator, evaluator.problem, scenarios
-        self.deadline = deadline
+        self.deadline, self.meter = deadline, meter or Work()
         self.incumbent, self._source = Incumbent(evaluator, scenarios), "search"
         self.solvers: set[str] = set()
-        self.passes, self.pass_seconds = 0, 0.0
-        self.barred_passes = 0
-        """The passes at decisions without a recourse."""
+        self.passes, self.pass_effort = 0, 0.0
+        self._infeasible_passes = 0
         self.costs: dict[bytes, float] = {}
         """For each whole decision that was priced, a lower bound on its cost."""
         self.relaxed_optimum: Array | None = None
@@ -69,7 +77,10 @@ class Engine:
             > 0
         )
         self._negligible = _negligible_fractions(self.problem, scenarios)
-        self.pricer, self.settler = Pricer(evaluator, scenarios), Settler(evaluator, scenarios)
+        self.subproblems, self.integer_recourse = (
+            Subproblems(evaluator, scenarios),
+            IntegerRecourse(evaluator, scenarios),
+        )
         self._settled: set[bytes] = set()
         self._tried: set[bytes] = set()
         self._master: Master | None = None
@@ -77,7 +88,7 @@ class Engine:
 
     def close(self) -> None:
         """End the threads."""
-        self.pricer.close()
+        self.subproblems.close()
 
     @property
     def master(self) -> Master:
@@ -115,20 +126,42 @@ class Engine:
         """Whether the best decision is optimal."""
         return self.incumbent.proved
 
+    @cached_property
+    def extensive_form(self) -> LinearModel:
+        """The model of all scenarios."""
+        return extensive_form(self.problem, self.scenarios, self.evaluator.risk)
+
+    @property
+    def infeasible_share(self) -> float:
+        """The share of the passes that were at decisions without a recourse."""
+        return self._infeasible_passes / max(1, self.passes)
+
+    def used(self, solver: str) -> None:
+        """Note that a solver took part."""
+        self.solvers.add(solver)
+
+    def priced(self, x: Array) -> bool:
+        """Whether a lower bound on this decision's cost is known."""
+        return x.tobytes() in self.costs
+
+    def feasibility_cuts(self, x: Array) -> Planes:
+        """The feasibility cuts that `x` breaks. They are not pooled."""
+        return self.subproblems.tangents(x, None, self.deadline).feasibility_cuts
+
     def relative(self, cost: float, bound: float) -> float:
         """The gap between two other costs."""
         return relative_gap(cost, bound, cost if self.best is None else self.best.scale)
 
-    def cut_at(self, x: Array, near: Array | None = None, *, judged: bool = False) -> Pass:
+    def separate(self, x: Array, near: Array | None = None, *, judged: bool = False) -> Pass:
         """Solve every scenario's relaxation at `x`, which may be fractional, and pool the cuts."""
-        started, whole = time.perf_counter(), np.round(x)
+        started, whole = self.meter.read(), np.round(x)
         x = np.where(abs(x - whole) < self._negligible, whole, x)
         tangents = self._tangents(x, near, judged)
         self._require_answers(x, tangents)
         self.solvers |= tangents.outcomes.solvers
         if self._master is None:
             self._master = self._make_master(x, tangents)
-        cuts = self.master.add(x, tangents.planes, tangents.barriers)
+        cuts = self.master.add(x, tangents.planes, tangents.feasibility_cuts)
         values, cost = tangents.planes.at(x), np.inf
         if not (tangents.outcomes.status == Status.INFEASIBLE).any():
             later = self.evaluator.risk.value(values, self.scenarios.probabilities)
@@ -136,35 +169,36 @@ class Engine:
             self._visits.append((cost, x, tangents.prices[self._kept]))
             self._visits = sorted(self._visits, key=lambda visit: visit[0])[:KEPT_POINTS]
         self.passes += 1
-        self.barred_passes += bool(len(tangents.barriers))
-        self.pass_seconds += time.perf_counter() - started
+        self._infeasible_passes += bool(len(tangents.feasibility_cuts))
+        self.meter.charge(_ENTRY_WORK * len(self.scenarios) * entries_per_scenario(self.problem))
+        self.pass_effort += self.meter.read() - started
         return Pass(cost, cuts, tangents)
 
-    def memory(self) -> Memory | None:
+    def memory(self) -> KeptDuals | None:
         """The duals at the cheapest points so far, for a later search."""
         if not self._visits:
             return None
         points, prices = (np.array([visit[k] for visit in self._visits]) for k in (1, 2))
-        return Memory(points, self.scenarios.values[self._kept], prices)
+        return KeptDuals(points, self.scenarios.values[self._kept], prices)
 
-    def recall(self, memory: Memory) -> None:
+    def recall(self, memory: KeptDuals) -> None:
         """Pool the cuts that an earlier search's duals give for these scenarios."""
         nearest = memory.nearest(self.scenarios.values)
         for x, prices in zip(memory.points, memory.prices, strict=True):
             self.deadline.check()
-            planes = self.pricer.estimate(x, prices[nearest])
+            planes = self.subproblems.estimate(x, prices[nearest])
             self.master.add(x, planes, planes.take(nearest[:0]))
 
     def price(self, x: Array) -> Pass:
-        """`cut_at` a feasible first-stage decision. It counts as found if that shows its cost."""
+        """`separate` a feasible first-stage decision. It counts as found if that shows its cost."""
         key, first = x.tobytes(), self.problem.first
         if self._latest is not None and self._latest[0] == key:
             return replace(self._latest[1], cuts=self._latest[1].cuts.take(np.zeros(0, int)))
         room = first.integer & self.linked & (first.lower < first.upper)
         inwards = room * _NUDGE * (1.0 * (x <= first.lower) - (x >= first.upper))
-        done = self.cut_at(x, x + inwards if inwards.any() else None, judged=True)
+        done = self.separate(x, x + inwards if inwards.any() else None, judged=True)
         if inwards.any() and done.cost < self.cutoff and self.problem.recourse.continuous:
-            exact = self.cut_at(x, judged=True)
+            exact = self.separate(x, judged=True)
             done = replace(exact, cuts=done.cuts.plus(exact.cuts))
         self.costs[key] = max(done.cost, self.costs.get(key, -np.inf))
         self._latest = key, done
@@ -187,7 +221,7 @@ class Engine:
             return max(self.costs[key], self.incumbent.verdicts.get(key, -np.inf))
         done = self.price(x)
         if done.cost < self.cutoff and key not in self._settled:
-            bound, found = self.settler.settle(
+            bound, found = self.integer_recourse.settle(
                 x, done.tangents, self.cutoff, self.deadline, proving=proving, plans=plans
             )
             self.costs[key] = max(self.costs[key], bound)
@@ -208,24 +242,26 @@ class Engine:
             self._settled.add(key)
         self.incumbent.offer(evaluation, source or self._source, unchecked)
 
-    def suggest(self, x: Array, source: str, plans: Array | None = None) -> None:
-        """`consider` a decision from outside the search, and credit its `source` if it is best."""
+    def submit(self, x: Array, source: str = "search", plans: Array | None = None) -> bool:
+        """`consider` any point, and say whether it is the best. Its `source` gets the credit."""
+        before = self.best
         x, self._source = self.problem.first.snapped(x), source
         try:
             if self.problem.first.feasible(x[None])[0]:
                 self.consider(x, plans=plans)
         finally:
             self._source = "search"
+        return self.best is not before
 
-    def suggest_plan(self, solution: Array, source: str) -> None:
-        """`suggest` a solution of the extensive form, with its recourse actions."""
+    def submit_plan(self, solution: Array, source: str = "search") -> bool:
+        """`submit` a solution of the extensive form, with its recourse actions."""
         plans = plans_of(self.problem, len(self.scenarios), solution)
-        self.suggest(solution[: self.problem.first.size], source, plans)
+        return self.submit(solution[: self.problem.first.size], source, plans)
 
     def sharpen(self, work_limit: float | None, deadline: Deadline) -> None:
         """Give more work to the best decision's stopped solves."""
         if self.best is not None and self.best.outcomes.limited.any():
-            self.incumbent.sharpen(self.settler.sharpened(self.best, work_limit, deadline))
+            self.incumbent.sharpen(self.integer_recourse.sharpened(self.best, work_limit, deadline))
 
     def tried(self, x: Array) -> bool:
         """Whether `consider` has seen this decision."""
@@ -245,18 +281,22 @@ class Engine:
         the edge of the feasible set. It is eased, as the oracle would ease it.
         """
         for easing in (0.0, *EASINGS[::-1]):
-            tangents = self.pricer.tangents(x, near, self.deadline, easing)
+            tangents = self.subproblems.tangents(x, near, self.deadline, easing)
             status = tangents.outcomes.status
             if not (lacking := np.flatnonzero(status == Status.INFEASIBLE)).size:
                 return tangents
             agreed = not judged or self._lacks_recourse(x, lacking)
-            if agreed and (judged or len(tangents.barriers)):
+            if agreed and (judged or len(tangents.feasibility_cuts)):
                 return tangents
         if agreed:
             return tangents
         status = np.where(status == Status.INFEASIBLE, Status.FAILED, status).astype(np.int8)
         outcomes = replace(tangents.outcomes, status=status)
-        return replace(tangents, barriers=tangents.barriers.take(lacking[:0]), outcomes=outcomes)
+        return replace(
+            tangents,
+            feasibility_cuts=tangents.feasibility_cuts.take(lacking[:0]),
+            outcomes=outcomes,
+        )
 
     def _lacks_recourse(self, x: Array, suspects: Array) -> bool:
         """Whether the oracle finds no recourse in one of these scenarios."""
@@ -292,7 +332,12 @@ class Engine:
         groups[np.argsort(planes.at(x), kind="stable")] = np.arange(count) * wanted // count
         evaluator = self.evaluator
         return Master(
-            self.problem, self.scenarios.probabilities, evaluator.risk, groups, evaluator.options
+            self.problem,
+            self.scenarios.probabilities,
+            evaluator.risk,
+            groups,
+            evaluator.options,
+            self.meter,
         )
 
 

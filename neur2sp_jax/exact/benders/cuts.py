@@ -10,7 +10,7 @@ from neur2sp_jax.problem import Stage
 from neur2sp_jax.recourse.relaxation import Planes
 from neur2sp_jax.tolerances import NOISE
 
-BARRIER = -1
+FEASIBILITY_CUT = -1
 """The target of a feasibility cut."""
 
 _HUGE = 1e7  # A larger bound may only stand in for none, and says nothing of a variable's size.
@@ -27,7 +27,7 @@ def cut_sizes(x: Array, first: Stage) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Cuts:
-    """`estimate[targets] >= levels + slopes @ x`, or `0 >=` that where the target is `BARRIER`."""
+    """`estimate[targets] >= levels + slopes @ x`, or `0 >=` that for a `FEASIBILITY_CUT`."""
 
     levels: Array
     slopes: Sparse
@@ -64,11 +64,11 @@ class Cuts:
 
     def rows(self, columns: int) -> Sparse:
         """The matrix of `matrix @ [x, estimates] >= levels`."""
-        slopes, aimed = self.slopes, np.flatnonzero(self.targets != BARRIER)
+        slopes, aimed = self.slopes, np.flatnonzero(self.targets != FEASIBILITY_CUT)
         ends = slopes.indptr[aimed + 1]
         data = np.insert(-slopes.data, ends, 1.0)
         indices = np.insert(slopes.indices, ends, slopes.shape[1] + self.targets[aimed])
-        starts = slopes.indptr + np.append(0, np.cumsum(self.targets != BARRIER))
+        starts = slopes.indptr + np.append(0, np.cumsum(self.targets != FEASIBILITY_CUT))
         return sp.csr_array((data, indices, starts), (len(self), columns))
 
 

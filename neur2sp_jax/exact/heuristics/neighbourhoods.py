@@ -1,4 +1,4 @@
-"""Chooses which first-stage variables a move may change."""
+"""Chooses which first-stage variables a large neighbourhood search may change."""
 
 from functools import cached_property
 
@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse, as_graph
-from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.method import SearchView
 
 _FIRST_GROWTH, _GROWTH, _SHRINKAGE = 1.6, 1.2, 0.7
 
 
 class Size:
-    """How much a move frees. It grows while solves end with no gain, and shrinks when they stop."""
+    """How much an LNS frees. It grows while solves end with no gain, and shrinks when they stop."""
 
     def __init__(self, first: float, most: int) -> None:
         self._most = max(1, most)
@@ -33,15 +33,13 @@ class Size:
 class Neighbourhoods:
     """Orders the variables in several ways, of which each draw takes one."""
 
-    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
-        self._engine, self._first, self._rng = engine, engine.problem.first, rng
+    def __init__(self, search: SearchView, rng: np.random.Generator) -> None:
+        self._search, self._first, self._rng = search, search.problem.first, rng
 
     def draw(self, centre: Array, count: int) -> Array:
         """A mask of about `count` whole variables to free. Continuous ones are always in it."""
         first, rng = self._first, self._rng
-        keys = (self._related, self._related, self._disputed, self._promising)[rng.integers(4)](
-            centre
-        )
+        keys = (self._related, self._related, self._rins, self._promising)[rng.integers(4)](centre)
         whole = np.flatnonzero(first.integer & (first.lower < first.upper))
         free = ~first.integer
         free[whole[np.argsort(keys[whole], kind="stable")[:count]]] = True
@@ -54,7 +52,7 @@ class Neighbourhoods:
         graph = self._graph.copy()
         graph.data *= self._rng.uniform(0.7, 1.3, graph.nnz)
         found = dijkstra(graph, directed=False, indices=seeds, min_only=True)
-        return found[: self._first.size + self._engine.problem.second.size]
+        return found[: self._first.size + self._search.problem.second.size]
 
     def _related(self, centre: Array) -> Array:
         """Variables that share rows with a few in use, the promising ones first."""
@@ -63,19 +61,19 @@ class Neighbourhoods:
         near = _ranks(self.distances(seeds)[: len(centre)] + 1e-6 * self._rng.random(len(centre)))
         return near + self._rng.choice([0, 0.5, 1.5]) * _ranks(self._promising(centre))
 
-    def _disputed(self, centre: Array) -> Array:
-        """Where the relaxation disagrees (Danna, Rothberg and Le Pape, 2005), then at random."""
-        relaxed, noise = self._engine.relaxed_optimum, self._rng.random(len(centre))
+    def _rins(self, centre: Array) -> Array:
+        """Where the relaxation disagrees (RINS: Danna, Rothberg and Le Pape, 2005)."""
+        relaxed, noise = self._search.relaxed_optimum, self._rng.random(len(centre))
         return noise if relaxed is None else noise - np.sqrt(np.minimum(abs(relaxed - centre), 1))
 
     def _promising(self, centre: Array) -> Array:
         """Variables in use, and those that the relaxation finds cheap to change."""
-        cheap = _ranks(abs(self._engine.reduced_costs) * (centre == self._first.lower))
+        cheap = _ranks(abs(self._search.reduced_costs) * (centre == self._first.lower))
         return (cheap + 0.15) * self._rng.exponential(size=len(centre)) ** 0.5
 
     @cached_property
     def _graph(self) -> Sparse:
-        recourse = self._engine.problem.recourse
+        recourse = self._search.problem.recourse
         blocks = [[self._first.matrix, None], [recourse.technology, recourse.matrix]]
         rows = sp.block_array(blocks, format="csr")
         lengths = np.diff(rows.indptr)

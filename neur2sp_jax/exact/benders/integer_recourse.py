@@ -19,7 +19,7 @@ _FIRST_CHUNK = 8
 _POOL_SECONDS = 1.0  # About what worker processes take to start, so less work does without.
 
 
-class Settler:
+class IntegerRecourse:
     """Remembers each scenario's *lift*: how far its integer cost has lain above its relaxation."""
 
     def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet) -> None:

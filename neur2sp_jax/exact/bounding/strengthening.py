@@ -4,14 +4,13 @@ A cut keeps its slope, and its level rises to the proved minimum of one scenario
 the decision and the recourse. That costs a MIP a scenario, and often gains nothing.
 """
 
-import time
 from dataclasses import replace
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
-from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.benders.engine import Engine
+from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.extensive import extensive_form
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.relaxation import Planes
@@ -22,24 +21,26 @@ _WORK = 0.1
 _WORTH = 0.1  # The share of the gap that a round must promise to close.
 
 
-def lift(engine: Engine, x: Array, deadline: Deadline) -> bool:
+def strengthen(engine: Engine, x: Array, budget: Budget) -> bool:
     """Raise the cuts at `x` if a few scenarios promise enough, in time. Says whether it did."""
-    planes, count = engine.cut_at(x).tangents.planes, len(engine.scenarios)
+    planes, count = engine.separate(x).tangents.planes, len(engine.scenarios)
     if not np.isfinite(planes.levels).all() or engine.best is None:
         return False
     session = Session(replace(engine.evaluator.options, work_limit=_WORK, gap=1e-4))
-    levels, started = planes.levels.copy(), time.perf_counter()
+    levels, started = planes.levels.copy(), budget.meter.read()
+    deadline = budget.deadline(engine.deadline)
     order = np.random.default_rng(engine.passes).permutation(count)
     for done, index in enumerate(order, 1):
         model = extensive_form(engine.problem, ScenarioSet(engine.scenarios.values[[index]]))
         cost = np.append(-planes.slopes[index], model.cost[len(x) :])
         result = session.solve(replace(model, cost=cost), deadline=deadline)
+        budget.meter.charge(_WORK)
         engine.solvers.add(result.solver)
         if result.status in (Status.OPTIMAL, Status.LIMIT):
             levels[index] = max(levels[index], result.bound)
-        if done == min(_TRIAL, count) or deadline.passed:
+        if done == min(_TRIAL, count) or budget.exhausted():
             gain = (levels - planes.levels)[order[:done]].mean()
-            slow = (time.perf_counter() - started) * (count / done - 1) > deadline.left
+            slow = (budget.meter.read() - started) * (count / done - 1) > budget.left
             if slow or gain < _WORTH * (engine.cost - engine.bound):
                 return False
     return bool(len(engine.master.add(x, Planes(levels, planes.slopes), planes.take(order[:0]))))

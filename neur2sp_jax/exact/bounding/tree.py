@@ -2,14 +2,13 @@
 
 import heapq
 import itertools
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.extensive import require_solvable
 from neur2sp_jax.solvers import Result, Status
 from neur2sp_jax.tolerances import whole_bounds
@@ -43,7 +42,7 @@ class Tree:
         self._floor = np.inf  # The least bound of the closed nodes.
         self._gains, self._counts = np.zeros((2, 2, self._first.size))
         self._push(Node(engine.bound, None, np.zeros(0, int), np.zeros(0), np.zeros(0)))
-        self.nodes, self.master_seconds, self._cut_seconds = 0, 0.0, 0.0
+        self.nodes, self.master_effort, self._cut_effort = 0, 0.0, 0.0
 
     def run(self, stop: Callable[[], bool]) -> bool:
         """Search until `stop()`, and say whether any node is left."""
@@ -87,9 +86,9 @@ class Tree:
         return lower, upper
 
     def _solve(self, lower: Array, upper: Array) -> Result:
-        started = time.perf_counter()
+        started = self._engine.meter.read()
         result = self._engine.master.solve(lower, upper, self._engine.deadline)
-        self.master_seconds += time.perf_counter() - started
+        self.master_effort += self._engine.meter.read() - started
         return result
 
     def _expand(self, node: Node) -> list[Node]:
@@ -136,12 +135,12 @@ class Tree:
 
     def _cut_pays(self, x: Array, bound: float) -> bool:
         """Cut at a fractional point, if such passes have not yet cost more than the master."""
-        engine, started = self._engine, time.perf_counter()
+        engine, started = self._engine, self._engine.meter.read()
 
-        if self._cut_seconds > _CUT_SHARE * self.master_seconds:
+        if self._cut_effort > _CUT_SHARE * self.master_effort:
             return False
-        done = engine.cut_at(x)
-        self._cut_seconds += time.perf_counter() - started
+        done = engine.separate(x)
+        self._cut_effort += self._engine.meter.read() - started
         return bool(len(done.cuts)) and done.cost - bound > 0.05 * min(
             engine.cost - bound, abs(bound)
         )

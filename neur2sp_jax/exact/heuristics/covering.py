@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.budget import Budget
+from neur2sp_jax.exact.method import SLICE, Heuristic, SearchView
 from neur2sp_jax.recourse.relaxation import Planes
 
 _ROWS, _MOST_ENTRIES = (100, 20_000), 12_000_000  # The fewest and the most that are kept.
@@ -18,6 +19,38 @@ _BROKEN = 1e-4  # Rows are scaled so that no flip changes one by more than 1.
 _FLAT_FINE = 0.5  # What a broken row counts, beside the amount by which it is broken.
 _TABU_STEPS = 2
 _FADING_STEPS = 50  # Weights halve this often.
+_SHARE = 5.0  # If no decision that was tried had a recourse.
+_STEP_WORK = 5e-4
+
+
+class Covering(Heuristic):
+    """Runs one walk, a slice at a time."""
+
+    name = "covering walk"
+    _walk: "Walk | None" = None
+
+    @staticmethod
+    def applies(search: SearchView) -> bool:
+        first = search.problem.first
+        return bool((first.binary & (first.lower < first.upper) & search.linked).any())
+
+    @property
+    def idle(self) -> bool:
+        return self._search.best is None or not self._search.infeasible_share
+
+    @property
+    def due(self) -> float:
+        """It is slow to pay, as it must learn its cuts first."""
+        return _SHARE * self._search.infeasible_share**2
+
+    def step(self, budget: Budget) -> None:
+        self._walk, turn = self._walk or Walk(self._search, self._rng), budget.within(SLICE)
+
+        def stop() -> bool:
+            turn.meter.charge(_STEP_WORK)
+            return turn.exhausted()
+
+        self._walk.run(stop)
 
 
 class _Rows:
@@ -46,12 +79,12 @@ class _Rows:
 class Walk:
     """Walks on the free binaries. Other variables stay as in the best decision at its start."""
 
-    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
-        assert engine.best is not None
-        first, self._engine, self._rng = engine.problem.first, engine, rng
-        self._x = engine.best.x.copy()
+    def __init__(self, search: SearchView, rng: np.random.Generator) -> None:
+        assert search.best is not None
+        first, self._search, self._rng = search.problem.first, search, rng
+        self._x = search.best.x.copy()
         self._columns = np.flatnonzero(first.binary & (first.lower < first.upper))
-        self._cost = engine.problem.first_cost[self._columns]
+        self._cost = search.problem.first_cost[self._columns]
         self._price = abs(self._cost) + 0.01 * (abs(self._cost).mean() or 1.0)
         self._turn = (1 - 2 * self._x[self._columns]).astype(np.float32)  # What a flip adds.
         self._flipped = np.full(len(self._columns), -np.inf)
@@ -59,7 +92,7 @@ class Walk:
         for sign, side in ((1, first.row_upper), (-1, first.row_lower)):
             rows = np.flatnonzero(np.isfinite(side))[: len(self._rows.excess) // 4]
             self._learn(Planes(-sign * side[rows], sign * first.matrix[rows].toarray()), np.inf)
-        known = engine.master.barriers(self._x, len(self._rows.excess) // 4)
+        known = search.master.feasibility_cuts(self._x, len(self._rows.excess) // 4)
         self._learn(Planes(known.levels, known.slopes.toarray()), 1)
 
     def run(self, stop: Callable[[], bool]) -> None:
@@ -80,9 +113,9 @@ class Walk:
 
     def _save(self) -> None:
         """Flip what breaks least, until it would be the best if its recourse cost no more."""
-        engine, rows, best = self._engine, self._rows, self._engine.best
+        search, rows, best = self._search, self._rows, self._search.best
         assert best is not None
-        while engine.problem.first_cost @ self._x >= best.first_cost - (best.cost - engine.cutoff):
+        while search.problem.first_cost @ self._x >= best.first_cost - (best.cost - search.cutoff):
             savers = np.flatnonzero(self._cost * self._turn < 0)
             if not len(savers):
                 return
@@ -114,12 +147,12 @@ class Walk:
 
     def _try(self) -> None:
         """Learn the cuts that the decision breaks, or else its cost, and then move on."""
-        engine, x, first = self._engine, self._x + 0.0, self._engine.problem.first
-        if not engine.tried(x) and first.feasible(x[None])[0]:
-            barriers = engine.pricer.tangents(x, None, engine.deadline).barriers
-            self._learn(barriers, self._steps)
-            if not len(barriers):
-                engine.consider(x)
+        search, x, first = self._search, self._x + 0.0, self._search.problem.first
+        if not search.tried(x) and first.feasible(x[None])[0]:
+            feasibility_cuts = search.feasibility_cuts(x)
+            self._learn(feasibility_cuts, self._steps)
+            if not len(feasibility_cuts):
+                search.consider(x)
         if not (self._rows.excess > _BROKEN).any():
             savers = self._cost * self._turn < 0
             self._flip(np.arange(len(savers)), self._rng.random(len(savers)) - savers)

@@ -55,7 +55,7 @@ def for_warm_solves(options: SolverOptions, entries: int) -> SolverOptions:
     return replace(options, work_limit=None, solver="highs" if light else options.solver)
 
 
-class Pricer:
+class Subproblems:
     """All scenarios' relaxations. Close it to end its threads."""
 
     def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet) -> None:

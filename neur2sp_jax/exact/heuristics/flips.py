@@ -5,36 +5,50 @@ from collections.abc import Callable
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.exact.engine import Engine
-from neur2sp_jax.exact.neighbourhoods import Neighbourhoods
+from neur2sp_jax.exact.budget import Budget
+from neur2sp_jax.exact.heuristics.neighbourhoods import Neighbourhoods
+from neur2sp_jax.exact.method import SLICE, Heuristic, SearchView
 
 _SWAPS, _MOST_STEPS = 300, 600
+_TRIES = 10
 
 
-class Flips:
+class Flips(Heuristic):
     """Tries the neighbours that the cuts do not rule out, the most promising first."""
 
-    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
-        self._engine, self._first, self._rng = engine, engine.problem.first, rng
-        self._neighbourhoods = Neighbourhoods(engine, rng)
+    name = "flips"
 
-    def step(self, tries: int, stop: Callable[[], bool] = lambda: False) -> bool:
+    def __init__(self, search: SearchView, rng: np.random.Generator) -> None:
+        super().__init__(search, rng)
+        self._exhausted: object = None
+        self._neighbourhoods = Neighbourhoods(search, rng)
+
+    @property
+    def idle(self) -> bool:
+        return self._search.best is self._exhausted
+
+    def step(self, budget: Budget) -> None:
+        best = self._search.best
+        if not self.try_neighbours(_TRIES, budget.within(SLICE).exhausted):
+            self._exhausted = best
+
+    def try_neighbours(self, tries: int, stop: Callable[[], bool]) -> bool:
         """Price up to so many neighbours, or until one is better. Says whether any had promise."""
-        engine, best = self._engine, self._engine.best
+        search, best = self._search, self._search.best
         if best is None:
             return False
         steps, swaps = self._neighbours(best.x)
         points = np.vstack([steps, swaps])
-        estimates = engine.master.estimates(points)
-        hopeful = np.flatnonzero(estimates < engine.cutoff)
+        estimates = search.master.estimates(points)
+        hopeful = np.flatnonzero(estimates < search.cutoff)
         # A weak cut promises most where it knows least, so the order is only biased its way.
         ranks = np.argsort(np.argsort(estimates[hopeful], kind="stable")) + 1.0
         ranks *= self._rng.exponential(size=len(ranks)) * np.where(hopeful < len(steps), 0.3, 1)
         for point in points[hopeful[np.argsort(ranks)]]:
-            if not tries or engine.best is not best or stop():
+            if not tries or search.best is not best or stop():
                 break
-            if engine.master.estimate(point) < engine.cutoff:
-                engine.consider(point)
+            if search.master.estimate(point) < search.cutoff:
+                search.consider(point)
                 tries -= 1
         return bool(len(hopeful))
 
@@ -60,4 +74,4 @@ class Flips:
 
     def _untried(self, points: Array) -> Array:
         points = points[self._first.feasible(points)] + 0.0
-        return points[np.array([not self._engine.tried(point) for point in points], bool)]
+        return points[np.array([not self._search.tried(point) for point in points], bool)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import SolverError
-from neur2sp_jax.exact.engine import Engine
+from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.extensive import require_solvable
 from neur2sp_jax.solvers import Result, Status
 from neur2sp_jax.tolerances import PROOF_GAP
@@ -43,7 +43,7 @@ class Root:
         first = self._engine.problem.first
         point = np.clip(point, first.lower, first.upper)
         rows = replace(first, integer=np.zeros(first.size, bool)).feasible(point[None])[0]
-        if rows and -np.inf < (value := self._engine.cut_at(point).cost) < self._value:
+        if rows and -np.inf < (value := self._engine.separate(point).cost) < self._value:
             self.centre, self._value = point, value
 
     def bound(self) -> Result:
@@ -70,7 +70,7 @@ class Root:
         """Try the relaxation's optimum rounded up, and to nearest, with the rest re-optimised."""
         engine, first = self._engine, self._engine.problem.first
         if not self._mixed:
-            engine.suggest(self.centre, "search")
+            engine.submit(self.centre, "search")
         elif self.bound().bound > -np.inf:
             relaxed = np.asarray(engine.relaxed_optimum)
             for threshold in _THRESHOLDS:
@@ -80,7 +80,7 @@ class Root:
                 )
                 found = engine.master.solve(lower, upper, engine.deadline)
                 if found.x is not None and found.objective < (engine.cost + engine.bound) / 2:
-                    engine.suggest(found.x[: first.size], "search")
+                    engine.submit(found.x[: first.size], "search")
 
     def step(self) -> bool:
         """Make one pass, unless the relaxation is solved well enough."""
@@ -106,7 +106,7 @@ class Root:
         step = self._step if np.isfinite(self._value) else 1.0
         point = x if step == 1 else self.centre + step * (x - self.centre)
         whole = not self._mixed and engine.problem.recourse.continuous
-        done = engine.price(first.snapped(point)) if whole else engine.cut_at(point)
+        done = engine.price(first.snapped(point)) if whole else engine.separate(point)
         promised, gained = step * (self._value - target.objective), self._value - done.cost
         moved = -np.inf < done.cost < self._value and not gained < 1e-4 * promised < np.inf
         if moved:

@@ -1,0 +1,1 @@
+"""Benders decomposition: the state that all methods of a search share."""

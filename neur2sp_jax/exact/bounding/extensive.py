@@ -1,0 +1,86 @@
+"""The extensive form as a method: beside the search on a spare core, or in ever longer turns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from neur2sp_jax.exact.benders.engine import Engine
+from neur2sp_jax.exact.budget import Budget
+from neur2sp_jax.exact.extensive import (
+    as_start,
+    decision_of,
+    entries_per_scenario,
+    require_solvable,
+)
+from neur2sp_jax.exact.extensive.solve import SMALL_ENTRIES, ExtensiveSolve
+from neur2sp_jax.exact.method import SLICE, Method
+from neur2sp_jax.solvers import Status
+from neur2sp_jax.tolerances import PROOF_GAP
+
+_MOST_ENTRIES = 600_000  # A larger form takes most of a minute and a gigabyte at its root.
+
+
+class ExtensiveMethod(Method):
+    """It chooses the length of its own turns. `solve` is the one under way."""
+
+    name = "extensive form"
+
+    def __init__(self, engine: Engine) -> None:
+        entries = len(engine.scenarios) * entries_per_scenario(engine.problem)
+        self._engine, self._turn, self._fits = engine, 0.0, entries <= _MOST_ENTRIES
+        self.small, self.finished = entries <= SMALL_ENTRIES, not self._fits
+        self.solve: ExtensiveSolve | None = None
+        self.bound, self._taken = -np.inf, np.inf
+
+    def step(self, budget: Budget) -> None:
+        """Solve from the start, for three times as long as last time."""
+        self._turn = max(SLICE, 3 * self._turn)
+        try:
+            self._begin(budget.within(min(self._turn, 0.8 * budget.left)), aside=False).wait()
+            self.collect()
+        finally:
+            self.stop()
+
+    def start_aside(self) -> None:
+        """Start it in a process of its own."""
+        self._begin(Budget(self._engine.meter), aside=True)
+
+    def stop(self) -> None:
+        """End its process."""
+        if self.solve is not None:
+            self.solve.stop()
+        self.solve = None
+
+    def restart(self) -> None:
+        """Be ready to run again, and to submit again what it finds."""
+        self.finished, self._taken = not self._fits, np.inf
+
+    def collect(self) -> None:
+        """Take what it has found since the last call."""
+        engine, options = self._engine, self._engine.evaluator.options
+        assert self.solve is not None
+        result = self.solve.poll()
+        engine.used(result.solver)
+        if result.status == Status.FAILED:
+            engine.evaluator.failures.add(self.name)
+        elif engine.best is None or result.status == Status.UNBOUNDED:
+            require_solvable(engine.problem, result, options)
+        if result.x is not None and result.objective < self._taken:
+            self._taken, solution = result.objective, result.x.copy()
+            # A stopped solve's recourse may be poor, so a dearer decision can still be better.
+            if engine.relative(result.objective, engine.cost) < 0.01 or engine.best is None:
+                x = decision_of(engine.problem, engine.extensive_form, solution, options)
+                engine.submit_plan(np.append(x, solution[len(x) :]), "extensive")
+        if result.status in (Status.OPTIMAL, Status.LIMIT):
+            self.bound = max(self.bound, result.bound)
+            engine.incumbent.raise_bound(result.bound)
+        self.finished = result.status != Status.LIMIT
+
+    def _begin(self, budget: Budget, *, aside: bool) -> ExtensiveSolve:
+        engine = self._engine
+        options = replace(engine.evaluator.options, gap=PROOF_GAP / 4)
+        limits = budget.limits(options, engine.deadline)
+        self.solve = ExtensiveSolve(
+            engine.extensive_form, *limits, as_start(engine.best), aside=aside
+        )
+        return self.solve

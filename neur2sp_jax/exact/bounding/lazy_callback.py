@@ -1,0 +1,121 @@
+"""Branch and cut inside Gurobi, whose own cuts and branching suit a hard master problem."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import OutOfTime
+from neur2sp_jax.exact.budget import Budget
+from neur2sp_jax.exact.method import SearchView
+from neur2sp_jax.solvers import LinearModel, Rows, Session, Status, Visit
+from neur2sp_jax.solvers.licence import solver_for
+from neur2sp_jax.tolerances import PROOF_GAP
+
+_ROWS = 800  # The rest of the pool comes in as lazy constraints.
+_ROOT_PASSES = 5
+
+
+def lazy_master(search: SearchView) -> LinearModel | None:
+    """The model to start from, if Gurobi may take it and lazy cuts can close its gap."""
+    problem, best, options = search.problem, search.best, search.evaluator.options
+    if best is None or search.relaxed_optimum is None or options.solver == "highs":
+        return None
+    if not (problem.recourse.continuous or problem.first.binary.all()):
+        return None
+    model = search.master.model([search.relaxed_optimum, best.x], _ROWS)
+    return model if solver_for(model, replace(options, solver="auto")) == "gurobi" else None
+
+
+def search_lazily(
+    search: SearchView,
+    model: LinearModel,
+    budget: Budget,
+    *,
+    free: Array | None = None,
+    prove: Callable[[float], None] | None = None,
+) -> bool:
+    """Search within the budget, and say whether the tree was finished.
+
+    Give either a mask `free`, outside which the best decision is held, or `prove`, which is told
+    each proved bound.
+    """
+    best = search.best
+    assert best is not None
+    if free is not None:
+        held, values = np.flatnonzero(~free), best.x[~free]
+        lower, upper = model.lower.copy(), model.upper.copy()
+        lower[held] = upper[held] = values
+        model = replace(model, lower=lower, upper=upper)
+    visitor = _Visitor(search, model, prove)
+    gap = PROOF_GAP / 4 * best.scale / max(abs(best.cost), best.scale) if free is None else 1e-4
+    options, deadline = budget.limits(replace(search.evaluator.options, gap=gap), search.deadline)
+    if free is None:  # The other cores get no errands until this returns.
+        workers = search.evaluator.workers
+        options = replace(options, bounding=True, threads=1 if workers.client else workers.count)
+    session = Session(options)
+    try:
+        result = session.solve(model, deadline=deadline, cutoff=search.cutoff, lazy=visitor)
+    except OutOfTime:
+        search.deadline.check()
+        return True
+    search.used(result.solver)
+    visitor.note(result.bound)
+    return result.status != Status.LIMIT
+
+
+class _Visitor:
+    """Judges each of Gurobi's solutions, and cuts off those that promise too much."""
+
+    def __init__(
+        self, search: SearchView, model: LinearModel, prove: Callable[[float], None] | None
+    ) -> None:
+        self._search, self._model, self._prove = search, model, prove
+        self._proving = prove is not None
+        self._floor = search.cutoff  # The least bound of what was excluded.
+        self._passes = _ROOT_PASSES * self._proving
+
+    def note(self, bound: float) -> None:
+        if self._prove:
+            self._prove(min(bound, self._floor, self._search.cost))
+
+    def __call__(self, visit: Visit) -> Rows | None:
+        search, first = self._search, self._search.problem.first
+        self.note(visit.bound)
+        if search.proved:
+            raise OutOfTime
+        if not visit.whole and (visit.nodes or not self._proving):
+            return None
+        x = np.clip(visit.x[: first.size], first.lower, first.upper)
+        x, wanted = first.snapped(x) if visit.whole else x, search.master.broken(visit.x)
+        if visit.whole and first.feasible(x[None])[0]:
+            promise = search.master.estimate(x)
+            if promise < search.cutoff and (
+                not len(wanted) or promise < (search.cost + visit.bound) / 2
+            ):
+                search.price(x)
+                wanted = search.master.broken(visit.x)
+        elif not len(wanted) and self._passes:
+            self._passes -= 1
+            search.separate(x)
+            wanted = search.master.broken(visit.x)
+        cuts = search.master.pool.cuts.take(wanted)
+        if len(cuts):
+            return Rows(cuts.rows(len(visit.x)), cuts.levels)
+        return self._no_good_cut(x, visit.x) if visit.whole and first.binary.all() else None
+
+    def _no_good_cut(self, x: Array, point: Array) -> Rows | None:
+        """Forbid a binary decision that costs more than the cuts can show."""
+        search, promised = self._search, float(self._model.cost @ point)
+        cost = (
+            search.consider(x, proving=self._proving)
+            if search.problem.first.feasible(x[None])[0]
+            else np.inf
+        )
+        if search.relative(cost, promised) <= PROOF_GAP / 10:
+            return None
+        self._floor = min(self._floor, cost)
+        row = np.pad(1 - 2 * x, (0, len(point) - len(x)))
+        return Rows(sp.csr_array(row[None]), np.array([1 - x.sum()]))

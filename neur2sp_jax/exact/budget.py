@@ -1,0 +1,89 @@
+"""What a search may spend: seconds, or counted work, which is the same on any machine."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.solvers import SolverOptions
+
+
+class Meter(Protocol):
+    """Measures effort. One unit is a second, or work that takes about as long."""
+
+    def read(self) -> float:
+        """The effort so far, from an arbitrary start."""
+
+    def charge(self, work: float) -> None:
+        """Count work that was done."""
+
+    def limits(
+        self, options: SolverOptions, deadline: Deadline, effort: float
+    ) -> tuple[SolverOptions, Deadline]:
+        """The limits under which one MIP takes at most this effort."""
+
+
+class Clock:
+    """Measures seconds."""
+
+    def read(self) -> float:
+        return time.time()
+
+    def charge(self, work: float) -> None:
+        """The time has passed by itself."""
+
+    def limits(
+        self, options: SolverOptions, deadline: Deadline, effort: float
+    ) -> tuple[SolverOptions, Deadline]:
+        return replace(options, work_limit=None), deadline.within(effort)
+
+
+class Work:
+    """Counts work. A MIP is charged all that it is allowed."""
+
+    def __init__(self) -> None:
+        self._done = 0.0
+
+    def read(self) -> float:
+        return self._done
+
+    def charge(self, work: float) -> None:
+        self._done += work
+
+    def limits(
+        self, options: SolverOptions, deadline: Deadline, effort: float
+    ) -> tuple[SolverOptions, Deadline]:
+        if effort == math.inf:
+            return replace(options, work_limit=None), deadline
+        self.charge(effort)
+        return replace(options, work_limit=float(f"{effort:.6g}")), deadline
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Lasts until its meter reads `end`."""
+
+    meter: Meter
+    end: float = math.inf
+
+    @property
+    def left(self) -> float:
+        """The effort that remains."""
+        return max(self.end - self.meter.read(), 0.0)
+
+    def exhausted(self) -> bool:
+        """Whether none remains."""
+        return self.meter.read() >= self.end
+
+    def within(self, effort: float) -> "Budget":
+        """At most so much of it."""
+        return Budget(self.meter, min(self.end, self.meter.read() + effort))
+
+    def deadline(self, latest: Deadline) -> Deadline:
+        """When solves that have a work limit of their own must end."""
+        return latest.within(self.left) if isinstance(self.meter, Clock) else latest
+
+    def limits(self, options: SolverOptions, deadline: Deadline) -> tuple[SolverOptions, Deadline]:
+        """The limits that give one MIP all that is left."""
+        return self.meter.limits(options, deadline, self.left)

@@ -1,0 +1,42 @@
+"""LNS on the extensive form, with most of the decision held."""
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.exact.extensive import entries_per_scenario
+from neur2sp_jax.exact.heuristics.lns import LNS, MOST_ENTRIES, Proposal
+from neur2sp_jax.exact.method import SearchView
+
+
+class ExtensiveLNS(LNS):
+    """The extensive form of all scenarios, around the best decision."""
+
+    name = "LNS on the extensive form"
+
+    def __init__(self, search: SearchView, rng: np.random.Generator) -> None:
+        super().__init__(search, rng, 20, int(search.problem.first.integer.sum()))
+
+    @staticmethod
+    def applies(search: SearchView) -> bool:
+        problem = search.problem
+        return bool(problem.first.integer.any() and fits(search))
+
+    @property
+    def idle(self) -> bool:
+        return self._search.best is None
+
+    def propose(self) -> Proposal | None:
+        best = self._search.best
+        if best is None:
+            return None
+        free = self._neighbourhoods.draw(best.x, self.size.count)
+        restriction = self._around(self._search.extensive_form, best.x, free)
+        return None if restriction is None else Proposal(restriction, cutoff=self._search.cutoff)
+
+    def _submit(self, solution: Array) -> None:
+        self._search.submit_plan(solution)
+
+
+def fits(search: SearchView) -> bool:
+    """Whether the extensive form is small enough to be restricted again and again."""
+    return len(search.scenarios) * entries_per_scenario(search.problem) <= MOST_ENTRIES
