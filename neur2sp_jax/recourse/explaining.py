@@ -157,7 +157,9 @@ def _reason(
         if any(labels)
         else "These"
     )
-    members = [_some(_by_family(list(dict.fromkeys(part))), "; ") for part in (rows, bounds) if part]
+    members = [
+        _some(_by_family(list(dict.fromkeys(part))), "; ") for part in (rows, bounds) if part
+    ]
     return f"{where} cannot all hold: {'; '.join(members)}."
 
 
