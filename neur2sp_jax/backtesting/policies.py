@@ -10,11 +10,12 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array, digest
 from neur2sp_jax.backtesting.days import Values
+from neur2sp_jax.deciding.helpers import full_decision
 from neur2sp_jax.deciding.posing import Posed, pose
 from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
-from neur2sp_jax.errors import InfeasibleError, RecourseError
-from neur2sp_jax.exact.foresight import mean_value_decision
+from neur2sp_jax.errors import InfeasibleError, InputError, RecourseError
+from neur2sp_jax.exact.extensive.foresight import mean_value_decision
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.conditional import evenly
 from neur2sp_jax.recourse.evaluation import open_evaluator
@@ -96,7 +97,8 @@ class Player:
         ).as_drawn()
 
     def _planned(self, posed: Posed) -> Array | None:
-        return mean_value_decision(posed.problem, posed.scenarios, self._options)
+        x = mean_value_decision(posed.problem, posed.scenarios, self._options)
+        return None if x is None else x[posed.problem.first.own]
 
     def _solved(self, scenarios: ScenarioSet | None, today: Values | None) -> Array | None:
         posed = self._posed(scenarios, today, priced=False)
@@ -114,17 +116,18 @@ class Player:
 
     def _priced(self, x: Array, posed: Posed) -> Played:
         problem, settings = posed.problem, self.settings
-        plan = dict(zip(problem.first.names, (x + 0.0).tolist(), strict=True))
-        if violation := problem.first.violation(x):
-            return Played(None, {}, f"the decision is infeasible: {violation}")
+        try:
+            full = full_decision(problem, x)
+        except InputError as error:
+            return Played(None, {}, str(error))
+        plan = dict(zip(problem.first.own_names, (x + 0.0).tolist(), strict=True))
         limits = (settings["solver"], settings["work_limit"], 1, self.folder)
         with open_evaluator(problem, *limits) as evaluator:
             try:
-                priced = evaluator.evaluate(x, posed.scenarios, solutions=True)
+                priced = evaluator.evaluate(full, posed.scenarios, solutions=True)
             except RecourseError as error:
                 return Played(None, plan, f"no recourse: {error}")
         assert priced.outcomes.solutions is not None
-        later = zip(
-            problem.second.names, (priced.outcomes.solutions[0] + 0.0).tolist(), strict=True
-        )
+        values = priced.outcomes.solutions[0][problem.second.own] + 0.0
+        later = zip(problem.second.own_names, values.tolist(), strict=True)
         return Played(problem.objective(priced.cost), dict(later) | plan)

@@ -13,6 +13,7 @@ from neur2sp_jax.embedding.domain import Domain, ExtrapolationWarning, ScenarioR
 from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios
+from neur2sp_jax.problem.mismatch import difference
 from neur2sp_jax.recourse.feasibility import FeasibilityCuts
 from neur2sp_jax.storage import PathLike, read_npz, write_npz
 from neur2sp_jax.tables.vectors import named_vector
@@ -89,7 +90,7 @@ class Surrogate:
             raise InputError(
                 f"This surrogate was fitted to the recourse problem of "
                 f"{self.info.get('problem', 'another problem')}, and that of {problem.name} is "
-                "different. Only first-stage costs and constraints may change; fit a new one."
+                f"different. {difference(problem, self.names, self.scenario_names, self.maximize)}"
             )
 
     def repriced(self, problem: TwoStageProblem) -> bool:

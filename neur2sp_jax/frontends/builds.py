@@ -7,7 +7,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -197,8 +197,8 @@ def _built(packed: bytes, rows: list[Array]) -> tuple[list[Program | None], set[
 def _sharing(program: Program, other: Program) -> tuple[Program, int]:
     """`program` with the parts of `other` that equal its own, and the bytes of the rest."""
     whole, size = copy.copy(program.whole), _PROGRAM_BYTES
-    for key, own in vars(program.whole).items():
-        theirs = getattr(other.whole, key)
+    for key in (part.name for part in fields(whole)):
+        own, theirs = getattr(whole, key), getattr(other.whole, key)
         if isinstance(own, tuple):
             same, taken = own == theirs, 64 * len(own)
         elif isinstance(own, np.ndarray):

@@ -80,17 +80,21 @@ class Differences:
             return self.layout.row_names[row]
         return f"{self._column_names[column]}:{self.layout.row_names[row] if row >= 0 else kind}"
 
-    def first_stage_entries(self, first: Sequence[int]) -> tuple[list[int], list[int]]:
-        """The differing entries of only the variables `first`: in rows and bounds, and costs."""
+    def first_stage_limits(self, first: Sequence[int]) -> list[int]:
+        """The differing entries of rows and bounds that have only the variables `first`."""
         late = np.ones(len(self.layout.columns), bool)
         late[list(first)] = False
         rows, columns = np.divmod(self.layout.places, len(late))
         late_rows = set(rows[late[columns]].tolist())
-        limits, costs = list[int](), list[int]()
-        for entry, (kind, row, column) in enumerate(self.targets):
-            if row not in late_rows if row >= 0 else kind != "constant" and not late[column]:
-                (costs if kind == "cost" else limits).append(entry)
-        return limits, costs
+        return [
+            entry
+            for entry, (kind, row, column) in enumerate(self.targets)
+            if (
+                row not in late_rows
+                if row >= 0
+                else kind in ("lower", "upper") and not late[column]
+            )
+        ]
 
     def problem(
         self,

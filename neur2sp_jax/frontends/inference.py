@@ -26,10 +26,9 @@ def settled_inputs(dependence: Dependence, known: Collection[str], rows: Array) 
     differences, fit, names = dependence.differences, dependence.fit, dependence.builder.names
     revealed = np.array([name in known for name in names])
     settled = np.append(revealed, np.zeros(len(fit.derived), bool))
-    limits, costs = differences.first_stage_entries(dependence.first)
-    if revealed.any() and (fit.weights[[*limits, *costs]].indices >= len(names)).any():
+    if revealed.any() and len(fit.derived):
         settled[len(names) :] = _unmoved(dependence, revealed, rows)
-    for entry in limits:
+    for entry in differences.first_stage_limits(dependence.first):
         inputs, row = fit.weights[[entry]].indices, differences.targets[entry][1]
         held = row >= 0 and differences.layout.rows[row].name in dependence.late_rows
         if not (settled[inputs].all() or held):

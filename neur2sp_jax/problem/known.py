@@ -150,7 +150,31 @@ def some(known: Any) -> Any:
     return None if isinstance(known, list | tuple) and not known else known
 
 
-def on_first_stage(
+def by_stage(
+    entries: tuple[RandomEntry, ...],
+    first: Stage,
+    second: Stage,
+    known: tuple[str, ...],
+    derivation: Derivation | None,
+) -> tuple[tuple[RandomEntry, ...], list[RandomEntry]]:
+    """The entries of the second stage, and those of the first, whose values must be `known`."""
+    moved = _on_first_stage(entries, first, second)
+    early = [entry for entry in moved if entry is not None]
+    uncertain = set(derivation.names if derivation else ()) - set(known)
+    for entry in early:
+        if not known or entry.name in uncertain:
+            raise InputError(
+                f"The random entry {entry.name!r} is in the first stage, which is chosen before "
+                "the scenario is revealed. If the value is there by then, add "
+                f"known=[{entry.name!r}]."
+            )
+    late = tuple(entry for entry, other in zip(entries, moved, strict=True) if other is None)
+    if not late:
+        raise InputError("Nothing is random in this problem. Give at least one RandomEntry.")
+    return late, early
+
+
+def _on_first_stage(
     entries: Sequence[RandomEntry], first: Stage, second: Stage
 ) -> list[RandomEntry | None]:
     """Each entry as one of `first` alone, if it names one of its rows, costs or bounds."""

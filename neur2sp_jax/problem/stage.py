@@ -91,9 +91,13 @@ class Stage:
         """Which variables take only the values 0 and 1."""
         return self.integer & (self.lower > -1) & (self.upper < 2)
 
-    @cached_property
+    @property
     def own(self) -> Array:
         """Which variables are the user's own, and not helpers."""
+        return self._own
+
+    @cached_property
+    def _own(self) -> Array:
         helpers = [name.startswith(HELPER) for name in self.names]
         return ~np.array(helpers or [False] * self.size)
 

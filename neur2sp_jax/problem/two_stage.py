@@ -12,7 +12,7 @@ from neur2sp_jax.arrays import Array, Sparse, as_integer, as_sparse, as_vector
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem.derivation import Derivation, Derived
 from neur2sp_jax.problem.distributions import Discrete, Distribution
-from neur2sp_jax.problem.known import Known, known_names, on_first_stage, some, with_features
+from neur2sp_jax.problem.known import Known, by_stage, known_names, some, with_features
 from neur2sp_jax.problem.laws import as_distribution
 from neur2sp_jax.problem.random_entries import RandomEntry, index_entries
 from neur2sp_jax.problem.recourse import Recourse, make_recourse
@@ -102,7 +102,7 @@ class TwoStageProblem:
         if known is not None and not isinstance(known, Known):
             derivation = derivation or with_features(known, _checked(entries), distribution)
             revealed = known_names(known, derivation.names)
-        entries, early = _by_stage(_checked(entries), first, second, revealed, derivation)
+        entries, early = by_stage(_checked(entries), first, second, revealed, derivation)
         names, targets = index_entries(entries, first, second)
         distribution = (derivation.distribution if derivation else as_distribution)(
             distribution, names
@@ -292,30 +292,6 @@ def _checked(entries: tuple[Any, ...]) -> tuple[RandomEntry, ...]:
         if not isinstance(entry, RandomEntry):
             raise InputError(f"{entry!r:.80} must be a RandomEntry.")
     return entries
-
-
-def _by_stage(
-    entries: tuple[RandomEntry, ...],
-    first: Stage,
-    second: Stage,
-    known: tuple[str, ...],
-    derivation: Derivation | None,
-) -> tuple[tuple[RandomEntry, ...], list[RandomEntry]]:
-    """The entries of the second stage, and those of the first, whose values must be `known`."""
-    moved = on_first_stage(entries, first, second)
-    early = [entry for entry in moved if entry is not None]
-    uncertain = set(derivation.names if derivation else ()) - set(known)
-    for entry in early:
-        if not known or entry.name in uncertain:
-            raise InputError(
-                f"The random entry {entry.name!r} is in the first stage, which is chosen before "
-                "the scenario is revealed. If the value is there by then, add "
-                f"known=[{entry.name!r}]."
-            )
-    late = tuple(entry for entry, other in zip(entries, moved, strict=True) if other is None)
-    if not late:
-        raise InputError("Nothing is random in this problem. Give at least one RandomEntry.")
-    return late, early
 
 
 def _named(stage: Stage, column: str, row: str) -> Stage:
