@@ -9,7 +9,7 @@ from absl.flags import FlagValues
 
 from neur2sp_jax.cli.outcome import check_tables
 from neur2sp_jax.data.labelling import Share
-from neur2sp_jax.deciding.posing import pose
+from neur2sp_jax.deciding.posing import as_fitted, pose
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.job import DATA_SETTINGS, Job, open_job
 from neur2sp_jax.fitting.recipes import Recipe, make_recipe
@@ -44,7 +44,13 @@ def locate(values: FlagValues) -> tuple[TwoStageProblem, Workdir]:
         source = remembered | source
     with building(workers=values.workers):
         problem = load_problem(**source)
-    return problem, Workdir(Path(values.workdir)) if values.workdir else Workdir.default(problem)
+    workdir = Workdir(Path(values.workdir)) if values.workdir else Workdir.default(problem)
+    if problem.derivation:
+        identity = (workdir.read("run") or {}).get("identity")
+        problem = as_fitted(
+            problem, identity.get("recourse") if isinstance(identity, dict) else None
+        )
+    return problem, workdir
 
 
 def scenarios(values: FlagValues, problem: TwoStageProblem) -> tuple[ScenarioSet, str]:

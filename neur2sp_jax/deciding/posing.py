@@ -66,6 +66,22 @@ def pose(
                 problem = wider
 
 
+def as_fitted(problem: TwoStageProblem, fingerprint: str | None) -> TwoStageProblem:
+    """`problem` in the form that has a stored fit's recourse `fingerprint`, if it has one.
+
+    Released fits probed a short table's builder as fully as any other, which can give other last
+    digits, or other inputs.
+    """
+    audit = problem.derivation and problem.derivation.audit
+    if not audit or fingerprint in (None, problem.recourse.fingerprint):
+        return problem
+    probed = audit.widened(problem, None)
+    if probed is None or probed.recourse.fingerprint != fingerprint:
+        return problem
+    object.__setattr__(probed, "source", problem.source)
+    return probed
+
+
 def _posed(
     problem: TwoStageProblem,
     scenarios: Any,

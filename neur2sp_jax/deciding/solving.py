@@ -9,7 +9,7 @@ import numpy as np
 from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
 from neur2sp_jax.deciding.choice import first_choice
 from neur2sp_jax.deciding.improving import Standing, improved, verified
-from neur2sp_jax.deciding.posing import pose
+from neur2sp_jax.deciding.posing import as_fitted, pose
 from neur2sp_jax.deciding.solution import Solution, make_solution
 from neur2sp_jax.embedding.optimising import SURROGATE_GAP
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
@@ -85,6 +85,10 @@ def solve(
     """
     _check(surrogate, verify, improve, certify, time_limit, seed)
     watch, deadline, risk = Stopwatch(), Deadline.after(time_limit), as_risk(risk, problem.risk)
+    if surrogate is not None:
+        surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
+        problem = as_fitted(problem, surrogate.fingerprint)
+        surrogate.require_problem(problem)
     priced, fitted = bool(verify or improve or certify), surrogate is not None
     posed = pose(
         problem, scenarios, known, first_costs, ignore, workers, priced=priced, fitted=fitted
@@ -92,8 +96,6 @@ def solve(
     problem, chosen, description = posed.problem, posed.scenarios, posed.description
     choice, standing, evaluator = None, Standing(), None
     if surrogate is not None:
-        surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
-        surrogate.require_problem(problem)
         outside = surrogate.warn_if_outside(chosen)
         with watch("solve"), explaining(problem, chosen):
             choice = first_choice(

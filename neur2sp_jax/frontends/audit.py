@@ -42,13 +42,13 @@ class Ledger:
 
     Attributes:
         mode: One of `CHECKS`.
-        infer: Makes the problem again, with more scenarios to explain.
+        infer: Makes the problem again, as for `widened`.
         problem: What `dependence` was made into.
     """
 
     dependence: Dependence
     mode: str
-    infer: Callable[[Array], TwoStageProblem]
+    infer: Callable[[Array | None], TwoStageProblem | None]
     problem: TwoStageProblem | None = None
     matched: dict[bytes, Array] = field(default_factory=dict)
 
@@ -63,7 +63,7 @@ class Ledger:
         self._compare(table[to_check(table, self.mode, drawn)])
         return sum(row_key(values) in self.matched for values in table)
 
-    def widened(self, problem: Any, table: Array) -> TwoStageProblem | None:
+    def widened(self, problem: Any, table: Array | None) -> TwoStageProblem | None:
         return self.infer(table) if problem is self.problem else None
 
     def _compare(self, rows: Array) -> None:

@@ -1,8 +1,9 @@
 """A two-stage problem from a function that builds one scenario's model."""
 
+import functools
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -178,7 +179,14 @@ class _Study:
     ) -> TwoStageProblem:
         """The problem, from what `learn` gave for `rows`."""
 
-        def widened(table: Array) -> TwoStageProblem:
+        @functools.cache
+        def probed() -> TwoStageProblem | None:
+            study = replace(self, few=False)
+            return study.problem(rows, *study.learn(rows)) if self.few else None
+
+        def widened(table: Array | None) -> TwoStageProblem | None:
+            if table is None:
+                return probed()
             more = np.vstack([rows, table])
             return self.problem(more, *self.learn(more))
 

@@ -37,8 +37,11 @@ class Audit(Protocol):
     def check(self, table: Array, drawn: bool) -> int:
         """How many of these scenarios are now known to match. Raises `Misfit` if one does not."""
 
-    def widened(self, problem: Any, table: Array) -> Any:
-        """`problem` inferred again with these scenarios too, or `None` if it has been changed."""
+    def widened(self, problem: Any, table: Array | None) -> Any:
+        """`problem` inferred again with these scenarios too, or else with all made-up ones.
+
+        `None` if it has been changed since it was inferred, or if there is nothing to add.
+        """
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from neur2sp_jax.deciding.display.wording import Record
+from neur2sp_jax.deciding.posing import as_fitted
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.provenance import changes
@@ -107,6 +108,7 @@ def _reconciled(workdir: Workdir, contents: Contents) -> Contents:
 def _checked(workdir: Workdir, contents: Contents, problem: TwoStageProblem) -> Contents:
     """Compare the records with the problem as it is now."""
     contents, solution = replace(contents, name=problem.name), contents.solution
+    problem = as_fitted(problem, contents.surrogate and contents.surrogate.fingerprint)
     refit = contents.surrogate and contents.surrogate.fingerprint != problem.recourse.fingerprint
     if refit:
         contents = contents.without_fit()

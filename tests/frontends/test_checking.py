@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.deciding.posing import pose
-from neur2sp_jax.frontends import builds
+from neur2sp_jax.deciding.posing import as_fitted, pose
+from neur2sp_jax.frontends import builder, builds
 from neur2sp_jax.frontends.affine import fit_entries
 from tests.frontends.models import gurobi
 
@@ -104,6 +104,15 @@ def test_ten_rows_take_about_ten_builds(square):
     assert len(calls) <= 16 and (square or problem.scenario_names == tuple(table))
     new = dict(zip(table, rng.random(80), strict=True)) | {"load_0": 70}
     assert evaluated(problem, [new]).objective == by_hand(need(new)[:1])
+
+
+def test_a_short_table_can_take_the_form_that_a_released_fit_knows(monkeypatch):
+    build, table = vans(lambda s: s["a"] / 3 + s["b"] / 7), {"a": [31, 47, 95], "b": [3.3, 1, 8]}
+    problem = n2.from_builder(build, "hire", table)
+    monkeypatch.setattr(builder, "FEW_ROWS", 0)
+    released = n2.from_builder(build, "hire", table).recourse.fingerprint
+    assert as_fitted(problem, released).recourse.fingerprint == released
+    assert as_fitted(problem, "another") is problem
 
 
 def test_fitting_many_values_takes_memory_in_proportion():
