@@ -126,6 +126,7 @@ def resolve_scenarios(
     """The scenario set that a verb was given, in any accepted form, and a description of it."""
     if scenarios is not None:
         loaded = load_scenarios(scenarios, problem, decimal=decimal, ignore=ignore)
+        loaded = problem.read(loaded) if problem.known else loaded
         if (spec := _spec(scenarios)) is None:
             return loaded, f"{len(loaded):,} given"
         if test_set := _TEST_SET.fullmatch(spec):

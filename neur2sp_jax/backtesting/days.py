@@ -70,7 +70,7 @@ def read_state(
             "known=[...] where the problem is made."
         )
     names = problem.known.names
-    later = [name for name in problem.input_names if name not in names]
+    later = problem.known.others(given)
     absent = np.full(len(names), np.nan)
     values = named_vector(
         given, names, what, decimal, defaults=absent, subject=SUBJECT, others=later

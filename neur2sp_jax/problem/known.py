@@ -1,5 +1,6 @@
 """Values that are revealed before deciding: their history, and the first stage that they set."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,17 +8,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax.arrays import Array, digest
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.naming import as_names, find_columns, listed
 from neur2sp_jax.problem.conditional import Conditional
 from neur2sp_jax.problem.derivation import Derivation, Derived, positions
-from neur2sp_jax.problem.distributions import Discrete, Distribution
+from neur2sp_jax.problem.distributions import Distribution
 from neur2sp_jax.problem.laws import names_in
 from neur2sp_jax.problem.random_entries import RandomEntry, Targets, index_entries
 from neur2sp_jax.problem.scenarios import ScenarioSet
 from neur2sp_jax.problem.stage import Stage
-from neur2sp_jax.tables.names import folded, ignored_titles
+from neur2sp_jax.tables.names import LABEL, folded, ignored_titles
+from neur2sp_jax.tables.objects import is_series
 from neur2sp_jax.tables.vectors import Subject, named_vector
 
 DRAWN_DAYS = 1000
@@ -52,19 +54,16 @@ class Known:
         distribution: Distribution,
     ) -> "Known":
         """Learn from the problem's `distribution`. `entries` are those of the first stage."""
-        if isinstance(distribution, Discrete):
-            history = distribution.scenarios.given
-        else:
-            assert isinstance(distribution, Derived)
-            drawn = distribution.source.sample(np.random.default_rng(0), DRAWN_DAYS)
-            history = ScenarioSet(drawn, names=distribution.derivation.names).as_drawn()
-        assert history is not None and history.names is not None
-        if not history.probabilities.all():
-            history = history.subset(np.flatnonzero(history.probabilities))
-        revealed = np.isin(history.names or (), names)
-        table = (history.values[:, revealed], history.values[:, ~revealed])
-        conditional = Conditional.of(names, *table, history.probabilities)
-        return cls(names, history, *index_entries(entries, first, first), conditional)
+        history = _history(distribution)
+        return cls(names, history, *index_entries(entries, first, first), _learned(names, history))
+
+    def following(self, distribution: Distribution) -> "Known":
+        """Itself, or learned again if a changed copy of the problem has another history."""
+        history = _history(distribution)
+        old, new = (digest(days.values, days.probabilities) for days in (self.history, history))
+        if old == new:
+            return self
+        return replace(self, history=history, conditional=_learned(self.names, history))
 
     @property
     def revealed(self) -> Array:
@@ -78,10 +77,10 @@ class Known:
                 f"This problem needs today's values of {listed(self.names)}. Give them with "
                 "--known=FILE (in Python, `known`)."
             )
-        later = np.array(self.history.names)[~self.revealed].tolist()
         ignore = ignored_titles(ignore, ()) - set(map(folded, self.names))  # For the scenarios.
+        others = self.others(given)
         values = named_vector(
-            given, self.names, "known", decimal, ignore, subject=SUBJECT, others=later
+            given, self.names, "known", decimal, ignore, subject=SUBJECT, others=others
         )
         if np.size(values) != len(self.names):
             raise InputError(
@@ -89,6 +88,13 @@ class Known:
                 f"{listed(self.names)} by name."
             )
         return values.ravel()
+
+    def others(self, given: Any) -> list[str]:
+        """What a day's row may hold besides its known values: the later ones, and labels."""
+        pairs = given.items() if isinstance(given, Mapping) or is_series(given) else ()
+        texts = [str(key) for key, value in pairs if isinstance(value, str | datetime.date)]
+        later = np.array(self.history.names)[~self.revealed].tolist()
+        return [title for title in (*later, *texts, *LABEL) if title not in ("name", "value")]
 
     def scenarios(self, today: Array, without: int | None = None) -> tuple[ScenarioSet, str]:
         """Scenarios for `today` in all of the user's values, and how they were made."""
@@ -124,6 +130,21 @@ class Known:
                 changes[kind] = getattr(first, kind).copy()
                 changes[kind][targets.rows if "row" in kind else targets.columns] = values
         return replace(first, **changes)
+
+
+def _history(distribution: Distribution) -> ScenarioSet:
+    if isinstance(distribution, Derived):
+        drawn = distribution.source.sample(np.random.default_rng(0), DRAWN_DAYS)
+        return ScenarioSet(drawn, names=distribution.derivation.names).as_drawn()
+    table = distribution.support().given
+    assert table is not None
+    return table.subset(np.flatnonzero(table.probabilities))
+
+
+def _learned(names: tuple[str, ...], history: ScenarioSet) -> Conditional:
+    revealed = np.isin(history.names or (), names)
+    features, outcomes = history.values[:, revealed], history.values[:, ~revealed]
+    return Conditional.of(names, features, outcomes, history.probabilities)
 
 
 def known_names(known: Any, columns: Sequence[str]) -> tuple[str, ...]:

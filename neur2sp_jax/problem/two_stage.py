@@ -110,6 +110,8 @@ class TwoStageProblem:
         if derivation and revealed:
             known = Known.of(revealed, early, first, distribution)
             first = known.usual_stage(first, derivation)
+        elif known is not None:
+            known = known.following(distribution)
         fields = {
             "first": first,
             "second": second,

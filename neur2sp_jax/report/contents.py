@@ -108,7 +108,7 @@ def _reconciled(workdir: Workdir, contents: Contents) -> Contents:
 def _checked(workdir: Workdir, contents: Contents, problem: TwoStageProblem) -> Contents:
     """Compare the records with the problem as it is now."""
     contents, solution = replace(contents, name=problem.name), contents.solution
-    problem = as_fitted(problem, contents.surrogate and contents.surrogate.fingerprint)
+    problem = as_fitted(problem, contents.surrogate.fingerprint if contents.surrogate else None)
     refit = contents.surrogate and contents.surrogate.fingerprint != problem.recourse.fingerprint
     if refit:
         contents = contents.without_fit()

@@ -1,11 +1,15 @@
 """Values that are known before deciding, and scenarios from a history."""
 
+import dataclasses
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.problem.conditional import Conditional
+from neur2sp_jax.problem.mismatch import difference
 from neur2sp_jax.problem.situations import past_days
 from tests import kiosk
 from tests.frontends.models import gurobi, scenario_cost
@@ -60,6 +64,42 @@ def test_an_ensemble_may_repeat_the_known_columns_but_not_contradict_them(proble
 def test_bad_known_values_are_refused_by_name(problem, known, message):
     with pytest.raises(n2.InputError, match=message):
         n2.extensive(problem, known=known, workers=1)
+
+
+def test_a_row_of_a_frame_is_a_day(problem):
+    row = pd.DataFrame([TODAY | {"when": pd.Timestamp("2031-05-02"), "day": 7, "demand": None}])
+    for given in (row, row.iloc[0], row.iloc[0].to_dict()):
+        assert problem.given(given).first.row_upper.tolist() == [160]
+
+
+def test_changed_copies_keep_their_known_values(problem):
+    def solved(own):
+        return n2.extensive(own, known=TODAY | {"cash": 400}, workers=1)
+
+    usual = solved(problem)
+    assert solved(n2.with_slack(problem, 99)).objective == pytest.approx(usual.objective)
+    assert pickle.loads(pickle.dumps(usual)).plans()["cost"].mean() == pytest.approx(
+        usual.objective
+    )
+    busier = [day | {"demand": day["demand"] + 20} for day in HISTORY]
+    assert solved(dataclasses.replace(problem, distribution=busier)).x == pytest.approx(
+        usual.x + 20
+    )
+
+
+@pytest.mark.parametrize("make", [kiosk.from_arrays, kiosk.from_builder])
+def test_a_function_is_a_history_too(make):
+    problem = make(lambda rng, count: kiosk.days(count, rng))
+    found = n2.extensive(problem, known=TODAY | {"cash": 400}, workers=1)
+    assert found.x[0] + 11 == pytest.approx(4 * 25 + 0.59 * 8, abs=2)
+
+
+def test_a_surrogate_of_another_problem_is_told_what_differs():
+    problem = kiosk.from_arrays(HISTORY[:5], most_short=70)
+    variables, values = problem.first.names, problem.scenario_names
+    assert "known=[...]" in difference(problem, variables, values, False)
+    assert "only the problem has stock" in difference(problem, variables, ["demand"], False)
+    assert "another order" in difference(problem, variables, values[::-1], False)
 
 
 def test_a_first_stage_that_needs_a_known_value_says_so():
