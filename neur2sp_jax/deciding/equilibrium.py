@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.deciding.prices import with_integers_fixed
 from neur2sp_jax.errors import SolverError
+from neur2sp_jax.machine import available_memory
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation
 from neur2sp_jax.recourse.oracle import realise, subproblem
@@ -24,7 +25,8 @@ _RADIUS = 1e-3  # Relative. It holds the nearest kinks of a decision that is opt
 _SETTLED = 1e-7  # The master's gap, as a share of what the cost can change by within the box.
 _ROUNDS = 200
 _DEAR = 1e3  # A scenario may stray from the decision at this many times the dearest cost.
-_KEPT_ENTRIES = 10_000_000  # Up to this size in all, each scenario keeps its own basis.
+_ENTRY_BYTES = 800  # What a loaded LP takes, for each entry of its matrix.
+_MEMORY_SHARE = 0.25  # Scenarios keep their own loaded LPs, and so their bases, within this.
 _log = logging.getLogger(__name__)
 
 
@@ -48,14 +50,15 @@ def equilibrium_duals(
     """
     x, first, count = evaluation.x, evaluation.problem.first, len(scenarios)
     radius = np.where(first.integer, 0.0, _RADIUS * (abs(x) + _RADIUS * (abs(x).max() or 1.0)))
-    small = count * evaluation.problem.recourse.matrix.nnz <= _KEPT_ENTRIES
-    sessions = [Session(options) for _ in range(count if small else 1)]
+    size = _ENTRY_BYTES * (evaluation.problem.recourse.matrix.nnz + 1000)
+    kept = int(np.clip(_MEMORY_SHARE * available_memory() // size, 1, count))
+    sessions = [Session(options) for _ in range(kept)]
     models = [_subproblem(evaluation, scenarios, number) for number in range(count)]
     cuts: list[_Cut] = []
     step, guess, unit = np.zeros(len(x)), np.full(count, -np.inf), 0.0
     for _ in range(_ROUNDS):
         found = [
-            _cut(evaluation, number, sessions[number % len(sessions)], *models[number], step)
+            _cut(evaluation, number, sessions[min(number, kept - 1)], *models[number], step)
             for number in range(count)
         ]
         if not cuts:

@@ -8,7 +8,7 @@ import numpy as np
 from neur2sp_jax.deciding.equilibrium import equilibrium_duals
 from neur2sp_jax.deciding.prices import INTEGERS_FIXED
 from neur2sp_jax.deciding.solution import Solution
-from neur2sp_jax.errors import InputError
+from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.frontends.pypsa_network import read_network, write_network
 from neur2sp_jax.problem import NEUTRAL, CVaR
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
@@ -48,7 +48,11 @@ def to_pypsa(
         evaluation = evaluator.evaluate(x, scenarios, solutions=True)
     if not problem.recourse.continuous:
         _log.warning("%s", INTEGERS_FIXED)
-    duals = problem.sign * equilibrium_duals(evaluation, scenarios, evaluator.options)
+    try:
+        duals = problem.sign * equilibrium_duals(evaluation, scenarios, evaluator.options)
+    except SolverError as error:
+        _log.warning("%s The network gets its capacities and dispatch, and NaN for prices.", error)
+        duals = np.full((len(scenarios), problem.second.rows), np.nan)
 
     late = np.delete(np.arange(len(slices.columns.names)), slices.first)
     values = np.empty(slices.columns.labels.shape)

@@ -13,6 +13,7 @@ from neur2sp_jax.naming import distinct, listed
 from neur2sp_jax.problem.stage import HELPER, Stage
 
 _PLAIN = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds"}
+_CONES = {"SOC", "PSD", "ExpCone", "PowCone3D", "PowConeND"}
 
 
 def read_cvxpy(model: Any) -> Program:
@@ -88,13 +89,15 @@ def _why_not_linear(model: Any) -> str | None:
         where = name if part is model.objective else f"The constraint {name}"
         if not part.is_dcp():
             return f"{where} is not convex by cvxpy's rules. Rewrite it, or use boolean variables."
+        if type(part).__name__ in _CONES:
+            return f"{where} is a {type(part).__name__} constraint. Only linear ones are supported."
         if (term := next(filter(_is_given, map(_curved, part.args)), None)) is not None:
             kind = "quadratic" if term.is_quadratic() else "nonlinear"
             names = listed(variable.name() for variable in term.variables())
             return (
-                f"{where} has a {kind} {'cost' if part is model.objective else 'term'} on {names} "
-                f"({type(term).__name__}). Only linear and piecewise-linear terms are supported, "
-                "so replace it with linear pieces, as in cp.maximum."
+                f"{where} has a {kind} {'cost' if part is model.objective else 'term'} on {names}. "
+                "Only linear and piecewise-linear terms are supported, so replace it with linear "
+                "pieces, as in cp.maximum."
             )
     return None
 

@@ -144,7 +144,10 @@ def _transform(model: Any) -> tuple[dict[int, str], list[Any]]:
         if (choice := disjunction.algebraic_constraint) is not None:
             names[id(choice)] = f"{HELPER}{disjunction.name}:one"
     for row in conditional:
-        names |= {id(new): row.name for new in _images(bigm, row)}
+        images = _images(bigm, row)
+        for new in images:
+            side = ":lower" if new.has_lb() else ":upper"
+            names[id(new)] = row.name + side * (len(images) > 1)
     for boolean in booleans:  # A disjunct's own indicator had its binary from the start.
         if (binary := boolean.get_associated_binary()) is not None and id(binary) not in before:
             names[id(binary)] = boolean.name

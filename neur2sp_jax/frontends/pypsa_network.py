@@ -89,6 +89,8 @@ def write_network(
     network.optimize.assign_solution()
     network.optimize.assign_duals()
     network.optimize.post_processing()
+    if np.isnan(duals[1]).all():  # PyPSA has filled in zeros, which would pass for prices.
+        network.buses_t.marginal_price.loc[:] = np.nan
 
 
 def _check(network: Any) -> None:

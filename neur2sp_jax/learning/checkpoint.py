@@ -4,8 +4,10 @@ They hold each member at its own widths, and nothing about groups or devices, so
 any number of devices. Steps are numbered: the old one goes only once the new one is whole.
 """
 
+import contextlib
+import logging
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -21,11 +23,22 @@ FORMAT_VERSION = 1
 _METADATA_BYTES = 1 << 20
 
 
-def _manager(folder: Path) -> ocp.CheckpointManager:
+@contextlib.contextmanager
+def _manager(folder: Path) -> Iterator[ocp.CheckpointManager]:
+    """Orbax logs dozens of lines at INFO, a level that PyPSA, for one, sets for every logger."""
+
+    def worth_showing(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING
+
     options = ocp.CheckpointManagerOptions(
         max_to_keep=1, enable_async_checkpointing=False, cleanup_tmp_directories=True
     )
-    return ocp.CheckpointManager(folder.resolve() / "checkpoints", options=options)
+    logging.getLogger("absl").addFilter(worth_showing)
+    try:
+        with ocp.CheckpointManager(folder.resolve() / "checkpoints", options=options) as manager:
+            yield manager
+    finally:
+        logging.getLogger("absl").removeFilter(worth_showing)
 
 
 def save(folder: Path, entries: Sequence[Entry], states: Sequence[State]) -> None:

@@ -61,6 +61,7 @@ def test_an_equalitys_price_is_that_of_its_constant():
         (lambda x: (cp.sum(cp.square(x) + x), []), r"objective has a quadratic cost on sold"),
         (lambda x: (cp.quad_form(x, np.eye(2)), []), r"objective has a quadratic cost on sold"),
         (lambda x: (cp.sum(x), [x >= 0, cp.norm2(x) <= 1]), "C1 has a nonlinear term on sold"),
+        (lambda x: (cp.sum(x), [cp.SOC(x[0], x[1:])]), "C0 is a SOC constraint"),
         (lambda x: (cp.sum(x), [cp.abs(x) >= 1]), "C0 is not convex"),
         (lambda x: (cp.Parameter(name="rate") * x[0], []), "rate has no value"),
     ],

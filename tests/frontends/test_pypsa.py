@@ -53,13 +53,23 @@ def test_the_network_ends_as_after_its_own_optimisation(risk):
     assert tables[0] == pytest.approx(tables[1], rel=1e-3, abs=1e-2)
 
 
-def test_a_verb_may_set_the_risk_preference_aside():
-    problem = n2.from_pypsa(grid((0.6, 1.0)))
+def test_a_verb_may_set_the_risk_preference_aside_and_prices_may_fail(monkeypatch):
+    network = grid((0.6, 1.0))
+    problem = n2.from_pypsa(network)
     cautious, plain = (n2.extensive(problem, risk=r, workers=1) for r in (None, n2.CVaR(0, 0)))
     assert plain.cvar is None and cautious.objective == pytest.approx(cautious.cvar)
     assert plain.objective <= cautious.mean < cautious.objective
     again = n2.evaluate(problem, cautious, fresh=0, workers=1)
     assert again.objective == pytest.approx(cautious.objective)
+
+    def fail(*_):
+        raise n2.SolverError("No prices.")
+
+    monkeypatch.setattr("neur2sp_jax.deciding.pypsa_results.equilibrium_duals", fail)
+    n2.to_pypsa(plain, network, workers=1)
+    assert network.objective == pytest.approx(plain.objective)
+    assert network.buses_t.marginal_price.isna().all(axis=None)
+    assert network.generators_t.p.to_numpy().sum() == pytest.approx(network.loads_t.p.sum().sum())
 
 
 def test_the_users_own_constraints_are_kept():
