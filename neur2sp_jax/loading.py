@@ -157,10 +157,13 @@ def with_first_costs(
     costs = named_vector(
         first_costs, first.names, "first_costs", decimal, ignore, defaults=first.cost, titles=titles
     )
+    if costs.shape == (len(first.own_names),):  # Helper variables keep theirs.
+        given, costs = costs, first.cost.copy()
+        costs[first.own] = given
     if costs.shape != first.cost.shape:
         raise InputError(
-            f"first_costs has shape {costs.shape}; expected {first.size} costs, one for each "
-            "first-stage variable, or some of them by name."
+            f"first_costs has shape {costs.shape}; expected {len(first.own_names)} costs, one for "
+            "each first-stage variable, or some of them by name."
         )
     copies = set(problem.second.names)
     for name, old, new in zip(first.names, first.cost, costs, strict=True):

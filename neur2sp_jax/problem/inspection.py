@@ -34,7 +34,7 @@ def inspect_problem(problem: TwoStageProblem) -> dict[str, Any]:
         "convexity_case": case,
         "convexity": _CASES[case],
         "fingerprint": problem.recourse.fingerprint,
-        "names": problem.first.names,
+        "names": problem.first.own_names,
         "scenario_names": problem.scenario_names,
         "input_names": problem.input_names,
         **({"known": problem.known.names} if problem.known else {}),

@@ -109,6 +109,8 @@ def test_helpers_take_their_stage_and_stay_out_of_the_results():
         assert solution.prices().columns[2:] == ("balance",)
     priced = n2.evaluate(problem, {"size": 2, "built": 1}, fresh=0, workers=1)
     assert priced.objective == pytest.approx(6 + 1 + 2 * (0 + 3.5 + 7))
+    dearer = n2.evaluate(problem, [2, 1], first_costs=[1, 5], fresh=0, workers=1)
+    assert dearer.objective == pytest.approx(priced.objective + 2 + 4)
     with pytest.raises(n2.InputError, match=r"infeasible.*closed"):
         n2.evaluate(problem, [2, 0], fresh=0, workers=1)
 
