@@ -12,7 +12,6 @@ Columns: TypeAlias = tuple[int, ...]
 
 _PENALTIES = np.logspace(-3, 4, 8)
 _FOLDS = 10
-_FIRST_ERRORS = 2.0  # Of several features that are noise, one often gains a single standard error.
 _MOST_STEPS, _MOST_RIVALS = 10, 16  # Of a forward selection.
 _MOST_QUADRATIC = 8  # Features, whose products number 36.
 _OWN_CORRELATION = 0.5  # A feature that follows a value this closely may be its forecast.
@@ -45,10 +44,17 @@ class Regression:
         return self.slopes * features[:, self.own] + shared + self.offsets
 
 
-def better(losses: Array, than: Array, errors: float = 1.0) -> bool:
-    """Whether held-out losses, one a day, are lower by more than so many standard `errors`."""
+def better(losses: Array, than: Array, *, clearly: bool = False) -> bool:
+    """Whether held-out losses, one a day, are lower by more than their standard error.
+
+    Of several features that are noise, one often is. So the first to count must be `clearly`
+    better: by two standard errors, and by 2%.
+    """
     gains = than - losses
-    return bool(gains.mean() > max(errors * gains.std() / np.sqrt(len(gains)), 1e-12))
+    error = max(gains.std() / np.sqrt(len(gains)), 1e-12)
+    return bool(
+        gains.mean() > max(2 * error, 0.02 * than.mean()) if clearly else gains.mean() > error
+    )
 
 
 def forward_selection(
@@ -65,8 +71,8 @@ def forward_selection(
     for _ in range(_MOST_STEPS):
         tried = [(group, losses((*chosen, *group))) for group in groups]
         ranked = sorted(((g, t) for g, t in tried if t is not None), key=lambda p: p[1].mean())
-        errors = 1.0 if chosen or informed else _FIRST_ERRORS
-        step = next((pair for pair in ranked if better(pair[1], baseline, errors)), None)
+        first = not (chosen or informed)
+        step = next((pair for pair in ranked if better(pair[1], baseline, clearly=first)), None)
         if step is None:
             break
         chosen, baseline = (*chosen, *step[0]), step[1]
@@ -124,7 +130,7 @@ def _selected(
     together = losses(every) if len(columns) < len(every) else None  # Many weak ones may add up.
     return (
         (every, together)
-        if together is not None and better(together, least, _FIRST_ERRORS)
+        if together is not None and better(together, least, clearly=True)
         else (columns, least)
     )
 
