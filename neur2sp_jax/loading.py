@@ -1,6 +1,7 @@
 """Finds a problem, or a scenario set, from the way a user names it."""
 
 import contextlib
+import math
 import numbers
 import os
 import re
@@ -22,6 +23,7 @@ from neur2sp_jax.formats.smps.core import read_core
 from neur2sp_jax.formats.smps.files import STOCH_SUFFIXES, locate
 from neur2sp_jax.formats.smps.scenario_file import read_scenario_file
 from neur2sp_jax.frontends.mpisppy_files import is_folder, read_folder
+from neur2sp_jax.machine import available_memory
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios, with_slack
 from neur2sp_jax.problem.scenarios import with_those_of
 from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE
@@ -31,6 +33,7 @@ from neur2sp_jax.tables.names import VALUE
 from neur2sp_jax.tables.vectors import named_vector
 from neur2sp_jax.text import suffix
 
+_ALL = "all"
 _FUNCTION = re.compile(r"(.+\.py):(\w+)")
 _TEST_SET = re.compile(r"(-?[0-9]{1,18})(?::(-?[0-9]{1,18}))?")
 
@@ -91,7 +94,7 @@ def load_scenarios(
     decimal: str | None = None,
     ignore: Sequence[str] = (),
 ) -> ScenarioSet:
-    """Scenarios from a table, a `.npy` or `.sto` file, or test set `N` or `"N:K"`.
+    """Scenarios from a table, a `.npy` or `.sto` file, test set `N` or `"N:K"`, or `"all"`.
 
     A table is a text file, an `.xlsx` workbook or Parquet, or a frame or a dictionary.
 
@@ -101,9 +104,11 @@ def load_scenarios(
         ignore: Titles of columns that are not random values.
     """
     spec = _spec(source)
+    if isinstance(source, str) and source == _ALL:
+        return _every_outcome(problem)
     test_set = _TEST_SET.fullmatch(spec or "")
     if spec is not None and not test_set and not _exists(split_sheet(spec)[0]):
-        raise InputError(f"The scenario file {spec} does not exist. Give a file, N or N:K.")
+        raise InputError(f"The scenario file {spec} does not exist. Give a file, N, N:K or all.")
     if spec is None or not (test_set or suffix(Path(spec)) in STOCH_SUFFIXES):
         if isinstance(problem, TwoStageProblem):
             if problem.known is None:
@@ -130,13 +135,49 @@ def resolve_scenarios(
         if (spec := _spec(scenarios)) is None:
             return loaded, f"{len(loaded):,} given"
         if test_set := _TEST_SET.fullmatch(spec):
-            return loaded, f"test set {len(loaded)}:{test_set[2] or 0}"
+            return loaded, f"test set {len(loaded)}:{test_set[2] or 0}{_of_all(problem)}"
+        if isinstance(scenarios, str) and scenarios == _ALL:
+            return loaded, f"all {len(loaded):,}"
         return loaded, f"{len(loaded):,} from {Path(spec).name}"
     if own := problem.own_scenarios():
         return own, f"the problem's own {len(own):,}"
-    return problem.test_set(
-        DEFAULT_SAMPLE
-    ), f"a sample of {DEFAULT_SAMPLE} (test set {DEFAULT_SAMPLE}:0)"
+    description = f"a sample of {DEFAULT_SAMPLE} (test set {DEFAULT_SAMPLE}:0)"
+    return problem.test_set(DEFAULT_SAMPLE), description + _of_all(problem)
+
+
+def _every_outcome(problem: Any) -> ScenarioSet:
+    if not isinstance(problem, TwoStageProblem):
+        raise InputError("All scenarios need the problem itself, not only its names.")
+    outcomes = problem.distribution.outcomes
+    if outcomes is None:
+        raise InputError(
+            f"The distribution of {problem.name} has no finite list of outcomes, so there is no "
+            "`all`. Give a number of scenarios to sample."
+        )
+    if not _listable(problem):
+        raise InputError(
+            f"{problem.name} has about 1e{math.log10(outcomes):.0f} scenarios, too many to list. "
+            "Give a number to sample, and use `evaluate --replications` to see what that loses."
+        )
+    return problem.distribution.support()
+
+
+def _listable(problem: TwoStageProblem) -> bool:
+    """Whether the distribution is finite, and its outcomes would fit in memory during a search."""
+    outcomes, width = problem.distribution.outcomes, len(problem.scenario_names)
+    return (
+        outcomes is not None
+        and outcomes * (width + problem.first.size + 8) * 24 <= available_memory()
+    )
+
+
+def _of_all(problem: TwoStageProblem) -> str:
+    """What to add to the description of a sample, if the whole could be had."""
+    if not _listable(problem):
+        return ""
+    return (
+        f", drawn from {problem.distribution.outcomes:,} outcomes; --scenarios=all takes every one"
+    )
 
 
 def with_first_costs(

@@ -52,7 +52,8 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
     "scenarios": (
         _TEXT,
         None,
-        "A table, .npy or .sto file, or N or N:K for test set K of N scenarios. Default: the "
+        "A table, .npy or .sto file, N or N:K for test set K of N scenarios, or `all` for every "
+        "outcome of a finite distribution. Default: the "
         "problem's own if there are at most 10,000, else a sample of 100.",
     ),
     "known": (_TEXT, None, "Today's known values: one row of a table, a name,value table or JSON."),
@@ -92,8 +93,8 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
     "time_limit": (
         _REAL,
         None,
-        "Seconds for the command. Defaults: --certify 600, report 45. run allows it to each of the "
-        "fit, its default search and --certify.",
+        "Seconds for the command. Defaults: --certify and --replications 600, report 45. run "
+        "allows it to each of the fit, its default search and --certify.",
     ),
     "surrogate": (_TEXT, None, "A surrogate file to use instead of the work directory's."),
     "verify": (_COUNT, None, "Race this many candidates on the true recourse. run: 8. solve: 0."),
@@ -117,6 +118,7 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
     "prices": (_TEXT, None, "Write each scenario's duals of the second-stage rows to this table."),
     "decision": (_TEXT, None, "JSON with x, as solve prints it, or a name,value table."),
     "fresh": (_COUNT, FRESH_SCENARIOS, "New scenarios for the confidence interval; 0 for none."),
+    "replications": (_COUNT, 0, "Sampled problems that bound the distance to the true optimum."),
     "vss": (_SWITCH, False, "Also give the value of the stochastic solution, and the EVPI."),
     "template": (_TEXT, None, "Write an example scenario table to this .csv, .xlsx or .parquet."),
     "json": (_SWITCH, False, "Print exactly one JSON object."),

@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from neur2sp_jax.arrays import as_integer
-from neur2sp_jax.clock import Stopwatch
+from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
 from neur2sp_jax.deciding.helpers import full_decision
 from neur2sp_jax.deciding.posing import pose
+from neur2sp_jax.deciding.replications import REPLICATION_SECONDS, NoInterval, gap_interval
 from neur2sp_jax.deciding.solution import Solution, make_solution
 from neur2sp_jax.errors import InputError, RecourseError
 from neur2sp_jax.exact.extensive.foresight import stochastic_values
 from neur2sp_jax.frontends.builds import building
 from neur2sp_jax.problem import CVaR, Misfit, TwoStageProblem, as_risk
-from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
+from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE
+from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, Evaluation, Evaluator, open_evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.statistics import ThinTail, confidence_interval, fresh_scenarios
@@ -33,6 +35,8 @@ def evaluate(
     ignore: str | Sequence[str] = (),
     fresh: int = FRESH_SCENARIOS,
     vss: bool = False,
+    replications: int = 0,
+    time_limit: float | None = None,
     solver: str = "auto",
     workers: WorkerSpec = None,
     seed: int = 0,
@@ -46,19 +50,27 @@ def evaluate(
         fresh: New draws from the distribution for a confidence interval. 0 skips it. Under `risk`
             more are drawn if too few of these would fall in the tail.
         vss: Also find the value of the stochastic solution, and that of perfect information.
+        replications: Solve so many sampled problems, each as large as `scenarios`, for
+            `gap_interval`: how far the decision may be from the optimum for the distribution.
+        time_limit: Seconds for those problems together. The default is 600.
 
     The other arguments are those of `solve`.
     """
     fresh, seed = as_integer(fresh, "fresh"), as_integer(seed, "seed")
     if fresh < 0 or fresh == 1:
         raise InputError(f"fresh is {fresh!r}; give 0, or at least 2 scenarios.")
+    if (replications := as_integer(replications, "replications")) < 0 or replications == 1:
+        raise InputError(
+            f"replications is {replications}; give 0, or at least 2. 10 to 30 is usual."
+        )
+    require_seconds(time_limit)
     if seed < 0:
         raise InputError(f"seed is {seed!r}; give a whole number, 0 or more.")
     watch, attitude = Stopwatch(), as_risk(risk, problem.risk)
     posed = pose(problem, scenarios, known, first_costs, ignore, workers)
     problem, chosen, description = posed.problem, posed.scenarios, posed.description
     decision, notes = full_decision(problem, x, ignore), list(posed.notes)
-    interval = saving = foresight = None
+    interval = distance = saving = foresight = None
     with (
         explaining(problem, chosen),
         open_evaluator(problem, solver, work_limit, workers, workdir, attitude) as evaluator,
@@ -78,6 +90,13 @@ def evaluate(
             notes.append(f"There is no confidence interval: a fresh scenario failed. {error}")
         except ThinTail as error:
             notes.append(f"There is no confidence interval. {error}")
+        if replications:
+            size = max(len(chosen), DEFAULT_SAMPLE) if scenarios is None else len(chosen)
+            deadline = Deadline.after(REPLICATION_SECONDS if time_limit is None else time_limit)
+            with watch("replications"), building(workers=workers):
+                distance = _distance(
+                    evaluator, evaluation, size, replications, seed, deadline, notes
+                )
         if vss:
             with watch("vss"):
                 saving, foresight = stochastic_values(evaluator, chosen, evaluation, notes.append)
@@ -89,9 +108,33 @@ def evaluate(
         evaluator=evaluator,
         evaluation=evaluation,
         confidence_interval=interval,
+        gap_interval=distance,
         vss=saving,
         evpi=foresight,
         solver=solver_names(evaluation.outcomes.solvers),
         notes=tuple(notes),
         seconds=watch.read(),
     )
+
+
+def _distance(
+    evaluator: Evaluator,
+    given: Evaluation,
+    size: int,
+    count: int,
+    seed: int,
+    deadline: Deadline,
+    notes: list[str],
+) -> dict[str, float] | None:
+    """The gap interval, or else a note that says why there is none."""
+    try:
+        interval, unproved = gap_interval(evaluator, given, size, count, seed, deadline)
+    except (RecourseError, Misfit, NoInterval) as error:
+        notes.append(f"There is no gap interval. {error}")
+        return None
+    if unproved:
+        notes.append(
+            f"{unproved} of the {count} sampled problems were not solved to the end. Their proved "
+            "bounds were used, so the gap interval holds, but a higher --time_limit may narrow it."
+        )
+    return interval

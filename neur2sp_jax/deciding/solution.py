@@ -54,6 +54,8 @@ class Solution:
         spread: The standard deviation and quantiles of `scenario_objectives`.
         worst_scenarios: The `scenario`, `probability` and `objective` of the worst few.
         confidence_interval: For `objective`, from fresh scenarios.
+        gap_interval: `lower` and `upper` enclose the optimum for the whole distribution, and `gap`
+            bounds this decision's relative distance to it, each with 95% confidence.
         vss, evpi: The value of this decision over the mean-value one, and of perfect information.
         pooling_error: How far the solved model was from the network, at the first choice.
         candidates: The decisions that were raced, the surrogate's first choice first.
@@ -86,6 +88,7 @@ class Solution:
     spread: Mapping[str, float] | None = None
     worst_scenarios: tuple[Mapping[str, Any], ...] = field(default=(), repr=False)
     confidence_interval: Mapping[str, float] | None = None
+    gap_interval: Mapping[str, float] | None = None
     vss: float | None = None
     evpi: float | None = None
     pooling_error: float | None = None
@@ -146,6 +149,7 @@ class Details(TypedDict, total=False):
     solver: str | None
     seconds: Mapping[str, float]
     confidence_interval: Mapping[str, float] | None
+    gap_interval: Mapping[str, float] | None
     vss: float | None
     evpi: float | None
     pooling_error: float | None

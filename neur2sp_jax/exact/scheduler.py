@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline, OutOfTime
 from neur2sp_jax.errors import SolverError
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.extensive import ExtensiveMethod
 from neur2sp_jax.exact.bounding.prover import Prover
+from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics import HEURISTICS
 from neur2sp_jax.exact.heuristics.lns import LNS, Proposal
@@ -80,9 +80,9 @@ class _Account:
 class Scheduler:
     """Close it to end what runs beside the main thread."""
 
-    def __init__(self, engine: Engine, start: Array, rng: np.random.Generator) -> None:
+    def __init__(self, engine: Engine, root: Root, rng: np.random.Generator) -> None:
         self._engine, workers = engine, engine.evaluator.workers
-        self.prover, self._extensive = Prover(engine, start), ExtensiveMethod(engine)
+        self.prover, self._extensive = Prover(engine, root), ExtensiveMethod(engine)
         self._heuristics = [kind(engine, rng) for kind in HEURISTICS if kind.applies(engine)]
         methods: list[Method] = [self.prover, self._extensive, *self._heuristics]
         self._accounts = {method: _Account() for method in methods}
@@ -239,6 +239,8 @@ class Scheduler:
             return False
         if engine.best is None or (goal.proving and self._proof_in_sight()):
             return False
+        if goal.proving and self._extensive.due and not self._extensive.finished:
+            return False
         wait = _HEAD_START if engine.gap <= _STALL_GAIN and not goal.proving else _STALL
         return idle > max(wait, self._improved)
 
@@ -255,8 +257,7 @@ class Scheduler:
             extensive.collect()
         if engine.cost < before:
             self._charge(extensive, 1.0, before)
-        leads = extensive.bound >= engine.bound > -np.inf
-        if engine.cost < before or leads or self.prover.finished or engine.best is None:
+        if engine.cost < before or extensive.leads or self.prover.finished or engine.best is None:
             self._extensive_led = now
         patience = max(_TRIAL, min(self._budget.left + now, 600) / 8)
         if extensive.finished or now - self._extensive_led > patience:

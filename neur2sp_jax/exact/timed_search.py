@@ -12,8 +12,11 @@ from neur2sp_jax.errors import SolverError
 from neur2sp_jax.exact.benders.duals import recall, remember
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.benders.incumbent import Milestone
+from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget, Clock
+from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.exact.extensive.foresight import first_decision
+from neur2sp_jax.exact.sampling import Guess, from_samples
 from neur2sp_jax.exact.scheduler import Goal, Scheduler
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.progress import Show, activity
@@ -26,7 +29,8 @@ _GRACE_SECONDS = (
 )
 _EVALUATIONS = 20  # The search should afford this many, however hard the recourse MIPs are.
 _MEAN_VALUE_WORK, _MEAN_VALUE_SHARE = 0.5, 0.03
-_SHARPENING_SHARE = 0.12
+_LARGE_ENTRIES, _LARGE_SHARE = 50_000, 0.4  # Such a model has no other quick way to a decision.
+_SHARPENING_SHARE, _SAMPLING_SHARE = 0.12, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +73,10 @@ def search(
         show = stack.enter_context(activity(title, goals[-1].deadline))
         status, last = "feasible", goals[-1].deadline.shifted(_GRACE_SECONDS)
         try:
-            x = _open(engine, starts, goals[-1].deadline)
-            scheduler = Scheduler(engine, x, np.random.default_rng(seed))
+            guess = _open(engine, starts, goals[-1].deadline, seed)
+            scheduler = Scheduler(
+                engine, Root(engine, guess.x, guess.radius), np.random.default_rng(seed)
+            )
             stack.callback(scheduler.close)
             with evaluator.failures.tolerated("master problem"):
                 scheduler.prover.root.bound()
@@ -101,13 +107,18 @@ def search(
     )
 
 
-def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline) -> Array:
+def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int) -> Guess:
     """Get a first true cost and a first cut, whatever the deadline."""
     evaluator, scenarios = engine.evaluator, engine.scenarios
     engine.integer_recourse.work_limit = affordable_work(
         evaluator, len(scenarios), deadline.left / _EVALUATIONS
     )
     start = starts[0] if starts else _mean_value(engine, deadline)
+    soon = deadline.within(_SAMPLING_SHARE * deadline.left)
+    guess = from_samples(evaluator, scenarios, start.x, soon, seed)
+    sampled = not np.array_equal(guess.x, start.x)
+    if sampled and not starts:
+        start = Start(guess.x, "search")
     if start.evaluation is not None:
         engine.offer(start.evaluation, start.source)
     else:
@@ -119,25 +130,25 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline) -> Array:
         with evaluator.failures.tolerated("starting decision"):
             engine.submit(start.x, start.source)
     engine.deadline = Deadline(max(deadline.end, Deadline.after(0).end)).shifted(_GRACE_SECONDS)
-    if not engine.passes:
-        engine.price(start.x)
-    return start.x
+    if not engine.passes or (sampled and starts):
+        engine.price(guess.x)
+    return guess
 
 
 def _mean_value(engine: Engine, deadline: Deadline) -> Start:
     options = replace(engine.evaluator.options, gap=1e-4, work_limit=_MEAN_VALUE_WORK)
-    soon = Deadline.after(max(1.0, _MEAN_VALUE_SHARE * deadline.left))
+    large = entries_per_scenario(engine.problem) > _LARGE_ENTRIES
+    soon = Deadline.after(max(1.0, (_LARGE_SHARE if large else _MEAN_VALUE_SHARE) * deadline.left))
     return Start(first_decision(engine.problem, engine.scenarios, options, soon), "mean_value")
 
 
 def _pursue(
     engine: Engine, scheduler: Scheduler, goal: Goal, starts: Sequence[Start], show: Show
 ) -> str:
-    """Keep a share of the time to sharpen the best decision's cost, if limits have blurred it."""
+    """Keep time for the oracle to price the best decision, and to sharpen a blurred cost."""
     blurred = engine.best is not None and engine.best.outcomes.limited.any()
-    reserve = (
-        _SHARPENING_SHARE * goal.deadline.left if blurred and goal.deadline.left < np.inf else 0
-    )
+    most = _SHARPENING_SHARE * goal.deadline.left if goal.deadline.left < np.inf else 0.0
+    reserve = most if blurred else min(most, max(engine.slowest_pass - _GRACE_SECONDS / 2, 0.0))
     engine.deadline, engine.integer_recourse.exhaustive = (
         goal.deadline.shifted(-reserve),
         goal.proving,

@@ -102,7 +102,7 @@ class Independent(Distribution):
     order: tuple[int, ...] | None = None
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        return self._joined([part.sample(rng, count) for part in self.parts])
+        return self.joined([part.sample(rng, count) for part in self.parts])
 
     @property
     def fingerprint(self) -> str | None:
@@ -125,8 +125,9 @@ class Independent(Distribution):
             rows = np.arange(total) // stride % len(part)
             columns.append(part.values[rows])
             probabilities *= part.probabilities[rows]
-        return ScenarioSet(self._joined(columns), probabilities)
+        return ScenarioSet(self.joined(columns), probabilities)
 
-    def _joined(self, columns: list[Array]) -> Array:
+    def joined(self, columns: list[Array]) -> Array:
+        """The parts' values as scenarios."""
         values = np.hstack(columns)
         return values if self.order is None else values[:, list(self.order)]

@@ -4,19 +4,21 @@ A solver call on a small LP is mostly overhead. A bundle pays that once, and its
 of its scenarios' own.
 """
 
-from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
+from neur2sp_jax.recourse.bunching import Bunches
 from neur2sp_jax.recourse.relaxation import Point, Relaxation
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 from neur2sp_jax.solvers.licence import RESTRICTED_SIZE
 
 _BUNDLE_ENTRIES = 25_000  # In a larger model each pivot costs more than the calls saved.
+_SINGLE_COST = 8  # A scenario solved alone costs as much as this many in a bundle.
 
 ENOUGH_FAILURES = 3
 """After so many infeasible scenarios the rest are skipped: the decision has to change anyway."""
@@ -47,10 +49,15 @@ class Solved:
 
 
 class Bundles:
-    """Without `keep`, all bundles share one solver model, which saves memory."""
+    """With `shared` solver models, one for each size, the bundles keep only their bases."""
 
     def __init__(
-        self, relaxation: Relaxation, count: int, options: SolverOptions, keep: bool
+        self,
+        relaxation: Relaxation,
+        count: int,
+        options: SolverOptions,
+        shared: dict[int, Session] | None,
+        bunch: bool,
     ) -> None:
         inner = relaxation.inner
         self._relaxation, entries = relaxation, len(inner.rows) + sum(inner.shape)
@@ -58,12 +65,14 @@ class Bundles:
         if options.solver != "highs":  # A bundle must not outgrow a licence that admits its LPs.
             size = max(1, min(size, RESTRICTED_SIZE // max(inner.shape[1], 2 * inner.shape[0])))
         self._members = np.array_split(np.arange(count), -(-count // size))
-        self._models = [self._template(members) for members in self._members]
-        shared: dict[int, Session] = defaultdict(lambda: Session(options))
-        self._sessions = [Session(options) if keep else shared[len(m)] for m in self._members]
-        self._single = [Session(options) if keep else shared[1] for _ in range(count)]
+        self._options, self._shared = options, shared
+        self._alike = len(inner.data) == len(relaxation.cost) == 1
+        self._models: dict[int, LinearModel] = {}
+        self._sessions: dict[tuple[int, int], Session] = {}
+        self._bases: dict[tuple[int, int], Any] = {}
         self._failures = np.zeros(count)
         self._troubled = np.zeros(len(self._members), bool)
+        self._bunches = Bunches(relaxation.cost[0], inner.matrix(0)) if bunch else None
 
     def solve(self, point: Point, todo: Array, solved: Solved, deadline: Deadline) -> None:
         """Solve the scenarios in the mask `todo`. A bundle that fails is taken apart."""
@@ -73,33 +82,72 @@ class Bundles:
         low, high, lower, upper = (np.broadcast_to(part, (count, part.shape[1])) for part in parts)
         crossed = (lower > upper).any(axis=1)
         solved.status[todo] = np.where(crossed, Status.INFEASIBLE, Status.LIMIT)[todo]
-        failures, todo = int((todo & crossed).sum()), todo & ~crossed
+        failures, wanted = int((todo & crossed).sum()), todo & ~crossed
+        todo = wanted.copy()
+        if self._bunches is not None and wanted.all():
+            limits = np.hstack([lower, low]), np.hstack([upper, high])
+            todo &= ~self._bunch(self._bunches, point, limits, solved, deadline)
         for number in np.argsort(~self._troubled, kind="stable").tolist():
             members = self._members[number]
-            if len(members) > 1 and todo[members].all() and not self._troubled[number]:
+            many = _SINGLE_COST * np.count_nonzero(todo[members]) > len(members) > 1
+            if many and wanted[members].all() and not self._troubled[number]:
                 sides = {"row_lower": low[members].ravel(), "row_upper": high[members].ravel()}
                 bounds = {"lower": lower[members].ravel(), "upper": upper[members].ravel()}
-                result = _solve(
-                    self._sessions[number],
-                    replace(self._models[number], **sides, **bounds),
-                    deadline,
-                )
+                model = replace(self._model(members), **sides, **bounds)
+                result = self._solve(int(members[0]), len(members), model, deadline)
                 if result.status == Status.OPTIMAL:
                     solved.enter(members, result)
                     continue
             members = members[todo[members]]
             for index in members[np.argsort(-self._failures[members], kind="stable")].tolist():
-                result = _solve(self._single[index], self._relaxation.model(point, index), deadline)
+                result = self._solve(index, 1, self._relaxation.model(point, index), deadline)
                 solved.enter(np.array([index]), result)
                 failed = result.status == Status.INFEASIBLE
-                self._failures[index], failures = (
-                    0.9 * self._failures[index] + failed,
-                    failures + failed,
-                )
-                if failures >= ENOUGH_FAILURES:
+                self._failures[index] = 0.9 * self._failures[index] + failed
+                if (failures := failures + failed) >= ENOUGH_FAILURES:
                     self._troubled[number] = True
                     return
             self._troubled[number] = (solved.status[members] != Status.OPTIMAL).any()
+
+    def _bunch(
+        self,
+        bunches: Bunches,
+        point: Point,
+        limits: tuple[Array, Array],
+        solved: Solved,
+        deadline: Deadline,
+    ) -> Array:
+        """Enter the scenarios that stored bases solve, and return their mask."""
+        deadline.check()
+        found = bunches.solve(
+            *limits,
+            lambda index: self._solve(-1, 1, self._relaxation.model(point, index), deadline),
+        )
+        solved.status[found.done] = Status.OPTIMAL
+        solved.y[:], solved.prices[:] = found.y, found.prices
+        solved.solvers.update(found.solvers)
+        return found.done
+
+    def _solve(self, first: int, count: int, model: LinearModel, deadline: Deadline) -> Result:
+        """Solve the model of `count` scenarios from `first` on, from the basis that they had."""
+        deadline.check()
+        key = first if count > 1 or self._bunches is None else -1, count
+        owner: dict[Any, Session] = self._sessions if self._shared is None else self._shared
+        place = key if self._shared is None else count
+        session = owner.get(place) or owner.setdefault(place, Session(self._options))
+        result = session.solve(model, deadline=deadline, duals=True, basis=self._bases.get(key))
+        if result.status == Status.LIMIT:
+            deadline.check()
+        if self._shared is not None and key[0] >= 0 and result.status == Status.OPTIMAL:
+            self._bases[key] = session.basis()
+        return result
+
+    def _model(self, members: Array) -> LinearModel:
+        """A bundle's costs and matrix. Where neither is random, bundles of one size share them."""
+        key = len(members) if self._alike else int(members[0])
+        if key not in self._models:
+            self._models[key] = self._template(members)
+        return self._models[key]
 
     def _template(self, members: Array) -> LinearModel:
         inner, count = self._relaxation.inner, len(members)
@@ -121,11 +169,3 @@ class Bundles:
             empty,
             np.zeros(count * width, bool),
         )
-
-
-def _solve(session: Session, model: LinearModel, deadline: Deadline) -> Result:
-    deadline.check()
-    result = session.solve(model, deadline=deadline, duals=True)
-    if result.status == Status.LIMIT:
-        deadline.check()
-    return result

@@ -1,15 +1,17 @@
 """Upper bounds on the recourse variables that some optimal recourse always meets."""
 
+import itertools
+
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, as_graph
+from neur2sp_jax.arrays import Array, Sparse, as_graph
 from neur2sp_jax.problem.recourse import Realised
 from neur2sp_jax.recourse.stack import Stack
 
 _PROPAGATION_ROUNDS = 2
 _HUGE = 1e7
-_MAX_NODES = 1500  # Who reaches whom is a dense table.
+_MAX_NODES, _NODES_AT_ONCE = 1500, 200  # Who reaches whom is a dense table.
 
 
 def implied_upper(data: Realised, inner: Stack, linked: Array, integer: Array) -> Array:
@@ -41,7 +43,7 @@ def _flow_bounds(data: Realised, inner: Stack, linked: Array, integer: Array) ->
     A cycle can be emptied unless one of its arcs resists: by a negative cost, a lower bound, or
     another row that needs it. Such an arc's own upper bound limits all cycles through it.
     """
-    from scipy.sparse.csgraph import connected_components, shortest_path
+    from scipy.sparse.csgraph import connected_components
 
     bounds = np.full(data.upper.shape, np.inf)
     low, high = data.row_lower.max(axis=0) > -np.inf, data.row_upper.min(axis=0) < np.inf
@@ -65,23 +67,45 @@ def _flow_bounds(data: Realised, inner: Stack, linked: Array, integer: Array) ->
     net = np.where(sign != 0, np.where(low, data.row_lower, data.row_upper), 0.0) * sign
     drains = ~equal & (low == (sign > 0))  # A surplus may stay in such a node.
     drains[ends[0, (ends[1] == count) & (ends[0] < count)]] = True
-    for number in np.unique(column_part[column_part >= 0]):
-        columns, nodes = np.flatnonzero(column_part == number), np.flatnonzero(part == number)
-        if len(set(integer[columns])) > 1 or not np.isfinite(net[:, nodes]).all():
-            continue
-        demand, supply = np.maximum(net[:, nodes], 0), np.maximum(-net[:, nodes], 0)
-        if integer[columns[0]]:
-            demand, supply = np.ceil(demand), np.ceil(supply)
-        most = (demand + supply).sum(axis=1, keepdims=True)
-        if len(nodes) <= _MAX_NODES:
-            reach = np.isfinite(shortest_path(as_graph(graph[nodes][:, nodes]), unweighted=True))
-            tail, head = np.searchsorted(nodes, ends[:, columns])
-            served, fed = (
-                np.pad(flow, ((0, 0), (0, 1))) for flow in (demand @ reach.T, supply @ reach)
-            )
-            most = served[:, head] + fed[:, tail] * np.append(reach @ drains[nodes], True)[head]
-        bounds[:, columns] = most + extra[:, columns].sum(axis=1, keepdims=True)
+    flows = np.flatnonzero(column_part >= 0)
+    owner, (tail, head) = column_part[flows], ends[:, flows]
+    whole = np.bincount(owner, integer[flows], count)
+    spoiled = (whole > 0) & (whole < np.bincount(owner, minlength=count))
+    spoiled |= np.bincount(part, ~np.isfinite(net).all(axis=0), count) > 0
+    net = np.where(spoiled[part], 0.0, net)
+    demand, supply = (
+        np.where(whole[part] > 0, np.ceil(flow), flow)
+        for flow in (np.maximum(net, 0), np.maximum(-net, 0))
+    )
+    reach, large = _reach(graph, part), np.bincount(part, minlength=count) > _MAX_NODES
+    served, fed = (np.pad(flow, ((0, 0), (0, 1))) for flow in (demand @ reach.T, supply @ reach))
+    most = served[:, head] + fed[:, tail] * np.append(reach @ drains > 0, True)[head]
+    most = np.where(large[owner], _sums(demand + supply, part, count)[:, owner], most)
+    most += _sums(extra[:, flows], owner, count)[:, owner]
+    bounds[:, flows] = np.where(spoiled[owner], np.inf, most)
     return bounds
+
+
+def _sums(values: Array, groups: Array, count: int) -> Array:
+    """Each scenario's values, added up in each group."""
+    return np.array([np.bincount(groups, row, count) for row in values])
+
+
+def _reach(graph: Sparse, part: Array) -> Sparse:
+    """Who reaches whom, within the parts that are not too large. Small ones are done together."""
+    from scipy.sparse.csgraph import shortest_path
+
+    sizes, order = np.bincount(part), np.argsort(part, kind="stable")
+    order = order[((sizes > 1) & (sizes <= _MAX_NODES))[part[order]]]
+    alone, ordered = np.flatnonzero(sizes[part] == 1), graph[order][:, order]
+    firsts = np.unique(part[order], return_index=True)[1]
+    starts = firsts[np.unique(firsts // _NODES_AT_ONCE, return_index=True)[1]]
+    pairs = [np.array([alone, alone])]
+    for start, end in itertools.pairwise([*starts, len(order)]):
+        steps = shortest_path(as_graph(ordered[start:end, start:end]), unweighted=True)
+        pairs.append(order[start + np.array(np.isfinite(steps).nonzero())])
+    tails, heads = np.hstack(pairs)
+    return sp.csr_array((np.ones(len(tails)), (tails, heads)), graph.shape)
 
 
 def _node_rows(inner: Stack, eligible: Array, equal: Array) -> Array:

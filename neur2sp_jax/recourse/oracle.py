@@ -11,6 +11,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.problem.recourse import Realised, Recourse
 from neur2sp_jax.recourse import reduction
+from neur2sp_jax.recourse.bunching import Bunches, can_bunch
 from neur2sp_jax.recourse.integer import IntegerSolver
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.recourse.sides import EASINGS, lower_side, uncertainty, upper_side
@@ -117,15 +118,41 @@ class Oracle:
         if self._recourse.continuous:
             self.session.forget()
             self._memo.clear()
+        bunches = None
+        if can_bunch(self._recourse, len(batch)) and not batch.slopes:
+            bunches = Bunches(self._recourse.cost, self._recourse.matrix)
         step = max(1, _BLOCK_VALUES // (self._size + self._recourse.matrix.nnz))
         starts = range(0, len(batch), step)
-        return join([self._solve_block(batch.part(slice(s, s + step))) for s in starts])
+        parts = (batch.part(slice(start, start + step)) for start in starts)
+        return join([self._bunch(p, bunches) if bunches else self._solve_block(p) for p in parts])
 
     def packs_together(self, pair: Batch) -> bool:
         """Whether the recourse MIP of this one pair is best solved beside others."""
         model = subproblem(self._recourse, self._realise(pair), 0)
         reduced = reduction.reduce(model, self._structure)
         return reduced is not None and self.integer_solver.packs_together(reduced[0])
+
+    def _bunch(self, batch: Batch, bunches: Bunches) -> Outcomes:
+        """Price what the stored bases can, and solve the rest."""
+        recourse, data = self._recourse, self._realise(batch)
+
+        def solve_one(index: int) -> Result:
+            return self._solve_lp(subproblem(recourse, data, index), replace(batch, slopes=True))
+
+        limits = np.hstack([data.lower, data.row_lower]), np.hstack([data.upper, data.row_upper])
+        found = bunches.solve(*limits, solve_one)
+        values, rest = found.y @ recourse.cost, np.flatnonzero(~found.done)
+        outcomes = Outcomes(
+            values,
+            values,
+            np.full(len(batch), Status.OPTIMAL, np.int8),
+            slack=found.y[:, len(recourse.cost) - recourse.slack_columns :].sum(axis=1),
+            solutions=found.y if batch.solutions else None,
+            solvers=frozenset(found.solvers - {""}),
+        )
+        return (
+            outcomes.replaced(rest, self._solve_block(batch.part(rest))) if len(rest) else outcomes
+        )
 
     def _solve_block(self, batch: Batch) -> Outcomes:
         recourse = self._recourse

@@ -9,11 +9,13 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.recourse.bunching import can_bunch
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.oracle import solve_batch
 
 _LEAST_WORK = 0.1  # With less, a recourse MIP often stops at a poor solution.
 _PROBES = 3
+_BUNCH = 2000  # Scenarios that share bases cost far less together, so a probe takes many.
 
 _log = logging.getLogger(__name__)
 
@@ -30,10 +32,13 @@ def warn_if_slow(
 ) -> float:
     """Estimate one evaluation's seconds from a few solves, and warn if they pass the deadline."""
     seconds = []
-    for values in scenarios.values[:: -(-len(scenarios) // _PROBES)]:
-        started = time.perf_counter()
-        solve_batch(replace(evaluator.batch(x[None], values[None]), deadline=Deadline()))
-        seconds.append(time.perf_counter() - started)
+    size = (
+        min(_BUNCH, len(scenarios)) if can_bunch(evaluator.problem.recourse, len(scenarios)) else 1
+    )
+    for start in range(0, len(scenarios), max(size, -(-len(scenarios) // _PROBES))):
+        started, values = time.perf_counter(), scenarios.values[start : start + size]
+        solve_batch(replace(evaluator.batch(x[None], values), deadline=Deadline()))
+        seconds.append((time.perf_counter() - started) / len(values))
     total = float(np.mean(seconds[1:] or seconds)) * len(scenarios) / evaluator.workers.count
     if total > 1.1 * deadline.left + 3:
         _log.warning(

@@ -127,21 +127,24 @@ class Relaxation:
             cost, matrix, *sides, -bounds[size:], bounds[:size], np.zeros(size, bool)
         )
 
-    def planes(
-        self, point: Point, prices: Array, *, optimal: bool = False, solutions: Array | None = None
-    ) -> Planes:
-        """The planes that `(S, rows)` prices give, using the VUBs that are tightest at `point`.
+    def planes(self, point: Point, prices: Array, solutions: Array | None = None) -> Planes:
+        """The planes that `(S, rows)` prices give, using the VUBs that are tightest at `point`."""
+        return self._plane(*self.multipliers(point, prices, solutions))
 
-        If a solver found them `optimal`, a reduced cost that points at an infinite bound is its
-        tolerance. So is one that points at a bound far beyond its `solutions`.
+    def multipliers(
+        self, point: Point, prices: Array, solutions: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Prices on the rows, and those that they imply on the bounds of `[y, -y]` and the VUBs.
+
+        If they are optimal with `solutions`, a reduced cost that points at a bound far beyond
+        those is only the solver's tolerance.
         """
         reduced = reduced_costs(self.cost, self.inner, prices := self._usable(prices))
-        if optimal:
+        if solutions is not None:
             size = self.inner.shape[1]
             aim = np.where(reduced < 0, point.bounds[:, :size], point.bounds[:, size:])
-            far = np.inf if solutions is None else _FAR * (1 + abs(solutions))
-            reduced[aim >= far] = 0
-        return self._plane(prices, *self._bound_prices(point, reduced))
+            reduced[aim >= _FAR * (1 + abs(solutions))] = 0
+        return prices, *self._bound_prices(point, reduced)
 
     def violations(self, point: Point, prices: Array) -> tuple[Planes, Planes]:
         """Planes that are at most zero wherever the scenario has a recourse, and their terms."""

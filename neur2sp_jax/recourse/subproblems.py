@@ -1,14 +1,11 @@
 """Spreads each pass over the scenarios' relaxations across the workers.
 
-A pass takes milliseconds and gains from the last pass's bases. So local workers are threads that
-keep their blocks (the solvers release the interpreter's lock), and Dask's keep what they are sent.
+A pass gains from the last pass's bases, so each block of scenarios stays where it was built: on a
+local thread (the solvers release the interpreter's lock), or on one Dask worker.
 """
 
-import threading
-import uuid
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+import itertools
+from dataclasses import dataclass, field, replace
 from operator import methodcaller
 from typing import Any
 
@@ -18,32 +15,16 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.problem import Recourse, ScenarioSet, Stage
 from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.parts import Parts, summed
 from neur2sp_jax.recourse.relaxation import Planes
+from neur2sp_jax.recourse.residents import Residents
 from neur2sp_jax.recourse.tangents import Block, Tangents
-from neur2sp_jax.solvers import SolverOptions
+from neur2sp_jax.solvers import Session, SolverOptions
 
 _BLOCK_VALUES = 200_000  # Entries of all a block's scenarios: its arrays stay in the cache.
 _SHARED_ENTRIES = 20_000  # A pass over fewer entries ends before another thread would start.
-_BASIS_ENTRIES = 2_000_000  # Up to this, at about 100 bytes each, every scenario keeps its basis.
+_MODEL_ENTRIES = 2_000_000  # Up to this, scenarios keep their solver models, not only bases.
 _LIGHT_ENTRIES = 20_000
-_REMOTE_BLOCKS = 64
-
-_thread = threading.local()
-
-
-@dataclass(frozen=True, eq=False)
-class _Share:
-    """What a worker needs to make a block, and the key under which it keeps it."""
-
-    key: str
-    recourse: Recourse
-    first: Stage
-    scenarios: Array
-    options: SolverOptions
-    keep: bool
-
-    def block(self) -> Block:
-        return Block(self.recourse, self.first, self.scenarios, self.options, self.keep)
 
 
 def for_warm_solves(options: SolverOptions, entries: int) -> SolverOptions:
@@ -55,64 +36,111 @@ def for_warm_solves(options: SolverOptions, entries: int) -> SolverOptions:
     return replace(options, work_limit=None, solver="highs" if light else options.solver)
 
 
-class Subproblems:
-    """All scenarios' relaxations. Close it to end its threads."""
+@dataclass(frozen=True, eq=False)
+class _Share:
+    """A block's scenarios, its view of the parts, and the scenarios whose prices are wanted."""
 
-    def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet) -> None:
+    scenarios: Array
+    parts: Parts | None
+    kept: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Lane:
+    """The blocks that one worker solves in turn. It builds each when first asked."""
+
+    recourse: Recourse
+    first: Stage
+    options: SolverOptions
+    keep: bool
+    shares: list[_Share]
+    blocks: dict[int, Block] = field(default_factory=dict)
+    sessions: dict[int, Session] = field(default_factory=dict)
+
+    def tangents(
+        self, x: Array, near: Array | None, deadline: Deadline, easing: float
+    ) -> list[Tangents]:
+        found = []
+        for index, share in enumerate(self.shares):
+            deadline.check()
+            tangents = self._block(index).tangents(x, near, deadline, easing)
+            found.append(replace(tangents, prices=tangents.prices[share.kept]))
+        return found
+
+    def estimate(self, x: Array, prices: Array, chosen: list[Array]) -> list[Any]:
+        blocks = map(self._block, range(len(self.shares)))
+        return [
+            (block.estimate_parts if share.parts else block.estimate)(x, prices[rows])
+            for block, share, rows in zip(blocks, self.shares, chosen, strict=True)
+        ]
+
+    def _block(self, index: int) -> Block:
+        if index not in self.blocks:
+            share, shared = self.shares[index], None if self.keep else self.sessions
+            self.blocks[index] = Block(
+                self.recourse, self.first, share.scenarios, self.options, shared, share.parts
+            )
+        return self.blocks[index]
+
+
+class Subproblems:
+    """All scenarios' relaxations. Close it to end its threads.
+
+    A pass returns the prices of only the scenarios in `kept`. An LP under the mean is cut by its
+    independent `parts`, if it has several.
+    """
+
+    def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet, kept: Array) -> None:
         problem, workers, count = evaluator.problem, evaluator.workers, len(scenarios)
         entries = problem.recourse.matrix.nnz + sum(problem.recourse.matrix.shape)
         lanes = int(np.clip(count * entries // _SHARED_ENTRIES, 1, min(workers.count, count)))
         blocks = min(count, lanes * -(-count * entries // (lanes * _BLOCK_VALUES)))
-        keep = count * entries <= _BASIS_ENTRIES
-        options, token = for_warm_solves(evaluator.options, entries), uuid.uuid4().hex
-        self._shares = [
-            _Share(f"{token}-{index}", problem.recourse, problem.first, values, options, keep)
-            for index, values in enumerate(np.array_split(scenarios.values, blocks))
+        linear = problem.recourse.continuous and not problem.first.integer.any()
+        self.parts = None
+        if linear and evaluator.risk.neutral:
+            self.parts = Parts.of(problem.recourse, scenarios.probabilities)
+        self._ends = np.cumsum([0, *map(len, np.array_split(scenarios.probabilities, blocks))])
+        shares = [
+            _Share(
+                scenarios.values[start:end],
+                self.parts and self.parts.among(slice(start, end)),
+                kept[(kept >= start) & (kept < end)] - start,
+            )
+            for start, end in itertools.pairwise(self._ends)
         ]
-        self._client = workers.client if lanes > 1 else None
-        self._threads = [ThreadPoolExecutor(1) for _ in range(lanes - 1) if self._client is None]
-        self._blocks: dict[str, Block] = {}
+        options, keep = (
+            for_warm_solves(evaluator.options, entries),
+            count * entries <= _MODEL_ENTRIES,
+        )
+        self._residents = Residents(
+            [
+                _Lane(problem.recourse, problem.first, options, keep, shares[n::lanes])
+                for n in range(lanes)
+            ],
+            workers.client if lanes > 1 else None,
+            evaluator.failures,
+        )
+        self._lanes = lanes
 
     def tangents(
         self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
     ) -> Tangents:
         """Every scenario's tangent at `x`, with duals from `near` if given."""
         question = methodcaller("tangents", x, near, deadline, easing)
-        return Tangents.joined(self._ask([question] * len(self._shares)))
+        return Tangents.joined(self._ask([question] * self._lanes, deadline))
 
-    def estimate(self, x: Array, prices: Array) -> Planes:
-        """Every scenario's plane near `x` from `(S, rows)` known prices, without any solve."""
-        parts = np.array_split(prices, len(self._shares))
-        return Planes.joined(self._ask([methodcaller("estimate", x, part) for part in parts]))
+    def estimate(self, x: Array, prices: Array, chosen: Array, deadline: Deadline) -> Planes:
+        """The planes near `x` that each scenario's `chosen` row of `prices` gives. No solve."""
+        rows, lanes = np.split(chosen, self._ends[1:-1]), self._lanes
+        questions = [methodcaller("estimate", x, prices, rows[n::lanes]) for n in range(lanes)]
+        found = self._ask(questions, deadline)
+        return summed(found) if self.parts else Planes.joined(found)
 
     def close(self) -> None:
-        """End the threads, without waiting for a solve that an interrupt left behind."""
-        for thread in self._threads:
-            thread.shutdown(wait=False, cancel_futures=True)
+        """Let the workers go."""
+        self._residents.close()
 
-    def _ask(self, questions: list[Any]) -> list[Any]:
-        if self._client is not None:
-            return list(
-                self._client.get_executor(pure=False).map(_answer_remotely, self._shares, questions)
-            )
-        lanes, jobs = len(self._threads) + 1, list(zip(self._shares, questions, strict=True))
-        sent = {
-            index: self._threads[index % lanes - 1].submit(self._answer, *job)
-            for index, job in enumerate(jobs)
-            if index % lanes
-        }
-        own = [self._answer(*job) for job in jobs[::lanes]]
-        return [sent[i].result() if i % lanes else own[i // lanes] for i in range(len(jobs))]
-
-    def _answer(self, share: _Share, question: Callable[[Block], Any]) -> Any:
-        if share.key not in self._blocks:
-            self._blocks[share.key] = share.block()
-        return question(self._blocks[share.key])
-
-
-def _answer_remotely(share: _Share, question: Callable[[Block], Any]) -> Any:
-    blocks = _thread.__dict__.setdefault("blocks", {})
-    blocks[share.key] = blocks.pop(share.key, None) or share.block()
-    if len(blocks) > _REMOTE_BLOCKS:
-        del blocks[next(iter(blocks))]
-    return question(blocks[share.key])
+    def _ask(self, questions: list[methodcaller], deadline: Deadline) -> list[Any]:
+        """The blocks' answers, in their order."""
+        answers, lanes = self._residents.ask(questions, deadline), self._lanes
+        return [answers[n % lanes][n // lanes] for n in range(len(self._ends) - 1)]

@@ -4,16 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.problem import Recourse, Stage
+from neur2sp_jax.recourse.bunching import can_bunch
 from neur2sp_jax.recourse.bundles import ENOUGH_FAILURES, Bundles, Solved
 from neur2sp_jax.recourse.certificates import Separator
 from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.recourse.parts import Parts
 from neur2sp_jax.recourse.relaxation import Planes, Relaxation
 from neur2sp_jax.recourse.rounding import priced_rows
 from neur2sp_jax.recourse.sides import uncertainty
-from neur2sp_jax.solvers import SolverOptions, Status
+from neur2sp_jax.solvers import Session, SolverOptions, Status
 from neur2sp_jax.tolerances import MARGINAL, NOISE
 
 
@@ -26,12 +28,14 @@ class Tangents:
         prices: `(S, rows)`, the duals behind them.
         feasibility_cuts: Positive here, and at most zero wherever there is a recourse.
         outcomes: A true value wherever the relaxation's solution is a recourse for this decision.
+        by_part: Each block's share of the planes of the independent parts, if there are any.
     """
 
     planes: Planes
     prices: Array
     feasibility_cuts: Planes
     outcomes: Outcomes
+    by_part: tuple[tuple[Array, Sparse], ...] = ()
 
     @classmethod
     def joined(cls, parts: list["Tangents"]) -> "Tangents":
@@ -41,18 +45,31 @@ class Tangents:
             np.vstack([part.prices for part in parts]),
             Planes.joined([part.feasibility_cuts for part in parts]).distinct(),
             join([part.outcomes for part in parts]),
+            tuple(share for part in parts for share in part.by_part),
         )
 
 
 class Block:
-    """Some scenarios' relaxations, with their solver models. It must stay on one thread."""
+    """Some scenarios' relaxations, with their solver models. It must stay on one thread.
+
+    Blocks on one thread save memory if they are given `shared` solver models.
+    """
 
     def __init__(
-        self, recourse: Recourse, first: Stage, scenarios: Array, options: SolverOptions, keep: bool
+        self,
+        recourse: Recourse,
+        first: Stage,
+        scenarios: Array,
+        options: SolverOptions,
+        shared: dict[int, Session] | None = None,
+        parts: Parts | None = None,
     ) -> None:
         self.relaxation = Relaxation.of(recourse, first, scenarios)
         self._recourse, self._count = recourse, len(scenarios)
-        self._bundles = Bundles(self.relaxation, self._count, options, keep)
+        self._bundles = Bundles(
+            self.relaxation, self._count, options, shared, can_bunch(recourse, self._count)
+        )
+        self._parts = parts
         self._separator = Separator(self.relaxation, self._count, first, options)
 
     def tangents(
@@ -71,7 +88,7 @@ class Block:
         for place, softly in tries:
             point = relaxation.at(place, np.full(count, softly), easing)
             self._bundles.solve(point, todo, solved, deadline)
-            found = relaxation.planes(point, solved.prices, optimal=True, solutions=solved.y)
+            found = relaxation.planes(point, solved.prices, solved.y)
             done = todo & (solved.status == Status.OPTIMAL)
             if softly:
                 terms = relaxation.cost * solved.y
@@ -93,14 +110,24 @@ class Block:
             feasibility_cuts.append(self._separator.cuts(point, x, int(index), deadline))
         prices = np.zeros((count, priced_rows(self._recourse)))
         prices[:, relaxation.rows] = solved.prices
-        return Tangents(
-            planes, prices, Planes.joined(feasibility_cuts), self._outcomes(solved, exact)
-        )
+        by_part = []
+        if self._parts is not None:
+            by_part.append(self._parts.planes(relaxation, point, solved.prices, solved.y, exact))
+        outcomes = self._outcomes(solved, exact)
+        return Tangents(planes, prices, Planes.joined(feasibility_cuts), outcomes, tuple(by_part))
 
     def estimate(self, x: Array, prices: Array) -> Planes:
         """The planes near `x` that `(S, rows)` prices from elsewhere give."""
         point = self.relaxation.at(x, np.ones(self._count, bool))
         return self.relaxation.planes(point, prices[:, self.relaxation.rows])
+
+    def estimate_parts(self, x: Array, prices: Array) -> tuple[Array, Sparse]:
+        """The same for the independent parts."""
+        assert self._parts is not None
+        every, prices = np.ones(self._count, bool), prices[:, self.relaxation.rows]
+        return self._parts.planes(
+            self.relaxation, self.relaxation.at(x, every), prices, None, every
+        )
 
     def _outcomes(self, solved: Solved, exact: Array) -> Outcomes:
         recourse, y = self._recourse, solved.y

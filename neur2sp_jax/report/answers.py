@@ -102,6 +102,9 @@ def certainty(analysis: Analysis, warnings: int) -> Answer:
     if fresh := data["confidence_interval"]:
         where = "On fresh scenarios" if data["cvar"] is None else "The mix, on fresh scenarios"
         lines.append(f"{where}: {number(fresh['low'])} to {number(fresh['high'])}")
+    if far := data.get("gap_interval"):
+        share = percent(round(far["gap"], 6))
+        lines.append(f"Within {share} of the optimum for the distribution, with 95% confidence")
     if data["status"] in _STOPS:
         lines.append(_STOPS[data["status"]])
     if warnings:

@@ -19,7 +19,7 @@ from neur2sp_jax.storage import plain, read_npz, write_npz
 
 SCENARIOS_FILE, SCENARIOS_VERSION = "scenarios.npz", 1
 _PROBE_DRAWS = 3  # Enough to notice an edited sampler, and too few to slow a plain solve.
-_MEASURED_BY_EVALUATE = ("confidence_interval", "vss", "evpi")
+_MEASURED_BY_EVALUATE = ("confidence_interval", "gap_interval", "vss", "evpi")
 
 _log = logging.getLogger(__name__)
 

@@ -57,7 +57,8 @@ class Background:
         )
         self._timer.daemon = True
         self._timer.start()
-        job = (model, options, deadline, start)
+        # Pickled here, since this thread goes on using the model, and that can set cached fields.
+        job = pickle.dumps((model, options, deadline, start), pickle.HIGHEST_PROTOCOL)
         threading.Thread(target=self._converse, args=(job,), daemon=True).start()
 
     def __enter__(self) -> "Background":
@@ -94,11 +95,12 @@ class Background:
         self._stopped = True
         self._process.kill()
 
-    def _converse(self, job: tuple) -> None:
+    def _converse(self, job: bytes) -> None:
         process: Any = self._process
         try:
             _send(process.stdin, sys.path)
-            _send(process.stdin, job)
+            process.stdin.write(job)
+            process.stdin.flush()
             del job
             while not self._receive(*pickle.load(process.stdout)):
                 pass

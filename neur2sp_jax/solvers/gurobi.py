@@ -39,6 +39,7 @@ _STATUS = {
     GRB.INF_OR_UNBD: Status.UNBOUNDED,
     GRB.UNBOUNDED: Status.UNBOUNDED,
 }
+_BASIS = ("VBasis", "CBasis")
 _LIGHT = {"Cuts": 0, "CoverCuts": 2, "GUBCoverCuts": 1, "Heuristics": 0, "Presolve": 0}
 _BOUNDING = {"Heuristics": 0, "MIPFocus": 2}
 _BRIEF_WORK, _BRIEF_ENTRIES = 1.0, 200_000  # A MIP or an LP within these takes about a second.
@@ -161,6 +162,19 @@ class GurobiBackend:
         ):
             for constraint in self._copies[row]:
                 self._model.chgCoeff(constraint, self._columns[column], value)
+
+    def basis(self) -> list[Array]:
+        try:
+            return [np.array(self._model.getAttr(name), np.int8) for name in _BASIS]
+        except gp.GurobiError:  # The last solve ended without one.
+            return []
+
+    def set_basis(self, basis: list[Array]) -> None:
+        owners = [self._columns, self._constraints]
+        if list(map(len, basis)) == list(map(len, owners)):
+            self._model.update()
+            for name, objects, status in zip(_BASIS, owners, basis, strict=True):
+                self._model.setAttr(name, objects, status.tolist())
 
     def solve(self, request: Request) -> Result:
         model = self._model

@@ -121,6 +121,12 @@ class HighsBackend:
         for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
             self._note(self._highs.changeCoeff(*entry))
 
+    def basis(self) -> Any:
+        return self._highs.getBasis()
+
+    def set_basis(self, basis: Any) -> None:
+        self._warm |= basis.valid and self._highs.setBasis(basis) != _ERROR
+
     def write(self, path: Path, names: tuple[str, ...], row_names: tuple[str, ...]) -> None:
         """Write the model in the format that the suffix of `path` names."""
         for column, name in enumerate(names):

@@ -1,7 +1,7 @@
 """A model inside a solver: scaled on the way in, unscaled on the way out, and updated in place."""
 
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +22,8 @@ class Backend(Protocol):
     def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None: ...
     def set_sides(self, rows: Array, lower: Array, upper: Array) -> None: ...
     def set_entries(self, rows: Array, columns: Array, values: Array) -> None: ...
+    def basis(self) -> Any: ...
+    def set_basis(self, basis: Any) -> None: ...
     def solve(self, request: Request) -> Result: ...
 
 
@@ -81,6 +83,15 @@ class Loaded:
         self._backend.drop_rows(kept)
         self.model = self.model.keeping_rows(kept)
         self.scaling = replace(self.scaling, rows=self.scaling.rows[kept])
+
+    def basis(self) -> tuple[str, Any]:
+        """The basis of the last optimum, in a form that only this solver can read."""
+        return self.solver, self._backend.basis()
+
+    def set_basis(self, basis: tuple[str, Any]) -> None:
+        """Start the next solve from a basis, unless it is another solver's."""
+        if basis[0] == self.solver:
+            self._backend.set_basis(basis[1])
 
     def solve(self, request: Request) -> Result:
         """The solver's answer, unchecked."""

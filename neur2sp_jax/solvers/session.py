@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -62,6 +63,10 @@ class Session:
         """Drop the loaded model and its basis."""
         self._loaded = None
 
+    def basis(self) -> Any:
+        """The last LP's basis, which takes a byte for each row and column, or `None`."""
+        return self._loaded.basis() if self._loaded else None
+
     def drop_rows(self, kept: Array) -> None:
         """Keep only these rows of the last model (a mask, or rising indices), and its basis."""
         loaded, self._loaded = self._loaded, None
@@ -77,6 +82,7 @@ class Session:
         *,
         deadline: Deadline = NEVER,
         duals: bool = False,
+        basis: Any = None,
         record: bool = False,
         start: Array | None = None,
         cutoff: float | None = None,
@@ -89,6 +95,7 @@ class Session:
         under `lazy`, whose caller judges each solution, is the solver's answer passed on unchecked.
 
         Args:
+            basis: An earlier `basis` of a model of this shape, for an LP to start from.
             record: Keep the incumbents' objectives over time.
             start: A solution to begin from. The solver completes its NaN entries.
             cutoff: Seek only solutions below this. If there is none, the status is `CUTOFF`.
@@ -101,6 +108,8 @@ class Session:
         if scaling and scaling.leverage > _DELICATE and not lazy:
             model, scaling, request = self._without_big_ms(model, request)
         loaded = self._load(model, scaling)
+        if basis is not None:
+            loaded.set_basis(basis)
         result = self._solve(loaded, request)
         if result.status == Status.UNBOUNDED:  # Presolve cannot tell unbounded from infeasible.
             costless = replace(model, cost=np.zeros_like(model.cost))

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import neur2sp_jax as n2
 from neur2sp_jax.clock import NEVER
-from neur2sp_jax.exact.benders import engine as engine_module
+from neur2sp_jax.exact.benders import master
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.lazy_callback import lazy_master, search_lazily
 from neur2sp_jax.exact.bounding.root import Root
@@ -59,7 +59,7 @@ def test_planes_lie_below_every_whole_decision_and_feasibility_cuts_spare_the_fe
 ):
     problem, points, costs = case(family, seed)
     rng, values = np.random.default_rng(seed), problem.own_scenarios().values
-    block = Block(problem.recourse, problem.first, values, SolverOptions("highs"), True)
+    block = Block(problem.recourse, problem.first, values, SolverOptions("highs"))
     feasible = points[np.isfinite(costs).all(axis=1)]
     for x in [*points[::3], *rng.random((6, problem.first.size))]:
         found = block.tangents(x, None, NEVER)
@@ -102,8 +102,8 @@ def test_the_tree_proves_the_enumerated_optimum(solver, family, seed):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_gurobis_tree_and_strengthened_cuts_prove_it_with_grouped_scenarios(family, monkeypatch):
-    monkeypatch.setattr(engine_module, "_PASS_ENTRIES", 0)
-    monkeypatch.setattr(engine_module, "_FEWEST_GROUPS", 2)
+    monkeypatch.setattr(master, "_PASS_ENTRIES", 0)
+    monkeypatch.setattr(master, "_FEWEST_GROUPS", 2)
     monkeypatch.setattr("neur2sp_jax.exact.bounding.strengthening._WORTH", 0)
     problem, points, costs = case(family, 1)
     with rooted(problem, risk=n2.CVaR(0.5, 0.5)) as engine:
@@ -185,7 +185,6 @@ def test_rounded_rows_make_the_relaxation_of_a_whole_need_exact():
         problem.first,
         problem.own_scenarios().values,
         SolverOptions("highs"),
-        True,
     )
     # At four a person, those needs take 3, 5 and 3 people, of whom one is there already.
     assert block.tangents(np.ones(1), None, NEVER).planes.at(np.ones(1)) == pytest.approx(

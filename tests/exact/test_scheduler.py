@@ -13,6 +13,7 @@ from neur2sp_jax.exact import scheduler as module
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.extensive import ExtensiveMethod
 from neur2sp_jax.exact.bounding.prover import Prover
+from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics import HEURISTICS, Covering
 from neur2sp_jax.exact.heuristics.lns import Proposal
@@ -47,7 +48,7 @@ def schedule(problem, work, workers=1):
     evaluator, start = Evaluator(problem, workers=Workers(workers)), np.ones(problem.first.size)
     with contextlib.closing(Engine(evaluator, problem.own_scenarios(), NEVER)) as engine:
         engine.consider(start)
-        scheduler = Scheduler(engine, start, np.random.default_rng(0))
+        scheduler = Scheduler(engine, Root(engine, start), np.random.default_rng(0))
         with contextlib.closing(scheduler), contextlib.suppress(OutOfTime):
             scheduler.run(Goal(NEVER), Budget(engine.meter).within(work))
     return engine

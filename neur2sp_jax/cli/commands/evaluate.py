@@ -14,6 +14,8 @@ FLAGS = (
     *flags.SCENARIOS,
     "fresh",
     "vss",
+    "replications",
+    "time_limit",
     "seed",
     *flags.DECIDING,
     *flags.COMPUTE,
@@ -26,7 +28,7 @@ def run(values: FlagValues) -> Outcome:
         raise InputError("Give the decision with --decision=FILE, as JSON or a name,value table.")
     x = read_decision(values.decision, problem.first.own_names, *inputs.table_options(values))
     asked = inputs.request(values, problem)
-    settings = inputs.given(values, ("fresh", "vss", "seed"))
+    settings = inputs.given(values, ("fresh", "vss", "replications", "time_limit", "seed"))
     settings |= inputs.exact_settings(values, workdir, asked)
     solution = evaluate(asked.problem, x, asked.scenarios, **settings)
     return of_solution(solution, asked, values, workdir if values.workdir else None)

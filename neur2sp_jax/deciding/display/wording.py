@@ -124,6 +124,12 @@ def certainty_lines(data: Record) -> list[tuple[str, str]]:
         span = f"{number(fresh['low'])} to {number(fresh['high'])}"
         label = f"{percent(fresh['level'])} interval"
         lines.append((label, f"{span}, on {fresh['scenarios']:,} fresh scenarios"))
+    if far := data.get("gap_interval"):
+        sure = f"{percent(far['level'])} confidence"
+        samples = f"{far['replications']:,} samples of {far['scenarios']:,}"
+        span = f"{number(far['lower'])} to {number(far['upper'])}"
+        lines.append(("optimum for the distribution", f"{span} ({sure}; {samples})"))
+        lines.append(("distance to it", f"at most {percent(round(far['gap'], 6))} ({sure})"))
     lines += [(key.upper(), number(data[key])) for key in ("vss", "evpi") if data[key] is not None]
     if data["found_by"]:
         lines.append(("found by", _ORIGINS.get(data["found_by"]) or data["found_by"]))

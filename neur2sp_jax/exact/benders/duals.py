@@ -18,7 +18,8 @@ from neur2sp_jax.storage import read_npz, write_npz
 
 FILE_NAME = "duals.npz"
 FORMAT_VERSION = 1
-KEPT_SCENARIOS, KEPT_POINTS = 16, 24
+KEPT_SCENARIOS, _KEPT_POINTS = 16, 24
+_KEPT_VALUES = 4_000_000
 _MAX_BYTES = 256 << 20
 
 _log = logging.getLogger(__name__)
@@ -43,6 +44,11 @@ class KeptDuals:
             (v - self.scenarios.mean(axis=0)) * scale for v in (self.scenarios, scenarios)
         )
         return ((kept**2).sum(axis=1) - 2 * given @ kept.T).argmin(axis=1)
+
+
+def kept_points(values: int) -> int:
+    """How many points to keep if each has so many values, so that the file stays readable."""
+    return min(_KEPT_POINTS, _KEPT_VALUES // values)
 
 
 def remember(folder: Path, problem: TwoStageProblem, memory: KeptDuals) -> None:

@@ -12,10 +12,10 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.exact.benders.cuts import Cuts
-from neur2sp_jax.exact.benders.duals import KEPT_POINTS, KEPT_SCENARIOS, KeptDuals
+from neur2sp_jax.exact.benders.duals import KEPT_SCENARIOS, KeptDuals, kept_points
 from neur2sp_jax.exact.benders.incumbent import Incumbent
 from neur2sp_jax.exact.benders.integer_recourse import IntegerRecourse
-from neur2sp_jax.exact.benders.master import Master
+from neur2sp_jax.exact.benders.master import Master, scenario_groups
 from neur2sp_jax.exact.budget import Meter, Work
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, plans_of
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
@@ -23,6 +23,7 @@ from neur2sp_jax.recourse.bundles import ENOUGH_FAILURES
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.oracle import solve_batch
+from neur2sp_jax.recourse.parts import summed
 from neur2sp_jax.recourse.relaxation import Planes
 from neur2sp_jax.recourse.sides import EASINGS
 from neur2sp_jax.recourse.subproblems import Subproblems
@@ -36,9 +37,6 @@ optimal ones (Magnanti and Wong, 1981)."""
 
 _PLAIN_COEFFICIENT = 1e3
 _ENTRY_WORK = 3e-7  # What a warm pass counts for each entry of each scenario.
-
-_PASS_ENTRIES, _FEWEST_GROUPS = 4000, 25
-"""More groups need fewer passes but slow the master, so sparse cuts get more of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +62,7 @@ class Engine:
         self.deadline, self.meter = deadline, meter or Work()
         self.incumbent, self._source = Incumbent(evaluator, scenarios), "search"
         self.solvers: set[str] = set()
-        self.passes, self.pass_effort = 0, 0.0
+        self.passes, self.pass_effort, self.slowest_pass = 0, 0.0, 0.0
         self._infeasible_passes = 0
         self.costs: dict[bytes, float] = {}
         """For each whole decision that was priced, a lower bound on its cost."""
@@ -78,7 +76,7 @@ class Engine:
         )
         self._negligible = _negligible_fractions(self.problem, scenarios)
         self.subproblems, self.integer_recourse = (
-            Subproblems(evaluator, scenarios),
+            Subproblems(evaluator, scenarios, self._kept),
             IntegerRecourse(evaluator, scenarios),
         )
         self._settled: set[bytes] = set()
@@ -161,17 +159,21 @@ class Engine:
         self.solvers |= tangents.outcomes.solvers
         if self._master is None:
             self._master = self._make_master(x, tangents)
-        cuts = self.master.add(x, tangents.planes, tangents.feasibility_cuts)
+        planes = summed(list(tangents.by_part)) if tangents.by_part else tangents.planes
+        cuts = self.master.add(x, planes, tangents.feasibility_cuts)
         values, cost = tangents.planes.at(x), np.inf
         if not (tangents.outcomes.status == Status.INFEASIBLE).any():
             later = self.evaluator.risk.value(values, self.scenarios.probabilities)
             cost = float(self.problem.first_cost @ x + later)
-            self._visits.append((cost, x, tangents.prices[self._kept]))
-            self._visits = sorted(self._visits, key=lambda visit: visit[0])[:KEPT_POINTS]
+            self._visits.append((cost, x, tangents.prices))
+            self._visits = sorted(self._visits, key=lambda visit: visit[0])
+            del self._visits[kept_points(x.size + tangents.prices.size) :]
         self.passes += 1
         self._infeasible_passes += bool(len(tangents.feasibility_cuts))
         self.meter.charge(_ENTRY_WORK * len(self.scenarios) * entries_per_scenario(self.problem))
-        self.pass_effort += self.meter.read() - started
+        effort = self.meter.read() - started
+        self.pass_effort += effort
+        self.slowest_pass = max(self.slowest_pass, effort)
         return Pass(cost, cuts, tangents)
 
     def memory(self) -> KeptDuals | None:
@@ -186,7 +188,7 @@ class Engine:
         nearest = memory.nearest(self.scenarios.values)
         for x, prices in zip(memory.points, memory.prices, strict=True):
             self.deadline.check()
-            planes = self.subproblems.estimate(x, prices[nearest])
+            planes = self.subproblems.estimate(x, prices, nearest, self.deadline)
             self.master.add(x, planes, planes.take(nearest[:0]))
 
     def price(self, x: Array) -> Pass:
@@ -318,27 +320,16 @@ class Engine:
             require_values(self.problem, batch, outcomes.take(odd), self.evaluator.folder, odd)
 
     def _make_master(self, x: Array, tangents: Tangents) -> Master:
-        """Scenarios of like cost share a group, which loses least in the mean and in the tail."""
-        planes, count = tangents.planes, len(self.scenarios)
-        solved = np.isfinite(planes.levels)
-        entries = (
-            np.count_nonzero(planes.slopes[solved], axis=1).mean()
-            if solved.any()
-            else self.linked.sum()
-        )
-
-        wanted = min(count, max(_FEWEST_GROUPS, int(_PASS_ENTRIES / (1 + entries))))
-        groups = np.empty(count, int)
-        groups[np.argsort(planes.at(x), kind="stable")] = np.arange(count) * wanted // count
-        evaluator = self.evaluator
-        return Master(
-            self.problem,
+        weights, parts, evaluator = (
             self.scenarios.probabilities,
-            evaluator.risk,
-            groups,
-            evaluator.options,
-            self.meter,
+            self.subproblems.parts,
+            self.evaluator,
         )
+        if parts is None:
+            groups = scenario_groups(self.problem, tangents.planes, x)
+        else:
+            weights, groups = parts.mass, np.arange(len(parts.mass))
+        return Master(self.problem, weights, evaluator.risk, groups, evaluator.options, self.meter)
 
 
 def _negligible_fractions(problem: TwoStageProblem, scenarios: ScenarioSet) -> Array:

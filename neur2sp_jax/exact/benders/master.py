@@ -9,7 +9,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, CutPool, Cuts, cut_sizes
 from neur2sp_jax.exact.budget import Meter
-from neur2sp_jax.exact.extensive import with_tail
+from neur2sp_jax.exact.extensive import entries_per_scenario, with_tail
 from neur2sp_jax.problem import CVaR, TwoStageProblem
 from neur2sp_jax.recourse.relaxation import Planes
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
@@ -21,6 +21,28 @@ _IDLE_SOLVES = 8  # A cut that was slack in this many solves may leave the LP.
 _POOL_ENTRIES, _POOL_PASSES = 600_000, 40  # Every node searches the pool, so it stays small.
 _FEASIBILITY_CUTS_AT_ONCE = 50
 _SPARSE_ROWS, _MODEL_ENTRIES = 1900, 30_000  # Sparse cuts are cheap, so a MIP may have more.
+
+_PASS_ENTRIES, _MOST_PASS_ENTRIES, _FEWEST_GROUPS, _MOST_GROUPS = 4000, 30_000, 25, 1000
+_ENTRIES_PER_CUT_ENTRY = 400  # Of the subproblems, that cost as much as one of the master.
+
+
+def scenario_groups(problem: TwoStageProblem, planes: Planes, x: Array) -> Array:
+    """Scenarios of like cost share a group, which loses least in the mean and in the tail.
+
+    More groups need fewer passes but slow the master. So sparse cuts get more of them, and so do
+    dear passes if the master is only an LP.
+    """
+    count, solved, room = len(planes), np.isfinite(planes.levels), float(_PASS_ENTRIES)
+    entries = len(np.unique(problem.recourse.technology.indices))
+    if solved.any():
+        entries = np.count_nonzero(planes.slopes[solved], axis=1).mean()
+    if not problem.first.integer.any():
+        afforded = count * entries_per_scenario(problem) / _ENTRIES_PER_CUT_ENTRY
+        room = max(room, min(afforded, _MOST_PASS_ENTRIES, _MOST_GROUPS * (1 + entries)))
+    wanted = min(count, max(_FEWEST_GROUPS, int(room / (1 + entries))))
+    groups = np.empty(count, int)
+    groups[np.argsort(planes.at(x), kind="stable")] = np.arange(count) * wanted // count
+    return groups
 
 
 class Master:

@@ -18,6 +18,7 @@ from neur2sp_jax.solvers import Status
 from neur2sp_jax.tolerances import PROOF_GAP
 
 _MOST_ENTRIES = 600_000  # A larger form takes most of a minute and a gigabyte at its root.
+_LEADING_SHARE, _LAST_SHARE, _LONGEST_LEAP = 4.0, 0.7, 30.0
 
 
 class ExtensiveMethod(Method):
@@ -32,9 +33,21 @@ class ExtensiveMethod(Method):
         self.solve: ExtensiveSolve | None = None
         self.bound, self._taken = -np.inf, np.inf
 
+    @property
+    def leads(self) -> bool:
+        """Whether the best bound is its own."""
+        return self.bound >= self._engine.bound > -np.inf
+
+    @property
+    def due(self) -> float:
+        """Where a small form beats the cuts, the search must not lose to solving it alone."""
+        return _LEADING_SHARE * (self.small and self.leads)
+
     def step(self, budget: Budget) -> None:
-        """Solve from the start, for three times as long as last time."""
-        self._turn = max(SLICE, 3 * self._turn)
+        """Solve from the start, for three times as long as last time, or for most of the rest."""
+        sure = self.due and self._turn > SLICE
+        rest = min(_LAST_SHARE * budget.left, _LONGEST_LEAP) if sure else 0.0
+        self._turn = max(SLICE, 3 * self._turn, rest)
         try:
             self._begin(budget.within(min(self._turn, 0.8 * budget.left)), aside=False).wait()
             self.collect()

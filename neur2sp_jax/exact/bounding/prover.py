@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.lazy_callback import lazy_master, search_lazily
 from neur2sp_jax.exact.bounding.root import Root
@@ -21,8 +20,8 @@ class Prover(Method):
 
     name = "branch and cut"
 
-    def __init__(self, engine: Engine, start: Array) -> None:
-        self._engine, self.root = engine, Root(engine, start)
+    def __init__(self, engine: Engine, root: Root) -> None:
+        self._engine, self.root = engine, root
         self.tree: Tree | None = None
         self.wanted = False
         """Whether the goal is a proof."""

@@ -20,23 +20,27 @@ _STEP = 0.3
 _ROOT_GAP = 0.02  # Of the gap that branching must close anyway.
 _THRESHOLDS = (0.5, 0.2, 1e-3)  # A fraction above this rounds up.
 _TAIL_PASSES, _FRUITLESS_PASSES = 3, 30
-_FIRST_RADIUS, _MAX_RADIUS = 0.1, 1e13
+FIRST_RADIUS, _MAX_RADIUS = 0.1, 1e13
 
 
 class Root:
     """Call `step` until it returns `False`."""
 
-    def __init__(self, engine: Engine, start: Array) -> None:
+    def __init__(self, engine: Engine, start: Array, radius: float = FIRST_RADIUS) -> None:
         first = engine.problem.first
         self._engine, self._mixed = engine, bool(first.integer.any())
         self.centre, self._value = start, engine.master.estimate(start)
         self._value = self._value if np.isfinite(self._value) else np.inf
         typical = max(abs(start).mean(), 1.0 if self._mixed or not start.any() else 0.0)
         reach = np.minimum(first.upper - first.lower, abs(start) + typical)
-        self._reach, self._radius = np.where(first.binary, np.inf, reach), _FIRST_RADIUS
+        self._reach, self._radius = np.where(first.binary, np.inf, reach), radius
         self._step = _STEP if self._mixed else 1.0
         self._bounds: list[float] = []
         self._fruitless = 0
+
+    def distance(self, one: Array, other: Array) -> float:
+        """The radius at which the trust region around one point reaches the other."""
+        return float((abs(one - other) / np.where(self._reach > 0, self._reach, np.inf)).max())
 
     def restart(self, point: Array) -> None:
         """Move the centre to a point that was good for other scenarios, if it is better."""

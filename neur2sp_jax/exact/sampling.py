@@ -1,0 +1,88 @@
+"""With many scenarios, find the neighbourhood of the optimum on ever larger samples first.
+
+The early passes of a cutting-plane method only learn the rough shape of the cost, and a sample
+has that shape. Nothing but a starting point is kept, so no bound rests on a sample.
+"""
+
+import contextlib
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline, OutOfTime
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.exact.benders.engine import Engine
+from neur2sp_jax.exact.bounding.root import FIRST_RADIUS, Root
+from neur2sp_jax.exact.extensive import entries_per_scenario
+from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.recourse.evaluation import Evaluator
+
+_FEWEST_ENTRIES = 500_000  # A pass over fewer is too quick to be worth saving.
+_SMALLEST, _GROWTH = 40, 6
+_FULL_PASSES = 3  # What each sample may cost, in passes over all scenarios.
+_PRECISION = 0.01  # Of a sample's standard error. A closer optimum would only fit its noise.
+_LEAST_RADIUS = 1e-3
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """A decision, and the trust region's radius in which the optimum is expected."""
+
+    x: Array
+    radius: float = FIRST_RADIUS
+
+
+def sample_sizes(evaluator: Evaluator, count: int) -> list[int]:
+    """The sizes to go through before all `count` scenarios. Only an LP has any."""
+    problem = evaluator.problem
+    linear = problem.recourse.continuous and not problem.first.integer.any()
+    if not linear or count * entries_per_scenario(problem) < _FEWEST_ENTRIES:
+        return []
+    sizes = [count // _GROWTH**power for power in range(12, 0, -1)]
+    tail = 1.0 if evaluator.risk.neutral else min(1.0, 4 * (1 - evaluator.risk.level))
+    return [size for size in sizes if size * tail >= _SMALLEST]
+
+
+def from_samples(
+    evaluator: Evaluator, scenarios: ScenarioSet, start: Array, deadline: Deadline, seed: int
+) -> Guess:
+    """The best decision on the largest sample that the deadline allows, or else `start`."""
+    guess, rng = Guess(start), np.random.default_rng(seed)
+    # Systematic sampling of a shuffled list follows the probabilities, and repeats few scenarios.
+    order = rng.permutation(len(scenarios))
+    reached = np.cumsum(scenarios.probabilities[order])
+    for size in sample_sizes(evaluator, len(scenarios)):
+        places = np.searchsorted(reached, (np.arange(size) + rng.random()) / size)
+        chosen, repeats = np.unique(order[np.minimum(places, len(order) - 1)], return_counts=True)
+        sample = ScenarioSet(scenarios.values[chosen], repeats / size)
+        with contextlib.closing(Engine(evaluator, sample, deadline)) as engine:
+            guess = _improved(engine, guess, _FULL_PASSES * len(scenarios) // len(sample))
+        _log.debug("%d scenarios: %d passes, cost %.8g", size, engine.passes, engine.cost)
+        if deadline.passed:
+            break
+    return guess
+
+
+def _improved(engine: Engine, guess: Guess, passes: int) -> Guess:
+    root = None
+    # A sample can be unbounded where the whole is not. A real fault shows again on the whole.
+    with engine.evaluator.failures.tolerated("sample"), contextlib.suppress(OutOfTime, InputError):
+        engine.price(guess.x)
+        root = Root(engine, guess.x, guess.radius)
+        while engine.passes < passes and root.step() and not _precise(engine):
+            pass
+    if root is None or engine.best is None or engine.bound == -np.inf:
+        return guess
+    moved = root.distance(engine.best.x, guess.x)
+    return Guess(engine.best.x, float(np.clip(moved / 4, _LEAST_RADIUS, FIRST_RADIUS)))
+
+
+def _precise(engine: Engine) -> bool:
+    if engine.best is None:
+        return False
+    error = engine.best.outcomes.values.std() / np.sqrt(len(engine.scenarios))
+    return bool(engine.cost - engine.bound <= _PRECISION * error)

@@ -1,0 +1,131 @@
+"""Bunching (Wets, 1983): one optimal basis solves every scenario in which it stays feasible.
+
+With fixed costs and a fixed matrix, a basis is dual feasible in all scenarios. A small LP has few
+optimal bases, so a few solves and some matrix products price a million scenarios.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.problem import Recourse
+from neur2sp_jax.solvers import Result, Status
+from neur2sp_jax.tolerances import NOISE, ROUNDING, cancelled
+
+_MOST_ROWS, _MOST_ENTRIES = 60, 12_000  # A larger LP rarely has the same basis twice.
+_FEWEST_SCENARIOS = 256
+_WORTH = 8  # A new basis costs as much as solving this many scenarios in a bundle.
+_CREDIT = 12  # So many new bases may fail to pay before the rest goes to the solver.
+_MOST_CONDITION = 1e6
+
+
+def can_bunch(recourse: Recourse, scenarios: int) -> bool:
+    """Whether so many of these recourse problems, as LPs, are worth trying to bunch."""
+    rows, columns = recourse.matrix.shape
+    fixed = not (len(recourse.targets["cost"]) or len(recourse.targets["recourse"]))
+    small = rows <= _MOST_ROWS and rows * columns <= _MOST_ENTRIES
+    return fixed and small and recourse.continuous and scenarios >= _FEWEST_SCENARIOS
+
+
+@dataclass(frozen=True, eq=False)
+class _Basis:
+    """Over the variables and then the rows' activities: `values[basic] = values[others] @ map`.
+
+    `places` says where in `[lower, upper]` each of the others lies.
+    """
+
+    basic: Array
+    others: Array
+    places: Array
+    map: Array
+    prices: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Bunched:
+    """A mask of the scenarios that were solved, with their solutions and row prices."""
+
+    done: Array
+    y: Array
+    prices: Array
+    solvers: set[str]
+
+
+class Bunches:
+    """Keeps the bases that served last time, the most useful first."""
+
+    def __init__(self, cost: Array, matrix: Sparse) -> None:
+        self._cost, self._size = np.pad(cost, (0, matrix.shape[0])), len(cost)
+        self._matrix = np.hstack([matrix.toarray(), -np.eye(matrix.shape[0])])
+        self._bases: list[_Basis] = []
+        self._calls = self._next_try = 0
+
+    def solve(self, lower: Array, upper: Array, solve_one: Callable[[int], Result]) -> Bunched:
+        """Solve as many scenarios as pays, given `(S, columns + rows)` bounds and sides."""
+        count, limits = len(lower), np.hstack([lower, upper])
+        values, prices = np.zeros(lower.shape), np.zeros((count, len(self._matrix)))
+        done: Array = np.asarray((lower <= upper).all(axis=1))
+        left, solvers = np.flatnonzero(done), set()
+        served: list[tuple[int, _Basis]] = []
+        self._calls += 1
+        known, credit = self._bases[::-1], _CREDIT if self._calls >= self._next_try else 0
+        while len(left) and (known or credit > 0):
+            if known:
+                basis: _Basis | None = known.pop()
+            else:
+                index = int(left[len(left) * len(served) * 618 // 1000 % len(left)])
+                result = solve_one(index)
+                solvers.add(result.solver)
+                basis, credit = self._basis(result, limits[index]), credit - 1
+            if basis is None:
+                credit -= _CREDIT // 3
+                continue
+            fits, found = _fitting(basis, limits if len(left) == count else limits[left])
+            hits, left = left[fits], left[~fits]
+            values[hits], prices[hits] = found, basis.prices
+            credit = min(credit + len(hits) // _WORTH, _CREDIT) if credit else 0
+            served.append((len(hits), basis))
+        served.sort(key=lambda pair: -pair[0])
+        self._bases = [basis for hits, basis in served if hits > 1]
+        if 2 * len(left) > count and self._calls >= self._next_try:
+            self._next_try = 4 * self._calls
+        done[left] = False
+        return Bunched(done, values[:, : self._size], prices, solvers)
+
+    def _basis(self, result: Result, limits: Array) -> _Basis | None:
+        """Any basis among the columns of zero reduced cost, which keeps the duals optimal."""
+        from scipy.linalg import qr
+
+        if result.status != Status.OPTIMAL or result.x is None or result.row_duals is None:
+            return None
+        matrix, prices, (rows, width) = self._matrix, result.row_duals, self._matrix.shape
+        terms = abs(self._cost) + abs(prices) @ abs(matrix)
+        reduced = cancelled(self._cost - prices @ matrix, terms, ROUNDING)
+        values = np.append(result.x, matrix[:, : self._size] @ result.x)
+        below, above = abs(limits.reshape(2, width) - values)
+        inside = np.minimum(below, above) > ROUNDING * (1 + abs(values))
+        free = np.flatnonzero(reduced == 0)
+        order = qr(matrix[:, free] * np.where(inside, 1e6, 1.0)[free], mode="r", pivoting=True)[1]
+        basic = free[order[:rows]]
+        if not 0 < len(basic) == rows or np.linalg.cond(matrix[:, basic]) > _MOST_CONDITION:
+            return None
+        others = np.setdiff1d(np.arange(width), basic)
+        at_upper = np.where(reduced == 0, above < below, reduced < 0)[others]
+        mapping = -np.linalg.solve(matrix[:, basic], matrix[:, others]).T
+        return _Basis(basic, others, others + width * at_upper, mapping, prices)
+
+
+def _fitting(basis: _Basis, limits: Array) -> tuple[Array, Array]:
+    """A mask of the scenarios in which the basis is feasible, and its values in those."""
+    width, held = limits.shape[1] // 2, limits[:, basis.places]
+    lower, upper = limits[:, basis.basic], limits[:, width + basis.basic]
+    with np.errstate(invalid="ignore"):
+        basic = held @ basis.map
+        inside = np.clip(basic, lower, upper)
+        fits = (abs(basic - inside) <= NOISE * (abs(held) @ abs(basis.map))).all(axis=1)
+        fits &= np.isfinite(held.sum(axis=1))
+    values = np.empty((np.count_nonzero(fits), width))
+    values[:, basis.basic], values[:, basis.others] = inside[fits], held[fits]
+    return fits, values
