@@ -9,7 +9,14 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.naming import listed, stem
-from neur2sp_jax.problem.regression import Columns, Regression, better, forward_selection, regress
+from neur2sp_jax.problem.regression import (
+    Columns,
+    Regression,
+    better,
+    forward_selection,
+    regress,
+    with_forest,
+)
 
 MOST_RESIDUALS = 500
 """If no day is more similar than another, at most this many lend their residuals."""
@@ -25,15 +32,26 @@ _BEYOND_RANGE, _BEYOND_NEAREST = 0.25, 1.5
 
 @dataclass(frozen=True, eq=False)
 class _Scale:
+    """Standardises columns, after taking the logarithms of those that are `logged`."""
+
     centre: Array
     spread: Array
+    logged: Array
 
     @classmethod
-    def of(cls, table: Array) -> "_Scale":
-        return cls(table.mean(axis=0), np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1.0))
+    def of(cls, table: Array, logged: Array | None = None) -> "_Scale":
+        logged = np.zeros(table.shape[1], bool) if logged is None else logged
+        table = np.log(table, out=table.copy(), where=logged)
+        spread = np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1.0)
+        return cls(table.mean(axis=0), spread, logged)
 
     def __call__(self, table: Array) -> Array:
-        return (table - self.centre) / self.spread
+        return (np.log(table, out=table.copy(), where=self.logged) - self.centre) / self.spread
+
+    def undone(self, standard: Array) -> Array:
+        table = self.centre + self.spread * standard
+        with np.errstate(over="ignore"):  # The values are clipped next.
+            return np.exp(table, out=table, where=self.logged)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +59,7 @@ class Conditional:
     """The distribution of `outcomes` given the `features` called `names`, with one row a past day.
 
     Attributes:
-        residuals: The errors of `regression`, standardised, on days that it was not fitted to.
+        residuals: The errors of `regression`, in the units of `scale`, on days that it was not fitted to.
         similar: The features in which days are compared, to find the nearest `neighbours`.
     """
 
@@ -49,6 +67,7 @@ class Conditional:
     features: Array
     outcomes: Array
     probabilities: Array
+    scale: _Scale
     regression: Regression | None
     residuals: Array
     similar: Columns
@@ -59,21 +78,15 @@ class Conditional:
         cls, names: Sequence[str], features: Array, outcomes: Array, probabilities: Array
     ) -> "Conditional":
         """Choose the regression, and what makes days similar, by their errors on held-out days."""
-        x, y = _Scale.of(features)(features), _Scale.of(outcomes)(outcomes)
+        features, outcomes = features.astype(float), outcomes.astype(float)
+        x, scale = _Scale.of(features)(features), _Scale.of(outcomes)
         groups = _groups(names, np.ptp(features, axis=0) > 0)
-        regression, residuals, similar, neighbours = None, y, Columns(), len(y)
-        if groups and len(y) >= _FEWEST_DAYS:
-            graded = np.array([len(np.unique(column)) > _CATEGORIES for column in outcomes.T])
-            regression, errors = regress(x, y * graded, groups)
-            regression, residuals = (
-                regression if regression.used else None,
-                np.where(graded, errors, y),
-            )
+        regression, residuals, similar, neighbours = None, scale(outcomes), Columns(), len(x)
+        if groups and len(x) >= _FEWEST_DAYS:
+            scale, regression, residuals = _regressed(x, outcomes, groups)
             similar, neighbours = _similarity(x, residuals, groups, regression)
-        return cls(
-            *(tuple(names), features, outcomes, probabilities),
-            *(regression, residuals, similar, neighbours),
-        )
+        table = (tuple(names), features, outcomes, probabilities)
+        return cls(*table, scale, regression, residuals, similar, neighbours)
 
     @property
     def used(self) -> Columns:
@@ -102,9 +115,11 @@ class Conditional:
         if self.regression is None:
             return days, self.outcomes[days], how
         standard = self.regression.predict(x) + self.residuals[days]
-        values = self._of_their_kind(self._outcomes.centre + self._outcomes.spread * standard)
+        values = self._of_their_kind(self.scale.undone(standard))
         kind = "quadratic" if self.regression.quadratic else "linear"
-        fit = f"a {kind} regression on {self._named(self.regression.used)}"
+        kind = f"log-{kind}" if self.scale.logged.any() else kind
+        forest = " and a random forest" if self.regression.forest is not None else ""
+        fit = f"a {kind} regression{forest} on {self._named(self.regression.used)}"
         return days, values, f"{fit}, with the residuals of {how}"
 
     def novelty(self, today: Array) -> str | None:
@@ -126,10 +141,6 @@ class Conditional:
     @cached_property
     def _features(self) -> _Scale:
         return _Scale.of(self.features)
-
-    @cached_property
-    def _outcomes(self) -> _Scale:
-        return _Scale.of(self.outcomes)
 
     @cached_property
     def _standard(self) -> Array:
@@ -178,6 +189,33 @@ def _groups(names: Sequence[str], varying: Array) -> list[Columns]:
         for members in families.values()
         for group in ([tuple(members)] if len(members) > _GROUPED else zip(members, strict=True))
     ]
+
+
+def _regressed(
+    features: Array, outcomes: Array, groups: Sequence[Columns]
+) -> tuple[_Scale, Regression | None, Array]:
+    """A regression, and its residuals. Positive values are logged if Box and Cox's rule says so."""
+    graded = np.array([len(np.unique(column)) > _CATEGORIES for column in outcomes.T])
+    positive = graded & (outcomes > 0).all(axis=0)
+
+    def fitted(scale: _Scale) -> tuple[_Scale, Regression | None, Array]:
+        standard = scale(outcomes)
+        regression, errors = regress(features, standard * graded, groups)
+        return scale, regression if regression.used else None, np.where(graded, errors, standard)
+
+    def surprise(fit: tuple[_Scale, Regression | None, Array]) -> float:
+        """The residuals' negative log-likelihood, in the values' own units."""
+        scale, _, residuals = fit
+        sizes = np.log(scale.spread * residuals.std(axis=0) + 1e-300)[graded].sum()
+        return float(sizes + scale.centre[scale.logged].sum())
+
+    plain = fitted(_Scale.of(outcomes))
+    logged = fitted(_Scale.of(outcomes, positive)) if plain[1] and positive.any() else plain
+    scale, regression, residuals = min(plain, logged, key=surprise) if logged[1] else plain
+    if regression is not None:
+        regression, errors = with_forest(regression, features, residuals * graded)
+        residuals = np.where(graded, errors, residuals)
+    return scale, regression, residuals
 
 
 def _distances(points: Array, others: Array) -> Array:

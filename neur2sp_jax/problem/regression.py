@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,7 @@ _PENALTIES = np.logspace(-3, 4, 8)
 _FOLDS = 10
 _MOST_STEPS, _MOST_RIVALS = 10, 16  # Of a forward selection.
 _MOST_QUADRATIC = 8  # Features, whose products number 36.
+_TREES, _LEAF, _MOST_FOREST_CELLS = 60, 15, 200_000
 _OWN_CORRELATION = 0.5  # A feature that follows a value this closely may be its forecast.
 
 
@@ -24,6 +25,7 @@ class Regression:
     Attributes:
         own, slopes: For each outcome the one feature that forecasts it, or a slope of zero.
         columns: The features in the design, which also has their products if `quadratic`.
+        forest: A random forest on the features that count, which adds what the rest misses.
     """
 
     own: Array
@@ -32,6 +34,7 @@ class Regression:
     quadratic: bool
     weights: Array
     offsets: Array
+    forest: Any = None
 
     @property
     def used(self) -> Columns:
@@ -41,6 +44,8 @@ class Regression:
     def predict(self, features: Array) -> Array:
         """The outcomes, `(n, m)`, for standardised features `(n, k)`."""
         shared = _design(features, self.columns, self.quadratic) @ self.weights
+        if self.forest is not None:
+            shared += self.forest.predict(features[:, list(self.used)]).reshape(shared.shape)
         return self.slopes * features[:, self.own] + shared + self.offsets
 
 
@@ -115,6 +120,23 @@ def regress(
     weights = ridge.coef_.reshape(len(own), -1).T
     fitted = replace(best, weights=weights, offsets=ridge.intercept_)
     return fitted, rest - held_out.reshape(rest.shape)
+
+
+def with_forest(
+    regression: Regression, features: Array, residuals: Array
+) -> tuple[Regression, Array]:
+    """Add a forest for thresholds and other bends, if its out-of-bag errors are `better`."""
+    from sklearn.ensemble import RandomForestRegressor
+
+    days, columns = len(features), list(regression.used)
+    if days < 10 * _LEAF or len(columns) > _MOST_QUADRATIC or residuals.size > _MOST_FOREST_CELLS:
+        return regression, residuals
+    forest = RandomForestRegressor(_TREES, min_samples_leaf=_LEAF, oob_score=True, random_state=0)
+    forest.fit(features[:, columns], residuals.squeeze())
+    left = residuals - forest.oob_prediction_.reshape(residuals.shape)
+    if not better((left**2).mean(axis=1), (residuals**2).mean(axis=1)):
+        return regression, residuals
+    return replace(regression, forest=forest), left
 
 
 def _selected(

@@ -170,6 +170,16 @@ def test_spread_range_and_kind_are_kept():
     assert calm[:, 2].max() == 1 and not calm[:, 3].any() and set(stormy[:, 3]) == {0, 1}
 
 
+def test_thresholds_and_proportional_errors_are_followed():
+    rng = np.random.default_rng(0)
+    features = rng.uniform(-2, 2, (400, 2))
+    level = 50 * np.exp(features[:, :1]) * np.where(features[:, 1:] > 0.7, 2, 1)
+    model = conditional(features, level * rng.lognormal(0, 0.1, (400, 1)))
+    for today, mean in (([-1, 0.3], 50 / np.e), ([1, 1.1], 100 * np.e)):
+        values = model.scenarios(np.array(today))[1]
+        assert values.mean() == pytest.approx(mean, rel=0.1) and values.std() < 0.15 * mean
+
+
 def test_a_table_with_probabilities_is_a_joint_distribution():
     table = {"demand": [10, 30, 80, 100], "warmth": [0, 0, 1, 1], "prob": [0.1, 0.3, 0.45, 0.15]}
     table |= {"stock": [0] * 4, "cash": [300] * 4, "price": [2] * 4}
