@@ -11,6 +11,7 @@ from neur2sp_jax.deciding.pypsa_results import to_pypsa
 from neur2sp_jax.deciding.solution import Solution
 from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate, load_surrogate
+from neur2sp_jax.embedding.quality import FitWarning
 from neur2sp_jax.errors import (
     InputError,
     Interrupted,
@@ -38,6 +39,7 @@ __all__ = [
     "CVaR",
     "Diagnosis",
     "ExtrapolationWarning",
+    "FitWarning",
     "InputError",
     "Interrupted",
     "Neur2SPError",

@@ -16,6 +16,7 @@ from neur2sp_jax.cli import flags
 from neur2sp_jax.cli.outcome import check_output, write_output
 from neur2sp_jax.cli.signals import INTERRUPTED, exit_past_solves, stopping_on_signals
 from neur2sp_jax.embedding import ExtrapolationWarning
+from neur2sp_jax.embedding.quality import FitWarning
 from neur2sp_jax.errors import InputError, Neur2SPError
 from neur2sp_jax.report.text import printable
 
@@ -120,6 +121,7 @@ def _logging_to_stderr() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", ExtrapolationWarning)
+            warnings.simplefilter("always", FitWarning)
             warnings.showwarning = show
             yield
     finally:

@@ -82,12 +82,17 @@ class Dataset:
         """Which pairs have no recourse."""
         return self.outcomes.status == Status.INFEASIBLE
 
+    @property
+    def unsolved(self) -> Array:
+        """Which pairs no solver could answer."""
+        return self.outcomes.failed & ~self.infeasible
+
     @cached_property
     def usable(self) -> "Dataset":
-        """What a regression can use: each sample with only its feasible scenarios, if any."""
+        """What a regression can use: each sample with only its scenarios that have a value."""
         samples, outcomes = self.samples, self.outcomes
-        if self.infeasible.any():
-            samples, outcomes = samples.keeping(~self.infeasible), outcomes.take(~self.infeasible)
+        if outcomes.failed.any():
+            samples, outcomes = samples.keeping(~outcomes.failed), outcomes.take(~outcomes.failed)
         held_out = samples.validation
         if held_out.all() or not held_out.any():  # Few samples are left.
             samples = replace(samples, validation=np.arange(len(samples)) == 0)

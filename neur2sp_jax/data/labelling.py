@@ -19,10 +19,9 @@ from neur2sp_jax.data.dataset import (
 )
 from neur2sp_jax.progress import progress_bar
 from neur2sp_jax.recourse.evaluation import Evaluator
-from neur2sp_jax.recourse.failures import require_values
+from neur2sp_jax.recourse.failures import require_labels
 from neur2sp_jax.recourse.oracle import Batch, solve_batch
 from neur2sp_jax.recourse.outcomes import Outcomes, join
-from neur2sp_jax.solvers import Status
 from neur2sp_jax.storage import locked, read_json, write_json
 
 _CUT_VERSION = 1
@@ -71,7 +70,8 @@ def label(
     cut = folder / "cut.json"
     if cut.exists():
         ends = ends[: read_json(cut, "cut", _CUT_VERSION)["shards"] + 1]
-    recourse, single = evaluator.problem.recourse, len(samples.scenarios) == len(samples)
+    problem = evaluator.problem
+    recourse, single = problem.recourse, len(samples.scenarios) == len(samples)
     batches = [
         Batch(
             recourse,
@@ -92,7 +92,7 @@ def label(
             index = todo[position]
             if batches[index].deadline.passed:
                 continue
-            require_answers(evaluator, batches[index], outcomes)
+            require_labels(problem, batches[index], outcomes, evaluator.folder, evaluator.failures)
             if relaxed_slopes and single and not recourse.continuous:
                 outcomes = _with_relaxed_slopes(batches[index], outcomes)
             write_shard(paths[index], outcomes, digests[index])
@@ -106,12 +106,6 @@ def label(
         return None
     outcomes = join([read_shard(*pair) for pair in zip(paths[:whole], digests, strict=False)])
     return Dataset(samples.keeping(samples.owners < ends[whole]), outcomes)
-
-
-def require_answers(evaluator: Evaluator, batch: Batch, outcomes: Outcomes) -> None:
-    """Raise for a pair that is unbounded or unsolved. That one has no recourse is an answer."""
-    rest = outcomes.status != Status.INFEASIBLE
-    require_values(evaluator.problem, batch.part(rest), outcomes.take(rest), evaluator.folder)
 
 
 def _with_relaxed_slopes(batch: Batch, outcomes: Outcomes) -> Outcomes:

@@ -6,16 +6,17 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem.situations import past_days
 
-_DRAWS = 6000
+_DRAWS, _LOCAL = 6000, 0.025
 _CAUTIOUS = CVaR(0.9, 0.7)
 _KINDS = (  # The share of the distribution, the attitude to risk, and a search's scenarios.
     (1.0, NEUTRAL, 24),
-    (0.025, NEUTRAL, 12),
-    (0.025, _CAUTIOUS, 12),
-    (0.025, NEUTRAL, 12),
+    (_LOCAL, NEUTRAL, 12),
+    (_LOCAL, _CAUTIOUS, 12),
+    (_LOCAL, NEUTRAL, 12),
     (1.0, _CAUTIOUS, 24),
-    (0.025, NEUTRAL, 12),
+    (_LOCAL, NEUTRAL, 12),
 )
 
 
@@ -24,9 +25,10 @@ class Region:
     """Equally likely scenario `values`, the few of them that are `searched`, and under what risk.
 
     A global region is the whole distribution. A local one holds the nearest neighbours of one
-    draw, as a forecast would.
+    draw, as a forecast would. `problem` has the first stage that holds there.
     """
 
+    problem: TwoStageProblem
     values: Array
     searched: ScenarioSet
     risk: CVaR
@@ -37,22 +39,57 @@ class Region:
         return self.values[rng.integers(len(self.values), size=count)]
 
 
-def draw_regions(problem: TwoStageProblem, count: int, rng: np.random.Generator) -> list[Region]:
-    """`count` regions, of each kind in turn, so that any first few are a fair mix."""
+def draw_regions(
+    problem: TwoStageProblem, count: int, rng: np.random.Generator, scale: float = 1.0
+) -> list[Region]:
+    """`count` regions, of each kind in turn, so that any first few are a fair mix.
+
+    Their searched sets are `scale` times the usual size.
+    """
+    kinds = [_KINDS[number % len(_KINDS)] for number in range(count)]
+    factor = scale * _set_factor(problem)
+    return _regions(
+        problem, [(share, risk, int(size * factor)) for share, risk, size in kinds], rng
+    )
+
+
+def held_out_regions(
+    problem: TwoStageProblem, count: int, size: int, rng: np.random.Generator
+) -> list[Region]:
+    """`count` risk-neutral regions with sets of `size`: one in four is global, the rest local."""
+    shares = [1.0 if number % 4 == 0 else _LOCAL for number in range(count)]
+    return _regions(problem, [(share, NEUTRAL, size) for share in shares], rng, held_out=True)
+
+
+def _regions(
+    problem: TwoStageProblem,
+    kinds: list[tuple[float, CVaR, int]],
+    rng: np.random.Generator,
+    held_out: bool = False,
+) -> list[Region]:
+    if problem.known is not None:
+        days = past_days(problem, rng, len(kinds), held_out=held_out)
+        return [_day(day, *kind[1:], rng) for day, kind in zip(days, kinds, strict=True)]
     draws = problem.sample(rng, _DRAWS).values
     deviation = draws.std(axis=0)
     standard = (draws - draws.mean(axis=0)) / np.where(deviation > 0, deviation, 1)
     own, regions = problem.own_scenarios(), []
-    for number in range(count):
-        share, risk, size = _KINDS[number % len(_KINDS)]
-        values, size = draws, int(size * _set_factor(problem))
+    for share, risk, size in kinds:
+        values = draws
         if share < 1:
             distance = ((standard - standard[rng.integers(_DRAWS)]) ** 2).sum(axis=1)
             values = draws[np.argsort(distance, kind="stable")[: int(share * _DRAWS)]]
         whole = own if own and share == 1 and len(own) <= size else None
         searched = whole or merged(rng.choice(values, size, replace=False))
-        regions.append(Region(values, searched, risk, local=share < 1))
+        regions.append(Region(problem, values, searched, risk, local=share < 1))
     return regions
+
+
+def _day(day: TwoStageProblem, risk: CVaR, size: int, rng: np.random.Generator) -> Region:
+    """A past day, with its own first stage and the scenarios that its known values give."""
+    values, own = day.sample(rng, int(_LOCAL * _DRAWS)).values, day.own_scenarios()
+    searched = own if own and len(own) <= size else merged(rng.choice(values, size, replace=False))
+    return Region(day, values, searched, risk, local=True)
 
 
 def _set_factor(problem: TwoStageProblem) -> float:

@@ -10,18 +10,22 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array, digest
 from neur2sp_jax.clock import Deadline, OutOfTime
+from neur2sp_jax.data.descent import descend
 from neur2sp_jax.data.regions import Region
-from neur2sp_jax.errors import InputError
+from neur2sp_jax.embedding.decision import instant
+from neur2sp_jax.embedding.surrogate import Surrogate
+from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.exact.search import quick_search
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.progress import progress_bar
-from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.storage import read_npz, write_npz
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEPT = 8  # Decisions from one search.
 _GAP = 1e-3  # Good decisions differ by less than the gap that will do for a label.
+_DESCENT_WORK, _AFTER_DESCENT = 6000, 0.4  # The cut engine then gets this share of its effort.
 
 _log = logging.getLogger(__name__)
 
@@ -42,14 +46,14 @@ class _Search:
     risk: CVaR
     options: SolverOptions
     seed: int
-    start: Array | None
+    guides: Sequence[Surrogate]
     deadline: Deadline
 
 
 def search_regions(
     evaluator: Evaluator,
     regions: Sequence[Region],
-    starts: Sequence[Array | None],
+    guides: Sequence[Sequence[Surrogate]],
     folder: Path,
     rng: np.random.Generator,
     deadline: Deadline,
@@ -64,17 +68,20 @@ def search_regions(
     if problem.recourse.continuous:  # Otherwise each true cost would take several times longer.
         options = replace(options, gap=min(options.gap, _GAP))
     searches = [
-        _Search(_portable(problem, r.searched), r.searched, r.risk, options, seed, start, deadline)
-        for r, seed, start in zip(regions, seeds, starts, strict=True)
+        _Search(portable(r.problem, r.searched), r.searched, r.risk, options, seed, own, deadline)
+        for r, seed, own in zip(regions, seeds, guides, strict=True)
     ]
     paths = [folder / f"anchors-{number:03d}.npz" for number in range(len(regions))]
-    found = {i: _read(path, searches[i]) for i, path in enumerate(paths) if path.exists()}
+    stored = {i: _read(path, searches[i]) for i, path in enumerate(paths) if path.exists()}
+    found = {number: result for number, result in stored.items() if result is not None}
     todo, errors = [i for i in range(len(regions)) if i not in found], {}
     bar = progress_bar("Finding anchors", len(regions), len(found), deadline)
     with bar as advance, contextlib.suppress(OutOfTime):
         for position, result in evaluator.workers.map(_run, [searches[i] for i in todo], deadline):
             number = todo[position]
-            if isinstance(result, InputError):
+            if isinstance(result, SolverError):
+                evaluator.failures.add("search", result)
+            elif isinstance(result, InputError):
                 errors[number] = result
             elif result is not None:
                 found[number] = result
@@ -94,26 +101,65 @@ def search_regions(
     return [Anchors(regions[i], *found[i]) for i in sorted(found) if len(found[i][0])]
 
 
-def _run(search: _Search) -> tuple[Array, int] | InputError | None:
+def searched(
+    evaluator: Evaluator,
+    scenarios: ScenarioSet,
+    seed: int,
+    guides: Sequence[Surrogate],
+    known: Sequence[Evaluation] = (),
+    effort: float = 1.0,
+) -> tuple[Array, int]:
+    """Good decisions, the best first, and the solves that they took. It is limited by work.
+
+    It starts from the best of those `known` and of the `guides`' decisions, which are listed last.
+    """
+    problem, risk, deadline = evaluator.problem, evaluator.risk, evaluator.deadline
+    options, starts, solves = evaluator.options, list(known), 0
+    decisions = [instant(problem, guide, scenarios, options, deadline, risk) for guide in guides]
+    own = list({d.x.tobytes(): d.x for d in decisions if d.x is not None}.values())
+    for x in own:
+        if not any(np.array_equal(x, start.x) for start in starts):
+            starts += filter(None, [priced(evaluator, x, scenarios)])
+            solves += len(scenarios)
+    path = sorted(starts, key=lambda start: start.cost)[:1]
+    if path and decisions and decisions[0].searchable:
+        descent = descend(evaluator, decisions[0].model.question, path[0], effort * _DESCENT_WORK)
+        path, solves, effort = descent.path, solves + descent.solves, effort * _AFTER_DESCENT
+    start = path[-1].x if path else own[0] if own else None
+    findings = quick_search(
+        problem,
+        scenarios,
+        options,
+        seed=seed,
+        risk=risk,
+        effort=effort,
+        start=start,
+        deadline=deadline,
+    )
+    return np.vstack([findings.decisions[: _KEPT - len(own)], *own]), findings.solves + solves
+
+
+def priced(evaluator: Evaluator, x: Array, scenarios: ScenarioSet) -> Evaluation | None:
+    """The true cost of `x`, or `None` if some scenario gives it no value."""
+    outcomes = evaluator.workers.solve(evaluator.batch(x[None], scenarios.values))
+    evaluator.deadline.check()
+    return None if outcomes.failed.any() else evaluator.evaluation(x, scenarios, outcomes)
+
+
+def _run(search: _Search) -> tuple[Array, int] | InputError | SolverError | None:
+    evaluator = Evaluator(
+        search.problem, search.options, risk=search.risk, deadline=search.deadline
+    )
     try:
         search.deadline.check()
-        findings = quick_search(
-            search.problem,
-            search.scenarios,
-            search.options,
-            seed=search.seed,
-            risk=search.risk,
-            start=search.start,
-            deadline=search.deadline,
-        )
+        return searched(evaluator, search.scenarios, search.seed, search.guides)
     except OutOfTime:
         return None
-    except InputError as error:
+    except (InputError, SolverError) as error:
         return error
-    return findings.decisions[:_KEPT], findings.solves
 
 
-def _portable(problem: TwoStageProblem, scenarios: ScenarioSet) -> TwoStageProblem:
+def portable(problem: TwoStageProblem, scenarios: ScenarioSet) -> TwoStageProblem:
     """The problem without the user's functions, which a worker may be unable to import."""
     return TwoStageProblem(
         *(problem.first, problem.second, problem.technology, problem.random, scenarios),
@@ -126,14 +172,19 @@ def _portable(problem: TwoStageProblem, scenarios: ScenarioSet) -> TwoStageProbl
 
 def _write(path: Path, search: _Search, decisions: Array, solves: int) -> None:
     header = {"scenarios": digest(search.scenarios.values), "solves": solves}
-    write_npz(path, "anchors", FORMAT_VERSION, header, {"decisions": decisions})
+    arrays = {
+        "decisions": decisions,
+        "mean": search.scenarios.probabilities @ search.scenarios.values,
+    }
+    write_npz(path, "anchors", FORMAT_VERSION, header | {"neutral": search.risk.neutral}, arrays)
 
 
-def _read(path: Path, search: _Search) -> tuple[Array, int]:
+def _read(path: Path, search: _Search) -> tuple[Array, int] | None:
+    """A stored search, unless it was of other scenarios, as an earlier release drew them."""
     header, arrays = read_npz(path, "anchors", FORMAT_VERSION)
     try:
         if header["scenarios"] != digest(search.scenarios.values):
-            raise KeyError("it was found for other scenarios")
+            return None
         return arrays["decisions"].reshape(-1, search.problem.first.size), int(header["solves"])
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} does not fit ({error}). Remove it to search again.") from None

@@ -7,14 +7,13 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.deciding.choice import Choice
-from neur2sp_jax.embedding.decision import BRANCH_WORK, rated
-from neur2sp_jax.embedding.diving import dive
+from neur2sp_jax.embedding.decision import BRANCH_WORK
 from neur2sp_jax.embedding.optimising import Question, SurrogateModel, affordable, resampled
 from neur2sp_jax.embedding.prediction import Predictor
 from neur2sp_jax.problem import ScenarioSet
 
 _WORK = 3.0
-_MAX_NOISE, _DIVE_NOISE = 0.5, 0.1
+_MAX_NOISE = 0.5
 _POOL_SHARE = 0.35
 _MAX_STEPPED = 500
 _SUSPECT_SHARE, _MAX_SUSPECTS = 0.1, 64
@@ -28,18 +27,22 @@ def find_candidates(
     if count == 1:
         return choice.x[None]
     if choice.search.dived:
-        return _dives_and_pool(choice, count, rng, deadline)
+        return _rivals_and_pool(choice, count)
     if choice.search.model.first.binary.all():
         return _next_best(choice, count, rng, deadline)
     return _spread_of_optima(choice, count, rng, deadline)
 
 
-def suspect_scenarios(question: Question, decisions: Array) -> Array:
-    """The scenarios in which the network expects the decisions to differ most unusually."""
-    network, scenarios = question.predictor.network, question.scenarios
-    contexts = network.encoder.encode_each(scenarios.values)
-    costs = np.array([network.head(x, contexts) for x in decisions])
-    surprise = (costs - np.median(costs, axis=1, keepdims=True)).std(axis=0)
+def predicted_totals(question: Question, decisions: Array) -> Array:
+    """Each decision's total in each scenario, `(K, S)`, as the network sees it."""
+    network = replace(question.predictor.network, pooling="scenario")
+    predictor = Predictor(network, *network.contexts(question.scenarios))
+    return np.array([x @ question.first_cost + predictor.each(x) for x in decisions])
+
+
+def suspect_scenarios(totals: Array, scenarios: ScenarioSet) -> Array:
+    """The scenarios in which predicted `totals` differ most unusually between the decisions."""
+    surprise = (totals - np.median(totals, axis=1, keepdims=True)).std(axis=0)
     order = np.argsort(-surprise * scenarios.probabilities)
     return order[: min(int(_SUSPECT_SHARE * len(scenarios)), _MAX_SUSPECTS)]
 
@@ -61,28 +64,16 @@ def _next_best(choice: Choice, count: int, rng: np.random.Generator, deadline: D
     return np.array(found)
 
 
-def _dives_and_pool(
-    choice: Choice, count: int, rng: np.random.Generator, deadline: Deadline
-) -> Array:
-    """The pool's best members and dives towards them, or short of those under other costs."""
-    search, found = choice.search, [choice.x]
-    model, first_cost = search.model.relaxed(), search.model.question.problem.first_cost
-    for turn in range(1, count + 1):
-        if deadline.passed:
-            break
-        if turn < len(search.pool):
-            attempt = dive(model, search.session, search.pool[turn])
-        else:
-            factors = np.exp(_DIVE_NOISE * rng.normal(size=len(first_cost)))
-            attempt = dive(model.with_first_cost(factors * first_cost), search.session)
-        model = attempt.model.with_first_cost(first_cost)
-        found += [] if attempt.x is None else [attempt.x]
-    # The network flatters what was optimised against it, so the pool has places of its own.
+def _rivals_and_pool(choice: Choice, count: int) -> Array:
+    """The pool's best members, and where the dives and the local searches ended.
+
+    The network flatters what was optimised against it, so the pool has places of its own.
+    """
+    search = choice.search
     sure = search.pool[: int(np.ceil(_POOL_SHARE * count))]
-    others = rated(model.question, np.vstack([*found, search.pool[:count]]))
-    points = np.vstack([choice.x, sure, others])
-    totals = choice.predicted(points) / (_SAME * model.question.size(choice.x) or 1.0)
-    keys = np.column_stack([points[:, model.first.integer], totals.round()])
+    points = np.vstack([choice.x, sure, search.rivals, search.pool[:count]])
+    totals = choice.predicted(points) / (_SAME * search.question.size(choice.x) or 1.0)
+    keys = np.column_stack([points[:, search.model.first.integer], totals.round()])
     firsts = np.unique(keys, axis=0, return_index=True)[1]
     return points[np.sort(firsts)[:count]]
 
@@ -92,7 +83,7 @@ def _spread_of_optima(
 ) -> Array:
     """Optima for other draws and costs, steps towards them, unit steps, and the pool's best."""
     question, best, found = choice.search.model.question, choice.x, [choice.x[None]]
-    problem, first, scenarios = question.problem, question.problem.first, question.scenarios
+    first, scenarios = question.first, question.scenarios
     options = replace(choice.options, gap=1e-3, work_limit=BRANCH_WORK)
     weighted = scenarios
     if not question.predictor.risk.neutral:  # A small draw has no tail, so draw the tail more.
@@ -104,13 +95,13 @@ def _spread_of_optima(
         subset = affordable(question.predictor.network, resampled(weighted, size, rng), rng)
         model = _model_for(choice, subset, neutral=True)
         factors = np.exp(noise * rng.normal(size=first.size))
-        x = model.with_first_cost(factors * problem.first_cost).solve(options, deadline)[0]
+        x = model.with_first_cost(factors * question.first_cost).solve(options, deadline)[0]
         if x is not None:
             found.append(first.snapped(best + np.array([[0.25], [0.5], [0.75], [1]]) * (x - best)))
     whole = np.flatnonzero(first.integer)[:_MAX_STEPPED]
     steps = (np.arange(len(best)) == whole[:, None]).astype(float)
     others = np.vstack([*found, best + steps, best - steps])[1:]
-    members = rated(question, choice.members)[:count]
+    members = choice.search.pool[:count]
     points = np.vstack([best, others[question.allowed(others)], members])
     return points[_spread(points, question.predicted(points), count)]
 

@@ -20,9 +20,6 @@ _NOTABLE_GAIN, _NOTABLE_POOLED_GAIN = 0.005, 0.015
 """The share of the predicted cost that leaving a region must promise before a note says so. Among
 the many variables that a pool's box fixes, the network's errors alone promise half a percent."""
 
-_SLACKS = 2.5
-"""A loose relaxation gains from any freedom: on network design, up to 1.6 times its slack."""
-
 _UNCHECKED = (
     "Some decisions have no recourse in some scenarios, and this one is unchecked: it meets the "
     "feasibility cuts learned in training, which may not be all. Check it with --verify."
@@ -55,7 +52,7 @@ class Choice:
 
     def predicted(self, x: Array) -> Array:
         """The network's total cost under the risk measure at `x`, `(..., n)`."""
-        return self.search.model.question.predicted(x)
+        return self.search.question.predicted(x)
 
 
 def first_choice(
@@ -83,12 +80,12 @@ def first_choice(
     result, model, x = search.result, search.model, search.x
     error, notes = 0.0, tuple[str, ...]()
     if x is None:
-        x = _any_decision(search, options)
+        x = _any_decision(problem, search, options)
         notes = ("The surrogate model was stopped without a solution. This is a feasible guess.",)
     elif search.displaced:
         notes = ("No feasible decision lies in the surrogate's domain, so it was used outside it.",)
     else:
-        notes = _held_back(surrogate, search, x)
+        notes = _held_back(problem, surrogate, search, x)
     if model.error_bound and result.x is not None:
         solved = result.x[: len(x)]
         error = abs(float(model.question.predicted(solved)) - result.objective)
@@ -105,18 +102,18 @@ def first_choice(
     )
 
 
-def _any_decision(search: Decision, options: SolverOptions) -> Array:
+def _any_decision(problem: TwoStageProblem, search: Decision, options: SolverOptions) -> Array:
     """Explain a model without a solution, or if it only lacked time give a feasible decision."""
     question, result = search.model.question, search.result
-    first, status = question.problem.first, result.status
-    x = require_first_stage(question.problem, options)
+    first, status = problem.first, result.status
+    x = require_first_stage(problem, options)
     if question.cuts is not None and status in (Status.LIMIT, Status.INFEASIBLE):
         matrix, upper = question.cuts.rows(question.scenarios, first.lower)
         bare = LinearModel.of_stage(first, np.zeros(first.size)).with_rows(matrix, upper=upper)
         found = solve_model(bare, replace(options, work_limit=None))
         if found.status == Status.INFEASIBLE:
             raise InfeasibleError(
-                f"{question.problem.name} is infeasible: no decision has a recourse in all of "
+                f"{problem.name} is infeasible: no decision has a recourse in all of "
                 "these scenarios, as the surrogate's feasibility cuts prove. Check the scenarios "
                 "and the first-stage constraints."
             )
@@ -133,7 +130,9 @@ def _any_decision(search: Decision, options: SolverOptions) -> Array:
     return x
 
 
-def _held_back(surrogate: Surrogate, search: Decision, x: Array) -> tuple[str, ...]:
+def _held_back(
+    problem: TwoStageProblem, surrogate: Surrogate, search: Decision, x: Array
+) -> tuple[str, ...]:
     """A note if the network expects clearly better decisions just outside the region."""
     model, region = search.model, search.region
     question, first = model.question, model.first
@@ -141,12 +140,10 @@ def _held_back(surrogate: Surrogate, search: Decision, x: Array) -> tuple[str, .
         return ()
     seen = surrogate.scenario_range
     strange = bool(seen and seen.complaint(question.scenarios, surrogate.scenario_names))
-    if region.hull is not None and not (strange or surrogate.repriced(question.problem)):
+    if region.hull is not None and not (strange or surrogate.repriced(problem)):
         return ()  # A hull always binds, because it was chosen for a network that errs outside it.
-    pull, notable = pull_beyond(model, region, x, search.session), _NOTABLE_GAIN
-    if region.pooled:
-        notable = _NOTABLE_POOLED_GAIN + (0 if strange else _SLACKS * pull.slack)
-    if pull.gain < notable:
+    pull = pull_beyond(model, region, x, search.session)
+    if pull.gain < (_NOTABLE_POOLED_GAIN if search.dived else _NOTABLE_GAIN):
         return ()
     name, value = first.names[pull.column], x[pull.column]
     return (
@@ -165,7 +162,7 @@ def _beyond_the_data(problem: TwoStageProblem, surrogate: Surrogate, x: Array) -
         known = Region(*surrogate.domain.narrowed(*known.bounds))
     outside = known.beyond(x) != 0
     if surrogate.pool is not None and len(surrogate.pool):
-        outside |= first.binary & (known.around(surrogate.pool).beyond(x) != 0)
+        outside |= first.binary & (surrogate.pool != x).all(axis=0)
     if not outside.any():
         return ()
     column = int(outside.argmax())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Stopwatch
+from neur2sp_jax.clock import Deadline, Stopwatch
 from neur2sp_jax.deciding.choice import Choice
 from neur2sp_jax.deciding.verification import verify_choice
 from neur2sp_jax.errors import InputError
@@ -52,11 +52,12 @@ def verified(
     count: int,
     seed: int,
     watch: Stopwatch,
+    soon: Deadline | None = None,
 ) -> Standing:
     """The best of `count` candidates. If the deadline allows no true cost, there is none yet."""
     with watch("verify"), activity("Verifying", evaluator.deadline):
         verdict = verify_choice(
-            evaluator, choice, scenarios, count, np.random.default_rng(seed), watch
+            evaluator, choice, scenarios, count, np.random.default_rng(seed), watch, soon
         )
     best = verdict.best
     return replace(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import OutOfTime
+from neur2sp_jax.clock import Deadline, OutOfTime
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
@@ -17,7 +17,7 @@ from neur2sp_jax.tolerances import PROOF_GAP, ROUNDING
 RACE_WORK = 0.15
 """The work limit on a recourse MIP during the race. The leader and the first choice get more."""
 
-_FIRST_DRAW = 16
+_FIRST_DRAW, _FIRST_GUIDED_DRAW = 16, 6
 _STANDARD_ERRORS = 3.0
 _COSTLY_STANDARD_ERRORS, _COSTLY_SHARE = 1.5, 0.01  # Once this share of solves hits the limit.
 _FULL_RETRIES = 4  # Per 100 scenarios. More stopped solves share the work of this many,
@@ -40,10 +40,12 @@ class Race:
 class _Table:
     """What is known so far of each decision in each scenario. No pair is solved twice."""
 
-    def __init__(self, evaluator: Evaluator, decisions: Array, scenarios: ScenarioSet) -> None:
-        work = min(evaluator.options.work_limit or np.inf, RACE_WORK)
-        self.evaluator = replace(evaluator, options=replace(evaluator.options, work_limit=work))
+    def __init__(
+        self, evaluator: Evaluator, decisions: Array, scenarios: ScenarioSet, guesses: Array | None
+    ) -> None:
+        self.evaluator, self.guesses = hurried(evaluator), guesses
         self.decisions, self.scenarios = decisions, scenarios
+        self.unsolved: set[int] = set()
         self.totals = np.full((len(decisions), len(scenarios)), np.nan)
         self.seen = np.zeros(self.totals.shape, bool)
         self.infeasible: dict[int, int] = {}
@@ -58,8 +60,8 @@ class _Table:
         return self.feasible(alive)
 
     def feasible(self, among: Array) -> Array:
-        """Those decisions that are not known to lack a recourse."""
-        return among[~np.isin(among, list(self.infeasible))]
+        """Those decisions that are not known to lack a recourse, and that no solver failed on."""
+        return among[~np.isin(among, [*self.infeasible, *self.unsolved])]
 
     def finishers(self) -> dict[int, Evaluation]:
         """The decisions that have a cost in every scenario."""
@@ -80,9 +82,12 @@ class _Table:
         if (outcomes.failed & outcomes.limited).any():
             evaluator.deadline.check()
         lacking = outcomes.status == Status.INFEASIBLE
-        rest = np.flatnonzero(~lacking)
-        parts = batch.part(rest), outcomes.take(rest)
-        require_values(evaluator.problem, *parts, evaluator.folder, numbers[rest])
+        unbounded = outcomes.status == Status.UNBOUNDED
+        parts = batch.part(unbounded), outcomes.take(unbounded)
+        require_values(evaluator.problem, *parts, evaluator.folder, numbers[unbounded])
+        if lost := set(rows[outcomes.failed & ~lacking].tolist()):
+            evaluator.failures.add("candidate", count=len(lost))
+            self.unsolved |= lost
         self.infeasible |= dict(zip(rows[lacking].tolist(), numbers[lacking].tolist(), strict=True))
         self.totals[rows, numbers] = x @ evaluator.problem.first_cost + outcomes.values
         self.seen[rows, numbers] = True
@@ -92,23 +97,36 @@ class _Table:
             self._parts[index].append((numbers[own], outcomes.take(own)))
 
 
+def hurried(evaluator: Evaluator) -> Evaluator:
+    """The evaluator with the race's work limit."""
+    work = min(evaluator.options.work_limit or np.inf, RACE_WORK)
+    return replace(evaluator, options=replace(evaluator.options, work_limit=work))
+
+
 def race(
     evaluator: Evaluator,
     decisions: Array,
     scenarios: ScenarioSet,
     suspects: Array,
     rng: np.random.Generator,
+    guesses: Array | None = None,
+    first_deadline: Deadline | None = None,
 ) -> Race:
     """Evaluate `decisions` on ever more scenarios. The first one finishes if it has a recourse.
 
     The scenarios in `suspects` are solved first and counted exactly. They should be those in which
     the decisions may differ most, such as rare shortages, which a random sample would miss.
+    `guesses` of each total in each scenario act as control variates: where they follow the truth,
+    a few solves settle a comparison, and the time goes to those that stay in doubt. The first
+    decision may have a later deadline than the rest.
     """
-    table, stopped = _Table(evaluator, decisions, scenarios), False
+    table, stopped = _Table(evaluator, decisions, scenarios, guesses), False
     noise = rng.gumbel(size=len(scenarios))
     noise[suspects] = np.inf
     try:
+        table.evaluator = replace(table.evaluator, deadline=first_deadline or evaluator.deadline)
         table.fill(np.zeros(1, int), np.arange(len(scenarios)))  # In hand, if time runs out.
+        table.evaluator = replace(table.evaluator, deadline=evaluator.deadline)
         (_race_means if evaluator.risk.neutral else _race_tails)(table, noise)
     except OutOfTime:
         stopped = True
@@ -119,8 +137,8 @@ def race(
 def _race_means(table: _Table, noise: Array) -> None:
     """All against all. Whoever lost to a decision that then lacks a recourse runs again."""
     everyone, lacking = np.arange(len(table.decisions)), -1
-    while lacking < len(table.infeasible):
-        lacking = len(table.infeasible)
+    while lacking < len(table.infeasible) + len(table.unsolved):
+        lacking = len(table.infeasible) + len(table.unsolved)
         _heat(table, table.feasible(everyone), table.scenarios.probabilities, noise)
 
 
@@ -148,23 +166,31 @@ def _heat(table: _Table, alive: Array, weights: Array, noise: Array) -> None:
     order = np.argsort(-(np.log(np.maximum(weights, np.finfo(float).tiny)) + noise), kind="stable")
     exact, done, count = int(np.isinf(noise).sum()), 0, len(order)
     while done < count and len(alive):
-        drawn = max(_FIRST_DRAW, int(1.5 * (done - exact)))
+        drawn = max(
+            _FIRST_DRAW if table.guesses is None else _FIRST_GUIDED_DRAW, int(1.5 * (done - exact))
+        )
         end = count if len(alive) == 1 else min(count, exact + drawn)
         alive, done = table.fill(alive, order[done:end]), end
         if done < count and len(alive):
             margin = _COSTLY_STANDARD_ERRORS if table.costly else _STANDARD_ERRORS
             totals = table.totals[np.ix_(alive, order[:done])]
-            losing = _clear_losers(totals, weights[order], exact, margin)
+            guesses = np.zeros((len(alive), count))
+            guesses = guesses if table.guesses is None else table.guesses[np.ix_(alive, order)]
+            losing = _clear_losers(totals, guesses, weights[order], exact, margin)
             alive = alive[~losing | table.seen[alive].all(axis=1)]
 
 
-def _clear_losers(totals: Array, weights: Array, exact: int, margin: float) -> Array:
+def _clear_losers(
+    totals: Array, guesses: Array, weights: Array, exact: int, margin: float
+) -> Array:
     """Rows whose paired difference from the leader exceeds `margin` standard errors."""
     done = totals.shape[1]
-    rest = weights[done:]
-    estimates = totals @ weights[:done] + rest.sum() * totals[:, exact:].mean(axis=1)
+    rest, misses = weights[done:], (totals - guesses[:, :done])[:, exact:]
+    estimates = (
+        totals @ weights[:done] + guesses[:, done:] @ rest + rest.sum() * misses.mean(axis=1)
+    )
     leader = estimates.argmin()
-    spread = (totals - totals[leader])[:, exact:].std(axis=1, ddof=1)
+    spread = (misses - misses[leader]).std(axis=1, ddof=1)
     error = spread * np.sqrt(rest.sum() ** 2 / (done - exact) + rest @ rest)
     return estimates - estimates[leader] > margin * error + ROUNDING * abs(totals[leader]).mean()
 

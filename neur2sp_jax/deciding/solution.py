@@ -42,6 +42,8 @@ class Solution:
         mean, cvar: The two parts of a risk-averse `objective`, as true costs.
         found_by: `surrogate`, `pool`, `mean_value`, `extensive` or `search`.
         predicted_objective: The surrogate's estimate of `objective`.
+        expected_excess: Without a true cost: the `mean` and `worst` share by which the surrogate's
+            decisions trailed a short search, on the `sets` that `fit` held out.
         lower_bound: A proved bound on the optimum. For `sense` `maximize` it bounds from above.
         gap: The relative distance from `objective` to that bound.
         solver: The solver or solvers that were really used.
@@ -74,6 +76,7 @@ class Solution:
     cvar_weight: float | None = None
     found_by: str | None = None
     predicted_objective: float | None = None
+    expected_excess: Mapping[str, float] | None = None
     lower_bound: float | None = None
     gap: float | None = None
     solver: str | None = None
@@ -146,6 +149,7 @@ class Details(TypedDict, total=False):
 
     found_by: str | None
     predicted_objective: float | None
+    expected_excess: Mapping[str, float] | None
     solver: str | None
     seconds: Mapping[str, float]
     confidence_interval: Mapping[str, float] | None

@@ -1,6 +1,8 @@
 """`solve`: a decision for a scenario set; checked, improved or proved on request. Loads no JAX."""
 
 import numbers
+import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +15,7 @@ from neur2sp_jax.deciding.posing import as_fitted, pose
 from neur2sp_jax.deciding.solution import Solution, make_solution
 from neur2sp_jax.embedding.optimising import SURROGATE_GAP
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
+from neur2sp_jax.embedding.quality import UNMEASURED, FitWarning, Quality
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.exact.scheduler import Goal
@@ -32,6 +35,7 @@ _STARTS, _STARTS_SHARE = (
     8,
     0.2,
 )  # Without `verify`, a search races so many in this share of its time.
+_BRIEF_SECONDS, _BRIEF_SHARE = 2.0, 0.8  # A brief one gains more from the network than from cuts.
 
 
 def solve(
@@ -119,8 +123,9 @@ def solve(
                 standing = verified(standing, timed, choice, chosen, verify, seed, watch)
             goals = _goals(deadline, time_limit, improve, patient, certify)
             if choice and improve and not verify:
-                timed = replace(evaluator, deadline=deadline.within(_STARTS_SHARE * improve))
-                standing = verified(standing, timed, choice, chosen, _STARTS, seed, watch)
+                share = max(_STARTS_SHARE * improve, min(_BRIEF_SHARE * improve, _BRIEF_SECONDS))
+                timed, soon = replace(evaluator, deadline=deadline), deadline.within(share)
+                standing = verified(standing, timed, choice, chosen, _STARTS, seed, watch, soon)
             if standing.best is None and not goals:  # Verifying gave no true cost, yet one is due.
                 goals = [Goal(deadline.within(_RESCUE_SECONDS), patient=False)]
             if goals:
@@ -129,6 +134,8 @@ def solve(
                         standing, evaluator, chosen, goals, seed, watch.read()["total"]
                     )
     predicted = None if choice is None or standing.x is None else choice.predicted(standing.x)
+    unchecked = surrogate is not None and standing.best is None
+    excess, doubts = _measured(surrogate, risk, domain) if unchecked else (None, ())
     return make_solution(
         problem,
         chosen,
@@ -143,13 +150,30 @@ def solve(
         risk=risk,
         found_by=standing.found_by,
         predicted_objective=None if predicted is None else problem.objective(float(predicted)),
+        expected_excess=excess,
         pooling_error=choice.pooling_error if choice else None,
         candidates=standing.candidates,
         history=standing.history,
-        notes=(*posed.notes, *standing.notes),
+        notes=(*posed.notes, *standing.notes, *doubts),
         solver=solver_names(standing.solvers),
         seconds=watch.read(),
     )
+
+
+def _measured(
+    surrogate: Any, risk: CVaR, domain: bool
+) -> tuple[Mapping[str, float] | None, tuple[str, ...]]:
+    """What the fit measured of decisions without a true cost, and any reason to doubt this one."""
+    quality = Quality.stored(surrogate.info)
+    if quality is None:
+        return None, (UNMEASURED,)
+    if quality.warning:
+        warnings.warn(quality.warning, FitWarning, stacklevel=3)
+        return quality.expected_excess, (quality.warning,)
+    changes = {"a CVaR": not risk.neutral, "--nodomain": not domain}
+    listed = " or ".join(name for name, changed in changes.items() if changed)
+    note = f"The expected excess was not measured with {listed}, so it may be larger here."
+    return quality.expected_excess, (note,) if listed else ()
 
 
 def _check(

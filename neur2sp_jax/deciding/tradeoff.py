@@ -11,6 +11,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, OutOfTime
 from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
+from neur2sp_jax.embedding.quality import FitWarning
 from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.exact.timed_search import Start, search
@@ -128,6 +129,7 @@ def _surrogate_starts(
         return []
     with warnings.catch_warnings(), contextlib.suppress(InputError, SolverError):
         warnings.simplefilter("ignore", ExtrapolationWarning)  # Only its true cost will count.
+        warnings.simplefilter("ignore", FitWarning)
         x = solve(
             *(evaluator.problem, surrogate, scenarios),
             risk=evaluator.risk,

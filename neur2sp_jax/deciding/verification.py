@@ -1,22 +1,25 @@
 """Chooses among the surrogate's best decisions by their true cost."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import OutOfTime, Stopwatch
-from neur2sp_jax.deciding.candidates import find_candidates, suspect_scenarios
+from neur2sp_jax.clock import Deadline, OutOfTime, Stopwatch
+from neur2sp_jax.data.descent import descend
+from neur2sp_jax.deciding.candidates import find_candidates, predicted_totals, suspect_scenarios
 from neur2sp_jax.deciding.choice import Choice
-from neur2sp_jax.deciding.race import Race, race
+from neur2sp_jax.deciding.race import Race, hurried, race
 from neur2sp_jax.exact.polish import polish, polish_by_fixing, repair
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
 _POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost about this many.
 _CANDIDATE_SHARE = 0.25  # Of the time left may go to finding candidates. The race needs the rest.
+_DESCENT_WORK = {True: 5000, False: 15_000}  # With and without LP recourse.
+_AFTER_DIVE = 0.5  # Of the polish's effort. The network has already done part of its work.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,23 +47,40 @@ def verify_choice(
     count: int,
     rng: np.random.Generator,
     watch: Stopwatch,
+    soon: Deadline | None = None,
 ) -> Verdict:
-    """Race `count` candidates, then repair and polish. Never worse than a feasible `choice.x`."""
-    deadline = evaluator.deadline.within(_CANDIDATE_SHARE * evaluator.deadline.left)
-    decisions = find_candidates(choice, count, rng, deadline)
+    """Race `count` candidates, then repair, descend and polish. Never worse than a feasible
+    `choice.x`. If a search follows `soon`, only the first choice may take longer, and nothing is
+    polished."""
+    problem, last = evaluator.problem, evaluator.deadline
+    evaluator, decisions = replace(evaluator, deadline=soon or last), choice.x[None]
+    with evaluator.failures.tolerated("search for candidates"):
+        deadline = evaluator.deadline.within(_CANDIDATE_SHARE * evaluator.deadline.left)
+        decisions = find_candidates(choice, count, rng, deadline)
     with watch("race"):
-        suspects = suspect_scenarios(choice.search.model.question, decisions)
-        result = race(evaluator, decisions, scenarios, suspects, rng)
+        question = choice.search.question
+        totals = predicted_totals(question, decisions)
+        guesses = totals if question.predictor.network.maxout else None  # Others only add noise.
+        suspects = suspect_scenarios(totals, scenarios)
+        result = race(evaluator, decisions, scenarios, suspects, rng, guesses, last)
     starts = sorted(result.finishers.values(), key=lambda evaluation: evaluation.cost)
-    polishes = _polishes(evaluator.problem, choice)
+    polishes = soon is None and _polishes(problem, choice)
     with contextlib.suppress(OutOfTime):
         if 0 in result.infeasible and not (starts and polishes):
             with watch("repair"):
                 repaired = repair(evaluator, scenarios, choice.x)
             starts = sorted(filter(None, [*starts, repaired]), key=lambda start: start.cost)
-        elif starts and polishes:
+        if starts and choice.search.searchable:
             with watch("polish"):
-                starts.insert(0, _polished(evaluator, scenarios, starts))
+                work = _DESCENT_WORK[problem.recourse.continuous]
+                path = descend(
+                    hurried(evaluator), choice.search.model.question, starts[0], work
+                ).path
+            starts[0] = path[-1]
+        if starts and polishes:
+            with watch("polish"):
+                effort = _AFTER_DIVE if choice.search.dived else 1.0
+                starts.insert(0, _polished(evaluator, scenarios, starts, effort))
     best, ranked = starts[0] if starts else None, decisions[_ranking(result)]
     if best is not None:
         ranked = np.vstack([best.x, ranked[(ranked != best.x).any(axis=1)]])
@@ -85,9 +105,11 @@ def _polishes(problem: TwoStageProblem, choice: Choice) -> bool:
     return not (first.integer if dived else first.binary).all()
 
 
-def _polished(evaluator: Evaluator, scenarios: ScenarioSet, starts: list[Evaluation]) -> Evaluation:
+def _polished(
+    evaluator: Evaluator, scenarios: ScenarioSet, starts: list[Evaluation], effort: float
+) -> Evaluation:
     if evaluator.problem.recourse.continuous:
-        return polish(evaluator, scenarios, starts[0])
+        return polish(evaluator, scenarios, starts[0], effort)
     chosen = starts[: max(2, _POLISHED_SOLVES // (2 * len(scenarios)))]
     polished = (polish_by_fixing(evaluator, scenarios, start) for start in chosen)
     return min(polished, key=lambda evaluation: evaluation.cost)

@@ -1,7 +1,7 @@
 """The surrogate and its LP and MIP formulations. Imports no JAX, Flax or Orbax."""
 
+from neur2sp_jax.embedding.builder import formulate
 from neur2sp_jax.embedding.domain import ExtrapolationWarning
-from neur2sp_jax.embedding.formulation import formulate
 from neur2sp_jax.embedding.gurobi import SurrogateConstraints, add_surrogate
 from neur2sp_jax.embedding.rows import Formulation
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate

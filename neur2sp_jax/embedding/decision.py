@@ -6,20 +6,29 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline
-from neur2sp_jax.embedding.diving import dive
-from neur2sp_jax.embedding.optimising import Attempt, Question, SurrogateModel
+from neur2sp_jax.embedding import trust
+from neur2sp_jax.embedding.domain import Domain, TrustRegion
+from neur2sp_jax.embedding.optimising import (
+    SURROGATE_GAP,
+    Attempt,
+    Question,
+    SurrogateModel,
+    affordable,
+)
+from neur2sp_jax.embedding.pool_search import Rated, ranks_moves, search_near_pool
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.embedding.prediction import Predictor
-from neur2sp_jax.embedding.region import Region, is_large, regions, repriced
+from neur2sp_jax.embedding.region import Region, regions, repriced
 from neur2sp_jax.embedding.surrogate import Surrogate
-from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, Stage, TwoStageProblem
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import Result, Session, SolverOptions, Status
 
 BRANCH_WORK = 0.3
-"""The work limit on branching where a dive and a pool can stand in for it; roughly seconds."""
+"""The work limit on branching where something else can stand in for it; roughly seconds."""
 
 _DIVE_COARSENING = 3  # A dive solves dozens of LPs, and its rounding errs more than pooling does.
-_RATED = 4  # Pool members that are rated on every scenario.
+_FIT_WORK = 2.0
+_FIRST_CUTS = 4  # Members at which a model is exact from the start.
 _FOCUS_ROUNDS, _FOCUS_STEPS, _FOCUS_CONTEXTS = 2, 6, 1000
 
 
@@ -29,22 +38,31 @@ class Decision:
 
     Attributes:
         x: The decision, or `None` with the reason in `result`.
-        found_by: `surrogate`, or `pool` for a member that the network rated better.
+        found_by: `surrogate`, or `pool` for a member that nothing bettered.
+        question: What was asked. The `model` may hold fewer scenarios.
         model, region, session: What was solved, where, and the solver that still holds it.
         displaced: Whether a narrower region held no feasible decision.
         dived: Whether the model is one to dive in, as branching on it is slow.
-        pool: After a dive, the members that are allowed here, the best rated first.
+        pool: The members that are allowed here, the best rated first.
+        rivals: The other decisions that dives and local search ended at, the best rated first.
     """
 
     x: Array | None
     found_by: str
     result: Result
+    question: Question
     model: SurrogateModel
     region: Region
     session: Session
     displaced: bool
     dived: bool
     pool: Array
+    rivals: Array
+
+    @property
+    def searchable(self) -> bool:
+        """Whether the network can rank a decision's neighbours for a local search."""
+        return self.dived and ranks_moves(self.question)
 
 
 def decide(
@@ -58,76 +76,95 @@ def decide(
     pieces: int = DEFAULT_PIECES,
     deadline: Deadline = NEVER,
 ) -> Decision:
-    """Optimise the surrogate in the narrowest region that holds a feasible decision."""
-    network, plain = surrogate.network, options.preset == "paper"
-    predictor = Predictor(network, *network.contexts(scenarios), risk)
+    """Optimise the surrogate, in the narrowest region that holds a feasible decision."""
+    network, first = surrogate.network, problem.first
     cuts = surrogate.feasibility if surrogate.feasibility and surrogate.feasibility.count else None
-    pool = np.zeros((0, problem.first.size)) if surrogate.pool is None else surrogate.pool
-    diving = _dives(problem.first, surrogate) and not plain
-    pieces = -(-pieces // _DIVE_COARSENING) if diving and risk.neutral else pieces
-    question = Question(problem, scenarios, predictor, pieces, cuts, plain)
-    limited = replace(options, work_limit=options.work_limit or BRANCH_WORK)
-    branching = limited if len(pool) and network.kind == "icnn" and not plain else options
-    session, choices = Session(limited), regions(problem.first, surrogate, domain)
+    predictor, plain = (
+        Predictor(network, *network.contexts(scenarios), risk),
+        options.preset == "paper",
+    )
+    question = Question(first, problem.first_cost, scenarios, predictor, pieces, cuts, plain)
+    pool = np.zeros((0, first.size)) if surrogate.pool is None else surrogate.pool
+    within = trust.usual_domain(surrogate, predictor, first, problem.first_cost) if domain else None
     fitted_cost = surrogate.first_cost if surrogate.repriced(problem) else None
-    members = rated(question, pool if diving else pool[:0])
+    return optimum(question, pool, within, options, fitted_cost, deadline)
+
+
+def optimum(
+    asked: Question,
+    pool: Array,
+    domain: Domain | None,
+    options: SolverOptions,
+    fitted_cost: Array | None = None,
+    deadline: Deadline = NEVER,
+) -> Decision:
+    """Answer a question. A box opens as far as the change from any `fitted_cost` pays for."""
+    first, predictor, question = asked.first, asked.predictor, asked
+    diving = len(pool) > 0 and predictor.network.kind == "icnn" and not asked.plain
+    diving = bool(diving and first.integer.any())
+    if diving and predictor.risk.neutral:
+        question = replace(question, pieces=-(-asked.pieces // _DIVE_COARSENING))
+    if len(pool) and len(predictor.weights) > predictor.affordable:
+        question = replace(question, predictor=predictor.thinned(pool[0], predictor.affordable))
+    ranked = trust.ranked(question.predictor, asked.first_cost, pool)
+    members = ranked[question.allowed(ranked)] if len(ranked) else ranked
+    if isinstance(domain, TrustRegion) and len(pool):
+        domain = replace(domain, members=_centres(members, ranked))
+    limited = replace(options, work_limit=options.work_limit or BRANCH_WORK)
+    session, choices, found = Session(limited), regions(first, domain), list[Rated]()
     for region in choices:
         displaced = region is not choices[0]
         if region is not choices[-1] and fitted_cost is not None:
             region = repriced(question, region, fitted_cost, options)
-        model = _focused(question, region, pool, session)
+        model = _focused(question, region, ranked, session)
         if diving:
-            attempt = _dived(model, session, members)
-        if not diving or (attempt.x is None and not len(members)):
-            attempt = _branched(model, branching, deadline)
-        if attempt.x is not None or len(members) or attempt.result.status != Status.INFEASIBLE:
+            attempt, found = search_near_pool(model, region, members, ranked[0], session)
+        if not found:
+            attempt = _branched(model, limited if diving else options, deadline)
+        if found or attempt.x is not None or attempt.result.status != Status.INFEASIBLE:
             break
-    found, slow = [(attempt.x, "surrogate")], attempt.result.status == Status.LIMIT
-    if slow and not diving:
-        members = rated(question, pool)
-        found += [(_dived(model, session, members).x, "surrogate")] if model.convex else []
-    x, found_by = _best(question, [(member, "pool") for member in members[:1]] + found)
-    dived = diving or (slow and model.convex and not deadline.passed)
+    points = [one.x for one in found] or ([] if attempt.x is None else [first.snapped(attempt.x)])
+    unfinished = attempt.result.status == Status.LIMIT or (attempt.model.epigraph and domain)
+    if not found and len(members) and (unfinished or not points):
+        points = sorted([*points, members[0]], key=lambda x: float(question.predicted(x)))
+    x = points[0] if points else None
+    stored = x is not None and (members == x).all(axis=1).any()
     return Decision(
-        x, found_by, attempt.result, attempt.model, region, session, displaced, dived, members
+        *(x, "pool" if stored else "surrogate", attempt.result, asked, attempt.model, region),
+        *(session, displaced, diving, members, np.reshape(points[1:], (-1, first.size))),
     )
 
 
-def _dives(first: Stage, surrogate: Surrogate) -> bool:
-    """Whether to dive at once. A pool marks a wide network, on which even a few integers take a
-    second to branch. Only a small binary first stage repays that, with its exact next best."""
-    if surrogate.pool is None or surrogate.network.kind != "icnn" or not first.integer.any():
-        return False
-    return is_large(first, surrogate) or not first.binary.all()
+def instant(
+    problem: TwoStageProblem,
+    surrogate: Surrogate,
+    scenarios: ScenarioSet,
+    options: SolverOptions,
+    deadline: Deadline,
+    risk: CVaR = NEUTRAL,
+) -> Decision:
+    """As `solve` would decide. A fit asks often, so a ReLU network's MIP is cut short."""
+    deadline.check()
+    fewer = affordable(surrogate.network, scenarios, np.random.default_rng(0))
+    limited = SolverOptions(options.solver, SURROGATE_GAP, _FIT_WORK)
+    return decide(problem, surrogate, fewer, limited, risk=risk, deadline=deadline)
 
 
-def _best(question: Question, found: list[tuple[Array | None, str]]) -> tuple[Array | None, str]:
-    """The best rated of some decisions, with its origin. A lone one needs no rating."""
-    known = [(question.problem.first.snapped(x), origin) for x, origin in found if x is not None]
-    if len(known) > 1:
-        return min(known, key=lambda pair: float(question.predicted(pair[0])))
-    return known[0] if known else (None, "surrogate")
-
-
-def rated(question: Question, decisions: Array) -> Array:
-    """Those of `decisions` that are allowed, the best rated first."""
-    decisions = decisions[question.problem.first.feasible(decisions)]
-    if not len(decisions):
-        return decisions
-    rough = replace(question, predictor=question.predictor.thinned(decisions.mean(axis=0)))
-    ranked = decisions[np.argsort(rough.predicted(decisions), kind="stable")]
-    if question.cuts is not None:
-        ranked = ranked[question.cuts.admits(ranked, question.scenarios)]
-    best = ranked[:_RATED]
-    return np.vstack([best[np.argsort(question.predicted(best), kind="stable")], ranked[_RATED:]])
+def _centres(members: Array, ranked: Array) -> Array:
+    """The best allowed `members`, then the best of all, as one that breaks a row may be close."""
+    half = trust.HULL_MEMBERS // 2
+    points = np.vstack([members[:half], ranked[: trust.HULL_MEMBERS]])
+    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])][: trust.HULL_MEMBERS]
 
 
 def _focused(question: Question, region: Region, pool: Array, session: Session) -> SurrogateModel:
     """The model. A pooled tail measure gets the weights that hold near the relaxation's optimum."""
+    starts = np.clip(
+        pool[:_FIRST_CUTS][::-1] if len(pool) else np.zeros((1, len(region.lower))), *region.bounds
+    )
     if not question.needs_tangents:
-        return SurrogateModel.of(question, region.bounds, region.hull)
-    centre = pool.mean(axis=0) if len(pool) else np.zeros(len(region.lower))
-    near = [np.clip(centre, *region.bounds)]
+        return SurrogateModel.of(question, region.bounds, region.hull, starts)
+    near = [starts[-1]]
     rough = replace(question, predictor=question.predictor.thinned(near[0], _FOCUS_CONTEXTS))
     for _ in range(_FOCUS_ROUNDS):
         relaxed = SurrogateModel.of(rough, region.bounds, region.hull, np.array(near)).relaxed()
@@ -140,26 +177,14 @@ def _focused(question: Question, region: Region, pool: Array, session: Session) 
     return SurrogateModel.of(question, region.bounds, region.hull, np.array(near[-_FOCUS_STEPS:]))
 
 
-def _dived(model: SurrogateModel, session: Session, members: Array) -> Attempt:
-    """The better of a free dive and one towards the best of the pool's `members`."""
-    question, rough = model.question, model.question
-    if question.needs_tangents and len(members):
-        rough = replace(question, predictor=question.predictor.thinned(members[0], _FOCUS_CONTEXTS))
-    attempts = [dive(replace(model.relaxed(), question=rough), session)]
-    attempts += [dive(attempts[0].model, session, guide) for guide in members[:1]]
-    best = min(attempts, key=lambda a: np.inf if a.x is None else float(rough.predicted(a.x)))
-    return replace(best, model=replace(attempts[-1].model, question=question))
-
-
 def _branched(model: SurrogateModel, options: SolverOptions, deadline: Deadline) -> Attempt:
     """Solve outright. Continuous variables get their further tangents with the integers fixed."""
     first, session = model.first, model.session(options)
-    if first.integer.all() or not model.question.needs_tangents:
+    if first.integer.all() or not first.integer.any() or not model.question.needs_tangents:
         return model.settle(session, deadline)
     attempt = model.settle(session, deadline, tangents=1)
     if attempt.x is None:
         return attempt
-    bounds = (np.where(first.integer, np.round(attempt.x), side) for side in model.bounds)
-    closer = attempt.model.within(*bounds).relaxed().settle(session, deadline, 2 * _FOCUS_STEPS)
+    closer = attempt.model.holding(attempt.x).settle(session, deadline, 2 * _FOCUS_STEPS)
     done = closer.x is not None and attempt.result.status == Status.OPTIMAL
     return replace(attempt, x=closer.x, result=closer.result) if done else attempt

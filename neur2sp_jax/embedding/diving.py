@@ -53,7 +53,8 @@ def _best_step(
     """The best outcome of these roundings. Rows that any of them gained are kept."""
     attempts = []
     for columns, values in steps:
-        attempts.append(_pushed(model, columns, values, x).settle(session, tangents=0))
+        pushed = _pushed(model, columns, values, x)
+        attempts.append(pushed.settle(session, tangents=int(model.epigraph is not None)))
         model = attempts[-1].model.within(*model.bounds)
     best = min(attempts, key=lambda a: np.inf if a.x is None else a.result.objective)
     return replace(best, model=model.within(*best.model.bounds))

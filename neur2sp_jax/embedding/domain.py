@@ -1,10 +1,10 @@
 """Where a surrogate can be trusted: the decisions and the scenarios it was trained on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.tolerances import ROUNDING
 
@@ -51,6 +51,40 @@ class Domain:
         lower[self.columns] = np.maximum(lower[self.columns], self.lower)
         upper[self.columns] = np.minimum(upper[self.columns], self.upper)
         return lower, upper
+
+
+@dataclass(frozen=True, eq=False)
+class TrustRegion(Domain):
+    """A box, and a penalty on the distance from the hull of good decisions.
+
+    An optimiser seeks out a network's underestimates, which grow with the distance from its data.
+    Under the penalty it leaves the hull only for a gain that is too large to be such an error.
+    The penalty is convex, and for a binary decision it measures the way to the nearest member.
+
+    Attributes:
+        members: The good decisions, `(P, n)`.
+        prices: `(n,)`, the penalty on each variable's distance from a point of their hull.
+        first_cost, matrix, row_lower, row_upper, integer: The first stage of the fit, by which
+            the builder alone can tell which decisions are good for a scenario set.
+    """
+
+    members: Array
+    prices: Array
+    first_cost: Array
+    matrix: Sparse
+    row_lower: Array
+    row_upper: Array
+    integer: Array
+
+    @property
+    def kind(self) -> str:
+        """`trust region`."""
+        return "trust region"
+
+    def unboxed(self) -> "TrustRegion":
+        """Only the penalty."""
+        box = {name: getattr(self, name)[:0] for name in ("columns", "lower", "upper")}
+        return replace(self, **box, points=self.points[:, :0])
 
 
 @dataclass(frozen=True, eq=False)

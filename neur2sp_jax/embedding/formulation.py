@@ -1,4 +1,4 @@
-"""The pure builder: weights, contexts and bounds in, sparse matrices out."""
+"""A network and its domain as linear rows."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,74 +7,63 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.embedding import tail
+from neur2sp_jax.embedding import tail, trust
 from neur2sp_jax.embedding.copies import copied, distinct
-from neur2sp_jax.embedding.domain import Domain
+from neur2sp_jax.embedding.domain import Domain, TrustRegion
+from neur2sp_jax.embedding.epigraph import Epigraph, written_out
 from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES, EXACT_UP_TO, pooled_pieces
 from neur2sp_jax.embedding.prediction import Predictor
-from neur2sp_jax.embedding.rows import Formulation, definitions, extended
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.problem import CVaR, Stage, as_risk
+from neur2sp_jax.embedding.rows import Formulation, definitions, extended, plus
+from neur2sp_jax.problem import NEUTRAL, Stage
 
 _USUAL_WEIGHT = 2.0**12
 """Input weights within this factor of one are far from the sizes at which solvers drop entries."""
 
+PLANE_ROWS = 150
+"""Rows for maxout units, for each of `pieces`. The default then fits Gurobi's free licence."""
 
-def formulate(
-    network: Network,
-    contexts: Array,
-    weights: Array,
-    lower: Array,
-    upper: Array,
+
+def network_rows(
+    predictor: Predictor,
+    bounds: tuple[Array, Array],
+    domain: Domain | None,
+    pieces: int,
+    near: Array | None,
     *,
     names: Sequence[str] = (),
-    domain: Domain | None = None,
-    pieces: int = DEFAULT_PIECES,
-    risk: CVaR | None = None,
-    near: Array | None = None,
     minimised: bool = False,
     stage: Stage | None = None,
 ) -> Formulation:
-    """The weighted mean of the head over `contexts` `(k, e)`, as an LP or, for ReLU, a MIP.
-
-    Args:
-        lower, upper: Bounds on `x`. The MIP needs them finite.
-        names: The names of `x`, for errors.
-        domain: Rows that keep `x` where the network has data.
-        pieces: The mean number of rows a neuron when a one-hidden-layer ICNN pools many contexts.
-        risk: Replaces the mean. The output must then be pushed down, whatever the network.
-        near: Decisions `(K, n)`, the likeliest last, at which a pooled `risk` is made exact. The
-            default is a spread of points within the bounds.
-        minimised: Promises that the output is pushed down, which saves a ReLU network binaries.
-        stage: Promises that `x` meets its rows. LPs then tighten a small ReLU network's constants.
-    """
-    expected = (network.decision_size, len(network.layers[0].context))
-    if (len(lower), *contexts.shape) != (expected[0], len(weights), expected[1]):
-        raise InputError(
-            f"Expected {expected[0]} variables and contexts of shape ({len(weights)}, "
-            f"{expected[1]}); got {len(lower)} and {contexts.shape}."
-        )
-    if pieces < 1:
-        raise InputError(f"pieces is {pieces}; give a positive number.")
-    if domain is not None:
-        lower, upper = domain.narrowed(lower, upper)
-    predictor = Predictor(_in_input_units(network), contexts, weights, as_risk(risk))
-    network = predictor.network
+    """The predictor and the domain as they are given. The arguments are those of `formulate`."""
+    bounds = bounds if domain is None else domain.narrowed(*bounds)
+    predictor = replace(predictor, network=_in_input_units(predictor.network))
+    network, weights = predictor.network, predictor.weights
+    near = tail.spread_points(*bounds) if near is None else near
     if needs_tangents(predictor, pieces):
-        near = tail.spread_points(lower, upper) if near is None else near
-        focus = tail.focus(predictor, near)
-        pooled = _pooled(network, contexts[focus > 0], focus[focus > 0], pieces)
-        result = tail.above_tangents(pooled, predictor, near, focus, (lower, upper))
-    elif pools(network) and len(weights) > 1 and predictor.risk.neutral:
-        result = _pooled(network, contexts, weights, pieces)
+        focus = replace(predictor, weights=tail.focus(predictor, near), risk=NEUTRAL)
+        result = tail.above_tangents(
+            _mean(focus, pieces, near), predictor, near, focus.weights, bounds
+        )
+    elif network.maxout or (pools(network) and len(weights) > 1 and predictor.risk.neutral):
+        result = _mean(predictor, pieces, near)
     else:
-        contexts, weights = distinct(network, contexts, weights)
+        contexts, weights = distinct(network, predictor.contexts, weights)
         mean = predictor.risk.neutral
         mixing = sp.csr_array(weights[None]) if mean else sp.eye_array(len(weights), format="csr")
-        result = copied(network, contexts, mixing, (lower, upper), names, minimised, stage)
+        result = copied(network, contexts, mixing, bounds, names, minimised, stage)
         result = result if mean else tail.above_outputs(result, weights, predictor.risk)
-    return result if domain is None else _within(result, domain, network.decision_size)
+    result = result if domain is None else _within(result, domain, network.decision_size)
+    return trust.penalised(result, domain) if isinstance(domain, TrustRegion) else result
+
+
+def held_by_cuts(predictor: Predictor, pieces: int) -> bool:
+    """Whether it has maxout units, and writing them out is neither small nor asked for."""
+    if predictor.planes is None:
+        return False
+    count = int((predictor.weights > 0).sum())
+    asked = pieces > DEFAULT_PIECES and count <= min(pieces, predictor.affordable)
+    return not asked and count * len(predictor.planes.layer.constant) > pieces * PLANE_ROWS
 
 
 def pools(network: Network) -> bool:
@@ -84,7 +73,7 @@ def pools(network: Network) -> bool:
 
 def needs_tangents(predictor: Predictor, pieces: int) -> bool:
     """Whether the model holds a tail measure from below, and not by a copy for each scenario."""
-    many = len(predictor.weights) > max(pieces, EXACT_UP_TO)
+    many = len(predictor.weights) > max(pieces, EXACT_UP_TO) or bool(predictor.network.maxout)
     return many and pools(predictor.network) and not predictor.risk.neutral
 
 
@@ -100,6 +89,32 @@ def _in_input_units(network: Network) -> Network:
         for h in hidden
     )
     return replace(network, layers=(*scaled, replace(last, hidden=last.hidden / factor)))
+
+
+def _mean(predictor: Predictor, pieces: int, near: Array) -> Formulation:
+    """A one-layer ICNN's mean. Maxout units that do not fit get cuts at the last of `near`."""
+    likely = predictor.weights > 0
+    predictor = replace(
+        predictor, contexts=predictor.contexts[likely], weights=predictor.weights[likely]
+    )
+    plain, encoded, _ = predictor.network.parted(predictor.contexts)
+    base = _pooled(plain, encoded, predictor.weights, pieces)
+    if predictor.planes is None:
+        return base
+    width, epigraph = base.matrix.shape[1], None
+    if not held_by_cuts(predictor, pieces):
+        matrix, sides = written_out(predictor.planes, width)
+        masses = np.tile(predictor.weights, len(predictor.planes.layer.starts))
+    else:
+        fewer = predictor.thinned(near[-1], predictor.affordable)
+        assert fewer.planes is not None
+        epigraph = Epigraph.grouped(fewer.planes, fewer.weights, near[-1], width)
+        points = near[-max(1, pieces * PLANE_ROWS // (2 * len(epigraph.masses))) :]
+        matrix, sides = epigraph.cuts_at(points)
+        masses, base = epigraph.masses, replace(base, error_bound=np.inf, epigraph=epigraph)
+    free = np.full(len(masses), -np.inf)
+    result = extended(base, free, matrix[:, :width], matrix[:, width:], sides)
+    return plus(result, len(base.lower), masses)
 
 
 def _pooled(network: Network, contexts: Array, weights: Array, pieces: int) -> Formulation:
@@ -139,6 +154,8 @@ def _within(base: Formulation, domain: Domain, inputs: int) -> Formulation:
     """Add the box as rows, or the hull as a convex combination of its points."""
     pick = sp.eye_array(inputs, base.matrix.shape[1], format="csr")[domain.columns]
     count, size = domain.points.shape
+    if not size:
+        return base
     if not count:
         return extended(base, np.zeros(0), pick, np.zeros((size, 0)), domain.lower, domain.upper)
     pick.resize((size + 1, pick.shape[1]))

@@ -1,27 +1,31 @@
 """Adds a surrogate to a user's own gurobipy model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse
-from neur2sp_jax.embedding.formulation import formulate, needs_tangents
+from neur2sp_jax.embedding.builder import formulate
+from neur2sp_jax.embedding.domain import TrustRegion
+from neur2sp_jax.embedding.formulation import held_by_cuts, needs_tangents
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.embedding.prediction import Predictor
 from neur2sp_jax.embedding.rows import Formulation, extended
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.embedding.tail import TANGENTS
+from neur2sp_jax.embedding.trust import ranked, usual_domain
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.frontends.gurobi_objects import flatten, variable_bounds
-from neur2sp_jax.problem import CVaR, ScenarioSet, as_risk, as_scenarios
+from neur2sp_jax.problem import CVaR, ScenarioSet, Stage, as_risk, as_scenarios
 
 _TIGHT = 1e-6  # Of the output's size: as close as a solver meets a row.
 
 
 @dataclass(frozen=True, eq=False)
 class SurrogateConstraints:
-    """What `add_surrogate` put in a model. `output` is the predicted recourse, a `Var`."""
+    """What `add_surrogate` put in a model. `output`, a `Var`, is the predicted recourse."""
 
     output: Any
     _model: Any
@@ -41,28 +45,41 @@ class SurrogateConstraints:
     def get_error(self) -> float:
         """The absolute difference between `output` and the network, at the model's solution.
 
+        A trust region's penalty is no error, and is left out.
         More than `error_bound` means that nothing pushes an ICNN's output in the right direction.
         """
         cost = float(self._predictor.value(self._decision()))
-        return float(abs(self._sign * self.output.X - cost))
+        variable, sign = self._prediction
+        return float(abs(sign * variable.X - cost))
 
     def tighten(self) -> bool:
-        """Under a pooled `risk`, add the row that makes `output` exact at the model's solution.
+        """Add the rows that make maxout units and a pooled `risk` exact at the model's solution.
 
-        Returns whether one was needed. If so, optimise again.
+        Returns whether any was needed. If so, optimise again.
         """
-        x = self._decision()
-        if not self._tangents:
-            return False
-        slope, intercept = self._predictor.tangent(x)
-        reached = self._sign * self.output.X
-        allowed = _TIGHT * (abs(slope) @ abs(x) + abs(intercept))
-        if slope @ x + intercept - reached <= max(allowed, self._model.Params.FeasibilityTol):
-            return False
-        row, variables = np.append(-slope, self._sign)[None], [*self._inputs, self.output]
-        self._added.append(self._model.addMConstr(row, variables, ">", np.array([intercept])))
+        x, epigraph, before = self._decision(), self._formulation.epigraph, len(self._added)
+        columns = self._inputs + self._added[0].tolist()
+        solution = np.array(self._model.getAttr("X", columns))
+        if epigraph is not None:
+            matrix, lower, _ = epigraph.broken(solution)
+            needed = (
+                lower - matrix @ solution[: matrix.shape[1]] > self._model.Params.FeasibilityTol
+            )
+            if needed.any():
+                rows = matrix[needed], columns[: matrix.shape[1]], ">", lower[needed]
+                self._added.append(self._model.addMConstr(*rows))
+        if self._tangents:
+            slope, intercept = self._predictor.tangent(x)
+            allowed = _TIGHT * (abs(slope) @ abs(x) + abs(intercept))
+            variable, sign = self._prediction
+            short = slope @ x + intercept - sign * variable.X
+            if short > max(allowed, self._model.Params.FeasibilityTol):
+                row, variables = np.append(-slope, sign)[None], [*self._inputs, variable]
+                self._added.append(
+                    self._model.addMConstr(row, variables, ">", np.array([intercept]))
+                )
         self._model.update()
-        return True
+        return len(self._added) > before
 
     def print_stats(self, file: IO[str] | None = None) -> None:
         """Print the size of what was added."""
@@ -85,6 +102,12 @@ class SurrogateConstraints:
     @property
     def _sign(self) -> int:
         return -1 if self._surrogate.maximize else 1
+
+    @property
+    def _prediction(self) -> tuple[Any, int]:
+        """The variable that holds the network's own value, and the sign that makes it a cost."""
+        place = self._formulation.prediction
+        return (self.output, self._sign) if place is None else (self._added[0][place].item(), 1)
 
     @property
     def _predictor(self) -> Predictor:
@@ -121,7 +144,8 @@ def add_surrogate(
         x: The first-stage variables, as an `MVar`, a list or a `tupledict`, in the order of
             `surrogate.names`. Variables that bear exactly those names may come in any order.
         scenarios: A `ScenarioSet`, an `(S, d)` array or a data frame.
-        domain: Whether to keep `x` in the surrogate's stored domain, if it has one.
+        domain: Whether to keep `x` in the surrogate's stored domain, if it has one. A trust
+            region does that by a penalty, which `output` includes.
         pieces: Rows per neuron under scenario pooling. At `S` or more the model is exact.
         risk: A `CVaR` in place of the mean. Where it is pooled, see `tighten`.
         minimised: Promises that `output` is only pushed in the good direction, for which a ReLU
@@ -148,16 +172,27 @@ def add_surrogate(
     predictor = Predictor(surrogate.network, *contexts, as_risk(risk))
     bounds, tangents = variable_bounds(model, inputs), needs_tangents(predictor, pieces)
     cuts = _feasibility_rows(surrogate, given, *bounds)
+    within, near, stage = None, None, None
+    if domain and surrogate.pool is not None:
+        stage = _own_stage(model, inputs, bounds)
+        within = usual_domain(surrogate, predictor, stage, surrogate.first_cost)
+    elif domain:
+        within = surrogate.domain
+    if not isinstance(within, TrustRegion) and (tangents or surrogate.network.maxout):
+        near = _likely_decisions(surrogate, predictor)
+    if isinstance(within, TrustRegion) and stage and stage.cost.any():
+        within = replace(within, first_cost=stage.cost)
     added = formulate(
         surrogate.network,
         *contexts,
         *bounds,
         names=names,
-        domain=surrogate.domain if domain else None,
+        domain=within,
         pieces=pieces,
         risk=risk,
-        near=_likely_decisions(surrogate, predictor) if tangents else None,
+        near=near,
         minimised=minimised,
+        stage=stage if stage and stage.rows and held_by_cuts(predictor, pieces) else None,
     )
     if cuts is not None:
         cuts[0].resize((len(cuts[1]), added.matrix.shape[1]))
@@ -178,13 +213,29 @@ def add_surrogate(
     )
 
 
+def _own_stage(model: Any, inputs: list[Any], bounds: tuple[Array, Array]) -> Stage:
+    """What the model says so far about `x` alone: its costs to minimise, its rows and its kinds."""
+    cost = model.ModelSense * np.array(model.getAttr("Obj", inputs))
+    integer = np.isin(model.getAttr("VType", inputs), ("B", "I"))
+    limits: dict[str, Any] = {"lower": bounds[0], "upper": bounds[1], "integer": integer}
+    if not model.NumConstrs:
+        return Stage(cost, **limits)
+    matrix = sp.csr_array(model.getA())
+    own = matrix[:, [variable.index for variable in inputs]]
+    kept = (np.diff(own.indptr) == np.diff(matrix.indptr)) & (np.diff(own.indptr) > 0)
+    senses, sides = (
+        np.array(model.getAttr(key, model.getConstrs()))[kept] for key in ("Sense", "RHS")
+    )
+    lower, upper = np.where(senses == "<", -np.inf, sides), np.where(senses == ">", np.inf, sides)
+    return Stage(cost, own[kept], row_lower=lower, row_upper=upper, **limits)
+
+
 def _likely_decisions(surrogate: Surrogate, predictor: Predictor) -> Array | None:
     """The pool's best members, the best last."""
     pool, first_cost = surrogate.pool, surrogate.first_cost
     if pool is None or first_cost is None or not len(pool):
         return None
-    totals = pool @ first_cost + predictor.thinned(pool.mean(axis=0)).value(pool)
-    return pool[np.argsort(-totals, kind="stable")[-TANGENTS:]]
+    return ranked(predictor, first_cost, pool)[:TANGENTS][::-1]
 
 
 def _feasibility_rows(

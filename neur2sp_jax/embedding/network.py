@@ -1,11 +1,12 @@
 """A trained network as float64 numpy weights, with all scaling folded in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.embedding.maxout import Maxout
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import ScenarioSet
 
@@ -80,12 +81,16 @@ class Network:
     every `hidden` weight is non-negative, so the output is convex in `x`. With `set` pooling a
     scenario set is one context; with `scenario` pooling the head is averaged over one context
     per scenario.
+
+    A one-layer ICNN may have `maxout` units beside its ReLU neurons, each with an output weight of
+    one. They read the scenario itself, which then follows the encoder's output in each context.
     """
 
     kind: ModelKind
     pooling: Pooling
     encoder: Encoder
     layers: tuple[HeadLayer, ...]
+    maxout: Maxout | None = None
 
     def __post_init__(self) -> None:
         if self.kind not in ("icnn", "relu") or self.pooling not in ("set", "scenario"):
@@ -105,14 +110,37 @@ class Network:
         """The number of random values."""
         return len(self.encoder.psi1[0].weight)
 
+    @property
+    def context_size(self) -> int:
+        """The length of a context."""
+        return len(self.layers[0].context) + (self.scenario_size if self.maxout else 0)
+
+    @property
+    def reads(self) -> Array:
+        """Which first-stage variables the output depends on."""
+        read = np.any([layer.decision.any(axis=1) for layer in self.layers], axis=0)
+        if self.maxout:
+            read[np.append(self.maxout.decision.indices, self.maxout.places[:, 1])] = True
+        return read
+
+    def parted(self, contexts: Array) -> tuple["Network", Array, Array]:
+        """The network without its maxout units, its contexts, and the scenarios that those read."""
+        size = len(self.layers[0].context)
+        plain = replace(self, maxout=None) if self.maxout else self
+        return plain, contexts[..., :size], contexts[..., size:]
+
     def contexts(self, scenarios: ScenarioSet) -> tuple[Array, Array]:
         """The `(k, e)` contexts and `k` weights of a scenario set."""
         if self.pooling == "set":
             return self.encoder.encode_set(scenarios)[None], np.ones(1)
-        return self.encoder.encode_each(scenarios.values), scenarios.probabilities
+        encoded, weights = self.encoder.encode_each(scenarios.values), scenarios.probabilities
+        return np.hstack([encoded, scenarios.values]) if self.maxout else encoded, weights
 
     def head(self, x: Array, contexts: Array) -> Array:
         """The head's output for `x` `(..., n)` and contexts `(..., e)`, broadcast together."""
+        if self.maxout:
+            plain, encoded, values = self.parted(contexts)
+            return plain.head(x, encoded) + self.maxout(np.asarray(x), values)
         z = np.zeros(0)
         for layer in self.layers:
             output = z @ layer.hidden + x @ layer.decision + contexts @ layer.context + layer.bias
@@ -122,6 +150,10 @@ class Network:
     def expected(self, x: Array, contexts: Array, weights: Array) -> Array:
         """The weighted mean of the head over contexts, for `x` of shape `(..., n)`."""
         points = np.asarray(x, dtype=np.float64)[..., None, :]
+        if self.maxout:
+            plain, encoded, values = self.parted(contexts)
+            table = self.maxout.table(points.reshape(-1, self.decision_size), values)
+            return plain.expected(x, encoded, weights) + (table @ weights).reshape(np.shape(x)[:-1])
         step = max(1, _BLOCK * 8 * points.shape[-1] // max(1, points.size))
         blocks = _blocks(len(weights), min(step, _BLOCK))
         return np.asarray(sum(self.head(points, contexts[b]) @ weights[b] for b in blocks))
@@ -130,6 +162,12 @@ class Network:
         if not self.encoder.psi1 or len(self.layers) < 2 or self.layers[-1].bias.shape != (1,):
             return False
         size = self.scenario_size
+        if self.maxout and (
+            (self.kind, self.pooling, len(self.layers)) != ("icnn", "scenario", 2)
+            or self.maxout.decision.shape[1] != self.decision_size
+            or self.maxout.scenario.shape[1] != size
+        ):
+            return False
         for dense in (*self.encoder.psi1, *self.encoder.psi2):
             if dense.bias.ndim != 1 or dense.weight.shape != (size, dense.bias.size):
                 return False

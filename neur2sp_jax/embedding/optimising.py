@@ -7,7 +7,8 @@ import numpy as np
 from neur2sp_jax.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.embedding.domain import Domain
-from neur2sp_jax.embedding.formulation import formulate, needs_tangents, pools
+from neur2sp_jax.embedding.epigraph import Epigraph
+from neur2sp_jax.embedding.formulation import needs_tangents, network_rows, pools
 from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.embedding.prediction import Predictor
@@ -35,7 +36,8 @@ class Question:
     `plain` asks for the paper's formulation of a ReLU network, with a binary for every neuron.
     """
 
-    problem: TwoStageProblem
+    first: Stage
+    first_cost: Array
     scenarios: ScenarioSet
     predictor: Predictor
     pieces: int = DEFAULT_PIECES
@@ -49,15 +51,15 @@ class Question:
 
     def predicted(self, x: Array) -> Array:
         """The network's total cost at `x`, `(..., n)`, without any pooling error."""
-        return x @ self.problem.first_cost + self.predictor.value(x)
+        return x @ self.first_cost + self.predictor.value(x)
 
     def size(self, x: Array) -> float:
         """The size of that total's two terms, which is what a difference is relative to."""
-        return float(abs(x) @ abs(self.problem.first_cost) + abs(self.predictor.value(x)))
+        return float(abs(x) @ abs(self.first_cost) + abs(self.predictor.value(x)))
 
     def allowed(self, decisions: Array) -> Array:
         """Which of `decisions` meet the first stage and the feasibility cuts."""
-        allowed = self.problem.first.feasible(decisions, ROUNDING)
+        allowed = self.first.feasible(decisions, ROUNDING)
         if self.cuts is not None:
             allowed[allowed] = self.cuts.admits(decisions[allowed], self.scenarios)
         return allowed
@@ -76,13 +78,15 @@ class Attempt:
 class SurrogateModel:
     """The first stage with a network embedded. Column `output` is the predicted recourse.
 
-    Feasibility cuts and a tail measure's tangents join `model` only once a solution breaks them.
+    Feasibility cuts, a tail measure's tangents and the `epigraph`'s cuts join `model` only once a
+    solution breaks them.
     """
 
     question: Question
     model: LinearModel
     output: int
     error_bound: float
+    epigraph: Epigraph | None = None
 
     @classmethod
     def build(
@@ -96,7 +100,11 @@ class SurrogateModel:
         """Encode the scenarios and build the model of their mean."""
         predictor = Predictor(network, *network.contexts(scenarios))
         bounds = problem.first.lower, problem.first.upper
-        return cls.of(Question(problem, scenarios, predictor, pieces), bounds, domain)
+        return cls.of(
+            Question(problem.first, problem.first_cost, scenarios, predictor, pieces),
+            bounds,
+            domain,
+        )
 
     @classmethod
     def of(
@@ -107,32 +115,30 @@ class SurrogateModel:
         near: Array | None = None,
     ) -> "SurrogateModel":
         """The model for `x` within `bounds` and `domain`. `near` is as in `formulate`."""
-        first, predictor = question.problem.first, question.predictor
-        added = formulate(
-            predictor.network,
-            predictor.contexts,
-            predictor.weights,
-            *bounds,
+        first, predictor = question.first, question.predictor
+        added = network_rows(
+            predictor,
+            bounds,
+            domain,
+            question.pieces,
+            near,
             names=first.names,
-            domain=domain,
-            pieces=question.pieces,
-            risk=predictor.risk,
-            near=near,
             minimised=not question.plain,
             stage=None if question.plain else first,
         )
         cost = (np.arange(len(added.lower)) == added.output).astype(float)
         model = (
-            LinearModel.of_stage(first, question.problem.first_cost)
+            LinearModel.of_stage(first, question.first_cost)
             .with_columns(cost, added.lower, added.upper, added.integer)
             .with_rows(added.matrix, added.row_lower, added.row_upper)
         )
-        return cls(question, model, first.size + added.output, added.error_bound).within(*bounds)
+        output = first.size + (added.output if added.prediction is None else added.prediction)
+        return cls(question, model, output, added.error_bound, added.epigraph).within(*bounds)
 
     @property
     def first(self) -> Stage:
         """The first stage."""
-        return self.question.problem.first
+        return self.question.first
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -153,6 +159,11 @@ class SurrogateModel:
     def relaxed(self) -> "SurrogateModel":
         """The LP relaxation."""
         return replace(self, model=self.model.relaxed())
+
+    def holding(self, x: Array) -> "SurrogateModel":
+        """The LP in which the integer variables are as in `x`."""
+        bounds = (np.where(self.first.integer, np.round(x), side) for side in self.bounds)
+        return self.within(*bounds).relaxed()
 
     def with_first_cost(self, first_cost: Array) -> "SurrogateModel":
         """The same model, steered by other first-stage costs."""
@@ -185,7 +196,7 @@ class SurrogateModel:
     def settle(
         self, session: Session, deadline: Deadline = NEVER, tangents: int = TANGENT_ROUNDS
     ) -> Attempt:
-        """Solve until no cut is broken, adding up to so many `tangents`. `x` is not rounded."""
+        """Solve until no cut is broken, with so many rounds of `tangents`. `x` is not rounded."""
         current, question, best, least = self, self.question, None, np.inf
         for _ in range(_CUT_ROUNDS):
             result = session.solve(current.model, deadline=deadline)
@@ -202,15 +213,14 @@ class SurrogateModel:
                 if len(upper):
                     current = current._with_cuts(matrix, upper)
                     continue
-            if not (question.needs_tangents and tangents):
+            if not (tangents and (question.needs_tangents or self.epigraph)):
                 return Attempt(current, x, result)
-            slope, intercept = question.predictor.tangent(x)
-            later, now = slope @ x + intercept, self.model.cost[: len(x)] * x
-            if best is None or now.sum() + later < least:
-                best, least = Attempt(current, x, result), now.sum() + later
-            current, tangents = current._with_tangent(slope, intercept), tangents - 1
-            closed = least - result.objective <= _TANGENT_GAP * (abs(now).sum() + abs(later))
-            if closed or tangents <= 0:
+            raised, shortfall = current._raised(result.x)
+            if best is None or result.objective + shortfall < least:
+                best, least = Attempt(current, x, result), result.objective + shortfall
+            current, tangents = raised, tangents - 1
+            size = abs(self.model.cost[: len(x)]) @ abs(x) + abs(result.x[self.output])
+            if least - result.objective <= _TANGENT_GAP * size or tangents <= 0:
                 return Attempt(current, best.x, result)
         return best or Attempt(current, None, Result(Status.FAILED, result.solver))
 
@@ -218,10 +228,19 @@ class SurrogateModel:
         matrix, upper = _tightened(matrix, upper, self.first)
         return replace(self, model=self.model.with_rows(matrix, upper=upper))
 
-    def _with_tangent(self, slope: Array, intercept: float) -> "SurrogateModel":
-        row = np.zeros((1, self.output + 1))
-        row[0, : len(slope)], row[0, -1] = -slope, 1
-        return replace(self, model=self.model.with_rows(row, lower=intercept))
+    def _raised(self, solution: Array) -> tuple["SurrogateModel", float]:
+        """With the rows that make it exact at a solution, and how far below that it was."""
+        model, shortfall, x = self.model, 0.0, solution[: self.first.size]
+        if self.epigraph:
+            matrix, lower, shortfall = self.epigraph.broken(solution)
+            model = model.with_rows(matrix, lower) if len(lower) else model
+        if self.question.needs_tangents:
+            slope, intercept = self.question.predictor.tangent(x)
+            row = np.zeros((1, self.output + 1))
+            row[0, : len(slope)], row[0, -1] = -slope, 1
+            model = model.with_rows(row, lower=intercept)
+            shortfall = slope @ x + intercept - solution[self.output]
+        return replace(self, model=model), float(shortfall)
 
 
 def _tightened(matrix: Sparse, upper: Array, first: Stage) -> tuple[Sparse, Array]:

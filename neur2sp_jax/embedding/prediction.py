@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
+from neur2sp_jax.embedding.maxout import BLOCK_VALUES, ScenarioPlanes
 from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import NEUTRAL, CVaR
@@ -34,7 +36,20 @@ class Predictor:
     @cached_property
     def offsets(self) -> list[Array]:
         """What the contexts add to each layer, `(k, width)`."""
-        return [self.contexts @ layer.context + layer.bias for layer in self.network.layers]
+        encoded = self.network.parted(self.contexts)[1]
+        return [encoded @ layer.context + layer.bias for layer in self.network.layers]
+
+    @cached_property
+    def planes(self) -> ScenarioPlanes | None:
+        """The maxout units, if any, in these contexts."""
+        layer = self.network.maxout
+        return ScenarioPlanes(layer, self.network.parted(self.contexts)[2]) if layer else None
+
+    @property
+    def affordable(self) -> int:
+        """How many contexts it can be optimised over, where maxout units are held for each."""
+        layer = self.network.maxout
+        return max(16, BLOCK_VALUES // len(layer.constant)) if layer else len(self.weights)
 
     def each(self, x: Array) -> Array:
         """The cost of one decision in each context."""
@@ -43,11 +58,15 @@ class Predictor:
             z = offset + (z @ layer.hidden + x @ layer.decision)
             if layer is not self.network.layers[-1]:
                 np.maximum(z, 0, out=z)
-        return z[:, 0]
+        if self.planes is None:
+            return z[:, 0]
+        if len(self.weights) <= self.affordable:
+            return z[:, 0] + self.planes.each(x)
+        return z[:, 0] + self.planes.layer.table(x[None], self.planes.scenarios)[0]
 
     def value(self, x: Array) -> Array:
         """The cost under `risk` at `x`, `(..., n)`."""
-        if self.risk.neutral:
+        if self.risk.neutral and not (self.planes and len(self.weights) <= self.affordable):
             return self.network.expected(x, self.contexts, self.weights)
         points = np.reshape(x, (-1, self.network.decision_size))
         values = [self.risk.value(self.each(point), self.weights) for point in points]
@@ -64,6 +83,9 @@ class Predictor:
         weights = self.risk.weights(costs, self.weights)
         active = np.einsum("s,sh->h", weights, self.offsets[0] > -(x @ layer.decision))
         slope = layer.decision @ (active * last.hidden[:, 0]) + last.decision[:, 0]
+        if self.planes:
+            mixing = sp.csr_array(np.tile(weights, len(self.planes.layer.starts))[None])
+            slope = slope + self.planes.tangents(x, mixing)[0].toarray()[0]
         return slope, float(weights @ costs - slope @ x)
 
     def thinned(self, x: Array, count: int = SCREENING_CONTEXTS) -> "Predictor":

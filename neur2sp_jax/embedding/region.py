@@ -6,15 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.embedding.domain import Domain
+from neur2sp_jax.embedding.domain import Domain, TrustRegion
 from neur2sp_jax.embedding.optimising import Question, SurrogateModel
-from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.solvers import Session, SolverOptions
-
-COVERED_BITS = 64
-"""With more choice than this among its integers, a first stage is too large for a few thousand
-labels to cover and for a fraction of a second to branch on. It is searched around the pool."""
 
 _REACH = 0.5  # Of a box's width: how far beyond it a network's slopes are still taken seriously.
 _TOLL_MARGIN = 1.5
@@ -23,30 +18,24 @@ _EDGE = 1e-6  # Of a variable's size.
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Bounds on the decision, and perhaps a hull. `pooled` if they are those of the pool's box."""
+    """Bounds on the decision, and perhaps a hull that it must stay in or pays for leaving."""
 
     lower: Array
     upper: Array
     hull: Domain | None = None
-    pooled: bool = False
 
     @classmethod
     def of(cls, first: Stage, domain: Domain | None = None) -> "Region":
         """The first stage's bounds, within `domain`."""
         if domain is None:
             return cls(first.lower, first.upper)
-        hull = domain if domain.kind == "hull" else None
+        hull = None if domain.kind == "box" else domain
         return cls(*domain.narrowed(first.lower, first.upper), hull)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         """`lower` and `upper`."""
         return self.lower, self.upper
-
-    def around(self, pool: Array) -> "Region":
-        """Cut down to the box around `pool`, which fixes the variables that it agrees on."""
-        box = Domain.box(pool, np.arange(pool.shape[1]))
-        return Region(*box.narrowed(*self.bounds), self.hull, pooled=True)
 
     def beyond(self, x: Array) -> Array:
         """How far each variable lies outside the bounds, or zero; negative for below."""
@@ -67,24 +56,14 @@ class Region:
         return Region(np.maximum(lower, first.lower), np.minimum(upper, first.upper))
 
 
-def is_large(first: Stage, surrogate: Surrogate) -> bool:
-    """Whether the decision is looked for in the box around the pool."""
-    pool = surrogate.pool
-    if pool is None or not len(pool) or surrogate.network.kind != "icnn":
-        return False
-    lower, upper = Region.of(first, surrogate.domain).bounds
-    width = np.where(np.isfinite(upper - lower), upper - lower, np.ptp(pool, axis=0))
-    return bool(np.log2(1 + np.maximum(width[first.integer], 0)).sum() > COVERED_BITS)
-
-
-def regions(first: Stage, surrogate: Surrogate, domain: bool) -> list[Region]:
-    """Where to look, narrowest first. The last is the whole first stage."""
-    found = [Region.of(first)]
-    if domain and surrogate.domain is not None:
-        found.insert(0, Region.of(first, surrogate.domain))
-    if domain and surrogate.pool is not None and is_large(first, surrogate):
-        found.insert(0, found[0].around(surrogate.pool))
-    return [region for region in found[:-1] if (region.lower <= region.upper).all()] + found[-1:]
+def regions(first: Stage, domain: Domain | None) -> list[Region]:
+    """Where to look, narrowest first. The last has the first stage's own bounds."""
+    if domain is None:
+        return [Region.of(first)]
+    own, whole = Region.of(first, domain), Region.of(first)
+    if isinstance(domain, TrustRegion):  # Its penalty rules no decision out, so it can stay.
+        whole = replace(whole, hull=domain.unboxed())
+    return [own, whole] if (own.lower <= own.upper).all() else [whole]
 
 
 def repriced(
@@ -95,7 +74,7 @@ def repriced(
     Under the old costs the box was right, so whatever pull the network felt out of it was error.
     Each variable may leave at a toll somewhat above that pull. The box then grows to the optimum.
     """
-    first = question.problem.first
+    first = question.first
     if region.hull is not None or question.predictor.network.kind != "icnn":
         return region
     inside = SurrogateModel.of(question, region.bounds).relaxed()
@@ -126,19 +105,17 @@ class Pull:
 
     Attributes:
         gain: What a wider region would save.
-        slack: What relaxing saves within the region, which no real decision can have.
         column: The variable that would move furthest.
     """
 
     gain: float = 0.0
-    slack: float = 0.0
     column: int = 0
 
 
 def pull_beyond(model: SurrogateModel, region: Region, x: Array, session: Session) -> Pull:
-    """Widen the region. Binaries stay as in `x`, unless the region is the pool's box."""
+    """Widen the region. Binaries stay as in `x`, unless a trust region holds them back too."""
     first, question = model.first, model.question
-    held, wide = first.binary & (not region.pooled), region.widened(first)
+    held, wide = first.binary & (not isinstance(region.hull, TrustRegion)), region.widened(first)
     near, far = ((np.where(held, x, r.lower), np.where(held, x, r.upper)) for r in (region, wide))
     start: Array | None = x
     if model.convex:
@@ -153,5 +130,5 @@ def pull_beyond(model: SurrogateModel, region: Region, x: Array, session: Sessio
         return Pull()
     moved = abs(end - start if region.hull else region.beyond(end))
     share = np.divide(moved, wide.upper - wide.lower, out=np.zeros(len(x)), where=moved > 0)
-    whole, inside, outside = question.predicted(np.array([x, start, end])) / size
-    return Pull(inside - outside, max(whole - inside, 0), int(share.argmax()))
+    inside, outside = question.predicted(np.array([start, end])) / size
+    return Pull(inside - outside, int(share.argmax()))

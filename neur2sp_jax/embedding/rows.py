@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.embedding.epigraph import Epigraph
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +16,8 @@ class Formulation:
 
     `lower`, `upper` and `integer` describe `v`, and `v[output]` is the predicted cost. For an ICNN
     that holds only while the output is pushed down, and pooling may lose up to `error_bound`.
+    Under a trust region the output includes its penalty, and `v[prediction]` is the network's
+    part. An `epigraph` gives further rows for maxout units that are held by only some of theirs.
     """
 
     matrix: Sparse
@@ -25,6 +28,8 @@ class Formulation:
     integer: Array
     output: int
     error_bound: float = 0.0
+    prediction: int | None = None
+    epigraph: Epigraph | None = None
 
 
 def extended(
@@ -41,6 +46,14 @@ def extended(
         upper=np.append(base.upper, np.full(len(lower), np.inf)),
         integer=np.append(base.integer, np.zeros(len(lower), bool)),
     )
+
+
+def plus(base: Formulation, first: int, weights: Array) -> Formulation:
+    """A new output: that of `base`, plus `weights` times the variables from `v[first]` on."""
+    inputs, row = base.matrix.shape[1] - len(base.lower), np.zeros((1, base.matrix.shape[1]))
+    row[0, inputs + first :][: len(weights)], row[0, inputs + base.output] = -weights, -1
+    result = extended(base, np.array([-np.inf]), row, np.ones((1, 1)), np.zeros(1), 0.0)
+    return replace(result, output=len(base.lower))
 
 
 def definitions(graph: Sparse, outputs: int = 1) -> Sparse:

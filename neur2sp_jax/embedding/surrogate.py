@@ -1,5 +1,6 @@
 """The surrogate: a network with what is needed to use it safely, and its `.npz` file."""
 
+import functools
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
@@ -9,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax.arrays import Array, as_floats
-from neur2sp_jax.embedding.domain import Domain, ExtrapolationWarning, ScenarioRange
+from neur2sp_jax.embedding.domain import Domain, ExtrapolationWarning, ScenarioRange, TrustRegion
+from neur2sp_jax.embedding.maxout import Maxout
 from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
+from neur2sp_jax.embedding.parts import read_part, stored_parts
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios
 from neur2sp_jax.problem.mismatch import difference
@@ -19,8 +22,8 @@ from neur2sp_jax.storage import PathLike, read_npz, write_npz
 from neur2sp_jax.tables.vectors import named_vector
 from neur2sp_jax.tolerances import ROUNDING
 
-FORMAT_VERSION = 2
-"""Version 2 adds `pool`, `feasibility` and `first_cost`, each optional."""
+FORMAT_VERSION = 3
+"""Version 2 adds `pool`, `feasibility` and `first_cost`, and 3 `maxout` and `trust`."""
 MAX_BYTES = 512 << 20
 FILE_NAME = "surrogate.npz"
 
@@ -34,9 +37,9 @@ class Surrogate:
         scenario_names: The random values, in input order.
         fingerprint: Identifies the recourse problem that was learned.
         maximize: Whether that problem maximises. The network itself always predicts a cost.
-        domain: Where non-binary decisions are kept, if anywhere.
+        domain: Where decisions are kept, if anywhere: a box, a hull or a trust region.
         scenario_range: What the training scenarios covered.
-        info: How it was fitted, such as `recourse_solves` and `validation_mae`.
+        info: How it was fitted, such as `recourse_solves` and `expected_excess`.
         pool: Decisions, `(P, n)`, that were good for some set of scenarios.
         feasibility: Present if training met a decision without a recourse, with what that proved.
         first_cost: The first-stage costs, in minimising form, for which the pool was good.
@@ -115,20 +118,16 @@ class Surrogate:
         header = {"kind": network.kind, "pooling": network.pooling}
         header |= {key: getattr(self, key) for key in _HEADER_FIELDS}
         parts: dict[str, Any] = {"linear": encoder.linear}
-        parts |= {"domain": self.domain, "range": self.scenario_range}
-        parts |= {"feasibility": self.feasibility}
+        parts["trust" if isinstance(self.domain, TrustRegion) else "domain"] = self.domain
+        parts |= {"range": self.scenario_range, "feasibility": self.feasibility}
+        parts |= {"maxout": network.maxout}
         for name, layers in (
             ("psi1", encoder.psi1),
             ("psi2", encoder.psi2),
             ("head", network.layers),
         ):
             parts |= {f"{name}.{index}": layer for index, layer in enumerate(layers)}
-        arrays = {
-            f"{name}.{item.name}": getattr(part, item.name)
-            for name, part in parts.items()
-            if part is not None
-            for item in fields(part)
-        }
+        arrays = stored_parts(**parts)
         arrays |= {key: value for key in _ARRAY_FIELDS if (value := getattr(self, key)) is not None}
         write_npz(path, "surrogate", FORMAT_VERSION, header, arrays)
 
@@ -142,13 +141,7 @@ def load_surrogate(path: PathLike) -> Surrogate:
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     header, arrays = read_npz(file, "surrogate", FORMAT_VERSION, MAX_BYTES)
 
-    def part(name: str, kind: Any) -> Any:
-        if not any(key.startswith(f"{name}.") for key in arrays):
-            return None
-        values = {item.name: arrays[f"{name}.{item.name}"] for item in fields(kind)}
-        if not all(np.isfinite(value).all() for value in values.values()):
-            raise ValueError(f"{name} holds a value that is not finite")
-        return kind(**values)
+    part = functools.partial(read_part, arrays)
 
     def layers(name: str, kind: Any) -> Iterator[Any]:
         for index in range(len(arrays)):
@@ -159,13 +152,14 @@ def load_surrogate(path: PathLike) -> Surrogate:
     try:
         psi1, psi2 = tuple(layers("psi1", Dense)), tuple(layers("psi2", Dense))
         encoder = Encoder(psi1, psi2, part("linear", Dense))
+        head, maxout = tuple(layers("head", HeadLayer)), part("maxout", Maxout)
         surrogate = Surrogate(
-            Network(header["kind"], header["pooling"], encoder, tuple(layers("head", HeadLayer))),
+            Network(header["kind"], header["pooling"], encoder, head, maxout),
             tuple(map(str, header["names"])),
             tuple(map(str, header["scenario_names"])),
             str(header["fingerprint"]),
             bool(header["maximize"]),
-            part("domain", Domain),
+            part("trust", TrustRegion) or part("domain", Domain),
             part("range", ScenarioRange),
             dict(header["info"]),
             feasibility=part("feasibility", FeasibilityCuts),
@@ -188,6 +182,11 @@ def _check_extents(surrogate: Surrogate) -> None:
         if shapes != ((size,), (size,), (size + 1,), (size + 1,)):
             raise ValueError("the scenario range has the wrong size")
     variables, values = len(surrogate.names), len(surrogate.scenario_names)
+    if isinstance(domain, TrustRegion):
+        sizes: tuple = (domain.members.shape[1:], domain.prices.shape, domain.first_cost.shape)
+        sizes += (domain.integer.shape, domain.matrix.shape[1:])
+        if sizes != ((variables,),) * 5 or not len(domain.members) or (domain.prices < 0).any():
+            raise ValueError("the trust region has the wrong size or a negative price")
     if surrogate.pool is not None and surrogate.pool.shape[1:] != (variables,):
         raise ValueError("the pool has the wrong size")
     if surrogate.first_cost is not None and surrogate.first_cost.shape != (variables,):

@@ -27,7 +27,9 @@ _REFIT_STEPS = 12
 _REPAIR_EFFORTS = (1, 3, 9)
 
 
-def polish(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
+def polish(
+    evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation, effort: float = 1.0
+) -> Evaluation:
     """A few steps of the cut engine. The result is never worse than `start`.
 
     With only continuous variables, a sample with few scenarios for each gets few steps. Its exact
@@ -40,7 +42,7 @@ def polish(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> E
         engine.offer(start)
         engine.price(start.x)
         if problem.first.integer.any():
-            effort = float(np.clip(_EFFORT_SOLVES / len(scenarios), 0.1, 1))
+            effort *= float(np.clip(_EFFORT_SOLVES / len(scenarios), 0.1, 1))
             rng = np.random.default_rng(0)
             work_through(engine, start.x, rng, effort)
             if (engine.linked & ~problem.first.integer).any():

@@ -10,7 +10,6 @@ from neur2sp_jax.clock import Deadline, require_seconds
 from neur2sp_jax.data import censoring
 from neur2sp_jax.data.dataset import Dataset
 from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.data.labelling import require_answers
 from neur2sp_jax.embedding.optimising import resampled
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.exact.extensive import check_size, extensive_form, require_solvable
@@ -24,6 +23,7 @@ from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.problem.inspection import convexity_case
 from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.failures import require_labels
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import SolverOptions, Status
 from neur2sp_jax.tolerances import CANCELLATION
@@ -156,7 +156,7 @@ def _chord_excess(evaluator: Evaluator, decisions: Array, rng: np.random.Generat
     points = np.vstack([start[usable], end[usable], (start[usable] + end[usable]) / 2])
     batch = evaluator.batch(points, problem.sample(rng, _CHORD_SCENARIOS).values)
     outcomes = evaluator.workers.solve(batch)
-    require_answers(evaluator, batch, outcomes)
+    require_labels(problem, batch, outcomes, evaluator.folder, evaluator.failures)
     values, bounds = (
         part.reshape(3, len(usable), -1).mean(axis=2) for part in (outcomes.values, outcomes.bounds)
     )

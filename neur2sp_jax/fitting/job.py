@@ -1,7 +1,6 @@
 """One fit's problem, settings and resources, and its first stage: drawing and labelling samples."""
 
 import contextlib
-import dataclasses
 import functools
 import tempfile
 from collections.abc import Callable, Iterator
@@ -12,15 +11,18 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax.clock import Deadline, OutOfTime, Stopwatch
-from neur2sp_jax.data import censoring, infeasibility
+from neur2sp_jax.data import infeasibility
 from neur2sp_jax.data.dataset import Dataset, Samples
 from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.data.labelling import Share, label, planned
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.exact.extensive import require_first_stage
 from neur2sp_jax.fitting import provenance
 from neur2sp_jax.fitting.drawing import Drawing
-from neur2sp_jax.fitting.recipes import Recipe, linking_columns
+from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.fitting.schedule import Ledger, Schedule
+from neur2sp_jax.fitting.strategies import Strategy, strategy_for
+from neur2sp_jax.fitting.trained import Labels
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.progress import activity
@@ -36,7 +38,12 @@ DATA_SETTINGS = ("samples", "seed", "rounds", "label_gap", "label_work")
 
 _SAMPLE_STREAM = 0xDA7A
 _DRAWN_BY = 0.7  # The share of a round's time within which its samples are drawn.
-_TITLES = {"sample": "Drawing samples", "train": "Training", "select": "Choosing a network"}
+_TITLES = {
+    "sample": "Drawing samples",
+    "train": "Training",
+    "duals": "Collecting duals",
+    "calibrate": "Calibrating",
+}
 _FEWEST_LABELS = 4
 _CHECKED_SCENARIOS = 100
 
@@ -63,11 +70,15 @@ class Job:
         """The part of the budget that is spent before any network exists."""
         return max(8, round(self.schedule.first * self.recipe.samples))
 
-    def searches(self, number: int) -> int:
-        """How many searches round `number` runs. Without any, the first stage counts as small."""
-        total = self.recipe.searches_for(self.problem)
-        share = self.schedule.later if number else self.schedule.first
-        return max(1, round(share * total)) if total else 0
+    @property
+    def head(self) -> Path:
+        """The folder of everything that depends on the head."""
+        return self.workdir.head(self.recipe)
+
+    @property
+    def strategy(self) -> Strategy:
+        """The way of fitting."""
+        return strategy_for(self.recipe, self.problem)
 
     @functools.cached_property
     def data_settings(self) -> dict[str, Any]:
@@ -89,9 +100,7 @@ class Job:
     def note_time_ran_out(self, folder: Path) -> None:
         """The time limit becomes a setting only once it has cut short the work in `folder`."""
         data = self.workdir.data(self.recipe)
-        provenance.pin_limit(
-            data if folder == data else self.workdir.head(self.recipe), self.recipe
-        )
+        provenance.pin_limit(data if folder == data else self.head, self.recipe)
 
     def planned(self, number: int, folder: Path, draw: Callable[[Drawing], Samples]) -> Samples:
         """The samples of round `number`, drawn unless `folder` has them."""
@@ -122,7 +131,7 @@ class Job:
         """Label round `number`. The first round's first shard may take most of the time limit."""
         deadline = self.schedule.during(number, 1)
         first = deadline if number else self.schedule.essential(self.schedule.at(0.9))
-        slopes = self.searches(0) > 0
+        slopes = self.strategy.relaxed_slopes
         with self.stage("label", folder):
             dataset = label(self.evaluator, samples, folder, share, deadline, first, slopes)
         if share is None and (dataset is None or len(dataset.samples) < len(samples)):
@@ -133,8 +142,13 @@ class Job:
         """Label the first round, or one task's share of it."""
         self.remember()
         folder = self.workdir.data(self.recipe)
+
+        def draw(drawing: Drawing) -> Samples:
+            require_first_stage(self.problem, self.evaluator.options)
+            return self.strategy.first_round(drawing, folder)
+
         with contextlib.suppress(OutOfTime):
-            samples = self.planned(0, folder, lambda d: d.first_round(folder, self.searches(0)))
+            samples = self.planned(0, folder, draw)
             dataset = self.label(0, folder, samples, share)
             if dataset or share:
                 return dataset
@@ -170,18 +184,13 @@ class Job:
                 f"recourse, so {problem.name} may be infeasible. Raise --samples, try `solve "
                 "--improve=SECONDS`, which needs no fit, or pass --slack_penalty=COST."
             )
-        if self.recipe.label_cap is not None:
-            examples = censoring.cap(usable, self.recipe.label_cap)
-        elif self.searches(0):  # These labels are all of good decisions, and their tails matter.
-            examples = censoring.cap(usable, np.inf)
-        else:
-            totals = usable.labels + usable.samples.decisions @ problem.first_cost
-            level = censoring.outlier_level(totals)
-            if self.recipe.single and not len(usable.samples.landmarks):
-                level = min(level, float(np.quantile(totals, censoring.HOPELESS_QUANTILE)))
-            examples = censoring.censor(usable, problem.first_cost, level)
-        inputs = linking_columns(problem) if self.searches(0) else None
-        return dataclasses.replace(examples, inputs=inputs)
+        return self.strategy.examples(usable)
+
+    def first_labels(self) -> Labels:
+        """The first round, ready for training."""
+        dataset = self.first_dataset()
+        cuts = self.cuts(dataset, None, self.schedule.during(0, 1.1))
+        return Labels(dataset, self.first_examples(dataset), cuts)
 
 
 @contextlib.contextmanager

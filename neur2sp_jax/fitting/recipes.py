@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,14 +13,13 @@ from neur2sp_jax.embedding.network import ModelKind
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.schedule import Schedule
 from neur2sp_jax.learning.config import Config, Training
-from neur2sp_jax.learning.space import PAPER_SPACE, Space, draw_configs
+from neur2sp_jax.learning.space import Space, draw_configs
 from neur2sp_jax.problem import Stage, TwoStageProblem
 
+if TYPE_CHECKING:
+    from neur2sp_jax.fitting.strategies.base import Strategy
+
 LIMITS = {"samples": (10, 10_000_000), "configs": (1, 10_000), "epochs": (1, 1_000_000)}
-_FAST_BATCH = 128
-_HALVING_FROM = 9  # With fewer members, compiling a smaller group costs more than it saves.
-_EXPLORATION_SHARE, SELECTION_SHARE = 0.3, 0.1  # Of the samples.
-_SMALLEST_ROUND = 10
 
 SAMPLED_BITS = 69
 """A first stage is large if a decision takes more bits than this. Drawn at random, the 2,400
@@ -28,10 +27,6 @@ labels of `fast`'s first round then no longer give even one for each pair of bit
 
 _CONTINUOUS_BITS = 4  # A continuous variable counts as 16 levels.
 _SAMPLES_PER_SEARCH, _FEWEST_SEARCHES = 190, 6
-_INTEGER_SHARE = 0.5  # Of the budget, where labels and searches solve MIPs at ten times the cost.
-_SEARCHING_ROUNDS = 2  # Each trains a wide network, which takes as long as its searches.
-_SPARSE_NEURONS, _SPARSE_QUOTA = 192, 20
-_CAPPED_HUBER = 0.03  # The jump to a cap sets the deviation, and dwarfs what separates decisions.
 
 
 @dataclass(frozen=True)
@@ -99,61 +94,34 @@ class Recipe:
         """`searches`, or what suits the problem. The paper's protocol stays wherever it applies."""
         if self.searches is not None:
             return self.searches
-        first = problem.first
-        if decision_bits(first) <= SAMPLED_BITS or (not self.single and samples_directly(first)):
+        first, small = problem.first, decision_bits(problem.first) <= SAMPLED_BITS
+        if self.single:  # Duals describe LP recourse better than samples do, at any size.
+            small &= not (self.rounds and problem.recourse.continuous)
+        if problem.known is None and (small or (not self.single and samples_directly(first))):
             return 0
         return max(_FEWEST_SEARCHES, self.samples // _SAMPLES_PER_SEARCH)
 
     def sparse(self, problem: TwoStageProblem) -> bool:
         """Whether the head is a wide ICNN whose neurons each read a few variables."""
-        return self.single and self.model == "icnn" and self.searches_for(problem) > 0
+        return self.training(problem, self.samples).quota is not None
 
     def schedule(self, problem: TwoStageProblem) -> Schedule:
         """The rounds and their shares, with the time limit counted from now."""
-        if not self.rounds:
-            return Schedule(1.0, 0.0, 0, self.time_limit)
-        if self.searches_for(problem):
-            rounds = min(self.rounds, _SEARCHING_ROUNDS)
-            first = 0.5 * (1.0 if problem.recourse.continuous else _INTEGER_SHARE)
-            later = first / rounds
-        else:
-            rounds, first = self.rounds, _EXPLORATION_SHARE
-            later = (1 - first - SELECTION_SHARE) / rounds
-        enough = later * self.samples >= _SMALLEST_ROUND
-        return Schedule(first, later, rounds if enough else 0, self.time_limit)
+        return self._strategy(problem).schedule()
 
     def draw(self, problem: TwoStageProblem) -> dict[int, Config]:
         """The sweep's configurations, by number. A user's space overrides the recipe's by key."""
-        own = fast_space(problem, self.model) if self.single else PAPER_SPACE
-        own = sparse_space(problem) if self.sparse(problem) else own
-        return dict(enumerate(draw_configs({**own, **(self.space or {})}, self.configs, self.seed)))
+        space = {**self._strategy(problem).space(), **(self.space or {})}
+        return dict(enumerate(draw_configs(space, self.configs, self.seed)))
 
     def training(self, problem: TwoStageProblem, samples: int, effort: float = 1.0) -> Training:
         """The sweep's settings for so many samples, with `effort` times the usual epochs."""
-        quick = _learns_many_slopes(problem) or problem.first.size <= 10
-        # A sparse head starts from the labels' slopes, and so near its end.
-        steps = self.steps / (4 if self.sparse(problem) else 2 if quick else 1)
-        epochs = self.epochs or min(steps / -(-samples // _FAST_BATCH), 3000)
-        automatic = not self.single or self.configs >= _HALVING_FROM
-        shared = Training(
-            model=self.model,
-            epochs=max(1, round(effort * epochs)),
-            seed=self.seed,
-            halving=automatic if self.halving is None else self.halving,
-        )
-        if not self.single:
-            return dataclasses.replace(
-                shared,
-                cosine=not shared.halving,  # Halving ends on a plateau, which a decay would hide.
-                floor=self.label_cap,
-                huber=None if self.label_cap is None else _CAPPED_HUBER,
-            )
-        shared = dataclasses.replace(
-            shared, pooling="scenario", huber=0.3, cosine=True, linear_path=True, raw_units=False
-        )
-        if not self.sparse(problem):
-            return shared
-        return dataclasses.replace(shared, huber=0.01, quota=_SPARSE_QUOTA)
+        return self._strategy(problem).training(samples, effort)
+
+    def _strategy(self, problem: TwoStageProblem) -> "Strategy":
+        from neur2sp_jax.fitting.strategies import strategy_for  # Strategies read recipes.
+
+        return strategy_for(self, problem)
 
 
 RECIPES = {
@@ -187,40 +155,3 @@ def linking_columns(problem: TwoStageProblem) -> Array:
     """The first-stage variables that the recourse depends on, or all if it depends on none."""
     columns = np.unique(problem.recourse.technology.indices)
     return columns if len(columns) else np.arange(problem.first.size)
-
-
-def _learns_many_slopes(problem: TwoStageProblem) -> bool:
-    """Each label then carries many numbers, which feed a wider network in fewer steps."""
-    return problem.recourse.continuous and problem.first.size > 16
-
-
-def fast_space(problem: TwoStageProblem, model: ModelKind) -> Space:
-    """Small networks of one shape, so that the whole sweep is one compiled program.
-
-    A ReLU head is narrow because its MIP holds a copy for every scenario.
-    """
-    wide = _learns_many_slopes(problem)
-    return {
-        "batch_size": _FAST_BATCH,
-        "learning_rate": {"log_uniform": [4e-3, 2e-2]},
-        "l1": {"log_uniform": [2e-6, 1e-4]},
-        "l2": {"log_uniform": [1e-6, 1e-4]},
-        "slope_weight": {"log_uniform": [0.5, 2.0]} if problem.recourse.continuous else 0.0,
-        "hidden": 16 if model == "relu" else 128 if wide or problem.first.size > 32 else 64,
-        "embed1": 32,
-        "embed2": 16,
-        "embed3": min(96, max(16, len(problem.scenario_names))) if wide else 16,
-    }
-
-
-def sparse_space(problem: TwoStageProblem) -> Space:
-    """One wide shape for a large first stage, with the scenario entering mostly linearly."""
-    return {
-        "batch_size": _FAST_BATCH,
-        "learning_rate": {"log_uniform": [6e-3, 1.5e-2]},
-        "slope_weight": {"log_uniform": [0.05, 0.3]},
-        "hidden": _SPARSE_NEURONS,
-        "embed1": 32,
-        "embed2": 16,
-        "embed3": min(96, max(16, len(problem.scenario_names))),
-    }

@@ -12,7 +12,8 @@ from neur2sp_jax.errors import InputError
 from neur2sp_jax.storage import locked, read_json, write_json
 
 FORMAT_VERSION = 1
-_ROUNDS_END, _ONLY_ROUND_ENDS = 0.8, 0.5  # Shares of the time limit. Training gets the rest.
+_ROUNDS_END, _ONLY_ROUND_ENDS = 0.65, 0.45  # Shares of the time limit. The last sweep follows,
+_TRAINING_ENDS = 0.8  # and then calibration.
 _GRACE_SECONDS = 2.0  # What a step gets, past any limit, if there can be no surrogate without it.
 _SAVE_SECONDS = 5.0
 
@@ -34,6 +35,11 @@ class Schedule:
         """When this share of the time limit is spent."""
         limit = self.time_limit
         return NEVER if limit is None else Deadline(self.started + share * limit)
+
+    @property
+    def trained(self) -> Deadline:
+        """When the last sweep must end."""
+        return self.at(_TRAINING_ENDS)
 
     def during(self, number: int, share: float) -> Deadline:
         """When round `number` should have done this share of its work."""

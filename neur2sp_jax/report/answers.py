@@ -3,7 +3,14 @@
 from dataclasses import dataclass
 
 from neur2sp_jax.deciding.display.groups import Group, group_variables
-from neur2sp_jax.deciding.display.wording import counted, difference, noun, number, percent
+from neur2sp_jax.deciding.display.wording import (
+    counted,
+    difference,
+    excess_in_words,
+    noun,
+    number,
+    percent,
+)
 from neur2sp_jax.report.analysis import Analysis
 
 _LINES = 3
@@ -57,6 +64,8 @@ def cost(analysis: Analysis) -> Answer:
     if data["objective"] is None:
         guess = data["predicted_objective"]
         lines = [] if guess is None else [f"The surrogate predicts {number(guess)}, an estimate."]
+        if excess := data.get("expected_excess"):
+            lines.append(f"Expected excess: {excess_in_words(excess)}.")
         return Answer(*question, "Not priced", (*lines, f"--verify=1 gives the true {word}."))
     lines = [f"True {word}, on average"]
     if (now := data["first_stage_cost"]) is not None:

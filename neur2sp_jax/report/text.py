@@ -7,14 +7,23 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from neur2sp_jax.deciding.display.groups import Grid, Group, group_variables
-from neur2sp_jax.deciding.display.wording import Record, brief, counted, number, summary
+from neur2sp_jax.deciding.display.wording import (
+    Record,
+    brief,
+    counted,
+    excess_in_words,
+    number,
+    percent,
+    summary,
+)
+from neur2sp_jax.embedding.quality import Quality
 from neur2sp_jax.learning.leaderboard import Entry
 
 _SHOWN = 12
 _LISTED = 60
 _GRID_SIDE = 32
 _WIDTH = 100
-_FIT_COUNTS = ("search_solves", "infeasible_solves", "feasibility_cuts")
+_FIT_COUNTS = ("search_solves", "infeasible_solves", "failed_solves", "feasibility_cuts")
 _BARS = "▁▂▃▄▅▆▇█"
 LEADERBOARD_COLUMNS = (
     "name",
@@ -93,9 +102,20 @@ def fit_summary(data: Mapping[str, Any]) -> list[tuple[str, str]]:
         ),
         *((key.replace("_", " "), number(data[key])) for key in _FIT_COUNTS if data.get(key)),
         ("validation MAE", error),
+        *_quality(Quality.stored(data)),
         ("solver", number(data["solver"])),
         ("seconds", brief(data["seconds"])),
     ]
+
+
+def _quality(quality: Quality | None) -> list[tuple[str, str]]:
+    if quality is None:
+        return [("expected excess", "not measured by this older fit")]
+    excess, average = quality.expected_excess, quality.mean_value_excess
+    lines = [("expected excess", excess_in_words(excess) if excess else "not measured")]
+    if average is not None:
+        lines.append(("mean-value plan", f"{percent(round(average, 4))} on the same sets"))
+    return lines + ([("warning", quality.warning)] if quality.warning else [])
 
 
 def fit(data: Mapping[str, Any]) -> str:

@@ -51,17 +51,21 @@ def test_a_pool_member_stands_in_for_a_worse_dive():
     assert choice.x[:40].all() and (choice.found_by, choice.stopped) == ("pool", False)
 
 
-def test_the_pools_box_says_when_it_limits_and_gives_way_to_constraints():
-    assert "domain" in choose(*warehouses(), demands(30, 35)).notes[0]
-    assert choose(*warehouses(), demands(30, 35), domain=False).x.all()
+def test_the_pool_says_when_it_limits_and_gives_way_to_constraints():
+    problem, surrogate = warehouses()
+    usual = replace(surrogate, scenario_range=ScenarioRange.of(demands(0, 10).values))
+    assert "domain" in choose(problem, usual, demands(19, 21)).notes[0]
+    assert choose(problem, usual, demands(30, 35), domain=False).x.all()
     forced = choose(*warehouses(lower=np.arange(80) == 79), demands(7, 10))
     assert forced.x[79] == 1
 
 
-def test_new_costs_open_the_pools_box_with_a_warning():
+def test_new_costs_lead_away_from_the_pool_with_a_warning():
     with pytest.warns(n2.ExtrapolationWarning, match="first-stage costs"):
-        choice = choose(*warehouses(cost=np.repeat([30.0, 5.0], 40)), demands(15, 20))
-    assert choice.x[40:].all() and not choice.x[:40].any()
+        choice = choose(*warehouses(cost=np.repeat([30.0, -900.0], 40)), demands(15, 20))
+    assert choice.x[40:].all()
+    with pytest.warns(n2.ExtrapolationWarning, match="limits its choice"):
+        choose(*warehouses(cost=np.repeat([30.0, 5.0], 40)), demands(15, 20))
     assert not choose(*warehouses(cost=np.repeat([31.0, 89.0], 40)), demands(7, 10)).notes
 
 

@@ -6,6 +6,7 @@ from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome, of_fit
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting import training
+from neur2sp_jax.fitting.fit import publish
 from neur2sp_jax.learning.leaderboard import read_leaderboard
 from neur2sp_jax.report import text
 
@@ -30,4 +31,4 @@ def run(values: FlagValues) -> Outcome:
             data = {"shard": values.shard, "leaderboard": [entry.row() for entry in entries]}
             return Outcome(data | {"seconds": job.watch.read()}, text.leaderboard(entries))
         trained = (training.merge if values.merge else training.sweep)(job, values.member)
-        return of_fit(training.publish(job, trained), workdir, read_leaderboard(trained.folder))
+        return of_fit(publish(job, trained), workdir, read_leaderboard(trained.folder))

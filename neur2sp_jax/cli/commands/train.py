@@ -8,6 +8,7 @@ from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS, paper_configur
 from neur2sp_jax.cli import flags, inputs
 from neur2sp_jax.cli.outcome import Outcome, of_fit
 from neur2sp_jax.fitting import training
+from neur2sp_jax.fitting.fit import publish
 from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.space import read_space
@@ -19,7 +20,7 @@ def run(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
     with inputs.job(values, problem, workdir, resuming=True) as job:
         trained = training.train_one(job, _config(job, values.config), values.training_seed)
-        return of_fit(training.publish(job, trained), workdir)
+        return of_fit(publish(job, trained), workdir)
 
 
 def _config(job: Job, name: str | None) -> Config:

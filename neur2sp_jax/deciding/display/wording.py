@@ -76,6 +76,15 @@ def scenario_name(label: str | int) -> str:
     return label if isinstance(label, str) else f"scenario {label:,}"
 
 
+def excess_in_words(excess: Record) -> str:
+    """What a fit measured of its instant decisions."""
+    mean, worst = (percent(round(excess[key], 4)) for key in ("mean", "worst"))
+    return (
+        f"{mean} on average and {worst} at worst: how far this surrogate's decisions were from "
+        f"the best that a short search found, on {counted(excess['sets'], 'held-out scenario set')}"
+    )
+
+
 def cost_lines(data: Record) -> list[tuple[str, str]]:
     """The true objective, its parts and its spread."""
     word, now = noun(data), data["first_stage_cost"]
@@ -117,6 +126,8 @@ def certainty_lines(data: Record) -> list[tuple[str, str]]:
         lines.append(("slack", used if data["slack_used"] else "not used"))
     if data["predicted_objective"] is not None:
         lines.append((f"predicted {word}", f"{number(data['predicted_objective'])} (an estimate)"))
+    if excess := data.get("expected_excess"):
+        lines.append(("expected excess", excess_in_words(excess)))
     if data["lower_bound"] is not None:
         gap = "" if data["gap"] is None else f" (gap {percent(round(data['gap'], 6))})"
         lines.append((f"proved {side} bound", number(data["lower_bound"]) + gap))

@@ -1,0 +1,90 @@
+"""Small moves of a decision's integer variables that keep it within the first stage."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array, Sparse, entry_rows
+from neur2sp_jax.problem import Stage
+from neur2sp_jax.tolerances import ROUNDING
+
+_MOST_MOVES, _MOST_REPAIRS = 1200, 3000
+_REPAIR_DEPTH = 2
+
+
+class Moves:
+    """The moves from `x` within `bounds`. A move is a row of changes to the variables."""
+
+    def __init__(self, first: Stage, bounds: tuple[Array, Array], x: Array) -> None:
+        self._first = first
+        self._room = bounds[0] - x, bounds[1] - x
+        activity, margin = first.matrix @ x, ROUNDING * (1 + abs(first.matrix) @ abs(x))
+        self._slack = (
+            np.minimum(first.row_lower - activity, 0) - margin,
+            np.maximum(first.row_upper - activity, 0) + margin,
+        )
+
+    def basic(self) -> Sparse:
+        """Unit steps. One that breaks a row is joined with further steps that mend it."""
+        integer = self._first.integer
+        down, up = (
+            np.flatnonzero(integer & (self._room[0] <= -1)),
+            np.flatnonzero(integer & (self._room[1] >= 1)),
+        )
+        count = len(down) + len(up)
+        signs = np.repeat([-1.0, 1.0], [len(down), len(up)])
+        steps = sp.csr_array(
+            (signs, np.append(down, up), np.arange(count + 1)), (count, len(integer))
+        )
+        effects = self._first.matrix @ steps.T
+        menders = sp.vstack([effects > 0, effects < 0], format="csr")
+        found, moves = [], steps
+        for depth in range(_REPAIR_DEPTH + 1):
+            broken = self._first_broken(moves)
+            found.append(moves[broken < 0])
+            if depth == _REPAIR_DEPTH or sum(part.shape[0] for part in found) >= _MOST_MOVES:
+                break
+            partners = menders[broken[broken >= 0]]
+            owners = np.flatnonzero(broken >= 0)[entry_rows(partners)]
+            kept = _spaced(len(owners), _MOST_REPAIRS)
+            moves = self._joined(moves[owners[kept]], steps[partners.indices[kept]])
+        moves = _distinct(sp.vstack(found, format="csr"))
+        return moves[:_MOST_MOVES]
+
+    def paired(self, one: Sparse, other: Sparse) -> Sparse:
+        """The sums, row by row, that are moves too."""
+        moves = self._joined(one, other)
+        return moves[self._first_broken(moves) < 0]
+
+    def _joined(self, one: Sparse, other: Sparse) -> Sparse:
+        """The sums in which nothing cancels and no bound is passed."""
+        moves = one + other
+        low, high = (side[moves.indices] for side in self._room)
+        outside = (moves.data < low) | (moves.data > high)
+        fits = np.bincount(entry_rows(moves), outside, moves.shape[0]) == 0
+        return moves[fits & (_lengths(moves) == _lengths(one) + _lengths(other))]
+
+    def _first_broken(self, moves: Sparse) -> Array:
+        """A row that each move breaks, or -1. Rows that end too high are numbered second."""
+        change, broken = moves @ self._first.matrix.T, np.full(moves.shape[0], -1)
+        change = sp.csr_array(change)
+        for side, wrong in enumerate(
+            (
+                change.data < self._slack[0][change.indices],
+                change.data > self._slack[1][change.indices],
+            )
+        ):
+            broken[entry_rows(change)[wrong]] = side * self._first.rows + change.indices[wrong]
+        return broken
+
+
+def _lengths(moves: Sparse) -> Array:
+    return np.bincount(entry_rows(moves), abs(moves.data), moves.shape[0])
+
+
+def _spaced(count: int, most: int) -> Array:
+    return np.arange(min(count, most)) * count // max(1, min(count, most))
+
+
+def _distinct(moves: Sparse) -> Sparse:
+    keys = moves @ np.random.default_rng(0).integers(2**40, size=moves.shape[1]).astype(float)
+    return moves[np.sort(np.unique(keys, return_index=True)[1])]

@@ -1,0 +1,117 @@
+"""A head with maxout units from LP duals, whose few ReLU neurons learn what those miss."""
+
+import contextlib
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import OutOfTime
+from neur2sp_jax.data.descent import solve_cost
+from neur2sp_jax.data.duals import Duals, Lagrangian, Pairs, recombined, solve_duals
+from neur2sp_jax.data.examples import Examples
+from neur2sp_jax.data.planes import maxout_units
+from neur2sp_jax.embedding.maxout import Maxout
+from neur2sp_jax.embedding.parts import read_part, stored_parts
+from neur2sp_jax.errors import InputError
+from neur2sp_jax.fitting import training
+from neur2sp_jax.fitting.trained import Labels, Trained
+from neur2sp_jax.fitting.training import Sweep
+from neur2sp_jax.storage import read_npz, write_npz
+
+if TYPE_CHECKING:
+    from neur2sp_jax.fitting.job import Job
+
+FORMAT_VERSION = 1
+_NEURONS = 32
+_SLOPE_SHARE = 0.05  # What is left of a slope is mostly the difference of two degenerate duals.
+_STREAM = 1004
+_WORK_A_SAMPLE = 4.0  # For duals, counted as by `solve_cost`.
+_PILOT = 0.12  # The share of the pairs on which each way of splitting is tried.
+_SPLITS = ((0.22, False), (0.22, True), (0.11, True), (0.11, False))
+_CHUNK = 250
+_DUALS_SHARE = 0.5  # Of the time until training must end.
+
+
+def trained(job: "Job", labels: Labels, sweep: Sweep) -> Trained | None:
+    """The best such network, unless the recourse gives no planes."""
+    folder = sweep.folder.with_name(f"{sweep.folder.name}-maxout")
+    layer = _stored(folder / "maxout.npz")
+    if layer is None:
+        with job.stage("duals", folder):
+            layer = _units(job, labels.examples, sweep)
+        if layer is None:
+            return None
+        write_npz(folder / "maxout.npz", "maxout", FORMAT_VERSION, {}, stored_parts(maxout=layer))
+    narrow = {
+        i: replace(c, hidden=min(c.hidden, _NEURONS), slope_weight=_SLOPE_SHARE * c.slope_weight)
+        for i, c in sweep.configs.items()
+    }
+    rest = replace(labels, examples=_residuals(labels.examples, layer))
+    best = training.ranked(job, rest, replace(sweep, configs=narrow, folder=folder))[0]
+    return replace(best, examples=labels.examples, network=replace(best.network, maxout=layer))
+
+
+def _stored(path: Path) -> Maxout | None:
+    if not path.exists():
+        return None
+    try:
+        return read_part(read_npz(path, "maxout", FORMAT_VERSION)[1], "maxout", Maxout)
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"{path} is damaged ({error}). Remove its folder to train again."
+        ) from None
+
+
+def _units(job: "Job", examples: Examples, sweep: Sweep) -> Maxout | None:
+    """Try the whole LP and a few splits on a pilot, and go on with the nearest to the labels."""
+    rng, deadline = job.rng(_STREAM), sweep.deadline.within(_DUALS_SHARE * sweep.deadline.left)
+    deadline = job.schedule.essential(deadline)
+    whole = Lagrangian.whole(job.problem.recourse, examples.scenarios.mean(axis=0))
+    count = _WORK_A_SAMPLE * job.recipe.samples / solve_cost(whole.recourse)
+    pilot, count = max(1, int(_PILOT * count)), max(2, int(sweep.effort * count))
+    pairs = recombined(examples.decisions, examples.scenarios, max(count, pilot), rng)
+
+    def solved(lagrangian: Lagrangian, start: int, end: int) -> list[Duals]:
+        parts = [slice(at, min(at + _CHUNK, end)) for at in range(start, end, _CHUNK)]
+        options, found = job.evaluator.options, dict[int, Duals]()
+        tasks = [Pairs(lagrangian, options, pairs[0][p], pairs[1][p], deadline) for p in parts]
+        with contextlib.suppress(OutOfTime):
+            found.update(job.evaluator.workers.map(solve_duals, tasks, deadline))
+        return [found[index] for index in sorted(found) if len(found[index].decisions)]
+
+    def error(trial: tuple[Lagrangian, list[Duals]]) -> float:
+        layer = maxout_units(trial[0], Duals.joined(trial[1]), rng) if trial[1] else None
+        return np.inf if layer is None else _spread(examples, layer)
+
+    trials = [(whole, solved(whole, 0, pilot))]
+    if not trials[0][1]:
+        return None
+    for share, short_first in _SPLITS:
+        split = whole.split(Duals.joined(trials[0][1]), share, short_first)
+        if not any(np.array_equal(np.sort(split.priced), np.sort(t[0].priced)) for t in trials):
+            trials.append((split, solved(split, 0, pilot)))
+    best, duals = min(trials, key=error)
+    layer = maxout_units(best, Duals.joined(duals + solved(best, pilot, count)), rng)
+    if deadline.passed:
+        job.note_time_ran_out(sweep.folder)
+    return layer
+
+
+def _spread(examples: Examples, layer: Maxout) -> float:
+    misses: Array = examples.labels - layer(examples.decisions, examples.scenarios)
+    return float(abs(misses - np.median(misses)).mean())
+
+
+def _residuals(examples: Examples, layer: Maxout) -> Examples:
+    assert examples.decision_slopes is not None and examples.scenario_slopes is not None
+    pairs = examples.decisions, examples.scenarios
+    by_decision, by_scenario = layer.slopes(*pairs)
+    return replace(
+        examples,
+        labels=examples.labels - layer(*pairs),
+        decision_slopes=examples.decision_slopes - by_decision,
+        scenario_slopes=examples.scenario_slopes - by_scenario,
+    )

@@ -1,0 +1,69 @@
+"""What a fit has in hand: its labels, and a trained network with all that a solve needs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.data.dataset import Dataset
+from neur2sp_jax.data.examples import Examples
+from neur2sp_jax.embedding.domain import Domain, ScenarioRange
+from neur2sp_jax.embedding.network import Network
+from neur2sp_jax.embedding.surrogate import Surrogate
+from neur2sp_jax.learning.leaderboard import Entry
+from neur2sp_jax.problem import Stage, TwoStageProblem
+from neur2sp_jax.recourse.feasibility import FeasibilityCuts
+from neur2sp_jax.storage import plain
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The labels so far, how training sees them, and what those without a recourse proved."""
+
+    dataset: Dataset
+    examples: Examples
+    cuts: FeasibilityCuts | None
+
+
+@dataclass(frozen=True, eq=False)
+class Trained(Labels):
+    """A network, with the labels and the sweep that it came from."""
+
+    folder: Path
+    entry: Entry
+    network: Network
+    domain: Domain | None = None
+    pool: Array | None = None
+
+    def surrogate(
+        self, problem: TwoStageProblem, info: Mapping[str, Any] | None = None
+    ) -> Surrogate:
+        """The network with all that a solve needs."""
+        return Surrogate(
+            *(self.network, problem.first.names, problem.scenario_names),
+            fingerprint=problem.recourse.fingerprint,
+            maximize=problem.maximize,
+            domain=self.domain,
+            scenario_range=ScenarioRange.of(self.dataset.samples.scenarios),
+            info=plain(info or {}),
+            pool=self.pool,
+            feasibility=self.cuts,
+            first_cost=problem.first_cost,
+        )
+
+
+def data_box(first: Stage, examples: Examples) -> Domain | None:
+    """The box around the decisions with exact labels, where it is narrower than the bounds."""
+    known = examples.decisions[~examples.censored]
+    columns = np.flatnonzero(~first.binary)
+    box = Domain.box(known if len(known) else examples.decisions, columns)
+    low, high = first.lower[columns], first.upper[columns]
+    near = 0.02 * (box.upper - box.lower)  # Random samples approach a bound but never reach it.
+    lower = np.where(box.lower - low <= near, low, box.lower)
+    upper = np.where(high - box.upper <= near, high, box.upper)
+    if np.array_equal(lower, low) and np.array_equal(upper, high):
+        return None
+    return replace(box, lower=lower, upper=upper)
