@@ -11,6 +11,7 @@ from neur2sp_jax.cli.main import COMMANDS, _command
 SPACE = {"optimizer": "adam", "batch_size": 8, "hidden": 4, "embed1": 3, "embed2": 2, "embed3": 2}
 SETTINGS = {"configs": 2, "epochs": 2, "space": SPACE, "halving": False, "workers": 1}
 REFINED = dataclasses.replace(n2.RECIPES["fast"], samples=400, rounds=1)
+SEARCHED = dataclasses.replace(REFINED, searches=4)
 
 
 def newsvendor():
@@ -18,6 +19,15 @@ def newsvendor():
     return n2.TwoStageProblem(
         n2.Stage([-1]), sell, [[-1]], demand, [[10], [25], [40]], maximize=True
     )
+
+
+def stores():
+    """Order whole units for two stores at 2, then rush up to 6 more at 7. The optimum is 52.75."""
+    rush = n2.Stage([7, 7], [[1, 0], [0, 1]], row_lower=0, upper=6)
+    demand = [n2.RandomEntry(f"demand_{row}", "rhs", row=row) for row in range(2)]
+    order = n2.Stage([2, 2], upper=30, integer=True)
+    days = [[4, 14], [8, 9], [10, 12], [13, 5]]
+    return n2.TwoStageProblem(order, rush, [[1, 0], [0, 1]], demand, days)
 
 
 def _parameters(function):

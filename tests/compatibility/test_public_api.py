@@ -3,9 +3,14 @@
 import json
 from pathlib import Path
 
+import pytest
+
 from tests.compatibility.released import printed_keys, public_api
 
-RELEASED = json.loads((Path(__file__).parent / "a679783.json").read_text())
+RELEASES = [
+    json.loads((Path(__file__).parent / f"{commit}.json").read_text())
+    for commit in ("a679783", "efb33b2")
+]
 
 
 def assert_accepts(old, new, what):
@@ -19,22 +24,25 @@ def assert_accepts(old, new, what):
         assert before.get(name) in (None, default), f"{what}: {name} has another default"
 
 
-def test_every_released_name_member_and_argument_is_accepted():
+@pytest.mark.parametrize("released", RELEASES)
+def test_every_released_name_member_and_argument_is_accepted(released):
     names = public_api()["names"]
-    for name, members in RELEASED["names"].items():
+    for name, members in released["names"].items():
         assert members.keys() <= names[name].keys(), name
         for member, parameters in members.items():
             if parameters is not None:
                 assert_accepts(parameters, names[name][member], f"{name}.{member}")
 
 
-def test_every_released_command_and_flag_is_accepted():
+@pytest.mark.parametrize("released", RELEASES)
+def test_every_released_command_and_flag_is_accepted(released):
     api = public_api()
-    assert RELEASED["flags"].items() <= api["flags"].items()
-    for command, flags in RELEASED["commands"].items():
+    assert released["flags"].items() <= api["flags"].items()
+    for command, flags in released["commands"].items():
         assert set(flags) <= set(api["commands"][command]), command
 
 
 def test_every_released_json_key_is_printed(cli_json):
     for command, keys in printed_keys(cli_json).items():
-        assert set(RELEASED["keys"][command]) <= set(keys), command
+        for released in RELEASES:
+            assert set(released["keys"][command]) <= set(keys), command

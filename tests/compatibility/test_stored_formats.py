@@ -9,12 +9,14 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.data.dataset import read_samples
+from neur2sp_jax.exact.benders.duals import recall
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.leaderboard import read_leaderboard
 from neur2sp_jax.report.page import write_report
-from tests.compatibility.released import REFINED, SETTINGS, newsvendor
+from tests.compatibility.released import REFINED, SEARCHED, SETTINGS, newsvendor, stores
 
 STORED = Path(__file__).parent / "version_1"
+SECOND = STORED.with_name("version_2")
 MORE = STORED.with_name("version_1_more")
 
 
@@ -58,3 +60,40 @@ def test_an_interrupted_fit_resumes_with_its_labels(tmp_path):
     assert stored == {path: path.stat().st_mtime_ns for path in stored}
     assert (tmp_path / "fast/icnn/round-1/data/labels-0002.npz").exists()
     assert n2.solve(newsvendor(), surrogate, verify=1, workers=1).objective == pytest.approx(35)
+
+
+@pytest.mark.parametrize("name", ["searched", "paper"])
+def test_a_version_2_surrogate_predicts_what_it_did_and_says_it_is_unmeasured(name):
+    surrogate = n2.load_surrogate(SECOND / name)
+    expected = json.loads((SECOND / "predictions.json").read_text())[name]
+    predicted = surrogate.predict([[5, 5], [10, 12], [20, 8]], [[6, 11], [12, 7]])
+    assert predicted == pytest.approx(expected, rel=1e-12)
+    solution = n2.solve(stores(), surrogate)
+    assert solution.expected_excess is None and "not measured" in solution.notes[-1]
+
+
+def test_a_finished_version_2_fit_is_reused_with_its_duals(tmp_path):
+    shutil.copytree(SECOND / "searched", tmp_path, dirs_exist_ok=True)
+    surrogate = n2.fit(stores(), tmp_path, recipe=SEARCHED, **SETTINGS)
+    assert surrogate.info == n2.load_surrogate(SECOND / "searched").info
+    assert recall(tmp_path, stores()) is not None
+    proved = n2.solve(stores(), surrogate, certify=True, workers=1, workdir=tmp_path)
+    assert (proved.status, proved.objective) == ("optimal", pytest.approx(52.75))
+
+
+@pytest.mark.parametrize("lost", ["surrogate.npz", "round-1/data/[ls]a*.npz"])
+def test_an_unfinished_version_2_fit_keeps_its_labels_and_finishes(tmp_path, lost):
+    shutil.copytree(SECOND / "searched", tmp_path, dirs_exist_ok=True)
+    head = tmp_path / "fast/icnn"
+    for path in {head / "surrogate.npz", *head.glob(lost)}:
+        path.unlink()
+    stored = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("labels-*.npz")}
+    surrogate = n2.fit(stores(), tmp_path, recipe=SEARCHED, **SETTINGS)
+    assert stored == {path: path.stat().st_mtime_ns for path in stored}
+    assert surrogate.info["expected_excess"]["sets"] > 0
+    assert n2.solve(stores(), surrogate, verify=4, workers=1).objective == pytest.approx(52.75)
+
+
+def test_a_version_2_solution_gives_a_report(tmp_path):
+    shutil.copytree(SECOND / "solved", tmp_path, dirs_exist_ok=True)
+    assert "True cost" in write_report(Workdir(tmp_path))[0].read_text()
