@@ -46,7 +46,9 @@ def column_sizes(model: LinearModel) -> Array:
     bounds = [logarithms(bound) for bound in (model.lower, model.upper)]
     sides = np.maximum(logarithms(model.row_lower), logarithms(model.row_upper))
     votes = [(block[columns[first]], (size - of_row)[linked]) for size in (sides, steps)]
-    votes += [(block, np.maximum(*bounds) - of_column)]
+    near, far = np.minimum(*bounds), np.maximum(*bounds)
+    stands_in = (near >= SMALL) & (far > near + _NEGLIGIBLE)  # As in -1e18 <= y <= 7.
+    votes += [(block, np.where(stands_in, near, far) - of_column)]
     voters, shifts = (np.concatenate(part) for part in zip(*votes, strict=True))
     least, most = _quartiles(voters[shifts > -np.inf], shifts[shifts > -np.inf], width)
     unmoved = (LOW + HIGH) / 2 - _mean(block, of_column, width)

@@ -76,14 +76,14 @@ class Draft:
                     )
             built = n2.Stage(
                 [value(sign * c[0], "cost", column=j) for j, c in enumerate(columns)],
-                matrices[name],
+                matrices[name].round(9),
                 row_lower=[value(r[1], "row_lower", i) for i, r in enumerate(rows)],
                 row_upper=[value(r[2], "row_upper", i) for i, r in enumerate(rows)],
                 lower=[c[1] for c in columns],
                 upper=[value(c[2], "upper", column=j) for j, c in enumerate(columns)],
                 integer=[c[3] for c in columns],
             )
-            return built, matrices["x"]
+            return built, matrices["x"].round(9)
 
         (first, _), (second, technology) = stage("x"), stage("y")
         values = np.column_stack(table)
