@@ -15,7 +15,7 @@ from neur2sp_jax.recourse.oracle import solve_batch
 
 _LEAST_WORK = 0.1  # With less, a recourse MIP often stops at a poor solution.
 _PROBES = 3
-_BUNCH = 2000  # Scenarios that share bases cost far less together, so a probe takes many.
+_TRIAL, _BUNCH, _FEW = 256, 4000, 20  # Scenarios that share bases cost far less together.
 
 _log = logging.getLogger(__name__)
 
@@ -32,13 +32,12 @@ def warn_if_slow(
 ) -> float:
     """Estimate one evaluation's seconds from a few solves, and warn if they pass the deadline."""
     seconds = []
-    size = (
-        min(_BUNCH, len(scenarios)) if can_bunch(evaluator.problem.recourse, len(scenarios)) else 1
-    )
-    for start in range(0, len(scenarios), max(size, -(-len(scenarios) // _PROBES))):
+    size = _TRIAL if can_bunch(evaluator.problem.recourse, len(scenarios)) else 1
+    for start in range(0, len(scenarios), -(-len(scenarios) // _PROBES)):
         started, values = time.perf_counter(), scenarios.values[start : start + size]
-        solve_batch(replace(evaluator.batch(x[None], values), deadline=Deadline()))
+        found = solve_batch(replace(evaluator.batch(x[None], values), deadline=Deadline()))
         seconds.append((time.perf_counter() - started) / len(values))
+        size = _BUNCH if size > 1 and 2 * found.solver_calls < len(values) else min(size, _FEW)
     total = float(np.mean(seconds[1:] or seconds)) * len(scenarios) / evaluator.workers.count
     if total > 1.1 * deadline.left + 3:
         _log.warning(

@@ -37,6 +37,7 @@ from neur2sp_jax.solvers.scaling import (
 _DRIFT = 7  # An LP keeps its units, and so its basis, until they are off by this power of two.
 _DELICATE = 14  # From this leverage on, the usual integrality tolerance hides much of a row,
 _RISKY, _UNSAFE = 20, 24  # and from these on, even the strictest may, or does, give false proofs.
+_STAND_IN = 1e9  # In a variable's unit. A bound this large is usually a way of saying none.
 _ANY_GAP = 1e6  # Ends a search at about its first solution.
 
 _log = logging.getLogger(__name__)
@@ -105,6 +106,8 @@ class Session:
         """
         request = Request(deadline, duals, record, start, cutoff, lazy, watch)
         scaling = self._measure(model, lazy is not None) if model.integer.any() else None
+        if scaling and not lazy and (result := self._without_stand_ins(model, scaling, request)):
+            return result
         if scaling and scaling.leverage > _DELICATE and not lazy:
             model, scaling, request = self._without_big_ms(model, request)
         loaded = self._load(model, scaling)
@@ -118,6 +121,37 @@ class Session:
                 infeasible = probe.status in (Status.INFEASIBLE, Status.UNBOUNDED)
                 result = Result(Status.INFEASIBLE if infeasible else probe.status, result.solver)
         return _cut_off(result, cutoff) if cutoff is not None and loaded.mip else result
+
+    def _without_stand_ins(
+        self, model: LinearModel, scaling: Scaling, request: Request
+    ) -> Result | None:
+        """A MIP's result without its huge bounds, if it has any and they turn out not to matter.
+
+        A solver may measure a variable from such a bound, and lose the digits that count.
+        """
+        far = _STAND_IN * scaling.columns
+        lower = np.where(model.lower <= -far, -np.inf, model.lower)
+        upper = np.where(model.upper >= far, np.inf, model.upper)
+        if np.array_equal(lower, model.lower) and np.array_equal(upper, model.upper):
+            return None
+
+        def inside(news: Result) -> bool:
+            return news.x is None or bool(((model.lower <= news.x) & (news.x <= model.upper)).all())
+
+        def watch(news: Result) -> None:
+            if request.watch and inside(news):
+                request.watch(news)
+
+        result = self.solve(
+            replace(model, lower=lower, upper=upper),
+            deadline=request.deadline,
+            record=request.record,
+            start=request.start,
+            cutoff=request.cutoff,
+            watch=request.watch and watch,
+        )
+        settled = result.status not in (Status.UNBOUNDED, Status.FAILED)
+        return result if settled and inside(result) else None
 
     def _without_big_ms(
         self, model: LinearModel, request: Request

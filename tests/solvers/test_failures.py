@@ -10,6 +10,7 @@ from neur2sp_jax.solvers import Result, Session, SolverOptions, Status, licence,
 from neur2sp_jax.solvers.gurobi import GurobiBackend
 from neur2sp_jax.solvers.highs import HighsBackend
 from tests.solvers.models import knapsack, reference
+from tests.solvers.test_scaling import model_of
 
 BACKENDS = {"gurobi": GurobiBackend, "highs": HighsBackend}
 
@@ -68,3 +69,10 @@ def test_a_users_own_highs_model_runs_with_another_thread_count(threads):
     own.setOptionValue("threads", threads)
     own.addVariable(1, 4, 2)
     assert (own.run(), own.getObjectiveValue()) == (highspy.HighsStatus.kOk, 2)
+
+
+@pytest.mark.parametrize(("price", "best"), [(1, 3.2), (-1, -1e12)])
+def test_a_huge_bound_counts_only_where_it_binds(solver, price, best):
+    model = model_of([price, 1], [[1, 0.5]], [3.2], [1e12, 9], [False, True], lower=[-1e12, 0.0])
+    model = model.with_rows([[0, 1]], upper=0.5)
+    assert solve_model(model, SolverOptions(solver)).objective == pytest.approx(best)
