@@ -28,7 +28,7 @@ _GRACE_SECONDS = (
     2.0  # Past the deadline, for a first bound and for the best decision's last solves.
 )
 _EVALUATIONS = 20  # The search should afford this many, however hard the recourse MIPs are.
-_MEAN_VALUE_WORK, _MEAN_VALUE_SHARE = 0.5, 0.03
+_MEAN_VALUE_WORK, _MEAN_VALUE_SHARE, _MEAN_VALUE_SECONDS = 0.5, 0.03, 1.0
 _LARGE_ENTRIES, _LARGE_SHARE = 50_000, 0.4  # Such a model has no other quick way to a decision.
 _SHARPENING_SHARE, _SAMPLING_SHARE = 0.12, 0.4
 
@@ -138,7 +138,9 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int
 def _mean_value(engine: Engine, deadline: Deadline) -> Start:
     options = replace(engine.evaluator.options, gap=1e-4, work_limit=_MEAN_VALUE_WORK)
     large = entries_per_scenario(engine.problem) > _LARGE_ENTRIES
-    soon = Deadline.after(max(1.0, (_LARGE_SHARE if large else _MEAN_VALUE_SHARE) * deadline.left))
+    soon = Deadline.after(
+        max(_MEAN_VALUE_SECONDS, (_LARGE_SHARE if large else _MEAN_VALUE_SHARE) * deadline.left)
+    )
     return Start(first_decision(engine.problem, engine.scenarios, options, soon), "mean_value")
 
 
@@ -159,7 +161,8 @@ def _pursue(
         with engine.evaluator.failures.tolerated("starting decision"):
             for start in starts[1:]:
                 engine.submit(start.x, start.source)
-            if starts and not goal.proving and not engine.proved:
+            hurried = engine.best is not None and engine.deadline.left < _MEAN_VALUE_SECONDS
+            if starts and not (goal.proving or engine.proved or hurried):
                 engine.submit(_mean_value(engine, engine.deadline).x, "mean_value")
         scheduler.run(goal, budget, show)
         while not engine.confirm(goal.deadline.shifted(_GRACE_SECONDS)):
