@@ -49,11 +49,14 @@ def identity(problem: TwoStageProblem, draws: int = _MANY_DRAWS) -> Identity:
     first = problem.first
     rows = (first.matrix, first.row_lower, first.row_upper)
     names = "\0".join((*first.names, "", *problem.scenario_names)).encode(errors="replace")
+    whole = problem.distribution.fingerprint or drawn(draws)
+    if problem.known is not None:  # Features are in no scenario, and still choose a day's.
+        whole = digest(problem.known.history.values, problem.known.history.probabilities)
     return Identity(
         problem.recourse.fingerprint,
         digest(problem.first_cost, *rows, first.lower, first.upper, first.integer),
         drawn(200),
-        problem.distribution.fingerprint or drawn(draws),
+        whole,
         digest(np.frombuffer(names, np.uint8)),
         problem.maximize,
     )

@@ -59,7 +59,7 @@ class Conditional:
     """The distribution of `outcomes` given the `features` called `names`, with one row a past day.
 
     Attributes:
-        residuals: The errors of `regression`, in the units of `scale`, on days that it was not fitted to.
+        residuals: The errors of `regression`, in the units of `scale`, on held-out days.
         similar: The features in which days are compared, to find the nearest `neighbours`.
     """
 
