@@ -45,14 +45,17 @@ def descend(evaluator: Evaluator, question: Question, start: Evaluation, work: f
         return Descent(path, 0)
     landscape = Landscape(question, (first.lower, first.upper), np.zeros(first.size), start.x)
     with contextlib.suppress(OutOfTime):
-        origin = None
+        origin, swept = None, start
         while used < budget:
-            if origin is not path[-1]:
+            if origin is None or origin is not path[-1]:
                 origin = path[-1]
                 moves = iter(landscape.neighbours(origin.x)[0].toarray())
             batch = list(itertools.islice((m for m in moves if m.tobytes() not in tried), _BATCH))
-            if not batch:
+            if not batch and swept is origin:
                 break
+            if not batch:  # A move that lost before the later ones won gets another try.
+                tried, swept, origin = set(), origin, None
+                continue
             tried.update((0.0 + sign * move).tobytes() for move in batch for sign in (1, -1))
             winners, count = _better(evaluator, question, origin, origin.x + np.array(batch), rng)
             path, used = path + winners[:1], used + count

@@ -18,8 +18,8 @@ from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
 _POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost about this many.
 _CANDIDATE_SHARE = 0.25  # Of the time left may go to finding candidates. The race needs the rest.
-_DESCENT_WORK = {True: 5000, False: 15_000}  # With and without LP recourse.
-_AFTER_DIVE = 0.5  # Of the polish's effort. The network has already done part of its work.
+_DESCENT_WORK = {True: 5000, False: 10_000}  # With and without LP recourse.
+_AFTER_DIVE = 0.35  # Of the polish's effort. The network has already done part of its work.
 
 
 @dataclass(frozen=True, eq=False)

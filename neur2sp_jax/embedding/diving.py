@@ -13,8 +13,10 @@ _SHARE = 0.3  # Of the fractional variables are rounded at a time, so a dive tak
 _PROBES, _MAX_STEPS = 8, 60
 
 
-def dive(relaxed: SurrogateModel, session: Session, guide: Array | None = None) -> Attempt:
-    """Round the relaxation's optimum step by step. May end without a decision.
+def dive(
+    relaxed: SurrogateModel, session: Session, guide: Array | None = None, cutoff: float = np.inf
+) -> Attempt:
+    """Round the relaxation's optimum step by step. Ends without a decision at the `cutoff`.
 
     With a `guide`, a good decision, each step rounds several variables towards it. Without one it
     tries rounding up and down, and keeps the better: at first the most fractional binary alone,
@@ -23,7 +25,7 @@ def dive(relaxed: SurrogateModel, session: Session, guide: Array | None = None) 
     """
     first, attempt = relaxed.first, relaxed.settle(session, tangents=1)
     for step in range(_MAX_STEPS):
-        if attempt.x is None:
+        if attempt.x is None or attempt.result.objective >= cutoff:
             break
         x, model = attempt.x, attempt.model
         distance = np.where(first.integer, abs(x - np.round(x)), 0)

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.embedding.maxout import ScenarioPlanes
+from neur2sp_jax.tolerances import MARGINAL
 
 _VARIABLES = 50  # More need fewer rounds of cuts, but each round adds a row for every one.
 
@@ -36,39 +37,38 @@ class Epigraph:
         mixing = sp.kron(sp.eye_array(units), means, format="csr")
         return cls(planes, mixing, np.tile(masses, units), first)
 
-    def cuts(self, x: Array) -> tuple[Sparse, Array]:
-        """Rows `matrix @ [x, v] >= lower`, one for each variable, that are exact at `x`."""
-        slopes, intercepts = self.planes.tangents(x, self.mixing)
-        count = len(intercepts)
-        return _rows(slopes, np.arange(count), self.first, count), intercepts
-
     def cuts_at(self, points: Array) -> tuple[Sparse, Array]:
-        """The distinct `cuts` at several decisions."""
-        matrices, sides = zip(*map(self.cuts, points), strict=True)
-        matrix, lower = sp.vstack(matrices, format="csr"), np.concatenate(sides)
-        keys = np.column_stack([lower, matrix @ np.random.default_rng(0).random(matrix.shape[1])])
-        kept = np.sort(np.unique(keys, axis=0, return_index=True)[1])
-        return matrix[kept], lower[kept]
+        """Distinct rows `matrix @ [x, v] >= lower` that make each variable exact at `points`."""
+        slopes, sides = zip(*(self.planes.tangents(x, self.mixing) for x in points), strict=True)
+        variables = np.tile(np.arange(len(self.masses)), len(points))
+        table = np.column_stack([variables, np.concatenate(sides), np.vstack(slopes)])
+        table = np.array(list({row.tobytes(): row for row in table}.values()))
+        return self._rows(table[:, 2:], table[:, 0].astype(int)), table[:, 1]
 
     def broken(self, solution: Array) -> tuple[Sparse, Array, float]:
         """The cuts that a model's `solution` breaks, and by how much its output is too low."""
-        matrix, lower = self.cuts(solution[: self.planes.layer.decision.shape[1]])
-        values = solution[: matrix.shape[1]]
-        short = lower - matrix @ values
-        chosen = short > 1e-7 * (abs(matrix) @ abs(values) + abs(lower))
-        return matrix[chosen], lower[chosen], float(self.masses[chosen] @ short[chosen])
+        x = solution[: self.planes.layer.decision.shape[1]]
+        slopes, sides = self.planes.tangents(x, self.mixing)
+        short = sides + slopes @ x - solution[self.first :][: len(sides)]
+        chosen = np.flatnonzero(short > MARGINAL * (abs(slopes) @ abs(x) + abs(sides)))
+        rows = self._rows(slopes[chosen], chosen)
+        return rows, sides[chosen], float(self.masses[chosen] @ short[chosen])
+
+    def _rows(self, slopes: Array, variables: Array) -> Sparse:
+        rows, columns = np.nonzero(np.column_stack([slopes, np.ones(len(slopes))]))
+        own = columns == slopes.shape[1]
+        data = np.where(own, 1.0, -slopes[rows, np.where(own, 0, columns)])
+        columns[own] = self.first + variables
+        ends = np.searchsorted(rows, np.arange(len(slopes) + 1))
+        return sp.csr_array((data, columns, ends), (len(slopes), self.first + len(self.masses)))
 
 
 def written_out(planes: ScenarioPlanes, first: int) -> tuple[Sparse, Array]:
     """Every plane in every scenario, under a variable for each unit and scenario."""
     count, units = len(planes.scenarios), planes.layer.units
     plane, scenario = np.divmod(np.arange(len(units) * count), count)
-    variables = len(planes.layer.starts) * count
-    rows = _rows(planes.slopes(plane, scenario), units[plane] * count + scenario, first, variables)
-    return rows, planes.offsets.ravel()
-
-
-def _rows(slopes: Sparse, variables: Array, first: int, count: int) -> Sparse:
-    rows, inputs = slopes.shape
-    ones = (np.ones(rows), first - inputs + variables, np.arange(rows + 1))
-    return sp.hstack([-slopes, sp.csr_array(ones, (rows, first - inputs + count))], format="csr")
+    slopes = planes.slopes(plane, scenario)
+    start = first - slopes.shape[1]
+    ones = np.ones(len(plane)), start + units[plane] * count + scenario, np.arange(len(plane) + 1)
+    variables = sp.csr_array(ones, (len(plane), start + len(planes.layer.starts) * count))
+    return sp.hstack([-slopes, variables], format="csr"), planes.offsets.ravel()

@@ -168,8 +168,21 @@ class ScenarioPlanes:
             (terms.data * factors, places[:, 1], terms.indptr), slopes.shape
         )
 
-    def tangents(self, x: Array, mixing: Sparse) -> tuple[Sparse, Array]:
+    def tangents(self, x: Array, mixing: Sparse) -> tuple[Array, Array]:
         """The slopes and intercepts at `x` of `mixing` times the units' values, `(G, S)` flat."""
-        planes = self.layer.active(self.values(x)).ravel()
+        layer = self.layer
+        planes = layer.active(self.values(x)).ravel()
         scenarios = np.arange(len(planes)) % len(self.scenarios)
-        return mixing @ self.slopes(planes, scenarios), mixing @ self.offsets[planes, scenarios]
+        entries = mixing.data, planes[mixing.indices], mixing.indptr
+        slopes = _dense(
+            sp.csr_array(entries, (mixing.shape[0], len(layer.constant))) @ layer.quick[1]
+        )
+        if len(layer.factors):
+            product, column, value = layer.places.T
+            prices = _dense(layer.quick[0][planes])[:, product] * layer.factors
+            np.add.at(slopes.T, column, (mixing @ (prices * self.scenarios[:, value][scenarios])).T)
+        return slopes, mixing @ self.offsets[planes, scenarios]
+
+
+def _dense(matrix: Array | Sparse) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

@@ -15,7 +15,7 @@ class Moves:
     """The moves from `x` within `bounds`. A move is a row of changes to the variables."""
 
     def __init__(self, first: Stage, bounds: tuple[Array, Array], x: Array) -> None:
-        self._first = first
+        self._first, self._columns = first, sp.csr_array(first.matrix.T)
         self._room = bounds[0] - x, bounds[1] - x
         activity, margin = first.matrix @ x, ROUNDING * (1 + abs(first.matrix) @ abs(x))
         self._slack = (
@@ -35,20 +35,22 @@ class Moves:
         steps = sp.csr_array(
             (signs, np.append(down, up), np.arange(count + 1)), (count, len(integer))
         )
+        broken = self._first_broken(steps)
+        if (broken < 0).all():
+            return steps[_spaced(count, _MOST_MOVES)]
         effects = self._first.matrix @ steps.T
         menders = sp.vstack([effects > 0, effects < 0], format="csr")
-        found, moves = [], steps
-        for depth in range(_REPAIR_DEPTH + 1):
-            broken = self._first_broken(moves)
-            found.append(moves[broken < 0])
-            if depth == _REPAIR_DEPTH or sum(part.shape[0] for part in found) >= _MOST_MOVES:
-                break
+        found, moves = [steps[broken < 0]], steps
+        for _ in range(_REPAIR_DEPTH):
             partners = menders[broken[broken >= 0]]
             owners = np.flatnonzero(broken >= 0)[entry_rows(partners)]
             kept = _spaced(len(owners), _MOST_REPAIRS)
             moves = self._joined(moves[owners[kept]], steps[partners.indices[kept]])
-        moves = _distinct(sp.vstack(found, format="csr"))
-        return moves[:_MOST_MOVES]
+            broken = self._first_broken(moves)
+            found.append(moves[broken < 0])
+            if sum(part.shape[0] for part in found) >= _MOST_MOVES or (broken < 0).all():
+                break
+        return _distinct(sp.vstack(found, format="csr"))[:_MOST_MOVES]
 
     def paired(self, one: Sparse, other: Sparse) -> Sparse:
         """The sums, row by row, that are moves too."""
@@ -65,8 +67,10 @@ class Moves:
 
     def _first_broken(self, moves: Sparse) -> Array:
         """A row that each move breaks, or -1. Rows that end too high are numbered second."""
-        change, broken = moves @ self._first.matrix.T, np.full(moves.shape[0], -1)
-        change = sp.csr_array(change)
+        broken = np.full(moves.shape[0], -1)
+        if not self._first.rows:
+            return broken
+        change = moves @ self._columns
         for side, wrong in enumerate(
             (
                 change.data < self._slack[0][change.indices],

@@ -194,9 +194,16 @@ class SurrogateModel:
         return None if attempt.x is None else self.first.snapped(attempt.x), attempt.result
 
     def settle(
-        self, session: Session, deadline: Deadline = NEVER, tangents: int = TANGENT_ROUNDS
+        self,
+        session: Session,
+        deadline: Deadline = NEVER,
+        tangents: int = TANGENT_ROUNDS,
+        cutoff: float = np.inf,
     ) -> Attempt:
-        """Solve until no cut is broken, with so many rounds of `tangents`. `x` is not rounded."""
+        """Solve until no cut is broken. `x` is not rounded.
+
+        So many rounds of `tangents` are added, or fewer if the value reaches the `cutoff`.
+        """
         current, question, best, least = self, self.question, None, np.inf
         for _ in range(_CUT_ROUNDS):
             result = session.solve(current.model, deadline=deadline)
@@ -220,7 +227,7 @@ class SurrogateModel:
                 best, least = Attempt(current, x, result), result.objective + shortfall
             current, tangents = raised, tangents - 1
             size = abs(self.model.cost[: len(x)]) @ abs(x) + abs(result.x[self.output])
-            if least - result.objective <= _TANGENT_GAP * size or tangents <= 0:
+            if min(least, cutoff) - result.objective <= _TANGENT_GAP * size or tangents <= 0:
                 return Attempt(current, best.x, result)
         return best or Attempt(current, None, Result(Status.FAILED, result.solver))
 

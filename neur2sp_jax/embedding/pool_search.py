@@ -1,5 +1,6 @@
 """Integer decisions from a wide ICNN without branching: dives and local search, near the pool."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,10 +15,11 @@ from neur2sp_jax.embedding.optimising import Attempt, Question, SurrogateModel
 from neur2sp_jax.embedding.region import Region
 from neur2sp_jax.solvers import Session, SolverOptions
 
-_ROOT_ROUNDS, _HELD_ROUNDS = 10, 8  # Of cuts on the relaxation, and with the integers held.
+_ROOT_ROUNDS, _HELD_ROUNDS = 6, 8  # Of cuts on the relaxation, and with the integers held.
 _PATTERNS = 3  # Members whose integers are held while the other variables are optimised.
-_STEPS, _STEPS_A_START = 16, 6  # Of local search.
-_STARTS = 8
+_STEPS, _STEPS_A_START = 13, 4  # Of local search.
+_STARTS, _IDLE_STARTS = 8, 4
+_HOPE = 0.005  # A dive ends this far above the best so far, which local search would not make up.
 _TAIL_CONTEXTS = 1000
 
 
@@ -41,20 +43,29 @@ def search_near_pool(
     rough = question
     if question.needs_tangents and len(members):
         rough = replace(question, predictor=question.predictor.thinned(members[0], _TAIL_CONTEXTS))
-    attempt = replace(model.relaxed(), question=rough).settle(session, tangents=_ROOT_ROUNDS)
-    attempts = [dive(attempt.model, session)]
-    guides = np.unique(np.vstack([best, members[:1]]), axis=0)
-    attempts += [dive(attempts[0].model, session, guide) for guide in guides]
-    attempt, points = attempts[-1], [a.x for a in attempts if a.x is not None]
+
+    def rated(points: Iterable[Array]) -> list[Rated]:
+        found = (rate(rough, region, x, session.options) for x in points)
+        return sorted(found, key=lambda one: one.value)
+
+    found = rated(members[:_STARTS])
+    found += _descents(found, _STEPS)
+    size = question.size(found[0].x) if found else 0.0
+    cutoff = min((one.value for one in found), default=np.inf) + _HOPE * size
+    attempt, points = (
+        replace(model.relaxed(), question=rough).settle(session, tangents=_ROOT_ROUNDS),
+        [],
+    )
+    for guide in (None, *np.unique(np.vstack([best, members[:1]]), axis=0)):
+        attempt = dive(attempt.model, session, guide, cutoff)
+        points += [] if attempt.x is None else [attempt.x]
     if (question.predictor.network.reads & ~first.integer).any():
         for x in _patterns(np.vstack([*points, members]), first.integer)[: len(points) + _PATTERNS]:
-            held = attempt.model.holding(x).settle(session, tangents=_HELD_ROUNDS)
+            held = attempt.model.holding(x).settle(session, tangents=_HELD_ROUNDS, cutoff=cutoff)
             attempt = replace(held, model=held.model.within(*model.bounds))
             points += [] if held.x is None else [first.snapped(held.x)]
-    found = [rate(rough, region, x, session.options) for x in (*members[:_STARTS], *points)]
-    found.sort(key=lambda one: one.value)
-    if ranks_moves(question):
-        found += _descents(found)
+    dived = rated(points)
+    found += dived + _descents([one for one in dived[:1] if one.value < cutoff], _STEPS_A_START)
     found.sort(key=lambda one: one.value)
     distinct = {one.x.tobytes(): one for one in reversed(found)}
     ranked = sorted(distinct.values(), key=lambda one: one.value)
@@ -76,14 +87,15 @@ def rate(question: Question, region: Region, x: Array, options: SolverOptions) -
     return Rated(x, landscape.value(x), landscape)
 
 
-def _descents(starts: list[Rated]) -> list[Rated]:
-    found, left = [], _STEPS
+def _descents(starts: list[Rated], steps: int) -> list[Rated]:
+    """Local search from each start in turn, until the `steps` are spent or it leads nowhere."""
+    found, idle = [], 0
     for start in starts:
-        if left <= 0:
+        if steps <= 0 or idle == _IDLE_STARTS or not ranks_moves(start.landscape.question):
             break
-        x, taken = start.landscape.descended(start.x, min(left, _STEPS_A_START))
+        x, taken = start.landscape.descended(start.x, min(steps, _STEPS_A_START))
         found.append(replace(start, x=x, value=start.landscape.value(x)))
-        left -= taken
+        steps, idle = steps - taken, idle + 1 if x is start.x else 0
     return found
 
 

@@ -85,7 +85,7 @@ class Predictor:
         slope = layer.decision @ (active * last.hidden[:, 0]) + last.decision[:, 0]
         if self.planes:
             mixing = sp.csr_array(np.tile(weights, len(self.planes.layer.starts))[None])
-            slope = slope + self.planes.tangents(x, mixing)[0].toarray()[0]
+            slope = slope + self.planes.tangents(x, mixing)[0][0]
         return slope, float(weights @ costs - slope @ x)
 
     def thinned(self, x: Array, count: int = SCREENING_CONTEXTS) -> "Predictor":

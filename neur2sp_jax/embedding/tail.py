@@ -52,6 +52,7 @@ def above_tangents(
     sides = np.append(0, intercepts)
     result = extended(base, np.array([-np.inf]), old, np.ones((len(old), 1)), sides)
     error = base.error_bound + _shortfall(predictor, weights, *bounds)
+    error = np.inf if predictor.network.maxout else error
     return replace(result, output=len(base.lower), error_bound=error)
 
 

@@ -35,7 +35,8 @@ class Recipe:
 
     Attributes:
         samples: Decisions to label, each with 1 to `max_set_size` scenarios. With sets of one this
-            is the budget of recourse solves, and the surrogate pools scenarios in the model.
+            is the budget of labels, and the surrogate pools scenarios in the model. Where searches
+            run, `fast`'s own budget stretches or shrinks with what a label costs.
         rounds: Refinement rounds, each labelling near the optima of the last networks.
         label_gap, label_work: Where a recourse MIP stops when it is solved for a label.
         label_cap: Cut labels off here, as the paper's authors do for SSLP at 500. Under `paper`
@@ -45,7 +46,8 @@ class Recipe:
         halving: Successive halving. `None` turns it on unless the sweep is small and short.
         time_limit: Seconds within which the fit ends.
         searches: How many short searches on the true recourse give the anchors, the good decisions
-            that samples are drawn around. `None` means some only if the first stage is large.
+            that samples are drawn around. `None` means some, unless the first stage is small and
+            the recourse has integers or there are no rounds.
     """
 
     name: str

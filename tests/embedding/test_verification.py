@@ -63,3 +63,23 @@ def test_a_choice_without_a_recourse_is_repaired_or_shown_to_be_hopeless(integer
     assert verdict.candidates[0]["infeasible_scenario"] == 4 and "no recourse" in verdict.notes[0]
     with pytest.raises(n2.InputError, match="infeasible"):
         verified(50)
+
+
+def test_good_guesses_settle_a_race_in_fewer_solves():
+    demand = n2.ScenarioSet(np.random.default_rng(0).uniform(0, 100, (200, 1)))
+    orders, evaluator = np.array([[80.0], [70], [90]]), Evaluator(shops(n2.Stage([2]), [[1]])[0])
+    guesses = 2 * orders + RUSH * np.maximum(demand.values.T - orders, 0)
+    plain, guided = (
+        race(evaluator, orders, demand, NONE, np.random.default_rng(0), known)
+        for known in (None, guesses + 40)
+    )
+    assert guesses.mean(axis=1).argmin() in guided.finishers
+    assert guided.seen[1] < 10 and plain.seen[1] > 100
+
+
+def test_before_a_search_the_first_choice_is_priced_however_little_time_is_left():
+    problem, surrogate = shops(n2.Stage([2]), [[1]])
+    demand, rng = n2.ScenarioSet(np.arange(9.0)[:, None]), np.random.default_rng(0)
+    choice = choose(problem, surrogate, demand)
+    verdict = verify_choice(Evaluator(problem), choice, demand, 4, rng, Stopwatch(), Deadline(0))
+    assert verdict.best.cost == pytest.approx(2 * 7 + RUSH / 9)

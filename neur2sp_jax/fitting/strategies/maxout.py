@@ -3,7 +3,7 @@
 import contextlib
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -30,9 +30,17 @@ _SLOPE_SHARE = 0.05  # What is left of a slope is mostly the difference of two d
 _STREAM = 1004
 _WORK_A_SAMPLE = 4.0  # For duals, counted as by `solve_cost`.
 _PILOT = 0.12  # The share of the pairs on which each way of splitting is tried.
+_SATURATED = 0.03  # With fewer planes than this share of its pairs, the pilot has met them all.
 _SPLITS = ((0.22, False), (0.22, True), (0.11, True), (0.11, False))
 _CHUNK = 250
 _DUALS_SHARE = 0.5  # Of the time until training must end.
+
+
+class _Trial(NamedTuple):
+    error: float
+    lagrangian: Lagrangian
+    duals: list[Duals]
+    layer: Maxout | None
 
 
 def trained(job: "Job", labels: Labels, sweep: Sweep) -> Trained | None:
@@ -68,7 +76,6 @@ def _stored(path: Path) -> Maxout | None:
 def _units(job: "Job", examples: Examples, sweep: Sweep) -> Maxout | None:
     """Try the whole LP and a few splits on a pilot, and go on with the nearest to the labels."""
     rng, deadline = job.rng(_STREAM), sweep.deadline.within(_DUALS_SHARE * sweep.deadline.left)
-    deadline = job.schedule.essential(deadline)
     whole = Lagrangian.whole(job.problem.recourse, examples.scenarios.mean(axis=0))
     count = _WORK_A_SAMPLE * job.recipe.samples / solve_cost(whole.recourse)
     pilot, count = max(1, int(_PILOT * count)), max(2, int(sweep.effort * count))
@@ -82,19 +89,22 @@ def _units(job: "Job", examples: Examples, sweep: Sweep) -> Maxout | None:
             found.update(job.evaluator.workers.map(solve_duals, tasks, deadline))
         return [found[index] for index in sorted(found) if len(found[index].decisions)]
 
-    def error(trial: tuple[Lagrangian, list[Duals]]) -> float:
-        layer = maxout_units(trial[0], Duals.joined(trial[1]), rng) if trial[1] else None
-        return np.inf if layer is None else _spread(examples, layer)
+    def tried(lagrangian: Lagrangian) -> _Trial:
+        duals = solved(lagrangian, 0, pilot)
+        layer = maxout_units(lagrangian, Duals.joined(duals), rng) if duals else None
+        return _Trial(
+            np.inf if layer is None else _spread(examples, layer), lagrangian, duals, layer
+        )
 
-    trials = [(whole, solved(whole, 0, pilot))]
-    if not trials[0][1]:
-        return None
-    for share, short_first in _SPLITS:
-        split = whole.split(Duals.joined(trials[0][1]), share, short_first)
-        if not any(np.array_equal(np.sort(split.priced), np.sort(t[0].priced)) for t in trials):
-            trials.append((split, solved(split, 0, pilot)))
-    best, duals = min(trials, key=error)
-    layer = maxout_units(best, Duals.joined(duals + solved(best, pilot, count)), rng)
+    trials = [tried(whole)]
+    layer, duals = trials[0].layer, trials[0].duals
+    if duals and (layer is None or len(layer.constant) > _SATURATED * pilot):
+        for share, short_first in _SPLITS:
+            split = whole.split(Duals.joined(duals), share, short_first)
+            if all(set(split.priced) != set(trial.lagrangian.priced) for trial in trials):
+                trials.append(tried(split))
+        _, best, duals, _ = min(trials, key=lambda trial: trial.error)
+        layer = maxout_units(best, Duals.joined(duals + solved(best, pilot, count)), rng)
     if deadline.passed:
         job.note_time_ran_out(sweep.folder)
     return layer

@@ -1,4 +1,4 @@
-"""For a small first stage: sample all of it, then label near the networks' optima."""
+"""For a small first stage over integer recourse: sample it all, then label near optima."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""For a large first stage: short searches find good decisions, and labels lie around those."""
+"""For LP recourse or a large first stage: labels surround the decisions that searches find."""
 
 import functools
 import itertools
@@ -50,6 +50,7 @@ _GUIDED_WORK, _GUIDED_SIZES = (
 _LABEL_WORK, _STRETCH = 5.0, (0.3, 2.0)  # For each of `samples`, counted as by `solve_cost`.
 _INTEGER_SHARE = 0.5  # Of the budget, where labels and searches solve MIPs at ten times the cost.
 _CLEARLY_WORSE = 1.5  # A head with this many times the other's validation error is dropped.
+_ACCURATE = 0.01  # With an error below this share of the labels' spread, no other head is tried.
 _NEURONS, _QUOTA = 192, 20
 _POOLED = 3  # The best decisions of each search that join the pool.
 _OVERSAMPLING = 3
@@ -179,7 +180,10 @@ def _trained(
 ) -> list[tuple[Head, Trained]]:
     """The heads that stay in the running, each with its network, the most accurate first."""
     found: list[tuple[Head, Trained]] = []
+    spread = abs(labels.examples.labels - np.median(labels.examples.labels)).mean()
     for head in heads:
+        if found and found[0][1].entry.validation_mae <= _ACCURATE * spread:
+            break
         if found and sweep.deadline.passed:
             job.note_time_ran_out(sweep.folder)
         elif one := head(job, labels, sweep):
