@@ -135,3 +135,32 @@ def test_the_command_writes_days_and_a_page(cli, cli_json, tmp_path):
     for more, message in (("--carry=model.py:x", "must define"), ("--output=later.csv", "both")):
         status, _, error = cli(*flags, more, "--improve=1")
         assert status == 2 and message in error
+
+
+@pytest.mark.filterwarnings("ignore::neur2sp_jax.ExtrapolationWarning", "ignore:The fit is poor")
+def test_one_fit_serves_every_day_and_builds_nothing(tmp_path):
+    calls = []
+    problem = n2.from_builder(
+        lambda day: calls.append(day) or kiosk.build(day), "order", HISTORY, known=kiosk.KNOWN
+    )
+    surrogate = n2.fit(problem, samples=400, configs=1, epochs=20, workers=1)
+    calls.clear()
+    for day in (*LATER, LATER[0] | {"cash": 40}):  # The last rules out every stored decision.
+        demands = problem.given(day).own_scenarios().given.values[:, -1]
+        order, best = n2.solve(problem, surrogate, known=day).x[0], kiosk.best_order(day, demands)
+        assert order * day["price"] <= day["cash"] + 1e-6
+        assert kiosk.cost(day, order, demands) <= 1.05 * kiosk.cost(day, best, demands)
+    assert not calls
+    first, again = (
+        n2.backtest(problem, surrogate, LATER, carry=kiosk.carry, workdir=tmp_path) for _ in "12"
+    )
+    assert first.days == again.days and len(list((tmp_path / "backtest/days").iterdir())) == 16
+    with pytest.raises(n2.InputError, match=r"known=\[...\]"):
+        n2.solve(n2.from_builder(dearer, "order", HISTORY, known=kiosk.KNOWN), surrogate, known=day)
+
+
+def dearer(day):
+    m = kiosk.build(day)
+    m.update()
+    m.getVarByName("short").Obj = 12
+    return m
