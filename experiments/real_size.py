@@ -11,9 +11,7 @@ from pathlib import Path
 import numpy as np
 from absl import app, flags
 
-import neur2sp_jax as n2
 from experiments.common import WORKDIR, Row, command, file_flags, instances, read_rows, record
-from experiments.studies.forecasts import forecast
 from neur2sp_jax.benchmarks.sslp import smps_folder
 
 STUDIES = Path(__file__).parent / "studies"
@@ -29,11 +27,8 @@ CAUTIOUS = ("relief", "expansion")
 REUSED = {"sslp1_50_40_50": (50, 120), "commitment": (200, 15)}
 """The scenarios and the time limit of the part `reuse`."""
 
-_PARTS = flags.DEFINE_list(
-    "parts", ["searches", "runs", "forecasts", "risk", "proofs", "reuse"], "What to run."
-)
+_PARTS = flags.DEFINE_list("parts", ["searches", "runs", "risk", "proofs", "reuse"], "What to run.")
 _NAMES = flags.DEFINE_list("names", [], "Run only these problems.")
-_SETS = flags.DEFINE_integer("forecast_sets", 10, "Forecast sets for each study.")
 _KEPT = ("status", "objective", "lower_bound", "found_by", "unproven", "peak_gb")
 
 
@@ -124,35 +119,6 @@ def runs() -> None:
             )
 
 
-def measure_forecast(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
-    """The surrogate's verified decision, against a minute's search without it."""
-    scenarios = forecast(problem, index)
-    try:
-        searched = n2.solve(problem, None, scenarios, improve=60)
-    except n2.InputError as error:  # No decision has a recourse in this set.
-        return {"status": str(error)}
-    verified = n2.solve(problem, n2.fit(problem, fitted(name)), scenarios, verify=8)
-    return {
-        "verified": verified.objective,
-        "searched": searched.objective,
-        "status": searched.status,
-        "solve_seconds": verified.seconds["solve"],
-        "verify_seconds": verified.seconds["total"],
-        "search_seconds": searched.seconds["total"],
-    }
-
-
-def forecasts() -> None:
-    """One fit, then sets as a forecast would give them."""
-    for index in range(_SETS.value):
-        for name, case in chosen(cases()).items():
-            if "study" in case:
-                work = functools.partial(
-                    measure_forecast, n2.load_problem(case["study"]), name, index
-                )
-                record("forecasts", {"problem": name, "set": index}, work)
-
-
 def risk() -> None:
     """CVaR from a risk-neutral fit."""
     for name, case in chosen({name: cases()[name] for name in CAUTIOUS}).items():
@@ -222,7 +188,7 @@ def reuse() -> None:
 
 
 def main(_: Sequence[str]) -> None:
-    parts = {part.__name__: part for part in (searches, runs, forecasts, risk, proofs, reuse)}
+    parts = {part.__name__: part for part in (searches, runs, risk, proofs, reuse)}
     for name in _PARTS.value:
         parts[name]()
 

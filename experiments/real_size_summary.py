@@ -64,28 +64,6 @@ def _proved(rows: list[Row]) -> tuple[str, str]:
     return str(len(seconds)), span(seconds, "{:.0f}")
 
 
-def forecasts(folder: Path) -> Table:
-    table = [
-        [
-            "Study",
-            "Sets",
-            "`seconds.solve`",
-            "`--verify=8` (s)",
-            "`--improve=60` (s)",
-            "Mean excess",
-        ]
-    ]
-    solved = (row for row in read_rows(folder / "forecasts.csv") if row["searched"] is not None)
-    for (name,), rows in grouped(solved, "problem").items():
-        times = (
-            f"{mean(row[f'{key}_seconds'] for row in rows):.1f}" for key in ("verify", "search")
-        )
-        excess = mean(100 * (row["verified"] / row["searched"] - 1) for row in rows)
-        solve = span((row["solve_seconds"] for row in rows), "{:.2f}")
-        table.append([name, str(len(rows)), solve, *times, f"{round(excess, 2) + 0.0:+.2f}%"])
-    return table
-
-
 def risk(folder: Path) -> Table:
     table = [["Problem", "Sets", "Method", "Mean objective", "Proved", "Seconds"]]
     for (name, method), rows in grouped(

@@ -9,10 +9,11 @@ from absl import app
 
 from experiments.common import OUTPUT, RESULTS, Row, read_rows
 from experiments.heads_summary import heads, plot
+from experiments.instant_summary import instant, instant_fits, instant_rivals, instant_shop
 from experiments.mpisppy_comparison import mpisppy
 from experiments.paper_summary import PRESET_FOLDER, causes, cliffs, paper_quality
 from experiments.paper_tables import write_tables
-from experiments.real_size_summary import forecasts, public, reuse, risk, studies
+from experiments.real_size_summary import public, reuse, risk, studies
 from experiments.tabular import Table, grouped, markdown, percent, span
 
 PAGE = RESULTS.parent.parent / "docs" / "results.md"
@@ -78,7 +79,8 @@ TABLES: dict[str, Callable[[Path], Table]] = {
     for table in (
         *(fast, paper_quality, cliffs, causes, heads),
         *(scaling, speed, epochs),
-        *(studies, public, forecasts, reuse, risk, mpisppy),
+        *(studies, public, reuse, risk, mpisppy),
+        *(instant, instant_rivals, instant_fits, instant_shop),
     )
 }
 

@@ -1,4 +1,4 @@
-"""Five planning models of ordinary size, with synthetic data.
+"""Planning models of ordinary size, with synthetic data.
 
 Each file stands alone, so `--problem=experiments/studies/relief.py:problem` loads it.
 

@@ -1,0 +1,88 @@
+"""The tables of what `instant` measured."""
+
+from pathlib import Path
+from statistics import mean
+
+from experiments.common import Row, read_rows
+from experiments.tabular import Table, grouped
+
+
+def _sets(folder: Path) -> dict[str, list[Row]]:
+    """Each study's forecast sets, with the columns of every part."""
+    parts = ("solves", "references", "rivals", "embedded")
+    rows = (row for part in parts for row in read_rows(folder / f"instant_{part}.csv"))
+    sets = [
+        {k: v for row in same for k, v in row.items()}
+        for same in grouped(rows, "problem", "set").values()
+    ]
+    return {
+        name: own for (name,), own in grouped((r for r in sets if "plain" in r), "problem").items()
+    }
+
+
+def _excess(rows: list[Row], column: str) -> str:
+    """The mean excess over the minute's search, in percent."""
+    if any(row.get(column) is None for row in rows):
+        return "no decision" if column in rows[0] else ""
+    shares = (
+        row["sign"] * (row[column] - row["objective"]) / abs(row["objective"]) for row in rows
+    )
+    return f"{round(100 * mean(shares), 2) + 0.0:.2f}"
+
+
+def _timed(rows: list[Row], column: str) -> str:
+    if column not in rows[0]:
+        return ""
+    seconds = mean(row[f"{column}_seconds"] for row in rows)
+    return f"{_excess(rows, column)} ({seconds:.{1 + (seconds < 0.95)}f} s)"
+
+
+def instant(folder: Path) -> Table:
+    return [["Study", "Plain `solve`", "`--improve=1`", "`--verify=8`", "Embedded"]] + [
+        [
+            name,
+            *(_timed(rows, key) for key in ("plain", "improve", "verify")),
+            _excess(rows, "embedded"),
+        ]
+        for name, rows in _sets(folder).items()
+    ]
+
+
+def instant_rivals(folder: Path) -> Table:
+    header = ["Study", "Mean-value plan", "Most alike stored decision"]
+    return [
+        [*header, "No fit, as long as plain", "No fit, 1 s", "No fit, as long as `--verify`"]
+    ] + [
+        [
+            *(name, _excess(rows, "mean_value"), _excess(rows, "stored")),
+            *(_timed(rows, f"bare_{key}") for key in ("plain", "improve", "verify")),
+        ]
+        for name, rows in _sets(folder).items()
+    ]
+
+
+def instant_fits(folder: Path) -> Table:
+    header = ["Study", "Fit (s)", "Peak GB", "Labels", "Maxout units"]
+    return [[*header, "`expected_excess`, mean", "Its worst"]] + [
+        [
+            *(row["problem"], f"{row['seconds']:.0f}", f"{row['peak_gb']:.1f}"),
+            *(f"{row['recourse_solves']:,}", str(row["maxout_units"])),
+            *(f"{100 * row[key]:.2f}" for key in ("mean", "worst")),
+        ]
+        for row in read_rows(folder / "instant_fits.csv")
+    ]
+
+
+def instant_shop(folder: Path) -> Table:
+    rows = read_rows(folder / "instant_shop.csv")
+    return [
+        ["Seed", *(str(row["seed"]) for row in rows)],
+        [
+            "Excess over the optimum",
+            *(f"{100 * (r['objective'] / r['optimum'] - 1):.2f}" for r in rows),
+        ],
+        [
+            "Warned",
+            *("yes" if str(row["warned"]).lower() in ("true", "1") else "no" for row in rows),
+        ],
+    ]
