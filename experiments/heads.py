@@ -25,6 +25,7 @@ from experiments.protocol import PRESETS
 from neur2sp_jax.benchmarks.configurations import paper_configuration
 from neur2sp_jax.embedding import add_surrogate, formulate
 from neur2sp_jax.fitting import training
+from neur2sp_jax.fitting.fit import publish
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.learning.config import Config
@@ -49,7 +50,7 @@ def trained(name: str, head: str, width: int, depth: int) -> n2.Surrogate:
     recipe = make_recipe(RECIPE, model=head)
     with open_job(n2.load_problem(name), recipe, Path(WORKDIR.value) / f"heads-{name}") as job:
         found = training.train_one(job, replace(CONFIG, hidden=width, depth=depth))
-        return training.publish(job, found)
+        return publish(job, found)
 
 
 def ours(model: gp.Model, surrogate: n2.Surrogate, x: Any, scenarios: n2.ScenarioSet) -> Any:

@@ -69,19 +69,21 @@ class Lagrangian:
         Rows join their variables in order of how much their price varies, or the `short_first`.
         One that would make too large a part gets its mean price.
         """
+        from scipy.cluster.hierarchy import DisjointSet
+
         matrix = self.recourse.matrix
         prices = duals.multipliers[:, : matrix.shape[0]].toarray()
         mean, lengths = prices.mean(axis=0), np.maximum(np.diff(matrix.indptr), 1)
         stakes = abs(prices - mean).mean(axis=0) * (abs(matrix) @ duals.spread) / lengths
-        part, sizes, priced = np.arange(matrix.shape[1]), np.ones(matrix.shape[1], int), []
+        parts, priced = DisjointSet(range(matrix.shape[1])), []
         for row in np.lexsort((-stakes, lengths) if short_first else (lengths, -stakes)):
-            joined = np.unique(part[matrix.indices[slice(*matrix.indptr[row : row + 2])]])
-            if len(joined) < 2:
-                continue
-            if sizes[joined].sum() > share * matrix.shape[1]:
+            columns = matrix.indices[slice(*matrix.indptr[row : row + 2])].tolist()
+            joined = sorted({parts[column] for column in columns})
+            if len(joined) > 1 and sum(map(parts.subset_size, joined)) > share * matrix.shape[1]:
                 priced.append(row)
                 continue
-            part[np.isin(part, joined)], sizes[joined[0]] = joined[0], sizes[joined].sum()
+            for other in joined[1:]:
+                parts.merge(joined[0], other)
         return Lagrangian(self.recourse, np.array(priced, int), mean[priced])
 
 

@@ -14,6 +14,7 @@ from neur2sp_jax.embedding.domain import Domain, ExtrapolationWarning, ScenarioR
 from neur2sp_jax.embedding.maxout import Maxout
 from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.embedding.parts import read_part, stored_parts
+from neur2sp_jax.embedding.quality import Quality
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios
 from neur2sp_jax.problem.mismatch import difference
@@ -166,6 +167,8 @@ def load_surrogate(path: PathLike) -> Surrogate:
             **{key: as_floats(arrays[key], key) for key in _ARRAY_FIELDS if key in arrays},
         )
         _check_extents(surrogate)
+        if quality := Quality.stored(surrogate.info):
+            str(quality.warning)  # Raises here if its figures are damaged.
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"{file} is damaged ({error}). Restore it, or fit it again.") from None
     return surrogate

@@ -22,6 +22,7 @@ from neur2sp_jax.embedding.quality import Quality
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.exact.extensive.foresight import mean_value_decision
+from neur2sp_jax.fitting import provenance
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.progress import progress_bar
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
@@ -73,9 +74,9 @@ def calibrate(job: "Job", contenders: Sequence[Surrogate]) -> tuple[int, Quality
     regions = held_out_regions(job.problem, count, size, job.rng(_MEASURE_STREAM))
     trials = [_trial(job, region, [contenders[best]], end) for region in regions]
     measured = [pair for pair in _run(job, _measure, trials) if pair is not None]
-    hurried = end.passed
-    if hurried:
+    if end.passed:
         job.note_time_ran_out(job.head)
+    hurried = provenance.was_cut_short(job.head)
     return best, Quality.of(np.reshape(measured, (-1, 2)), hurried)
 
 

@@ -3,7 +3,7 @@
 import contextlib
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting import training
 from neur2sp_jax.fitting.trained import Labels, Trained
 from neur2sp_jax.fitting.training import Sweep
+from neur2sp_jax.learning.config import Config
+from neur2sp_jax.learning.space import Space
 from neur2sp_jax.storage import read_npz, write_npz
 
 if TYPE_CHECKING:
@@ -54,12 +56,17 @@ def trained(job: "Job", labels: Labels, sweep: Sweep) -> Trained | None:
             return None
         write_npz(folder / "maxout.npz", "maxout", FORMAT_VERSION, {}, stored_parts(maxout=layer))
     narrow = {
-        i: replace(c, hidden=min(c.hidden, _NEURONS), slope_weight=_SLOPE_SHARE * c.slope_weight)
-        for i, c in sweep.configs.items()
+        index: _narrowed(config, job.recipe.space or {}) for index, config in sweep.configs.items()
     }
     rest = replace(labels, examples=_residuals(labels.examples, layer))
     best = training.ranked(job, rest, replace(sweep, configs=narrow, folder=folder))[0]
     return replace(best, examples=labels.examples, network=replace(best.network, maxout=layer))
+
+
+def _narrowed(config: Config, given: Space) -> Config:
+    """With settings for a small remainder, except for those that the user has `given`."""
+    own: dict[str, Any] = {"hidden": _NEURONS, "slope_weight": _SLOPE_SHARE * config.slope_weight}
+    return replace(config, **{name: value for name, value in own.items() if name not in given})
 
 
 def _stored(path: Path) -> Maxout | None:
