@@ -42,7 +42,7 @@ def build() -> n2.TwoStageProblem:
 
 if __name__ == "__main__":
     problem = build()
-    surrogate = n2.fit(problem, "runs/unit_commitment")
+    surrogate = n2.fit(problem, "runs/unit_commitment", samples=2000)
     for forecast in sorted(DATA.glob("forecast_*.csv")):
         solution = n2.solve(problem, surrogate, forecast, verify=8)
         print(f"{forecast.stem}: true cost {solution.objective:,.0f}")
