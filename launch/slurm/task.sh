@@ -28,11 +28,13 @@ shard_of() {
 
 # resumable COMMAND...: runs it. USR1, which warns of the time limit, stops it and requeues the job.
 resumable() {
-  local late=0 status=0 child=
+  local late=0 stopped=0 status=0 child=
   trap 'late=1; kill -TERM "$child" 2> /dev/null || true' USR1
-  trap 'kill -TERM "$child" 2> /dev/null || true' TERM INT
+  trap 'stopped=1; kill -TERM "$child" 2> /dev/null || true' TERM INT
   "$@" &
   child=$!
+  # A signal may have come before the command's id was known.
+  if ((late || stopped)); then kill -TERM "$child" 2> /dev/null || true; fi
   # A signal cuts a wait short, and the next one gives the command's own status.
   while kill -0 "$child" 2> /dev/null; do wait "$child" || true; done
   wait "$child" || status=$?
