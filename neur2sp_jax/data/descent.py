@@ -30,10 +30,15 @@ def solve_cost(recourse: Recourse) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """Ever better decisions, from the start on, and the solves that they took."""
+    """Ever better decisions, from the start on, and the solves that they took.
+
+    `unspent` is the share of the work that was left when no neighbour was better. Other searches
+    add little to a descent that was still gaining, so they get only that share of their effort.
+    """
 
     path: list[Evaluation]
     solves: int
+    unspent: float
 
 
 def descend(evaluator: Evaluator, question: Question, start: Evaluation, work: float) -> Descent:
@@ -42,7 +47,7 @@ def descend(evaluator: Evaluator, question: Question, start: Evaluation, work: f
     first, path, used, tried = evaluator.problem.first, [start], 0, set[bytes]()
     budget, rng = work / solve_cost(evaluator.problem.recourse), np.random.default_rng(0)
     if budget < _FEWEST_EVALUATIONS * len(question.scenarios):
-        return Descent(path, 0)
+        return Descent(path, 0, 1.0)
     landscape = Landscape(question, (first.lower, first.upper), np.zeros(first.size), start.x)
     with contextlib.suppress(OutOfTime):
         origin, swept = None, start
@@ -63,7 +68,7 @@ def descend(evaluator: Evaluator, question: Question, start: Evaluation, work: f
                 both = path[-1].x + other.x - origin.x
                 winners, count = _better(evaluator, question, path[-1], both[None], rng)
                 path, used = path + winners, used + count
-    return Descent(path, used)
+    return Descent(path, used, max(0.0, 1 - used / budget))
 
 
 def _better(

@@ -25,7 +25,7 @@ from neur2sp_jax.storage import read_npz, write_npz
 FORMAT_VERSION = 2
 _KEPT = 8  # Decisions from one search.
 _GAP = 1e-3  # Good decisions differ by less than the gap that will do for a label.
-_DESCENT_WORK, _AFTER_DESCENT = 6000, 0.4  # The cut engine then gets this share of its effort.
+_DESCENT_WORK, _AFTER_DESCENT = 6000, 0.5  # The cut engine then gets this share of its effort.
 
 _log = logging.getLogger(__name__)
 
@@ -124,7 +124,10 @@ def searched(
     path = sorted(starts, key=lambda start: start.cost)[:1]
     if path and decisions and decisions[0].searchable:
         descent = descend(evaluator, decisions[0].model.question, path[0], effort * _DESCENT_WORK)
-        path, solves, effort = descent.path, solves + descent.solves, effort * _AFTER_DESCENT
+        path, solves = descent.path, solves + descent.solves
+        if not descent.unspent:
+            return np.array([*(one.x for one in path[::-1][: _KEPT - len(own)]), *own]), solves
+        effort *= _AFTER_DESCENT * descent.unspent
     start = path[-1].x if path else own[0] if own else None
     findings = quick_search(
         problem,

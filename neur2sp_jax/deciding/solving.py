@@ -35,7 +35,7 @@ _STARTS, _STARTS_SHARE = (
     8,
     0.2,
 )  # Without `verify`, a search races so many in this share of its time.
-_BRIEF_SECONDS, _BRIEF_SHARE = 2.0, 0.8  # A brief one gains more from the network than from cuts.
+_BRIEF_SECONDS, _BRIEF_SHARE = 2.0, 0.9  # A brief one gains more from the network than from cuts.
 
 
 def solve(

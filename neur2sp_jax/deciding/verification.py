@@ -70,16 +70,17 @@ def verify_choice(
             with watch("repair"):
                 repaired = repair(evaluator, scenarios, choice.x)
             starts = sorted(filter(None, [*starts, repaired]), key=lambda start: start.cost)
+        effort = _AFTER_DIVE if choice.search.dived else 1.0
         if starts and choice.search.searchable:
             with watch("polish"):
-                work = _DESCENT_WORK[problem.recourse.continuous]
-                path = descend(
-                    hurried(evaluator), choice.search.model.question, starts[0], work
-                ).path
-            starts[0] = path[-1]
-        if starts and polishes:
+                work, rough = (
+                    _DESCENT_WORK[problem.recourse.continuous],
+                    choice.search.model.question,
+                )
+                descent = descend(hurried(evaluator), rough, starts[0], work)
+            starts[0], effort = descent.path[-1], effort * descent.unspent
+        if starts and polishes and effort:
             with watch("polish"):
-                effort = _AFTER_DIVE if choice.search.dived else 1.0
                 starts.insert(0, _polished(evaluator, scenarios, starts, effort))
     best, ranked = starts[0] if starts else None, decisions[_ranking(result)]
     if best is not None:

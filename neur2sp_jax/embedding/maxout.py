@@ -18,6 +18,8 @@ from neur2sp_jax.arrays import Array, Sparse, entry_rows
 BLOCK_VALUES = 1 << 20
 """How many planes times scenarios are held at a time."""
 
+_DENSE_FROM = (0.08, 0.4, 0.08)  # `decision` mostly meets one vector, so memory limits its speed.
+
 
 @dataclass(frozen=True, eq=False)
 class Maxout:
@@ -53,7 +55,8 @@ class Maxout:
     @cached_property
     def quick(self) -> tuple[Array | Sparse, ...]:
         """`product`, `decision` and `scenario`, each dense where that multiplies faster."""
-        return tuple(p.toarray() if 12 * p.nnz > np.prod(p.shape) else p for p in self._parts)
+        pairs = zip(self._parts, _DENSE_FROM, strict=True)
+        return tuple(p.toarray() if p.nnz > share * np.prod(p.shape) else p for p, share in pairs)
 
     @cached_property
     def units(self) -> Array:

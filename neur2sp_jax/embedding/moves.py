@@ -7,7 +7,7 @@ from neur2sp_jax.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.tolerances import ROUNDING
 
-_MOST_MOVES, _MOST_REPAIRS = 1200, 3000
+_MOST_MOVES, _MOST_REPAIRS = 1200, 1200
 _REPAIR_DEPTH = 2
 
 

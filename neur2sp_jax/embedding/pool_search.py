@@ -15,10 +15,10 @@ from neur2sp_jax.embedding.optimising import Attempt, Question, SurrogateModel
 from neur2sp_jax.embedding.region import Region
 from neur2sp_jax.solvers import Session, SolverOptions
 
-_ROOT_ROUNDS, _HELD_ROUNDS = 6, 8  # Of cuts on the relaxation, and with the integers held.
+_ROOT_ROUNDS, _HELD_ROUNDS = 5, 8  # Of cuts on the relaxation, and with the integers held.
 _PATTERNS = 3  # Members whose integers are held while the other variables are optimised.
-_STEPS, _STEPS_A_START = 13, 4  # Of local search.
-_STARTS, _IDLE_STARTS = 8, 4
+_STEPS, _STEPS_A_START = 11, 4  # Of local search.
+_STARTS, _IDLE_STARTS = 8, 3
 _HOPE = 0.005  # A dive ends this far above the best so far, which local search would not make up.
 _TAIL_CONTEXTS = 1000
 
@@ -56,7 +56,8 @@ def search_near_pool(
         replace(model.relaxed(), question=rough).settle(session, tangents=_ROOT_ROUNDS),
         [],
     )
-    for guide in (None, *np.unique(np.vstack([best, members[:1]]), axis=0)):
+    broken = not (len(members) and np.array_equal(best, members[0]))
+    for guide in (None, best) if broken or not ranks_moves(question) else (None,):
         attempt = dive(attempt.model, session, guide, cutoff)
         points += [] if attempt.x is None else [attempt.x]
     if (question.predictor.network.reads & ~first.integer).any():

@@ -45,7 +45,7 @@ _FIRST_SHARE = 0.3  # Of the labels.
 _FIRST_SEARCHES, _FEWEST_SEARCHES = 0.25, 4  # Those that no network guides achieve less.
 _GUIDED_WORK, _GUIDED_SIZES = (
     15.0,
-    (1.0, 2.5),
+    (1.0, 3.5),
 )  # Guided searches can afford sets nearer to real ones.
 _LABEL_WORK, _STRETCH = 5.0, (0.3, 2.0)  # For each of `samples`, counted as by `solve_cost`.
 _INTEGER_SHARE = 0.5  # Of the budget, where labels and searches solve MIPs at ten times the cost.
