@@ -9,8 +9,8 @@ from neur2sp_jax.embedding.optimising import Attempt, SurrogateModel
 from neur2sp_jax.solvers import Session
 
 _WHOLE = 1e-6  # In steps of an integer variable, as in the solvers.
-_SHARE = 0.4  # Of the fractional variables are rounded at a time, so a dive takes under 10 steps.
-_PROBES, _MAX_STEPS = 4, 60
+_SHARE = 0.3  # Of the fractional variables are rounded at a time, so a dive takes about 10 steps.
+_PROBES, _MAX_STEPS = 8, 60
 
 
 def dive(
