@@ -19,7 +19,7 @@ from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 _POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost about this many.
 _CANDIDATE_SHARE = 0.25  # Of the time left may go to finding candidates. The race needs the rest.
 _DESCENT_WORK = {True: 5000, False: 10_000}  # With and without LP recourse.
-_AFTER_DIVE = 0.35  # Of the polish's effort. The network has already done part of its work.
+_AFTER_DIVE, _AFTER_DESCENT = 0.35, 0.6  # Of the polish's effort, as part of its work is done.
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ def verify_choice(
                     choice.search.model.question,
                 )
                 descent = descend(hurried(evaluator), rough, starts[0], work)
-            starts[0], effort = descent.path[-1], effort * descent.unspent
+            starts[0], effort = descent.path[-1], _AFTER_DESCENT * descent.unspent
         if starts and polishes and effort:
             with watch("polish"):
                 starts.insert(0, _polished(evaluator, scenarios, starts, effort))

@@ -8,7 +8,7 @@ winner then decides further sets, and each of those decisions is set against a s
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from neur2sp_jax.embedding.quality import Quality
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.exact.extensive.foresight import mean_value_decision
+from neur2sp_jax.exact.search import quick_search
 from neur2sp_jax.fitting import provenance
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.progress import progress_bar
@@ -41,6 +42,7 @@ _SET_WORK, _DEAR_SIZE = 1000, 16  # Dear solves get smaller sets, down to this s
 _CHOSEN_BY = 0.35  # The share of the time left that choosing may take.
 _GAP = 1e-3  # Good decisions differ by less than the gap that will do for a label.
 _MEAN_VALUE_WORK = 0.3
+_FURTHER = 2.0
 _TIE = 1e-4  # A later contender must win by this share, so rounding never narrows the domain.
 
 
@@ -137,10 +139,22 @@ def _measure(trial: _Trial) -> Array | None:
         costs = _priced(trial, [_instant(trial, trial.surrogates[0]), average])
         known = list(filter(None, costs))
         found = searched(trial.evaluator, trial.scenarios, 0, trial.surrogates, known, trial.effort)
-        costs += _priced(trial, [x for x in found[0][:1] if all((x != k.x).any() for k in known)])
+        best = [*found[0][:1], *_further(trial, found[0])]
+        costs += _priced(trial, [x for x in best if all((x != one.x).any() for one in known)])
         if any(costs):
             return _excesses(costs)[:2]
     return None
+
+
+def _further(trial: _Trial, found: Array) -> Array:
+    """A pool holds the ends of searches as short as the first, so only a longer one faults it."""
+    if trial.surrogates[0].pool is None or not len(found):
+        return found[:0]
+    limits: dict[str, Any] = {"effort": _FURTHER * trial.effort, "deadline": trial.deadline}
+    again = quick_search(
+        trial.problem, trial.scenarios, trial.options, seed=1, start=found[0], **limits
+    )
+    return again.decisions[:1]
 
 
 def _instant(trial: _Trial, surrogate: Surrogate) -> Array | None:
