@@ -127,7 +127,8 @@ def searched(
         path, solves = descent.path, solves + descent.solves
         if not descent.unspent:
             return np.array([*(one.x for one in path[::-1][: _KEPT - len(own)]), *own]), solves
-        effort *= _AFTER_DESCENT * descent.unspent
+        if len(path) > 1 or not descent.solves:  # If no small move pays, all rests on the engine.
+            effort *= _AFTER_DESCENT * descent.unspent
     start = path[-1].x if path else own[0] if own else None
     findings = quick_search(
         problem,
