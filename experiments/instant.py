@@ -95,7 +95,7 @@ def rivals(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
         "mean_value": true_objective(problem, average, scenarios),
         "stored": true_objective(problem, most_alike(fitted(name), scenarios), scenarios),
     }
-    for key in ("plain", "improve", "verify"):
+    for key in ("improve", "verify"):
         seconds = 1 if key == "improve" else own[f"{key}_seconds"]
         found, took = timed(functools.partial(n2.solve, problem, None, scenarios, improve=seconds))
         row |= {f"bare_{key}": found.objective, f"bare_{key}_seconds": took}

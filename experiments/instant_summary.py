@@ -50,12 +50,10 @@ def instant(folder: Path) -> Table:
 
 def instant_rivals(folder: Path) -> Table:
     header = ["Study", "Mean-value plan", "Most alike stored decision"]
-    return [
-        [*header, "No fit, as long as plain", "No fit, 1 s", "No fit, as long as `--verify`"]
-    ] + [
+    return [[*header, "No fit, 1 s", "No fit, as long as `--verify`"]] + [
         [
             *(name, _excess(rows, "mean_value"), _excess(rows, "stored")),
-            *(_timed(rows, f"bare_{key}") for key in ("plain", "improve", "verify")),
+            *(_timed(rows, f"bare_{key}") for key in ("improve", "verify")),
         ]
         for name, rows in _sets(folder).items()
     ]
