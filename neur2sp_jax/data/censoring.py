@@ -31,11 +31,12 @@ def competitive_level(totals: Array, predicted: Array, explored: int) -> float:
     return float(max(np.quantile(totals[:explored], HOPELESS_QUANTILE), tail))
 
 
-def censor(
-    dataset: Dataset, first_cost: Array, level: float, spared: Array | None = None
-) -> Examples:
-    """Examples whose labels are floors where the total exceeds `level`, unless `spared`."""
-    labels, floors = dataset.labels, level - dataset.samples.decisions @ first_cost
+def censor(dataset: Dataset, paid: Array, level: float, spared: Array | None = None) -> Examples:
+    """Examples whose labels are floors where the total exceeds `level`, unless `spared`.
+
+    `paid` is each sample's first-stage cost.
+    """
+    labels, floors = dataset.labels, level - paid
     censored = labels > floors if spared is None else (labels > floors) & ~spared
     return dataset.examples(np.where(censored, floors, labels), censored)
 

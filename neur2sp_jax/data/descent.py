@@ -85,7 +85,7 @@ def _better(
     scenarios, points = question.scenarios, points[question.allowed(points)]
     weights = evaluator.risk.weights(best.outcomes.values, scenarios.probabilities)
     order = np.argsort(-np.log(np.maximum(weights, 1e-300)) - rng.gumbel(size=len(weights)))
-    now = points @ evaluator.problem.first_cost - best.first_cost
+    now = evaluator.problem.first_stage_cost(points) - best.first_cost
     parts: list[list[Outcomes]] = [[] for _ in points]
     differences = np.zeros((len(points), len(order)))
     alive, done, used = np.arange(len(points)), 0, 0

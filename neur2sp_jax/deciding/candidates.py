@@ -37,7 +37,7 @@ def predicted_totals(question: Question, decisions: Array) -> Array:
     """Each decision's total in each scenario, `(K, S)`, as the network sees it."""
     network = replace(question.predictor.network, pooling="scenario")
     predictor = Predictor(network, *network.contexts(question.scenarios))
-    return np.array([x @ question.first_cost + predictor.each(x) for x in decisions])
+    return np.array([question.first_stage_cost(x) + predictor.each(x) for x in decisions])
 
 
 def suspect_scenarios(totals: Array, scenarios: ScenarioSet) -> Array:

@@ -39,7 +39,7 @@ def with_cheapest_helpers(evaluation: Evaluation) -> Evaluation:
     if not problem.first_cost[~problem.first.own].any():
         return evaluation
     full = _completed(problem, evaluation.x)
-    if full is None or problem.first_cost @ full >= evaluation.first_cost:
+    if full is None or problem.first_stage_cost(full) >= evaluation.first_cost:
         return evaluation
     return replace(evaluation, x=full)  # No second-stage row has a first-stage helper.
 

@@ -144,7 +144,7 @@ class Plans(Sequence[dict[str, Any]]):
         problem, outcomes = self._setting.problem, self._outcomes(numbers)
         assert outcomes.solutions is not None
         later = problem.sign * outcomes.values
-        total = problem.objective(float(problem.first_cost @ self._x)) + later
+        total = problem.objective(float(problem.first_stage_cost(self._x))) + later
         weights = self._setting.scenarios.probabilities[numbers]
         return np.column_stack([weights, total, later, outcomes.solutions[:, problem.second.own]])
 

@@ -89,7 +89,7 @@ class _Table:
             evaluator.failures.add("candidate", count=len(lost))
             self.unsolved |= lost
         self.infeasible |= dict(zip(rows[lacking].tolist(), numbers[lacking].tolist(), strict=True))
-        self.totals[rows, numbers] = x @ evaluator.problem.first_cost + outcomes.values
+        self.totals[rows, numbers] = evaluator.problem.first_stage_cost(x) + outcomes.values
         self.seen[rows, numbers] = True
         self.costly = self.costly or bool(outcomes.limited.mean() > _COSTLY_SHARE)
         for index in np.unique(rows):

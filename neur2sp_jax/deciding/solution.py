@@ -196,7 +196,9 @@ def make_solution(
         status=status,
         x=x,
         names=problem.first.names,
-        first_stage_cost=None if x is None else problem.objective(float(problem.first_cost @ x)),
+        first_stage_cost=None
+        if x is None
+        else problem.objective(float(problem.first_stage_cost(x))),
         cvar_level=None if risk == NEUTRAL else risk.level,
         cvar_weight=None if risk == NEUTRAL else risk.weight,
         problem=problem.name,

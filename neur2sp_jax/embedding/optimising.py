@@ -49,9 +49,13 @@ class Question:
         """Whether a model of it starts as a lower bound, which tangents raise."""
         return needs_tangents(self.predictor, self.pieces)
 
+    def first_stage_cost(self, x: Array) -> Array:
+        """What decisions `(..., n)` cost now."""
+        return x @ self.first_cost
+
     def predicted(self, x: Array) -> Array:
         """The network's total cost at `x`, `(..., n)`, without any pooling error."""
-        return x @ self.first_cost + self.predictor.value(x)
+        return self.first_stage_cost(x) + self.predictor.value(x)
 
     def size(self, x: Array) -> float:
         """The size of that total's two terms, which is what a difference is relative to."""

@@ -125,7 +125,7 @@ def _fit_errors(job: Job, dataset: Dataset) -> dict[str, float]:
     from neur2sp_jax.learning.sweep import run_sweep
 
     samples, labels = dataset.samples, dataset.labels
-    totals = labels + samples.decisions @ job.problem.first_cost
+    totals = labels + job.problem.first_stage_cost(samples.decisions)
     kept = totals <= censoring.outlier_level(totals)
     labels, held_out, count = labels[kept], samples.validation[kept], int(kept.sum())
     spread = max(abs(labels - np.median(labels)).mean(), CANCELLATION * abs(labels).max())

@@ -174,8 +174,12 @@ class TwoStageProblem:
 
     @property
     def first_cost(self) -> Array:
-        """The first-stage costs in minimising form."""
+        """The first stage's linear costs in minimising form. `first_stage_cost` prices a point."""
         return self.sign * self.first.cost
+
+    def first_stage_cost(self, x: Array) -> Array:
+        """What decisions `(..., n)` cost now, in minimising form."""
+        return x @ self.first_cost
 
     def objective(self, cost: float) -> float:
         """The user's objective for a minimised total cost."""

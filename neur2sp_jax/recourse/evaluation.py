@@ -38,7 +38,7 @@ class Evaluation:
     @cached_property
     def first_cost(self) -> float:
         """What is paid now."""
-        return float(self.problem.first_cost @ self.x)
+        return float(self.problem.first_stage_cost(self.x))
 
     @cached_property
     def cost(self) -> float:

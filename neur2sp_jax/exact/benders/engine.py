@@ -164,7 +164,7 @@ class Engine:
         values, cost = tangents.planes.at(x), np.inf
         if not (tangents.outcomes.status == Status.INFEASIBLE).any():
             later = self.evaluator.risk.value(values, self.scenarios.probabilities)
-            cost = float(self.problem.first_cost @ x + later)
+            cost = float(self.problem.first_stage_cost(x) + later)
             self._visits.append((cost, x, tangents.prices))
             self._visits = sorted(self._visits, key=lambda visit: visit[0])
             del self._visits[kept_points(x.size + tangents.prices.size) :]

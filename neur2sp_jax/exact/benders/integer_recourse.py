@@ -99,7 +99,7 @@ class IntegerRecourse:
 
     def _total(self, x: Array, costs: Array) -> float:
         return float(
-            self._evaluator.problem.first_cost @ x
+            self._evaluator.problem.first_stage_cost(x)
             + self._evaluator.risk.value(costs, self._scenarios.probabilities)
         )
 

@@ -62,6 +62,7 @@ class Master:
         meter: Meter,
     ) -> None:
         self.first, self._first_cost = problem.first, problem.first_cost
+        self._paid = problem.first_stage_cost
         self._risk, self._probabilities, self._meter = risk, probabilities, meter
         self._mass = np.bincount(groups, probabilities)
         shares = probabilities / np.where(self._mass > 0, self._mass, 1)[groups]
@@ -122,7 +123,7 @@ class Master:
                     np.maximum(risk.tail(means, self._mass), demands[:, -2]) - cost
                 )
         forbidden = demands[:, FEASIBILITY_CUT] > MARGINAL * abs(points).sum(axis=1)
-        return np.where(forbidden, np.inf, points @ self._first_cost + cost)
+        return np.where(forbidden, np.inf, self._paid(points) + cost)
 
     def feasibility_cuts(self, x: Array, count: int) -> Cuts:
         """The feasibility cuts that are most nearly tight at `x`."""

@@ -115,7 +115,8 @@ class Walk:
         """Flip what breaks least, until it would be the best if its recourse cost no more."""
         search, rows, best = self._search, self._rows, self._search.best
         assert best is not None
-        while search.problem.first_cost @ self._x >= best.first_cost - (best.cost - search.cutoff):
+        paid = search.problem.first_stage_cost
+        while paid(self._x) >= best.first_cost - (best.cost - search.cutoff):
             savers = np.flatnonzero(self._cost * self._turn < 0)
             if not len(savers):
                 return

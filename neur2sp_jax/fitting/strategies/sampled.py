@@ -64,11 +64,12 @@ class Sampled:
     def examples(self, dataset: Dataset) -> Examples:
         if self.recipe.label_cap is not None:
             return censoring.cap(dataset, self.recipe.label_cap)
-        totals = dataset.labels + dataset.samples.decisions @ self.problem.first_cost
+        paid = self.problem.first_stage_cost(dataset.samples.decisions)
+        totals = dataset.labels + paid
         level = censoring.outlier_level(totals)
         if self.recipe.single and not len(dataset.samples.landmarks):
             level = min(level, float(np.quantile(totals, censoring.HOPELESS_QUANTILE)))
-        return censoring.censor(dataset, self.problem.first_cost, level)
+        return censoring.censor(dataset, paid, level)
 
     def space(self) -> Space:
         return dense_space(self.problem, self.recipe)
@@ -177,13 +178,14 @@ def _explored(drawing: Drawing, anchored: bool) -> Samples:
 def _rating(job: "Job", network: Network) -> Callable[[Array], Array]:
     """The predicted total cost of decisions under the training distribution."""
     contexts = network.contexts(job.problem.sample(job.rng(1000), _RATING_SCENARIOS))
-    return lambda x: x @ job.problem.first_cost + network.expected(x, *contexts)
+    return lambda x: job.problem.first_stage_cost(x) + network.expected(x, *contexts)
 
 
 def _censored(job: "Job", dataset: Dataset, network: Network, explored: int) -> Examples:
     """Censor only decisions that the network also expects to be hopeless."""
-    first_cost, decisions = job.problem.first_cost, dataset.samples.decisions
-    totals, predicted = dataset.labels + decisions @ first_cost, _rating(job, network)(decisions)
+    decisions = dataset.samples.decisions
+    paid = job.problem.first_stage_cost(decisions)
+    totals, predicted = dataset.labels + paid, _rating(job, network)(decisions)
     level = censoring.competitive_level(totals, predicted, explored)
     spared = predicted <= np.quantile(predicted, censoring.COMPETITIVE_QUANTILE)
-    return censoring.censor(dataset, first_cost, level, spared)
+    return censoring.censor(dataset, paid, level, spared)
