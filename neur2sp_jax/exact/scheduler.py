@@ -53,12 +53,26 @@ class Goal:
     patient: bool = True
 
 
+@dataclass(frozen=True)
+class Tally:
+    """A method's effort in all, the better decisions that it found, and the cost they saved."""
+
+    effort: float = 0.0
+    finds: int = 0
+    saved: float = 0.0
+
+    def plus(self, effort: float, before: float, after: float) -> "Tally":
+        """With one more step, which took the best cost from `before` to `after`."""
+        saved = before - after if after < before < np.inf else 0.0
+        return Tally(self.effort + effort, self.finds + (after < before), self.saved + saved)
+
+
 @dataclass
 class _Account:
     """A method's effort and gains, which fade. `turn` is its effort over its shares."""
 
     turn: float | None = None
-    effort: float = 0.0
+    tally: Tally = Tally()
     recent_effort: float = 0.0
     recent_gain: float = 0.0
     updated: float = 0.0
@@ -69,7 +83,6 @@ class _Account:
 
     def enter(self, now: float, effort: float, gain: float) -> None:
         fading, self.updated = self._fading(now), now
-        self.effort += effort
         self.recent_gain = fading * self.recent_gain + gain
         self.recent_effort = fading * self.recent_effort + effort
 
@@ -83,7 +96,8 @@ class Scheduler:
     def __init__(self, engine: Engine, root: Root, rng: np.random.Generator) -> None:
         self._engine, workers = engine, engine.evaluator.workers
         self.prover, self._extensive = Prover(engine, root), ExtensiveMethod(engine)
-        self._heuristics = [kind(engine, rng) for kind in HEURISTICS if kind.applies(engine)]
+        kinds = [kind for kind in HEURISTICS if kind.name not in engine.evaluator.without]
+        self._heuristics = [kind(engine, rng) for kind in kinds if kind.applies(engine)]
         methods: list[Method] = [self.prover, self._extensive, *self._heuristics]
         self._accounts = {method: _Account() for method in methods}
         self._accounts[self.prover].turn = 0.0
@@ -102,6 +116,11 @@ class Scheduler:
         """End the extensive form and drop the errands."""
         self._extensive.stop()
         self._executor.shutdown(wait=False)
+
+    @property
+    def tallies(self) -> dict[str, Tally]:
+        """What each method has taken and gained, by its name."""
+        return {method.name: account.tally for method, account in self._accounts.items()}
 
     def restart(self) -> None:
         """Prove anew, after the oracle has refuted the decision that the tree pruned by."""
@@ -169,7 +188,7 @@ class Scheduler:
 
     def _extensive_goes_aside(self) -> bool:
         """A small one first gets a turn here, which may be all that it needs."""
-        tried = self._accounts[self._extensive].effort > 0
+        tried = self._accounts[self._extensive].tally.effort > 0
         return self._spare > 0 and (tried or not self._extensive.small)
 
     def _next(self, methods: list[Method]) -> Method | None:
@@ -226,6 +245,7 @@ class Scheduler:
             step = engine.relative(before, engine.cost)
             gain = np.sqrt(step / (step + min(engine.gap, 0.01) + PROOF_GAP))
         account.enter(now, effort, gain)
+        account.tally = account.tally.plus(effort, before, engine.cost)
         account.turn = (account.turn or 0.0) + effort / self._share(method)
         if engine.best is not None and engine.relative(self._notable, engine.cost) >= _STALL_GAIN:
             self._notable, self._improved = engine.cost, now

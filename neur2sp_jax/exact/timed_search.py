@@ -1,7 +1,7 @@
 """`--improve` and `--certify`: a search from given starts, for as long as its goals allow."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from neur2sp_jax.exact.budget import Budget, Clock
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.exact.extensive.foresight import first_decision
 from neur2sp_jax.exact.sampling import Guess, from_samples
-from neur2sp_jax.exact.scheduler import Goal, Scheduler
+from neur2sp_jax.exact.scheduler import Goal, Scheduler, Tally
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.progress import Show, activity
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
@@ -55,6 +55,7 @@ class Searched:
     bound: float
     history: tuple[Milestone, ...]
     solvers: frozenset[str]
+    tallies: Mapping[str, Tally]
 
 
 def search(
@@ -72,6 +73,7 @@ def search(
         title = "Certifying" if goals[-1].proving else "Improving"
         show = stack.enter_context(activity(title, goals[-1].deadline))
         status, last = "feasible", goals[-1].deadline.shifted(_GRACE_SECONDS)
+        scheduler = None
         try:
             guess = _open(engine, starts, goals[-1].deadline, seed)
             scheduler = Scheduler(
@@ -104,6 +106,7 @@ def search(
         "optimal" if engine.proved else status,
         *(engine.best, found_by, engine.bound, engine.incumbent.history),
         frozenset(engine.solvers - {""}),
+        scheduler.tallies if scheduler else {},
     )
 
 

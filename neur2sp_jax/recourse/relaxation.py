@@ -79,7 +79,13 @@ class Relaxation:
     first_integer: Array
 
     @classmethod
-    def of(cls, recourse: Recourse, first: Stage, scenarios: Array) -> "Relaxation":
+    def of(
+        cls,
+        recourse: Recourse,
+        first: Stage,
+        scenarios: Array,
+        without: frozenset[str] = frozenset(),
+    ) -> "Relaxation":
         """The relaxation for `(S, d)` scenarios."""
         data = recourse.realise(scenarios)
         if not recourse.continuous:
@@ -87,10 +93,11 @@ class Relaxation:
             data = replace(data, lower=lower, upper=upper)
         inner = Stack.of(recourse.matrix, data.entries)
         linking = Stack.of(recourse.technology, recourse.technology_entries(scenarios))
-        vubs, rows = find_variable_bounds(data, inner, linking, recourse.integer, first)
+        implied = "implied bounds" not in without
+        vubs, rows = find_variable_bounds(data, inner, linking, recourse.integer, first, implied)
         low, high = data.row_lower[:, rows], data.row_upper[:, rows]
         matrices = inner.take(rows), linking.take(rows)
-        if not recourse.continuous:
+        if not recourse.continuous and "rounded rows" not in without:
             more, own, linked, sides = rounded_rows(data, inner, linking, recourse.integer, first)
             if len(more):
                 rows, matrices = (

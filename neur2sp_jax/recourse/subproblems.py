@@ -53,6 +53,7 @@ class _Lane:
     first: Stage
     options: SolverOptions
     keep: bool
+    without: frozenset[str]
     shares: list[_Share]
     blocks: dict[int, Block] = field(default_factory=dict)
     sessions: dict[int, Session] = field(default_factory=dict)
@@ -78,7 +79,13 @@ class _Lane:
         if index not in self.blocks:
             share, shared = self.shares[index], None if self.keep else self.sessions
             self.blocks[index] = Block(
-                self.recourse, self.first, share.scenarios, self.options, shared, share.parts
+                self.recourse,
+                self.first,
+                share.scenarios,
+                self.options,
+                shared,
+                share.parts,
+                self.without,
             )
         return self.blocks[index]
 
@@ -114,7 +121,14 @@ class Subproblems:
         )
         self._residents = Residents(
             [
-                _Lane(problem.recourse, problem.first, options, keep, shares[n::lanes])
+                _Lane(
+                    problem.recourse,
+                    problem.first,
+                    options,
+                    keep,
+                    evaluator.without,
+                    shares[n::lanes],
+                )
                 for n in range(lanes)
             ],
             workers.client if lanes > 1 else None,

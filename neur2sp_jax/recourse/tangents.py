@@ -63,8 +63,9 @@ class Block:
         options: SolverOptions,
         shared: dict[int, Session] | None = None,
         parts: Parts | None = None,
+        without: frozenset[str] = frozenset(),
     ) -> None:
-        self.relaxation = Relaxation.of(recourse, first, scenarios)
+        self.relaxation = Relaxation.of(recourse, first, scenarios, without)
         self._recourse, self._count = recourse, len(scenarios)
         self._bundles = Bundles(
             self.relaxation, self._count, options, shared, can_bunch(recourse, self._count)

@@ -81,7 +81,7 @@ class VariableBounds:
 
 
 def find_variable_bounds(
-    data: Realised, inner: Stack, linking: Stack, integer: Array, first: Stage
+    data: Realised, inner: Stack, linking: Stack, integer: Array, first: Stage, implied: bool
 ) -> tuple[VariableBounds, Array]:
     """All VUBs of these scenarios, and the rows that the VUBs do not replace."""
     lengths = np.diff(inner.starts)
@@ -94,7 +94,7 @@ def find_variable_bounds(
         present = np.isfinite(side).any(axis=0)
         parts.append(_of_single_rows(np.flatnonzero(single & present), signed, pull, side))
         rows = np.flatnonzero(present & _can_imply(signed, pull, data.lower, first))
-        if len(rows):
+        if implied and len(rows):
             upper = implied_upper(data, inner, linked, integer) if upper is None else upper
             parts.append(_implied(rows, signed, pull, side, upper, first.integer))
     return VariableBounds.joined(parts), np.flatnonzero(~single)

@@ -19,6 +19,7 @@ from neur2sp_jax.exact.heuristics import HEURISTICS, Covering
 from neur2sp_jax.exact.heuristics.lns import Proposal
 from neur2sp_jax.exact.method import Heuristic
 from neur2sp_jax.exact.scheduler import Goal, Scheduler
+from neur2sp_jax.exact.timed_search import Start, search
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.workers import Workers
 from tests.builders import optimum, true_objective
@@ -117,3 +118,13 @@ def test_a_spare_worker_solves_the_extensive_form(monkeypatch):
     engine = schedule(problem, 30, workers=2)
     assert engine.proved and engine.incumbent.found_by == "extensive"
     assert engine.cost == pytest.approx(optimum(problem, problem.own_scenarios()))
+
+
+def test_what_is_left_out_does_not_run_and_the_rest_is_tallied():
+    problem, without = siting(0), {"flips", "implied bounds", "inner duals", "extensive form"}
+    scenarios, evaluator = problem.own_scenarios(), Evaluator(problem, without=frozenset(without))
+    found = search(evaluator, scenarios, [Start(np.ones(4), "search")], [Goal(NEVER, True)], 0)
+    assert found.best.cost == pytest.approx(optimum(problem, scenarios))
+    assert "flips" not in found.tallies and not found.tallies["extensive form"].effort
+    saved = sum(tally.saved for tally in found.tallies.values())
+    assert saved == pytest.approx(found.history[0].cost - found.best.cost) and saved > 0

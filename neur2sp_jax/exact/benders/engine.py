@@ -197,6 +197,7 @@ class Engine:
         if self._latest is not None and self._latest[0] == key:
             return replace(self._latest[1], cuts=self._latest[1].cuts.take(np.zeros(0, int)))
         room = first.integer & self.linked & (first.lower < first.upper)
+        room &= "inner duals" not in self.evaluator.without
         inwards = room * _NUDGE * (1.0 * (x <= first.lower) - (x >= first.upper))
         done = self.separate(x, x + inwards if inwards.any() else None, judged=True)
         if inwards.any() and done.cost < self.cutoff and self.problem.recourse.continuous:

@@ -28,7 +28,8 @@ class ExtensiveMethod(Method):
 
     def __init__(self, engine: Engine) -> None:
         entries = len(engine.scenarios) * entries_per_scenario(engine.problem)
-        self._engine, self._turn, self._fits = engine, 0.0, entries <= _MOST_ENTRIES
+        self._engine, self._turn = engine, 0.0
+        self._fits = entries <= _MOST_ENTRIES and self.name not in engine.evaluator.without
         self.small, self.finished = entries <= SMALL_ENTRIES, not self._fits
         self.solve: ExtensiveSolve | None = None
         self.bound, self._taken = -np.inf, np.inf

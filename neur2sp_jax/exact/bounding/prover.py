@@ -25,8 +25,9 @@ class Prover(Method):
         self.tree: Tree | None = None
         self.wanted = False
         """Whether the goal is a proof."""
-        self._strengthening = True
-        self._lazy_turn: float | None = _LAZY_TURN
+        without = engine.evaluator.without
+        self._strengthening = "strengthened cuts" not in without
+        self._lazy_turn = None if "lazy constraints" in without else _LAZY_TURN
         self._gains = [(0.0, 0.0)]  # After each step of a tree: its effort, and the bound it won.
 
     @property

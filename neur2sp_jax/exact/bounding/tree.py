@@ -136,8 +136,8 @@ class Tree:
     def _cut_pays(self, x: Array, bound: float) -> bool:
         """Cut at a fractional point, if such passes have not yet cost more than the master."""
         engine, started = self._engine, self._engine.meter.read()
-
-        if self._cut_effort > _CUT_SHARE * self.master_effort:
+        dear = self._cut_effort > _CUT_SHARE * self.master_effort
+        if dear or "node cuts" in engine.evaluator.without:
             return False
         done = engine.separate(x)
         self._cut_effort += self._engine.meter.read() - started
