@@ -1,37 +1,78 @@
 """Two-stage stochastic programs solved through a learned, convex recourse cost.
 
-`__all__` here and in `neur2sp_jax.embedding` is the public API. Only training loads JAX.
+`__all__` here and in `neur2sp_jax.embedding` is the public API. Each name loads its modules when it
+is first used, and only training loads JAX.
 """
 
-from neur2sp_jax.backtesting.replay import backtest
-from neur2sp_jax.backtesting.result import Backtest
-from neur2sp_jax.deciding.baseline import extensive
-from neur2sp_jax.deciding.evaluating import evaluate
-from neur2sp_jax.deciding.pypsa_results import to_pypsa
-from neur2sp_jax.deciding.solution import Solution
-from neur2sp_jax.deciding.solving import solve
-from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate, load_surrogate
-from neur2sp_jax.embedding.quality import FitWarning
-from neur2sp_jax.errors import (
-    InputError,
-    Interrupted,
-    Neur2SPError,
-    RecourseError,
-    SolverError,
-    TrainingError,
-)
-from neur2sp_jax.fitting.diagnosis import Diagnosis, diagnose
-from neur2sp_jax.fitting.fit import fit
-from neur2sp_jax.fitting.recipes import RECIPES, Recipe
-from neur2sp_jax.frontends.builder import from_builder
-from neur2sp_jax.frontends.gurobi_model import from_gurobi
-from neur2sp_jax.frontends.linopy_model import from_linopy
-from neur2sp_jax.frontends.mpisppy_model import from_mpisppy
-from neur2sp_jax.frontends.pypsa_network import from_pypsa
-from neur2sp_jax.loading import load_problem, load_scenarios
-from neur2sp_jax.problem import CVaR, RandomEntry, ScenarioSet, Stage, TwoStageProblem, with_slack
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from neur2sp_jax.lazy import on_demand
+
+if TYPE_CHECKING:
+    from neur2sp_jax.backtesting.replay import backtest
+    from neur2sp_jax.backtesting.result import Backtest
+    from neur2sp_jax.deciding.baseline import extensive
+    from neur2sp_jax.deciding.evaluating import evaluate
+    from neur2sp_jax.deciding.pypsa_results import to_pypsa
+    from neur2sp_jax.deciding.solution import Solution
+    from neur2sp_jax.deciding.solving import solve
+    from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate, load_surrogate
+    from neur2sp_jax.embedding.quality import FitWarning
+    from neur2sp_jax.errors import (
+        InputError,
+        Interrupted,
+        Neur2SPError,
+        RecourseError,
+        SolverError,
+        TrainingError,
+    )
+    from neur2sp_jax.fitting.diagnosis import Diagnosis, diagnose
+    from neur2sp_jax.fitting.fit import fit
+    from neur2sp_jax.fitting.recipes import RECIPES, Recipe
+    from neur2sp_jax.frontends.builder import from_builder
+    from neur2sp_jax.frontends.gurobi_model import from_gurobi
+    from neur2sp_jax.frontends.linopy_model import from_linopy
+    from neur2sp_jax.frontends.mpisppy_model import from_mpisppy
+    from neur2sp_jax.frontends.pypsa_network import from_pypsa
+    from neur2sp_jax.loading import load_problem, load_scenarios
+    from neur2sp_jax.problem import (
+        CVaR,
+        RandomEntry,
+        ScenarioSet,
+        Stage,
+        TwoStageProblem,
+        with_slack,
+    )
+else:
+    __getattr__, __dir__ = on_demand(
+        __name__,
+        {
+            "backtesting.replay": "backtest",
+            "backtesting.result": "Backtest",
+            "deciding.baseline": "extensive",
+            "deciding.evaluating": "evaluate",
+            "deciding.pypsa_results": "to_pypsa",
+            "deciding.solution": "Solution",
+            "deciding.solving": "solve",
+            "embedding": "ExtrapolationWarning Surrogate load_surrogate",
+            "embedding.quality": "FitWarning",
+            "errors": (
+                "InputError Interrupted Neur2SPError RecourseError SolverError TrainingError"
+            ),
+            "fitting.diagnosis": "Diagnosis diagnose",
+            "fitting.fit": "fit",
+            "fitting.recipes": "RECIPES Recipe",
+            "frontends.builder": "from_builder",
+            "frontends.gurobi_model": "from_gurobi",
+            "frontends.linopy_model": "from_linopy",
+            "frontends.mpisppy_model": "from_mpisppy",
+            "frontends.pypsa_network": "from_pypsa",
+            "loading": "load_problem load_scenarios",
+            "problem": "CVaR RandomEntry ScenarioSet Stage TwoStageProblem with_slack",
+        },
+    )
+
+__version__ = "0.2.0"
 
 __all__ = [
     "RECIPES",

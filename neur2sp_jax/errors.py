@@ -2,6 +2,8 @@
 
 from typing import Any
 
+INTERRUPTED = "neur2sp: interrupted. Finished work is kept; run again to resume."
+
 
 class Neur2SPError(Exception):
     """Base class of every error below."""

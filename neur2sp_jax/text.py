@@ -64,3 +64,8 @@ def read_text(path: Path) -> str:
 def suffix(path: Path) -> str:
     """The lower-case suffix, looking through `.gz`."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a name from a file cannot drive the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

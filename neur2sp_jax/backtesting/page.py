@@ -11,7 +11,7 @@ from neur2sp_jax.deciding.display.markup import tag
 from neur2sp_jax.deciding.display.wording import Record, counted, noun, number
 from neur2sp_jax.report import blocks, plots
 from neur2sp_jax.report.page import document
-from neur2sp_jax.report.text import printable
+from neur2sp_jax.text import printable
 
 _LINES = {"forecast": plots.TRUE, "no_features": plots.PREDICTED, "foresight": plots.MUTED}
 _SHORT = {name: name.replace("_", " ") for name in POLICIES}

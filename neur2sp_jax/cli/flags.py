@@ -1,31 +1,20 @@
 """Every flag, defined once. All commands accept all of them, so that they can share a flagfile."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from absl import flags
 
-from neur2sp_jax.benchmarks import NAMES
-from neur2sp_jax.deciding.evaluating import FRESH_SCENARIOS
-from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.fitting.recipes import RECIPES
-from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
-from neur2sp_jax.solvers import GUROBI_PRESETS, SOLVERS
-from neur2sp_jax.tables.numbers import DECIMALS
 
-PROBLEM = ("problem", "time", "stoch", "instance_seed", "smps_dir", "slack_penalty", "workdir")
-SCENARIOS = ("scenarios", "decimal", "ignore_columns")
-COMPUTE = ("solver", "workers", "scheduler")
-DATA = ("recipe", "samples", "seed", "rounds", "label_gap", "label_work")
-TRAINING = ("model", "epochs", "label_cap", "memory_gb")
-SEARCH = ("configs", "space", "halving")
-DECIDING = (
-    *("known", "cvar_level", "cvar_weight", "first_costs", "work_limit"),
-    *("output", "plans", "prices"),
-)
-SOLVING = ("verify", "improve", "certify", "domain", "pieces", "gurobi_preset", *DECIDING)
+# Help must not wait for numpy, so these repeat the library's values. A test compares them.
+NAMES = "cflp_N_M, invp_{b,i}_{e,h}, sslp_random_N_M, sslp_5_25, sslp_10_50, sslp_15_45"
+DECIMALS = ("point", "comma")
+SOLVERS = ("auto", "gurobi", "highs")
+GUROBI_PRESETS = ("default", "paper")
+RECIPES = ("paper", "fast")
+DEFAULT_PIECES, EVALUATION_WORK, FRESH_SCENARIOS = 8, 10.0, 100
 
 _TEXT, _SWITCH, _REAL = flags.DEFINE_string, flags.DEFINE_boolean, flags.DEFINE_float
 _COUNT = functools.partial(flags.DEFINE_integer, lower_bound=0)
@@ -126,17 +115,18 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
 }
 
 
-def define() -> flags.FlagValues:
+def define(recipes: Iterable[str] = RECIPES) -> flags.FlagValues:
     """A fresh set of all flags. Nothing is registered globally."""
     values = flags.FlagValues()
     for name, (definer, default, text) in _FLAGS.items():
+        definer = _choice(*recipes) if name == "recipe" else definer
         definer(name, default, text, flag_values=values, module_name=__name__)
     return values
 
 
-def parse(command: str, arguments: Sequence[str]) -> flags.FlagValues:
-    """Parse a command's arguments, with any `--flagfile`."""
-    values = define()
+def parse(command: str, arguments: Sequence[str], recipes: Iterable[str]) -> flags.FlagValues:
+    """Parse a command's arguments, with any `--flagfile`. A program may add to the `recipes`."""
+    values = define(recipes)
     try:
         rest = values([command, *arguments])[1:]
     except (flags.Error, UnicodeDecodeError) as error:

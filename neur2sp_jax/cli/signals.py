@@ -10,9 +10,8 @@ import threading
 from collections.abc import Iterator
 
 from neur2sp_jax.clock import Deadline
+from neur2sp_jax.errors import INTERRUPTED
 from neur2sp_jax.solvers import interrupts
-
-INTERRUPTED = "neur2sp: interrupted. Finished work is kept; run again to resume."
 
 _NUMBERS = (signal.SIGINT, signal.SIGTERM)
 _WIND_UP_SECONDS = 4.5  # What a command has to save its work and print its incumbent.

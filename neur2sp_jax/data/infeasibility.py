@@ -12,7 +12,8 @@ from neur2sp_jax.errors import InfeasibleError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.evaluation import Evaluator
-from neur2sp_jax.recourse.feasibility import FeasibilityCuts, learn_cuts, merge
+from neur2sp_jax.recourse.feasibility import FeasibilityCuts, merge
+from neur2sp_jax.recourse.learned_cuts import learn_cuts
 from neur2sp_jax.recourse.oracle import Batch
 from neur2sp_jax.solvers import LinearModel, Session, SolverOptions, Status, solve_model
 

@@ -1,4 +1,4 @@
-"""The surrogate and its LP and MIP formulations. Imports no JAX, Flax or Orbax."""
+"""The surrogate and its LP and MIP formulations. Needs only numpy and scipy, and a solver."""
 
 from neur2sp_jax.embedding.builder import formulate
 from neur2sp_jax.embedding.domain import ExtrapolationWarning

@@ -1,7 +1,6 @@
 """A head with one copy for each context: an LP for an ICNN, and a MIP for a ReLU network."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,8 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.embedding.rows import Formulation, definitions
-from neur2sp_jax.embedding.tightening import tightened
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import Stage
-from neur2sp_jax.solvers import LinearModel
 
 MAX_COPIED_NEURONS = {"icnn": 200_000, "relu": 20_000}
 """Contexts x neurons, for heads that need one copy per context."""
@@ -52,10 +49,10 @@ def copied(
         return _epigraph(graph, offset, mixing.shape[0])
     low, high = _activation_bounds(network, contexts, *bounds, names)
     if stage is not None:
-        x = LinearModel.of_stage(stage, np.zeros(stage.size))
+        from neur2sp_jax.embedding.tightening import tightened  # Only this loads solvers.
+
         sizes = [len(contexts) * layer.width for layer in network.layers[:-1]]
-        within = replace(x, lower=bounds[0], upper=bounds[1])
-        low, high = tightened(graph, offset, (low, high), sizes, within)
+        low, high = tightened(graph, offset, (low, high), sizes, stage, bounds)
     pushed = np.zeros(len(low), bool)
     if minimised:
         last = np.tile(network.layers[-1].hidden[:, 0] >= 0, len(contexts))

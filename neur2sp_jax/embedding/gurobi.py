@@ -17,7 +17,7 @@ from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.embedding.tail import TANGENTS
 from neur2sp_jax.embedding.trust import ranked, usual_domain
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.frontends.gurobi_objects import flatten, variable_bounds
+from neur2sp_jax.frontends.gurobi_variables import flatten, variable_bounds
 from neur2sp_jax.problem import CVaR, ScenarioSet, Stage, as_risk, as_scenarios
 
 _TIGHT = 1e-6  # Of the output's size: as close as a solver meets a row.

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neur2sp_jax.arrays import Array
-from neur2sp_jax.embedding import trust
 from neur2sp_jax.embedding.diving import dive
 from neur2sp_jax.embedding.domain import TrustRegion
 from neur2sp_jax.embedding.formulation import pools
 from neur2sp_jax.embedding.local_search import Landscape
 from neur2sp_jax.embedding.optimising import Attempt, Question, SurrogateModel
+from neur2sp_jax.embedding.projection import nearest
 from neur2sp_jax.embedding.region import Region
 from neur2sp_jax.solvers import Session, SolverOptions
 
@@ -83,7 +83,7 @@ def rate(question: Question, region: Region, x: Array, options: SolverOptions) -
     """`x` with the landscape around it."""
     prices, centre = np.zeros(len(x)), x
     if isinstance(region.hull, TrustRegion):
-        prices, centre = region.hull.prices, trust.nearest(region.hull, x, options)
+        prices, centre = region.hull.prices, nearest(region.hull, x, options)
     landscape = Landscape(question, region.bounds, prices, centre)
     return Rated(x, landscape.value(x), landscape)
 

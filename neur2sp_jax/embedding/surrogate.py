@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,12 +16,14 @@ from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.embedding.parts import read_part, stored_parts
 from neur2sp_jax.embedding.quality import Quality
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios
-from neur2sp_jax.problem.mismatch import difference
+from neur2sp_jax.problem import ScenarioSet, as_scenarios
 from neur2sp_jax.recourse.feasibility import FeasibilityCuts
 from neur2sp_jax.storage import PathLike, read_npz, write_npz
 from neur2sp_jax.tables.vectors import named_vector
 from neur2sp_jax.tolerances import ROUNDING
+
+if TYPE_CHECKING:  # A surrogate is loaded and embedded without any problem.
+    from neur2sp_jax.problem import TwoStageProblem
 
 FORMAT_VERSION = 3
 """Version 2 adds `pool`, `feasibility` and `first_cost`, and 3 `maxout` and `trust`."""
@@ -88,16 +90,18 @@ class Surrogate:
                 f"{size}. Pass them all, in the order of surrogate.names."
             )
 
-    def require_problem(self, problem: TwoStageProblem) -> None:
+    def require_problem(self, problem: "TwoStageProblem") -> None:
         """Refuse another recourse problem. First-stage costs and constraints may differ."""
         if (self.fingerprint, self.maximize) != (problem.recourse.fingerprint, problem.maximize):
+            from neur2sp_jax.problem.mismatch import difference
+
             raise InputError(
                 f"This surrogate was fitted to the recourse problem of "
                 f"{self.info.get('problem', 'another problem')}, and that of {problem.name} is "
                 f"different. {difference(problem, self.names, self.scenario_names, self.maximize)}"
             )
 
-    def repriced(self, problem: TwoStageProblem) -> bool:
+    def repriced(self, problem: "TwoStageProblem") -> bool:
         """Whether `problem` is known to have other first-stage costs than those of the fit."""
         known = self.first_cost
         return known is not None and not np.allclose(

@@ -7,7 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse
-from neur2sp_jax.solvers import LinearModel, Session, SolverOptions, Status
+from neur2sp_jax.problem import Stage
+from neur2sp_jax.solvers import LinearModel, Session, Status
+from neur2sp_jax.solvers.installed import helper_options
 from neur2sp_jax.tolerances import FEASIBILITY
 
 _MOST_NEURONS = 256  # Each takes two LPs over all the earlier ones. More would take many seconds.
@@ -15,18 +17,24 @@ _PADDING = 10 * FEASIBILITY  # Of a neuron's range, for what an LP's optimum may
 
 
 def tightened(
-    graph: Sparse, offset: Array, ranges: tuple[Array, Array], sizes: Sequence[int], x: LinearModel
+    graph: Sparse,
+    offset: Array,
+    ranges: tuple[Array, Array],
+    sizes: Sequence[int],
+    stage: Stage,
+    bounds: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     """The `ranges` of the pre-activations `graph @ [x, z] + offset`, in layers of these `sizes`.
 
     Over a box, intervals are already exact in the first layer. So LPs are solved there only if `x`
     has rows, and in later layers over the convex hull of each earlier neuron.
     """
+    x = replace(LinearModel.of_stage(stage, np.zeros(stage.size)), lower=bounds[0], upper=bounds[1])
     (low, high), model = (side.copy() for side in ranges), x.relaxed()
     exact = 0 if len(x.row_lower) else sizes[0]
     if not 0 < ((low < 0) & (high > 0))[exact:].sum() <= _MOST_NEURONS:
         return ranges
-    session, start = Session(SolverOptions("highs")), 0  # It needs no licence.
+    session, start = Session(helper_options()), 0
     for size in sizes:
         layer = slice(start, start + size)
         rows = graph[layer][:, : len(model.cost)]

@@ -11,7 +11,6 @@ from neur2sp_jax.embedding.prediction import Predictor
 from neur2sp_jax.embedding.rows import Formulation, extended, plus
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.problem import Stage
-from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
 from neur2sp_jax.tolerances import INFINITE
 
 HULL_MEMBERS = 16
@@ -89,29 +88,14 @@ def penalised(base: Formulation, trust: TrustRegion) -> Formulation:
     count, size = len(trust.members), len(columns)
     old = sp.eye_array(len(trust.prices), width, format="csr")[columns]
     old.resize((size + 1, width))
-    new, sides = _mixtures(trust, columns), np.append(np.zeros(size), 1.0)
+    new, sides = mixtures(trust, columns), np.append(np.zeros(size), 1.0)
     result = extended(base, np.zeros(count + 2 * size), old, new, sides, sides)
     result = plus(result, len(base.lower) + count, np.tile(trust.prices[columns], 2))
     return replace(result, prediction=base.output)
 
 
-def nearest(trust: TrustRegion, x: Array, options: SolverOptions) -> Array:
-    """The point of the members' hull from which `x` pays the least."""
-    members, columns = trust.members, np.flatnonzero(trust.prices)
-    penalties, read = abs(members - x) @ trust.prices, members[:, columns]
-    corner = ((x[columns] <= read.min(axis=0)) | (x[columns] >= read.max(axis=0))).all()
-    if corner or not penalties.min():  # The distance is then linear over the hull.
-        return members[penalties.argmin()]
-    cost = np.append(np.zeros(len(members)), np.tile(trust.prices[columns], 2))
-    sides, zeros = np.append(-x[columns], 1.0), np.zeros(len(cost))
-    model = LinearModel(
-        cost, _mixtures(trust, columns), sides, sides, zeros, zeros + np.inf, zeros.astype(bool)
-    )
-    found = solve_model(model, options).x
-    return members[penalties.argmin()] if found is None else found[: len(members)] @ members
-
-
-def _mixtures(trust: TrustRegion, columns: Array) -> sp.csr_array:
+def mixtures(trust: TrustRegion, columns: Array) -> sp.csr_array:
+    """Rows over the members' weights and the distances up and down; the last sums the weights."""
     identity, ones = sp.eye_array(len(columns)), sp.csr_array(np.ones((1, len(trust.members))))
     points = sp.csr_array(-trust.members[:, columns].T)
     return sp.block_array([[points, -identity, identity], [ones, None, None]], format="csr")

@@ -10,12 +10,12 @@ from neur2sp_jax.arrays import as_floats
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program, Randomness, split_stages
 from neur2sp_jax.frontends.gurobi_objects import (
-    flatten,
     range_columns,
     read_gurobi,
     with_ranged_rows,
 )
 from neur2sp_jax.frontends.gurobi_terms import gurobi_terms
+from neur2sp_jax.frontends.gurobi_variables import flatten
 from neur2sp_jax.frontends.orientation import check_orientation
 from neur2sp_jax.frontends.rewriting import linearised
 from neur2sp_jax.problem import RandomEntry, Stage, TwoStageProblem

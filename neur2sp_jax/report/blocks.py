@@ -1,6 +1,7 @@
 """The page's building blocks. Arguments named `content` are HTML, and all others are escaped."""
 
 import base64
+import logging
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -14,18 +15,24 @@ from neur2sp_jax.report import plots
 _CODE = re.compile(r"`[^`]{1,40}`|(?<!\w)--[a-z_]{3,20}(?:=[\w.]{0,12}\w)?")
 _PLOT_INCHES = (4.9, 2.9)  # Small enough that its type can be read at a phone's width.
 
+_log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Gallery:
     """Draws the page's plots, and keeps each under its name to be written as a file too."""
 
     images: dict[str, bytes] = field(default_factory=dict)
+    _said: set[str] = field(default_factory=set)
 
     def figure(self, name: str, caption: str, draw: Callable[[Any], None]) -> str:
         """An embedded plot, or the reason why there is none."""
         try:
             png = self.images[name] = plots.render(draw, _PLOT_INCHES)
         except InputError as error:
+            if str(error) not in self._said:
+                _log.warning("The page is written without its plots. %s", error)
+                self._said.add(str(error))
             return remark(str(error))
         source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
         image = f'<img alt="{escape(caption)}" src="{source}">'

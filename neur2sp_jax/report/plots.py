@@ -37,7 +37,9 @@ def render(draw: Callable[[Any], None], size: tuple[float, float] = (5.4, 3.3)) 
         import matplotlib
         from matplotlib.figure import Figure
     except ImportError:
-        raise InputError("Plots need matplotlib. Install this project's 'plot' extra.") from None
+        raise InputError(
+            "Plots need matplotlib. Install it with `pip install matplotlib`."
+        ) from None
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
         figure, stream = Figure(figsize=size, layout="constrained"), io.BytesIO()
         draw(figure.subplots())

@@ -18,6 +18,7 @@ from neur2sp_jax.deciding.display.wording import (
 )
 from neur2sp_jax.embedding.quality import Quality
 from neur2sp_jax.learning.leaderboard import Entry
+from neur2sp_jax.text import printable
 
 _SHOWN = 12
 _LISTED = 60
@@ -36,11 +37,6 @@ LEADERBOARD_COLUMNS = (
     "dropout",
     "widths",
 )
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a name from a file cannot drive the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def facts(data: Mapping[str, Any]) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse, entry_rows
+from neur2sp_jax.solvers.installed import require_highs
 from neur2sp_jax.solvers.model import LinearModel, Request, Result, Rows, SolverOptions, Visit
 from neur2sp_jax.solvers.scaling import Scaling, objective_unit
 
@@ -168,6 +169,7 @@ def _build(solver: str, model: LinearModel, options: SolverOptions) -> Backend:
         from neur2sp_jax.solvers.gurobi import GurobiBackend
 
         return GurobiBackend(model, options)
+    require_highs()
     from neur2sp_jax.solvers.highs import HighsBackend
 
     return HighsBackend(model, options)

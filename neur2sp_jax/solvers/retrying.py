@@ -8,6 +8,7 @@ import numpy as np
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.solvers.checking import checked, snapped, split, with_values
+from neur2sp_jax.solvers.installed import NotInstalled
 from neur2sp_jax.solvers.licence import NoLicence, solver_for
 from neur2sp_jax.solvers.loaded import Loaded
 from neur2sp_jax.solvers.model import Request, Result, SolverOptions, Status
@@ -86,7 +87,7 @@ def second_opinion(loaded: Loaded, options: SolverOptions, request: Request) -> 
     other = replace(options, solver="highs" if loaded.solver == "gurobi" else "gurobi")
     try:
         holder = Loaded(loaded.model, solver_for(loaded.model, other), other, loaded.scaling)
-    except (InputError, NoLicence):
+    except (InputError, NoLicence, NotInstalled):
         return Result(Status.FAILED, loaded.solver)
     return settle(holder, other, request, holder.solve(request))
 

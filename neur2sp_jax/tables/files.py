@@ -11,12 +11,8 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.storage import PathLike
-from neur2sp_jax.tables.grid import text_grid
-from neur2sp_jax.tables.header import find_table, likeness
 from neur2sp_jax.tables.names import NameMatcher
-from neur2sp_jax.tables.parquet import parquet_folder, parquet_table
 from neur2sp_jax.tables.table import Table
-from neur2sp_jax.tables.workbook import workbook_grid
 from neur2sp_jax.text import read_bytes
 
 MAX_ARRAY_VALUES = 500_000_000
@@ -38,6 +34,12 @@ def split_sheet(path: PathLike) -> tuple[Path, str | None]:
 
 def open_table(path: PathLike, matcher: NameMatcher) -> Table:
     """The table in a text file, a workbook, or a Parquet file or folder. Names help to find it."""
+    # The readers load with the first file, so that a surrogate and arrays need none of them.
+    from neur2sp_jax.tables.grid import text_grid
+    from neur2sp_jax.tables.header import find_table, likeness
+    from neur2sp_jax.tables.parquet import parquet_folder, parquet_table
+    from neur2sp_jax.tables.workbook import workbook_grid
+
     file, sheet = split_sheet(path)
     if file.is_dir():
         return parquet_folder(file)

@@ -14,9 +14,10 @@ def library(module: str, source: object) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
+        package = module.partition(".")[0]
         raise InputError(
-            f"{source} needs {module.partition('.')[0]}. Install it with "
-            "`pip install 'neur2sp_jax[tables]'`, or use a .csv file."
+            f"{source} needs {package}. Install it with "
+            f"`pip install {package}` (part of neur2sp_jax[tables]), or use a .csv file."
         ) from None
 
 

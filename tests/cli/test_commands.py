@@ -8,7 +8,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from neur2sp_jax.cli.main import COMMANDS
+from neur2sp_jax.cli.catalogue import COMMANDS
 from tests.builders import ROOT, python
 
 KEYS = {

@@ -6,7 +6,7 @@ import inspect
 import neur2sp_jax as n2
 from neur2sp_jax import embedding
 from neur2sp_jax.cli import flags
-from neur2sp_jax.cli.main import COMMANDS, _command
+from neur2sp_jax.cli.catalogue import COMMANDS
 
 SPACE = {"optimizer": "adam", "batch_size": 8, "hidden": 4, "embed1": 3, "embed2": 2, "embed3": 2}
 SETTINGS = {"configs": 2, "epochs": 2, "space": SPACE, "halving": False, "workers": 1}
@@ -57,7 +57,7 @@ def public_api():
             for module in (n2, embedding)
             for name in module.__all__
         },
-        "commands": {name: sorted(_command(name).FLAGS) for name in COMMANDS},
+        "commands": {name: sorted(command.flags) for name, command in COMMANDS.items()},
         "flags": {name: values[name].flag_type() for name in values},
     }
 

@@ -9,7 +9,8 @@ from neur2sp_jax.clock import Deadline
 from neur2sp_jax.deciding.candidates import find_candidates
 from neur2sp_jax.embedding import add_surrogate
 from neur2sp_jax.embedding.domain import Domain, ScenarioRange
-from neur2sp_jax.recourse.feasibility import FeasibilityCuts, learn_cuts
+from neur2sp_jax.recourse.feasibility import FeasibilityCuts
+from neur2sp_jax.recourse.learned_cuts import learn_cuts
 from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.solvers.licence import gurobi_environment
 from tests.embedding.shops import RUSH, choose, shops

@@ -16,7 +16,8 @@ from neur2sp_jax.embedding.moves import Moves
 from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.embedding.optimising import Question
 from neur2sp_jax.embedding.prediction import Predictor
-from neur2sp_jax.embedding.trust import nearest, trust_region
+from neur2sp_jax.embedding.projection import nearest
+from neur2sp_jax.embedding.trust import trust_region
 from neur2sp_jax.recourse.oracle import Batch, solve_batch
 from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.solvers.licence import gurobi_environment

@@ -1,1 +1,1 @@
-"""One module a command. Each has a docstring, its `FLAGS`, and `run`."""
+"""One module a command, with its `run`. `catalogue` has each one's help and flags."""

@@ -1,20 +1,13 @@
-"""Replay a table of later days, and compare with planning on the forecast and with foresight."""
+"""`neur2sp backtest`."""
 
 from absl.flags import FlagValues
 
 from neur2sp_jax.backtesting.replay import FOLDER, backtest
-from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.commands.solve import surrogate_for
 from neur2sp_jax.cli.outcome import Outcome, require_other_file
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.loading import load_function
-
-FLAGS = (
-    *flags.PROBLEM,
-    *("surrogate", "days", "carry", "known", "decimal", "ignore_columns"),
-    *("verify", "improve", "cvar_level", "cvar_weight", "work_limit", "output", "seed"),
-    *flags.COMPUTE,
-)
 
 
 def run(values: FlagValues) -> Outcome:

@@ -1,15 +1,13 @@
-"""Test whether the ICNN, the ReLU network or no surrogate suits a problem."""
+"""`neur2sp diagnose`."""
 
 import dataclasses
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome
 from neur2sp_jax.fitting.diagnosis import diagnose
 from neur2sp_jax.report import text
-
-FLAGS = (*flags.PROBLEM, *flags.SCENARIOS, "samples", "seed", "time_limit", *flags.COMPUTE)
 
 
 def run(values: FlagValues) -> Outcome:

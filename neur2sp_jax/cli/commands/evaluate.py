@@ -1,25 +1,12 @@
-"""Give the true cost of a decision, its spread, and a confidence interval."""
+"""`neur2sp evaluate`."""
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome, of_solution
 from neur2sp_jax.deciding.evaluating import evaluate
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.decision_file import read_decision
-
-FLAGS = (
-    *flags.PROBLEM,
-    "decision",
-    *flags.SCENARIOS,
-    "fresh",
-    "vss",
-    "replications",
-    "time_limit",
-    "seed",
-    *flags.DECIDING,
-    *flags.COMPUTE,
-)
 
 
 def run(values: FlagValues) -> Outcome:

@@ -1,19 +1,10 @@
-"""Solve the extensive form, the baseline."""
+"""`neur2sp extensive`."""
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome, of_solution
 from neur2sp_jax.deciding.baseline import check_request, extensive
-
-FLAGS = (
-    *flags.PROBLEM,
-    *flags.SCENARIOS,
-    "time_limit",
-    "gurobi_preset",
-    *flags.DECIDING,
-    *flags.COMPUTE,
-)
 
 
 def run(values: FlagValues) -> Outcome:

@@ -1,12 +1,10 @@
-"""Label, sweep, refine and export WORKDIR/surrogate.npz. Run it again to resume."""
+"""`neur2sp fit`."""
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome, of_fit
 from neur2sp_jax.fitting.fit import run_fit
-
-FLAGS = (*flags.PROBLEM, *flags.DATA, *flags.TRAINING, *flags.SEARCH, "time_limit", *flags.COMPUTE)
 
 
 def run(values: FlagValues) -> Outcome:

@@ -1,13 +1,11 @@
-"""Label samples: all for the recipe paper, and the first round (30%) for fast."""
+"""`neur2sp generate`."""
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.report import text
-
-FLAGS = (*flags.PROBLEM, *flags.DATA, "shard", *flags.COMPUTE)
 
 
 def run(values: FlagValues) -> Outcome:

@@ -1,16 +1,15 @@
-"""Show a problem's sizes, its random entries, and which convexity case applies."""
+"""`neur2sp inspect`."""
 
 import numpy as np
 from absl.flags import FlagValues
 
-from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome
 from neur2sp_jax.formats.output import check_table
 from neur2sp_jax.formats.scenario_table import write_scenario_table
 from neur2sp_jax.problem.inspection import inspect_problem
 from neur2sp_jax.report import text
 
-FLAGS = (*flags.PROBLEM, *flags.SCENARIOS, "template")
 _TEMPLATE_ROWS = 4
 
 

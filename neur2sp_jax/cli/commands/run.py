@@ -1,19 +1,18 @@
-"""The main job: fit a surrogate, check its best 8 decisions, and improve on them by search."""
+"""`neur2sp run`."""
 
 import dataclasses
 import logging
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.cli import flags, inputs
-from neur2sp_jax.cli.commands import fit, solve
+from neur2sp_jax.cli import inputs
+from neur2sp_jax.cli.commands import solve
 from neur2sp_jax.cli.outcome import Outcome
 from neur2sp_jax.clock import require_seconds
 from neur2sp_jax.errors import InputError, RecourseError
 from neur2sp_jax.fitting.fit import run_fit
 from neur2sp_jax.report import text
 
-FLAGS = (*fit.FLAGS, *flags.SCENARIOS, *flags.SOLVING)
 CANDIDATES = 8
 IMPROVE_SECONDS = 60.0
 

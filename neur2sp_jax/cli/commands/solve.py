@@ -1,4 +1,4 @@
-"""Find a decision for a scenario set, with a fitted surrogate, by search, or with both."""
+"""`neur2sp solve`."""
 
 import dataclasses
 import logging
@@ -6,7 +6,7 @@ from typing import Any
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome, of_solution
 from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
@@ -16,16 +16,6 @@ from neur2sp_jax.frontends.builds import building
 from neur2sp_jax.problem import Misfit, TwoStageProblem
 from neur2sp_jax.report.contents import history_notes
 from neur2sp_jax.report.record import Request
-
-FLAGS = (
-    *flags.PROBLEM,
-    "surrogate",
-    *flags.SCENARIOS,
-    *flags.SOLVING,
-    "time_limit",
-    "seed",
-    *flags.COMPUTE,
-)
 
 _log = logging.getLogger(__name__)
 

@@ -1,19 +1,14 @@
-"""Train many configurations together on the labels, and export the best."""
+"""`neur2sp sweep`."""
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.cli import flags, inputs
+from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome, of_fit
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting import training
 from neur2sp_jax.fitting.fit import publish
 from neur2sp_jax.learning.leaderboard import read_leaderboard
 from neur2sp_jax.report import text
-
-FLAGS = (
-    *(*flags.PROBLEM, *flags.DATA, *flags.TRAINING, *flags.SEARCH),
-    *("shard", "merge", "member", "dry_run", *flags.COMPUTE),
-)
 
 
 def run(values: FlagValues) -> Outcome:

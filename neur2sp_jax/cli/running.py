@@ -1,0 +1,92 @@
+"""Runs one command, prints its result, and keeps everything else out of standard output."""
+
+import contextlib
+import importlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from neur2sp_jax.cli import flags
+from neur2sp_jax.cli.outcome import check_output, write_output
+from neur2sp_jax.embedding import ExtrapolationWarning
+from neur2sp_jax.embedding.quality import FitWarning
+from neur2sp_jax.fitting.recipes import RECIPES
+from neur2sp_jax.text import printable
+
+_log = logging.getLogger("neur2sp_jax")
+
+
+def run_command(name: str, words: Sequence[str], own: Sequence[str]) -> None:
+    """Run the command `name` with the flags in `words`, of which it uses those in `own`."""
+    with _logging_to_stderr():
+        _run(name, words, own)
+
+
+def _run(name: str, words: Sequence[str], own: Sequence[str]) -> None:
+    command = importlib.import_module(f"neur2sp_jax.cli.commands.{name}")
+    values = flags.parse(name, words, RECIPES)
+    _log.setLevel(logging.WARNING if values.quiet else logging.INFO)
+    for word in words:
+        flag = word.lstrip("-").partition("=")[0]
+        if word.startswith("--") and flag in values and flag not in own:
+            _log.warning("`%s` does not use --%s.", name, flag)
+    output = values.output if "output" in own else None
+    check_output(output)
+    with _stdout_to_stderr():
+        outcome = command.run(values)
+    shown = outcome.as_json() if values.json else outcome.text
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python would fail again as it exits.
+        raise
+    finally:
+        if output:
+            write_output(output, outcome)
+    with _stdout_to_stderr():
+        outcome.afterwards()
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        return prefix + printable(record.getMessage())
+
+
+@contextlib.contextmanager
+def _logging_to_stderr() -> Iterator[None]:
+    def show(message: Any, *details: Any, **more: Any) -> None:
+        _log.warning("%s", message)
+
+    handler, level = logging.StreamHandler(sys.stderr), _log.level
+    handler.setFormatter(_Formatter())
+    _log.addHandler(handler)
+    _log.propagate = False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ExtrapolationWarning)
+            warnings.simplefilter("always", FitWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        _log.removeHandler(handler)
+        _log.setLevel(level)
+        _log.propagate = True
+
+
+@contextlib.contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Keep users' prints and solvers' banners, from Python or C, out of the result."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)

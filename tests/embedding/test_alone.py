@@ -1,0 +1,79 @@
+"""The builder in a new environment that holds numpy, scipy, gurobipy and this package."""
+
+import json
+import subprocess
+import sysconfig
+import venv
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import neur2sp_jax as n2
+from tests.embedding.test_maxout import SIZE, pairs, plants, surrogate_of
+
+EMBED = """
+import json, sys
+from neur2sp_jax.embedding import add_surrogate, load_surrogate
+loaded = [name for name in sys.modules if name.startswith("neur2sp_jax.")]
+
+import gurobipy as gp
+import numpy as np
+from neur2sp_jax import CVaR
+
+surrogate, model = load_surrogate(sys.argv[1]), gp.Model()
+x = model.addMVar(len(surrogate.names), ub=6, vtype="I", obj=np.array(json.loads(sys.argv[3])))
+model.addConstr(x.sum() <= 14)
+added = add_surrogate(model, surrogate, x, sys.argv[2], risk=CVaR(0, 0))
+added.output.Obj = 1
+model.optimize()
+print(json.dumps([loaded, x.X.tolist(), added.get_error(), list(sys.modules)]))
+"""
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    """Runs code in the environment. Its packages are links to those here, so it needs no index."""
+    folder = tmp_path_factory.mktemp("alone")
+    venv.create(folder, symlinks=True)
+    paths = sysconfig.get_paths("venv", {"base": folder, "platbase": folder})
+    sources = {Path(n2.__file__).parent}
+    for package in map(metadata.distribution, ("numpy", "scipy", "gurobipy")):
+        sources |= {
+            Path(package.locate_file(f.parts[0])) for f in package.files if f.parts[0] != ".."
+        }
+    for source in sources:
+        (Path(paths["purelib"]) / source.name).symlink_to(source, source.is_dir())
+
+    def run(code, *arguments):
+        command = [Path(paths["scripts"]) / "python", "-I", "-c", code, *arguments]
+        return subprocess.run(command, capture_output=True, text=True, cwd=folder)
+
+    assert "No module named 'highspy'" in run("import highspy").stderr
+    return run
+
+
+@pytest.mark.parametrize("count", [4, 60], ids=["written out", "rehearsed"])
+def test_a_surrogate_loads_and_decides_well_with_no_other_package(alone, tmp_path, count):
+    problem, values = plants(integer=True), pairs(count, 6)[1]
+    files = tmp_path / "surrogate.npz", tmp_path / "scenarios.csv"
+    surrogate_of(problem).save(files[0])
+    np.savetxt(files[1], values, delimiter=",", header=",".join(problem.scenario_names))
+    done = alone(EMBED, *files, str(problem.first.cost.tolist()))
+    assert done.returncode == 0 and not done.stderr, done.stderr
+    loaded, x, error, at_last = json.loads(done.stdout.splitlines()[-1])
+    assert len(loaded) <= 45
+    assert not {name.split(".")[1] for name in loaded} & {"solvers", "exact", "deciding", "fitting"}
+    assert ("neur2sp_jax.embedding.rehearsal" in at_last) == (count > 4)
+    reached = n2.evaluate(problem, np.round(x), values, fresh=0, workers=1).objective
+    assert len(x) == SIZE and error < 0.01 * reached
+    assert reached <= 1.02 * n2.extensive(problem, values, workers=1).objective
+
+
+def test_a_model_that_needs_highs_says_what_to_install(alone):
+    code = (
+        "from neur2sp_jax import Stage, solvers as s;"
+        "s.solve_model(s.LinearModel.of_stage(a := Stage([1]), a.cost), s.SolverOptions('highs'))"
+    )
+    assert "pip install highspy" in alone(code).stderr.splitlines()[-1]
