@@ -11,6 +11,7 @@ from typing import Any
 
 _IDLE_SECONDS = 60
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_GROWTH = {"LOKY_MAX_MEMORY_LEAK_SIZE": "2e9"}  # Kept solver models pass loky's 300 MB for a leak.
 
 
 def process_pool(count: int) -> Any:
@@ -18,7 +19,7 @@ def process_pool(count: int) -> Any:
     import loky
 
     return loky.get_reusable_executor(
-        count, timeout=_IDLE_SECONDS, env=_ONE_THREAD, initializer=_follow_parent
+        count, timeout=_IDLE_SECONDS, env=_ONE_THREAD | _GROWTH, initializer=_follow_parent
     )
 
 
