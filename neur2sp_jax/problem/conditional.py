@@ -77,16 +77,29 @@ class Conditional:
     def of(
         cls, names: Sequence[str], features: Array, outcomes: Array, probabilities: Array
     ) -> "Conditional":
-        """Choose the regression, and what makes days similar, by their errors on held-out days."""
+        """Choose the regression, and what makes days similar, by their errors on held-out days.
+
+        Positive values are logged if that foretells them better in their own units. The
+        likelihood would favour logarithms for the sake of values near zero, which matter least.
+        """
         features, outcomes = features.astype(float), outcomes.astype(float)
         x, scale = _Scale.of(features)(features), _Scale.of(outcomes)
         groups = _groups(names, np.ptp(features, axis=0) > 0)
-        regression, residuals, similar, neighbours = None, scale(outcomes), Columns(), len(x)
-        if groups and len(x) >= _FEWEST_DAYS:
-            scale, regression, residuals = _regressed(x, outcomes, groups)
-            similar, neighbours = _similarity(x, residuals, groups, regression)
         table = (tuple(names), features, outcomes, probabilities)
-        return cls(*table, scale, regression, residuals, similar, neighbours)
+        if not groups or len(x) < _FEWEST_DAYS:
+            return cls(*table, scale, None, scale(outcomes), (), len(x))
+        graded = np.array([len(np.unique(column)) > _CATEGORIES for column in outcomes.T])
+
+        def on(scale: _Scale) -> "Conditional":
+            regression, residuals = _regressed(x, scale(outcomes), graded, groups)
+            similar = _similarity(x, residuals, groups, regression)
+            return cls(*table, scale, regression, residuals, *similar)
+
+        plain, positive = on(scale), graded & (outcomes > 0).all(axis=0)
+        if plain.regression is None or not positive.any():
+            return plain
+        logged = on(_Scale.of(outcomes, positive))
+        return logged if logged.regression and logged._score() < plain._score() else plain
 
     @property
     def used(self) -> Columns:
@@ -106,12 +119,10 @@ class Conditional:
         if not self.used:
             return days, self.outcomes[days], f"all {len(days):,} past days, as no feature counts"
         x = self._features(today[None])
+        days = self._lenders(x, days)
+        how = f"{len(days):,} past days"
         if self.similar:
-            days = days[_nearest(x, self._standard[days], self.similar, self.neighbours)[0]]
-            how = f"the {len(days):,} past days most like today in {self._named(self.similar)}"
-        else:
-            days = days[evenly(len(days), MOST_RESIDUALS)]
-            how = f"{len(days):,} past days"
+            how = f"the {how} most like today in {self._named(self.similar)}"
         if self.regression is None:
             return days, self.outcomes[days], how
         standard = self.regression.predict(x) + self.residuals[days]
@@ -138,6 +149,27 @@ class Conditional:
                 return f"no past day had a like combination of {self._named(self.used)}"
         return None
 
+    def _score(self) -> float:
+        """The mean CRPS of past days' held-out scenarios, in each value's standard deviations."""
+        plain, scores = _Scale.of(self.outcomes), []
+        predicted = self.scale(self.outcomes) - self.residuals
+        for day in evenly(len(predicted), _SCORED_DAYS):
+            others = self._lenders(self._standard[[day]], np.delete(np.arange(len(predicted)), day))
+            values = self.scale.undone(predicted[day] + self.residuals[others])
+            values = np.clip(values, *self._range)
+            scores.append(_crps(plain(values)[None], plain(self.outcomes[[day]])).mean())
+        return float(np.mean(scores))
+
+    def _lenders(self, x: Array, days: Array) -> Array:
+        """Those of `days` that lend a scenario to a day with the standardised features `x`."""
+        if self.similar:
+            return days[_nearest(x, self._standard[days], self.similar, self.neighbours)[0]]
+        return days[evenly(len(days), MOST_RESIDUALS)]
+
+    @cached_property
+    def _range(self) -> tuple[Array, Array]:
+        return self.outcomes.min(axis=0), self.outcomes.max(axis=0)
+
     @cached_property
     def _features(self) -> _Scale:
         return _Scale.of(self.features)
@@ -160,7 +192,7 @@ class Conditional:
 
     def _of_their_kind(self, values: Array) -> Array:
         """Within each value's past range, whole if it always was, and on its few levels."""
-        values = np.clip(values, self.outcomes.min(axis=0), self.outcomes.max(axis=0))
+        values = np.clip(values, *self._range)
         for k, levels in self._levels.items():
             values[:, k] = levels[abs(values[:, [k]] - levels).argmin(axis=1)]
         return np.where((self.outcomes % 1 == 0).all(axis=0), values.round(), values) + 0.0
@@ -192,30 +224,14 @@ def _groups(names: Sequence[str], varying: Array) -> list[Columns]:
 
 
 def _regressed(
-    features: Array, outcomes: Array, groups: Sequence[Columns]
-) -> tuple[_Scale, Regression | None, Array]:
-    """A regression, and its residuals. Positive values are logged if Box and Cox's rule says so."""
-    graded = np.array([len(np.unique(column)) > _CATEGORIES for column in outcomes.T])
-    positive = graded & (outcomes > 0).all(axis=0)
-
-    def fitted(scale: _Scale) -> tuple[_Scale, Regression | None, Array]:
-        standard = scale(outcomes)
-        regression, errors = regress(features, standard * graded, groups)
-        return scale, regression if regression.used else None, np.where(graded, errors, standard)
-
-    def surprise(fit: tuple[_Scale, Regression | None, Array]) -> float:
-        """The residuals' negative log-likelihood, in the values' own units."""
-        scale, _, residuals = fit
-        sizes = np.log(scale.spread * residuals.std(axis=0) + 1e-300)[graded].sum()
-        return float(sizes + scale.centre[scale.logged].sum())
-
-    plain = fitted(_Scale.of(outcomes))
-    logged = fitted(_Scale.of(outcomes, positive)) if plain[1] and positive.any() else plain
-    scale, regression, residuals = min(plain, logged, key=surprise) if logged[1] else plain
-    if regression is not None:
-        regression, errors = with_forest(regression, features, residuals * graded)
-        residuals = np.where(graded, errors, residuals)
-    return scale, regression, residuals
+    features: Array, outcomes: Array, graded: Array, groups: Sequence[Columns]
+) -> tuple[Regression | None, Array]:
+    """A regression of the standardised `outcomes` that are `graded`, and all their residuals."""
+    regression, errors = regress(features, outcomes * graded, groups)
+    if not regression.used:
+        return None, np.where(graded, errors, outcomes)
+    regression, errors = with_forest(regression, features, errors * graded)
+    return regression, np.where(graded, errors, outcomes)
 
 
 def _distances(points: Array, others: Array) -> Array:

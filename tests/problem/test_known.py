@@ -180,6 +180,14 @@ def test_thresholds_and_proportional_errors_are_followed():
         assert values.mean() == pytest.approx(mean, rel=0.1) and values.std() < 0.15 * mean
 
 
+def test_values_near_zero_do_not_bring_logarithms():
+    rng = np.random.default_rng(0)
+    forecast = rng.uniform(-40, 100, (400, 1))
+    output = np.maximum(forecast + rng.normal(0, 10, (400, 1)), 0) + 0.01
+    _, values, how = conditional(forecast, output).scenarios(np.array([80.0]))
+    assert values.mean() == pytest.approx(80, abs=4) and values.std() < 13 and "log" not in how
+
+
 def test_a_table_with_probabilities_is_a_joint_distribution():
     table = {"demand": [10, 30, 80, 100], "warmth": [0, 0, 1, 1], "prob": [0.1, 0.3, 0.45, 0.15]}
     table |= {"stock": [0] * 4, "cash": [300] * 4, "price": [2] * 4}
