@@ -55,7 +55,10 @@ class Landscape:
         If `eager`, pairs of moves are left out while several single ones improve.
         """
         finder = Moves(self.question.first, self.bounds, x)
-        moves, local = finder.basic(), LocalModel(self.question.predictor.thinned(x, _CONTEXTS), x)
+        moves = finder.basic()
+        if not moves.shape[0]:
+            return moves, np.zeros(0)
+        local = LocalModel(self.question.predictor.thinned(x, _CONTEXTS), x)
         changes, bends, effects = self._changes(local, x, moves)
         if moves.shape[0] > 1 and not (eager and (changes < 0).sum() >= _TRIED / 2):
             best = np.argsort(changes, kind="stable")[:_PAIRED]
@@ -127,7 +130,7 @@ def _rivals(
     leaders = active[layer.units[plane], scenario]
     slopes = planes.slopes(plane, scenario) - planes.slopes(leaders, scenario)
     starts = np.flatnonzero(np.diff(layer.units[plane] * count + scenario, prepend=-1))
-    return slopes.toarray().T.copy(), gaps[plane, scenario], starts, weights[scenario[starts]]
+    return slopes.toarray(order="F").T, gaps[plane, scenario], starts, weights[scenario[starts]]
 
 
 def _likely_pairs(changes: Array, bends: Array, effects: Array) -> tuple[Array, Array]:
