@@ -65,8 +65,12 @@ def first_choice(
     pieces: int,
     options: SolverOptions,
     deadline: Deadline,
+    daily_costs: bool = False,
 ) -> Choice:
-    """Solve the surrogate. No recourse problem is solved."""
+    """Solve the surrogate. No recourse problem is solved.
+
+    `daily_costs` says that the first-stage costs follow known values, as they did in the fit.
+    """
     search = decide(
         problem,
         surrogate,
@@ -79,17 +83,17 @@ def first_choice(
     )
     result, model, x = search.result, search.model, search.x
     error, notes = 0.0, tuple[str, ...]()
+    repriced = surrogate.repriced(problem) and not daily_costs
     if x is None:
         x = _any_decision(problem, search, options)
         notes = ("The surrogate model was stopped without a solution. This is a feasible guess.",)
     elif search.displaced:
         notes = ("No feasible decision lies in the surrogate's domain, so it was used outside it.",)
     else:
-        notes = _held_back(problem, surrogate, search, x)
+        notes = _held_back(surrogate, search, x, repriced)
     if model.error_bound and result.x is not None:
         solved = result.x[: len(x)]
         error = abs(float(model.question.predicted(solved)) - result.objective)
-    repriced = surrogate.repriced(problem)
     if repriced:
         notes += _beyond_the_data(problem, surrogate, x)
         for note in notes:
@@ -130,9 +134,7 @@ def _any_decision(problem: TwoStageProblem, search: Decision, options: SolverOpt
     return x
 
 
-def _held_back(
-    problem: TwoStageProblem, surrogate: Surrogate, search: Decision, x: Array
-) -> tuple[str, ...]:
+def _held_back(surrogate: Surrogate, search: Decision, x: Array, repriced: bool) -> tuple[str, ...]:
     """A note if the network expects clearly better decisions just outside the region."""
     model, region = search.model, search.region
     question, first = model.question, model.first
@@ -140,7 +142,7 @@ def _held_back(
         return ()
     seen = surrogate.scenario_range
     strange = bool(seen and seen.complaint(question.scenarios, surrogate.scenario_names))
-    if region.hull is not None and not (strange or surrogate.repriced(problem)):
+    if region.hull is not None and not (strange or repriced):
         return ()  # A hull always binds, because it was chosen for a network that errs outside it.
     pull = pull_beyond(model, region, x, search.session)
     if pull.gain < (_NOTABLE_POOLED_GAIN if search.dived else _NOTABLE_GAIN):

@@ -97,6 +97,7 @@ def solve(
     posed = pose(
         problem, scenarios, known, first_costs, ignore, workers, priced=priced, fitted=fitted
     )
+    daily_costs = first_costs is None and bool(problem.known and len(problem.known.targets["cost"]))
     problem, chosen, description = posed.problem, posed.scenarios, posed.description
     choice, standing, evaluator = None, Standing(), None
     if surrogate is not None:
@@ -111,6 +112,7 @@ def solve(
                 pieces=pieces,
                 options=SolverOptions(solver, SURROGATE_GAP, preset=gurobi_preset),
                 deadline=_model_deadline(deadline, time_limit, improve, bool(verify or certify)),
+                daily_costs=daily_costs,
             )
         standing = Standing.of(choice, outside, checked=bool(verify or improve or certify))
     if verify or improve or certify:
