@@ -3,7 +3,6 @@
 import hashlib
 import json
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -42,20 +41,27 @@ class Journal:
                 parts.append(file_digest(Path(scratch) / "surrogate.npz"))
         return cls(folder, _hashed(parts))
 
-    def played(self, play: Callable[..., Played], *inputs: Any) -> Played:
-        """`play(*inputs)`, from an earlier run if there was one. A damaged day is played again."""
+    def read(self, *inputs: Any) -> Played | None:
+        """What an earlier run made of a policy's day. A damaged file counts as none."""
         if self.folder is None:
-            return play(*inputs)
-        path = self.folder / f"{_hashed([self.player, *inputs])}.npz"
+            return None
         try:
-            header, arrays = read_npz(path, KIND, VERSION)
+            header, arrays = read_npz(self._path(inputs), KIND, VERSION)
             plan = dict(zip(header["names"], arrays["plan"].tolist(), strict=True))
             return Played(header["objective"], plan, header["failure"])
         except (InputError, KeyError, TypeError, ValueError):
-            day = play(*inputs)
-        header = {"objective": day.objective, "failure": day.failure, "names": list(day.plan)}
-        write_npz(path, KIND, VERSION, header, {"plan": np.array(list(day.plan.values()), float)})
-        return day
+            return None
+
+    def write(self, day: Played, *inputs: Any) -> None:
+        """Keep it for `read`."""
+        if self.folder is not None:
+            header = {"objective": day.objective, "failure": day.failure, "names": list(day.plan)}
+            plan = np.array(list(day.plan.values()), float)
+            write_npz(self._path(inputs), KIND, VERSION, header, {"plan": plan})
+
+    def _path(self, inputs: tuple[Any, ...]) -> Path:
+        assert self.folder is not None
+        return self.folder / f"{_hashed([self.player, *inputs])}.npz"
 
 
 def _hashed(parts: list[Any]) -> str:

@@ -1,8 +1,12 @@
 """The ways of deciding that a backtest compares, and what a decision cost on the day."""
 
+import contextlib
+import itertools
 import warnings
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +14,18 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array, digest
 from neur2sp_jax.backtesting.days import Values
+from neur2sp_jax.data.searches import portable
 from neur2sp_jax.deciding.helpers import full_decision
 from neur2sp_jax.deciding.posing import Posed, pose
 from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
+from neur2sp_jax.embedding.quality import FitWarning
 from neur2sp_jax.errors import InfeasibleError, InputError, RecourseError
 from neur2sp_jax.exact.extensive.foresight import mean_value_decision
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.conditional import evenly
 from neur2sp_jax.recourse.evaluation import open_evaluator
+from neur2sp_jax.recourse.workers import Workers
 from neur2sp_jax.report.record import model_digest
 from neur2sp_jax.solvers import SolverOptions
 
@@ -32,6 +39,7 @@ POLICIES = {
 PLANNING_GAP = 1e-4
 """The relative gap to which the plans for one scenario, a forecast or the outcome, are solved."""
 
+_PLANNED = ("forecast", "foresight")
 _BLIND_SCENARIOS = 200
 
 
@@ -50,6 +58,18 @@ class Played:
 
 
 @dataclass(frozen=True, eq=False)
+class _Task:
+    """To decide on `scenarios` as `solve` does, or else to plan for their mean."""
+
+    problem: TwoStageProblem
+    scenarios: ScenarioSet
+    today: Values | None
+    surrogate: Surrogate | None
+    settings: Mapping[str, Any]
+    planned: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Player:
     """Plays days. `settings` are arguments of `solve`.
 
@@ -63,28 +83,50 @@ class Player:
     folder: Path | None
     _decided: dict[str, Array | None] = field(default_factory=dict)
 
-    def play(self, policy: str, today: Values | None, happened: Values) -> Played:
-        """Decide, and then price the decision. Only foresight is shown what `happened`."""
+    @property
+    def searches(self) -> bool:
+        """Whether deciding takes true costs, and so the user's own model and all the workers."""
+        return bool(self.settings["verify"] or self.settings["improve"])
+
+    def play(
+        self, turns: Mapping[str, Values | None], happened: Values, workers: Workers
+    ) -> Iterator[tuple[str, Played]]:
+        """Decide for each policy from its known values, and then price the decision.
+
+        Only foresight is shown what `happened`. `workers` take a policy each.
+        """
         outcome = ScenarioSet([list(happened.values())], names=happened)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExtrapolationWarning)  # The result counts such days.
-            if policy == "foresight":
-                x = self._planned(self._posed(outcome, today, priced=True))
-            elif policy == "forecast":
-                x = self._planned(self._posed(None, today, priced=False))
-            else:
-                x = self._solved(self._blind() if policy == "no_features" else None, today)
-            if x is None:
-                return Played(None, {}, "no feasible decision was found")
-            return self._priced(x, self._posed(outcome, today, priced=True))
+        tasks, policies = dict[str, _Task](), defaultdict(list)
+        for policy in sorted(turns, key=_PLANNED.__contains__):  # The slowest start first.
+            key, task = self._task(policy, turns[policy], outcome)
+            tasks[key] = task
+            policies[key].append(policy)
+        new = [key for key in tasks if key not in self._decided]
+        known = [(key, self._decided[key]) for key in tasks if key not in new]
+        with contextlib.closing(workers.map(_decision, [tasks[key] for key in new])) as found:
+            for key, x in itertools.chain(known, ((new[index], x) for index, x in found)):
+                self._decided[key] = x
+                for policy in policies[key]:
+                    yield policy, self._priced(x, outcome, turns[policy])
+
+    def _task(self, policy: str, today: Values | None, outcome: ScenarioSet) -> tuple[str, _Task]:
+        """A policy's task, and a digest of all that its decision depends on."""
+        given = {"foresight": outcome, "no_features": self._blind}.get(policy)
+        posed, planned = self._posed(given, today, policy == "foresight"), policy in _PLANNED
+        chosen = posed.scenarios
+        key = f"{planned}{model_digest(posed.problem)}{digest(chosen.values, chosen.probabilities)}"
+        if self.searches and not planned:
+            return key, _Task(self.problem, chosen, today, self.surrogate, self.settings, planned)
+        plain, settings = ScenarioSet(chosen.values, chosen.probabilities), self.settings
+        alone = portable(posed.problem, plain), plain, None, None if planned else self.surrogate
+        return key, _Task(*alone, {**settings, "workers": 1}, planned)
 
     def _posed(self, scenarios: ScenarioSet | None, today: Values | None, priced: bool) -> Posed:
-        return pose(self.problem, scenarios, today, workers=self.settings["workers"], priced=priced)
+        workers = self.settings["workers"]
+        with _unwarned():
+            return pose(self.problem, scenarios, today, workers=workers, priced=priced)
 
-    @property
-    def _options(self) -> SolverOptions:
-        return SolverOptions(self.settings["solver"], PLANNING_GAP, self.settings["work_limit"])
-
+    @cached_property
     def _blind(self) -> ScenarioSet | None:
         """Past outcomes, whatever was known then. `None` if the day's own scenarios are those."""
         known = self.problem.known
@@ -96,25 +138,10 @@ class Player:
             past.values[:, ~known.revealed], past.probabilities, names=names
         ).as_drawn()
 
-    def _planned(self, posed: Posed) -> Array | None:
-        x = mean_value_decision(posed.problem, posed.scenarios, self._options)
-        return None if x is None else x[posed.problem.first.own]
-
-    def _solved(self, scenarios: ScenarioSet | None, today: Values | None) -> Array | None:
-        posed = self._posed(scenarios, today, priced=False)
-        chosen = posed.scenarios
-        key = model_digest(posed.problem) + digest(chosen.values, chosen.probabilities)
-        if key not in self._decided:
-            try:
-                found = solve(self.problem, self.surrogate, chosen, known=today, **self.settings)
-            except (InfeasibleError, RecourseError):
-                return None
-            if found.status == "interrupted":
-                raise KeyboardInterrupt
-            self._decided[key] = found.x
-        return self._decided[key]
-
-    def _priced(self, x: Array, posed: Posed) -> Played:
+    def _priced(self, x: Array | None, outcome: ScenarioSet, today: Values | None) -> Played:
+        if x is None:
+            return Played(None, {}, "no feasible decision was found")
+        posed = self._posed(outcome, today, priced=True)
         problem, settings = posed.problem, self.settings
         try:
             full = full_decision(problem, x)
@@ -131,3 +158,28 @@ class Player:
         values = priced.outcomes.solutions[0][problem.second.own] + 0.0
         later = zip(problem.second.own_names, values.tolist(), strict=True)
         return Played(problem.objective(priced.cost), dict(later) | plan)
+
+
+def _decision(task: _Task) -> Array | None:
+    problem, settings = task.problem, task.settings
+    if task.planned:
+        options = SolverOptions(settings["solver"], PLANNING_GAP, settings["work_limit"])
+        x = mean_value_decision(problem, task.scenarios, options)
+        return None if x is None else x[problem.first.own]
+    try:
+        with _unwarned():
+            found = solve(problem, task.surrogate, task.scenarios, known=task.today, **settings)
+    except (InfeasibleError, RecourseError):
+        return None
+    if found.status == "interrupted":
+        raise KeyboardInterrupt
+    return found.x
+
+
+@contextlib.contextmanager
+def _unwarned() -> Iterator[None]:
+    """The result counts the unusual days, and tells of a poor fit, once."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExtrapolationWarning)
+        warnings.simplefilter("ignore", FitWarning)
+        yield

@@ -1,6 +1,7 @@
 """`backtest`: what a way of deciding would really have cost on later days."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,20 +9,22 @@ import numpy as np
 
 from neur2sp_jax.backtesting.days import Carry, Day, Values, carried, read_days, read_state
 from neur2sp_jax.backtesting.journal import Journal
-from neur2sp_jax.backtesting.policies import POLICIES, Player
+from neur2sp_jax.backtesting.policies import POLICIES, Played, Player
 from neur2sp_jax.backtesting.result import Backtest, summarised
 from neur2sp_jax.clock import Stopwatch
 from neur2sp_jax.deciding.display.wording import counted
 from neur2sp_jax.embedding import Surrogate, load_surrogate
+from neur2sp_jax.embedding.quality import Quality
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.naming import listed
 from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
 from neur2sp_jax.progress import progress_bar
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
-from neur2sp_jax.recourse.workers import WorkerSpec
+from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
 from neur2sp_jax.storage import PathLike, write_json
 
 FOLDER, RESULT_VERSION = "backtest", 1
+_SLOW_DAY = 0.5  # Seconds. Once a day takes longer, other processes are worth starting.
 
 
 def backtest(
@@ -70,9 +73,11 @@ def backtest(
     settings = dict[str, Any](verify=verify, improve=improve, risk=as_risk(risk, problem.risk))
     settings |= {"solver": solver, "workers": workers, "seed": seed, "work_limit": work_limit}
     player = Player(problem, surrogate, settings, folder)
-    rows, notes = _replayed(
-        player, Journal.of(player, folder and folder / "days"), table, start, carry
-    )
+    journal = Journal.of(player, folder and folder / "days")
+    with open_workers(1 if player.searches else workers) as pool:
+        rows, notes = _replayed(player, journal, pool, table, start, carry)
+    if (quality := surrogate and Quality.stored(surrogate.info)) and quality.warning:
+        notes.append(quality.warning)
     summary = summarised(rows, problem.sign)
     if left_out := len(rows) - summary["compared_days"]:
         counts = ", ".join(f"{k} {n:,}" for k, n in summary["failed_days"].items() if n)
@@ -95,16 +100,24 @@ def backtest(
 
 
 def _replayed(
-    player: Player, journal: Journal, days: Sequence[Day], start: Values, carry: Carry | None
+    player: Player,
+    journal: Journal,
+    pool: Workers,
+    days: Sequence[Day],
+    start: Values,
+    carry: Carry | None,
 ) -> tuple[list[dict[str, Any]], list[str]]:
     problem, states = player.problem, dict.fromkeys(POLICIES, start)
-    rows, unusual, stuck = [], [], []
+    rows, unusual, stuck, workers = [], [], [], Workers()
     with progress_bar("Backtest", len(days)) as advance:
         for day in days:
             row, failures = dict[str, Any](day=day.label), []
+            turns = {policy: day.today(problem, state) for policy, state in states.items()}
+            started = time.monotonic()
+            plays = _played(player, journal, workers, turns, day.happened)
+            workers = pool if time.monotonic() - started > _SLOW_DAY else workers
             for policy, state in states.items():
-                today = day.today(problem, state)
-                played = journal.played(player.play, policy, today, day.happened)
+                today, played = turns[policy], plays[policy]
                 row[policy] = played.objective
                 failures += [f"{policy}: {played.failure}"] if played.failure else []
                 if policy == "decision" and _is_unusual(problem, today):
@@ -129,6 +142,23 @@ def _replayed(
             "that policy began the next day in the same state."
         )
     return rows, notes
+
+
+def _played(
+    player: Player,
+    journal: Journal,
+    workers: Workers,
+    turns: Mapping[str, Values | None],
+    happened: Values,
+) -> dict[str, Played]:
+    plays = {
+        policy: day for policy in turns if (day := journal.read(policy, turns[policy], happened))
+    }
+    left = {policy: today for policy, today in turns.items() if policy not in plays}
+    for policy, day in player.play(left, happened, workers):
+        journal.write(day, policy, turns[policy], happened)
+        plays[policy] = day
+    return plays
 
 
 def _kept(state: Values, day: Day, following: Values | None) -> Values:

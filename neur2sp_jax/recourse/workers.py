@@ -4,7 +4,7 @@ import contextlib
 import logging
 import numbers
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from typing import Any, TypeAlias, TypeVar
 
@@ -60,7 +60,7 @@ class Workers:
 
     def map(
         self, function: Callable[[Task], Answer], tasks: Sequence[Task], deadline: Deadline = NEVER
-    ) -> Iterator[tuple[int, Answer]]:
+    ) -> Generator[tuple[int, Answer], None, None]:
         """Yield each task's position and `function(task)` as it ends. Lost tasks are run again.
 
         Closing the iterator early stops the tasks that remain. So does `OutOfTime`, which is raised

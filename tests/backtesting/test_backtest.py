@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.backtesting.policies import Player
+from neur2sp_jax.backtesting.journal import Journal
 from neur2sp_jax.backtesting.result import saving
 from tests import kiosk
 
@@ -70,16 +70,16 @@ def test_days_that_the_history_has_seen_are_refused(problem):
 def test_a_stopped_backtest_resumes_and_a_changed_day_is_played_again(
     problem, tmp_path, monkeypatch
 ):
-    played, play, stop = [], Player.play, [6]
+    played, write, stop = [], Journal.write, [6]
 
     def counting(*arguments):
         if len(played) == stop[0]:
             raise KeyboardInterrupt
         played.append(arguments)
-        return play(*arguments)
+        write(*arguments)
 
     whole = replay(problem)
-    monkeypatch.setattr(Player, "play", counting)
+    monkeypatch.setattr(Journal, "write", counting)
     with pytest.raises(KeyboardInterrupt):
         replay(problem, workdir=tmp_path)
     stop[0] = None
@@ -138,7 +138,7 @@ def test_the_command_writes_days_and_a_page(cli, cli_json, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::neur2sp_jax.ExtrapolationWarning", "ignore:The fit is poor")
-def test_one_fit_serves_every_day_and_builds_nothing(tmp_path):
+def test_one_fit_serves_every_day_and_builds_nothing(tmp_path, monkeypatch):
     calls = []
     problem = n2.from_builder(
         lambda day: calls.append(day) or kiosk.build(day), "order", HISTORY, known=kiosk.KNOWN
@@ -147,7 +147,9 @@ def test_one_fit_serves_every_day_and_builds_nothing(tmp_path):
     calls.clear()
     for day in (*LATER, LATER[0] | {"cash": 40}):  # The last rules out every stored decision.
         demands = problem.given(day).own_scenarios().given.values[:, -1]
-        order, best = n2.solve(problem, surrogate, known=day).x[0], kiosk.best_order(day, demands)
+        found, best = n2.solve(problem, surrogate, known=day), kiosk.best_order(day, demands)
+        order = found.x[0]
+        assert not any("these costs" in note for note in found.notes)  # The fit saw many prices.
         assert order * day["price"] <= day["cash"] + 1e-6
         assert kiosk.cost(day, order, demands) <= 1.05 * kiosk.cost(day, best, demands)
     assert not calls
@@ -155,6 +157,8 @@ def test_one_fit_serves_every_day_and_builds_nothing(tmp_path):
         n2.backtest(problem, surrogate, LATER, carry=kiosk.carry, workdir=tmp_path) for _ in "12"
     )
     assert first.days == again.days and len(list((tmp_path / "backtest/days").iterdir())) == 16
+    monkeypatch.setattr("neur2sp_jax.backtesting.replay._SLOW_DAY", -1)
+    assert n2.backtest(problem, surrogate, LATER, carry=kiosk.carry, workers=2).days == first.days
     with pytest.raises(n2.InputError, match=r"known=\[...\]"):
         n2.solve(n2.from_builder(dearer, "order", HISTORY, known=kiosk.KNOWN), surrogate, known=day)
 
