@@ -88,7 +88,8 @@ def _regions(
 def _day(day: TwoStageProblem, risk: CVaR, size: int, rng: np.random.Generator) -> Region:
     """A past day, with its own first stage and the scenarios that its known values give."""
     values, own = day.sample(rng, int(_LOCAL * _DRAWS)).values, day.own_scenarios()
-    searched = own if own and len(own) <= size else merged(rng.choice(values, size, replace=False))
+    whole = own if own and len(own) <= size else None
+    searched = whole or merged(rng.choice(values, min(size, len(values)), replace=False))
     return Region(day, values, searched, risk, local=True)
 
 
