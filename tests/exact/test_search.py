@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,8 +13,8 @@ from neur2sp_jax.exact.benders.duals import FILE_NAME, recall
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.polish import repair
 from neur2sp_jax.exact.search import quick_search
+from neur2sp_jax.recourse import pacing
 from neur2sp_jax.recourse.evaluation import Evaluator
-from neur2sp_jax.recourse.pacing import warn_if_slow
 from neur2sp_jax.solvers import SolverOptions
 from tests.builders import optimum, random_network, random_problem, surrogate_of, true_objective
 from tests.exact.problems import design, least_cost, siting
@@ -129,13 +130,36 @@ def test_a_stopped_extensive_form_is_no_worse_than_the_mean_value_decision(solve
     )
 
 
-def test_an_evaluation_longer_than_the_limit_is_announced(caplog):
-    problem = siting(0)
-    many = n2.ScenarioSet(np.ones((1_000_000, 5)))
-    warn_if_slow(Evaluator(problem), np.ones(4), many, NEVER)
+@pytest.fixture
+def slow_solver(monkeypatch):
+    """A clock on which each call of a solver takes 3 ms, and nothing else takes time."""
+    calls = []
+
+    def counted(batch, solve=pacing.solve_batch):
+        outcomes = solve(batch)
+        calls.append(outcomes.solver_calls)
+        return outcomes
+
+    monkeypatch.setattr(pacing, "solve_batch", counted)
+    monkeypatch.setattr(pacing, "time", SimpleNamespace(perf_counter=lambda: 0.003 * sum(calls)))
+
+
+def test_an_evaluation_longer_than_the_limit_is_announced(caplog, slow_solver):
+    rush = n2.Stage([7], [[1]], row_lower=0)
+    random = [n2.RandomEntry("demand", "rhs", row=0), n2.RandomEntry("price", "cost", column=0)]
+    many = n2.ScenarioSet(np.random.default_rng(0).uniform(1, 9, (2000, 2)))
+    evaluator = Evaluator(n2.TwoStageProblem(n2.Stage([2]), rush, [[1]], random, many))
+    pacing.warn_if_slow(evaluator, np.zeros(1), many, NEVER)
     assert not caplog.text
-    warn_if_slow(Evaluator(problem), np.ones(4), many, Deadline.after(0))
-    assert "more than the time allowed" in caplog.text
+    pacing.warn_if_slow(evaluator, np.zeros(1), many, Deadline.after(0))
+    assert "may take 6 s, more than the time allowed" in caplog.text
+
+
+def test_scenarios_that_share_their_subproblems_raise_no_alarm(caplog, slow_solver):
+    problem = n2.load_problem("invp_b_e")
+    grid, x = problem.test_set(10_000), np.array([0.3, 2.7])
+    assert pacing.warn_if_slow(Evaluator(problem), x, grid, Deadline.after(0)) <= 3
+    assert not caplog.text
 
 
 @pytest.mark.parametrize(
