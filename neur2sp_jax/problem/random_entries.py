@@ -30,14 +30,14 @@ TARGET_KINDS: tuple[str, ...] = get_args(Kind)[2:]
 class RandomEntry:
     """One entry of the second stage takes the value `offset + scale * scenario[name]`.
 
-    | `kind` | Sets | Needs |
-    |---|---|---|
-    | `rhs` | a row's finite side, or both sides of an equality | `row` |
-    | `row_lower`, `row_upper` | that side of a row | `row` |
-    | `cost`, `lower`, `upper` | the cost or a bound of a second-stage variable | `column` |
-    | `coefficient` | a variable's coefficient in a row | `row`, and `column` by name |
-    | `technology` | a first-stage variable's coefficient in a row | `row`, `column` |
-    | `recourse` | a second-stage variable's coefficient in a row | `row`, `column` |
+    `kind` says which, and what else it needs:
+
+    - `rhs`: the finite side of a `row`, or both sides of an equality.
+    - `row_lower`, `row_upper`: that side of a `row`.
+    - `cost`, `lower`, `upper`: the cost or a bound of a second-stage `column`.
+    - `coefficient`: a variable's coefficient in a `row`, with its `column` by name.
+    - `technology`: a first-stage `column`'s coefficient in a `row`.
+    - `recourse`: a second-stage `column`'s coefficient in a `row`.
 
     Rows and columns are names or indices. Entries with one `name` share a random value, and a
     scenario lists the values in the order in which their names first appear. Entries with one
