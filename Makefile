@@ -3,10 +3,12 @@ VENV ?= .venv
 TESTS ?= -n 2
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint floors install
+.PHONY: demo test lint docs floors install
 
+# The README's example: one fit on a shop's history, tomorrow's order, and a check of it.
 demo: install
-	$(BIN)/neur2sp run --problem=cflp_10_10
+	@echo "Fitting a network to a shop's history, then ordering for tomorrow. See the README."
+	$(BIN)/python examples/shop.py
 
 test: install
 	$(BIN)/pytest -n 2
@@ -16,6 +18,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual and the API reference, in build/site. A broken link or anchor fails it.
+docs: install
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env -c docs . build/site
 
 # The tests again, on the oldest versions that pyproject.toml admits, in a temporary environment.
 floors:
