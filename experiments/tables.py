@@ -1,4 +1,4 @@
-"""Regenerates the tables and the plot of docs/results.md, and the paper's tables, from the CSVs."""
+"""Regenerates the README's and docs/results.md's tables and plots, and the paper's, from CSVs."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -7,7 +7,9 @@ from statistics import mean
 
 from absl import app
 
+from experiments import anytime_summary
 from experiments.common import OUTPUT, RESULTS, Row, read_rows
+from experiments.headlines import headlines
 from experiments.heads_summary import heads, plot
 from experiments.instant_summary import instant, instant_fits, instant_rivals, instant_shop
 from experiments.mpisppy_comparison import mpisppy
@@ -17,6 +19,7 @@ from experiments.real_size_summary import public, reuse, risk, studies
 from experiments.tabular import Table, grouped, markdown, percent, span
 
 PAGE = RESULTS.parent.parent / "docs" / "results.md"
+README = PAGE.parent.with_name("README.md")
 
 
 def excess(row: Row, column: str) -> float:
@@ -81,6 +84,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
         *(scaling, speed, epochs),
         *(studies, public, reuse, risk, mpisppy),
         *(instant, instant_rivals, instant_fits, instant_shop),
+        *(anytime_summary.anytime, headlines),
     )
 }
 
@@ -93,7 +97,9 @@ def regenerated(page: str, folder: Path) -> str:
 
 def main(_: Sequence[str]) -> None:
     folder = Path(OUTPUT.value)
-    PAGE.write_text(regenerated(PAGE.read_text(), folder))
+    for page in (PAGE, README):
+        page.write_text(regenerated(page.read_text(), folder))
+    PAGE.with_name("anytime.png").write_bytes(anytime_summary.plot(folder))
     PAGE.with_name("heads.png").write_bytes(plot(folder))
     write_tables(folder / PRESET_FOLDER)
 

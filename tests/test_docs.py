@@ -6,13 +6,28 @@ import shlex
 import sys
 
 import pytest
+from scipy.stats import lognorm
 
 import neur2sp_jax as n2
 from neur2sp_jax import embedding
 from neur2sp_jax.learning.space import read_space
 from tests.builders import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def check_the_readmes_shop(page, names):
+    """The best order covers all but 2/9 of the demand, which is lognormal about 4 * 27."""
+    order = names["plan"].decision()["order"]
+    assert order == pytest.approx(108 * lognorm(0.2).ppf(7 / 9) - 12, rel=0.08)
+    assert names["bound"] - 1e-6 <= names["cost"] <= 1.02 * names["bound"]
+    shown = re.search(r"Order (\d+) for.*true expected cost is ([\d.]+\d)", page, re.S).groups()
+    assert list(map(float, shown)) == pytest.approx([order, names["cost"]], rel=0.05)
+
+
+def test_the_demo_is_the_readmes_example():
+    [code] = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+    assert (ROOT / "examples/shop.py").read_text().endswith(f'"""\n\n{code}')
 
 
 def test_the_code_in_the_manual_runs(cli, tmp_path):
@@ -23,6 +38,8 @@ def test_the_code_in_the_manual_runs(cli, tmp_path):
             ran += 1
             if language == "python":
                 exec(code, names)
+                if page.stem == "README":
+                    check_the_readmes_shop(page.read_text(), names)
             elif language == "json":
                 (tmp_path / "space.json").write_text(code)
                 assert read_space(tmp_path / "space.json")

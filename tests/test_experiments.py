@@ -11,8 +11,8 @@ from tests.builders import ROOT, python
 
 
 def test_the_results_page_matches_the_result_files():
-    page = tables.PAGE.read_text()
-    assert tables.regenerated(page, RESULTS) == page
+    for page in (tables.PAGE.read_text(), tables.README.read_text()):
+        assert "<!-- table: " in page and tables.regenerated(page, RESULTS) == page
     assert [line[0] for line in paper_summary.paper_quality(RESULTS)[1:]] == list(PAPER_PROBLEMS)
 
 

@@ -1,0 +1,66 @@
+"""The README's comparison with peers and published values, from other experiments' results."""
+
+from pathlib import Path
+from statistics import mean
+
+from experiments.common import read_rows
+from experiments.paper_tables import PUBLISHED
+from experiments.tabular import Table, grouped, span
+
+
+def headlines(folder: Path) -> Table:
+    rows = (row(folder) for row in (_forecasts, _facilities, _proofs, _hedging))
+    return [["Problems", "This project", "Compared with"], *rows]
+
+
+def _forecasts(folder: Path) -> list[str]:
+    parts = (
+        read_rows(folder / f"instant_{part}.csv") for part in ("solves", "rivals", "references")
+    )
+    sets = grouped((row for part in parts for row in part), "problem", "set").values()
+    merged = ({key: value for row in same for key, value in row.items()} for same in sets)
+    studies = grouped((row for row in merged if {"plain", "mean_value"} <= row.keys()), "problem")
+    seconds = (mean(row["plain_seconds"] for row in rows) for rows in studies.values())
+    savings = (
+        mean(r["sign"] * (r["mean_value"] - r["plain"]) / abs(r["mean_value"]) for r in rows)
+        for rows in studies.values()
+    )
+    return [
+        f"{len(studies)} planning models, after one fit each",
+        f"`solve` takes {span(seconds, '{:.1f}')} s, and saves {span(savings, '{:.1%}')}",
+        "planning for the average scenario",
+    ]
+
+
+def _facilities(folder: Path) -> list[str]:
+    rows = (row for row in read_rows(folder / "fast_solves.csv") if row["solver"] == "auto")
+    sizes = sorted(grouped((r for r in rows if r["problem"].startswith("cflp")), "problem").items())
+    ours = (mean(row["verified"] for row in rows) for _, rows in sizes)
+    theirs = (PUBLISHED[f"{name}_100"]["icnn_true"] for (name,), _ in sizes)
+    return [
+        "The paper's facility location, in three sizes",
+        f"`--verify=8` costs {'; '.join(f'{cost:,.0f}' for cost in ours)}",
+        f"the paper's ICNN: {'; '.join(f'{cost:,.0f}' for cost in theirs)}",
+    ]
+
+
+def _proofs(folder: Path) -> list[str]:
+    rows = [row for row in read_rows(folder / "proofs.csv") if row["problem"].startswith("sslp1")]
+    seconds = [row["seconds"] for row in rows if row["status"] == "optimal"]
+    published = span((row["published_seconds"] for row in rows), "{:,.0f}")
+    return [
+        f"Chen and Luedtke's {len(rows)} server location instances",
+        f"`--certify` proves {len(seconds)} in {span(seconds, '{:.0f}')} s",
+        f"their {published} s, on their machine",
+    ]
+
+
+def _hedging(folder: Path) -> list[str]:
+    rows = read_rows(folder / "mpisppy.csv")
+    reached = [row["reach_seconds"] for row in rows if row["reach_seconds"] is not None]
+    theirs = span((row["ph_seconds"] for row in rows), "{:.0f}")
+    return [
+        f"{len(rows)} Pyomo models, on one core",
+        f"the search reaches mpi-sppy's cost on {len(reached)} in {span(reached, '{:.1f}')} s",
+        f"its progressive hedging: {theirs} s",
+    ]
