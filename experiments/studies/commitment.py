@@ -18,8 +18,8 @@ def days(rng: np.random.Generator, count: int) -> np.ndarray:
     return np.hstack([demand, 450 / (1 + np.exp(-gust))])
 
 
-def problem(scale: int = 1) -> n2.TwoStageProblem:
-    """The study, with `scale` times the units and the load."""
+def problem(scale: int = 1, curved: bool = False) -> n2.TwoStageProblem:
+    """The study, with `scale` times the units and the load, and perhaps `curved` fuel costs."""
     units = 12 * scale
     most = np.interp(np.linspace(0, 11, units), range(12), MEGAWATTS)
     least, ramp = most * np.linspace(0.45, 0.2, units), most * np.linspace(0.5, 1, units)
@@ -46,6 +46,10 @@ def problem(scale: int = 1) -> n2.TwoStageProblem:
     balance = [
         m.addConstr(power.sum("*", t) + wind[t] + lost[t] - dumped[t] == 0) for t in range(HOURS)
     ]
+    if curved:
+        m.update()
+        extra = (fuel[u] / most[u] / 4 * output * output for (u, _), output in power.items())
+        m.setObjective(m.getObjective() + gp.quicksum(extra))
 
     random = [n2.RandomEntry(f"demand_{t}", "rhs", row=balance[t]) for t in range(HOURS)]
     random += [n2.RandomEntry(f"wind_{t}", "upper", column=wind[t]) for t in range(HOURS)]
@@ -55,3 +59,8 @@ def problem(scale: int = 1) -> n2.TwoStageProblem:
 def large() -> n2.TwoStageProblem:
     """Ten times the units and the load."""
     return problem(10)
+
+
+def quadratic() -> n2.TwoStageProblem:
+    """Fuel costs `fuel * power * (1 + power / most / 4)`."""
+    return problem(curved=True)

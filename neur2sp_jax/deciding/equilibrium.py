@@ -17,6 +17,7 @@ from neur2sp_jax.deciding.prices import with_integers_fixed
 from neur2sp_jax.errors import SolverError
 from neur2sp_jax.machine import available_memory
 from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.problem.hessians import gradient_at, padded
 from neur2sp_jax.recourse.evaluation import Evaluation
 from neur2sp_jax.recourse.oracle import realise, subproblem
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions
@@ -63,7 +64,7 @@ def equilibrium_duals(
         ]
         if not cuts:
             pull = evaluation.probabilities @ abs(np.array([cut.slopes for cut in found]))
-            unit = (abs(evaluation.problem.first_cost) + pull) @ radius or 1.0
+            unit = (abs(_first_prices(evaluation)) + pull) @ radius or 1.0
             unit = min(unit, _RADIUS * evaluation.scale)
         new = [c for c in found if c.level + c.slopes @ step > guess[c.scenario] + _SETTLED * unit]
         if not new:
@@ -80,6 +81,11 @@ def equilibrium_duals(
     return (mix @ sp.vstack([cut.duals for cut in cuts])).toarray()
 
 
+def _first_prices(evaluation: Evaluation) -> Array:
+    problem = evaluation.problem
+    return gradient_at(problem.first_cost, problem.first.convex_hessian, evaluation.x)
+
+
 def _subproblem(
     evaluation: Evaluation, scenarios: ScenarioSet, number: int
 ) -> tuple[LinearModel, Sparse]:
@@ -91,14 +97,15 @@ def _subproblem(
     linking = sp.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
     model = subproblem(recourse, realise(recourse, values, evaluation.x[None]), 0)
     straying = sp.hstack([linking, -linking], format="csr")
-    dearest = max(abs(problem.first_cost).max(), abs(model.cost).max()) or 1.0
+    solution = evaluation.outcomes.solutions[number]
+    dearest = max(abs(_first_prices(evaluation)).max(), abs(model.gradient(solution)).max()) or 1.0
     price = _DEAR * dearest / (scenarios.probabilities[number] or 1.0)
     moving = np.tile(np.where(problem.first.integer, 0.0, np.inf), 2)
     elastic = replace(
         model.with_columns(np.full(len(moving), price), upper=moving),
         matrix=sp.hstack([model.matrix, straying], format="csr"),
     )
-    plan = np.append(evaluation.outcomes.solutions[number], np.zeros(len(moving)))
+    plan = np.append(solution, np.zeros(len(moving)))
     return with_integers_fixed(elastic, plan), linking
 
 
@@ -128,17 +135,19 @@ def _master(evaluation: Evaluation, cuts: list[_Cut], radius: Array, unit: float
     each, caution = sp.eye_array(count, format="csr"), 0.0 if risk.neutral else risk.weight
     slopes = np.array([cut.slopes for cut in cuts]) * radius / unit
     edge = values[risk.tail_weights(values, weights) > 0].min()
-    activity = first.matrix @ x
+    activity, steps = first.matrix @ x, sp.diags_array(radius, format="csr")
+    hessian = first.convex_hessian
     model = LinearModel(
-        np.append(evaluation.problem.first_cost * radius / unit, (1 - caution) * weights),
+        np.append(_first_prices(evaluation) * radius / unit, (1 - caution) * weights),
         sp.hstack([sp.csr_array(-slopes), each[[cut.scenario for cut in cuts]]], format="csr"),
         np.array([cut.level for cut in cuts]) / unit,
         np.full(len(cuts), np.inf),
         np.append(np.maximum(first.lower - x, -radius) / scale, np.full(count, -np.inf)),
         np.append(np.minimum(first.upper - x, radius) / scale, np.full(count, np.inf)),
         np.zeros(len(x) + count, bool),
+        padded(None if hessian is None else steps @ hessian @ steps / unit, len(x) + count),
     ).with_rows(
-        first.matrix @ sp.diags_array(radius),
+        first.matrix @ steps,
         np.minimum(first.row_lower - activity, 0),
         np.maximum(first.row_upper - activity, 0),
     )

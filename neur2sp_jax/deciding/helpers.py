@@ -8,6 +8,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.problem.hessians import curved
 from neur2sp_jax.recourse.evaluation import EVALUATION_GAP, Evaluation
 from neur2sp_jax.recourse.explaining import why_not_feasible
 from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
@@ -36,7 +37,8 @@ def full_decision(problem: TwoStageProblem, x: Any, ignore: Any = ()) -> Array:
 def with_cheapest_helpers(evaluation: Evaluation) -> Evaluation:
     """A search may leave slack in the helpers, which is no part of its decision's true cost."""
     problem = evaluation.problem
-    if not problem.first_cost[~problem.first.own].any():
+    costly = (problem.first_cost != 0) | curved(problem.first.hessian, problem.first.size)
+    if not costly[~problem.first.own].any():
         return evaluation
     full = _completed(problem, evaluation.x)
     if full is None or problem.first_stage_cost(full) >= evaluation.first_cost:
@@ -47,7 +49,7 @@ def with_cheapest_helpers(evaluation: Evaluation) -> Evaluation:
 def _completed(problem: TwoStageProblem, point: Array) -> Array | None:
     first, own = problem.first, problem.first.own
     model = replace(
-        LinearModel.of_stage(first, np.where(own, 0.0, problem.first_cost)),
+        LinearModel.of_stage(first, np.where(own, 0.0, problem.first_cost), first.convex_hessian),
         lower=np.where(own, point, first.lower),
         upper=np.where(own, point, first.upper),
         integer=first.integer & ~own,

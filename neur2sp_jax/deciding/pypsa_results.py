@@ -57,7 +57,7 @@ def to_pypsa(
     late = np.delete(np.arange(len(slices.columns.names)), slices.first)
     values = np.empty(slices.columns.labels.shape)
     values[:, slices.first] = x
-    values[:, late] = evaluation.outcomes.solutions
+    values[:, late] = np.asarray(evaluation.outcomes.solutions)[:, : len(late)]
     places = {name: place for place, name in enumerate(problem.second.row_names)}
     found = np.array([places.get(name, -1) for name in slices.rows.names])
     write_network(

@@ -59,7 +59,8 @@ def formulate(
             from neur2sp_jax.embedding.rehearsal import first_stage, rehearsed  # Loads solvers.
 
             return rehearsed(predictor, first_stage(domain, bounds, stage), domain, pieces)
-        best = trust.ranked(predictor, domain.first_cost, domain.members)[: trust.HULL_MEMBERS]
+        best = trust.ranked(predictor, domain.first_cost, domain.members, domain.first_hessian)
+        best = best[: trust.HULL_MEMBERS]
         domain, near = replace(domain, members=best), best[::-1] if near is None else near
     return network_rows(
         predictor, bounds, domain, pieces, near, names=names, minimised=minimised, stage=stage

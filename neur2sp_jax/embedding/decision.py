@@ -106,7 +106,7 @@ def optimum(
         question = replace(question, pieces=-(-asked.pieces // _DIVE_COARSENING))
     if len(pool) and len(predictor.weights) > predictor.affordable:
         question = replace(question, predictor=predictor.thinned(pool[0], predictor.affordable))
-    ranked = trust.ranked(question.predictor, asked.first_cost, pool)
+    ranked = trust.ranked(question.predictor, asked.first_cost, pool, first.convex_hessian)
     members = ranked[question.allowed(ranked)] if len(ranked) else ranked
     if isinstance(domain, TrustRegion) and len(pool):
         domain = replace(domain, members=_centres(members, ranked))

@@ -66,6 +66,7 @@ class TrustRegion(Domain):
         prices: `(n,)`, the penalty on each variable's distance from a point of their hull.
         first_cost, matrix, row_lower, row_upper, integer: The first stage of the fit, by which
             the builder alone can tell which decisions are good for a scenario set.
+        first_hessian: Its quadratic cost in minimising form, if it has one.
     """
 
     members: Array
@@ -75,6 +76,7 @@ class TrustRegion(Domain):
     row_lower: Array
     row_upper: Array
     integer: Array
+    first_hessian: Sparse | None = None
 
     @property
     def kind(self) -> str:

@@ -74,6 +74,8 @@ class Landscape:
         away = (x - self.centre)[moves.indices]
         tolls = (abs(away + moves.data) - abs(away)) * self.prices[moves.indices]
         linear += np.bincount(entry_rows(moves), tolls, moves.shape[0])
+        if (hessian := self.question.first.convex_hessian) is not None:
+            linear += moves @ (hessian @ x) + (moves @ hessian * moves).sum(axis=1) / 2
         return moves @ self.question.first_cost + linear + bends, bends, effects
 
 

@@ -13,6 +13,7 @@ from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
 from neur2sp_jax.embedding.prediction import Predictor
 from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
+from neur2sp_jax.problem.hessians import cost_at, gradient_at
 from neur2sp_jax.recourse.feasibility import FeasibilityCuts
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 from neur2sp_jax.tolerances import ROUNDING
@@ -51,7 +52,7 @@ class Question:
 
     def first_stage_cost(self, x: Array) -> Array:
         """What decisions `(..., n)` cost now."""
-        return x @ self.first_cost
+        return cost_at(self.first_cost, self.first.convex_hessian, x)
 
     def predicted(self, x: Array) -> Array:
         """The network's total cost at `x`, `(..., n)`, without any pooling error."""
@@ -59,7 +60,8 @@ class Question:
 
     def size(self, x: Array) -> float:
         """The size of that total's two terms, which is what a difference is relative to."""
-        return float(abs(x) @ abs(self.first_cost) + abs(self.predictor.value(x)))
+        prices = gradient_at(self.first_cost, self.first.convex_hessian, x / 2)
+        return float(abs(x) @ abs(prices) + abs(self.predictor.value(x)))
 
     def allowed(self, decisions: Array) -> Array:
         """Which of `decisions` meet the first stage and the feasibility cuts."""
@@ -132,7 +134,7 @@ class SurrogateModel:
         )
         cost = (np.arange(len(added.lower)) == added.output).astype(float)
         model = (
-            LinearModel.of_stage(first, question.first_cost)
+            LinearModel.of_stage(first, question.first_cost, first.convex_hessian)
             .with_columns(cost, added.lower, added.upper, added.integer)
             .with_rows(added.matrix, added.row_lower, added.row_upper)
         )

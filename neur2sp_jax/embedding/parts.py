@@ -20,7 +20,7 @@ def stored_parts(**parts: Any) -> dict[str, Array]:
             key, value = f"{name}.{item.name}", getattr(part, item.name)
             if sp.issparse(value):
                 arrays |= {f"{key}.{piece}": np.asarray(getattr(value, piece)) for piece in _CSR}
-            else:
+            elif value is not None:
                 arrays[key] = value
     return arrays
 
@@ -32,7 +32,11 @@ def read_part(arrays: Mapping[str, Array], name: str, kind: Any) -> Any:
         raise ValueError(f"{name} holds a value that is not finite")
     if not own:
         return None
-    return kind(**{item.name: _field(arrays, f"{name}.{item.name}") for item in fields(kind)})
+    keys = {item.name: f"{name}.{item.name}" for item in fields(kind)}
+    for item in fields(kind):  # A matrix that may be `None` is then not stored.
+        if item.default is None and f"{keys[item.name]}.indptr" not in arrays:
+            del keys[item.name]
+    return kind(**{field: _field(arrays, key) for field, key in keys.items()})
 
 
 def _field(arrays: Mapping[str, Array], key: str) -> Any:

@@ -41,6 +41,7 @@ def first_stage(domain: TrustRegion, bounds: tuple[Array, Array], stage: Stage |
         lower=bounds[0],
         upper=bounds[1],
         integer=rows.integer,
+        hessian=domain.first_hessian,
     )
 
 
@@ -57,9 +58,9 @@ def rehearsed(predictor: Predictor, first: Stage, domain: TrustRegion, pieces: i
         points = domain.members[:0]
     bounds, rough = (first.lower, first.upper), predictor.thinned(domain.members[0])
     if not len(points):
-        points = np.clip(trust.ranked(rough, first.cost, domain.members), *bounds)
+        points = np.clip(trust.ranked(rough, first.cost, domain.members, first.hessian), *bounds)
     points = points[:_CUT_POINTS]
-    totals = points @ first.cost + rough.value(points)
+    totals = question.first_stage_cost(points) + rough.value(points)
     hull = points[totals <= totals[0] + _AS_GOOD * abs(totals[0])][:_HULL]
     steps = np.where(first.integer, 1.0, _STEP * domain.members.std(axis=0))
     steps, probed = steps * rough.network.reads, hull[: max(1, _PROBES // first.size)]
@@ -88,7 +89,7 @@ def _cut_at_optima(base: Formulation, first: Stage, rows: int) -> Formulation:
         return base
     cost = (np.arange(len(base.lower)) == base.output).astype(float)
     model = (
-        LinearModel.of_stage(first, first.cost)
+        LinearModel.of_stage(first, first.cost, first.hessian)
         .with_columns(cost, base.lower, base.upper)
         .with_rows(base.matrix, base.row_lower, base.row_upper)
         .relaxed()

@@ -194,6 +194,8 @@ def _check_extents(surrogate: Surrogate) -> None:
         sizes += (domain.integer.shape, domain.matrix.shape[1:])
         if sizes != ((variables,),) * 5 or not len(domain.members) or (domain.prices < 0).any():
             raise ValueError("the trust region has the wrong size or a negative price")
+        if domain.first_hessian is not None and domain.first_hessian.shape != (variables,) * 2:
+            raise ValueError("the first stage's Hessian has the wrong size")
     if surrogate.pool is not None and surrogate.pool.shape[1:] != (variables,):
         raise ValueError("the pool has the wrong size")
     if surrogate.first_cost is not None and surrogate.first_cost.shape != (variables,):

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.embedding.domain import Domain, TrustRegion
 from neur2sp_jax.embedding.prediction import Predictor
 from neur2sp_jax.embedding.rows import Formulation, extended, plus
 from neur2sp_jax.embedding.surrogate import Surrogate
 from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.hessians import cost_at
 from neur2sp_jax.tolerances import INFINITE
 
 HULL_MEMBERS = 16
@@ -48,7 +49,7 @@ def trust_region(
     box = box or Domain.box(pool, np.zeros(0, int))
     prices = caution * size / span * weights
     sides = np.clip([first.row_lower, first.row_upper], -INFINITE, INFINITE)
-    stage = first_cost, first.matrix, sides[0], sides[1], first.integer
+    stage = first_cost, first.matrix, sides[0], sides[1], first.integer, first.convex_hessian
     return TrustRegion(box.columns, box.lower, box.upper, box.points[:0], pool, prices, *stage)
 
 
@@ -66,7 +67,9 @@ def usual_domain(
     return trust_region(domain, pool, first, first_cost, network.reads, float(size), USUAL_CAUTION)
 
 
-def ranked(predictor: Predictor, first_cost: Array, decisions: Array) -> Array:
+def ranked(
+    predictor: Predictor, first_cost: Array, decisions: Array, hessian: Sparse | None = None
+) -> Array:
     """`decisions`, the best rated first. Maxout units are dear, so a few contexts screen them."""
     if len(decisions) < 2:
         return decisions
@@ -77,7 +80,7 @@ def ranked(predictor: Predictor, first_cost: Array, decisions: Array) -> Array:
         stages = [(finer.thinned(centre, _SCREENING_CONTEXTS), len(order)), (finer, _SCREENED)]
     for rater, count in stages:
         chosen = decisions[order[:count]]
-        totals = chosen @ first_cost + rater.value(chosen)
+        totals = cost_at(first_cost, hessian, chosen) + rater.value(chosen)
         order[:count] = order[:count][np.argsort(totals, kind="stable")]
     return decisions[order]
 

@@ -48,13 +48,14 @@ def identity(problem: TwoStageProblem, draws: int = _MANY_DRAWS) -> Identity:
 
     first = problem.first
     rows = (first.matrix, first.row_lower, first.row_upper)
+    hessian = [] if first.hessian is None else [first.convex_hessian]
     names = "\0".join((*first.names, "", *problem.scenario_names)).encode(errors="replace")
     whole = problem.distribution.fingerprint or drawn(draws)
     if problem.known is not None:  # Features are in no scenario, and still choose a day's.
         whole = digest(problem.known.history.values, problem.known.history.probabilities)
     return Identity(
         problem.recourse.fingerprint,
-        digest(problem.first_cost, *rows, first.lower, first.upper, first.integer),
+        digest(problem.first_cost, *rows, first.lower, first.upper, first.integer, *hessian),
         drawn(200),
         whole,
         digest(np.frombuffer(names, np.uint8)),

@@ -3,16 +3,20 @@
 from collections.abc import Collection
 
 import numpy as np
+import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, as_graph
+from neur2sp_jax.arrays import Array, Sparse, as_graph
 from neur2sp_jax.problem import Stage
 
 
-def with_helpers(whole: Stage, first: Array, random: Collection[tuple[str, int]]) -> Array:
+def with_helpers(
+    whole: Stage, first: Array, random: Collection[tuple[str, int]], products: Sparse
+) -> Array:
     """The `first` columns, and after them the helpers that the first stage alone decides.
 
     Helpers that share a row go together. They wait for the scenario if they meet a second-stage
     variable, or anything `random`: a row, as `("row", index)`, or a column's cost or bound.
+    Variables that the pattern `products` multiplies count as sharing a row.
     """
     if whole.own.all():
         return first
@@ -20,7 +24,9 @@ def with_helpers(whole: Stage, first: Array, random: Collection[tuple[str, int]]
 
     late = whole.own.copy()
     late[first] = False
-    pattern = (whole.matrix != 0).astype(float)
+    pattern = sp.vstack(
+        [(whole.matrix != 0).astype(float), products + sp.eye_array(whole.size)], format="csr"
+    )
     late_rows = pattern @ late > 0
     late_rows[[row for kind, row in random if kind == "row"]] = True
     waiting = pattern.T @ late_rows > 0

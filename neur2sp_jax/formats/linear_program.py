@@ -10,7 +10,10 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.helper_stages import with_helpers
+from neur2sp_jax.formats.quadratic_stages import paid_later, products
 from neur2sp_jax.problem import Derivation, RandomEntry, Stage, TwoStageProblem
+from neur2sp_jax.problem.hessians import among, padded
+from neur2sp_jax.problem.stage import HELPER
 
 COPY = ".copy"
 """Ends the name of the second-stage copy that carries a first-stage variable's random cost."""
@@ -20,7 +23,8 @@ COPY = ".copy"
 class Randomness:
     """A random entry of the whole model, by row and column index.
 
-    `kind` is `row_lower`, `row_upper`, `cost`, `lower`, `upper` or `coefficient`.
+    `kind` is `row_lower`, `row_upper`, `cost`, `lower`, `upper`, `coefficient` or `hessian`. An
+    entry of the Hessian has no row: it lies between `column` and its `partner`.
     """
 
     name: str
@@ -29,6 +33,7 @@ class Randomness:
     column: int = -1
     scale: float = 1.0
     offset: float = 0.0
+    partner: int = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +78,20 @@ def split_stages(
     """Make the listed columns the first stage.
 
     A row is first-stage if it has only first-stage variables and nothing random. A first-stage
-    variable with a random cost gets a second-stage copy that carries the cost. Entries that
-    depend only on the values `settled`, which follow from those `known`, do not count as random.
+    variable with a random cost gets a second-stage copy that carries the cost, and so does
+    one whose quadratic terms are `paid_later`. Entries that depend only on the values `settled`,
+    which follow from those `known`, do not count as random.
     """
     uncertain = {_site(entry) for entry in random if entry.name not in settled}
-    first_columns = with_helpers(program.whole, first_columns, uncertain)
+    pattern = products(
+        program.whole, {(e.column, e.partner) for e in random if e.kind == "hessian"}
+    )
+    first_columns = with_helpers(program.whole, first_columns, uncertain, pattern)
     whole, random = _with_cost_copies(
         program.whole, {c for c in first_columns.tolist() if ("cost", c) in uncertain}, list(random)
     )
+    curving = [column for kind, column in uncertain if kind == "hessian"]
+    whole, random = _with_hessian_copies(whole, paid_later(pattern, first_columns, curving), random)
     early = np.zeros(whole.size, bool)
     early[first_columns] = True
     late = np.flatnonzero(~early)
@@ -124,6 +135,7 @@ def _part(whole: Stage, rows: Array, columns: Array) -> Stage:
         integer=whole.integer[columns],
         names=[whole.names[column] for column in columns],
         row_names=[whole.row_names[row] for row in rows],
+        hessian=among(whole.hessian, columns),
     )
 
 
@@ -135,6 +147,9 @@ def _site(entry: Randomness) -> tuple[str, int]:
 def _entry(whole: Stage, entry: Randomness, early: Array, uncertain: bool) -> RandomEntry:
     kind: Any = entry.kind
     column = whole.names[entry.column] if entry.column >= 0 else None
+    if kind == "hessian":
+        partner = whole.names[entry.partner]
+        return RandomEntry(entry.name, kind, partner, column, entry.scale, entry.offset)
     if kind == "coefficient":
         kind = "technology" if early[entry.column] else "recourse"
     elif column is not None and early[entry.column] and uncertain:
@@ -152,12 +167,38 @@ def _with_cost_copies(
     copied = sorted({e.column for e in random if e.kind == "cost" and e.column in early})
     if not copied:
         return whole, random
-    count, names = len(copied), [whole.names[column] + COPY for column in copied]
-    pick = sp.csr_array((np.ones(count), (np.arange(count), copied)), (count, whole.size))
+    widened = _with_copies(whole, copied, [whole.names[column] + COPY for column in copied])
     cost = np.append(whole.cost, whole.cost[copied])
     cost[copied] = 0.0
-    widened = Stage(
-        cost,
+    moved = {column: whole.size + place for place, column in enumerate(copied)}
+    return replace(widened, cost=cost), [
+        replace(e, column=moved.get(e.column, e.column)) if e.kind == "cost" else e for e in random
+    ]
+
+
+def _with_hessian_copies(
+    whole: Stage, copied: list[int], random: Sequence[Randomness]
+) -> tuple[Stage, Sequence[Randomness]]:
+    if not copied:
+        return whole, random
+    names = [f"{HELPER}{whole.names[column]}{COPY}" for column in copied]
+    widened = _with_copies(whole, copied, names)
+    moved, copies = np.arange(widened.size), np.arange(whole.size, widened.size)
+    moved[copied], moved[copies] = copies, copied
+    return replace(widened, hessian=among(widened.hessian, moved)), [
+        replace(e, column=int(moved[e.column]), partner=int(moved[e.partner]))
+        if e.kind == "hessian"
+        else e
+        for e in random
+    ]
+
+
+def _with_copies(whole: Stage, copied: list[int], names: list[str]) -> Stage:
+    """With a costless variable that equals each of these columns."""
+    count = len(copied)
+    pick = sp.csr_array((np.ones(count), (np.arange(count), copied)), (count, whole.size))
+    return Stage(
+        np.append(whole.cost, np.zeros(count)),
         sp.block_array([[whole.matrix, None], [-pick, sp.eye_array(count)]]),
         row_lower=np.append(whole.row_lower, np.zeros(count)),
         row_upper=np.append(whole.row_upper, np.zeros(count)),
@@ -166,8 +207,5 @@ def _with_cost_copies(
         integer=np.append(whole.integer, np.zeros(count, bool)),
         names=(*whole.names, *names),
         row_names=(*whole.row_names, *names),
+        hessian=padded(whole.hessian, whole.size + count),
     )
-    moved = {column: whole.size + place for place, column in enumerate(copied)}
-    return widened, [
-        replace(e, column=moved.get(e.column, e.column)) if e.kind == "cost" else e for e in random
-    ]

@@ -1,4 +1,4 @@
-"""Reads a cvxpy problem through cvxpy's own reduction to an LP or a MIP."""
+"""Reads a cvxpy problem through cvxpy's own reduction to an LP, a QP or a MIP."""
 
 import warnings
 from typing import Any
@@ -20,6 +20,7 @@ def read_cvxpy(model: Any) -> Program:
     """The user's variables keep their names and indices. Those that cvxpy adds are helpers."""
     data = _reduced(model)
     reduced, size = data["param_prob"], len(data["c"])
+    hessian = sp.csr_array(data["P"]) if "P" in data else None
     own = _variable_names(model)
     helpers = (variable for variable in reduced.variables if variable.id not in own)
     stems = own | {variable.id: f"{HELPER}t{k}" for k, variable in enumerate(helpers)}
@@ -49,8 +50,10 @@ def read_cvxpy(model: Any) -> Program:
         integer=np.isin(columns, [*binary, *data["int_vars_idx"]]),
         names=names,
         row_names=row_names,
+        hessian=None if hessian is None else sign * hessian[columns][:, columns],
     )
-    return Program(whole, sign < 0, sign * float(reduced.apply_parameters()[1]), "model")
+    constant = reduced.apply_parameters(quad_obj="P" in data)[-3]
+    return Program(whole, sign < 0, sign * float(constant), "model")
 
 
 def _reduced(model: Any) -> dict[str, Any]:
@@ -73,14 +76,16 @@ def _reduced(model: Any) -> dict[str, Any]:
             warnings.simplefilter("ignore", FutureWarning)  # From cvxpy's own reductions.
             # A new problem, since the user's keeps the numbers that it was last reduced with.
             fresh = cp.Problem(model.objective, model.constraints)
-            return dict(fresh.get_problem_data(cp.SCIPY, ignore_dpp=True)[0])
+            if _curved(model.objective.expr) is None or not fresh.is_qp():
+                return dict(fresh.get_problem_data(cp.SCIPY, ignore_dpp=True)[0])
+            # This reduction admits integers beside a quadratic cost. It runs no solver.
+            data = dict(fresh.get_problem_data(cp.GUROBI, ignore_dpp=True)[0])
+            return data | {"c": data["q"], "G": data["F"], "h": data["G"]}
     except (cp.DCPError, cp.SolverError) as error:
-        raise InputError(
-            _why_not_linear(model) or f"cvxpy cannot reduce the model: {error}"
-        ) from None
+        raise InputError(_why_refused(model) or f"cvxpy cannot reduce the model: {error}") from None
 
 
-def _why_not_linear(model: Any) -> str | None:
+def _why_refused(model: Any) -> str | None:
     parts = [
         ("The objective", model.objective),
         *zip(_row_stems(model), model.constraints, strict=True),
@@ -91,15 +96,27 @@ def _why_not_linear(model: Any) -> str | None:
             return f"{where} is not convex by cvxpy's rules. Rewrite it, or use boolean variables."
         if type(part).__name__ in _CONES:
             return f"{where} is a {type(part).__name__} constraint. Only linear ones are supported."
-        if (term := next(filter(_is_given, map(_curved, part.args)), None)) is not None:
-            kind = "quadratic" if term.is_quadratic() else "nonlinear"
+        terms = _summands(part.expr) if part is model.objective else part.args
+        if (term := next(filter(_is_given, map(_curved, terms)), None)) is not None:
+            kind = (
+                "quadratic" if term.is_quadratic() and part is not model.objective else "nonlinear"
+            )
             names = listed(variable.name() for variable in term.variables())
             return (
                 f"{where} has a {kind} {'cost' if part is model.objective else 'term'} on {names}. "
-                "Only linear and piecewise-linear terms are supported, so replace it with linear "
-                "pieces, as in cp.maximum."
+                "Only piecewise-linear terms, and sums of squares in the objective, are supported. "
+                "Replace it with linear pieces, as in cp.maximum."
             )
     return None
+
+
+def _summands(expression: Any) -> list[Any]:
+    """The parts of a sum that no QP can have."""
+    if expression.is_qpwa():
+        return []
+    if type(expression).__name__ in ("AddExpression", "NegExpression"):
+        return [term for part in expression.args for term in _summands(part)]
+    return [expression]
 
 
 def _is_given(term: Any) -> bool:

@@ -13,6 +13,7 @@ from neur2sp_jax.formats.linear_program import Program, Randomness, split_stages
 from neur2sp_jax.frontends.layout import Layout, Mismatch
 from neur2sp_jax.naming import distinct
 from neur2sp_jax.problem import Derivation, TwoStageProblem
+from neur2sp_jax.problem.hessians import padded
 
 ROUNDING = 1e-12
 """Entries this close, relative to their size, differ only by the rounding of the user's sums."""
@@ -76,6 +77,9 @@ class Differences:
         kind, row, column = self.layout.locate(position)
         if kind == "constant":
             return "objective:constant"
+        if kind == "hessian":
+            partner = self._column_names[self.layout.partner(position)]
+            return f"{self._column_names[column]}*{partner}:{kind}"
         if column < 0:
             return self.layout.row_names[row]
         return f"{self._column_names[column]}:{self.layout.row_names[row] if row >= 0 else kind}"
@@ -122,8 +126,11 @@ class Differences:
         terms = list(zip(weights.indices, entry_rows(weights), weights.data, shifts, strict=True))
         # An input that sets nothing still has its place in a scenario.
         terms += [(k, 0, 0.0, 0.0) for k in np.setdiff1d(range(len(inputs)), weights.indices)]
+        partners = list(map(self.layout.partner, self.positions))
         random = [
-            Randomness(inputs[value], kind, row, column, float(scale), float(shift))
+            Randomness(
+                inputs[value], kind, row, column, float(scale), float(shift), partners[entry]
+            )
             for value, entry, scale, shift in sorted(terms)
             for kind, row, column in [targets[entry]]
         ]
@@ -151,5 +158,6 @@ def _with_unit_variable(program: Program) -> Program:
         upper=np.append(whole.upper, 1),
         integer=np.append(whole.integer, False),
         names=tuple(distinct([*whole.names, "objective_constant"])),
+        hessian=padded(whole.hessian, whole.size + 1),
     )
     return replace(program, whole=widened)

@@ -62,7 +62,11 @@ def from_gurobi(
     problem = split_stages(
         replace(program, name=name or program.name),
         np.array([moved[column] for column in first], int),
-        [replace(e, column=moved[e.column]) for entry in entries for e in _sides(program, entry)],
+        [
+            replace(e, column=moved[e.column], partner=moved[e.partner])
+            for entry in entries
+            for e in _sides(program, entry)
+        ],
         distribution,
     )
     widths = {row: float(whole.upper[column]) for row, column in ranges.items()}
@@ -103,6 +107,12 @@ def _singles(entry: Any, rows: _Members, columns: _Members) -> list[Randomness]:
     """One entry for each member that `entry` names. Its parts broadcast as arrays do."""
     if not isinstance(entry, RandomEntry):
         raise InputError(f"random must be a list of RandomEntry; it holds {entry!r:.80}.")
+    if entry.kind == "hessian":  # Its `row` is a variable too.
+        partners = replace(
+            entry, kind="coefficient", row=entry.column if entry.row is None else entry.row
+        )
+        singles = _singles(partners, columns, columns)
+        return [replace(one, kind="hessian", row=-1, partner=one.row) for one in singles]
     parts = [
         np.array(-1) if entry.kind in _ON_COLUMNS else rows.indices(entry.row),
         columns.indices(entry.column) if entry.kind in _ON_COLUMNS + _IN_MATRIX else np.array(-1),
@@ -156,7 +166,7 @@ def _ranges_to_restore(
     The others are right as Gurobi stores them, and stored fits know them in that form.
     """
     early = set(first)
-    named = early | {entry.column for entry in entries}
+    named = early | {column for entry in entries for column in (entry.column, entry.partner)}
     one_sided = {entry.row for entry in entries if entry.kind in ("row_lower", "row_upper")}
     shifted = {entry.row for entry in entries if entry.kind == "rhs"}
     return {

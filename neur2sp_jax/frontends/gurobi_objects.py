@@ -11,11 +11,12 @@ from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.frontends.gurobi_variables import variable_bounds
 from neur2sp_jax.naming import distinct
+from neur2sp_jax.problem.hessians import LINEAR_ROWS, among, curved
 from neur2sp_jax.problem.stage import Stage
 
 
 def read_gurobi(model: Any) -> Program:
-    """The linear part of a model, with its variables and rows in the model's order."""
+    """A model without its logical terms, with its variables and rows in the model's order."""
     try:
         model.update()
     except Exception as error:  # gurobipy's own, which is not imported here.
@@ -23,7 +24,7 @@ def read_gurobi(model: Any) -> Program:
             f"The gurobipy model cannot be read ({error}). If it was closed or freed, make it "
             "outside any `with` block, and do not dispose of it or its environment."
         ) from error
-    _check_linear(model)
+    _check_supported(model)
     variables, constraints = model.getVars(), model.getConstrs()
     if not variables or not (constraints or model.NumGenConstrs or model.NumSOS):
         raise InputError("The model has no variables or no constraints. Build it first.")
@@ -41,6 +42,7 @@ def read_gurobi(model: Any) -> Program:
         integer=~np.isin(kinds, ("C", "S")),
         names=distinct(model.getAttr("VarName", variables)),
         row_names=distinct(model.getAttr("ConstrName", constraints)),
+        hessian=2 * model.getQ() if model.NumQNZs else None,
     )
     return Program(whole, maximize, constant, model.ModelName or "model")
 
@@ -61,10 +63,10 @@ def range_columns(whole: Stage) -> dict[int, int]:
     """For each row from `addRange`, the variable that Gurobi adds to make it an equality."""
     named = [column for column, name in enumerate(whole.names) if name.startswith("Rg")]
     entries = whole.matrix[:, named].tocsc()
-    found = {}
+    found, quadratic = {}, curved(whole.hessian, whole.size)
     for column, start, end in zip(named, entries.indptr, entries.indptr[1:], strict=False):
         plain = whole.cost[column] == whole.lower[column] == 0 and not whole.integer[column]
-        if plain and entries.data[start:end].tolist() == [1]:
+        if plain and not quadratic[column] and entries.data[start:end].tolist() == [1]:
             row = int(entries.indices[start])
             if whole.row_lower[row] == whole.row_upper[row]:
                 found[row] = column
@@ -79,16 +81,15 @@ def with_ranged_rows(program: Program, ranges: Mapping[int, int]) -> Program:
     kept = np.delete(np.arange(whole.size), columns)
     vectors = {key: getattr(whole, key)[kept] for key in ("cost", "lower", "upper", "integer")}
     names = tuple(whole.names[column] for column in kept)
-    matrix = whole.matrix[:, kept]
+    matrix, vectors["hessian"] = whole.matrix[:, kept], among(whole.hessian, kept)
     return replace(
         program, whole=replace(whole, matrix=matrix, row_lower=row_lower, names=names, **vectors)
     )
 
 
-def _check_linear(model: Any) -> None:
-    found = ["several objectives"] * (model.NumObj > 1)
-    if model.NumQNZs:
-        found.append(f"a quadratic cost on {model.getObjective().getVar1(0).VarName}")
-    found += [f"the quadratic constraint {row.QCName!r}" for row in model.getQConstrs()]
-    if found:
-        raise InputError(f"The model has {found[0]}. Only linear models are supported.")
+def _check_supported(model: Any) -> None:
+    if model.NumObj > 1:
+        raise InputError("The model has several objectives. Give it one.")
+    for row in model.getQConstrs():
+        name = row.QCName or f"on {model.getQCRow(row).getVar1(0).VarName}"
+        raise InputError(f"The model has the quadratic constraint {name!r}. {LINEAR_ROWS}")

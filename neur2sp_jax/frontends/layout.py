@@ -20,8 +20,9 @@ from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.naming import distinct
 from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.hessians import of_products
 
-KINDS = ("cost", "lower", "upper", "row_lower", "row_upper", "coefficient", "constant")
+KINDS = ("cost", "lower", "upper", "row_lower", "row_upper", "coefficient", "hessian", "constant")
 """The parts of a model's vector, in order."""
 
 
@@ -59,6 +60,7 @@ class Layout:
         loose: The bounds, as `(variable, side)`, that are held as rows. A bound that is only
             sometimes infinite is then a row that is only sometimes there.
         places: The matrix entries, as sorted `row * len(columns) + column`.
+        pairs: Likewise the entries of the Hessian's upper triangle.
     """
 
     columns: dict[str, int]
@@ -67,6 +69,7 @@ class Layout:
     loose: tuple[tuple[str, str], ...]
     rows: tuple[_Row, ...]
     places: Array
+    pairs: Array
 
     @classmethod
     def of(cls, programs: Sequence[Program], unbounded: Collection[str] = ()) -> "Layout":
@@ -76,7 +79,7 @@ class Layout:
             integer |= zip(program.whole.names, program.whole.integer.tolist(), strict=True)
         columns = {name: column for column, name in enumerate(integer)}
         flags, places = np.array(list(integer.values())), np.zeros(0, np.int64)
-        layout = cls(columns, flags, programs[0].maximize, (), (), places)
+        layout = cls(columns, flags, programs[0].maximize, (), (), places, places)
         layout = replace(layout, loose=layout._loose_bounds(programs, unbounded))
         while True:  # A new row can change how an earlier model's rows are paired.
             known = len(layout.rows)
@@ -93,7 +96,13 @@ class Layout:
     @cached_property
     def parts(self) -> dict[str, slice]:
         """Where each of `KINDS` lies in a vector."""
-        sizes = [*[len(self.columns)] * 3, *[len(self.rows)] * 2, len(self.places), 1]
+        sizes = [
+            *[len(self.columns)] * 3,
+            *[len(self.rows)] * 2,
+            len(self.places),
+            len(self.pairs),
+            1,
+        ]
         ends = np.cumsum(sizes).tolist()
         return {k: slice(e - size, e) for k, size, e in zip(KINDS, sizes, ends, strict=True)}
 
@@ -103,7 +112,15 @@ class Layout:
         index = int(position) - self.parts[kind].start
         if kind == "coefficient":
             return kind, *divmod(int(self.places[index]), len(self.columns))
+        if kind == "hessian":
+            return kind, -1, int(self.pairs[index]) // len(self.columns)
         return (kind, index, -1) if kind.startswith("row") else (kind, -1, index)
+
+    def partner(self, position: int) -> int:
+        """The other column of a Hessian's entry, or -1 for an entry of any other kind."""
+        part = self.parts["hessian"]
+        inside = part.start <= position < part.stop
+        return int(self.pairs[position - part.start]) % len(self.columns) if inside else -1
 
     def vector(self, program: Program) -> Array:
         """The model's entries. The bounds and sides of whatever it lacks are NaN."""
@@ -122,6 +139,12 @@ class Layout:
         for kind in KINDS[:5]:
             vector[self.parts[kind]][rows if "row" in kind else columns] = getattr(whole, kind)
         vector[self.parts["coefficient"]][found] = whole.matrix.data
+        if whole.hessian is not None:
+            pairs = self._pairs(whole, columns)
+            if len(unknown := np.setdiff1d(pairs, self.pairs)):
+                one, other = (list(self.columns)[k] for k in divmod(unknown[0], len(self.columns)))
+                raise Mismatch(f"The quadratic cost on {one} times {other} is new.")
+            vector[self.parts["hessian"]][np.searchsorted(self.pairs, pairs)] = whole.hessian.data
         vector[-1] = program.constant
         return vector
 
@@ -130,7 +153,10 @@ class Layout:
         parts = {kind: vector[part] for kind, part in self.parts.items()}
         entries = (parts.pop("coefficient"), np.divmod(self.places, len(self.columns)))
         constant = float(parts.pop("constant")[0])
+        one, other = np.divmod(self.pairs, len(self.columns))
+        products = parts.pop("hessian") / np.where(one == other, 2, 1)
         whole = Stage(
+            hessian=of_products(one, other, products, len(self.columns)),
             matrix=sp.csr_array(entries, (len(self.rows), len(self.columns))),
             integer=self.integer,
             names=list(self.columns),
@@ -215,6 +241,13 @@ class Layout:
     def _places(self, whole: Stage, rows: Array, columns: Array) -> Array:
         return rows[entry_rows(whole.matrix)] * len(self.columns) + columns[whole.matrix.indices]
 
+    def _pairs(self, whole: Stage, columns: Array) -> Array:
+        """Each stored entry of the Hessian, as its place in the upper triangle."""
+        if whole.hessian is None:
+            return self.pairs[:0]
+        ends = columns[entry_rows(whole.hessian)], columns[whole.hessian.indices]
+        return np.minimum(*ends) * len(self.columns) + np.maximum(*ends)
+
     def _grown(self, program: Program) -> "Layout":
         whole, columns = self._standard(program)
         described = self._described(whole, columns)
@@ -222,4 +255,7 @@ class Layout:
         new = np.flatnonzero(rows < 0)
         rows[new] = len(self.rows) + np.arange(len(new))
         places = np.union1d(self.places, self._places(whole, rows, columns))
-        return replace(self, rows=(*self.rows, *(described[row] for row in new)), places=places)
+        pairs = np.union1d(self.pairs, self._pairs(whole, columns))
+        return replace(
+            self, rows=(*self.rows, *(described[row] for row in new)), places=places, pairs=pairs
+        )

@@ -11,14 +11,16 @@ import scipy.sparse as sp
 
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
+from neur2sp_jax.formats.smps.lp_core import highs_hessian
 from neur2sp_jax.frontends.cvxpy_objects import read_cvxpy
 from neur2sp_jax.frontends.gurobi_objects import range_columns, read_gurobi, with_ranged_rows
 from neur2sp_jax.frontends.gurobi_terms import gurobi_terms
 from neur2sp_jax.frontends.linopy_objects import read_linopy
 from neur2sp_jax.frontends.pyomo_terms import prepare
 from neur2sp_jax.frontends.rewriting import linearised, named_columns
-from neur2sp_jax.naming import distinct, natural_order
+from neur2sp_jax.naming import distinct, listed, natural_order
 from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.hessians import LINEAR_ROWS, of_products
 
 
 def read_model(model: Any, first_stage: Sequence[str] = ()) -> Program:
@@ -104,7 +106,7 @@ def _read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
     def linear(name: str, lower: float | None, body: Any, upper: float | None) -> _Row:
         terms = generate_standard_repn(body, quadratic=False)
         if not terms.is_linear():
-            raise InputError(f"{name} is nonlinear. Only linear models are supported.")
+            raise InputError(f"{name} is nonlinear. {LINEAR_ROWS}")
         return _Row(name, terms.linear_vars, terms.linear_coefs, terms.constant, lower, upper)
 
     # A variable's name and type cost Pyomo more than its rows do, so members share the work.
@@ -141,17 +143,31 @@ def _read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
     goals = list(model.component_data_objects(pyo.Objective, active=True))
     if len(goals) != 1:
         raise InputError(f"The model has {len(goals)} active objectives. It needs exactly one.")
-    objective = linear(goals[0].name, None, goals[0].expr, None)
+    goal = generate_standard_repn(goals[0].expr, quadratic=True)
+    if goal.nonlinear_expr is not None:
+        raise InputError(
+            f"{goals[0].name} is nonlinear in {listed(v.name for v in goal.nonlinear_vars)}. Only "
+            "linear and convex quadratic costs are supported, so use those or a Piecewise."
+        )
+    objective = _Row(goals[0].name, goal.linear_vars, goal.linear_coefs, goal.constant)
+    factors = [id(variable) for pair in goal.quadratic_vars for variable in pair]
     constraints = prepared.parts(pyo.Constraint, active=True)
     rows = [
         linear(prepared.names.get(id(c)) or c.name, *c.to_bounded_expression(evaluate_bounds=True))
         for c in constraints
     ]
     used = {id(variable) for row in (objective, *rows) for variable in row.variables}
-    used.update(map(id, prepared.term_variables()))
+    used.update(factors, map(id, prepared.term_variables()))
     # Pyomo gives a solver no unused variable, so the bounds of one cannot make a model infeasible.
     variables = [v for v in prepared.variables() if id(v) in used or _settable(v)]
     whole = _assemble(variables, describe, objective, rows)
+    if factors:
+        places = {id(variable): place for place, variable in enumerate(variables)}
+        if not places.keys() >= set(factors):
+            raise InputError(f"{objective.name} uses a variable of another model. Replace it.")
+        ends = [places[key] for key in factors]
+        hessian = of_products(ends[::2], ends[1::2], goal.quadratic_coefs, whole.size)
+        whole = replace(whole, hessian=hessian)
     name = "model" if model.name == "unknown" else model.name.strip("'")
     program = Program(whole, not goals[0].is_minimizing(), float(objective.constant), name)
     if terms := prepared.terms(variables):
@@ -250,10 +266,8 @@ def _read_highs(model: Any) -> Program:
         padded = [*names, *[""] * (count - len(names))]
         return distinct([name or f"{letter}{position}" for position, name in enumerate(padded)])
 
-    if model.getHessianNumNz() or model.getNumLinearObjectives():
-        raise InputError(
-            "The model has a quadratic objective, or several. It needs one linear one."
-        )
+    if model.getNumLinearObjectives():
+        raise InputError("The model has several objectives. Give it one.")
     lp, types = model.getLp(), highspy.HighsVarType
     kinds = list(lp.integrality_) or [types.kContinuous] * lp.num_col_
     if any(kind in (types.kSemiContinuous, types.kSemiInteger) for kind in kinds):
@@ -270,6 +284,7 @@ def _read_highs(model: Any) -> Program:
         integer=[kind != types.kContinuous for kind in kinds],
         names=named(lp.col_names_, lp.num_col_, "C"),
         row_names=named(lp.row_names_, lp.num_row_, "R"),
+        hessian=highs_hessian(model.getModel()) if model.getHessianNumNz() else None,
     )
     maximize = lp.sense_ == highspy.ObjSense.kMaximize
     return Program(whole, maximize, lp.offset_, lp.model_name_ or "model")

@@ -9,10 +9,12 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array, as_floats, entry_rows
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program, Randomness, split_stages
+from neur2sp_jax.frontends.linopy_hessian import sliced_hessian
 from neur2sp_jax.frontends.linopy_objects import by_label
 from neur2sp_jax.frontends.linopy_slices import Members, Slices, slice_model
 from neur2sp_jax.naming import distinct, listed
 from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
+from neur2sp_jax.problem.hessians import curved, of_products
 from neur2sp_jax.problem.scenarios import normalised
 from neur2sp_jax.solvers import LinearModel
 
@@ -51,7 +53,10 @@ def sliced_problem(
     names, row_names = slices.columns.names, slices.rows.names
     usual = {kind: table[0] for kind, table in tables.values.items()}
     entries = (usual.pop("coefficient"), (tables.rows, tables.columns))
+    one, other = tables.pairs
+    products = usual.pop("hessian") / np.where(one == other, 2, 1)
     whole = Stage(
+        hessian=of_products(one, other, products, len(names)),
         matrix=sp.csr_array(entries, (len(row_names), len(names))),
         integer=flat.integer[slices.columns.labels.max(axis=0)],
         names=names,
@@ -95,11 +100,15 @@ def _probabilities(given: Any, scenarios: list[Any]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Tables:
-    """Each kind of number, a row a scenario. `rows` and `columns` place the coefficients."""
+    """Each kind of number, a row a scenario.
+
+    `rows` and `columns` place the coefficients, and `pairs` the Hessian's upper triangle.
+    """
 
     values: dict[str, Array]
     rows: Array
     columns: Array
+    pairs: Array
 
 
 def _with_bound_rows(flat: LinearModel, slices: Slices) -> tuple[LinearModel, Slices]:
@@ -148,12 +157,14 @@ def _tables(flat: LinearModel, slices: Slices, weights: Array) -> _Tables:
 
     shares = np.repeat(weights[:, None], width, axis=1)
     shares[:, slices.first] = 1.0
-    if (unweighted := (shares == 0) & (flat.cost[columns] != 0)).any():
+    costly = (flat.cost != 0) | curved(flat.hessian, len(flat.cost))
+    if (unweighted := (shares == 0) & costly[columns]).any():
         raise InputError(
             f"The scenario {slices.scenarios[unweighted.any(axis=1).argmax()]} has the probability "
             "0, yet it has costs. Give the probabilities that the objective is weighted by."
         )
     bounded = np.where(columns >= 0, columns, columns.max(axis=0))
+    pairs, hessians = sliced_hessian(flat.hessian, slices, weights)
     values = {
         "cost": flat.cost[columns] / np.where(shares > 0, shares, 1.0),
         "lower": flat.lower[bounded],
@@ -161,8 +172,9 @@ def _tables(flat: LinearModel, slices: Slices, weights: Array) -> _Tables:
         "row_lower": low,
         "row_upper": high,
         "coefficient": coefficients,
+        "hessian": hessians,
     }
-    return _Tables(values, *np.divmod(places, width))
+    return _Tables(values, *np.divmod(places, width), pairs)
 
 
 def _with_first_stage_rows(tables: _Tables, first: Array) -> _Tables:
@@ -195,7 +207,11 @@ def _random(tables: _Tables, slices: Slices) -> tuple[list[Randomness], Array]:
     random, values = [], dict[str, Array]()
     for kind, places in differing.items():
         for place in places:
-            if kind == "coefficient":
+            partner = -1
+            if kind == "hessian":
+                row, (column, partner) = -1, tables.pairs[:, place].tolist()
+                name = f"{names[column]}*{names[partner]}:{kind}"
+            elif kind == "coefficient":
                 row, column = int(tables.rows[place]), int(tables.columns[place])
                 name = f"{names[column]}:{row_names[row]}"
             elif kind.startswith("row"):
@@ -205,7 +221,7 @@ def _random(tables: _Tables, slices: Slices) -> tuple[list[Randomness], Array]:
             own = tables.values[kind][:, place]
             while not np.array_equal(values.setdefault(name, own), own):
                 name += "'"  # An equality's two sides are one value, and no other two are.
-            random.append(Randomness(name, kind, row, column))
+            random.append(Randomness(name, kind, row, column, partner=partner))
     return random, np.array(list(values.values())).T
 
 

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
-from neur2sp_jax.naming import distinct, listed
+from neur2sp_jax.naming import distinct
 from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.hessians import among, of_products
 from neur2sp_jax.solvers import LinearModel
 
 
 def read_linopy(model: Any) -> Program:
-    """A linear model, with its variables and rows in the model's order."""
+    """A model, with its variables and rows in the model's order."""
     flat = by_label(model)
     (columns, names), (rows, row_names) = _members(model.variables), _members(model.constraints)
     whole = Stage(
@@ -31,6 +32,7 @@ def read_linopy(model: Any) -> Program:
         integer=flat.integer[columns],
         names=names,
         row_names=row_names,
+        hessian=among(flat.hessian, columns),
     )
     return Program(whole, model.objective.sense == "max", 0.0, "model")
 
@@ -40,7 +42,7 @@ def by_label(model: Any) -> LinearModel:
 
     The last column and row stand for the label -1: they are empty, and have no limits.
     """
-    _check_linear(model)
+    _check_supported(model)
     width, height = label_count(model.variables), label_count(model.constraints)
     lower, upper, integer = np.full(width, -np.inf), np.full(width, np.inf), np.zeros(width, bool)
     for name, variable in model.variables.items():
@@ -69,10 +71,22 @@ def by_label(model: Any) -> LinearModel:
     matrix = sp.csr_array((values.astype(float), (rows, columns)), (height, width))
     matrix.eliminate_zeros()
 
-    columns, values = (getattr(model.objective, key).values.ravel() for key in ("vars", "coeffs"))
-    used = _is_term(columns, values)
-    cost = np.bincount(columns[used], values[used], width).astype(float)
-    return LinearModel(cost, matrix, low, high, lower, upper, integer)
+    cost, hessian = _objective(model.objective, width)
+    return LinearModel(cost, matrix, low, high, lower, upper, integer, hessian)
+
+
+def _objective(objective: Any, width: int) -> tuple[Array, Sparse | None]:
+    """A quadratic objective gives each term two factors, of which a linear term lacks one."""
+    labels, values = objective.vars, objective.coeffs.values.ravel()
+    if objective.is_quadratic:
+        labels = labels.transpose("_factor", *objective.coeffs.dims)
+    factors = labels.values.reshape(1 + objective.is_quadratic, len(values))
+    used = _is_term(factors.max(axis=0), values)
+    paired = used & ((factors >= 0).sum(axis=0) == 2)
+    cost = np.bincount(factors.max(axis=0)[used & ~paired], values[used & ~paired], width)
+    return cost.astype(float), of_products(
+        factors[0, paired], factors[-1, paired], values[paired], width
+    )
 
 
 def label_count(families: Any) -> int:
@@ -112,17 +126,9 @@ def _require_numbers(what: str, *arrays: Array) -> None:
         raise InputError(f"{what} that is NaN. Fill it in, or mask that member.")
 
 
-def _check_linear(model: Any) -> None:
+def _check_supported(model: Any) -> None:
     if not len(model.variables) or not len(model.constraints):
         raise InputError("The model has no variables or no constraints. Build it first.")
-    if model.objective.is_quadratic:
-        factors = model.objective.expression.vars.transpose("_factor", ...).values.reshape(2, -1)
-        squared = factors[:, (factors >= 0).all(axis=0)]
-        names = [n for n, v in model.variables.items() if np.isin(v.labels.values, squared).any()]
-        raise InputError(
-            f"The objective has a quadratic cost on {listed(names)}. Only linear costs are "
-            "supported, so replace it with linear pieces."
-        )
     for name, variable in model.variables.items():
         if variable.attrs.get("sos_type"):
             raise InputError(

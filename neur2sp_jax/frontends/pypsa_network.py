@@ -108,16 +108,6 @@ def _model(network: Any) -> Any:
 
 
 def _create_model(network: Any, options: dict[str, Any]) -> Any:
-    for component in network.components:
-        key = "marginal_cost_quadratic"
-        for table in (component.static.get(key), component.dynamic.get(key)):
-            if table is not None and table.size:
-                costly = table.fillna(0).ne(0) if table.ndim == 1 else table.fillna(0).ne(0).any()
-                if costly.any():
-                    raise InputError(
-                        f"{component.name} {costly.idxmax()[-1]!r} has a quadratic cost, {key}. "
-                        "Only linear costs are supported, so replace it with linear pieces."
-                    )
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*include_objective_constant", FutureWarning)
@@ -145,7 +135,12 @@ def _neutral_costs(
     late = np.delete(slices.columns.labels, slices.first, axis=1)
     elsewhere = flat.matrix[slices.rows.labels.ravel()][:, own].nnz
     early = running[slices.columns.labels[0, slices.first]].any()
-    if elsewhere or early or not np.allclose(cost[late], running[late], 1e-9, 0):
+    if (
+        elsewhere
+        or early
+        or flat.hessian is not None
+        or not np.allclose(cost[late], running[late], 1e-9, 0)
+    ):
         raise InputError(
             "The model uses PyPSA's CVaR variables in a constraint of its own, or has costs that "
             "vary with the scenario outside CVaR. Remove those, or the risk preference."

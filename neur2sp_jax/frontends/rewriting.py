@@ -13,6 +13,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program, Randomness
 from neur2sp_jax.naming import distinct, find_columns
+from neur2sp_jax.problem.hessians import curved, padded
 from neur2sp_jax.problem.stage import HELPER, Stage
 from neur2sp_jax.solvers import LinearModel
 from neur2sp_jax.solvers.big_m import implied_bounds
@@ -97,6 +98,8 @@ class Rewriter:
         self._random_bounds = {(e.kind, e.column) for e in random if e.kind in ("lower", "upper")}
         opened = [entry.row for entry in random if entry.kind in ("row_lower", "row_upper")]
         self._unsure = {entry.column for entry in random} | set(whole.matrix[opened].indices)
+        self._unsure |= {entry.partner for entry in random}
+        self._unsure |= set(np.flatnonzero(curved(whole.hessian, whole.size)).tolist())
         self.names, self._cost = list(whole.names), whole.cost.tolist()
         self.lower, self.upper = whole.lower.tolist(), whole.upper.tolist()
         self._integer = whole.integer.tolist()
@@ -203,6 +206,7 @@ class Rewriter:
             integer=self._integer,
             names=distinct(self.names),
             row_names=distinct([*whole.row_names, *(row[0] for row in self._rows)]),
+            hessian=padded(whole.hessian, width),
         )
 
     def _certain(self) -> LinearModel:

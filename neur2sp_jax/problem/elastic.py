@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem.hessians import padded
 from neur2sp_jax.problem.stage import Stage
 from neur2sp_jax.problem.two_stage import TwoStageProblem
 
@@ -29,6 +30,7 @@ def with_slack(problem: TwoStageProblem, penalty: float) -> TwoStageProblem:
         integer=np.append(second.integer, np.zeros(count, bool)),
         names=(*second.names, *(f"_slack{second.size + i}" for i in range(count))),
         row_names=second.row_names,
+        hessian=padded(second.hessian, second.size + count),
     )
     return replace(
         problem,

@@ -3,6 +3,7 @@
 from typing import Any
 
 from neur2sp_jax.problem import Stage, TwoStageProblem
+from neur2sp_jax.problem.hessians import curved
 
 _CASES = {
     1: "both stages are continuous, so the recourse cost is convex",
@@ -26,6 +27,7 @@ def inspect_problem(problem: TwoStageProblem) -> dict[str, Any]:
         "sense": "maximize" if problem.maximize else "minimize",
         "first_stage": _sizes(problem.first),
         "second_stage": _sizes(problem.second),
+        **({"quadratic": _quadratic(problem)} if problem.quadratic else {}),
         "random_values": len(problem.scenario_names),
         "random_entries": {kind: len(t) for kind, t in problem.recourse.targets.items() if len(t)},
         "outcomes": outcomes
@@ -38,6 +40,14 @@ def inspect_problem(problem: TwoStageProblem) -> dict[str, Any]:
         "scenario_names": problem.scenario_names,
         "input_names": problem.input_names,
         **({"known": problem.known.names} if problem.known else {}),
+    }
+
+
+def _quadratic(problem: TwoStageProblem) -> dict[str, int]:
+    """How many variables of each stage have a quadratic cost."""
+    return {
+        "first_stage": int(curved(problem.first.hessian, problem.first.size).sum()),
+        "second_stage": int(curved(problem.recourse.hessian, problem.second.size).sum()),
     }
 
 

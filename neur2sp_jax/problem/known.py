@@ -122,10 +122,10 @@ class Known:
                 continue
             join = {"lower": np.min, "upper": np.max}.get(kind.removeprefix("row_"), np.mean)
             values = join(targets.values(inputs), axis=0)
-            if kind == "recourse":
-                matrix = sp.lil_array(first.matrix)
-                matrix[targets.rows, targets.columns] = values
-                changes["matrix"] = matrix
+            if field := {"recourse": "matrix", "hessian": "hessian"}.get(kind):
+                own = getattr(first, field)
+                changes[field] = sp.lil_array((first.size,) * 2 if own is None else own)
+                changes[field][targets.rows, targets.columns] = values
             else:
                 changes[kind] = getattr(first, kind).copy()
                 changes[kind][targets.rows if "row" in kind else targets.columns] = values
@@ -205,7 +205,7 @@ def _on_first_stage(
     )
 
     def moved(entry: RandomEntry) -> RandomEntry | None:
-        on_column = entry.kind in ("cost", "lower", "upper")
+        on_column = entry.kind in ("cost", "lower", "upper", "hessian")
         key, early = (entry.column, columns) if on_column else (entry.row, rows)
         if not isinstance(key, str) or key not in early:
             return None

@@ -22,8 +22,10 @@ Kind: TypeAlias = Literal[
     "upper",
     "technology",
     "recourse",
+    "hessian",
 ]
-TARGET_KINDS: tuple[str, ...] = get_args(Kind)[2:]
+TARGET_KINDS: tuple[str, ...] = get_args(Kind)[2:-1]
+"""Every problem has targets of these kinds, if only none. Only a quadratic one has `hessian`."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class RandomEntry:
     - `coefficient`: a variable's coefficient in a `row`, with its `column` by name.
     - `technology`: a first-stage `column`'s coefficient in a `row`.
     - `recourse`: a second-stage `column`'s coefficient in a `row`.
+    - `hessian`: the Hessian's diagonal entry for a second-stage `column`. With another variable as
+      the `row`, the entry between the two and its mirror image.
 
     Rows and columns are names or indices. Entries with one `name` share a random value, and a
     scenario lists the values in the order in which their names first appear. Entries with one
@@ -92,6 +96,12 @@ def index_entries(
             entry = replace(entry, kind="recourse" if stages[1] else "technology")
         value = values.setdefault(str(entry.name), len(values))
         row = column = 0
+        if entry.kind == "hessian":
+            keys = entry.column if entry.row is None else entry.row, entry.column
+            row, column = (_resolve(entry, key, lookups[1], "second-stage column") for key in keys)
+            for place in {(row, column), (column, row)}:
+                found.setdefault("hessian", []).append((*place, value, entry.scale, entry.offset))
+            continue
         if entry.kind not in ("cost", "lower", "upper"):
             row = _resolve(entry, entry.row, lookups[0], "second-stage row")
         if entry.kind == "technology":
@@ -100,7 +110,7 @@ def index_entries(
             column = _resolve(entry, entry.column, lookups[1], "second-stage column")
         for kind in _sides(second, row) if entry.kind == "rhs" else [entry.kind]:
             found[kind].append((row, column, value, entry.scale, entry.offset))
-    return tuple(values), {kind: _targets(found[kind], len(values)) for kind in TARGET_KINDS}
+    return tuple(values), {kind: _targets(own, len(values)) for kind, own in found.items()}
 
 
 def _positions(names: tuple[str, ...]) -> dict[str, int]:

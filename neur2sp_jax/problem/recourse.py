@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse, digest, entry_rows
+from neur2sp_jax.problem.hessians import Hessians, blocks, require_convex
 from neur2sp_jax.problem.random_entries import TARGET_KINDS, Targets
 from neur2sp_jax.problem.stage import Stage
 
@@ -25,6 +26,7 @@ class Realised:
     row_upper: Array
     lower: Array
     upper: Array
+    hessians: Hessians | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class Recourse:
     A maximising problem has its costs negated here. Both matrices store a zero wherever a
     scenario sets an entry. The last `slack_columns` variables are elastic slack.
     `first_integer` says which entries of `x` are whole, and so exact.
+
+    A quadratic recourse adds `y @ hessian @ y / 2`, and has the variables' `names` for errors.
     """
 
     cost: Array
@@ -47,24 +51,32 @@ class Recourse:
     targets: Mapping[str, Targets]
     slack_columns: int
     first_integer: Array
+    hessian: Sparse | None = None
+    names: tuple[str, ...] = ()
 
     @cached_property
     def fingerprint(self) -> str:
         """Identifies the function `Q(x, scenario)`. Names and distributions play no part."""
-        random = [self.targets[kind] for kind in TARGET_KINDS]
+        random = [self.targets[kind] for kind in (*TARGET_KINDS, "hessian") if kind in self.targets]
         return digest(
             *(self.cost, self.matrix, self.technology, self.row_lower, self.row_upper),
             *(self.lower, self.upper, self.integer),
             *(part for t in random for part in (t.rows, t.columns, t.weights, t.offset)),
+            *([self.hessian] if self.quadratic else []),
         )
 
     @property
     def continuous(self) -> bool:
-        """Whether every recourse problem is an LP."""
+        """Whether every recourse problem is an LP or a QP."""
         return not self.integer.any()
 
+    @property
+    def quadratic(self) -> bool:
+        """Whether the cost has quadratic terms."""
+        return self.hessian is not None
+
     def relaxed(self) -> "Recourse":
-        """The LP relaxation."""
+        """Without integrality."""
         return replace(self, integer=np.zeros_like(self.integer))
 
     def realise(self, scenarios: Array, decisions: Array | None = None) -> Realised:
@@ -85,6 +97,7 @@ class Recourse:
             row_upper=high,
             lower=self._filled(self.lower, "lower", scenarios),
             upper=self._filled(self.upper, "upper", scenarios),
+            hessians=self._hessians(scenarios),
         )
 
     def technology_entries(self, scenarios: Array) -> Array:
@@ -97,7 +110,22 @@ class Recourse:
         places = {kind: t.rows if "row" in kind else t.columns for kind, t in self.targets.items()}
         places["recourse"] = _entry_positions(self.matrix, self.targets["recourse"])
         places["technology"] = _entry_positions(self.technology, self.targets["technology"])
+        if self.hessian is not None and "hessian" in self.targets:
+            places["hessian"] = _entry_positions(self.hessian, self.targets["hessian"])
         return places
+
+    def _hessians(self, scenarios: Array) -> Hessians | None:
+        """Random entries can only be judged once they have values, so this checks convexity."""
+        if self.hessian is None:
+            return None
+        if "hessian" not in self.targets or not len(scenarios):
+            return Hessians(self.hessian, self.hessian.data[None])
+        found = Hessians(self.hessian, self._filled(self.hessian.data, "hessian", scenarios))
+        if found.coupled[self.targets["hessian"].rows].any() or (found.diagonals < 0).any():
+            distinct = Hessians(self.hessian, np.unique(found.entries, axis=0))
+            joined = distinct.joined(np.arange(len(distinct.entries)))
+            require_convex(joined, self.names, " in every scenario")
+        return found
 
     def _filled(self, base: Array, kind: str, scenarios: Array) -> Array:
         result = np.broadcast_to(base, (len(scenarios), len(base)))
@@ -122,10 +150,14 @@ def make_recourse(
         result[places] = 0.0
         return result
 
-    cost = targets["cost"]
-    signed = replace(cost, weights=sign * cost.weights, offset=sign * cost.offset)
+    signed = {
+        kind: replace(own, weights=sign * own.weights, offset=sign * own.offset)
+        for kind, own in targets.items()
+        if kind in ("cost", "hessian")
+    }
+    hessian = _hessian(second, signed.get("hessian"), sign)
     return Recourse(
-        cost=blanked(sign * second.cost, cost.columns),
+        cost=blanked(sign * second.cost, targets["cost"].columns),
         matrix=_with_pattern(second.matrix, targets["recourse"]),
         technology=_with_pattern(technology, targets["technology"]),
         row_lower=blanked(second.row_lower, targets["row_lower"].rows),
@@ -133,10 +165,27 @@ def make_recourse(
         lower=blanked(second.lower, targets["lower"].columns),
         upper=blanked(second.upper, targets["upper"].columns),
         integer=second.integer,
-        targets={**targets, "cost": signed},
+        targets={**targets, **signed},
         slack_columns=slack_columns,
         first_integer=first.integer,
+        hessian=hessian,
+        names=() if hessian is None else second.names,
     )
+
+
+def _hessian(second: Stage, random: Targets | None, sign: int) -> Sparse | None:
+    """In minimising form. The blocks that no scenario changes must be convex as they are."""
+    hessian = None if second.hessian is None else sign * second.hessian
+    if random is None:
+        require_convex(hessian, second.names)
+        return hessian
+    hessian = _with_pattern(
+        sp.csr_array((second.size,) * 2) if hessian is None else hessian, random
+    )
+    labels = blocks(hessian)
+    fixed = np.flatnonzero(~np.isin(labels, labels[random.rows]))
+    require_convex(hessian[fixed][:, fixed], [second.names[column] for column in fixed])
+    return hessian
 
 
 def _with_pattern(matrix: Sparse, targets: Targets) -> Sparse:

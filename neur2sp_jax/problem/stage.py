@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse, as_floats, as_sparse, as_vector, entry_rows
 from neur2sp_jax.errors import InputError
+from neur2sp_jax.problem.hessians import as_hessian
 from neur2sp_jax.tolerances import ARITHMETIC
 
 INFINITY = 1e20
@@ -29,6 +30,9 @@ class Stage:
 
     `matrix` is dense or sparse. A scalar stands for every entry of a vector. Variables are
     continuous and non-negative unless `integer` and `lower` say otherwise.
+
+    A `hessian` adds the cost `v @ hessian @ v / 2`, which must be convex if it is minimised and
+    concave if it is maximised. It is a matrix, dense or sparse, or the vector on its diagonal.
     """
 
     cost: Array
@@ -40,6 +44,7 @@ class Stage:
     integer: Array
     names: tuple[str, ...]
     row_names: tuple[str, ...]
+    hessian: Sparse | None
 
     def __init__(
         self,
@@ -53,6 +58,7 @@ class Stage:
         integer: Any = False,
         names: Sequence[str] = (),
         row_names: Sequence[str] = (),
+        hessian: Any = None,
     ) -> None:
         costs = as_floats(cost, "cost")
         if costs.ndim != 1 or costs.size == 0:
@@ -72,6 +78,7 @@ class Stage:
             "integer": flags.astype(bool),
             "names": _names(names, size, "names"),
             "row_names": _names(row_names, rows.shape[0], "row_names"),
+            "hessian": as_hessian(hessian, size),
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)
@@ -85,6 +92,13 @@ class Stage:
     def rows(self) -> int:
         """The number of rows."""
         return len(self.row_lower)
+
+    @cached_property
+    def convex_hessian(self) -> Sparse | None:
+        """The Hessian in minimising form, for a stage that a problem has accepted."""
+        return (
+            -self.hessian if self.hessian is not None and self.hessian.trace() < 0 else self.hessian
+        )
 
     @property
     def binary(self) -> Array:

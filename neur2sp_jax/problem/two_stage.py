@@ -12,6 +12,7 @@ from neur2sp_jax.arrays import Array, Sparse, as_integer, as_sparse, as_vector
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem.derivation import Derivation, Derived
 from neur2sp_jax.problem.distributions import Discrete, Distribution
+from neur2sp_jax.problem.hessians import cost_at, require_convex
 from neur2sp_jax.problem.known import Known, by_stage, known_names, some, with_features
 from neur2sp_jax.problem.laws import as_distribution
 from neur2sp_jax.problem.random_entries import RandomEntry, index_entries
@@ -33,6 +34,7 @@ class TwoStageProblem:
 
     `Q` optimises `second.cost @ y` subject to
     `second.row_lower <= technology @ x + second.matrix @ y <= second.row_upper`.
+    Either stage's `hessian` adds a convex quadratic cost.
 
     Args:
         first, second: The two stages, with costs in the user's sign.
@@ -112,6 +114,7 @@ class TwoStageProblem:
             first = known.usual_stage(first, derivation)
         elif known is not None:
             known = known.following(distribution)
+        _require_convex(first, maximize)
         fields = {
             "first": first,
             "second": second,
@@ -179,7 +182,12 @@ class TwoStageProblem:
 
     def first_stage_cost(self, x: Array) -> Array:
         """What decisions `(..., n)` cost now, in minimising form."""
-        return x @ self.first_cost
+        return cost_at(self.first_cost, self.first.convex_hessian, x)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether either stage has a quadratic cost."""
+        return self.first.hessian is not None or self.recourse.quadratic
 
     def objective(self, cost: float) -> float:
         """The user's objective for a minimised total cost."""
@@ -268,6 +276,7 @@ class TwoStageProblem:
             "test_sets": None,
         }.items():
             object.__setattr__(day, key, value)
+        _require_convex(day.first, self.maximize)
         return day
 
     def decision(self, x: Any, decimal: str | None = None, ignore: Any = ()) -> Array:
@@ -298,6 +307,11 @@ def _checked(entries: tuple[Any, ...]) -> tuple[RandomEntry, ...]:
         if not isinstance(entry, RandomEntry):
             raise InputError(f"{entry!r:.80} must be a RandomEntry.")
     return entries
+
+
+def _require_convex(first: Stage, maximize: bool) -> None:
+    if first.hessian is not None:
+        require_convex(-first.hessian if maximize else first.hessian, first.names)
 
 
 def _named(stage: Stage, column: str, row: str) -> Stage:

@@ -26,6 +26,7 @@ def can_bunch(recourse: Recourse, scenarios: int) -> bool:
     rows, columns = recourse.matrix.shape
     fixed = not (len(recourse.targets["cost"]) or len(recourse.targets["recourse"]))
     small = rows <= _MOST_ROWS and rows * columns <= _MOST_ENTRIES
+    fixed &= not recourse.quadratic
     return fixed and small and recourse.continuous and scenarios >= _FEWEST_SCENARIOS
 
 

@@ -62,11 +62,14 @@ class Bundles:
         inner = relaxation.inner
         self._relaxation, entries = relaxation, len(inner.rows) + sum(inner.shape)
         size = max(1, _BUNDLE_ENTRIES // entries)
-        if options.solver != "highs":  # A bundle must not outgrow a licence that admits its LPs.
+        hessians = relaxation.hessians
+        # A bundle must not outgrow a licence that admits its LPs. A QP's solver needs none.
+        if options.solver != "highs" and hessians is None:
             size = max(1, min(size, RESTRICTED_SIZE // max(inner.shape[1], 2 * inner.shape[0])))
         self._members = np.array_split(np.arange(count), -(-count // size))
         self._options, self._shared = options, shared
         self._alike = len(inner.data) == len(relaxation.cost) == 1
+        self._alike &= hessians is None or len(hessians.entries) == 1
         self._models: dict[int, LinearModel] = {}
         self._sessions: dict[tuple[int, int], Session] = {}
         self._bases: dict[tuple[int, int], Any] = {}
@@ -168,4 +171,5 @@ class Bundles:
             empty,
             empty,
             np.zeros(count * width, bool),
+            self._relaxation.hessians and self._relaxation.hessians.joined(members),
         )

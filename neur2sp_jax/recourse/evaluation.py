@@ -12,6 +12,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem.hessians import gradient_at
 from neur2sp_jax.recourse.failures import Failures, require_values
 from neur2sp_jax.recourse.oracle import Batch
 from neur2sp_jax.recourse.outcomes import Outcomes
@@ -57,7 +58,7 @@ class Evaluation:
         Those leave out the constant, and the cost of variables that their bounds fix.
         """
         problem, second = self.problem, self.problem.recourse
-        terms = problem.first_cost * self.x
+        terms = gradient_at(problem.first_cost, problem.first.convex_hessian, self.x / 2) * self.x
         fixed = problem.first.lower == problem.first.upper
         held = (second.lower == second.upper) & (second.lower != 0)
         later = float(second.cost[held] @ second.lower[held])

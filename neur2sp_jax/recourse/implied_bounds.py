@@ -62,6 +62,8 @@ def _flow_bounds(data: Realised, inner: Stack, linked: Array, integer: Array) ->
     column_part = np.append(part, -1)[ends.min(axis=0)]
     needed = (others.data > 0) & low[others.rows] | (others.data < 0) & high[others.rows]
     resists = (data.cost < 0) | (data.lower != 0)
+    if data.hessians is not None:  # A product can fall as a flow rises. A square cannot.
+        resists |= data.hessians.coupled
     resists[:, others.columns[needed.any(axis=0)]] = True
     extra = np.where(resists, np.where(data.lower < 0, np.inf, data.upper), 0.0)
     net = np.where(sign != 0, np.where(low, data.row_lower, data.row_upper), 0.0) * sign

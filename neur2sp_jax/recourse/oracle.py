@@ -14,6 +14,7 @@ from neur2sp_jax.recourse import reduction
 from neur2sp_jax.recourse.bunching import Bunches, can_bunch
 from neur2sp_jax.recourse.integer import IntegerSolver
 from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.recourse.side_by_side import solve_side_by_side
 from neur2sp_jax.recourse.sides import EASINGS, lower_side, uncertainty, upper_side
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 
@@ -54,7 +55,8 @@ def solve_batch(batch: Batch) -> Outcomes:
 
 def packs_together(batch: Batch) -> bool:
     """Whether the batch costs far less in large pieces than in small ones, by its first pair."""
-    return not batch.recourse.continuous and _oracle(batch).packs_together(batch.part(slice(1)))
+    linear_mip = not (batch.recourse.continuous or batch.recourse.quadratic)
+    return linear_mip and _oracle(batch).packs_together(batch.part(slice(1)))
 
 
 def _oracle(batch: Batch) -> "Oracle":
@@ -95,7 +97,8 @@ def subproblem(recourse: Recourse, data: Realised, index: int) -> LinearModel:
         matrix = sp.csr_array((data.entries[index], matrix.indices, matrix.indptr), matrix.shape)
     sides = (data.row_lower[index], data.row_upper[index])
     bounds = (data.lower[index], data.upper[index])
-    return LinearModel(data.cost[index], matrix, *sides, *bounds, recourse.integer)
+    hessian = data.hessians and data.hessians.matrix(index)
+    return LinearModel(data.cost[index], matrix, *sides, *bounds, recourse.integer, hessian)
 
 
 class Oracle:
@@ -196,6 +199,8 @@ class Oracle:
     def _solve_all(self, models: list[LinearModel], batch: Batch) -> list[Result]:
         if batch.deadline.passed:
             return [Result(Status.LIMIT, "")] * len(models)
+        if self._recourse.quadratic:
+            return solve_side_by_side(self.session, models, batch.deadline)
         if self._recourse.continuous:
             return [self._solve_lp(model, batch) for model in models]
         results, rest = [], {}
@@ -228,12 +233,14 @@ def _widened(result: Result, kept: Array) -> Result:
 def _keys(recourse: Recourse, data: Realised) -> list[bytes]:
     """Equal subproblems get equal keys."""
     places = recourse.positions
-    random = (
+    random = [
         data.cost[:, places["cost"]],
         data.entries[:, places["recourse"]],
         data.lower[:, places["lower"]],
         data.upper[:, places["upper"]],
-    )
+    ]
+    if data.hessians is not None and "hessian" in places:
+        random.append(data.hessians.entries[:, places["hessian"]])
     table = np.ascontiguousarray(np.hstack([data.row_lower, data.row_upper, *random]))
     keys = table.view(f"V{table.shape[1] * 8}").ravel().tolist()
     return keys if table.shape[1] <= 8 else [hashlib.sha256(key).digest() for key in keys]
@@ -279,5 +286,7 @@ def _slopes(batch: Batch, y: Array, prices: Array, reduced: Array) -> tuple[Arra
         "technology": -prices[:, linking.rows] * batch.decisions[:, linking.columns],
         "recourse": -prices[:, inner.rows] * y[:, inner.columns],
     }
+    if (products := targets.get("hessian")) is not None:
+        by_entry["hessian"] = y[:, products.rows] * y[:, products.columns] / 2
     by_scenario = sum((targets[kind].weights.T @ slope.T).T for kind, slope in by_entry.items())
     return by_decision, np.asarray(by_scenario)

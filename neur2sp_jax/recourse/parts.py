@@ -36,6 +36,8 @@ class Parts:
         """The parts of an LP, if the decision acts on several. The others join the first."""
         from scipy.sparse.csgraph import connected_components
 
+        if recourse.quadratic:
+            return None
         matrix, (rows, decisions) = recourse.matrix, recourse.technology.shape
         pattern = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
         graph = sp.block_array([[None, pattern], [pattern.T, None]], format="csr")

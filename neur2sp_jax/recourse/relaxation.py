@@ -2,7 +2,8 @@
 
 Any prices on the rows give a plane below a scenario's cost, by Lagrangian duality: the priced
 sides, plus each variable at the bound that its reduced cost prefers. So one formula serves fresh
-duals, duals from other scenarios, and the multipliers that prove infeasibility.
+duals, duals from other scenarios, and the multipliers that prove infeasibility. A quadratic cost
+is first replaced by a tangent, which lies below it wherever it is taken.
 """
 
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.problem import Recourse, Stage
+from neur2sp_jax.problem.hessians import Hessians, costs_at
 from neur2sp_jax.recourse.rounding import rounded_rows
 from neur2sp_jax.recourse.sides import lower_side, uncertainty, upper_side
 from neur2sp_jax.recourse.stack import Stack, collapsed, row_of
@@ -77,6 +79,7 @@ class Relaxation:
     row_upper: Array
     bounds: Array
     first_integer: Array
+    hessians: Hessians | None = None
 
     @classmethod
     def of(
@@ -108,7 +111,7 @@ class Relaxation:
         cost, low, high, bounds = map(
             collapsed, (data.cost, low, high, np.hstack([data.upper, -data.lower]))
         )
-        return cls(rows, *matrices, vubs, cost, low, high, bounds, first.integer)
+        return cls(rows, *matrices, vubs, cost, low, high, bounds, first.integer, data.hessians)
 
     def at(self, x: Array, soft: Array, easing: float = 0.0) -> Point:
         """The data at `x`. Soft VUBs count, as if their slack were dear, where `soft` is set."""
@@ -126,17 +129,38 @@ class Relaxation:
         return Point(low, upper_side(self.row_upper - used, doubt, easing), bounds, setter)
 
     def model(self, point: Point, index: int) -> LinearModel:
-        """One scenario's LP."""
+        """One scenario's LP or QP."""
         size, bounds = self.inner.shape[1], row_of(point.bounds, index)
         sides = row_of(point.row_lower, index), row_of(point.row_upper, index)
         cost, matrix = row_of(self.cost, index), self.inner.matrix(index)
+        hessian = self.hessians and self.hessians.matrix(index)
         return LinearModel(
-            cost, matrix, *sides, -bounds[size:], bounds[:size], np.zeros(size, bool)
+            cost, matrix, *sides, -bounds[size:], bounds[:size], np.zeros(size, bool), hessian
         )
+
+    def values(self, solutions: Array) -> Array:
+        """The cost of each scenario's row of `solutions`."""
+        return costs_at(self.cost, self.hessians, solutions)
 
     def planes(self, point: Point, prices: Array, solutions: Array | None = None) -> Planes:
         """The planes that `(S, rows)` prices give, using the VUBs that are tightest at `point`."""
-        return self._plane(*self.multipliers(point, prices, solutions))
+        if self.hessians is None:
+            return self._plane(*self.multipliers(point, prices, solutions))
+        at = self._touching(self.hessians, point, prices, solutions)
+        slopes = self.hessians.times(at)
+        tangent = replace(self, cost=self.cost + slopes, hessians=None)
+        found = tangent.planes(point, prices, solutions)
+        return Planes(found.levels - (slopes * at).sum(axis=1) / 2, found.slopes)
+
+    def _touching(
+        self, hessians: Hessians, point: Point, prices: Array, solutions: Array | None
+    ) -> Array:
+        """Where tangents lose least: at the solutions, or at a lone square's priced minimum."""
+        size, pull = self.inner.shape[1], self.inner.weighted(self._usable(prices)) - self.cost
+        lone = (hessians.diagonals > 0) & ~hessians.coupled
+        least = pull / np.where(lone, hessians.diagonals, 1.0)
+        least = np.clip(least, -point.bounds[:, size:], point.bounds[:, :size])
+        return np.where(lone, least, 0.0 if solutions is None else solutions)
 
     def multipliers(
         self, point: Point, prices: Array, solutions: Array | None = None
@@ -146,6 +170,7 @@ class Relaxation:
         If they are optimal with `solutions`, a reduced cost that points at a bound far beyond
         those is only the solver's tolerance.
         """
+        assert self.hessians is None
         reduced = reduced_costs(self.cost, self.inner, prices := self._usable(prices))
         if solutions is not None:
             size = self.inner.shape[1]

@@ -95,7 +95,7 @@ class Block:
                 terms = relaxation.cost * solved.y
                 noise = MARGINAL * abs(terms).sum(axis=1)
                 noise += abs(found.slopes) @ uncertainty(place, relaxation.first_integer)
-                done &= found.at(place) >= terms.sum(axis=1) - noise
+                done &= found.at(place) >= relaxation.values(solved.y) - noise
             planes.levels[done], planes.slopes[done] = found.levels[done], found.slopes[done]
             exact[done], todo = place is x, todo & ~done
             if not todo.any():
@@ -134,7 +134,7 @@ class Block:
         recourse, y = self._recourse, solved.y
         whole = y[:, recourse.integer]
         exact = exact & (abs(whole - np.round(whole)) <= NOISE).all(axis=1)
-        values = np.where(exact, (self.relaxation.cost * y).sum(axis=1), np.nan)
+        values = np.where(exact, self.relaxation.values(y), np.nan)
         return Outcomes(
             values,
             values,

@@ -52,6 +52,7 @@ def model_digest(problem: TwoStageProblem) -> str:
     return digest(
         *(first.cost, first.matrix, first.row_lower, first.row_upper, first.lower, first.upper),
         *(first.integer, problem.sign, problem.constant, list(names.encode(errors="replace"))),
+        *([] if first.hessian is None else [first.hessian]),
     )
 
 

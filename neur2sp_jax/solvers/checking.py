@@ -83,6 +83,7 @@ def checked(
 
 def with_values(model: LinearModel, x: Array, fixed: Array) -> LinearModel:
     """The model over the other variables that remains if those in a mask are as in `x`."""
+    assert model.hessian is None
     held, free = np.where(fixed, x, 0.0), ~fixed
     used, size = model.matrix @ held, abs(model.matrix) @ abs(held)
     lower, upper = (cancelled(side - used, size) for side in (model.row_lower, model.row_upper))

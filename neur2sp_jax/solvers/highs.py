@@ -7,6 +7,7 @@ from typing import Any
 
 import highspy
 import numpy as np
+import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.errors import InputError, SolverError
@@ -127,8 +128,14 @@ class HighsBackend:
     def set_basis(self, basis: Any) -> None:
         self._warm |= basis.valid and self._highs.setBasis(basis) != _ERROR
 
-    def write(self, path: Path, names: tuple[str, ...], row_names: tuple[str, ...]) -> None:
-        """Write the model in the format that the suffix of `path` names."""
+    def write(
+        self, path: Path, names: tuple[str, ...], row_names: tuple[str, ...], hessian: Sparse | None
+    ) -> None:
+        """Write the model, with any quadratic cost, in the format that the suffix names."""
+        if hessian is not None:
+            half, form = sp.tril(hessian, format="csc"), int(highspy.HessianFormat.kTriangular)
+            pattern = half.indptr.astype(np.int32), half.indices.astype(np.int32)
+            self._note(self._highs.passHessian(half.shape[0], half.nnz, form, *pattern, half.data))
         for column, name in enumerate(names):
             self._note(self._highs.passColName(column, "_".join(name.split())))
         for row, name in enumerate(row_names):

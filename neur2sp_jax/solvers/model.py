@@ -12,6 +12,7 @@ from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.clock import NEVER, Deadline
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.hessians import cost_at, gradient_at, padded
 
 SOLVERS = ("auto", "gurobi", "highs")
 
@@ -35,7 +36,12 @@ GUROBI_PRESETS: dict[str, dict[str, float]] = {
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """`min cost @ v` with `row_lower <= matrix @ v <= row_upper`, bounds and integrality."""
+    """`min cost @ v` with `row_lower <= matrix @ v <= row_upper`, bounds and integrality.
+
+    The rows are always linear. A convex `hessian` adds `v @ hessian @ v / 2` to the cost, so make
+    a changed model with `replace` or a method, and price a point with `value`. Where `payers` is
+    not -1, a variable's quadratic terms are no part of the cost: that column is at least their sum.
+    """
 
     cost: Array
     matrix: Sparse
@@ -44,12 +50,28 @@ class LinearModel:
     lower: Array
     upper: Array
     integer: Array
+    hessian: Sparse | None = None
+    payers: Array | None = None
 
     @classmethod
-    def of_stage(cls, stage: Stage, cost: Array) -> "LinearModel":
+    def of_stage(cls, stage: Stage, cost: Array, hessian: Sparse | None = None) -> "LinearModel":
         """A stage's feasible set, with the given cost."""
         sides, bounds = (stage.row_lower, stage.row_upper), (stage.lower, stage.upper)
-        return cls(cost, stage.matrix, *sides, *bounds, stage.integer)
+        return cls(cost, stage.matrix, *sides, *bounds, stage.integer, hessian)
+
+    def value(self, point: Array) -> float:
+        """The cost of a point."""
+        return float(cost_at(self.cost, self._charged, point))
+
+    def gradient(self, point: Array) -> Array:
+        """The cost's gradient there."""
+        return gradient_at(self.cost, self._charged, point)
+
+    @property
+    def _charged(self) -> Sparse | None:
+        if self.hessian is None or self.payers is None:
+            return self.hessian
+        return sp.diags_array(1.0 * (self.payers < 0)) @ self.hessian
 
     @property
     def ranged(self) -> Array:
@@ -80,6 +102,8 @@ class LinearModel:
             lower=np.append(self.lower, np.broadcast_to(lower, count)),
             upper=np.append(self.upper, np.broadcast_to(upper, count)),
             integer=np.append(self.integer, np.broadcast_to(integer, count)),
+            hessian=padded(self.hessian, len(self.cost) + count),
+            payers=None if self.payers is None else np.append(self.payers, np.full(count, -1)),
         )
 
     def keeping_rows(self, kept: Array) -> "LinearModel":
@@ -88,8 +112,13 @@ class LinearModel:
         return replace(self, matrix=self.matrix[kept], row_lower=lower, row_upper=upper)
 
     def relaxed(self) -> "LinearModel":
-        """The LP relaxation."""
+        """Without integrality."""
         return replace(self, integer=np.zeros_like(self.integer))
+
+    def holding(self, held: Array, point: Array) -> "LinearModel":
+        """With the variables of a mask fixed as in `point`."""
+        lower, upper = (np.where(held, point, bound) for bound in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper, integer=self.integer & ~held)
 
 
 def _widened(matrix: Sparse, columns: int) -> Sparse:
@@ -145,7 +174,7 @@ class Status(enum.IntEnum):
 class Result:
     """The outcome of one solve. Without a solution, `x` is `None` and `objective` is NaN.
 
-    `bound` is the solver's proved lower bound. The duals, of LPs only, are the derivatives of
+    `bound` is the solver's proved lower bound. The duals, of LPs and QPs, are the derivatives of
     the objective in the active side or bound. `incumbents` lists `(seconds, objective)`.
     """
 

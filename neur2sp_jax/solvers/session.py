@@ -25,6 +25,8 @@ from neur2sp_jax.solvers.model import (
     Status,
     Visit,
 )
+from neur2sp_jax.solvers.outer import solve_outer
+from neur2sp_jax.solvers.quadratic import solve_qp
 from neur2sp_jax.solvers.retrying import second_opinion, settle
 from neur2sp_jax.solvers.scaling import (
     Scaling,
@@ -49,7 +51,7 @@ class Session:
     A model with the last one's pattern, perhaps with more rows, only updates the data. An LP then
     starts from the last basis. A MIP always starts afresh, so its result depends on its model
     alone. An array that is the same object as last time counts as unchanged, so never edit one
-    in place. A session stays on one thread.
+    in place. A session stays on one thread. A quadratic model always starts afresh.
     """
 
     def __init__(self, options: SolverOptions) -> None:
@@ -105,6 +107,8 @@ class Session:
             watch: Is told each new incumbent, and now and then the bound without one.
         """
         request = Request(deadline, duals, record, start, cutoff, lazy, watch)
+        if model.hessian is not None:
+            return self._solve_quadratic(model, request)
         scaling = self._measure(model, lazy is not None) if model.integer.any() else None
         if scaling and not lazy and (result := self._without_stand_ins(model, scaling, request)):
             return result
@@ -121,6 +125,18 @@ class Session:
                 infeasible = probe.status in (Status.INFEASIBLE, Status.UNBOUNDED)
                 result = Result(Status.INFEASIBLE if infeasible else probe.status, result.solver)
         return _cut_off(result, cutoff) if cutoff is not None and loaded.mip else result
+
+    def _solve_quadratic(self, model: LinearModel, request: Request) -> Result:
+        """Only a linear solver's word is taken that there is no solution, or no least one."""
+        assert request.lazy is None
+        self._loaded, mip = None, model.integer.any()
+        if not mip and model.payers is None:
+            require_finite_needs(model)
+            if result := solve_qp(model, self._measure(model), request.deadline):
+                return result
+        closer = replace(self.options, gap=self.options.gap / 2)
+        result = solve_outer(model, Session(closer), Session(self.options), request)
+        return _cut_off(result, request.cutoff) if request.cutoff is not None and mip else result
 
     def _without_stand_ins(
         self, model: LinearModel, scaling: Scaling, request: Request
@@ -307,4 +323,4 @@ def write_model(
     """Write an MPS file that any solver can open."""
     from neur2sp_jax.solvers.highs import HighsBackend
 
-    HighsBackend(model, SolverOptions()).write(path, names, row_names)
+    HighsBackend(model, SolverOptions()).write(path, names, row_names, model.hessian)

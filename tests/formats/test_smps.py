@@ -258,7 +258,7 @@ def test_a_sto_file_serves_as_scenarios(load, tmp_path):
         ),
         ({"stoch": STOCH.replace("SCENARIOS", "CHANCE")}, "p.sto, line 2: chance constraints"),
         (
-            {"core": CORE.replace("ENDATA", "QUADOBJ\n BUY BUY 1\nENDATA")},
+            {"core": CORE.replace("ENDATA", "QCMATRIX NEED\n BUY BUY 1\nENDATA")},
             "p.cor, line 16: quadratic",
         ),
         ({"core": CORE.replace("RUSH      ROOM", "RUSH      RUUM")}, "line 11: the row RUUM"),

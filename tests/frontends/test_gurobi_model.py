@@ -38,13 +38,13 @@ def test_every_kind_of_entry_with_matrix_objects(model):
     assert n2.extensive(problem).objective == pytest.approx(4 + 2 * 2 + 7 * 3 + 50 * 1)
 
 
-def test_quadratic_terms_and_foreign_variables_are_refused(model):
+def test_quadratic_rows_and_foreign_variables_are_refused(model):
     x, y = model.addVar(), model.addVar()
     random = [n2.RandomEntry("d", "rhs", model.addConstr(x + y >= 1))]
     with pytest.raises(n2.InputError, match="not one variable of this model"):
         n2.from_gurobi(model, ["z"], random, [[1]])
-    model.setObjective(x * x)
-    with pytest.raises(n2.InputError, match="quadratic"):
+    model.addConstr(x * x <= y, "bowl")
+    with pytest.raises(n2.InputError, match="quadratic constraint 'bowl'"):
         n2.from_gurobi(model, [x], random, [[1]])
 
 

@@ -156,7 +156,7 @@ def test_what_cannot_be_made_linear_is_named():
     for add, message in [
         (lambda m, x, y: m.addGenConstrAbs(y, x, "far"), "far needs a big-M, but x has no fixed"),
         (lambda m, x, y: m.addGenConstrNorm(y, [x], 2, "long"), "'long' is not supported"),
-        (lambda m, x, y: m.setObjective(x * x), "quadratic cost on x"),
+        (lambda m, x, y: m.addConstr(x * x <= y), "quadratic constraint 'on x'"),
     ]:
         m = quiet_model()
         x, y = m.addVar(name="x"), m.addVar(obj=-1, name="y")

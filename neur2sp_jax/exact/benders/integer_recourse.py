@@ -7,6 +7,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline, OutOfTime, Stopwatch
 from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.problem.hessians import costs_at
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.outcomes import Outcomes
@@ -139,7 +140,8 @@ def with_plans(found: Evaluation, scenarios: ScenarioSet, plans: Array) -> Evalu
     recourse, old = found.problem.recourse, found.outcomes
     if not old.limited.any():
         return found
-    values = (recourse.realise(scenarios.values).cost * plans).sum(axis=1)
+    data = recourse.realise(scenarios.values)
+    values = costs_at(data.cost, data.hessians, plans)
     better = np.flatnonzero(old.limited & ~(values >= old.values) & (values >= old.bounds))
     slack = plans[:, plans.shape[1] - recourse.slack_columns :].sum(axis=1)
     known = replace(old, values=values, slack=slack, solutions=plans)

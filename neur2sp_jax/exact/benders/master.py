@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, CutPool, Cuts, cut_sizes
+from neur2sp_jax.exact.benders.squares import Squares
 from neur2sp_jax.exact.budget import Meter
 from neur2sp_jax.exact.extensive import entries_per_scenario, with_tail
 from neur2sp_jax.problem import CVaR, TwoStageProblem
@@ -46,7 +47,7 @@ def scenario_groups(problem: TwoStageProblem, planes: Planes, x: Array) -> Array
 
 
 class Master:
-    """Minimises over `[x, group means, tail, ...]`, with only the cuts that matter in its LP.
+    """Minimises over `[x, group means, squares, tail, ...]`, with only the cuts that matter.
 
     The tail is CVaR's estimate. It lies above the CVaR of the groups' means, which is exact with
     a group for each scenario, and otherwise gets cuts of its own.
@@ -69,10 +70,15 @@ class Master:
         self._means = sp.csr_array((shares, (groups, np.arange(len(groups)))))
         self._means.eliminate_zeros()
         count, size = len(self._mass), problem.first.size
+        self._squares = Squares(self.first, count)
         base = LinearModel.of_stage(self.first, self._first_cost).with_columns(self._mass, -np.inf)
-        self.base = with_tail(base, sp.eye_array(count, size + count, k=size), self._mass, risk)
-        self.pool = CutPool(self.first, count + (not risk.neutral))
-        self._estimates = slice(size, size + count + (not risk.neutral))
+        base = base.with_columns(np.ones(len(self._squares)))
+        self.base = with_tail(base, sp.eye_array(count, len(base.cost), k=size), self._mass, risk)
+        self._tail = count + len(self._squares)
+        self.pool = CutPool(self.first, self._tail + (not risk.neutral))
+        self._estimates = slice(size, size + self._tail + (not risk.neutral))
+        self._early_cost = self.base.cost.copy()  # For as long as some group has no cut.
+        self._early_cost[size : size + count] = self._early_cost[size + self._tail :] = 0.0
         self._covered = np.zeros(count, bool)
         self._model, self._active = self.base.relaxed(), np.zeros(0, int)
         self._session, self._solves = Session(replace(options, work_limit=None)), 0
@@ -89,7 +95,8 @@ class Master:
         if len(grouped) < len(planes) and not self._risk.neutral and np.isfinite(values).all():
             tail = self._risk.tail_weights(values, self._probabilities)[None]
             grouped = Planes.joined([grouped, Planes(tail @ planes.levels, tail @ planes.slopes)])
-        known, values = self.pool.estimates(x)[: len(grouped)], grouped.at(x)
+        aims = np.append(np.arange(len(self._mass)), self._tail)[: len(grouped)]
+        known, values = self.pool.estimates(x)[aims], grouped.at(x)
         size = abs(values) + abs(grouped.slopes) @ cut_sizes(x, self.first)
         finite = np.flatnonzero(np.isfinite(values))
         new = finite[values[finite] - _CUT_VIOLATION * size[finite] > known[finite]]
@@ -101,10 +108,11 @@ class Master:
         feasibility_cuts = (
             feasibility_cuts if deeper.any() else feasibility_cuts.take(np.zeros(0, int))
         )
-        targets = np.append(new, np.full(len(feasibility_cuts), FEASIBILITY_CUT))
+        targets = np.append(aims[new], np.full(len(feasibility_cuts), FEASIBILITY_CUT))
         cuts = Cuts.of(Planes.joined([grouped.take(new), feasibility_cuts]), targets, self.first)
         self._trim_pool()
         self.pool.add(cuts, self._solves)
+        self._squares.touch(x, self.pool, self._solves)
         return cuts
 
     def estimate(self, x: Array) -> float:
@@ -138,7 +146,7 @@ class Master:
             "lower": np.append(lower, base.lower[size:]),
             "upper": np.append(upper, base.upper[size:]),
         }
-        cost = base.cost if self.ready else np.append(self._first_cost, 0 * base.cost[size:])
+        cost = base.cost if self.ready else self._early_cost
         self._retire()
         self._model = replace(self._model, cost=cost, **bounds)
         while True:
@@ -171,6 +179,9 @@ class Master:
 
     def broken(self, point: Array, held: Array | None = None) -> Array:
         """The pool's cuts that `point` breaks most: one an estimate, and some feasibility cuts."""
+        self._squares.touch(
+            point[: self.first.size], self.pool, self._solves, self.base.cost * point
+        )
         excess = self.pool.excess(point[: self.first.size], point[self._estimates])
         if held is not None:
             excess[held] = 0
@@ -200,7 +211,7 @@ class Master:
         )
         rows = min(rows, max(_SPARSE_ROWS - len(self.base.row_lower), 3 * len(self._mass)))
         chosen = cuts.take(np.sort(np.argsort(slack, kind="stable")[:rows]))
-        cost = self.base.cost * (self.ready | (np.arange(len(self.base.cost)) < self.first.size))
+        cost = self.base.cost if self.ready else self._early_cost
         return replace(self.base, cost=cost).with_rows(chosen.rows(len(cost)), chosen.levels)
 
     def _retire(self) -> None:

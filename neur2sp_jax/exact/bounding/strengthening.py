@@ -23,6 +23,8 @@ _WORTH = 0.1  # The share of the gap that a round must promise to close.
 
 def strengthen(engine: Engine, x: Array, budget: Budget) -> bool:
     """Raise the cuts at `x` if a few scenarios promise enough, in time. Says whether it did."""
+    if engine.problem.quadratic:
+        return False
     planes, count = engine.separate(x).tangents.planes, len(engine.scenarios)
     if not np.isfinite(planes.levels).all() or engine.best is None or engine.subproblems.parts:
         return False

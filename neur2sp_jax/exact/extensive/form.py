@@ -36,7 +36,7 @@ def extensive_form(
         (flat[0], (flat[1], flat[2])), (count * height, first.size + count * width)
     )
     model = (
-        LinearModel.of_stage(first, problem.first_cost)
+        LinearModel.of_stage(first, problem.first_cost, first.convex_hessian)
         .with_columns(
             (scenarios.probabilities[:, None] * data.cost).ravel(),
             data.lower.ravel(),
@@ -45,10 +45,20 @@ def extensive_form(
         )
         .with_rows(matrix, data.row_lower.ravel(), data.row_upper.ravel())
     )
+    if data.hessians is not None:
+        weights = scenarios.probabilities if risk.neutral else None
+        early = sp.csr_array((first.size,) * 2) if first.hessian is None else first.convex_hessian
+        hessian = sp.block_diag([early, data.hessians.joined(np.arange(count), weights)], "csr")
+        model = replace(model, hessian=sp.csr_array(hessian))
     if risk.neutral:
         return model
     places = first.size + np.arange(count * width)
     costs = sp.csr_array((data.cost.ravel(), places, width * np.arange(count + 1)))
+    if recourse.quadratic:  # CVaR's rows need each scenario's quadratic cost as a variable.
+        payers = np.full(len(model.cost), -1)
+        payers[places] = len(payers) + np.repeat(np.arange(count), width)
+        model = replace(model, payers=payers).with_columns(scenarios.probabilities)
+        costs = sp.hstack([costs, sp.eye_array(count)], format="csr")
     return with_tail(model, costs, scenarios.probabilities, risk)
 
 
@@ -118,6 +128,9 @@ def with_fixed(
 ) -> Array | None:
     """Round the `held` variables of a solution, re-optimise the others, and return the leading."""
     fixed = np.where(held, np.round(solution), 0.0)
+    if model.hessian is not None:
+        found = solve_model(model.holding(held, fixed), options).x
+        return None if found is None else found[:leading]
     free = np.flatnonzero(~held)
     result = solve_model(_merged_rows(with_values(model, fixed, held)), options)
     if result.x is None:

@@ -36,6 +36,8 @@ def restrict(model: LinearModel, held: Array) -> Restriction | None:
     """
     cost, free, values = model.cost, np.arange(len(held)), np.zeros(len(held))
     lower, upper = (np.where(np.isnan(held), own, held) for own in (model.lower, model.upper))
+    if model.hessian is not None:
+        return Restriction(replace(model, lower=lower, upper=upper), free, values, 0.0)
     for number in range(_ROUNDS):
         fixed = lower == upper
         if number and not fixed.any():

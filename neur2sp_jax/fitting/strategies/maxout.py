@@ -47,6 +47,8 @@ class _Trial(NamedTuple):
 
 def trained(job: "Job", labels: Labels, sweep: Sweep) -> Trained | None:
     """The best such network, unless the recourse gives no planes."""
+    if job.problem.recourse.quadratic:
+        return None
     folder = sweep.folder.with_name(f"{sweep.folder.name}-maxout")
     layer = _stored(folder / "maxout.npz")
     if layer is None:

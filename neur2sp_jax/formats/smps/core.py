@@ -18,6 +18,7 @@ from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.formats.smps.lp_core import is_lp, read_lp
 from neur2sp_jax.formats.smps.records import Section, parse_number, read_sections
 from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.hessians import LINEAR_ROWS
 from neur2sp_jax.text import read_text
 
 _SECTIONS = (
@@ -32,6 +33,9 @@ _SECTIONS = (
     "RHS",
     "RANGES",
     "BOUNDS",
+    "QUADOBJ",
+    "QMATRIX",
+    "QSECTION",
 )
 _VALUED_BOUNDS = ("LO", "UP", "FX", "LI", "UI")
 _PLAIN_BOUNDS = ("FR", "MI", "PL", "BV")
@@ -113,6 +117,7 @@ class _Reader:
         self.integer: set[int] = set()
         self.cost: dict[int, float] = {}
         self.entries: dict[tuple[int, int], float] = {}
+        self.hessian: dict[tuple[int, int], float] = {}
         self.vectors: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
         self.lower: dict[int, float] = {}
         self.upper: dict[int, float] = {}
@@ -126,6 +131,7 @@ class _Reader:
         readers = {"ROWS": self._rows, "COLUMNS": self._columns, "BOUNDS": self._bounds}
         readers |= {"RHS": self._vector, "RANGES": self._vector}
         readers |= {"LAZYCONS": self._rows, "USERCUTS": self._rows}
+        readers |= dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION"), self._quadratic)
         for section in sections:
             readers.get(section.name, self._heading)(section)
         if not self.columns or self.objective not in self.free_rows:
@@ -258,6 +264,37 @@ class _Reader:
         if kind in ("LI", "UI", "BV"):
             self.integer.add(column)
 
+    def _quadratic(self, section: Section) -> None:
+        """QMATRIX lists the whole Hessian. The others list one triangle, which is mirrored."""
+        if section.words and section.words[0] != self.objective:
+            raise section.error(
+                section.line, f"the row {section.words[0]} is quadratic. {LINEAR_ROWS}"
+            )
+        given: dict[tuple[int, int], tuple[int, float]] = {}
+        for line, (name, *fields) in section.records:
+            if not fields or len(fields) % 2:
+                raise section.error(line, "expected two column names and a value.")
+            for other, text in zip(fields[::2], fields[1::2], strict=True):
+                if unknown := [key for key in (name, other) if key not in self.columns]:
+                    raise section.error(line, f"{unknown[0]!r} names no column of COLUMNS.")
+                place = self.columns[name], self.columns[other]
+                if place in self.hessian:
+                    raise section.error(
+                        line,
+                        f"the entry of {name} and {other} is given again. QUADOBJ takes each pair "
+                        "once, and QMATRIX once in each order.",
+                    )
+                self.hessian[place] = value = section.number(line, text)
+                given[place] = line, value
+                if section.name != "QMATRIX":
+                    self.hessian[place[::-1]] = value
+        for place, (line, value) in given.items():
+            if not np.isclose(self.hessian.get(place[::-1], 0.0), value, 1e-9, 0):
+                raise section.error(
+                    line,
+                    "QMATRIX lacks this entry's mirror image. For one triangle, write QUADOBJ.",
+                )
+
     def _stage(self, rhs: Array) -> Stage:
         size, senses = len(self.columns), np.array(self.senses, str)
         ranges = _dense(self.vectors["RANGES"], len(senses), np.nan)
@@ -268,6 +305,7 @@ class _Reader:
         # As in Gurobi and HiGHS, a marked integer that BOUNDS never mentions is binary.
         binary = dict.fromkeys(self.integer - set(self.lower) - set(self.upper), 1.0)
         places = np.array(list(self.entries), int).reshape(-1, 2)
+        pairs = tuple(np.array(list(self.hessian), int).reshape(-1, 2).T)
         return Stage(
             _dense(self.cost, size, 0.0),
             sp.csr_array((list(self.entries.values()), tuple(places.T)), (len(senses), size)),
@@ -278,6 +316,7 @@ class _Reader:
             integer=_dense(dict.fromkeys(self.integer, 1.0), size, 0.0),
             names=list(self.columns),
             row_names=list(self.rows),
+            hessian=sp.csr_array((list(self.hessian.values()), pairs), (size, size)),
         )
 
 

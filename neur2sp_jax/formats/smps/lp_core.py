@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from neur2sp_jax.arrays import Sparse
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.formats.linear_program import Program
 from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.hessians import padded
 
 _COMMENT = re.compile(r"\\\*(?s:.*?)\*\\|\\.*")
 _START = re.compile(r"\s*(?:max|min)(?:imi[sz]e|imum)?\s+(?:([^\s:]+)\s*:)?", re.IGNORECASE)
@@ -34,9 +36,8 @@ def read_lp(path: Path, text: str, name: str) -> tuple[Program, str]:
     model = _through_highs(path, _LAZY.sub("", text))
     lp, matrix = model.lp_, model.lp_.a_matrix_
     kinds = [kind.name for kind in lp.integrality_]
-    if model.hessian_.dim_ or any("Semi" in kind for kind in kinds):
-        what = "quadratic terms" if model.hessian_.dim_ else "semi-continuous variables"
-        raise InputError(f"{path}: {what} are not supported. Reformulate the model as a MILP.")
+    if any("Semi" in kind for kind in kinds):
+        raise InputError(f"{path}: semi-continuous variables are not supported. Use binaries.")
     try:
         whole = Stage(
             lp.col_cost_,
@@ -48,11 +49,25 @@ def read_lp(path: Path, text: str, name: str) -> tuple[Program, str]:
             integer=[kind == "kInteger" for kind in kinds] or False,
             names=[column.translate(_SHOW) for column in lp.col_names_],
             row_names=[row.translate(_SHOW) for row in lp.row_names_],
+            hessian=highs_hessian(model),
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     objective = start[1].translate(_SHOW) if start and start[1] else "obj"
     return Program(whole, lp.sense_.name == "kMaximize", lp.offset_, name), objective
+
+
+def highs_hessian(model: Any) -> Sparse | None:
+    """The Hessian of a `HighsModel`, which stores one triangle and may lack the last columns."""
+    stored = model.hessian_
+    if not stored.dim_:
+        return None
+    starts = stored.start_[: stored.dim_ + 1]
+    parts = stored.value_[: starts[-1]], stored.index_[: starts[-1]], starts
+    matrix = sp.csr_array(parts, (stored.dim_, stored.dim_))
+    if stored.format_.name == "kTriangular":
+        matrix = matrix + matrix.T - sp.diags_array(matrix.diagonal())
+    return padded(sp.csr_array(matrix), model.lp_.num_col_)
 
 
 def _through_highs(path: Path, text: str) -> Any:
@@ -75,8 +90,8 @@ def _through_highs(path: Path, text: str) -> Any:
     if failed or faults:
         reason = " ".join(faults[:1]).replace(str(copy), path.name).translate(_SHOW)
         raise InputError(
-            f"{path} is not a linear model in LP format that HiGHS reads in full ({reason:.200}). "
-            "Give each row one sense, with its variables on the left and one number on the right, "
+            f"{path} is not a model in LP format that HiGHS reads in full ({reason:.200}). Make "
+            "each row linear, with one sense, its variables on the left and a number on the right, "
             "and finish with End; or write the model as MPS."
         )
     return highs.getModel()

@@ -19,7 +19,7 @@ _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _FORTRAN = re.compile(r"[+-]?[0-9.]+[dD][+-]?[0-9]+")
 _UNSUPPORTED = {
     "chance constraints": ("CHANCE", "ICC"),
-    "quadratic terms": ("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION"),
+    "quadratic or conic rows": ("QCMATRIX", "CSECTION"),
     "special ordered sets": ("SOS", "SETS"),
     "indicator or general constraints": ("INDICATORS", "GENCONS", "PWLOBJ"),
     "simple-recourse or penalty sections": ("SIMPLE", "ROBUST", "PLINQUAD"),
@@ -117,8 +117,9 @@ def read_sections(
             return sections
         if word in _REFUSED:
             raise InputError(
-                f"{path}, line {number}: {_REFUSED[word]} ({word}) are not supported. Only linear "
-                "two-stage problems with an expected cost are; reformulate or remove the section."
+                f"{path}, line {number}: {_REFUSED[word]} ({word}) are not supported. Only "
+                "two-stage problems with linear rows and an expected cost are; reformulate or "
+                "remove the section."
             )
         if word in known and not (word == "RHS" and len(fields) > 2):
             records = []

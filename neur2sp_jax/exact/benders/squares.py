@@ -1,0 +1,35 @@
+"""A quadratic first stage in the linear master: a sum of squares, each above its own tangents."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.exact.benders.cuts import CutPool, Cuts
+from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.hessians import squares
+from neur2sp_jax.tolerances import ROUNDING
+
+_SHORTFALL = 10 * ROUNDING  # Of the cost's terms: what all the squares together may lack.
+
+
+class Squares:
+    """The estimates of the squares are numbered from `start` on. A linear stage has none."""
+
+    def __init__(self, first: Stage, start: int) -> None:
+        hessian = first.convex_hessian
+        self._factor = sp.csr_array((0, first.size)) if hessian is None else squares(hessian)
+        self._targets = start + np.arange(self._factor.shape[0])
+
+    def __len__(self) -> int:
+        return len(self._targets)
+
+    def touch(self, x: Array, pool: CutPool, now: int, terms: Array | None = None) -> None:
+        """Pool the tangents at `x` that matter beside the squares and the cost's other `terms`."""
+        if not len(self):
+            return
+        at = self._factor @ x
+        values, known = at**2 / 2, np.maximum(pool.estimates(x)[self._targets], 0)
+        size = values.sum() + (0.0 if terms is None else abs(terms).sum())
+        if len(new := np.flatnonzero(values - known > _SHORTFALL * size / len(self))):
+            slopes = sp.csr_array(sp.diags_array(at[new]) @ self._factor[new])
+            pool.add(Cuts(-values[new], slopes, self._targets[new]), now)
