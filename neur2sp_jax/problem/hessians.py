@@ -20,6 +20,7 @@ _SHIFTS = (1e-14, 1e-12, 1e-10, 1e-8)
 """Added in turn to a unit diagonal. A matrix that needs more to be definite is not convex."""
 
 _NEGLIGIBLE = 100  # A square below so many times the shift is only the shift's own.
+_NOISE = 1e-10  # Elimination leaves such entries of zeros, and they would mislead a row's scaling.
 
 
 class NotConvex(InputError):
@@ -139,6 +140,8 @@ def _cholesky(unit: Sparse, columns: Array) -> Sparse:
         if not wrong.any():
             factor = sp.csr_array(sp.diags_array(1 / np.sqrt(pivots)) @ found.U)[:, found.perm_c]
             largest = np.maximum.reduceat(abs(factor.data), factor.indptr[:-1])
+            factor.data[abs(factor.data) < max(_NOISE, shift)] = 0.0
+            factor.eliminate_zeros()
             return factor[np.flatnonzero(largest**2 > _NEGLIGIBLE * shift)]
     labels = blocks(unit)
     raise NotConvex(columns[np.isin(labels, labels[wrong])])
