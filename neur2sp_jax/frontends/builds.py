@@ -199,7 +199,9 @@ def _sharing(program: Program, other: Program) -> tuple[Program, int]:
     whole, size = copy.copy(program.whole), _PROGRAM_BYTES
     for key in (part.name for part in fields(whole)):
         own, theirs = getattr(whole, key), getattr(other.whole, key)
-        if isinstance(own, tuple):
+        if own is None or theirs is None:
+            same, taken = False, 0 if own is None else 16 * own.nnz
+        elif isinstance(own, tuple):
             same, taken = own == theirs, 64 * len(own)
         elif isinstance(own, np.ndarray):
             same, taken = np.array_equal(own, theirs), own.nbytes

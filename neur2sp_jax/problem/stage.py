@@ -93,7 +93,7 @@ class Stage:
         """The number of rows."""
         return len(self.row_lower)
 
-    @cached_property
+    @property
     def convex_hessian(self) -> Sparse | None:
         """The Hessian in minimising form, for a stage that a problem has accepted."""
         return (

@@ -158,7 +158,7 @@ def test_a_restricted_model_has_the_optimum_of_the_fixed_one(seed):
     )
     found = None
     if left is not None:
-        rest = scipy_optimum(*vars(left.model).values()) if len(left.free) else 0.0
+        rest = scipy_optimum(*[*vars(left.model).values()][:7]) if len(left.free) else 0.0
         found = None if rest is None else rest + left.offset
     assert found == (None if expected is None else pytest.approx(expected, abs=1e-5))
 

@@ -163,7 +163,7 @@ def test_lp_and_mps_files_from_gurobi_agree(tmp_path):
         (("grain <= 90", "grain + 5 <= 90"), "LP format"),
         (("grain <= 90", "1e-14 grain <= 90"), "LP format"),
         (("End", ""), "LP format"),
-        (("8 flour", "8 flour + [ flour^2 ] / 2"), "quadratic cost on flour is not convex"),
+        (("grain <= 90", "grain + [ grain^2 ] <= 90"), "each row linear"),
         (("End", "Bounds\n flour <= 4\nSemi\n flour\nEnd"), "semi-continuous"),
         (("grain <= 90", "grain + oats <= 90"), "oats is in a first-period row"),
     ],

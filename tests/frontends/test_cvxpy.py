@@ -58,7 +58,10 @@ def test_an_equalitys_price_is_that_of_its_constant():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lambda x: (cp.sum_squares(x) + cp.exp(x[0]), []), "objective has a nonlinear cost on sold"),
+        (
+            lambda x: (cp.sum_squares(x) + cp.exp(x[0]), []),
+            "objective has a nonlinear cost on sold",
+        ),
         (lambda x: (cp.sum(x), [cp.sum_squares(x) <= 1]), "C0 has a quadratic term on sold"),
         (lambda x: (-cp.sum_squares(x), []), "objective is not convex"),
         (lambda x: (cp.sum(x), [x >= 0, cp.norm2(x) <= 1]), "C1 has a nonlinear term on sold"),

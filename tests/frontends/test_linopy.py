@@ -106,7 +106,10 @@ def test_a_builder_may_return_a_linopy_model():
     [
         (lambda m, v: m.add_constraints(v.sum() <= 9, name="all"), "all joins .* dry and wet"),
         (lambda m, v: m.add_constraints(v - v.roll(scenario=1) <= 9, name="ramp"), "ramp joins"),
-        (lambda m, v: m.add_objective((v * v.roll(scenario=1)).sum(), overwrite=True), "short.* joins two scenarios"),
+        (
+            lambda m, v: m.add_objective((v * v.roll(scenario=1)).sum(), overwrite=True),
+            "short.* joins two scenarios",
+        ),
         (lambda m, v: m.add_sos_constraints(m.variables["size"], 1, "plant"), "size has an SOS"),
     ],
 )

@@ -100,7 +100,7 @@ def test_committed_plants_get_prices_with_their_status_fixed(caplog):
 
 
 def test_what_is_not_supported_is_refused_by_name():
-    with pytest.raises(n2.InputError, match="(?i)PyPSA could not build.*quadratic"):
+    with pytest.raises(n2.InputError, match=r"(?i)PyPSA could not build.*quadratic"):
         n2.from_pypsa(grid((0.6, 0.5), marginal_cost_quadratic=0.1))
     with pytest.raises(n2.InputError, match="set_scenarios"):
         n2.from_pypsa(pypsa.Network())

@@ -42,7 +42,9 @@ class Case:
             model.addConstr(units[1] * used >= units[1] * need * (1 + row / 3), f"need{row}")
         model.addConstr(units[1] * (y[0] - 2 * x[1]) <= 0, "limit")
         model.addConstr(units[1] * (y[2] + y[3] - x[0]) == units[1], "balance")
-        cost = _dot(rng.uniform(-0.5, 2, FIRST) + [0, 0, 0.6], x) + _dot(rng.uniform(0.5, 4, SECOND), y)
+        cost = _dot(rng.uniform([-0.5, -0.5, 0.1], [2, 2, 2.6]), x) + _dot(
+            rng.uniform(0.5, 4, SECOND), y
+        )
         early, late = _dot(rng.normal(size=FIRST), x), _dot(rng.normal(size=SECOND), y)
         if "x" in self.curved:
             cost += 0.3 * early * early + 0.1 * x[2] * x[2]
