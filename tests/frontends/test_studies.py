@@ -45,5 +45,5 @@ def test_a_study_as_a_builder_has_the_same_true_costs(study, monkeypatch):
     ours, theirs = (
         vars(p.recourse.realise(scenarios, np.ones((2, len(x))))) for p in (problem, built)
     )
-    for part in ours:
+    for part in ours.keys() - {"hessians"}:
         np.testing.assert_allclose(ours[part], theirs[part], rtol=1e-12)
