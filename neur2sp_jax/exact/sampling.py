@@ -1,7 +1,7 @@
 """With many scenarios, find the neighbourhood of the optimum on ever larger samples first.
 
 The early passes of a cutting-plane method only learn the rough shape of the cost, and a sample
-has that shape. Nothing but a starting point is kept, so no bound rests on a sample.
+has that shape. Only a starting point and duals are kept, so no bound rests on a sample.
 """
 
 import contextlib
@@ -14,7 +14,10 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline, OutOfTime
 from neur2sp_jax.errors import InputError
 from neur2sp_jax.exact.benders.engine import Engine
-from neur2sp_jax.exact.bounding.root import FIRST_RADIUS, Root
+from neur2sp_jax.exact.benders.multicut import suits
+from neur2sp_jax.exact.benders.sharing import DualPool
+from neur2sp_jax.exact.bounding.proximal import ProximalRoot
+from neur2sp_jax.exact.bounding.root import FIRST_RADIUS
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluator
@@ -48,10 +51,16 @@ def sample_sizes(evaluator: Evaluator, count: int) -> list[int]:
 
 
 def from_samples(
-    evaluator: Evaluator, scenarios: ScenarioSet, start: Array, deadline: Deadline, seed: int
+    evaluator: Evaluator,
+    scenarios: ScenarioSet,
+    start: Array,
+    deadline: Deadline,
+    seed: int,
+    duals: DualPool | None = None,
 ) -> Guess:
     """The best decision on the largest sample that the deadline allows, or else `start`."""
     guess, rng = Guess(start), np.random.default_rng(seed)
+    regularised = suits(evaluator.problem, len(scenarios))
     # Systematic sampling of a shuffled list follows the probabilities, and repeats few scenarios.
     order = rng.permutation(len(scenarios))
     reached = np.cumsum(scenarios.probabilities[order])
@@ -59,7 +68,8 @@ def from_samples(
         places = np.searchsorted(reached, (np.arange(size) + rng.random()) / size)
         chosen, repeats = np.unique(order[np.minimum(places, len(order) - 1)], return_counts=True)
         sample = ScenarioSet(scenarios.values[chosen], repeats / size)
-        with contextlib.closing(Engine(evaluator, sample, deadline)) as engine:
+        engine = Engine(evaluator, sample, deadline, regularised=regularised, duals=duals)
+        with contextlib.closing(engine):
             guess = _improved(engine, guess, _FULL_PASSES * len(scenarios) // len(sample))
         _log.debug("%d scenarios: %d passes, cost %.8g", size, engine.passes, engine.cost)
         if deadline.passed:
@@ -72,7 +82,7 @@ def _improved(engine: Engine, guess: Guess, passes: int) -> Guess:
     # A sample can be unbounded where the whole is not. A real fault shows again on the whole.
     with engine.evaluator.failures.tolerated("sample"), contextlib.suppress(OutOfTime, InputError):
         engine.price(guess.x)
-        root = Root(engine, guess.x, guess.radius)
+        root = ProximalRoot(engine, guess.x, guess.radius)
         while engine.passes < passes and root.step() and not _precise(engine):
             pass
     if root is None or engine.best is None or engine.bound == -np.inf:

@@ -12,7 +12,9 @@ from neur2sp_jax.errors import SolverError
 from neur2sp_jax.exact.benders.duals import recall, remember
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.benders.incumbent import Milestone
-from neur2sp_jax.exact.bounding.root import Root
+from neur2sp_jax.exact.benders.multicut import suits
+from neur2sp_jax.exact.benders.sharing import DualPool, can_share
+from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.budget import Budget, Clock
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.exact.extensive.foresight import first_decision
@@ -67,9 +69,13 @@ def search(
 ) -> Searched:
     """Pursue the goals in turn, after evaluating the first start. Ctrl-C acts as a limit."""
     with contextlib.ExitStack() as stack:
-        engine = stack.enter_context(
-            contextlib.closing(Engine(evaluator, scenarios, NEVER, Clock()))
+        regularised = suits(evaluator.problem, len(scenarios))
+        recourse = evaluator.problem.recourse
+        duals = (
+            DualPool(recourse, scenarios.values) if regularised and can_share(recourse) else None
         )
+        engine = Engine(evaluator, scenarios, NEVER, Clock(), regularised=regularised, duals=duals)
+        stack.callback(engine.close)
         title = "Certifying" if goals[-1].proving else "Improving"
         show = stack.enter_context(activity(title, goals[-1].deadline))
         status, last = "feasible", goals[-1].deadline.shifted(_GRACE_SECONDS)
@@ -77,7 +83,7 @@ def search(
         try:
             guess = _open(engine, starts, goals[-1].deadline, seed)
             scheduler = Scheduler(
-                engine, Root(engine, guess.x, guess.radius), np.random.default_rng(seed)
+                engine, ProximalRoot(engine, guess.x, guess.radius), np.random.default_rng(seed)
             )
             stack.callback(scheduler.close)
             with evaluator.failures.tolerated("master problem"):
@@ -118,7 +124,7 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int
     )
     start = starts[0] if starts else _mean_value(engine, deadline)
     soon = deadline.within(_SAMPLING_SHARE * deadline.left)
-    guess = from_samples(evaluator, scenarios, start.x, soon, seed)
+    guess = from_samples(evaluator, scenarios, start.x, soon, seed, engine.duals)
     sampled = not np.array_equal(guess.x, start.x)
     if sampled and not starts:
         start = Start(guess.x, "search")

@@ -20,6 +20,9 @@ from neur2sp_jax.solvers.licence import RESTRICTED_SIZE
 _BUNDLE_ENTRIES = 25_000  # In a larger model each pivot costs more than the calls saved.
 _SINGLE_COST = 8  # A scenario solved alone costs as much as this many in a bundle.
 
+Bases = dict[tuple[int, int], Any]
+"""By each bundle's first scenario and size."""
+
 ENOUGH_FAILURES = 3
 """After so many infeasible scenarios the rest are skipped: the decision has to change anyway."""
 
@@ -49,7 +52,7 @@ class Solved:
 
 
 class Bundles:
-    """With `shared` solver models, one for each size, the bundles keep only their bases."""
+    """With `shared` solver models, one for each size, the bundles keep only their `bases`."""
 
     def __init__(
         self,
@@ -58,6 +61,7 @@ class Bundles:
         options: SolverOptions,
         shared: dict[int, Session] | None,
         bunch: bool,
+        bases: Bases,
     ) -> None:
         inner = relaxation.inner
         self._relaxation, entries = relaxation, len(inner.rows) + sum(inner.shape)
@@ -72,7 +76,7 @@ class Bundles:
         self._alike &= hessians is None or len(hessians.entries) == 1
         self._models: dict[int, LinearModel] = {}
         self._sessions: dict[tuple[int, int], Session] = {}
-        self._bases: dict[tuple[int, int], Any] = {}
+        self._bases = bases
         self._failures = np.zeros(count)
         self._troubled = np.zeros(len(self._members), bool)
         self._bunches = Bunches(relaxation.cost[0], inner.matrix(0)) if bunch else None

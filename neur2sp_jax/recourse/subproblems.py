@@ -14,6 +14,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.problem import Recourse, ScenarioSet, Stage
+from neur2sp_jax.recourse.bundles import Bases
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.parts import Parts, summed
 from neur2sp_jax.recourse.relaxation import Planes
@@ -24,6 +25,7 @@ from neur2sp_jax.solvers import Session, SolverOptions
 _BLOCK_VALUES = 200_000  # Entries of all a block's scenarios: its arrays stay in the cache.
 _SHARED_ENTRIES = 20_000  # A pass over fewer entries ends before another thread would start.
 _MODEL_ENTRIES = 2_000_000  # Up to this, scenarios keep their solver models, not only bases.
+_HELD_VALUES = 25_000_000  # Rows and columns, over all scenarios, whose data stay in memory.
 _LIGHT_ENTRIES = 20_000
 
 
@@ -38,11 +40,15 @@ def for_warm_solves(options: SolverOptions, entries: int) -> SolverOptions:
 
 @dataclass(frozen=True, eq=False)
 class _Share:
-    """A block's scenarios, its view of the parts, and the scenarios whose prices are wanted."""
+    """A block's scenarios, its view of the parts, and the scenarios whose prices are wanted.
+
+    A block that is not `held` is built again for each pass, and keeps only its bases.
+    """
 
     scenarios: Array
     parts: Parts | None
     kept: Array
+    held: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +63,7 @@ class _Lane:
     shares: list[_Share]
     blocks: dict[int, Block] = field(default_factory=dict)
     sessions: dict[int, Session] = field(default_factory=dict)
+    bases: dict[int, Bases] = field(default_factory=dict)
 
     def tangents(
         self, x: Array, near: Array | None, deadline: Deadline, easing: float
@@ -76,18 +83,14 @@ class _Lane:
         ]
 
     def _block(self, index: int) -> Block:
-        if index not in self.blocks:
-            share, shared = self.shares[index], None if self.keep else self.sessions
-            self.blocks[index] = Block(
-                self.recourse,
-                self.first,
-                share.scenarios,
-                self.options,
-                shared,
-                share.parts,
-                self.without,
-            )
-        return self.blocks[index]
+        if index in self.blocks:
+            return self.blocks[index]
+        share, shared = self.shares[index], None if self.keep else self.sessions
+        data = self.recourse, self.first, share.scenarios, self.options
+        block = Block(*data, shared, share.parts, self.without, self.bases.setdefault(index, {}))
+        if share.held:
+            self.blocks[index] = block
+        return block
 
 
 class Subproblems:
@@ -112,6 +115,7 @@ class Subproblems:
                 scenarios.values[start:end],
                 self.parts and self.parts.among(slice(start, end)),
                 kept[(kept >= start) & (kept < end)] - start,
+                end * sum(problem.recourse.matrix.shape) <= _HELD_VALUES,
             )
             for start, end in itertools.pairwise(self._ends)
         ]

@@ -8,7 +8,7 @@ from neur2sp_jax.arrays import Array, Sparse
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.problem import Recourse, Stage
 from neur2sp_jax.recourse.bunching import can_bunch
-from neur2sp_jax.recourse.bundles import ENOUGH_FAILURES, Bundles, Solved
+from neur2sp_jax.recourse.bundles import ENOUGH_FAILURES, Bases, Bundles, Solved
 from neur2sp_jax.recourse.certificates import Separator
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.recourse.parts import Parts
@@ -64,12 +64,12 @@ class Block:
         shared: dict[int, Session] | None = None,
         parts: Parts | None = None,
         without: frozenset[str] = frozenset(),
+        bases: Bases | None = None,
     ) -> None:
         self.relaxation = Relaxation.of(recourse, first, scenarios, without)
         self._recourse, self._count = recourse, len(scenarios)
-        self._bundles = Bundles(
-            self.relaxation, self._count, options, shared, can_bunch(recourse, self._count)
-        )
+        bunch, bases = can_bunch(recourse, self._count), {} if bases is None else bases
+        self._bundles = Bundles(self.relaxation, self._count, options, shared, bunch, bases)
         self._parts = parts
         self._separator = Separator(self.relaxation, self._count, first, options)
 

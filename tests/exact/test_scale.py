@@ -96,7 +96,9 @@ def test_the_parts_cuts_add_up_to_the_cost_and_prove_the_optimum(monkeypatch, se
         )
 
 
-def test_scenarios_that_share_a_solver_model_start_from_their_own_bases(solver, monkeypatch):
+@pytest.mark.parametrize("held", [0, 1000])
+def test_scenarios_that_share_a_solver_model_start_from_their_own_bases(solver, monkeypatch, held):
+    monkeypatch.setattr(subproblems, "_HELD_VALUES", held)
     monkeypatch.setattr(subproblems, "_MODEL_ENTRIES", 0)
     monkeypatch.setattr("neur2sp_jax.recourse.bundles._BUNDLE_ENTRIES", 100)
     problem, bases, solve = random_problem(0, "continuous", scenarios=9), [], Session.solve

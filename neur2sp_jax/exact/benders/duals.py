@@ -46,9 +46,33 @@ class KeptDuals:
         return ((kept**2).sum(axis=1) - 2 * given @ kept.T).argmin(axis=1)
 
 
-def kept_points(values: int) -> int:
-    """How many points to keep if each has so many values, so that the file stays readable."""
-    return min(_KEPT_POINTS, _KEPT_VALUES // values)
+def spread(count: int, wanted: int = 0) -> Array:
+    """Evenly spaced places among `count` scenarios, and at least as many as are kept."""
+    return np.unique(np.linspace(0, count - 1, max(wanted, KEPT_SCENARIOS)).astype(int))
+
+
+class Visits:
+    """The prices of a few of these `scenarios`, at the cheapest points so far."""
+
+    def __init__(self, scenarios: Array) -> None:
+        self._kept = spread(len(scenarios))
+        self._scenarios = scenarios[self._kept]
+        self._visits: list[tuple[float, Array, Array]] = []
+
+    def add(self, cost: float, x: Array, prices: Array) -> None:
+        """Note a pass. Large models keep fewer points, so that the file stays readable."""
+        if cost < np.inf:
+            prices = prices[self._kept]
+            room = min(_KEPT_POINTS, _KEPT_VALUES // (x.size + prices.size))
+            visits = sorted([*self._visits, (cost, x, prices)], key=lambda visit: visit[0])
+            self._visits = visits[:room]
+
+    def memory(self) -> KeptDuals | None:
+        """What a later search can use."""
+        if not self._visits:
+            return None
+        points, prices = (np.array([visit[k] for visit in self._visits]) for k in (1, 2))
+        return KeptDuals(points, self._scenarios, prices)
 
 
 def remember(folder: Path, problem: TwoStageProblem, memory: KeptDuals) -> None:

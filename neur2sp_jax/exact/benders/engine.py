@@ -12,10 +12,13 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.exact.benders.cuts import Cuts
-from neur2sp_jax.exact.benders.duals import KEPT_SCENARIOS, KeptDuals, kept_points
+from neur2sp_jax.exact.benders.duals import KeptDuals, Visits, spread
 from neur2sp_jax.exact.benders.incumbent import Incumbent
 from neur2sp_jax.exact.benders.integer_recourse import IntegerRecourse
 from neur2sp_jax.exact.benders.master import Master, scenario_groups
+from neur2sp_jax.exact.benders.multicut import Multicut
+from neur2sp_jax.exact.benders.sharing import DualPool
+from neur2sp_jax.exact.benders.tail import TailPasses
 from neur2sp_jax.exact.budget import Meter, Work
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, plans_of
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
@@ -49,7 +52,11 @@ class Pass:
 
 
 class Engine:
-    """The state of one search. Close it to end its threads."""
+    """The state of one search. Close it to end its threads.
+
+    One that is `regularised` also keeps its cuts in a `multicut` master, unless it cuts by parts.
+    Its passes feed a pool of `duals`, if given.
+    """
 
     def __init__(
         self,
@@ -57,6 +64,9 @@ class Engine:
         scenarios: ScenarioSet,
         deadline: Deadline,
         meter: Meter | None = None,
+        *,
+        regularised: bool = False,
+        duals: DualPool | None = None,
     ) -> None:
         self.evaluator, self.problem, self.scenarios = evaluator, evaluator.problem, scenarios
         self.deadline, self.meter = deadline, meter or Work()
@@ -68,8 +78,9 @@ class Engine:
         """For each whole decision that was priced, a lower bound on its cost."""
         self.relaxed_optimum: Array | None = None
         self.reduced_costs = np.zeros(self.problem.first.size)
-        self._kept = np.unique(np.linspace(0, len(scenarios) - 1, KEPT_SCENARIOS).astype(int))
-        self._visits: list[tuple[float, Array, Array]] = []
+        self.duals = duals
+        self._kept = spread(len(scenarios), 0 if duals is None else duals.sources)
+        self._visits = Visits(scenarios.values[self._kept])
         self.linked = (
             np.bincount(self.problem.recourse.technology.indices, minlength=self.problem.first.size)
             > 0
@@ -79,14 +90,18 @@ class Engine:
             Subproblems(evaluator, scenarios, self._kept),
             IntegerRecourse(evaluator, scenarios),
         )
+        self._tail = TailPasses(evaluator, scenarios)
         self._settled: set[bytes] = set()
         self._tried: set[bytes] = set()
         self._master: Master | None = None
+        self._regularised = regularised
+        self.multicut: Multicut | None = None
         self._latest: tuple[bytes, Pass] | None = None
 
     def close(self) -> None:
         """End the threads."""
         self.subproblems.close()
+        self._tail.close()
 
     @property
     def master(self) -> Master:
@@ -151,23 +166,26 @@ class Engine:
         return relative_gap(cost, bound, cost if self.best is None else self.best.scale)
 
     def separate(self, x: Array, near: Array | None = None, *, judged: bool = False) -> Pass:
-        """Solve every scenario's relaxation at `x`, which may be fractional, and pool the cuts."""
+        """Solve the scenarios' relaxations at `x`, which may be fractional, and pool the cuts."""
         started, whole = self.meter.read(), np.round(x)
         x = np.where(abs(x - whole) < self._negligible, whole, x)
-        tangents = self._tangents(x, near, judged)
+        tangents = self._tail.tangents(x, near, self.deadline)
+        if tangents is None or (judged and near is None and self._cost(x, tangents) < self.cutoff):
+            tangents = self._tangents(x, near, judged)
+            self._tail.learn(x, tangents)
         self._require_answers(x, tangents)
         self.solvers |= tangents.outcomes.solvers
         if self._master is None:
             self._master = self._make_master(x, tangents)
         planes = summed(list(tangents.by_part)) if tangents.by_part else tangents.planes
         cuts = self.master.add(x, planes, tangents.feasibility_cuts)
-        values, cost = tangents.planes.at(x), np.inf
-        if not (tangents.outcomes.status == Status.INFEASIBLE).any():
-            later = self.evaluator.risk.value(values, self.scenarios.probabilities)
-            cost = float(self.problem.first_stage_cost(x) + later)
-            self._visits.append((cost, x, tangents.prices))
-            self._visits = sorted(self._visits, key=lambda visit: visit[0])
-            del self._visits[kept_points(x.size + tangents.prices.size) :]
+        if self.multicut:
+            self.multicut.add(x, planes, tangents.feasibility_cuts)
+        if self.duals is not None:
+            kept = self._kept
+            self.duals.add(tangents.planes.take(kept), tangents.prices, self.scenarios.values[kept])
+        cost = self._cost(x, tangents)
+        self._visits.add(cost, x, tangents.prices)
         self.passes += 1
         self._infeasible_passes += bool(len(tangents.feasibility_cuts))
         self.meter.charge(_ENTRY_WORK * len(self.scenarios) * entries_per_scenario(self.problem))
@@ -178,10 +196,7 @@ class Engine:
 
     def memory(self) -> KeptDuals | None:
         """The duals at the cheapest points so far, for a later search."""
-        if not self._visits:
-            return None
-        points, prices = (np.array([visit[k] for visit in self._visits]) for k in (1, 2))
-        return KeptDuals(points, self.scenarios.values[self._kept], prices)
+        return self._visits.memory()
 
     def recall(self, memory: KeptDuals) -> None:
         """Pool the cuts that an earlier search's duals give for these scenarios."""
@@ -190,6 +205,8 @@ class Engine:
             self.deadline.check()
             planes = self.subproblems.estimate(x, prices, nearest, self.deadline)
             self.master.add(x, planes, planes.take(nearest[:0]))
+            if self.multicut:
+                self.multicut.add(x, planes)
 
     def price(self, x: Array) -> Pass:
         """`separate` a feasible first-stage decision. It counts as found if that shows its cost."""
@@ -277,6 +294,13 @@ class Engine:
         self._tried, self._settled, self._latest = set(), set(), None
         return False
 
+    def _cost(self, x: Array, tangents: Tangents) -> float:
+        """A lower bound on the cost of `x`, from a pass there."""
+        if (tangents.outcomes.status == Status.INFEASIBLE).any():
+            return np.inf
+        later = self.evaluator.risk.value(tangents.planes.at(x), self.scenarios.probabilities)
+        return float(self.problem.first_stage_cost(x) + later)
+
     def _tangents(self, x: Array, near: Array | None, judged: bool) -> Tangents:
         """A pass. A `judged` decision counts as infeasible only if the oracle agrees.
 
@@ -326,10 +350,13 @@ class Engine:
             self.subproblems.parts,
             self.evaluator,
         )
-        if parts is None:
-            groups = scenario_groups(self.problem, tangents.planes, x)
-        else:
+        if parts is not None:
             weights, groups = parts.mass, np.arange(len(parts.mass))
+        elif self._regularised:
+            self.multicut = Multicut(self.problem, weights, evaluator.risk, tangents.planes.at(x))
+            groups = self.multicut.coarse_groups
+        else:
+            groups = scenario_groups(self.problem, tangents.planes, x)
         return Master(self.problem, weights, evaluator.risk, groups, evaluator.options, self.meter)
 
 

@@ -115,6 +115,13 @@ class Master:
         self._squares.touch(x, self.pool, self._solves)
         return cuts
 
+    def adopt(self, planes: Planes, tail: Planes) -> None:
+        """Pool the cuts from the scenarios' planes, and any on the `tail`, tight or not."""
+        cuts = Planes.joined(
+            [Planes(self._means @ planes.levels, self._means @ planes.slopes), tail]
+        )
+        self.pool.add(Cuts.of(cuts, np.arange(len(cuts)), self.first), self._solves)
+
     def estimate(self, x: Array) -> float:
         """A lower bound on the cost of `x`, from the cuts so far. Infinite if they forbid it."""
         return float(self.estimates(x[None])[0])

@@ -1,0 +1,193 @@
+"""A second master for an LP, with an estimate for each of thousands of scenarios.
+
+Averaging cuts over scenarios loses their kinks, and passes must then find those again one at a
+time. This master keeps them. It proves nothing itself: its weights combine each scenario's cuts
+into one, which is valid whatever the weights are, and the LP master takes the bound from those.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax.arrays import Array
+from neur2sp_jax.clock import Deadline
+from neur2sp_jax.exact.benders.interior import Program, minimise
+from neur2sp_jax.exact.extensive import entries_per_scenario
+from neur2sp_jax.problem import CVaR, TwoStageProblem
+from neur2sp_jax.recourse.relaxation import Planes
+from neur2sp_jax.tolerances import MARGINAL, ROUNDING
+
+_MOST_VARIABLES, _MOST_ROWS = 600, 2000  # Newton's equations are dense.
+_FEWEST_ENTRIES = 200_000  # With quicker passes the simplex method does well, and ends at a vertex.
+_COARSE_GROUPS = 25
+_MOST_GROUPS, _PASS_SLOPES = 10_000, 2_000_000
+_KEPT_SLOPES, _KEPT_PASSES = 4_000_000, 10  # Beyond both, the cuts that matter least go.
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A point, the cost that the cuts promise there, and the weighted cut of each scenario group.
+
+    Under CVaR, `tail` holds a cut on that too.
+    """
+
+    x: Array
+    cost: float
+    planes: Planes
+    tail: Planes
+
+
+def suits(problem: TwoStageProblem, scenarios: int) -> bool:
+    """Whether both stages are continuous, the first small and linear, and the passes dear."""
+    first = problem.first
+    small = first.size <= _MOST_VARIABLES and first.matrix.shape[0] <= _MOST_ROWS
+    dear = scenarios * entries_per_scenario(problem) >= _FEWEST_ENTRIES
+    continuous = problem.recourse.continuous and not first.integer.any()
+    return small and dear and continuous and first.hessian is None
+
+
+class Multicut:
+    """`groups` says which scenarios share an estimate. Only very many have to."""
+
+    def __init__(
+        self, problem: TwoStageProblem, probabilities: Array, risk: CVaR, values: Array
+    ) -> None:
+        first, count = problem.first, len(probabilities)
+        self._first, self._cost, self._risk = first, problem.first_cost, risk
+        wanted = min(count, _MOST_GROUPS, _PASS_SLOPES // first.size)
+        self.groups = np.empty(count, int)
+        self.groups[np.argsort(values, kind="stable")] = np.arange(count) * wanted // count
+        self._mass = np.bincount(self.groups, probabilities)
+        shares = probabilities / np.where(self._mass > 0, self._mass, 1)[self.groups]
+        self._means = sp.csr_array((shares, (self.groups, np.arange(count))))
+        self._means.eliminate_zeros()
+        self._cuts = self._feasibility_cuts = Planes(np.zeros(0), np.zeros((0, first.size)))
+        self._owners, self._worth, self.additions = np.zeros(0, int), np.zeros(0), 0
+
+    @property
+    def coarse_groups(self) -> Array:
+        """Few groups for the LP master, each made of whole groups of this one."""
+        count = len(self._mass)
+        return self.groups * min(count, _COARSE_GROUPS) // count
+
+    def add(self, x: Array, planes: Planes, feasibility_cuts: Planes | None = None) -> None:
+        """Keep the cuts from the scenarios' planes that raise an estimate at `x`."""
+        grouped = Planes(self._means @ planes.levels, self._means @ planes.slopes)
+        values = grouped.at(x)
+        finite = np.flatnonzero(np.isfinite(values))
+        new = finite[values[finite] - ROUNDING * abs(values[finite]) > self._estimates(x)[finite]]
+        kept = self._worth_keeping()
+        owners = np.append(self._owners[kept], new)
+        order = np.argsort(owners, kind="stable")
+        self._cuts = Planes.joined([self._cuts.take(kept), grouped.take(new)]).take(order)
+        self._owners, self._worth = (
+            owners[order],
+            np.append(self._worth[kept], np.ones(len(new)))[order],
+        )
+        known = self._feasibility_cuts
+        if feasibility_cuts:
+            self._feasibility_cuts = Planes.joined([known, feasibility_cuts]).distinct()
+        self.additions += len(new) + len(self._feasibility_cuts) - len(known)
+
+    def estimate(self, x: Array) -> float:
+        """A lower bound on the cost of `x`."""
+        return float(self._cost @ x + self._risk.value(self._estimates(x), self._mass))
+
+    def propose(
+        self, centre: Array, reach: Array, curvature: float, tolerance: float, deadline: Deadline
+    ) -> Proposal | None:
+        """Minimise the estimate plus `curvature / 2` times the squared distance from `centre`.
+
+        Distances are in units of `reach`. There is no proposal if the solve fails.
+        """
+        estimates, free = self._estimates(centre), reach > 0
+        if not np.isfinite(estimates).all():
+            return None
+        pieces, owners, cost = self._pieces(centre, reach, estimates)
+        # Each group's pieces are measured from its highest, which goes into the cost.
+        highest = np.lexsort((-pieces.levels, owners))[np.flatnonzero(np.diff(owners, prepend=-1))]
+        several = np.flatnonzero(((np.bincount(owners) > 1) & (self._mass > 0))[owners])
+        base, mass = highest[owners[several]], self._mass[owners[several]]
+        program = Program(
+            cost + self._mass @ pieces.slopes[highest],
+            curvature,
+            Planes(
+                (pieces.levels[several] - pieces.levels[base]) * mass,
+                (pieces.slopes[several] - pieces.slopes[base]) * mass[:, None],
+            ),
+            np.unique(base, return_inverse=True)[1],
+            *self._rows(centre, reach, len(cost)),
+        )
+        if (answer := minimise(program, tolerance, deadline)) is None:
+            return None
+        x, weights = centre.copy(), np.zeros(len(owners))
+        x[free] += reach[free] * answer.x[: free.sum()]
+        for bound in (self._first.lower, self._first.upper):
+            x = np.where(abs(x - bound) < MARGINAL * reach, bound, x)
+        weights[highest] = 1.0
+        weights[several] = answer.weights
+        by_cut = weights.reshape(len(self._cuts), -1)
+        self._worth = np.maximum(self._worth / 2, total := by_cut.sum(axis=1))
+        mix = sp.csr_array((total, (self._owners, np.arange(len(total)))))
+        planes = Planes(mix @ self._cuts.levels, mix @ self._cuts.slopes)
+        return Proposal(x, self.estimate(x), planes, self._tail(by_cut))
+
+    def _pieces(self, centre: Array, reach: Array, estimates: Array) -> tuple[Planes, Array, Array]:
+        """The cuts as functions of a step in units of `reach`, their groups, and the step's cost.
+
+        CVaR adds the edge of the tail as a variable, and each cut has a piece on either side of it
+        (Rockafellar and Uryasev, 2000).
+        """
+        risk, free = self._risk, np.flatnonzero(reach)
+        values, cost = self._cuts.at(centre), (self._cost * reach)[free]
+        slopes = self._cuts.slopes.take(free, axis=1) * reach[free]
+        if risk.neutral:
+            return Planes(values, slopes), self._owners, cost
+        edge = estimates[risk.tail_weights(estimates, self._mass) > 0].min()
+        unit = float(abs(slopes).sum(axis=1).mean()) or 1.0
+        beyond = np.tile([0.0, risk.weight / (1 - risk.level)], len(values))
+        values, factors = np.repeat(values, 2), 1 - risk.weight + beyond
+        slopes = np.column_stack([np.repeat(slopes, 2, axis=0) * factors[:, None], -unit * beyond])
+        pieces = Planes(factors * values - beyond * edge, slopes)
+        return pieces, np.repeat(self._owners, 2), np.append(cost, risk.weight * unit)
+
+    def _tail(self, weights: Array) -> Planes:
+        """A cut on CVaR, from the pieces' weights. They are mended to add up to exactly one."""
+        if self._risk.neutral:
+            return self._cuts.take(np.zeros(0, int))
+        spare, used = weights.T * self._mass[self._owners] / (1 - self._risk.level)
+        lacking = 1 - used.sum()
+        shares = used + spare * lacking / spare.sum() if lacking > 0 else used / used.sum()
+        return Planes(shares[None] @ self._cuts.levels, shares[None] @ self._cuts.slopes)
+
+    def _estimates(self, x: Array) -> Array:
+        most = np.full(len(self._mass), -np.inf)
+        np.maximum.at(most, self._owners, self._cuts.at(x))
+        return most
+
+    def _worth_keeping(self) -> Array:
+        room = max(_KEPT_SLOPES // self._first.size, _KEPT_PASSES * len(self._mass))
+        best = np.zeros(len(self._mass))
+        np.maximum.at(best, self._owners, self._worth)
+        return np.sort(np.argsort(-self._worth / best[self._owners], kind="stable")[:room])
+
+    def _rows(self, centre: Array, reach: Array, width: int) -> tuple[Planes, Planes]:
+        """The inequalities and the equations on a step from the centre, in units of `reach`."""
+        first, cuts = self._first, self._feasibility_cuts
+        matrix = np.vstack([first.matrix.toarray(), np.eye(first.size), cuts.slopes])
+        lower = np.concatenate([first.row_lower, first.lower, np.full(len(cuts), -np.inf)])
+        upper = np.concatenate([first.row_upper, first.upper, -cuts.levels])
+        used, slopes = matrix @ centre, (matrix * reach)[:, reach > 0]
+        slopes = np.pad(slopes, ((0, 0), (0, width - slopes.shape[1])))
+        norms = np.linalg.norm(slopes, axis=1)
+
+        def rows(chosen: Array, side: Array, sign: int) -> Planes:
+            chosen = chosen & (norms > 0) & np.isfinite(side)
+            scale = sign / norms[chosen]
+            return Planes((used - side)[chosen] * scale, slopes[chosen] * scale[:, None])
+
+        equal = lower == upper
+        return Planes.joined([rows(~equal, upper, 1), rows(~equal, lower, -1)]), rows(
+            equal, upper, 1
+        )
