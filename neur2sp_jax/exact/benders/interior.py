@@ -6,6 +6,8 @@ The simplex method would need a pivot for every estimate that changes its cut. T
 Mehrotra's (1992). Nothing here need be exact: the answer only proposes a point, and weights.
 """
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +16,7 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.recourse.relaxation import Planes
+from neur2sp_jax.tolerances import ARITHMETIC
 
 _MOST_STEPS = 80
 _TO_BOUNDARY = 0.995
@@ -46,41 +49,42 @@ class Answer:
 
 
 def minimise(program: Program, tolerance: float, deadline: Deadline) -> Answer | None:
-    """A point whose objective is within `tolerance` of the least, or `None` if the steps fail."""
-    with np.errstate(all="ignore"):
+    """A point within `tolerance` of the least objective, or else the last feasible one, if any."""
+    found = None
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         path = _Path(program)
         for _ in range(_MOST_STEPS):
             deadline.check()
             if not np.isfinite(path.gap):
                 break
-            if path.gap <= tolerance and path.residual <= _RESIDUAL:
-                return path.answer()
-            try:
-                path.step()
-            except np.linalg.LinAlgError:
-                break
-    return None
+            if path.residual <= _RESIDUAL:
+                found = path.answer()
+                if path.gap <= tolerance:
+                    break
+            path.step()
+    return found
 
 
 class _Path:
-    """The iterates. The cuts and then the limits each have a `slack` and a `price`."""
+    """The iterates. The cuts and then the limits each have a `slack` and a `price`.
+
+    `residual` is the share of the first point's infeasibility that is left.
+    """
 
     def __init__(self, program: Program) -> None:
-        cuts, groups, limits = program.cuts, program.groups, program.limits
+        cuts, groups = program.cuts, program.groups
         self._program, self._count = program, len(cuts)
         starts = np.flatnonzero(np.diff(groups, prepend=-1))
-        self._sums = sp.csr_array(
-            (np.ones(len(cuts)), np.arange(len(cuts)), np.append(starts, len(cuts))),
-            (len(starts), len(cuts)),
-        )
-        self._centred = np.empty(cuts.slopes.shape)
-        # Start in balance: a limit's product of slack and price is that of a cut.
+        pattern = np.arange(len(cuts)), np.append(starts, len(cuts))
+        self._sums = sp.csr_array((np.ones(len(cuts)), *pattern), (len(starts), len(cuts)))
+        self._slopes, self._basis = _factored(cuts.slopes)
+        self._centred = np.empty(self._slopes.shape)
+        # Start near the central path, where all products of slack and price are alike.
         spread = np.linalg.norm(cuts.slopes, axis=1).mean() if len(cuts) else 0.0
         force = abs(program.cost).max() + spread * np.sqrt(len(starts)) + program.curvature
-        spread = spread or 1.0
-        slack = np.maximum.reduceat(cuts.levels, starts)[groups] + spread - cuts.levels
-        room = np.maximum(-limits.levels, 1.0)
-        self._x, self._residual = np.zeros(len(program.cost)), 1.0
+        slack = np.maximum.reduceat(cuts.levels, starts)[groups] + (spread or 1.0) - cuts.levels
+        room = np.maximum(-program.limits.levels, 1.0)
+        self._x, self.residual = np.zeros(len(program.cost)), 1.0
         self._slack = np.append(slack, room)
         self._price = np.append(1 / slack / (self._sums @ (1 / slack))[groups], force / room)
         self._multipliers = np.zeros(len(program.equations))
@@ -89,78 +93,76 @@ class _Path:
     def gap(self) -> float:
         return float(self._slack @ self._price)
 
-    @property
-    def residual(self) -> float:
-        """The share of the first point's infeasibility that is left."""
-        return self._residual
-
     def answer(self) -> Answer:
         weights = self._price[: self._count]
         return Answer(self._x, weights / (self._sums @ weights)[self._program.groups])
 
     def step(self) -> None:
-        from scipy.linalg import lu_factor, lu_solve
-
-        program, count, x, slack, price = (
-            self._program, self._count, self._x, self._slack, self._price,
-        )  # fmt: skip
-        cuts, groups, limits, equal = (
-            program.cuts,
-            program.groups,
-            program.limits,
-            program.equations,
-        )
-        ratio = price / slack
-        own, totals = ratio[:count], self._sums @ ratio[:count]
-        shares = sp.csr_array(
-            (own / totals[groups], self._sums.indices, self._sums.indptr), self._sums.shape
-        )
-        # Measured from their group's mean, the slopes lose no digits when one cut prevails.
-        means, centred, root = shares @ cuts.slopes, self._centred, np.sqrt(own)
-        np.take(means, groups, axis=0, out=centred, mode="clip")
-        np.subtract(cuts.slopes, centred, out=centred)
-        centred *= root[:, None]
-        matrix = centred.T @ centred + (limits.slopes.T * ratio[count:]) @ limits.slopes
-        matrix[np.diag_indices(len(x))] += program.curvature
-        unit = 1 / np.sqrt(matrix.diagonal())
-        rows = equal.slopes * unit
-        row_unit = 1 / np.linalg.norm(rows, axis=1)
-        rows, units = rows * row_unit[:, None], np.append(unit, row_unit)
-        system = np.block(
-            [[matrix * unit * unit[:, None], rows.T], [rows, np.zeros((len(rows),) * 2)]]
-        )
-        system[np.diag_indices(len(units))] += (
-            np.where(np.arange(len(units)) < len(x), 1, -1) * _REGULARISATION
-        )
-        factors = lu_factor(system, check_finite=False)
-        gradient = program.cost + program.curvature * x + price[:count] @ cuts.slopes
-        gradient += price[count:] @ limits.slopes + self._multipliers @ equal.slopes
-        missed = limits.at(x) + slack[count:]
-
-        def direction(target: Array) -> tuple[Array, Array, Array]:
-            """Newton's, for each product of slack and price to change by `target`."""
-            pull = target / slack
-            pull[count:] += ratio[count:] * missed
-            force = gradient + (pull[:count] / root) @ centred + pull[count:] @ limits.slopes
-            move = -units * lu_solve(
-                factors, units * np.append(force, equal.at(x)), check_finite=False
-            )
-            lift = (self._sums @ pull[:count] / totals)[groups]
-            gives = np.append(
-                lift - centred @ move[: len(x)] / root, -missed - limits.slopes @ move[: len(x)]
-            )
-            return move, gives, (target - price * gives) / slack
-
+        slack, price, size = self._slack, self._price, len(self._x)
+        direction = self._newton()
         _, gives, rises = direction(-slack * price)
         hoped = (slack + _reach(slack, gives) * gives) @ (price + _reach(price, rises) * rises)
-        centre = (hoped / self.gap) ** 2 * self.gap / len(slack)
+        centre = (hoped / self.gap) ** 3 * self.gap / len(slack)
         move, gives, rises = direction(centre - slack * price - gives * rises)
-        primal, dual = (_TO_BOUNDARY * _reach(*pair) for pair in ((slack, gives), (price, rises)))
-        primal = dual = min(primal, dual)
-        self._x, self._slack = x + primal * move[: len(x)], slack + primal * gives
-        self._price = price + dual * rises
-        self._multipliers = self._multipliers + dual * move[len(x) :]
-        self._residual *= 1 - min(primal, dual)
+        length = _TO_BOUNDARY * min(_reach(slack, gives), _reach(price, rises))
+        self._x, self._slack = self._x + length * move[:size], slack + length * gives
+        self._price = price + length * rises
+        self._multipliers = self._multipliers + length * move[size:]
+        self.residual *= 1 - length
+
+    def _newton(self) -> Callable[[Array], tuple[Array, Array, Array]]:
+        """For wanted changes in the products: those in `[x, multipliers]`, slacks and prices."""
+        program, count, x, basis = self._program, self._count, self._x, self._basis
+        groups, limits, equations = program.groups, program.limits, program.equations
+        slack, price, centred = self._slack, self._price, self._centred
+        own, outer = np.split(price / slack, [count])
+        totals, root = self._sums @ own, np.sqrt(own)
+        shares = self._sums.copy()
+        shares.data = own / totals[groups]
+        # Measured from their group's mean, the slopes lose no digits when one cut prevails.
+        np.take(shares @ self._slopes, groups, axis=0, out=centred, mode="clip")
+        np.subtract(self._slopes, centred, out=centred)
+        centred *= root[:, None]
+        matrix = basis.T @ (centred.T @ centred) @ basis + (limits.slopes.T * outer) @ limits.slopes
+        solve = _saddle(matrix + program.curvature * np.eye(len(x)), equations.slopes)
+        gradient = program.cost + program.curvature * x + price[:count] @ self._slopes @ basis
+        gradient += price[count:] @ limits.slopes + self._multipliers @ equations.slopes
+        missed = limits.at(x) + slack[count:]
+
+        def direction(wanted: Array) -> tuple[Array, Array, Array]:
+            pull, push = np.split(wanted / slack, [count])
+            force = (
+                gradient + pull / root @ centred @ basis + (push + outer * missed) @ limits.slopes
+            )
+            move = -solve(np.append(force, equations.at(x)))
+            lift, step = (self._sums @ pull / totals)[groups], move[: len(x)]
+            gives = np.append(
+                lift - centred @ (basis @ step) / root, -missed - limits.slopes @ step
+            )
+            return move, gives, (wanted - price * gives) / slack
+
+        return direction
+
+
+def _factored(slopes: Array) -> tuple[Array, Array]:
+    """`slopes` as a product whose first factor is narrow, as it is if few rows use the decision."""
+    gram = slopes.T @ slopes
+    units = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    sizes, vectors = np.linalg.eigh(gram / units / units[:, None])
+    vectors = vectors[:, sizes > ARITHMETIC * sizes[-1]]
+    return slopes @ (vectors / units[:, None]), vectors.T * units
+
+
+def _saddle(matrix: Array, rows: Array) -> Callable[[Array], Array]:
+    """A solver for `[[matrix, rows.T], [rows, 0]]`. The rows may depend on each other."""
+    from scipy.linalg.lapack import dgetrf, dgetrs
+
+    units = 1 / np.sqrt(matrix.diagonal())
+    units = np.append(units, 1 / np.linalg.norm(rows * units, axis=1))
+    system = np.block([[matrix, rows.T], [rows, np.zeros((len(rows), len(rows)))]])
+    signs = np.repeat([1.0, -1.0], [len(matrix), len(rows)])
+    factors = dgetrf(system * units * units[:, None] + _REGULARISATION * np.diag(signs))[:2]
+    return lambda side: units * dgetrs(*factors, units * side)[0]
 
 
 def _reach(values: Array, changes: Array) -> float:
