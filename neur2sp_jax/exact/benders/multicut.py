@@ -18,7 +18,8 @@ from neur2sp_jax.problem import CVaR, TwoStageProblem
 from neur2sp_jax.recourse.relaxation import Planes
 from neur2sp_jax.tolerances import MARGINAL, ROUNDING
 
-_MOST_VARIABLES, _MOST_ROWS = 600, 2000  # Newton's equations are dense.
+_MOST_VARIABLES = 1000
+_PRODUCTS_PER_ENTRY = 30  # Newton's equations are dense, and must cost little beside a pass.
 _FEWEST_ENTRIES = 200_000  # With quicker passes the simplex method does well, and ends at a vertex.
 _COARSE_GROUPS = 25
 _MOST_GROUPS, _PASS_SLOPES = 10_000, 2_000_000
@@ -41,8 +42,13 @@ class Proposal:
 def suits(problem: TwoStageProblem, scenarios: int) -> bool:
     """Whether both stages are continuous, the first small and linear, and the passes dear."""
     first = problem.first
-    small = first.size <= _MOST_VARIABLES and first.matrix.shape[0] <= _MOST_ROWS
-    dear = scenarios * entries_per_scenario(problem) >= _FEWEST_ENTRIES
+    small, products = (
+        first.size <= _MOST_VARIABLES,
+        first.size**2 * (first.matrix.shape[0] + 3 * first.size),
+    )
+    dear = scenarios * entries_per_scenario(problem) >= max(
+        _FEWEST_ENTRIES, products / _PRODUCTS_PER_ENTRY
+    )
     continuous = problem.recourse.continuous and not first.integer.any()
     return small and dear and continuous and first.hessian is None
 
@@ -124,7 +130,8 @@ class Multicut:
         x, weights = centre.copy(), np.zeros(len(owners))
         x[free] += reach[free] * answer.x[: free.sum()]
         for bound in (self._first.lower, self._first.upper):
-            x = np.where(abs(x - bound) < MARGINAL * reach, bound, x)
+            moved = np.where(abs(x - bound) < MARGINAL * reach, bound, x)
+            x = moved if self._first.feasible(moved[None])[0] else x
         weights[highest] = 1.0
         weights[several] = answer.weights
         by_cut = weights.reshape(len(self._cuts), -1)
