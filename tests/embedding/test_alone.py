@@ -7,10 +7,13 @@ import venv
 from importlib import metadata
 from pathlib import Path
 
+import gurobipy as gp
 import numpy as np
 import pytest
 
 import neur2sp_jax as n2
+from neur2sp_jax.embedding import add_surrogate
+from neur2sp_jax.solvers import installed, licence
 from tests.embedding.test_maxout import SIZE, pairs, plants, surrogate_of
 
 EMBED = """
@@ -77,3 +80,21 @@ def test_a_model_that_needs_highs_says_what_to_install(alone):
         "s.solve_model(s.LinearModel.of_stage(a := Stage([1]), a.cost), s.SolverOptions('highs'))"
     )
     assert "pip install highspy" in alone(code).stderr.splitlines()[-1]
+
+
+def test_without_a_solver_for_its_own_models_the_builder_warns_and_stays_valid(monkeypatch, caplog):
+    problem, values = plants(integer=True), pairs(60, 6)[1]
+    surrogate = surrogate_of(problem)
+    with gp.Model(env=licence.gurobi_environment()) as model:
+        x = model.addMVar(SIZE, ub=6, vtype="I", obj=problem.first.cost)
+        model.addConstr(x.sum() <= 14)
+        monkeypatch.setattr(installed, "find_spec", lambda name: None)
+        monkeypatch.setattr(licence, "_refusal", lambda *_, **__: "its licence is too small")
+        added = add_surrogate(model, surrogate, x, values)
+        monkeypatch.undo()
+        assert "pip install highspy" in caplog.text
+        added.output.Obj = 1
+        model.optimize()
+        while added.tighten():
+            model.optimize()
+        assert added.get_error() < 1e-3 * surrogate.predict(x.X, values)
