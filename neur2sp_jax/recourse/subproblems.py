@@ -24,7 +24,9 @@ from neur2sp_jax.solvers import Session, SolverOptions
 
 _BLOCK_VALUES = 200_000  # Entries of all a block's scenarios: its arrays stay in the cache.
 _SHARED_ENTRIES = 20_000  # A pass over fewer entries ends before another thread would start.
-_MODEL_ENTRIES = 2_000_000  # Up to this, scenarios keep their solver models, not only bases.
+# Up to this, scenarios keep their solver models and not only bases. An LP takes too few passes to
+# gain much from that, and gets half.
+_MODEL_ENTRIES = 2_000_000
 _HELD_VALUES = 25_000_000  # Rows and columns, over all scenarios, whose data stay in memory.
 _LIGHT_ENTRIES = 20_000
 
@@ -121,7 +123,7 @@ class Subproblems:
         ]
         options, keep = (
             for_warm_solves(evaluator.options, entries),
-            count * entries <= _MODEL_ENTRIES,
+            count * entries <= _MODEL_ENTRIES / (2 if linear else 1),
         )
         self._residents = Residents(
             [

@@ -17,7 +17,7 @@ _FIRST_PROMISE = 1e-4  # Of the cost.
 _CALIBRATIONS, _BOLDNESS = 6, 4
 _MASTER_SHARE, _BOUNDING_INTERVAL = 0.3, 4  # A dearer master gives a bound only now and then.
 _FLAT = 1e-4  # The penalty behind a bound, as a share of the gain that is still of interest.
-_MOST_SETBACKS = 4
+_MOST_SETBACKS, _HAIR = 4, 1e-6
 _POOL_ROUNDS, _POOL_SHARE = 5, 0.2  # Shared duals cut again while they take this much of a promise.
 _LOOSENING = ((0.9, 15.0), (0.6, 6.0), (0.3, 2.0))
 """A step that keeps more than a share of its promise divides the penalty by a factor. Bold steps
@@ -59,12 +59,25 @@ class ProximalRoot(Root):
                     best.cost - far.cost < 2 * least or self._curvature < _FLAT * least
                 )
                 return True
+        if (x := self._allowed(found.x)) is None:
+            self._setbacks += 1
+            return super().step()
         known = model.additions
-        ratio = (best.cost - engine.price(engine.problem.first.snapped(found.x)).cost) / promised
+        ratio = (best.cost - engine.price(x).cost) / promised
         self._setbacks += engine.best is best and model.additions == known
         self._curvature /= next((factor for share, factor in _LOOSENING if ratio > share), 1.0)
         self._curvature *= 1.5 if -np.inf < ratio < -1 else 1.0
         return True
+
+    def _allowed(self, x: Array) -> Array | None:
+        """An interior point may miss a row by a hair. The LP master then has one close by."""
+        engine, first = self._engine, self._engine.problem.first
+        if first.feasible((x := first.snapped(x))[None])[0]:
+            return x
+        near = _HAIR * self._reach
+        box = np.maximum(first.lower, x - near), np.minimum(first.upper, x + near)
+        found = engine.master.solve(*box, engine.deadline).x
+        return None if found is None else first.snapped(found[: first.size])
 
     def _calibrate(self, model: Multicut, scale: float) -> None:
         """Find the penalty under which the first step is a few times the radius."""
