@@ -84,7 +84,8 @@ def run_day_ahead() -> None:
         seconds = time.perf_counter() - started
         true = n2.evaluate(problem, instant, known=day, fresh=0, workers=workers)
         best = n2.solve(problem, surrogate, known=day, improve=SEARCH_SECONDS, workers=workers)
-        return {"seconds": seconds, "instant": true.objective, "searched": best.objective}
+        found = {"searched": best.objective, "bound": best.lower_bound}
+        return {"seconds": seconds, "instant": true.objective} | found
 
     def replayed() -> Row:
         result = n2.backtest(problem, surrogate, later, carry=day_ahead.carry, workers=workers)
