@@ -120,8 +120,8 @@ def _replayed(
                 today, played = turns[policy], plays[policy]
                 row[policy] = played.objective
                 failures += [f"{policy}: {played.failure}"] if played.failure else []
-                if policy == "decision" and _is_unusual(problem, today):
-                    unusual.append(str(day.label))
+                if policy == "decision" and (how := _novelty(problem, today)):
+                    unusual.append((str(day.label), how))
                 following: Values | None = {}
                 if carry is not None and day is not days[-1]:
                     plan = (today or {}) | day.happened | played.plan
@@ -134,7 +134,8 @@ def _replayed(
     notes = []
     if unusual:
         notes.append(
-            f"Unlike any day of the history: {counted(len(unusual), 'day')} ({listed(unusual)})."
+            f"Unlike any day of the history: {counted(len(unusual), 'day')} "
+            f"({listed(label for label, _ in unusual)}). On the first, {unusual[0][1]}."
         )
     if stuck:
         notes.append(
@@ -168,7 +169,7 @@ def _kept(state: Values, day: Day, following: Values | None) -> Values:
     return {name: value for name, value in state.items() if name not in day.known} | following
 
 
-def _is_unusual(problem: TwoStageProblem, today: Values | None) -> bool:
+def _novelty(problem: TwoStageProblem, today: Values | None) -> str | None:
     if problem.known is None or today is None:
-        return False
-    return problem.known.conditional.novelty(np.array(list(today.values()))) is not None
+        return None
+    return problem.known.conditional.novelty(np.array(list(today.values())))

@@ -139,7 +139,10 @@ class Conditional:
         beyond = np.maximum(low - today, today - high) - _BEYOND_RANGE * (high - low)
         if (beyond > 0).any():
             k = int((beyond / self._features.spread).argmax())
-            return f"{self.names[k]} is {today[k]:g}, and was between {low[k]:g} and {high[k]:g}"
+            past = (
+                f"between {low[k]:g} and {high[k]:g}" if low[k] < high[k] else f"always {low[k]:g}"
+            )
+            return f"{self.names[k]} is {today[k]:g}, and was {past}"
         used = list(self.used)
         if used:
             distance = _distances(
