@@ -1,6 +1,6 @@
 """Regions: the parts of a distribution that a user may later ask about."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.situations import past_days
 
 _DRAWS, _LOCAL = 6000, 0.025
+_OTHER_DAYS, _OTHER_DRAWS = 200, 4  # A draw may take a build of the user's model.
 _CAUTIOUS = CVaR(0.9, 0.7)
 _KINDS = (  # The share of the distribution, the attitude to risk, and a search's scenarios.
     (1.0, NEUTRAL, 24),
@@ -69,7 +70,8 @@ def _regions(
 ) -> list[Region]:
     if problem.known is not None:
         days = past_days(problem, rng, len(kinds), held_out=held_out)
-        return [_day(day, *kind[1:], rng) for day, kind in zip(days, kinds, strict=True)]
+        regions = [_day(day, *kind[1:], rng) for day, kind in zip(days, kinds, strict=True)]
+        return regions if held_out else _widened(problem, regions, rng)
     draws = problem.sample(rng, _DRAWS).values
     deviation = draws.std(axis=0)
     standard = (draws - draws.mean(axis=0)) / np.where(deviation > 0, deviation, 1)
@@ -91,6 +93,27 @@ def _day(day: TwoStageProblem, risk: CVaR, size: int, rng: np.random.Generator) 
     whole = own if own and len(own) <= size else None
     searched = whole or merged(rng.choice(values, min(size, len(values)), replace=False))
     return Region(day, values, searched, risk, local=True)
+
+
+def _widened(
+    problem: TwoStageProblem, regions: list[Region], rng: np.random.Generator
+) -> list[Region]:
+    """Each with the scenarios of other past days that lie nearest to it: half of all, in the end.
+
+    Few days are searched, and a network that saw no others would learn their values by heart.
+    """
+    from scipy.spatial.distance import cdist
+
+    others = past_days(problem, rng, _OTHER_DAYS)
+    draws = np.vstack([day.sample(rng, _OTHER_DRAWS).values for day in others])
+    copies = -(-sum(len(region.values) for region in regions) // len(draws))
+    spread = np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), np.inf)
+    centres = np.array([region.values.mean(axis=0) for region in regions])
+    home = cdist(draws / spread, centres / spread).argmin(axis=1)
+    return [
+        replace(region, values=np.vstack([region.values, *[draws[home == place]] * copies]))
+        for place, region in enumerate(regions)
+    ]
 
 
 def _set_factor(problem: TwoStageProblem) -> float:

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import neur2sp_jax as n2
+from neur2sp_jax.data.regions import draw_regions
 from neur2sp_jax.problem.conditional import Conditional
 from neur2sp_jax.problem.mismatch import difference
 from neur2sp_jax.problem.situations import past_days
@@ -205,6 +206,15 @@ def test_past_days_hold_some_out_and_never_see_their_own_outcome():
             seen.append(dates[day.first.row_upper[0]])
             assert seen[-1] not in day.own_scenarios().labels
     assert sorted(seen) == sorted(dates.values())
+
+
+def test_labels_meet_every_day_that_is_not_held_out():
+    problem = kiosk.from_arrays(HISTORY[:20])
+    regions = draw_regions(problem, 3, np.random.default_rng(0))
+    stocks = np.vstack([region.values for region in regions])[
+        :, problem.scenario_names.index("stock")
+    ]
+    assert set(stocks) == {day["stock"] for k, day in enumerate(HISTORY[:20]) if k % 5 != 4}
 
 
 def test_the_command_line_takes_a_row_and_reports_on_that_day(cli, cli_json, tmp_path):
