@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,6 +22,11 @@ class Widths(NamedTuple):
     embed1: Any
     embed2: Any
     embed3: Any
+
+    @classmethod
+    def holding(cls, several: Iterable["Widths"]) -> "Widths":
+        """The least widths within which each of `several` fits."""
+        return cls(*map(max, zip(*several, strict=True)))
 
 
 @dataclass(frozen=True)

@@ -6,29 +6,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from neur2sp_jax.learning import noise, runtime, sparsity
 from neur2sp_jax.learning.loss import Batch, Hyper, errors, gather, loss
 from neur2sp_jax.learning.modules import Gates, RecourseNetwork
+from neur2sp_jax.learning.optimizers import DIRECTIONS, chosen_direction
 from neur2sp_jax.learning.packing import Batches, Packed
-
-DIRECTIONS = {  # With PyTorch's defaults, which the paper used. Optax's own differ.
-    "adam": optax.scale_by_adam(),
-    "adagrad": optax.scale_by_rss(initial_accumulator_value=0.0, eps=1e-20),
-    "rmsprop": optax.scale_by_rms(decay=0.99, eps=1e-8, eps_in_sqrt=False),
-}
 
 
 @dataclass(frozen=True)
 class Program:
     """What is compiled in, and so must be equal within a group.
 
-    The optimiser is here because under `vmap` a `lax.switch` would run all three.
+    With `optimizer=None` it holds all three. That adds to the work on each weight, which matters
+    only where batches are small.
     """
 
     network: RecourseNetwork
-    optimizer: str
+    optimizer: str | None
     dropout: bool
     huber: float | None
     quota: int | None = None
@@ -62,7 +57,10 @@ def train_step(
     gradient, error = jax.grad(loss, has_aux=True)(
         state.params, program.network, batch, hyper, gates, program.huber, bool(program.quota)
     )
-    direction, optimizer = DIRECTIONS[program.optimizer].update(gradient, state.optimizer)
+    if program.optimizer is None:
+        direction, optimizer = chosen_direction(hyper.optimizer, gradient, state.optimizer)
+    else:
+        direction, optimizer = DIRECTIONS[program.optimizer].update(gradient, state.optimizer)
     params = jax.tree.map(lambda value, move: value - rate * move, state.params, direction)
     if program.quota:
         params = sparsity.shrunk(state.params, params, rate, program.quota)

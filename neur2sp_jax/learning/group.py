@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,11 +10,13 @@ import jax
 import numpy as np
 
 from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.learning import members, packing, runtime, sparsity, units
+from neur2sp_jax.learning import members, optimizers, packing, runtime, sparsity, units
 from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.epoch import Clock, Program, State, train_group_epoch
 from neur2sp_jax.learning.leaderboard import Entry
 from neur2sp_jax.learning.planner import Group, Workload
+
+_COMPILING: dict[tuple[Program, int], threading.Lock] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class Task:
 
 
 class GroupRun:
-    """A group's stacked states, sharded over the local devices."""
+    """The stacked states of some of a group's members, sharded over the local devices."""
 
     def __init__(
         self,
@@ -78,12 +81,16 @@ class GroupRun:
         self.entries, self.epoch, self._task = list(entries), epoch, task
         training, configs = task.training, [entry.config for entry in entries]
         network = members.make_network(group.widths, group.depth, training)
-        dropout = any(config.dropout > 0 for config in configs)
-        self._program = Program(network, group.optimizer, dropout, training.huber, training.quota)
+        optimizer = group.optimizer if group.stacked else None
+        dropout = not group.stacked or any(config.dropout > 0 for config in configs)
+        self._program = Program(network, optimizer, dropout, training.huber, training.quota)
+        self._compiling = _COMPILING.setdefault((self._program, group.batch_size), threading.Lock())
         devices, split, copied = runtime.shardings(len(entries))
         filled = [*range(len(entries)), *[0] * (-len(entries) % devices)]  # Equal shards.
         shapes = members.blank_state(network, group.optimizer, task.inputs)
         padded = [members.resized(states[index], shapes) for index in filled]
+        if optimizer is None:
+            padded = [s._replace(optimizer=optimizers.as_adams(s.optimizer)) for s in padded]
         deviation = task.scaling.label_deviation
         hypers = [members.make_hyper(configs[index], training, deviation) for index in filled]
         self._states, self._hypers = jax.device_put(
@@ -102,9 +109,11 @@ class GroupRun:
         decay = np.float32((last or training.epochs) if training.cosine else np.inf)
         clock = Clock(np.int32(self.epoch), decay, np.bool_(validate))
         batches = packing.shuffled(self._train, training.seed, self.epoch)
-        self._states, sums = train_group_epoch(
-            self._program, self._states, self._hypers, self._data, batches, self._held_out, clock
-        )
+        shared = self._data, batches, self._held_out, clock
+        with self._compiling:  # Or two threads would both compile. Training goes on after the call.
+            self._states, sums = train_group_epoch(
+                self._program, self._states, self._hypers, *shared
+            )
         self.epoch += 1
         counts = np.array([[len(held_out) - held_out.sum()], [held_out.sum()]])
         errors = np.array(jax.device_get(sums)) * self._task.scaling.label_deviation / counts
@@ -121,6 +130,9 @@ class GroupRun:
     def states(self) -> list[State]:
         """Each member's state on the host, at its own widths."""
         host = jax.device_get(self._states)
+        if self._program.optimizer is None:
+            name = self.entries[0].config.optimizer
+            host = host._replace(optimizer=optimizers.as_own(name, host.optimizer))
         return [
             members.resized(
                 jax.tree.map(lambda leaf, i=place: leaf[i], host), self._task.shapes(entry)

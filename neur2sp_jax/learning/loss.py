@@ -23,6 +23,7 @@ class Hyper(NamedTuple):
     dropout: Any
     slope_weight: Any
     widths: Widths
+    optimizer: Any = 0
 
 
 class Batch(NamedTuple):

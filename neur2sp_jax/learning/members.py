@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from neur2sp_jax.learning import units
-from neur2sp_jax.learning.config import Config, Training, Widths
-from neur2sp_jax.learning.epoch import DIRECTIONS, State
+from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training, Widths
+from neur2sp_jax.learning.epoch import State
 from neur2sp_jax.learning.loss import Hyper
 from neur2sp_jax.learning.modules import Gates, RecourseNetwork, Sets
+from neur2sp_jax.learning.optimizers import DIRECTIONS
 
 Inputs = tuple[int, int]
 """The sizes of a decision and of a scenario."""
@@ -26,18 +27,14 @@ def make_network(widths: Widths, depth: int, training: Training) -> RecourseNetw
     return RecourseNetwork(widths, depth, convex, training.linear_path, psi1_dropout)
 
 
-def widest(configs: Sequence[Config]) -> Widths:
-    """The widths that hold all of `configs`."""
-    return Widths(*map(max, zip(*(config.widths for config in configs), strict=True)))
-
-
 def make_hyper(config: Config, training: Training, label_deviation: float) -> Hyper:
     """A configuration's traced settings, in standardised units."""
     own = units.standardised(config, training, label_deviation)
     numbers = (own.learning_rate, own.l1, own.l2, own.dropout, own.slope_weight)
     with np.errstate(over="ignore"):
         rate, l1, l2, dropout, slope_weight = np.array(numbers).astype(np.float32)
-    return Hyper(rate, l1, l2, dropout, slope_weight, Widths(*np.array(config.widths, np.int32)))
+    widths, choice = Widths(*np.array(config.widths, np.int32)), OPTIMIZERS.index(config.optimizer)
+    return Hyper(rate, l1, l2, dropout, slope_weight, widths, np.int32(choice))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -50,7 +47,20 @@ def _initial_params(network: RecourseNetwork, inputs: Inputs, key: Any, used: Wi
 
 @functools.cache
 def blank_state(network: RecourseNetwork, optimizer: str, inputs: Inputs) -> State:
-    """The shapes and types of a state."""
+    """The shapes and types of a state.
+
+    Tracing takes a tenth of a second, so it is done once, at widths that no other size equals.
+    """
+    marks = Widths(*range(max(inputs) + 2, max(inputs) + 6))
+    sizes = dict(zip(marks, network.widths, strict=True))
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct([sizes.get(n, n) for n in leaf.shape], leaf.dtype),
+        _traced_state(network.clone(widths=marks), optimizer, inputs),
+    )
+
+
+@functools.cache
+def _traced_state(network: RecourseNetwork, optimizer: str, inputs: Inputs) -> State:
     key = jax.ShapeDtypeStruct((), np.uint32)
     params = _initial_params.eval_shape(network, inputs, key, network.widths)
     moments = jax.eval_shape(DIRECTIONS[optimizer].init, params)

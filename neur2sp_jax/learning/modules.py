@@ -63,6 +63,8 @@ class Linear(nn.Module):
 
     @nn.compact
     def __call__(self, inputs: jax.Array, fan_in: jax.Array | int) -> jax.Array:
+        chex.assert_rank([inputs, fan_in], [2, 0])
+
         def initial(key: jax.Array, rows: int) -> jax.Array:
             return _table(key, rows, self.features) / jnp.sqrt(jnp.float32(fan_in))
 
@@ -77,6 +79,8 @@ class PositiveLinear(nn.Module):
 
     @nn.compact
     def __call__(self, inputs: jax.Array, fan_in: jax.Array | int) -> jax.Array:
+        chex.assert_rank([inputs, fan_in], [2, 0])
+
         def initial(key: jax.Array) -> jax.Array:
             return _table(key, inputs.shape[-1], self.features) / 2 - jnp.log(jnp.float32(fan_in))
 
@@ -108,8 +112,12 @@ class Encoder(nn.Module):
 
     @nn.compact
     def __call__(self, sets: Sets, count: int, gates: Gates) -> jax.Array:
-        chex.assert_equal_shape_prefix([sets.values, sets.weights], 2)
+        chex.assert_rank(sets.values, 3)
         chunks, rows, inputs = sets.values.shape
+        chex.assert_shape(sets.weights, (count if sets.owner is None else chunks, rows))
+        chex.assert_equal_shape_prefix([sets.values, sets.weights], 2)
+        if sets.owner is not None:
+            chex.assert_shape(sets.owner, (chunks,))
         size, used = self.widths, gates.widths
         early = gates if self.psi1_dropout else Gates(used)
 
@@ -149,6 +157,7 @@ class Head(nn.Module):
     def __call__(
         self, x: jax.Array, context: jax.Array, gates: Gates, smooth: bool = False
     ) -> jax.Array:
+        chex.assert_rank([x, context], 2)
         chex.assert_equal_shape_prefix([x, context], 1)
         used, fan_in = gates.widths.hidden, x.shape[1] + gates.widths.embed3
         activation: Callable[[jax.Array], jax.Array] = _rounded_relu if smooth else nn.relu
@@ -185,6 +194,8 @@ class RecourseNetwork(nn.Module):
         self, x: jax.Array, sets: Sets, gates: Gates | None = None, smooth: bool = False
     ) -> jax.Array:
         gates = gates or Gates(self.widths)
+        chex.assert_rank(x, 2)
+        chex.assert_rank(list(gates.widths), 0)
         encoder = Encoder(self.widths, self.linear_path, self.psi1_dropout, name="encoder")
         context = encoder(sets, len(x), gates)
         head = Head(self.widths.hidden, self.depth, self.convex, name="head")

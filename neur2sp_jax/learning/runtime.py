@@ -4,7 +4,7 @@ import contextlib
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -12,13 +12,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.learning.planner import Workload
+from neur2sp_jax.learning.planner import Group, Workload, gigabytes
 from neur2sp_jax.machine import available_memory
 
 DEFAULT_MEMORY_GB = 2.0
 
 _USABLE = 0.8  # Of the pool that JAX reserves, which is 75% of a GPU unless it is told otherwise.
 _HOST_SHARE = 0.5  # Of a small container's memory. The rest is for JAX itself and for the labels.
+_MOST_THREADS = 8  # Each compilation takes memory of its own, and tracing holds Python's lock.
 
 REPRODUCIBLE = {"xla_gpu_deterministic_ops": True}
 """Compiler options without which a GPU sums scatters in any order, and picks kernels by timing."""
@@ -57,6 +58,20 @@ def workload(
         devices=jax.local_device_count(),
         memory_gb=memory_gb,
     )
+
+
+def threads(stacks: Sequence[Group], work: Workload) -> int:
+    """How many of `stacks` train side by side: on a CPU one for each core, within the memory.
+
+    XLA spreads only large operations over cores, and most of a compilation uses one.
+    """
+    if len(stacks) < 2 or (work.platform, work.devices) != ("cpu", 1):
+        return 1
+    import loky
+
+    sizes = sorted((gigabytes(stack, work) for stack in stacks), reverse=True)
+    fitting = int((np.cumsum(sizes) <= work.memory_gb).sum())
+    return max(1, min(loky.cpu_count(), fitting, _MOST_THREADS))
 
 
 def shardings(members: int) -> tuple[int, NamedSharding, NamedSharding]:

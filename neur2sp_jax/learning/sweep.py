@@ -5,7 +5,8 @@ import dataclasses
 import statistics
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,13 +15,13 @@ from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.embedding.network import Network
 from neur2sp_jax.errors import Interrupted
 from neur2sp_jax.learning import checkpoint, leaderboard, members, runtime
-from neur2sp_jax.learning.config import Config, Training
+from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.epoch import State
 from neur2sp_jax.learning.export import check_export, export
 from neur2sp_jax.learning.group import GroupRun, Task
 from neur2sp_jax.learning.halving import PATIENCE, Rung, rungs
 from neur2sp_jax.learning.leaderboard import Entry
-from neur2sp_jax.learning.planner import Group, plan_groups
+from neur2sp_jax.learning.planner import Group, plan_groups, stacks
 from neur2sp_jax.progress import Advance, progress_bar
 from neur2sp_jax.storage import locked, pin_settings, read_json
 
@@ -59,7 +60,7 @@ def run_sweep(
 ) -> SweepResult:
     """Train `configs`, keyed by their numbers. With a `folder`, checkpoint there and resume.
 
-    Epochs that would pass the `deadline` are left out, but one group always trains one epoch.
+    Epochs that would pass the `deadline` are left out, but some member always trains one epoch.
     """
     runtime.enable_compilation_cache()
     with contextlib.ExitStack() as stack:
@@ -99,12 +100,12 @@ class _Sweep:
         self.task, self._folder, self._stop, self._interval = task, folder, stop, checkpoint_seconds
         stored = checkpoint.restore(folder, task.shapes) if folder else None
         if stored is None:
-            room = members.widest(list(configs.values()))
+            room = Widths.holding(config.widths for config in configs.values())
             fresh = [task.initial_state(config, room) for config in configs.values()]
             stored = [Entry(*item) for item in configs.items()], fresh
         self.entries = {entry.index: entry for entry in stored[0]}
         self.states = dict(zip(self.entries, stored[1], strict=True))
-        self._saved = time.monotonic()
+        self._saved, self._recording = time.monotonic(), threading.Lock()
 
     def run(self, memory_gb: float | None) -> None:
         schedule = rungs(len(self.entries), self.task.training)
@@ -114,10 +115,16 @@ class _Sweep:
             r.members * (r.epoch - start) for r, start in zip(schedule, starts, strict=True)
         )
         done = sum(entry.epochs for entry in self.entries.values())
+        planned: list[Group] = []
         with progress_bar("Training", total, done, self._deadline) as advance:
             for rung, start in zip(schedule, starts, strict=True):
-                for group in plan_groups(self._admit(rung, start), rung.epoch - start, work):
-                    self._train(group, rung, advance)
+                groups = plan_groups(self._admit(rung, start), rung.epoch - start, work, planned)
+                planned += groups
+                queue = stacks(groups, work)
+                self._train_all(queue, runtime.threads(queue, work), rung, advance)
+                if self._stop.is_set():
+                    self._save()
+                    self.raise_if_stopped()
         for index, entry in self.entries.items():
             if entry.status == "running":
                 self.entries[index] = replace(
@@ -147,7 +154,24 @@ class _Sweep:
             self.entries[entry.index] = replace(entry, status="stopped")
         return {entry.index: entry.config for entry in alive[: rung.members]}
 
-    def _train(self, group: Group, rung: Rung, advance: Advance) -> None:
+    def _train_all(
+        self, queue: Sequence[Group], threads: int, rung: Rung, advance: Advance
+    ) -> None:
+        """Stacks do not depend on each other, so any number of threads gives the same weights."""
+        if threads == 1:
+            for stack in queue:
+                self._train(stack, rung, advance, alone=True)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                futures = [pool.submit(self._train, s, rung, advance, alone=False) for s in queue]
+                for future in as_completed(futures):
+                    future.result()
+            except BaseException:
+                self._stop.set()
+                raise
+
+    def _train(self, group: Group, rung: Rung, advance: Advance, *, alone: bool) -> None:
         training = self.task.training
 
         def unfinished(entry: Entry) -> bool:
@@ -157,6 +181,8 @@ class _Sweep:
 
         # After a change of devices or memory, a group can hold members at different epochs.
         while waiting := [self.entries[i] for i in group.members if unfinished(self.entries[i])]:
+            if self._stop.is_set():
+                return
             if self._deadline.passed and any(entry.curve for entry in self.entries.values()):
                 self.hurried = True
                 return
@@ -173,18 +199,17 @@ class _Sweep:
                 waiting[0].epochs,
             )
             durations: list[float] = []
-            while any(map(unfinished, run.entries)):
+            while any(map(unfinished, run.entries)) and not self._stop.is_set():
                 last = min(training.epochs, run.epoch + self._epochs_left(durations))
                 due = (run.epoch + 1) % training.validate_every == 0
                 started = time.monotonic()
                 run.advance(due or run.epoch + 1 in (rung.epoch, last), last)
                 durations.append(time.monotonic() - started)
-                self.hurried |= training.cosine and last < training.epochs
+                if training.cosine and last < training.epochs:
+                    self.hurried = True
                 advance(len(entries))
-                if self._stop.is_set() or time.monotonic() - self._saved > self._interval:
+                if not alone or self._save_due:  # Another thread may be the one that saves.
                     self._absorb(run)
-                    self._save()
-                    self.raise_if_stopped()
                 if run.epoch == last < training.epochs:
                     self._deadline, self.hurried = Deadline.after(0), True
                     break
@@ -197,9 +222,18 @@ class _Sweep:
             return self.task.training.epochs
         return max(1, int(self._deadline.left / pace)) if pace else 1
 
+    @property
+    def _save_due(self) -> bool:
+        return time.monotonic() - self._saved > self._interval
+
     def _absorb(self, run: GroupRun) -> None:
-        for entry, state in zip(run.entries, run.states(), strict=True):
-            self.entries[entry.index], self.states[entry.index] = entry, state
+        """Take a run's progress in, and save a checkpoint if one is due."""
+        states = run.states()
+        with self._recording:
+            for entry, state in zip(run.entries, states, strict=True):
+                self.entries[entry.index], self.states[entry.index] = entry, state
+            if self._save_due:
+                self._save()
 
     def _save(self) -> None:
         if self._folder is not None:

@@ -1,13 +1,22 @@
+import chex
 import jax
 import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.learning import noise, packing
+from neur2sp_jax.learning import members, noise, packing
 from neur2sp_jax.learning.config import Config, Training, Widths
-from neur2sp_jax.learning.epoch import DIRECTIONS
 from neur2sp_jax.learning.loss import Hyper, gather, penalty
-from neur2sp_jax.learning.modules import RecourseNetwork, Sets
+from neur2sp_jax.learning.modules import (
+    Encoder,
+    Gates,
+    Head,
+    Linear,
+    PositiveLinear,
+    RecourseNetwork,
+    Sets,
+)
+from neur2sp_jax.learning.optimizers import DIRECTIONS
 from neur2sp_jax.learning.sweep import run_sweep
 from tests.builders import shortage_examples
 
@@ -22,6 +31,42 @@ def test_the_flax_encoder_ignores_order_and_padding_and_counts_duplicates_as_wei
     )
     assert float(doubled) == pytest.approx(float(weighted), abs=1e-6)
     assert abs(doubled - other) > 1e-4
+
+
+WIDTHS, ROWS, CHUNKS = Widths(4, 4, 4, 2), np.ones((3, 2)), np.ones((3, 8, 2))
+
+
+@pytest.mark.parametrize(
+    ("module", "arguments"),
+    [
+        (Linear(4), (CHUNKS, 2)),
+        (PositiveLinear(4), (ROWS, np.ones(4))),
+        (Encoder(WIDTHS), (Sets(ROWS, ROWS), 3, Gates(WIDTHS))),
+        (Encoder(WIDTHS), (Sets(CHUNKS, np.ones((3, 1))), 3, Gates(WIDTHS))),
+        (Encoder(WIDTHS), (Sets(CHUNKS, np.ones((3, 8))), 1, Gates(WIDTHS))),
+        (Encoder(WIDTHS), (Sets(CHUNKS, np.ones((3, 8)), np.arange(2)), 2, Gates(WIDTHS))),
+        (Head(4), (ROWS, ROWS[:1], Gates(WIDTHS))),
+        (Head(4), (ROWS, ROWS[:, 0], Gates(WIDTHS))),
+        (RecourseNetwork(WIDTHS), (ROWS[:, 0], Sets(CHUNKS, np.ones((3, 8))))),
+        (
+            RecourseNetwork(WIDTHS),
+            (ROWS, Sets(CHUNKS, np.ones((3, 8))), Gates(Widths(*CHUNKS[0, :4]))),
+        ),
+    ],
+)
+def test_each_module_refuses_a_wrong_shape_at_its_entry(module, arguments):
+    with pytest.raises(AssertionError, match="Chex"):
+        jax.eval_shape(lambda key: module.init(key, *arguments), jax.random.key(0))
+
+
+@pytest.mark.parametrize("widths", [Widths(1, 1, 1, 1), Widths(8, 7, 6, 5), Widths(3, 2, 3, 40)])
+@pytest.mark.parametrize("convex", [True, False])
+def test_blank_states_have_the_networks_own_shapes(widths, convex):
+    network = RecourseNetwork(widths, 2, convex, linear_path=True)
+    sets = Sets(CHUNKS, np.ones((3, 8)))
+    traced = jax.eval_shape(network.init, jax.random.key(0), np.ones((3, 3)), sets)
+    blank = members.blank_state(network, "adam", (3, 2))
+    chex.assert_trees_all_equal_shapes_and_dtypes(traced, blank.params, blank.optimizer.nu)
 
 
 @pytest.mark.parametrize("model", ["icnn", "relu"])

@@ -3,9 +3,10 @@ from dataclasses import replace
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.learning.config import Training
+from neur2sp_jax.learning import runtime
+from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.halving import rungs
-from neur2sp_jax.learning.planner import Workload, gigabytes, plan_groups
+from neur2sp_jax.learning.planner import Workload, gigabytes, plan_groups, stacks
 from neur2sp_jax.learning.space import PAPER_SPACE, draw_configs, read_space
 
 CONFIGS = dict(enumerate(draw_configs(PAPER_SPACE, 100, 0)))
@@ -44,6 +45,49 @@ def test_padding_is_traded_against_compilations():
     )
     with pytest.raises(n2.InputError, match="--memory_gb"):
         plan_groups(CONFIGS, 1, replace(CPU, memory_gb=0.001))
+
+
+def programs(groups):
+    return {(group.family, group.widths) for group in groups}
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_later_rungs_reuse_programs_and_every_member_trains_once_in_one_that_holds_it(seed):
+    space = PAPER_SPACE | {"depth": [1, 2], "embed1": {"uniform": [40, 500]}}
+    configs, earlier = dict(enumerate(draw_configs(space, 100, seed))), []
+    for count in (100, 34, 12, 1):
+        rung = dict(list(configs.items())[:count])
+        groups = plan_groups(rung, 3, CPU, earlier)
+        queue = stacks(groups, CPU)
+        assert sorted(stack.members for stack in queue) == [(index,) for index in rung]
+        for stack in queue:
+            config = configs[stack.members[0]]
+            assert (stack.optimizer, stack.depth) == (config.optimizer, config.depth)
+            assert Widths.holding([config.widths, stack.widths]) == stack.widths
+        assert programs(queue[: len(programs(groups))]) == programs(groups)
+        assert not earlier or len(programs(groups) - programs(earlier)) <= 3
+        earlier += groups
+    assert len(programs(earlier)) < 30
+
+
+def test_small_members_lone_members_and_several_devices_are_stacked():
+    for configs, work in [
+        (dict(enumerate([Config()] * 4)), replace(CPU, mean_set_size=1)),
+        ({0: CONFIGS[0]}, CPU),
+        (CONFIGS, replace(CPU, devices=4)),
+        (CONFIGS, replace(CPU, platform="gpu")),
+    ]:
+        groups = plan_groups(configs, 10, work)
+        assert all(group.stacked for group in groups) and set(stacks(groups, work)) == set(groups)
+        assert runtime.threads(groups, work) == 1
+
+
+def test_threads_keep_within_the_cores_and_the_memory(monkeypatch):
+    monkeypatch.setattr("loky.cpu_count", lambda: 5)
+    queue = stacks(plan_groups(CONFIGS, 3, CPU), CPU)
+    largest = max(gigabytes(stack, CPU) for stack in queue)
+    assert runtime.threads(queue, CPU) == 5 and runtime.threads(queue[:2], CPU) == 2
+    assert runtime.threads(queue, replace(CPU, memory_gb=1.1 * largest)) == 1
 
 
 @pytest.mark.parametrize("members", [1, 2, 9, 100])
