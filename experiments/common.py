@@ -66,11 +66,14 @@ def fast_workdir(name: str, solver: str = "auto", seed: int = 0) -> Path:
     return Path(WORKDIR.value) / f"fast-{name}-{solver}-{seed}"
 
 
-def command(*arguments: object) -> Row:
-    """Run `neur2sp`. Returns its JSON, its `wall` seconds, and all its processes' `peak_gb`."""
+def command(*arguments: object, **options: Any) -> Row:
+    """Run `neur2sp`. Returns its JSON, its `wall` seconds, and all its processes' `peak_gb`.
+
+    The `options` are `subprocess.Popen`'s.
+    """
     words = [sys.executable, "-m", "neur2sp_jax", *map(str, arguments), "--json", "--quiet"]
     started, peak = time.perf_counter(), 0
-    with subprocess.Popen(words, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(words, stdout=subprocess.PIPE, **options) as process:
         parent = psutil.Process(process.pid)
         while True:
             try:
