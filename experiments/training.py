@@ -1,9 +1,14 @@
 """Training speed against a plain PyTorch loop, and the 100-configuration search.
 
-Needs the `torch` extra. Writes epochs.csv, and search.csv with --search.
+Writes epochs.csv, and with --search also search.csv and search_torch.csv. PyTorch's rows need the
+`torch` extra. Labels and finished rows are kept, and are not made again.
 """
 
 import functools
+import json
+import os
+import shutil
+import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,19 +18,27 @@ from absl import app, flags
 
 import neur2sp_jax as n2
 from experiments.common import WORKDIR, Row, command, record
-from experiments.torch_baseline import epoch_seconds
+from experiments.training_summary import CURRENT
 from neur2sp_jax.benchmarks.configurations import paper_configuration
 from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.fitting.job import open_job
+from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.learning import members
 from neur2sp_jax.learning.config import Config, Training
 from neur2sp_jax.learning.group import GroupRun, Task
 from neur2sp_jax.learning.leaderboard import Entry
 from neur2sp_jax.learning.planner import plan_groups
 
-_SEARCH = flags.DEFINE_string("search", "", "Also time the search on this problem.")
+_SEARCH = flags.DEFINE_list("search", [], "Also time the search on these problems.")
+_SAMPLES = flags.DEFINE_integer("samples", 1000, "The search's samples. The paper has 5,000.")
+_EPOCHS = flags.DEFINE_integer("epochs", 500, "The search's epochs. The paper has 2,000.")
+_SOURCE = flags.DEFINE_string("source", "", "Another release's source, to time on the first one.")
+_RELEASE = flags.DEFINE_string("release", "efb33b2", "The name of the release in --source.")
+_BASELINE = flags.DEFINE_bool("baseline", True, "Time PyTorch on the search's configurations.")
+
+_ROOT = Path(__file__).resolve().parent.parent
 _TIMED_EPOCHS = 3
-_TIMED_SHARE = 0.1  # Of an epoch's batches, for each of the search's 100 configurations.
+_TIMED_SHARE = 0.25  # Of an epoch's batches, for each of the search's 100 configurations.
 
 
 def shaped_like(problem: n2.TwoStageProblem) -> Examples:
@@ -40,6 +53,8 @@ def shaped_like(problem: n2.TwoStageProblem) -> Examples:
 
 def measure_epochs(name: str) -> Row:
     """The fastest of a few epochs of a published configuration, in both libraries."""
+    from experiments.torch_baseline import epoch_seconds
+
     examples = shaped_like(n2.load_problem(name))
     config, task = Config(**paper_configuration(name, "icnn")), Task(examples, Training())
     (group,) = plan_groups({0: config}, 1, task.workload(None))
@@ -55,35 +70,65 @@ def measure_epochs(name: str) -> Row:
     }
 
 
-def measure_search(name: str) -> Row:
-    """Our search as the command runs it, and PyTorch's extrapolated from part of one epoch each."""
-    problem, recipe, workdir = (
-        n2.load_problem(name),
-        n2.RECIPES["paper"],
-        Path(WORKDIR.value) / f"search-{name}",
-    )
-    shared = (f"--problem={name}", "--recipe=paper", f"--workdir={workdir}")
-    labels, sweep = command("generate", *shared), command("sweep", *shared, "--configs=100")
-    with open_job(problem, recipe, workdir) as job:
-        examples = job.first_examples(job.first_dataset())
-    epoch = sum(epoch_seconds(examples, c, 1, _TIMED_SHARE) for c in recipe.draw(problem).values())
+def _workdir(name: str, code: str) -> Path:
+    return Path(WORKDIR.value).resolve() / f"search-{name}-{_SAMPLES.value}-{code}"
+
+
+def measure_search(name: str, code: str, source: Path) -> Row:
+    """The command from the folder `source`, with labels ready but nothing trained or compiled."""
+    workdir = _workdir(name, code)
+    head = workdir / "paper" / "icnn"
+    shared = f"--problem={name}", "--recipe=paper", f"--samples={_SAMPLES.value}"
+    command("generate", *shared, f"--workdir={workdir}", cwd=source)
+    shutil.rmtree(head, ignore_errors=True)
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"XDG_CACHE_HOME": cache}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        search = "--configs=100", f"--epochs={_EPOCHS.value}", f"--workdir={workdir}"
+        before = os.times()
+        sweep = command("sweep", *shared, *search, cwd=source, env=environment)
+        after = os.times()
+        programs = len(list(Path(cache).rglob("jit_train_group_epoch-*-cache")))
+    board = sorted(sweep["leaderboard"], key=lambda member: member["name"])
     return {
-        "label_seconds": labels["wall"],
         "seconds": sweep["wall"],
+        "train_seconds": sweep["seconds"]["train"],
+        "cpu_seconds": sum(after[2:4]) - sum(before[2:4]),
         "peak_gb": sweep["peak_gb"],
+        "programs": programs,
         "validation_mae": sweep["validation_mae"],
-        "member_epochs": sum(member["epochs"] for member in sweep["leaderboard"]),
-        "torch_seconds_extrapolated": 2000 * epoch,
+        "winner": sweep["member"],
+        "data": json.loads((head / "sweep" / "settings.json").read_text())["settings"]["data"],
+        "member_epochs": json.dumps([member["epochs"] for member in board]),
     }
 
 
+def measure_baseline(name: str) -> Row:
+    """PyTorch's time for an epoch of each configuration on the same labels, from a part of one."""
+    from experiments.torch_baseline import epoch_seconds
+
+    problem, recipe = n2.load_problem(name), make_recipe("paper", samples=_SAMPLES.value)
+    with open_job(problem, recipe, _workdir(name, CURRENT)) as job:
+        examples = job.first_examples(job.first_dataset())
+    times = [epoch_seconds(examples, c, 1, _TIMED_SHARE) for c in recipe.draw(problem).values()]
+    return {"epoch_seconds": json.dumps([float(f"{seconds:.3g}") for seconds in times])}
+
+
 def main(_: Sequence[str]) -> None:
+    runs = [(name, CURRENT, _ROOT) for name in _SEARCH.value]
+    if _SOURCE.value:
+        source = Path(_SOURCE.value)
+        if not runs or not (source / "neur2sp_jax" / "__main__.py").exists():
+            raise app.UsageError("--source needs --search, and a folder that holds neur2sp_jax/.")
+        runs.insert(1, (_SEARCH.value[0], _RELEASE.value, source))
+    for name, code, folder in runs:
+        key = {"problem": name, "samples": _SAMPLES.value, "epochs": _EPOCHS.value, "code": code}
+        record("search", key, functools.partial(measure_search, name, code, folder))
+    for name in _SEARCH.value if _BASELINE.value else ():
+        key = {"problem": name, "samples": _SAMPLES.value}
+        record("search_torch", key, functools.partial(measure_baseline, name))
     for name in ("cflp_10_10", "cflp_50_50"):
         record("epochs", {"configuration": name}, functools.partial(measure_epochs, name))
-    if _SEARCH.value:
-        record(
-            "search", {"problem": _SEARCH.value}, functools.partial(measure_search, _SEARCH.value)
-        )
 
 
 if __name__ == "__main__":

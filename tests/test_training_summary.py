@@ -1,0 +1,31 @@
+"""The tables of the 100-configuration search."""
+
+import pytest
+
+from experiments.training_summary import search, search_baseline
+from neur2sp_jax.formats.output import write_csv
+
+HEADER = "problem samples epochs code seconds train_seconds peak_gb programs validation_mae"
+
+
+def write_runs(folder, other_data):
+    rows = [
+        ["p", 1000, 100, "current", 20, 18, 0.9, 8, 0.75, "labels", "[100, 10]"],
+        ["p", 1000, 100, "old", 60, 58, 2.0, 50, 0.75, other_data, "[100, 10]"],
+    ]
+    write_csv(folder / "search.csv", [*HEADER.split(), "data", "member_epochs"], rows)
+
+
+def test_the_gain_over_pytorch_is_split_into_halving_and_the_rest(tmp_path):
+    write_runs(tmp_path, "labels")
+    assert [line[3:5] for line in search(tmp_path)[1:]] == [["current", "20"], ["old", "60"]]
+    assert search_baseline(tmp_path)[1:] == []
+    header = ["problem", "samples", "epoch_seconds"]
+    write_csv(tmp_path / "search_torch.csv", header, [["p", 1000, "[1.0, 5.0]"]])
+    assert search_baseline(tmp_path)[1:] == [["p", "600", "150", "20", "30.0x", "4.0x", "7.5x"]]
+
+
+def test_runs_on_different_labels_are_not_set_side_by_side(tmp_path):
+    write_runs(tmp_path, "others")
+    with pytest.raises(SystemExit, match="different labels"):
+        search(tmp_path)
