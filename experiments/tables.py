@@ -17,6 +17,7 @@ from experiments.paper_summary import PRESET_FOLDER, causes, cliffs, paper_quali
 from experiments.paper_tables import write_tables
 from experiments.real_size_summary import public, reuse, risk, studies
 from experiments.tabular import Table, grouped, markdown, percent, span
+from experiments.training_summary import search, search_baseline
 
 PAGE = RESULTS.parent.parent / "docs" / "results.md"
 README = PAGE.parent.with_name("README.md")
@@ -81,7 +82,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
     table.__name__: table
     for table in (
         *(fast, paper_quality, cliffs, causes, heads),
-        *(scaling, speed, epochs),
+        *(scaling, speed, epochs, search, search_baseline),
         *(studies, public, reuse, risk, mpisppy),
         *(instant, instant_rivals, instant_fits, instant_shop),
         *(anytime_summary.anytime, headlines),
