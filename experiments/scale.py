@@ -6,6 +6,7 @@ Each of `--parts` appends to `scale_PART.csv`, and skips the rows that it alread
 import contextlib
 import functools
 import json
+import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,10 +15,10 @@ import psutil
 from absl import app, flags
 
 from experiments.common import WORKDIR, Row, command, file_flags, instances, read_rows, record
-from experiments.real_size import STUDIES, chosen, emptied
 from experiments.studies.cautious_sites import DATA
 from neur2sp_jax.benchmarks.sslp import smps_folder
 
+STUDIES = Path(__file__).parent / "studies"
 SAMPLE = 5000
 INTERVALS = {
     "storm": (15_498_657.8 - 73.9, 15_498_739.41 + 19.11),
@@ -34,8 +35,14 @@ _PARTS = flags.DEFINE_list(
     ["proofs", "sampled", "small", "wecc", "cautious", "tenfold", "dask", "intervals"],
     "What to run.",
 )
+_NAMES = flags.DEFINE_list("names", [], "Run only these problems.")
 _REPLICATIONS = flags.DEFINE_integer("replications", 10, "Sampled problems behind an interval.")
 _INTERVAL_SECONDS = flags.DEFINE_float("interval_seconds", 600, "The limit for those together.")
+
+
+def chosen(named: dict[str, Row]) -> dict[str, Row]:
+    """Those that `--names` asks for."""
+    return {name: case for name, case in named.items() if name in (_NAMES.value or named)}
 
 
 def large() -> dict[str, Row]:
@@ -58,7 +65,8 @@ def drawn(name: str, count: int) -> Row:
 
 def solve(case: Row, *arguments: object) -> Row:
     """One search, in a work directory that holds nothing."""
-    return command("solve", f"--workdir={emptied()}", *case["flags"], *arguments)
+    with tempfile.TemporaryDirectory() as folder:
+        return command("solve", f"--workdir={folder}", *case["flags"], *arguments)
 
 
 def measure(case: Row, *arguments: object) -> Row:
@@ -154,7 +162,9 @@ def cluster(kill_after: float | None) -> Iterator[str]:
     from distributed import Client
 
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    with Client(n_workers=2, threads_per_worker=1, memory_limit=0, **local) as client:
+    with Client(
+        n_workers=2, threads_per_worker=1, memory_limit=0, silence_logs="error", **local
+    ) as client:
         victim = psutil.Process(client.cluster.workers[0].pid)
         timer = threading.Timer(kill_after or 0, victim.kill)
         if kill_after:
