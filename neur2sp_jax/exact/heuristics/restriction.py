@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.solvers import LinearModel
+from neur2sp_jax.solvers.checking import with_values
 
 _ROUNDS = 4
 _SLACK = 1e-7  # Relative to a row's terms.
@@ -44,13 +44,9 @@ def restrict(model: LinearModel, held: Array) -> Restriction | None:
             break
         point = np.where(fixed, lower, 0.0)
         values[free[fixed]], free = lower[fixed], free[~fixed]
-        used, noise = model.matrix @ point, _SLACK * (abs(model.matrix) @ abs(point))
-        matrix = sp.csr_array(model.matrix[:, ~fixed])
-        matrix.eliminate_zeros()
-        sides = model.row_lower - used, model.row_upper - used
-        model = LinearModel(
-            cost[free], matrix, *sides, lower[~fixed], upper[~fixed], model.integer[~fixed]
-        )
+        noise = _SLACK * (abs(model.matrix) @ abs(point))
+        model = with_values(replace(model, lower=lower, upper=upper), point, fixed)
+        model.matrix.eliminate_zeros()
         smaller = _without_plain_rows(model, noise)
         if smaller is None:
             return None
