@@ -13,7 +13,7 @@ import numpy as np
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline, OutOfTime
 from neur2sp_jax.errors import InputError
-from neur2sp_jax.exact.benders.engine import Engine
+from neur2sp_jax.exact.benders.engine import ENTRY_WORK, Engine
 from neur2sp_jax.exact.benders.multicut import suits
 from neur2sp_jax.exact.benders.sharing import DualPool
 from neur2sp_jax.exact.bounding.proximal import ProximalRoot
@@ -27,6 +27,8 @@ _SMALLEST, _GROWTH = 40, 6
 _FULL_PASSES = 3  # What each sample may cost, in passes over all scenarios.
 _PRECISION = 0.01  # Of a sample's standard error. A closer optimum would only fit its noise.
 _LEAST_RADIUS = 1e-3
+# A search with integers needs about so many passes. The sample's gets only a share of the time.
+_SEARCH_PASSES, _SAMPLE_PASSES, _LEAST_SAVING = 40, 300, 12
 
 _log = logging.getLogger(__name__)
 
@@ -46,8 +48,33 @@ def sample_sizes(evaluator: Evaluator, count: int) -> list[int]:
     if not linear or count * entries_per_scenario(problem) < _FEWEST_ENTRIES:
         return []
     sizes = [count // _GROWTH**power for power in range(12, 0, -1)]
-    tail = 1.0 if evaluator.risk.neutral else min(1.0, 4 * (1 - evaluator.risk.level))
-    return [size for size in sizes if size * tail >= _SMALLEST]
+    return [size for size in sizes if size >= _smallest(evaluator)]
+
+
+def integer_sample_size(evaluator: Evaluator, count: int, seconds: float) -> int:
+    """With integers, the size of a sample to search first, or 0 if time allows enough passes."""
+    problem, smallest = evaluator.problem, _smallest(evaluator)
+    if problem.recourse.continuous and not problem.first.integer.any():
+        return 0
+    solves = seconds * evaluator.workers.count / (ENTRY_WORK * entries_per_scenario(problem))
+    if solves >= _SEARCH_PASSES * count or count < _LEAST_SAVING * smallest:
+        return 0
+    return int(np.clip(solves / _SAMPLE_PASSES, smallest, count / _LEAST_SAVING))
+
+
+def _smallest(evaluator: Evaluator) -> float:
+    """CVaR needs enough scenarios in its tail."""
+    return _SMALLEST / (1.0 if evaluator.risk.neutral else min(1.0, 4 * (1 - evaluator.risk.level)))
+
+
+def sample_of(
+    scenarios: ScenarioSet, order: Array, size: int, rng: np.random.Generator
+) -> ScenarioSet:
+    """Systematic sampling in a shuffled `order` follows the probabilities, and repeats little."""
+    reached = np.cumsum(scenarios.probabilities[order])
+    places = np.searchsorted(reached, (np.arange(size) + rng.random()) / size)
+    chosen, repeats = np.unique(order[np.minimum(places, len(order) - 1)], return_counts=True)
+    return ScenarioSet(scenarios.values[chosen], repeats / size)
 
 
 def from_samples(
@@ -61,13 +88,9 @@ def from_samples(
     """The best decision on the largest sample that the deadline allows, or else `start`."""
     guess, rng = Guess(start), np.random.default_rng(seed)
     regularised = suits(evaluator.problem, len(scenarios))
-    # Systematic sampling of a shuffled list follows the probabilities, and repeats few scenarios.
     order = rng.permutation(len(scenarios))
-    reached = np.cumsum(scenarios.probabilities[order])
     for size in sample_sizes(evaluator, len(scenarios)):
-        places = np.searchsorted(reached, (np.arange(size) + rng.random()) / size)
-        chosen, repeats = np.unique(order[np.minimum(places, len(order) - 1)], return_counts=True)
-        sample = ScenarioSet(scenarios.values[chosen], repeats / size)
+        sample = sample_of(scenarios, order, size, rng)
         engine = Engine(evaluator, sample, deadline, regularised=regularised, duals=duals)
         with contextlib.closing(engine):
             guess = _improved(engine, guess, _FULL_PASSES * len(scenarios) // len(sample))

@@ -8,7 +8,7 @@ import numpy as np
 
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
-from neur2sp_jax.errors import SolverError
+from neur2sp_jax.errors import InputError, SolverError
 from neur2sp_jax.exact.benders.duals import recall, remember
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.benders.incumbent import Milestone
@@ -18,7 +18,7 @@ from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.budget import Budget, Clock
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.exact.extensive.foresight import first_decision
-from neur2sp_jax.exact.sampling import Guess, from_samples
+from neur2sp_jax.exact.sampling import Guess, from_samples, integer_sample_size, sample_of
 from neur2sp_jax.exact.scheduler import Goal, Scheduler, Tally
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.progress import Show, activity
@@ -88,9 +88,8 @@ def search(
             stack.callback(scheduler.close)
             with evaluator.failures.tolerated("master problem"):
                 scheduler.prover.root.bound()
-            if (memory := recall(evaluator.folder, engine.problem)) and not goals[
-                -1
-            ].deadline.passed:
+            memory = recall(evaluator.folder, engine.problem)
+            if memory and not goals[-1].deadline.passed:
                 engine.recall(memory)
                 scheduler.prover.root.restart(memory.points[0])
             for goal in goals:
@@ -124,6 +123,8 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int
     )
     start = starts[0] if starts else _mean_value(engine, deadline)
     soon = deadline.within(_SAMPLING_SHARE * deadline.left)
+    if not starts and (size := integer_sample_size(evaluator, len(scenarios), deadline.left)):
+        start = _searched_on_sample(engine, start, size, soon, seed)
     guess = from_samples(evaluator, scenarios, start.x, soon, seed, engine.duals)
     sampled = not np.array_equal(guess.x, start.x)
     if sampled and not starts:
@@ -142,6 +143,21 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int
     if not engine.passes or (sampled and starts):
         engine.price(guess.x)
     return guess
+
+
+def _searched_on_sample(
+    engine: Engine, start: Start, size: int, soon: Deadline, seed: int
+) -> Start:
+    """A sample's best decision. A real fault that ends its search shows again on the whole set."""
+    rng, evaluator = np.random.default_rng(seed), replace(engine.evaluator, folder=None)
+    sample = sample_of(engine.scenarios, rng.permutation(len(engine.scenarios)), size, rng)
+    with evaluator.failures.tolerated("sample"), contextlib.suppress(InputError):
+        found = search(evaluator, sample, [start], [Goal(soon, patient=False)], seed)
+        if found.status == "interrupted":
+            raise KeyboardInterrupt
+        if found.best is not None:
+            return Start(found.best.x, str(found.found_by))
+    return start
 
 
 def _mean_value(engine: Engine, deadline: Deadline) -> Start:

@@ -138,3 +138,16 @@ def test_dask_workers_keep_their_scenarios_and_may_be_lost(monkeypatch):
                 costs.append(engine.separate(x).cost)
     assert costs == pytest.approx(costs[:1] * 5)
     assert "Dask worker" in evaluator.failures.notes()[0]
+
+
+def test_a_search_with_integers_starts_from_a_samples_decision_if_passes_are_dear(monkeypatch):
+    monkeypatch.setattr(sampling, "ENTRY_WORK", 1.0)
+    monkeypatch.setattr(sampling, "_SMALLEST", 5)
+    problem, priced, price = siting(2, whole=False, scenarios=60), [], Engine.price
+    monkeypatch.setattr(
+        Engine, "price", lambda engine, x: priced.append(len(engine.scenarios)) or price(engine, x)
+    )
+    found = n2.solve(problem, None, "all", certify=True, workers=1)
+    best = n2.extensive(problem, "all", workers=1).objective
+    assert (found.status, found.objective) == ("optimal", pytest.approx(best))
+    assert priced == sorted(priced) and priced[0] <= 5 < priced[-1]

@@ -39,7 +39,7 @@ _NUDGE = 1e-4
 optimal ones (Magnanti and Wong, 1981)."""
 
 _PLAIN_COEFFICIENT = 1e3
-_ENTRY_WORK = 3e-7  # What a warm pass counts for each entry of each scenario.
+ENTRY_WORK = 3e-7  # What a warm pass counts for each entry of each scenario.
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +188,7 @@ class Engine:
         self._visits.add(cost, x, tangents.prices)
         self.passes += 1
         self._infeasible_passes += bool(len(tangents.feasibility_cuts))
-        self.meter.charge(_ENTRY_WORK * len(self.scenarios) * entries_per_scenario(self.problem))
+        self.meter.charge(ENTRY_WORK * len(self.scenarios) * entries_per_scenario(self.problem))
         effort = self.meter.read() - started
         self.pass_effort += effort
         self.slowest_pass = max(self.slowest_pass, effort)
