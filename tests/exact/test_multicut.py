@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 
 import neur2sp_jax as n2
 from neur2sp_jax.clock import NEVER
+from neur2sp_jax.errors import InputError
 from neur2sp_jax.exact.benders import multicut, tail
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.benders.interior import Program, minimise
@@ -125,3 +126,20 @@ def test_under_pure_cvar_most_passes_solve_only_the_tail(monkeypatch, seed):
     best = n2.extensive(problem, risk=risk, workers=1).objective
     assert (found.status, found.objective) == ("optimal", pytest.approx(best))
     assert min(sizes) < 30
+
+
+def newsvendor(cost, scale):
+    """The mean demand is negative, so the first decision says nothing of the optimum's size."""
+    demand = scale * np.linspace([-3], [2], 20)
+    short = n2.Stage([9.0, 10.0], [[1, 1]], row_lower=0)
+    random = [n2.RandomEntry("demand", "rhs", row=0)]
+    return n2.TwoStageProblem(n2.Stage([cost]), short, np.ones((1, 1)), random, demand)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e8])
+def test_an_optimum_of_any_size_is_found_and_an_unbounded_problem_is_named(scale):
+    found = n2.solve(newsvendor(1.0, scale), None, certify=True, workers=1)
+    best = n2.extensive(newsvendor(1.0, scale), workers=1).objective
+    assert (found.status, found.objective) == ("optimal", pytest.approx(best))
+    with pytest.raises(InputError, match="unbounded"):
+        n2.solve(newsvendor(-1.0, scale), None, certify=True, workers=1)

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from neur2sp_jax.arrays import Array
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.recourse.relaxation import Planes
-from neur2sp_jax.tolerances import ARITHMETIC
+from neur2sp_jax.tolerances import ARITHMETIC, MARGINAL
 
 _MOST_STEPS = 80
 _TO_BOUNDARY = 0.995
@@ -94,7 +94,8 @@ class _Path:
         return float(self._slack @ self._price)
 
     def answer(self) -> Answer:
-        weights = self._price[: self._count]
+        # A slack cut's trace would become a tiny coefficient, and spoil the scaling of an LP.
+        weights = self._price[: self._count] * (self._price[: self._count] > MARGINAL)
         return Answer(self._x, weights / (self._sums @ weights)[self._program.groups])
 
     def step(self) -> None:

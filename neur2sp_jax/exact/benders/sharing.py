@@ -67,7 +67,8 @@ class DualPool:
             np.hsplit(self._planes.slopes, [self._size]),
         )
         table = np.column_stack([effects, levels + slopes @ x])
-        table = (table - table[table[:, -1].argmax()]).T.astype(np.float32)
+        table -= table[table[:, -1].argmax()]
+        table = (table / (abs(table).max() or 1.0)).T.astype(np.float32)
         found, step = [], max(1, _SCORES_AT_ONCE // len(self))
         for start in range(0, len(scenarios), step):
             offsets = scenarios[start : start + step] - self._origin

@@ -18,6 +18,7 @@ _CALIBRATIONS, _BOLDNESS = 6, 4
 _MASTER_SHARE, _BOUNDING_INTERVAL = 0.3, 4  # A dearer master gives a bound only now and then.
 _FLAT = 1e-4  # The penalty behind a bound, as a share of the gain that is still of interest.
 _MOST_SETBACKS, _HAIR = 4, 1e-6
+_OUTGROWN = 100  # A decision that has moved by so many of its units gets larger ones.
 _POOL_ROUNDS, _POOL_SHARE = 5, 0.2  # Shared duals cut again while they take this much of a promise.
 _LOOSENING = ((0.9, 15.0), (0.6, 6.0), (0.3, 2.0))
 """A step that keeps more than a share of its promise divides the penalty by a factor. Bold steps
@@ -31,12 +32,16 @@ class ProximalRoot(Root):
         super().__init__(engine, start, radius)
         self._curvature, self._promised, self._effort = 0.0, 0.0, 0.0
         self._steps = self._setbacks = 0
+        self._anchor, self._units = start, self._reach
 
     def step(self) -> bool:
         engine, model, best = self._engine, self._engine.multicut, self._engine.best
         if model is None or best is None or self._setbacks >= _MOST_SETBACKS:
             return super().step()
         self.centre, self._value, least = best.x, best.cost, PROOF_GAP / 4 * best.scale
+        if self._length(best.x - self._anchor) > _OUTGROWN:  # An unbounded LP does so without end.
+            self._units = np.maximum(self._units, abs(best.x - self._anchor))
+            self._anchor, self._steps, self._setbacks = best.x, 0, self._setbacks + 1
         if not self._steps:
             self._promised = _FIRST_PROMISE * best.scale
             self._calibrate(model, best.scale)
@@ -69,12 +74,15 @@ class ProximalRoot(Root):
         self._curvature *= 1.5 if -np.inf < ratio < -1 else 1.0
         return True
 
+    def _length(self, step: Array) -> float:
+        return float((abs(step) / np.where(self._units > 0, self._units, np.inf)).max())
+
     def _allowed(self, x: Array) -> Array | None:
         """An interior point may miss a row by a hair. The LP master then has one close by."""
         engine, first = self._engine, self._engine.problem.first
         if first.feasible((x := first.snapped(x))[None])[0]:
             return x
-        near = _HAIR * self._reach
+        near = _HAIR * self._units
         box = np.maximum(first.lower, x - near), np.minimum(first.upper, x + near)
         found = engine.master.solve(*box, engine.deadline).x
         return None if found is None else first.snapped(found[: first.size])
@@ -85,7 +93,7 @@ class ProximalRoot(Root):
         for _ in range(_CALIBRATIONS):
             if (found := self._propose(model, self._curvature)) is None:
                 return
-            length = self.distance(found.x, self.centre) / (_BOLDNESS * self._radius)
+            length = self._length(found.x - self.centre) / (_BOLDNESS * self._radius)
             if 0.5 < length < 2:
                 return
             self._curvature *= max(length, 0.1)
@@ -93,7 +101,7 @@ class ProximalRoot(Root):
     def _propose(self, model: Multicut, curvature: float, rounds: int = 0) -> Proposal | None:
         """For so many `rounds`, a point that shared duals refute is replaced with no solve."""
         engine, started = self._engine, self._engine.meter.read()
-        settings = self.centre, self._reach, curvature, _ACCURACY * self._promised, engine.deadline
+        settings = self.centre, self._units, curvature, _ACCURACY * self._promised, engine.deadline
         found = model.propose(*settings)
         for _ in range(rounds):
             if found is None or not engine.duals:
