@@ -26,6 +26,7 @@ _SETTINGS = {
     "eps_duality_gap_rel": 1e-11,
     "max_iter": 100,
 }
+_ATTEMPTS = 3
 _CLEAR = 1e-6  # Of a slack and its price, the one below this share of the other is zero.
 _FAR = 1e6  # A bound so many times a variable's value only stands in for none.
 _STAND_IN = 1e9  # In a variable's unit. An interior point would start halfway to such a bound.
@@ -36,18 +37,29 @@ def solve_qp(model: LinearModel, scaling: Scaling, deadline: Deadline) -> Result
     reduced = _Reduced.of(model)
     if reduced is None:
         return None
-    units = scaling.columns, scaling.rows
-    for _ in range(2):
+    units, centre, known = (scaling.columns, scaling.rows), np.zeros(len(model.cost)), None
+    for attempt in range(_ATTEMPTS):
         if deadline.passed:
-            return None
-        answers = _answers(model, reduced, *units)
-        for x, duals, floor in answers:
-            if result := _checked(model, scaling, reduced, x, duals, floor):
-                return result
-        if not answers:
-            scaling = estimate_scaling(model)
-        units = _units_at(model, scaling, answers[-1][0] if answers else 2.0**scaling.sizes)
-    return None
+            break
+        answers = _answers(model, reduced, centre, *units)
+        results = (_checked(model, scaling, reduced, *answer) for answer in answers)
+        found = next(filter(None, results), None)
+        if known is not None:
+            return found if found and _gap(found) < _gap(known) else known
+        if found and _gap(found) <= 10 * ROUNDING * abs(found.objective):
+            return found
+        if not answers and attempt:
+            break
+        # Measured from a rough solution, the terms no longer cancel, as those of (y - 1000)^2 do.
+        known, centre = found, answers[-1][0] if answers else centre
+        if found is None:
+            scaling = scaling if answers else estimate_scaling(model)
+            units = _units_at(model, scaling, centre if answers else 2.0**scaling.sizes)
+    return known
+
+
+def _gap(result: Result) -> float:
+    return result.objective - result.bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +105,12 @@ class _Reduced:
 
 
 def _answers(
-    model: LinearModel, reduced: _Reduced, columns: Array, rows: Array
+    model: LinearModel, reduced: _Reduced, centre: Array, columns: Array, rows: Array
 ) -> list[tuple[Array, Array, float]]:
     """A solution, its duals and the objective's unit: with exact zeros, and then as they came."""
     assert model.hessian is not None
     free, kept = reduced.free, reduced.rows
-    x, duals = np.where(free, 0.0, reduced.lower), np.zeros(len(kept))
+    x, duals = np.where(free, centre, reduced.lower), np.zeros(len(kept))
     if not free.any():
         return [(x, duals, 0.0)]
     used, cost = model.matrix @ x, ((model.cost + model.hessian @ x) * columns)[free]
@@ -107,7 +119,7 @@ def _answers(
     unit = float(np.median(prices[prices > 0])) if prices.any() else 1.0
     hessian.data /= unit
     low, high = ((side - used) / rows for side in (model.row_lower, model.row_upper))
-    lower, upper = ((bound / columns)[free] for bound in (reduced.lower, reduced.upper))
+    lower, upper = (((bound - x) / columns)[free] for bound in (reduced.lower, reduced.upper))
     equal, unequal = kept & (low == high), kept & (low != high)
     found = _piqp(
         *(hessian, cost / unit, _part(model.matrix, equal, free, 1 / rows, columns), low[equal]),
@@ -118,11 +130,13 @@ def _answers(
     if found is None:
         return []
     point, pull, push = np.array(found.x), found.z_l - found.z_u, found.z_bl - found.z_bu
-    x[free], duals[equal], duals[unequal] = point * columns[free], -found.y, pull
+    x[free] += point * columns[free]
+    duals[equal], duals[unequal] = -found.y, pull
     activity = (model.matrix @ x - used) / rows
     slack = np.where(duals > 0, activity - low, high - activity)
-    clean, bound = x.copy(), np.where(push > 0, lower, upper)
-    clean[free] = np.where(abs(point - bound) < _CLEAR * abs(push), bound, point) * columns[free]
+    clean, bound = x.copy(), np.where(push > 0, reduced.lower[free], reduced.upper[free])
+    held = abs(x[free] - bound) < _CLEAR * abs(push) * columns[free]
+    clean[free] = np.where(held, bound, x[free])
     idle = unequal & (abs(duals) < _CLEAR * slack)
     duals *= unit / rows
     return [(clean, np.where(idle, 0.0, duals), unit), (x, duals, unit)]
@@ -184,7 +198,11 @@ def _checked(
     through = np.flatnonzero((setter >= 0) & (room <= _CLEAR**0.5 * size))
     duals[entry_rows(matrix)[setter[through]]] = costs[through] / matrix.data[setter[through]]
     costs[through] = 0.0
-    return Result(Status.OPTIMAL, NAME, x, value, value - float(gap), duals, costs)
+    cheapest = np.where(model.cost > 0, reduced.lower, reduced.upper)[model.cost != 0]
+    bound = max(
+        value - gap, min(value, model.cost[model.cost != 0] @ cheapest)
+    )  # As of squares alone.
+    return Result(Status.OPTIMAL, NAME, x, value, float(bound), duals, costs)
 
 
 def _units_at(model: LinearModel, scaling: Scaling, x: Array) -> tuple[Array, Array]:

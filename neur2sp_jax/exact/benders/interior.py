@@ -30,6 +30,7 @@ class Program:
 
     `groups` ascend from 0 without a gap. The `limits` are at most zero, and the `equations` zero.
     The variables, and the slopes of both kinds of rows, should be of about unit size.
+    A dense `hessian` adds `x @ hessian @ x / 2`.
     """
 
     cost: Array
@@ -38,6 +39,7 @@ class Program:
     groups: Array
     limits: Planes
     equations: Planes
+    hessian: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,8 @@ class _Path:
         self._sums = sp.csr_array((np.ones(len(cuts)), *pattern), (len(starts), len(cuts)))
         self._slopes, self._basis = _factored(cuts.slopes)
         self._centred = np.empty(self._slopes.shape)
+        self._hessian = program.curvature * np.eye(len(program.cost))
+        self._hessian += 0.0 if program.hessian is None else program.hessian
         # Start near the central path, where all products of slack and price are alike.
         spread = np.linalg.norm(cuts.slopes, axis=1).mean() if len(cuts) else 0.0
         force = abs(program.cost).max() + spread * np.sqrt(len(starts)) + program.curvature
@@ -125,8 +129,8 @@ class _Path:
         np.subtract(self._slopes, centred, out=centred)
         centred *= root[:, None]
         matrix = basis.T @ (centred.T @ centred) @ basis + (limits.slopes.T * outer) @ limits.slopes
-        solve = _saddle(matrix + program.curvature * np.eye(len(x)), equations.slopes)
-        gradient = program.cost + program.curvature * x + price[:count] @ self._slopes @ basis
+        solve = _saddle(matrix + self._hessian, equations.slopes)
+        gradient = program.cost + self._hessian @ x + price[:count] @ self._slopes @ basis
         gradient += price[count:] @ limits.slopes + self._multipliers @ equations.slopes
         missed = limits.at(x) + slack[count:]
 

@@ -74,11 +74,12 @@ class Master:
         base = LinearModel.of_stage(self.first, self._first_cost).with_columns(self._mass, -np.inf)
         base = base.with_columns(np.ones(len(self._squares)))
         self.base = with_tail(base, sp.eye_array(count, len(base.cost), k=size), self._mass, risk)
-        self._tail = count + len(self._squares)
-        self.pool = CutPool(self.first, self._tail + (not risk.neutral))
-        self._estimates = slice(size, size + self._tail + (not risk.neutral))
+        tail = count + len(self._squares)
+        self._aims = np.append(np.arange(count), tail)  # Of the cuts on the groups and on the tail.
+        self.pool = CutPool(self.first, tail + (not risk.neutral))
+        self._estimates = slice(size, size + tail + (not risk.neutral))
         self._early_cost = self.base.cost.copy()  # For as long as some group has no cut.
-        self._early_cost[size : size + count] = self._early_cost[size + self._tail :] = 0.0
+        self._early_cost[size : size + count] = self._early_cost[size + tail :] = 0.0
         self._covered = np.zeros(count, bool)
         self._model, self._active = self.base.relaxed(), np.zeros(0, int)
         self._session, self._solves = Session(replace(options, work_limit=None)), 0
@@ -95,7 +96,7 @@ class Master:
         if len(grouped) < len(planes) and not self._risk.neutral and np.isfinite(values).all():
             tail = self._risk.tail_weights(values, self._probabilities)[None]
             grouped = Planes.joined([grouped, Planes(tail @ planes.levels, tail @ planes.slopes)])
-        aims = np.append(np.arange(len(self._mass)), self._tail)[: len(grouped)]
+        aims = self._aims[: len(grouped)]
         known, values = self.pool.estimates(x)[aims], grouped.at(x)
         size = abs(values) + abs(grouped.slopes) @ cut_sizes(x, self.first)
         finite = np.flatnonzero(np.isfinite(values))
@@ -120,7 +121,7 @@ class Master:
         cuts = Planes.joined(
             [Planes(self._means @ planes.levels, self._means @ planes.slopes), tail]
         )
-        self.pool.add(Cuts.of(cuts, np.arange(len(cuts)), self.first), self._solves)
+        self.pool.add(Cuts.of(cuts, self._aims[: len(cuts)], self.first), self._solves)
 
     def estimate(self, x: Array) -> float:
         """A lower bound on the cost of `x`, from the cuts so far. Infinite if they forbid it."""

@@ -15,6 +15,7 @@ from neur2sp_jax.clock import Deadline
 from neur2sp_jax.exact.benders.interior import Program, minimise
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.problem import CVaR, TwoStageProblem
+from neur2sp_jax.problem.hessians import gradient_at
 from neur2sp_jax.recourse.relaxation import Planes
 from neur2sp_jax.tolerances import MARGINAL, ROUNDING
 
@@ -40,7 +41,7 @@ class Proposal:
 
 
 def suits(problem: TwoStageProblem, scenarios: int) -> bool:
-    """Whether both stages are continuous, the first small and linear, and the passes dear."""
+    """Whether both stages are continuous, the first small, and the passes dear."""
     first = problem.first
     small, products = (
         first.size <= _MOST_VARIABLES,
@@ -50,7 +51,7 @@ def suits(problem: TwoStageProblem, scenarios: int) -> bool:
         _FEWEST_ENTRIES, products / _PRODUCTS_PER_ENTRY
     )
     continuous = problem.recourse.continuous and not first.integer.any()
-    return small and dear and continuous and first.hessian is None
+    return small and dear and continuous
 
 
 class Multicut:
@@ -61,6 +62,7 @@ class Multicut:
     ) -> None:
         first, count = problem.first, len(probabilities)
         self._first, self._cost, self._risk = first, problem.first_cost, risk
+        self._paid = problem.first_stage_cost
         wanted = min(count, _MOST_GROUPS, _PASS_SLOPES // first.size)
         self.groups = np.empty(count, int)
         self.groups[np.argsort(values, kind="stable")] = np.arange(count) * wanted // count
@@ -98,7 +100,7 @@ class Multicut:
 
     def estimate(self, x: Array) -> float:
         """A lower bound on the cost of `x`."""
-        return float(self._cost @ x + self._risk.value(self._estimates(x), self._mass))
+        return float(self._paid(x) + self._risk.value(self._estimates(x), self._mass))
 
     def propose(
         self, centre: Array, reach: Array, curvature: float, tolerance: float, deadline: Deadline
@@ -124,6 +126,7 @@ class Multicut:
             ),
             np.unique(base, return_inverse=True)[1],
             *self._rows(centre, reach, len(cost)),
+            self._hessian(reach, len(cost)),
         )
         if (answer := minimise(program, tolerance, deadline)) is None:
             return None
@@ -147,7 +150,8 @@ class Multicut:
         (Rockafellar and Uryasev, 2000).
         """
         risk, free = self._risk, np.flatnonzero(reach)
-        values, cost = self._cuts.at(centre), (self._cost * reach)[free]
+        prices = gradient_at(self._cost, self._first.convex_hessian, centre)
+        values, cost = self._cuts.at(centre), (prices * reach)[free]
         slopes = self._cuts.slopes.take(free, axis=1) * reach[free]
         if risk.neutral:
             return Planes(values, slopes), self._owners, cost
@@ -158,6 +162,13 @@ class Multicut:
         slopes = np.column_stack([np.repeat(slopes, 2, axis=0) * factors[:, None], -unit * beyond])
         pieces = Planes(factors * values - beyond * edge, slopes)
         return pieces, np.repeat(self._owners, 2), np.append(cost, risk.weight * unit)
+
+    def _hessian(self, reach: Array, width: int) -> Array | None:
+        """That of the first stage's cost, for a step in units of `reach`."""
+        if (hessian := self._first.convex_hessian) is None:
+            return None
+        scaled = (hessian.toarray() * np.outer(reach, reach))[np.ix_(reach > 0, reach > 0)]
+        return np.pad(scaled, (0, width - len(scaled)))
 
     def _tail(self, weights: Array) -> Planes:
         """A cut on CVaR, from the pieces' weights. They are mended to add up to exactly one."""
