@@ -18,9 +18,10 @@ from neur2sp_jax.exact.benders.multicut import suits
 from neur2sp_jax.exact.benders.sharing import DualPool
 from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.bounding.root import FIRST_RADIUS
-from neur2sp_jax.exact.extensive import entries_per_scenario
+from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, is_one_qp
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.solvers import solve_model
 
 _FEWEST_ENTRIES = 500_000  # A pass over fewer is too quick to be worth saving.
 _SMALLEST, _GROWTH = 40, 6
@@ -91,6 +92,10 @@ def from_samples(
     order = rng.permutation(len(scenarios))
     for size in sample_sizes(evaluator, len(scenarios)):
         sample = sample_of(scenarios, order, size, rng)
+        if is_one_qp(evaluator.problem, len(scenarios), evaluator.risk):  # The whole comes next.
+            model = extensive_form(evaluator.problem, sample)
+            x = solve_model(model, evaluator.options, deadline).x
+            return guess if x is None else Guess(x[: len(start)])
         engine = Engine(evaluator, sample, deadline, regularised=regularised, duals=duals)
         with contextlib.closing(engine):
             guess = _improved(engine, guess, _FULL_PASSES * len(scenarios) // len(sample))

@@ -135,7 +135,7 @@ class Scheduler:
             if budget.exhausted():
                 raise OutOfTime
             show(standing_text(engine.problem, engine.cost, engine.bound))
-            if not self._trusts_start():
+            if not (self._trusts_start() or self._extensive.goes_first):
                 self._tend_extensive()
                 self._tend_errands()
             method = self._next(self._on_main_thread())
@@ -163,6 +163,8 @@ class Scheduler:
         return [each for each in ready if not (each.finished or each.idle)]
 
     def _on_main_thread(self) -> list[Method]:
+        if self._extensive.goes_first:
+            return [self._extensive]
         methods: list[Method] = [] if self.prover.finished else [self.prover]
         near = self.prover.effort_to_go < min(2 * self._elapsed, self._budget.left / 4)
         if near or self._trusts_start():

@@ -27,6 +27,7 @@ _SETTINGS = {
     "max_iter": 100,
 }
 _ATTEMPTS = 3
+_LONG, _MOST_ZEROS = 500, 5_000_000
 _CLEAR = 1e-6  # Of a slack and its price, the one below this share of the other is zero.
 _FAR = 1e6  # A bound so many times a variable's value only stands in for none.
 _STAND_IN = 1e9  # In a variable's unit. An interior point would start halfway to such a bound.
@@ -121,9 +122,9 @@ def _answers(
     low, high = ((side - used) / rows for side in (model.row_lower, model.row_upper))
     lower, upper = (((bound - x) / columns)[free] for bound in (reduced.lower, reduced.upper))
     equal, unequal = kept & (low == high), kept & (low != high)
+    parts = [_part(model.matrix, chosen, free, 1 / rows, columns) for chosen in (equal, unequal)]
     found = _piqp(
-        *(hessian, cost / unit, _part(model.matrix, equal, free, 1 / rows, columns), low[equal]),
-        _part(model.matrix, unequal, free, 1 / rows, columns),
+        *(_with_dense_columns(hessian, parts), cost / unit, parts[0], low[equal], parts[1]),
         *_without_stand_ins(low[unequal], high[unequal]),
         *_without_stand_ins(lower, upper),
     )
@@ -151,6 +152,25 @@ def _part(matrix: Sparse, rows: Array, columns: Array, left: Array, right: Array
     starts = np.append(0, np.cumsum(np.bincount(owners, minlength=len(rows))[rows]))
     shape = len(starts) - 1, int(columns.sum())
     return sp.csr_matrix((values, (np.cumsum(columns) - 1)[places], starts), shape).tocsc()
+
+
+def _with_dense_columns(hessian: Any, parts: list[Any]) -> Any:
+    """Stored zeros that make long columns, such as an extensive form's first stage, longer still.
+
+    PIQP's ordering takes time quadratic in a column's length, unless that exceeds ten times the
+    root of the system's size. Such a column is simply put last, where these belong.
+    """
+    size, lengths = hessian.shape[0], sum(np.diff(part.indptr) for part in parts)
+    dense = 1 + int(10 * np.sqrt(size + sum(part.shape[0] for part in parts)))
+    long = np.flatnonzero((lengths > _LONG) & (lengths <= dense))
+    if not len(long) or dense > size or len(long) * dense > _MOST_ZEROS:
+        return hessian
+    own, ends = (
+        hessian.tocoo(),
+        (np.repeat(long, dense), np.tile(np.arange(size - dense, size), len(long))),
+    )
+    places = np.append(own.row, np.minimum(*ends)), np.append(own.col, np.maximum(*ends))
+    return sp.csc_matrix((np.append(own.data, np.zeros(len(ends[0]))), places), hessian.shape)
 
 
 def _without_stand_ins(lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from neur2sp_jax.exact.extensive import (
     as_start,
     decision_of,
     entries_per_scenario,
+    is_one_qp,
     require_solvable,
 )
 from neur2sp_jax.exact.extensive.solve import SMALL_ENTRIES, ExtensiveSolve
@@ -19,6 +20,7 @@ from neur2sp_jax.tolerances import PROOF_GAP
 
 _MOST_ENTRIES = 600_000  # A larger form takes most of a minute and a gigabyte at its root.
 _LEADING_SHARE, _LAST_SHARE, _LONGEST_LEAP = 4.0, 0.7, 30.0
+_QP_PASSES = 40  # One QP of all scenarios takes less time than so many passes over them.
 
 
 class ExtensiveMethod(Method):
@@ -29,7 +31,9 @@ class ExtensiveMethod(Method):
     def __init__(self, engine: Engine) -> None:
         entries = len(engine.scenarios) * entries_per_scenario(engine.problem)
         self._engine, self._turn = engine, 0.0
-        self._fits = entries <= _MOST_ENTRIES and self.name not in engine.evaluator.without
+        self._qp = is_one_qp(engine.problem, len(engine.scenarios), engine.evaluator.risk)
+        self._fits = entries <= _MOST_ENTRIES or self._qp
+        self._fits &= self.name not in engine.evaluator.without
         self.small, self.finished = entries <= SMALL_ENTRIES, not self._fits
         self.solve: ExtensiveSolve | None = None
         self.bound, self._taken = -np.inf, np.inf
@@ -40,14 +44,20 @@ class ExtensiveMethod(Method):
         return self.bound >= self._engine.bound > -np.inf
 
     @property
+    def goes_first(self) -> bool:
+        """A QP gets one long turn before any other method, unless it is small enough to wait."""
+        return self._qp and not (self.small or self.finished or self._turn)
+
+    @property
     def due(self) -> float:
         """Where a small form beats the cuts, the search must not lose to solving it alone."""
         return _LEADING_SHARE * (self.small and self.leads)
 
     def step(self, budget: Budget) -> None:
         """Solve from the start, for three times as long as last time, or for most of the rest."""
-        sure = self.due and self._turn > SLICE
-        rest = min(_LAST_SHARE * budget.left, _LONGEST_LEAP) if sure else 0.0
+        sure = self.goes_first or (self.due and self._turn > SLICE)
+        leap = max(_LONGEST_LEAP, _QP_PASSES * self._engine.slowest_pass * self._qp)
+        rest = min(_LAST_SHARE * budget.left, leap) if sure else 0.0
         self._turn = max(SLICE, 3 * self._turn, rest)
         try:
             self._begin(budget.within(min(self._turn, 0.8 * budget.left)), aside=False).wait()

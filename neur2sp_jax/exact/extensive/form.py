@@ -17,6 +17,8 @@ from neur2sp_jax.solvers.checking import with_values
 BYTES_PER_ENTRY = 150
 """A low estimate of what a solver needs for each nonzero, row and column."""
 
+_MOST_QP_ENTRIES, _BYTES_PER_QP_ENTRY = 10_000_000, 500
+
 
 def extensive_form(
     problem: TwoStageProblem, scenarios: ScenarioSet, risk: CVaR = NEUTRAL
@@ -86,6 +88,17 @@ def entries_per_scenario(problem: TwoStageProblem) -> int:
     """The nonzeros, rows and columns that each scenario adds."""
     recourse = problem.recourse
     return int(recourse.matrix.nnz + recourse.technology.nnz + sum(recourse.matrix.shape))
+
+
+def is_one_qp(problem: TwoStageProblem, scenarios: int, risk: CVaR) -> bool:
+    """Whether the extensive form is a QP of modest size, whose recourse cost cuts learn slowly.
+
+    An interior-point method solves that in the time of a few passes over the scenarios.
+    """
+    continuous = problem.recourse.continuous and not problem.first.integer.any()
+    entries = scenarios * entries_per_scenario(problem)
+    fits = entries <= _MOST_QP_ENTRIES and entries * _BYTES_PER_QP_ENTRY <= available_memory() / 2
+    return bool(problem.recourse.quadratic and continuous and risk.neutral and fits)
 
 
 def check_size(problem: TwoStageProblem, scenarios: int) -> None:
