@@ -80,13 +80,14 @@ def command(*arguments: object, **options: Any) -> Row:
                 output = process.communicate(timeout=0.25)[0]
                 break
             except subprocess.TimeoutExpired:
-                peak = max(peak, _resident([parent, *parent.children(recursive=True)]))
+                peak = max(peak, resident([parent, *parent.children(recursive=True)]))
     if process.returncode:
         raise SystemExit(f"{' '.join(words)} failed.")
     return json.loads(output) | {"wall": time.perf_counter() - started, "peak_gb": peak / 2**30}
 
 
-def _resident(processes: Iterable[psutil.Process]) -> int:
+def resident(processes: Iterable[psutil.Process]) -> int:
+    """The bytes that these processes hold in memory."""
     total = 0
     for process in processes:
         try:

@@ -12,6 +12,7 @@ from experiments.common import OUTPUT, RESULTS, Row, read_rows
 from experiments.headlines import headlines
 from experiments.heads_summary import heads, plot
 from experiments.instant_summary import instant, instant_fits, instant_rivals, instant_shop
+from experiments.models_summary import models
 from experiments.mpisppy_comparison import mpisppy
 from experiments.paper_summary import PRESET_FOLDER, causes, cliffs, paper_quality
 from experiments.paper_tables import write_tables
@@ -83,7 +84,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
     for table in (
         *(fast, paper_quality, cliffs, causes, heads),
         *(scaling, speed, epochs, search, search_baseline),
-        *(studies, public, reuse, risk, mpisppy),
+        *(studies, public, reuse, risk, mpisppy, models),
         *(instant, instant_rivals, instant_fits, instant_shop),
         *(anytime_summary.anytime, headlines),
     )

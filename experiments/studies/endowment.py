@@ -1,7 +1,6 @@
 """In cvxpy: invest in 40 assets now, and later sell some against quadratic market impact."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -23,23 +22,25 @@ def draw(rng: np.random.Generator) -> dict[str, float]:
     return {f"growth_{a}": value for a, value in enumerate(growth)} | {"call": call}
 
 
-def _later(held: Any, scenario: Mapping[str, float]) -> tuple[Any, list[Any]]:
-    worth = cp.multiply(np.array([scenario[f"growth_{a}"] for a in range(ASSETS)]), held)
-    sold = cp.Variable(ASSETS, nonneg=True, name="sold")
-    borrowed = cp.Variable(nonneg=True, name="borrowed")
-    value = cp.sum(worth) - _IMPACT @ cp.square(sold) - 0.4 * borrowed
-    return value, [sold <= worth, cp.sum(sold) + borrowed >= scenario["call"]]
-
-
-def whole(scenarios: Sequence[Mapping[str, float]]) -> cp.Problem:
+def stacked(scenarios: Sequence[Mapping[str, float]]) -> cp.Problem:
     """The extensive form of equally likely scenarios, which cvxpy can solve as a reference."""
+    growth = np.array([[one[f"growth_{a}"] for a in range(ASSETS)] for one in scenarios])
+    calls = np.array([one["call"] for one in scenarios])
     held = cp.Variable(ASSETS, nonneg=True, name="held")
-    values, rows = zip(*(_later(held, scenario) for scenario in scenarios), strict=True)
+    sold = cp.Variable(growth.shape, nonneg=True, name="sold")
+    borrowed = cp.Variable(len(calls), nonneg=True, name="borrowed")
+    worth = cp.multiply(growth, cp.reshape(held, (1, ASSETS), order="C"))
+    later = cp.sum(worth) - cp.sum(cp.square(sold) @ _IMPACT) - 0.4 * cp.sum(borrowed)
     risk = 0.02 * cp.sum_squares(_LOADINGS.T @ held)
-    limits = [cp.sum(held) == 100, held <= 10, *(row for own in rows for row in own)]
-    return cp.Problem(cp.Maximize(sum(values) / len(values) - risk - 100), limits)
+    rows = [
+        cp.sum(held) == 100,
+        held <= 10,
+        sold <= worth,
+        cp.sum(sold, axis=1) + borrowed >= calls,
+    ]
+    return cp.Problem(cp.Maximize(later / len(calls) - risk - 100), rows)
 
 
 def problem() -> n2.TwoStageProblem:
     """The study."""
-    return n2.from_builder(lambda scenario: whole([scenario]), "held", draw, name="endowment")
+    return n2.from_builder(lambda scenario: stacked([scenario]), "held", draw, name="endowment")

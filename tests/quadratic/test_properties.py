@@ -7,6 +7,9 @@ import pytest
 import scipy.sparse as sp
 
 import neur2sp_jax as n2
+from neur2sp_jax.exact.benders import multicut
+from neur2sp_jax.exact.bounding import extensive as whole
+from neur2sp_jax.exact.extensive import form
 from neur2sp_jax.problem.hessians import NotConvex, squares
 from neur2sp_jax.recourse.oracle import Batch, solve_batch
 from neur2sp_jax.recourse.relaxation import Relaxation
@@ -115,3 +118,20 @@ def test_no_solution_and_no_least_one_are_told_apart(integer):
     bounded = replace(model, row_lower=np.ones(1))
     assert solve_model(bounded, HIGHS).objective == pytest.approx(-(5000.5**2) + 1)
     assert solve_model(bounded.with_rows([[1, -1]], upper=0), HIGHS).status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("risk", [None, n2.CVaR(0.6, 0.7)])
+def test_the_multicut_master_takes_quadratic_costs(risk, monkeypatch):
+    monkeypatch.setattr(multicut, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(whole, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(form, "_MOST_QP_ENTRIES", 0)
+    found = n2.solve(case(15).problem(), None, certify=True, risk=risk, workers=1)
+    optimum = case(15).optimum(risk)
+    assert [found.objective, found.lower_bound] == pytest.approx([optimum] * 2, rel=2e-6)
+
+
+def test_a_continuous_problem_of_many_scenarios_is_solved_whole():
+    problem, table = case(0).problem(), case(0).table(1500)
+    problem = replace(problem, derivation=None, distribution=problem.scenario_set())
+    found = n2.solve(problem, None, table, certify=True, workers=1)
+    assert (found.status, found.found_by) == ("optimal", "extensive")
