@@ -6,6 +6,7 @@ Each of `--parts` appends to `scale_PART.csv`, and skips the rows that it alread
 import contextlib
 import functools
 import json
+import logging
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
@@ -161,10 +162,9 @@ def cluster(kill_after: float | None) -> Iterator[str]:
     """The address of two Dask workers on this machine, of which one may be killed."""
     from distributed import Client
 
+    logging.getLogger("distributed").propagate = False  # Its own handler shows what matters.
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    with Client(
-        n_workers=2, threads_per_worker=1, memory_limit=0, silence_logs="error", **local
-    ) as client:
+    with Client(n_workers=2, threads_per_worker=1, memory_limit=0, **local) as client:
         victim = psutil.Process(client.cluster.workers[0].pid)
         timer = threading.Timer(kill_after or 0, victim.kill)
         if kill_after:

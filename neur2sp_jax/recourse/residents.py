@@ -5,6 +5,7 @@ moves to this process if the cluster keeps failing.
 """
 
 import contextlib
+import importlib
 import logging
 import uuid
 from collections.abc import Callable, Sequence
@@ -36,6 +37,10 @@ class Residents:
         self._threads = [ThreadPoolExecutor(1) for _ in objects[1:]]
         self._keys = [uuid.uuid4().hex for _ in objects]
         self._homes: dict[int, str] = {}
+        if client is not None:  # New workers can load their libraries before the first question.
+            with contextlib.suppress(Exception):  # That question will report a broken cluster.
+                modules = [type(each).__module__ for each in objects]
+                self._loading = client.map(_load, modules, pure=False)
 
     def ask(self, questions: Sequence[Callable[[Any], Any]], deadline: Deadline) -> list[Any]:
         """What each question gives for its object."""
@@ -104,6 +109,10 @@ class _Job:
             _hosted[self._key] = ThreadPoolExecutor(1), self._sent
         thread, held = _hosted[self._key]
         return thread.submit(self._question, held).result()
+
+
+def _load(module: str) -> None:
+    importlib.import_module(module)
 
 
 def _evict(keys: list[str]) -> None:
