@@ -11,6 +11,7 @@ from neur2sp_jax.exact.benders.duals import KeptDuals
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
+from neur2sp_jax.exact.extensive import is_one_qp
 from neur2sp_jax.exact.extensive.foresight import first_decision
 from neur2sp_jax.exact.heuristics import MasterLNS, SampleLNS
 from neur2sp_jax.exact.heuristics.diving import Diving
@@ -19,11 +20,12 @@ from neur2sp_jax.exact.method import Heuristic
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.workers import Workers
-from neur2sp_jax.solvers import SolverOptions
+from neur2sp_jax.solvers import SolverOptions, solve_model
 
 LNS_WORK = 0.1
 _ROOT_PASSES, _HEURISTIC_PASSES = 50, 60
 _SETTLED = 3  # Decisions' worth of integer recourse solves.
+_QP_SHARE = 0.3  # Cuts then only lay a path, since the extensive form gives the optimum at once.
 _MOST_ROUNDS, _FLIPS = 6, 12
 
 
@@ -61,7 +63,12 @@ def quick_search(
                     problem, scenarios, replace(options, work_limit=LNS_WORK), deadline
                 )
             engine.consider(start)
-            work_through(engine, start, np.random.default_rng(seed), effort)
+            whole = is_one_qp(problem, len(scenarios), risk)
+            work_through(
+                engine, start, np.random.default_rng(seed), effort * (_QP_SHARE if whole else 1)
+            )
+            if whole and (x := solve_model(engine.extensive_form, options, deadline).x) is not None:
+                engine.submit_plan(x)
         known = {key: cost for key, cost in engine.costs.items() if cost < np.inf}
         best = b"" if engine.best is None else engine.best.x.tobytes()
         keys = sorted(known, key=lambda key: (key != best, known[key]))

@@ -357,7 +357,9 @@ class Engine:
             groups = self.multicut.coarse_groups
         else:
             groups = scenario_groups(self.problem, tangents.planes, x)
-        return Master(self.problem, weights, evaluator.risk, groups, evaluator.options, self.meter)
+        return Master(
+            self.problem, weights, evaluator.risk, groups, evaluator.options, self.meter, x
+        )
 
 
 def _negligible_fractions(problem: TwoStageProblem, scenarios: ScenarioSet) -> Array:

@@ -61,6 +61,7 @@ class Master:
         groups: Array,
         options: SolverOptions,
         meter: Meter,
+        near: Array,
     ) -> None:
         self.first, self._first_cost = problem.first, problem.first_cost
         self._paid = problem.first_stage_cost
@@ -70,9 +71,9 @@ class Master:
         self._means = sp.csr_array((shares, (groups, np.arange(len(groups)))))
         self._means.eliminate_zeros()
         count, size = len(self._mass), problem.first.size
-        self._squares = Squares(self.first, count)
+        self._squares = Squares(self.first, count, near)
         base = LinearModel.of_stage(self.first, self._first_cost).with_columns(self._mass, -np.inf)
-        base = base.with_columns(np.ones(len(self._squares)))
+        base = base.with_columns(np.full(len(self._squares), self._squares.unit))
         self.base = with_tail(base, sp.eye_array(count, len(base.cost), k=size), self._mass, risk)
         tail = count + len(self._squares)
         self._aims = np.append(np.arange(count), tail)  # Of the cuts on the groups and on the tail.

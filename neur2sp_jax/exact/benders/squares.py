@@ -10,15 +10,23 @@ from neur2sp_jax.problem.hessians import squares
 from neur2sp_jax.tolerances import ROUNDING
 
 _SHORTFALL = 10 * ROUNDING  # Of the cost's terms: what all the squares together may lack.
+_TYPICAL, _FINEST = 2.0**14, 1e-4
+"""In the estimates' unit: a typical square, and a shortfall that a solver is sure to notice."""
 
 
 class Squares:
-    """The estimates of the squares are numbered from `start` on. A linear stage has none."""
+    """The estimates of the squares are numbered from `start` on. A linear stage has none.
 
-    def __init__(self, first: Stage, start: int) -> None:
+    Each costs a `unit`, which suits decisions `near` the given one.
+    """
+
+    def __init__(self, first: Stage, start: int, near: Array) -> None:
         hessian = first.convex_hessian
         self._factor = sp.csr_array((0, first.size)) if hessian is None else squares(hessian)
         self._targets = start + np.arange(self._factor.shape[0])
+        size = abs(first.cost) @ abs(near) + ((self._factor @ near) ** 2).sum() / 2
+        self.unit = float(size / max(len(self), 1) / _TYPICAL) or 1.0
+        self._factor = self._factor / np.sqrt(self.unit)
 
     def __len__(self) -> int:
         return len(self._targets)
@@ -29,7 +37,7 @@ class Squares:
             return
         at = self._factor @ x
         values, known = at**2 / 2, np.maximum(pool.estimates(x)[self._targets], 0)
-        size = values.sum() + (0.0 if terms is None else abs(terms).sum())
-        if len(new := np.flatnonzero(values - known > _SHORTFALL * size / len(self))):
+        size = values.sum() + (0.0 if terms is None else abs(terms).sum() / self.unit)
+        if len(new := np.flatnonzero(values - known > max(_SHORTFALL * size / len(self), _FINEST))):
             slopes = sp.csr_array(sp.diags_array(at[new]) @ self._factor[new])
             pool.add(Cuts(-values[new], slopes, self._targets[new]), now)
