@@ -46,6 +46,27 @@ def maxout_units(lagrangian: Lagrangian, duals: Duals, rng: np.random.Generator)
     return Maxout(constant.toarray().ravel(), decision, scenario, product, places, factors, starts)
 
 
+def pinned_costs(recourse: Recourse) -> Maxout | None:
+    """One exact plane: the random costs of the variables that only copy the decision, if any.
+
+    That is a product of the decision and the scenario, which neurons learn poorly.
+    """
+    matrix, targets, costs = recourse.matrix, recourse.targets, recourse.targets["cost"]
+    pins = (np.diff(matrix.indptr) == 1) & (recourse.row_lower == 0) & (recourse.row_upper == 0)
+    for kind in ("row_lower", "row_upper", "technology", "recourse"):
+        pins[targets[kind].rows] = False
+    rows = np.flatnonzero(pins)
+    _, own, priced = np.intersect1d(matrix[rows].indices, costs.columns, return_indices=True)
+    copies = sp.diags_array(-1 / matrix[rows[own]].data) @ recourse.technology[rows[own]]
+    terms = sp.coo_array(copies.T @ costs.weights[priced])
+    if not terms.nnz:
+        return None
+    places = np.column_stack([np.zeros(terms.nnz, int), terms.row, terms.col])
+    decision = sp.csr_array((costs.offset[priced] @ copies)[None])
+    scenario, product = sp.csr_array((1, terms.shape[1])), sp.csr_array(np.ones((1, 1)))
+    return Maxout(np.zeros(1), decision, scenario, product, places, terms.data, np.zeros(1, int))
+
+
 def _limits(recourse: Recourse, values: int) -> tuple[Sparse, Array, Array]:
     """The rows' and variables' lower, then upper limits, over `[1, x, scenario, products]`.
 

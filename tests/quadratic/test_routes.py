@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
+from neur2sp_jax.data.planes import pinned_costs
 from neur2sp_jax.embedding import add_surrogate, load_surrogate
 from neur2sp_jax.problem import with_slack
 from tests import kiosk
@@ -92,3 +93,19 @@ def test_a_known_value_may_set_the_first_stages_hessian():
     totals = n2.backtest(problem, None, days, improve=60, workers=1).totals
     assert totals["foresight"] == pytest.approx(sum(model.ObjVal for model in models), rel=1e-5)
     assert totals["decision"] >= totals["foresight"]
+
+
+def test_random_first_stage_costs_are_one_exact_plane():
+    def build(day):
+        m = gurobi()
+        x, short = m.addVars(2, name="x"), m.addVar(name="short")
+        m.addConstr(x.sum() + short >= day["need"])
+        m.setObjective((2 * day["price"] + 1) * x[0] - day["need"] * x[1] + short * short)
+        return m
+
+    rng = np.random.default_rng(0)
+    days = {"price": rng.random(6), "need": rng.random(6)}
+    problem, x = n2.from_builder(build, "x", days, workers=1), rng.random((6, 2))
+    paid = (2 * days["price"] + 1) * x[:, 0] - days["need"] * x[:, 1]
+    assert pinned_costs(problem.recourse)(x, problem.scenario_set().values) == pytest.approx(paid)
+    assert pinned_costs(mill().recourse) is None

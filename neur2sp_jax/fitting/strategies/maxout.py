@@ -12,7 +12,7 @@ from neur2sp_jax.clock import OutOfTime
 from neur2sp_jax.data.descent import solve_cost
 from neur2sp_jax.data.duals import Duals, Lagrangian, Pairs, recombined, solve_duals
 from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.data.planes import maxout_units
+from neur2sp_jax.data.planes import maxout_units, pinned_costs
 from neur2sp_jax.embedding.maxout import Maxout
 from neur2sp_jax.embedding.parts import read_part, stored_parts
 from neur2sp_jax.errors import InputError
@@ -47,8 +47,6 @@ class _Trial(NamedTuple):
 
 def trained(job: "Job", labels: Labels, sweep: Sweep) -> Trained | None:
     """The best such network, unless the recourse gives no planes."""
-    if job.problem.recourse.quadratic:
-        return None
     folder = sweep.folder.with_name(f"{sweep.folder.name}-maxout")
     layer = _stored(folder / "maxout.npz")
     if layer is None:
@@ -84,6 +82,8 @@ def _stored(path: Path) -> Maxout | None:
 
 def _units(job: "Job", examples: Examples, sweep: Sweep) -> Maxout | None:
     """Try the whole LP and a few splits on a pilot, and go on with the nearest to the labels."""
+    if job.problem.recourse.quadratic:  # Its duals give no finite set of planes.
+        return pinned_costs(job.problem.recourse)
     rng, deadline = job.rng(_STREAM), sweep.deadline.within(_DUALS_SHARE * sweep.deadline.left)
     whole = Lagrangian.whole(job.problem.recourse, examples.scenarios.mean(axis=0))
     count = _WORK_A_SAMPLE * job.recipe.samples / solve_cost(whole.recourse)
