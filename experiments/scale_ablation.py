@@ -9,7 +9,7 @@ from absl import app, flags
 
 import neur2sp_jax as n2
 from experiments.common import Row, record
-from experiments.real_size import cases, chosen
+from experiments.real_size import STUDIES, cases, chosen
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.exact.heuristics import HEURISTICS
 from neur2sp_jax.exact.scheduler import Goal
@@ -21,6 +21,11 @@ PARTS = (
     *("extensive form", "lazy constraints"),
     *("implied bounds", "rounded rows", "inner duals", "node cuts", "strengthened cuts"),
 )
+
+_MORE = {
+    name: {"flags": [f"--problem={STUDIES / name}.py:problem", "--scenarios=50"]}
+    for name in ("lots", "theatres", "assembly", "blending", "outages")
+}
 
 _WITHOUT = flags.DEFINE_list("without", ["nothing", *PARTS], "What to leave out, each in turn.")
 _SECONDS = flags.DEFINE_float("seconds", 20, "The limit of each search.")
@@ -50,7 +55,7 @@ def measure(case: Row, without: str) -> Row:
 def main(_: Sequence[str]) -> None:
     if unknown := set(_WITHOUT.value) - {"nothing", *PARTS}:
         raise SystemExit(f"--without has {sorted(unknown)}. Choose from {', '.join(PARTS)}.")
-    for name, case in chosen(cases()).items():
+    for name, case in chosen(cases() | _MORE).items():
         for without in _WITHOUT.value:
             key = {"problem": name, "limit": _SECONDS.value, "proving": int(_PROVING.value)}
             record(
