@@ -19,7 +19,8 @@ class ExtensiveLNS(LNS):
     @staticmethod
     def applies(search: SearchView) -> bool:
         problem = search.problem
-        return bool(problem.first.integer.any() and fits(search))
+        entries = len(search.scenarios) * entries_per_scenario(problem)
+        return bool(problem.first.integer.any() and entries <= MOST_ENTRIES)
 
     @property
     def idle(self) -> bool:
@@ -35,8 +36,3 @@ class ExtensiveLNS(LNS):
 
     def _submit(self, solution: Array) -> None:
         self._search.submit_plan(solution)
-
-
-def fits(search: SearchView) -> bool:
-    """Whether the extensive form is small enough to be restricted again and again."""
-    return len(search.scenarios) * entries_per_scenario(search.problem) <= MOST_ENTRIES

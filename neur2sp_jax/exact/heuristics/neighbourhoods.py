@@ -45,20 +45,20 @@ class Neighbourhoods:
         free[whole[np.argsort(keys[whole], kind="stable")[:count]]] = True
         return free
 
-    def distances(self, seeds: Array) -> Array:
-        """How far each variable of `[x, y]` is from the seeds, through rows; long rows are far."""
+    def _distances(self, seeds: Array) -> Array:
+        """How far each variable is from the seeds, through both stages' rows. Long rows are far."""
         from scipy.sparse.csgraph import dijkstra
 
         graph = self._graph.copy()
         graph.data *= self._rng.uniform(0.7, 1.3, graph.nnz)
         found = dijkstra(graph, directed=False, indices=seeds, min_only=True)
-        return found[: self._first.size + self._search.problem.second.size]
+        return found[: self._first.size]
 
     def _related(self, centre: Array) -> Array:
         """Variables that share rows with a few in use, the promising ones first."""
         used = np.flatnonzero(self._first.integer & (centre != self._first.lower))
         seeds = self._rng.choice(used if len(used) else len(centre), self._rng.integers(1, 4))
-        near = _ranks(self.distances(seeds)[: len(centre)] + 1e-6 * self._rng.random(len(centre)))
+        near = _ranks(self._distances(seeds) + 1e-6 * self._rng.random(len(centre)))
         return near + self._rng.choice([0, 0.5, 1.5]) * _ranks(self._promising(centre))
 
     def _rins(self, centre: Array) -> Array:
