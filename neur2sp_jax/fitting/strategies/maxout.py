@@ -55,17 +55,18 @@ def trained(job: "Job", labels: Labels, sweep: Sweep) -> Trained | None:
         if layer is None:
             return None
         write_npz(folder / "maxout.npz", "maxout", FORMAT_VERSION, {}, stored_parts(maxout=layer))
-    given = job.recipe.space or {}
-    share = 1.0 if job.problem.recourse.quadratic else _SLOPE_SHARE  # No dual is in its layer.
-    narrow = {index: _narrowed(config, given, share) for index, config in sweep.configs.items()}
+    configs = sweep.configs
+    if not job.problem.recourse.quadratic:  # There the neurons must learn all of the curvature.
+        given = job.recipe.space or {}
+        configs = {index: _narrowed(config, given) for index, config in configs.items()}
     rest = replace(labels, examples=_residuals(labels.examples, layer))
-    best = training.ranked(job, rest, replace(sweep, configs=narrow, folder=folder))[0]
+    best = training.ranked(job, rest, replace(sweep, configs=configs, folder=folder))[0]
     return replace(best, examples=labels.examples, network=replace(best.network, maxout=layer))
 
 
-def _narrowed(config: Config, given: Space, slope_share: float) -> Config:
+def _narrowed(config: Config, given: Space) -> Config:
     """With settings for a small remainder, except for those that the user has `given`."""
-    own: dict[str, Any] = {"hidden": _NEURONS, "slope_weight": slope_share * config.slope_weight}
+    own: dict[str, Any] = {"hidden": _NEURONS, "slope_weight": _SLOPE_SHARE * config.slope_weight}
     return replace(config, **{name: value for name, value in own.items() if name not in given})
 
 
