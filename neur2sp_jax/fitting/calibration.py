@@ -60,6 +60,21 @@ class _Trial:
         return Evaluator(self.problem, self.options, deadline=self.deadline)
 
 
+@dataclass(frozen=True, eq=False)
+class _Excesses:
+    """What decisions cost over the best of them, which has this `scale` and `size`."""
+
+    amounts: Array
+    scale: float
+    size: float
+
+    @classmethod
+    def of(cls, costs: list[Evaluation | None]) -> "_Excesses":
+        best = min(filter(None, costs), key=lambda one: one.cost)
+        amounts = [one.cost - best.cost if one else np.inf for one in costs]
+        return cls(np.array(amounts), best.scale, best.size)
+
+
 def calibrate(job: "Job", contenders: Sequence[Surrogate]) -> tuple[int, Quality]:
     """The position of the best of `contenders`, and how good its decisions are on other sets."""
     end, samples = job.schedule.at(1), job.recipe.samples
@@ -75,7 +90,7 @@ def calibrate(job: "Job", contenders: Sequence[Surrogate]) -> tuple[int, Quality
         best = _chosen(job, contenders, regions, end.within(_CHOSEN_BY * end.left))
     regions = held_out_regions(job.problem, count, size, job.rng(_MEASURE_STREAM))
     trials = [_trial(job, region, [contenders[best]], end) for region in regions]
-    measured = [pair for pair in _run(job, _measure, trials) if pair is not None]
+    measured = [shares[:2] for shares in _shares(_run(job, _measure, trials))]
     if end.passed:
         job.note_time_ran_out(job.head)
     hurried = provenance.was_cut_short(job.head)
@@ -90,8 +105,8 @@ def _chosen(
     for end in np.maximum(np.array([1, 2, 4]) * len(regions) // 4, 2):
         surrogates = [contenders[index] for index in alive.tolist()]
         trials = [_trial(job, region, surrogates, deadline) for region in regions[done:end]]
-        for found in _run(job, _regrets, trials):
-            regrets[alive] += 0 if found is None else found
+        for shares in _shares(_run(job, _regrets, trials)):
+            regrets[alive] += np.minimum(shares, 1)
         done, scores = end, regrets[alive] + _TIE * end * alive / len(contenders)
         alive = alive[np.argsort(scores, kind="stable")][: max(2, -(-len(alive) // 2))]
     if deadline.passed:
@@ -122,17 +137,17 @@ def _run(
     return [found.get(index) for index in range(len(trials))]
 
 
-def _regrets(trial: _Trial) -> Array | None:
-    """Each surrogate's excess over the best of them, and at most 1. `None` if there is no best."""
+def _regrets(trial: _Trial) -> _Excesses | None:
+    """Each surrogate's excess over the best of them. `None` if there is no best."""
     with contextlib.suppress(OutOfTime, InputError, SolverError):
         costs = _priced(trial, [_instant(trial, one) for one in trial.surrogates])
         if any(costs):
-            return np.minimum(_excesses(costs), 1)
+            return _Excesses.of(costs)
     return None
 
 
-def _measure(trial: _Trial) -> Array | None:
-    """The instant and the mean-value decision's excess. `None` if no decision could be priced."""
+def _measure(trial: _Trial) -> _Excesses | None:
+    """Those of the instant, the mean-value and other decisions. `None` if none could be priced."""
     with contextlib.suppress(OutOfTime, InputError, SolverError):
         brief = replace(trial.options, gap=_GAP, work_limit=_MEAN_VALUE_WORK)
         average = mean_value_decision(trial.problem, trial.scenarios, brief, trial.deadline)
@@ -142,7 +157,7 @@ def _measure(trial: _Trial) -> Array | None:
         best = [*found[0][:1], *_further(trial, found[0])]
         costs += _priced(trial, [x for x in best if all((x != one.x).any() for one in known)])
         if any(costs):
-            return _excesses(costs)[:2]
+            return _Excesses.of(costs)
     return None
 
 
@@ -168,6 +183,8 @@ def _priced(trial: _Trial, decisions: list[Array | None]) -> list[Evaluation | N
     return [None if x is None else costs[x.tobytes()] for x in decisions]
 
 
-def _excesses(costs: list[Evaluation | None]) -> Array:
-    best = min(filter(None, costs), key=lambda one: one.cost)
-    return np.array([(one.cost - best.cost) / best.scale if one else np.inf for one in costs])
+def _shares(sets: list[_Excesses | None]) -> list[Array]:
+    """Excesses as shares. Where gains and costs nearly cancel, they are of a usual objective."""
+    found = [one for one in sets if one is not None]
+    usual = float(np.median([one.scale for one in found])) if found else 0.0
+    return [one.amounts / max(one.scale, min(one.size, usual)) for one in found]

@@ -52,22 +52,26 @@ class Evaluation:
         return self.first_cost + float(self.risk.value(self.outcomes.bounds, self.probabilities))
 
     @cached_property
-    def scale(self) -> float:
-        """What gaps are relative to: the objective's size or, if less, that of its varying terms.
-
-        Those leave out the constant, and the cost of variables that their bounds fix.
-        """
+    def size(self) -> float:
+        """That of the objective's terms, without the constant and variables that bounds fix."""
         problem, second = self.problem, self.problem.recourse
         terms = gradient_at(problem.first_cost, problem.first.convex_hessian, self.x / 2) * self.x
         fixed = problem.first.lower == problem.first.upper
         held = (second.lower == second.upper) & (second.lower != 0)
         later = float(second.cost[held] @ second.lower[held])
-        size = abs(terms[~fixed]).sum() + self.probabilities @ abs(self.outcomes.values - later)
+        return float(
+            abs(terms[~fixed]).sum() + self.probabilities @ abs(self.outcomes.values - later)
+        )
+
+    @cached_property
+    def scale(self) -> float:
+        """What gaps are relative to: the objective's size or, if less, that of its terms."""
+        problem, size = self.problem, self.size
         smaller = min(size, abs(problem.objective(self.cost)))
         steps = abs(problem.first_cost[problem.first.integer])
         if not size and steps.any():  # Nothing is spent, so one whole unit is the only measure.
             return float(steps[steps > 0].min())
-        prices = abs(np.append(problem.first_cost, second.cost))
+        prices = abs(np.append(problem.first_cost, problem.recourse.cost))
         size = size or (prices[prices > 0].min() if prices.any() else 1.0)
         return float(max(smaller, CANCELLATION * size))
 

@@ -10,7 +10,7 @@ import neur2sp_jax as n2
 from neur2sp_jax.data.descent import descend
 from neur2sp_jax.embedding.domain import Domain
 from neur2sp_jax.embedding.quality import Quality
-from neur2sp_jax.fitting.calibration import calibrate
+from neur2sp_jax.fitting.calibration import _Excesses, _shares, calibrate
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.report import text
@@ -55,6 +55,23 @@ def test_a_fit_learns_products_of_the_scenario_and_the_decision_and_says_how_wel
     assert "expected excess" in text.fit(dict(surrogate.info) | {"surrogate": "here"})
     assert n2.solve(problem, surrogate, forecast, verify=2, workers=1).expected_excess is None
     assert "CVaR" in n2.solve(problem, surrogate, forecast, risk=n2.CVaR(0.9)).notes[0]
+
+
+def test_a_profit_near_zero_does_not_inflate_the_excess():
+    def shares(problem):
+        """Of ordering one unit too many, which costs 2, for each of three certain demands."""
+        price = Evaluator(problem).evaluate
+        sets = [
+            _Excesses.of(
+                [price(np.array([x]), n2.ScenarioSet([[demand]])) for x in (demand + 1, demand)]
+            )
+            for demand in (50.0, 100.0, 150.0)
+        ]
+        return [one[0] for one in _shares(sets)]
+
+    costs = shop(HISTORY)
+    assert shares(costs) == pytest.approx([2 / 100, 2 / 200, 2 / 300])
+    assert shares(replace(costs, constant=-100.001)) == pytest.approx([0.02, 0.02, 0.01], rel=1e-3)
 
 
 def test_calibration_picks_by_true_cost_and_measures_the_true_excess():
