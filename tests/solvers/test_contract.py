@@ -34,12 +34,12 @@ def test_one_loaded_model_follows_every_change(solver, integer):
     for _ in range(8):
         model = random_model(rng, integer)
         assert session.solve(model).objective == pytest.approx(
-            scipy_optimum(*astuple(model)), abs=1e-5
+            scipy_optimum(*astuple(model)[:7]), abs=1e-5
         )
     x = session.solve(model).x
     cut = model.with_rows(model.cost[None], lower=model.cost @ x + 0.01)
     result = session.solve(cut)
-    assert result.objective == pytest.approx(scipy_optimum(*astuple(cut)), abs=1e-5)
+    assert result.objective == pytest.approx(scipy_optimum(*astuple(cut)[:7]), abs=1e-5)
     assert (session.builds, result.solver) == (1, solver)
 
 
@@ -47,7 +47,7 @@ def test_duals_are_derivatives(solver):
     model = random_model(np.random.default_rng(1), 0)
     base, shift = Session(SolverOptions(solver)).solve(model, duals=True), 1e-4 * np.arange(1, 5)
     moved = replace(model, row_lower=model.row_lower + shift, row_upper=model.row_upper + shift)
-    change = scipy_optimum(*astuple(moved)) - base.objective
+    change = scipy_optimum(*astuple(moved)[:7]) - base.objective
     assert change == pytest.approx(base.row_duals @ shift, abs=1e-9)
 
 

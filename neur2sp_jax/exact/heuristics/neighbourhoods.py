@@ -45,7 +45,7 @@ class Neighbourhoods:
         free[whole[np.argsort(keys[whole], kind="stable")[:count]]] = True
         return free
 
-    def _distances(self, seeds: Array) -> Array:
+    def distances(self, seeds: Array) -> Array:
         """How far each variable is from the seeds, through both stages' rows. Long rows are far."""
         from scipy.sparse.csgraph import dijkstra
 
@@ -58,7 +58,7 @@ class Neighbourhoods:
         """Variables that share rows with a few in use, the promising ones first."""
         used = np.flatnonzero(self._first.integer & (centre != self._first.lower))
         seeds = self._rng.choice(used if len(used) else len(centre), self._rng.integers(1, 4))
-        near = _ranks(self._distances(seeds) + 1e-6 * self._rng.random(len(centre)))
+        near = _ranks(self.distances(seeds) + 1e-6 * self._rng.random(len(centre)))
         return near + self._rng.choice([0, 0.5, 1.5]) * _ranks(self._promising(centre))
 
     def _rins(self, centre: Array) -> Array:
