@@ -67,7 +67,8 @@ def ending(solution: n2.Solution, started: float) -> Row:
         and abs(at["objective"] - at["bound"]) <= NEAR * abs(at["objective"])
     ]
     found = {key: getattr(solution, key) for key in ("status", "objective", "gap")}
-    return found | {"seconds": seconds, "near_seconds": min(near, default=None)}
+    times = {"seconds": seconds, "solver_seconds": solution.seconds["total"]}
+    return found | times | {"near_seconds": min(near, default=None)}
 
 
 def agreeing(risk: bool) -> Row:

@@ -11,8 +11,8 @@ _COLUMNS = {
     "objective": ("Objective", "{:,.9g}"),
     "reference": ("The library's own", "{:,.9g}"),
     "gap": ("Gap", "{:.1e}"),
-    "near_seconds": ("Gap of 1e-4 (s)", "{:.1f}"),
     "seconds": ("Seconds", "{:.1f}"),
+    "solver_seconds": ("Of it, solving", "{:.1f}"),
     "peak_gb": ("Peak GB", "{:.1f}"),
 }
 

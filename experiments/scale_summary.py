@@ -83,3 +83,23 @@ def scale_dask(folder: Path) -> Table:
         ]
         for row in read_rows(folder / "scale_dask.csv")
     ]
+
+
+def ablation(folder: Path) -> Table:
+    """Each part of the search, where leaving it out did most harm and where it did least."""
+    rows, changes = read_rows(folder / "ablation.csv"), dict[str, list[tuple[float, str]]]()
+    for (name, _, proving), same in grouped(rows, "problem", "limit", "proving").items():
+        whole = next(row for row in same if row["without"] == "nothing")
+        for row in (row for row in same if row is not whole):
+            if proving and whole["status"] == "optimal":
+                ratio = row["seconds"] / whole["seconds"]
+                harm, text = ratio - 1, f"a proof in {ratio:.1f} times the time"
+                text = text if row["status"] == "optimal" else "no proof"
+            else:
+                worse = percent(row["cost"], whole["cost"]) or 0.0
+                harm, text = worse, f"cost {round(worse, 2) + 0.0:+.2f}%"
+            changes.setdefault(row["without"], []).append((harm, f"{name}: {text}"))
+    return [["Left out", "Problems", "At worst", "At best"]] + [
+        [part, str(len(found)), max(found)[1], min(found)[1] if len(found) > 1 else ""]
+        for part, found in sorted(changes.items(), key=lambda item: item[0].lower())
+    ]

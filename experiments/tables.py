@@ -9,6 +9,7 @@ from absl import app
 
 from experiments import anytime_summary
 from experiments.common import OUTPUT, RESULTS, Row, read_rows
+from experiments.daily_summary import daily_backtest, daily_shipment, daily_solves
 from experiments.headlines import headlines
 from experiments.heads_summary import heads, plot
 from experiments.instant_summary import instant, instant_fits, instant_rivals, instant_shop
@@ -17,6 +18,14 @@ from experiments.mpisppy_comparison import mpisppy
 from experiments.paper_summary import PRESET_FOLDER, causes, cliffs, paper_quality
 from experiments.paper_tables import write_tables
 from experiments.real_size_summary import public, reuse, risk, studies
+from experiments.scale_summary import (
+    ablation,
+    scale,
+    scale_dask,
+    scale_intervals,
+    scale_sampled,
+    scale_tenfold,
+)
 from experiments.tabular import Table, grouped, markdown, percent, span
 from experiments.training_summary import search, search_baseline
 
@@ -86,6 +95,8 @@ TABLES: dict[str, Callable[[Path], Table]] = {
         *(scaling, speed, epochs, search, search_baseline),
         *(studies, public, reuse, risk, mpisppy, models),
         *(instant, instant_rivals, instant_fits, instant_shop),
+        *(daily_shipment, daily_solves, daily_backtest),
+        *(scale, scale_sampled, scale_intervals, scale_tenfold, scale_dask, ablation),
         *(anytime_summary.anytime, headlines),
     )
 }

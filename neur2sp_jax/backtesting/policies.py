@@ -163,7 +163,9 @@ class Player:
 def _decision(task: _Task) -> Array | None:
     problem, settings = task.problem, task.settings
     if task.planned:
-        options = SolverOptions(settings["solver"], PLANNING_GAP, settings["work_limit"])
+        options = SolverOptions(
+            settings["solver"], PLANNING_GAP, settings["work_limit"], light=True
+        )
         x = mean_value_decision(problem, task.scenarios, options)
         return None if x is None else x[problem.first.own]
     try:

@@ -22,9 +22,14 @@ def mean_value_decision(
     options: SolverOptions,
     deadline: Deadline = NEVER,
 ) -> Array | None:
-    """The best decision found for the average scenario, if there is one."""
+    """The best decision found for the average scenario, if there is one.
+
+    If a solve under `light` options is stopped, a full one follows.
+    """
     model = extensive_form(problem, ScenarioSet([scenarios.probabilities @ scenarios.values]))
     result = solve_model(model, options, deadline)
+    if options.light and result.status == Status.LIMIT:
+        result = solve_model(model, replace(options, light=False), deadline)
     return None if result.x is None else decision_of(problem, model, result.x, options)
 
 
