@@ -24,13 +24,8 @@ SOLVED_DAYS, SEARCH_SECONDS = 12, 30
 
 
 def fitted(problem: n2.TwoStageProblem) -> n2.Surrogate:
-    """The default fit, whose time is recorded."""
-    folder, started = Path(WORKDIR.value) / f"daily-{problem.name}", time.perf_counter()
-    surrogate = n2.fit(problem, folder, workers=WORKERS.value)
-    record(
-        "daily_fits", {"problem": problem.name}, lambda: {"seconds": time.perf_counter() - started}
-    )
-    return surrogate
+    """The default fit."""
+    return n2.fit(problem, Path(WORKDIR.value) / f"daily-{problem.name}", workers=WORKERS.value)
 
 
 def run_shipment() -> None:
@@ -76,7 +71,11 @@ def run_day_ahead() -> None:
     from experiments.studies import day_ahead  # It reads public data.
 
     problem, later = day_ahead.problem(), day_ahead.history()[day_ahead.PAST_DAYS :]
-    surrogate, workers = fitted(problem), WORKERS.value
+    started, workers = time.perf_counter(), WORKERS.value
+    surrogate = fitted(problem)
+    record(
+        "daily_fits", {"problem": problem.name}, lambda: {"seconds": time.perf_counter() - started}
+    )
 
     def one_day(day: Row) -> Row:
         started = time.perf_counter()

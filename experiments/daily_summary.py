@@ -26,7 +26,7 @@ def daily_shipment(folder: Path) -> Table:
 
 
 def daily_solves(folder: Path) -> Table:
-    fit = next(row for row in read_rows(folder / "daily_fits.csv") if row["problem"] == "day_ahead")
+    (fit,) = read_rows(folder / "daily_fits.csv")
     rows = read_rows(folder / "daily_solves.csv")
 
     def line(title: str, values: list[float], form: str) -> list[str]:

@@ -9,7 +9,7 @@ from experiments.tabular import Table, grouped, span
 
 
 def headlines(folder: Path) -> Table:
-    rows = (row(folder) for row in (_forecasts, _facilities, _proofs, _hedging))
+    rows = (row(folder) for row in (_forecasts, _backtest, _facilities, _proofs, _hedging))
     return [["Problems", "This project", "Compared with"], *rows]
 
 
@@ -29,6 +29,18 @@ def _forecasts(folder: Path) -> list[str]:
         f"{len(studies)} planning models, after one fit each",
         f"`solve` takes {span(seconds, '{:.1f}')} s, and saves {span(savings, '{:.1%}')}",
         "planning for the average scenario",
+    ]
+
+
+def _backtest(folder: Path) -> list[str]:
+    (row,) = read_rows(folder / "daily_backtest.csv")
+    total, lower, upper = (
+        row[f"forecast_{k}"] / row["forecast"] for k in ("total", "lower", "upper")
+    )
+    return [
+        f"Unit commitment on {row['days']} days of real wind, after one fit",
+        f"`solve` saves {total:.1%} (95% interval: {lower:.1%} to {upper:.1%})",
+        "planning on the point forecast",
     ]
 
 

@@ -50,6 +50,8 @@ def apart(job: Callable[..., Row], *arguments: Any) -> Row:
 
 def _fill(row: Any, job: Callable[..., Row], arguments: tuple[Any, ...]) -> None:
     row.update(job(*arguments))
+    for child in multiprocessing.active_children():  # Idle workers would hold up the exit.
+        child.terminate()
 
 
 def measured(what: str, job: Callable[..., Row], *arguments: Any) -> Row:

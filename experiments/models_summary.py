@@ -8,11 +8,10 @@ from experiments.tabular import Table
 _COLUMNS = {
     "what": ("Problem", "{}"),
     "status": ("Status", "{}"),
-    "objective": ("Objective", "{:,.9g}"),
-    "reference": ("The library's own", "{:,.9g}"),
+    "objective": ("Objective", "{:,.10g}"),
+    "reference": ("The library's own", "{:,.10g}"),
     "gap": ("Gap", "{:.1e}"),
-    "seconds": ("Seconds", "{:.1f}"),
-    "solver_seconds": ("Of it, solving", "{:.1f}"),
+    "seconds": ("Seconds", "{:.3g}"),
     "peak_gb": ("Peak GB", "{:.1f}"),
 }
 

@@ -30,6 +30,7 @@ _MORE = {
 _WITHOUT = flags.DEFINE_list("without", ["nothing", *PARTS], "What to leave out, each in turn.")
 _SECONDS = flags.DEFINE_float("seconds", 20, "The limit of each search.")
 _PROVING = flags.DEFINE_bool("proving", False, "Certify, and not improve.")
+_SOLVER = flags.DEFINE_string("solver", "auto", "Any other is added to the problem's name.")
 _WORKERS = flags.DEFINE_integer("workers", None, "The default is every core.")
 
 
@@ -38,7 +39,7 @@ def measure(case: Row, without: str) -> Row:
     given = dict(word.removeprefix("--").split("=", 1) for word in case["flags"])
     problem = n2.load_problem(given["problem"])
     scenarios = n2.load_scenarios(given.get("scenarios", "all"), problem)
-    with open_evaluator(problem, "auto", EVALUATION_WORK, _WORKERS.value, None) as evaluator:
+    with open_evaluator(problem, _SOLVER.value, EVALUATION_WORK, _WORKERS.value, None) as evaluator:
         started, goal = time.perf_counter(), Goal(Deadline.after(_SECONDS.value), _PROVING.value)
         found = search(replace(evaluator, without=frozenset({without})), scenarios, [], [goal], 0)
     row: Row = {
@@ -56,8 +57,9 @@ def main(_: Sequence[str]) -> None:
     if unknown := set(_WITHOUT.value) - {"nothing", *PARTS}:
         raise SystemExit(f"--without has {sorted(unknown)}. Choose from {', '.join(PARTS)}.")
     for name, case in chosen(cases() | _MORE).items():
+        title = name if _SOLVER.value == "auto" else f"{name} ({_SOLVER.value})"
         for without in _WITHOUT.value:
-            key = {"problem": name, "limit": _SECONDS.value, "proving": int(_PROVING.value)}
+            key = {"problem": title, "limit": _SECONDS.value, "proving": int(_PROVING.value)}
             record(
                 "ablation", key | {"without": without}, functools.partial(measure, case, without)
             )

@@ -1,5 +1,6 @@
 """The tables of what `scale` measured."""
 
+import math
 from pathlib import Path
 
 from experiments.common import Row, read_rows
@@ -94,7 +95,7 @@ def ablation(folder: Path) -> Table:
             if proving and whole["status"] == "optimal":
                 ratio = row["seconds"] / whole["seconds"]
                 harm, text = ratio - 1, f"a proof in {ratio:.1f} times the time"
-                text = text if row["status"] == "optimal" else "no proof"
+                harm, text = (harm, text) if row["status"] == "optimal" else (math.inf, "no proof")
             else:
                 worse = percent(row["cost"], whole["cost"]) or 0.0
                 harm, text = worse, f"cost {round(worse, 2) + 0.0:+.2f}%"
