@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import neur2sp_jax as n2
 from neur2sp_jax.clock import NEVER
 from neur2sp_jax.exact.benders import master
+from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, Cuts
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.lazy_callback import lazy_master, search_lazily
 from neur2sp_jax.exact.bounding.root import Root
@@ -113,6 +114,20 @@ def test_gurobis_tree_and_strengthened_cuts_prove_it_with_grouped_scenarios(fami
             engine, lazy_master(engine), Budget(engine.meter), prove=engine.incumbent.raise_bound
         )
         assert_proved(engine, least_cost(problem, points, costs, 0.5, 0.5))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_gurobis_tree_keeps_no_decision_whose_cuts_are_broken_only_by_rounding(family, seed):
+    problem, points, costs = case(family, seed)
+    with rooted(problem) as engine:
+        engine.consider(points[np.isfinite(costs).all(axis=1)][-1])
+        model = lazy_master(engine)
+        slopes = points[points.any(axis=1)]  # Each cut holds everywhere, and is tight at its point.
+        targets = np.full(len(slopes), FEASIBILITY_CUT)
+        engine.master.pool.add(Cuts(1e-12 - slopes.sum(axis=1), sp.csr_array(slopes), targets), 0)
+        search_lazily(engine, model, Budget(engine.meter), prove=engine.incumbent.raise_bound)
+        assert_proved(engine, least_cost(problem, points, costs))
 
 
 def test_general_integers_over_integer_recourse_are_proved_by_splitting_boxes():

@@ -12,7 +12,7 @@ from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.method import SearchView
 from neur2sp_jax.solvers import LinearModel, Rows, Session, Status, Visit
 from neur2sp_jax.solvers.licence import solver_for
-from neur2sp_jax.tolerances import PROOF_GAP
+from neur2sp_jax.tolerances import FEASIBILITY, PROOF_GAP
 
 _ROWS = 800  # The rest of the pool comes in as lazy constraints.
 _ROOT_PASSES = 5
@@ -89,22 +89,36 @@ class _Visitor:
         if not visit.whole and (visit.nodes or not self._proving):
             return None
         x = np.clip(visit.x[: first.size], first.lower, first.upper)
-        x, wanted = first.snapped(x) if visit.whole else x, search.master.broken(visit.x)
+        x, rows = first.snapped(x) if visit.whole else x, self._broken(visit.x)
         if visit.whole and first.feasible(x[None])[0]:
             promise = search.master.estimate(x)
             if promise < search.cutoff and (
-                not len(wanted) or promise < (search.cost + visit.bound) / 2
+                not self._removes(rows, visit.x) or promise < (search.cost + visit.bound) / 2
             ):
                 search.price(x)
-                wanted = search.master.broken(visit.x)
-        elif not len(wanted) and self._passes:
+                rows = self._broken(visit.x)
+        elif rows is None and self._passes:
             self._passes -= 1
             search.separate(x)
-            wanted = search.master.broken(visit.x)
-        cuts = search.master.pool.cuts.take(wanted)
-        if len(cuts):
-            return Rows(cuts.rows(len(visit.x)), cuts.levels)
-        return self._no_good_cut(x, visit.x) if visit.whole and first.binary.all() else None
+            rows = self._broken(visit.x)
+        if visit.whole and first.binary.all() and not self._removes(rows, visit.x):
+            return self._no_good_cut(x, visit.x) or rows
+        return rows
+
+    def _broken(self, point: Array) -> Rows | None:
+        master = self._search.master
+        cuts = master.pool.cuts.take(master.broken(point))
+        return Rows(cuts.rows(len(point)), cuts.levels) if len(cuts) else None
+
+    def _removes(self, rows: Rows | None, point: Array) -> bool:
+        """Gurobi keeps a solution that breaks its rows only within its tolerance.
+
+        It would then prune by a cost that no decision has, and the proof would be lost.
+        """
+        if rows is None:
+            return False
+        sizes = abs(rows.matrix) @ np.maximum(abs(point), self._model.integer)
+        return bool((rows.lower - rows.matrix @ point > FEASIBILITY * sizes).any())
 
     def _no_good_cut(self, x: Array, point: Array) -> Rows | None:
         """Forbid a binary decision that costs more than the cuts can show."""
