@@ -7,7 +7,7 @@ multipliers give a valid cut, and those of the least violation give one that exc
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.recourse.relaxation import Planes, Point, Relaxation
@@ -60,29 +60,27 @@ class Separator:
         """
         model = self._relaxation.model(point, index)
         if len(crossed := np.flatnonzero(model.lower > model.upper)):
-            return self._broken(x, [self._relaxation.crossing(point, int(crossed[0]))])
+            planes, terms = self._relaxation.crossing(point, int(crossed[0]))
+            return self._broken(x, planes, terms, _HARDEST)
         prices = self._least.multipliers(model, deadline)
         if prices is None:
             deadline.check()
-            return self._broken(x, [])
-        pieces = np.vstack([_pieces(model, prices, sign) for sign in (1, -1)])[:_MOST_PIECES]
-        for rows in (pieces, prices[None]):
-            tiled = (np.tile(row, (self._count, 1)) for row in rows)
-            found = self._broken(x, [self._relaxation.violations(point, each) for each in tiled])
-            if len(found):
-                break
-        return found
+            return Planes(np.zeros(0), np.zeros((0, len(x))))
+        if len(pieces := _pieces(model, prices)):
+            chosen = np.argsort(-_shortfalls(model, point, pieces))[:, :_HARDEST]
+            rows = np.repeat(pieces, chosen.shape[1], axis=0)
+            proofs = self._relaxation.violations(point, rows, chosen.ravel())
+            if len(found := self._broken(x, *proofs, len(rows))):
+                return found
+        rows, every = np.tile(prices, (self._count, 1)), np.arange(self._count)
+        return self._broken(x, *self._relaxation.violations(point, rows, every), _HARDEST)
 
-    def _broken(self, x: Array, proofs: list[tuple[Planes, Planes]]) -> Planes:
-        """Each proof's cuts in the scenarios that `x` fails most, by more than is in doubt."""
-        found = [Planes(np.zeros(0), np.zeros((0, len(x))))]
-        errors = uncertainty(x, self._first.integer)
-        for planes, terms in proofs:
-            excess = planes.at(x)
-            broken = np.flatnonzero(excess > ARITHMETIC * terms.levels + terms.slopes @ errors)
-            chosen = broken[np.argsort(-excess[broken])[:_HARDEST]]
-            found.append(tightened(planes.take(chosen), terms.take(chosen), self._first, x))
-        return Planes.joined(found)
+    def _broken(self, x: Array, planes: Planes, terms: Planes, most: int) -> Planes:
+        """The cuts that `x` breaks most, and by more than is in doubt."""
+        excess, errors = planes.at(x), uncertainty(x, self._first.integer)
+        broken = np.flatnonzero(excess > ARITHMETIC * terms.levels + terms.slopes @ errors)
+        chosen = broken[np.argsort(-excess[broken])[:most]]
+        return tightened(planes.take(chosen), terms.take(chosen), self._first, x)
 
 
 def tightened(cuts: Planes, terms: Planes, first: Stage, x: Array) -> Planes:
@@ -128,13 +126,34 @@ def _roundings(
     return [(a, b), (rows[best], sides[best])] if depth[best] > 0 else [(a, b)]
 
 
-def _pieces(model: LinearModel, prices: Array, sign: int) -> Array:
-    """The prices of one sign, split wherever no movable variable joins their rows."""
+def _shortfalls(model: LinearModel, point: Point, prices: Array) -> Array:
+    """For each row of `prices`, by how much each scenario misses that sum of its rows.
+
+    It takes one scenario's matrix for all, so it only says where a cut is worth making.
+    """
+    pull, total = (model.matrix.T @ prices.T).T, np.zeros((len(prices), 1))
+    parts = (prices, point.row_lower, 1), (-prices, point.row_upper, -1)
+    for weights, limits, sign in (*parts, (np.hstack([pull, -pull]), point.bounds, -1)):
+        used = np.flatnonzero((weights > 0).any(axis=0))
+        finite = np.where(np.isfinite(limits[:, used]), limits[:, used], 0.0)
+        total = total + sign * np.maximum(weights[:, used], 0) @ finite.T
+    return total
+
+
+def _pieces(model: LinearModel, prices: Array) -> Array:
+    """The prices, split by sign and wherever no movable variable joins their rows."""
     from scipy.sparse.csgraph import connected_components
 
-    rows = np.flatnonzero(sign * prices > 0)
-    touching = abs(model.matrix[rows])[:, model.lower < model.upper]
-    count, labels = connected_components(touching @ touching.T, directed=False)
-    pieces = np.zeros((count, len(prices)))
-    pieces[labels, rows] = prices[rows]
-    return pieces
+    (count, size), rows, columns = (
+        model.matrix.shape,
+        entry_rows(model.matrix),
+        model.matrix.indices,
+    )
+    joining = (prices[rows] != 0) & (model.lower < model.upper)[columns] & (model.matrix.data != 0)
+    rows, nodes = rows[joining], count + 2 * size  # A variable has a node for each sign.
+    ends = count + columns[joining] + size * (prices[rows] < 0)
+    starts = np.searchsorted(rows, np.arange(nodes + 1))
+    graph = sp.csr_array((np.ones(len(rows)), ends, starts), (nodes, nodes))
+    labels = connected_components(graph, directed=False)[1][:count]
+    order = np.concatenate([np.unique(labels[sign * prices > 0]) for sign in (1, -1)])
+    return np.where(labels == order[:_MOST_PIECES, None], prices, 0.0)

@@ -15,7 +15,7 @@ from neur2sp_jax.problem import Recourse, Stage
 from neur2sp_jax.problem.hessians import Hessians, costs_at
 from neur2sp_jax.recourse.rounding import rounded_rows
 from neur2sp_jax.recourse.sides import lower_side, uncertainty, upper_side
-from neur2sp_jax.recourse.stack import Stack, collapsed, row_of
+from neur2sp_jax.recourse.stack import Stack, collapsed, row_of, rows_of
 from neur2sp_jax.recourse.variable_bounds import VariableBounds, find_variable_bounds
 from neur2sp_jax.solvers import LinearModel
 from neur2sp_jax.tolerances import NOISE, ROUNDING, cancelled, whole_bounds
@@ -61,6 +61,11 @@ class Point:
     row_upper: Array
     bounds: Array
     setter: Array
+
+    def among(self, scenarios: Array) -> "Point":
+        """The chosen scenarios' part."""
+        arrays = self.row_lower, self.row_upper, self.bounds, self.setter
+        return Point(*(rows_of(values, scenarios) for values in arrays))
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,10 +183,14 @@ class Relaxation:
             reduced[aim >= _FAR * (1 + abs(solutions))] = 0
         return prices, *self._bound_prices(point, reduced)
 
-    def violations(self, point: Point, prices: Array) -> tuple[Planes, Planes]:
-        """Planes that are at most zero wherever the scenario has a recourse, and their terms."""
-        reduced = reduced_costs(0.0, self.inner, prices := self._usable(prices))
-        return self._with_terms(prices, *self._bound_prices(point, reduced))
+    def violations(self, point: Point, prices: Array, scenarios: Array) -> tuple[Planes, Planes]:
+        """Planes that are at most zero wherever `scenarios` have a recourse, and their terms.
+
+        Each row of `prices` belongs to one of them.
+        """
+        own, point = self._among(scenarios), point.among(scenarios)
+        reduced = reduced_costs(0.0, own.inner, prices := own._usable(prices))
+        return own._with_terms(prices, *own._bound_prices(point, reduced))
 
     def crossing(self, point: Point, column: int) -> tuple[Planes, Planes]:
         """The same for the amount by which a variable's lower bound exceeds its upper one."""
@@ -190,6 +199,18 @@ class Relaxation:
         pressure[:, [column, column + self.inner.shape[1]]] = 1.0
         prices = np.zeros((count, self.inner.shape[0]))
         return self._with_terms(prices, *self._shared_out(point, pressure))
+
+    def _among(self, scenarios: Array) -> "Relaxation":
+        """The chosen scenarios' rows and bounds. Their costs are not picked out."""
+        return replace(
+            self,
+            inner=self.inner.among(scenarios),
+            linking=self.linking.among(scenarios),
+            vubs=self.vubs.among(scenarios),
+            row_lower=rows_of(self.row_lower, scenarios),
+            row_upper=rows_of(self.row_upper, scenarios),
+            bounds=rows_of(self.bounds, scenarios),
+        )
 
     def _usable(self, prices: Array) -> Array:
         sides = np.where(prices > 0, self.row_lower, self.row_upper)

@@ -1,6 +1,6 @@
 """Sparse matrices that share one pattern, one for each scenario."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,11 @@ def row_of(values: Array, index: int) -> Array:
     return values[index if len(values) > 1 else 0]
 
 
+def rows_of(values: Array, scenarios: Array) -> Array:
+    """Some scenarios' rows of values that may be `collapsed`, and then stay so."""
+    return values[scenarios] if len(values) > 1 else values
+
+
 def pairs(owners: Array, starts: Array) -> tuple[Array, Array]:
     """Every `(k, e)` with `e` from `starts[owners[k]]` up to the next start."""
     counts = starts[owners + 1] - starts[owners]
@@ -34,6 +39,7 @@ class Stack:
     rows: Array
     columns: Array
     data: Array
+    _sums: dict[int, Sparse] = field(default_factory=dict)  # Stacks of one pattern share these.
 
     @classmethod
     def of(cls, pattern: Sparse, data: Array) -> "Stack":
@@ -48,13 +54,17 @@ class Stack:
     @cached_property
     def sizes(self) -> "Stack":
         """The entries' absolute values."""
-        return Stack(self.shape, self.rows, self.columns, abs(self.data))
+        return replace(self, data=abs(self.data))
 
     def take(self, rows: Array, factors: Array | None = None) -> "Stack":
         """The chosen rows, each multiplied by a column of `factors`."""
         place, entries = pairs(rows, self.starts)
         data = self.data[:, entries] * (1.0 if factors is None else factors[:, place])
         return Stack((len(rows), self.shape[1]), place, self.columns[entries], collapsed(data))
+
+    def among(self, scenarios: Array) -> "Stack":
+        """The chosen scenarios' matrices."""
+        return replace(self, data=self.data[scenarios]) if len(self.data) > 1 else self
 
     def where(self, kept: Array) -> "Stack":
         """Only the chosen entries."""
@@ -85,11 +95,11 @@ class Stack:
         """Each matrix's rows, summed with that scenario's `weights`."""
         if len(self.data) == 1:
             return (self._transposed @ weights.T).T
-        return (self._by_column @ (self.data * weights[:, self.rows]).T).T
+        return (self._summing(1) @ (self.data * weights[:, self.rows]).T).T
 
     def row_sums(self, values: Array) -> Array:
         """`(S, entries)` values, added up in each row."""
-        return (self._by_row @ values.T).T
+        return (self._summing(0) @ values.T).T
 
     @cached_property
     def _first(self) -> Sparse:
@@ -99,15 +109,10 @@ class Stack:
     def _transposed(self) -> Sparse:
         return self._first.T.tocsr()
 
-    @cached_property
-    def _by_row(self) -> Sparse:
-        return _indicator(self.rows, self.shape[0])
-
-    @cached_property
-    def _by_column(self) -> Sparse:
-        return _indicator(self.columns, self.shape[1])
-
-
-def _indicator(owners: Array, count: int) -> Sparse:
-    places = np.arange(len(owners))
-    return sp.csr_array((np.ones(len(owners)), (owners, places)), (count, len(owners)))
+    def _summing(self, axis: int) -> Sparse:
+        """The matrix that adds up the entries of each row, or for axis 1 of each column."""
+        if axis not in self._sums:
+            owners, count = (self.rows, self.columns)[axis], len(self.rows)
+            entries = np.ones(count), (owners, np.arange(count))
+            self._sums[axis] = sp.csr_array(entries, (self.shape[axis], count))
+        return self._sums[axis]

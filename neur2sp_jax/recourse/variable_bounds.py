@@ -15,7 +15,7 @@ from neur2sp_jax.arrays import Array
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.problem.recourse import Realised
 from neur2sp_jax.recourse.implied_bounds import implied_upper
-from neur2sp_jax.recourse.stack import Stack, collapsed, pairs
+from neur2sp_jax.recourse.stack import Stack, collapsed, pairs, rows_of
 
 _MOST_TERMS = 8
 """Each implied VUB repeats its row's decisions and slacks, and with many it is weak anyway."""
@@ -50,6 +50,11 @@ class VariableBounds:
         return VariableBounds(
             self.places[chosen], level, self.slope.take(chosen), self.slack.take(chosen)
         )
+
+    def among(self, scenarios: Array) -> "VariableBounds":
+        """The VUBs of the chosen scenarios."""
+        stacks = self.slope.among(scenarios), self.slack.among(scenarios)
+        return VariableBounds(self.places, rows_of(self.level, scenarios), *stacks)
 
     @cached_property
     def soft(self) -> Array:
