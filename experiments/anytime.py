@@ -10,8 +10,8 @@ import loky
 from absl import app, flags
 
 import neur2sp_jax as n2
-from experiments.common import Row, command, record
-from experiments.instant import fitted, spec, timed, true_objective
+from experiments.common import Row, command, fitted, record
+from experiments.instant import spec, timed, true_objective
 from experiments.studies.forecasts import forecast
 
 LIMITS = (1, 2.5, 6, 15)

@@ -66,6 +66,11 @@ def fast_workdir(name: str, solver: str = "auto", seed: int = 0) -> Path:
     return Path(WORKDIR.value) / f"fast-{name}-{solver}-{seed}"
 
 
+def fitted(name: str) -> Path:
+    """Where the experiments keep a study's default fit, which they share."""
+    return Path(WORKDIR.value) / f"fit-{name.replace(' ', '-')}"
+
+
 def command(*arguments: object, **options: Any) -> Row:
     """Run `neur2sp`. Returns its JSON, its `wall` seconds, and all its processes' `peak_gb`.
 

@@ -14,7 +14,7 @@ import numpy as np
 from absl import app, flags
 
 import neur2sp_jax as n2
-from experiments.common import WORKDIR, Row, command, record, recorded
+from experiments.common import Row, command, fitted, record, recorded
 from experiments.studies.forecasts import forecast
 from neur2sp_jax.clock import Deadline
 from neur2sp_jax.embedding import add_surrogate, formulate
@@ -37,11 +37,6 @@ _SETS = flags.DEFINE_integer("forecast_sets", 10, "Forecast sets for each study.
 def spec(name: str) -> str:
     """What `--problem` takes."""
     return f"{STUDIES / name}.py:problem"
-
-
-def fitted(name: str) -> Path:
-    """Where a study's default fit is kept."""
-    return Path(WORKDIR.value) / f"instant-{name}"
 
 
 def true_objective(problem: n2.TwoStageProblem, x: object, scenarios: np.ndarray) -> float | None:

@@ -11,18 +11,12 @@ from pathlib import Path
 import numpy as np
 from absl import app, flags
 
-from experiments.common import WORKDIR, Row, command, file_flags, instances, read_rows, record
+from experiments.common import WORKDIR, Row, command, fast_workdir, fitted, read_rows, record
 from neur2sp_jax.benchmarks.sslp import smps_folder
 
 STUDIES = Path(__file__).parent / "studies"
-RUN = ("sslp1_50_40_50", "network-30-10-L-01", "snip0_30")
 LONGER = {"network-30-30-H-01": 120, "network-50-20-L-01": 120, "snip0_30": 120, "snip0_50": 120}
-PROOF_SECONDS = {
-    "network-30-30-H-01": 600,
-    "network-50-20-L-01": 600,
-    "snip0_30": 165,
-    "snip0_50": 165,
-}
+PROOF_SECONDS = {"snip0_30": 165, "snip0_50": 165}
 CAUTIOUS = ("relief", "expansion")
 REUSED = {"sslp1_50_40_50": (50, 120), "commitment": (200, 15)}
 """The scenarios and the time limit of the part `reuse`."""
@@ -76,24 +70,16 @@ def measure(case: Row, *arguments: object) -> Row:
         | {
             "seconds": result["wall"],
             "found_seconds": next(reached, None),
-            "fit_seconds": result["seconds"].get("fit"),
         }
     )
 
 
 def searches() -> None:
     """`solve --improve` without a surrogate, and the extensive form in the same time."""
-    extra = {
-        "ssn": {"flags": [*file_flags(instances()["ssn"]), "--scenarios=50"], "seconds": 30},
-        "commitment large": {
-            "flags": [f"--problem={STUDIES}/commitment.py:large", "--scenarios=50"],
-            "seconds": 300,
-        },
-    }
-    for name, case in chosen(cases() | extra).items():
-        seconds = case.get("seconds") or LONGER.get(name, 60)
+    for name, case in chosen(cases()).items():
+        seconds = LONGER.get(name, 60)
         runs = {"improve": ("solve", f"--improve={seconds}")}
-        if "study" in case or name == "ssn":
+        if "study" in case:
             runs["extensive"] = ("extensive", f"--time_limit={seconds}")
         for method, words in runs.items():
             record(
@@ -103,20 +89,17 @@ def searches() -> None:
             )
 
 
-def fitted(name: str) -> Path:
-    """Where `runs` keeps a problem's default fit."""
-    return Path(WORKDIR.value) / f"run-{name.replace(' ', '-')}"
+def after_fit(name: str, case: Row) -> Row:
+    """`run`, once its fit is there."""
+    command("fit", case["flags"][0], f"--workdir={fitted(name)}")
+    return measure(case, "run", f"--workdir={fitted(name)}")
 
 
 def runs() -> None:
     """`run` with its defaults."""
     for name, case in chosen(cases()).items():
-        if "study" in case or name in RUN:
-            record(
-                "runs",
-                {"problem": name},
-                functools.partial(measure, case, "run", f"--workdir={fitted(name)}"),
-            )
+        if "study" in case:
+            record("runs", {"problem": name}, functools.partial(after_fit, name, case))
 
 
 def risk() -> None:
@@ -135,10 +118,10 @@ def risk() -> None:
                 work,
             )
     if not _NAMES.value or "cflp_10_10" in _NAMES.value:
-        command("fit", "--problem=cflp_10_10", f"--workdir={fitted('cflp_10_10')}")
+        command("fit", "--problem=cflp_10_10", f"--workdir={fast_workdir('cflp_10_10')}")
         words = (
             "solve",
-            f"--surrogate={fitted('cflp_10_10')}",
+            f"--surrogate={fast_workdir('cflp_10_10')}",
             "--verify=8",
             "--cvar_level=0.7",
             "--cvar_weight=0.333333",
@@ -151,9 +134,9 @@ def risk() -> None:
 
 
 def proofs() -> None:
-    """`solve --certify` without a surrogate."""
+    """`solve --certify` without a surrogate, where a proof is published."""
     for name, case in chosen(cases()).items():
-        if case.get("published_bound") is not None:
+        if case.get("published_bound") == case["reference"]:
             seconds = PROOF_SECONDS.get(name) or max(120, (case["published_seconds"] or 0) / 10)
             work = functools.partial(measure, case, "solve", "--certify", f"--time_limit={seconds}")
             record("proofs", {"problem": name}, work)

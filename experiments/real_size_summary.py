@@ -28,13 +28,12 @@ def _outcome(row: Row, timed: bool = True) -> str:
 
 def studies(folder: Path) -> Table:
     searches = grouped(read_rows(folder / "searches.csv"), "problem", "method")
-    table = [["Study", "`extensive`", "`solve --improve=60`", "`run`", "`run` (s)", "Its fit (s)"]]
+    table = [["Study", "`extensive`", "`solve --improve=60`", "`run`, after its fit", "`run` (s)"]]
     for run in read_rows(folder / "runs.csv"):
         if baseline := searches.get((run["problem"], "extensive")):
             excess = _excess(baseline[0]["objective"], run["reference"])
             cells = _outcome(searches[run["problem"], "improve"][0]), _outcome(run, timed=False)
-            seconds = (f"{run[key]:.0f}" for key in ("seconds", "fit_seconds"))
-            table.append([run["problem"], excess, *cells, *seconds])
+            table.append([run["problem"], excess, *cells, f"{run['seconds']:.0f}"])
     return table
 
 
