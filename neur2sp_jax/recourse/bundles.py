@@ -19,6 +19,7 @@ from neur2sp_jax.solvers.licence import RESTRICTED_SIZE
 
 _BUNDLE_ENTRIES = 25_000  # In a larger model each pivot costs more than the calls saved.
 _SINGLE_COST = 8  # A scenario solved alone costs as much as this many in a bundle.
+_RESTORING_PIVOTS = 100  # Factorising a stored basis takes about as long as so many pivots.
 
 Bases = dict[tuple[int, int], Any]
 """By each bundle's first scenario and size."""
@@ -52,7 +53,10 @@ class Solved:
 
 
 class Bundles:
-    """With `shared` solver models, one for each size, the bundles keep only their `bases`."""
+    """With `shared` solver models, one for each size, the bundles keep only their `bases`.
+
+    One that is only a few pivots from the bundle before it keeps none.
+    """
 
     def __init__(
         self,
@@ -145,7 +149,8 @@ class Bundles:
         result = session.solve(model, deadline=deadline, duals=True, basis=self._bases.get(key))
         if result.status == Status.LIMIT:
             deadline.check()
-        if self._shared is not None and key[0] >= 0 and result.status == Status.OPTIMAL:
+        keeps = self._shared is not None and key[0] >= 0 and result.status == Status.OPTIMAL
+        if keeps and (key in self._bases or session.pivots() > _RESTORING_PIVOTS):
             self._bases[key] = session.basis()
         return result
 

@@ -163,6 +163,9 @@ class GurobiBackend:
             for constraint in self._copies[row]:
                 self._model.chgCoeff(constraint, self._columns[column], value)
 
+    def pivots(self) -> int:
+        return int(self._model.IterCount)
+
     def basis(self) -> list[Array]:
         try:
             return [np.array(self._model.getAttr(name), np.int8) for name in _BASIS]

@@ -122,6 +122,9 @@ class HighsBackend:
         for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
             self._note(self._highs.changeCoeff(*entry))
 
+    def pivots(self) -> int:
+        return int(self._highs.getInfo().simplex_iteration_count)
+
     def basis(self) -> Any:
         return self._highs.getBasis()
 

@@ -66,6 +66,10 @@ class Session:
         """Drop the loaded model and its basis."""
         self._loaded = None
 
+    def pivots(self) -> int:
+        """The last LP's simplex iterations, or zero if its model is not loaded."""
+        return self._loaded.pivots() if self._loaded else 0
+
     def basis(self) -> Any:
         """The last LP's basis, which takes a byte for each row and column, or `None`."""
         return self._loaded.basis() if self._loaded else None
