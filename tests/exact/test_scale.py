@@ -96,8 +96,11 @@ def test_the_parts_cuts_add_up_to_the_cost_and_prove_the_optimum(monkeypatch, se
         )
 
 
-@pytest.mark.parametrize("held", [0, 1000])
-def test_scenarios_that_share_a_solver_model_start_from_their_own_bases(solver, monkeypatch, held):
+@pytest.mark.parametrize(("held", "pivots"), [(0, 0), (1000, 0), (1000, 100)])
+def test_scenarios_that_share_a_solver_model_start_from_their_own_bases_if_that_saves_pivots(
+    solver, monkeypatch, held, pivots
+):
+    monkeypatch.setattr("neur2sp_jax.recourse.bundles._RESTORING_PIVOTS", pivots)
     monkeypatch.setattr(subproblems, "_HELD_VALUES", held)
     monkeypatch.setattr(subproblems, "_MODEL_ENTRIES", 0)
     monkeypatch.setattr("neur2sp_jax.recourse.bundles._BUNDLE_ENTRIES", 100)
@@ -109,7 +112,7 @@ def test_scenarios_that_share_a_solver_model_start_from_their_own_bases(solver, 
     )
     found = n2.solve(problem, None, certify=True, solver=solver, workers=1)
     assert found.objective == pytest.approx(optimum(problem, problem.own_scenarios()))
-    assert any(basis is not None and basis[0] == solver for basis in bases)
+    assert any(basis is not None and basis[0] == solver for basis in bases) == (pivots == 0)
 
 
 def test_kept_duals_shrink_to_a_size_that_can_be_read(monkeypatch, tmp_path):
