@@ -1,4 +1,4 @@
-"""The public SMPS instances: `solve --certify`, `run`, and `extensive` on request.
+"""The public SMPS instances: `solve --certify`, and `run` or `extensive` on request.
 
 Writes public.csv.
 """
@@ -11,7 +11,7 @@ from absl import app, flags
 
 from experiments.common import WORKDIR, Row, command, file_flags, instances, record
 
-_METHODS = flags.DEFINE_list("methods", ["certify", "run"], "What to run.")
+_METHODS = flags.DEFINE_list("methods", ["certify"], "Any of certify, run and extensive.")
 _ONLY = flags.DEFINE_list("instances", [], "Run only these instances.")
 _LIMIT = flags.DEFINE_float("extensive_seconds", 120, "The extensive form's time limit.")
 

@@ -13,27 +13,20 @@ FAMILIES = {
 }
 
 
-def _excess(value: float | None, reference: float | None) -> str:
-    found = percent(value, reference)
-    return "no decision" if found is None else f"{round(found, 2) + 0.0:+.2f}%"
-
-
-def _outcome(row: Row, timed: bool = True) -> str:
-    """The excess, and then the proof's seconds or the gap that is left."""
-    proved, gap = row["status"] == "optimal", percent(row["lower_bound"], row["objective"])
-    seconds = f" in {row['seconds']:.0f} s" if timed else ""
-    rest = f"proved{seconds}" if proved else f"gap {-gap:.1f}%"
-    return f"{_excess(row['objective'], row['reference'])}, {rest}"
+def _outcome(row: Row, bound: float) -> str:
+    """How far the cost lies above the bound, and the seconds."""
+    excess = percent(row["objective"], bound)
+    found = "no decision" if excess is None else f"{round(excess, 2) + 0.0:.2f}%"
+    return f"{found}{', proved' * (row['status'] == 'optimal')} in {row['seconds']:.0f} s"
 
 
 def studies(folder: Path) -> Table:
     searches = grouped(read_rows(folder / "searches.csv"), "problem", "method")
-    table = [["Study", "`extensive`", "`solve --improve=60`", "`run`, after its fit", "`run` (s)"]]
+    table = [["Study", "`extensive`", "`solve --improve=60`", "`run`, after its fit"]]
     for run in read_rows(folder / "runs.csv"):
-        if baseline := searches.get((run["problem"], "extensive")):
-            excess = _excess(baseline[0]["objective"], run["reference"])
-            cells = _outcome(searches[run["problem"], "improve"][0]), _outcome(run, timed=False)
-            table.append([run["problem"], excess, *cells, f"{run['seconds']:.0f}"])
+        rows = [*(searches[run["problem"], way][0] for way in ("extensive", "improve")), run]
+        bound = max(row["lower_bound"] for row in rows if row["lower_bound"] is not None)
+        table.append([run["problem"], *(_outcome(row, bound) for row in rows)])
     return table
 
 
