@@ -18,8 +18,7 @@ from neur2sp_jax.learning.packing import Batches, Packed
 class Program:
     """What is compiled in, and so must be equal within a group.
 
-    With `optimizer=None` it holds all three. That adds to the work on each weight, which matters
-    only where batches are small.
+    With `optimizer=None` it serves all three.
     """
 
     network: RecourseNetwork

@@ -83,7 +83,8 @@ class GroupRun:
         network = members.make_network(group.widths, group.depth, training)
         optimizer = group.optimizer if group.stacked else None
         dropout = not group.stacked or any(config.dropout > 0 for config in configs)
-        self._program = Program(network, optimizer, dropout, training.huber, training.quota)
+        compiled = network.clone(tall=not group.stacked)
+        self._program = Program(compiled, optimizer, dropout, training.huber, training.quota)
         self._compiling = _COMPILING.setdefault((self._program, group.batch_size), threading.Lock())
         devices, split, copied = runtime.shardings(len(entries))
         filled = [*range(len(entries)), *[0] * (-len(entries) % devices)]  # Equal shards.

@@ -55,11 +55,35 @@ def _table(key: jax.Array, rows: int, columns: int) -> jax.Array:
     return 2 * noise.uniform(noise.mix(words[0], words[1]), rows, columns) - 1
 
 
+@jax.custom_vjp
+def _tall_affine(inputs: jax.Array, kernel: jax.Array, bias: jax.Array) -> jax.Array:
+    """`inputs @ kernel + bias` for many rows of data, with one product for both weights' gradients.
+
+    Under `vmap` on a CPU, XLA would transpose the output's gradient, which is the largest array of
+    a step, and then sum it for the bias. That took up to a quarter of an epoch.
+    """
+    return inputs @ kernel + bias
+
+
+def _tall_gradients(saved: tuple[jax.Array, ...], gradient: jax.Array) -> tuple[jax.Array, ...]:
+    inputs, kernel, _ = saved
+    with_ones = jnp.pad(inputs, ((0, 0), (0, 1)), constant_values=1)
+    both = jax.lax.optimization_barrier(with_ones.T) @ gradient  # Or XLA moves the transpose back.
+    return gradient @ kernel.T, both[:-1], both[-1:]
+
+
+_tall_affine.defvjp(lambda *arguments: (_tall_affine(*arguments), arguments), _tall_gradients)
+
+
 class Linear(nn.Module):
-    """`inputs @ kernel + bias`, both starting uniform within `1 / sqrt(fan_in)`."""
+    """`inputs @ kernel + bias`, both starting uniform within `1 / sqrt(fan_in)`.
+
+    A `tall` layer is the same up to rounding, and trains faster on many rows of data.
+    """
 
     features: int
     use_bias: bool = True
+    tall: bool = False
 
     @nn.compact
     def __call__(self, inputs: jax.Array, fan_in: jax.Array | int) -> jax.Array:
@@ -68,8 +92,11 @@ class Linear(nn.Module):
         def initial(key: jax.Array, rows: int) -> jax.Array:
             return _table(key, rows, self.features) / jnp.sqrt(jnp.float32(fan_in))
 
-        output = inputs @ self.param("kernel", initial, inputs.shape[-1])
-        return output + self.param("bias", initial, 1) if self.use_bias else output
+        kernel = self.param("kernel", initial, inputs.shape[-1])
+        if not self.use_bias:
+            return inputs @ kernel
+        bias = self.param("bias", initial, 1)
+        return _tall_affine(inputs, kernel, bias) if self.tall else inputs @ kernel + bias
 
 
 class PositiveLinear(nn.Module):
@@ -109,6 +136,7 @@ class Encoder(nn.Module):
     widths: Widths
     linear_path: bool = False
     psi1_dropout: bool = True
+    tall: bool = False
 
     @nn.compact
     def __call__(self, sets: Sets, count: int, gates: Gates) -> jax.Array:
@@ -132,7 +160,7 @@ class Encoder(nn.Module):
         factor = early.factor(0, used.embed1, (count, size.embed1))
         if sets.owner is not None and len(factor) > 1:
             factor = factor[sets.owner]
-        first = nn.relu(Linear(size.embed1, name="psi1_0")(flat, inputs))
+        first = nn.relu(Linear(size.embed1, tall=self.tall, name="psi1_0")(flat, inputs))
         first = (first.reshape(chunks, rows, -1) * factor[:, None, :]).reshape(chunks * rows, -1)
         second = nn.relu(Linear(size.embed2, name="psi1_1")(first, used.embed1))
         pooled = total(second) / mass * early.factor(1, used.embed2, (count, size.embed2))
@@ -181,13 +209,17 @@ def _rounded_relu(value: jax.Array) -> jax.Array:
 
 
 class RecourseNetwork(nn.Module):
-    """Predicts each sample's standardised label from its decision and its scenario set."""
+    """Predicts each sample's standardised label from its decision and its scenario set.
+
+    With `tall`, the layer that reads the scenarios is a tall `Linear`.
+    """
 
     widths: Widths
     depth: int = 1
     convex: bool = True
     linear_path: bool = False
     psi1_dropout: bool = True
+    tall: bool = False
 
     @nn.compact
     def __call__(
@@ -196,7 +228,9 @@ class RecourseNetwork(nn.Module):
         gates = gates or Gates(self.widths)
         chex.assert_rank(x, 2)
         chex.assert_rank(list(gates.widths), 0)
-        encoder = Encoder(self.widths, self.linear_path, self.psi1_dropout, name="encoder")
+        encoder = Encoder(
+            self.widths, self.linear_path, self.psi1_dropout, self.tall, name="encoder"
+        )
         context = encoder(sets, len(x), gates)
         head = Head(self.widths.hidden, self.depth, self.convex, name="head")
         return head(x, context, gates, smooth)

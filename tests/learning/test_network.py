@@ -5,7 +5,7 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.learning import members, noise, packing
-from neur2sp_jax.learning.config import Config, Training, Widths
+from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training, Widths
 from neur2sp_jax.learning.loss import Hyper, gather, penalty
 from neur2sp_jax.learning.modules import (
     Encoder,
@@ -16,7 +16,7 @@ from neur2sp_jax.learning.modules import (
     RecourseNetwork,
     Sets,
 )
-from neur2sp_jax.learning.optimizers import DIRECTIONS
+from neur2sp_jax.learning.optimizers import DIRECTIONS, as_adams, as_own, chosen_direction
 from neur2sp_jax.learning.sweep import run_sweep
 from tests.builders import shortage_examples
 
@@ -143,6 +143,35 @@ def test_optimisers_follow_pytorchs_formulas(name):
         assert direction == pytest.approx(
             corrected if name == "adam" else g / np.sqrt(square), rel=2e-4
         )
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_the_shared_formula_follows_each_optax_optimiser(name):
+    rng, optimizer = np.random.default_rng(0), DIRECTIONS[name]
+    gradients = np.float32(rng.normal(size=(9, 5)) * [0, 1e-5, 1e-3, 1, 1e3])
+    own = shared = optimizer.init(gradients[0])
+    for g in gradients:
+        expected, own = optimizer.update(g, own)
+        direction, moved = chosen_direction(OPTIMIZERS.index(name), g, as_adams(shared))
+        shared = as_own(name, moved)
+        assert direction == pytest.approx(np.array(expected), rel=2e-4)
+    chex.assert_trees_all_close(shared, own, rtol=1e-4)
+
+
+def test_a_tall_layer_has_a_plain_ones_gradients_also_of_slopes():
+    inputs = np.random.default_rng(0).normal(size=(40, 3)).astype(np.float32)
+    params = Linear(5).init(jax.random.key(0), inputs, 3)
+
+    def gradients(layer):
+        def value(params, inputs):
+            return (layer.apply(params, inputs, 3) ** 3).mean()
+
+        def misses(params, inputs):
+            return value(params, inputs) + (jax.grad(value, 1)(params, inputs) ** 2).sum()
+
+        return jax.jit(jax.grad(misses))(params, inputs)
+
+    chex.assert_trees_all_close(gradients(Linear(5, tall=True)), gradients(Linear(5)), atol=1e-5)
 
 
 def test_the_penalty_is_on_softplus_weights_and_spares_biases():
