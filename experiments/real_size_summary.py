@@ -56,6 +56,24 @@ def _proved(rows: list[Row]) -> tuple[str, str]:
     return str(len(seconds)), span(seconds, "{:.0f}")
 
 
+def repeats(folder: Path) -> Table:
+    """The range of a repeated search, its first run included, beside what is published."""
+    header = ["Problem", "Runs", "Dearest over cheapest", "Gap"]
+    table = [[*header, "Against the best published cost", "Published gap"]]
+    first = grouped(read_rows(folder / "searches.csv"), "problem", "method")
+    for (name,), later in grouped(read_rows(folder / "repeats.csv"), "problem").items():
+        rows = [*first[name, "improve"], *later]
+        costs, theirs = [row["objective"] for row in rows], ["", ""]
+        gaps = span((1 - row["lower_bound"] / row["objective"] for row in rows), "{:.0%}")
+        if (bound := rows[0]["published_bound"]) is not None:
+            best = rows[0]["reference"]
+            excess = span((percent(cost, best) for cost in costs), "{:+.1f}%")
+            theirs = [excess, f"{1 - bound / best:.0%}"]
+        spread = f"{percent(max(costs), min(costs)):.1f}%"
+        table.append([name, str(len(rows)), spread, gaps, *theirs])
+    return table
+
+
 def risk(folder: Path) -> Table:
     table = [["Problem", "Sets", "Method", "Mean objective", "Proved", "Seconds"]]
     for (name, method), rows in grouped(

@@ -17,7 +17,7 @@ from experiments.models_summary import models
 from experiments.mpisppy_comparison import mpisppy
 from experiments.paper_summary import PRESET_FOLDER, causes, cliffs, paper_quality
 from experiments.paper_tables import write_tables
-from experiments.real_size_summary import public, reuse, risk, studies
+from experiments.real_size_summary import public, repeats, reuse, risk, studies
 from experiments.scale_summary import (
     ablation,
     scale,
@@ -27,7 +27,7 @@ from experiments.scale_summary import (
     scale_tenfold,
 )
 from experiments.tabular import Table, grouped, markdown, percent, span
-from experiments.training_summary import search, search_baseline
+from experiments.training_summary import search, search_baseline, search_profile
 
 PAGE = RESULTS.parent.parent / "docs" / "results.md"
 README = PAGE.parent.with_name("README.md")
@@ -92,8 +92,8 @@ TABLES: dict[str, Callable[[Path], Table]] = {
     table.__name__: table
     for table in (
         *(fast, paper_quality, cliffs, causes, heads),
-        *(scaling, speed, epochs, search, search_baseline),
-        *(studies, public, reuse, risk, mpisppy, models),
+        *(scaling, speed, epochs, search, search_profile, search_baseline),
+        *(studies, public, repeats, reuse, risk, mpisppy, models),
         *(instant, instant_rivals, instant_fits, instant_shop),
         *(daily_shipment, daily_solves, daily_backtest),
         *(scale, scale_sampled, scale_intervals, scale_tenfold, scale_dask, ablation),

@@ -18,7 +18,7 @@ from absl import app, flags
 
 import neur2sp_jax as n2
 from experiments.common import WORKDIR, Row, command, record
-from experiments.training_summary import CURRENT
+from experiments.training_summary import CURRENT, padding
 from neur2sp_jax.benchmarks.configurations import paper_configuration
 from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.fitting.job import open_job
@@ -75,7 +75,10 @@ def _workdir(name: str, code: str) -> Path:
 
 
 def measure_search(name: str, code: str, source: Path) -> Row:
-    """The command from the folder `source`, with labels ready but nothing trained or compiled."""
+    """The command from the folder `source`, with labels ready but nothing trained or compiled.
+
+    It then trains again from the start on the programs that it compiled.
+    """
     workdir = _workdir(name, code)
     head = workdir / "paper" / "icnn"
     shared = f"--problem={name}", "--recipe=paper", f"--samples={_SAMPLES.value}"
@@ -85,10 +88,13 @@ def measure_search(name: str, code: str, source: Path) -> Row:
         environment = os.environ | {"XDG_CACHE_HOME": cache}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         search = "--configs=100", f"--epochs={_EPOCHS.value}", f"--workdir={workdir}"
+        groups = command("sweep", *shared, *search, "--dry_run", cwd=source)["groups"]
         before = os.times()
         sweep = command("sweep", *shared, *search, cwd=source, env=environment)
         after = os.times()
         programs = len(list(Path(cache).rglob("jit_train_group_epoch-*-cache")))
+        shutil.rmtree(head)
+        again = command("sweep", *shared, *search, cwd=source, env=environment)
     board = sorted(sweep["leaderboard"], key=lambda member: member["name"])
     return {
         "seconds": sweep["wall"],
@@ -96,6 +102,9 @@ def measure_search(name: str, code: str, source: Path) -> Row:
         "cpu_seconds": sum(after[2:4]) - sum(before[2:4]),
         "peak_gb": sweep["peak_gb"],
         "programs": programs,
+        "cached_seconds": again["wall"],
+        "groups": len(groups),
+        "padding": padding(groups, board, len(n2.load_problem(name).scenario_names)),
         "validation_mae": sweep["validation_mae"],
         "winner": sweep["member"],
         "data": json.loads((head / "sweep" / "settings.json").read_text())["settings"]["data"],

@@ -2,7 +2,7 @@
 
 import pytest
 
-from experiments import paper_summary, paper_tables, protocol, tables
+from experiments import paper_summary, paper_tables, protocol, real_size_summary, tables
 from experiments.common import RESULTS
 from experiments.tabular import markdown
 from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS
@@ -47,6 +47,18 @@ def test_a_heads_median_seed_is_judged_against_the_published_gap(tmp_path, costs
     ]
     write_csv(tmp_path / paper_summary.PRESET_FOLDER / "solves.csv", header, rows)
     assert paper_summary.paper_quality(tmp_path)[1][1:4] == cells
+
+
+def test_a_repeated_search_is_shown_as_a_range_with_its_first_run(tmp_path):
+    header = ["problem", "method", "objective", "lower_bound", "reference", "published_bound"]
+    first = [["open", "improve", 100, 80, 102, 91.8], ["open", "extensive", 500, 1, 102, 91.8]]
+    write_csv(tmp_path / "searches.csv", header, [*first, ["own", "improve", 10, 9, 7, None]])
+    later = [["open", None, 105, 78.75, 102, 91.8], ["own", None, 10, 9, 7, None]]
+    write_csv(tmp_path / "repeats.csv", header, later)
+    assert real_size_summary.repeats(tmp_path)[1:] == [
+        ["open", "2", "5.0%", "20% to 25%", "-2.0% to +2.9%", "10%"],
+        ["own", "2", "0.0%", "10%", "", ""],
+    ]
 
 
 def test_the_smoke_preset_writes_the_papers_tables_and_resumes(tmp_path):

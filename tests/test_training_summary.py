@@ -2,7 +2,7 @@
 
 import pytest
 
-from experiments.training_summary import search, search_baseline
+from experiments.training_summary import padding, search, search_baseline, search_profile
 from neur2sp_jax.formats.output import write_csv
 
 HEADER = "problem samples epochs code seconds train_seconds peak_gb programs validation_mae"
@@ -23,6 +23,18 @@ def test_the_gain_over_pytorch_is_split_into_halving_and_the_rest(tmp_path):
     header = ["problem", "samples", "epoch_seconds"]
     write_csv(tmp_path / "search_torch.csv", header, [["p", 1000, "[1.0, 5.0]"]])
     assert search_baseline(tmp_path)[1:] == [["p", "600", "150", "20", "30.0x", "4.0x", "7.5x"]]
+
+
+def test_padding_is_the_share_of_psi1s_weights_that_no_member_uses():
+    configs = [{"embed1": 10, "embed2": 3}, {"embed1": 5, "embed2": 3}, {"embed1": 1, "embed2": 1}]
+    groups = [{"members": [0, 1], "widths": [64, 10, 3, 8]}, {"members": [2], "widths": [1] * 4}]
+    assert padding(groups, configs, scenario_size=2) == pytest.approx(25 / 103)
+
+
+def test_compiling_takes_what_cached_programs_save(tmp_path):
+    header = "problem code groups padding programs seconds cached_seconds"
+    write_csv(tmp_path / "search.csv", header.split(), [["p", "current", 20, 0.5, 8, 80, 60]])
+    assert search_profile(tmp_path)[1] == ["p", "current", "20", "50%", "8", "60", "25%"]
 
 
 def test_runs_on_different_labels_are_not_set_side_by_side(tmp_path):
