@@ -34,6 +34,7 @@ _SAMPLES = flags.DEFINE_integer("samples", 1000, "The search's samples. The pape
 _EPOCHS = flags.DEFINE_integer("epochs", 500, "The search's epochs. The paper has 2,000.")
 _SOURCE = flags.DEFINE_string("source", "", "Another release's source, to time on the first one.")
 _RELEASE = flags.DEFINE_string("release", "efb33b2", "The name of the release in --source.")
+_PAIRS = flags.DEFINE_integer("pairs", 2, "With --source: how often the two codes alternate.")
 _BASELINE = flags.DEFINE_bool("baseline", True, "Time PyTorch on the search's configurations.")
 
 _ROOT = Path(__file__).resolve().parent.parent
@@ -74,10 +75,10 @@ def _workdir(name: str, code: str) -> Path:
     return Path(WORKDIR.value).resolve() / f"search-{name}-{_SAMPLES.value}-{code}"
 
 
-def measure_search(name: str, code: str, source: Path) -> Row:
+def measure_search(name: str, code: str, source: Path, run: int) -> Row:
     """The command from the folder `source`, with labels ready but nothing trained or compiled.
 
-    It then trains again from the start on the programs that it compiled.
+    The first `run` then trains again from the start on the programs that it compiled.
     """
     workdir = _workdir(name, code)
     head = workdir / "paper" / "icnn"
@@ -93,8 +94,10 @@ def measure_search(name: str, code: str, source: Path) -> Row:
         sweep = command("sweep", *shared, *search, cwd=source, env=environment)
         after = os.times()
         programs = len(list(Path(cache).rglob("jit_train_group_epoch-*-cache")))
-        shutil.rmtree(head)
-        again = command("sweep", *shared, *search, cwd=source, env=environment)
+        cached = None
+        if run == 1:
+            shutil.rmtree(head)
+            cached = command("sweep", *shared, *search, cwd=source, env=environment)["wall"]
     board = sorted(sweep["leaderboard"], key=lambda member: member["name"])
     return {
         "seconds": sweep["wall"],
@@ -102,7 +105,7 @@ def measure_search(name: str, code: str, source: Path) -> Row:
         "cpu_seconds": sum(after[2:4]) - sum(before[2:4]),
         "peak_gb": sweep["peak_gb"],
         "programs": programs,
-        "cached_seconds": again["wall"],
+        "cached_seconds": cached,
         "groups": len(groups),
         "padding": padding(groups, board, len(n2.load_problem(name).scenario_names)),
         "validation_mae": sweep["validation_mae"],
@@ -124,15 +127,20 @@ def measure_baseline(name: str) -> Row:
 
 
 def main(_: Sequence[str]) -> None:
-    runs = [(name, CURRENT, _ROOT) for name in _SEARCH.value]
+    runs = [(name, CURRENT, _ROOT, 1) for name in _SEARCH.value]
     if _SOURCE.value:
         source = Path(_SOURCE.value)
         if not runs or not (source / "neur2sp_jax" / "__main__.py").exists():
             raise app.UsageError("--source needs --search, and a folder that holds neur2sp_jax/.")
-        runs.insert(1, (_SEARCH.value[0], _RELEASE.value, source))
-    for name, code, folder in runs:
+        runs[:1] = [
+            (_SEARCH.value[0], code, folder, run)
+            for run in range(1, _PAIRS.value + 1)
+            for code, folder in ((CURRENT, _ROOT), (_RELEASE.value, source))
+        ]
+    for name, code, folder, run in runs:
         key = {"problem": name, "samples": _SAMPLES.value, "epochs": _EPOCHS.value, "code": code}
-        record("search", key, functools.partial(measure_search, name, code, folder))
+        work = functools.partial(measure_search, name, code, folder, run)
+        record("search", key | {"run": run}, work)
     for name in _SEARCH.value if _BASELINE.value else ():
         key = {"problem": name, "samples": _SAMPLES.value}
         record("search_torch", key, functools.partial(measure_baseline, name))

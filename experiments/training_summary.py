@@ -38,11 +38,15 @@ def search(folder: Path) -> Table:
     return table
 
 
+def _first_runs(folder: Path) -> list[Row]:
+    return [row for row in read_rows(folder / "search.csv") if row["run"] == 1]
+
+
 def search_profile(folder: Path) -> Table:
     """Where the time goes. Compiling takes what a second run on the cached programs saves."""
     header = ["Problem", "Code", "Groups", "Padding", "Programs compiled"]
     table = [[*header, "With those cached (s)", "Share spent compiling"]]
-    for row in read_rows(folder / "search.csv"):
+    for row in _first_runs(folder):
         plan = str(row["groups"]), f"{row['padding']:.0%}", str(row["programs"])
         times = f"{row['cached_seconds']:,.0f}", f"{1 - row['cached_seconds'] / row['seconds']:.0%}"
         table.append([row["problem"], row["code"], *plan, *times])
@@ -54,7 +58,7 @@ def search_baseline(folder: Path) -> Table:
     times = "PyTorch, every epoch (s, extrapolated)", "PyTorch, halved (s, extrapolated)"
     table = [["Problem", *times, "This project (s, measured)", "Gain", "From halving", "The rest"]]
     paces = grouped(read_rows(folder / "search_torch.csv"), "problem", "samples")
-    for row in read_rows(folder / "search.csv"):
+    for row in _first_runs(folder):
         if row["code"] == CURRENT and (found := paces.get((row["problem"], row["samples"]))):
             pace, ours = found[0]["epoch_seconds"], row["seconds"]
             full = row["epochs"] * sum(pace)

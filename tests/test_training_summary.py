@@ -10,15 +10,17 @@ HEADER = "problem samples epochs code seconds train_seconds peak_gb programs val
 
 def write_runs(folder, other_data):
     rows = [
-        ["p", 1000, 100, "current", 20, 18, 0.9, 8, 0.75, "labels", "[100, 10]"],
-        ["p", 1000, 100, "old", 60, 58, 2.0, 50, 0.75, other_data, "[100, 10]"],
+        ["p", 1000, 100, "current", 20, 18, 0.9, 8, 0.75, "labels", "[100, 10]", 1],
+        ["p", 1000, 100, "old", 60, 58, 2.0, 50, 0.75, other_data, "[100, 10]", 1],
+        ["p", 1000, 100, "current", 25, 23, 0.9, 8, 0.75, "labels", "[100, 10]", 2],
     ]
-    write_csv(folder / "search.csv", [*HEADER.split(), "data", "member_epochs"], rows)
+    write_csv(folder / "search.csv", [*HEADER.split(), "data", "member_epochs", "run"], rows)
 
 
 def test_the_gain_over_pytorch_is_split_into_halving_and_the_rest(tmp_path):
     write_runs(tmp_path, "labels")
-    assert [line[3:5] for line in search(tmp_path)[1:]] == [["current", "20"], ["old", "60"]]
+    times = [line[3:5] for line in search(tmp_path)[1:]]
+    assert times == [["current", "20"], ["old", "60"], ["current", "25"]]
     assert search_baseline(tmp_path)[1:] == []
     header = ["problem", "samples", "epoch_seconds"]
     write_csv(tmp_path / "search_torch.csv", header, [["p", 1000, "[1.0, 5.0]"]])
@@ -32,8 +34,8 @@ def test_padding_is_the_share_of_psi1s_weights_that_no_member_uses():
 
 
 def test_compiling_takes_what_cached_programs_save(tmp_path):
-    header = "problem code groups padding programs seconds cached_seconds"
-    write_csv(tmp_path / "search.csv", header.split(), [["p", "current", 20, 0.5, 8, 80, 60]])
+    header = "problem code run groups padding programs seconds cached_seconds"
+    write_csv(tmp_path / "search.csv", header.split(), [["p", "current", 1, 20, 0.5, 8, 80, 60]])
     assert search_profile(tmp_path)[1] == ["p", "current", "20", "50%", "8", "60", "25%"]
 
 
