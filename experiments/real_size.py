@@ -17,7 +17,7 @@ from neur2sp_jax.benchmarks.sslp import smps_folder
 STUDIES = Path(__file__).parent / "studies"
 LONGER = {"network-30-30-H-01": 120, "network-50-20-L-01": 120, "snip0_30": 120, "snip0_50": 120}
 PROOF_SECONDS = {"snip0_30": 165, "snip0_50": 165}
-REPEATED, REPEATS = ("network-30-30-H-01", "network-50-20-L-01", "network"), 2
+REPEATED = ("network-30-30-H-01", "network-50-20-L-01", "network")
 CAUTIOUS = ("relief", "expansion")
 REUSED = {"sslp1_50_40_50": (50, 120), "commitment": (200, 15)}
 """The scenarios and the time limit of the part `reuse`."""
@@ -26,6 +26,7 @@ _PARTS = flags.DEFINE_list(
     "parts", ["searches", "repeats", "runs", "risk", "proofs", "reuse"], "What to run."
 )
 _NAMES = flags.DEFINE_list("names", [], "Run only these problems.")
+_REPEATS = flags.DEFINE_integer("repeats", 1, "Further runs of each search in the part `repeats`.")
 _KEPT = ("status", "objective", "lower_bound", "found_by", "unproven", "peak_gb")
 
 
@@ -94,7 +95,7 @@ def searches() -> None:
 
 def repeats() -> None:
     """The same search again, on the problems where runs disagree most."""
-    for run in range(1, REPEATS + 1):
+    for run in range(1, _REPEATS.value + 1):
         for name, case in chosen({name: cases()[name] for name in REPEATED}).items():
             work = functools.partial(measure, case, "solve", f"--improve={LONGER.get(name, 60)}")
             record("repeats", {"problem": name, "run": run}, work)
