@@ -15,18 +15,19 @@ from absl import app
 import neur2sp_jax as n2
 from experiments.common import WORKDIR, Row, record
 from experiments.protocol import PRESETS
-from neur2sp_jax.benchmarks.configurations import paper_configuration
-from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.embedding import formulate
-from neur2sp_jax.embedding.network import Network
+from neur2sp_jax.embedding.surrogate.network import Network
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.recipes import make_recipe
-from neur2sp_jax.learning import members, packing, runtime, units
 from neur2sp_jax.learning.config import Config, Training
-from neur2sp_jax.learning.export import export
-from neur2sp_jax.learning.group import GroupRun, Task
-from neur2sp_jax.learning.leaderboard import Entry
-from neur2sp_jax.learning.planner import plan_groups
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.model import packing, units
+from neur2sp_jax.learning.model.export import export
+from neur2sp_jax.learning.sweep import members, runtime
+from neur2sp_jax.learning.sweep.group import GroupRun, Task
+from neur2sp_jax.learning.sweep.leaderboard import Entry
+from neur2sp_jax.learning.sweep.planner import plan_groups
+from neur2sp_jax.readers.benchmarks.configurations import paper_configuration
 
 CASES: dict[tuple[str, str], dict[str, Any]] = {
     ("invp_i_e", "icnn"): {},

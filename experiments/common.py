@@ -12,9 +12,9 @@ from typing import Any
 import psutil
 from absl import flags, logging
 
-from neur2sp_jax.benchmarks.sslp import smps_folder
-from neur2sp_jax.formats.output import write_csv
-from neur2sp_jax.storage import locked
+from neur2sp_jax._base.storage import locked
+from neur2sp_jax.readers.benchmarks.sslp import smps_folder
+from neur2sp_jax.tables.output import write_csv
 
 RESULTS = Path(__file__).parent / "results"
 

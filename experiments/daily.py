@@ -14,7 +14,7 @@ from absl import app, flags
 import neur2sp_jax as n2
 from experiments.common import WORKDIR, Row, record
 from experiments.studies import shipment
-from neur2sp_jax.frontends.builds import building
+from neur2sp_jax.readers.builder.builds import building
 
 PARTS = flags.DEFINE_list("parts", ["shipment", "day_ahead"], "Which studies to run.")
 WORKERS = flags.DEFINE_integer("workers", None, "Processes. Default: one per core.")

@@ -13,7 +13,7 @@ from absl import app, flags
 import neur2sp_jax as n2
 from experiments.common import Row, command, fast_workdir, file_flags, instances, record
 from experiments.protocol import Preset, TestSet, candidates, test_sets
-from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS
+from neur2sp_jax.readers.benchmarks.configurations import PAPER_PROBLEMS
 
 LINEAR = ("20term", "storm", "ssn")
 _TESTED = Preset(exceptions={"cflp": {"sizes": 1}, "sslp": {"sets": 0}})

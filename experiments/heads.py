@@ -22,13 +22,13 @@ from sklearn.neural_network import MLPRegressor
 import neur2sp_jax as n2
 from experiments.common import WORKDIR, Row, record
 from experiments.protocol import PRESETS
-from neur2sp_jax.benchmarks.configurations import paper_configuration
 from neur2sp_jax.embedding import add_surrogate, formulate
 from neur2sp_jax.fitting import training
 from neur2sp_jax.fitting.fit import publish
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.learning.config import Config
+from neur2sp_jax.readers.benchmarks.configurations import paper_configuration
 from neur2sp_jax.solvers.licence import gurobi_environment
 from neur2sp_jax.solvers.model import GUROBI_PRESETS
 

@@ -16,12 +16,12 @@ from absl import app, flags
 import neur2sp_jax as n2
 from experiments.common import Row, command, fitted, record, recorded
 from experiments.studies.forecasts import forecast
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.storage import read_npz
 from neur2sp_jax.embedding import add_surrogate, formulate
-from neur2sp_jax.exact.extensive.foresight import mean_value_decision
+from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
-from neur2sp_jax.solvers.gurobi import add_rows
-from neur2sp_jax.storage import read_npz
+from neur2sp_jax.solvers.backends.gurobi import add_rows
 
 STUDIES = Path(__file__).parent / "studies"
 NAMES = ("commitment", "network", "nurses", "expansion", "relief", "lots", "theatres", "assembly")

@@ -9,9 +9,9 @@ from statistics import mean
 
 from experiments.common import Row, read_rows
 from experiments.tabular import Table, grouped, latex, markdown, percent
-from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS
-from neur2sp_jax.formats.output import write_csv
-from neur2sp_jax.storage import write_text
+from neur2sp_jax._base.storage import write_text
+from neur2sp_jax.readers.benchmarks.configurations import PAPER_PROBLEMS
+from neur2sp_jax.tables.output import write_csv
 
 PUBLISHED = {row["row"]: row for row in read_rows(Path(__file__).parent / "published.csv")}
 HEADS = ("icnn", "relu")

@@ -13,7 +13,7 @@ from absl import app, flags
 import neur2sp_jax as n2
 from experiments.common import Row, record
 from experiments.real_size import STUDIES, cases, chosen
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.exact.heuristics import HEURISTICS
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.exact.timed_search import search

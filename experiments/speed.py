@@ -18,7 +18,7 @@ from absl import app
 import neur2sp_jax as n2
 from experiments.common import Row, command, fast_workdir, instances, record
 from neur2sp_jax.embedding import add_surrogate
-from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
+from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.solvers.licence import gurobi_environment
 
 SCALED = ("sslp_10_50", "cflp_50_50")

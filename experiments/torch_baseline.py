@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.learning.config import Config
+from neur2sp_jax.learning.examples import Examples
 
 _OPTIMIZERS = {
     "adam": torch.optim.Adam,

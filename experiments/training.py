@@ -19,15 +19,15 @@ from absl import app, flags
 import neur2sp_jax as n2
 from experiments.common import WORKDIR, Row, command, record
 from experiments.training_summary import CURRENT, padding
-from neur2sp_jax.benchmarks.configurations import paper_configuration
-from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.recipes import make_recipe
-from neur2sp_jax.learning import members
 from neur2sp_jax.learning.config import Config, Training
-from neur2sp_jax.learning.group import GroupRun, Task
-from neur2sp_jax.learning.leaderboard import Entry
-from neur2sp_jax.learning.planner import plan_groups
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.sweep import members
+from neur2sp_jax.learning.sweep.group import GroupRun, Task
+from neur2sp_jax.learning.sweep.leaderboard import Entry
+from neur2sp_jax.learning.sweep.planner import plan_groups
+from neur2sp_jax.readers.benchmarks.configurations import paper_configuration
 
 _SEARCH = flags.DEFINE_list("search", [], "Also time the search on these problems.")
 _SAMPLES = flags.DEFINE_integer("samples", 1000, "The search's samples. The paper has 5,000.")

@@ -6,19 +6,11 @@ is first used, and only training loads JAX.
 
 from typing import TYPE_CHECKING
 
-from neur2sp_jax.lazy import on_demand
+from neur2sp_jax._base.lazy import on_demand
+from neur2sp_jax._base.moved import keep_released_paths
 
 if TYPE_CHECKING:
-    from neur2sp_jax.backtesting.replay import backtest
-    from neur2sp_jax.backtesting.result import Backtest
-    from neur2sp_jax.deciding.baseline import extensive
-    from neur2sp_jax.deciding.evaluating import evaluate
-    from neur2sp_jax.deciding.pypsa_results import to_pypsa
-    from neur2sp_jax.deciding.solution import Solution
-    from neur2sp_jax.deciding.solving import solve
-    from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate, load_surrogate
-    from neur2sp_jax.embedding.quality import FitWarning
-    from neur2sp_jax.errors import (
+    from neur2sp_jax._base.errors import (
         InputError,
         Interrupted,
         Neur2SPError,
@@ -26,15 +18,18 @@ if TYPE_CHECKING:
         SolverError,
         TrainingError,
     )
+    from neur2sp_jax.backtesting.replay import backtest
+    from neur2sp_jax.backtesting.result import Backtest
+    from neur2sp_jax.deciding.baseline import extensive
+    from neur2sp_jax.deciding.evaluating import evaluate
+    from neur2sp_jax.deciding.pypsa_results import to_pypsa
+    from neur2sp_jax.deciding.results.solution import Solution
+    from neur2sp_jax.deciding.solving import solve
+    from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate, load_surrogate
+    from neur2sp_jax.embedding.surrogate.quality import FitWarning
     from neur2sp_jax.fitting.diagnosis import Diagnosis, diagnose
     from neur2sp_jax.fitting.fit import fit
     from neur2sp_jax.fitting.recipes import RECIPES, Recipe
-    from neur2sp_jax.frontends.builder import from_builder
-    from neur2sp_jax.frontends.gurobi_model import from_gurobi
-    from neur2sp_jax.frontends.linopy_model import from_linopy
-    from neur2sp_jax.frontends.mpisppy_model import from_mpisppy
-    from neur2sp_jax.frontends.pypsa_network import from_pypsa
-    from neur2sp_jax.loading import load_problem, load_scenarios
     from neur2sp_jax.problem import (
         CVaR,
         RandomEntry,
@@ -43,6 +38,12 @@ if TYPE_CHECKING:
         TwoStageProblem,
         with_slack,
     )
+    from neur2sp_jax.readers.builder.from_builder import from_builder
+    from neur2sp_jax.readers.libraries.gurobi_model import from_gurobi
+    from neur2sp_jax.readers.libraries.linopy_model import from_linopy
+    from neur2sp_jax.readers.libraries.mpisppy_model import from_mpisppy
+    from neur2sp_jax.readers.libraries.pypsa_network import from_pypsa
+    from neur2sp_jax.readers.loading import load_problem, load_scenarios
 else:
     __getattr__, __dir__ = on_demand(
         __name__,
@@ -52,25 +53,27 @@ else:
             "deciding.baseline": "extensive",
             "deciding.evaluating": "evaluate",
             "deciding.pypsa_results": "to_pypsa",
-            "deciding.solution": "Solution",
+            "deciding.results.solution": "Solution",
             "deciding.solving": "solve",
             "embedding": "ExtrapolationWarning Surrogate load_surrogate",
-            "embedding.quality": "FitWarning",
-            "errors": (
+            "embedding.surrogate.quality": "FitWarning",
+            "_base.errors": (
                 "InputError Interrupted Neur2SPError RecourseError SolverError TrainingError"
             ),
             "fitting.diagnosis": "Diagnosis diagnose",
             "fitting.fit": "fit",
             "fitting.recipes": "RECIPES Recipe",
-            "frontends.builder": "from_builder",
-            "frontends.gurobi_model": "from_gurobi",
-            "frontends.linopy_model": "from_linopy",
-            "frontends.mpisppy_model": "from_mpisppy",
-            "frontends.pypsa_network": "from_pypsa",
-            "loading": "load_problem load_scenarios",
+            "readers.builder.from_builder": "from_builder",
+            "readers.libraries.gurobi_model": "from_gurobi",
+            "readers.libraries.linopy_model": "from_linopy",
+            "readers.libraries.mpisppy_model": "from_mpisppy",
+            "readers.libraries.pypsa_network": "from_pypsa",
+            "readers.loading": "load_problem load_scenarios",
             "problem": "CVaR RandomEntry ScenarioSet Stage TwoStageProblem with_slack",
         },
     )
+
+keep_released_paths()
 
 __version__ = "0.2.0"
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import neur2sp_jax as n2
-from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
+from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
+from neur2sp_jax.learning.examples import Examples
 
 ROOT = Path(__file__).resolve().parent.parent
 KINDS = list(itertools.product(("binary", "integer", "continuous", "mixed"), (False, True)))

@@ -3,7 +3,7 @@
 import numpy as np
 
 import neur2sp_jax as n2
-from tests.frontends.models import gurobi
+from tests.readers.models import gurobi
 
 KNOWN = ["stock", "cash", "price", "warmth"]
 SHORT = 9

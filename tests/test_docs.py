@@ -10,7 +10,7 @@ from scipy.stats import lognorm
 
 import neur2sp_jax as n2
 from neur2sp_jax import embedding
-from neur2sp_jax.learning.space import read_space
+from neur2sp_jax.learning.sweep.space import read_space
 from tests.builders import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -5,8 +5,8 @@ import pytest
 from experiments import paper_summary, paper_tables, protocol, real_size_summary, tables
 from experiments.common import RESULTS
 from experiments.tabular import markdown
-from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS
-from neur2sp_jax.formats.output import write_csv
+from neur2sp_jax.readers.benchmarks.configurations import PAPER_PROBLEMS
+from neur2sp_jax.tables.output import write_csv
 from tests.builders import ROOT, python
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from experiments.training_summary import padding, search, search_baseline, search_profile
-from neur2sp_jax.formats.output import write_csv
+from neur2sp_jax.tables.output import write_csv
 
 HEADER = "problem samples epochs code seconds train_seconds peak_gb programs validation_mae"
 

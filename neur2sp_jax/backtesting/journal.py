@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import digest
+from neur2sp_jax._base.arrays import digest
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import read_npz, write_npz
 from neur2sp_jax.backtesting.policies import Played, Player
-from neur2sp_jax.errors import InputError
 from neur2sp_jax.report.record import distribution_digest, file_digest, model_digest
-from neur2sp_jax.storage import read_npz, write_npz
 
 KIND, VERSION = "backtest_day", 1
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from neur2sp_jax._base.text import printable
 from neur2sp_jax.backtesting.policies import POLICIES
-from neur2sp_jax.deciding.display import markup
-from neur2sp_jax.deciding.display.markup import tag
-from neur2sp_jax.deciding.display.wording import Record, counted, noun, number
+from neur2sp_jax.deciding.results import markup
+from neur2sp_jax.deciding.results.markup import tag
+from neur2sp_jax.deciding.results.wording import Record, counted, noun, number
 from neur2sp_jax.report import blocks, plots
 from neur2sp_jax.report.page import document
-from neur2sp_jax.text import printable
 
 _LINES = {"forecast": plots.TRUE, "no_features": plots.PREDICTED, "foresight": plots.MUTED}
 _SHORT = {name: name.replace("_", " ") for name in POLICIES}

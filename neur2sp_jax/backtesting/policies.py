@@ -12,18 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array, digest
+from neur2sp_jax._base.arrays import Array, digest
+from neur2sp_jax._base.errors import InfeasibleError, InputError, RecourseError
 from neur2sp_jax.backtesting.days import Values
-from neur2sp_jax.data.searches import portable
-from neur2sp_jax.deciding.helpers import full_decision
-from neur2sp_jax.deciding.posing import Posed, pose
+from neur2sp_jax.deciding.instance import Posed, pose
+from neur2sp_jax.deciding.results.auxiliary_variables import full_decision
 from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
-from neur2sp_jax.embedding.quality import FitWarning
-from neur2sp_jax.errors import InfeasibleError, InputError, RecourseError
-from neur2sp_jax.exact.extensive.foresight import mean_value_decision
+from neur2sp_jax.embedding.surrogate.quality import FitWarning
+from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
+from neur2sp_jax.fitting.sampling.searches import portable
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.problem.conditional import evenly
+from neur2sp_jax.problem.contextual.similar_days import evenly
 from neur2sp_jax.recourse.evaluation import open_evaluator
 from neur2sp_jax.recourse.workers import Workers
 from neur2sp_jax.report.record import model_digest

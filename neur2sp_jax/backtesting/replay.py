@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from neur2sp_jax._base.clock import Stopwatch
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import listed
+from neur2sp_jax._base.progress import progress_bar
+from neur2sp_jax._base.storage import PathLike, write_json
 from neur2sp_jax.backtesting.days import Carry, Day, Values, carried, read_days, read_state
 from neur2sp_jax.backtesting.journal import Journal
 from neur2sp_jax.backtesting.policies import POLICIES, Played, Player
 from neur2sp_jax.backtesting.result import Backtest, summarised
-from neur2sp_jax.clock import Stopwatch
-from neur2sp_jax.deciding.display.wording import counted
+from neur2sp_jax.deciding.results.wording import counted
 from neur2sp_jax.embedding import Surrogate, load_surrogate
-from neur2sp_jax.embedding.quality import Quality
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.naming import listed
+from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
-from neur2sp_jax.progress import progress_bar
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
 from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
-from neur2sp_jax.storage import PathLike, write_json
 
 FOLDER, RESULT_VERSION = "backtest", 1
 _SLOW_DAY = 0.5  # Seconds. Once a day takes longer, other processes are worth starting.

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.storage import PathLike, plain, write_text
 from neur2sp_jax.backtesting import page
 from neur2sp_jax.backtesting.policies import POLICIES
-from neur2sp_jax.deciding.plans import import_pandas
-from neur2sp_jax.storage import PathLike, plain, write_text
+from neur2sp_jax.deciding.results.plans import import_pandas
 
 CONFIDENCE = 0.95
 

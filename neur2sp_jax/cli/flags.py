@@ -6,7 +6,7 @@ from typing import Any
 
 from absl import flags
 
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.errors import InputError
 
 # Help must not wait for numpy, so these repeat the library's values. A test compares them.
 NAMES = "cflp_N_M, invp_{b,i}_{e,h}, sslp_random_N_M, sslp_5_25, sslp_10_50, sslp_15_45"

@@ -7,20 +7,20 @@ from typing import Any
 
 from absl.flags import FlagValues
 
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import read_json
 from neur2sp_jax.cli.outcome import check_tables
-from neur2sp_jax.data.labelling import Share
-from neur2sp_jax.deciding.posing import as_fitted, pose
-from neur2sp_jax.errors import InputError
+from neur2sp_jax.deciding.instance import as_fitted, pose
 from neur2sp_jax.fitting.job import DATA_SETTINGS, Job, open_job
+from neur2sp_jax.fitting.labels.labelling import Share
 from neur2sp_jax.fitting.recipes import Recipe, make_recipe
 from neur2sp_jax.fitting.workdir import FORMAT_VERSION, Workdir
-from neur2sp_jax.frontends.builds import building
-from neur2sp_jax.learning.space import read_space
-from neur2sp_jax.loading import load_problem, resolve_scenarios, with_first_costs
+from neur2sp_jax.learning.sweep.space import read_space
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.readers.builder.builds import building
+from neur2sp_jax.readers.loading import load_problem, resolve_scenarios, with_first_costs
 from neur2sp_jax.report.contents import SOURCE_KEYS, remembered_source
 from neur2sp_jax.report.record import Request
-from neur2sp_jax.storage import read_json
 
 _RECIPE = (*DATA_SETTINGS, "label_cap", "model", "epochs", "configs", "halving", "time_limit")
 

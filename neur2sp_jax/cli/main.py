@@ -5,10 +5,10 @@ import sys
 from collections.abc import Callable, Sequence
 
 import neur2sp_jax
+from neur2sp_jax._base.errors import INTERRUPTED, InputError, Neur2SPError
+from neur2sp_jax._base.text import printable
 from neur2sp_jax.cli import flags
 from neur2sp_jax.cli.catalogue import COMMANDS
-from neur2sp_jax.errors import INTERRUPTED, InputError, Neur2SPError
-from neur2sp_jax.text import printable
 
 _HELP = {"-h", "--help", "--helpfull", "--helpshort", "help"}
 _ALWAYS = ("json", "quiet")

@@ -11,18 +11,18 @@ from typing import Any
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.deciding.plans import plan_columns
-from neur2sp_jax.deciding.prices import price_columns
-from neur2sp_jax.deciding.solution import Solution
-from neur2sp_jax.embedding.surrogate import Surrogate
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.progress import Advance, progress_bar
+from neur2sp_jax._base.storage import plain, write_text
+from neur2sp_jax.deciding.results.plans import plan_columns
+from neur2sp_jax.deciding.results.prices import price_columns
+from neur2sp_jax.deciding.results.solution import Solution
+from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.formats.output import TABLE_SUFFIXES, check_table, write_table
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.progress import Advance, progress_bar
 from neur2sp_jax.report import text
 from neur2sp_jax.report.record import Request, store
-from neur2sp_jax.storage import plain, write_text
+from neur2sp_jax.tables.output import TABLE_SUFFIXES, check_table, write_table
 
 _log = logging.getLogger(__name__)
 

@@ -9,12 +9,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from neur2sp_jax._base.text import printable
 from neur2sp_jax.cli import flags
 from neur2sp_jax.cli.outcome import check_output, write_output
 from neur2sp_jax.embedding import ExtrapolationWarning
-from neur2sp_jax.embedding.quality import FitWarning
+from neur2sp_jax.embedding.surrogate.quality import FitWarning
 from neur2sp_jax.fitting.recipes import RECIPES
-from neur2sp_jax.text import printable
 
 _log = logging.getLogger("neur2sp_jax")
 

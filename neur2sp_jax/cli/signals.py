@@ -9,8 +9,8 @@ import sys
 import threading
 from collections.abc import Iterator
 
-from neur2sp_jax.clock import Deadline
-from neur2sp_jax.errors import INTERRUPTED
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.errors import INTERRUPTED
 from neur2sp_jax.solvers import interrupts
 
 _NUMBERS = (signal.SIGINT, signal.SIGTERM)

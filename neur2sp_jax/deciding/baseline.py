@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
-from neur2sp_jax.deciding.posing import pose
-from neur2sp_jax.deciding.solution import Solution, make_solution
-from neur2sp_jax.errors import SolverError
+from neur2sp_jax._base.clock import Deadline, Stopwatch, require_seconds
+from neur2sp_jax._base.errors import SolverError
+from neur2sp_jax._base.progress import activity
+from neur2sp_jax._base.storage import PathLike
+from neur2sp_jax._base.tolerances import PROOF_GAP
+from neur2sp_jax.deciding.instance import pose
+from neur2sp_jax.deciding.results.solution import Solution, make_solution
 from neur2sp_jax.exact.benders.integer_recourse import with_plans
 from neur2sp_jax.exact.extensive import (
     as_start,
@@ -18,19 +21,16 @@ from neur2sp_jax.exact.extensive import (
     plans_of,
     require_solvable,
 )
-from neur2sp_jax.exact.extensive.foresight import mean_value_decision
 from neur2sp_jax.exact.extensive.solve import ExtensiveSolve
+from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.exact.scheduler import standing_text
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem, as_risk
-from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, Evaluation, Evaluator, open_evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import solver_names
-from neur2sp_jax.recourse.pacing import affordable_work, warn_if_slow
+from neur2sp_jax.recourse.time_estimate import affordable_work, warn_if_slow
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import LinearModel, Result, SolverOptions, Status
-from neur2sp_jax.storage import PathLike
-from neur2sp_jax.tolerances import PROOF_GAP
 
 _PREPARING_SHARE = 0.1  # Of a time limit: for the mean-value problem, and for each true cost.
 _INTERRUPT_SECONDS = 2.0

@@ -3,23 +3,23 @@
 from collections.abc import Sequence
 from typing import Any
 
-from neur2sp_jax.arrays import as_integer
-from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
-from neur2sp_jax.deciding.helpers import full_decision
-from neur2sp_jax.deciding.posing import pose
+from neur2sp_jax._base.arrays import as_integer
+from neur2sp_jax._base.clock import Deadline, Stopwatch, require_seconds
+from neur2sp_jax._base.errors import InputError, RecourseError
+from neur2sp_jax._base.storage import PathLike
+from neur2sp_jax.deciding.instance import pose
 from neur2sp_jax.deciding.replications import REPLICATION_SECONDS, NoInterval, gap_interval
-from neur2sp_jax.deciding.solution import Solution, make_solution
-from neur2sp_jax.errors import InputError, RecourseError
-from neur2sp_jax.exact.extensive.foresight import stochastic_values
-from neur2sp_jax.frontends.builds import building
+from neur2sp_jax.deciding.results.auxiliary_variables import full_decision
+from neur2sp_jax.deciding.results.solution import Solution, make_solution
+from neur2sp_jax.exact.extensive.vss_evpi import stochastic_values
 from neur2sp_jax.problem import CVaR, Misfit, TwoStageProblem, as_risk
 from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE
+from neur2sp_jax.readers.builder.builds import building
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, Evaluation, Evaluator, open_evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.statistics import ThinTail, confidence_interval, fresh_scenarios
 from neur2sp_jax.recourse.workers import WorkerSpec
-from neur2sp_jax.storage import PathLike
 
 FRESH_SCENARIOS = 100
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline, Stopwatch
-from neur2sp_jax.deciding.choice import Choice
-from neur2sp_jax.deciding.verification import verify_choice
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline, Stopwatch
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.progress import activity
+from neur2sp_jax.deciding.selection.choice import Choice
+from neur2sp_jax.deciding.selection.verification import verify_choice
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.exact.timed_search import Searched, Start, search
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
 

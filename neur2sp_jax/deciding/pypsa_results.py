@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.deciding.equilibrium import equilibrium_duals
-from neur2sp_jax.deciding.prices import INTEGERS_FIXED
-from neur2sp_jax.deciding.solution import Solution
-from neur2sp_jax.errors import InputError, SolverError
-from neur2sp_jax.frontends.pypsa_network import read_network, write_network
+from neur2sp_jax._base.errors import InputError, SolverError
+from neur2sp_jax.deciding.results.extensive_duals import equilibrium_duals
+from neur2sp_jax.deciding.results.prices import INTEGERS_FIXED
+from neur2sp_jax.deciding.results.solution import Solution
 from neur2sp_jax.problem import NEUTRAL, CVaR
+from neur2sp_jax.readers.libraries.pypsa_network import read_network, write_network
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.workers import WorkerSpec

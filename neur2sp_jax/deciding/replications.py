@@ -9,16 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.tolerances import CANCELLATION
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.exact.timed_search import Start, search
 from neur2sp_jax.problem import as_scenarios
-from neur2sp_jax.problem.latin import latin_hypercube
+from neur2sp_jax.problem.scenarios.latin_hypercube import latin_hypercube
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.statistics import CONFIDENCE
-from neur2sp_jax.tolerances import CANCELLATION
 
 REPLICATION_SECONDS = 600.0
 _STREAM = 0x6A9

@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.clock import Deadline, Stopwatch, require_seconds
-from neur2sp_jax.deciding.choice import first_choice
+from neur2sp_jax._base.clock import Deadline, Stopwatch, require_seconds
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax.deciding.improving import Standing, improved, verified
-from neur2sp_jax.deciding.posing import as_fitted, pose
-from neur2sp_jax.deciding.solution import Solution, make_solution
-from neur2sp_jax.embedding.optimising import SURROGATE_GAP
-from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
-from neur2sp_jax.embedding.quality import UNMEASURED, FitWarning, Quality
-from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
-from neur2sp_jax.errors import InputError
+from neur2sp_jax.deciding.instance import as_fitted, pose
+from neur2sp_jax.deciding.results.solution import Solution, make_solution
+from neur2sp_jax.deciding.selection.choice import first_choice
+from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
+from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
+from neur2sp_jax.embedding.surrogate.quality import UNMEASURED, FitWarning, Quality
 from neur2sp_jax.exact.scheduler import Goal
+from neur2sp_jax.minimise.model import SURROGATE_GAP
 from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import SolverOptions
-from neur2sp_jax.storage import PathLike
 
 CERTIFY_SECONDS = 600.0
 SURROGATE_SECONDS = 120.0

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.embedding import trust
-from neur2sp_jax.embedding.domain import Domain, TrustRegion
-from neur2sp_jax.embedding.formulation import held_by_cuts, network_rows
-from neur2sp_jax.embedding.network import Network
-from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
-from neur2sp_jax.embedding.prediction import Predictor
-from neur2sp_jax.embedding.rows import Formulation
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.embedding.formulations import trust_region
+from neur2sp_jax.embedding.formulations.formulation import held_by_cuts, network_rows
+from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
+from neur2sp_jax.embedding.formulations.rows import Formulation
+from neur2sp_jax.embedding.surrogate.domain import Domain, TrustRegion
+from neur2sp_jax.embedding.surrogate.network import Network
+from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.problem import CVaR, Stage, as_risk
 
 
@@ -56,11 +56,13 @@ def formulate(
     predictor, bounds = Predictor(network, contexts, weights, as_risk(risk)), (lower, upper)
     if isinstance(domain, TrustRegion):
         if near is None and held_by_cuts(predictor, pieces):
-            from neur2sp_jax.embedding.rehearsal import first_stage, rehearsed  # Loads solvers.
+            from neur2sp_jax.minimise.initial_cuts import first_stage, rehearsed  # Loads solvers.
 
             return rehearsed(predictor, first_stage(domain, bounds, stage), domain, pieces)
-        best = trust.ranked(predictor, domain.first_cost, domain.members, domain.first_hessian)
-        best = best[: trust.HULL_MEMBERS]
+        best = trust_region.ranked(
+            predictor, domain.first_cost, domain.members, domain.first_hessian
+        )
+        best = best[: trust_region.HULL_MEMBERS]
         domain, near = replace(domain, members=best), best[::-1] if near is None else near
     return network_rows(
         predictor, bounds, domain, pieces, near, names=names, minimised=minimised, stage=stage

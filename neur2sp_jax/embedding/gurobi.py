@@ -6,18 +6,18 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax._base.arrays import Array, Sparse
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.builder import formulate
-from neur2sp_jax.embedding.domain import TrustRegion
-from neur2sp_jax.embedding.formulation import held_by_cuts, needs_tangents
-from neur2sp_jax.embedding.pooling import DEFAULT_PIECES
-from neur2sp_jax.embedding.prediction import Predictor
-from neur2sp_jax.embedding.rows import Formulation, extended
-from neur2sp_jax.embedding.surrogate import Surrogate
-from neur2sp_jax.embedding.tail import TANGENTS
-from neur2sp_jax.embedding.trust import ranked, usual_domain
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.frontends.gurobi_variables import flatten, variable_bounds
+from neur2sp_jax.embedding.formulations.cvar import TANGENTS
+from neur2sp_jax.embedding.formulations.formulation import held_by_cuts, needs_tangents
+from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
+from neur2sp_jax.embedding.formulations.rows import Formulation, extended
+from neur2sp_jax.embedding.formulations.trust_region import ranked, usual_domain
+from neur2sp_jax.embedding.gurobi_variables import flatten, variable_bounds
+from neur2sp_jax.embedding.surrogate.domain import TrustRegion
+from neur2sp_jax.embedding.surrogate.file import Surrogate
+from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.problem import CVaR, ScenarioSet, Stage, as_risk, as_scenarios
 
 _TIGHT = 1e-6  # Of the output's size: as close as a solver meets a row.
@@ -153,7 +153,7 @@ def add_surrogate(
     """
     import gurobipy as gp
 
-    from neur2sp_jax.solvers.gurobi import add_rows
+    from neur2sp_jax.solvers.backends.gurobi import add_rows
 
     if not isinstance(surrogate, Surrogate):
         raise InputError("Pass a Surrogate. load_surrogate(path) reads one from a file.")

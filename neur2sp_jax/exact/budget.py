@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.solvers import SolverOptions
 
 

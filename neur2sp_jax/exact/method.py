@@ -5,14 +5,14 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.exact.benders.engine import Pass
 from neur2sp_jax.exact.benders.master import Master
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.recourse.cuts.relaxation import Planes
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
-from neur2sp_jax.recourse.relaxation import Planes
 from neur2sp_jax.solvers import LinearModel
 
 SLICE = 0.5

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import OutOfTime
-from neur2sp_jax.errors import RecourseError, SolverError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import OutOfTime
+from neur2sp_jax._base.errors import RecourseError, SolverError
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget

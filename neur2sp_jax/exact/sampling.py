@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline, OutOfTime
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline, OutOfTime
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.exact.benders.dual_pool import DualPool
 from neur2sp_jax.exact.benders.engine import ENTRY_WORK, Engine
 from neur2sp_jax.exact.benders.multicut import suits
-from neur2sp_jax.exact.benders.sharing import DualPool
 from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.bounding.root import FIRST_RADIUS
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, is_one_qp

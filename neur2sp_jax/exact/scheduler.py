@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.clock import Deadline, OutOfTime
-from neur2sp_jax.errors import SolverError
+from neur2sp_jax._base.clock import Deadline, OutOfTime
+from neur2sp_jax._base.errors import SolverError
+from neur2sp_jax._base.progress import Show
+from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.exact.benders.engine import Engine
+from neur2sp_jax.exact.bounding.branch_and_cut import Prover
 from neur2sp_jax.exact.bounding.extensive import ExtensiveMethod
-from neur2sp_jax.exact.bounding.prover import Prover
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics import HEURISTICS
 from neur2sp_jax.exact.heuristics.lns import LNS, Proposal
 from neur2sp_jax.exact.method import SLICE, Heuristic, Method
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.progress import Show
 from neur2sp_jax.solvers import Result
-from neur2sp_jax.tolerances import PROOF_GAP
 
 # Efforts are in the meter's units: seconds, or work that takes about as long.
 _HEAD_START = 2.0  # Most easy proofs end before a second process would have started.

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import NEVER, Deadline, OutOfTime
 from neur2sp_jax.exact.benders.duals import KeptDuals
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.extensive import is_one_qp
-from neur2sp_jax.exact.extensive.foresight import first_decision
+from neur2sp_jax.exact.extensive.vss_evpi import first_decision
 from neur2sp_jax.exact.heuristics import MasterLNS, SampleLNS
 from neur2sp_jax.exact.heuristics.diving import Diving
 from neur2sp_jax.exact.heuristics.flips import Flips

@@ -6,24 +6,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
-from neur2sp_jax.errors import InputError, SolverError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import NEVER, Deadline, OutOfTime
+from neur2sp_jax._base.errors import InputError, SolverError
+from neur2sp_jax._base.progress import Show, activity
+from neur2sp_jax.exact.benders.dual_pool import DualPool, can_share
 from neur2sp_jax.exact.benders.duals import recall, remember
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.benders.incumbent import Milestone
 from neur2sp_jax.exact.benders.multicut import suits
-from neur2sp_jax.exact.benders.sharing import DualPool, can_share
 from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.budget import Budget, Clock
 from neur2sp_jax.exact.extensive import entries_per_scenario
-from neur2sp_jax.exact.extensive.foresight import first_decision
+from neur2sp_jax.exact.extensive.vss_evpi import first_decision
 from neur2sp_jax.exact.sampling import Guess, from_samples, integer_sample_size, sample_of
 from neur2sp_jax.exact.scheduler import Goal, Scheduler, Tally
 from neur2sp_jax.problem import ScenarioSet
-from neur2sp_jax.progress import Show, activity
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
-from neur2sp_jax.recourse.pacing import affordable_work, warn_if_slow
+from neur2sp_jax.recourse.time_estimate import affordable_work, warn_if_slow
 from neur2sp_jax.solvers import interrupt_solves
 
 _GRACE_SECONDS = (

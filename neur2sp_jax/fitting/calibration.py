@@ -12,20 +12,20 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline, OutOfTime
-from neur2sp_jax.data.descent import solve_cost
-from neur2sp_jax.data.regions import Region, held_out_regions
-from neur2sp_jax.data.searches import portable, priced, searched
-from neur2sp_jax.embedding.decision import instant
-from neur2sp_jax.embedding.quality import Quality
-from neur2sp_jax.embedding.surrogate import Surrogate
-from neur2sp_jax.errors import InputError, SolverError
-from neur2sp_jax.exact.extensive.foresight import mean_value_decision
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline, OutOfTime
+from neur2sp_jax._base.errors import InputError, SolverError
+from neur2sp_jax._base.progress import progress_bar
+from neur2sp_jax.embedding.surrogate.file import Surrogate
+from neur2sp_jax.embedding.surrogate.quality import Quality
+from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.exact.search import quick_search
 from neur2sp_jax.fitting import provenance
+from neur2sp_jax.fitting.sampling.descent import solve_cost
+from neur2sp_jax.fitting.sampling.regions import Region, held_out_regions
+from neur2sp_jax.fitting.sampling.searches import portable, priced, searched
+from neur2sp_jax.minimise.decision import instant
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.progress import progress_bar
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.solvers import SolverOptions
 

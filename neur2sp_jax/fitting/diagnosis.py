@@ -5,28 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline, require_seconds
-from neur2sp_jax.data import censoring
-from neur2sp_jax.data.dataset import Dataset
-from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.embedding.optimising import resampled
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline, require_seconds
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.progress import activity
+from neur2sp_jax._base.tolerances import CANCELLATION
 from neur2sp_jax.exact.extensive import check_size, extensive_form, require_solvable
 from neur2sp_jax.exact.extensive.solve import ExtensiveSolve
 from neur2sp_jax.fitting.job import Job, open_job
+from neur2sp_jax.fitting.labels import censoring
+from neur2sp_jax.fitting.labels.dataset import Dataset
 from neur2sp_jax.fitting.recipes import make_recipe
-from neur2sp_jax.learning import leaderboard
 from neur2sp_jax.learning.config import Config
-from neur2sp_jax.loading import resolve_scenarios
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.sweep import leaderboard
+from neur2sp_jax.minimise.model import resampled
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.problem.inspection import convexity_case
-from neur2sp_jax.progress import activity
+from neur2sp_jax.readers.loading import resolve_scenarios
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.failures import require_labels
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import SolverOptions, Status
-from neur2sp_jax.tolerances import CANCELLATION
 
 EXTENSIVE_SECONDS = 10.0
 _CHORDS, _CHORD_SCENARIOS, _EXTENSIVE_SCENARIOS = 40, 10, 100
@@ -122,7 +122,7 @@ def diagnose(
 
 def _fit_errors(job: Job, dataset: Dataset) -> dict[str, float]:
     """The paper's practical test. Far outliers are left out, as a floor cannot be negated."""
-    from neur2sp_jax.learning.sweep import run_sweep
+    from neur2sp_jax.learning.sweep.run import run_sweep
 
     samples, labels = dataset.samples, dataset.labels
     totals = labels + job.problem.first_stage_cost(samples.decisions)

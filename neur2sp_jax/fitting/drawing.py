@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
-from neur2sp_jax.data.dataset import Samples
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax.fitting.labels.dataset import Samples
 from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.recourse.evaluation import Evaluator
 

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.embedding.network import ModelKind
-from neur2sp_jax.embedding.quality import FitWarning, Quality
-from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
-from neur2sp_jax.errors import InputError, SolverError
+from neur2sp_jax._base.errors import InputError, SolverError
+from neur2sp_jax._base.progress import activity
+from neur2sp_jax._base.storage import PathLike, atomic_file, locked
+from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
+from neur2sp_jax.embedding.surrogate.network import ModelKind
+from neur2sp_jax.embedding.surrogate.quality import FitWarning, Quality
 from neur2sp_jax.exact.benders.duals import KEPT_SCENARIOS, remember
 from neur2sp_jax.exact.search import root_memory
 from neur2sp_jax.fitting import provenance
@@ -21,12 +23,10 @@ from neur2sp_jax.fitting.job import Job, open_job
 from neur2sp_jax.fitting.recipes import Recipe, make_recipe
 from neur2sp_jax.fitting.trained import Trained
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.learning.space import Space
+from neur2sp_jax.learning.sweep.space import Space
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.progress import activity
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.workers import WorkerSpec
-from neur2sp_jax.storage import PathLike, atomic_file, locked
 
 _DUALS_STREAM, _DUALS_SECONDS = 2000, 5.0
 _PUBLISHED = ("fit.json", "surrogate.npz")

@@ -10,28 +10,28 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.clock import Deadline, OutOfTime, Stopwatch
-from neur2sp_jax.data import infeasibility
-from neur2sp_jax.data.dataset import Dataset, Samples
-from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.data.labelling import Share, label, planned
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.clock import Deadline, OutOfTime, Stopwatch
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.progress import activity
+from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax.exact.extensive import require_first_stage
 from neur2sp_jax.fitting import provenance
 from neur2sp_jax.fitting.drawing import Drawing
+from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
+from neur2sp_jax.fitting.labels.labelling import Share, label, planned
 from neur2sp_jax.fitting.recipes import Recipe
+from neur2sp_jax.fitting.sampling import infeasibility
 from neur2sp_jax.fitting.schedule import Ledger, Schedule
 from neur2sp_jax.fitting.strategies import Strategy, strategy_for
 from neur2sp_jax.fitting.trained import Labels
 from neur2sp_jax.fitting.workdir import Workdir
+from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.progress import activity
+from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.explaining import explaining
-from neur2sp_jax.recourse.feasibility import FeasibilityCuts
 from neur2sp_jax.recourse.workers import WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
-from neur2sp_jax.storage import PathLike
 
 DATA_SETTINGS = ("samples", "seed", "rounds", "label_gap", "label_work")
 """The recipe's fields that a user can set and that the first labels depend on."""

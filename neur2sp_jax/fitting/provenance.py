@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neur2sp_jax.arrays import digest
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import digest
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import locked, pin_settings, read_json, write_json
 from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.storage import locked, pin_settings, read_json, write_json
 
 FORMAT_VERSION = 2
 _LIMIT_VERSION = 1

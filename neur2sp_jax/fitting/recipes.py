@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import require_seconds
-from neur2sp_jax.embedding.network import ModelKind
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import require_seconds
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.embedding.surrogate.network import ModelKind
 from neur2sp_jax.fitting.schedule import Schedule
 from neur2sp_jax.learning.config import Config, Training
-from neur2sp_jax.learning.space import Space, draw_configs
+from neur2sp_jax.learning.sweep.space import Space, draw_configs
 from neur2sp_jax.problem import Stage, TwoStageProblem
 
 if TYPE_CHECKING:

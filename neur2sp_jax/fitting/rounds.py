@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from neur2sp_jax.clock import Deadline
-from neur2sp_jax.data.dataset import Samples, combine
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.storage import read_json, write_json
 from neur2sp_jax.fitting.drawing import Drawing
+from neur2sp_jax.fitting.labels.dataset import Samples, combine
 from neur2sp_jax.fitting.trained import Labels
 from neur2sp_jax.fitting.training import Sweep
 from neur2sp_jax.learning.config import Config
-from neur2sp_jax.storage import read_json, write_json
 
 if TYPE_CHECKING:
     from neur2sp_jax.fitting.job import Job

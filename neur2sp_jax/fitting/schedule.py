@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from neur2sp_jax.clock import NEVER, Deadline
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.storage import locked, read_json, write_json
+from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import locked, read_json, write_json
 
 FORMAT_VERSION = 1
 _ROUNDS_END, _ONLY_ROUND_ENDS = 0.65, 0.45  # Shares of the time limit. The last sweep follows,

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.data.dataset import Dataset
-from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.embedding.domain import Domain, ScenarioRange
-from neur2sp_jax.embedding.network import Network
-from neur2sp_jax.embedding.surrogate import Surrogate
-from neur2sp_jax.learning.leaderboard import Entry
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.storage import plain
+from neur2sp_jax.embedding.surrogate.domain import Domain, ScenarioRange
+from neur2sp_jax.embedding.surrogate.file import Surrogate
+from neur2sp_jax.embedding.surrogate.network import Network
+from neur2sp_jax.fitting.labels.dataset import Dataset
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.problem import Stage, TwoStageProblem
-from neur2sp_jax.recourse.feasibility import FeasibilityCuts
-from neur2sp_jax.storage import plain
+from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,22 +7,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from neur2sp_jax.clock import Deadline
-from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.data.labelling import Share
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import plain
+from neur2sp_jax.fitting.labels.labelling import Share
 from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.fitting.trained import Labels, Trained
-from neur2sp_jax.learning import leaderboard
 from neur2sp_jax.learning.config import Config
-from neur2sp_jax.learning.halving import rungs
-from neur2sp_jax.learning.leaderboard import Entry
-from neur2sp_jax.learning.planner import gigabytes, plan_groups
-from neur2sp_jax.storage import plain
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.sweep import leaderboard
+from neur2sp_jax.learning.sweep.halving import rungs
+from neur2sp_jax.learning.sweep.leaderboard import Entry
+from neur2sp_jax.learning.sweep.planner import gigabytes, plan_groups
 
 if TYPE_CHECKING:
     from neur2sp_jax.fitting.job import Job
-    from neur2sp_jax.learning.sweep import SweepResult
+    from neur2sp_jax.learning.sweep.run import SweepResult
 
 _FINALISTS = 3
 
@@ -40,7 +40,7 @@ class Sweep:
 def train(job: Job, examples: Examples, sweep: Sweep) -> SweepResult:
     """Run or resume one sweep. This is where JAX is first imported."""
     with job.stage("train", sweep.folder):
-        from neur2sp_jax.learning.sweep import run_sweep
+        from neur2sp_jax.learning.sweep.run import run_sweep
 
         training = job.strategy.training(len(examples), sweep.effort)
         limits: dict[str, Any] = {"memory_gb": job.memory_gb, "deadline": sweep.deadline}
@@ -118,7 +118,7 @@ def merge(job: Job, member: str | None = None) -> Trained:
 
 def plan(job: Job, share: Share | None = None) -> dict[str, Any]:
     """The rungs of a sweep and its first rung's groups. Nothing is solved, trained or written."""
-    from neur2sp_jax.learning.runtime import workload
+    from neur2sp_jax.learning.sweep.runtime import workload
 
     recipe, configs = job.recipe, _share_of(job, share or Share())
     sizes = (job.problem.first.size, len(job.problem.scenario_names))

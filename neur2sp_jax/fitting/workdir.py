@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from neur2sp_jax.embedding.surrogate import FILE_NAME
+from neur2sp_jax._base.storage import read_json, write_json
+from neur2sp_jax.embedding.surrogate.file import FILE_NAME
 from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.storage import read_json, write_json
 
 FORMAT_VERSION = 2
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from neur2sp_jax.embedding.network import ModelKind, Pooling
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.embedding.surrogate.network import ModelKind, Pooling
 
 OPTIMIZERS = ("adam", "adagrad", "rmsprop")
 MAX_SIZE = 65_536

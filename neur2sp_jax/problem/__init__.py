@@ -2,37 +2,37 @@
 
 from typing import TYPE_CHECKING
 
-from neur2sp_jax.lazy import on_demand
+from neur2sp_jax._base.lazy import on_demand
 
 if TYPE_CHECKING:
-    from neur2sp_jax.problem.derivation import Derivation, Misfit
-    from neur2sp_jax.problem.distributions import (
+    from neur2sp_jax.problem.elastic import with_slack
+    from neur2sp_jax.problem.random_entries import RandomEntry
+    from neur2sp_jax.problem.recourse import Recourse
+    from neur2sp_jax.problem.risk import NEUTRAL, CVaR, as_risk
+    from neur2sp_jax.problem.scenarios.as_distribution import Sampled, as_distribution, names_in
+    from neur2sp_jax.problem.scenarios.derivation import Derivation, Misfit
+    from neur2sp_jax.problem.scenarios.distributions import (
         Discrete,
         Distribution,
         Independent,
         Normal,
         Uniform,
     )
-    from neur2sp_jax.problem.elastic import with_slack
-    from neur2sp_jax.problem.laws import Sampled, as_distribution, names_in
-    from neur2sp_jax.problem.random_entries import RandomEntry
-    from neur2sp_jax.problem.recourse import Recourse
-    from neur2sp_jax.problem.risk import NEUTRAL, CVaR, as_risk
-    from neur2sp_jax.problem.scenarios import ScenarioSet, as_scenarios
+    from neur2sp_jax.problem.scenarios.sets import ScenarioSet, as_scenarios
     from neur2sp_jax.problem.stage import Stage
     from neur2sp_jax.problem.two_stage import TwoStageProblem
 else:
     __getattr__, __dir__ = on_demand(
         __name__,
         {
-            "derivation": "Derivation Misfit",
-            "distributions": "Discrete Distribution Independent Normal Uniform",
+            "scenarios.derivation": "Derivation Misfit",
+            "scenarios.distributions": "Discrete Distribution Independent Normal Uniform",
             "elastic": "with_slack",
-            "laws": "Sampled as_distribution names_in",
+            "scenarios.as_distribution": "Sampled as_distribution names_in",
             "random_entries": "RandomEntry",
             "recourse": "Recourse",
             "risk": "NEUTRAL CVaR as_risk",
-            "scenarios": "ScenarioSet as_scenarios",
+            "scenarios.sets": "ScenarioSet as_scenarios",
             "stage": "Stage",
             "two_stage": "TwoStageProblem",
         },

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.problem.hessians import padded
 from neur2sp_jax.problem.stage import Stage
 from neur2sp_jax.problem.two_stage import TwoStageProblem

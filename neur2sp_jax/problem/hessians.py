@@ -9,9 +9,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse, as_floats, as_graph, as_sparse, as_vector, entry_rows
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.naming import listed
+from neur2sp_jax._base.arrays import (
+    Array,
+    Sparse,
+    as_floats,
+    as_graph,
+    as_sparse,
+    as_vector,
+    entry_rows,
+)
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import listed
 
 LINEAR_ROWS = "Only the objective may be quadratic: move the term there, or use linear pieces."
 """The remedy for a quadratic row."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from neur2sp_jax.naming import listed
+from neur2sp_jax._base.naming import listed
 from neur2sp_jax.problem.two_stage import TwoStageProblem
 
 _KNOWN = (

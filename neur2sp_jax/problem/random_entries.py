@@ -7,10 +7,10 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse, as_floats
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array, Sparse, as_floats
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.tolerances import cancelled
 from neur2sp_jax.problem.stage import Stage
-from neur2sp_jax.tolerances import cancelled
 
 Kind: TypeAlias = Literal[
     "rhs",

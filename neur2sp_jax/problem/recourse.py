@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse, digest, entry_rows
+from neur2sp_jax._base.arrays import Array, Sparse, digest, entry_rows
 from neur2sp_jax.problem.hessians import Hessians, blocks, require_convex
 from neur2sp_jax.problem.random_entries import TARGET_KINDS, Targets
 from neur2sp_jax.problem.stage import Stage

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
 
 
 @dataclass(frozen=True)

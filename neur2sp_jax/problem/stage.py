@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse, as_floats, as_sparse, as_vector, entry_rows
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array, Sparse, as_floats, as_sparse, as_vector, entry_rows
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.tolerances import ARITHMETIC
 from neur2sp_jax.problem.hessians import as_hessian
-from neur2sp_jax.tolerances import ARITHMETIC
 
 INFINITY = 1e20
 """Bounds at least this large are infinite, as they are to the solvers."""

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array, Sparse, as_integer, as_sparse, as_vector
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.problem.derivation import Derivation, Derived
-from neur2sp_jax.problem.distributions import Discrete, Distribution
+from neur2sp_jax._base.arrays import Array, Sparse, as_integer, as_sparse, as_vector
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.problem.contextual.known import Known, by_stage, known_names, some, with_features
 from neur2sp_jax.problem.hessians import cost_at, require_convex
-from neur2sp_jax.problem.known import Known, by_stage, known_names, some, with_features
-from neur2sp_jax.problem.laws import as_distribution
 from neur2sp_jax.problem.random_entries import RandomEntry, index_entries
 from neur2sp_jax.problem.recourse import Recourse, make_recourse
 from neur2sp_jax.problem.risk import NEUTRAL, CVaR, as_risk
-from neur2sp_jax.problem.scenarios import ScenarioSet, as_scenarios
+from neur2sp_jax.problem.scenarios.as_distribution import as_distribution
+from neur2sp_jax.problem.scenarios.derivation import Derivation, Derived
+from neur2sp_jax.problem.scenarios.distributions import Discrete, Distribution
+from neur2sp_jax.problem.scenarios.sets import ScenarioSet, as_scenarios
 from neur2sp_jax.problem.stage import Stage
-from neur2sp_jax.tables.files import MAX_ARRAY_VALUES
+from neur2sp_jax.tables.sources.files import MAX_ARRAY_VALUES
 from neur2sp_jax.tables.vectors import named_vector
 
 MAX_OWN_SCENARIOS = 10_000

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax._base.arrays import Array, Sparse
+from neur2sp_jax._base.tolerances import NOISE, ROUNDING, cancelled
 from neur2sp_jax.problem import Recourse
 from neur2sp_jax.solvers import Result, Status
-from neur2sp_jax.tolerances import NOISE, ROUNDING, cancelled
 
 _MOST_ROWS, _MOST_ENTRIES = 60, 12_000  # A larger LP rarely has the same basis twice.
 _FEWEST_SCENARIOS = 256

@@ -8,9 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import NEVER, Deadline
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import PathLike
+from neur2sp_jax._base.tolerances import CANCELLATION, relative_gap
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.hessians import gradient_at
 from neur2sp_jax.recourse.failures import Failures, require_values
@@ -18,8 +20,6 @@ from neur2sp_jax.recourse.oracle import Batch
 from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
-from neur2sp_jax.storage import PathLike
-from neur2sp_jax.tolerances import CANCELLATION, relative_gap
 
 EVALUATION_GAP = 1e-7
 EVALUATION_WORK = 10.0

@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
-from neur2sp_jax.errors import InfeasibleError, Neur2SPError, RecourseError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.errors import InfeasibleError, Neur2SPError, RecourseError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.stage import HELPER
 from neur2sp_jax.recourse.oracle import Batch, solve_batch, subproblem

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from neur2sp_jax.arrays import Array, digest
-from neur2sp_jax.errors import RecourseError, SolverError
+from neur2sp_jax._base.arrays import Array, digest
+from neur2sp_jax._base.errors import RecourseError, SolverError
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.recourse.oracle import Batch, subproblem
 from neur2sp_jax.recourse.outcomes import Outcomes

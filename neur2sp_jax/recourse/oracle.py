@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import NEVER, Deadline
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax.problem.recourse import Realised, Recourse
-from neur2sp_jax.recourse import reduction
+from neur2sp_jax.recourse import presolve
+from neur2sp_jax.recourse.block_diagonal import solve_side_by_side
 from neur2sp_jax.recourse.bunching import Bunches, can_bunch
-from neur2sp_jax.recourse.integer import IntegerSolver
+from neur2sp_jax.recourse.integer.solver import IntegerSolver
 from neur2sp_jax.recourse.outcomes import Outcomes, join
-from neur2sp_jax.recourse.side_by_side import solve_side_by_side
-from neur2sp_jax.recourse.sides import EASINGS, lower_side, uncertainty, upper_side
+from neur2sp_jax.recourse.rhs import EASINGS, lower_side, uncertainty, upper_side
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 
 _BLOCK_VALUES = 2_000_000  # Numbers realised at a time.
@@ -112,7 +112,7 @@ class Oracle:
         self.session = Session(options)
         self._recourse = recourse
         self.integer_solver = IntegerSolver(options)
-        self._structure = reduction.analyse(recourse)
+        self._structure = presolve.analyse(recourse)
         self._size = 2 * sum(recourse.matrix.shape) + 50
         self._memo: dict[bytes, Result] = {}
 
@@ -132,7 +132,7 @@ class Oracle:
     def packs_together(self, pair: Batch) -> bool:
         """Whether the recourse MIP of this one pair is best solved beside others."""
         model = subproblem(self._recourse, self._realise(pair), 0)
-        reduced = reduction.reduce(model, self._structure)
+        reduced = presolve.reduce(model, self._structure)
         return reduced is not None and self.integer_solver.packs_together(reduced[0])
 
     def _bunch(self, batch: Batch, bunches: Bunches) -> Outcomes:
@@ -194,7 +194,7 @@ class Oracle:
 
     def _realise(self, batch: Batch, easing: float = 0.0) -> Realised:
         data = realise(batch.recourse, batch.scenarios, batch.decisions, easing)
-        return data if self._recourse.continuous else reduction.round_sides(data, self._structure)
+        return data if self._recourse.continuous else presolve.round_sides(data, self._structure)
 
     def _solve_all(self, models: list[LinearModel], batch: Batch) -> list[Result]:
         if batch.deadline.passed:
@@ -205,7 +205,7 @@ class Oracle:
             return [self._solve_lp(model, batch) for model in models]
         results, rest = [], {}
         for index, model in enumerate(models):
-            reduced = reduction.reduce(model, self._structure)
+            reduced = presolve.reduce(model, self._structure)
             if reduced is None:
                 results.append(Result(Status.INFEASIBLE, ""))
                 continue

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.problem import CVaR, ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 

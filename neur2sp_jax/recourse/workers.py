@@ -8,9 +8,9 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from typing import Any, TypeAlias, TypeVar
 
-from neur2sp_jax.clock import NEVER, Deadline, OutOfTime
-from neur2sp_jax.errors import InputError, Neur2SPError, SolverError
-from neur2sp_jax.machine import process_pool
+from neur2sp_jax._base.clock import NEVER, Deadline, OutOfTime
+from neur2sp_jax._base.errors import InputError, Neur2SPError, SolverError
+from neur2sp_jax._base.machine import process_pool
 from neur2sp_jax.recourse.oracle import Batch, packs_together, release_solvers, solve_batch
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers.licence import announce_fallback

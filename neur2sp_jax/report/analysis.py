@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline, OutOfTime, require_seconds
-from neur2sp_jax.deciding.display.wording import Record
-from neur2sp_jax.deciding.helpers import full_decision
-from neur2sp_jax.deciding.solution import make_solution
-from neur2sp_jax.deciding.tradeoff import Frontier, Point, Tail, trade_off
-from neur2sp_jax.errors import InputError, RecourseError, SolverError
-from neur2sp_jax.exact.extensive.foresight import mean_value_decision
-from neur2sp_jax.loading import with_first_costs
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline, OutOfTime, require_seconds
+from neur2sp_jax._base.errors import InputError, RecourseError, SolverError
+from neur2sp_jax.deciding.efficient_frontier import Frontier, Point, Tail, trade_off
+from neur2sp_jax.deciding.results.auxiliary_variables import full_decision
+from neur2sp_jax.deciding.results.solution import make_solution
+from neur2sp_jax.deciding.results.wording import Record
+from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.problem import CVaR, ScenarioSet
+from neur2sp_jax.readers.loading import with_first_costs
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator, open_evaluator
 from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.recourse.statistics import confidence_interval, fresh_scenarios

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from neur2sp_jax.deciding.display.groups import Group, group_variables
-from neur2sp_jax.deciding.display.wording import (
+from neur2sp_jax.deciding.results.groups import Group, group_variables
+from neur2sp_jax.deciding.results.wording import (
     counted,
     difference,
     excess_in_words,

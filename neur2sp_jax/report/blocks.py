@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import Any
 
-from neur2sp_jax.deciding.display.markup import tag
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.deciding.results.markup import tag
 from neur2sp_jax.report import plots
 
 _CODE = re.compile(r"`[^`]{1,40}`|(?<!\w)--[a-z_]{3,20}(?:=[\w.]{0,12}\w)?")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.deciding.display.groups import group_variables
-from neur2sp_jax.deciding.display.markup import table
-from neur2sp_jax.deciding.display.wording import counted, number
+from neur2sp_jax.deciding.results.groups import group_variables
+from neur2sp_jax.deciding.results.markup import table
+from neur2sp_jax.deciding.results.wording import counted, number
 from neur2sp_jax.report.blocks import folded, remark
 
 _UNFOLDED = 8

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from neur2sp_jax.deciding.display.wording import Record
-from neur2sp_jax.deciding.posing import as_fitted
-from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.deciding.instance import as_fitted
+from neur2sp_jax.deciding.results.wording import Record
+from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
 from neur2sp_jax.fitting.provenance import changes
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.loading import load_problem
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.readers.loading import load_problem
 from neur2sp_jax.report import record as records
 from neur2sp_jax.report.record import Request
 

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 
-from neur2sp_jax.deciding.display import markup
-from neur2sp_jax.deciding.display.markup import tag
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import atomic_file, write_text
+from neur2sp_jax.deciding.results import markup
+from neur2sp_jax.deciding.results.markup import tag
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.report import answers, blocks, sections, workings
 from neur2sp_jax.report.analysis import Analysis, Effort, analyse
 from neur2sp_jax.report.blocks import Gallery, card, folded, side_by_side
 from neur2sp_jax.report.contents import Contents, read_contents
-from neur2sp_jax.storage import atomic_file, write_text
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PLOTS = ("distribution", "frontier", "candidates", "bounds", "labels", "curves")

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.deciding.display.wording import number, tail_name
-from neur2sp_jax.deciding.tradeoff import Point, Tail
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.learning.leaderboard import Entry
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.deciding.efficient_frontier import Point, Tail
+from neur2sp_jax.deciding.results.wording import number, tail_name
+from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.problem import CVaR
 
 TRUE, PREDICTED, MUTED = "#1f6feb", "#d9730d", "#b6bec9"

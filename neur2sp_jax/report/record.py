@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array, digest
-from neur2sp_jax.deciding.display.wording import Record
-from neur2sp_jax.deciding.posing import pose
-from neur2sp_jax.deciding.solution import Solution
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array, digest
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import plain, read_npz, write_npz
+from neur2sp_jax.deciding.instance import pose
+from neur2sp_jax.deciding.results.solution import Solution
+from neur2sp_jax.deciding.results.wording import Record
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
-from neur2sp_jax.storage import plain, read_npz, write_npz
 
 SCENARIOS_FILE, SCENARIOS_VERSION = "scenarios.npz", 1
 _PROBE_DRAWS = 3  # Enough to notice an edited sampler, and too few to slow a plain solve.

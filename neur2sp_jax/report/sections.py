@@ -6,10 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.deciding.display import markup, wording
-from neur2sp_jax.deciding.display.markup import table, tag
-from neur2sp_jax.deciding.display.wording import (
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax.deciding.efficient_frontier import Point, Tail, best_point
+from neur2sp_jax.deciding.results import markup, wording
+from neur2sp_jax.deciding.results.markup import table, tag
+from neur2sp_jax.deciding.results.wording import (
     Record,
     counted,
     difference,
@@ -18,7 +19,6 @@ from neur2sp_jax.deciding.display.wording import (
     percent,
     tail_name,
 )
-from neur2sp_jax.deciding.tradeoff import Point, Tail, best_point
 from neur2sp_jax.report import plots
 from neur2sp_jax.report.analysis import Analysis, point
 from neur2sp_jax.report.blocks import Gallery, folded, prose, remark, side_by_side

@@ -6,8 +6,9 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from neur2sp_jax.deciding.display.groups import Grid, Group, group_variables
-from neur2sp_jax.deciding.display.wording import (
+from neur2sp_jax._base.text import printable
+from neur2sp_jax.deciding.results.groups import Grid, Group, group_variables
+from neur2sp_jax.deciding.results.wording import (
     Record,
     brief,
     counted,
@@ -16,9 +17,8 @@ from neur2sp_jax.deciding.display.wording import (
     percent,
     summary,
 )
-from neur2sp_jax.embedding.quality import Quality
-from neur2sp_jax.learning.leaderboard import Entry
-from neur2sp_jax.text import printable
+from neur2sp_jax.embedding.surrogate.quality import Quality
+from neur2sp_jax.learning.sweep.leaderboard import Entry
 
 _SHOWN = 12
 _LISTED = 60

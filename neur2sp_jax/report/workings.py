@@ -2,10 +2,10 @@
 
 import functools
 
-from neur2sp_jax.deciding.display.markup import table
-from neur2sp_jax.deciding.display.wording import Record, brief, noun, number
+from neur2sp_jax.deciding.results.markup import table
+from neur2sp_jax.deciding.results.wording import Record, brief, noun, number
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.learning.leaderboard import FILE_NAME, read_leaderboard
+from neur2sp_jax.learning.sweep.leaderboard import FILE_NAME, read_leaderboard
 from neur2sp_jax.report import plots, text
 from neur2sp_jax.report.blocks import Gallery, card, side_by_side
 

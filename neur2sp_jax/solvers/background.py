@@ -15,9 +15,9 @@ import time
 from dataclasses import replace
 from typing import IO, Any
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import NEVER, Deadline
-from neur2sp_jax.solvers import quadratic
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax.solvers.backends import piqp
 from neur2sp_jax.solvers.interrupts import GRACE_SECONDS, WAKE_SECONDS
 from neur2sp_jax.solvers.licence import solver_for
 from neur2sp_jax.solvers.model import LinearModel, Result, SolverOptions, Status
@@ -42,7 +42,7 @@ class Background:
         start: Array | None = None,
     ) -> None:
         qp = model.hessian is not None and model.payers is None and not model.integer.any()
-        self._state = Result(Status.LIMIT, quadratic.NAME if qp else solver_for(model, options))
+        self._state = Result(Status.LIMIT, piqp.NAME if qp else solver_for(model, options))
         self._error: Exception | None = None
         self._started = time.perf_counter()
         self._ended, self._stopped = threading.Event(), False

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.solvers.model import LinearModel, SolverOptions, Status
 from neur2sp_jax.solvers.session import Session, solve_model
 

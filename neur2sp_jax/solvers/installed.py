@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from neur2sp_jax.errors import SolverError
+from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax.solvers.model import SolverOptions
 
 

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax._base.clock import Deadline
 
 GRACE_SECONDS = 1.0
 """How long a solver that heeds its deadline may take to hand over its answer."""

@@ -9,8 +9,8 @@ import weakref
 from dataclasses import dataclass
 from typing import Any
 
-from neur2sp_jax.clock import NEVER, Deadline
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.solvers.model import LinearModel, SolverOptions
 
 RESTRICTED_SIZE = 2000

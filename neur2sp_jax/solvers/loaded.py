@@ -6,10 +6,10 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse, entry_rows
+from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.solvers.installed import require_highs
 from neur2sp_jax.solvers.model import LinearModel, Request, Result, Rows, SolverOptions, Visit
-from neur2sp_jax.solvers.scaling import Scaling, objective_unit
+from neur2sp_jax.solvers.numerics.scaling import Scaling, objective_unit
 
 _NOWHERE = np.zeros(0, int)
 
@@ -171,11 +171,11 @@ class Loaded:
 def _build(solver: str, model: LinearModel, options: SolverOptions) -> Backend:
     # Each library loads on first use, so a process pays for one only.
     if solver == "gurobi":
-        from neur2sp_jax.solvers.gurobi import GurobiBackend
+        from neur2sp_jax.solvers.backends.gurobi import GurobiBackend
 
         return GurobiBackend(model, options)
     require_highs()
-    from neur2sp_jax.solvers.highs import HighsBackend
+    from neur2sp_jax.solvers.backends.highs import HighsBackend
 
     return HighsBackend(model, options)
 

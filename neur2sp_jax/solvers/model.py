@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse
-from neur2sp_jax.clock import NEVER, Deadline
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array, Sparse
+from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.problem.hessians import cost_at, gradient_at, padded
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from neur2sp_jax.clock import Deadline
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.solvers.checking import checked, snapped, split, with_values
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.tolerances import NOISE, PROOF_GAP
 from neur2sp_jax.solvers.installed import NotInstalled
 from neur2sp_jax.solvers.licence import NoLicence, solver_for
 from neur2sp_jax.solvers.loaded import Loaded
 from neur2sp_jax.solvers.model import Request, Result, SolverOptions, Status
-from neur2sp_jax.solvers.scaling import estimate_scaling, unscaled
-from neur2sp_jax.tolerances import NOISE, PROOF_GAP
+from neur2sp_jax.solvers.numerics.checking import checked, snapped, split, with_values
+from neur2sp_jax.solvers.numerics.scaling import estimate_scaling, unscaled
 
 _BRANCHINGS = 6  # Each one doubles the solves.
 _REPAIR_SECONDS = 1.0  # What the repair of a stopped search's incumbent may take past its deadline.

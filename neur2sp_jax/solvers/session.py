@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array, Sparse
-from neur2sp_jax.clock import NEVER, Deadline
-from neur2sp_jax.solvers.big_m import shrunk
-from neur2sp_jax.solvers.checking import checked, require_finite_needs
+from neur2sp_jax._base.arrays import Array, Sparse
+from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax.solvers.backends.piqp import solve_qp
 from neur2sp_jax.solvers.licence import NoLicence, solver_for
 from neur2sp_jax.solvers.loaded import Loaded
-from neur2sp_jax.solvers.magnitudes import HIGH, LARGE, SMALL, logarithms
 from neur2sp_jax.solvers.model import (
     LinearModel,
     Request,
@@ -25,16 +23,18 @@ from neur2sp_jax.solvers.model import (
     Status,
     Visit,
 )
-from neur2sp_jax.solvers.outer import solve_outer
-from neur2sp_jax.solvers.quadratic import solve_qp
-from neur2sp_jax.solvers.retrying import second_opinion, settle
-from neur2sp_jax.solvers.scaling import (
+from neur2sp_jax.solvers.numerics.big_m import shrunk
+from neur2sp_jax.solvers.numerics.checking import checked, require_finite_needs
+from neur2sp_jax.solvers.numerics.magnitudes import HIGH, LARGE, SMALL, logarithms
+from neur2sp_jax.solvers.numerics.scaling import (
     Scaling,
     estimate_scaling,
     plain_limits,
     plain_matrix,
     unscaled,
 )
+from neur2sp_jax.solvers.outer_approximation import solve_outer
+from neur2sp_jax.solvers.retrying import second_opinion, settle
 
 _DRIFT = 7  # An LP keeps its units, and so its basis, until they are off by this power of two.
 _DELICATE = 14  # From this leverage on, the usual integrality tolerance hides much of a row,
@@ -325,6 +325,6 @@ def write_model(
     model: LinearModel, path: Path, names: tuple[str, ...], row_names: tuple[str, ...]
 ) -> None:
     """Write an MPS file that any solver can open."""
-    from neur2sp_jax.solvers.highs import HighsBackend
+    from neur2sp_jax.solvers.backends.highs import HighsBackend
 
     HighsBackend(model, SolverOptions()).write(path, names, row_names, model.hessian)

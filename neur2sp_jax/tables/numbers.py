@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.errors import InputError
 
 DECIMALS = ("point", "comma")
 

@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.tables.names import (
     LABEL,
     NOTE,

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.tables.names import (
     AMBIGUOUS,
     LABEL,

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.tables.names import folded
 from neur2sp_jax.tables.numbers import is_number
 

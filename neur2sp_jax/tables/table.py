@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.tables.names import LABEL, NameMatcher, folded
 from neur2sp_jax.tables.numbers import DECIMALS, Cell, as_text, is_number, parse_cells
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array, as_floats
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.tables.files import is_path, open_array, open_table, split_sheet
+from neur2sp_jax._base.arrays import Array, as_floats
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.text import decode, read_bytes, suffix
 from neur2sp_jax.tables.names import (
     LABEL,
     NAME,
@@ -20,9 +20,9 @@ from neur2sp_jax.tables.names import (
     ignored_titles,
     suggestion,
 )
-from neur2sp_jax.tables.objects import as_column, as_table, is_series, series_table
+from neur2sp_jax.tables.sources.files import is_path, open_array, open_table, split_sheet
+from neur2sp_jax.tables.sources.objects import as_column, as_table, is_series, series_table
 from neur2sp_jax.tables.table import Table
-from neur2sp_jax.text import decode, read_bytes, suffix
 
 _PAIR = ("name", "value")
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas
 import pytest
 
+from neur2sp_jax._base.errors import RecourseError
 from neur2sp_jax.cli.commands import run, solve
-from neur2sp_jax.errors import RecourseError
 from tests.cli.test_report import PROBLEM, shop
 
 COMMANDS = [("extensive",), ("solve", "--improve=20"), ("evaluate", "--decision=x.json")]

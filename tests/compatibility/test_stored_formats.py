@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.data.dataset import read_samples
 from neur2sp_jax.exact.benders.duals import recall
+from neur2sp_jax.fitting.labels.dataset import read_samples
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.learning.leaderboard import read_leaderboard
+from neur2sp_jax.learning.sweep.leaderboard import read_leaderboard
 from neur2sp_jax.report.page import write_report
 from tests.compatibility.released import REFINED, SEARCHED, SETTINGS, newsvendor, stores
 
@@ -32,7 +32,7 @@ def test_a_stored_surrogate_predicts_what_it_did(recipe):
 def test_stored_labels_and_checkpoints_export_the_same_network(recipe, tmp_path, monkeypatch):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     (tmp_path / recipe / "icnn" / "surrogate.npz").unlink()
-    monkeypatch.delattr("neur2sp_jax.learning.group.GroupRun.advance")
+    monkeypatch.delattr("neur2sp_jax.learning.sweep.group.GroupRun.advance")
     again = n2.fit(newsvendor(), tmp_path, recipe=recipe, samples=20, **SETTINGS)
     stored = n2.load_surrogate(STORED / recipe / "icnn")
     assert np.allclose(again.network.layers[0].decision, stored.network.layers[0].decision)

@@ -9,10 +9,10 @@ import pandas
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.deciding import plans as plans_module
-from neur2sp_jax.deciding.display.groups import group_variables
-from neur2sp_jax.deciding.display.wording import number
-from neur2sp_jax.deciding.solution import make_solution
+from neur2sp_jax.deciding.results import plans as plans_module
+from neur2sp_jax.deciding.results.groups import group_variables
+from neur2sp_jax.deciding.results.solution import make_solution
+from neur2sp_jax.deciding.results.wording import number
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.statistics import draws_needed, sampling_interval
 from neur2sp_jax.report import text

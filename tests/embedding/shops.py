@@ -3,9 +3,9 @@
 import numpy as np
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import NEVER
-from neur2sp_jax.deciding.choice import first_choice
-from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
+from neur2sp_jax._base.clock import NEVER
+from neur2sp_jax.deciding.selection.choice import first_choice
+from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.problem import NEUTRAL
 from neur2sp_jax.solvers import SolverOptions
 

@@ -66,9 +66,9 @@ def test_a_surrogate_loads_and_decides_well_with_no_other_package(alone, tmp_pat
     done = alone(EMBED, *files, str(problem.first.cost.tolist()))
     assert done.returncode == 0 and not done.stderr, done.stderr
     loaded, x, error, at_last = json.loads(done.stdout.splitlines()[-1])
-    assert len(loaded) <= 45
+    assert len(loaded) <= 50
     assert not {name.split(".")[1] for name in loaded} & {"solvers", "exact", "deciding", "fitting"}
-    assert ("neur2sp_jax.embedding.rehearsal" in at_last) == (count > 4)
+    assert ("neur2sp_jax.minimise.initial_cuts" in at_last) == (count > 4)
     reached = n2.evaluate(problem, np.round(x), values, fresh=0, workers=1).objective
     assert len(x) == SIZE and error < 0.01 * reached
     assert reached <= 1.02 * n2.extensive(problem, values, workers=1).objective

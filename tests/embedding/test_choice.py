@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import Deadline
-from neur2sp_jax.deciding.candidates import find_candidates
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax.deciding.selection.candidates import find_candidates
 from neur2sp_jax.embedding import add_surrogate
-from neur2sp_jax.embedding.domain import Domain, ScenarioRange
-from neur2sp_jax.recourse.feasibility import FeasibilityCuts
-from neur2sp_jax.recourse.learned_cuts import learn_cuts
+from neur2sp_jax.embedding.surrogate.domain import Domain, ScenarioRange
+from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
+from neur2sp_jax.recourse.cuts.feasibility_cuts import learn_cuts
 from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.solvers.licence import gurobi_environment
 from tests.embedding.shops import RUSH, choose, shops

@@ -6,7 +6,7 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.embedding import formulate
-from neur2sp_jax.embedding.domain import Domain
+from neur2sp_jax.embedding.surrogate.domain import Domain
 from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
 from tests.builders import random_network
 

@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import NEVER
-from neur2sp_jax.data.duals import Lagrangian, Pairs, recombined, solve_duals
-from neur2sp_jax.data.planes import maxout_units
+from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.embedding import add_surrogate
-from neur2sp_jax.embedding.local_search import Landscape
-from neur2sp_jax.embedding.moves import Moves
-from neur2sp_jax.embedding.network import Dense, Encoder, HeadLayer, Network
-from neur2sp_jax.embedding.optimising import Question
-from neur2sp_jax.embedding.prediction import Predictor
-from neur2sp_jax.embedding.projection import nearest
-from neur2sp_jax.embedding.trust import trust_region
+from neur2sp_jax.embedding.formulations.trust_region import trust_region
+from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
+from neur2sp_jax.embedding.surrogate.prediction import Predictor
+from neur2sp_jax.fitting.labels.duals import Lagrangian, Pairs, recombined, solve_duals
+from neur2sp_jax.fitting.labels.maxout_units import maxout_units
+from neur2sp_jax.minimise.local_search import Landscape
+from neur2sp_jax.minimise.model import Question
+from neur2sp_jax.minimise.moves import Moves
+from neur2sp_jax.minimise.projection import nearest
 from neur2sp_jax.recourse.oracle import Batch, solve_batch
 from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.solvers.licence import gurobi_environment

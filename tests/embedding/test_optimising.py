@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.embedding.optimising import SurrogateModel
+from neur2sp_jax.minimise.model import SurrogateModel
 from neur2sp_jax.solvers import SolverOptions
 from tests.builders import random_network, random_problem
 

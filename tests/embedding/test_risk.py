@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import NEVER
-from neur2sp_jax.deciding.candidates import find_candidates
+from neur2sp_jax._base.clock import NEVER
+from neur2sp_jax.deciding.selection.candidates import find_candidates
 from neur2sp_jax.embedding import add_surrogate
 from neur2sp_jax.problem import CVaR
 from neur2sp_jax.solvers.licence import gurobi_environment

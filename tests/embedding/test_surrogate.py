@@ -9,8 +9,8 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.embedding import add_surrogate, load_surrogate
-from neur2sp_jax.embedding import surrogate as surrogate_module
-from neur2sp_jax.embedding.domain import Domain, ScenarioRange
+from neur2sp_jax.embedding.surrogate import file as surrogate_module
+from neur2sp_jax.embedding.surrogate.domain import Domain, ScenarioRange
 from neur2sp_jax.solvers.licence import gurobi_environment
 from tests.builders import python, random_network, surrogate_of
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import Deadline, Stopwatch
-from neur2sp_jax.deciding.race import race
-from neur2sp_jax.deciding.verification import verify_choice
+from neur2sp_jax._base.clock import Deadline, Stopwatch
+from neur2sp_jax.deciding.selection.race import race
+from neur2sp_jax.deciding.selection.verification import verify_choice
 from neur2sp_jax.problem import CVaR
 from neur2sp_jax.recourse.evaluation import Evaluator
 from tests.embedding.shops import RUSH, choose, measure, shops

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.deciding.race import race
+from neur2sp_jax.deciding.selection.race import race
 from neur2sp_jax.recourse.evaluation import Evaluator
 from tests.builders import KINDS, optimum, random_problem, true_objective
 

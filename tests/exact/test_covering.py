@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import NEVER
+from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.heuristics import covering
 from neur2sp_jax.recourse.evaluation import Evaluator

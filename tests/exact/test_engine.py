@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import NEVER
+from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.exact.benders import master
 from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, Cuts
 from neur2sp_jax.exact.benders.engine import Engine
@@ -21,10 +21,10 @@ from neur2sp_jax.exact.extensive import require_first_stage
 from neur2sp_jax.exact.heuristics.diving import Diving
 from neur2sp_jax.exact.heuristics.restriction import restrict
 from neur2sp_jax.problem import NEUTRAL
-from neur2sp_jax.recourse.certificates import tightened
+from neur2sp_jax.recourse.cuts.farkas import tightened
+from neur2sp_jax.recourse.cuts.optimality_cuts import Block
+from neur2sp_jax.recourse.cuts.relaxation import Planes
 from neur2sp_jax.recourse.evaluation import Evaluator
-from neur2sp_jax.recourse.relaxation import Planes
-from neur2sp_jax.recourse.tangents import Block
 from neur2sp_jax.solvers import LinearModel, SolverOptions
 from tests.builders import optimum, scipy_optimum
 from tests.exact.problems import FAMILIES, design, enumerated, least_cost, lots, risk_value

@@ -9,9 +9,9 @@ import pytest
 import neur2sp_jax as n2
 from neur2sp_jax.exact.benders.master import Master
 from neur2sp_jax.exact.polish import polish
+from neur2sp_jax.recourse.cuts.optimality_cuts import Block
+from neur2sp_jax.recourse.cuts.relaxation import Planes
 from neur2sp_jax.recourse.evaluation import Evaluator
-from neur2sp_jax.recourse.relaxation import Planes
-from neur2sp_jax.recourse.tangents import Block
 from neur2sp_jax.solvers import Result, Status
 from tests.builders import optimum, random_problem, true_objective
 from tests.exact.problems import design

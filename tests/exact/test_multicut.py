@@ -8,16 +8,16 @@ import pytest
 from scipy.optimize import linprog
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import NEVER
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.exact.benders import multicut, tail
+from neur2sp_jax._base.clock import NEVER
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.exact.benders import cvar, multicut
+from neur2sp_jax.exact.benders.dual_pool import DualPool, can_share
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.benders.interior import Program, minimise
-from neur2sp_jax.exact.benders.sharing import DualPool, can_share
+from neur2sp_jax.exact.benders.subproblems import Subproblems
 from neur2sp_jax.exact.bounding.root import Root
+from neur2sp_jax.recourse.cuts.relaxation import Planes
 from neur2sp_jax.recourse.evaluation import Evaluator
-from neur2sp_jax.recourse.relaxation import Planes
-from neur2sp_jax.recourse.subproblems import Subproblems
 from tests.builders import random_problem, recourse_cost
 from tests.exact.problems import design
 
@@ -25,7 +25,7 @@ from tests.exact.problems import design
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     monkeypatch.setattr(multicut, "_FEWEST_ENTRIES", 0)
-    monkeypatch.setattr(tail, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(cvar, "_FEWEST_ENTRIES", 0)
     monkeypatch.setattr("neur2sp_jax.exact.bounding.extensive._MOST_ENTRIES", 0)
 
 

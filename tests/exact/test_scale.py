@@ -8,14 +8,13 @@ import pytest
 import scipy.sparse as sp
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import NEVER
+from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.exact import sampling
-from neur2sp_jax.exact.benders import duals
+from neur2sp_jax.exact.benders import duals, subproblems
 from neur2sp_jax.exact.benders.engine import Engine
-from neur2sp_jax.recourse import subproblems
+from neur2sp_jax.recourse.cuts.separability import summed
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.oracle import solve_batch
-from neur2sp_jax.recourse.parts import summed
 from neur2sp_jax.recourse.workers import Workers
 from neur2sp_jax.solvers import Session, SolverOptions
 from tests.builders import optimum, random_problem, recourse_cost
@@ -79,7 +78,9 @@ def test_growing_samples_and_bunching_prove_the_extensive_forms_optimum(monkeypa
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_parts_cuts_add_up_to_the_cost_and_prove_the_optimum(monkeypatch, seed, tmp_path):
-    monkeypatch.setattr("neur2sp_jax.recourse.parts._MOST_ESTIMATES", (4, 18, 100)[seed])
+    monkeypatch.setattr(
+        "neur2sp_jax.recourse.cuts.separability._MOST_ESTIMATES", (4, 18, 100)[seed]
+    )
     monkeypatch.setattr(subproblems, "_BLOCK_VALUES", 100)
     monkeypatch.setattr("neur2sp_jax.exact.bounding.extensive._MOST_ENTRIES", 0)
     problem, x = farm(seed), np.arange(6.0)
@@ -100,10 +101,10 @@ def test_the_parts_cuts_add_up_to_the_cost_and_prove_the_optimum(monkeypatch, se
 def test_scenarios_that_share_a_solver_model_start_from_their_own_bases_if_that_saves_pivots(
     solver, monkeypatch, held, pivots
 ):
-    monkeypatch.setattr("neur2sp_jax.recourse.bundles._RESTORING_PIVOTS", pivots)
+    monkeypatch.setattr("neur2sp_jax.recourse.cuts.block_diagonal._RESTORING_PIVOTS", pivots)
     monkeypatch.setattr(subproblems, "_HELD_VALUES", held)
     monkeypatch.setattr(subproblems, "_MODEL_ENTRIES", 0)
-    monkeypatch.setattr("neur2sp_jax.recourse.bundles._BUNDLE_ENTRIES", 100)
+    monkeypatch.setattr("neur2sp_jax.recourse.cuts.block_diagonal._BUNDLE_ENTRIES", 100)
     problem, bases, solve = random_problem(0, "continuous", scenarios=9), [], Session.solve
     monkeypatch.setattr(
         Session,

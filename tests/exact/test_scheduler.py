@@ -7,12 +7,12 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from neur2sp_jax.clock import NEVER, OutOfTime
-from neur2sp_jax.errors import SolverError
+from neur2sp_jax._base.clock import NEVER, OutOfTime
+from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax.exact import scheduler as module
 from neur2sp_jax.exact.benders.engine import Engine
+from neur2sp_jax.exact.bounding.branch_and_cut import Prover
 from neur2sp_jax.exact.bounding.extensive import ExtensiveMethod
-from neur2sp_jax.exact.bounding.prover import Prover
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics import HEURISTICS, Covering

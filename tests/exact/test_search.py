@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import NEVER, Deadline
+from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax.exact.benders.duals import FILE_NAME, recall
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.polish import repair
 from neur2sp_jax.exact.search import quick_search
-from neur2sp_jax.recourse import pacing
+from neur2sp_jax.recourse import time_estimate
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.solvers import SolverOptions
 from tests.builders import optimum, random_network, random_problem, surrogate_of, true_objective
@@ -80,7 +80,7 @@ def test_an_interrupt_returns_the_best_decision_and_a_valid_bound(monkeypatch):
 def test_a_dask_cluster_prices_the_scenarios(monkeypatch):
     from distributed import Client
 
-    monkeypatch.setattr("neur2sp_jax.recourse.subproblems._SHARED_ENTRIES", 1)
+    monkeypatch.setattr("neur2sp_jax.exact.benders.subproblems._SHARED_ENTRIES", 1)
     problem = siting(1)
     with Client(
         processes=False,
@@ -135,13 +135,15 @@ def slow_solver(monkeypatch):
     """A clock on which each call of a solver takes 3 ms, and nothing else takes time."""
     calls = []
 
-    def counted(batch, solve=pacing.solve_batch):
+    def counted(batch, solve=time_estimate.solve_batch):
         outcomes = solve(batch)
         calls.append(outcomes.solver_calls)
         return outcomes
 
-    monkeypatch.setattr(pacing, "solve_batch", counted)
-    monkeypatch.setattr(pacing, "time", SimpleNamespace(perf_counter=lambda: 0.003 * sum(calls)))
+    monkeypatch.setattr(time_estimate, "solve_batch", counted)
+    monkeypatch.setattr(
+        time_estimate, "time", SimpleNamespace(perf_counter=lambda: 0.003 * sum(calls))
+    )
 
 
 def test_an_evaluation_longer_than_the_limit_is_announced(caplog, slow_solver):
@@ -149,16 +151,16 @@ def test_an_evaluation_longer_than_the_limit_is_announced(caplog, slow_solver):
     random = [n2.RandomEntry("demand", "rhs", row=0), n2.RandomEntry("price", "cost", column=0)]
     many = n2.ScenarioSet(np.random.default_rng(0).uniform(1, 9, (2000, 2)))
     evaluator = Evaluator(n2.TwoStageProblem(n2.Stage([2]), rush, [[1]], random, many))
-    pacing.warn_if_slow(evaluator, np.zeros(1), many, NEVER)
+    time_estimate.warn_if_slow(evaluator, np.zeros(1), many, NEVER)
     assert not caplog.text
-    pacing.warn_if_slow(evaluator, np.zeros(1), many, Deadline.after(0))
+    time_estimate.warn_if_slow(evaluator, np.zeros(1), many, Deadline.after(0))
     assert "may take 6 s, more than the time allowed" in caplog.text
 
 
 def test_scenarios_that_share_their_subproblems_raise_no_alarm(caplog, slow_solver):
     problem = n2.load_problem("invp_b_e")
     grid, x = problem.test_set(10_000), np.array([0.3, 2.7])
-    assert pacing.warn_if_slow(Evaluator(problem), x, grid, Deadline.after(0)) <= 3
+    assert time_estimate.warn_if_slow(Evaluator(problem), x, grid, Deadline.after(0)) <= 3
     assert not caplog.text
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.data.descent import descend
-from neur2sp_jax.embedding.domain import Domain
-from neur2sp_jax.embedding.quality import Quality
+from neur2sp_jax.embedding.surrogate.domain import Domain
+from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.fitting.calibration import _Excesses, _shares, calibrate
 from neur2sp_jax.fitting.job import open_job
+from neur2sp_jax.fitting.sampling.descent import descend
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.report import text
 from tests.embedding.shops import choose, shops

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.data.infeasibility import PILOT
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.recipes import make_recipe
+from neur2sp_jax.fitting.sampling.infeasibility import PILOT
 from tests.fitting.shops import fit, shop
 
 DEMAND = [[60], [100], [150]]

@@ -68,7 +68,7 @@ def test_searches_are_stored_and_do_not_depend_on_the_workers(tmp_path, monkeypa
     alone, shared = first_round(tmp_path / "a", 1), first_round(tmp_path / "b", 2)
     for path in (tmp_path / "a/fast/data").glob("[sl]a*.npz"):
         path.unlink()
-    monkeypatch.delattr("neur2sp_jax.data.searches.quick_search")
+    monkeypatch.delattr("neur2sp_jax.fitting.sampling.searches.quick_search")
     for other in (shared, first_round(tmp_path / "a", 1)):
         assert np.array_equal(other.samples.decisions, alone.samples.decisions)
         assert np.array_equal(other.labels, alone.labels)

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.fitting import schedule
-from neur2sp_jax.learning import packing
-from neur2sp_jax.learning.leaderboard import read_leaderboard
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.model import packing
+from neur2sp_jax.learning.sweep.leaderboard import read_leaderboard
 from tests.fitting.shops import fit, shop
 
 DEMAND = [[60], [100], [150]]

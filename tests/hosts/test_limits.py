@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax import progress
-from neur2sp_jax.clock import Deadline, OutOfTime
-from neur2sp_jax.machine import available_memory
+from neur2sp_jax._base import progress
+from neur2sp_jax._base.clock import Deadline, OutOfTime
+from neur2sp_jax._base.machine import available_memory
 from neur2sp_jax.recourse import workers
 from neur2sp_jax.solvers import Session, SolverOptions, licence, solve_model
 from tests.builders import python

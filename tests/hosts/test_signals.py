@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
+from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.cli.signals import stopping_on_signals
-from neur2sp_jax.clock import Deadline
 from neur2sp_jax.solvers import Session, SolverOptions, Status, interrupts, solve_model
 from tests.builders import ROOT
 from tests.solvers.models import knapsack, market_split, reference

@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from neur2sp_jax.learning.config import Config, Training
-from neur2sp_jax.learning.group import GroupRun
-from neur2sp_jax.learning.sweep import run_sweep
+from neur2sp_jax.learning.sweep.group import GroupRun
+from neur2sp_jax.learning.sweep.run import run_sweep
 from tests.builders import shortage_examples
 
 CONFIGS = {

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.learning import members, noise, packing
 from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training, Widths
-from neur2sp_jax.learning.loss import Hyper, gather, penalty
-from neur2sp_jax.learning.modules import (
+from neur2sp_jax.learning.model import noise, packing
+from neur2sp_jax.learning.model.loss import Hyper, gather, penalty
+from neur2sp_jax.learning.model.modules import (
     Encoder,
     Gates,
     Head,
@@ -16,8 +16,9 @@ from neur2sp_jax.learning.modules import (
     RecourseNetwork,
     Sets,
 )
-from neur2sp_jax.learning.optimizers import DIRECTIONS, as_adams, as_own, chosen_direction
-from neur2sp_jax.learning.sweep import run_sweep
+from neur2sp_jax.learning.sweep import members
+from neur2sp_jax.learning.sweep.optimizers import DIRECTIONS, as_adams, as_own, chosen_direction
+from neur2sp_jax.learning.sweep.run import run_sweep
 from tests.builders import shortage_examples
 
 

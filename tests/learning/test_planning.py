@@ -3,11 +3,11 @@ from dataclasses import replace
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.learning import runtime
 from neur2sp_jax.learning.config import Config, Training, Widths
-from neur2sp_jax.learning.halving import rungs
-from neur2sp_jax.learning.planner import Workload, gigabytes, plan_groups, stacks
-from neur2sp_jax.learning.space import PAPER_SPACE, draw_configs, read_space
+from neur2sp_jax.learning.sweep import runtime
+from neur2sp_jax.learning.sweep.halving import rungs
+from neur2sp_jax.learning.sweep.planner import Workload, gigabytes, plan_groups, stacks
+from neur2sp_jax.learning.sweep.space import PAPER_SPACE, draw_configs, read_space
 
 CONFIGS = dict(enumerate(draw_configs(PAPER_SPACE, 100, 0)))
 CPU = Workload(4000, 50, 10, 10, 10**7)

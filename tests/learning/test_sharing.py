@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import Deadline
-from neur2sp_jax.learning import checkpoint, epoch, group, planner, runtime
+from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training
-from neur2sp_jax.learning.sweep import run_sweep
+from neur2sp_jax.learning.sweep import checkpoint, epoch, group, planner, runtime
+from neur2sp_jax.learning.sweep.run import run_sweep
 from tests.builders import shortage_examples, wait_until
 from tests.learning import sweep_job
 from tests.learning.test_sweep import weights

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.learning import group, leaderboard
+from neur2sp_jax._base.storage import locked
 from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training
-from neur2sp_jax.learning.sweep import run_sweep
-from neur2sp_jax.storage import locked
+from neur2sp_jax.learning.sweep import group, leaderboard
+from neur2sp_jax.learning.sweep.run import run_sweep
 from tests.builders import ROOT, python, shortage_examples
 from tests.learning.sweep_job import CONFIGS, TRAINING, sweep, sweep_six
 

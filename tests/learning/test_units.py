@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.learning import units
 from neur2sp_jax.learning.config import Config, Training
-from neur2sp_jax.learning.group import Task
-from neur2sp_jax.learning.loss import Hyper, penalty
-from neur2sp_jax.learning.members import make_network
-from neur2sp_jax.learning.modules import Gates, Sets
-from neur2sp_jax.learning.sweep import run_sweep
+from neur2sp_jax.learning.model import units
+from neur2sp_jax.learning.model.loss import Hyper, penalty
+from neur2sp_jax.learning.model.modules import Gates, Sets
+from neur2sp_jax.learning.sweep.group import Task
+from neur2sp_jax.learning.sweep.members import make_network
+from neur2sp_jax.learning.sweep.run import run_sweep
 from tests.builders import shortage_examples
 
 SMALL = Config(32, 0.05, hidden=16, embed1=8, embed2=8, embed3=4)

@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.data.regions import draw_regions
-from neur2sp_jax.problem.conditional import Conditional
+from neur2sp_jax.fitting.sampling.regions import draw_regions
+from neur2sp_jax.fitting.sampling.situations import past_days
+from neur2sp_jax.problem.contextual.similar_days import Conditional
 from neur2sp_jax.problem.mismatch import difference
-from neur2sp_jax.problem.situations import past_days
 from tests import kiosk
-from tests.frontends.models import gurobi, scenario_cost
+from tests.readers.models import gurobi, scenario_cost
 
 HISTORY = kiosk.days(80)
 TODAY = {"stock": 11.0, "cash": 160.0, "price": 2.5, "warmth": 25.0}

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import neur2sp_jax as n2
-from tests.frontends.models import gurobi
+from tests.readers.models import gurobi
 
 DAYS = {"need": [4.0, 7.0, 9.0], "steep": [0.5, 1.0, 2.0]}
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
@@ -216,7 +216,7 @@ def test_cvxpy_with_integers_and_helpers_in_both_stages():
 
 
 def test_pypsa_ends_as_after_its_own_optimisation():
-    from tests.frontends.test_pypsa import grid, solved
+    from tests.readers.test_pypsa import grid, solved
 
     network, reference = (
         grid(marginal_cost_quadratic=0.4),

@@ -11,9 +11,10 @@ from neur2sp_jax.exact.benders import multicut
 from neur2sp_jax.exact.bounding import extensive as whole
 from neur2sp_jax.exact.extensive import form
 from neur2sp_jax.problem.hessians import NotConvex, squares
+from neur2sp_jax.recourse.cuts.relaxation import Relaxation
 from neur2sp_jax.recourse.oracle import Batch, solve_batch
-from neur2sp_jax.recourse.relaxation import Relaxation
-from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, quadratic, solve_model
+from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, solve_model
+from neur2sp_jax.solvers.backends import piqp as quadratic
 from tests.quadratic.models import Case
 
 UNITS = [(1, 1, 1), (1e4, 1e-3, 1e6), (1e-4, 1e3, 1e-5), (1e5, 1e5, 1e2)]

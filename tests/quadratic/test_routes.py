@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.data.planes import pinned_costs
 from neur2sp_jax.embedding import add_surrogate, load_surrogate
+from neur2sp_jax.fitting.labels.maxout_units import pinned_costs
 from neur2sp_jax.problem import with_slack
 from tests import kiosk
-from tests.frontends.models import gurobi
+from tests.readers.models import gurobi
 
 EARLY = np.array([[1.0, 0.5], [0.5, 2.0]])
 

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import neur2sp_jax as n2
-from neur2sp_jax.clock import NEVER, Deadline
+from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax.solvers import LinearModel, SolverOptions
 from neur2sp_jax.solvers.conflict import find_conflict
 

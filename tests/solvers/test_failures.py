@@ -7,8 +7,8 @@ import highspy
 import pytest
 
 from neur2sp_jax.solvers import Result, Session, SolverOptions, Status, licence, solve_model
-from neur2sp_jax.solvers.gurobi import GurobiBackend
-from neur2sp_jax.solvers.highs import HighsBackend
+from neur2sp_jax.solvers.backends.gurobi import GurobiBackend
+from neur2sp_jax.solvers.backends.highs import HighsBackend
 from tests.solvers.models import knapsack, reference
 from tests.solvers.test_scaling import model_of
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from neur2sp_jax.clock import Deadline, OutOfTime
+from neur2sp_jax._base.clock import Deadline, OutOfTime
 from neur2sp_jax.solvers import Background, Rows, Session, SolverOptions, Status
 from tests.solvers.models import knapsack, market_split, reference
 

@@ -13,10 +13,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.formats import output
-from neur2sp_jax.formats.decision_file import read_decision
-from neur2sp_jax.formats.output import check_table, write_table
-from neur2sp_jax.tables import workbook
+from neur2sp_jax.readers.decision_file import read_decision
+from neur2sp_jax.tables import output
+from neur2sp_jax.tables.output import check_table, write_table
+from neur2sp_jax.tables.sources import workbook
 from neur2sp_jax.tables.vectors import named_vector
 
 NAMES = ["rain", "heat"]

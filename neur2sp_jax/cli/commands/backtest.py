@@ -2,12 +2,12 @@
 
 from absl.flags import FlagValues
 
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.backtesting.replay import FOLDER, backtest
 from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.commands.solve import surrogate_for
 from neur2sp_jax.cli.outcome import Outcome, require_other_file
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.loading import load_function
+from neur2sp_jax.readers.loading import load_function
 
 
 def run(values: FlagValues) -> Outcome:

@@ -2,11 +2,11 @@
 
 from absl.flags import FlagValues
 
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome, of_solution
 from neur2sp_jax.deciding.evaluating import evaluate
-from neur2sp_jax.errors import InputError
-from neur2sp_jax.formats.decision_file import read_decision
+from neur2sp_jax.readers.decision_file import read_decision
 
 
 def run(values: FlagValues) -> Outcome:

@@ -5,10 +5,10 @@ from absl.flags import FlagValues
 
 from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome
-from neur2sp_jax.formats.output import check_table
-from neur2sp_jax.formats.scenario_table import write_scenario_table
 from neur2sp_jax.problem.inspection import inspect_problem
+from neur2sp_jax.readers.scenario_table import write_scenario_table
 from neur2sp_jax.report import text
+from neur2sp_jax.tables.output import check_table
 
 _TEMPLATE_ROWS = 4
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from absl.flags import FlagValues
 
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import listed
 from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome
-from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.naming import listed
 from neur2sp_jax.problem import CVaR
 from neur2sp_jax.report import text
 from neur2sp_jax.report.analysis import REPORT_SECONDS, Effort

@@ -5,11 +5,11 @@ import logging
 
 from absl.flags import FlagValues
 
+from neur2sp_jax._base.clock import require_seconds
+from neur2sp_jax._base.errors import InputError, RecourseError
 from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.commands import solve
 from neur2sp_jax.cli.outcome import Outcome
-from neur2sp_jax.clock import require_seconds
-from neur2sp_jax.errors import InputError, RecourseError
 from neur2sp_jax.fitting.fit import run_fit
 from neur2sp_jax.report import text
 

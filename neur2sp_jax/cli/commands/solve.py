@@ -6,14 +6,14 @@ from typing import Any
 
 from absl.flags import FlagValues
 
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome, of_solution
 from neur2sp_jax.deciding.solving import solve
-from neur2sp_jax.embedding.surrogate import Surrogate, load_surrogate
-from neur2sp_jax.errors import InputError
+from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.frontends.builds import building
 from neur2sp_jax.problem import Misfit, TwoStageProblem
+from neur2sp_jax.readers.builder.builds import building
 from neur2sp_jax.report.contents import history_notes
 from neur2sp_jax.report.record import Request
 

@@ -2,12 +2,12 @@
 
 from absl.flags import FlagValues
 
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome, of_fit
-from neur2sp_jax.errors import InputError
 from neur2sp_jax.fitting import training
 from neur2sp_jax.fitting.fit import publish
-from neur2sp_jax.learning.leaderboard import read_leaderboard
+from neur2sp_jax.learning.sweep.leaderboard import read_leaderboard
 from neur2sp_jax.report import text
 
 

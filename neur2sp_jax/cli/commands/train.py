@@ -4,14 +4,14 @@ from pathlib import Path
 
 from absl.flags import FlagValues
 
-from neur2sp_jax.benchmarks.configurations import PAPER_PROBLEMS, paper_configuration
 from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome, of_fit
 from neur2sp_jax.fitting import training
 from neur2sp_jax.fitting.fit import publish
 from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.learning.config import Config
-from neur2sp_jax.learning.space import read_space
+from neur2sp_jax.learning.sweep.space import read_space
+from neur2sp_jax.readers.benchmarks.configurations import PAPER_PROBLEMS, paper_configuration
 
 
 def run(values: FlagValues) -> Outcome:

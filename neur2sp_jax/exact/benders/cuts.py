@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse
+from neur2sp_jax._base.arrays import Array, Sparse
+from neur2sp_jax._base.tolerances import NOISE
 from neur2sp_jax.problem import Stage
-from neur2sp_jax.recourse.relaxation import Planes
-from neur2sp_jax.tolerances import NOISE
+from neur2sp_jax.recourse.cuts.relaxation import Planes
 
 FEASIBILITY_CUT = -1
 """The target of a feasibility cut."""

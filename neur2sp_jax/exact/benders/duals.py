@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import read_npz, write_npz
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.recourse.rounding import priced_rows
-from neur2sp_jax.storage import read_npz, write_npz
+from neur2sp_jax.recourse.cuts.mir import priced_rows
 
 FILE_NAME = "duals.npz"
 FORMAT_VERSION = 1

@@ -9,30 +9,30 @@ from functools import cached_property
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.tolerances import FEASIBILITY, relative_gap
 from neur2sp_jax.exact.benders.cuts import Cuts
+from neur2sp_jax.exact.benders.cvar import TailPasses
+from neur2sp_jax.exact.benders.dual_pool import DualPool
 from neur2sp_jax.exact.benders.duals import KeptDuals, Visits, spread
 from neur2sp_jax.exact.benders.incumbent import Incumbent
 from neur2sp_jax.exact.benders.integer_recourse import IntegerRecourse
 from neur2sp_jax.exact.benders.master import Master, scenario_groups
 from neur2sp_jax.exact.benders.multicut import Multicut
-from neur2sp_jax.exact.benders.sharing import DualPool
-from neur2sp_jax.exact.benders.tail import TailPasses
+from neur2sp_jax.exact.benders.subproblems import Subproblems
 from neur2sp_jax.exact.budget import Meter, Work
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, plans_of
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.recourse.bundles import ENOUGH_FAILURES
+from neur2sp_jax.recourse.cuts.block_diagonal import ENOUGH_FAILURES
+from neur2sp_jax.recourse.cuts.optimality_cuts import Tangents
+from neur2sp_jax.recourse.cuts.relaxation import Planes
+from neur2sp_jax.recourse.cuts.separability import summed
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.oracle import solve_batch
-from neur2sp_jax.recourse.parts import summed
-from neur2sp_jax.recourse.relaxation import Planes
-from neur2sp_jax.recourse.sides import EASINGS
-from neur2sp_jax.recourse.subproblems import Subproblems
-from neur2sp_jax.recourse.tangents import Tangents
+from neur2sp_jax.recourse.rhs import EASINGS
 from neur2sp_jax.solvers import LinearModel, Status
-from neur2sp_jax.tolerances import FEASIBILITY, relative_gap
 
 _NUDGE = 1e-4
 """At a corner the duals are degenerate. Those from just inside the box are the strongest of the

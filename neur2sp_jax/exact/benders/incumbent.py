@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import NEVER, Deadline
-from neur2sp_jax.errors import SolverError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax._base.errors import SolverError
+from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.solvers import Status
-from neur2sp_jax.tolerances import PROOF_GAP
 
 
 class Milestone(NamedTuple):

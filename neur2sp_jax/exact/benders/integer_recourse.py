@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline, OutOfTime, Stopwatch
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline, OutOfTime, Stopwatch
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.problem.hessians import costs_at
+from neur2sp_jax.recourse.cuts.optimality_cuts import Tangents
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.outcomes import Outcomes
-from neur2sp_jax.recourse.tangents import Tangents
 from neur2sp_jax.recourse.workers import Workers
 from neur2sp_jax.solvers import Status
 

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
-from neur2sp_jax.recourse.relaxation import Planes
-from neur2sp_jax.tolerances import ARITHMETIC, MARGINAL
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.tolerances import ARITHMETIC, MARGINAL
+from neur2sp_jax.recourse.cuts.relaxation import Planes
 
 _MOST_STEPS = 80
 _TO_BOUNDARY = 0.995

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
 from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, CutPool, Cuts, cut_sizes
 from neur2sp_jax.exact.benders.squares import Squares
 from neur2sp_jax.exact.budget import Meter
 from neur2sp_jax.exact.extensive import entries_per_scenario, with_tail
 from neur2sp_jax.problem import CVaR, TwoStageProblem
-from neur2sp_jax.recourse.relaxation import Planes
+from neur2sp_jax.recourse.cuts.relaxation import Planes
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
-from neur2sp_jax.tolerances import MARGINAL, ROUNDING
 
 _CUT_VIOLATION = 3 * ROUNDING
 _SOLVE_WORK = 2e-3

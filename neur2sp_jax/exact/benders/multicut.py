@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
 from neur2sp_jax.exact.benders.interior import Program, minimise
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.problem import CVaR, TwoStageProblem
 from neur2sp_jax.problem.hessians import gradient_at
-from neur2sp_jax.recourse.relaxation import Planes
-from neur2sp_jax.tolerances import MARGINAL, ROUNDING
+from neur2sp_jax.recourse.cuts.relaxation import Planes
 
 _MOST_VARIABLES = 1000
 _PRODUCTS_PER_ENTRY = 30  # Newton's equations are dense, and must cost little beside a pass.

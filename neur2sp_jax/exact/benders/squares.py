@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.tolerances import ROUNDING
 from neur2sp_jax.exact.benders.cuts import CutPool, Cuts
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.problem.hessians import squares
-from neur2sp_jax.tolerances import ROUNDING
 
 _SHORTFALL = 10 * ROUNDING  # Of the cost's terms: what all the squares together may lack.
 _TYPICAL, _FINEST = 2.0**14, 1e-4

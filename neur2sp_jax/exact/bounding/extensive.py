@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.extensive import (
@@ -16,7 +17,6 @@ from neur2sp_jax.exact.extensive import (
 from neur2sp_jax.exact.extensive.solve import SMALL_ENTRIES, ExtensiveSolve
 from neur2sp_jax.exact.method import SLICE, Method
 from neur2sp_jax.solvers import Status
-from neur2sp_jax.tolerances import PROOF_GAP
 
 _MOST_ENTRIES = 600_000  # A larger form takes most of a minute and a gigabyte at its root.
 _LEADING_SHARE, _LAST_SHARE, _LONGEST_LEAP = 4.0, 0.7, 30.0

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import OutOfTime
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import OutOfTime
+from neur2sp_jax._base.tolerances import FEASIBILITY, PROOF_GAP
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.method import SearchView
 from neur2sp_jax.solvers import LinearModel, Rows, Session, Status, Visit
 from neur2sp_jax.solvers.licence import solver_for
-from neur2sp_jax.tolerances import FEASIBILITY, PROOF_GAP
 
 _ROWS = 800  # The rest of the pool comes in as lazy constraints.
 _ROOT_PASSES = 5

@@ -6,11 +6,11 @@ follow the cost's slope, where those in a box go to a corner.
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.benders.multicut import Multicut, Proposal
 from neur2sp_jax.exact.bounding.root import FIRST_RADIUS, Root
-from neur2sp_jax.tolerances import PROOF_GAP
 
 _ACCURACY = 3e-3  # Of a proposal, as a share of the gain that the last one promised.
 _FIRST_PROMISE = 1e-4  # Of the cost.

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.errors import SolverError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import SolverError
+from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.extensive import require_solvable
 from neur2sp_jax.solvers import Result, Status
-from neur2sp_jax.tolerances import PROOF_GAP
 
 _STEP = 0.3
 _ROOT_GAP = 0.02  # Of the gap that branching must close anyway.

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.extensive import extensive_form
 from neur2sp_jax.problem import ScenarioSet
-from neur2sp_jax.recourse.relaxation import Planes
+from neur2sp_jax.recourse.cuts.relaxation import Planes
 from neur2sp_jax.solvers import Session, Status
 
 _TRIAL = 3

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.tolerances import whole_bounds
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.extensive import require_solvable
 from neur2sp_jax.solvers import Result, Status
-from neur2sp_jax.tolerances import whole_bounds
 
 _FRACTIONAL = 1e-6
 _PROBED = 6  # Variables without a history whose branches are tried before choosing.

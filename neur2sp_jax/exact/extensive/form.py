@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, entry_rows
-from neur2sp_jax.errors import InfeasibleError, InputError, SolverError
-from neur2sp_jax.machine import available_memory
+from neur2sp_jax._base.arrays import Array, entry_rows
+from neur2sp_jax._base.errors import InfeasibleError, InputError, SolverError
+from neur2sp_jax._base.machine import available_memory
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
 from neur2sp_jax.solvers import LinearModel, Result, SolverOptions, Status, solve_model
-from neur2sp_jax.solvers.checking import with_values
+from neur2sp_jax.solvers.numerics.checking import with_values
 
 BYTES_PER_ENTRY = 150
 """A low estimate of what a solver needs for each nonzero, row and column."""

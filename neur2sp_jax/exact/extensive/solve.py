@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.solvers import Background, LinearModel, Result, Session, SolverOptions, Status
 
 _POLL_SECONDS = 0.5

@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.method import SLICE, Heuristic, SearchView
-from neur2sp_jax.recourse.relaxation import Planes
+from neur2sp_jax.recourse.cuts.relaxation import Planes
 
 _ROWS, _MOST_ENTRIES = (100, 20_000), 12_000_000  # The fewest and the most that are kept.
 _BROKEN = 1e-4  # Rows are scaled so that no flip changes one by more than 1.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from neur2sp_jax._base.tolerances import FEASIBILITY
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.method import Heuristic
-from neur2sp_jax.tolerances import FEASIBILITY
 
 _SHARE = 0.25  # Of the fractional variables, rounded at each step.
 _NOISE = 0.15

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.exact.heuristics.lns import LNS, MOST_ENTRIES, Proposal
 from neur2sp_jax.exact.method import SearchView

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics.neighbourhoods import Neighbourhoods
 from neur2sp_jax.exact.method import SLICE, Heuristic, SearchView

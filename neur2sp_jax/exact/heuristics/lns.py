@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import Deadline
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics.neighbourhoods import Neighbourhoods, Size
 from neur2sp_jax.exact.heuristics.restriction import Restriction, restrict

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.exact.heuristics.lns import LNS, MASTER_ROWS, Proposal
 from neur2sp_jax.exact.method import SearchView
 from neur2sp_jax.solvers import Result, Status

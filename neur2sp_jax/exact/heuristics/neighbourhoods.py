@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax.arrays import Array, Sparse, as_graph
+from neur2sp_jax._base.arrays import Array, Sparse, as_graph
 from neur2sp_jax.exact.method import SearchView
 
 _FIRST_GROWTH, _GROWTH, _SHRINKAGE = 1.6, 1.2, 0.7

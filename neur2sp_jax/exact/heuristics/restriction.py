@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
+from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.solvers import LinearModel
-from neur2sp_jax.solvers.checking import with_values
+from neur2sp_jax.solvers.numerics.checking import with_values
 
 _ROUNDS = 4
 _SLACK = 1e-7  # Relative to a row's terms.

@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
-from neur2sp_jax.data.dataset import Dataset, Samples
-from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.fitting.drawing import Drawing
+from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
 from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.fitting.schedule import Schedule
 from neur2sp_jax.fitting.trained import Trained
 from neur2sp_jax.learning.config import Training
-from neur2sp_jax.learning.space import Space
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.sweep.space import Space
 from neur2sp_jax.problem import TwoStageProblem
 
 if TYPE_CHECKING:

@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import OutOfTime
-from neur2sp_jax.data.descent import solve_cost
-from neur2sp_jax.data.duals import Duals, Lagrangian, Pairs, recombined, solve_duals
-from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.data.planes import maxout_units, pinned_costs
-from neur2sp_jax.embedding.maxout import Maxout
-from neur2sp_jax.embedding.parts import read_part, stored_parts
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import OutOfTime
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import read_npz, write_npz
+from neur2sp_jax.embedding.surrogate.maxout import Maxout
+from neur2sp_jax.embedding.surrogate.npz_members import read_part, stored_parts
 from neur2sp_jax.fitting import training
+from neur2sp_jax.fitting.labels.duals import Duals, Lagrangian, Pairs, recombined, solve_duals
+from neur2sp_jax.fitting.labels.maxout_units import maxout_units, pinned_costs
+from neur2sp_jax.fitting.sampling.descent import solve_cost
 from neur2sp_jax.fitting.trained import Labels, Trained
 from neur2sp_jax.fitting.training import Sweep
 from neur2sp_jax.learning.config import Config
-from neur2sp_jax.learning.space import Space
-from neur2sp_jax.storage import read_npz, write_npz
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.sweep.space import Space
 
 if TYPE_CHECKING:
     from neur2sp_jax.fitting.job import Job

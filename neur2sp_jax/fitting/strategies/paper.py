@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from neur2sp_jax.data.dataset import Dataset, Samples
-from neur2sp_jax.data.examples import Examples
 from neur2sp_jax.fitting import training
 from neur2sp_jax.fitting.drawing import Drawing
+from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
 from neur2sp_jax.fitting.schedule import Schedule
 from neur2sp_jax.fitting.strategies.base import epochs
 from neur2sp_jax.fitting.strategies.sampled import Sampled
 from neur2sp_jax.fitting.strategies.searched import Searched
 from neur2sp_jax.fitting.trained import Trained
 from neur2sp_jax.learning.config import Training
-from neur2sp_jax.learning.space import PAPER_SPACE, Space
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.sweep.space import PAPER_SPACE, Space
 
 if TYPE_CHECKING:
     from neur2sp_jax.fitting.job import Job

@@ -9,25 +9,26 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from neur2sp_jax.arrays import Array
-from neur2sp_jax.clock import OutOfTime
-from neur2sp_jax.data import censoring, infeasibility
-from neur2sp_jax.data.anchors import find_anchors
-from neur2sp_jax.data.dataset import Dataset, Samples
-from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.data.sampler import DecisionSampler
-from neur2sp_jax.embedding.decision import instant
-from neur2sp_jax.embedding.domain import Domain
-from neur2sp_jax.embedding.network import Network
-from neur2sp_jax.embedding.optimising import perturbed_optimum
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import OutOfTime
+from neur2sp_jax.embedding.surrogate.domain import Domain
+from neur2sp_jax.embedding.surrogate.network import Network
 from neur2sp_jax.fitting import rounds, training
 from neur2sp_jax.fitting.drawing import ANCHOR_SHARE, Drawing
+from neur2sp_jax.fitting.labels import censoring
+from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
 from neur2sp_jax.fitting.recipes import Recipe, samples_directly
+from neur2sp_jax.fitting.sampling import infeasibility
+from neur2sp_jax.fitting.sampling.anchors import find_anchors
+from neur2sp_jax.fitting.sampling.sampler import DecisionSampler
 from neur2sp_jax.fitting.schedule import Schedule
 from neur2sp_jax.fitting.strategies.base import BATCH, by_scenario, context_width, epochs, in_rounds
 from neur2sp_jax.fitting.trained import Trained, data_box
 from neur2sp_jax.learning.config import Training
-from neur2sp_jax.learning.space import Space
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.sweep.space import Space
+from neur2sp_jax.minimise.decision import instant
+from neur2sp_jax.minimise.model import perturbed_optimum
 from neur2sp_jax.problem import TwoStageProblem
 
 if TYPE_CHECKING:

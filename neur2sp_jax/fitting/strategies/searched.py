@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from neur2sp_jax.data import censoring, infeasibility
-from neur2sp_jax.data.dataset import Dataset, Samples
-from neur2sp_jax.data.descent import solve_cost
-from neur2sp_jax.data.examples import Examples
-from neur2sp_jax.data.pairing import paired
-from neur2sp_jax.data.regions import draw_regions
-from neur2sp_jax.data.searches import Anchors, search_regions
-from neur2sp_jax.embedding.trust import trust_region
-from neur2sp_jax.errors import InputError
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.embedding.formulations.trust_region import trust_region
 from neur2sp_jax.fitting import rounds, training
 from neur2sp_jax.fitting.drawing import ANCHOR_SHARE, Drawing
+from neur2sp_jax.fitting.labels import censoring
+from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
 from neur2sp_jax.fitting.recipes import RECIPES, Recipe, linking_columns
+from neur2sp_jax.fitting.sampling import infeasibility
+from neur2sp_jax.fitting.sampling.descent import solve_cost
+from neur2sp_jax.fitting.sampling.pairing import paired
+from neur2sp_jax.fitting.sampling.regions import draw_regions
+from neur2sp_jax.fitting.sampling.searches import Anchors, search_regions
 from neur2sp_jax.fitting.schedule import Schedule
 from neur2sp_jax.fitting.strategies import maxout
 from neur2sp_jax.fitting.strategies.base import BATCH, by_scenario, context_width, epochs, in_rounds
@@ -28,9 +28,10 @@ from neur2sp_jax.fitting.strategies.sampled import dense_space, dense_training
 from neur2sp_jax.fitting.trained import Labels, Trained, data_box
 from neur2sp_jax.fitting.training import Sweep
 from neur2sp_jax.learning.config import Training
-from neur2sp_jax.learning.space import Space
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.sweep.space import Space
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.recourse.feasibility import FeasibilityCuts
+from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
 if TYPE_CHECKING:
     from neur2sp_jax.fitting.job import Job

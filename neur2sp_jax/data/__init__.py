@@ -1,1 +1,0 @@
-"""Decision samplers, parallel labelling and the dataset on disk."""

@@ -1,0 +1,1 @@
+"""Proposes candidate decisions from a surrogate, and selects among them by true cost."""

@@ -1,0 +1,168 @@
+"""Chooses among the surrogate's best decisions by their true cost."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline, OutOfTime, Stopwatch
+from neur2sp_jax.deciding.selection.candidates import (
+    find_candidates,
+    predicted_totals,
+    suspect_scenarios,
+)
+from neur2sp_jax.deciding.selection.choice import Choice
+from neur2sp_jax.deciding.selection.race import Race, hurried, race
+from neur2sp_jax.exact.polish import polish, polish_by_fixing, repair
+from neur2sp_jax.fitting.sampling.descent import descend
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
+
+_POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost about this many.
+_CANDIDATE_SHARE = 0.25  # Of the time left may go to finding candidates. The race needs the rest.
+_DESCENT_WORK = {True: 5000, False: 10_000}  # With and without LP recourse.
+_AFTER_DIVE, _AFTER_DESCENT = 0.35, 0.6  # Of the polish's effort, as part of its work is done.
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The outcome of checking a choice on the true recourse.
+
+    Attributes:
+        best: The best decision with a recourse in every scenario. `None` if none was found.
+        found_by: `surrogate` or `pool`, or `search` if a repair or polish changed the decision.
+        candidates: A record of each decision that was raced, the first choice first.
+        decisions: `best` and the candidates, `(K, n)`, from the best to the least promising.
+    """
+
+    best: Evaluation | None
+    found_by: str
+    candidates: tuple[dict[str, Any], ...]
+    decisions: Array
+    notes: tuple[str, ...]
+
+
+def verify_choice(
+    evaluator: Evaluator,
+    choice: Choice,
+    scenarios: ScenarioSet,
+    count: int,
+    rng: np.random.Generator,
+    watch: Stopwatch,
+    soon: Deadline | None = None,
+) -> Verdict:
+    """Race `count` candidates, then repair, descend and polish. Never worse than a feasible
+    `choice.x`. If a search follows `soon`, only the first choice may take longer, and nothing is
+    polished."""
+    problem, last = evaluator.problem, evaluator.deadline
+    evaluator, decisions = replace(evaluator, deadline=soon or last), choice.x[None]
+    with evaluator.failures.tolerated("search for candidates"):
+        deadline = evaluator.deadline.within(_CANDIDATE_SHARE * evaluator.deadline.left)
+        decisions = find_candidates(choice, count, rng, deadline)
+    with watch("race"):
+        question = choice.search.question
+        totals = predicted_totals(question, decisions)
+        guesses = totals if question.predictor.network.maxout else None  # Others only add noise.
+        suspects = suspect_scenarios(totals, scenarios)
+        result = race(evaluator, decisions, scenarios, suspects, rng, guesses, last)
+    starts = sorted(result.finishers.values(), key=lambda evaluation: evaluation.cost)
+    polishes = soon is None and _polishes(problem, choice)
+    with contextlib.suppress(OutOfTime):
+        if 0 in result.infeasible and not (starts and polishes):
+            with watch("repair"):
+                repaired = repair(evaluator, scenarios, choice.x)
+            starts = sorted(filter(None, [*starts, repaired]), key=lambda start: start.cost)
+        effort = _AFTER_DIVE if choice.search.dived else 1.0
+        if starts and choice.search.searchable:
+            with watch("polish"):
+                work, rough = (
+                    _DESCENT_WORK[problem.recourse.continuous],
+                    choice.search.model.question,
+                )
+                descent = descend(hurried(evaluator), rough, starts[0], work)
+            starts[0], effort = descent.path[-1], _AFTER_DESCENT * descent.unspent
+        if starts and polishes and effort:
+            with watch("polish"):
+                starts.insert(0, _polished(evaluator, scenarios, starts, effort))
+    best, ranked = starts[0] if starts else None, decisions[_ranking(result)]
+    if best is not None:
+        ranked = np.vstack([best.x, ranked[(ranked != best.x).any(axis=1)]])
+    return Verdict(
+        best,
+        _origin(choice, decisions, ranked[0]),
+        tuple(_record(evaluator, choice, result, *pair) for pair in enumerate(decisions)),
+        ranked,
+        _notes(result, best),
+    )
+
+
+def _polishes(problem: TwoStageProblem, choice: Choice) -> bool:
+    """Whether polishing repays its time.
+
+    Under integer recourse it does not for a binary first stage, nor after a dive among integers,
+    where it doubled the time for 0.2%. A binary one without a pool had its best decisions listed.
+    """
+    first, dived = problem.first, choice.search.dived
+    if problem.recourse.continuous:
+        return dived or len(choice.members) > 0 or not first.binary.all()
+    return not (first.integer if dived else first.binary).all()
+
+
+def _polished(
+    evaluator: Evaluator, scenarios: ScenarioSet, starts: list[Evaluation], effort: float
+) -> Evaluation:
+    if evaluator.problem.recourse.continuous:
+        return polish(evaluator, scenarios, starts[0], effort)
+    chosen = starts[: max(2, _POLISHED_SOLVES // (2 * len(scenarios)))]
+    polished = (polish_by_fixing(evaluator, scenarios, start) for start in chosen)
+    return min(polished, key=lambda evaluation: evaluation.cost)
+
+
+def _ranking(result: Race) -> list[int]:
+    """Finishers by cost, then the others by how long they lasted, then those without recourse."""
+
+    def standing(index: int) -> tuple[bool, float, int]:
+        cost = result.finishers[index].cost if index in result.finishers else np.inf
+        return index in result.infeasible, cost, -int(result.seen[index])
+
+    return sorted(range(len(result.seen)), key=standing)
+
+
+def _origin(choice: Choice, decisions: Array, x: Array) -> str:
+    if np.array_equal(x, choice.x):
+        return choice.found_by
+    if not (decisions == x).all(axis=1).any():
+        return "search"
+    enumerated = not choice.search.dived and choice.search.model.first.binary.all()
+    return "pool" if not enumerated and (choice.members == x).all(axis=1).any() else "surrogate"
+
+
+def _record(
+    evaluator: Evaluator, choice: Choice, result: Race, index: int, x: Array
+) -> dict[str, Any]:
+    objective, finisher = evaluator.problem.objective, result.finishers.get(index)
+    lacking = result.infeasible.get(index)
+    return {
+        "x": x,
+        "predicted_objective": objective(float(choice.predicted(x))),
+        "objective": None if finisher is None else objective(finisher.cost),
+        "scenarios_solved": int(result.seen[index]),
+        "infeasible_scenario": None if lacking is None else lacking + 1,
+    }
+
+
+def _notes(result: Race, best: Evaluation | None) -> tuple[str, ...]:
+    notes, count = [], len(result.seen)
+    if result.infeasible:
+        first = ", the surrogate's first choice among them" if 0 in result.infeasible else ""
+        notes.append(
+            f"{len(result.infeasible)} of {count} candidates had no recourse in some scenario"
+            f"{first}."
+        )
+    if result.stopped:
+        notes.append(f"The time limit ended the race when {len(result.finishers)} had a true cost.")
+    elif best is None:
+        notes.append("No decision with a recourse in every scenario was found. Try --improve.")
+    return tuple(notes)

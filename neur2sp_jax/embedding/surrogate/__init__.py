@@ -1,0 +1,1 @@
+"""A fitted surrogate as numpy data: its network, domain, measured quality and file."""

@@ -1,0 +1,213 @@
+"""The surrogate: a network with what is needed to use it safely, and its `.npz` file."""
+
+import functools
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array, as_floats
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import PathLike, read_npz, write_npz
+from neur2sp_jax._base.tolerances import ROUNDING
+from neur2sp_jax.embedding.surrogate.domain import (
+    Domain,
+    ExtrapolationWarning,
+    ScenarioRange,
+    TrustRegion,
+)
+from neur2sp_jax.embedding.surrogate.maxout import Maxout
+from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
+from neur2sp_jax.embedding.surrogate.npz_members import read_part, stored_parts
+from neur2sp_jax.embedding.surrogate.quality import Quality
+from neur2sp_jax.problem import ScenarioSet, as_scenarios
+from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
+from neur2sp_jax.tables.vectors import named_vector
+
+if TYPE_CHECKING:  # A surrogate is loaded and embedded without any problem.
+    from neur2sp_jax.problem import TwoStageProblem
+
+FORMAT_VERSION = 3
+"""Version 2 adds `pool`, `feasibility` and `first_cost`, and 3 `maxout` and `trust`."""
+MAX_BYTES = 512 << 20
+FILE_NAME = "surrogate.npz"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Surrogate:
+    """A learned expected recourse cost.
+
+    Attributes:
+        names: The first-stage variables, in input order.
+        scenario_names: The random values, in input order.
+        fingerprint: Identifies the recourse problem that was learned.
+        maximize: Whether that problem maximises. The network itself always predicts a cost.
+        domain: Where decisions are kept, if anywhere: a box, a hull or a trust region.
+        scenario_range: What the training scenarios covered.
+        info: How it was fitted, such as `recourse_solves` and `expected_excess`.
+        pool: Decisions, `(P, n)`, that were good for some set of scenarios.
+        feasibility: Present if training met a decision without a recourse, with what that proved.
+        first_cost: The first-stage costs, in minimising form, for which the pool was good.
+    """
+
+    network: Network
+    names: tuple[str, ...]
+    scenario_names: tuple[str, ...]
+    fingerprint: str
+    maximize: bool = False
+    domain: Domain | None = None
+    scenario_range: ScenarioRange | None = None
+    info: Mapping[str, Any] = field(default_factory=dict)
+    pool: Array | None = None
+    feasibility: FeasibilityCuts | None = None
+    first_cost: Array | None = None
+
+    def __post_init__(self) -> None:
+        sizes = (self.network.decision_size, self.network.scenario_size)
+        if (len(self.names), len(self.scenario_names)) != sizes:
+            raise InputError(f"The surrogate's names do not match its input sizes {sizes}.")
+
+    def __repr__(self) -> str:
+        widths = [layer.width for layer in self.network.layers[:-1]]
+        return f"<Surrogate: {self.network.kind} {widths}, {self.network.pooling} pooling>"
+
+    def predict(self, x: Any, scenarios: Any) -> Array:
+        """The estimated expected recourse objective, in the user's sign, at `x`: `(..., n)`.
+
+        A dictionary, a series, a `Solution` or a frame with a row a decision is read by name.
+        """
+        if hasattr(x, "columns"):
+            points = as_scenarios(x, self.names, what="x").values
+        else:
+            points = named_vector(x, self.names, "x")
+        self.require_width(points.shape[-1] if points.ndim else 1)
+        contexts = self.network.contexts(as_scenarios(scenarios, self.scenario_names))
+        return (-1 if self.maximize else 1) * self.network.expected(points, *contexts)
+
+    def require_width(self, size: int) -> None:
+        """Refuse a decision of the wrong size."""
+        if size != len(self.names):
+            raise InputError(
+                f"The surrogate expects {len(self.names)} first-stage variables and was given "
+                f"{size}. Pass them all, in the order of surrogate.names."
+            )
+
+    def require_problem(self, problem: "TwoStageProblem") -> None:
+        """Refuse another recourse problem. First-stage costs and constraints may differ."""
+        if (self.fingerprint, self.maximize) != (problem.recourse.fingerprint, problem.maximize):
+            from neur2sp_jax.problem.mismatch import difference
+
+            raise InputError(
+                f"This surrogate was fitted to the recourse problem of "
+                f"{self.info.get('problem', 'another problem')}, and that of {problem.name} is "
+                f"different. {difference(problem, self.names, self.scenario_names, self.maximize)}"
+            )
+
+    def repriced(self, problem: "TwoStageProblem") -> bool:
+        """Whether `problem` is known to have other first-stage costs than those of the fit."""
+        known = self.first_cost
+        return known is not None and not np.allclose(
+            known, problem.first_cost, rtol=ROUNDING, atol=0
+        )
+
+    def warn_if_outside(self, scenarios: ScenarioSet) -> tuple[str, ...]:
+        """Issue an `ExtrapolationWarning` for unfamiliar scenarios, and return its text."""
+        seen = self.scenario_range
+        complaint = seen.complaint(scenarios, self.scenario_names) if seen else None
+        if complaint is None:
+            return ()
+        warnings.warn(complaint, ExtrapolationWarning, stacklevel=3)
+        return (complaint,)
+
+    def save(self, path: PathLike) -> None:
+        """Write one versioned `.npz` file that numpy alone can read."""
+        network, encoder = self.network, self.network.encoder
+        header = {"kind": network.kind, "pooling": network.pooling}
+        header |= {key: getattr(self, key) for key in _HEADER_FIELDS}
+        parts: dict[str, Any] = {"linear": encoder.linear}
+        parts["trust" if isinstance(self.domain, TrustRegion) else "domain"] = self.domain
+        parts |= {"range": self.scenario_range, "feasibility": self.feasibility}
+        parts |= {"maxout": network.maxout}
+        for name, layers in (
+            ("psi1", encoder.psi1),
+            ("psi2", encoder.psi2),
+            ("head", network.layers),
+        ):
+            parts |= {f"{name}.{index}": layer for index, layer in enumerate(layers)}
+        arrays = stored_parts(**parts)
+        arrays |= {key: value for key in _ARRAY_FIELDS if (value := getattr(self, key)) is not None}
+        write_npz(path, "surrogate", FORMAT_VERSION, header, arrays)
+
+
+_HEADER_FIELDS = ("names", "scenario_names", "fingerprint", "maximize", "info")
+_ARRAY_FIELDS = ("pool", "first_cost")
+
+
+def load_surrogate(path: PathLike) -> Surrogate:
+    """Read a surrogate file, or the one in a work directory."""
+    file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    header, arrays = read_npz(file, "surrogate", FORMAT_VERSION, MAX_BYTES)
+
+    part = functools.partial(read_part, arrays)
+
+    def layers(name: str, kind: Any) -> Iterator[Any]:
+        for index in range(len(arrays)):
+            if (layer := part(f"{name}.{index}", kind)) is None:
+                return
+            yield layer
+
+    try:
+        psi1, psi2 = tuple(layers("psi1", Dense)), tuple(layers("psi2", Dense))
+        encoder = Encoder(psi1, psi2, part("linear", Dense))
+        head, maxout = tuple(layers("head", HeadLayer)), part("maxout", Maxout)
+        surrogate = Surrogate(
+            Network(header["kind"], header["pooling"], encoder, head, maxout),
+            tuple(map(str, header["names"])),
+            tuple(map(str, header["scenario_names"])),
+            str(header["fingerprint"]),
+            bool(header["maximize"]),
+            part("trust", TrustRegion) or part("domain", Domain),
+            part("range", ScenarioRange),
+            dict(header["info"]),
+            feasibility=part("feasibility", FeasibilityCuts),
+            **{key: as_floats(arrays[key], key) for key in _ARRAY_FIELDS if key in arrays},
+        )
+        _check_extents(surrogate)
+        if quality := Quality.stored(surrogate.info):
+            str(quality.warning)  # Raises here if its figures are damaged.
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(f"{file} is damaged ({error}). Restore it, or fit it again.") from None
+    return surrogate
+
+
+def _check_extents(surrogate: Surrogate) -> None:
+    if domain := surrogate.domain:
+        chosen = np.zeros(len(surrogate.names))[domain.columns]
+        if not chosen.shape == domain.lower.shape == domain.upper.shape == domain.points.shape[1:]:
+            raise ValueError("the domain's arrays differ in size")
+    if seen := surrogate.scenario_range:
+        size = len(surrogate.scenario_names)
+        shapes = (seen.mean.shape, seen.deviation.shape, seen.lower.shape, seen.upper.shape)
+        if shapes != ((size,), (size,), (size + 1,), (size + 1,)):
+            raise ValueError("the scenario range has the wrong size")
+    variables, values = len(surrogate.names), len(surrogate.scenario_names)
+    if isinstance(domain, TrustRegion):
+        sizes: tuple = (domain.members.shape[1:], domain.prices.shape, domain.first_cost.shape)
+        sizes += (domain.integer.shape, domain.matrix.shape[1:])
+        if sizes != ((variables,),) * 5 or not len(domain.members) or (domain.prices < 0).any():
+            raise ValueError("the trust region has the wrong size or a negative price")
+        if domain.first_hessian is not None and domain.first_hessian.shape != (variables,) * 2:
+            raise ValueError("the first stage's Hessian has the wrong size")
+    if surrogate.pool is not None and surrogate.pool.shape[1:] != (variables,):
+        raise ValueError("the pool has the wrong size")
+    if surrogate.first_cost is not None and surrogate.first_cost.shape != (variables,):
+        raise ValueError("the first-stage costs have the wrong size")
+    if cuts := surrogate.feasibility:
+        count, products = cuts.constant.size, cuts.products.size
+        expected = ((count, variables), (count, values), (count,), (products, 3), (products,))
+        if tuple(getattr(cuts, item.name).shape for item in fields(cuts)) != expected:
+            raise ValueError("the feasibility cuts have the wrong size")
+        np.ravel_multi_index(tuple(cuts.places.T), (max(count, 1), variables, values))

@@ -1,0 +1,94 @@
+"""How good a surrogate's decisions were on held-out scenario sets, and what to tell its user."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+
+POOR = 0.02
+"""A mean excess above this gets a warning."""
+
+_NEGLIGIBLE = 0.001  # An excess this small needs no warning, however good the mean-value plan is.
+_FEWEST_SETS = 3
+_CHECK = "Check each decision with --verify=8 or --improve=SECONDS"
+
+
+class FitWarning(UserWarning):
+    """The surrogate's decisions were poor when `fit` priced them, or it could not price them."""
+
+
+@dataclass(frozen=True)
+class Quality:
+    """Excesses are shares of the best cost that a short search found for the same set.
+
+    Attributes:
+        expected_excess: The `mean` and `worst` over so many `sets`, if any could be priced.
+        mean_value_excess: The mean-value plan's mean on them, unless it once had no recourse.
+        failed_sets: Further sets, in which the decision had no recourse though another had.
+        hurried: Whether a time limit cut the fit short.
+    """
+
+    expected_excess: Mapping[str, float] | None
+    mean_value_excess: float | None
+    failed_sets: int
+    hurried: bool
+
+    @classmethod
+    def of(cls, excesses: Array, hurried: bool) -> "Quality":
+        """From the instant and the mean-value decision's excess in each set, `(sets, 2)`."""
+        priced = np.isfinite(excesses[:, 0])
+        own, average = excesses[priced].T
+        if not len(own):
+            return cls(None, None, len(excesses), hurried)
+        summary = {"mean": float(own.mean()), "worst": float(own.max()), "sets": len(own)}
+        usable = np.isfinite(average).all()
+        return cls(
+            summary, float(average.mean()) if usable else None, int((~priced).sum()), hurried
+        )
+
+    @classmethod
+    def stored(cls, info: Mapping[str, Any]) -> "Quality | None":
+        """What a surrogate's `info` holds. `None` for one that no fit has measured."""
+        if "expected_excess" not in info:
+            return None
+        failed, hurried = int(info.get("failed_sets") or 0), bool(info.get("hurried"))
+        return cls(info["expected_excess"], info.get("mean_value_excess"), failed, hurried)
+
+    @property
+    def warning(self) -> str | None:
+        """Why its decisions should not be trusted unchecked, with the remedy."""
+        excess, average = self.expected_excess, self.mean_value_excess
+        sets = int(excess["sets"]) if excess else 0
+        more = "a longer --time_limit" if self.hurried else "more --samples"
+        remedy = f"{_CHECK}, or fit again in a new --workdir with {more}."
+        if self.failed_sets:
+            return (
+                f"The fit is poor: its decision had no recourse in {self.failed_sets} of "
+                f"{sets + self.failed_sets} held-out scenario sets. {remedy}"
+            )
+        if excess is None or (self.hurried and sets < _FEWEST_SETS):
+            why = (
+                "The time limit" if self.hurried else "A lack of scenario sets that could be solved"
+            )
+            return f"{why} left the fit unchecked, so it may be poor. {remedy}"
+        mean, worst = excess["mean"], excess["worst"]
+        if average is not None and mean >= max(average, _NEGLIGIBLE):
+            return (
+                f"The fit is poor: it does no better than the mean-value plan, made for the "
+                f"average scenario ({mean:.1%} from the best, against {average:.1%}). {remedy}"
+            )
+        if (worst if self.hurried else mean) > POOR:
+            return (
+                f"The fit is poor: its decisions were {mean:.1%} from the best found on average, "
+                f"and {worst:.1%} at worst. {remedy}"
+            )
+        return None
+
+
+UNMEASURED = (
+    "The quality of this surrogate's decisions was not measured, as it comes from an older fit. "
+    f"{_CHECK}, or fit again in a new --workdir."
+)

@@ -1,0 +1,78 @@
+"""Where only the rows' sides are random, one scenario's duals give a cut for every other.
+
+The cut keeps its slope, and its level moves linearly with the scenario's values. So one matrix
+product finds each scenario's best cut among thousands, with no solve (Higle and Sen, 1991). A pool
+serves any scenario set, and what was learnt on a sample carries over to the whole.
+"""
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax.problem import Recourse
+from neur2sp_jax.recourse.cuts.relaxation import Planes
+
+_SIDES = ("row_lower", "row_upper")
+_PRODUCTS_PER_ENTRY = 250  # So many multiplications take a small part of a solve's time per entry.
+_PRODUCTS_PER_SCORE = 30  # What storing and comparing a product is worth.
+_MOST_VALUES, _SCORES_AT_ONCE = 2_000_000, 500_000
+_MOST_SOURCES = 1000
+
+
+def can_share(recourse: Recourse) -> bool:
+    """Whether only sides are random, in rows that stay rows. One with one variable is a bound."""
+    lengths = np.diff(recourse.matrix.indptr)
+    linear = recourse.continuous and not recourse.quadratic
+    return linear and all(
+        not len(targets) or (kind in _SIDES and (lengths[targets.rows] > 1).all())
+        for kind, targets in recourse.targets.items()
+    )
+
+
+class DualPool:
+    """The latest distinct duals, as planes over the decision and the scenario's values."""
+
+    def __init__(self, recourse: Recourse, scenarios: Array) -> None:
+        # Measured from the smallest values, a plane keeps its digits beside a huge scenario.
+        self._origin = np.take_along_axis(scenarios, abs(scenarios).argmin(axis=0)[None], 0)[0]
+        self._recourse = recourse
+        self.sources = min(_MOST_SOURCES, _MOST_VALUES // max(1, recourse.matrix.shape[0]))
+        """How many scenarios of a pass should give their duals."""
+        self._size = recourse.technology.shape[1]
+        self._planes = Planes(np.zeros(0), np.zeros((0, self._size + len(self._origin))))
+        entries = recourse.matrix.nnz + sum(recourse.matrix.shape)
+        afforded = _PRODUCTS_PER_ENTRY * entries // (len(self._origin) + _PRODUCTS_PER_SCORE)
+        self._room = 1 + min(afforded, _MOST_VALUES // self._planes.slopes.shape[1])
+
+    def __len__(self) -> int:
+        return len(self._planes)
+
+    def add(self, planes: Planes, prices: Array, scenarios: Array) -> None:
+        """Keep the `planes` that these `prices` gave in these `scenarios`."""
+        effects = np.zeros(scenarios.shape)
+        for kind, priced in zip(_SIDES, (np.maximum, np.minimum), strict=True):
+            targets = self._recourse.targets[kind]
+            effects += priced(prices[:, targets.rows], 0) @ targets.weights
+        levels = planes.levels - (effects * (scenarios - self._origin)).sum(axis=1)
+        new = Planes(levels, np.hstack([planes.slopes, effects]))
+        every = Planes.joined([new.take(np.isfinite(levels)), self._planes])
+        # Planes that agree to eleven digits at one arbitrary point count as the same.
+        keys = every.at(np.cos(np.arange(every.slopes.shape[1])))
+        firsts = np.unique(np.frexp(keys)[0].round(11), return_index=True)[1]
+        self._planes = every.take(np.sort(firsts)[: self._room])
+
+    def planes(self, x: Array, scenarios: Array) -> Planes:
+        """Each scenario's highest plane at `x`. Only the choice is made in single precision."""
+        levels, (slopes, effects) = (
+            self._planes.levels,
+            np.hsplit(self._planes.slopes, [self._size]),
+        )
+        table = np.column_stack([effects, levels + slopes @ x])
+        table -= table[table[:, -1].argmax()]
+        table = (table / (abs(table).max() or 1.0)).T.astype(np.float32)
+        found, step = [], max(1, _SCORES_AT_ONCE // len(self))
+        for start in range(0, len(scenarios), step):
+            offsets = scenarios[start : start + step] - self._origin
+            padded = np.column_stack([offsets, np.ones(len(offsets))]).astype(np.float32)
+            best = (padded @ table).argmax(axis=1)
+            found.append(Planes(levels[best] + (effects[best] * offsets).sum(axis=1), slopes[best]))
+        return Planes.joined(found)

@@ -1,0 +1,166 @@
+"""Spreads each pass over the scenarios' relaxations across the workers.
+
+A pass gains from the last pass's bases, so each block of scenarios stays where it was built: on a
+local thread (the solvers release the interpreter's lock), or on one Dask worker.
+"""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax.problem import Recourse, ScenarioSet, Stage
+from neur2sp_jax.recourse.actors import Residents
+from neur2sp_jax.recourse.cuts.block_diagonal import Bases
+from neur2sp_jax.recourse.cuts.optimality_cuts import Block, Tangents
+from neur2sp_jax.recourse.cuts.relaxation import Planes
+from neur2sp_jax.recourse.cuts.separability import Parts, summed
+from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.solvers import Session, SolverOptions
+
+_BLOCK_VALUES = 200_000  # Entries of all a block's scenarios: its arrays stay in the cache.
+_SHARED_ENTRIES = 20_000  # A pass over fewer entries ends before another thread would start.
+# Up to this, scenarios keep their solver models and not only bases. An LP takes too few passes to
+# gain much from that, and gets half.
+_MODEL_ENTRIES = 2_000_000
+_HELD_VALUES = 25_000_000  # Rows and columns, over all scenarios, whose data stay in memory.
+_LIGHT_ENTRIES = 20_000
+
+
+def for_warm_solves(options: SolverOptions, entries: int) -> SolverOptions:
+    """Options for an LP that is solved again and again.
+
+    `auto` takes HiGHS for a small one: a call costs half as much, and the call is most of the time.
+    """
+    light = options.solver == "auto" and entries <= _LIGHT_ENTRIES
+    return replace(options, work_limit=None, solver="highs" if light else options.solver)
+
+
+@dataclass(frozen=True, eq=False)
+class _Share:
+    """A block's scenarios, its view of the parts, and the scenarios whose prices are wanted.
+
+    A block that is not `held` is built again for each pass, and keeps only its bases.
+    """
+
+    scenarios: Array
+    parts: Parts | None
+    kept: Array
+    held: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Lane:
+    """The blocks that one worker solves in turn. It builds each when first asked."""
+
+    recourse: Recourse
+    first: Stage
+    options: SolverOptions
+    keep: bool
+    without: frozenset[str]
+    shares: list[_Share]
+    blocks: dict[int, Block] = field(default_factory=dict)
+    sessions: dict[int, Session] = field(default_factory=dict)
+    bases: dict[int, Bases] = field(default_factory=dict)
+
+    def tangents(
+        self, x: Array, near: Array | None, deadline: Deadline, easing: float
+    ) -> list[Tangents]:
+        found = []
+        for index, share in enumerate(self.shares):
+            deadline.check()
+            tangents = self._block(index).tangents(x, near, deadline, easing)
+            found.append(replace(tangents, prices=tangents.prices[share.kept]))
+        return found
+
+    def estimate(self, x: Array, prices: Array, chosen: list[Array]) -> list[Any]:
+        blocks = map(self._block, range(len(self.shares)))
+        return [
+            (block.estimate_parts if share.parts else block.estimate)(x, prices[rows])
+            for block, share, rows in zip(blocks, self.shares, chosen, strict=True)
+        ]
+
+    def _block(self, index: int) -> Block:
+        if index in self.blocks:
+            return self.blocks[index]
+        share, shared = self.shares[index], None if self.keep else self.sessions
+        data = self.recourse, self.first, share.scenarios, self.options
+        block = Block(*data, shared, share.parts, self.without, self.bases.setdefault(index, {}))
+        if share.held:
+            self.blocks[index] = block
+        return block
+
+
+class Subproblems:
+    """All scenarios' relaxations. Close it to end its threads.
+
+    A pass returns the prices of only the scenarios in `kept`. An LP under the mean is cut by its
+    independent `parts`, if it has several.
+    """
+
+    def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet, kept: Array) -> None:
+        problem, workers, count = evaluator.problem, evaluator.workers, len(scenarios)
+        entries = problem.recourse.matrix.nnz + sum(problem.recourse.matrix.shape)
+        lanes = int(np.clip(count * entries // _SHARED_ENTRIES, 1, min(workers.count, count)))
+        blocks = min(count, lanes * -(-count * entries // (lanes * _BLOCK_VALUES)))
+        linear = problem.recourse.continuous and not problem.first.integer.any()
+        self.parts = None
+        if linear and evaluator.risk.neutral:
+            self.parts = Parts.of(problem.recourse, scenarios.probabilities)
+        self._ends = np.cumsum([0, *map(len, np.array_split(scenarios.probabilities, blocks))])
+        shares = [
+            _Share(
+                scenarios.values[start:end],
+                self.parts and self.parts.among(slice(start, end)),
+                kept[(kept >= start) & (kept < end)] - start,
+                end * sum(problem.recourse.matrix.shape) <= _HELD_VALUES,
+            )
+            for start, end in itertools.pairwise(self._ends)
+        ]
+        options, keep = (
+            for_warm_solves(evaluator.options, entries),
+            count * entries <= _MODEL_ENTRIES / (2 if linear else 1),
+        )
+        self._residents = Residents(
+            [
+                _Lane(
+                    problem.recourse,
+                    problem.first,
+                    options,
+                    keep,
+                    evaluator.without,
+                    shares[n::lanes],
+                )
+                for n in range(lanes)
+            ],
+            workers.client if lanes > 1 else None,
+            evaluator.failures,
+        )
+        self._lanes = lanes
+
+    def tangents(
+        self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
+    ) -> Tangents:
+        """Every scenario's tangent at `x`, with duals from `near` if given."""
+        question = methodcaller("tangents", x, near, deadline, easing)
+        return Tangents.joined(self._ask([question] * self._lanes, deadline))
+
+    def estimate(self, x: Array, prices: Array, chosen: Array, deadline: Deadline) -> Planes:
+        """The planes near `x` that each scenario's `chosen` row of `prices` gives. No solve."""
+        rows, lanes = np.split(chosen, self._ends[1:-1]), self._lanes
+        questions = [methodcaller("estimate", x, prices, rows[n::lanes]) for n in range(lanes)]
+        found = self._ask(questions, deadline)
+        return summed(found) if self.parts else Planes.joined(found)
+
+    def close(self) -> None:
+        """Let the workers go."""
+        self._residents.close()
+
+    def _ask(self, questions: list[methodcaller], deadline: Deadline) -> list[Any]:
+        """The blocks' answers, in their order."""
+        answers, lanes = self._residents.ask(questions, deadline), self._lanes
+        return [answers[n % lanes][n // lanes] for n in range(len(self._ends) - 1)]

@@ -1,0 +1,1 @@
+"""Chooses the decisions and scenario sets that a network is trained on."""

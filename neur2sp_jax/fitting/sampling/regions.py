@@ -1,0 +1,129 @@
+"""Regions: the parts of a distribution that a user may later ask about."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax.fitting.sampling.situations import past_days
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
+
+_DRAWS, _LOCAL = 6000, 0.025
+_OTHER_DAYS, _OTHER_DRAWS = 200, 4  # A draw may take a build of the user's model.
+_CAUTIOUS = CVaR(0.9, 0.7)
+_KINDS = (  # The share of the distribution, the attitude to risk, and a search's scenarios.
+    (1.0, NEUTRAL, 24),
+    (_LOCAL, NEUTRAL, 12),
+    (_LOCAL, _CAUTIOUS, 12),
+    (_LOCAL, NEUTRAL, 12),
+    (1.0, _CAUTIOUS, 24),
+    (_LOCAL, NEUTRAL, 12),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Equally likely scenario `values`, the few of them that are `searched`, and under what risk.
+
+    A global region is the whole distribution. A local one holds the nearest neighbours of one
+    draw, as a forecast would. `problem` has the first stage that holds there.
+    """
+
+    problem: TwoStageProblem
+    values: Array
+    searched: ScenarioSet
+    risk: CVaR
+    local: bool
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """`count` of its scenarios."""
+        return self.values[rng.integers(len(self.values), size=count)]
+
+
+def draw_regions(
+    problem: TwoStageProblem, count: int, rng: np.random.Generator, scale: float = 1.0
+) -> list[Region]:
+    """`count` regions, of each kind in turn, so that any first few are a fair mix.
+
+    Their searched sets are `scale` times the usual size.
+    """
+    kinds = [_KINDS[number % len(_KINDS)] for number in range(count)]
+    factor = scale * _set_factor(problem)
+    return _regions(
+        problem, [(share, risk, int(size * factor)) for share, risk, size in kinds], rng
+    )
+
+
+def held_out_regions(
+    problem: TwoStageProblem, count: int, size: int, rng: np.random.Generator
+) -> list[Region]:
+    """`count` risk-neutral regions with sets of `size`: one in four is global, the rest local."""
+    shares = [1.0 if number % 4 == 0 else _LOCAL for number in range(count)]
+    return _regions(problem, [(share, NEUTRAL, size) for share in shares], rng, held_out=True)
+
+
+def _regions(
+    problem: TwoStageProblem,
+    kinds: list[tuple[float, CVaR, int]],
+    rng: np.random.Generator,
+    held_out: bool = False,
+) -> list[Region]:
+    if problem.known is not None:
+        days = past_days(problem, rng, len(kinds), held_out=held_out)
+        regions = [_day(day, *kind[1:], rng) for day, kind in zip(days, kinds, strict=True)]
+        return regions if held_out else _widened(problem, regions, rng)
+    draws = problem.sample(rng, _DRAWS).values
+    deviation = draws.std(axis=0)
+    standard = (draws - draws.mean(axis=0)) / np.where(deviation > 0, deviation, 1)
+    own, regions = problem.own_scenarios(), []
+    for share, risk, size in kinds:
+        values = draws
+        if share < 1:
+            distance = ((standard - standard[rng.integers(_DRAWS)]) ** 2).sum(axis=1)
+            values = draws[np.argsort(distance, kind="stable")[: int(share * _DRAWS)]]
+        whole = own if own and share == 1 and len(own) <= size else None
+        searched = whole or merged(rng.choice(values, size, replace=False))
+        regions.append(Region(problem, values, searched, risk, local=share < 1))
+    return regions
+
+
+def _day(day: TwoStageProblem, risk: CVaR, size: int, rng: np.random.Generator) -> Region:
+    """A past day, with its own first stage and the scenarios that its known values give."""
+    values, own = day.sample(rng, int(_LOCAL * _DRAWS)).values, day.own_scenarios()
+    whole = own if own and len(own) <= size else None
+    searched = whole or merged(rng.choice(values, min(size, len(values)), replace=False))
+    return Region(day, values, searched, risk, local=True)
+
+
+def _widened(
+    problem: TwoStageProblem, regions: list[Region], rng: np.random.Generator
+) -> list[Region]:
+    """Each with the scenarios of other past days that lie nearest to it: half of all, in the end.
+
+    Few days are searched, and a network that saw no others would learn their values by heart.
+    """
+    from scipy.spatial.distance import cdist
+
+    others = past_days(problem, rng, _OTHER_DAYS)
+    draws = np.vstack([day.sample(rng, _OTHER_DRAWS).values for day in others])
+    copies = -(-sum(len(region.values) for region in regions) // len(draws))
+    spread = np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), np.inf)
+    centres = np.array([region.values.mean(axis=0) for region in regions])
+    home = cdist(draws / spread, centres / spread).argmin(axis=1)
+    return [
+        replace(region, values=np.vstack([region.values, *[draws[home == place]] * copies]))
+        for place, region in enumerate(regions)
+    ]
+
+
+def _set_factor(problem: TwoStageProblem) -> float:
+    """A scenario costs a search several times more as a MIP, and far less with no integers."""
+    if not problem.recourse.continuous:
+        return 0.5
+    return 1.0 if problem.first.integer.any() else 2.0
+
+
+def merged(values: Array) -> ScenarioSet:
+    """Equally likely draws as a set in which none is repeated."""
+    distinct, counts = np.unique(values, axis=0, return_counts=True)
+    return ScenarioSet(distinct, counts / len(values))

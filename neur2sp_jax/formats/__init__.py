@@ -1,1 +1,0 @@
-"""Users' files and models: SMPS, scenario and decision tables, and gurobipy models."""

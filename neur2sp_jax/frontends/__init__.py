@@ -1,1 +1,0 @@
-"""Users' own models, read as two-stage problems."""

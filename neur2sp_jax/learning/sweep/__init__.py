@@ -1,0 +1,1 @@
+"""Trains many hyperparameter configurations at once under `vmap`, with checkpoints."""

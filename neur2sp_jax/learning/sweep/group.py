@@ -1,0 +1,143 @@
+"""Trains one group of configurations on the devices."""
+
+import functools
+import math
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from neur2sp_jax.learning.config import Config, Training, Widths
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.model import packing, sparsity, units
+from neur2sp_jax.learning.sweep import members, optimizers, runtime
+from neur2sp_jax.learning.sweep.epoch import Clock, Program, State, train_group_epoch
+from neur2sp_jax.learning.sweep.leaderboard import Entry
+from neur2sp_jax.learning.sweep.planner import Group, Workload
+
+_COMPILING: dict[tuple[Program, int], threading.Lock] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The data and settings of a sweep, with what follows from them."""
+
+    examples: Examples
+    training: Training
+
+    @functools.cached_property
+    def scaling(self) -> packing.Scaling:
+        """How the data are standardised."""
+        return packing.fit_scaling(self.examples, robust=bool(self.training.quota))
+
+    @functools.cached_property
+    def packed(self) -> packing.Packed:
+        """The standardised data."""
+        examples, floor = self.examples, self.training.floor
+        if floor is not None:
+            examples = replace(examples, censored=examples.censored | (examples.labels >= floor))
+        return packing.pack(examples, self.scaling)
+
+    @property
+    def inputs(self) -> members.Inputs:
+        """The sizes of a decision and of a scenario."""
+        return len(self.scaling.decision.columns), self.examples.scenarios.shape[1]
+
+    def initial_state(self, config: Config, room: Widths) -> State:
+        """A member's state before training, drawn at the widths `room`."""
+        state = members.initial_state(config, self.training, self.inputs, room)
+        if not self.training.quota:
+            factor = units.head_scale(self.training, self.scaling.label_deviation)
+            return members.with_scaled_head(state, factor)
+        rows = np.flatnonzero(~self.examples.validation & ~self.examples.censored)
+        params = sparsity.from_slopes(
+            state.params, self.packed, rows, self.training.quota, int(state.key)
+        )
+        return state._replace(params=params, best=params)
+
+    def shapes(self, entry: Entry) -> State:
+        """The shapes of a member's state."""
+        return members.own_shapes(entry.config, self.training, self.inputs)
+
+    def workload(self, memory_gb: float | None) -> Workload:
+        """What the planner needs to know."""
+        examples = self.examples
+        shares = float(examples.validation.mean()), len(examples.scenarios) / len(examples)
+        return runtime.workload(len(examples), *shares, self.inputs, memory_gb)
+
+
+class GroupRun:
+    """The stacked states of some of a group's members, sharded over the local devices."""
+
+    def __init__(
+        self,
+        task: Task,
+        group: Group,
+        entries: Sequence[Entry],
+        states: Sequence[State],
+        epoch: int,
+    ) -> None:
+        self.entries, self.epoch, self._task = list(entries), epoch, task
+        training, configs = task.training, [entry.config for entry in entries]
+        network = members.make_network(group.widths, group.depth, training)
+        optimizer = group.optimizer if group.stacked else None
+        dropout = not group.stacked or any(config.dropout > 0 for config in configs)
+        compiled = network.clone(tall=not group.stacked)
+        self._program = Program(compiled, optimizer, dropout, training.huber, training.quota)
+        self._compiling = _COMPILING.setdefault((self._program, group.batch_size), threading.Lock())
+        devices, split, copied = runtime.shardings(len(entries))
+        filled = [*range(len(entries)), *[0] * (-len(entries) % devices)]  # Equal shards.
+        shapes = members.blank_state(network, group.optimizer, task.inputs)
+        padded = [members.resized(states[index], shapes) for index in filled]
+        if optimizer is None:
+            padded = [s._replace(optimizer=optimizers.as_adams(s.optimizer)) for s in padded]
+        deviation = task.scaling.label_deviation
+        hypers = [members.make_hyper(configs[index], training, deviation) for index in filled]
+        self._states, self._hypers = jax.device_put(
+            (members.stacked(padded), members.stacked(hypers)), split
+        )
+        self._train = packing.make_batches(task.examples, group.batch_size, validation=False)
+        held_out = packing.make_batches(task.examples, group.batch_size, validation=True)
+        self._data, self._held_out = jax.device_put((task.packed, held_out), copied)
+
+    def advance(self, validate: bool, last: int | None = None) -> None:
+        """Train one more epoch. A member whose errors stop being finite is marked diverged.
+
+        `last` is the epoch at which a cosine schedule ends, if that is sooner than planned.
+        """
+        training, held_out = self._task.training, self._task.examples.validation
+        decay = np.float32((last or training.epochs) if training.cosine else np.inf)
+        clock = Clock(np.int32(self.epoch), decay, np.bool_(validate))
+        batches = packing.shuffled(self._train, training.seed, self.epoch)
+        shared = self._data, batches, self._held_out, clock
+        with self._compiling:  # Or two threads would both compile. Training goes on after the call.
+            self._states, sums = train_group_epoch(
+                self._program, self._states, self._hypers, *shared
+            )
+        self.epoch += 1
+        counts = np.array([[len(held_out) - held_out.sum()], [held_out.sum()]])
+        errors = np.array(jax.device_get(sums)) * self._task.scaling.label_deviation / counts
+        for place, entry in enumerate(self.entries):
+            if entry.status != "running":
+                continue
+            train, validation = errors[:, place].tolist()
+            if not math.isfinite(train + (validation if validate else 0)):
+                entry = replace(entry, status="diverged")
+            elif validate:
+                entry = replace(entry, curve=(*entry.curve, (self.epoch, train, validation)))
+            self.entries[place] = replace(entry, epochs=self.epoch)
+
+    def states(self) -> list[State]:
+        """Each member's state on the host, at its own widths."""
+        host = jax.device_get(self._states)
+        if self._program.optimizer is None:
+            name = self.entries[0].config.optimizer
+            host = host._replace(optimizer=optimizers.as_own(name, host.optimizer))
+        return [
+            members.resized(
+                jax.tree.map(lambda leaf, i=place: leaf[i], host), self._task.shapes(entry)
+            )
+            for place, entry in enumerate(self.entries)
+        ]

@@ -1,0 +1,113 @@
+"""Members' states on the host, each at its own widths, and their stacking into a group."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training, Widths
+from neur2sp_jax.learning.model import units
+from neur2sp_jax.learning.model.loss import Hyper
+from neur2sp_jax.learning.model.modules import Gates, RecourseNetwork, Sets
+from neur2sp_jax.learning.sweep.epoch import State
+from neur2sp_jax.learning.sweep.optimizers import DIRECTIONS
+
+Inputs = tuple[int, int]
+"""The sizes of a decision and of a scenario."""
+
+
+def make_network(widths: Widths, depth: int, training: Training) -> RecourseNetwork:
+    """The module for these sizes."""
+    psi1_dropout = training.pooling == "scenario" or training.edition == 1
+    convex = training.model == "icnn"
+    return RecourseNetwork(widths, depth, convex, training.linear_path, psi1_dropout)
+
+
+def make_hyper(config: Config, training: Training, label_deviation: float) -> Hyper:
+    """A configuration's traced settings, in standardised units."""
+    own = units.standardised(config, training, label_deviation)
+    numbers = (own.learning_rate, own.l1, own.l2, own.dropout, own.slope_weight)
+    with np.errstate(over="ignore"):
+        rate, l1, l2, dropout, slope_weight = np.array(numbers).astype(np.float32)
+    widths, choice = Widths(*np.array(config.widths, np.int32)), OPTIMIZERS.index(config.optimizer)
+    return Hyper(rate, l1, l2, dropout, slope_weight, widths, np.int32(choice))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _initial_params(network: RecourseNetwork, inputs: Inputs, key: Any, used: Widths) -> Any:
+    sets = Sets(jnp.zeros((1, 1, inputs[1]), jnp.float32), jnp.ones((1, 1), jnp.float32))
+    return network.init(
+        jax.random.key(key), jnp.zeros((1, inputs[0]), jnp.float32), sets, Gates(used)
+    )
+
+
+@functools.cache
+def blank_state(network: RecourseNetwork, optimizer: str, inputs: Inputs) -> State:
+    """The shapes and types of a state.
+
+    Tracing takes a tenth of a second, so it is done once, at widths that no other size equals.
+    """
+    marks = Widths(*range(max(inputs) + 2, max(inputs) + 6))
+    sizes = dict(zip(marks, network.widths, strict=True))
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct([sizes.get(n, n) for n in leaf.shape], leaf.dtype),
+        _traced_state(network.clone(widths=marks), optimizer, inputs),
+    )
+
+
+@functools.cache
+def _traced_state(network: RecourseNetwork, optimizer: str, inputs: Inputs) -> State:
+    key = jax.ShapeDtypeStruct((), np.uint32)
+    params = _initial_params.eval_shape(network, inputs, key, network.widths)
+    moments = jax.eval_shape(DIRECTIONS[optimizer].init, params)
+    return State(params, moments, key, params, jax.ShapeDtypeStruct((), np.float32))
+
+
+def own_shapes(config: Config, training: Training, inputs: Inputs) -> State:
+    """`blank_state` at a configuration's own widths."""
+    return blank_state(
+        make_network(config.widths, config.depth, training), config.optimizer, inputs
+    )
+
+
+def initial_state(config: Config, training: Training, inputs: Inputs, room: Widths) -> State:
+    """A fresh state, drawn at the widths `room` and cut, so that a sweep compiles this once."""
+    key, shapes = np.uint32(config.key(training.seed)), own_shapes(config, training, inputs)
+    network = make_network(room, config.depth, training)
+    drawn = jax.device_get(_initial_params(network, inputs, key, config.widths))
+    params = resized(drawn, shapes.params)
+    moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes.optimizer)
+    return State(params, moments, key, params, np.float32(np.inf))
+
+
+def with_scaled_head(state: State, factor: float) -> State:
+    """A fresh state with its head's weights times `factor`. Far below 0, softplus is `exp`."""
+
+    def scale(path: Any, value: Any) -> Any:
+        if path[1].key != "head":
+            return value
+        return value + math.log(factor) if path[-1].key == "raw" else value * factor
+
+    params = jax.tree_util.tree_map_with_path(scale, state.params)
+    return state._replace(params=params, best=params)
+
+
+def resized(tree: Any, shapes: Any) -> Any:
+    """Cut each array, or pad it with zeros, to the given shape."""
+
+    def fit(value: Any, target: Any) -> Any:
+        result = np.zeros(target.shape, target.dtype)
+        common = tuple(map(slice, map(min, np.shape(value), target.shape)))
+        result[common] = np.asarray(value)[common]
+        return result
+
+    return jax.tree.map(fit, tree, shapes)
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    """Equal trees as one, with a leading axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -1,0 +1,200 @@
+"""Decides which configurations share a compiled program.
+
+One program for all compiles once but pads every member to the widest. One each pads nothing but
+compiles often. The planner shares programs while a rough model of the device says that it pays.
+
+A CPU gains nothing from stacking members whose own batches fill its cache: four took 1.1 to 2.6
+times as long each. Such members take turns in a program of one, which then serves any number of
+them, with any optimiser, in every rung.
+"""
+
+import itertools
+import operator
+import statistics
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.learning.config import Config, Widths
+
+COMPILE_SECONDS = 3.0
+_CPU = (1e11, 2e-5)  # Floating-point operations a second, and seconds of overhead a step.
+_ACCELERATOR = (5e12, 3e-4)  # Assumed, not measured.
+_STACKED_BYTES = 1 << 17  # Of a member's activations in psi1. Several copies are live at once.
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The data's size, and the devices that will train on it."""
+
+    samples: int
+    mean_set_size: float
+    decision_size: int
+    scenario_size: int
+    data_bytes: int
+    platform: str = "cpu"
+    devices: int = 1
+    memory_gb: float = 4.0
+
+
+@dataclass(frozen=True)
+class Group:
+    """The sweep's `members`, by position, padded to `widths`. They train together if `stacked`."""
+
+    members: tuple[int, ...]
+    optimizer: str
+    batch_size: int
+    depth: int
+    widths: Widths
+    stacked: bool = True
+
+    @property
+    def family(self) -> tuple[str | None, int, int]:
+        """What, beside their widths, groups must have in common to share a program."""
+        return self.optimizer if self.stacked else None, self.batch_size, self.depth
+
+    def merged(self, other: "Group") -> "Group":
+        """Both groups as one."""
+        members = tuple(sorted(self.members + other.members))
+        return replace(self, members=members, widths=Widths.holding([self.widths, other.widths]))
+
+
+def plan_groups(
+    configs: Mapping[int, Config], epochs: int, work: Workload, earlier: Collection[Group] = ()
+) -> list[Group]:
+    """Groups that train `configs` for `epochs` quickly, each within the memory limit.
+
+    The programs of `earlier` groups count as compiled.
+    """
+    reusable = [group for group in earlier if not group.stacked]
+    stacked = not reusable and _worth_stacking(configs.values(), work)
+    families: dict[tuple, list[Group]] = {}
+    for index, config in configs.items():
+        sizes = config.batch_size, config.depth, config.widths
+        alone = Group((index,), config.optimizer, *sizes, stacked)
+        if (needed := gigabytes(alone, work)) > work.memory_gb:
+            raise InputError(
+                f"Configuration {index} alone needs about {needed:.2g} GB, more than "
+                f"--memory_gb={work.memory_gb:g}. Raise the limit, or search smaller sizes."
+            )
+        families.setdefault(alone.family, []).append(alone)
+    groups: list[Group] = []
+    for family, each in families.items():
+        compiled = {group.widths for group in reusable if group.family == family}
+        groups += _merge(each, epochs, work) if stacked else _share(each, epochs, work, compiled)
+    return sorted(groups, key=lambda group: group.members)
+
+
+def stacks(groups: Sequence[Group], work: Workload) -> list[Group]:
+    """What trains at one time: a whole group, or one member. They are in the order to start them.
+
+    One for each program comes first, so that no thread waits for another's compilation. Then the
+    longest come first, so that threads end together.
+    """
+    first: dict[tuple, Group] = {}
+    later = []
+    for group in sorted(groups, key=lambda group: -_epoch_seconds(group, work)):
+        for members in [group.members] if group.stacked else zip(group.members):
+            stack = replace(group, members=members)
+            if first.setdefault((group.family, group.widths), stack) is not stack:
+                later.append(stack)
+    return [*first.values(), *later]
+
+
+def seconds(group: Group, epochs: int, work: Workload) -> float:
+    """A rough time to compile and train a group."""
+    turns = 1 if group.stacked else len(group.members)
+    return COMPILE_SECONDS + turns * epochs * _epoch_seconds(group, work)
+
+
+def gigabytes(group: Group, work: Workload) -> float:
+    """The memory that a group's arrays need on each device."""
+    widths, rows = group.widths, group.batch_size * (work.mean_set_size + 8)
+    activations = (
+        rows * (widths.embed1 + widths.embed2) + group.batch_size * widths.hidden * group.depth
+    )
+    member = 4 * (4 * activations + 12 * sum(_weights(group, work)))
+    return float(work.data_bytes + _per_device(group, work) * member) / 2**30
+
+
+def _epoch_seconds(group: Group, work: Workload) -> float:
+    speed, overhead = _CPU if work.platform == "cpu" else _ACCELERATOR
+    per_scenario, per_sample = _weights(group, work)
+    steps = work.samples / group.batch_size
+    passes = work.mean_set_size * (per_scenario + 10 * (group.widths.embed1 + group.widths.embed2))
+    operations = 6 * work.samples * (passes + per_sample) + 60 * steps * (per_scenario + per_sample)
+    return _per_device(group, work) * operations / speed + steps * overhead
+
+
+def _per_device(group: Group, work: Workload) -> int:
+    return -(-len(group.members) // work.devices) if group.stacked else 1
+
+
+def _worth_stacking(configs: Collection[Config], work: Workload) -> bool:
+    if len(configs) < 2 or (work.platform, work.devices) != ("cpu", 1):
+        return True
+    units = statistics.fmean(c.batch_size * (c.embed1 + c.embed2) for c in configs)
+    return 4 * units * work.mean_set_size <= _STACKED_BYTES
+
+
+def _weights(group: Group, work: Workload) -> tuple[int, int]:
+    hidden, first, second, context = group.widths
+    head = group.depth * (work.decision_size + context) * hidden + (group.depth - 1) * hidden**2
+    return first * (work.scenario_size + second), second * context + head + hidden
+
+
+def _merge(alone: Sequence[Group], epochs: int, work: Workload) -> list[Group]:
+    groups: list[Group] = []
+    for group in sorted(alone, key=lambda group: group.widths):  # Equal widths cost no padding.
+        both = groups[-1].merged(group) if groups and groups[-1].widths == group.widths else None
+        if both and gigabytes(both, work) <= work.memory_gb:
+            groups[-1] = both
+        else:
+            groups.append(group)
+
+    def saving(pair: tuple[Group, Group]) -> float:
+        both = pair[0].merged(pair[1])
+        if gigabytes(both, work) > work.memory_gb:
+            return 0.0
+        return sum(seconds(group, epochs, work) for group in pair) - seconds(both, epochs, work)
+
+    while len(groups) > 1:
+        pair = max(itertools.combinations(groups, 2), key=saving)
+        if saving(pair) <= 0:
+            break
+        groups = [group for group in groups if group not in pair] + [pair[0].merged(pair[1])]
+    return groups
+
+
+def _share(
+    alone: Sequence[Group], epochs: int, work: Workload, compiled: set[Widths]
+) -> list[Group]:
+    """Greedy facility location: add the program that saves most, until none repays compiling."""
+    own = {group.widths for group in alone}
+    bounds = {  # The head is cheap to pad, so these take in all that fit psi1's widths.
+        Widths.holding(w for w in own if w.embed1 <= top.embed1 and w.embed2 <= top.embed2)
+        for top in (*own, Widths.holding(own))
+    }
+    offers = (replace(alone[0], widths=widths) for widths in sorted(own | bounds | compiled))
+    running = {
+        offer.widths: epochs * _epoch_seconds(offer, work)
+        for offer in offers
+        if gigabytes(offer, work) <= work.memory_gb
+    }
+    fitting = {
+        room: [group for group in alone if all(map(operator.le, group.widths, room))]
+        for room in running
+    }
+    placed = {group: (running[group.widths] + COMPILE_SECONDS, group.widths) for group in alone}
+
+    def saving(room: Widths) -> float:
+        gains = (max(placed[group][0] - running[room], 0) for group in fitting[room])
+        return sum(gains) - (0 if room in compiled else COMPILE_SECONDS)
+
+    while saving(room := max(running, key=saving)) > 0:
+        placed |= {group: min(placed[group], (running[room], room)) for group in fitting[room]}
+    groups: dict[tuple[str, Widths], Group] = {}
+    for group, (_, room) in placed.items():
+        key, padded = (group.optimizer, room), replace(group, widths=room)
+        groups[key] = groups[key].merged(padded) if key in groups else padded
+    return list(groups.values())

@@ -1,0 +1,241 @@
+"""Trains many configurations together: rungs of successive halving, each a plan of groups."""
+
+import contextlib
+import dataclasses
+import statistics
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax._base.errors import Interrupted
+from neur2sp_jax._base.progress import Advance, progress_bar
+from neur2sp_jax._base.storage import locked, pin_settings, read_json
+from neur2sp_jax.embedding.surrogate.network import Network
+from neur2sp_jax.learning.config import Config, Training, Widths
+from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.model.export import check_export, export
+from neur2sp_jax.learning.sweep import checkpoint, leaderboard, members, runtime
+from neur2sp_jax.learning.sweep.epoch import State
+from neur2sp_jax.learning.sweep.group import GroupRun, Task
+from neur2sp_jax.learning.sweep.halving import PATIENCE, Rung, rungs
+from neur2sp_jax.learning.sweep.leaderboard import Entry
+from neur2sp_jax.learning.sweep.planner import Group, plan_groups, stacks
+
+FORMAT_VERSION = 2
+CHECKPOINT_SECONDS = 30.0
+_PACED_EPOCHS = 9
+
+
+@dataclass(frozen=True, eq=False)
+class SweepResult:
+    """The members, best first, and their best weights. It is `hurried` if time cut it short."""
+
+    entries: list[Entry]
+    hurried: bool
+    _task: Task
+    _states: Mapping[int, State]
+
+    def network(self, entry: Entry) -> Network:
+        """Export a member's best weights, checked against the Flax forward pass."""
+        task, params = self._task, self._states[entry.index].best
+        module = members.make_network(entry.config.widths, entry.config.depth, task.training)
+        network = export(module, params, task.scaling, task.training.pooling)
+        check_export(network, module, params, task.scaling, task.examples)
+        return network
+
+
+def run_sweep(
+    examples: Examples,
+    configs: Mapping[int, Config],
+    training: Training,
+    folder: Path | None = None,
+    *,
+    memory_gb: float | None = None,
+    checkpoint_seconds: float = CHECKPOINT_SECONDS,
+    deadline: Deadline = NEVER,
+) -> SweepResult:
+    """Train `configs`, keyed by their numbers. With a `folder`, checkpoint there and resume.
+
+    Epochs that would pass the `deadline` are left out, but some member always trains one epoch.
+    """
+    runtime.enable_compilation_cache()
+    with contextlib.ExitStack() as stack:
+        if folder is not None:
+            stack.enter_context(locked(folder / "sweep.lock"))
+            path = folder / "settings.json"
+            if path.exists() and read_json(path, "sweep", FORMAT_VERSION)["version"] == 1:
+                training = training.as_version_1()
+            settings = dataclasses.asdict(training) | {"data": examples.fingerprint}
+            settings |= {"configs": len(configs)}
+            settings |= {f"c{i:03d}": dataclasses.asdict(c) for i, c in configs.items()}
+            pin_settings(path, "sweep", FORMAT_VERSION, settings)
+        stop = stack.enter_context(runtime.stop_requests())
+        sweep = _Sweep(
+            Task(examples, training), configs, folder, stop, checkpoint_seconds, deadline
+        )
+        if any(entry.status == "running" for entry in sweep.entries.values()):
+            sweep.run(memory_gb)
+        entries = leaderboard.ranked(sweep.entries.values())
+        if folder is not None:
+            leaderboard.write_leaderboard(folder, entries)
+        sweep.raise_if_stopped()
+    return SweepResult(entries, sweep.hurried, sweep.task, sweep.states)
+
+
+class _Sweep:
+    def __init__(
+        self,
+        task: Task,
+        configs: Mapping[int, Config],
+        folder: Path | None,
+        stop: threading.Event,
+        checkpoint_seconds: float,
+        deadline: Deadline,
+    ) -> None:
+        self._deadline, self.hurried = deadline, False
+        self.task, self._folder, self._stop, self._interval = task, folder, stop, checkpoint_seconds
+        stored = checkpoint.restore(folder, task.shapes) if folder else None
+        if stored is None:
+            room = Widths.holding(config.widths for config in configs.values())
+            fresh = [task.initial_state(config, room) for config in configs.values()]
+            stored = [Entry(*item) for item in configs.items()], fresh
+        self.entries = {entry.index: entry for entry in stored[0]}
+        self.states = dict(zip(self.entries, stored[1], strict=True))
+        self._saved, self._recording = time.monotonic(), threading.Lock()
+
+    def run(self, memory_gb: float | None) -> None:
+        schedule = rungs(len(self.entries), self.task.training)
+        starts = [0] + [rung.epoch for rung in schedule[:-1]]
+        work = self.task.workload(memory_gb)
+        total = sum(
+            r.members * (r.epoch - start) for r, start in zip(schedule, starts, strict=True)
+        )
+        done = sum(entry.epochs for entry in self.entries.values())
+        planned: list[Group] = []
+        with progress_bar("Training", total, done, self._deadline) as advance:
+            for rung, start in zip(schedule, starts, strict=True):
+                groups = plan_groups(self._admit(rung, start), rung.epoch - start, work, planned)
+                planned += groups
+                queue = stacks(groups, work)
+                self._train_all(queue, runtime.threads(queue, work), rung, advance)
+                if self._stop.is_set():
+                    self._save()
+                    self.raise_if_stopped()
+        for index, entry in self.entries.items():
+            if entry.status == "running":
+                self.entries[index] = replace(
+                    entry, status="finished" if entry.curve else "stopped"
+                )
+        self._save()
+
+    def raise_if_stopped(self) -> None:
+        if self._stop.is_set():
+            saved = f" Progress is saved in {self._folder}; run the same command to resume."
+            raise Interrupted(f"Training was stopped by a signal.{saved if self._folder else ''}")
+
+    def _admit(self, rung: Rung, start: int) -> dict[int, Config]:
+        """Stop all but the rung's members. Only what was known at `start` counts, so a resumed
+        sweep makes the same choices and the same groups."""
+
+        def score(entry: Entry) -> tuple[float, int]:
+            return min((p[2] for p in entry.curve if p[0] <= start), default=0.0), entry.index
+
+        alive = [
+            entry
+            for entry in self.entries.values()
+            if entry.epochs > start or (entry.epochs == start and entry.status != "diverged")
+        ]
+        alive.sort(key=score)
+        for entry in alive[rung.members :]:
+            self.entries[entry.index] = replace(entry, status="stopped")
+        return {entry.index: entry.config for entry in alive[: rung.members]}
+
+    def _train_all(
+        self, queue: Sequence[Group], threads: int, rung: Rung, advance: Advance
+    ) -> None:
+        """Stacks do not depend on each other, so any number of threads gives the same weights."""
+        if threads == 1:
+            for stack in queue:
+                self._train(stack, rung, advance, alone=True)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                futures = [pool.submit(self._train, s, rung, advance, alone=False) for s in queue]
+                for future in as_completed(futures):
+                    future.result()
+            except BaseException:
+                self._stop.set()
+                raise
+
+    def _train(self, group: Group, rung: Rung, advance: Advance, *, alone: bool) -> None:
+        training = self.task.training
+
+        def unfinished(entry: Entry) -> bool:
+            stale = entry.epochs - entry.best_epoch >= PATIENCE and rung.epoch == training.epochs
+            plateaued = stale and training.halving and not training.cosine
+            return entry.status == "running" and entry.epochs < rung.epoch and not plateaued
+
+        # After a change of devices or memory, a group can hold members at different epochs.
+        while waiting := [self.entries[i] for i in group.members if unfinished(self.entries[i])]:
+            if self._stop.is_set():
+                return
+            if self._deadline.passed and any(entry.curve for entry in self.entries.values()):
+                self.hurried = True
+                return
+            entries = [
+                entry
+                for entry in map(self.entries.__getitem__, group.members)
+                if entry.epochs == waiting[0].epochs or entry.status == "diverged"
+            ]
+            run = GroupRun(
+                self.task,
+                group,
+                entries,
+                [self.states[e.index] for e in entries],
+                waiting[0].epochs,
+            )
+            durations: list[float] = []
+            while any(map(unfinished, run.entries)) and not self._stop.is_set():
+                last = min(training.epochs, run.epoch + self._epochs_left(durations))
+                due = (run.epoch + 1) % training.validate_every == 0
+                started = time.monotonic()
+                run.advance(due or run.epoch + 1 in (rung.epoch, last), last)
+                durations.append(time.monotonic() - started)
+                if training.cosine and last < training.epochs:
+                    self.hurried = True
+                advance(len(entries))
+                if not alone or self._save_due:  # Another thread may be the one that saves.
+                    self._absorb(run)
+                if run.epoch == last < training.epochs:
+                    self._deadline, self.hurried = Deadline.after(0), True
+                    break
+            self._absorb(run)
+
+    def _epochs_left(self, durations: list[float]) -> int:
+        """How many more epochs fit before the deadline. The first one also compiled."""
+        pace = statistics.median(durations[1:][-_PACED_EPOCHS:] or [0.0])
+        if self._deadline.left > pace * self.task.training.epochs:
+            return self.task.training.epochs
+        return max(1, int(self._deadline.left / pace)) if pace else 1
+
+    @property
+    def _save_due(self) -> bool:
+        return time.monotonic() - self._saved > self._interval
+
+    def _absorb(self, run: GroupRun) -> None:
+        """Take a run's progress in, and save a checkpoint if one is due."""
+        states = run.states()
+        with self._recording:
+            for entry, state in zip(run.entries, states, strict=True):
+                self.entries[entry.index], self.states[entry.index] = entry, state
+            if self._save_due:
+                self._save()
+
+    def _save(self) -> None:
+        if self._folder is not None:
+            checkpoint.save(self._folder, list(self.entries.values()), list(self.states.values()))
+        self._saved = time.monotonic()

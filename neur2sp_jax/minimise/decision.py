@@ -1,0 +1,196 @@
+"""The decision that a surrogate rates best, found within a small and reproducible effort."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax.embedding.formulations import trust_region
+from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
+from neur2sp_jax.embedding.surrogate.domain import Domain, TrustRegion
+from neur2sp_jax.embedding.surrogate.file import Surrogate
+from neur2sp_jax.embedding.surrogate.prediction import Predictor
+from neur2sp_jax.minimise.model import (
+    SURROGATE_GAP,
+    Attempt,
+    Question,
+    SurrogateModel,
+    affordable,
+)
+from neur2sp_jax.minimise.pool_search import Rated, ranks_moves, search_near_pool
+from neur2sp_jax.minimise.region import Region, regions, repriced
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.solvers import Result, Session, SolverOptions, Status
+
+BRANCH_WORK = 0.3
+"""The work limit on branching where something else can stand in for it; roughly seconds."""
+
+_DIVE_COARSENING = 3  # A dive solves dozens of LPs, and its rounding errs more than pooling does.
+_FIT_WORK = 2.0
+_FIRST_CUTS = 4  # Members at which a model is exact from the start.
+_FOCUS_ROUNDS, _FOCUS_STEPS, _FOCUS_CONTEXTS = 2, 6, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """What a search of a surrogate found.
+
+    Attributes:
+        x: The decision, or `None` with the reason in `result`.
+        found_by: `surrogate`, or `pool` for a member that nothing bettered.
+        question: What was asked. The `model` may hold fewer scenarios.
+        model, region, session: What was solved, where, and the solver that still holds it.
+        displaced: Whether a narrower region held no feasible decision.
+        dived: Whether the model is one to dive in, as branching on it is slow.
+        pool: The members that are allowed here, the best rated first.
+        rivals: The other decisions that dives and local search ended at, the best rated first.
+    """
+
+    x: Array | None
+    found_by: str
+    result: Result
+    question: Question
+    model: SurrogateModel
+    region: Region
+    session: Session
+    displaced: bool
+    dived: bool
+    pool: Array
+    rivals: Array
+
+    @property
+    def searchable(self) -> bool:
+        """Whether the network can rank a decision's neighbours for a local search."""
+        return self.dived and ranks_moves(self.question)
+
+
+def decide(
+    problem: TwoStageProblem,
+    surrogate: Surrogate,
+    scenarios: ScenarioSet,
+    options: SolverOptions,
+    *,
+    risk: CVaR = NEUTRAL,
+    domain: bool = True,
+    pieces: int = DEFAULT_PIECES,
+    deadline: Deadline = NEVER,
+) -> Decision:
+    """Optimise the surrogate, in the narrowest region that holds a feasible decision."""
+    network, first = surrogate.network, problem.first
+    cuts = surrogate.feasibility if surrogate.feasibility and surrogate.feasibility.count else None
+    predictor, plain = (
+        Predictor(network, *network.contexts(scenarios), risk),
+        options.preset == "paper",
+    )
+    question = Question(first, problem.first_cost, scenarios, predictor, pieces, cuts, plain)
+    pool = np.zeros((0, first.size)) if surrogate.pool is None else surrogate.pool
+    within = (
+        trust_region.usual_domain(surrogate, predictor, first, problem.first_cost)
+        if domain
+        else None
+    )
+    fitted_cost = surrogate.first_cost if surrogate.repriced(problem) else None
+    return optimum(question, pool, within, options, fitted_cost, deadline)
+
+
+def optimum(
+    asked: Question,
+    pool: Array,
+    domain: Domain | None,
+    options: SolverOptions,
+    fitted_cost: Array | None = None,
+    deadline: Deadline = NEVER,
+) -> Decision:
+    """Answer a question. A box opens as far as the change from any `fitted_cost` pays for."""
+    first, predictor, question = asked.first, asked.predictor, asked
+    diving = len(pool) > 0 and predictor.network.kind == "icnn" and not asked.plain
+    diving = bool(diving and first.integer.any())
+    if diving and predictor.risk.neutral:
+        question = replace(question, pieces=-(-asked.pieces // _DIVE_COARSENING))
+    if len(pool) and len(predictor.weights) > predictor.affordable:
+        question = replace(question, predictor=predictor.thinned(pool[0], predictor.affordable))
+    ranked = trust_region.ranked(question.predictor, asked.first_cost, pool, first.convex_hessian)
+    members = ranked[question.allowed(ranked)] if len(ranked) else ranked
+    if isinstance(domain, TrustRegion) and len(pool):
+        domain = replace(domain, members=_centres(members, ranked))
+    limited = replace(options, work_limit=options.work_limit or BRANCH_WORK)
+    session, choices, found = Session(limited), regions(first, domain), list[Rated]()
+    for region in choices:
+        displaced = region is not choices[0]
+        if region is not choices[-1] and fitted_cost is not None:
+            region = repriced(question, region, fitted_cost, options)
+        model = _focused(question, region, ranked, session)
+        if diving:
+            attempt, found = search_near_pool(model, region, members, ranked[0], session)
+        if not found:
+            attempt = _branched(model, limited if diving else options, deadline)
+        if found or attempt.x is not None or attempt.result.status != Status.INFEASIBLE:
+            break
+    points = [one.x for one in found] or ([] if attempt.x is None else [first.snapped(attempt.x)])
+    unfinished = attempt.result.status == Status.LIMIT or (attempt.model.epigraph and domain)
+    if not found and len(members) and (unfinished or not points):
+        points = sorted([*points, members[0]], key=lambda x: float(question.predicted(x)))
+    x = points[0] if points else None
+    stored = x is not None and (members == x).all(axis=1).any()
+    return Decision(
+        *(x, "pool" if stored else "surrogate", attempt.result, asked, attempt.model, region),
+        *(session, displaced, diving, members, np.reshape(points[1:], (-1, first.size))),
+    )
+
+
+def instant(
+    problem: TwoStageProblem,
+    surrogate: Surrogate,
+    scenarios: ScenarioSet,
+    options: SolverOptions,
+    deadline: Deadline,
+    risk: CVaR = NEUTRAL,
+) -> Decision:
+    """As `solve` would decide. A fit asks often, so a ReLU network's MIP is cut short."""
+    deadline.check()
+    fewer = affordable(surrogate.network, scenarios, np.random.default_rng(0))
+    limited = SolverOptions(options.solver, SURROGATE_GAP, _FIT_WORK)
+    return decide(problem, surrogate, fewer, limited, risk=risk, deadline=deadline)
+
+
+def _centres(members: Array, ranked: Array) -> Array:
+    """The best allowed `members`, then the best of all, as one that breaks a row may be close."""
+    half = trust_region.HULL_MEMBERS // 2
+    points = np.vstack([members[:half], ranked[: trust_region.HULL_MEMBERS]])
+    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])][
+        : trust_region.HULL_MEMBERS
+    ]
+
+
+def _focused(question: Question, region: Region, pool: Array, session: Session) -> SurrogateModel:
+    """The model. A pooled tail measure gets the weights that hold near the relaxation's optimum."""
+    starts = np.clip(
+        pool[:_FIRST_CUTS][::-1] if len(pool) else np.zeros((1, len(region.lower))), *region.bounds
+    )
+    if not question.needs_tangents:
+        return SurrogateModel.of(question, region.bounds, region.hull, starts)
+    near = [starts[-1]]
+    rough = replace(question, predictor=question.predictor.thinned(near[0], _FOCUS_CONTEXTS))
+    for _ in range(_FOCUS_ROUNDS):
+        relaxed = SurrogateModel.of(rough, region.bounds, region.hull, np.array(near)).relaxed()
+        for _ in range(_FOCUS_STEPS):
+            attempt = relaxed.settle(session, tangents=1)
+            if attempt.x is None or np.array_equal(attempt.x, near[-1]):
+                break
+            relaxed = attempt.model
+            near.append(attempt.x)
+    return SurrogateModel.of(question, region.bounds, region.hull, np.array(near[-_FOCUS_STEPS:]))
+
+
+def _branched(model: SurrogateModel, options: SolverOptions, deadline: Deadline) -> Attempt:
+    """Solve outright. Continuous variables get their further tangents with the integers fixed."""
+    first, session = model.first, model.session(options)
+    if first.integer.all() or not first.integer.any() or not model.question.needs_tangents:
+        return model.settle(session, deadline)
+    attempt = model.settle(session, deadline, tangents=1)
+    if attempt.x is None:
+        return attempt
+    closer = attempt.model.holding(attempt.x).settle(session, deadline, 2 * _FOCUS_STEPS)
+    done = closer.x is not None and attempt.result.status == Status.OPTIMAL
+    return replace(attempt, x=closer.x, result=closer.result) if done else attempt

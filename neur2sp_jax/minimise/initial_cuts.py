@@ -1,0 +1,110 @@
+"""Rows for maxout units that are too large to write out.
+
+A model that is handed over gets no further cuts. So the builder first finds the network's best
+decisions itself, and makes the rows exact there.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import SolverError
+from neur2sp_jax.embedding.formulations import trust_region
+from neur2sp_jax.embedding.formulations.formulation import PLANE_ROWS, network_rows
+from neur2sp_jax.embedding.formulations.rows import Formulation
+from neur2sp_jax.embedding.surrogate.domain import TrustRegion
+from neur2sp_jax.embedding.surrogate.prediction import Predictor
+from neur2sp_jax.minimise.decision import optimum
+from neur2sp_jax.minimise.model import Question
+from neur2sp_jax.problem import ScenarioSet, Stage
+from neur2sp_jax.solvers import LinearModel, Session
+from neur2sp_jax.solvers.installed import helper_options
+
+_HULL, _AS_GOOD = 6, 0.01  # So many decisions, within this share of the best, form the hull.
+_CUT_POINTS = 12
+_PROBES, _BEND_CONTEXTS = 400, 16
+_STEP = 0.25  # Of a continuous variable's deviation in the pool.
+
+_log = logging.getLogger(__name__)
+
+
+def first_stage(domain: TrustRegion, bounds: tuple[Array, Array], stage: Stage | None) -> Stage:
+    """The rows of `stage`, or else those of the fit, within `bounds`."""
+    rows = stage or domain
+    return Stage(
+        domain.first_cost,
+        rows.matrix,
+        row_lower=rows.row_lower,
+        row_upper=rows.row_upper,
+        lower=bounds[0],
+        upper=bounds[1],
+        integer=rows.integer,
+        hessian=domain.first_hessian,
+    )
+
+
+def rehearsed(predictor: Predictor, first: Stage, domain: TrustRegion, pieces: int) -> Formulation:
+    """Cuts at the best decisions, and a penalty for leaving them that covers what the cuts miss."""
+    assert predictor.planes is not None
+    scenarios = ScenarioSet(predictor.planes.scenarios, predictor.weights / predictor.weights.sum())
+    question = Question(first, first.cost, scenarios, predictor)
+    try:
+        found = optimum(question, domain.members, domain, helper_options())
+        points = np.vstack([*([] if found.x is None else [found.x]), found.rivals, found.pool])
+    except SolverError as error:  # The members alone still give a safe model.
+        _log.warning("The network's best decisions were not found, so stored ones serve. %s", error)
+        points = domain.members[:0]
+    bounds, rough = (first.lower, first.upper), predictor.thinned(domain.members[0])
+    if not len(points):
+        points = np.clip(
+            trust_region.ranked(rough, first.cost, domain.members, first.hessian), *bounds
+        )
+    points = points[:_CUT_POINTS]
+    totals = question.first_stage_cost(points) + rough.value(points)
+    hull = points[totals <= totals[0] + _AS_GOOD * abs(totals[0])][:_HULL]
+    steps = np.where(first.integer, 1.0, _STEP * domain.members.std(axis=0))
+    steps, probed = steps * rough.network.reads, hull[: max(1, _PROBES // first.size)]
+    prices = domain.prices + np.max([_bends(rough, x, steps, first) for x in probed], axis=0)
+    safe = replace(domain, members=hull, prices=prices)
+    base = network_rows(predictor, bounds, safe, pieces, points[::-1])
+    return _cut_at_optima(base, first, pieces * PLANE_ROWS)
+
+
+def _bends(predictor: Predictor, x: Array, steps: Array, first: Stage) -> Array:
+    """By how much the network leaves its tangent over a step of each variable, for each unit."""
+    predictor, rates = predictor.thinned(x, _BEND_CONTEXTS), np.zeros(len(x))
+    slope, intercept = predictor.tangent(x)
+    for step in (np.minimum(steps, first.upper - x), np.maximum(-steps, first.lower - x)):
+        for column in np.flatnonzero(step):
+            point = x + step * (np.arange(len(x)) == column)
+            bend = predictor.value(point) - slope @ point - intercept
+            rates[column] = max(rates[column], bend / abs(step[column]))
+    return rates
+
+
+def _cut_at_optima(base: Formulation, first: Stage, rows: int) -> Formulation:
+    """Cutting planes on the relaxation, until maxout units have about so many `rows`."""
+    epigraph, count = base.epigraph, len(base.row_lower)
+    if epigraph is None:
+        return base
+    cost = (np.arange(len(base.lower)) == base.output).astype(float)
+    model = (
+        LinearModel.of_stage(first, first.cost, first.hessian)
+        .with_columns(cost, base.lower, base.upper)
+        .with_rows(base.matrix, base.row_lower, base.row_upper)
+        .relaxed()
+    )
+    session, most = Session(helper_options()), first.rows + count + rows / 2 - len(epigraph.masses)
+    while len(model.row_lower) <= most:
+        try:
+            solution = session.solve(model).x
+        except SolverError as error:  # Each cut is valid, and `tighten` can add the others.
+            _log.warning("The maxout units get fewer rows than usual. %s", error)
+            break
+        if solution is None or not len((cuts := epigraph.broken(solution))[1]):
+            break
+        model = model.with_rows(*cuts[:2])
+    own = model.keeping_rows(np.arange(first.rows, len(model.row_lower)))
+    return replace(base, matrix=own.matrix, row_lower=own.row_lower, row_upper=own.row_upper)

@@ -1,0 +1,105 @@
+"""Integer decisions from a wide ICNN without branching: dives and local search, near the pool."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax.embedding.formulations.formulation import pools
+from neur2sp_jax.embedding.surrogate.domain import TrustRegion
+from neur2sp_jax.minimise.diving import dive
+from neur2sp_jax.minimise.local_search import Landscape
+from neur2sp_jax.minimise.model import Attempt, Question, SurrogateModel
+from neur2sp_jax.minimise.projection import nearest
+from neur2sp_jax.minimise.region import Region
+from neur2sp_jax.solvers import Session, SolverOptions
+
+_ROOT_ROUNDS, _HELD_ROUNDS = 5, 8  # Of cuts on the relaxation, and with the integers held.
+_PATTERNS = 3  # Members whose integers are held while the other variables are optimised.
+_STEPS, _STEPS_A_START = 11, 4  # Of local search.
+_STARTS, _IDLE_STARTS = 8, 3
+_HOPE = 0.005  # A dive ends this far above the best so far, which local search would not make up.
+_TAIL_CONTEXTS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Rated:
+    """A feasible decision, and its predicted total with the trust region's penalty."""
+
+    x: Array
+    value: float
+    landscape: Landscape
+
+
+def search_near_pool(
+    model: SurrogateModel, region: Region, members: Array, best: Array, session: Session
+) -> tuple[Attempt, list[Rated]]:
+    """The last solve, and distinct decisions, the best first.
+
+    `members` are allowed and ranked. If the `best` rated member is not allowed, a dive repairs it.
+    """
+    question, first = model.question, model.first
+    rough = question
+    if question.needs_tangents and len(members):
+        rough = replace(question, predictor=question.predictor.thinned(members[0], _TAIL_CONTEXTS))
+
+    def rated(points: Iterable[Array]) -> list[Rated]:
+        found = (rate(rough, region, x, session.options) for x in points)
+        return sorted(found, key=lambda one: one.value)
+
+    found = rated(members[:_STARTS])
+    found += _descents(found, _STEPS)
+    size = question.size(found[0].x) if found else 0.0
+    cutoff = min((one.value for one in found), default=np.inf) + _HOPE * size
+    attempt, points = (
+        replace(model.relaxed(), question=rough).settle(session, tangents=_ROOT_ROUNDS),
+        [],
+    )
+    broken = not (len(members) and np.array_equal(best, members[0]))
+    for guide in (None, best) if broken or not ranks_moves(question) else (None,):
+        attempt = dive(attempt.model, session, guide, cutoff)
+        points += [] if attempt.x is None else [attempt.x]
+    if (question.predictor.network.reads & ~first.integer).any():
+        for x in _patterns(np.vstack([*points, members]), first.integer)[: len(points) + _PATTERNS]:
+            held = attempt.model.holding(x).settle(session, tangents=_HELD_ROUNDS, cutoff=cutoff)
+            attempt = replace(held, model=held.model.within(*model.bounds))
+            points += [] if held.x is None else [first.snapped(held.x)]
+    dived = rated(points)
+    found += dived + _descents([one for one in dived[:1] if one.value < cutoff], _STEPS_A_START)
+    found.sort(key=lambda one: one.value)
+    distinct = {one.x.tobytes(): one for one in reversed(found)}
+    ranked = sorted(distinct.values(), key=lambda one: one.value)
+    return replace(attempt, model=replace(attempt.model, question=question)), ranked
+
+
+def ranks_moves(question: Question) -> bool:
+    """Whether a local search on the network has integer variables to move."""
+    network = question.predictor.network
+    return pools(network) and bool(network.reads[question.first.integer].any())
+
+
+def rate(question: Question, region: Region, x: Array, options: SolverOptions) -> Rated:
+    """`x` with the landscape around it."""
+    prices, centre = np.zeros(len(x)), x
+    if isinstance(region.hull, TrustRegion):
+        prices, centre = region.hull.prices, nearest(region.hull, x, options)
+    landscape = Landscape(question, region.bounds, prices, centre)
+    return Rated(x, landscape.value(x), landscape)
+
+
+def _descents(starts: list[Rated], steps: int) -> list[Rated]:
+    """Local search from each start in turn, until the `steps` are spent or it leads nowhere."""
+    found, idle = [], 0
+    for start in starts:
+        if steps <= 0 or idle == _IDLE_STARTS or not ranks_moves(start.landscape.question):
+            break
+        x, taken = start.landscape.descended(start.x, min(steps, _STEPS_A_START))
+        found.append(replace(start, x=x, value=start.landscape.value(x)))
+        steps, idle = steps - taken, idle + 1 if x is start.x else 0
+    return found
+
+
+def _patterns(points: Array, integer: Array) -> Array:
+    """The first point with each value of the integer variables."""
+    return points[np.sort(np.unique(points[:, integer], axis=0, return_index=True)[1])]

@@ -1,0 +1,1 @@
+"""Scenarios conditional on what is known today, from a regression or from similar days."""

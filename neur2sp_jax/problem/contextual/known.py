@@ -1,0 +1,215 @@
+"""Values that are revealed before deciding: their history, and the first stage that they set."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax._base.arrays import Array, digest
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import as_names, find_columns, listed
+from neur2sp_jax.problem.contextual.similar_days import Conditional
+from neur2sp_jax.problem.random_entries import RandomEntry, Targets, index_entries
+from neur2sp_jax.problem.scenarios.as_distribution import names_in
+from neur2sp_jax.problem.scenarios.derivation import Derivation, Derived, positions
+from neur2sp_jax.problem.scenarios.distributions import Distribution
+from neur2sp_jax.problem.scenarios.sets import ScenarioSet
+from neur2sp_jax.problem.stage import Stage
+from neur2sp_jax.tables.names import LABEL, folded, ignored_titles
+from neur2sp_jax.tables.sources.objects import is_series
+from neur2sp_jax.tables.vectors import Subject, named_vector
+
+DRAWN_DAYS = 1000
+"""A distribution that is no table gives a history of this many draws."""
+
+_TYPICAL_DAYS = 100  # Of those draws, since each may take a build.
+SUBJECT = Subject("known value", "a dictionary by name, or one row of a table")
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """The values called `names` are revealed before deciding.
+
+    Attributes:
+        history: Past days, in all of the user's values.
+        inputs, targets: What the first stage depends on, and the entries that those set.
+        conditional: The other values, given these.
+    """
+
+    names: tuple[str, ...]
+    history: ScenarioSet
+    inputs: tuple[str, ...]
+    targets: Mapping[str, Targets]
+    conditional: Conditional
+
+    @classmethod
+    def of(
+        cls,
+        names: tuple[str, ...],
+        entries: Sequence[RandomEntry],
+        first: Stage,
+        distribution: Distribution,
+    ) -> "Known":
+        """Learn from the problem's `distribution`. `entries` are those of the first stage."""
+        history = _history(distribution)
+        return cls(names, history, *index_entries(entries, first, first), _learned(names, history))
+
+    def following(self, distribution: Distribution) -> "Known":
+        """Itself, or learned again if a changed copy of the problem has another history."""
+        history = _history(distribution)
+        old, new = (digest(days.values, days.probabilities) for days in (self.history, history))
+        if old == new:
+            return self
+        return replace(self, history=history, conditional=_learned(self.names, history))
+
+    @property
+    def revealed(self) -> Array:
+        """Which of the history's columns are known."""
+        return np.isin(self.history.names or (), self.names)
+
+    def read(self, given: Any, decimal: str | None = None, ignore: Any = ()) -> Array:
+        """Today's values, from a mapping or one row of a table. The day's others may be there."""
+        if given is None:
+            raise InputError(
+                f"This problem needs today's values of {listed(self.names)}. Give them with "
+                "--known=FILE (in Python, `known`)."
+            )
+        ignore = ignored_titles(ignore, ()) - set(map(folded, self.names))  # For the scenarios.
+        others = self.others(given)
+        values = named_vector(
+            given, self.names, "known", decimal, ignore, subject=SUBJECT, others=others
+        )
+        if np.size(values) != len(self.names):
+            raise InputError(
+                f"known has {np.size(values)} values; expected {len(self.names)}. Give "
+                f"{listed(self.names)} by name."
+            )
+        return values.ravel()
+
+    def others(self, given: Any) -> list[str]:
+        """What a day's row may hold besides its known values: the later ones, and labels."""
+        pairs = given.items() if isinstance(given, Mapping) or is_series(given) else ()
+        texts = [str(key) for key, value in pairs if isinstance(value, str | datetime.date)]
+        later = np.array(self.history.names)[~self.revealed].tolist()
+        return [title for title in (*later, *texts, *LABEL) if title not in ("name", "value")]
+
+    def scenarios(self, today: Array, without: int | None = None) -> tuple[ScenarioSet, str]:
+        """Scenarios for `today` in all of the user's values, and how they were made."""
+        days, outcomes, how = self.conditional.scenarios(today, without)
+        past, values = self.history.subset(days), np.empty((len(days), self.history.width))
+        values[:, self.revealed], values[:, ~self.revealed] = today, outcomes
+        return ScenarioSet(values, past.probabilities, names=past.names, labels=past.labels), how
+
+    def first_inputs(self, derivation: Derivation, table: Array) -> Array:
+        """The `inputs` for rows of the user's values."""
+        if set(self.inputs) <= set(self.names):
+            return table[:, positions(self.inputs, derivation.names)]
+        return derivation.converted(table, self.inputs)
+
+    def usual_stage(self, first: Stage, derivation: Derivation) -> Stage:
+        """The first stage with the history's loosest limits, and mean costs and coefficients."""
+        days = self.history.values[: _TYPICAL_DAYS if self.history.drawn else None]
+        return self.stage(first, self.first_inputs(derivation, days))
+
+    def stage(self, first: Stage, inputs: Array) -> Stage:
+        """The first stage for a row of `inputs`, or for several as in `usual_stage`."""
+        changes: dict[str, Any] = {}
+        for kind, targets in self.targets.items():
+            if not len(targets):
+                continue
+            join = {"lower": np.min, "upper": np.max}.get(kind.removeprefix("row_"), np.mean)
+            values = join(targets.values(inputs), axis=0)
+            if field := {"recourse": "matrix", "hessian": "hessian"}.get(kind):
+                own = getattr(first, field)
+                changes[field] = sp.lil_array((first.size,) * 2 if own is None else own)
+                changes[field][targets.rows, targets.columns] = values
+            else:
+                changes[kind] = getattr(first, kind).copy()
+                changes[kind][targets.rows if "row" in kind else targets.columns] = values
+        return replace(first, **changes)
+
+
+def _history(distribution: Distribution) -> ScenarioSet:
+    if isinstance(distribution, Derived):
+        drawn = distribution.source.sample(np.random.default_rng(0), DRAWN_DAYS)
+        return ScenarioSet(drawn, names=distribution.derivation.names).as_drawn()
+    table = distribution.support().given
+    assert table is not None
+    return table.subset(np.flatnonzero(table.probabilities))
+
+
+def _learned(names: tuple[str, ...], history: ScenarioSet) -> Conditional:
+    revealed = np.isin(history.names or (), names)
+    features, outcomes = history.values[:, revealed], history.values[:, ~revealed]
+    return Conditional.of(names, features, outcomes, history.probabilities)
+
+
+def known_names(known: Any, columns: Sequence[str]) -> tuple[str, ...]:
+    """The `columns` that the argument `known` stands for, in their own order."""
+    found = find_columns(as_names(known, "known", "['forecast', 'stock']"), columns, "known")
+    if len(found) == len(columns):
+        raise InputError("known has every column, so nothing is uncertain. Leave some out.")
+    return tuple(columns[place] for place in sorted(found))
+
+
+def with_features(known: Any, entries: Sequence[RandomEntry], distribution: Any) -> Derivation:
+    """For a problem from arrays: its entries' values, and the known ones that set no entry."""
+    wanted = as_names(known, "known", "['forecast', 'stock']")
+    used = tuple(dict.fromkeys(str(entry.name) for entry in entries))
+    titles = names_in(distribution, [*used, *wanted]) or wanted
+    columns = tuple(dict.fromkeys([*used, *titles]))
+    features = [name for name in known_names(wanted, columns) if name not in used]
+    names = (*used, *features)
+    return Derivation(names, np.asarray, outputs=names, unused=frozenset(features))
+
+
+def some(known: Any) -> Any:
+    """The argument `known`, or `None` if it is an empty list."""
+    return None if isinstance(known, list | tuple) and not known else known
+
+
+def by_stage(
+    entries: tuple[RandomEntry, ...],
+    first: Stage,
+    second: Stage,
+    known: tuple[str, ...],
+    derivation: Derivation | None,
+) -> tuple[tuple[RandomEntry, ...], list[RandomEntry]]:
+    """The entries of the second stage, and those of the first, whose values must be `known`."""
+    moved = _on_first_stage(entries, first, second)
+    early = [entry for entry in moved if entry is not None]
+    uncertain = set(derivation.names if derivation else ()) - set(known)
+    for entry in early:
+        if not known or entry.name in uncertain:
+            raise InputError(
+                f"The random entry {entry.name!r} is in the first stage, which is chosen before "
+                "the scenario is revealed. If the value is there by then, add "
+                f"known=[{entry.name!r}]."
+            )
+    late = tuple(entry for entry, other in zip(entries, moved, strict=True) if other is None)
+    if not late:
+        raise InputError("Nothing is random in this problem. Give at least one RandomEntry.")
+    return late, early
+
+
+def _on_first_stage(
+    entries: Sequence[RandomEntry], first: Stage, second: Stage
+) -> list[RandomEntry | None]:
+    """Each entry as one of `first` alone, if it names one of its rows, costs or bounds."""
+    columns, rows = (
+        set(first.names) - set(second.names),
+        set(first.row_names) - set(second.row_names),
+    )
+
+    def moved(entry: RandomEntry) -> RandomEntry | None:
+        on_column = entry.kind in ("cost", "lower", "upper", "hessian")
+        key, early = (entry.column, columns) if on_column else (entry.row, rows)
+        if not isinstance(key, str) or key not in early:
+            return None
+        in_matrix = entry.kind in ("coefficient", "technology")
+        return replace(entry, kind="recourse") if in_matrix else entry
+
+    return list(map(moved, entries))

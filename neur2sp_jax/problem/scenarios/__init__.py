@@ -1,0 +1,5 @@
+"""Finite scenario sets, the distributions that they are drawn from, and ways of sampling."""
+
+from neur2sp_jax.problem.scenarios.sets import ScenarioSet
+
+__all__ = ["ScenarioSet"]  # Pickles of earlier releases look for it here.

@@ -1,0 +1,276 @@
+"""Weighted sets of scenarios, and how users' data becomes one."""
+
+import copy
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array, as_floats, as_vector
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.text import suffix
+from neur2sp_jax.tables.names import NameMatcher, folded, ignored_titles
+from neur2sp_jax.tables.scenarios import (
+    PROBABILITY_TOLERANCE,
+    Rows,
+    holds_weights,
+    read_rows,
+    value_titles,
+)
+from neur2sp_jax.tables.sources.files import is_path, open_array, open_table
+from neur2sp_jax.tables.sources.objects import as_table, is_series, series_column
+from neur2sp_jax.tables.table import Table
+
+TABLE_FORMS = (
+    "an array of numbers with one scenario a row, a data frame, a dictionary of columns, a list of "
+    "dictionaries, a ScenarioSet or the path of a table"
+)
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class ScenarioSet:
+    """`values` of shape `(S, d)`, one scenario a row, with `probabilities` (default: equal).
+
+    A frame, a dictionary of columns or a list of dictionaries brings its own names and labels.
+
+    Attributes:
+        names: The columns' names, by which a problem matches them. Without, they are in its order.
+        labels: The scenarios' names, for reports.
+        given: The same scenarios in the user's values, if a `Derivation` converted them.
+        drawn: Whether the problem drew them from its distribution.
+    """
+
+    values: Array
+    probabilities: Array
+    names: tuple[str, ...] | None = field(repr=False)
+    labels: tuple[str, ...] | None = field(repr=False)
+    given: "ScenarioSet | None" = field(repr=False)
+    drawn: bool = field(default=False, init=False, repr=False)
+
+    def __init__(
+        self,
+        values: Any,
+        probabilities: Any = None,
+        *,
+        names: Iterable[Any] | None = None,
+        labels: Iterable[Any] | None = None,
+        given: "ScenarioSet | None" = None,
+    ) -> None:
+        if (table := as_table(values, "The scenario table")) is not None:
+            titles, rows = _every_column(table, weighted=probabilities is not None)
+            values, names = rows.values, titles if names is None else names
+            labels = rows.labels if labels is None else labels
+            probabilities = _weights(rows) if probabilities is None else probabilities
+        array = as_floats(values, "The scenario array", forms=TABLE_FORMS)
+        if array.ndim != 2 or len(array) == 0:
+            raise InputError(
+                f"The scenario array has shape {array.shape}; expected (scenarios, random values) "
+                "with at least one scenario."
+            )
+        labels = _texts(labels, len(array), "labels")
+        stated = 1 / len(array) if probabilities is None else _in_order(probabilities, labels)
+        weights = normalised(as_vector(stated, len(array), "probabilities"), "The probabilities")
+        object.__setattr__(self, "values", array)
+        object.__setattr__(self, "probabilities", weights)
+        object.__setattr__(self, "names", _texts(names, array.shape[1], "names"))
+        object.__setattr__(self, "labels", labels)
+        object.__setattr__(self, "given", given)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def width(self) -> int:
+        """The number of random values in a scenario."""
+        return int(self.values.shape[1])
+
+    def as_drawn(self) -> "ScenarioSet":
+        """The same set, marked as `drawn`."""
+        marked = copy.copy(self)
+        object.__setattr__(marked, "drawn", True)
+        return marked
+
+    def subset(self, indices: Array) -> "ScenarioSet":
+        """The chosen scenarios, with their probabilities scaled to sum to one."""
+        weights = self.probabilities[indices]
+        return self.take(indices, weights / weights.sum())
+
+    def take(self, indices: Array, probabilities: Array | None = None) -> "ScenarioSet":
+        """The chosen scenarios, with new probabilities (default: equal)."""
+        labels = self.labels and [self.labels[row] for row in np.arange(len(self))[indices]]
+        given = self.given and self.given.take(indices, probabilities)
+        taken = ScenarioSet(
+            self.values[indices], probabilities, names=self.names, labels=labels, given=given
+        )
+        return taken.as_drawn() if self.drawn else taken
+
+
+def normalised(probabilities: Array, what: str) -> Array:
+    """Scale rounded probabilities to sum to one and say so; refuse those that are far off."""
+    if (probabilities < 0).any():
+        raise InputError(f"{what} include {probabilities.min():g}. None may be negative.")
+    total = float(probabilities.sum())
+    if not abs(total - 1) <= PROBABILITY_TOLERANCE:
+        raise InputError(f"{what} sum to {total:.6g}, not 1. Correct them, or divide by their sum.")
+    if abs(total - 1) > 1e-7:
+        _log.warning("%s sum to %.8g; they were normalised to sum to 1.", what, total)
+    return as_floats(probabilities / total, what)
+
+
+def as_scenarios(
+    scenarios: Any,
+    names: Sequence[str],
+    decimal: str | None = None,
+    ignore: Any = (),
+    *,
+    what: str = "scenarios",
+) -> ScenarioSet:
+    """Any of `TABLE_FORMS` as scenarios of the values `names`. Labelled data is read by name."""
+    names = tuple(names)
+    if isinstance(scenarios, ScenarioSet):
+        return _of_width(_by_name(scenarios, names, ignore), names, what)
+    if (table := find_table(scenarios, names, what)) is not None:
+        rows = read_rows(table, names, decimal, ignore)
+        return ScenarioSet(rows.values, _weights(rows), names=names, labels=rows.labels)
+    if is_path(scenarios):
+        what, scenarios = str(scenarios), open_array(scenarios)
+    values = as_floats(scenarios, what, forms=TABLE_FORMS)
+    values = values[:, None] if values.ndim == len(names) == 1 else values
+    if values.ndim != 2 or not len(values):
+        raise InputError(
+            f"{what} has shape {values.shape}; expected (scenarios, {len(names)}). "
+            f"Give {TABLE_FORMS}."
+        )
+    return _of_width(ScenarioSet(values), names, what)
+
+
+def with_those_of(
+    scenarios: Any,
+    names: Sequence[str],
+    optional: Sequence[str],
+    decimal: str | None = None,
+    ignore: Any = (),
+    *,
+    what: str = "scenarios",
+) -> ScenarioSet:
+    """Like `as_scenarios`, but the values `optional` may be left out. The set has `names`."""
+    spare = set(optional)
+    needed = [name for name in names if name not in spare]
+    ignored = ignored_titles(ignore, needed)
+    table = None if isinstance(scenarios, ScenarioSet) else find_table(scenarios, needed, what)
+    if table is not None:
+        place = table.name_column(NameMatcher(names))
+        titles: Sequence[str] = table.titles if place is None else table.texts(place)
+    else:
+        if not isinstance(scenarios, ScenarioSet):
+            scenarios = open_array(scenarios) if is_path(scenarios) else scenarios
+            scenarios = as_floats(scenarios, what, forms=TABLE_FORMS)
+        shape = np.shape(getattr(scenarios, "values", scenarios))
+        titles = getattr(scenarios, "names", None) or (names if shape[1:] == (len(names),) else ())
+        ignored = ignored if getattr(scenarios, "names", None) else frozenset()
+    present = set(map(folded, titles)) - ignored
+    kept = tuple(name for name in names if name not in spare or folded(name) in present)
+    ignored -= set(map(folded, kept))
+    if table is None:
+        return replace(as_scenarios(scenarios, kept, decimal, ignored, what=what), names=kept)
+    rows = read_rows(table, kept, decimal, ignored)
+    return ScenarioSet(rows.values, _weights(rows), names=kept, labels=rows.labels)
+
+
+def find_table(given: Any, names: Sequence[str], what: str) -> Table | None:
+    """The table in a file or in labelled data. `None` for numbers without names."""
+    if is_path(given):
+        return None if suffix(Path(given)) == ".npy" else open_table(given, NameMatcher(names))
+    if (
+        is_series(given)
+        and len(names) == 1
+        and not NameMatcher(names).count(map(str, given.keys()))
+    ):
+        return series_column(given, names[0], what)
+    return as_table(given, what)
+
+
+def _of_width(scenarios: ScenarioSet, names: tuple[str, ...], what: str) -> ScenarioSet:
+    if scenarios.width != len(names):
+        raise InputError(
+            f"Each scenario in {what} has {scenarios.width} values; expected {len(names)}, one for "
+            f"each of {', '.join(names[:4])}{', ...' if len(names) > 4 else ''}."
+        )
+    return scenarios
+
+
+def _by_name(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> ScenarioSet:
+    if scenarios.names == names:
+        return scenarios
+    titles, source = scenarios.names or (), "The ScenarioSet"
+    if scenarios.labels and (found := NameMatcher(names).count(scenarios.labels)):
+        turned = found == len(names) > NameMatcher(names).count(titles)
+        if turned and not np.ptp(scenarios.probabilities):
+            return _turned(scenarios, names, ignore)
+    if not titles:
+        return scenarios
+    if len(titles) == len(names) and not NameMatcher(names).count(titles):
+        _log.warning(
+            "The scenarios' columns (%s, ...) have none of the problem's names (%s, ...); they are "
+            "read in the problem's order.",
+            *(titles[0], names[0]),
+        )
+        return replace(scenarios, names=names)
+    table = Table(source, titles, tuple(scenarios.values.T), np.arange(len(scenarios)) + 1)
+    rows = read_rows(table, names, ignore=ignore, summaries=False)
+    if rows.weights is not None and np.ptp(scenarios.probabilities):
+        raise InputError(f"{rows.weights_from}: the set has probabilities already. Give them once.")
+    weights = scenarios.probabilities if rows.weights is None else _weights(rows)
+    return ScenarioSet(rows.values, weights, names=names, labels=scenarios.labels or rows.labels)
+
+
+def _turned(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> ScenarioSet:
+    """A set whose labels are the values' names, as `frame.to_dict()` makes it."""
+    values = ScenarioSet(scenarios.values.T, names=scenarios.labels, labels=scenarios.names)
+    return _by_name(values, names, ignore)
+
+
+def _every_column(table: Table, *, weighted: bool) -> tuple[tuple[str, ...] | None, Rows]:
+    """Only a problem can tell whether `year` is a random value, so such columns stay for now."""
+    kept = titles = value_titles(table)
+    if titles is None or set(titles) <= set(table.titles):
+        kept = tuple(
+            table.titles[place]
+            for place in range(table.index, len(table.titles))
+            if table.has_numbers(place) and not holds_weights(table, place)
+        )
+    if not kept:
+        raise InputError(f"{table.source} has no column of numbers. Give {TABLE_FORMS}.")
+    numbered = kept == tuple(map(str, range(len(kept))))
+    return None if numbered else kept, read_rows(table, kept, summaries=not weighted)
+
+
+def _weights(rows: Rows) -> Array | None:
+    if rows.weights is None:
+        return None
+    return normalised(rows.weights, f"{rows.weights_from}: the probabilities")
+
+
+def _in_order(probabilities: Any, labels: tuple[str, ...] | None) -> Any:
+    """Probabilities that are labelled as the scenarios are go by label."""
+    table = as_table(probabilities, "probabilities")
+    if table is None or labels is None or len(table) != 1 or table.titles == labels:
+        return probabilities
+    if sorted(table.titles) != sorted(set(labels)):
+        raise InputError("probabilities has other labels than the scenarios. Give it the same.")
+    places = {title: place for place, title in enumerate(table.titles)}
+    return table.numbers([places[label] for label in labels], "point")[0]
+
+
+def _texts(given: Iterable[Any] | None, size: int, what: str) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    texts = tuple(map(str, given)) if isinstance(given, Iterable) else ()
+    if len(texts) != size:
+        raise InputError(f"{what} has {len(texts)} entries; expected {size}.")
+    return texts

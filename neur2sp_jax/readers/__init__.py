@@ -1,0 +1,1 @@
+"""Turns users' files and models into a `TwoStageProblem`. `loading.load_problem` is the entry."""

@@ -1,0 +1,212 @@
+"""Calls a user's model-building function: once for each scenario, and in parallel if it is slow."""
+
+import contextlib
+import copy
+import hashlib
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.machine import process_pool
+from neur2sp_jax._base.naming import listed
+from neur2sp_jax._base.progress import progress_bar
+from neur2sp_jax.readers.builder.recording_dict import Watched
+from neur2sp_jax.readers.libraries.reading import read_model
+from neur2sp_jax.readers.staging.linear_program import Program
+
+_POOL_SECONDS = 4.0  # Builds that take less in all are not worth starting processes for.
+_CHUNK_SECONDS = 1.0
+_KEPT_BYTES = 128 << 20  # Of the parts in which remembered models differ from the first.
+_PROGRAM_BYTES = 2000
+
+
+@dataclass(frozen=True)
+class Building:
+    """How models are built within a `building` block.
+
+    Attributes:
+        workers: A number of processes. Anything else means every core of this machine.
+        sparingly: Whether a new problem is compared with only a few rows of its table. True costs
+            are checked as ever.
+    """
+
+    workers: Any = None
+    sparingly: bool = False
+
+
+SETTINGS = ContextVar("building", default=Building())  # noqa: B039 (It is frozen.)
+
+
+@contextlib.contextmanager
+def building(**changes: Any) -> Iterator[None]:
+    """Settings that reach `from_builder` through a user's own function, and later builds too."""
+    token = SETTINGS.set(replace(SETTINGS.get(), **changes))
+    try:
+        yield
+    finally:
+        SETTINGS.reset(token)
+
+
+class Lacking(InputError):
+    """`build` asked for the value `key`, which its scenario lacks."""
+
+    key = ""
+
+
+@dataclass(eq=False)
+class Builder:
+    """`build`, the names of the values that it takes, and which of them it gets as `int`.
+
+    Attributes:
+        first_stage: As the user named it, which decides how logical terms may be written.
+        read, missed: The values that `build` has looked up, with and without success.
+        shared: Whether it has returned one object twice.
+        library: The package of its models.
+    """
+
+    build: Callable[[dict[str, Any]], Any]
+    names: tuple[str, ...]
+    whole: Array
+    first_stage: Sequence[str] = ()
+    read: set[str] = field(default_factory=set)
+    missed: set[str] = field(default_factory=set)
+    shared: bool = False
+    library: str = ""
+    _kept: dict[bytes, Program] = field(default_factory=dict)
+    _kept_bytes: int = 0
+    _last: Any = None
+
+    def scenario(self, values: Array) -> dict[str, Any]:
+        """What `build` is given."""
+        items = zip(self.names, values.tolist(), self.whole.tolist(), strict=True)
+        return {k: int(value) if whole and value % 1 == 0 else value for k, value, whole in items}
+
+    def describe(self, values: Array) -> str:
+        """A scenario, for a message."""
+        return listed(f"{name}={value:g}" for name, value in self.scenario(values).items())
+
+    def program(self, values: Array) -> Program:
+        """One scenario's model."""
+        return self._kept.get(row_key(values)) or self._remembered(values, self.rebuilt(values))
+
+    def rebuilt(self, values: Array) -> Program:
+        """One scenario's model, built whether or not it was before."""
+        try:
+            model = self.build(Watched(self.scenario(values), self.read, self.missed))
+        except Exception as error:
+            message = f"build raised {error!r} for the scenario {self.describe(values)}."
+            if not (isinstance(error, KeyError) and error.args):
+                raise InputError(f"{message} It must take every scenario.") from error
+            lacking = Lacking(
+                f"{message} The distribution's values are {listed(self.names, 20)}. A column of "
+                "text is a label, and not a value."
+            )
+            lacking.key = str(error.args[0])
+            raise lacking from error
+        self.shared, self._last = self.shared or model is self._last, model
+        self.library = type(model).__module__.partition(".")[0]
+        return read_model(model, self.first_stage)
+
+    def programs(self, table: Sequence[Array] | Array) -> Iterator[Program]:
+        """Each row's model, behind a progress bar. The clock decides only where they are built."""
+        new = [place for place, values in enumerate(table) if row_key(values) not in self._kept]
+        waiting, spent, done = set(new), 0.0, 0
+        elsewhere: Iterator[Program | None] | None = None
+        with progress_bar("Building models", len(new)) as advance:
+            for place, values in enumerate(table):
+                if place not in waiting:
+                    yield self.program(values)
+                    continue
+                if elsewhere is None and done > 1 and spent / done * len(waiting) > _POOL_SECONDS:
+                    elsewhere = self._in_pool([table[p] for p in new[done:]], spent / done)
+                started = time.monotonic()
+                found = next(elsewhere, None) if elsewhere else None
+                program = self._remembered(values, found) if found else self.program(values)
+                spent, done = spent + time.monotonic() - started, done + 1
+                waiting.remove(place)
+                advance(1)
+                yield program
+
+    def _in_pool(self, rows: list[Array], seconds: float) -> Iterator[Program | None]:
+        """The rows' models. Whatever does not come is built here, which also shows why."""
+        import cloudpickle
+        import loky
+
+        workers = SETTINGS.get().workers
+        count = workers if isinstance(workers, int) else loky.cpu_count()
+        if count < 2 or self.shared:
+            return
+        step = max(1, min(int(_CHUNK_SECONDS / seconds), len(rows) // (2 * count)))
+        try:
+            packed = cloudpickle.dumps(
+                Builder(self.build, self.names, self.whole, self.first_stage)
+            )
+            chunks = [rows[start : start + step] for start in range(0, len(rows), step)]
+            results = process_pool(count).map(_built, [packed] * len(chunks), chunks)
+            for programs, read in results:
+                self.read |= read
+                yield from programs
+        except Exception:  # Not every function can be sent to another process, or run there.
+            return
+
+    def _remembered(self, values: Array, program: Program) -> Program:
+        size = _PROGRAM_BYTES
+        if self._kept:
+            program, size = _sharing(program, next(iter(self._kept.values())))
+        if self._kept_bytes + size <= _KEPT_BYTES:
+            self._kept[row_key(values)], self._kept_bytes = program, self._kept_bytes + size
+        return program
+
+
+def row_key(values: Array) -> bytes:
+    """A short stand-in for a scenario."""
+    return hashlib.blake2b((values + 0.0).tobytes(), digest_size=16).digest()
+
+
+@contextlib.contextmanager
+def on_trial() -> Iterator[None]:
+    """Build made-up scenarios, which `build` may reject. That ends the block, without a word."""
+    pyomo = logging.getLogger("pyomo")  # It logs an exception before raising it.
+    level = pyomo.level
+    pyomo.setLevel(logging.CRITICAL)
+    try:
+        with contextlib.suppress(InputError):
+            yield
+    finally:
+        pyomo.setLevel(level)
+
+
+def _built(packed: bytes, rows: list[Array]) -> tuple[list[Program | None], set[str]]:
+    import cloudpickle
+
+    builder = cloudpickle.loads(packed)  # The parent process made these bytes.
+    programs: list[Program | None] = [None] * len(rows)
+    for place, values in enumerate(rows):
+        with on_trial():
+            programs[place] = builder.program(values)
+    return programs, builder.read
+
+
+def _sharing(program: Program, other: Program) -> tuple[Program, int]:
+    """`program` with the parts of `other` that equal its own, and the bytes of the rest."""
+    whole, size = copy.copy(program.whole), _PROGRAM_BYTES
+    for key in (part.name for part in fields(whole)):
+        own, theirs = getattr(whole, key), getattr(other.whole, key)
+        if own is None or theirs is None:
+            same, taken = False, 0 if own is None else 16 * own.nnz
+        elif isinstance(own, tuple):
+            same, taken = own == theirs, 64 * len(own)
+        elif isinstance(own, np.ndarray):
+            same, taken = np.array_equal(own, theirs), own.nbytes
+        else:
+            same, taken = own.shape == theirs.shape and not (own != theirs).nnz, 16 * own.nnz
+        object.__setattr__(whole, key, theirs if same else own)
+        size += 0 if same else taken
+    return replace(program, whole=whole), size

@@ -1,0 +1,160 @@
+"""Learns how a built model depends on its scenario."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.readers.builder.affine import NARROW, SPARE, AffineMap, fit_entries, twinned
+from neur2sp_jax.readers.builder.builds import Builder, on_trial, row_key
+from neur2sp_jax.readers.builder.first_stage import first_columns
+from neur2sp_jax.readers.builder.probes import LEVELS, Probes, extremes, few_probes
+from neur2sp_jax.readers.staging.layout import Mismatch
+from neur2sp_jax.readers.staging.linear_program import Program
+from neur2sp_jax.readers.staging.varying_entries import Differences
+
+FEW_ROWS = 24
+"""A table with at most this many different rows is learned from those, and two probes or more."""
+
+_MOST_FEW_PROBES = 24
+_MOST_DENSE = 256  # Beside a few rows, no more values than this get a build each.
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """A builder's differing entries as a function of the scenario.
+
+    Attributes:
+        first: The first-stage columns.
+        first_names: Their names.
+        late_rows: Rows in which a second-stage variable is fixed, and so does not show.
+    """
+
+    builder: Builder
+    differences: Differences
+    first: list[int]
+    first_names: frozenset[str]
+    late_rows: frozenset[str]
+    fit: AffineMap
+
+    def entries(self, program: Program) -> Array:
+        """A model's differing entries. Raises `Mismatch` if it differs in any other way."""
+        return self.differences.values(program.with_costs_of(self.first_names))
+
+    def derived(self, values: Array, program: Program) -> Array:
+        """A built scenario's `fit.derived` entries. Raises `Mismatch` unless the rest follow."""
+        entries = self.entries(program)
+        if (wrong := self.fit.errors(self.fit.inputs(values, entries), entries)).any():
+            name = self.differences.name(self.differences.positions[wrong.argmax()])
+            raise Mismatch(f"The entry {name} is unexpectedly {entries[wrong.argmax()]:g}.")
+        return entries[self.fit.derived]
+
+    def misfits(self, table: Array) -> Iterator[Array]:
+        """The scenarios in `table` that the fit gets wrong."""
+        for values, program in zip(table, self.builder.programs(table), strict=True):
+            try:
+                self.derived(values, program)
+            except Mismatch:
+                yield values
+
+
+def candidates(
+    builder: Builder, first_stage: Sequence[str], draws: Array, rows: Array, few: bool
+) -> Iterator[Dependence]:
+    """Ways to explain the real scenarios `rows`, the most general first.
+
+    Probes span the range of `draws`. A builder may reject one, or put it in the first stage, where
+    no real scenario would. So plainer probes follow, and at last real scenarios alone.
+
+    Args:
+        few: Whether the rows are a short table, which probes should not outnumber by much.
+    """
+    for invent in (True, False):
+        found = None
+        with on_trial():
+            found = _from_few(builder, first_stage, rows, invent) if few else None
+            if found is None:
+                probes = Probes.spanning(draws, invent=invent)
+                found = _learned(builder, first_stage, probes.values, probes, rows)
+        if found is not None:
+            yield found
+    table = rows if few else np.vstack([extremes(draws)[: 4 * LEVELS], rows[:LEVELS]])
+    yield _learned(builder, first_stage, table, None, rows)
+
+
+def _from_few(
+    builder: Builder, first_stage: Sequence[str], rows: Array, invent: bool
+) -> Dependence | None:
+    """`None` if some entries look affine in so many values that more builds must find them."""
+    probes = few_probes(rows, builder.names, _MOST_FEW_PROBES, invent=invent)
+    count = max(2, SPARE + 4 - len(rows))
+    table = np.vstack([rows, probes[:count]])
+    found = _fitted(builder, first_stage, table, independent=True)
+    # Values that are constant or proportional in the rows can stand in for each other.
+    doubtful = twinned(rows) | (np.ptp(rows, axis=0) == 0)
+    for probe in probes[count:]:
+        if len(found.fit.derived) or not doubtful[found.fit.used].any():
+            break
+        table, surprised = np.vstack([table, probe]), bool(list(found.misfits(probe[None])))
+        if surprised:
+            found = _fitted(builder, first_stage, table, independent=True)
+        elif not twinned(table)[found.fit.used].any():
+            break
+    if len(builder.names) <= _MOST_DENSE and _only_dense(found, probes[0], probes[1], rows[0]):
+        return None
+    if len(found.fit.derived) and doubtful[found.fit.used].any():  # Each scenario is built anyway.
+        return _fitted(builder, first_stage, table, independent=False)
+    return found
+
+
+def _learned(
+    builder: Builder, first_stage: Sequence[str], table: Array, probes: Probes | None, rows: Array
+) -> Dependence:
+    while True:
+        found = _fitted(builder, first_stage, table, independent=probes is not None)
+        lacking = len(builder.names) + SPARE + 1 - len(table)
+        narrow = lacking > 0 and len(builder.names) <= NARROW
+        if probes and narrow and _only_dense(found, *probes.values[[0, 1, -1]]):
+            more = list(probes.scattered(lacking))
+        else:
+            fitted = set(map(row_key, table))
+            more = list(found.misfits(rows[[row_key(row) not in fitted for row in rows]]))
+        if not more:
+            return found
+        table = np.vstack([table, *more])
+
+
+def _fitted(
+    builder: Builder, first_stage: Sequence[str], table: Array, *, independent: bool
+) -> Dependence:
+    programs = list(builder.programs(table))
+    names = first_columns(first_stage, programs, builder.library)
+    early = frozenset(names)
+    programs = [program.with_costs_of(early) for program in programs]
+    differences = Differences.of(programs)
+    if not len(differences.positions):
+        raise InputError(
+            "build gave the same model for every scenario, so nothing is random. It must take "
+            "its numbers from its argument, and start a new model at each call."
+        )
+    entries = np.array([differences.values(program) for program in programs])
+    fit = fit_entries(table, entries, builder.names if independent else None)
+    late = {row for p in programs for row, held in p.fixed_terms.items() if set(held) - early}
+    first = [differences.layout.columns[name] for name in names]
+    return Dependence(builder, differences, first, early, frozenset(late), fit)
+
+
+def _only_dense(found: Dependence, low: Array, high: Array, other: Array) -> bool:
+    """Whether the entries with no sparse fit look affine, so that more probes would fit them.
+
+    Such entries are reflected with a scenario, as `other` is here between `low` and `high`.
+    """
+    if not len(found.fit.derived):
+        return False
+    with on_trial():
+        corners = (low, high, other, low + high - other)
+        a, b, c, d = (found.entries(found.builder.program(values)) for values in corners)
+        return bool((abs(a + b - c - d) <= 1e-9 * found.fit.sizes)[found.fit.derived].all())
+    return False

@@ -1,0 +1,217 @@
+"""A two-stage problem from a function that builds one scenario's model."""
+
+import functools
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import as_names, listed
+from neur2sp_jax.problem import Discrete, Distribution, TwoStageProblem, as_distribution
+from neur2sp_jax.problem.contextual.known import known_names, some
+from neur2sp_jax.readers.builder import columns
+from neur2sp_jax.readers.builder.audit import CHECKS, Ledger, to_check
+from neur2sp_jax.readers.builder.builds import SETTINGS, Builder, Lacking, building, row_key
+from neur2sp_jax.readers.builder.dependence import FEW_ROWS, Dependence, candidates
+from neur2sp_jax.readers.builder.first_stage import first_columns
+from neur2sp_jax.readers.builder.inference import as_problem, settled_inputs
+from neur2sp_jax.readers.staging.layout import Mismatch
+from neur2sp_jax.readers.staging.varying_entries import Differences
+from neur2sp_jax.tables.names import PROBABILITY, folded
+
+DRAWS = 2000
+"""The range of each value is taken from this many draws, if the outcomes cannot be listed."""
+
+_MOST_LISTED_VALUES = 20_000_000
+_SPARING_ROWS = 6
+_EVENT_LEVELS = 3
+_NEW_MODEL = (
+    "It must start a new model at each call, and take all that is random from its argument."
+)
+_log = logging.getLogger(__name__)
+
+
+def from_builder(
+    build: Callable[[dict[str, Any]], Any],
+    first_stage: Sequence[str] | str,
+    distribution: Any,
+    *,
+    name: str | None = None,
+    known: Sequence[str] | str | None = None,
+    check: str = "auto",
+    workers: int | None = None,
+) -> TwoStageProblem:
+    """Find what is random by building the model for several scenarios and comparing the results.
+
+    Args:
+        build: Takes a dictionary from names to numbers, and returns that scenario's model, with
+            both stages in it. A value that is whole throughout the distribution arrives as an
+            `int`.
+        first_stage: Variables' names. That of an indexed variable stands for all its members.
+        distribution: As for `TwoStageProblem`, in a form that names its values: a table with a
+            header, a dictionary, or a function that returns a dictionary.
+        known: The columns that are revealed before deciding, named as in `first_stage`. They may
+            enter any part of the model, or none.
+        check: Which scenarios are built and compared before a true cost: `all`; a `sample` of 64;
+            or, with `auto`, every row of a table of up to 1,000, and a sample of any other set.
+        workers: The processes that share this call's builds, if those are slow. The default is
+            every core.
+
+    An entry that is not affine in the values, such as a price times a volume, becomes an input of
+    its own. Scenarios are still given in the user's values, and each is then built once.
+    """
+    if not callable(build):
+        raise InputError(
+            f"build must be a function from a scenario to a model, not {type(build).__name__}."
+        )
+    if not isinstance(check, str) or check not in CHECKS:
+        raise InputError(f"check is {check!r:.40}. Choose 'auto', 'all' or 'sample'.")
+    variables = as_names(first_stage, "first_stage", "['open', 'stock']")
+    early = [] if some(known) is None else as_names(known, "known", "['forecast', 'stock']")
+    wanted, weights = list(early), list[str]()
+    with building(workers=workers or SETTINGS.get().workers):
+        while True:  # What `build` reads can show that the table is to be read in another way.
+            names = columns.value_names(build, distribution, wanted)
+            names = tuple(value for value in names if value not in weights)
+            try:
+                study = _Study.of(build, variables, distribution, names, early, check, name)
+                asked = {key for key in study.builder.missed if folded(key) not in PROBABILITY}
+                if not (more := columns.overlooked(distribution, names, asked - set(wanted))):
+                    dependence, settled, unused = study.learn(study.rows)
+                    idle = [value for value in unused if value not in study.known]
+                    if not (found := columns.settle_unused(idle, names, study.table)):
+                        break
+                    weights += found
+            except Lacking as lacking:
+                more = columns.overlooked(distribution, names, {lacking.key} - set(wanted))
+                if not more:
+                    raise
+            wanted += more
+        problem = study.problem(study.rows, dependence, settled, unused)
+    first = problem.first.own_names
+    _log.info("The first stage has %d variables: %s", len(first), listed(first))
+    if study.known:
+        _log.info("%d values are known before deciding: %s", len(study.known), listed(study.known))
+    return problem
+
+
+@dataclass(frozen=True, eq=False)
+class _Study:
+    """A builder, and the real scenarios on which it is studied.
+
+    Attributes:
+        draws: Scenarios that show the distribution's range.
+        rows: The different ones that are built. The first is the most ordinary.
+    """
+
+    builder: Builder
+    first_stage: list[str]
+    known: tuple[str, ...]
+    source: Distribution
+    check: str
+    name: str
+    draws: Array
+    rows: Array
+    few: bool
+
+    @classmethod
+    def of(
+        cls,
+        build: Callable[[dict[str, Any]], Any],
+        first_stage: list[str],
+        distribution: Any,
+        names: tuple[str, ...],
+        known: list[str],
+        check: str,
+        name: str | None,
+    ) -> "_Study":
+        """Builds one model, so that a plain mistake shows at once."""
+        revealed = known_names(known, names) if known else ()
+        source = as_distribution(distribution, names)
+        finite = source.outcomes is not None and source.outcomes * len(names) <= _MOST_LISTED_VALUES
+        finite = finite or isinstance(source, Discrete)
+        draws = (
+            source.support().values if finite else source.sample(np.random.default_rng(0), DRAWS)
+        )
+        rows = draws[to_check(draws, check, drawn=not finite)]
+        few = finite and len(rows) <= FEW_ROWS
+        # A model that is shared between calls is spoilt by a rare branch, so none comes first.
+        spread = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1)
+        ordinary = (abs(rows - np.median(rows, axis=0)) / spread).sum(axis=1).argmin()
+        rows = np.roll(rows, -ordinary, axis=0)
+        rows = rows[:_SPARING_ROWS] if SETTINGS.get().sparingly and not few else rows
+        builder = Builder(build, names, (draws % 1 == 0).all(axis=0), first_stage)
+        example = builder.program(rows[0])
+        first_columns(first_stage, [example], builder.library)
+        title = name or example.name
+        return cls(builder, first_stage, revealed, source, check, title, draws, rows, few)
+
+    @property
+    def table(self) -> Array | None:
+        """The distribution's rows, if it is a table."""
+        return self.draws if isinstance(self.source, Discrete) else None
+
+    def learn(self, rows: Array) -> tuple[Dependence, Array, list[str]]:
+        """What explains the models of `rows`, its settled inputs, and the values that it lacks."""
+        builder, failure = self.builder, InputError()
+        for _ in builder.programs(rows):
+            pass
+        self._require_repeatable()
+        for dependence in candidates(builder, self.first_stage, self.draws, rows, self.few):
+            try:
+                settled = settled_inputs(dependence, self.known, rows)
+            except InputError as error:  # Perhaps only a probe changed the first stage.
+                failure = failure if failure.args else error
+                continue
+            unused = columns.unused(dependence, self.draws)
+            if builder.shared:
+                self._require_repeatable()
+                self._require_effects(unused)
+            return dependence, settled, unused
+        raise failure
+
+    def problem(
+        self, rows: Array, dependence: Dependence, settled: Array, unused: list[str]
+    ) -> TwoStageProblem:
+        """The problem, from what `learn` gave for `rows`."""
+
+        @functools.cache
+        def probed() -> TwoStageProblem | None:
+            study = replace(self, few=False)
+            return study.problem(rows, *study.learn(rows)) if self.few else None
+
+        def widened(table: Array | None) -> TwoStageProblem | None:
+            if table is None:
+                return probed()
+            more = np.vstack([rows, table])
+            return self.problem(more, *self.learn(more))
+
+        ledger = Ledger(dependence, self.check, widened)
+        if not len(dependence.fit.derived):
+            ledger.matched = dict.fromkeys(map(row_key, rows), np.zeros(0))
+        return as_problem(ledger, self.source, self.name, self.known, settled, unused)
+
+    def _require_repeatable(self) -> None:
+        twice = [self.builder.program(self.rows[0]), self.builder.rebuilt(self.rows[0])]
+        try:
+            differences = Differences.of(twice)
+        except Mismatch as mismatch:
+            raise InputError(f"build gave two models for one scenario. {mismatch}") from None
+        if len(differences.positions):
+            entry = differences.name(differences.positions[0])
+            raise InputError(
+                f"build gave two models for one scenario: {entry} differs. {_NEW_MODEL}"
+            )
+
+    def _require_effects(self, unused: list[str]) -> None:
+        """What an event sets on a shared model in the first call looks as if it were always so."""
+        for name in set(unused) & self.builder.read - set(self.known):
+            if 1 < len(np.unique(self.draws[:, self.builder.names.index(name)])) <= _EVENT_LEVELS:
+                raise InputError(
+                    f"build returns the same model each time, and {name!r} has no effect on it, so "
+                    f"one call's change may have stayed. {_NEW_MODEL}"
+                )

@@ -1,0 +1,167 @@
+"""Reads a cvxpy problem through cvxpy's own reduction to an LP, a QP or a MIP."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import distinct, listed
+from neur2sp_jax.problem.stage import HELPER, Stage
+from neur2sp_jax.readers.staging.linear_program import Program
+
+_PLAIN = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds"}
+_CONES = {"SOC", "PSD", "ExpCone", "PowCone3D", "PowConeND"}
+
+
+def read_cvxpy(model: Any) -> Program:
+    """The user's variables keep their names and indices. Those that cvxpy adds are helpers."""
+    data = _reduced(model)
+    reduced, size = data["param_prob"], len(data["c"])
+    hessian = sp.csr_array(data["P"]) if "P" in data else None
+    own = _variable_names(model)
+    helpers = (variable for variable in reduced.variables if variable.id not in own)
+    stems = own | {variable.id: f"{HELPER}t{k}" for k, variable in enumerate(helpers)}
+    places = {v.id: (v.shape, reduced.var_id_to_col[v.id]) for v in reduced.variables}
+    names, columns = _members([(stem, *places[k]) for k, stem in stems.items() if k in places])
+
+    parts = [(data[a], data[b]) for a, b in (("A", "b"), ("G", "h")) if data[a] is not None]
+    matrix = sp.vstack([sp.csr_array((0, size)), *(part for part, _ in parts)], format="csr")
+    high = np.concatenate([[], *(sides for _, sides in parts)])
+    low = np.where(np.arange(len(high)) < data["dims"].zero, high, -np.inf)
+    row_names, rows, signs = _rows(model, reduced.constraints)
+
+    lower, upper = (
+        np.full(size, none) if data.get(key) is None else np.array(data[key], float)
+        for key, none in (("lower_bounds", -np.inf), ("upper_bounds", np.inf))
+    )
+    binary = data["bool_vars_idx"]
+    lower[binary], upper[binary] = np.maximum(lower[binary], 0), np.minimum(upper[binary], 1)
+    sign = -1 if model.objective.NAME == "maximize" else 1
+    whole = Stage(
+        sign * data["c"][columns] + 0.0,
+        sp.diags_array(signs) @ matrix[rows][:, columns] if len(rows) else None,
+        row_lower=np.where(signs > 0, low[rows], -high[rows]) + 0.0,
+        row_upper=np.where(signs > 0, high[rows], -low[rows]) + 0.0,
+        lower=lower[columns],
+        upper=upper[columns],
+        integer=np.isin(columns, [*binary, *data["int_vars_idx"]]),
+        names=names,
+        row_names=row_names,
+        hessian=None if hessian is None else sign * hessian[columns][:, columns],
+    )
+    constant = reduced.apply_parameters(quad_obj="P" in data)[-3]
+    return Program(whole, sign < 0, sign * float(constant), "model")
+
+
+def _reduced(model: Any) -> dict[str, Any]:
+    import cvxpy as cp
+
+    if not model.variables():
+        raise InputError("The model has no variables. Build it first.")
+    for parameter in model.parameters():
+        if parameter.value is None:
+            raise InputError(f"The parameter {parameter.name()} has no value. Give it one.")
+    for variable in model.variables():
+        for attribute, value in variable.attributes.items():
+            if attribute not in _PLAIN and value is not None and value is not False:
+                raise InputError(
+                    f"The variable {variable.name()} is declared {attribute}, which is not "
+                    "supported. Declare a plain one, and add linear constraints."
+                )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # From cvxpy's own reductions.
+            # A new problem, since the user's keeps the numbers that it was last reduced with.
+            fresh = cp.Problem(model.objective, model.constraints)
+            if _curved(model.objective.expr) is None or not fresh.is_qp():
+                return dict(fresh.get_problem_data(cp.SCIPY, ignore_dpp=True)[0])
+            # This reduction admits integers beside a quadratic cost. It runs no solver.
+            data = dict(fresh.get_problem_data(cp.GUROBI, ignore_dpp=True)[0])
+            return data | {"c": data["q"], "G": data["F"], "h": data["G"]}
+    except (cp.DCPError, cp.SolverError) as error:
+        raise InputError(_why_refused(model) or f"cvxpy cannot reduce the model: {error}") from None
+
+
+def _why_refused(model: Any) -> str | None:
+    parts = [
+        ("The objective", model.objective),
+        *zip(_row_stems(model), model.constraints, strict=True),
+    ]
+    for name, part in parts:
+        where = name if part is model.objective else f"The constraint {name}"
+        if not part.is_dcp():
+            return f"{where} is not convex by cvxpy's rules. Rewrite it, or use boolean variables."
+        if type(part).__name__ in _CONES:
+            return f"{where} is a {type(part).__name__} constraint. Only linear ones are supported."
+        terms = _summands(part.expr) if part is model.objective else part.args
+        if (term := next(filter(_is_given, map(_curved, terms)), None)) is not None:
+            kind = (
+                "quadratic" if term.is_quadratic() and part is not model.objective else "nonlinear"
+            )
+            names = listed(variable.name() for variable in term.variables())
+            return (
+                f"{where} has a {kind} {'cost' if part is model.objective else 'term'} on {names}. "
+                "Only piecewise-linear terms, and sums of squares in the objective, are supported. "
+                "Replace it with linear pieces, as in cp.maximum."
+            )
+    return None
+
+
+def _summands(expression: Any) -> list[Any]:
+    """The parts of a sum that no QP can have."""
+    if expression.is_qpwa():
+        return []
+    if type(expression).__name__ in ("AddExpression", "NegExpression"):
+        return [term for part in expression.args for term in _summands(part)]
+    return [expression]
+
+
+def _is_given(term: Any) -> bool:
+    return term is not None
+
+
+def _curved(expression: Any) -> Any:
+    """The innermost term that is not piecewise linear, or `None`."""
+    if expression.is_constant() or expression.is_pwl():
+        return None
+    return next(filter(_is_given, map(_curved, expression.args)), expression)
+
+
+def _variable_names(model: Any) -> dict[int, str]:
+    """By id. cvxpy's automatic names differ at each build, so positions take their place."""
+    variables = sorted(model.variables(), key=lambda variable: variable.id)
+    names = [f"var{k}" if v.name() == f"var{v.id}" else v.name() for k, v in enumerate(variables)]
+    return dict(zip((variable.id for variable in variables), distinct(names), strict=True))
+
+
+def _row_stems(model: Any) -> list[str]:
+    labels = (getattr(constraint, "label", None) for constraint in model.constraints)
+    return distinct([label or f"C{position}" for position, label in enumerate(labels)])
+
+
+def _rows(model: Any, reduced: list[Any]) -> tuple[list[str], Array, Array]:
+    """Names, places and signs. A row is turned so that a constant side is its right-hand one."""
+    starts = np.cumsum([0, *(constraint.size for constraint in reduced)]).tolist()
+    left = {row.id: (row.shape, start) for row, start in zip(reduced, starts, strict=False)}
+    families, signs = [], []
+    for stem, row in zip(_row_stems(model), model.constraints, strict=True):
+        if row.id in left:
+            families.append((stem, *left.pop(row.id)))
+            turned = type(row).__name__ == "NonNeg" or row.args[0].is_constant()
+            signs += [-1.0 if turned else 1.0] * int(np.prod(families[-1][1]))
+    families += [(f"{HELPER}:r{k}", *place) for k, place in enumerate(left.values())]
+    names, rows = _members(families)
+    return names, rows, np.pad(signs, (0, len(rows) - len(signs)), constant_values=1.0)
+
+
+def _members(families: list[tuple[str, tuple[int, ...], int]]) -> tuple[list[str], Array]:
+    """The members of arrays, row by row, and their places. cvxpy stores them column by column."""
+    names: list[str] = []
+    places: list[int] = []
+    for stem, shape, start in families:
+        names += [f"{stem}[{','.join(map(str, at))}]" if at else stem for at in np.ndindex(shape)]
+        places += (start + np.arange(np.prod(shape, dtype=int)).reshape(shape, order="F")).flat
+    return distinct(names), np.array(places, int)

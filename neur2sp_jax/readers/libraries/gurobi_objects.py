@@ -1,0 +1,95 @@
+"""Reads gurobipy's models without importing gurobipy."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import distinct
+from neur2sp_jax.embedding.gurobi_variables import variable_bounds
+from neur2sp_jax.problem.hessians import LINEAR_ROWS, among, curved
+from neur2sp_jax.problem.stage import Stage
+from neur2sp_jax.readers.staging.linear_program import Program
+
+
+def read_gurobi(model: Any) -> Program:
+    """A model without its logical terms, with its variables and rows in the model's order."""
+    try:
+        model.update()
+    except Exception as error:  # gurobipy's own, which is not imported here.
+        raise InputError(
+            f"The gurobipy model cannot be read ({error}). If it was closed or freed, make it "
+            "outside any `with` block, and do not dispose of it or its environment."
+        ) from error
+    _check_supported(model)
+    variables, constraints = model.getVars(), model.getConstrs()
+    if not variables or not (constraints or model.NumGenConstrs or model.NumSOS):
+        raise InputError("The model has no variables or no constraints. Build it first.")
+    kinds = np.array(model.getAttr("VType", variables))
+    senses, rhs = (np.array(model.getAttr(key, constraints)) for key in ("Sense", "RHS"))
+    lower, upper = variable_bounds(model, variables)
+    cost, constant, maximize = _objective(model, variables)
+    whole = Stage(
+        cost,
+        model.getA(),
+        row_lower=np.where(senses == "<", -np.inf, rhs),
+        row_upper=np.where(senses == ">", np.inf, rhs),
+        lower=lower,
+        upper=upper,
+        integer=~np.isin(kinds, ("C", "S")),
+        names=distinct(model.getAttr("VarName", variables)),
+        row_names=distinct(model.getAttr("ConstrName", constraints)),
+        hessian=2 * model.getQ() if model.NumQNZs else None,
+    )
+    return Program(whole, maximize, constant, model.ModelName or "model")
+
+
+def _objective(model: Any, variables: list[Any]) -> tuple[Array, float, bool]:
+    """The costs, the constant, and whether they are maximised."""
+    if not model.IsMultiObj:
+        return np.array(model.getAttr("Obj", variables)), model.ObjCon, model.ModelSense < 0
+    # Gurobi reports a single `setObjectiveN` without its weight, whose sign turns the sense.
+    model.Params.ObjNumber = 0
+    if not model.ObjNWeight:
+        raise InputError("The model's only objective has the weight 0. Give it another.")
+    maximize = model.ModelSense * model.ObjNWeight < 0
+    return np.array(model.getAttr("ObjN", variables)), model.ObjNCon, maximize
+
+
+def range_columns(whole: Stage) -> dict[int, int]:
+    """For each row from `addRange`, the variable that Gurobi adds to make it an equality."""
+    named = [column for column, name in enumerate(whole.names) if name.startswith("Rg")]
+    entries = whole.matrix[:, named].tocsc()
+    found, quadratic = {}, curved(whole.hessian, whole.size)
+    for column, start, end in zip(named, entries.indptr, entries.indptr[1:], strict=False):
+        plain = whole.cost[column] == whole.lower[column] == 0 and not whole.integer[column]
+        if plain and not quadratic[column] and entries.data[start:end].tolist() == [1]:
+            row = int(entries.indices[start])
+            if whole.row_lower[row] == whole.row_upper[row]:
+                found[row] = column
+    return found
+
+
+def with_ranged_rows(program: Program, ranges: Mapping[int, int]) -> Program:
+    """Give some of the rows in `range_columns` two sides, and remove their added variables."""
+    whole, columns = program.whole, list(ranges.values())
+    row_lower = whole.row_lower.copy()
+    row_lower[list(ranges)] -= whole.upper[columns]
+    kept = np.delete(np.arange(whole.size), columns)
+    vectors = {key: getattr(whole, key)[kept] for key in ("cost", "lower", "upper", "integer")}
+    names = tuple(whole.names[column] for column in kept)
+    matrix, vectors["hessian"] = whole.matrix[:, kept], among(whole.hessian, kept)
+    return replace(
+        program, whole=replace(whole, matrix=matrix, row_lower=row_lower, names=names, **vectors)
+    )
+
+
+def _check_supported(model: Any) -> None:
+    if model.NumObj > 1:
+        raise InputError("The model has several objectives. Give it one.")
+    for row in model.getQConstrs():
+        name = row.QCName or f"on {model.getQCRow(row).getVar1(0).VarName}"
+        raise InputError(f"The model has the quadratic constraint {name!r}. {LINEAR_ROWS}")

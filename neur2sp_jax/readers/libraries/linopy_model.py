@@ -1,0 +1,249 @@
+"""A two-stage problem from one linopy model that holds every scenario."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax._base.arrays import Array, as_floats, entry_rows
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import distinct, listed
+from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
+from neur2sp_jax.problem.hessians import curved, of_products
+from neur2sp_jax.problem.scenarios.sets import normalised
+from neur2sp_jax.readers.libraries.linopy_hessian import sliced_hessian
+from neur2sp_jax.readers.libraries.linopy_objects import by_label
+from neur2sp_jax.readers.libraries.linopy_slices import Members, Slices, slice_model
+from neur2sp_jax.readers.staging.linear_program import Program, Randomness, split_stages
+from neur2sp_jax.solvers import LinearModel
+
+_ROUNDING = 1e-12  # Relative. Dividing a cost by its scenario's probability leaves this much.
+
+
+def from_linopy(
+    model: Any, dimension: str = "scenario", probabilities: Any = None, *, name: str = "model"
+) -> TwoStageProblem:
+    """Slice a linopy model along `dimension`. Variables without it are the first stage.
+
+    The scenarios are the distribution and the default set, and the random values are the entries
+    in which they differ. The problem's optimum is the model's.
+
+    Args:
+        probabilities: Those by which the objective already weights the scenarios, by label or in
+            order. They are divided out of the costs. The default is equal ones.
+    """
+    if not hasattr(getattr(model, "objective", None), "is_quadratic"):
+        raise InputError(
+            f"model must be a linopy Model, not {type(model).__name__}. For a PyPSA network use "
+            "from_pypsa, and for a function that builds one scenario, from_builder."
+        )
+    flat = by_label(model)
+    slices = slice_model(model, flat.matrix, dimension)
+    weights = _probabilities(probabilities, slices.scenarios)
+    return sliced_problem(flat, slices, weights, model.objective.sense == "max", name)
+
+
+def sliced_problem(
+    flat: LinearModel, slices: Slices, weights: Array, maximize: bool, name: str
+) -> TwoStageProblem:
+    """The problem whose extensive form is `flat`, in which costs carry the `weights`."""
+    flat, slices = _with_bound_rows(flat, slices)
+    tables = _with_first_stage_rows(_tables(flat, slices, weights), slices.first)
+    names, row_names = slices.columns.names, slices.rows.names
+    usual = {kind: table[0] for kind, table in tables.values.items()}
+    entries = (usual.pop("coefficient"), (tables.rows, tables.columns))
+    one, other = tables.pairs
+    products = usual.pop("hessian") / np.where(one == other, 2, 1)
+    whole = Stage(
+        hessian=of_products(one, other, products, len(names)),
+        matrix=sp.csr_array(entries, (len(row_names), len(names))),
+        integer=flat.integer[slices.columns.labels.max(axis=0)],
+        names=names,
+        row_names=row_names,
+        **usual,
+    )
+    random, values = _random(tables, slices)
+    labels = [str(scenario) for scenario in slices.scenarios]
+    problem = split_stages(
+        Program(whole, maximize, 0.0, name),
+        slices.first,
+        random,
+        ScenarioSet(values, weights, labels=labels),
+    )
+    return replace(problem, first=_rows_as_bounds(problem.first))
+
+
+def _probabilities(given: Any, scenarios: list[Any]) -> Array:
+    if given is None:
+        return np.full(len(scenarios), 1 / len(scenarios))
+    if hasattr(given, "to_series") and given.ndim == 1 and hasattr(given, "coords"):
+        given = given.to_series() if given.indexes else given.values
+    if hasattr(given, "columns") and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    if hasattr(given, "items"):
+        known = {str(label): weight for label, weight in given.items()}
+        if known.keys() != set(map(str, scenarios)):
+            raise InputError(
+                f"probabilities has the labels {listed(known)}. Give it those of the scenarios: "
+                f"{listed(map(str, scenarios))}."
+            )
+        given = [known[str(scenario)] for scenario in scenarios]
+    weights = as_floats(given, "probabilities")
+    if weights.shape != (len(scenarios),):
+        raise InputError(
+            f"probabilities has shape {weights.shape}; expected {len(scenarios)} values, one for "
+            "each scenario."
+        )
+    return normalised(weights, "The probabilities")
+
+
+@dataclass(frozen=True, eq=False)
+class _Tables:
+    """Each kind of number, a row a scenario.
+
+    `rows` and `columns` place the coefficients, and `pairs` the Hessian's upper triangle.
+    """
+
+    values: dict[str, Array]
+    rows: Array
+    columns: Array
+    pairs: Array
+
+
+def _with_bound_rows(flat: LinearModel, slices: Slices) -> tuple[LinearModel, Slices]:
+    """A bound that is infinite only in some scenarios becomes a row that only the others have."""
+    labels, rows = slices.columns.labels, slices.rows
+    for side, none in (("lower", -np.inf), ("upper", np.inf)):
+        bounds = getattr(flat, side).copy()
+        finite = np.isfinite(bounds[labels])
+        mixed = np.flatnonzero(finite.any(axis=0) & (~finite & (labels >= 0)).any(axis=0))
+        if not len(mixed):
+            continue
+        held = labels[:, mixed][finite[:, mixed]]
+        added = np.full((len(labels), len(mixed)), -1)
+        added[finite[:, mixed]] = len(flat.row_lower) + np.arange(len(held))
+        picked = sp.eye_array(len(bounds), format="csr")[held]
+        flat = flat.with_rows(picked, **{side: bounds[held]}).with_rows(np.zeros((1, 1)))
+        bounds[held] = none
+        flat = replace(flat, lower=bounds) if side == "lower" else replace(flat, upper=bounds)
+        names = [*rows.names, *(f"{slices.columns.names[column]}:{side}" for column in mixed)]
+        rows = Members(distinct(names), np.hstack([rows.labels, added]))
+    return flat, replace(slices, rows=rows)
+
+
+def _tables(flat: LinearModel, slices: Slices, weights: Array) -> _Tables:
+    """Line the scenarios up. A variable or row that a scenario lacks has no effect in it."""
+    columns, rows = slices.columns.labels, slices.rows.labels
+    count, width = columns.shape
+    low, high = flat.row_lower[rows], flat.row_upper[rows]
+    there = np.isfinite(low) | np.isfinite(high)
+    for sides in (low, high):
+        limited = np.isfinite(sides).any(axis=0)
+        if (mixed := (there & np.isinf(sides)).any(axis=0) & limited).any():
+            raise InputError(
+                f"The constraint {slices.rows.names[mixed.argmax()]} has another sign in some "
+                "scenarios. Write it as one masked constraint for each sign."
+            )
+        sides[~there & limited] = 0.0
+
+    position = np.zeros(len(flat.cost), np.int64)
+    position[columns] = np.arange(width)
+    stacked = flat.matrix[np.where(there, rows, -1).ravel()]
+    scenario, row = np.divmod(entry_rows(stacked).astype(np.int64), rows.shape[1])
+    places, place = np.unique(row * width + position[stacked.indices], return_inverse=True)
+    coefficients = np.zeros((count, len(places)))
+    coefficients[scenario, place] = stacked.data
+
+    shares = np.repeat(weights[:, None], width, axis=1)
+    shares[:, slices.first] = 1.0
+    costly = (flat.cost != 0) | curved(flat.hessian, len(flat.cost))
+    if (unweighted := (shares == 0) & costly[columns]).any():
+        raise InputError(
+            f"The scenario {slices.scenarios[unweighted.any(axis=1).argmax()]} has the probability "
+            "0, yet it has costs. Give the probabilities that the objective is weighted by."
+        )
+    bounded = np.where(columns >= 0, columns, columns.max(axis=0))
+    pairs, hessians = sliced_hessian(flat.hessian, slices, weights)
+    values = {
+        "cost": flat.cost[columns] / np.where(shares > 0, shares, 1.0),
+        "lower": flat.lower[bounded],
+        "upper": flat.upper[bounded],
+        "row_lower": low,
+        "row_upper": high,
+        "coefficient": coefficients,
+        "hessian": hessians,
+    }
+    return _Tables(values, *np.divmod(places, width), pairs)
+
+
+def _with_first_stage_rows(tables: _Tables, first: Array) -> _Tables:
+    """A row on the first stage alone holds in every scenario, so only its tightest sides count."""
+    low, high, entries = (
+        tables.values[k].copy() for k in ("row_lower", "row_upper", "coefficient")
+    )
+    there = np.zeros(low.shape, bool)
+    np.logical_or.at(there.T, tables.rows, (entries != 0).T)
+    usual = entries[there.argmax(axis=0)[tables.rows], np.arange(len(tables.rows))]
+    varies = ((entries != usual) & there[:, tables.rows]).any(axis=0)
+    early: Any = there.any(axis=0) & (there | (low <= 0) & (high >= 0)).all(axis=0)
+    early[tables.rows[varies | ~np.isin(tables.columns, first)]] = False
+    low[:, early] = np.where(there, low, -np.inf)[:, early].max(axis=0)
+    high[:, early] = np.where(there, high, np.inf)[:, early].min(axis=0)
+    entries[:, early[tables.rows]] = usual[early[tables.rows]]
+    changed = {"row_lower": low, "row_upper": high, "coefficient": entries}
+    return replace(tables, values=tables.values | changed)
+
+
+def _random(tables: _Tables, slices: Slices) -> tuple[list[Randomness], Array]:
+    """The entries that differ, named as in SMPS, and their values in each scenario."""
+    names, row_names = slices.columns.names, slices.rows.names
+    differing = {
+        kind: np.flatnonzero(~np.isclose(table, table[0], _ROUNDING, 0).all(axis=0)).tolist()
+        for kind, table in tables.values.items()
+    }
+    if not any(differing.values()):  # One scenario, or copies of it: something must be random.
+        differing["cost"] = np.delete(np.arange(len(names)), slices.first)[:1].tolist()
+    random, values = [], dict[str, Array]()
+    for kind, places in differing.items():
+        for place in places:
+            partner = -1
+            if kind == "hessian":
+                row, (column, partner) = -1, tables.pairs[:, place].tolist()
+                name = f"{names[column]}*{names[partner]}:{kind}"
+            elif kind == "coefficient":
+                row, column = int(tables.rows[place]), int(tables.columns[place])
+                name = f"{names[column]}:{row_names[row]}"
+            elif kind.startswith("row"):
+                row, column, name = place, -1, row_names[place]
+            else:
+                row, column, name = -1, place, f"{names[place]}:{kind}"
+            own = tables.values[kind][:, place]
+            while not np.array_equal(values.setdefault(name, own), own):
+                name += "'"  # An equality's two sides are one value, and no other two are.
+            random.append(Randomness(name, kind, row, column, partner=partner))
+    return random, np.array(list(values.values())).T
+
+
+def _rows_as_bounds(first: Stage) -> Stage:
+    """PyPSA, for one, writes its capacities' bounds as rows. Sampling needs them as bounds."""
+    lengths = np.diff(first.matrix.indptr)
+    single, limited = lengths == 1, np.isfinite(first.row_lower) | np.isfinite(first.row_upper)
+    terms = first.matrix[single]
+    ends = np.stack([first.row_lower[single], first.row_upper[single]]) / terms.data
+    low, high = np.where(terms.data > 0, ends, ends[::-1]) + 0.0
+    lower, upper = first.lower.copy(), first.upper.copy()
+    np.maximum.at(lower, terms.indices, low)
+    np.minimum.at(upper, terms.indices, high)
+    if (lower > upper).any():  # Keep the rows, whose names tell the user what conflicts.
+        return first
+    kept = np.flatnonzero(~single & limited)
+    return replace(
+        first,
+        matrix=first.matrix[kept],
+        row_lower=first.row_lower[kept],
+        row_upper=first.row_upper[kept],
+        lower=lower,
+        upper=upper,
+        row_names=tuple(first.row_names[row] for row in kept),
+    )

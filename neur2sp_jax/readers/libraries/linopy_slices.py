@@ -1,0 +1,132 @@
+"""Finds which of a linopy model's variables and rows stand for one another across scenarios."""
+
+import itertools
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import distinct, listed
+from neur2sp_jax.readers.libraries.linopy_objects import member_names
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """Variables or rows: `labels[s, k]` is that of `names[k]` in scenario `s`, or -1 for none."""
+
+    names: list[str]
+    labels: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Slices:
+    """One scenario's variables and rows, and their labels in each of the `scenarios`.
+
+    The variables `first` have the same label in every scenario.
+    """
+
+    scenarios: list[Any]
+    columns: Members
+    rows: Members
+    first: Array
+
+
+def slice_model(model: Any, matrix: Sparse, dimension: str, skip: Collection[str] = ()) -> Slices:
+    """Slice along `dimension`. `matrix` is by label. The families in `skip` are left out."""
+    variables = {name: v.labels for name, v in model.variables.items() if name not in skip}
+    scenarios = _scenarios(variables, dimension)
+    parts = [_spread(name, labels, dimension, scenarios) for name, labels in variables.items()]
+    columns = _joined(parts)
+    shared = [dimension not in labels.dims for labels in variables.values()]
+    first = np.repeat(shared, [len(part.names) for part in parts])
+    if not first.any():
+        raise InputError(
+            f"Every variable has the dimension {dimension!r}, so nothing is chosen before the "
+            "scenario is known. Leave it off the first-stage variables."
+        )
+    owner = np.full(matrix.shape[1], -1)
+    owner[columns.labels[:, ~first]] = np.arange(len(scenarios))[:, None]
+    owner[-1] = -1
+    rows = {name: row.labels for name, row in model.constraints.items() if name not in skip}
+    return Slices(
+        list(scenarios),
+        columns,
+        _joined(list(_row_parts(rows, matrix, owner, dimension, scenarios))),
+        np.flatnonzero(first),
+    )
+
+
+def _scenarios(variables: dict[str, Any], dimension: str) -> Any:
+    indexes = [own.get_index(dimension) for own in variables.values() if dimension in own.dims]
+    if not indexes:
+        found = dict.fromkeys(repr(d) for labels in variables.values() for d in labels.dims)
+        raise InputError(
+            f"No variable has the dimension {dimension!r}. Name the scenarios' dimension; the "
+            f"model has {listed(found) or 'none'}."
+        )
+    if not all(index.is_unique for index in indexes):
+        raise InputError(f"The dimension {dimension!r} repeats a label. Make each one different.")
+    return indexes[0].append(indexes[1:]).unique()
+
+
+def _spread(name: str, labels: Any, dimension: str, scenarios: Any) -> Members:
+    """A family's members in each scenario, without those that are masked in all."""
+    names = member_names(name, labels, dimension)
+    table = np.full((len(scenarios), len(names)), -1)
+    if dimension in labels.dims:
+        places = scenarios.get_indexer(labels.get_index(dimension))
+        if (places < 0).any() or len(set(places)) < len(places):
+            raise InputError(f"{name} has other scenarios than the variables. Give it theirs.")
+        table[places] = labels.transpose(dimension, ...).values.reshape(len(places), len(names))
+    else:
+        table[:] = labels.values.ravel()
+    used = table.max(axis=0) >= 0
+    return Members(list(itertools.compress(names, used)), table[:, used])
+
+
+def _row_parts(
+    rows: dict[str, Any], matrix: Sparse, owner: Array, dimension: str, scenarios: Any
+) -> Iterator[Members]:
+    """The rows, family by family. `owner` has each variable's scenario, or -1."""
+    count = len(scenarios)
+    least, most = np.full(matrix.shape[0], count), np.full(matrix.shape[0], -1)
+    late = owner[matrix.indices] >= 0
+    np.minimum.at(least, entry_rows(matrix)[late], owner[matrix.indices[late]])
+    np.maximum.at(most, entry_rows(matrix)[late], owner[matrix.indices[late]])
+    singles: dict[str, Array] = {}  # Rows that a loop over the scenarios added one at a time.
+    for name, labels in rows.items():
+        part = _spread(name, labels, dimension, scenarios)
+        low, high = least[part.labels], most[part.labels]
+        own = np.arange(count)[:, None] if dimension in labels.dims else low
+        if (wrong := (high >= 0) & ((low != own) | (high != own))).any():
+            place = tuple(np.argwhere(wrong)[0])
+            ends = sorted({low[place], high[place], np.broadcast_to(own, low.shape)[place]})
+            raise InputError(
+                f"The constraint {part.names[place[1]]} joins the scenarios {scenarios[ends[0]]} "
+                f"and {scenarios[ends[-1]]}. Scenarios may share only the variables that lack the "
+                f"dimension {dimension!r}. Let it hold in each scenario, or remove it."
+            )
+        single = (high[0] >= 0) & (dimension not in labels.dims)
+        for member in np.flatnonzero(single):
+            scenario = high[0, member]
+            key = _without_label(part.names[member], str(scenarios[scenario]), len(name))
+            while key in singles and singles[key][scenario] >= 0:
+                key += "'"
+            singles.setdefault(key, np.full(count, -1))[scenario] = part.labels[0, member]
+        yield Members(list(itertools.compress(part.names, ~single)), part.labels[:, ~single])
+    yield Members(list(singles), np.array(list(singles.values()), int).reshape(-1, count).T)
+
+
+def _without_label(name: str, label: str, family: int) -> str:
+    """`limit-*[a]` for `limit-wet[a]`, whose family's name has so many characters."""
+    head, found, tail = name[:family].rpartition(label) if label else ("", "", "")
+    apart = found and not head[-1:].isalnum() and not tail[:1].isalnum()
+    return f"{head}*{tail}{name[family:]}" if apart else name
+
+
+def _joined(parts: list[Members]) -> Members:
+    names = distinct([name for part in parts for name in part.names])
+    return Members(names, np.hstack([part.labels for part in parts]))

@@ -1,0 +1,187 @@
+"""A two-stage problem from a model written for mpi-sppy."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import as_names, distinct, listed
+from neur2sp_jax._base.progress import progress_bar
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.readers.libraries.reading import read_model
+from neur2sp_jax.readers.staging.linear_program import Program
+from neur2sp_jax.readers.staging.varying_entries import Differences
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One scenario's model. Its `probability` is a number, `"uniform"` or `None`.
+
+    `first_stage` has `None` in the place of a surrogate variable, which is tied to no other.
+    """
+
+    name: str
+    program: Program
+    first_stage: Sequence[str | None]
+    probability: Any
+
+
+def from_mpisppy(
+    scenario_creator: Callable[..., Any], names: Iterable[str], **arguments: Any
+) -> TwoStageProblem:
+    """Read the Pyomo models `scenario_creator(name, **arguments)`, one for each of `names`.
+
+    The scenarios, with their probabilities, are the distribution and the default scenario set.
+    The random values are the entries in which their models differ.
+    """
+    if not callable(scenario_creator):
+        raise InputError("scenario_creator must be the function itself, not its module or result.")
+    labels = as_names(names, "names", "['scen0', 'scen1']")
+    scenarios = read_each(labels, lambda name: _created(scenario_creator, name, arguments))
+    titles = {scenario.program.name for scenario in scenarios} - {"model"}
+    module = getattr(scenario_creator, "__module__", "").rpartition(".")[2].strip("_")
+    return join_scenarios(scenarios, titles.pop() if len(titles) == 1 else module or "model")
+
+
+def read_each(names: Sequence[str], read: Callable[[str], Scenario]) -> list[Scenario]:
+    """Read the scenarios behind a progress bar. Equal lists of names share their memory."""
+    scenarios: list[Scenario] = []
+    copies: dict[tuple[str, ...], tuple[str, ...]] = {}
+    with progress_bar("Reading scenarios", len(names)) as advance:
+        for scenario in map(read, names):
+            whole = scenario.program.whole
+            columns, rows = (copies.setdefault(own, own) for own in (whole.names, whole.row_names))
+            program = replace(scenario.program, whole=replace(whole, names=columns, row_names=rows))
+            scenarios.append(replace(scenario, program=program))
+            advance(1)
+    return scenarios
+
+
+def check_two_stages(name: str, nodes: Sequence[str]) -> None:
+    """Refuse a scenario that passes through any tree node but the root."""
+    if len(nodes) > 1:
+        raise InputError(
+            f"The scenario {name} has {len(nodes) + 1} stages, with the nodes {listed(nodes)}. "
+            "Only two stages are supported."
+        )
+
+
+def join_scenarios(scenarios: Sequence[Scenario], name: str) -> TwoStageProblem:
+    """The problem whose extensive form is mpi-sppy's.
+
+    As there, a row or bound that differs between scenarios must hold in all of them, even if it
+    has only first-stage variables.
+    """
+    places = _first_stage(scenarios)
+    programs = [_aligned(scenario, places, scenarios[0].program) for scenario in scenarios]
+    first = [variable for variable in places if variable is not None]
+    differences = Differences.of(programs, set(first))
+    columns = differences.layout.columns
+    if missing := [variable for variable in first if variable not in columns]:
+        raise InputError(f"The first-stage variable {missing[0]} is in no scenario's model.")
+    if not len(differences.positions):  # One scenario, or copies of it: something must be random.
+        usual = np.append(differences.usual[:-1], 0.0)
+        differences = replace(differences, usual=usual, positions=np.array([len(usual) - 1]))
+
+    table = np.array([differences.values(program) for program in programs])
+    keys = [  # The two sides of an equality are one value.
+        (differences.name(position), entries.tobytes())
+        for position, entries in zip(differences.positions, table.T, strict=True)
+    ]
+    inputs = {key: index for index, key in enumerate(dict.fromkeys(keys))}
+    chosen = np.array([inputs[key] for key in keys])
+    distribution = ScenarioSet(
+        table[:, np.unique(chosen, return_index=True)[1]],
+        [_probability(scenario, len(scenarios)) for scenario in scenarios],
+        labels=[scenario.name for scenario in scenarios],
+    )
+    return differences.problem(
+        name,
+        [columns[variable] for variable in dict.fromkeys(first)],
+        distinct([label for label, _ in inputs]),
+        sp.eye_array(len(inputs), format="csr")[chosen],
+        np.zeros(len(keys)),
+        distribution,
+    )
+
+
+def _first_stage(scenarios: Sequence[Scenario]) -> list[str | None]:
+    """A name for each place in the scenarios' lists, by which alone mpi-sppy ties variables."""
+    for scenario in scenarios:
+        if len(scenario.first_stage) != len(scenarios[0].first_stage):
+            raise InputError(
+                f"The scenarios {scenarios[0].name} and {scenario.name} list different numbers of "
+                "first-stage variables. Give every scenario the same ones, in the same order."
+            )
+    places = zip(*(scenario.first_stage for scenario in scenarios), strict=True)
+    return [next(filter(None, names), None) for names in places]
+
+
+def _aligned(scenario: Scenario, first: Sequence[str | None], model: Program) -> Program:
+    """A scenario's program, with `first` as the names of its first-stage variables.
+
+    Other variables that the `model` lacks take the names of those that only it has. Any pairing
+    of second-stage variables is exact, and this one keeps a single copy of the recourse.
+    """
+    pairs = zip(scenario.first_stage, first, strict=True)
+    tied = {(own, name) for own, name in pairs if own and name}
+    renamed, shared = dict(tied), set(first)
+    program = scenario.program.with_costs_of(renamed)
+    if list(scenario.first_stage) == list(first):
+        return program
+    if not len(tied) == len(renamed) == len(set(renamed.values())):
+        raise InputError(
+            f"The scenario {scenario.name} repeats other first-stage variables in its list than "
+            "the others do. List each once."
+        )
+    whole, theirs = program.whole, set(model.whole.names) - shared
+    taken = shared | (set(whole.names) - set(renamed))
+    for integer in (False, True):
+        own, free = (
+            [name for name, flag in zip(s.names, s.integer, strict=True) if flag == integer]
+            for s in (whole, model.whole)
+        )
+        lone = [name for name in own if name not in renamed and name not in theirs]
+        spare = [name for name in free if name not in taken]
+        renamed |= {name: f"{name}:own" for name in lone if name in shared}
+        renamed |= zip(lone, spare, strict=False)
+    names = tuple(renamed.get(name, name) for name in whole.names)
+    return replace(program, whole=replace(whole, names=names))
+
+
+def _created(creator: Callable[..., Any], name: str, arguments: dict[str, Any]) -> Scenario:
+    try:
+        model = creator(name, **arguments)
+    except Exception as error:
+        raise InputError(
+            f"scenario_creator({name!r}) raised {error!r}. Check the names and its arguments."
+        ) from error
+    nodes = getattr(model, "_mpisppy_node_list", None)
+    if not nodes:
+        raise InputError(
+            f"The model of {name} has no _mpisppy_node_list, so its first stage is unknown. Call "
+            "sputils.attach_root_node in scenario_creator, or use from_builder."
+        )
+    check_two_stages(name, [node.name for node in nodes])
+    shared = [*nodes[0].nonant_vardata_list, *getattr(nodes[0], "nonant_ef_suppl_vardata_list", ())]
+    probability = getattr(model, "_mpisppy_probability", None)
+    untied = set(map(id, getattr(nodes[0], "surrogate_vardatas", ())))
+    first_stage = [None if id(variable) in untied else variable.name for variable in shared]
+    program = read_model(model, [variable for variable in first_stage if variable])
+    return Scenario(name, program, first_stage, probability)
+
+
+def _probability(scenario: Scenario, count: int) -> float:
+    given = scenario.probability
+    if given is None or given == "uniform":
+        return 1 / count
+    if isinstance(given, bool) or not isinstance(given, Real):
+        raise InputError(
+            f"The scenario {scenario.name} has the probability {given!r:.40}. Give a number or "
+            "'uniform'."
+        )
+    return float(given)

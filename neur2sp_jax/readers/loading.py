@@ -1,0 +1,286 @@
+"""Finds a problem, or a scenario set, from the way a user names it."""
+
+import contextlib
+import math
+import numbers
+import os
+import re
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from neur2sp_jax._base.arrays import as_integer
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.machine import available_memory
+from neur2sp_jax._base.storage import PathLike
+from neur2sp_jax._base.text import suffix
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios, with_slack
+from neur2sp_jax.problem.scenarios.sets import with_those_of
+from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE
+from neur2sp_jax.readers.benchmarks import DEFAULT_INSTANCE_SEED, NAMES, find_benchmark
+from neur2sp_jax.readers.benchmarks.sslp import smps_folder
+from neur2sp_jax.readers.libraries.mpisppy_files import is_folder, read_folder
+from neur2sp_jax.readers.smps import read_smps
+from neur2sp_jax.readers.smps.core import read_core
+from neur2sp_jax.readers.smps.files import STOCH_SUFFIXES, locate
+from neur2sp_jax.readers.smps.scenario_file import read_scenario_file
+from neur2sp_jax.readers.staging.linear_program import COPY
+from neur2sp_jax.tables.names import VALUE
+from neur2sp_jax.tables.sources.files import is_path, split_sheet
+from neur2sp_jax.tables.vectors import named_vector
+
+_ALL = "all"
+_FUNCTION = re.compile(r"(.+\.py):(\w+)")
+_TEST_SET = re.compile(r"(-?[0-9]{1,18})(?::(-?[0-9]{1,18}))?")
+
+
+def load_problem(
+    problem: PathLike,
+    *,
+    time: PathLike | None = None,
+    stoch: PathLike | None = None,
+    instance_seed: int = DEFAULT_INSTANCE_SEED,
+    smps_dir: PathLike | None = None,
+    slack_penalty: float | None = None,
+) -> TwoStageProblem:
+    """A benchmark by name, an SMPS core or `.smps` file, or the result of `file.py:function`.
+
+    A folder is read as the files, one set a scenario, that mpi-sppy writes.
+
+    Args:
+        time, stoch: SMPS files that do not share the core's stem.
+        instance_seed: Chooses among the instances of `cflp_N_M` and `sslp_random_N_M`.
+        smps_dir: Where SIPLIB's SSLP files are. The default is `NEUR2SP_SMPS_DIR`.
+        slack_penalty: Make the recourse elastic, as `with_slack` does.
+    """
+    instance_seed = as_integer(instance_seed, "instance_seed")
+    spec, source = str(problem), dict[str, Any](slack_penalty=slack_penalty)
+    if function := _FUNCTION.fullmatch(spec):
+        loaded = _call(Path(function[1]), function[2])
+        source["problem"] = f"{Path(function[1]).resolve()}:{function[2]}"
+    elif benchmark := find_benchmark(spec, instance_seed, smps_dir):
+        loaded, folder = benchmark, smps_folder(smps_dir)
+        source |= {"problem": spec.lower(), "instance_seed": instance_seed}
+        source["smps_dir"] = str(folder.resolve()) if folder.is_dir() else None
+    elif spec.endswith(".py"):
+        raise InputError(f"Name the function that builds the problem, as in {spec}:build.")
+    elif _exists(spec) and is_folder(spec):
+        loaded, source["problem"] = read_folder(spec), str(Path(spec).absolute())
+    elif _exists(spec):
+        loaded = read_smps(spec, time, stoch)
+        files = {"problem": spec, "time": time, "stoch": stoch}
+        source |= {key: file and str(Path(file).absolute()) for key, file in files.items()}
+    else:
+        raise InputError(
+            f"The problem {spec!r} is neither a file nor a built-in name. Give an SMPS core file, "
+            f"file.py:function, or one of {NAMES}."
+        )
+    if (time or stoch) and "stoch" not in source:
+        raise InputError(f"--time and --stoch go with an SMPS core file, not with {spec}.")
+    if slack_penalty is not None:
+        loaded = with_slack(loaded, slack_penalty)
+    object.__setattr__(loaded, "source", source)
+    return loaded
+
+
+def load_scenarios(
+    source: PathLike | int,
+    problem: TwoStageProblem | Sequence[str],
+    *,
+    decimal: str | None = None,
+    ignore: Sequence[str] = (),
+) -> ScenarioSet:
+    """Scenarios from a table, a `.npy` or `.sto` file, test set `N` or `"N:K"`, or `"all"`.
+
+    A table is a text file, an `.xlsx` workbook or Parquet, or a frame or a dictionary.
+
+    Args:
+        problem: The problem they are for. For a table or `.npy`, its random values' names will do.
+        decimal: `point` or `comma`, for a table whose numbers could be read either way.
+        ignore: Titles of columns that are not random values.
+    """
+    spec = _spec(source)
+    if isinstance(source, str) and source == _ALL:
+        return _every_outcome(problem)
+    test_set = _TEST_SET.fullmatch(spec or "")
+    if spec is not None and not test_set and not _exists(split_sheet(spec)[0]):
+        raise InputError(f"The scenario file {spec} does not exist. Give a file, N, N:K or all.")
+    if spec is None or not (test_set or suffix(Path(spec)) in STOCH_SUFFIXES):
+        if isinstance(problem, TwoStageProblem):
+            if problem.known is None:
+                return problem.read(source, decimal, ignore)
+            return with_those_of(source, problem.input_names, problem.known.names, decimal, ignore)
+        return as_scenarios(source, _value_names(problem), decimal, ignore)
+    if not isinstance(problem, TwoStageProblem):
+        raise InputError(f"The scenarios {spec} need the problem itself, not only its names.")
+    if test_set:
+        return problem.test_set(int(test_set[1]), int(test_set[2] or 0))
+    origin, core = problem.source or {}, None
+    if "stoch" in origin:
+        core = read_core(locate(Path(origin["problem"]), origin["time"], spec)[0], problem.name)
+    return read_scenario_file(Path(spec), problem, core)
+
+
+def resolve_scenarios(
+    problem: TwoStageProblem, scenarios: Any, decimal: str | None = None, ignore: Sequence[str] = ()
+) -> tuple[ScenarioSet, str]:
+    """The scenario set that a verb was given, in any accepted form, and a description of it."""
+    if scenarios is not None:
+        loaded = load_scenarios(scenarios, problem, decimal=decimal, ignore=ignore)
+        loaded = problem.read(loaded) if problem.known else loaded
+        if (spec := _spec(scenarios)) is None:
+            return loaded, f"{len(loaded):,} given"
+        if test_set := _TEST_SET.fullmatch(spec):
+            return loaded, f"test set {len(loaded)}:{test_set[2] or 0}{_of_all(problem)}"
+        if isinstance(scenarios, str) and scenarios == _ALL:
+            return loaded, f"all {len(loaded):,}"
+        return loaded, f"{len(loaded):,} from {Path(spec).name}"
+    if own := problem.own_scenarios():
+        return own, f"the problem's own {len(own):,}"
+    description = f"a sample of {DEFAULT_SAMPLE} (test set {DEFAULT_SAMPLE}:0)"
+    return problem.test_set(DEFAULT_SAMPLE), description + _of_all(problem)
+
+
+def _every_outcome(problem: Any) -> ScenarioSet:
+    if not isinstance(problem, TwoStageProblem):
+        raise InputError("All scenarios need the problem itself, not only its names.")
+    outcomes = problem.distribution.outcomes
+    if outcomes is None:
+        raise InputError(
+            f"The distribution of {problem.name} has no finite list of outcomes, so there is no "
+            "`all`. Give a number of scenarios to sample."
+        )
+    if not _listable(problem):
+        raise InputError(
+            f"{problem.name} has about 1e{math.log10(outcomes):.0f} scenarios, too many to list. "
+            "Give a number to sample, and use `evaluate --replications` to see what that loses."
+        )
+    return problem.distribution.support()
+
+
+def _listable(problem: TwoStageProblem) -> bool:
+    """Whether the distribution is finite, and its outcomes would fit in memory during a search."""
+    outcomes, width = problem.distribution.outcomes, len(problem.scenario_names)
+    return (
+        outcomes is not None
+        and outcomes * (width + problem.first.size + 8) * 24 <= available_memory()
+    )
+
+
+def _of_all(problem: TwoStageProblem) -> str:
+    """What to add to the description of a sample, if the whole could be had."""
+    if not _listable(problem):
+        return ""
+    return (
+        f", drawn from {problem.distribution.outcomes:,} outcomes; --scenarios=all takes every one"
+    )
+
+
+def with_first_costs(
+    problem: TwoStageProblem,
+    first_costs: Any,
+    decimal: str | None = None,
+    ignore: Sequence[str] = (),
+) -> TwoStageProblem:
+    """The problem with new first-stage costs, in the user's sign. Its surrogate still serves.
+
+    Args:
+        first_costs: A file, dictionary, series or frame by name, where names that are left out
+            keep their cost; or one number for every variable; or `None` for no change.
+    """
+    if first_costs is None:
+        return problem
+    first, titles = problem.first, ("new cost", "new price", *VALUE, "cost", "price")
+    costs = named_vector(
+        first_costs, first.names, "first_costs", decimal, ignore, defaults=first.cost, titles=titles
+    )
+    if costs.shape == (len(first.own_names),):  # Helper variables keep theirs.
+        given, costs = costs, first.cost.copy()
+        costs[first.own] = given
+    if costs.shape != first.cost.shape:
+        raise InputError(
+            f"first_costs has shape {costs.shape}; expected {len(first.own_names)} costs, one for "
+            "each first-stage variable, or some of them by name."
+        )
+    copies = set(problem.second.names)
+    for name, old, new in zip(first.names, first.cost, costs, strict=True):
+        if new != old and f"{name}{COPY}" in copies:
+            raise InputError(
+                f"first_costs: the cost of {name} is random. Change it in the scenarios instead."
+            )
+    changed = replace(problem, first=replace(first, cost=costs))
+    object.__setattr__(changed, "source", problem.source)
+    return changed
+
+
+def _spec(source: Any) -> str | None:
+    """The text of a path or of a test set's size. `None` for data."""
+    if isinstance(source, numbers.Number):
+        return str(as_integer(source, "The number of scenarios"))
+    return os.fspath(source) if is_path(source) else None
+
+
+def _value_names(names: Any) -> tuple[str, ...]:
+    found = (names,) if isinstance(names, str) else names
+    if not isinstance(found, Collection) or not len(found):
+        raise InputError(f"problem is {names!r:.60}. Give a problem, or its random values' names.")
+    return tuple(map(str, found))
+
+
+def _exists(path: PathLike) -> bool:
+    try:
+        return Path(path).exists()
+    except OSError:
+        return False
+
+
+@contextlib.contextmanager
+def _importable(folder: Path) -> Iterator[None]:
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+
+
+def load_function(spec: str, what: str) -> Callable[..., Any]:
+    """The function that `file.py:function` names. `what` is the flag, for messages."""
+    named = _FUNCTION.fullmatch(spec)
+    if named is None:
+        raise InputError(f"{what} is {spec!r}. Give it as file.py:function.")
+    with _running(Path(named[1])) as names:
+        function = names.get(named[2])
+    if not callable(function):
+        raise InputError(f"{named[1]} must define the function {named[2]}, which {what} names.")
+    return function
+
+
+@contextlib.contextmanager
+def _running(path: Path) -> Iterator[dict[str, Any]]:
+    """The names that a user's file defines. An error in the block is traced to its line."""
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. Check the path.")
+    file = path.resolve()
+    try:
+        with _importable(file.parent):
+            yield runpy.run_path(str(file), run_name="neur2sp_problem")
+    except Exception as error:
+        lines = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)
+        ]
+        where = f"{path}, line {lines[-1]}" if lines else str(path)
+        what = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{where}: {what}") from error
+
+
+def _call(path: Path, function: str) -> TwoStageProblem:
+    with _running(path) as names:
+        build = names.get(function)
+        problem = build() if callable(build) else build
+    if not isinstance(problem, TwoStageProblem):
+        raise InputError(f"{path} must define {function}() to return a TwoStageProblem.")
+    return problem

@@ -1,0 +1,228 @@
+"""The stochastic file: SCENARIOS, INDEP and BLOCKS, as one distribution that is never expanded."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.problem import Discrete, Distribution, Independent, Normal, ScenarioSet, Uniform
+from neur2sp_jax.problem.scenarios.sets import normalised
+from neur2sp_jax.readers.smps.records import Section, collector_paused, parse_number
+from neur2sp_jax.readers.smps.targets import Resolver, Target
+
+MAX_TABLE_VALUES = 200_000_000
+"""The most outcomes x random values in one list of scenarios or one block."""
+
+_MODES = ("REPLACE", "ADD", "MULTIPLY")
+_LAWS = {"INDEP": ("DISCRETE", "UNIFORM", "NORMAL"), "BLOCKS": ("DISCRETE",)}
+
+
+@dataclass
+class _Group:
+    """Targets that vary together, independently of all others: a table, or a continuous `law`."""
+
+    section: Section
+    line: int
+    label: str
+    outcomes: list[dict[Target, float]] = field(default_factory=list)
+    probabilities: list[float] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+    law: Distribution | None = None
+
+    def add(self, probability: float, inherited: dict[Target, float]) -> dict[Target, float]:
+        if len(self.outcomes) * len(inherited) > MAX_TABLE_VALUES:
+            raise self.too_large()
+        self.outcomes.append(dict(inherited))
+        self.probabilities.append(probability)
+        return self.outcomes[-1]
+
+    def too_large(self) -> InputError:
+        return self.section.error(
+            self.line, f"{self.label} exceed the limit of {MAX_TABLE_VALUES:,} values. Sample them."
+        )
+
+
+@collector_paused()
+def read_stochastic(path: Path, resolver: Resolver) -> tuple[list[Target], Distribution]:
+    """The random targets, sorted, and their joint distribution."""
+    reader = _Reader(resolver)
+    known = ("STOCH", "NAME", "SCENARIOS", "INDEP", "BLOCKS")
+    for section in resolver.core.sections(path, known):
+        reader.read(section)
+    owners: dict[Target, _Group] = {}
+    parts = []
+    for group in reader.groups.values():
+        targets = sorted(set().union(*group.outcomes) - {Target("ignored")})
+        for target in targets:
+            if owners.setdefault(target, group) is not group:
+                raise group.section.error(
+                    group.line,
+                    f"{resolver.name(target)} is already random, from line {owners[target].line}. "
+                    "Give it one distribution.",
+                )
+        if targets:
+            parts.append(group.law or _table(group, targets, resolver))
+    if not parts:
+        raise InputError(f"{path} makes nothing random. Is it the stochastic file?")
+    listed = list(owners)
+    order = sorted(range(len(listed)), key=listed.__getitem__)
+    return sorted(listed), parts[0] if len(parts) == 1 else Independent(tuple(parts), tuple(order))
+
+
+def _table(group: _Group, targets: list[Target], resolver: Resolver) -> Discrete:
+    if len(group.outcomes) * len(targets) > MAX_TABLE_VALUES:
+        raise group.too_large()
+    core = {target: resolver.nominal(target) for target in targets}
+    values = np.array([list(map(outcome.get, core, core.values())) for outcome in group.outcomes])
+    if not np.isfinite(values).all():
+        name = resolver.name(targets[np.argwhere(~np.isfinite(values))[0][1]])
+        raise group.section.error(group.line, f"{name} is infinite in some outcome. Give a value.")
+    where = f"{group.section.path}, line {group.line}: the probabilities of {group.label}"
+    weights = normalised(np.array(group.probabilities), where)
+    return Discrete(ScenarioSet(values, weights, labels=group.names or None))
+
+
+class _Reader:
+    def __init__(self, resolver: Resolver) -> None:
+        self.resolver = resolver
+        self.groups: dict[object, _Group] = {}
+        self._scenarios: dict[str, dict[Target, float]] = {}
+        self._resolved: dict[tuple[str, str], Target] = {}
+        self._mode = "REPLACE"
+
+    def read(self, section: Section) -> None:
+        if section.name in ("STOCH", "NAME"):
+            if section.records:
+                raise section.error(section.records[0][0], "expected SCENARIOS, INDEP or BLOCKS.")
+            return
+        words = [word.upper() for word in section.words]
+        self._mode = next((word for word in words if word in _MODES), "REPLACE")
+        law = next((word for word in words if word not in _MODES), "DISCRETE")
+        laws = _LAWS.get(section.name, ("DISCRETE",))
+        if law not in laws or len(words) > 2:
+            raise section.error(
+                section.line,
+                f"{section.name} {' '.join(words)} is not supported. Use {' or '.join(laws)}, "
+                f"with {', '.join(_MODES)} or none of them.",
+            )
+        if section.name == "INDEP":
+            self._independent(section, law)
+        else:
+            self._outcomes(section)
+
+    def _outcomes(self, section: Section) -> None:
+        code, start = ("SC", self._scenario) if section.name == "SCENARIOS" else ("BL", self._block)
+        outcome = None
+        resolved = self._resolved if self._mode == "REPLACE" else {}
+        for line, fields in section.records:
+            # Nearly every line of a large file repeats the names of an earlier one.
+            known = resolved.get((fields[0], fields[1])) if len(fields) == 3 else None
+            if known and outcome is not None:
+                outcome[known] = section.number(line, fields[2])
+            elif fields[0].upper() == code and not self._is_entry(fields):
+                outcome = start(section, line, fields)
+            elif outcome is None:
+                raise section.error(line, f"expected a line that starts with {code}.")
+            else:
+                outcome.update(self._entries(section, line, fields))
+
+    def _is_entry(self, fields: list[str]) -> bool:
+        """Tells a column called SC or BL from the line that starts an outcome."""
+        valued = len(fields) in (3, 5) and parse_number(fields[2]) is not None
+        return valued and self.resolver.is_entry(fields[0], fields[1])
+
+    def _scenario(self, section: Section, line: int, fields: list[str]) -> dict[Target, float]:
+        if len(fields) < 4:
+            raise section.error(line, "expected SC, a name, a parent and a probability.")
+        name, parent = (word.strip("'\"") for word in fields[1:3])
+        if parent not in self._scenarios and parent.upper() != "ROOT":
+            raise section.error(line, f"the parent {parent} is not ROOT or an earlier scenario.")
+        group = self.groups.setdefault("scenarios", _Group(section, line, "the scenarios"))
+        probability = self._probability(section, line, fields[3])
+        group.names.append(name)
+        self._scenarios[name] = group.add(probability, self._scenarios.get(parent, {}))
+        return self._scenarios[name]
+
+    def _block(self, section: Section, line: int, fields: list[str]) -> dict[Target, float]:
+        if len(fields) not in (3, 4):
+            raise section.error(line, "expected BL, a name, a period and a probability.")
+        group = self.groups.setdefault(
+            ("BL", fields[1]), _Group(section, line, f"block {fields[1]}")
+        )
+        probability = self._probability(section, line, fields[-1])
+        return group.add(probability, group.outcomes[0] if group.outcomes else {})
+
+    def _entries(self, section: Section, line: int, fields: list[str]) -> dict[Target, float]:
+        if self.resolver.is_bound(fields):
+            target, rest = self.resolver.bound(section, line, fields)
+            if len(rest) != 1:
+                raise section.error(line, "expected a bound type, a set, a column and a value.")
+            return {target: self._combined(target, section.number(line, rest[0]))}
+        if not 2 <= len(fields) <= 5:
+            raise section.error(line, "expected a column or RHS, then a row and a value.")
+        first, pairs = (fields[0], fields[1:]) if len(fields) % 2 else ("", fields)
+        found = {}
+        for row, text in zip(pairs[::2], pairs[1::2], strict=True):
+            target = self._resolved[first, row] = self.resolver.entry(section, line, first, row)
+            found[target] = self._combined(target, section.number(line, text))
+        return found
+
+    def _independent(self, section: Section, law: str) -> None:
+        for line, fields in section.records:
+            if self.resolver.is_bound(fields):
+                target, rest = self.resolver.bound(section, line, fields)
+            elif len(fields) < 3:
+                raise section.error(line, "expected a column or RHS, a row, and two numbers.")
+            elif self.resolver.is_row(fields[0]) and _unnamed(fields, self.resolver):
+                target, rest = self.resolver.entry(section, line, "", fields[0]), fields[1:]
+            else:
+                target, rest = self.resolver.entry(section, line, *fields[:2]), fields[2:]
+            if len(rest) not in (2, 3):
+                raise section.error(line, "expected two numbers, with or without a period between.")
+            if target.kind == "ignored":
+                continue
+            key = target if law == "DISCRETE" else (target, law)
+            group = self.groups.setdefault(key, _Group(section, line, self.resolver.name(target)))
+            first = section.number(line, rest[0])
+            if law == "DISCRETE":
+                probability = self._probability(section, line, rest[-1])
+                group.add(probability, {target: self._combined(target, first)})
+            else:
+                group.outcomes = [{target: first}]
+                group.law = self._law(
+                    section, line, law, target, first, section.number(line, rest[-1])
+                )
+
+    def _law(
+        self, section: Section, line: int, law: str, target: Target, first: float, second: float
+    ) -> Distribution:
+        centre = self._combined(target, first)
+        scale = self.resolver.nominal(target) if self._mode == "MULTIPLY" else 1.0
+        if law == "UNIFORM" and first <= second and math.isfinite(centre):
+            return Uniform(*sorted((centre, self._combined(target, second))))
+        if law == "NORMAL" and second >= 0 and math.isfinite(centre):
+            return Normal(centre, abs(scale) * math.sqrt(second))
+        needs = "its low end, then its high end" if law == "UNIFORM" else "a mean and a variance"
+        raise section.error(line, f"{law} needs {needs}, applied to a finite value.")
+
+    def _combined(self, target: Target, value: float) -> float:
+        if self._mode == "REPLACE" or target.kind == "ignored":
+            return value
+        core = self.resolver.nominal(target)
+        return core + value if self._mode == "ADD" else core * value
+
+    @staticmethod
+    def _probability(section: Section, line: int, text: str) -> float:
+        probability = section.number(line, text)
+        if not 0 <= probability <= 1:
+            raise section.error(line, f"the probability {text} is not between 0 and 1. Correct it.")
+        return probability
+
+
+def _unnamed(fields: list[str], resolver: Resolver) -> bool:
+    """Whether an INDEP line has its value second, so that it has no RHS set name."""
+    return len(fields) == 3 or (
+        parse_number(fields[1]) is not None and not resolver.is_row(fields[1])
+    )

@@ -1,0 +1,1 @@
+"""Splits one model into two stages, and rewrites its logical terms as linear rows."""

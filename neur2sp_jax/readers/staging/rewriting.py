@@ -1,0 +1,220 @@
+"""Adds to a linear model the variables and rows that stand for its logical terms."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import distinct, find_columns
+from neur2sp_jax.problem.hessians import curved, padded
+from neur2sp_jax.problem.stage import HELPER, Stage
+from neur2sp_jax.readers.staging.linear_program import Program, Randomness
+from neur2sp_jax.solvers import LinearModel
+from neur2sp_jax.solvers.numerics.big_m import implied_bounds
+
+
+class Term(Protocol):
+    """A constraint or a cost that is not a linear row."""
+
+    @property
+    def columns(self) -> Sequence[int]:
+        """The variables that it reads or sets."""
+
+    def relax(self, out: "Rewriter") -> None:
+        """Write what needs no big-M. This comes first, since it may bound other terms."""
+
+    def complete(self, out: "Rewriter") -> None:
+        """Write the rest. It asks for all of its bounds before it writes anything."""
+
+
+class _Unbounded(InputError):
+    """A big-M needs a bound that is not known, or not yet."""
+
+
+def linearised(
+    program: Program,
+    terms: Sequence[Term],
+    first: Collection[int] = (),
+    random: Sequence[Randomness] = (),
+) -> Program:
+    """The program with `terms` as rows. Its own variables and rows keep their places.
+
+    Args:
+        first: The first-stage columns.
+        random: The entries that scenarios will replace, on which nothing may therefore rest.
+    """
+    if not terms:
+        return program
+    out = Rewriter(program, terms, first, random)
+    for term in terms:
+        term.relax(out)
+    while terms:  # One term's result may be what bounds another.
+        waiting, errors = [], []
+        out.forget_implied()
+        for term in terms:
+            try:
+                term.complete(out)
+            except _Unbounded as error:
+                waiting.append(term)
+                errors.append(error)
+        if len(waiting) == len(terms):
+            raise InputError(str(errors[0]))
+        terms = waiting
+    return replace(program, whole=out.stage())
+
+
+def named_columns(wanted: Sequence[str], names: Sequence[str]) -> set[int]:
+    """The columns that `wanted` stands for. Whoever splits the stages reports a wrong name."""
+    with contextlib.suppress(InputError):
+        return set(find_columns(wanted, names))
+    found: set[int] = set()
+    for name in wanted:
+        with contextlib.suppress(InputError):
+            found.update(find_columns([name], names))
+    return found
+
+
+class Rewriter:
+    """A growing model, and what is known of its variables."""
+
+    def __init__(
+        self,
+        program: Program,
+        terms: Sequence[Term],
+        first: Collection[int],
+        random: Sequence[Randomness],
+    ) -> None:
+        self._whole = whole = program.whole
+        self._sign, self._first = -1 if program.maximize else 1, set(first)
+        self._by_column = whole.matrix.tocsc()
+        self._uses = Counter(column for term in terms for column in term.columns)
+        self._random_rows = sorted({entry.row for entry in random if entry.row >= 0})
+        self._random_bounds = {(e.kind, e.column) for e in random if e.kind in ("lower", "upper")}
+        opened = [entry.row for entry in random if entry.kind in ("row_lower", "row_upper")]
+        self._unsure = {entry.column for entry in random} | set(whole.matrix[opened].indices)
+        self._unsure |= {entry.partner for entry in random}
+        self._unsure |= set(np.flatnonzero(curved(whole.hessian, whole.size)).tolist())
+        self.names, self._cost = list(whole.names), whole.cost.tolist()
+        self.lower, self.upper = whole.lower.tolist(), whole.upper.tolist()
+        self._integer = whole.integer.tolist()
+        self._rows: list[tuple[str, list[tuple[int, float]], float, float]] = []
+        self._implied: tuple[Array, Array] | None = None
+
+    def variable(self, name: str, lower: float, upper: float, cost: float = 0.0) -> int:
+        """Add a continuous helper, and give its column."""
+        self.names.append(HELPER + name)
+        self._cost.append(cost)
+        self.lower.append(lower)
+        self.upper.append(upper)
+        self._integer.append(False)
+        return len(self.names) - 1
+
+    def binaries(self, name: str, count: int) -> list[int]:
+        """Add binary helpers."""
+        columns = [self.variable(f"{name}:on[{k}]", 0, 1) for k in range(count)]
+        self.make_binary(columns)
+        return columns
+
+    def make_binary(self, columns: Iterable[int]) -> None:
+        """Hold these variables to 0 and 1."""
+        for column in columns:
+            self.lower[column] = max(self.lower[column], 0.0)
+            self.upper[column] = min(self.upper[column], 1.0)
+            self._integer[column] = True
+
+    def row(
+        self,
+        name: str,
+        terms: Iterable[tuple[int, float]],
+        lower: float = -np.inf,
+        upper: float = np.inf,
+        *,
+        helper: bool = True,
+    ) -> None:
+        """Add a row. Unless it is a `helper`, it is the user's own and has a price."""
+        self._rows.append((HELPER * helper + name, list(terms), lower, upper))
+
+    def has_random_bound(self, column: int) -> bool:
+        """Whether scenarios replace a bound of this variable."""
+        return any((side, column) in self._random_bounds for side in ("lower", "upper"))
+
+    def most(self, column: int, scale: float = 1.0) -> float:
+        """The most that `scale` times a variable can be: by its bound, or else by the rows."""
+        if not scale:
+            return 0.0
+        side = "upper" if scale > 0 else "lower"
+        bound = getattr(self, side)[column]
+        if np.isinf(bound) or (side, column) in self._random_bounds:
+            if self._implied is None:
+                self._implied = implied_bounds(self._certain())
+            bound = self._implied[int(scale > 0)][column]
+        return float(scale * bound)
+
+    def limit(self, name: str, column: int, scale: float = 1.0) -> float:
+        """`most`, for a big-M of the term `name`."""
+        if np.isinf(most := self.most(column, scale)):
+            raise _Unbounded(
+                f"{name} needs a big-M, but {self.names[column]} has no fixed "
+                f"{'upper' if scale > 0 else 'lower'} bound. Give it one, as tight as you can."
+            )
+        return most
+
+    def forget_implied(self) -> None:
+        """Let the rows that were added since count towards `most`."""
+        self._implied = None
+
+    def pushed(self, result: int, sign: int, inputs: Iterable[int], least: float) -> bool:
+        """Whether every optimum makes `sign * result` as small as one term lets it be.
+
+        That term is a function of `inputs`, and `sign` times it is never below `least`.
+        """
+        if result >= self._whole.size:  # A cost of the term's own.
+            return self._sign * sign > 0
+        whole, entries = self._whole, self._by_column[:, [result]]
+        rising = sign * entries.data > 0
+        sides = np.where(rising, whole.row_lower[entries.indices], whole.row_upper[entries.indices])
+        floor = self.lower[result] if sign > 0 else -self.upper[result]
+        return bool(
+            self._sign * sign * self._cost[result] > 0
+            and np.isinf(sides).all()
+            and floor <= least
+            and self._uses[result] == 1
+            and not (self._integer[result] or result in self._unsure)
+            and (result not in self._first or self._first.issuperset(inputs))
+        )
+
+    def stage(self) -> Stage:
+        """The model so far."""
+        whole, width = self._whole, len(self.names)
+        places = [(r, c, v) for r, (_, terms, _, _) in enumerate(self._rows) for c, v in terms]
+        rows, columns, values = np.array(places, float).reshape(-1, 3).T
+        added = (values, (rows.astype(int), columns.astype(int)))
+        own = sp.hstack([whole.matrix, sp.csr_array((whole.rows, width - whole.size))])
+        return Stage(
+            self._cost,
+            sp.vstack([own, sp.csr_array(added, (len(self._rows), width))]),
+            row_lower=[*whole.row_lower, *(row[2] for row in self._rows)],
+            row_upper=[*whole.row_upper, *(row[3] for row in self._rows)],
+            lower=self.lower,
+            upper=self.upper,
+            integer=self._integer,
+            names=distinct(self.names),
+            row_names=distinct([*whole.row_names, *(row[0] for row in self._rows)]),
+            hessian=padded(whole.hessian, width),
+        )
+
+    def _certain(self) -> LinearModel:
+        """The rows and bounds that hold in every scenario."""
+        stage = self.stage()
+        bounds = {"lower": stage.lower.copy(), "upper": stage.upper.copy()}
+        for side, column in self._random_bounds:
+            bounds[side][column] = np.inf if side == "upper" else -np.inf
+        model = LinearModel.of_stage(stage, stage.cost).relaxed()
+        model = replace(model, lower=bounds["lower"], upper=bounds["upper"])
+        return model.keeping_rows(np.delete(np.arange(stage.rows), self._random_rows))

@@ -1,0 +1,159 @@
+"""Proofs that a recourse problem is infeasible, and the feasibility cuts that they give.
+
+Row multipliers combine the rows into one that the bounds on `y` cannot meet (Farkas's lemma). Any
+multipliers give a valid cut, and those of the least violation give one that excludes the decision.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.tolerances import ARITHMETIC, NOISE, ROUNDING
+from neur2sp_jax.problem import Stage
+from neur2sp_jax.recourse.cuts.mir import LEAST_FRACTION, MOST_UNITS, rounded
+from neur2sp_jax.recourse.cuts.relaxation import Planes, Point, Relaxation
+from neur2sp_jax.recourse.rhs import uncertainty
+from neur2sp_jax.solvers import LinearModel, Session, SolverOptions
+
+_MOST_PIECES = 6
+_HARDEST = 2  # Scenarios that each set of multipliers is applied to.
+
+
+class LeastViolation:
+    """Minimises the violation of a model's rows, from the last basis. It stays on one thread."""
+
+    def __init__(self, options: SolverOptions) -> None:
+        self._session = Session(options)
+        self._elastic: tuple[Sparse, Array, Sparse] | None = None
+
+    def multipliers(self, model: LinearModel, deadline: Deadline) -> Array | None:
+        """The rows' duals, with integrality relaxed. `None` if the solve gives none."""
+        rows, size = model.matrix.shape
+        if self._elastic is None or self._elastic[0] is not model.matrix:
+            identity, scale = sp.eye_array(rows), abs(model.matrix).max(axis=1).toarray().ravel()
+            weights = np.divide(1, scale, out=np.ones(rows), where=scale > 0)
+            matrix = sp.hstack([model.matrix, identity, -identity], format="csr")
+            self._elastic = model.matrix, np.concatenate([np.zeros(size), weights, weights]), matrix
+        bounds = np.pad(model.lower, (0, 2 * rows)), np.append(model.upper, [np.inf] * 2 * rows)
+        sides, integer = (model.row_lower, model.row_upper), np.zeros(size + 2 * rows, bool)
+        elastic = LinearModel(*self._elastic[1:], *sides, *bounds, integer)
+        prices = self._session.solve(elastic, deadline=deadline, duals=True).row_duals
+        if prices is None:
+            return None
+        return np.where(abs(prices) > ROUNDING * self._elastic[1][size : size + rows], prices, 0.0)
+
+
+class Separator:
+    """Finds the feasibility cuts of a relaxation of `count` scenarios."""
+
+    def __init__(
+        self, relaxation: Relaxation, count: int, first: Stage, options: SolverOptions
+    ) -> None:
+        self._relaxation, self._count, self._first = relaxation, count, first
+        self._least = LeastViolation(options)
+
+    def cuts(self, point: Point, x: Array, index: int, deadline: Deadline) -> Planes:
+        """Cuts that `x` breaks, from a scenario that is infeasible at its `point`.
+
+        Each connected set of multipliers of one sign gives its own.
+        """
+        model = self._relaxation.model(point, index)
+        if len(crossed := np.flatnonzero(model.lower > model.upper)):
+            planes, terms = self._relaxation.crossing(point, int(crossed[0]))
+            return self._broken(x, planes, terms, _HARDEST)
+        prices = self._least.multipliers(model, deadline)
+        if prices is None:
+            deadline.check()
+            return Planes(np.zeros(0), np.zeros((0, len(x))))
+        if len(pieces := _pieces(model, prices)):
+            chosen = np.argsort(-_shortfalls(model, point, pieces))[:, :_HARDEST]
+            rows = np.repeat(pieces, chosen.shape[1], axis=0)
+            proofs = self._relaxation.violations(point, rows, chosen.ravel())
+            if len(found := self._broken(x, *proofs, len(rows))):
+                return found
+        rows, every = np.tile(prices, (self._count, 1)), np.arange(self._count)
+        return self._broken(x, *self._relaxation.violations(point, rows, every), _HARDEST)
+
+    def _broken(self, x: Array, planes: Planes, terms: Planes, most: int) -> Planes:
+        """The cuts that `x` breaks most, and by more than is in doubt."""
+        excess, errors = planes.at(x), uncertainty(x, self._first.integer)
+        broken = np.flatnonzero(excess > ARITHMETIC * terms.levels + terms.slopes @ errors)
+        chosen = broken[np.argsort(-excess[broken])[:most]]
+        return tightened(planes.take(chosen), terms.take(chosen), self._first, x)
+
+
+def tightened(cuts: Planes, terms: Planes, first: Stage, x: Array) -> Planes:
+    """Feasibility cuts made stronger by the wholeness of their variables, and of size one.
+
+    A cut `a @ z >= b` in non-negative `z` needs no whole variable's coefficient above `b`, and
+    implies its mixed-integer rounding for any divisor. The rounding that `x` breaks most is added.
+    That would make a real need of a `b` that is only noise in the cut's `terms`.
+    """
+    found = [cuts.take(np.zeros(0, int))]
+    has_top, has_bottom = (abs(bound) < MOST_UNITS for bound in (first.upper, first.lower))
+    for index, (level, slope) in enumerate(zip(cuts.levels, cuts.slopes, strict=True)):
+        from_top = (slope > 0) & has_top | ~has_bottom
+        end = np.where(slope == 0, 0.0, np.where(from_top, first.upper, first.lower))
+        turn = np.where(from_top, -1.0, 1.0)
+        rows = [(-slope, level)]
+        if (abs(end) < MOST_UNITS).all():
+            need, size = level + slope @ end, terms.levels[index] + terms.slopes[index] @ abs(end)
+            if need > NOISE * size:
+                whole = first.integer & (end == np.round(end))
+                forms = _roundings(-slope * turn, need, size, whole, (x - end) * turn)
+                rows = [(a * turn, b + a * turn @ end) for a, b in forms]
+        for a, b in rows:
+            size = abs(a).max() or abs(b)
+            found.append(Planes(np.array([b / size]), -a[None] / size))
+    return Planes.joined(found)
+
+
+def _roundings(
+    a: Array, b: float, terms: float, whole: Array, z: Array
+) -> list[tuple[Array, float]]:
+    if (a >= 0).all():
+        a = np.where(whole, np.minimum(a, b), a)
+    divisors = np.unique(a[whole & (a * MOST_UNITS > terms)])[-8:, None]
+    part = b / divisors % 1
+    usable = part[:, 0] > LEAST_FRACTION
+    if not usable.any():
+        return [(a, b)]
+    rows = rounded(a / divisors[usable], whole, part[usable])
+    sides = np.ceil(b / divisors[usable, 0])
+    depth = (sides - rows @ z) / np.linalg.norm(rows, axis=1)
+    best = depth.argmax()
+    return [(a, b), (rows[best], sides[best])] if depth[best] > 0 else [(a, b)]
+
+
+def _shortfalls(model: LinearModel, point: Point, prices: Array) -> Array:
+    """For each row of `prices`, by how much each scenario misses that sum of its rows.
+
+    It takes one scenario's matrix for all, so it only says where a cut is worth making.
+    """
+    pull, total = (model.matrix.T @ prices.T).T, np.zeros((len(prices), 1))
+    parts = (prices, point.row_lower, 1), (-prices, point.row_upper, -1)
+    for weights, limits, sign in (*parts, (np.hstack([pull, -pull]), point.bounds, -1)):
+        used = np.flatnonzero((weights > 0).any(axis=0))
+        finite = np.where(np.isfinite(limits[:, used]), limits[:, used], 0.0)
+        total = total + sign * np.maximum(weights[:, used], 0) @ finite.T
+    return total
+
+
+def _pieces(model: LinearModel, prices: Array) -> Array:
+    """The prices, split by sign and wherever no movable variable joins their rows."""
+    from scipy.sparse.csgraph import connected_components
+
+    (count, size), rows, columns = (
+        model.matrix.shape,
+        entry_rows(model.matrix),
+        model.matrix.indices,
+    )
+    joining = (prices[rows] != 0) & (model.lower < model.upper)[columns] & (model.matrix.data != 0)
+    rows, nodes = rows[joining], count + 2 * size  # A variable has a node for each sign.
+    ends = count + columns[joining] + size * (prices[rows] < 0)
+    starts = np.searchsorted(rows, np.arange(nodes + 1))
+    graph = sp.csr_array((np.ones(len(rows)), ends, starts), (nodes, nodes))
+    labels = connected_components(graph, directed=False)[1][:count]
+    order = np.concatenate([np.unique(labels[sign * prices > 0]) for sign in (1, -1)])
+    return np.where(labels == order[:_MOST_PIECES, None], prices, 0.0)

@@ -1,0 +1,269 @@
+"""The strengthened LP relaxation of some scenarios' recourse, and the planes that prices give.
+
+Any prices on the rows give a plane below a scenario's cost, by Lagrangian duality: the priced
+sides, plus each variable at the bound that its reduced cost prefers. So one formula serves fresh
+duals, duals from other scenarios, and the multipliers that prove infeasibility. A quadratic cost
+is first replaced by a tangent, which lies below it wherever it is taken.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.tolerances import NOISE, ROUNDING, cancelled, whole_bounds
+from neur2sp_jax.problem import Recourse, Stage
+from neur2sp_jax.problem.hessians import Hessians, costs_at
+from neur2sp_jax.recourse.cuts.mir import rounded_rows
+from neur2sp_jax.recourse.cuts.stack import Stack, collapsed, row_of, rows_of
+from neur2sp_jax.recourse.cuts.variable_bounds import VariableBounds, find_variable_bounds
+from neur2sp_jax.recourse.rhs import lower_side, uncertainty, upper_side
+from neur2sp_jax.solvers import LinearModel
+
+_FAR = 1e6  # A bound so many times a variable's value only stands in for none.
+
+
+@dataclass(frozen=True, eq=False)
+class Planes:
+    """Affine functions of the decision, `levels + slopes @ x`. A level of -inf says nothing."""
+
+    levels: Array
+    slopes: Array
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def at(self, x: Array) -> Array:
+        """Their values."""
+        return self.levels + self.slopes @ x
+
+    def take(self, chosen: Array) -> "Planes":
+        """The chosen planes."""
+        return Planes(self.levels[chosen], self.slopes[chosen])
+
+    def distinct(self) -> "Planes":
+        """Each plane once."""
+        table = np.column_stack([self.levels, self.slopes]) + 0.0
+        firsts = {row.tobytes(): index for index, row in enumerate(table)}
+        return self.take(np.array(list(firsts.values()), int))
+
+    @classmethod
+    def joined(cls, parts: list["Planes"]) -> "Planes":
+        """Several sets end to end."""
+        return cls(np.concatenate([p.levels for p in parts]), np.vstack([p.slopes for p in parts]))
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The scenarios' sides and bounds on `[y, -y]` at one decision, and which VUBs set them."""
+
+    row_lower: Array
+    row_upper: Array
+    bounds: Array
+    setter: Array
+
+    def among(self, scenarios: Array) -> "Point":
+        """The chosen scenarios' part."""
+        arrays = self.row_lower, self.row_upper, self.bounds, self.setter
+        return Point(*(rows_of(values, scenarios) for values in arrays))
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """Arrays have a row for each scenario, or one for all.
+
+    `rows` numbers the LP's rows: those that are not VUBs, and then the rounded ones.
+    """
+
+    rows: Array
+    inner: Stack
+    linking: Stack
+    vubs: VariableBounds
+    cost: Array
+    row_lower: Array
+    row_upper: Array
+    bounds: Array
+    first_integer: Array
+    hessians: Hessians | None = None
+
+    @classmethod
+    def of(
+        cls,
+        recourse: Recourse,
+        first: Stage,
+        scenarios: Array,
+        without: frozenset[str] = frozenset(),
+    ) -> "Relaxation":
+        """The relaxation for `(S, d)` scenarios."""
+        data = recourse.realise(scenarios)
+        if not recourse.continuous:
+            lower, upper = whole_bounds(data.lower, data.upper, recourse.integer)
+            data = replace(data, lower=lower, upper=upper)
+        inner = Stack.of(recourse.matrix, data.entries)
+        linking = Stack.of(recourse.technology, recourse.technology_entries(scenarios))
+        implied = "implied bounds" not in without
+        vubs, rows = find_variable_bounds(data, inner, linking, recourse.integer, first, implied)
+        low, high = data.row_lower[:, rows], data.row_upper[:, rows]
+        matrices = inner.take(rows), linking.take(rows)
+        if not recourse.continuous and "rounded rows" not in without:
+            more, own, linked, sides = rounded_rows(data, inner, linking, recourse.integer, first)
+            if len(more):
+                rows, matrices = (
+                    np.append(rows, more),
+                    (matrices[0].above(own), matrices[1].above(linked)),
+                )
+                low, high = np.hstack([low, sides]), np.hstack([high, np.full(sides.shape, np.inf)])
+        cost, low, high, bounds = map(
+            collapsed, (data.cost, low, high, np.hstack([data.upper, -data.lower]))
+        )
+        return cls(rows, *matrices, vubs, cost, low, high, bounds, first.integer, data.hessians)
+
+    def at(self, x: Array, soft: Array, easing: float = 0.0) -> Point:
+        """The data at `x`. Soft VUBs count, as if their slack were dear, where `soft` is set."""
+        vubs, errors = self.vubs, uncertainty(x, self.first_integer, easing)
+        values = upper_side(
+            vubs.level + vubs.slope.times(x), vubs.slope.sizes.times(errors), easing
+        )
+        bounds, setter = vubs.tighten(self.bounds, values, soft)
+        size = self.inner.shape[1]
+        upper, lower = bounds[:, :size], -bounds[:, size:]
+        if (crossed := lower > upper).any():  # A solver forgives as much in the user's own rows.
+            np.copyto(upper, lower, where=crossed & (lower - upper <= ROUNDING * abs(lower)))
+        used, doubt = self.linking.times(x), self.linking.sizes.times(errors)
+        low = lower_side(self.row_lower - used, doubt, easing)
+        return Point(low, upper_side(self.row_upper - used, doubt, easing), bounds, setter)
+
+    def model(self, point: Point, index: int) -> LinearModel:
+        """One scenario's LP or QP."""
+        size, bounds = self.inner.shape[1], row_of(point.bounds, index)
+        sides = row_of(point.row_lower, index), row_of(point.row_upper, index)
+        cost, matrix = row_of(self.cost, index), self.inner.matrix(index)
+        hessian = self.hessians and self.hessians.matrix(index)
+        return LinearModel(
+            cost, matrix, *sides, -bounds[size:], bounds[:size], np.zeros(size, bool), hessian
+        )
+
+    def values(self, solutions: Array) -> Array:
+        """The cost of each scenario's row of `solutions`."""
+        return costs_at(self.cost, self.hessians, solutions)
+
+    def planes(self, point: Point, prices: Array, solutions: Array | None = None) -> Planes:
+        """The planes that `(S, rows)` prices give, using the VUBs that are tightest at `point`."""
+        if self.hessians is None:
+            return self._plane(*self.multipliers(point, prices, solutions))
+        at = self._touching(self.hessians, point, prices, solutions)
+        slopes = self.hessians.times(at)
+        tangent = replace(self, cost=self.cost + slopes, hessians=None)
+        found = tangent.planes(point, prices, solutions)
+        return Planes(found.levels - (slopes * at).sum(axis=1) / 2, found.slopes)
+
+    def _touching(
+        self, hessians: Hessians, point: Point, prices: Array, solutions: Array | None
+    ) -> Array:
+        """Where tangents lose least: at the solutions, or at a lone square's priced minimum."""
+        size, pull = self.inner.shape[1], self.inner.weighted(self._usable(prices)) - self.cost
+        lone = (hessians.diagonals > 0) & ~hessians.coupled
+        least = pull / np.where(lone, hessians.diagonals, 1.0)
+        least = np.clip(least, -point.bounds[:, size:], point.bounds[:, :size])
+        return np.where(lone, least, 0.0 if solutions is None else solutions)
+
+    def multipliers(
+        self, point: Point, prices: Array, solutions: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Prices on the rows, and those that they imply on the bounds of `[y, -y]` and the VUBs.
+
+        If they are optimal with `solutions`, a reduced cost that points at a bound far beyond
+        those is only the solver's tolerance.
+        """
+        assert self.hessians is None
+        reduced = reduced_costs(self.cost, self.inner, prices := self._usable(prices))
+        if solutions is not None:
+            size = self.inner.shape[1]
+            aim = np.where(reduced < 0, point.bounds[:, :size], point.bounds[:, size:])
+            reduced[aim >= _FAR * (1 + abs(solutions))] = 0
+        return prices, *self._bound_prices(point, reduced)
+
+    def violations(self, point: Point, prices: Array, scenarios: Array) -> tuple[Planes, Planes]:
+        """Planes that are at most zero wherever `scenarios` have a recourse, and their terms.
+
+        Each row of `prices` belongs to one of them.
+        """
+        own, point = self._among(scenarios), point.among(scenarios)
+        reduced = reduced_costs(0.0, own.inner, prices := own._usable(prices))
+        return own._with_terms(prices, *own._bound_prices(point, reduced))
+
+    def crossing(self, point: Point, column: int) -> tuple[Planes, Planes]:
+        """The same for the amount by which a variable's lower bound exceeds its upper one."""
+        count = max(len(point.bounds), len(point.row_lower), len(point.row_upper))
+        pressure = np.zeros((count, point.bounds.shape[1]))
+        pressure[:, [column, column + self.inner.shape[1]]] = 1.0
+        prices = np.zeros((count, self.inner.shape[0]))
+        return self._with_terms(prices, *self._shared_out(point, pressure))
+
+    def _among(self, scenarios: Array) -> "Relaxation":
+        """The chosen scenarios' rows and bounds. Their costs are not picked out."""
+        return replace(
+            self,
+            inner=self.inner.among(scenarios),
+            linking=self.linking.among(scenarios),
+            vubs=self.vubs.among(scenarios),
+            row_lower=rows_of(self.row_lower, scenarios),
+            row_upper=rows_of(self.row_upper, scenarios),
+            bounds=rows_of(self.bounds, scenarios),
+        )
+
+    def _usable(self, prices: Array) -> Array:
+        sides = np.where(prices > 0, self.row_lower, self.row_upper)
+        return np.where(np.isfinite(sides), prices, 0.0)
+
+    def _shared_out(self, point: Point, pressure: Array) -> tuple[Array, Array]:
+        """Prices on the bounds of `[y, -y]`, as those on its own bounds and those on VUBs."""
+        sets = point.setter[:, self.vubs.places] == np.arange(len(self.vubs.places))
+        return pressure * (point.setter < 0), pressure[:, self.vubs.places] * sets
+
+    def _bound_prices(self, point: Point, reduced: Array) -> tuple[Array, Array]:
+        pressure, multipliers = self._shared_out(point, _signed(reduced))
+        if self.vubs.soft.any():
+            size = self.inner.shape[1]
+            left = pressure[:, size:] - pressure[:, :size] - self.vubs.slack.weighted(multipliers)
+            pressure = _signed(left)
+        return pressure, multipliers
+
+    def _plane(self, prices: Array, pressure: Array, multipliers: Array) -> Planes:
+        levels = _total(prices, np.where(prices > 0, self.row_lower, self.row_upper))
+        levels -= _total(pressure, self.bounds) + _total(multipliers, self.vubs.level)
+        return Planes(
+            levels, -self.linking.weighted(prices) - self.vubs.slope.weighted(multipliers)
+        )
+
+    def _with_terms(
+        self, prices: Array, pressure: Array, multipliers: Array
+    ) -> tuple[Planes, Planes]:
+        """The planes without what cancels to noise, and the sizes of the terms in them."""
+        sides = abs(np.where(prices > 0, self.row_lower, self.row_upper))
+        levels = _total(abs(prices), sides) + _total(pressure, abs(self.bounds))
+        levels += _total(multipliers, abs(self.vubs.level))
+        slopes = self.linking.sizes.weighted(abs(prices))
+        slopes = slopes + self.vubs.slope.sizes.weighted(multipliers)
+        planes = self._plane(prices, pressure, multipliers)
+        clean = Planes(cancelled(planes.levels, levels), cancelled(planes.slopes, slopes, NOISE))
+        return clean, Planes(levels, slopes)
+
+
+def reduced_costs(cost: Array | float, matrix: Stack, prices: Array) -> Array:
+    """`cost - prices @ matrix`, with exact zeros where its terms cancel.
+
+    Times an infinite or huge bound, what rounding leaves of them would cost the whole plane.
+    """
+    terms = abs(cost) + matrix.sizes.weighted(abs(prices))
+    return cancelled(cost - matrix.weighted(prices), terms, ROUNDING)
+
+
+def _signed(reduced: Array) -> Array:
+    """Reduced costs as prices on the bounds of `[y, -y]`."""
+    return np.hstack([np.maximum(-reduced, 0), np.maximum(reduced, 0)])
+
+
+def _total(weights: Array, values: Array) -> Array:
+    """Row sums of the products, where a weight of zero cancels an infinite value."""
+    return (weights * np.where(weights != 0, values, 0.0)).sum(axis=1)

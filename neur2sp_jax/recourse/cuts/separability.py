@@ -1,0 +1,106 @@
+"""A recourse that falls apart into independent parts gets a cut for each.
+
+One cut on their sum would have to learn every combination of the parts' pieces.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax._base.arrays import Array, Sparse, as_graph
+from neur2sp_jax.problem import Recourse
+from neur2sp_jax.recourse.cuts.relaxation import Planes, Point, Relaxation
+from neur2sp_jax.recourse.cuts.stack import Stack
+
+_MOST_ESTIMATES, _MOST_GROUPS = 1500, 25
+_LARGEST_SHARE = 0.7  # Beside a larger part the others matter less than having many groups.
+_MOST_SLOPES = 4_000_000  # Of one pass. Beyond it, parts are joined.
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The part of each row and column, and the scenarios' shares in `(groups, S)` means.
+
+    Its planes are for each group's mean cost in each part, and `mass` gives their weights.
+    """
+
+    count: int
+    of_row: Array
+    of_column: Array
+    means: Sparse
+    mass: Array
+
+    @classmethod
+    def of(cls, recourse: Recourse, probabilities: Array) -> "Parts | None":
+        """The parts of an LP, if the decision acts on several. The others join the first."""
+        from scipy.sparse.csgraph import connected_components
+
+        if recourse.quadratic:
+            return None
+        matrix, (rows, decisions) = recourse.matrix, recourse.technology.shape
+        pattern = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+        graph = sp.block_array([[None, pattern], [pattern.T, None]], format="csr")
+        total, labels = connected_components(as_graph(graph), directed=False)
+        acting = (np.diff(recourse.technology.indptr) > 0) & (np.diff(matrix.indptr) > 0)
+        linked = np.unique(labels[:rows][acting])
+        count = min(len(linked), _MOST_ESTIMATES, _MOST_SLOPES // decisions)
+        sizes = np.bincount(labels)[linked]
+        if count < 2 or sizes.max() > _LARGEST_SHARE * sizes.sum():
+            return None
+        numbers = np.zeros(total, int)
+        numbers[linked] = np.arange(len(linked)) % count
+        size, room = len(probabilities), min(_MOST_ESTIMATES, _MOST_SLOPES // decisions) // count
+        groups = np.arange(size) * min(size, room, _MOST_GROUPS) // size
+        mass = np.bincount(groups, probabilities)
+        shares = probabilities / np.where(mass > 0, mass, 1)[groups]
+        means = sp.csr_array((shares, (groups, np.arange(size))))
+        means.eliminate_zeros()
+        part = numbers[labels]
+        return cls(count, part[:rows], part[rows:], means, np.repeat(mass, count))
+
+    def among(self, scenarios: slice) -> "Parts":
+        """For some of the scenarios. The planes of all such blocks add up."""
+        return replace(self, means=self.means[:, scenarios])
+
+    def planes(
+        self,
+        relaxation: Relaxation,
+        point: Point,
+        prices: Array,
+        solutions: Array | None,
+        known: Array,
+    ) -> tuple[Array, Sparse]:
+        """Levels and slopes from these prices. A group that is not all `known` has no level."""
+        prices, pressure, multipliers = relaxation.multipliers(point, prices, solutions)
+        vubs, of_row, of_bound = (
+            relaxation.vubs,
+            self.of_row[relaxation.rows],
+            np.tile(self.of_column, 2),
+        )
+        sides = np.where(prices > 0, relaxation.row_lower, relaxation.row_upper)
+        levels = self._levels(prices, sides, of_row) - self._levels(
+            pressure, relaxation.bounds, of_bound
+        )
+        levels -= self._levels(multipliers, vubs.level, of_bound[vubs.places])
+        levels[self.means @ ~known > 0] = -np.inf
+        slopes = self._slopes(prices, relaxation.linking, of_row)
+        slopes = slopes + self._slopes(multipliers, vubs.slope, of_bound[vubs.places])
+        return levels.ravel(), -slopes
+
+    def _levels(self, weights: Array, values: Array, parts: Array) -> Array:
+        totals = np.zeros((self.count, self.means.shape[0]))
+        np.add.at(totals, parts, (self.means @ (weights * np.where(weights != 0, values, 0.0))).T)
+        return totals.T
+
+    def _slopes(self, weights: Array, stack: Stack, parts: Array) -> Sparse:
+        entries = self.means @ (stack.data * weights[:, stack.rows])
+        group, entry = entries.nonzero()
+        places = group * self.count + parts[stack.rows[entry]], stack.columns[entry]
+        return sp.csr_array((entries[group, entry], places), (len(self.mass), stack.shape[1]))
+
+
+def summed(blocks: list[tuple[Array, Sparse]]) -> Planes:
+    """The planes of all scenarios, from their blocks'."""
+    levels, slopes = zip(*blocks, strict=True)
+    return Planes(np.sum(levels, axis=0), sum(slopes[1:], slopes[0]).toarray())

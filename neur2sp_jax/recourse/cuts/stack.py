@@ -1,0 +1,118 @@
+"""Sparse matrices that share one pattern, one for each scenario."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
+
+
+def collapsed(values: Array) -> Array:
+    """`(S, k)` values as one row, which broadcasts, if all scenarios have the same."""
+    return values[:1].copy() if (values == values[:1]).all() else values
+
+
+def row_of(values: Array, index: int) -> Array:
+    """One scenario's row of values that may be `collapsed`."""
+    return values[index if len(values) > 1 else 0]
+
+
+def rows_of(values: Array, scenarios: Array) -> Array:
+    """Some scenarios' rows of values that may be `collapsed`, and then stay so."""
+    return values[scenarios] if len(values) > 1 else values
+
+
+def pairs(owners: Array, starts: Array) -> tuple[Array, Array]:
+    """Every `(k, e)` with `e` from `starts[owners[k]]` up to the next start."""
+    counts = starts[owners + 1] - starts[owners]
+    place = np.repeat(np.arange(len(owners)), counts)
+    return place, np.arange(counts.sum()) + (starts[owners] - np.cumsum(counts) + counts)[place]
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Entry `e` is at `(rows[e], columns[e])`, in row order, with the values `data[:, e]`."""
+
+    shape: tuple[int, int]
+    rows: Array
+    columns: Array
+    data: Array
+    _sums: dict[int, Sparse] = field(default_factory=dict)  # Stacks of one pattern share these.
+
+    @classmethod
+    def of(cls, pattern: Sparse, data: Array) -> "Stack":
+        """The pattern of a CSR matrix, filled with `(S, nnz)` values."""
+        return cls(pattern.shape, entry_rows(pattern), pattern.indices, collapsed(data))
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each row's entries start."""
+        return np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
+
+    @cached_property
+    def sizes(self) -> "Stack":
+        """The entries' absolute values."""
+        return replace(self, data=abs(self.data))
+
+    def take(self, rows: Array, factors: Array | None = None) -> "Stack":
+        """The chosen rows, each multiplied by a column of `factors`."""
+        place, entries = pairs(rows, self.starts)
+        data = self.data[:, entries] * (1.0 if factors is None else factors[:, place])
+        return Stack((len(rows), self.shape[1]), place, self.columns[entries], collapsed(data))
+
+    def among(self, scenarios: Array) -> "Stack":
+        """The chosen scenarios' matrices."""
+        return replace(self, data=self.data[scenarios]) if len(self.data) > 1 else self
+
+    def where(self, kept: Array) -> "Stack":
+        """Only the chosen entries."""
+        return Stack(self.shape, self.rows[kept], self.columns[kept], self.data[:, kept])
+
+    def above(self, other: "Stack") -> "Stack":
+        """These rows, then the other's."""
+        count = max(len(self.data), len(other.data))
+        data = np.hstack([np.broadcast_to(s.data, (count, len(s.rows))) for s in (self, other)])
+        rows = np.append(self.rows, self.shape[0] + other.rows)
+        shape = (self.shape[0] + other.shape[0], self.shape[1])
+        return Stack(shape, rows, np.append(self.columns, other.columns), data)
+
+    def matrix(self, index: int) -> Sparse:
+        """One scenario's matrix. It is the same object if no entry is random."""
+        if index and len(self.data) > 1:
+            first = self._first
+            return sp.csr_array((self.data[index], first.indices, first.indptr), self.shape)
+        return self._first
+
+    def times(self, vector: Array) -> Array:
+        """Each matrix times one vector."""
+        if len(self.data) == 1:
+            return (self._first @ vector)[None]
+        return self.row_sums(self.data * vector[self.columns])
+
+    def weighted(self, weights: Array) -> Array:
+        """Each matrix's rows, summed with that scenario's `weights`."""
+        if len(self.data) == 1:
+            return (self._transposed @ weights.T).T
+        return (self._summing(1) @ (self.data * weights[:, self.rows]).T).T
+
+    def row_sums(self, values: Array) -> Array:
+        """`(S, entries)` values, added up in each row."""
+        return (self._summing(0) @ values.T).T
+
+    @cached_property
+    def _first(self) -> Sparse:
+        return sp.csr_array((self.data[0], self.columns, self.starts), self.shape)
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return self._first.T.tocsr()
+
+    def _summing(self, axis: int) -> Sparse:
+        """The matrix that adds up the entries of each row, or for axis 1 of each column."""
+        if axis not in self._sums:
+            owners, count = (self.rows, self.columns)[axis], len(self.rows)
+            entries = np.ones(count), (owners, np.arange(count))
+            self._sums[axis] = sp.csr_array(entries, (self.shape[axis], count))
+        return self._sums[axis]

@@ -1,0 +1,110 @@
+"""Packs many assignment problems at once, roughly, for labels that must cost milliseconds.
+
+One search spends most of its time calling numpy. Here each call serves every problem, and a step
+looks at one job of each. No problem's result depends on the others.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax.recourse.integer.generalised_assignment import Tables
+
+_FIRST_PRICE = 40.0  # Of overfilling by a mean job, in deviations of the costs: packing is first.
+_RISE, _RELIEF, _FALL = 1.5, 0.998, 0.85  # A stuck resource's price; the others'; all once packed.
+_LEAST_PRICE, _MOST_PRICE = 1e-6, 1e9
+_REST = 2  # A job that moved stays for this many steps.
+_WAITS = (0.45, 0.65, 0.8, 0.9)  # At these shares of the steps, the unpacked leave out one more.
+_CLOCK_STEPS = 64
+
+
+def pack(problems: Sequence[Tables], steps: int, deadline: Deadline) -> list[Array | None]:
+    """Each job's place in the best packing found of each problem. All have equally many jobs."""
+    search, rng = _Search(problems), np.random.default_rng(0)
+    waits = {int(share * steps) for share in _WAITS}
+    for step in range(steps):
+        if step % _CLOCK_STEPS == 0 and deadline.passed:
+            break
+        if step in waits:
+            search.leave_out_more()
+        search.advance(step, rng.random(len(problems[0].cost)))
+    return [
+        (places - 1) % len(tables.capacity) if cost < np.inf else None
+        for tables, places, cost in zip(problems, search.best, search.least, strict=True)
+    ]
+
+
+class _Search:
+    """Arrays with a row for each problem. Place 0 is leaving a job out, and padding comes last."""
+
+    def __init__(self, problems: Sequence[Tables]) -> None:
+        count, jobs = len(problems), len(problems[0].cost)
+        places = max(len(tables.capacity) for tables in problems)
+        self.cost = np.full((count, jobs, places), np.inf)
+        self.size, self.over = np.zeros(self.cost.shape), np.zeros((count, places))
+        self.at = np.array([(tables.start() + 1) % len(tables.capacity) for tables in problems])
+        for row, tables in enumerate(problems):
+            order, end = np.arange(len(tables.capacity)) - 1, len(tables.capacity)
+            self.cost[row, :, :end] = tables.cost[:, order] / tables.spread
+            self.size[row, :, :end] = tables.size[:, order] / tables.unit
+            self.over[row, :end] = -tables.capacity[order] / tables.unit
+        self.cost_by_place, self.size_by_place = (
+            table.transpose(0, 2, 1).copy() for table in (self.cost, self.size)
+        )
+        self.rows = np.arange(count)
+        self.own, self.used = (
+            table[self.rows[:, None], np.arange(jobs), self.at] for table in (self.cost, self.size)
+        )
+        np.add.at(self.over, (self.rows[:, None], self.at), self.used)
+        self.prices = np.full(self.over.shape, _FIRST_PRICE)
+        self.moved = np.full(self.at.shape, -_REST - 1)
+        self.best, self.least = self.at.copy(), np.full(count, np.inf)
+
+    def leave_out_more(self) -> None:
+        """Make room outside for one more job, in the problems with no packing yet."""
+        self.over[np.isinf(self.least), 0] -= 1
+
+    def advance(self, step: int, noise: Array) -> None:
+        """Shift or swap one job, an overfilling one if there is any, or else raise its price."""
+        rows, at, over, prices = self.rows, self.at, self.over, self.prices
+        flat = at + over.shape[1] * rows[:, None]
+        excess, free = over.take(flat), self.moved < step - _REST
+        overfull = excess > 0
+        self._record(np.flatnonzero(~overfull.any(axis=1)))
+        job = ((overfull & free) + noise).argmax(axis=1)
+        home, cost, size = at[rows, job], self.cost[rows, job], self.size[rows, job]
+        price, beyond = prices[rows, home], over[rows, home]
+        without = beyond - self.used[rows, job]
+        fines = prices * np.maximum(over, 0)
+        shifts = cost - fines + prices * np.maximum(over + size, 0)
+        shifts[rows, home] = np.inf
+        swaps = prices.take(flat) * np.maximum(excess - self.used + size.take(flat), 0)
+        swaps += price[:, None] * np.maximum(without[:, None] + self.size_by_place[rows, home], 0)
+        swaps += (cost - fines).take(flat) + self.cost_by_place[rows, home] - self.own
+        swaps[(at == home[:, None]) | ~free] = np.inf
+        target, partner = shifts.argmin(axis=1), swaps.argmin(axis=1)
+        shift, swap = shifts[rows, target] + price * np.maximum(without, 0), swaps[rows, partner]
+        gains = np.minimum(shift, swap) < self.own[rows, job] + fines[rows, home]
+        stuck = np.flatnonzero(~gains & (beyond > 0))
+        prices[stuck] *= _RELIEF
+        prices[stuck, home[stuck]] = np.minimum(_RISE * price[stuck], _MOST_PRICE)
+        target = np.where(swap < shift, at[rows, partner], target)
+        self._move(np.flatnonzero(gains), job, target, step)
+        self._move(np.flatnonzero(gains & (swap < shift)), partner, home, step)
+
+    def _record(self, packed: Array) -> None:
+        totals = self.own[packed].sum(axis=1)
+        better = totals < self.least[packed]
+        improved = packed[better]
+        self.best[improved], self.least[improved] = self.at[improved], totals[better]
+        self.prices[packed] = np.maximum(_FALL * self.prices[packed], _LEAST_PRICE)
+
+    def _move(self, rows: Array, jobs: Array, places: Array, step: int) -> None:
+        which, place = (rows, jobs[rows]), places[rows]
+        size = self.size[(*which, place)]
+        self.over[rows, self.at[which]] -= self.used[which]
+        self.over[rows, place] += size
+        self.at[which], self.moved[which] = place, step
+        self.own[which], self.used[which] = self.cost[(*which, place)], size

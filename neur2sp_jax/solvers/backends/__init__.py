@@ -1,0 +1,1 @@
+"""One module for each solver library. Each is imported only when that solver is used."""

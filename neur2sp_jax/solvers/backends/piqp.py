@@ -1,0 +1,234 @@
+"""Convex QPs by PIQP's interior-point method, with a check of both halves of each answer.
+
+A solution must meet the rows as any other solver's does. Its bound is not the solver's own, but
+the Lagrangian one of its row duals, which holds however inexact those are.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
+from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.tolerances import INFINITE, MARGINAL, NOISE, ROUNDING
+from neur2sp_jax.solvers.model import LinearModel, Result, Status
+from neur2sp_jax.solvers.numerics.checking import broken_rows, snapped
+from neur2sp_jax.solvers.numerics.scaling import Scaling, estimate_scaling
+
+NAME = "piqp"
+
+_SETTINGS = {
+    "eps_abs": 1e-9,
+    "eps_rel": 1e-10,
+    "eps_duality_gap_abs": 1e-10,
+    "eps_duality_gap_rel": 1e-11,
+    "max_iter": 100,
+}
+_ATTEMPTS = 3
+_LONG, _MOST_ZEROS = 500, 5_000_000
+_CLEAR = 1e-6  # Of a slack and its price, the one below this share of the other is zero.
+_FAR = 1e6  # A bound so many times a variable's value only stands in for none.
+_STAND_IN = 1e9  # In a variable's unit. An interior point would start halfway to such a bound.
+
+
+def solve_qp(model: LinearModel, scaling: Scaling, deadline: Deadline) -> Result | None:
+    """A checked optimum with its duals, or `None`: a failure here proves nothing."""
+    reduced = _Reduced.of(model)
+    if reduced is None:
+        return None
+    units, centre, known = (scaling.columns, scaling.rows), np.zeros(len(model.cost)), None
+    for attempt in range(_ATTEMPTS):
+        if deadline.passed:
+            break
+        answers = _answers(model, reduced, centre, *units)
+        results = (_checked(model, scaling, reduced, *answer) for answer in answers)
+        found = next(filter(None, results), None)
+        if known is not None:
+            return found if found and _gap(found) < _gap(known) else known
+        if found and _gap(found) <= 10 * ROUNDING * abs(found.objective):
+            return found
+        if not answers and attempt:
+            break
+        # Measured from a rough solution, the terms no longer cancel, as those of (y - 1000)^2 do.
+        known, centre = found, answers[-1][0] if answers else centre
+        if found is None:
+            scaling = scaling if answers else estimate_scaling(model)
+            units = _units_at(model, scaling, centre if answers else 2.0**scaling.sizes)
+    return known
+
+
+def _gap(result: Result) -> float:
+    return result.objective - result.bound
+
+
+@dataclass(frozen=True, eq=False)
+class _Reduced:
+    """The model with its one-variable rows as bounds, and its fixed variables left out.
+
+    Where those pin a variable from both sides, an interior point's duals would grow without limit.
+    `setters` holds the entry of the matrix that gives each lower and each upper bound, or -1.
+    """
+
+    lower: Array
+    upper: Array
+    setters: Array
+    free: Array
+    rows: Array
+
+    @classmethod
+    def of(cls, model: LinearModel) -> "_Reduced | None":
+        """`None` if some bounds cross."""
+        matrix, rows, height = model.matrix, entry_rows(model.matrix), len(model.row_lower)
+        fixed = model.lower == model.upper
+        live = (matrix.data != 0) & ~fixed[matrix.indices]
+        single = np.flatnonzero(live & (np.bincount(rows, live, height) == 1)[rows])
+        bounds, setters = np.array([model.lower, -model.upper]), np.full((2, len(fixed)), -1)
+        if len(single):
+            used = matrix @ np.where(fixed, model.lower, 0.0)
+            sides = np.array([model.row_lower - used, model.row_upper - used])[:, rows[single]]
+            ends, columns = sides / matrix.data[single], matrix.indices[single]
+            for side, offered in enumerate((ends.min(axis=0), -ends.max(axis=0))):
+                tighter = offered > bounds[side, columns]
+                np.maximum.at(bounds[side], columns, offered)
+                sets = tighter & (offered == bounds[side, columns])
+                setters[side, columns[sets]] = single[sets]
+            live[single] = False
+        lower, upper = bounds[0], -bounds[1]
+        if (lower - upper > ROUNDING * abs(lower)).any() or (lower == np.inf).any():
+            return None
+        upper = np.maximum(lower, upper)
+        free = lower < upper
+        kept = np.bincount(rows, live & free[matrix.indices], height) > 0
+        kept &= (model.row_lower > -INFINITE) | (model.row_upper < INFINITE)
+        return cls(lower, upper, setters, free, kept)
+
+
+def _answers(
+    model: LinearModel, reduced: _Reduced, centre: Array, columns: Array, rows: Array
+) -> list[tuple[Array, Array, float]]:
+    """A solution, its duals and the objective's unit: with exact zeros, and then as they came."""
+    assert model.hessian is not None
+    free, kept = reduced.free, reduced.rows
+    x, duals = np.where(free, centre, reduced.lower), np.zeros(len(kept))
+    if not free.any():
+        return [(x, duals, 0.0)]
+    used, cost = model.matrix @ x, ((model.cost + model.hessian @ x) * columns)[free]
+    hessian = _part(model.hessian, free, free, columns, columns)
+    prices = np.maximum(abs(cost), hessian.diagonal())
+    unit = float(np.median(prices[prices > 0])) if prices.any() else 1.0
+    hessian.data /= unit
+    low, high = ((side - used) / rows for side in (model.row_lower, model.row_upper))
+    lower, upper = (((bound - x) / columns)[free] for bound in (reduced.lower, reduced.upper))
+    equal, unequal = kept & (low == high), kept & (low != high)
+    parts = [_part(model.matrix, chosen, free, 1 / rows, columns) for chosen in (equal, unequal)]
+    found = _piqp(
+        *(_with_dense_columns(hessian, parts), cost / unit, parts[0], low[equal], parts[1]),
+        *_without_stand_ins(low[unequal], high[unequal]),
+        *_without_stand_ins(lower, upper),
+    )
+    if found is None:
+        return []
+    point, pull, push = np.array(found.x), found.z_l - found.z_u, found.z_bl - found.z_bu
+    x[free] += point * columns[free]
+    duals[equal], duals[unequal] = -found.y, pull
+    activity = (model.matrix @ x - used) / rows
+    slack = np.where(duals > 0, activity - low, high - activity)
+    clean, bound = x.copy(), np.where(push > 0, reduced.lower[free], reduced.upper[free])
+    held = abs(x[free] - bound) < _CLEAR * abs(push) * columns[free]
+    clean[free] = np.where(held, bound, x[free])
+    idle = unequal & (abs(duals) < _CLEAR * slack)
+    duals *= unit / rows
+    return [(clean, np.where(idle, 0.0, duals), unit), (x, duals, unit)]
+
+
+def _part(matrix: Sparse, rows: Array, columns: Array, left: Array, right: Array) -> Any:
+    """The rows and columns of two masks, each times its factor, in PIQP's format."""
+    owners = entry_rows(matrix)
+    chosen = rows[owners] & columns[matrix.indices]
+    owners, places = owners[chosen], matrix.indices[chosen]
+    values = matrix.data[chosen] * left[owners] * right[places]
+    starts = np.append(0, np.cumsum(np.bincount(owners, minlength=len(rows))[rows]))
+    shape = len(starts) - 1, int(columns.sum())
+    return sp.csr_matrix((values, (np.cumsum(columns) - 1)[places], starts), shape).tocsc()
+
+
+def _with_dense_columns(hessian: Any, parts: list[Any]) -> Any:
+    """Stored zeros that make long columns, such as an extensive form's first stage, longer still.
+
+    PIQP's ordering takes time quadratic in a column's length, unless that exceeds ten times the
+    root of the system's size. Such a column is simply put last, where these belong.
+    """
+    size, lengths = hessian.shape[0], sum(np.diff(part.indptr) for part in parts)
+    dense = 1 + int(10 * np.sqrt(size + sum(part.shape[0] for part in parts)))
+    long = np.flatnonzero((lengths > _LONG) & (lengths <= dense))
+    if not len(long) or dense > size or len(long) * dense > _MOST_ZEROS:
+        return hessian
+    own, ends = (
+        hessian.tocoo(),
+        (np.repeat(long, dense), np.tile(np.arange(size - dense, size), len(long))),
+    )
+    places = np.append(own.row, np.minimum(*ends)), np.append(own.col, np.maximum(*ends))
+    return sp.csc_matrix((np.append(own.data, np.zeros(len(ends[0]))), places), hessian.shape)
+
+
+def _without_stand_ins(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The check of an answer sees if a huge limit does bind. PIQP wants one on each row."""
+    low, high = lower < -_STAND_IN, upper > _STAND_IN
+    open_ = ~(low & high) | (np.isinf(lower) & np.isinf(upper))
+    return np.where(low & open_, -np.inf, lower), np.where(high & open_, np.inf, upper)
+
+
+def _piqp(*problem: Any) -> Any:
+    try:
+        import piqp
+    except ImportError:  # Where only the builder is installed, outer approximation serves.
+        return None
+    solver = piqp.SparseSolver()
+    for key, value in _SETTINGS.items():
+        setattr(solver.settings, key, value)
+    solver.setup(*problem)
+    hopeless = solver.solve() in (piqp.PIQP_PRIMAL_INFEASIBLE, piqp.PIQP_DUAL_INFEASIBLE)
+    found = solver.result
+    return None if hopeless or not np.isfinite(found.x).all() else found
+
+
+def _checked(
+    model: LinearModel, scaling: Scaling, reduced: _Reduced, x: Array, duals: Array, unit: float
+) -> Result | None:
+    """The result, if `x` meets the rows and `duals` prove it optimal."""
+    assert model.hessian is not None
+    x = snapped(replace(model, lower=reduced.lower, upper=reduced.upper), scaling, x, mip=False)
+    if len(broken_rows(model, scaling, x)):
+        return None
+    sides = np.where(duals > 0, model.row_lower, model.row_upper)
+    duals = np.where(abs(sides) < INFINITE, duals, 0.0)
+    curve, matrix = model.hessian @ x, model.matrix
+    costs = model.cost + curve - matrix.T @ duals
+    # The cost lies above its tangent at `x`, so these are all that the duals leave unproved.
+    room = np.where(costs > 0, x - reduced.lower, reduced.upper - x)
+    size = abs(x) + scaling.columns
+    losses = abs(costs) * np.where(room < _FAR * size, room, size)
+    slack = duals * (matrix @ x - np.where(duals != 0, sides, 0.0))
+    gap, value = abs(slack).sum() + losses.sum(), float((model.cost + curve / 2) @ x)
+    if not gap <= MARGINAL * (abs(model.cost) @ abs(x) + curve @ x) + 1e3 * NOISE * unit:
+        return None
+    setter = np.where(costs > 0, reduced.setters[0], reduced.setters[1])
+    through = np.flatnonzero((setter >= 0) & (room <= _CLEAR**0.5 * size))
+    duals[entry_rows(matrix)[setter[through]]] = costs[through] / matrix.data[setter[through]]
+    costs[through] = 0.0
+    cheapest = np.where(model.cost > 0, reduced.lower, reduced.upper)[model.cost != 0]
+    bound = max(
+        value - gap, min(value, model.cost[model.cost != 0] @ cheapest)
+    )  # As of squares alone.
+    return Result(Status.OPTIMAL, NAME, x, value, float(bound), duals, costs)
+
+
+def _units_at(model: LinearModel, scaling: Scaling, x: Array) -> tuple[Array, Array]:
+    """Units in which a rough solution, and each row's terms there, are of about unit size."""
+    sizes = abs(x) / scaling.columns
+    typical = np.median(sizes[sizes > MARGINAL * sizes.max()]) if sizes.any() else 1.0
+    columns = np.exp2(np.round(np.log2(np.maximum(sizes, typical)))) * scaling.columns
+    terms = abs(model.matrix) @ columns
+    return columns, np.exp2(np.round(np.log2(np.where(terms > 0, terms, 1.0))))

@@ -1,0 +1,95 @@
+"""Shrinks the coefficients of integers to what their rows can need.
+
+With a big-M a hundred million times its flow, both solvers return wrong proofs at any tolerance,
+and no check of a solution can show that. So such a model is changed before they see it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
+from neur2sp_jax._base.tolerances import INFINITE, whole_bounds
+from neur2sp_jax.solvers.model import LinearModel
+
+_ROUNDS = 8  # Bounds pass along one row in each.
+_MARGIN = 2.0  # A coefficient stays this many times what is needed, so that rounding cannot matter.
+
+
+def shrunk(model: LinearModel, ceiling: float = np.inf) -> LinearModel:
+    """A model with no new solutions, which keeps an optimum if one costs at most `ceiling`."""
+    lower, upper = implied_bounds(model, ceiling)
+    upper = np.minimum(upper, _most_useful(model, lower, upper))
+    matrix, height = model.matrix, len(model.row_lower)
+    rows, columns = entry_rows(matrix), matrix.indices
+    signs = np.where(model.row_lower > -INFINITE, 1.0, -1.0)
+    one_sided = (model.row_lower > -INFINITE) != (model.row_upper < INFINITE)
+    values, sides = (
+        signs[rows] * matrix.data,
+        np.where(signs > 0, model.row_lower, -model.row_upper),
+    )
+    # Each row now reads `values @ v >= sides`, and is hardest to meet with `v` at `worst`.
+    worst = np.where(values > 0, lower[columns], upper[columns])
+    worst[values == 0] = 0.0
+    with np.errstate(invalid="ignore"):
+        needs = _MARGIN * (sides - np.bincount(rows, values * worst, height))
+    cut = model.integer[columns] & (one_sided & (needs > 0))[rows] & (abs(values) > needs[rows])
+    if not cut.any():
+        return model
+    # The old term goes before the new one comes, since a side may hold the big-M too.
+    sides = sides - np.bincount(rows[cut], values[cut] * worst[cut], height)
+    values[cut] = np.sign(values[cut]) * needs[rows[cut]]
+    sides = sides + np.bincount(rows[cut], values[cut] * worst[cut], height)
+    return replace(
+        model,
+        matrix=sp.csr_array((signs[rows] * values, columns, matrix.indptr), matrix.shape),
+        row_lower=np.where(one_sided & (signs > 0), sides, model.row_lower),
+        row_upper=np.where(one_sided & (signs < 0), -sides, model.row_upper),
+    )
+
+
+def _one_sided(model: LinearModel) -> tuple[Sparse, Array]:
+    """The rows as `matrix @ v >= sides`."""
+    matrix = sp.vstack([model.matrix, -model.matrix], format="csr")
+    sides = np.append(model.row_lower, -model.row_upper)
+    matrix = matrix[sides > -INFINITE]
+    matrix.eliminate_zeros()
+    return matrix, sides[sides > -INFINITE]
+
+
+def _most_useful(model: LinearModel, lower: Array, upper: Array) -> Array:
+    """More of a variable that earns nothing is useless once it alone meets the rows it helps."""
+    matrix, sides = _one_sided(model)
+    helps, enough = matrix.data > 0, lower.copy()
+    limits = _limits(-matrix, -sides, lower, upper)
+    np.maximum.at(enough, matrix.indices[helps], limits[helps])
+    return np.where(~model.integer & (model.cost >= 0) & (enough > -np.inf), enough, np.inf)
+
+
+def implied_bounds(model: LinearModel, ceiling: float = np.inf) -> tuple[Array, Array]:
+    """Bounds that the rows and the ceiling put on the continuous variables."""
+    matrix, sides = _one_sided(model.with_rows(model.cost[None], upper=ceiling))
+    lower, upper = whole_bounds(model.lower, model.upper, model.integer)
+    lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
+    flowing = ~model.integer[matrix.indices]
+    rising, falling = flowing & (matrix.data > 0), flowing & (matrix.data < 0)
+    for _ in range(_ROUNDS):
+        limits, before = _limits(matrix, sides, lower, upper), np.append(lower, upper)
+        np.maximum.at(lower, matrix.indices[rising], limits[rising])
+        np.minimum.at(upper, matrix.indices[falling], limits[falling])
+        if np.allclose(before, np.append(lower, upper), rtol=0.1, atol=0):
+            break
+    return np.minimum(lower, upper), np.maximum(lower, upper)
+
+
+def _limits(matrix: Sparse, sides: Array, lower: Array, upper: Array) -> Array:
+    """For each entry of `matrix @ v >= sides`, the bound that the rest of its row implies."""
+    rows, values, height = entry_rows(matrix), matrix.data, len(sides)
+    most = values * np.where(values > 0, upper[matrix.indices], lower[matrix.indices])
+    endless = np.isinf(most)
+    most[endless] = 0.0
+    rounding = 4 * np.finfo(float).eps * np.bincount(rows, abs(most), height)
+    others = (np.bincount(rows, most, height) + rounding)[rows] - most
+    others[np.bincount(rows, endless, height)[rows] > endless] = np.inf
+    return (sides[rows] - others) / values

@@ -1,0 +1,161 @@
+"""Tables from what Python users hold. Frames and series are known by their methods alone."""
+
+import datetime
+import decimal
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.tables.numbers import Entry, as_text
+from neur2sp_jax.tables.table import Table
+
+
+def as_entry(value: Any) -> Entry:
+    """Any Python value as a cell."""
+    if value is None or isinstance(value, str):
+        return (value or "").strip()
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        return as_entry(value.tolist())  # A masked value becomes None.
+    if isinstance(value, float | numbers.Real | decimal.Decimal | np.bool_):
+        try:
+            return float(value)
+        except (OverflowError, ValueError, TypeError):
+            return np.inf
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return "" if str(value) in ("<NA>", "NaT") else str(value)
+
+
+def as_column(values: Any) -> Array:
+    """A sequence of Python or numpy values as a column of a `Table`."""
+    if hasattr(values, "to_pylist") and values.null_count:
+        values = values.to_pylist()  # As an array, an Arrow dictionary has a value for a null.
+    elif np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+        values = values.tolist()
+    elif hasattr(values, "__array__"):
+        array = np.asarray(values)
+        if array.dtype.kind in "biuf" and array.ndim == 1:
+            return array.astype(float)
+        values = array.astype("M8[us]").tolist() if array.dtype.kind == "M" else array
+        values = array.astype(str) if array.dtype.kind == "m" else values
+    return np.array([as_entry(value) for value in values], object)
+
+
+def is_series(given: Any) -> bool:
+    """Whether `given` is a vector with an index of labels."""
+    return hasattr(given, "keys") and getattr(given, "ndim", 0) == 1
+
+
+def is_lazy(given: Any) -> bool:
+    """Whether `given` is a query that makes a frame, such as a polars `LazyFrame`."""
+    return callable(getattr(type(given), "collect", None))
+
+
+def as_table(given: Any, source: str) -> Table | None:
+    """The table that labelled data makes, or `None` for anything else, such as an array.
+
+    A series, or a dictionary of single numbers, is one row.
+    """
+    if type(given) is np.ndarray and not given.dtype.names:
+        return None
+    if is_lazy(given):
+        try:
+            given = given.collect()
+        except Exception as error:  # The library's own.
+            raise InputError(f"{source} cannot be collected: {error!s:.200}") from error
+    if is_series(given):
+        pairs = series_table(given, source)
+        return None if pairs is None else _one_row(pairs)
+    if getattr(getattr(given, "dtype", None), "names", None):
+        return _from_columns([(title, given[title]) for title in given.dtype.names], source)
+    if hasattr(given, "column_names"):
+        return _from_columns(list(zip(given.column_names, given.columns, strict=True)), source)
+    if hasattr(given, "columns"):
+        items = given.items() if hasattr(given, "items") else ((t, given[t]) for t in given.columns)
+        return _from_columns(list(items), source, _index(given))
+    if isinstance(given, Mapping):
+        if given and all(isinstance(value, Mapping) for value in given.values()):
+            return _from_records(list(given.values()), source, [("", as_column(list(given)))])
+        return _from_columns(_aligned(given, source), source)
+    if isinstance(given, list | tuple) and any(hasattr(row, "keys") for row in given[:1]):
+        return _from_records(given, source)
+    return None
+
+
+def series_table(series: Any, source: str) -> Table | None:
+    """A series as its index and one column of values. `None` if the index only counts."""
+    table = series_column(series, "value", source)
+    return table if table.index else None
+
+
+def series_column(series: Any, title: str, source: str) -> Table:
+    """A series as one column, with its index as labels."""
+    return _from_columns([(title, series)], source, _index(series))
+
+
+def _one_row(pairs: Table) -> Table:
+    if pairs.index > 1:
+        return pairs
+    cells = tuple(pairs.columns[1][:, None])
+    return Table(pairs.source, tuple(pairs.texts(0)), cells, np.ones(1, int))
+
+
+def _index(frame: Any) -> list[tuple[Any, Any]]:
+    """The levels of an index that does more than count the rows."""
+    index = getattr(frame, "index", None)
+    if index is None or callable(index):
+        return []
+    titles = list(getattr(index, "names", [None]))
+    if len(titles) > 1:
+        return [(title, index.get_level_values(level)) for level, title in enumerate(titles)]
+    labels = as_column(index)
+    counts = titles == [None] and np.array_equal(labels, np.arange(len(labels)))
+    return [] if counts else [(titles[0], labels)]
+
+
+def _aligned(columns: Mapping[Any, Any], source: str) -> list[tuple[Any, Any]]:
+    """Series side by side are paired by position, so their labels must agree."""
+    indices = [(title, list(value.keys())) for title, value in columns.items() if is_series(value)]
+    for title, labels in indices[1:]:
+        if labels != indices[0][1]:
+            raise InputError(
+                f"{source}: the series {title!r} and {indices[0][0]!r} have different indices. "
+                "Join them in one data frame first."
+            )
+    return list(columns.items())
+
+
+def _from_records(
+    records: Sequence[Any], source: str, index: Sequence[tuple[Any, Any]] = ()
+) -> Table:
+    for number, record in enumerate(records, 1):
+        if not hasattr(record, "keys"):
+            raise InputError(f"{source}, row {number}: expected a dictionary, as in the first row.")
+    rows = [record if isinstance(record, Mapping) else dict(record.items()) for record in records]
+    titles = dict.fromkeys(title for row in rows for title in row)
+    return _from_columns([(t, [row.get(t) for row in rows]) for t in titles], source, index)
+
+
+def _from_columns(
+    items: Sequence[tuple[Any, Any]], source: str, index: Sequence[tuple[Any, Any]] = ()
+) -> Table:
+    titles = tuple(as_text(as_entry(title)) for title, _ in (*index, *items))
+    columns = tuple(
+        as_column([values] if _is_single(values) else values) for _, values in (*index, *items)
+    )
+    for title, column in zip(titles, columns, strict=True):
+        if len(column) != len(columns[0]):
+            raise InputError(
+                f"{source}: {title!r} has {len(column)} values and {titles[0]!r} has "
+                f"{len(columns[0])}. Give every column one value for each row."
+            )
+    rows = np.arange(len(columns[0]) if columns else 0) + 1
+    return Table(source, titles, columns, rows, index=len(index))
+
+
+def _is_single(value: Any) -> bool:
+    return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
