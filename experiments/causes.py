@@ -81,10 +81,10 @@ class _RawTask(Task):
     """Inputs and labels as they come, as in the authors' code."""
 
     @functools.cached_property
-    def scaling(self) -> packing.Scaling:
+    def scaling(self) -> packing.Standardisation:
         sizes = self.examples.decisions.shape[1], self.examples.scenarios.shape[1]
         decision, scenario = (packing.Scale(np.zeros(n), np.ones(n), np.arange(n)) for n in sizes)
-        return packing.Scaling(decision, scenario, 0.0, 1.0)
+        return packing.Standardisation(decision, scenario, 0.0, 1.0)
 
 
 @functools.cache

@@ -53,7 +53,7 @@ def cancelled(
     return np.where(np.abs(total) < np.multiply(share, terms), 0.0, total)
 
 
-def whole_bounds(
+def integer_bounds(
     lower: npt.NDArray[np.float64], upper: npt.NDArray[np.float64], integer: npt.NDArray[np.bool_]
 ) -> tuple[npt.NDArray[np.float64], npt.NDArray[np.float64]]:
     """Integers' bounds rounded inwards, but not for noise: `0.57 * 100_000` allows 57,000."""

@@ -20,7 +20,7 @@ from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.readers.builder.builds import building
 from neur2sp_jax.readers.loading import load_problem, resolve_scenarios, with_first_costs
 from neur2sp_jax.report.contents import SOURCE_KEYS, remembered_source
-from neur2sp_jax.report.record import Request
+from neur2sp_jax.report.record import Invocation
 
 _RECIPE = (*DATA_SETTINGS, "label_cap", "model", "epochs", "configs", "halving", "time_limit")
 
@@ -74,7 +74,7 @@ def risk(values: FlagValues, default: CVaR = NEUTRAL) -> CVaR:
 
 def request(
     values: FlagValues, problem: TwoStageProblem, *, priced: bool = True, fitted: bool = False
-) -> Request:
+) -> Invocation:
     """What to decide about, with every file read or checked before the work starts.
 
     `priced` and `fitted` are as for `pose`.
@@ -99,7 +99,7 @@ def request(
     spec = values.scenarios or ""
     paths = (Path(spec), Path(spec.rpartition(":")[0]))  # A sheet's name may follow a colon.
     file = next((path for path in paths if path.is_file()), None)
-    return Request(
+    return Invocation(
         problem,
         chosen,
         posed.description,
@@ -151,7 +151,7 @@ def share(values: FlagValues) -> Share | None:
     return Share(int(match[1]), int(match[2]))
 
 
-def exact_settings(values: FlagValues, workdir: Workdir, asked: Request) -> dict[str, Any]:
+def exact_settings(values: FlagValues, workdir: Workdir, asked: Invocation) -> dict[str, Any]:
     """The arguments that `solve`, `evaluate` and `extensive` share."""
     folder = workdir.root if values.workdir or workdir.root.is_dir() else None
     return given(values, ("solver", "work_limit")) | {

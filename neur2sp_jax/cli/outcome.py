@@ -15,13 +15,13 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import Advance, progress_bar
 from neur2sp_jax._base.storage import plain, write_text
 from neur2sp_jax.deciding.results.plans import plan_columns
-from neur2sp_jax.deciding.results.prices import price_columns
+from neur2sp_jax.deciding.results.prices import dual_columns
 from neur2sp_jax.deciding.results.solution import Solution
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.report import text
-from neur2sp_jax.report.record import Request, store
+from neur2sp_jax.report.record import Invocation, store
 from neur2sp_jax.tables.output import TABLE_SUFFIXES, check_table, write_table
 
 _log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class Outcome:
 
 
 def of_solution(
-    solution: Solution, asked: Request, values: FlagValues, workdir: Workdir | None
+    solution: Solution, asked: Invocation, values: FlagValues, workdir: Workdir | None
 ) -> Outcome:
     """A solution, which is kept in `workdir` for `report`, and whose tables follow."""
     solution = dataclasses.replace(
@@ -95,7 +95,7 @@ def check_tables(
     files: Mapping[str, str], problem: TwoStageProblem, scenarios: ScenarioSet
 ) -> None:
     """Refuse `--plans` or `--prices` that cannot be written, or would replace another file."""
-    for flag, columns in (("plans", plan_columns), ("prices", price_columns)):
+    for flag, columns in (("plans", plan_columns), ("prices", dual_columns)):
         if (path := files.get(flag)) is None:
             continue
         check_table(path, len(scenarios), len(columns(problem)))

@@ -13,13 +13,13 @@ from neur2sp_jax._base.progress import activity
 from neur2sp_jax.deciding.selection.choice import Choice
 from neur2sp_jax.deciding.selection.verification import verify_choice
 from neur2sp_jax.exact.scheduler import Goal
-from neur2sp_jax.exact.timed_search import Searched, Start, search
+from neur2sp_jax.exact.timed_search import SearchOutcome, Start, search
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
+class SolveState:
     """The best decision so far, and what is known about it. `best` is its true cost."""
 
     status: str = "feasible"
@@ -33,7 +33,7 @@ class Standing:
     solvers: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, choice: Choice, notes: tuple[str, ...], *, checked: bool) -> "Standing":
+    def of(cls, choice: Choice, notes: tuple[str, ...], *, checked: bool) -> "SolveState":
         """The first choice. Its caveats go without saying if it is about to be `checked`."""
         return cls(
             "time_limit" if choice.stopped else "feasible",
@@ -45,7 +45,7 @@ class Standing:
 
 
 def verified(
-    standing: Standing,
+    standing: SolveState,
     evaluator: Evaluator,
     choice: Choice,
     scenarios: ScenarioSet,
@@ -53,7 +53,7 @@ def verified(
     seed: int,
     watch: Stopwatch,
     soon: Deadline | None = None,
-) -> Standing:
+) -> SolveState:
     """The best of `count` candidates. If the deadline allows no true cost, there is none yet."""
     with watch("verify"), activity("Verifying", evaluator.deadline):
         verdict = verify_choice(
@@ -73,13 +73,13 @@ def verified(
 
 
 def improved(
-    standing: Standing,
+    standing: SolveState,
     evaluator: Evaluator,
     scenarios: ScenarioSet,
     goals: Sequence[Goal],
     seed: int,
     elapsed: float,
-) -> Standing:
+) -> SolveState:
     """Search from the decision so far, or the mean-value one, `elapsed` seconds into the call."""
     problem = evaluator.problem
     starts = (
@@ -113,7 +113,7 @@ def improved(
     )
 
 
-def _notes(problem: TwoStageProblem, found: Searched) -> tuple[str, ...]:
+def _notes(problem: TwoStageProblem, found: SearchOutcome) -> tuple[str, ...]:
     if found.best is None:
         return (
             "The search ended before it found a decision with a recourse in every scenario. "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax._base.errors import InputError, SolverError
-from neur2sp_jax.deciding.results.extensive_duals import equilibrium_duals
+from neur2sp_jax.deciding.results.extensive_duals import extensive_duals
 from neur2sp_jax.deciding.results.prices import INTEGERS_FIXED
 from neur2sp_jax.deciding.results.solution import Solution
 from neur2sp_jax.problem import NEUTRAL, CVaR
@@ -49,7 +49,7 @@ def to_pypsa(
     if not problem.recourse.continuous:
         _log.warning("%s", INTEGERS_FIXED)
     try:
-        duals = problem.sign * equilibrium_duals(evaluation, scenarios, evaluator.options)
+        duals = problem.sign * extensive_duals(evaluation, scenarios, evaluator.options)
     except SolverError as error:
         _log.warning("%s The network gets its capacities and dispatch, and NaN for prices.", error)
         duals = np.full((len(scenarios), problem.second.rows), np.nan)

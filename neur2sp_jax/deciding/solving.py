@@ -11,7 +11,7 @@ import numpy as np
 from neur2sp_jax._base.clock import Deadline, Stopwatch, require_seconds
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import PathLike
-from neur2sp_jax.deciding.improving import Standing, improved, verified
+from neur2sp_jax.deciding.improving import SolveState, improved, verified
 from neur2sp_jax.deciding.instance import as_fitted, pose
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
 from neur2sp_jax.deciding.selection.choice import first_choice
@@ -99,7 +99,7 @@ def solve(
     )
     daily_costs = first_costs is None and bool(problem.known and len(problem.known.targets["cost"]))
     problem, chosen, description = posed.problem, posed.scenarios, posed.description
-    choice, standing, evaluator = None, Standing(), None
+    choice, standing, evaluator = None, SolveState(), None
     if surrogate is not None:
         outside = surrogate.warn_if_outside(chosen)
         with watch("solve"), explaining(problem, chosen):
@@ -114,7 +114,7 @@ def solve(
                 deadline=_model_deadline(deadline, time_limit, improve, bool(verify or certify)),
                 daily_costs=daily_costs,
             )
-        standing = Standing.of(choice, outside, checked=bool(verify or improve or certify))
+        standing = SolveState.of(choice, outside, checked=bool(verify or improve or certify))
     if verify or improve or certify:
         with (
             explaining(problem, chosen),

@@ -56,9 +56,12 @@ def formulate(
     predictor, bounds = Predictor(network, contexts, weights, as_risk(risk)), (lower, upper)
     if isinstance(domain, TrustRegion):
         if near is None and held_by_cuts(predictor, pieces):
-            from neur2sp_jax.minimise.initial_cuts import first_stage, rehearsed  # Loads solvers.
+            from neur2sp_jax.minimise.initial_cuts import (  # Loads solvers.
+                first_stage,
+                with_initial_cuts,
+            )
 
-            return rehearsed(predictor, first_stage(domain, bounds, stage), domain, pieces)
+            return with_initial_cuts(predictor, first_stage(domain, bounds, stage), domain, pieces)
         best = trust_region.ranked(
             predictor, domain.first_cost, domain.members, domain.first_hessian
         )

@@ -10,7 +10,7 @@ from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.builder import formulate
 from neur2sp_jax.embedding.formulations.cvar import TANGENTS
-from neur2sp_jax.embedding.formulations.formulation import held_by_cuts, needs_tangents
+from neur2sp_jax.embedding.formulations.formulation import held_by_cuts, needs_cuts
 from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
 from neur2sp_jax.embedding.formulations.rows import Formulation, extended
 from neur2sp_jax.embedding.formulations.trust_region import ranked, usual_domain
@@ -170,7 +170,7 @@ def add_surrogate(
     surrogate.warn_if_outside(given)
     contexts = surrogate.network.contexts(given)
     predictor = Predictor(surrogate.network, *contexts, as_risk(risk))
-    bounds, tangents = variable_bounds(model, inputs), needs_tangents(predictor, pieces)
+    bounds, tangents = variable_bounds(model, inputs), needs_cuts(predictor, pieces)
     cuts = _feasibility_rows(surrogate, given, *bounds)
     within, near, stage = None, None, None
     if domain and surrogate.pool is not None:

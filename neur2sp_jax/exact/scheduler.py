@@ -15,12 +15,12 @@ from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax._base.progress import Show
 from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.exact.benders.engine import Engine
-from neur2sp_jax.exact.bounding.branch_and_cut import Prover
+from neur2sp_jax.exact.bounding.branch_and_cut import BranchAndCut
 from neur2sp_jax.exact.bounding.extensive import ExtensiveMethod
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics import HEURISTICS
-from neur2sp_jax.exact.heuristics.lns import LNS, Proposal
+from neur2sp_jax.exact.heuristics.lns import LNS, SubMIP
 from neur2sp_jax.exact.method import SLICE, Heuristic, Method
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.solvers import Result
@@ -95,7 +95,7 @@ class Scheduler:
 
     def __init__(self, engine: Engine, root: Root, rng: np.random.Generator) -> None:
         self._engine, workers = engine, engine.evaluator.workers
-        self.prover, self._extensive = Prover(engine, root), ExtensiveMethod(engine)
+        self.prover, self._extensive = BranchAndCut(engine, root), ExtensiveMethod(engine)
         kinds = [kind for kind in HEURISTICS if kind.name not in engine.evaluator.without]
         self._heuristics = [kind(engine, rng) for kind in kinds if kind.applies(engine)]
         methods: list[Method] = [self.prover, self._extensive, *self._heuristics]
@@ -107,7 +107,7 @@ class Scheduler:
             if workers.client is None
             else workers.client.get_executor(pure=False)
         )
-        self._errands: dict[Future, tuple[LNS, Proposal]] = {}
+        self._errands: dict[Future, tuple[LNS, SubMIP]] = {}
         self._budget, self._goal = Budget(engine.meter), Goal(engine.deadline)
         self._started, self._improved = engine.meter.read(), 0.0
         self._notable, self._extensive_led = np.inf, 0.0
@@ -311,7 +311,7 @@ class Scheduler:
             self._errands[self._executor.submit(_timed, proposed, *limits)] = chosen, proposed
 
 
-def _timed(proposal: Proposal, *arguments: Any) -> tuple[Result, float]:
+def _timed(proposal: SubMIP, *arguments: Any) -> tuple[Result, float]:
     started = time.perf_counter()
     return proposal.solve(*arguments), time.perf_counter() - started
 

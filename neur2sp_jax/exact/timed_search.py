@@ -45,7 +45,7 @@ class Start:
 
 
 @dataclass(frozen=True, eq=False)
-class Searched:
+class SearchOutcome:
     """How a search ended, in minimising form.
 
     `status` is `optimal`, `interrupted`, `time_limit`, or `feasible` if it ended by itself.
@@ -66,7 +66,7 @@ def search(
     starts: Sequence[Start],
     goals: Sequence[Goal],
     seed: int,
-) -> Searched:
+) -> SearchOutcome:
     """Pursue the goals in turn, after evaluating the first start. Ctrl-C acts as a limit."""
     with contextlib.ExitStack() as stack:
         regularised = suits(evaluator.problem, len(scenarios))
@@ -107,7 +107,7 @@ def search(
     if evaluator.folder is not None and status != "interrupted" and (memory := engine.memory()):
         remember(evaluator.folder, engine.problem, memory)
     found_by = engine.incumbent.found_by
-    return Searched(
+    return SearchOutcome(
         "optimal" if engine.proved else status,
         *(engine.best, found_by, engine.bound, engine.incumbent.history),
         frozenset(engine.solvers - {""}),

@@ -22,7 +22,7 @@ from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.exact.search import quick_search
 from neur2sp_jax.fitting import provenance
 from neur2sp_jax.fitting.sampling.descent import solve_cost
-from neur2sp_jax.fitting.sampling.regions import Region, held_out_regions
+from neur2sp_jax.fitting.sampling.regions import ScenarioGroup, held_out_regions
 from neur2sp_jax.fitting.sampling.searches import portable, priced, searched
 from neur2sp_jax.minimise.decision import instant
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
@@ -98,7 +98,7 @@ def calibrate(job: "Job", contenders: Sequence[Surrogate]) -> tuple[int, Quality
 
 
 def _chosen(
-    job: "Job", contenders: Sequence[Surrogate], regions: list[Region], deadline: Deadline
+    job: "Job", contenders: Sequence[Surrogate], regions: list[ScenarioGroup], deadline: Deadline
 ) -> int:
     """Successive halving on the mean regret, over a quarter, a half and then all of the sets."""
     alive, regrets, done = np.arange(len(contenders)), np.zeros(len(contenders)), 0
@@ -114,7 +114,9 @@ def _chosen(
     return int(alive[0])
 
 
-def _trial(job: "Job", region: Region, surrogates: list[Surrogate], deadline: Deadline) -> _Trial:
+def _trial(
+    job: "Job", region: ScenarioGroup, surrogates: list[Surrogate], deadline: Deadline
+) -> _Trial:
     options = job.evaluator.options
     if job.problem.recourse.continuous:  # Otherwise each true cost would take several times longer.
         options = replace(options, gap=min(options.gap, _GAP))

@@ -21,7 +21,7 @@ from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
 from neur2sp_jax.fitting.labels.labelling import Share, label, planned
 from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.fitting.sampling import infeasibility
-from neur2sp_jax.fitting.schedule import Ledger, Schedule
+from neur2sp_jax.fitting.schedule import Schedule, TimeLog
 from neur2sp_jax.fitting.strategies import Strategy, strategy_for
 from neur2sp_jax.fitting.trained import Labels
 from neur2sp_jax.fitting.workdir import Workdir
@@ -59,7 +59,7 @@ class Job:
     schedule: Schedule
     memory_gb: float | None = None
     watch: Stopwatch = field(default_factory=Stopwatch)
-    ledger: Ledger = field(default_factory=Ledger)
+    ledger: TimeLog = field(default_factory=TimeLog)
 
     def rng(self, stream: int) -> np.random.Generator:
         """The generator of one round."""

@@ -52,7 +52,7 @@ class Schedule:
         return Deadline(max(deadline.end, time.time() + _GRACE_SECONDS))
 
 
-class Ledger:
+class TimeLog:
     """Keeps each folder's seconds in it, so that a resumed fit still counts its earlier work."""
 
     def __init__(self) -> None:

@@ -13,9 +13,9 @@ from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.minimise.model import (
     SURROGATE_GAP,
-    Attempt,
-    Question,
     SurrogateModel,
+    SurrogateProblem,
+    SurrogateResult,
     affordable,
 )
 from neur2sp_jax.minimise.pool_search import Rated, ranks_moves, search_near_pool
@@ -50,7 +50,7 @@ class Decision:
     x: Array | None
     found_by: str
     result: Result
-    question: Question
+    question: SurrogateProblem
     model: SurrogateModel
     region: Region
     session: Session
@@ -83,7 +83,9 @@ def decide(
         Predictor(network, *network.contexts(scenarios), risk),
         options.preset == "paper",
     )
-    question = Question(first, problem.first_cost, scenarios, predictor, pieces, cuts, plain)
+    question = SurrogateProblem(
+        first, problem.first_cost, scenarios, predictor, pieces, cuts, plain
+    )
     pool = np.zeros((0, first.size)) if surrogate.pool is None else surrogate.pool
     within = (
         trust_region.usual_domain(surrogate, predictor, first, problem.first_cost)
@@ -95,7 +97,7 @@ def decide(
 
 
 def optimum(
-    asked: Question,
+    asked: SurrogateProblem,
     pool: Array,
     domain: Domain | None,
     options: SolverOptions,
@@ -163,19 +165,21 @@ def _centres(members: Array, ranked: Array) -> Array:
     ]
 
 
-def _focused(question: Question, region: Region, pool: Array, session: Session) -> SurrogateModel:
+def _focused(
+    question: SurrogateProblem, region: Region, pool: Array, session: Session
+) -> SurrogateModel:
     """The model. A pooled tail measure gets the weights that hold near the relaxation's optimum."""
     starts = np.clip(
         pool[:_FIRST_CUTS][::-1] if len(pool) else np.zeros((1, len(region.lower))), *region.bounds
     )
-    if not question.needs_tangents:
+    if not question.needs_cuts:
         return SurrogateModel.of(question, region.bounds, region.hull, starts)
     near = [starts[-1]]
     rough = replace(question, predictor=question.predictor.thinned(near[0], _FOCUS_CONTEXTS))
     for _ in range(_FOCUS_ROUNDS):
         relaxed = SurrogateModel.of(rough, region.bounds, region.hull, np.array(near)).relaxed()
         for _ in range(_FOCUS_STEPS):
-            attempt = relaxed.settle(session, tangents=1)
+            attempt = relaxed.solve_with_cuts(session, tangents=1)
             if attempt.x is None or np.array_equal(attempt.x, near[-1]):
                 break
             relaxed = attempt.model
@@ -183,14 +187,14 @@ def _focused(question: Question, region: Region, pool: Array, session: Session) 
     return SurrogateModel.of(question, region.bounds, region.hull, np.array(near[-_FOCUS_STEPS:]))
 
 
-def _branched(model: SurrogateModel, options: SolverOptions, deadline: Deadline) -> Attempt:
+def _branched(model: SurrogateModel, options: SolverOptions, deadline: Deadline) -> SurrogateResult:
     """Solve outright. Continuous variables get their further tangents with the integers fixed."""
     first, session = model.first, model.session(options)
-    if first.integer.all() or not first.integer.any() or not model.question.needs_tangents:
-        return model.settle(session, deadline)
-    attempt = model.settle(session, deadline, tangents=1)
+    if first.integer.all() or not first.integer.any() or not model.question.needs_cuts:
+        return model.solve_with_cuts(session, deadline)
+    attempt = model.solve_with_cuts(session, deadline, tangents=1)
     if attempt.x is None:
         return attempt
-    closer = attempt.model.holding(attempt.x).settle(session, deadline, 2 * _FOCUS_STEPS)
+    closer = attempt.model.holding(attempt.x).solve_with_cuts(session, deadline, 2 * _FOCUS_STEPS)
     done = closer.x is not None and attempt.result.status == Status.OPTIMAL
     return replace(attempt, x=closer.x, result=closer.result) if done else attempt

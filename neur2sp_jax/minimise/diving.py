@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax.minimise.model import Attempt, SurrogateModel
+from neur2sp_jax.minimise.model import SurrogateModel, SurrogateResult
 from neur2sp_jax.solvers import Session
 
 _WHOLE = 1e-6  # In steps of an integer variable, as in the solvers.
@@ -15,7 +15,7 @@ _PROBES, _MAX_STEPS = 8, 60
 
 def dive(
     relaxed: SurrogateModel, session: Session, guide: Array | None = None, cutoff: float = np.inf
-) -> Attempt:
+) -> SurrogateResult:
     """Round the relaxation's optimum step by step. Ends without a decision at the `cutoff`.
 
     With a `guide`, a good decision, each step rounds several variables towards it. Without one it
@@ -23,7 +23,7 @@ def dive(
     then several. Rounding to the nearest is far worse: it shuts every little-used resource, and
     the last ones turn out to be needed. The attempt's model keeps the bounds that it came with.
     """
-    first, attempt = relaxed.first, relaxed.settle(session, tangents=1)
+    first, attempt = relaxed.first, relaxed.solve_with_cuts(session, tangents=1)
     for step in range(_MAX_STEPS):
         if attempt.x is None or attempt.result.objective >= cutoff:
             break
@@ -31,7 +31,7 @@ def dive(
         distance = np.where(first.integer, abs(x - np.round(x)), 0)
         fractional, one = np.flatnonzero(distance > _WHOLE), np.array([distance.argmax()])
         if not len(fractional):
-            return Attempt(model.within(*relaxed.bounds), first.snapped(x), attempt.result)
+            return SurrogateResult(model.within(*relaxed.bounds), first.snapped(x), attempt.result)
         sides = [np.floor(x), np.ceil(x)]
         targets = sides if guide is None else [np.where(guide > x, sides[1], sides[0])]
         probing = guide is None and step < _PROBES and first.binary[one[0]]
@@ -51,12 +51,12 @@ def _nearest(columns: Array, distance: Array) -> Array:
 
 def _best_step(
     model: SurrogateModel, session: Session, steps: list[tuple[Array, Array]], x: Array
-) -> Attempt:
+) -> SurrogateResult:
     """The best outcome of these roundings. Rows that any of them gained are kept."""
     attempts = []
     for columns, values in steps:
         pushed = _pushed(model, columns, values, x)
-        attempts.append(pushed.settle(session, tangents=int(model.epigraph is not None)))
+        attempts.append(pushed.solve_with_cuts(session, tangents=int(model.epigraph is not None)))
         model = attempts[-1].model.within(*model.bounds)
     best = min(attempts, key=lambda a: np.inf if a.x is None else a.result.objective)
     return replace(best, model=model.within(*best.model.bounds))

@@ -17,7 +17,7 @@ from neur2sp_jax.embedding.formulations.rows import Formulation
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.minimise.decision import optimum
-from neur2sp_jax.minimise.model import Question
+from neur2sp_jax.minimise.model import SurrogateProblem
 from neur2sp_jax.problem import ScenarioSet, Stage
 from neur2sp_jax.solvers import LinearModel, Session
 from neur2sp_jax.solvers.installed import helper_options
@@ -45,11 +45,13 @@ def first_stage(domain: TrustRegion, bounds: tuple[Array, Array], stage: Stage |
     )
 
 
-def rehearsed(predictor: Predictor, first: Stage, domain: TrustRegion, pieces: int) -> Formulation:
+def with_initial_cuts(
+    predictor: Predictor, first: Stage, domain: TrustRegion, pieces: int
+) -> Formulation:
     """Cuts at the best decisions, and a penalty for leaving them that covers what the cuts miss."""
     assert predictor.planes is not None
     scenarios = ScenarioSet(predictor.planes.scenarios, predictor.weights / predictor.weights.sum())
-    question = Question(first, first.cost, scenarios, predictor)
+    question = SurrogateProblem(first, first.cost, scenarios, predictor)
     try:
         found = optimum(question, domain.members, domain, helper_options())
         points = np.vstack([*([] if found.x is None else [found.x]), found.rivals, found.pool])

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.tolerances import NOISE
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
-from neur2sp_jax.minimise.model import Question
+from neur2sp_jax.minimise.model import SurrogateProblem
 from neur2sp_jax.minimise.moves import Moves
 
 _CONTEXTS = 64
@@ -21,10 +21,10 @@ _TRIED = 12  # Promising moves that are checked on the network itself in each st
 
 
 @dataclass(frozen=True, eq=False)
-class Landscape:
+class PenalisedObjective:
     """A question's total cost within `bounds`, plus `prices` on the distance from `centre`."""
 
-    question: Question
+    question: SurrogateProblem
     bounds: tuple[Array, Array]
     prices: Array
     centre: Array

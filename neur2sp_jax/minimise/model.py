@@ -8,7 +8,7 @@ from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax._base.tolerances import ROUNDING
 from neur2sp_jax.embedding.formulations.epigraph import Epigraph
-from neur2sp_jax.embedding.formulations.formulation import needs_tangents, network_rows, pools
+from neur2sp_jax.embedding.formulations.formulation import needs_cuts, network_rows, pools
 from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate.domain import Domain
 from neur2sp_jax.embedding.surrogate.network import Network
@@ -31,7 +31,7 @@ _BRANCHED_BITS = 20  # Branching on `x` nearly lists its values. With more, a so
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class SurrogateProblem:
     """Which decision is best for these scenarios, as far as a network and its cuts can tell?
 
     `plain` asks for the paper's formulation of a ReLU network, with a binary for every neuron.
@@ -46,9 +46,9 @@ class Question:
     plain: bool = False
 
     @property
-    def needs_tangents(self) -> bool:
+    def needs_cuts(self) -> bool:
         """Whether a model of it starts as a lower bound, which tangents raise."""
-        return needs_tangents(self.predictor, self.pieces)
+        return needs_cuts(self.predictor, self.pieces)
 
     def first_stage_cost(self, x: Array) -> Array:
         """What decisions `(..., n)` cost now."""
@@ -72,7 +72,7 @@ class Question:
 
 
 @dataclass(frozen=True, eq=False)
-class Attempt:
+class SurrogateResult:
     """A solver's `result`, its decision `x` if any, and the `model` with the rows it gained."""
 
     model: "SurrogateModel"
@@ -88,7 +88,7 @@ class SurrogateModel:
     solution breaks them.
     """
 
-    question: Question
+    question: SurrogateProblem
     model: LinearModel
     output: int
     error_bound: float
@@ -107,7 +107,7 @@ class SurrogateModel:
         predictor = Predictor(network, *network.contexts(scenarios))
         bounds = problem.first.lower, problem.first.upper
         return cls.of(
-            Question(problem.first, problem.first_cost, scenarios, predictor, pieces),
+            SurrogateProblem(problem.first, problem.first_cost, scenarios, predictor, pieces),
             bounds,
             domain,
         )
@@ -115,7 +115,7 @@ class SurrogateModel:
     @classmethod
     def of(
         cls,
-        question: Question,
+        question: SurrogateProblem,
         bounds: tuple[Array, Array],
         domain: Domain | None = None,
         near: Array | None = None,
@@ -196,16 +196,16 @@ class SurrogateModel:
         self, options: SolverOptions, deadline: Deadline = NEVER
     ) -> tuple[Array | None, Result]:
         """The best decision found, if any, and the solver's result."""
-        attempt = self.settle(self.session(options), deadline)
+        attempt = self.solve_with_cuts(self.session(options), deadline)
         return None if attempt.x is None else self.first.snapped(attempt.x), attempt.result
 
-    def settle(
+    def solve_with_cuts(
         self,
         session: Session,
         deadline: Deadline = NEVER,
         tangents: int = TANGENT_ROUNDS,
         cutoff: float = np.inf,
-    ) -> Attempt:
+    ) -> SurrogateResult:
         """Solve until no cut is broken. `x` is not rounded.
 
         So many rounds of `tangents` are added, or fewer if the value reaches the `cutoff`.
@@ -219,23 +219,25 @@ class SurrogateModel:
                 )
                 continue
             if result.x is None:
-                return replace(best, model=current) if best else Attempt(current, None, result)
+                return (
+                    replace(best, model=current) if best else SurrogateResult(current, None, result)
+                )
             x = result.x[: self.first.size]
             if question.cuts:
                 matrix, upper = question.cuts.violated(x, question.scenarios, _CUTS_A_ROUND)
                 if len(upper):
                     current = current._with_cuts(matrix, upper)
                     continue
-            if not (tangents and (question.needs_tangents or self.epigraph)):
-                return Attempt(current, x, result)
+            if not (tangents and (question.needs_cuts or self.epigraph)):
+                return SurrogateResult(current, x, result)
             raised, shortfall = current._raised(result.x)
             if best is None or result.objective + shortfall < least:
-                best, least = Attempt(current, x, result), result.objective + shortfall
+                best, least = SurrogateResult(current, x, result), result.objective + shortfall
             current, tangents = raised, tangents - 1
             size = abs(self.model.cost[: len(x)]) @ abs(x) + abs(result.x[self.output])
             if min(least, cutoff) - result.objective <= _TANGENT_GAP * size or tangents <= 0:
-                return Attempt(current, best.x, result)
-        return best or Attempt(current, None, Result(Status.FAILED, result.solver))
+                return SurrogateResult(current, best.x, result)
+        return best or SurrogateResult(current, None, Result(Status.FAILED, result.solver))
 
     def _with_cuts(self, matrix: Sparse, upper: Array) -> "SurrogateModel":
         matrix, upper = _tightened(matrix, upper, self.first)
@@ -247,7 +249,7 @@ class SurrogateModel:
         if self.epigraph:
             matrix, lower, shortfall = self.epigraph.broken(solution)
             model = model.with_rows(matrix, lower) if len(lower) else model
-        if self.question.needs_tangents:
+        if self.question.needs_cuts:
             slope, intercept = self.question.predictor.tangent(x)
             row = np.zeros((1, self.output + 1))
             row[0, : len(slope)], row[0, -1] = -slope, 1

@@ -9,8 +9,8 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.embedding.formulations.formulation import pools
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.minimise.diving import dive
-from neur2sp_jax.minimise.local_search import Landscape
-from neur2sp_jax.minimise.model import Attempt, Question, SurrogateModel
+from neur2sp_jax.minimise.local_search import PenalisedObjective
+from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem, SurrogateResult
 from neur2sp_jax.minimise.projection import nearest
 from neur2sp_jax.minimise.region import Region
 from neur2sp_jax.solvers import Session, SolverOptions
@@ -29,19 +29,19 @@ class Rated:
 
     x: Array
     value: float
-    landscape: Landscape
+    landscape: PenalisedObjective
 
 
 def search_near_pool(
     model: SurrogateModel, region: Region, members: Array, best: Array, session: Session
-) -> tuple[Attempt, list[Rated]]:
+) -> tuple[SurrogateResult, list[Rated]]:
     """The last solve, and distinct decisions, the best first.
 
     `members` are allowed and ranked. If the `best` rated member is not allowed, a dive repairs it.
     """
     question, first = model.question, model.first
     rough = question
-    if question.needs_tangents and len(members):
+    if question.needs_cuts and len(members):
         rough = replace(question, predictor=question.predictor.thinned(members[0], _TAIL_CONTEXTS))
 
     def rated(points: Iterable[Array]) -> list[Rated]:
@@ -53,7 +53,7 @@ def search_near_pool(
     size = question.size(found[0].x) if found else 0.0
     cutoff = min((one.value for one in found), default=np.inf) + _HOPE * size
     attempt, points = (
-        replace(model.relaxed(), question=rough).settle(session, tangents=_ROOT_ROUNDS),
+        replace(model.relaxed(), question=rough).solve_with_cuts(session, tangents=_ROOT_ROUNDS),
         [],
     )
     broken = not (len(members) and np.array_equal(best, members[0]))
@@ -62,7 +62,9 @@ def search_near_pool(
         points += [] if attempt.x is None else [attempt.x]
     if (question.predictor.network.reads & ~first.integer).any():
         for x in _patterns(np.vstack([*points, members]), first.integer)[: len(points) + _PATTERNS]:
-            held = attempt.model.holding(x).settle(session, tangents=_HELD_ROUNDS, cutoff=cutoff)
+            held = attempt.model.holding(x).solve_with_cuts(
+                session, tangents=_HELD_ROUNDS, cutoff=cutoff
+            )
             attempt = replace(held, model=held.model.within(*model.bounds))
             points += [] if held.x is None else [first.snapped(held.x)]
     dived = rated(points)
@@ -73,18 +75,18 @@ def search_near_pool(
     return replace(attempt, model=replace(attempt.model, question=question)), ranked
 
 
-def ranks_moves(question: Question) -> bool:
+def ranks_moves(question: SurrogateProblem) -> bool:
     """Whether a local search on the network has integer variables to move."""
     network = question.predictor.network
     return pools(network) and bool(network.reads[question.first.integer].any())
 
 
-def rate(question: Question, region: Region, x: Array, options: SolverOptions) -> Rated:
+def rate(question: SurrogateProblem, region: Region, x: Array, options: SolverOptions) -> Rated:
     """`x` with the landscape around it."""
     prices, centre = np.zeros(len(x)), x
     if isinstance(region.hull, TrustRegion):
         prices, centre = region.hull.prices, nearest(region.hull, x, options)
-    landscape = Landscape(question, region.bounds, prices, centre)
+    landscape = PenalisedObjective(question, region.bounds, prices, centre)
     return Rated(x, landscape.value(x), landscape)
 
 

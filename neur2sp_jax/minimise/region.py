@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.embedding.surrogate.domain import Domain, TrustRegion
-from neur2sp_jax.minimise.model import Question, SurrogateModel
+from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.solvers import Session, SolverOptions
 
@@ -67,7 +67,7 @@ def regions(first: Stage, domain: Domain | None) -> list[Region]:
 
 
 def repriced(
-    question: Question, region: Region, fitted_cost: Array, options: SolverOptions
+    question: SurrogateProblem, region: Region, fitted_cost: Array, options: SolverOptions
 ) -> Region:
     """Open a box as far as new first-stage costs pay for.
 
@@ -87,7 +87,7 @@ def repriced(
     rows = sp.hstack([sp.eye_array(size, len(free.model.cost)), steps])
     tolls = _TOLL_MARGIN * np.maximum(np.append(-pull, pull), 0)
     tolled = free.model.with_columns(tolls).with_rows(rows, *region.bounds)
-    x = replace(free, model=tolled).settle(Session(options)).x
+    x = replace(free, model=tolled).solve_with_cuts(Session(options)).x
     if x is None:
         return region
     outside = region.beyond(x)
@@ -120,12 +120,12 @@ def pull_beyond(model: SurrogateModel, region: Region, x: Array, session: Sessio
     start: Array | None = x
     if model.convex:
         model = model.relaxed()
-        start = model.within(*near).settle(session, tangents=1).x
+        start = model.within(*near).solve_with_cuts(session, tangents=1).x
     if model.convex and region.hull is None:
         wider = model.within(*far)
     else:
         wider = SurrogateModel.of(question, far, near=x[None])
-    end = (wider.relaxed() if model.convex else wider).settle(session, tangents=4).x
+    end = (wider.relaxed() if model.convex else wider).solve_with_cuts(session, tangents=4).x
     if start is None or end is None or not (size := question.size(x)):
         return Pull()
     moved = abs(end - start if region.hull else region.beyond(end))

@@ -9,7 +9,11 @@ if TYPE_CHECKING:
     from neur2sp_jax.problem.random_entries import RandomEntry
     from neur2sp_jax.problem.recourse import Recourse
     from neur2sp_jax.problem.risk import NEUTRAL, CVaR, as_risk
-    from neur2sp_jax.problem.scenarios.as_distribution import Sampled, as_distribution, names_in
+    from neur2sp_jax.problem.scenarios.as_distribution import (
+        FunctionDistribution,
+        as_distribution,
+        names_in,
+    )
     from neur2sp_jax.problem.scenarios.derivation import Derivation, Misfit
     from neur2sp_jax.problem.scenarios.distributions import (
         Discrete,
@@ -28,7 +32,7 @@ else:
             "scenarios.derivation": "Derivation Misfit",
             "scenarios.distributions": "Discrete Distribution Independent Normal Uniform",
             "elastic": "with_slack",
-            "scenarios.as_distribution": "Sampled as_distribution names_in",
+            "scenarios.as_distribution": "FunctionDistribution as_distribution names_in",
             "random_entries": "RandomEntry",
             "recourse": "Recourse",
             "risk": "NEUTRAL CVaR as_risk",
@@ -44,12 +48,12 @@ __all__ = [
     "Derivation",
     "Discrete",
     "Distribution",
+    "FunctionDistribution",
     "Independent",
     "Misfit",
     "Normal",
     "RandomEntry",
     "Recourse",
-    "Sampled",
     "ScenarioSet",
     "Stage",
     "TwoStageProblem",

@@ -18,7 +18,7 @@ from neur2sp_jax.problem.hessians import as_hessian
 INFINITY = 1e20
 """Bounds at least this large are infinite, as they are to the solvers."""
 
-HELPER = "~aux:"
+AUXILIARY = "~aux:"
 """Starts the name of a variable or row that a reformulation added, and that results leave out.
 
 A row's name goes on with that of the user's constraint, if any, a colon, and its own part."""
@@ -112,7 +112,7 @@ class Stage:
 
     @cached_property
     def _own(self) -> Array:
-        helpers = [name.startswith(HELPER) for name in self.names]
+        helpers = [name.startswith(AUXILIARY) for name in self.names]
         return ~np.array(helpers or [False] * self.size)
 
     @property

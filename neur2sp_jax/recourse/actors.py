@@ -29,7 +29,7 @@ class _Lost(Exception):
     """The worker that was asked does not hold the object, or is gone."""
 
 
-class Residents:
+class Actors:
     """Without a Dask `client`, the first object stays on the calling thread."""
 
     def __init__(self, objects: Sequence[Any], client: Any, failures: Failures) -> None:

@@ -13,7 +13,7 @@ _ENTRIES = 6000  # In a larger model, one slow scenario holds up more than the c
 _VECTORS = ("cost", "row_lower", "row_upper", "lower", "upper", "integer")
 
 
-def solve_side_by_side(
+def solve_block_diagonal(
     session: Session, models: list[LinearModel], deadline: Deadline
 ) -> list[Result]:
     """Each model's result. All have one pattern. After a failure, the rest are solved singly."""

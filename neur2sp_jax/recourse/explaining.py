@@ -16,7 +16,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InfeasibleError, Neur2SPError, RecourseError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.problem.stage import HELPER
+from neur2sp_jax.problem.stage import AUXILIARY
 from neur2sp_jax.recourse.oracle import Batch, solve_batch, subproblem
 from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, solve_model
 from neur2sp_jax.solvers.conflict import Conflict, find_conflict, is_infeasible, needed
@@ -150,7 +150,7 @@ def _reason(
         _bound(model, conflict, column, names[column])
         + (" (the decision)" if column in decided else tag(column, first.size, second.size))
         for column in np.union1d(np.union1d(conflict.lower, conflict.upper), conflict.integer)
-        if not names[column].startswith(HELPER)
+        if not names[column].startswith(AUXILIARY)
     ]
     where = (
         f"In scenario{'s' * (len(labels) > 1)} {_some(labels, ', ')} these"
@@ -182,11 +182,11 @@ def _some(texts: Sequence[str], separator: str) -> str:
 
 def _row(model: LinearModel, row: int, name: str, names: Sequence[str]) -> str:
     """A row written out, or only the user's name for it if a reformulation had a part in it."""
-    if name.startswith(HELPER):
-        return name.removeprefix(HELPER).rpartition(":")[0]
+    if name.startswith(AUXILIARY):
+        return name.removeprefix(AUXILIARY).rpartition(":")[0]
     entries = model.matrix[[row]]
     terms = [(names[j], a) for j, a in zip(entries.indices, entries.data, strict=True)]
-    if any(variable.startswith(HELPER) for variable, _ in terms):
+    if any(variable.startswith(AUXILIARY) for variable, _ in terms):
         return name
     body = "".join(
         f" {'-' if a < 0 else '+'} {f'{abs(a):.8g} ' * int(abs(a) != 1)}{variable}"

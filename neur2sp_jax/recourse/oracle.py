@@ -11,11 +11,11 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax.problem.recourse import Realised, Recourse
 from neur2sp_jax.recourse import presolve
-from neur2sp_jax.recourse.block_diagonal import solve_side_by_side
+from neur2sp_jax.recourse.block_diagonal import solve_block_diagonal
 from neur2sp_jax.recourse.bunching import Bunches, can_bunch
 from neur2sp_jax.recourse.integer.solver import IntegerSolver
 from neur2sp_jax.recourse.outcomes import Outcomes, join
-from neur2sp_jax.recourse.rhs import EASINGS, lower_side, uncertainty, upper_side
+from neur2sp_jax.recourse.rhs import EASINGS, lower_rhs, uncertainty, upper_rhs
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 
 _BLOCK_VALUES = 2_000_000  # Numbers realised at a time.
@@ -86,7 +86,7 @@ def realise(
     if len(random):
         terms = abs(random.values(scenarios)) * errors[:, random.columns]
         np.add.at(doubt.T, random.rows, terms.T)
-    low, high = lower_side(data.row_lower, doubt, easing), upper_side(data.row_upper, doubt, easing)
+    low, high = lower_rhs(data.row_lower, doubt, easing), upper_rhs(data.row_upper, doubt, easing)
     return replace(data, row_lower=low, row_upper=high)
 
 
@@ -194,13 +194,13 @@ class Oracle:
 
     def _realise(self, batch: Batch, easing: float = 0.0) -> Realised:
         data = realise(batch.recourse, batch.scenarios, batch.decisions, easing)
-        return data if self._recourse.continuous else presolve.round_sides(data, self._structure)
+        return data if self._recourse.continuous else presolve.round_rhs(data, self._structure)
 
     def _solve_all(self, models: list[LinearModel], batch: Batch) -> list[Result]:
         if batch.deadline.passed:
             return [Result(Status.LIMIT, "")] * len(models)
         if self._recourse.quadratic:
-            return solve_side_by_side(self.session, models, batch.deadline)
+            return solve_block_diagonal(self.session, models, batch.deadline)
         if self._recourse.continuous:
             return [self._solve_lp(model, batch) for model in models]
         results, rest = [], {}

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
-from neur2sp_jax._base.tolerances import NOISE, allowance, forgiven, whole_bounds
+from neur2sp_jax._base.tolerances import NOISE, allowance, forgiven, integer_bounds
 from neur2sp_jax.problem.recourse import Realised, Recourse
 from neur2sp_jax.solvers import LinearModel
 
@@ -45,9 +45,9 @@ def analyse(recourse: Recourse) -> Structure:
     )
 
 
-def round_sides(data: Realised, structure: Structure) -> Realised:
+def round_rhs(data: Realised, structure: Structure) -> Realised:
     """Round the sides of integer-valued rows inwards, so that more subproblems are equal."""
-    low, high = whole_bounds(data.row_lower, data.row_upper, structure.whole)
+    low, high = integer_bounds(data.row_lower, data.row_upper, structure.whole)
     return replace(data, row_lower=low, row_upper=high)
 
 
@@ -90,7 +90,7 @@ def _submatrix(structure: Structure, columns: bytes) -> tuple[Sparse, Array, Arr
 
 
 def _tightened_bounds(model: LinearModel, structure: Structure) -> tuple[Array, Array]:
-    lower, upper = whole_bounds(model.lower, model.upper, model.integer)
+    lower, upper = integer_bounds(model.lower, model.upper, model.integer)
     if (rows := structure.single.nonzero()[0]).size:
         entries = model.matrix.indptr[rows]
         columns, factor = model.matrix.indices[entries], model.matrix.data[entries]

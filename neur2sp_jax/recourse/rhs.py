@@ -21,7 +21,7 @@ def uncertainty(decisions: Array, integer: Array, easing: float = 0.0) -> Array:
     return abs(decisions) * np.where(integer, last_digit, max(easing, ROUNDING))
 
 
-def upper_side(left: Array, doubt: Array, easing: float = 0.0) -> Array:
+def upper_rhs(left: Array, doubt: Array, easing: float = 0.0) -> Array:
     """An upper side that is within `doubt` of zero is zero. Under `easing`, others gain as much."""
     size = abs(left)
     if easing:
@@ -29,6 +29,6 @@ def upper_side(left: Array, doubt: Array, easing: float = 0.0) -> Array:
     return np.where(size <= doubt, 0.0, left)
 
 
-def lower_side(left: Array, doubt: Array, easing: float = 0.0) -> Array:
+def lower_rhs(left: Array, doubt: Array, easing: float = 0.0) -> Array:
     """The same for a lower side."""
-    return 0.0 - upper_side(-left, doubt, easing)
+    return 0.0 - upper_rhs(-left, doubt, easing)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from neur2sp_jax.deciding.results.groups import Group, group_variables
+from neur2sp_jax.deciding.results.groups import VariableGroup, group_variables
 from neur2sp_jax.deciding.results.wording import (
     counted,
     difference,
@@ -46,7 +46,7 @@ def action(analysis: Analysis) -> Answer:
     return Answer(*question, lines[0], (*lines[1:], "The whole decision is below."))
 
 
-def _gist(group: Group) -> str:
+def _gist(group: VariableGroup) -> str:
     """Which switches are on if they are few, or else how many, or else the total."""
     used = group.nonzero
     if not group.switches:

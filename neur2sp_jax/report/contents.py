@@ -13,7 +13,7 @@ from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.readers.loading import load_problem
 from neur2sp_jax.report import record as records
-from neur2sp_jax.report.record import Request
+from neur2sp_jax.report.record import Invocation
 
 SOURCE_KEYS = ("problem", "time", "stoch", "instance_seed", "smps_dir", "slack_penalty")
 _LIMITED = "so the report only shows what was stored, and cannot tell if the problem has changed."
@@ -27,7 +27,7 @@ class Contents:
     fit: Record | None
     surrogate: Surrogate | None
     solution: Record | None
-    request: Request | None = None
+    request: Invocation | None = None
     notes: tuple[str, ...] = ()
 
     def noting(self, note: str) -> "Contents":

@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class Invocation:
     """What a command was asked.
 
     Attributes:
@@ -71,7 +71,7 @@ def file_digest(path: Path) -> str | None:
         return None
 
 
-def store(workdir: Workdir, request: Request, solution: Solution) -> None:
+def store(workdir: Workdir, request: Invocation, solution: Solution) -> None:
     """Keep a solution for `report`. A failure only warns, so that the result is still printed."""
     problem, scenarios, file = request.problem, request.scenarios, request.file
     origin = {
@@ -110,7 +110,7 @@ def as_solved(workdir: Workdir, origin: Record, problem: TwoStageProblem) -> Two
     return pose(problem, scenarios.as_drawn() if header["drawn"] else scenarios, known).problem
 
 
-def recall(workdir: Workdir, record: Record, problem: TwoStageProblem) -> Request:
+def recall(workdir: Workdir, record: Record, problem: TwoStageProblem) -> Invocation:
     """The request behind a stored solution of `problem`."""
     origin, path = record["origin"], workdir.root / SCENARIOS_FILE
     header, arrays = read_npz(path, "scenarios", SCENARIOS_VERSION)
@@ -118,7 +118,7 @@ def recall(workdir: Workdir, record: Record, problem: TwoStageProblem) -> Reques
     if digest(values, probabilities) != origin["scenarios"]:
         raise InputError(f"{path} holds the scenarios of another solve. Solve again.")
     names, level = problem.scenario_names, record["cvar_level"]
-    return Request(
+    return Invocation(
         problem,
         ScenarioSet(values, probabilities, names=names, labels=header["labels"]),
         record["scenarios"],

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from neur2sp_jax._base.text import printable
-from neur2sp_jax.deciding.results.groups import Grid, Group, group_variables
+from neur2sp_jax.deciding.results.groups import Pivot, VariableGroup, group_variables
 from neur2sp_jax.deciding.results.wording import (
     Record,
     brief,
@@ -52,7 +52,7 @@ def solution(data: Record) -> str:
     return "\n".join(lines)
 
 
-def _group(group: Group) -> str:
+def _group(group: VariableGroup) -> str:
     """A headline, then a table or a list. Zeros are left out, or dots in a table."""
     used, grid = group.nonzero, group.grid()
     if grid and len(grid.columns) <= _GRID_SIDE and len(used) > _SHOWN:
@@ -72,7 +72,7 @@ def _group(group: Group) -> str:
     return f"{heading}\n{textwrap.indent(body, '    ')}".rstrip()
 
 
-def _grid(grid: Grid) -> str:
+def _grid(grid: Pivot) -> str:
     cells = [["", *map(printable, grid.columns)]]
     for label, row in list(grid.rows.items())[:_GRID_SIDE]:
         values = ("" if m is None else number(m.value) if m.value else "." for m in row)

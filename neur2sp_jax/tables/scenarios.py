@@ -32,7 +32,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class ScenarioRows:
     """Scenarios as a table gives them. `weights_from` says where the weights stood."""
 
     values: Array
@@ -48,7 +48,7 @@ def read_rows(
     ignore: Any = (),
     *,
     summaries: bool = True,
-) -> Rows:
+) -> ScenarioRows:
     """The columns called `names`, in any order and case, with any probabilities and labels.
 
     `summaries` says whether to look for rows that sum or average the others.
@@ -73,12 +73,12 @@ def read_rows(
     if summaries and (abs(shares.sum() - 1) > 1e-7 or not shares.all()):
         _report(table, total or find_summary(values, list(texts.values())), texts)
     if weight is None:
-        return Rows(values, labels)
+        return ScenarioRows(values, labels)
     title = table.titles[weight]
     if (cells[:, -1] < 0).any():
         row = table.rows[cells[:, -1].argmin()]
         raise table.error(row, f"column {title} is negative. Correct it.")
-    return Rows(values, labels, cells[:, -1], f"{table.source}, column {title}")
+    return ScenarioRows(values, labels, cells[:, -1], f"{table.source}, column {title}")
 
 
 def value_titles(table: Table, wanted: Sequence[str] = ()) -> tuple[str, ...] | None:

@@ -14,8 +14,8 @@ from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, N
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.fitting.labels.duals import Lagrangian, Pairs, recombined, solve_duals
 from neur2sp_jax.fitting.labels.maxout_units import maxout_units
-from neur2sp_jax.minimise.local_search import Landscape
-from neur2sp_jax.minimise.model import Question
+from neur2sp_jax.minimise.local_search import PenalisedObjective
+from neur2sp_jax.minimise.model import SurrogateProblem
 from neur2sp_jax.minimise.moves import Moves
 from neur2sp_jax.minimise.projection import nearest
 from neur2sp_jax.recourse.oracle import Batch, solve_batch
@@ -173,10 +173,12 @@ def test_moves_are_feasible_and_their_estimates_exact_on_a_small_network(seed):
     rng, problem = np.random.default_rng(seed), plants(seed, integer=True)
     first, network = problem.first, surrogate_of(problem).network
     scenarios, x = n2.ScenarioSet(pairs(4, seed)[1]), rng.multinomial(14, [1 / 6] * 6).clip(0, 6)
-    question = Question(
+    question = SurrogateProblem(
         first, first.cost, scenarios, Predictor(network, *network.contexts(scenarios))
     )
-    landscape = Landscape(question, (first.lower, first.upper), rng.random(SIZE), np.ones(SIZE))
+    landscape = PenalisedObjective(
+        question, (first.lower, first.upper), rng.random(SIZE), np.ones(SIZE)
+    )
     moves, changes = landscape.neighbours(x.astype(float))
     points = x + moves.toarray()
     assert first.feasible(points).all() and (np.diff(changes) >= 0).all()

@@ -13,7 +13,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.exact.benders import cvar, multicut
 from neur2sp_jax.exact.benders.dual_pool import DualPool, can_share
 from neur2sp_jax.exact.benders.engine import Engine
-from neur2sp_jax.exact.benders.interior import Program, minimise
+from neur2sp_jax.exact.benders.interior import ProximalProgram, minimise
 from neur2sp_jax.exact.benders.subproblems import Subproblems
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.recourse.cuts.relaxation import Planes
@@ -57,7 +57,7 @@ def test_the_interior_point_method_finds_the_simplex_methods_optimum(seed):
     cuts, cost = Planes(rng.normal(size=80), rng.normal(size=(80, 5))), rng.normal(size=5)
     box = Planes(np.full(10, -1.0), np.vstack([np.eye(5), -np.eye(5)]))
     twice = Planes(np.full(2, -0.5), np.ones((2, 5)))
-    found = minimise(Program(cost, 0.0, cuts, groups, box, twice), 1e-8, NEVER)
+    found = minimise(ProximalProgram(cost, 0.0, cuts, groups, box, twice), 1e-8, NEVER)
     best = linprog(
         np.append(cost, np.ones(20)),
         *(np.hstack([cuts.slopes, -np.eye(20)[groups]]), -cuts.levels),

@@ -11,12 +11,12 @@ from neur2sp_jax._base.clock import NEVER, OutOfTime
 from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax.exact import scheduler as module
 from neur2sp_jax.exact.benders.engine import Engine
-from neur2sp_jax.exact.bounding.branch_and_cut import Prover
+from neur2sp_jax.exact.bounding.branch_and_cut import BranchAndCut
 from neur2sp_jax.exact.bounding.extensive import ExtensiveMethod
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics import HEURISTICS, Covering
-from neur2sp_jax.exact.heuristics.lns import Proposal
+from neur2sp_jax.exact.heuristics.lns import SubMIP
 from neur2sp_jax.exact.method import Heuristic
 from neur2sp_jax.exact.scheduler import Goal, Scheduler
 from neur2sp_jax.exact.timed_search import Start, search
@@ -57,7 +57,7 @@ def schedule(problem, work, workers=1):
 
 @pytest.fixture
 def no_proof(monkeypatch):
-    monkeypatch.setattr(Prover, "step", lambda self, _: setattr(self, "finished", True))
+    monkeypatch.setattr(BranchAndCut, "step", lambda self, _: setattr(self, "finished", True))
     monkeypatch.setattr("neur2sp_jax.exact.bounding.extensive._MOST_ENTRIES", 0)
 
 
@@ -98,10 +98,10 @@ def test_a_heuristic_that_pays_gets_most_turns_and_one_that_fails_is_dropped(mon
 
 
 def test_a_spare_worker_solves_neighbourhoods(monkeypatch, no_proof):
-    threads, solve = set(), Proposal.solve
+    threads, solve = set(), SubMIP.solve
     monkeypatch.setattr(module, "_HEAD_START", 0)
     monkeypatch.setattr(
-        Proposal, "solve", lambda *given: threads.add(threading.current_thread()) or solve(*given)
+        SubMIP, "solve", lambda *given: threads.add(threading.current_thread()) or solve(*given)
     )
     problem = siting(0)
     engine = schedule(problem, 30, workers=2)
@@ -110,7 +110,7 @@ def test_a_spare_worker_solves_neighbourhoods(monkeypatch, no_proof):
 
 
 def test_a_spare_worker_solves_the_extensive_form(monkeypatch):
-    monkeypatch.setattr(Prover, "step", lambda self, _: setattr(self, "finished", True))
+    monkeypatch.setattr(BranchAndCut, "step", lambda self, _: setattr(self, "finished", True))
     monkeypatch.setattr("neur2sp_jax.exact.bounding.extensive.SMALL_ENTRIES", 0)
     monkeypatch.setattr(module, "HEURISTICS", ())
     monkeypatch.delattr(ExtensiveMethod, "step")

@@ -8,7 +8,7 @@ from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training, Widths
 from neur2sp_jax.learning.model import noise, packing
 from neur2sp_jax.learning.model.loss import Hyper, gather, penalty
 from neur2sp_jax.learning.model.modules import (
-    Encoder,
+    DeepSets,
     Gates,
     Head,
     Linear,
@@ -42,10 +42,10 @@ WIDTHS, ROWS, CHUNKS = Widths(4, 4, 4, 2), np.ones((3, 2)), np.ones((3, 8, 2))
     [
         (Linear(4), (CHUNKS, 2)),
         (PositiveLinear(4), (ROWS, np.ones(4))),
-        (Encoder(WIDTHS), (Sets(ROWS, ROWS), 3, Gates(WIDTHS))),
-        (Encoder(WIDTHS), (Sets(CHUNKS, np.ones((3, 1))), 3, Gates(WIDTHS))),
-        (Encoder(WIDTHS), (Sets(CHUNKS, np.ones((3, 8))), 1, Gates(WIDTHS))),
-        (Encoder(WIDTHS), (Sets(CHUNKS, np.ones((3, 8)), np.arange(2)), 2, Gates(WIDTHS))),
+        (DeepSets(WIDTHS), (Sets(ROWS, ROWS), 3, Gates(WIDTHS))),
+        (DeepSets(WIDTHS), (Sets(CHUNKS, np.ones((3, 1))), 3, Gates(WIDTHS))),
+        (DeepSets(WIDTHS), (Sets(CHUNKS, np.ones((3, 8))), 1, Gates(WIDTHS))),
+        (DeepSets(WIDTHS), (Sets(CHUNKS, np.ones((3, 8)), np.arange(2)), 2, Gates(WIDTHS))),
         (Head(4), (ROWS, ROWS[:1], Gates(WIDTHS))),
         (Head(4), (ROWS, ROWS[:, 0], Gates(WIDTHS))),
         (RecourseNetwork(WIDTHS), (ROWS[:, 0], Sets(CHUNKS, np.ones((3, 8))))),

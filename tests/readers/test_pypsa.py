@@ -65,7 +65,7 @@ def test_a_verb_may_set_the_risk_preference_aside_and_prices_may_fail(monkeypatc
     def fail(*_):
         raise n2.SolverError("No prices.")
 
-    monkeypatch.setattr("neur2sp_jax.deciding.pypsa_results.equilibrium_duals", fail)
+    monkeypatch.setattr("neur2sp_jax.deciding.pypsa_results.extensive_duals", fail)
     n2.to_pypsa(plain, network, workers=1)
     assert network.objective == pytest.approx(plain.objective)
     assert network.buses_t.marginal_price.isna().all(axis=None)

@@ -15,7 +15,7 @@ from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import Misfit, TwoStageProblem
 from neur2sp_jax.readers.builder.builds import building
 from neur2sp_jax.report.contents import history_notes
-from neur2sp_jax.report.record import Request
+from neur2sp_jax.report.record import Invocation
 
 _log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ def _locate_sparingly(values: FlagValues) -> tuple[TwoStageProblem, Workdir]:
 
 def decide(
     values: FlagValues,
-    asked: Request,
+    asked: Invocation,
     problem: TwoStageProblem,
     workdir: Workdir,
     surrogate: Surrogate | None,

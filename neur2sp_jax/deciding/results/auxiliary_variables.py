@@ -34,7 +34,7 @@ def full_decision(problem: TwoStageProblem, x: Any, ignore: Any = ()) -> Array:
     return problem.decision(full)
 
 
-def with_cheapest_helpers(evaluation: Evaluation) -> Evaluation:
+def with_cheapest_auxiliaries(evaluation: Evaluation) -> Evaluation:
     """A search may leave slack in the helpers, which is no part of its decision's true cost."""
     problem = evaluation.problem
     costly = (problem.first_cost != 0) | curved(problem.first.hessian, problem.first.size)

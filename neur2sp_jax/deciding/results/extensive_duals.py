@@ -41,7 +41,7 @@ class _Cut:
     duals: Sparse
 
 
-def equilibrium_duals(
+def extensive_duals(
     evaluation: Evaluation, scenarios: ScenarioSet, options: SolverOptions
 ) -> Array:
     """Each scenario's row duals, weighted as in the extensive form and in minimising form.

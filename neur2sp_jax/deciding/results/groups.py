@@ -25,7 +25,7 @@ class Member:
 
 
 @dataclass(frozen=True)
-class Grid:
+class Pivot:
     """The last index across, and the others down. Rows of zeros are only counted."""
 
     columns: tuple[str, ...]
@@ -34,7 +34,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Group:
+class VariableGroup:
     """The members of one indexed variable. Those without an index share the name `""`."""
 
     name: str
@@ -61,7 +61,7 @@ class Group:
         total = f", {number(sum(m.value for m in self.members))} in all" if self.name else ""
         return f"{used:,} of {size:,} nonzero{total}"
 
-    def grid(self) -> Grid | None:
+    def grid(self) -> Pivot | None:
         """The group as a table, if it has several indices and fills most of one."""
         if len(self.members) < _SMALLEST_GRID or len(self.members[0].index) < 2:
             return None
@@ -76,10 +76,10 @@ class Group:
             for label, row in rows.items()
             if any(member.value for member in row.values())
         }
-        return Grid(columns, used, len(rows) - len(used))
+        return Pivot(columns, used, len(rows) - len(used))
 
 
-def group_variables(names: Sequence[str], values: Sequence[float]) -> list[Group]:
+def group_variables(names: Sequence[str], values: Sequence[float]) -> list[VariableGroup]:
     """Every variable in exactly one group, in the problem's order, with unindexed ones last."""
     found: dict[tuple[str, str, int], list[Member]] = defaultdict(list)
     for name, value in zip(names, values, strict=True):
@@ -90,10 +90,10 @@ def group_variables(names: Sequence[str], values: Sequence[float]) -> list[Group
         if stem and len({member.index for member in members}) == len(members) > 1:
             floor = _NOISE * max(abs(member.value) for member in members)
             cleaned = (Member(m.name, m.index, m.value * (abs(m.value) > floor)) for m in members)
-            groups.append(Group(stem, tuple(cleaned)))
+            groups.append(VariableGroup(stem, tuple(cleaned)))
         else:
             loose += [Member(member.name, (member.name,), member.value) for member in members]
-    return groups + ([Group("", tuple(loose))] if loose else [])
+    return groups + ([VariableGroup("", tuple(loose))] if loose else [])
 
 
 def _split(name: str) -> tuple[str, str, tuple[str, ...]]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from neur2sp_jax.deciding.results.groups import Grid, Group, Member, group_variables
+from neur2sp_jax.deciding.results.groups import Member, Pivot, VariableGroup, group_variables
 from neur2sp_jax.deciding.results.wording import Record, counted, number, summary
 
 _MOST_CELLS = 2400  # Of one group. Nobody reads more, and a browser slows.
@@ -48,7 +48,7 @@ def notebook(data: Record) -> str:
     return f"<div>{facts}{decision(data['names'], data['x']) if data['x'] else ''}</div>"
 
 
-def _group(group: Group) -> str:
+def _group(group: VariableGroup) -> str:
     if not group.nonzero:
         return ""
     if grid := group.grid():
@@ -58,7 +58,7 @@ def _group(group: Group) -> str:
     return (_switches(shown) if group.switches else _bars(shown)) + more
 
 
-def _heat_map(grid: Grid, group: Group) -> str:
+def _heat_map(grid: Pivot, group: VariableGroup) -> str:
     largest = max(abs(member.value) for member in group.members)
     columns = grid.columns[:_MOST_COLUMNS]
     rows = list(grid.rows.items())[: _MOST_CELLS // len(columns)]

@@ -10,7 +10,7 @@ from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
 from neur2sp_jax.deciding.results.plans import Plans, Setting, scenario_label, with_leading
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.problem.stage import HELPER
+from neur2sp_jax.problem.stage import AUXILIARY
 from neur2sp_jax.recourse.oracle import realise, subproblem
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import LinearModel, Session
@@ -20,13 +20,13 @@ _LEADING = ("scenario", "probability")
 _log = logging.getLogger(__name__)
 
 
-def price_columns(problem: TwoStageProblem) -> tuple[str, ...]:
+def dual_columns(problem: TwoStageProblem) -> tuple[str, ...]:
     """The keys of a row of `Prices`."""
     return with_leading(_LEADING, [problem.second.row_names[row] for row in _own_rows(problem)])
 
 
 def _own_rows(problem: TwoStageProblem) -> list[int]:
-    return [k for k, name in enumerate(problem.second.row_names) if not name.startswith(HELPER)]
+    return [k for k, name in enumerate(problem.second.row_names) if not name.startswith(AUXILIARY)]
 
 
 def with_integers_fixed(model: LinearModel, solution: Array) -> LinearModel:
@@ -52,7 +52,7 @@ class Prices(Plans):
         self, setting: Setting, x: Array, solver: str | None = None, workers: WorkerSpec = None
     ) -> None:
         super().__init__(setting, x, solver, workers)
-        self.columns = price_columns(setting.problem)
+        self.columns = dual_columns(setting.problem)
         self.note = None if setting.problem.recourse.continuous else INTEGERS_FIXED
         if self.note:
             _log.warning("%s", self.note)

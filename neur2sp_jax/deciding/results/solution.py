@@ -12,10 +12,13 @@ from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax._base.storage import plain
 from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.deciding.results import markup
-from neur2sp_jax.deciding.results.auxiliary_variables import full_decision, with_cheapest_helpers
+from neur2sp_jax.deciding.results.auxiliary_variables import (
+    full_decision,
+    with_cheapest_auxiliaries,
+)
 from neur2sp_jax.deciding.results.plans import Plans, Setting, import_pandas, scenario_label
 from neur2sp_jax.deciding.results.prices import Prices
-from neur2sp_jax.deciding.results.zero_probability import impossible_scenario_notes
+from neur2sp_jax.deciding.results.zero_probability import zero_probability_notes
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import EVALUATION_GAP, EVALUATION_WORK, Evaluation, Evaluator
 from neur2sp_jax.recourse.statistics import spread
@@ -185,10 +188,10 @@ def make_solution(
         bound: A proved lower bound on the minimal cost.
     """
     if evaluation is not None:
-        evaluation = with_cheapest_helpers(evaluation)
+        evaluation = with_cheapest_auxiliaries(evaluation)
         x, risk = evaluation.x, evaluation.risk
         if evaluator is not None and details.get("found_by"):
-            limits = impossible_scenario_notes(evaluator, scenarios, evaluation.x)
+            limits = zero_probability_notes(evaluator, scenarios, evaluation.x)
             details["notes"] = (*details.get("notes", ()), *limits)
     if evaluator is not None:
         details["notes"] = (*details.get("notes", ()), *evaluator.failures.notes())

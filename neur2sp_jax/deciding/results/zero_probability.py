@@ -15,7 +15,7 @@ _STEP = 1e-3  # Relative. Well beyond a solver's feasibility tolerance, and stil
 _SECONDS = 1.0  # The note is a courtesy, so it must not hold up a result.
 
 
-def impossible_scenario_notes(
+def zero_probability_notes(
     evaluator: Evaluator, scenarios: ScenarioSet, x: Array
 ) -> tuple[str, ...]:
     """A note, unless such scenarios are seen to have a recourse at every decision next to `x`."""

@@ -9,7 +9,7 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.deciding.selection.choice import Choice
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.minimise.decision import BRANCH_WORK
-from neur2sp_jax.minimise.model import Question, SurrogateModel, affordable, resampled
+from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem, affordable, resampled
 from neur2sp_jax.problem import ScenarioSet
 
 _WORK = 3.0
@@ -33,7 +33,7 @@ def find_candidates(
     return _spread_of_optima(choice, count, rng, deadline)
 
 
-def predicted_totals(question: Question, decisions: Array) -> Array:
+def predicted_totals(question: SurrogateProblem, decisions: Array) -> Array:
     """Each decision's total in each scenario, `(K, S)`, as the network sees it."""
     network = replace(question.predictor.network, pooling="scenario")
     predictor = Predictor(network, *network.contexts(question.scenarios))
@@ -56,7 +56,7 @@ def _next_best(choice: Choice, count: int, rng: np.random.Generator, deadline: D
         model = _model_for(choice, fewer)
     options = replace(choice.options, work_limit=_WORK)
     while len(found) < count:
-        attempt = model.without(found[-1]).settle(model.session(options), deadline)
+        attempt = model.without(found[-1]).solve_with_cuts(model.session(options), deadline)
         if attempt.x is None:
             break
         model = attempt.model

@@ -40,7 +40,7 @@ def network_rows(
     predictor = replace(predictor, network=_in_input_units(predictor.network))
     network, weights = predictor.network, predictor.weights
     near = cvar.spread_points(*bounds) if near is None else near
-    if needs_tangents(predictor, pieces):
+    if needs_cuts(predictor, pieces):
         focus = replace(predictor, weights=cvar.focus(predictor, near), risk=NEUTRAL)
         result = cvar.above_tangents(
             _mean(focus, pieces, near), predictor, near, focus.weights, bounds
@@ -71,7 +71,7 @@ def pools(network: Network) -> bool:
     return network.kind == "icnn" and len(network.layers) == 2
 
 
-def needs_tangents(predictor: Predictor, pieces: int) -> bool:
+def needs_cuts(predictor: Predictor, pieces: int) -> bool:
     """Whether the model holds a tail measure from below, and not by a copy for each scenario."""
     many = len(predictor.weights) > max(pieces, EXACT_UP_TO) or bool(predictor.network.maxout)
     return many and pools(predictor.network) and not predictor.risk.neutral

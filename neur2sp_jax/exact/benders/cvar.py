@@ -13,7 +13,7 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.exact.benders.subproblems import Subproblems
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.problem import ScenarioSet
-from neur2sp_jax.recourse.cuts.optimality_cuts import Tangents
+from neur2sp_jax.recourse.cuts.optimality_cuts import OptimalityCuts
 from neur2sp_jax.recourse.cuts.relaxation import Planes
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.solvers import Status
@@ -33,9 +33,9 @@ class TailPasses:
         self._applies = dear and branching and evaluator.risk.weight == 1
         self._chosen = np.zeros(len(scenarios), bool)
         self._subproblems: Subproblems | None = None
-        self._full: Tangents | None = None
+        self._full: OptimalityCuts | None = None
 
-    def learn(self, x: Array, full: Tangents) -> None:
+    def learn(self, x: Array, full: OptimalityCuts) -> None:
         """Take a full pass, and choose more scenarios if its tail is not among those chosen."""
         if not self._applies:
             return
@@ -52,7 +52,7 @@ class TailPasses:
             self._chosen |= wanted
             self._applies = self._chosen.mean() <= _LARGEST_SHARE
 
-    def tangents(self, x: Array, near: Array | None, deadline: Deadline) -> Tangents | None:
+    def tangents(self, x: Array, near: Array | None, deadline: Deadline) -> OptimalityCuts | None:
         """A pass over the chosen scenarios, if that is worthwhile and they all have a recourse."""
         if not self._applies or (full := self._full) is None:
             return None

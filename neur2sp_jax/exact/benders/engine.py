@@ -25,7 +25,7 @@ from neur2sp_jax.exact.budget import Meter, Work
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, plans_of
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.cuts.block_diagonal import ENOUGH_FAILURES
-from neur2sp_jax.recourse.cuts.optimality_cuts import Tangents
+from neur2sp_jax.recourse.cuts.optimality_cuts import OptimalityCuts
 from neur2sp_jax.recourse.cuts.relaxation import Planes
 from neur2sp_jax.recourse.cuts.separability import summed
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
@@ -48,7 +48,7 @@ class Pass:
 
     cost: float
     cuts: Cuts
-    tangents: Tangents
+    tangents: OptimalityCuts
 
 
 class Engine:
@@ -294,14 +294,14 @@ class Engine:
         self._tried, self._settled, self._latest = set(), set(), None
         return False
 
-    def _cost(self, x: Array, tangents: Tangents) -> float:
+    def _cost(self, x: Array, tangents: OptimalityCuts) -> float:
         """A lower bound on the cost of `x`, from a pass there."""
         if (tangents.outcomes.status == Status.INFEASIBLE).any():
             return np.inf
         later = self.evaluator.risk.value(tangents.planes.at(x), self.scenarios.probabilities)
         return float(self.problem.first_stage_cost(x) + later)
 
-    def _tangents(self, x: Array, near: Array | None, judged: bool) -> Tangents:
+    def _tangents(self, x: Array, near: Array | None, judged: bool) -> OptimalityCuts:
         """A pass. A `judged` decision counts as infeasible only if the oracle agrees.
 
         One that is infeasible without a cut to show it, or against the oracle's verdict, lies on
@@ -334,7 +334,7 @@ class Engine:
                 return True
         return False
 
-    def _require_answers(self, x: Array, tangents: Tangents) -> None:
+    def _require_answers(self, x: Array, tangents: OptimalityCuts) -> None:
         """An unbounded relaxation is an error. A failed one only weakens its cut, for a true
         cost then goes to the oracle, which reports what it cannot solve.
         """
@@ -344,7 +344,7 @@ class Engine:
             batch = self.evaluator.batch(x[None], self.scenarios.values[odd])
             require_values(self.problem, batch, outcomes.take(odd), self.evaluator.folder, odd)
 
-    def _make_master(self, x: Array, tangents: Tangents) -> Master:
+    def _make_master(self, x: Array, tangents: OptimalityCuts) -> Master:
         weights, parts, evaluator = (
             self.scenarios.probabilities,
             self.subproblems.parts,

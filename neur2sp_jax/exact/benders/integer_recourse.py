@@ -8,7 +8,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, OutOfTime, Stopwatch
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.problem.hessians import costs_at
-from neur2sp_jax.recourse.cuts.optimality_cuts import Tangents
+from neur2sp_jax.recourse.cuts.optimality_cuts import OptimalityCuts
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.outcomes import Outcomes
@@ -35,7 +35,7 @@ class IntegerRecourse:
     def settle(
         self,
         x: Array,
-        relaxed: Tangents,
+        relaxed: OptimalityCuts,
         cutoff: float,
         deadline: Deadline,
         *,

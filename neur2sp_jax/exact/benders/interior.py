@@ -25,7 +25,7 @@ _REGULARISATION = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class ProximalProgram:
     """Minimise `cost @ x + curvature * x @ x / 2`, plus the highest of each group's `cuts`.
 
     `groups` ascend from 0 without a gap. The `limits` are at most zero, and the `equations` zero.
@@ -43,14 +43,16 @@ class Program:
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class ProximalPoint:
     """A point, and each cut's weight. Those of a group add up to one."""
 
     x: Array
     weights: Array
 
 
-def minimise(program: Program, tolerance: float, deadline: Deadline) -> Answer | None:
+def minimise(
+    program: ProximalProgram, tolerance: float, deadline: Deadline
+) -> ProximalPoint | None:
     """A point within `tolerance` of the least objective, or else the last feasible one, if any."""
     found = None
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
@@ -73,7 +75,7 @@ class _Path:
     `residual` is the share of the first point's infeasibility that is left.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: ProximalProgram) -> None:
         cuts, groups = program.cuts, program.groups
         self._program, self._count = program, len(cuts)
         starts = np.flatnonzero(np.diff(groups, prepend=-1))
@@ -97,10 +99,10 @@ class _Path:
     def gap(self) -> float:
         return float(self._slack @ self._price)
 
-    def answer(self) -> Answer:
+    def answer(self) -> ProximalPoint:
         # A slack cut's trace would become a tiny coefficient, and spoil the scaling of an LP.
         weights = self._price[: self._count] * (self._price[: self._count] > MARGINAL)
-        return Answer(self._x, weights / (self._sums @ weights)[self._program.groups])
+        return ProximalPoint(self._x, weights / (self._sums @ weights)[self._program.groups])
 
     def step(self) -> None:
         slack, price, size = self._slack, self._price, len(self._x)

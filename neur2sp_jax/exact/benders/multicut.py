@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
-from neur2sp_jax.exact.benders.interior import Program, minimise
+from neur2sp_jax.exact.benders.interior import ProximalProgram, minimise
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.problem import CVaR, TwoStageProblem
 from neur2sp_jax.problem.hessians import gradient_at
@@ -117,7 +117,7 @@ class Multicut:
         highest = np.lexsort((-pieces.levels, owners))[np.flatnonzero(np.diff(owners, prepend=-1))]
         several = np.flatnonzero(((np.bincount(owners) > 1) & (self._mass > 0))[owners])
         base, mass = highest[owners[several]], self._mass[owners[several]]
-        program = Program(
+        program = ProximalProgram(
             cost + self._mass @ pieces.slopes[highest],
             curvature,
             Planes(

@@ -14,9 +14,9 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.problem import Recourse, ScenarioSet, Stage
-from neur2sp_jax.recourse.actors import Residents
+from neur2sp_jax.recourse.actors import Actors
 from neur2sp_jax.recourse.cuts.block_diagonal import Bases
-from neur2sp_jax.recourse.cuts.optimality_cuts import Block, Tangents
+from neur2sp_jax.recourse.cuts.optimality_cuts import Block, OptimalityCuts
 from neur2sp_jax.recourse.cuts.relaxation import Planes
 from neur2sp_jax.recourse.cuts.separability import Parts, summed
 from neur2sp_jax.recourse.evaluation import Evaluator
@@ -69,7 +69,7 @@ class _Lane:
 
     def tangents(
         self, x: Array, near: Array | None, deadline: Deadline, easing: float
-    ) -> list[Tangents]:
+    ) -> list[OptimalityCuts]:
         found = []
         for index, share in enumerate(self.shares):
             deadline.check()
@@ -125,7 +125,7 @@ class Subproblems:
             for_warm_solves(evaluator.options, entries),
             count * entries <= _MODEL_ENTRIES / (2 if linear else 1),
         )
-        self._residents = Residents(
+        self._residents = Actors(
             [
                 _Lane(
                     problem.recourse,
@@ -144,10 +144,10 @@ class Subproblems:
 
     def tangents(
         self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
-    ) -> Tangents:
+    ) -> OptimalityCuts:
         """Every scenario's tangent at `x`, with duals from `near` if given."""
         question = methodcaller("tangents", x, near, deadline, easing)
-        return Tangents.joined(self._ask([question] * self._lanes, deadline))
+        return OptimalityCuts.joined(self._ask([question] * self._lanes, deadline))
 
     def estimate(self, x: Array, prices: Array, chosen: Array, deadline: Deadline) -> Planes:
         """The planes near `x` that each scenario's `chosen` row of `prices` gives. No solve."""

@@ -15,7 +15,7 @@ _TREE_TRIAL, _LAZY_TURN, _STRENGTHENING_TURN = 3.0, 4.0, 10.0
 _LAST_TURN = 3.0  # Each of Gurobi's turns starts anew, so with fewer than this left it gets all.
 
 
-class Prover(Method):
+class BranchAndCut(Method):
     """It chooses the length of its own turns, so its budget is all that the search has left."""
 
     name = "branch and cut"

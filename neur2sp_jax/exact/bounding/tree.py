@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax._base.tolerances import whole_bounds
+from neur2sp_jax._base.tolerances import integer_bounds
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.extensive import require_solvable
 from neur2sp_jax.solvers import Result, Status
@@ -36,7 +36,7 @@ class Tree:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._first = engine, engine.problem.first
-        self._whole_box = whole_bounds(self._first.lower, self._first.upper, self._first.integer)
+        self._whole_box = integer_bounds(self._first.lower, self._first.upper, self._first.integer)
         self._open: list[tuple[float, int, Node]] = []
         self._numbers = itertools.count()
         self._floor = np.inf  # The least bound of the closed nodes.

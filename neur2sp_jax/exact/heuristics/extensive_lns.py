@@ -4,7 +4,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.exact.extensive import entries_per_scenario
-from neur2sp_jax.exact.heuristics.lns import LNS, MOST_ENTRIES, Proposal
+from neur2sp_jax.exact.heuristics.lns import LNS, MOST_ENTRIES, SubMIP
 from neur2sp_jax.exact.method import SearchView
 
 
@@ -26,13 +26,13 @@ class ExtensiveLNS(LNS):
     def idle(self) -> bool:
         return self._search.best is None
 
-    def propose(self) -> Proposal | None:
+    def propose(self) -> SubMIP | None:
         best = self._search.best
         if best is None:
             return None
         free = self._neighbourhoods.draw(best.x, self.size.count)
         restriction = self._around(self._search.extensive_form, best.x, free)
-        return None if restriction is None else Proposal(restriction, cutoff=self._search.cutoff)
+        return None if restriction is None else SubMIP(restriction, cutoff=self._search.cutoff)
 
     def _submit(self, solution: Array) -> None:
         self._search.submit_plan(solution)

@@ -20,7 +20,7 @@ MASTER_ROWS = 600
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class SubMIP:
     """A MIP whose leading columns are a decision. It can be solved on any thread or worker."""
 
     restriction: Restriction
@@ -49,7 +49,7 @@ class LNS(Heuristic):
         self.size = Size(size, most)
 
     @abc.abstractmethod
-    def propose(self) -> Proposal | None:
+    def propose(self) -> SubMIP | None:
         """The next MIP, unless there is none to be had now."""
 
     def step(self, budget: Budget) -> None:
@@ -57,7 +57,7 @@ class LNS(Heuristic):
         if (proposal := self.propose()) is not None:
             self.absorb(proposal, proposal.solve(*limits))
 
-    def absorb(self, proposal: Proposal, result: Result) -> None:
+    def absorb(self, proposal: SubMIP, result: Result) -> None:
         """Consider the decision found."""
         before = self._search.cost
         self._search.used(result.solver)
@@ -68,7 +68,7 @@ class LNS(Heuristic):
     def _submit(self, solution: Array) -> None:
         self._search.submit(solution[: self._first.size])
 
-    def _adapt(self, proposal: Proposal, result: Result, improved: bool) -> None:
+    def _adapt(self, proposal: SubMIP, result: Result, improved: bool) -> None:
         self.size.adapt(stopped=result.status == Status.LIMIT, improved=improved)
 
     def _centre(self) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax.exact.heuristics.lns import LNS, MASTER_ROWS, Proposal
+from neur2sp_jax.exact.heuristics.lns import LNS, MASTER_ROWS, SubMIP
 from neur2sp_jax.exact.method import SearchView
 from neur2sp_jax.solvers import Result, Status
 
@@ -23,7 +23,7 @@ class MasterLNS(LNS):
         self._repeats, self._fresh = 0, False
         self._last: Array | None = None
 
-    def propose(self) -> Proposal | None:
+    def propose(self) -> SubMIP | None:
         search, centre, relaxed = self._search, self._centre(), self._search.relaxed_optimum
         free, self._again = self._again, None
         if free is None:
@@ -41,14 +41,14 @@ class MasterLNS(LNS):
         cutoff = search.cutoff if search.master.ready else np.inf
         if restriction is None:
             self.size.adapt(stopped=False)
-        return None if restriction is None else Proposal(restriction, cutoff=cutoff, free=free)
+        return None if restriction is None else SubMIP(restriction, cutoff=cutoff, free=free)
 
     def _submit(self, solution: Array) -> None:
         self._last = self._first.snapped(solution[: self._first.size])
         self._fresh = not self._search.priced(self._last)
         super()._submit(solution)
 
-    def _adapt(self, proposal: Proposal, result: Result, improved: bool) -> None:
+    def _adapt(self, proposal: SubMIP, result: Result, improved: bool) -> None:
         if result.x is not None and result.status == Status.OPTIMAL and self._fresh:
             self._repeats += 1
             if self._repeats < _REPEATS:

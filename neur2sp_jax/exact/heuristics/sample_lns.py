@@ -3,7 +3,7 @@
 import numpy as np
 
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form
-from neur2sp_jax.exact.heuristics.lns import LNS, MASTER_ROWS, MOST_ENTRIES, Proposal
+from neur2sp_jax.exact.heuristics.lns import LNS, MASTER_ROWS, MOST_ENTRIES, SubMIP
 from neur2sp_jax.exact.method import SearchView
 from neur2sp_jax.problem import ScenarioSet
 
@@ -24,7 +24,7 @@ class SampleLNS(LNS):
         problem = search.problem
         return bool(problem.first.integer.any() or not problem.recourse.continuous)
 
-    def propose(self) -> Proposal | None:
+    def propose(self) -> SubMIP | None:
         search, centre = self._search, self._centre()
         model = extensive_form(search.problem, self._sample())
         feasibility_cuts = search.master.feasibility_cuts(centre, MASTER_ROWS)
@@ -32,7 +32,7 @@ class SampleLNS(LNS):
         share = 1.0 if search.best is None else self._rng.choice([0.15, 0.3, 0.6, 1.0])
         free = self._neighbourhoods.draw(centre, max(10, round(share * self._first.integer.sum())))
         restriction = self._around(model, centre, free)
-        return None if restriction is None else Proposal(restriction)
+        return None if restriction is None else SubMIP(restriction)
 
     def _sample(self) -> ScenarioSet:
         """One scenario from each stratum of cost, under the weights that the risk gives them."""

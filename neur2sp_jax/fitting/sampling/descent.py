@@ -9,8 +9,8 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import OutOfTime
 from neur2sp_jax._base.tolerances import PROOF_GAP
-from neur2sp_jax.minimise.local_search import Landscape
-from neur2sp_jax.minimise.model import Question
+from neur2sp_jax.minimise.local_search import PenalisedObjective
+from neur2sp_jax.minimise.model import SurrogateProblem
 from neur2sp_jax.problem import Recourse
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.outcomes import Outcomes, join
@@ -41,14 +41,18 @@ class Descent:
     unspent: float
 
 
-def descend(evaluator: Evaluator, question: Question, start: Evaluation, work: float) -> Descent:
+def descend(
+    evaluator: Evaluator, question: SurrogateProblem, start: Evaluation, work: float
+) -> Descent:
     """Move from `start` while that pays, within the deadline and about this `work`, counted as
     by `solve_cost`. A neighbour without a value in some scenario is passed over."""
     first, path, used, tried = evaluator.problem.first, [start], 0, set[bytes]()
     budget, rng = work / solve_cost(evaluator.problem.recourse), np.random.default_rng(0)
     if budget < _FEWEST_EVALUATIONS * len(question.scenarios):
         return Descent(path, 0, 1.0)
-    landscape = Landscape(question, (first.lower, first.upper), np.zeros(first.size), start.x)
+    landscape = PenalisedObjective(
+        question, (first.lower, first.upper), np.zeros(first.size), start.x
+    )
     with contextlib.suppress(OutOfTime):
         origin, swept = None, start
         while used < budget:
@@ -73,7 +77,7 @@ def descend(evaluator: Evaluator, question: Question, start: Evaluation, work: f
 
 def _better(
     evaluator: Evaluator,
-    question: Question,
+    question: SurrogateProblem,
     best: Evaluation,
     points: Array,
     rng: np.random.Generator,

@@ -22,7 +22,7 @@ _KINDS = (  # The share of the distribution, the attitude to risk, and a search'
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class ScenarioGroup:
     """Equally likely scenario `values`, the few of them that are `searched`, and under what risk.
 
     A global region is the whole distribution. A local one holds the nearest neighbours of one
@@ -42,7 +42,7 @@ class Region:
 
 def draw_regions(
     problem: TwoStageProblem, count: int, rng: np.random.Generator, scale: float = 1.0
-) -> list[Region]:
+) -> list[ScenarioGroup]:
     """`count` regions, of each kind in turn, so that any first few are a fair mix.
 
     Their searched sets are `scale` times the usual size.
@@ -56,7 +56,7 @@ def draw_regions(
 
 def held_out_regions(
     problem: TwoStageProblem, count: int, size: int, rng: np.random.Generator
-) -> list[Region]:
+) -> list[ScenarioGroup]:
     """`count` risk-neutral regions with sets of `size`: one in four is global, the rest local."""
     shares = [1.0 if number % 4 == 0 else _LOCAL for number in range(count)]
     return _regions(problem, [(share, NEUTRAL, size) for share in shares], rng, held_out=True)
@@ -67,7 +67,7 @@ def _regions(
     kinds: list[tuple[float, CVaR, int]],
     rng: np.random.Generator,
     held_out: bool = False,
-) -> list[Region]:
+) -> list[ScenarioGroup]:
     if problem.known is not None:
         days = past_days(problem, rng, len(kinds), held_out=held_out)
         regions = [_day(day, *kind[1:], rng) for day, kind in zip(days, kinds, strict=True)]
@@ -83,21 +83,21 @@ def _regions(
             values = draws[np.argsort(distance, kind="stable")[: int(share * _DRAWS)]]
         whole = own if own and share == 1 and len(own) <= size else None
         searched = whole or merged(rng.choice(values, size, replace=False))
-        regions.append(Region(problem, values, searched, risk, local=share < 1))
+        regions.append(ScenarioGroup(problem, values, searched, risk, local=share < 1))
     return regions
 
 
-def _day(day: TwoStageProblem, risk: CVaR, size: int, rng: np.random.Generator) -> Region:
+def _day(day: TwoStageProblem, risk: CVaR, size: int, rng: np.random.Generator) -> ScenarioGroup:
     """A past day, with its own first stage and the scenarios that its known values give."""
     values, own = day.sample(rng, int(_LOCAL * _DRAWS)).values, day.own_scenarios()
     whole = own if own and len(own) <= size else None
     searched = whole or merged(rng.choice(values, min(size, len(values)), replace=False))
-    return Region(day, values, searched, risk, local=True)
+    return ScenarioGroup(day, values, searched, risk, local=True)
 
 
 def _widened(
-    problem: TwoStageProblem, regions: list[Region], rng: np.random.Generator
-) -> list[Region]:
+    problem: TwoStageProblem, regions: list[ScenarioGroup], rng: np.random.Generator
+) -> list[ScenarioGroup]:
     """Each with the scenarios of other past days that lie nearest to it: half of all, in the end.
 
     Few days are searched, and a network that saw no others would learn their values by heart.

@@ -16,7 +16,7 @@ from neur2sp_jax._base.storage import read_npz, write_npz
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.exact.search import quick_search
 from neur2sp_jax.fitting.sampling.descent import descend
-from neur2sp_jax.fitting.sampling.regions import Region
+from neur2sp_jax.fitting.sampling.regions import ScenarioGroup
 from neur2sp_jax.minimise.decision import instant
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
@@ -34,7 +34,7 @@ _log = logging.getLogger(__name__)
 class Anchors:
     """`decisions`, `(K, n)` and best first, that are good for a region, and the LPs they took."""
 
-    region: Region
+    region: ScenarioGroup
     decisions: Array
     solves: int = 0
 
@@ -52,7 +52,7 @@ class _Search:
 
 def search_regions(
     evaluator: Evaluator,
-    regions: Sequence[Region],
+    regions: Sequence[ScenarioGroup],
     guides: Sequence[Sequence[Surrogate]],
     folder: Path,
     rng: np.random.Generator,

@@ -38,7 +38,7 @@ _CHUNK = 250
 _DUALS_SHARE = 0.5  # Of the time until training must end.
 
 
-class _Trial(NamedTuple):
+class _Candidate(NamedTuple):
     error: float
     lagrangian: Lagrangian
     duals: list[Duals]
@@ -99,10 +99,10 @@ def _units(job: "Job", examples: Examples, sweep: Sweep) -> Maxout | None:
             found.update(job.evaluator.workers.map(solve_duals, tasks, deadline))
         return [found[index] for index in sorted(found) if len(found[index].decisions)]
 
-    def tried(lagrangian: Lagrangian) -> _Trial:
+    def tried(lagrangian: Lagrangian) -> _Candidate:
         duals = solved(lagrangian, 0, pilot)
         layer = maxout_units(lagrangian, Duals.joined(duals), rng) if duals else None
-        return _Trial(
+        return _Candidate(
             np.inf if layer is None else _spread(examples, layer), lagrangian, duals, layer
         )
 

@@ -11,7 +11,7 @@ from neur2sp_jax._base.errors import TrainingError
 from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network, Pooling
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.model.modules import RecourseNetwork, Sets
-from neur2sp_jax.learning.model.packing import Scale, Scaling
+from neur2sp_jax.learning.model.packing import Scale, Standardisation
 from neur2sp_jax.problem import ScenarioSet
 
 NEGLIGIBLE = 1e-7
@@ -20,7 +20,9 @@ NEGLIGIBLE = 1e-7
 _CHECKED_SAMPLES, _CHECKED_SCENARIOS = 16, 4
 
 
-def export(module: RecourseNetwork, params: Any, scaling: Scaling, pooling: Pooling) -> Network:
+def export(
+    module: RecourseNetwork, params: Any, scaling: Standardisation, pooling: Pooling
+) -> Network:
     """Project onto non-negative weights, and fold the scaling in, in float64."""
     tree = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), params["params"])
     coder, head = tree["encoder"], tree["head"]
@@ -38,7 +40,11 @@ def export(module: RecourseNetwork, params: Any, scaling: Scaling, pooling: Pool
 
 
 def check_export(
-    network: Network, module: RecourseNetwork, params: Any, scaling: Scaling, examples: Examples
+    network: Network,
+    module: RecourseNetwork,
+    params: Any,
+    scaling: Standardisation,
+    examples: Examples,
 ) -> None:
     """Compare the exported network with the Flax forward pass, on some of the data."""
     rng = np.random.default_rng(0)

@@ -26,7 +26,7 @@ class Hyper(NamedTuple):
     optimizer: Any = 0
 
 
-class Batch(NamedTuple):
+class Minibatch(NamedTuple):
     """`B` samples. `present` is 0 for an empty slot."""
 
     x: jax.Array
@@ -38,14 +38,14 @@ class Batch(NamedTuple):
     scenario_slopes: jax.Array | None
 
 
-def gather(data: Packed, batches: Batches, step: jax.Array) -> Batch:
+def gather(data: Packed, batches: Batches, step: jax.Array) -> Minibatch:
     """Batch number `step`."""
     samples = chunks = batches.table[step]
     if batches.owner is not None:
         owners = samples[batches.owner]
         inside = batches.within < data.chunk_count[owners]
         chunks = jnp.where(inside, data.first_chunk[owners] + batches.within, len(data.values) - 1)
-    return Batch(
+    return Minibatch(
         data.decisions[samples],
         Sets(data.values[chunks], data.weights[chunks], batches.owner),
         data.labels[samples],
@@ -56,7 +56,7 @@ def gather(data: Packed, batches: Batches, step: jax.Array) -> Batch:
     )
 
 
-def errors(prediction: jax.Array, batch: Batch) -> jax.Array:
+def errors(prediction: jax.Array, batch: Minibatch) -> jax.Array:
     """Prediction minus label. Exceeding a censored label is no error."""
     chex.assert_equal_shape([prediction, batch.labels])
     error = prediction - batch.labels
@@ -66,7 +66,7 @@ def errors(prediction: jax.Array, batch: Batch) -> jax.Array:
 def loss(
     params: Any,
     network: RecourseNetwork,
-    batch: Batch,
+    batch: Minibatch,
     hyper: Hyper,
     gates: Gates,
     huber: float | None,
@@ -102,7 +102,7 @@ def _distance(error: jax.Array, huber: float | None) -> jax.Array:
 
 
 def _slope_misses(
-    params: Any, network: RecourseNetwork, batch: Batch, gates: Gates
+    params: Any, network: RecourseNetwork, batch: Minibatch, gates: Gates
 ) -> tuple[jax.Array, jax.Array]:
     """The network's gradients minus the duals'. A sharp ReLU would give these no signal."""
 

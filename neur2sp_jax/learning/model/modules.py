@@ -126,7 +126,7 @@ _chunk_sums.defvjp(
 )
 
 
-class Encoder(nn.Module):
+class DeepSets(nn.Module):
     """DeepSets with a true weighted mean: `count` packed sets to contexts `(count, embed3)`.
 
     Dropout in psi1 is optional. A mask for each scenario would mostly average out over a large set,
@@ -228,7 +228,7 @@ class RecourseNetwork(nn.Module):
         gates = gates or Gates(self.widths)
         chex.assert_rank(x, 2)
         chex.assert_rank(list(gates.widths), 0)
-        encoder = Encoder(
+        encoder = DeepSets(
             self.widths, self.linear_path, self.psi1_dropout, self.tall, name="encoder"
         )
         context = encoder(sets, len(x), gates)

@@ -51,7 +51,7 @@ class Scale:
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling:
+class Standardisation:
     """How inputs and labels are standardised, from the training split alone."""
 
     decision: Scale
@@ -84,7 +84,7 @@ class Batches(NamedTuple):
     within: Any
 
 
-def fit_scaling(examples: Examples, robust: bool = False) -> Scaling:
+def fit_scaling(examples: Examples, robust: bool = False) -> Standardisation:
     """Means and deviations of the training split. `robust` ones give less weight to rare values."""
     train = ~examples.validation
     if not train.any() or train.all():
@@ -93,7 +93,7 @@ def fit_scaling(examples: Examples, robust: bool = False) -> Scaling:
     labels = examples.labels[exact if exact.any() else train]
     centre = np.median(labels) if robust else labels.mean()
     deviation = abs(labels - centre).mean() if robust else labels.std()
-    return Scaling(
+    return Standardisation(
         Scale.of(examples.decisions[train], examples.inputs, _LEAST_SCALE if robust else 0.0),
         Scale.of(examples.scenarios[np.repeat(train, np.diff(examples.offsets))]),
         float(centre),
@@ -106,7 +106,7 @@ def _flat_scale(examples: Examples) -> float:
     return float(abs(examples.labels).max()) or _SOLVER_NOISE
 
 
-def pack(examples: Examples, scaling: Scaling) -> Packed:
+def pack(examples: Examples, scaling: Standardisation) -> Packed:
     """Lay the sets out in chunks, in float32."""
     sizes = np.diff(examples.offsets)
     single = sizes.max() == 1

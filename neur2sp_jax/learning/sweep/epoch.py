@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from neur2sp_jax.learning.model import noise, sparsity
-from neur2sp_jax.learning.model.loss import Batch, Hyper, errors, gather, loss
+from neur2sp_jax.learning.model.loss import Hyper, Minibatch, errors, gather, loss
 from neur2sp_jax.learning.model.modules import Gates, RecourseNetwork
 from neur2sp_jax.learning.model.packing import Batches, Packed
 from neur2sp_jax.learning.sweep import runtime
@@ -16,7 +16,7 @@ from neur2sp_jax.learning.sweep.optimizers import DIRECTIONS, chosen_direction
 
 
 @dataclass(frozen=True)
-class Program:
+class StaticConfig:
     """What is compiled in, and so must be equal within a group.
 
     With `optimizer=None` it serves all three.
@@ -39,7 +39,7 @@ class State(NamedTuple):
     best_error: Any
 
 
-class Clock(NamedTuple):
+class EpochSchedule(NamedTuple):
     """The epoch's number, the epochs of cosine decay (infinite for none), and what to do after."""
 
     epoch: Any
@@ -48,7 +48,12 @@ class Clock(NamedTuple):
 
 
 def train_step(
-    program: Program, state: State, hyper: Hyper, batch: Batch, step: jax.Array, rate: jax.Array
+    program: StaticConfig,
+    state: State,
+    hyper: Hyper,
+    batch: Minibatch,
+    step: jax.Array,
+    rate: jax.Array,
 ) -> tuple[State, jax.Array]:
     """One update at the learning rate `rate`. Also returns the batch's summed absolute error."""
     gates = Gates(hyper.widths)
@@ -68,13 +73,13 @@ def train_step(
 
 
 def train_epoch(
-    program: Program,
+    program: StaticConfig,
     state: State,
     hyper: Hyper,
     data: Packed,
     train: Batches,
     held_out: Batches,
-    clock: Clock,
+    clock: EpochSchedule,
 ) -> tuple[State, tuple[jax.Array, jax.Array]]:
     """One epoch. Returns the summed training error, and the validation error or NaN."""
 
@@ -102,7 +107,7 @@ def train_epoch(
 
 @functools.partial(jax.jit, static_argnums=0, compiler_options=runtime.REPRODUCIBLE)
 def train_group_epoch(
-    program: Program, states: State, hypers: Hyper, *shared: Any
+    program: StaticConfig, states: State, hypers: Hyper, *shared: Any
 ) -> tuple[State, tuple[jax.Array, jax.Array]]:
     """`train_epoch` for members stacked on a leading axis, all on the same batches."""
     with jax.default_matmul_precision("highest"):  # A GPU would otherwise round to TF32.

@@ -13,11 +13,11 @@ from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.model import packing, sparsity, units
 from neur2sp_jax.learning.sweep import members, optimizers, runtime
-from neur2sp_jax.learning.sweep.epoch import Clock, Program, State, train_group_epoch
+from neur2sp_jax.learning.sweep.epoch import EpochSchedule, State, StaticConfig, train_group_epoch
 from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.learning.sweep.planner import Group, Workload
 
-_COMPILING: dict[tuple[Program, int], threading.Lock] = {}
+_COMPILING: dict[tuple[StaticConfig, int], threading.Lock] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Task:
     training: Training
 
     @functools.cached_property
-    def scaling(self) -> packing.Scaling:
+    def scaling(self) -> packing.Standardisation:
         """How the data are standardised."""
         return packing.fit_scaling(self.examples, robust=bool(self.training.quota))
 
@@ -85,7 +85,7 @@ class GroupRun:
         optimizer = group.optimizer if group.stacked else None
         dropout = not group.stacked or any(config.dropout > 0 for config in configs)
         compiled = network.clone(tall=not group.stacked)
-        self._program = Program(compiled, optimizer, dropout, training.huber, training.quota)
+        self._program = StaticConfig(compiled, optimizer, dropout, training.huber, training.quota)
         self._compiling = _COMPILING.setdefault((self._program, group.batch_size), threading.Lock())
         devices, split, copied = runtime.shardings(len(entries))
         filled = [*range(len(entries)), *[0] * (-len(entries) % devices)]  # Equal shards.
@@ -109,7 +109,7 @@ class GroupRun:
         """
         training, held_out = self._task.training, self._task.examples.validation
         decay = np.float32((last or training.epochs) if training.cosine else np.inf)
-        clock = Clock(np.int32(self.epoch), decay, np.bool_(validate))
+        clock = EpochSchedule(np.int32(self.epoch), decay, np.bool_(validate))
         batches = packing.shuffled(self._train, training.seed, self.epoch)
         shared = self._data, batches, self._held_out, clock
         with self._compiling:  # Or two threads would both compile. Training goes on after the call.

@@ -25,7 +25,7 @@ _FORMS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled(Distribution):
+class FunctionDistribution(Distribution):
     """A user's function: `draw(rng)` gives one scenario, or `draw(rng, count)` gives many.
 
     Draws that have labels, such as dictionaries and frames, are matched to `names`.
@@ -100,7 +100,7 @@ def as_distribution(given: Any, names: Sequence[str]) -> Distribution:
     names = tuple(names)
     if isinstance(given, Discrete):
         given = given.scenarios
-    elif isinstance(given, Sampled):
+    elif isinstance(given, FunctionDistribution):
         given = replace(given, names=names)
     elif _is_law(given):
         given = _law(given, len(names))
@@ -129,7 +129,7 @@ def names_in(distribution: Any, wanted: Sequence[str] = ()) -> tuple[str, ...] |
         return tuple(map(str, given))
     if callable(given) and not _is_law(given):
         given = _sampled(given, ())
-    if isinstance(given, Sampled):
+    if isinstance(given, FunctionDistribution):
         given = given.raw(np.random.default_rng(0), 3)
         if (table := as_table(given, "distribution")) is not None and value_titles(table):
             return table.titles[table.index :]  # A function returns nothing but values.
@@ -164,13 +164,13 @@ def _law(given: Any, width: int) -> Law:
     return Law(given, width)
 
 
-def _sampled(function: Callable[..., Any], names: tuple[str, ...]) -> Sampled:
+def _sampled(function: Callable[..., Any], names: tuple[str, ...]) -> FunctionDistribution:
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except ValueError:  # Some built-in functions have no signature.
         parameters = []
     required = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
-    return Sampled(function, required >= 2, names)
+    return FunctionDistribution(function, required >= 2, names)
 
 
 def _part(given: Any, key: str) -> Distribution:

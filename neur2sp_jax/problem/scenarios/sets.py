@@ -15,7 +15,7 @@ from neur2sp_jax._base.text import suffix
 from neur2sp_jax.tables.names import NameMatcher, folded, ignored_titles
 from neur2sp_jax.tables.scenarios import (
     PROBABILITY_TOLERANCE,
-    Rows,
+    ScenarioRows,
     holds_weights,
     read_rows,
     value_titles,
@@ -235,7 +235,7 @@ def _turned(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> Scen
     return _by_name(values, names, ignore)
 
 
-def _every_column(table: Table, *, weighted: bool) -> tuple[tuple[str, ...] | None, Rows]:
+def _every_column(table: Table, *, weighted: bool) -> tuple[tuple[str, ...] | None, ScenarioRows]:
     """Only a problem can tell whether `year` is a random value, so such columns stay for now."""
     kept = titles = value_titles(table)
     if titles is None or set(titles) <= set(table.titles):
@@ -250,7 +250,7 @@ def _every_column(table: Table, *, weighted: bool) -> tuple[tuple[str, ...] | No
     return None if numbered else kept, read_rows(table, kept, summaries=not weighted)
 
 
-def _weights(rows: Rows) -> Array | None:
+def _weights(rows: ScenarioRows) -> Array | None:
     if rows.weights is None:
         return None
     return normalised(rows.weights, f"{rows.weights_from}: the probabilities")

@@ -17,7 +17,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.machine import process_pool
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax._base.progress import progress_bar
-from neur2sp_jax.readers.builder.recording_dict import Watched
+from neur2sp_jax.readers.builder.recording_dict import RecordingDict
 from neur2sp_jax.readers.libraries.reading import read_model
 from neur2sp_jax.readers.staging.linear_program import Program
 
@@ -99,7 +99,7 @@ class Builder:
     def rebuilt(self, values: Array) -> Program:
         """One scenario's model, built whether or not it was before."""
         try:
-            model = self.build(Watched(self.scenario(values), self.read, self.missed))
+            model = self.build(RecordingDict(self.scenario(values), self.read, self.missed))
         except Exception as error:
             message = f"build raised {error!r} for the scenario {self.describe(values)}."
             if not (isinstance(error, KeyError) and error.args):

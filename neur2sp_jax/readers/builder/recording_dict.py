@@ -6,7 +6,7 @@ from typing import Any
 from neur2sp_jax.tables.names import NameMatcher
 
 
-class Watched(dict[str, Any]):
+class RecordingDict(dict[str, Any]):
     """Adds the keys that are found to `read`, and others to `missed`. A copy reads them all.
 
     As in any table, a title in another letter case will do for a name.

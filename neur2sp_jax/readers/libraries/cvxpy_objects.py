@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct, listed
-from neur2sp_jax.problem.stage import HELPER, Stage
+from neur2sp_jax.problem.stage import AUXILIARY, Stage
 from neur2sp_jax.readers.staging.linear_program import Program
 
 _PLAIN = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds"}
@@ -23,7 +23,7 @@ def read_cvxpy(model: Any) -> Program:
     hessian = sp.csr_array(data["P"]) if "P" in data else None
     own = _variable_names(model)
     helpers = (variable for variable in reduced.variables if variable.id not in own)
-    stems = own | {variable.id: f"{HELPER}t{k}" for k, variable in enumerate(helpers)}
+    stems = own | {variable.id: f"{AUXILIARY}t{k}" for k, variable in enumerate(helpers)}
     places = {v.id: (v.shape, reduced.var_id_to_col[v.id]) for v in reduced.variables}
     names, columns = _members([(stem, *places[k]) for k, stem in stems.items() if k in places])
 
@@ -152,7 +152,7 @@ def _rows(model: Any, reduced: list[Any]) -> tuple[list[str], Array, Array]:
             families.append((stem, *left.pop(row.id)))
             turned = type(row).__name__ == "NonNeg" or row.args[0].is_constant()
             signs += [-1.0 if turned else 1.0] * int(np.prod(families[-1][1]))
-    families += [(f"{HELPER}:r{k}", *place) for k, place in enumerate(left.values())]
+    families += [(f"{AUXILIARY}:r{k}", *place) for k, place in enumerate(left.values())]
     names, rows = _members(families)
     return names, rows, np.pad(signs, (0, len(rows) - len(signs)), constant_values=1.0)
 

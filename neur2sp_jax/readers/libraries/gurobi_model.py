@@ -16,7 +16,7 @@ from neur2sp_jax.readers.libraries.gurobi_objects import (
     with_ranged_rows,
 )
 from neur2sp_jax.readers.libraries.gurobi_terms import gurobi_terms
-from neur2sp_jax.readers.libraries.rhs_sign import check_orientation
+from neur2sp_jax.readers.libraries.rhs_sign import check_rhs_sign
 from neur2sp_jax.readers.staging.linear_program import Program, Randomness, split_stages
 from neur2sp_jax.readers.staging.rewriting import linearised
 
@@ -70,7 +70,7 @@ def from_gurobi(
         distribution,
     )
     widths = {row: float(whole.upper[column]) for row, column in ranges.items()}
-    check_orientation(problem, whole, [e.row for e in entries if e.kind == "rhs"], widths)
+    check_rhs_sign(problem, whole, [e.row for e in entries if e.kind == "rhs"], widths)
     return problem
 
 

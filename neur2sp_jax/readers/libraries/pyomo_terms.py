@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax.problem.stage import HELPER
+from neur2sp_jax.problem.stage import AUXILIARY
 from neur2sp_jax.readers.staging.logic import OrderedSet, Piecewise
 from neur2sp_jax.readers.staging.rewriting import Term, named_columns
 
@@ -93,7 +93,7 @@ def prepare(model: Any, first_stage: Sequence[str]) -> Prepared:
         added += block.component_data_objects(pyo.Var)
     labels = [variable.name for variable in added]
     kept = named_columns(first_stage, labels) if added else set()
-    names |= {id(v): HELPER + labels[k] for k, v in enumerate(added) if k not in kept}
+    names |= {id(v): AUXILIARY + labels[k] for k, v in enumerate(added) if k not in kept}
     return Prepared(model, names, functions, skipped, enclosed)
 
 
@@ -139,10 +139,10 @@ def _transform(model: Any) -> tuple[dict[int, str], list[Any]]:
             _missing_bound(conditional, str(error)) or f"Pyomo cannot transform the model: {error}"
         ) from None
     rows = (row for row in parts(pyo.Constraint) if id(row) not in own)
-    names = {id(row): f"{HELPER}the logical constraints:{k}" for k, row in enumerate(rows)}
+    names = {id(row): f"{AUXILIARY}the logical constraints:{k}" for k, row in enumerate(rows)}
     for disjunction in disjunctions:
         if (choice := disjunction.algebraic_constraint) is not None:
-            names[id(choice)] = f"{HELPER}{disjunction.name}:one"
+            names[id(choice)] = f"{AUXILIARY}{disjunction.name}:one"
     for row in conditional:
         images = _images(bigm, row)
         for new in images:

@@ -18,7 +18,7 @@ _USUAL = (0.1, 0.5, 0.9)  # The quantiles that stand for low, typical and high v
 _log = logging.getLogger(__name__)
 
 
-def check_orientation(
+def check_rhs_sign(
     problem: TwoStageProblem, whole: Stage, rows: Sequence[int], widths: Mapping[int, float]
 ) -> None:
     """Check the `rows` of the stored model `whole`. Those from `addRange` have `widths`."""

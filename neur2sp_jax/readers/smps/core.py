@@ -80,13 +80,13 @@ def read_core(path: Path, name: str) -> Core:
     sections, maximize = read_sections(path, text, _SECTIONS), _commented_sense(text)
     spaced = any(len(f) > 2 for s in sections if s.name == "ROWS" for _, f in s.records)
     try:
-        return _Reader(path, maximize).read(sections, name, fixed=False)
+        return _CoreReader(path, maximize).read(sections, name, fixed=False)
     except InputError as error:
         if not spaced:
             raise
         try:
             sections = read_sections(path, text, _SECTIONS, fixed=True)
-            return _Reader(path, maximize).read(sections, name, fixed=True)
+            return _CoreReader(path, maximize).read(sections, name, fixed=True)
         except InputError:
             raise error from None
 
@@ -106,7 +106,7 @@ def _commented_sense(text: str) -> bool:
     return stated is not None and stated[1].upper() == "MAX"
 
 
-class _Reader:
+class _CoreReader:
     def __init__(self, path: Path, maximize: bool) -> None:
         self.path = path
         self.maximize, self.objective = maximize, ""

@@ -47,7 +47,7 @@ class _Group:
 @collector_paused()
 def read_stochastic(path: Path, resolver: Resolver) -> tuple[list[Target], Distribution]:
     """The random targets, sorted, and their joint distribution."""
-    reader = _Reader(resolver)
+    reader = _StochasticReader(resolver)
     known = ("STOCH", "NAME", "SCENARIOS", "INDEP", "BLOCKS")
     for section in resolver.core.sections(path, known):
         reader.read(section)
@@ -84,7 +84,7 @@ def _table(group: _Group, targets: list[Target], resolver: Resolver) -> Discrete
     return Discrete(ScenarioSet(values, weights, labels=group.names or None))
 
 
-class _Reader:
+class _StochasticReader:
     def __init__(self, resolver: Resolver) -> None:
         self.resolver = resolver
         self.groups: dict[object, _Group] = {}

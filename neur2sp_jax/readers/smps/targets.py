@@ -5,7 +5,7 @@ from typing import NamedTuple
 from neur2sp_jax.problem.stage import INFINITY
 from neur2sp_jax.readers.smps.core import Core
 from neur2sp_jax.readers.smps.records import Names, Section, parse_number
-from neur2sp_jax.readers.staging.linear_program import Randomness, side_entries
+from neur2sp_jax.readers.staging.linear_program import Randomness, rhs_entries
 
 BOUND_KINDS = {"UP": "upper", "UI": "upper", "LO": "lower", "LI": "lower", "FX": "fixed"}
 _RHS_WORDS = ("RHS", "RIGHT")
@@ -117,7 +117,7 @@ class Resolver:
         """The entries of the model that the target sets."""
         name = self.name(target)
         if target.kind == "rhs" and abs(self.nominal(target)) < INFINITY:
-            return side_entries(self._whole, name, target.row, self.nominal(target))
+            return rhs_entries(self._whole, name, target.row, self.nominal(target))
         if target.kind == "rhs":
             return [Randomness(name, _SIDES[self.core.senses[target.row]], target.row)]
         kinds = ("lower", "upper") if target.kind == "fixed" else (target.kind,)

@@ -9,7 +9,7 @@ from neur2sp_jax._base.arrays import Array, Sparse, as_graph
 from neur2sp_jax.problem import Stage
 
 
-def with_helpers(
+def with_auxiliaries(
     whole: Stage, first: Array, random: Collection[tuple[str, int]], products: Sparse
 ) -> Array:
     """The `first` columns, and after them the helpers that the first stage alone decides.

@@ -30,7 +30,7 @@ class Mismatch(InputError):
     """A scenario's model differs from the others in a way that the problem cannot hold."""
 
 
-class _Row(NamedTuple):
+class _RowKey(NamedTuple):
     """What identifies a row. `variables` and `numbers` are checksums."""
 
     name: str
@@ -67,7 +67,7 @@ class Layout:
     integer: Array
     maximize: bool
     loose: tuple[tuple[str, str], ...]
-    rows: tuple[_Row, ...]
+    rows: tuple[_RowKey, ...]
     places: Array
     pairs: Array
 
@@ -216,15 +216,15 @@ class Layout:
             row_names=tuple(distinct(names)),
         ), columns
 
-    def _described(self, whole: Stage, columns: Array) -> list[_Row]:
+    def _described(self, whole: Stage, columns: Array) -> list[_RowKey]:
         keys = np.random.default_rng(0).integers(1, 2**32, len(self.columns))[columns]
         variables = ((whole.matrix != 0).astype(np.int64) @ keys).tolist()
         low, high = whole.row_lower, whole.row_upper
         sides = zip(np.isfinite(low).tolist(), np.isfinite(high).tolist(), strict=True)
         numbers = zip((whole.matrix @ keys).tolist(), low.tolist(), high.tolist(), strict=True)
-        return list(map(_Row, whole.row_names, sides, variables, numbers))
+        return list(map(_RowKey, whole.row_names, sides, variables, numbers))
 
-    def _paired(self, rows: list[_Row]) -> Array:
+    def _paired(self, rows: list[_RowKey]) -> Array:
         """The known row that each of `rows` is, or -1."""
         if [row[:3] for row in rows] == [row[:3] for row in self.rows]:
             return np.arange(len(rows))

@@ -11,8 +11,8 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.problem import Derivation, RandomEntry, Stage, TwoStageProblem
 from neur2sp_jax.problem.hessians import among, padded
-from neur2sp_jax.problem.stage import HELPER
-from neur2sp_jax.readers.staging.auxiliary_stages import with_helpers
+from neur2sp_jax.problem.stage import AUXILIARY
+from neur2sp_jax.readers.staging.auxiliary_stages import with_auxiliaries
 from neur2sp_jax.readers.staging.quadratic_stages import paid_later, products
 
 COPY = ".copy"
@@ -86,7 +86,7 @@ def split_stages(
     pattern = products(
         program.whole, {(e.column, e.partner) for e in random if e.kind == "hessian"}
     )
-    first_columns = with_helpers(program.whole, first_columns, uncertain, pattern)
+    first_columns = with_auxiliaries(program.whole, first_columns, uncertain, pattern)
     whole, random = _with_cost_copies(
         program.whole, {c for c in first_columns.tolist() if ("cost", c) in uncertain}, list(random)
     )
@@ -114,7 +114,7 @@ def split_stages(
     )
 
 
-def side_entries(whole: Stage, name: str, row: int, side: float) -> list[Randomness]:
+def rhs_entries(whole: Stage, name: str, row: int, side: float) -> list[Randomness]:
     """A random right-hand side whose fixed value is `side`. A ranged row keeps its width."""
     sides = {"row_lower": whole.row_lower[row], "row_upper": whole.row_upper[row]}
     return [
@@ -181,7 +181,7 @@ def _with_hessian_copies(
 ) -> tuple[Stage, Sequence[Randomness]]:
     if not copied:
         return whole, random
-    names = [f"{HELPER}{whole.names[column]}{COPY}" for column in copied]
+    names = [f"{AUXILIARY}{whole.names[column]}{COPY}" for column in copied]
     widened = _with_copies(whole, copied, names)
     moved, copies = np.arange(widened.size), np.arange(whole.size, widened.size)
     moved[copied], moved[copies] = copies, copied

@@ -13,7 +13,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct, find_columns
 from neur2sp_jax.problem.hessians import curved, padded
-from neur2sp_jax.problem.stage import HELPER, Stage
+from neur2sp_jax.problem.stage import AUXILIARY, Stage
 from neur2sp_jax.readers.staging.linear_program import Program, Randomness
 from neur2sp_jax.solvers import LinearModel
 from neur2sp_jax.solvers.numerics.big_m import implied_bounds
@@ -108,7 +108,7 @@ class Rewriter:
 
     def variable(self, name: str, lower: float, upper: float, cost: float = 0.0) -> int:
         """Add a continuous helper, and give its column."""
-        self.names.append(HELPER + name)
+        self.names.append(AUXILIARY + name)
         self._cost.append(cost)
         self.lower.append(lower)
         self.upper.append(upper)
@@ -138,7 +138,7 @@ class Rewriter:
         helper: bool = True,
     ) -> None:
         """Add a row. Unless it is a `helper`, it is the user's own and has a price."""
-        self._rows.append((HELPER * helper + name, list(terms), lower, upper))
+        self._rows.append((AUXILIARY * helper + name, list(terms), lower, upper))
 
     def has_random_bound(self, column: int) -> bool:
         """Whether scenarios replace a bound of this variable."""

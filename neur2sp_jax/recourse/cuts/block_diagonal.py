@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.recourse.bunching import Bunches
-from neur2sp_jax.recourse.cuts.relaxation import Point, Relaxation
+from neur2sp_jax.recourse.cuts.relaxation import Relaxation, RightHandSides
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 from neur2sp_jax.solvers.licence import RESTRICTED_SIZE
 
@@ -85,7 +85,7 @@ class Bundles:
         self._troubled = np.zeros(len(self._members), bool)
         self._bunches = Bunches(relaxation.cost[0], inner.matrix(0)) if bunch else None
 
-    def solve(self, point: Point, todo: Array, solved: Solved, deadline: Deadline) -> None:
+    def solve(self, point: RightHandSides, todo: Array, solved: Solved, deadline: Deadline) -> None:
         """Solve the scenarios in the mask `todo`. A bundle that fails is taken apart."""
         size = self._relaxation.inner.shape[1]
         count = len(todo)
@@ -123,7 +123,7 @@ class Bundles:
     def _bunch(
         self,
         bunches: Bunches,
-        point: Point,
+        point: RightHandSides,
         limits: tuple[Array, Array],
         solved: Solved,
         deadline: Deadline,

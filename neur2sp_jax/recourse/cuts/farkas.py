@@ -12,7 +12,7 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import ARITHMETIC, NOISE, ROUNDING
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.recourse.cuts.mir import LEAST_FRACTION, MOST_UNITS, rounded
-from neur2sp_jax.recourse.cuts.relaxation import Planes, Point, Relaxation
+from neur2sp_jax.recourse.cuts.relaxation import Planes, Relaxation, RightHandSides
 from neur2sp_jax.recourse.rhs import uncertainty
 from neur2sp_jax.solvers import LinearModel, Session, SolverOptions
 
@@ -53,7 +53,7 @@ class Separator:
         self._relaxation, self._count, self._first = relaxation, count, first
         self._least = LeastViolation(options)
 
-    def cuts(self, point: Point, x: Array, index: int, deadline: Deadline) -> Planes:
+    def cuts(self, point: RightHandSides, x: Array, index: int, deadline: Deadline) -> Planes:
         """Cuts that `x` breaks, from a scenario that is infeasible at its `point`.
 
         Each connected set of multipliers of one sign gives its own.
@@ -126,7 +126,7 @@ def _roundings(
     return [(a, b), (rows[best], sides[best])] if depth[best] > 0 else [(a, b)]
 
 
-def _shortfalls(model: LinearModel, point: Point, prices: Array) -> Array:
+def _shortfalls(model: LinearModel, point: RightHandSides, prices: Array) -> Array:
     """For each row of `prices`, by how much each scenario misses that sum of its rows.
 
     It takes one scenario's matrix for all, so it only says where a cut is worth making.

@@ -20,7 +20,7 @@ from neur2sp_jax.solvers import Session, SolverOptions, Status
 
 
 @dataclass(frozen=True, eq=False)
-class Tangents:
+class OptimalityCuts:
     """What the relaxations say at one decision.
 
     Attributes:
@@ -38,7 +38,7 @@ class Tangents:
     by_part: tuple[tuple[Array, Sparse], ...] = ()
 
     @classmethod
-    def joined(cls, parts: list["Tangents"]) -> "Tangents":
+    def joined(cls, parts: list["OptimalityCuts"]) -> "OptimalityCuts":
         """Blocks end to end."""
         return cls(
             Planes.joined([part.planes for part in parts]),
@@ -75,7 +75,7 @@ class Block:
 
     def tangents(
         self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
-    ) -> Tangents:
+    ) -> OptimalityCuts:
         """Solve at `near`, if given, and at `x` itself where that fails.
 
         Soft VUBs are tried first as hard bounds. If their slack would pay, the plane does not
@@ -115,7 +115,9 @@ class Block:
         if self._parts is not None:
             by_part.append(self._parts.planes(relaxation, point, solved.prices, solved.y, exact))
         outcomes = self._outcomes(solved, exact)
-        return Tangents(planes, prices, Planes.joined(feasibility_cuts), outcomes, tuple(by_part))
+        return OptimalityCuts(
+            planes, prices, Planes.joined(feasibility_cuts), outcomes, tuple(by_part)
+        )
 
     def estimate(self, x: Array, prices: Array) -> Planes:
         """The planes near `x` that `(S, rows)` prices from elsewhere give."""

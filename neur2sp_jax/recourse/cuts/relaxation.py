@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax._base.tolerances import NOISE, ROUNDING, cancelled, whole_bounds
+from neur2sp_jax._base.tolerances import NOISE, ROUNDING, cancelled, integer_bounds
 from neur2sp_jax.problem import Recourse, Stage
 from neur2sp_jax.problem.hessians import Hessians, costs_at
 from neur2sp_jax.recourse.cuts.mir import rounded_rows
 from neur2sp_jax.recourse.cuts.stack import Stack, collapsed, row_of, rows_of
 from neur2sp_jax.recourse.cuts.variable_bounds import VariableBounds, find_variable_bounds
-from neur2sp_jax.recourse.rhs import lower_side, uncertainty, upper_side
+from neur2sp_jax.recourse.rhs import lower_rhs, uncertainty, upper_rhs
 from neur2sp_jax.solvers import LinearModel
 
 _FAR = 1e6  # A bound so many times a variable's value only stands in for none.
@@ -54,7 +54,7 @@ class Planes:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class RightHandSides:
     """The scenarios' sides and bounds on `[y, -y]` at one decision, and which VUBs set them."""
 
     row_lower: Array
@@ -62,10 +62,10 @@ class Point:
     bounds: Array
     setter: Array
 
-    def among(self, scenarios: Array) -> "Point":
+    def among(self, scenarios: Array) -> "RightHandSides":
         """The chosen scenarios' part."""
         arrays = self.row_lower, self.row_upper, self.bounds, self.setter
-        return Point(*(rows_of(values, scenarios) for values in arrays))
+        return RightHandSides(*(rows_of(values, scenarios) for values in arrays))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ class Relaxation:
         """The relaxation for `(S, d)` scenarios."""
         data = recourse.realise(scenarios)
         if not recourse.continuous:
-            lower, upper = whole_bounds(data.lower, data.upper, recourse.integer)
+            lower, upper = integer_bounds(data.lower, data.upper, recourse.integer)
             data = replace(data, lower=lower, upper=upper)
         inner = Stack.of(recourse.matrix, data.entries)
         linking = Stack.of(recourse.technology, recourse.technology_entries(scenarios))
@@ -118,22 +118,20 @@ class Relaxation:
         )
         return cls(rows, *matrices, vubs, cost, low, high, bounds, first.integer, data.hessians)
 
-    def at(self, x: Array, soft: Array, easing: float = 0.0) -> Point:
+    def at(self, x: Array, soft: Array, easing: float = 0.0) -> RightHandSides:
         """The data at `x`. Soft VUBs count, as if their slack were dear, where `soft` is set."""
         vubs, errors = self.vubs, uncertainty(x, self.first_integer, easing)
-        values = upper_side(
-            vubs.level + vubs.slope.times(x), vubs.slope.sizes.times(errors), easing
-        )
+        values = upper_rhs(vubs.level + vubs.slope.times(x), vubs.slope.sizes.times(errors), easing)
         bounds, setter = vubs.tighten(self.bounds, values, soft)
         size = self.inner.shape[1]
         upper, lower = bounds[:, :size], -bounds[:, size:]
         if (crossed := lower > upper).any():  # A solver forgives as much in the user's own rows.
             np.copyto(upper, lower, where=crossed & (lower - upper <= ROUNDING * abs(lower)))
         used, doubt = self.linking.times(x), self.linking.sizes.times(errors)
-        low = lower_side(self.row_lower - used, doubt, easing)
-        return Point(low, upper_side(self.row_upper - used, doubt, easing), bounds, setter)
+        low = lower_rhs(self.row_lower - used, doubt, easing)
+        return RightHandSides(low, upper_rhs(self.row_upper - used, doubt, easing), bounds, setter)
 
-    def model(self, point: Point, index: int) -> LinearModel:
+    def model(self, point: RightHandSides, index: int) -> LinearModel:
         """One scenario's LP or QP."""
         size, bounds = self.inner.shape[1], row_of(point.bounds, index)
         sides = row_of(point.row_lower, index), row_of(point.row_upper, index)
@@ -147,7 +145,9 @@ class Relaxation:
         """The cost of each scenario's row of `solutions`."""
         return costs_at(self.cost, self.hessians, solutions)
 
-    def planes(self, point: Point, prices: Array, solutions: Array | None = None) -> Planes:
+    def planes(
+        self, point: RightHandSides, prices: Array, solutions: Array | None = None
+    ) -> Planes:
         """The planes that `(S, rows)` prices give, using the VUBs that are tightest at `point`."""
         if self.hessians is None:
             return self._plane(*self.multipliers(point, prices, solutions))
@@ -158,7 +158,7 @@ class Relaxation:
         return Planes(found.levels - (slopes * at).sum(axis=1) / 2, found.slopes)
 
     def _touching(
-        self, hessians: Hessians, point: Point, prices: Array, solutions: Array | None
+        self, hessians: Hessians, point: RightHandSides, prices: Array, solutions: Array | None
     ) -> Array:
         """Where tangents lose least: at the solutions, or at a lone square's priced minimum."""
         size, pull = self.inner.shape[1], self.inner.weighted(self._usable(prices)) - self.cost
@@ -168,7 +168,7 @@ class Relaxation:
         return np.where(lone, least, 0.0 if solutions is None else solutions)
 
     def multipliers(
-        self, point: Point, prices: Array, solutions: Array | None = None
+        self, point: RightHandSides, prices: Array, solutions: Array | None = None
     ) -> tuple[Array, Array, Array]:
         """Prices on the rows, and those that they imply on the bounds of `[y, -y]` and the VUBs.
 
@@ -183,7 +183,9 @@ class Relaxation:
             reduced[aim >= _FAR * (1 + abs(solutions))] = 0
         return prices, *self._bound_prices(point, reduced)
 
-    def violations(self, point: Point, prices: Array, scenarios: Array) -> tuple[Planes, Planes]:
+    def violations(
+        self, point: RightHandSides, prices: Array, scenarios: Array
+    ) -> tuple[Planes, Planes]:
         """Planes that are at most zero wherever `scenarios` have a recourse, and their terms.
 
         Each row of `prices` belongs to one of them.
@@ -192,7 +194,7 @@ class Relaxation:
         reduced = reduced_costs(0.0, own.inner, prices := own._usable(prices))
         return own._with_terms(prices, *own._bound_prices(point, reduced))
 
-    def crossing(self, point: Point, column: int) -> tuple[Planes, Planes]:
+    def crossing(self, point: RightHandSides, column: int) -> tuple[Planes, Planes]:
         """The same for the amount by which a variable's lower bound exceeds its upper one."""
         count = max(len(point.bounds), len(point.row_lower), len(point.row_upper))
         pressure = np.zeros((count, point.bounds.shape[1]))
@@ -216,12 +218,12 @@ class Relaxation:
         sides = np.where(prices > 0, self.row_lower, self.row_upper)
         return np.where(np.isfinite(sides), prices, 0.0)
 
-    def _shared_out(self, point: Point, pressure: Array) -> tuple[Array, Array]:
+    def _shared_out(self, point: RightHandSides, pressure: Array) -> tuple[Array, Array]:
         """Prices on the bounds of `[y, -y]`, as those on its own bounds and those on VUBs."""
         sets = point.setter[:, self.vubs.places] == np.arange(len(self.vubs.places))
         return pressure * (point.setter < 0), pressure[:, self.vubs.places] * sets
 
-    def _bound_prices(self, point: Point, reduced: Array) -> tuple[Array, Array]:
+    def _bound_prices(self, point: RightHandSides, reduced: Array) -> tuple[Array, Array]:
         pressure, multipliers = self._shared_out(point, _signed(reduced))
         if self.vubs.soft.any():
             size = self.inner.shape[1]

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, as_graph
 from neur2sp_jax.problem import Recourse
-from neur2sp_jax.recourse.cuts.relaxation import Planes, Point, Relaxation
+from neur2sp_jax.recourse.cuts.relaxation import Planes, Relaxation, RightHandSides
 from neur2sp_jax.recourse.cuts.stack import Stack
 
 _MOST_ESTIMATES, _MOST_GROUPS = 1500, 25
@@ -66,7 +66,7 @@ class Parts:
     def planes(
         self,
         relaxation: Relaxation,
-        point: Point,
+        point: RightHandSides,
         prices: Array,
         solutions: Array | None,
         known: Array,

@@ -22,7 +22,7 @@ _CLOCK_STEPS = 64
 
 def pack(problems: Sequence[Tables], steps: int, deadline: Deadline) -> list[Array | None]:
     """Each job's place in the best packing found of each problem. All have equally many jobs."""
-    search, rng = _Search(problems), np.random.default_rng(0)
+    search, rng = _TabuState(problems), np.random.default_rng(0)
     waits = {int(share * steps) for share in _WAITS}
     for step in range(steps):
         if step % _CLOCK_STEPS == 0 and deadline.passed:
@@ -36,7 +36,7 @@ def pack(problems: Sequence[Tables], steps: int, deadline: Deadline) -> list[Arr
     ]
 
 
-class _Search:
+class _TabuState:
     """Arrays with a row for each problem. Place 0 is leaving a job out, and padding comes last."""
 
     def __init__(self, problems: Sequence[Tables]) -> None:

@@ -142,7 +142,7 @@ class GurobiBackend:
         self._set("LB", self._columns, columns, lower)
         self._set("UB", self._columns, columns, upper)
 
-    def set_sides(self, rows: Array, lower: Array, upper: Array) -> None:
+    def set_rhs(self, rows: Array, lower: Array, upper: Array) -> None:
         changed = np.zeros(self._rows, bool)
         changed[rows] = True
         places = changed[self._origin].nonzero()[0]

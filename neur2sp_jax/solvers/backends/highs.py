@@ -114,7 +114,7 @@ class HighsBackend:
             self._highs.changeColsBounds(len(places), places, lower[columns], upper[columns])
         )
 
-    def set_sides(self, rows: Array, lower: Array, upper: Array) -> None:
+    def set_rhs(self, rows: Array, lower: Array, upper: Array) -> None:
         places = rows.astype(np.int32)
         self._note(self._highs.changeRowsBounds(len(places), places, lower[rows], upper[rows]))
 

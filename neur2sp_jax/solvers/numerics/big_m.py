@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
-from neur2sp_jax._base.tolerances import INFINITE, whole_bounds
+from neur2sp_jax._base.tolerances import INFINITE, integer_bounds
 from neur2sp_jax.solvers.model import LinearModel
 
 _ROUNDS = 8  # Bounds pass along one row in each.
@@ -70,7 +70,7 @@ def _most_useful(model: LinearModel, lower: Array, upper: Array) -> Array:
 def implied_bounds(model: LinearModel, ceiling: float = np.inf) -> tuple[Array, Array]:
     """Bounds that the rows and the ceiling put on the continuous variables."""
     matrix, sides = _one_sided(model.with_rows(model.cost[None], upper=ceiling))
-    lower, upper = whole_bounds(model.lower, model.upper, model.integer)
+    lower, upper = integer_bounds(model.lower, model.upper, model.integer)
     lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
     flowing = ~model.integer[matrix.indices]
     rising, falling = flowing & (matrix.data > 0), flowing & (matrix.data < 0)
