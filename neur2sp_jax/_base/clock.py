@@ -75,4 +75,4 @@ class Stopwatch:
 def require_seconds(seconds: float | None, name: str = "time_limit") -> None:
     """Refuse a time limit that is not one."""
     if seconds is not None and not (isinstance(seconds, numbers.Real) and seconds >= 0):
-        raise InputError(f"{name} is {seconds!r}; give a number of seconds.")
+        raise InputError(f"`{name}` is {seconds!r}; give a number of seconds.")

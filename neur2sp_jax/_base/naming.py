@@ -39,8 +39,8 @@ def stem(name: str) -> str:
 
 
 def listed(names: Iterable[str], most: int = 6) -> str:
-    """The first few names, for a message."""
-    shown = list(names)
+    """The first few names, for a message. One with a backtick is quoted, so that it stays text."""
+    shown = [repr(name) if "`" in name else name for name in names]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 

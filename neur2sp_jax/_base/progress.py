@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax._base.messages import spelled
 
 Advance: TypeAlias = Callable[[int], None]
 Show: TypeAlias = Callable[[str], None]
@@ -97,7 +98,7 @@ class _Heartbeat:
         """A stage with nothing of its own to say gives way to those inside it."""
         stages = list(self._stages)
         telling = [s for s in stages[:-1] if s.status or s.total or s.deadline != NEVER]
-        return [stage.describe(bar) for stage in telling + stages[-1:]]
+        return [spelled(stage.describe(bar)) for stage in telling + stages[-1:]]
 
     def _beat(self, stop: threading.Event) -> None:
         if not (sys.stderr and sys.stderr.isatty()):

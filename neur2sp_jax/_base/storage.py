@@ -118,7 +118,7 @@ def pin_settings(path: PathLike, kind: str, version: int, settings: Mapping[str,
     if changes:
         raise InputError(
             f"{target.parent} was made with other settings: {'; '.join(changes[:8])}. "
-            "Repeat the old settings to resume it, or choose another --workdir."
+            "Repeat the old settings to resume it, or choose another `workdir`."
         )
 
 
@@ -135,7 +135,7 @@ def locked(path: PathLike, *, wait: bool = False) -> Iterator[None]:
     except filelock.Timeout:
         raise InputError(
             f"Another process is working in {target.parent}. "
-            "Wait for it to end, or choose another --workdir."
+            "Wait for it to end, or choose another `workdir`."
         ) from None
     except OSError as error:
         raise _unwritable(target.parent, error) from None

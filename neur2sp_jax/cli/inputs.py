@@ -10,6 +10,7 @@ from absl.flags import FlagValues
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import read_json
 from neur2sp_jax.cli.outcome import check_tables
+from neur2sp_jax.cli.spelling import keep_as_text
 from neur2sp_jax.deciding.instance import as_fitted, pose
 from neur2sp_jax.fitting.job import DATA_SETTINGS, Job, open_job
 from neur2sp_jax.fitting.labels.labelling import Share
@@ -44,6 +45,9 @@ def locate(values: FlagValues) -> tuple[TwoStageProblem, Workdir]:
         source = remembered | source
     with building(workers=values.workers):
         problem = load_problem(**source)
+    for stage in (problem.first, problem.second):
+        keep_as_text([*stage.names, *stage.row_names])
+    keep_as_text([problem.name, *problem.input_names])
     workdir = Workdir(Path(values.workdir)) if values.workdir else Workdir.default(problem)
     if problem.derivation:
         identity = (workdir.read("run") or {}).get("identity")
@@ -92,6 +96,7 @@ def request(
         fitted=fitted,
     )
     problem, chosen = posed.problem, posed.scenarios
+    keep_as_text(chosen.labels or ())
     if values.first_costs is not None:
         costs = with_first_costs(problem, values.first_costs, *table_options(values)).first.cost
     files = given(values, ("scenarios", "decision", "first_costs", "output", "plans", "prices"))

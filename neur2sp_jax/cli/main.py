@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 
 import neur2sp_jax
 from neur2sp_jax._base.errors import INTERRUPTED, InputError, Neur2SPError
+from neur2sp_jax._base.messages import spelled
 from neur2sp_jax._base.text import printable
 from neur2sp_jax.cli import flags
 from neur2sp_jax.cli.catalogue import COMMANDS
+from neur2sp_jax.cli.spelling import naming_flags
 
 _HELP = {"-h", "--help", "--helpfull", "--helpshort", "help"}
 _ALWAYS = ("json", "quiet")
@@ -18,7 +20,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run `neur2sp`. Returns 0 when done, 2 for bad input and 1 for anything else."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     if words and words[0] in COMMANDS and not _HELP & set(words):
-        return _status_of(_run, words)
+        with naming_flags():
+            return _status_of(_run, words)
     return _status_of(_explain, words)
 
 
@@ -69,7 +72,8 @@ def _status_of(action: Callable[[list[str]], int], words: list[str]) -> int:
     except (Neur2SPError, OSError, MemoryError) as error:
         full = isinstance(error, OSError) and error.errno == errno.ENOSPC
         advice = ". The disk is full: free some space, and run again to resume." if full else ""
-        print(f"neur2sp: {printable(str(error)) or 'out of memory.'}{advice}", file=sys.stderr)
+        message = printable(spelled(str(error))) or "out of memory."
+        print(f"neur2sp: {message}{advice}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print(INTERRUPTED, file=sys.stderr)

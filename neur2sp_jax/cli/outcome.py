@@ -14,6 +14,7 @@ from absl.flags import FlagValues
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import Advance, progress_bar
 from neur2sp_jax._base.storage import plain, write_text
+from neur2sp_jax.cli.spelling import with_flags
 from neur2sp_jax.deciding.results.plans import plan_columns
 from neur2sp_jax.deciding.results.prices import dual_columns
 from neur2sp_jax.deciding.results.solution import Solution
@@ -40,7 +41,7 @@ class Outcome:
 
     def as_json(self) -> str:
         """One line of strict JSON."""
-        return json.dumps(plain(self.data), allow_nan=False)
+        return json.dumps(with_flags(plain(self.data)), allow_nan=False)
 
 
 def of_solution(

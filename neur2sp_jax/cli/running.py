@@ -9,9 +9,11 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from neur2sp_jax._base.messages import spelled
 from neur2sp_jax._base.text import printable
 from neur2sp_jax.cli import flags
 from neur2sp_jax.cli.outcome import check_output, write_output
+from neur2sp_jax.cli.spelling import keep_as_text
 from neur2sp_jax.embedding import ExtrapolationWarning
 from neur2sp_jax.embedding.surrogate.quality import FitWarning
 from neur2sp_jax.fitting.recipes import RECIPES
@@ -28,6 +30,7 @@ def run_command(name: str, words: Sequence[str], own: Sequence[str]) -> None:
 def _run(name: str, words: Sequence[str], own: Sequence[str]) -> None:
     command = importlib.import_module(f"neur2sp_jax.cli.commands.{name}")
     values = flags.parse(name, words, RECIPES)
+    keep_as_text(values.flag_values_dict().values())
     _log.setLevel(logging.WARNING if values.quiet else logging.INFO)
     for word in words:
         flag = word.lstrip("-").partition("=")[0]
@@ -54,7 +57,7 @@ def _run(name: str, words: Sequence[str], own: Sequence[str]) -> None:
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        return prefix + printable(record.getMessage())
+        return prefix + printable(spelled(record.getMessage()))
 
 
 @contextlib.contextmanager

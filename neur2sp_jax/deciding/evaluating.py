@@ -135,6 +135,6 @@ def _distance(
     if unproved:
         notes.append(
             f"{unproved} of the {count} sampled problems were not solved to the end. Their proved "
-            "bounds were used, so the gap interval holds, but a higher --time_limit may narrow it."
+            "bounds were used, so the gap interval holds, but a higher `time_limit` may narrow it."
         )
     return interval

@@ -9,6 +9,7 @@ from html import escape
 from typing import Any
 
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.messages import spelled
 from neur2sp_jax.deciding.results.markup import tag
 from neur2sp_jax.report import plots
 
@@ -41,7 +42,7 @@ class Gallery:
 
 def prose(text: str, kind: str = "") -> str:
     """A paragraph in which flags and quoted commands are set as code."""
-    marked = _CODE.sub(lambda match: f"<code>{match[0].strip('`')}</code>", escape(str(text)))
+    marked = _CODE.sub(lambda match: f"<code>{match[0].strip('`')}</code>", escape(spelled(text)))
     return f'<p class="{kind}">{marked}</p>'
 
 

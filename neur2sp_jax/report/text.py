@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from neur2sp_jax._base.messages import spelled
 from neur2sp_jax._base.text import printable
 from neur2sp_jax.deciding.results.groups import Pivot, VariableGroup, group_variables
 from neur2sp_jax.deciding.results.wording import (
@@ -111,7 +112,7 @@ def _quality(quality: Quality | None) -> list[tuple[str, str]]:
     lines = [("expected excess", excess_in_words(excess) if excess else "not measured")]
     if average is not None:
         lines.append(("mean-value plan", f"{percent(round(average, 4))} on the same sets"))
-    return lines + ([("warning", quality.warning)] if quality.warning else [])
+    return lines + ([("warning", spelled(quality.warning))] if quality.warning else [])
 
 
 def fit(data: Mapping[str, Any]) -> str:

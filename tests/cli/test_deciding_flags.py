@@ -75,7 +75,7 @@ def test_run_searches_when_missing_recourse_stops_the_fit(
         ("--cvar_weight=0.5", "needs --cvar_level"),
         ("--cvar_level=95", "level is 95"),
         ("--cvar_level=0.9 --recipe=paper", "--recipe=fast"),
-        ("--improve=-1", "improve is -1"),
+        ("--improve=-1", "--improve is -1"),
         ("--plans=p.txt", "p.txt"),
         ("--plans=shop.py/p.csv", "Cannot write"),
         ("--output=shop.py/x.json", "Cannot write"),

@@ -3,6 +3,7 @@
 from absl.flags import FlagValues
 
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.messages import spelled
 from neur2sp_jax.backtesting.replay import FOLDER, backtest
 from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.commands.solve import surrogate_for
@@ -31,4 +32,6 @@ def run(values: FlagValues) -> Outcome:
         **inputs.given(values, ("known", "verify", "solver", "seed", "work_limit")),
     )
     page = workdir.root / FOLDER / "report.html"
-    return Outcome(result.to_dict() | {"report": str(page)}, f"{result}\nreport: {page}")
+    return Outcome(
+        result.to_dict() | {"report": str(page)}, f"{spelled(str(result))}\nreport: {page}"
+    )

@@ -6,6 +6,7 @@ from absl.flags import FlagValues
 
 from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome
+from neur2sp_jax.cli.spelling import with_flags
 from neur2sp_jax.fitting.diagnosis import diagnose
 from neur2sp_jax.report import text
 
@@ -17,4 +18,4 @@ def run(values: FlagValues) -> Outcome:
     data = dataclasses.asdict(
         diagnose(problem, scenarios, workers=inputs.workers(values), **settings)
     )
-    return Outcome(data, text.facts(data))
+    return Outcome(data, text.facts(with_flags(data)))

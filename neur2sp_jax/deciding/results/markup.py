@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from neur2sp_jax._base.messages import spelled
 from neur2sp_jax.deciding.results.groups import Member, Pivot, VariableGroup, group_variables
 from neur2sp_jax.deciding.results.wording import Record, counted, number, summary
 
@@ -111,5 +112,7 @@ def _tip(member: Member) -> str:
 
 
 def _more(count: int, noun: str) -> str:
-    text = f"Not shown: {counted(count, noun)}. --output writes the whole decision."
+    text = spelled(
+        f"Not shown: {counted(count, noun)}. `Solution.decision()` gives every variable."
+    )
     return tag("p", text, "soft small") if count else ""

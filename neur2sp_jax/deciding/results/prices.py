@@ -82,5 +82,5 @@ class Prices(Plans):
         self._outcomes(np.array([number]))  # Says why, if the scenario has no recourse.
         raise SolverError(
             f"The solver gave no prices for scenario {scenario_label(scenarios, number)}. Try the "
-            "other --solver."
+            "other `solver`."
         )

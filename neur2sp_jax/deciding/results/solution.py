@@ -280,7 +280,7 @@ def _bounded(
         raise SolverError(
             f"The proved bound, {problem.objective(bound):.10g}, is beyond the true objective of a "
             f"decision, {solution.objective:.10g}, so a solver lost accuracy. Tighten any very "
-            "large coefficient, or try the other --solver."
+            "large coefficient, or try the other `solver`."
         )
     bound = min(bound, evaluation.cost)  # What is left above the cost is rounding.
     return dataclasses.replace(

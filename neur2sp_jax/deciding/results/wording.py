@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from neur2sp_jax._base.messages import spelled
+
 Record: TypeAlias = Mapping[str, Any]
 """A solution as `Solution.to_dict` gives it."""
 
@@ -89,7 +91,7 @@ def cost_lines(data: Record) -> list[tuple[str, str]]:
     """The true objective, its parts and its spread."""
     word, now = noun(data), data["first_stage_cost"]
     if data["objective"] is None:
-        true = "not computed; add --verify=1" if data["x"] else "no decision was found"
+        true = spelled("not computed; add `verify=1`") if data["x"] else "no decision was found"
         return [(f"true {word}", true), *([] if now is None else [("  now", number(now))])]
     lines = [(f"true {word}", number(data["objective"]))]
     if data["cvar"] is not None:
@@ -118,7 +120,8 @@ def certainty_lines(data: Record) -> list[tuple[str, str]]:
     """What is estimated, proved and left open."""
     word, side, lines = noun(data), "upper" if data["sense"] == "maximize" else "lower", []
     if data["limited_solves"]:
-        stopped = f"a limit stopped {data['limited_solves']:,} recourse solves; raise --work_limit"
+        stopped = f"a limit stopped {data['limited_solves']:,} recourse solves; raise `work_limit`"
+        stopped = spelled(stopped)
         lines.append(("unproven", f"may be up to {number(data['unproven'])} better: {stopped}"))
     if data["slack_used"] is not None:
         used = f"used with probability {percent(data['slack_probability'])}"
@@ -155,5 +158,5 @@ def summary(data: Record) -> list[tuple[str, str]]:
         *certainty_lines(data),
         ("solver", number(data["solver"])),
         ("seconds", brief(data["seconds"])),
-        *(("note", note) for note in data["notes"]),
+        *(("note", spelled(note)) for note in data["notes"]),
     ]
