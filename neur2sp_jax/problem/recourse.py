@@ -67,8 +67,23 @@ class Recourse:
 
     @property
     def continuous(self) -> bool:
-        """Whether every recourse problem is an LP or a QP."""
+        """Whether no recourse variable is an integer."""
         return not self.integer.any()
+
+    @property
+    def has_duals(self) -> bool:
+        """Whether the cost is convex in the decision, and each solve gives a cut that is tight."""
+        return self.continuous
+
+    @property
+    def has_basis(self) -> bool:
+        """Whether a solve ends at a simplex basis, from which a similar one is quick."""
+        return self.continuous and not self.quadratic
+
+    @property
+    def polyhedral(self) -> bool:
+        """Whether the cost is the maximum of finitely many cuts, as that of an LP is."""
+        return self.has_duals and not self.quadratic
 
     @property
     def quadratic(self) -> bool:

@@ -30,11 +30,11 @@ ENOUGH_FAILURES = 3
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """Each scenario's latest status, solution and row prices. The arrays are filled in place."""
+    """Each scenario's latest status, solution and row duals. The arrays are filled in place."""
 
     status: Array
     y: Array
-    prices: Array
+    duals: Array
     solvers: set[str]
 
     @classmethod
@@ -49,7 +49,7 @@ class Solved:
         self.solvers.add(result.solver)
         if result.x is not None and result.row_duals is not None:
             self.y[scenarios] = result.x.reshape(len(scenarios), -1)
-            self.prices[scenarios] = result.row_duals.reshape(len(scenarios), self.prices.shape[1])
+            self.duals[scenarios] = result.row_duals.reshape(len(scenarios), self.duals.shape[1])
 
 
 class Bundles:
@@ -135,7 +135,7 @@ class Bundles:
             lambda index: self._solve(-1, 1, self._relaxation.model(point, index), deadline),
         )
         solved.status[found.done] = Status.OPTIMAL
-        solved.y[:], solved.prices[:] = found.y, found.prices
+        solved.y[:], solved.duals[:] = found.y, found.prices
         solved.solvers.update(found.solvers)
         return found.done
 

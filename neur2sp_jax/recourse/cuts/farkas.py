@@ -11,8 +11,9 @@ from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import ARITHMETIC, NOISE, ROUNDING
 from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.cuts.mir import LEAST_FRACTION, MOST_UNITS, rounded
-from neur2sp_jax.recourse.cuts.relaxation import Planes, Relaxation, RightHandSides
+from neur2sp_jax.recourse.cuts.relaxation import Relaxation, RightHandSides
 from neur2sp_jax.recourse.rhs import uncertainty
 from neur2sp_jax.solvers import LinearModel, Session, SolverOptions
 
@@ -38,10 +39,10 @@ class LeastViolation:
         bounds = np.pad(model.lower, (0, 2 * rows)), np.append(model.upper, [np.inf] * 2 * rows)
         sides, integer = (model.row_lower, model.row_upper), np.zeros(size + 2 * rows, bool)
         elastic = LinearModel(*self._elastic[1:], *sides, *bounds, integer)
-        prices = self._session.solve(elastic, deadline=deadline, duals=True).row_duals
-        if prices is None:
+        duals = self._session.solve(elastic, deadline=deadline, duals=True).row_duals
+        if duals is None:
             return None
-        return np.where(abs(prices) > ROUNDING * self._elastic[1][size : size + rows], prices, 0.0)
+        return np.where(abs(duals) > ROUNDING * self._elastic[1][size : size + rows], duals, 0.0)
 
 
 class Separator:
@@ -53,37 +54,37 @@ class Separator:
         self._relaxation, self._count, self._first = relaxation, count, first
         self._least = LeastViolation(options)
 
-    def cuts(self, point: RightHandSides, x: Array, index: int, deadline: Deadline) -> Planes:
+    def cuts(self, point: RightHandSides, x: Array, index: int, deadline: Deadline) -> Cuts:
         """Cuts that `x` breaks, from a scenario that is infeasible at its `point`.
 
         Each connected set of multipliers of one sign gives its own.
         """
         model = self._relaxation.model(point, index)
         if len(crossed := np.flatnonzero(model.lower > model.upper)):
-            planes, terms = self._relaxation.crossing(point, int(crossed[0]))
-            return self._broken(x, planes, terms, _HARDEST)
-        prices = self._least.multipliers(model, deadline)
-        if prices is None:
+            cuts, terms = self._relaxation.crossing(point, int(crossed[0]))
+            return self._broken(x, cuts, terms, _HARDEST)
+        duals = self._least.multipliers(model, deadline)
+        if duals is None:
             deadline.check()
-            return Planes(np.zeros(0), np.zeros((0, len(x))))
-        if len(pieces := _pieces(model, prices)):
+            return Cuts(np.zeros(0), np.zeros((0, len(x))))
+        if len(pieces := _pieces(model, duals)):
             chosen = np.argsort(-_shortfalls(model, point, pieces))[:, :_HARDEST]
             rows = np.repeat(pieces, chosen.shape[1], axis=0)
             proofs = self._relaxation.violations(point, rows, chosen.ravel())
             if len(found := self._broken(x, *proofs, len(rows))):
                 return found
-        rows, every = np.tile(prices, (self._count, 1)), np.arange(self._count)
+        rows, every = np.tile(duals, (self._count, 1)), np.arange(self._count)
         return self._broken(x, *self._relaxation.violations(point, rows, every), _HARDEST)
 
-    def _broken(self, x: Array, planes: Planes, terms: Planes, most: int) -> Planes:
+    def _broken(self, x: Array, cuts: Cuts, terms: Cuts, most: int) -> Cuts:
         """The cuts that `x` breaks most, and by more than is in doubt."""
-        excess, errors = planes.at(x), uncertainty(x, self._first.integer)
-        broken = np.flatnonzero(excess > ARITHMETIC * terms.levels + terms.slopes @ errors)
+        excess, errors = cuts.at(x), uncertainty(x, self._first.integer)
+        broken = np.flatnonzero(excess > ARITHMETIC * terms.levels + terms.gradients @ errors)
         chosen = broken[np.argsort(-excess[broken])[:most]]
-        return tightened(planes.take(chosen), terms.take(chosen), self._first, x)
+        return tightened(cuts.take(chosen), terms.take(chosen), self._first, x)
 
 
-def tightened(cuts: Planes, terms: Planes, first: Stage, x: Array) -> Planes:
+def tightened(cuts: Cuts, terms: Cuts, first: Stage, x: Array) -> Cuts:
     """Feasibility cuts made stronger by the wholeness of their variables, and of size one.
 
     A cut `a @ z >= b` in non-negative `z` needs no whole variable's coefficient above `b`, and
@@ -92,21 +93,24 @@ def tightened(cuts: Planes, terms: Planes, first: Stage, x: Array) -> Planes:
     """
     found = [cuts.take(np.zeros(0, int))]
     has_top, has_bottom = (abs(bound) < MOST_UNITS for bound in (first.upper, first.lower))
-    for index, (level, slope) in enumerate(zip(cuts.levels, cuts.slopes, strict=True)):
-        from_top = (slope > 0) & has_top | ~has_bottom
-        end = np.where(slope == 0, 0.0, np.where(from_top, first.upper, first.lower))
+    for index, (level, gradient) in enumerate(zip(cuts.levels, cuts.gradients, strict=True)):
+        from_top = (gradient > 0) & has_top | ~has_bottom
+        end = np.where(gradient == 0, 0.0, np.where(from_top, first.upper, first.lower))
         turn = np.where(from_top, -1.0, 1.0)
-        rows = [(-slope, level)]
+        rows = [(-gradient, level)]
         if (abs(end) < MOST_UNITS).all():
-            need, size = level + slope @ end, terms.levels[index] + terms.slopes[index] @ abs(end)
+            need, size = (
+                level + gradient @ end,
+                terms.levels[index] + terms.gradients[index] @ abs(end),
+            )
             if need > NOISE * size:
                 whole = first.integer & (end == np.round(end))
-                forms = _roundings(-slope * turn, need, size, whole, (x - end) * turn)
+                forms = _roundings(-gradient * turn, need, size, whole, (x - end) * turn)
                 rows = [(a * turn, b + a * turn @ end) for a, b in forms]
         for a, b in rows:
             size = abs(a).max() or abs(b)
-            found.append(Planes(np.array([b / size]), -a[None] / size))
-    return Planes.joined(found)
+            found.append(Cuts(np.array([b / size]), -a[None] / size))
+    return Cuts.joined(found)
 
 
 def _roundings(
@@ -126,13 +130,13 @@ def _roundings(
     return [(a, b), (rows[best], sides[best])] if depth[best] > 0 else [(a, b)]
 
 
-def _shortfalls(model: LinearModel, point: RightHandSides, prices: Array) -> Array:
-    """For each row of `prices`, by how much each scenario misses that sum of its rows.
+def _shortfalls(model: LinearModel, point: RightHandSides, duals: Array) -> Array:
+    """For each row of `duals`, by how much each scenario misses that sum of its rows.
 
     It takes one scenario's matrix for all, so it only says where a cut is worth making.
     """
-    pull, total = (model.matrix.T @ prices.T).T, np.zeros((len(prices), 1))
-    parts = (prices, point.row_lower, 1), (-prices, point.row_upper, -1)
+    pull, total = (model.matrix.T @ duals.T).T, np.zeros((len(duals), 1))
+    parts = (duals, point.row_lower, 1), (-duals, point.row_upper, -1)
     for weights, limits, sign in (*parts, (np.hstack([pull, -pull]), point.bounds, -1)):
         used = np.flatnonzero((weights > 0).any(axis=0))
         finite = np.where(np.isfinite(limits[:, used]), limits[:, used], 0.0)
@@ -140,8 +144,8 @@ def _shortfalls(model: LinearModel, point: RightHandSides, prices: Array) -> Arr
     return total
 
 
-def _pieces(model: LinearModel, prices: Array) -> Array:
-    """The prices, split by sign and wherever no movable variable joins their rows."""
+def _pieces(model: LinearModel, duals: Array) -> Array:
+    """The duals, split by sign and wherever no movable variable joins their rows."""
     from scipy.sparse.csgraph import connected_components
 
     (count, size), rows, columns = (
@@ -149,11 +153,11 @@ def _pieces(model: LinearModel, prices: Array) -> Array:
         entry_rows(model.matrix),
         model.matrix.indices,
     )
-    joining = (prices[rows] != 0) & (model.lower < model.upper)[columns] & (model.matrix.data != 0)
+    joining = (duals[rows] != 0) & (model.lower < model.upper)[columns] & (model.matrix.data != 0)
     rows, nodes = rows[joining], count + 2 * size  # A variable has a node for each sign.
-    ends = count + columns[joining] + size * (prices[rows] < 0)
+    ends = count + columns[joining] + size * (duals[rows] < 0)
     starts = np.searchsorted(rows, np.arange(nodes + 1))
     graph = sp.csr_array((np.ones(len(rows)), ends, starts), (nodes, nodes))
     labels = connected_components(graph, directed=False)[1][:count]
-    order = np.concatenate([np.unique(labels[sign * prices > 0]) for sign in (1, -1)])
-    return np.where(labels == order[:_MOST_PIECES, None], prices, 0.0)
+    order = np.concatenate([np.unique(labels[sign * duals > 0]) for sign in (1, -1)])
+    return np.where(labels == order[:_MOST_PIECES, None], duals, 0.0)

@@ -33,29 +33,29 @@ def learn_cuts(
         if deadline.passed:
             break
         model = subproblem(recourse, realise(recourse, values[None], x[None]), 0)
-        prices = least.multipliers(model, deadline)
-        cut = None if prices is None else _cut(recourse, prices)
+        duals = least.multipliers(model, deadline)
+        cut = None if duals is None else _cut(recourse, duals)
         if cut is not None and cut.excess(x, values[None])[0, 0] > ROUNDING:
             found.append(cut)
     return merge(found)
 
 
-def _cut(recourse: Recourse, prices: Array) -> FeasibilityCuts | None:
+def _cut(recourse: Recourse, duals: Array) -> FeasibilityCuts | None:
     """The cut from any row multipliers, if they give one."""
-    usable = np.isfinite(np.where(prices > 0, recourse.row_lower, recourse.row_upper))
-    prices = np.where(usable, prices, 0.0)
+    usable = np.isfinite(np.where(duals > 0, recourse.row_lower, recourse.row_upper))
+    duals = np.where(usable, duals, 0.0)
     targets = recourse.targets
-    if not prices.any() or prices[targets["recourse"].rows].any():
+    if not duals.any() or duals[targets["recourse"].rows].any():
         return None
-    prices = prices / abs(prices).max()
+    duals = duals / abs(duals).max()
     reduced, by_decision = (
-        reduced_costs(0.0, Stack.of(matrix, matrix.data[None]), prices[None])[0]
+        reduced_costs(0.0, Stack.of(matrix, matrix.data[None]), duals[None])[0]
         for matrix in (recourse.matrix, recourse.technology)
     )
     terms, scenario = [], np.zeros(targets["cost"].weights.shape[1])
     for kind, factors in (
-        ("row_lower", np.maximum(prices, 0)),
-        ("row_upper", np.minimum(prices, 0)),
+        ("row_lower", np.maximum(duals, 0)),
+        ("row_upper", np.minimum(duals, 0)),
         ("lower", np.maximum(reduced, 0)),
         ("upper", np.minimum(reduced, 0)),
     ):
@@ -67,7 +67,7 @@ def _cut(recourse: Recourse, prices: Array) -> FeasibilityCuts | None:
         return None
     linking, size = targets["technology"], recourse.technology.shape[1]
     shares = sp.csr_array(
-        (-prices[linking.rows], (linking.columns, np.arange(len(linking)))), (size, len(linking))
+        (-duals[linking.rows], (linking.columns, np.arange(len(linking)))), (size, len(linking))
     )
     decision = shares @ linking.offset + by_decision
     products = sp.coo_array(shares @ linking.weights)

@@ -20,15 +20,18 @@ def rounded(coefficients: Array, whole: Array, fraction: Array) -> Array:
     return np.where(whole, up, np.maximum(coefficients, 0) / fraction)
 
 
-def priced_rows(recourse: Recourse) -> int:
+def dual_rows(recourse: Recourse) -> int:
     """How many rows can have a price: the recourse's, and a rounding of each of their sides."""
     return recourse.matrix.shape[0] * (1 if recourse.continuous else 3)
+
+
+priced_rows = dual_rows  # Until its users have moved.
 
 
 def rounded_rows(
     data: Realised, inner: Stack, linking: Stack, integer: Array, first: Stage
 ) -> tuple[Array, Stack, Stack, Array]:
-    """Rounded rows `inner @ y + linking @ x >= sides`, after their numbers among `priced_rows`.
+    """Rounded rows `inner @ y + linking @ x >= sides`, after their numbers among `dual_rows`.
 
     A row is divided by the most common coefficient of its whole recourse variables.
     """

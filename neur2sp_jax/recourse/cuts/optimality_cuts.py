@@ -8,44 +8,62 @@ from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import MARGINAL, NOISE
 from neur2sp_jax.problem import Recourse, Stage
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.bunching import can_bunch
 from neur2sp_jax.recourse.cuts.block_diagonal import ENOUGH_FAILURES, Bases, Bundles, Solved
 from neur2sp_jax.recourse.cuts.farkas import Separator
-from neur2sp_jax.recourse.cuts.mir import priced_rows
-from neur2sp_jax.recourse.cuts.relaxation import Planes, Relaxation
-from neur2sp_jax.recourse.cuts.separability import Parts
+from neur2sp_jax.recourse.cuts.mir import dual_rows
+from neur2sp_jax.recourse.cuts.relaxation import Relaxation
+from neur2sp_jax.recourse.cuts.separability import Components
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.recourse.rhs import uncertainty
 from neur2sp_jax.solvers import Session, SolverOptions, Status
 
 
 @dataclass(frozen=True, eq=False)
-class OptimalityCuts:
+class Separation:
     """What the relaxations say at one decision.
 
     Attributes:
-        planes: One below each scenario's cost, touching its relaxation if that was solved.
-        prices: `(S, rows)`, the duals behind them.
+        cuts: One below each scenario's cost, touching its relaxation if that was solved.
+        duals: `(S, rows)`, the duals behind them.
         feasibility_cuts: Positive here, and at most zero wherever there is a recourse.
         outcomes: A true value wherever the relaxation's solution is a recourse for this decision.
-        by_part: Each block's share of the planes of the independent parts, if there are any.
+        by_component: Each block's share of the cuts of the independent parts, if there are any.
     """
 
-    planes: Planes
+    cuts: Cuts
+    duals: Array
+    feasibility_cuts: Cuts
+    outcomes: Outcomes
+    by_component: tuple[tuple[Array, Sparse], ...] = ()
+
+    @classmethod
+    def joined(cls, parts: list["Separation"]) -> "Separation":
+        """Blocks end to end."""
+        return cls(
+            Cuts.joined([part.cuts for part in parts]),
+            np.vstack([part.duals for part in parts]),
+            Cuts.joined([part.feasibility_cuts for part in parts]).distinct(),
+            join([part.outcomes for part in parts]),
+            tuple(share for part in parts for share in part.by_component),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class OptimalityCuts:
+    """The old form of `Separation`, until its users have moved."""
+
+    planes: Cuts
     prices: Array
-    feasibility_cuts: Planes
+    feasibility_cuts: Cuts
     outcomes: Outcomes
     by_part: tuple[tuple[Array, Sparse], ...] = ()
 
     @classmethod
     def joined(cls, parts: list["OptimalityCuts"]) -> "OptimalityCuts":
-        """Blocks end to end."""
         return cls(
-            Planes.joined([part.planes for part in parts]),
-            np.vstack([part.prices for part in parts]),
-            Planes.joined([part.feasibility_cuts for part in parts]).distinct(),
-            join([part.outcomes for part in parts]),
-            tuple(share for part in parts for share in part.by_part),
+            *vars(Separation.joined([Separation(*vars(p).values()) for p in parts])).values()
         )
 
 
@@ -62,7 +80,7 @@ class Block:
         scenarios: Array,
         options: SolverOptions,
         shared: dict[int, Session] | None = None,
-        parts: Parts | None = None,
+        parts: Components | None = None,
         without: frozenset[str] = frozenset(),
         bases: Bases | None = None,
     ) -> None:
@@ -70,67 +88,74 @@ class Block:
         self._recourse, self._count = recourse, len(scenarios)
         bunch, bases = can_bunch(recourse, self._count), {} if bases is None else bases
         self._bundles = Bundles(self.relaxation, self._count, options, shared, bunch, bases)
-        self._parts = parts
+        self._components = parts
         self._separator = Separator(self.relaxation, self._count, first, options)
 
-    def tangents(
+    def separate(
         self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
-    ) -> OptimalityCuts:
+    ) -> Separation:
         """Solve at `near`, if given, and at `x` itself where that fails.
 
-        Soft VUBs are tried first as hard bounds. If their slack would pay, the plane does not
+        Soft VUBs are tried first as hard bounds. If their slack would pay, the cut does not
         touch, and the scenario is solved again without them.
         """
         relaxation, count = self.relaxation, self._count
-        planes = Planes(np.full(count, -np.inf), np.zeros((count, len(x))))
+        cuts = Cuts(np.full(count, -np.inf), np.zeros((count, len(x))))
         solved, todo = Solved.blank(count, relaxation.inner.shape), np.ones(count, bool)
         exact, soft = np.zeros(count, bool), bool(relaxation.vubs.soft.any())
         tries = [(x if near is None else near, soft)] * (soft or near is not None) + [(x, False)]
         for place, softly in tries:
             point = relaxation.at(place, np.full(count, softly), easing)
             self._bundles.solve(point, todo, solved, deadline)
-            found = relaxation.planes(point, solved.prices, solved.y)
+            found = relaxation.cuts(point, solved.duals, solved.y)
             done = todo & (solved.status == Status.OPTIMAL)
             if softly:
                 terms = relaxation.cost * solved.y
                 noise = MARGINAL * abs(terms).sum(axis=1)
-                noise += abs(found.slopes) @ uncertainty(place, relaxation.first_integer)
+                noise += abs(found.gradients) @ uncertainty(place, relaxation.first_integer)
                 done &= found.at(place) >= relaxation.values(solved.y) - noise
-            planes.levels[done], planes.slopes[done] = found.levels[done], found.slopes[done]
+            cuts.levels[done], cuts.gradients[done] = found.levels[done], found.gradients[done]
             exact[done], todo = place is x, todo & ~done
             if not todo.any():
                 break
-        if (failed := solved.status == Status.FAILED).any():  # Older prices still give a bound.
-            found = relaxation.planes(point, solved.prices)
-            planes.levels[failed], planes.slopes[failed] = (
+        if (failed := solved.status == Status.FAILED).any():  # Older duals still give a bound.
+            found = relaxation.cuts(point, solved.duals)
+            cuts.levels[failed], cuts.gradients[failed] = (
                 found.levels[failed],
-                found.slopes[failed],
+                found.gradients[failed],
             )
-        feasibility_cuts = [planes.take(np.zeros(0, int))]
+        feasibility_cuts = [cuts.take(np.zeros(0, int))]
         for index in np.flatnonzero(solved.status == Status.INFEASIBLE)[:ENOUGH_FAILURES]:
             feasibility_cuts.append(self._separator.cuts(point, x, int(index), deadline))
-        prices = np.zeros((count, priced_rows(self._recourse)))
-        prices[:, relaxation.rows] = solved.prices
-        by_part = []
-        if self._parts is not None:
-            by_part.append(self._parts.planes(relaxation, point, solved.prices, solved.y, exact))
+        duals = np.zeros((count, dual_rows(self._recourse)))
+        duals[:, relaxation.rows] = solved.duals
+        by_component = []
+        if self._components is not None:
+            by_component.append(
+                self._components.cuts(relaxation, point, solved.duals, solved.y, exact)
+            )
         outcomes = self._outcomes(solved, exact)
-        return OptimalityCuts(
-            planes, prices, Planes.joined(feasibility_cuts), outcomes, tuple(by_part)
-        )
+        return Separation(cuts, duals, Cuts.joined(feasibility_cuts), outcomes, tuple(by_component))
 
-    def estimate(self, x: Array, prices: Array) -> Planes:
-        """The planes near `x` that `(S, rows)` prices from elsewhere give."""
+    def estimate(self, x: Array, duals: Array) -> Cuts:
+        """The cuts near `x` that `(S, rows)` duals from elsewhere give."""
         point = self.relaxation.at(x, np.ones(self._count, bool))
-        return self.relaxation.planes(point, prices[:, self.relaxation.rows])
+        return self.relaxation.cuts(point, duals[:, self.relaxation.rows])
 
-    def estimate_parts(self, x: Array, prices: Array) -> tuple[Array, Sparse]:
+    def estimate_components(self, x: Array, duals: Array) -> tuple[Array, Sparse]:
         """The same for the independent parts."""
-        assert self._parts is not None
-        every, prices = np.ones(self._count, bool), prices[:, self.relaxation.rows]
-        return self._parts.planes(
-            self.relaxation, self.relaxation.at(x, every), prices, None, every
+        assert self._components is not None
+        every, duals = np.ones(self._count, bool), duals[:, self.relaxation.rows]
+        return self._components.cuts(
+            self.relaxation, self.relaxation.at(x, every), duals, None, every
         )
+
+    estimate_parts = estimate_components  # Until its users have moved.
+
+    def tangents(
+        self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
+    ) -> OptimalityCuts:
+        return OptimalityCuts(*vars(self.separate(x, near, deadline, easing)).values())
 
     def _outcomes(self, solved: Solved, exact: Array) -> Outcomes:
         recourse, y = self._recourse, solved.y

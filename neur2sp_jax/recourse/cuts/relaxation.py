@@ -1,6 +1,6 @@
-"""The strengthened LP relaxation of some scenarios' recourse, and the planes that prices give.
+"""The strengthened LP relaxation of some scenarios' recourse, and the cuts that duals give.
 
-Any prices on the rows give a plane below a scenario's cost, by Lagrangian duality: the priced
+Any duals on the rows give a cut below a scenario's cost, by Lagrangian duality: the priced
 sides, plus each variable at the bound that its reduced cost prefers. So one formula serves fresh
 duals, duals from other scenarios, and the multipliers that prove infeasibility. A quadratic cost
 is first replaced by a tangent, which lies below it wherever it is taken.
@@ -13,6 +13,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.tolerances import NOISE, ROUNDING, cancelled, integer_bounds
 from neur2sp_jax.problem import Recourse, Stage
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.problem.hessians import Hessians, costs_at
 from neur2sp_jax.recourse.cuts.mir import rounded_rows
 from neur2sp_jax.recourse.cuts.stack import Stack, collapsed, row_of, rows_of
@@ -21,36 +22,7 @@ from neur2sp_jax.recourse.rhs import lower_rhs, uncertainty, upper_rhs
 from neur2sp_jax.solvers import LinearModel
 
 _FAR = 1e6  # A bound so many times a variable's value only stands in for none.
-
-
-@dataclass(frozen=True, eq=False)
-class Planes:
-    """Affine functions of the decision, `levels + slopes @ x`. A level of -inf says nothing."""
-
-    levels: Array
-    slopes: Array
-
-    def __len__(self) -> int:
-        return len(self.levels)
-
-    def at(self, x: Array) -> Array:
-        """Their values."""
-        return self.levels + self.slopes @ x
-
-    def take(self, chosen: Array) -> "Planes":
-        """The chosen planes."""
-        return Planes(self.levels[chosen], self.slopes[chosen])
-
-    def distinct(self) -> "Planes":
-        """Each plane once."""
-        table = np.column_stack([self.levels, self.slopes]) + 0.0
-        firsts = {row.tobytes(): index for index, row in enumerate(table)}
-        return self.take(np.array(list(firsts.values()), int))
-
-    @classmethod
-    def joined(cls, parts: list["Planes"]) -> "Planes":
-        """Several sets end to end."""
-        return cls(np.concatenate([p.levels for p in parts]), np.vstack([p.slopes for p in parts]))
+Planes = Cuts  # Until its users have moved.
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +93,9 @@ class Relaxation:
     def at(self, x: Array, soft: Array, easing: float = 0.0) -> RightHandSides:
         """The data at `x`. Soft VUBs count, as if their slack were dear, where `soft` is set."""
         vubs, errors = self.vubs, uncertainty(x, self.first_integer, easing)
-        values = upper_rhs(vubs.level + vubs.slope.times(x), vubs.slope.sizes.times(errors), easing)
+        values = upper_rhs(
+            vubs.level + vubs.gradient.times(x), vubs.gradient.sizes.times(errors), easing
+        )
         bounds, setter = vubs.tighten(self.bounds, values, soft)
         size = self.inner.shape[1]
         upper, lower = bounds[:, :size], -bounds[:, size:]
@@ -145,62 +119,62 @@ class Relaxation:
         """The cost of each scenario's row of `solutions`."""
         return costs_at(self.cost, self.hessians, solutions)
 
-    def planes(
-        self, point: RightHandSides, prices: Array, solutions: Array | None = None
-    ) -> Planes:
-        """The planes that `(S, rows)` prices give, using the VUBs that are tightest at `point`."""
+    def cuts(self, point: RightHandSides, duals: Array, solutions: Array | None = None) -> Cuts:
+        """The cuts that `(S, rows)` duals give, using the VUBs that are tightest at `point`."""
         if self.hessians is None:
-            return self._plane(*self.multipliers(point, prices, solutions))
-        at = self._touching(self.hessians, point, prices, solutions)
-        slopes = self.hessians.times(at)
-        tangent = replace(self, cost=self.cost + slopes, hessians=None)
-        found = tangent.planes(point, prices, solutions)
-        return Planes(found.levels - (slopes * at).sum(axis=1) / 2, found.slopes)
+            return self._cut(*self.multipliers(point, duals, solutions))
+        at = self._touching(self.hessians, point, duals, solutions)
+        gradients = self.hessians.times(at)
+        tangent = replace(self, cost=self.cost + gradients, hessians=None)
+        found = tangent.cuts(point, duals, solutions)
+        return Cuts(found.levels - (gradients * at).sum(axis=1) / 2, found.gradients)
+
+    planes = cuts  # Until its users have moved.
 
     def _touching(
-        self, hessians: Hessians, point: RightHandSides, prices: Array, solutions: Array | None
+        self, hessians: Hessians, point: RightHandSides, duals: Array, solutions: Array | None
     ) -> Array:
         """Where tangents lose least: at the solutions, or at a lone square's priced minimum."""
-        size, pull = self.inner.shape[1], self.inner.weighted(self._usable(prices)) - self.cost
+        size, pull = self.inner.shape[1], self.inner.weighted(self._usable(duals)) - self.cost
         lone = (hessians.diagonals > 0) & ~hessians.coupled
         least = pull / np.where(lone, hessians.diagonals, 1.0)
         least = np.clip(least, -point.bounds[:, size:], point.bounds[:, :size])
         return np.where(lone, least, 0.0 if solutions is None else solutions)
 
     def multipliers(
-        self, point: RightHandSides, prices: Array, solutions: Array | None = None
+        self, point: RightHandSides, duals: Array, solutions: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        """Prices on the rows, and those that they imply on the bounds of `[y, -y]` and the VUBs.
+        """Duals on the rows, and those that they imply on the bounds of `[y, -y]` and the VUBs.
 
         If they are optimal with `solutions`, a reduced cost that points at a bound far beyond
         those is only the solver's tolerance.
         """
         assert self.hessians is None
-        reduced = reduced_costs(self.cost, self.inner, prices := self._usable(prices))
+        reduced = reduced_costs(self.cost, self.inner, duals := self._usable(duals))
         if solutions is not None:
             size = self.inner.shape[1]
             aim = np.where(reduced < 0, point.bounds[:, :size], point.bounds[:, size:])
             reduced[aim >= _FAR * (1 + abs(solutions))] = 0
-        return prices, *self._bound_prices(point, reduced)
+        return duals, *self._bound_duals(point, reduced)
 
     def violations(
-        self, point: RightHandSides, prices: Array, scenarios: Array
-    ) -> tuple[Planes, Planes]:
-        """Planes that are at most zero wherever `scenarios` have a recourse, and their terms.
+        self, point: RightHandSides, duals: Array, scenarios: Array
+    ) -> tuple[Cuts, Cuts]:
+        """Cuts that are at most zero wherever `scenarios` have a recourse, and their terms.
 
-        Each row of `prices` belongs to one of them.
+        Each row of `duals` belongs to one of them.
         """
         own, point = self._among(scenarios), point.among(scenarios)
-        reduced = reduced_costs(0.0, own.inner, prices := own._usable(prices))
-        return own._with_terms(prices, *own._bound_prices(point, reduced))
+        reduced = reduced_costs(0.0, own.inner, duals := own._usable(duals))
+        return own._with_terms(duals, *own._bound_duals(point, reduced))
 
-    def crossing(self, point: RightHandSides, column: int) -> tuple[Planes, Planes]:
+    def crossing(self, point: RightHandSides, column: int) -> tuple[Cuts, Cuts]:
         """The same for the amount by which a variable's lower bound exceeds its upper one."""
         count = max(len(point.bounds), len(point.row_lower), len(point.row_upper))
         pressure = np.zeros((count, point.bounds.shape[1]))
         pressure[:, [column, column + self.inner.shape[1]]] = 1.0
-        prices = np.zeros((count, self.inner.shape[0]))
-        return self._with_terms(prices, *self._shared_out(point, pressure))
+        duals = np.zeros((count, self.inner.shape[0]))
+        return self._with_terms(duals, *self._shared_out(point, pressure))
 
     def _among(self, scenarios: Array) -> "Relaxation":
         """The chosen scenarios' rows and bounds. Their costs are not picked out."""
@@ -214,16 +188,16 @@ class Relaxation:
             bounds=rows_of(self.bounds, scenarios),
         )
 
-    def _usable(self, prices: Array) -> Array:
-        sides = np.where(prices > 0, self.row_lower, self.row_upper)
-        return np.where(np.isfinite(sides), prices, 0.0)
+    def _usable(self, duals: Array) -> Array:
+        sides = np.where(duals > 0, self.row_lower, self.row_upper)
+        return np.where(np.isfinite(sides), duals, 0.0)
 
     def _shared_out(self, point: RightHandSides, pressure: Array) -> tuple[Array, Array]:
-        """Prices on the bounds of `[y, -y]`, as those on its own bounds and those on VUBs."""
+        """Duals on the bounds of `[y, -y]`, as those on its own bounds and those on VUBs."""
         sets = point.setter[:, self.vubs.places] == np.arange(len(self.vubs.places))
         return pressure * (point.setter < 0), pressure[:, self.vubs.places] * sets
 
-    def _bound_prices(self, point: RightHandSides, reduced: Array) -> tuple[Array, Array]:
+    def _bound_duals(self, point: RightHandSides, reduced: Array) -> tuple[Array, Array]:
         pressure, multipliers = self._shared_out(point, _signed(reduced))
         if self.vubs.soft.any():
             size = self.inner.shape[1]
@@ -231,38 +205,36 @@ class Relaxation:
             pressure = _signed(left)
         return pressure, multipliers
 
-    def _plane(self, prices: Array, pressure: Array, multipliers: Array) -> Planes:
-        levels = _total(prices, np.where(prices > 0, self.row_lower, self.row_upper))
+    def _cut(self, duals: Array, pressure: Array, multipliers: Array) -> Cuts:
+        levels = _total(duals, np.where(duals > 0, self.row_lower, self.row_upper))
         levels -= _total(pressure, self.bounds) + _total(multipliers, self.vubs.level)
-        return Planes(
-            levels, -self.linking.weighted(prices) - self.vubs.slope.weighted(multipliers)
+        return Cuts(
+            levels, -self.linking.weighted(duals) - self.vubs.gradient.weighted(multipliers)
         )
 
-    def _with_terms(
-        self, prices: Array, pressure: Array, multipliers: Array
-    ) -> tuple[Planes, Planes]:
-        """The planes without what cancels to noise, and the sizes of the terms in them."""
-        sides = abs(np.where(prices > 0, self.row_lower, self.row_upper))
-        levels = _total(abs(prices), sides) + _total(pressure, abs(self.bounds))
+    def _with_terms(self, duals: Array, pressure: Array, multipliers: Array) -> tuple[Cuts, Cuts]:
+        """The cuts without what cancels to noise, and the sizes of the terms in them."""
+        sides = abs(np.where(duals > 0, self.row_lower, self.row_upper))
+        levels = _total(abs(duals), sides) + _total(pressure, abs(self.bounds))
         levels += _total(multipliers, abs(self.vubs.level))
-        slopes = self.linking.sizes.weighted(abs(prices))
-        slopes = slopes + self.vubs.slope.sizes.weighted(multipliers)
-        planes = self._plane(prices, pressure, multipliers)
-        clean = Planes(cancelled(planes.levels, levels), cancelled(planes.slopes, slopes, NOISE))
-        return clean, Planes(levels, slopes)
+        gradients = self.linking.sizes.weighted(abs(duals))
+        gradients = gradients + self.vubs.gradient.sizes.weighted(multipliers)
+        cuts = self._cut(duals, pressure, multipliers)
+        clean = Cuts(cancelled(cuts.levels, levels), cancelled(cuts.gradients, gradients, NOISE))
+        return clean, Cuts(levels, gradients)
 
 
-def reduced_costs(cost: Array | float, matrix: Stack, prices: Array) -> Array:
-    """`cost - prices @ matrix`, with exact zeros where its terms cancel.
+def reduced_costs(cost: Array | float, matrix: Stack, duals: Array) -> Array:
+    """`cost - duals @ matrix`, with exact zeros where its terms cancel.
 
-    Times an infinite or huge bound, what rounding leaves of them would cost the whole plane.
+    Times an infinite or huge bound, what rounding leaves of them would cost the whole cut.
     """
-    terms = abs(cost) + matrix.sizes.weighted(abs(prices))
-    return cancelled(cost - matrix.weighted(prices), terms, ROUNDING)
+    terms = abs(cost) + matrix.sizes.weighted(abs(duals))
+    return cancelled(cost - matrix.weighted(duals), terms, ROUNDING)
 
 
 def _signed(reduced: Array) -> Array:
-    """Reduced costs as prices on the bounds of `[y, -y]`."""
+    """Reduced costs as duals on the bounds of `[y, -y]`."""
     return np.hstack([np.maximum(-reduced, 0), np.maximum(reduced, 0)])
 
 

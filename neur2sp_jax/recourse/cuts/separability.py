@@ -10,19 +10,20 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, as_graph
 from neur2sp_jax.problem import Recourse
-from neur2sp_jax.recourse.cuts.relaxation import Planes, Relaxation, RightHandSides
+from neur2sp_jax.problem.cuts import Cuts
+from neur2sp_jax.recourse.cuts.relaxation import Relaxation, RightHandSides
 from neur2sp_jax.recourse.cuts.stack import Stack
 
 _MOST_ESTIMATES, _MOST_GROUPS = 1500, 25
 _LARGEST_SHARE = 0.7  # Beside a larger part the others matter less than having many groups.
-_MOST_SLOPES = 4_000_000  # Of one pass. Beyond it, parts are joined.
+_MOST_ENTRIES = 4_000_000  # Of one pass. Beyond it, parts are joined.
 
 
 @dataclass(frozen=True, eq=False)
-class Parts:
+class Components:
     """The part of each row and column, and the scenarios' shares in `(groups, S)` means.
 
-    Its planes are for each group's mean cost in each part, and `mass` gives their weights.
+    Its cuts are for each group's mean cost in each part, and `mass` gives their weights.
     """
 
     count: int
@@ -32,7 +33,7 @@ class Parts:
     mass: Array
 
     @classmethod
-    def of(cls, recourse: Recourse, probabilities: Array) -> "Parts | None":
+    def of(cls, recourse: Recourse, probabilities: Array) -> "Components | None":
         """The parts of an LP, if the decision acts on several. The others join the first."""
         from scipy.sparse.csgraph import connected_components
 
@@ -44,13 +45,13 @@ class Parts:
         total, labels = connected_components(as_graph(graph), directed=False)
         acting = (np.diff(recourse.technology.indptr) > 0) & (np.diff(matrix.indptr) > 0)
         linked = np.unique(labels[:rows][acting])
-        count = min(len(linked), _MOST_ESTIMATES, _MOST_SLOPES // decisions)
+        count = min(len(linked), _MOST_ESTIMATES, _MOST_ENTRIES // decisions)
         sizes = np.bincount(labels)[linked]
         if count < 2 or sizes.max() > _LARGEST_SHARE * sizes.sum():
             return None
         numbers = np.zeros(total, int)
         numbers[linked] = np.arange(len(linked)) % count
-        size, room = len(probabilities), min(_MOST_ESTIMATES, _MOST_SLOPES // decisions) // count
+        size, room = len(probabilities), min(_MOST_ESTIMATES, _MOST_ENTRIES // decisions) // count
         groups = np.arange(size) * min(size, room, _MOST_GROUPS) // size
         mass = np.bincount(groups, probabilities)
         shares = probabilities / np.where(mass > 0, mass, 1)[groups]
@@ -59,34 +60,34 @@ class Parts:
         part = numbers[labels]
         return cls(count, part[:rows], part[rows:], means, np.repeat(mass, count))
 
-    def among(self, scenarios: slice) -> "Parts":
-        """For some of the scenarios. The planes of all such blocks add up."""
+    def among(self, scenarios: slice) -> "Components":
+        """For some of the scenarios. The cuts of all such blocks add up."""
         return replace(self, means=self.means[:, scenarios])
 
-    def planes(
+    def cuts(
         self,
         relaxation: Relaxation,
         point: RightHandSides,
-        prices: Array,
+        duals: Array,
         solutions: Array | None,
         known: Array,
     ) -> tuple[Array, Sparse]:
-        """Levels and slopes from these prices. A group that is not all `known` has no level."""
-        prices, pressure, multipliers = relaxation.multipliers(point, prices, solutions)
+        """Levels and gradients from these duals. A group that is not all `known` has no level."""
+        duals, pressure, multipliers = relaxation.multipliers(point, duals, solutions)
         vubs, of_row, of_bound = (
             relaxation.vubs,
             self.of_row[relaxation.rows],
             np.tile(self.of_column, 2),
         )
-        sides = np.where(prices > 0, relaxation.row_lower, relaxation.row_upper)
-        levels = self._levels(prices, sides, of_row) - self._levels(
+        sides = np.where(duals > 0, relaxation.row_lower, relaxation.row_upper)
+        levels = self._levels(duals, sides, of_row) - self._levels(
             pressure, relaxation.bounds, of_bound
         )
         levels -= self._levels(multipliers, vubs.level, of_bound[vubs.places])
         levels[self.means @ ~known > 0] = -np.inf
-        slopes = self._slopes(prices, relaxation.linking, of_row)
-        slopes = slopes + self._slopes(multipliers, vubs.slope, of_bound[vubs.places])
-        return levels.ravel(), -slopes
+        gradients = self._slopes(duals, relaxation.linking, of_row)
+        gradients = gradients + self._slopes(multipliers, vubs.gradient, of_bound[vubs.places])
+        return levels.ravel(), -gradients
 
     def _levels(self, weights: Array, values: Array, parts: Array) -> Array:
         totals = np.zeros((self.count, self.means.shape[0]))
@@ -100,7 +101,10 @@ class Parts:
         return sp.csr_array((entries[group, entry], places), (len(self.mass), stack.shape[1]))
 
 
-def summed(blocks: list[tuple[Array, Sparse]]) -> Planes:
-    """The planes of all scenarios, from their blocks'."""
-    levels, slopes = zip(*blocks, strict=True)
-    return Planes(np.sum(levels, axis=0), sum(slopes[1:], slopes[0]).toarray())
+Parts = Components  # Until its users have moved.
+
+
+def summed(blocks: list[tuple[Array, Sparse]]) -> Cuts:
+    """The cuts of all scenarios, from their blocks'."""
+    levels, gradients = zip(*blocks, strict=True)
+    return Cuts(np.sum(levels, axis=0), sum(gradients[1:], gradients[0]).toarray())

@@ -23,37 +23,39 @@ _MOST_TERMS = 8
 
 @dataclass(frozen=True, eq=False)
 class VariableBounds:
-    """VUB `k` is `signed[places[k]] <= level[k] + slope[k] @ x + slack[k] @ y`.
+    """VUB `k` is `signed[places[k]] <= level[k] + gradient[k] @ x + slack[k] @ y`.
 
     `signed` is `[y, -y]`, and `places` ascend. A VUB with a slack is *soft*.
     """
 
     places: Array
     level: Array
-    slope: Stack
+    gradient: Stack
     slack: Stack
 
     @classmethod
     def joined(cls, parts: list["VariableBounds"]) -> "VariableBounds":
         """Several sets of VUBs as one, in order."""
         count = max(len(part.level) for part in parts)
-        slope, slack = parts[0].slope, parts[0].slack
+        gradient, slack = parts[0].gradient, parts[0].slack
         for part in parts[1:]:
-            slope, slack = slope.above(part.slope), slack.above(part.slack)
+            gradient, slack = gradient.above(part.gradient), slack.above(part.slack)
         levels = [np.broadcast_to(part.level, (count, len(part.places))) for part in parts]
         places = np.concatenate([part.places for part in parts])
-        return cls(places, np.hstack(levels), slope, slack).take(np.argsort(places, kind="stable"))
+        return cls(places, np.hstack(levels), gradient, slack).take(
+            np.argsort(places, kind="stable")
+        )
 
     def take(self, chosen: Array) -> "VariableBounds":
         """The chosen VUBs."""
         level = collapsed(self.level[:, chosen])
         return VariableBounds(
-            self.places[chosen], level, self.slope.take(chosen), self.slack.take(chosen)
+            self.places[chosen], level, self.gradient.take(chosen), self.slack.take(chosen)
         )
 
     def among(self, scenarios: Array) -> "VariableBounds":
         """The VUBs of the chosen scenarios."""
-        stacks = self.slope.among(scenarios), self.slack.among(scenarios)
+        stacks = self.gradient.among(scenarios), self.slack.among(scenarios)
         return VariableBounds(self.places, rows_of(self.level, scenarios), *stacks)
 
     @cached_property
@@ -139,10 +141,10 @@ def _implied(
     inverse = np.divide(1, factor, out=np.zeros(factor.shape), where=factor > 0)
     usable = (factor > 0) & np.isfinite(side[:, rows])
     level = np.where(usable, side[:, rows], 0.0) * inverse
-    slope = pull.take(rows, inverse)
-    enough = np.maximum(upper[:, columns] - level, 0)[:, slope.rows]
-    smaller = whole[slope.columns] & (enough < slope.data)
-    slope = replace(slope, data=np.where(smaller, enough, slope.data))
+    gradient = pull.take(rows, inverse)
+    enough = np.maximum(upper[:, columns] - level, 0)[:, gradient.rows]
+    smaller = whole[gradient.columns] & (enough < gradient.data)
+    gradient = replace(gradient, data=np.where(smaller, enough, gradient.data))
     slack = inner.where(inner.data.min(axis=0) < 0).take(rows, -inverse)
-    vubs = VariableBounds(columns, np.where(usable, level, np.inf), slope, slack)
-    return vubs.take(np.unique(slope.rows[smaller.any(axis=0)]))
+    vubs = VariableBounds(columns, np.where(usable, level, np.inf), gradient, slack)
+    return vubs.take(np.unique(gradient.rows[smaller.any(axis=0)]))
