@@ -172,7 +172,7 @@ def _listable(problem: TwoStageProblem) -> bool:
 
 
 def _of_all(problem: TwoStageProblem) -> str:
-    """What to add to the description of a sample, if the whole could be had."""
+    """What to add to the description of a sample, if all outcomes could be had."""
     if not _listable(problem):
         return ""
     return (

@@ -133,7 +133,7 @@ def test_files_from_pulp_keep_their_sense(tmp_path, sense):
     for name, write in (("m.mps", model.writeMPS), ("m.lp", model.writeLP)):
         write(str(tmp_path / name))
         program = read_core(tmp_path / name, "m").program
-        assert (program.maximize, *program.whole.cost) == (sense == pulp.LpMaximize, 3)
+        assert (program.maximize, *program.full.cost) == (sense == pulp.LpMaximize, 3)
 
 
 def test_an_lp_core_is_the_same_problem(load):
@@ -152,9 +152,9 @@ def test_lp_and_mps_files_from_gurobi_agree(tmp_path):
             model.write(str(tmp_path / name))
     lp, mps = (read_core(tmp_path / name, "m").program for name in ("m.lp", "m.mps"))
     assert lp.maximize and mps.maximize
-    assert np.array_equal(lp.whole.matrix.toarray(), mps.whole.matrix.toarray())
+    assert np.array_equal(lp.full.matrix.toarray(), mps.full.matrix.toarray())
     for part in ("cost", "row_lower", "row_upper", "lower", "upper", "integer", "names"):
-        assert np.array_equal(getattr(lp.whole, part), getattr(mps.whole, part)), part
+        assert np.array_equal(getattr(lp.full, part), getattr(mps.full, part)), part
 
 
 @pytest.mark.parametrize(

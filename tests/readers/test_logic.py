@@ -65,7 +65,7 @@ def test_every_kind_of_term_has_gurobis_optimum(unit):
         model = tangle(seed, unit)
         program = read_model(model)
         sign = -1 if program.maximize else 1
-        linear = LinearModel.of_stage(program.whole, sign * program.whole.cost)
+        linear = LinearModel.of_stage(program.full, sign * program.full.cost)
         result = solve_model(linear, SolverOptions("gurobi", 1e-9))
         model.optimize()
         assert (result.x is None) == (model.SolCount == 0), seed

@@ -18,7 +18,7 @@ def test_a_single_numbered_objective_is_gurobis_own(weight):
     m.setObjectiveN(3 * x + 1, 0, weight=weight)
     program = read_model(m)
     m.optimize()
-    assert program.whole.cost[0] * (5 if program.maximize else 2) + program.constant == m.ObjVal
+    assert program.full.cost[0] * (5 if program.maximize else 2) + program.constant == m.ObjVal
     m.setObjectiveN(gp.LinExpr(x), 1)
     with pytest.raises(n2.InputError, match="several objectives"):
         read_model(m)
@@ -47,7 +47,7 @@ def test_fixed_and_unused_pyomo_variables():
     m.need = pyo.Constraint(expr=m.lease + m.hire >= 6)
     m.cost = pyo.Objective(expr=5 * m.lease + m.rate * m.hire + 1)
     program = read_model(m).with_costs_of({"lease"})
-    assert program.whole.names == ("lease", "rate", "hire")
-    assert (program.whole.cost.tolist(), program.constant) == ([5, 0, 3], 1)
+    assert program.full.names == ("lease", "rate", "hire")
+    assert (program.full.cost.tolist(), program.constant) == ([5, 0, 3], 1)
     assert program.fixed_terms == {"need": ("lease",)}
     assert m.lease.fixed and m.rate.fixed

@@ -73,7 +73,7 @@ class Builder:
 
     build: Callable[[dict[str, Any]], Any]
     names: tuple[str, ...]
-    whole: Array
+    integer: Array
     first_stage: Sequence[str] = ()
     read: set[str] = field(default_factory=set)
     missed: set[str] = field(default_factory=set)
@@ -85,8 +85,10 @@ class Builder:
 
     def scenario(self, values: Array) -> dict[str, Any]:
         """What `build` is given."""
-        items = zip(self.names, values.tolist(), self.whole.tolist(), strict=True)
-        return {k: int(value) if whole and value % 1 == 0 else value for k, value, whole in items}
+        items = zip(self.names, values.tolist(), self.integer.tolist(), strict=True)
+        return {
+            k: int(value) if integer and value % 1 == 0 else value for k, value, integer in items
+        }
 
     def describe(self, values: Array) -> str:
         """A scenario, for a message."""
@@ -146,7 +148,7 @@ class Builder:
         step = max(1, min(int(_CHUNK_SECONDS / seconds), len(rows) // (2 * count)))
         try:
             packed = cloudpickle.dumps(
-                Builder(self.build, self.names, self.whole, self.first_stage)
+                Builder(self.build, self.names, self.integer, self.first_stage)
             )
             chunks = [rows[start : start + step] for start in range(0, len(rows), step)]
             results = process_pool(count).map(_built, [packed] * len(chunks), chunks)
@@ -196,9 +198,9 @@ def _built(packed: bytes, rows: list[Array]) -> tuple[list[Program | None], set[
 
 def _sharing(program: Program, other: Program) -> tuple[Program, int]:
     """`program` with the parts of `other` that equal its own, and the bytes of the rest."""
-    whole, size = copy.copy(program.whole), _PROGRAM_BYTES
-    for key in (part.name for part in fields(whole)):
-        own, theirs = getattr(whole, key), getattr(other.whole, key)
+    full, size = copy.copy(program.full), _PROGRAM_BYTES
+    for key in (part.name for part in fields(full)):
+        own, theirs = getattr(full, key), getattr(other.full, key)
         if own is None or theirs is None:
             same, taken = False, 0 if own is None else 16 * own.nnz
         elif isinstance(own, tuple):
@@ -207,6 +209,6 @@ def _sharing(program: Program, other: Program) -> tuple[Program, int]:
             same, taken = np.array_equal(own, theirs), own.nbytes
         else:
             same, taken = own.shape == theirs.shape and not (own != theirs).nnz, 16 * own.nnz
-        object.__setattr__(whole, key, theirs if same else own)
+        object.__setattr__(full, key, theirs if same else own)
         size += 0 if same else taken
-    return replace(program, whole=whole), size
+    return replace(program, full=full), size

@@ -12,11 +12,11 @@ _BY_POSITION = re.compile(r".*#[0-9]+|C[0-9]+", re.S)  # A repeated name, or non
 
 def first_columns(wanted: Sequence[str], programs: Sequence[Program], library: str) -> list[str]:
     """The names of the first-stage variables, which are the same variables in all `programs`."""
-    names = list(dict.fromkeys(name for program in programs for name in program.whole.names))
+    names = list(dict.fromkeys(name for program in programs for name in program.full.names))
     first = [names[place] for place in find_columns(wanted, names, joined=library == "highspy")]
     numbered = [name for name in first if _BY_POSITION.fullmatch(name)]
-    if numbered and len({program.whole.names for program in programs}) > 1:
-        costs = [dict(zip(p.whole.names, p.whole.cost.tolist(), strict=True)) for p in programs]
+    if numbered and len({program.full.names for program in programs}) > 1:
+        costs = [dict(zip(p.full.names, p.full.cost.tolist(), strict=True)) for p in programs]
         for name in numbered:
             if len({own.get(name) for own in costs}) > 1:
                 raise InputError(

@@ -49,7 +49,7 @@ def from_builder(
 
     Args:
         build: Takes a dictionary from names to numbers, and returns that scenario's model, with
-            both stages in it. A value that is whole throughout the distribution arrives as an
+            both stages in it. A value that is an integer throughout the distribution arrives as an
             `int`.
         first_stage: Variables' names. That of an indexed variable stands for all its members.
         distribution: As for `TwoStageProblem`, in a form that names its values: a table with a

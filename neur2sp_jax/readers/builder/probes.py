@@ -73,7 +73,7 @@ def extremes(draws: Array) -> Array:
 
 
 def _levels(column: Array, invent: bool) -> Array:
-    """`LEVELS` rising values from the least to the most. Whole numbers stay whole."""
+    """`LEVELS` rising values from the least to the most. Integers stay integers."""
     seen = np.unique(column)
     if invent:
         added = _invented(seen)

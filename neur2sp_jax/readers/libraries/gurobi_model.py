@@ -37,7 +37,7 @@ def from_gurobi(
     Args:
         first_stage: The first-stage variables: an `MVar`, a `tupledict`, or a list of either.
         random: What is random. Each entry's `row` is a constraint and its `column` a variable, or
-            the name of one. A random `rhs` replaces the constraint's `RHS` attribute. A whole
+            the name of one. A random `rhs` replaces the constraint's `RHS` attribute. An entire
             `MConstr`, `MVar`, `tupledict` or list makes one value for each member, `name[index]`.
         distribution: As for `TwoStageProblem`.
     """
@@ -47,18 +47,18 @@ def from_gurobi(
             "builds a model, or for another library, use from_builder."
         )
     program = read_gurobi(model)
-    whole = program.whole
-    rows = _Members.of(model.getConstrs(), whole.row_names, "constraint")
-    columns = _Members.of(model.getVars(), whole.names, "variable")
+    full = program.full
+    rows = _Members.of(model.getConstrs(), full.row_names, "constraint")
+    columns = _Members.of(model.getVars(), full.names, "variable")
     first = list(dict.fromkeys(map(columns.index, flatten(first_stage))))
     entries = [single for entry in flatten(random) for single in _singles(entry, rows, columns)]
-    program = linearised(program, gurobi_terms(model, whole), first, entries)
-    whole = program.whole
+    program = linearised(program, gurobi_terms(model, full), first, entries)
+    full = program.full
 
-    ranges = range_columns(whole)
-    program = with_ranged_rows(program, _ranges_to_restore(whole, ranges, first, entries))
-    kept = {label: column for column, label in enumerate(program.whole.names)}
-    moved = {-1: -1} | {old: kept.get(label, -1) for old, label in enumerate(whole.names)}
+    ranges = range_columns(full)
+    program = with_ranged_rows(program, _ranges_to_restore(full, ranges, first, entries))
+    kept = {label: column for column, label in enumerate(program.full.names)}
+    moved = {-1: -1} | {old: kept.get(label, -1) for old, label in enumerate(full.names)}
     problem = split_stages(
         replace(program, name=name or program.name),
         np.array([moved[column] for column in first], int),
@@ -69,8 +69,8 @@ def from_gurobi(
         ],
         distribution,
     )
-    widths = {row: float(whole.upper[column]) for row, column in ranges.items()}
-    check_rhs_sign(problem, whole, [e.row for e in entries if e.kind == "rhs"], widths)
+    widths = {row: float(full.upper[column]) for row, column in ranges.items()}
+    check_rhs_sign(problem, full, [e.row for e in entries if e.kind == "rhs"], widths)
     return problem
 
 
@@ -148,18 +148,18 @@ def _sides(program: Program, entry: Randomness) -> Iterator[Randomness]:
         yield entry
         return
     sides = [
-        k for k in ("row_lower", "row_upper") if np.isfinite(getattr(program.whole, k)[entry.row])
+        k for k in ("row_lower", "row_upper") if np.isfinite(getattr(program.full, k)[entry.row])
     ]
     if not sides:
         raise InputError(
-            f"The constraint {program.whole.row_names[entry.row]} has an infinite right-hand "
+            f"The constraint {program.full.row_names[entry.row]} has an infinite right-hand "
             "side. Give it a typical value, or use the kind 'row_lower' or 'row_upper'."
         )
     yield from (replace(entry, kind=side) for side in sides)
 
 
 def _ranges_to_restore(
-    whole: Stage, ranges: Mapping[int, int], first: list[int], entries: list[Randomness]
+    full: Stage, ranges: Mapping[int, int], first: list[int], entries: list[Randomness]
 ) -> dict[int, int]:
     """The ranges that are first-stage rows, or that have one random side.
 
@@ -174,5 +174,5 @@ def _ranges_to_restore(
         for row, column in ranges.items()
         if column not in named
         and row not in shifted
-        and (row in one_sided or set(whole.matrix[[row]].indices) - {column} <= early)
+        and (row in one_sided or set(full.matrix[[row]].indices) - {column} <= early)
     }

@@ -32,7 +32,7 @@ def read_gurobi(model: Any) -> Program:
     senses, rhs = (np.array(model.getAttr(key, constraints)) for key in ("Sense", "RHS"))
     lower, upper = variable_bounds(model, variables)
     cost, constant, maximize = _objective(model, variables)
-    whole = Stage(
+    full = Stage(
         cost,
         model.getA(),
         row_lower=np.where(senses == "<", -np.inf, rhs),
@@ -44,7 +44,7 @@ def read_gurobi(model: Any) -> Program:
         row_names=distinct(model.getAttr("ConstrName", constraints)),
         hessian=2 * model.getQ() if model.NumQNZs else None,
     )
-    return Program(whole, maximize, constant, model.ModelName or "model")
+    return Program(full, maximize, constant, model.ModelName or "model")
 
 
 def _objective(model: Any, variables: list[Any]) -> tuple[Array, float, bool]:
@@ -59,31 +59,31 @@ def _objective(model: Any, variables: list[Any]) -> tuple[Array, float, bool]:
     return np.array(model.getAttr("ObjN", variables)), model.ObjNCon, maximize
 
 
-def range_columns(whole: Stage) -> dict[int, int]:
+def range_columns(full: Stage) -> dict[int, int]:
     """For each row from `addRange`, the variable that Gurobi adds to make it an equality."""
-    named = [column for column, name in enumerate(whole.names) if name.startswith("Rg")]
-    entries = whole.matrix[:, named].tocsc()
-    found, quadratic = {}, curved(whole.hessian, whole.size)
+    named = [column for column, name in enumerate(full.names) if name.startswith("Rg")]
+    entries = full.matrix[:, named].tocsc()
+    found, quadratic = {}, curved(full.hessian, full.size)
     for column, start, end in zip(named, entries.indptr, entries.indptr[1:], strict=False):
-        plain = whole.cost[column] == whole.lower[column] == 0 and not whole.integer[column]
+        plain = full.cost[column] == full.lower[column] == 0 and not full.integer[column]
         if plain and not quadratic[column] and entries.data[start:end].tolist() == [1]:
             row = int(entries.indices[start])
-            if whole.row_lower[row] == whole.row_upper[row]:
+            if full.row_lower[row] == full.row_upper[row]:
                 found[row] = column
     return found
 
 
 def with_ranged_rows(program: Program, ranges: Mapping[int, int]) -> Program:
     """Give some of the rows in `range_columns` two sides, and remove their added variables."""
-    whole, columns = program.whole, list(ranges.values())
-    row_lower = whole.row_lower.copy()
-    row_lower[list(ranges)] -= whole.upper[columns]
-    kept = np.delete(np.arange(whole.size), columns)
-    vectors = {key: getattr(whole, key)[kept] for key in ("cost", "lower", "upper", "integer")}
-    names = tuple(whole.names[column] for column in kept)
-    matrix, vectors["hessian"] = whole.matrix[:, kept], among(whole.hessian, kept)
+    full, columns = program.full, list(ranges.values())
+    row_lower = full.row_lower.copy()
+    row_lower[list(ranges)] -= full.upper[columns]
+    kept = np.delete(np.arange(full.size), columns)
+    vectors = {key: getattr(full, key)[kept] for key in ("cost", "lower", "upper", "integer")}
+    names = tuple(full.names[column] for column in kept)
+    matrix, vectors["hessian"] = full.matrix[:, kept], among(full.hessian, kept)
     return replace(
-        program, whole=replace(whole, matrix=matrix, row_lower=row_lower, names=names, **vectors)
+        program, full=replace(full, matrix=matrix, row_lower=row_lower, names=names, **vectors)
     )
 
 

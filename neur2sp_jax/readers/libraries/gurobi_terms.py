@@ -18,8 +18,8 @@ from neur2sp_jax.readers.staging.logic import (
 from neur2sp_jax.readers.staging.rewriting import Term
 
 
-def gurobi_terms(model: Any, whole: Stage) -> list[Term]:
-    """The terms of a model whose linear part is `whole`."""
+def gurobi_terms(model: Any, full: Stage) -> list[Term]:
+    """The terms of a model whose linear part is `full`."""
     variables, general = model.getVars(), model.getGenConstrs()
     names = distinct([row.GenConstrName or f"GC{k}" for k, row in enumerate(general)])
     terms = [_general(model, row, name) for row, name in zip(general, names, strict=True)]
@@ -28,12 +28,12 @@ def gurobi_terms(model: Any, whole: Stage) -> list[Term]:
         columns = [own[k].index for k in np.argsort(weights, kind="stable")]
         terms.append(OrderedSet(f"SOS{number}", columns, width))
     for column in np.flatnonzero(np.isin(model.getAttr("VType", variables), ("S", "N"))).tolist():
-        name = f"The semi-continuous variable {whole.names[column]}"
-        terms.append(SemiContinuous(name, column, whole.lower[column], whole.upper[column]))
+        name = f"The semi-continuous variable {full.names[column]}"
+        terms.append(SemiContinuous(name, column, full.lower[column], full.upper[column]))
     for column, variable in enumerate(variables if model.NumPWLObjVars else ()):
         if points := model.getPWLObj(variable):
             x, y = np.array(points, float).T
-            terms.append(Piecewise(f"{whole.names[column]}:cost", column, None, x, y, True))
+            terms.append(Piecewise(f"{full.names[column]}:cost", column, None, x, y, True))
     return terms
 
 

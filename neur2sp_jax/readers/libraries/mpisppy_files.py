@@ -39,8 +39,8 @@ def read_folder(path: PathLike) -> TwoStageProblem:
     names |= {file.stem for suffix in _MODELS for file in folder.glob(f"*{suffix}")}
     visible = sorted((name for name in names if not name.startswith(".")), key=natural_order)
     scenarios = read_each(visible, lambda name: _read_scenario(folder, name))
-    spelled = {_plain(name): name for s in scenarios for name in s.program.whole.names}
-    spelled |= {name: name for scenario in scenarios for name in scenario.program.whole.names}
+    spelled = {_plain(name): name for s in scenarios for name in s.program.full.names}
+    spelled |= {name: name for scenario in scenarios for name in scenario.program.full.names}
 
     def find(name: str) -> str:
         return spelled.get(name) or spelled.get(_plain(name), name)

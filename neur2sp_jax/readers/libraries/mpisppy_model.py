@@ -53,9 +53,9 @@ def read_each(names: Sequence[str], read: Callable[[str], Scenario]) -> list[Sce
     copies: dict[tuple[str, ...], tuple[str, ...]] = {}
     with progress_bar("Reading scenarios", len(names)) as advance:
         for scenario in map(read, names):
-            whole = scenario.program.whole
-            columns, rows = (copies.setdefault(own, own) for own in (whole.names, whole.row_names))
-            program = replace(scenario.program, whole=replace(whole, names=columns, row_names=rows))
+            full = scenario.program.full
+            columns, rows = (copies.setdefault(own, own) for own in (full.names, full.row_names))
+            program = replace(scenario.program, full=replace(full, names=columns, row_names=rows))
             scenarios.append(replace(scenario, program=program))
             advance(1)
     return scenarios
@@ -138,19 +138,19 @@ def _aligned(scenario: Scenario, first: Sequence[str | None], model: Program) ->
             f"The scenario {scenario.name} repeats other first-stage variables in its list than "
             "the others do. List each once."
         )
-    whole, theirs = program.whole, set(model.whole.names) - shared
-    taken = shared | (set(whole.names) - set(renamed))
+    full, theirs = program.full, set(model.full.names) - shared
+    taken = shared | (set(full.names) - set(renamed))
     for integer in (False, True):
         own, free = (
             [name for name, flag in zip(s.names, s.integer, strict=True) if flag == integer]
-            for s in (whole, model.whole)
+            for s in (full, model.full)
         )
         lone = [name for name in own if name not in renamed and name not in theirs]
         spare = [name for name in free if name not in taken]
         renamed |= {name: f"{name}:own" for name in lone if name in shared}
         renamed |= zip(lone, spare, strict=False)
-    names = tuple(renamed.get(name, name) for name in whole.names)
-    return replace(program, whole=replace(whole, names=names))
+    names = tuple(renamed.get(name, name) for name in full.names)
+    return replace(program, full=replace(full, names=names))
 
 
 def _created(creator: Callable[..., Any], name: str, arguments: dict[str, Any]) -> Scenario:

@@ -96,9 +96,9 @@ def _assemble(
 
 def _read_gurobi(model: Any, first_stage: Sequence[str]) -> Program:
     program = read_gurobi(model)
-    if terms := gurobi_terms(model, program.whole):
-        program = linearised(program, terms, named_columns(first_stage, program.whole.names))
-    return with_ranged_rows(program, range_columns(program.whole))
+    if terms := gurobi_terms(model, program.full):
+        program = linearised(program, terms, named_columns(first_stage, program.full.names))
+    return with_ranged_rows(program, range_columns(program.full))
 
 
 def _read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
@@ -164,19 +164,19 @@ def _read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
     used.update(factors, map(id, prepared.term_variables()))
     # Pyomo gives a solver no unused variable, so the bounds of one cannot make a model infeasible.
     variables = [v for v in prepared.variables() if id(v) in used or _settable(v)]
-    whole = _assemble(variables, describe, objective, rows)
+    full = _assemble(variables, describe, objective, rows)
     if factors:
         places = {id(variable): place for place, variable in enumerate(variables)}
         if not places.keys() >= set(factors):
             raise InputError(f"{objective.name} uses a variable of another model. Replace it.")
         ends = [places[key] for key in factors]
-        hessian = of_products(ends[::2], ends[1::2], goal.quadratic_coefs, whole.size)
-        whole = replace(whole, hessian=hessian)
+        hessian = of_products(ends[::2], ends[1::2], goal.quadratic_coefs, full.size)
+        full = replace(full, hessian=hessian)
     name = "model" if model.name == "unknown" else model.name.strip("'")
-    program = Program(whole, not goals[0].is_minimizing(), float(objective.constant), name)
+    program = Program(full, not goals[0].is_minimizing(), float(objective.constant), name)
     if terms := prepared.terms(variables):
-        program = linearised(program, terms, named_columns(first_stage, whole.names))
-    fixed = {id(v): label for v, label in zip(variables, whole.names, strict=True) if v.fixed}
+        program = linearised(program, terms, named_columns(first_stage, full.names))
+    fixed = {id(v): label for v, label in zip(variables, full.names, strict=True) if v.fixed}
     if not fixed:
         return program
 
@@ -189,7 +189,7 @@ def _read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
         fixed_costs={fixed[key]: cost for key, cost in costs.items()},
         fixed_terms={
             label: tuple(fixed[id(variable)] for variable in found)
-            for label, row in zip(whole.row_names, constraints, strict=True)
+            for label, row in zip(full.row_names, constraints, strict=True)
             if (found := fixed_in(row.expr))
         },
     )
@@ -259,8 +259,8 @@ def _read_pulp(model: Any) -> Program:
     objective = linear("The objective", model.objective)
     # PuLP 4 makes a new object each time it hands out a variable, and numbers them.
     key = attrgetter("id") if variables and hasattr(variables[0], "id") else id
-    whole = _assemble(variables, describe, objective, rows, key)
-    return Program(whole, model.sense < 0, float(model.objective.constant), model.name)
+    full = _assemble(variables, describe, objective, rows, key)
+    return Program(full, model.sense < 0, float(model.objective.constant), model.name)
 
 
 def _read_highs(model: Any) -> Program:
@@ -278,7 +278,7 @@ def _read_highs(model: Any) -> Program:
         raise InputError("The model has semi-continuous variables. Model them with binaries.")
     stored = lp.a_matrix_
     layout = sp.csc_array if stored.format_ == highspy.MatrixFormat.kColwise else sp.csr_array
-    whole = Stage(
+    full = Stage(
         lp.col_cost_,
         layout((stored.value_, stored.index_, stored.start_), (lp.num_row_, lp.num_col_)),
         row_lower=lp.row_lower_,
@@ -291,7 +291,7 @@ def _read_highs(model: Any) -> Program:
         hessian=highs_hessian(model.getModel()) if model.getHessianNumNz() else None,
     )
     maximize = lp.sense_ == highspy.ObjSense.kMaximize
-    return Program(whole, maximize, lp.offset_, lp.model_name_ or "model")
+    return Program(full, maximize, lp.offset_, lp.model_name_ or "model")
 
 
 _READERS: dict[tuple[str, str], Callable[[Any, Sequence[str]], Program]] = {

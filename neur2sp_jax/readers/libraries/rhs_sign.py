@@ -19,19 +19,19 @@ _log = logging.getLogger(__name__)
 
 
 def check_rhs_sign(
-    problem: TwoStageProblem, whole: Stage, rows: Sequence[int], widths: Mapping[int, float]
+    problem: TwoStageProblem, full: Stage, rows: Sequence[int], widths: Mapping[int, float]
 ) -> None:
-    """Check the `rows` of the stored model `whole`. Those from `addRange` have `widths`."""
+    """Check the `rows` of the stored model `full`. Those from `addRange` have `widths`."""
     if not rows:
         return
     draws = problem.recourse.realise(problem.sample(np.random.default_rng(0), _DRAWS).values)
     sides = np.where(np.isfinite(draws.row_upper), draws.row_upper, draws.row_lower)
     places = {name: place for place, name in enumerate(problem.second.row_names)}
-    only_sides = _rows_with_fixed_terms(problem, whole)
+    only_sides = _rows_with_fixed_terms(problem, full)
     for row in dict.fromkeys(rows):
-        name = whole.row_names[row]
+        name = full.row_names[row]
         values = sides[:, places[name]]
-        stored = whole.row_upper[row] if whole.row_upper[row] < np.inf else whole.row_lower[row]
+        stored = full.row_upper[row] if full.row_upper[row] < np.inf else full.row_lower[row]
         low, typical, high = np.quantile(values, _USUAL)
         if row in widths and typical < stored - widths[row] / 2:
             raise InputError(
@@ -40,7 +40,7 @@ def check_rhs_sign(
             )
         typical = typical or values.mean()
         opposite = stored * typical < 0 and not low <= stored <= high
-        idle = stored == 0 and only_sides[row] and _only_binds_negated(whole, row, values)
+        idle = stored == 0 and only_sides[row] and _only_binds_negated(full, row, values)
         if not opposite and not idle:
             continue
         message = (
@@ -57,18 +57,18 @@ def check_rhs_sign(
             raise InputError(message)
 
 
-def _rows_with_fixed_terms(problem: TwoStageProblem, whole: Stage) -> Array:
+def _rows_with_fixed_terms(problem: TwoStageProblem, full: Stage) -> Array:
     """Which rows have no random coefficient, and no variable with a random bound."""
     bounded = {entry.column for entry in problem.random if entry.kind in ("lower", "upper")}
     scaled = {entry.row for entry in problem.random if entry.kind in ("technology", "recourse")}
-    touched = abs(whole.matrix) @ np.array([name in bounded for name in whole.names], float)
-    return (touched == 0) & np.array([name not in scaled for name in whole.row_names])
+    touched = abs(full.matrix) @ np.array([name in bounded for name in full.names], float)
+    return (touched == 0) & np.array([name not in scaled for name in full.row_names])
 
 
-def _only_binds_negated(whole: Stage, row: int, sides: Array) -> bool:
+def _only_binds_negated(full: Stage, row: int, sides: Array) -> bool:
     """Whether the variables' bounds let the row reach none of `sides`, but some negated one."""
-    terms = whole.matrix[[row]]
-    ends = terms.data * np.array([whole.lower[terms.indices], whole.upper[terms.indices]])
+    terms = full.matrix[[row]]
+    ends = terms.data * np.array([full.lower[terms.indices], full.upper[terms.indices]])
     least, most = ends.min(axis=0).sum(), ends.max(axis=0).sum()
     reached, negated = (((least < values) & (values < most)).any() for values in (sides, -sides))
     return bool(negated and not reached)

@@ -66,8 +66,8 @@ class Core:
 
     def sections(self, path: Path, known: tuple[str, ...]) -> list[Section]:
         """The sections of a time or stochastic file that refers to this core."""
-        whole = self.program.whole
-        names = (*whole.names, *whole.row_names, *self.free_rows, *self.sets["RHS"])
+        full = self.program.full
+        names = (*full.names, *full.row_names, *self.free_rows, *self.sets["RHS"])
         return read_sections(path, read_text(path), known, fixed=self.fixed, names=names)
 
 
@@ -93,7 +93,7 @@ def read_core(path: Path, name: str) -> Core:
 
 def plain_core(program: Program, objective: str, *, ordered: bool = True) -> Core:
     """The core of a model that did not come from an MPS file."""
-    low, high = program.whole.row_lower, program.whole.row_upper
+    low, high = program.full.row_lower, program.full.row_upper
     rhs = np.where(np.isfinite(low) & ~np.isfinite(high), low, high)
     senses = np.where(low == high, "E", np.where(rhs == high, "L", "G"))
     sets: dict[str, set[str]] = {"RHS": set(), "RANGES": set()}
@@ -265,7 +265,7 @@ class _CoreReader:
             self.integer.add(column)
 
     def _quadratic(self, section: Section) -> None:
-        """QMATRIX lists the whole Hessian. The others list one triangle, which is mirrored."""
+        """QMATRIX lists the full Hessian. The others list one triangle, which is mirrored."""
         if section.words and section.words[0] != self.objective:
             raise section.error(
                 section.line, f"the row {section.words[0]} is quadratic. {LINEAR_ROWS}"

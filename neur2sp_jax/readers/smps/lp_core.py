@@ -39,7 +39,7 @@ def read_lp(path: Path, text: str, name: str) -> tuple[Program, str]:
     if any("Semi" in kind for kind in kinds):
         raise InputError(f"{path}: semi-continuous variables are not supported. Use binaries.")
     try:
-        whole = Stage(
+        full = Stage(
             lp.col_cost_,
             sp.csc_array((matrix.value_, matrix.index_, matrix.start_), (lp.num_row_, lp.num_col_)),
             row_lower=lp.row_lower_,
@@ -54,7 +54,7 @@ def read_lp(path: Path, text: str, name: str) -> tuple[Program, str]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     objective = start[1].translate(_SHOW) if start and start[1] else "obj"
-    return Program(whole, lp.sense_.name == "kMaximize", lp.offset_, name), objective
+    return Program(full, lp.sense_.name == "kMaximize", lp.offset_, name), objective
 
 
 def highs_hessian(model: Any) -> Sparse | None:

@@ -30,18 +30,18 @@ def read_first_stage(path: Path, core: Core) -> Array:
             f"the problem has {what}. Only two-stage problems are supported; "
             "give exactly two periods.",
         )
-    whole = core.program.whole
-    columns, rows = Names(whole.names), Names((*whole.row_names, *core.free_rows))
+    full = core.program.full
+    columns, rows = Names(full.names), Names((*full.row_names, *core.free_rows))
     if "COLUMNS" not in sections:
         return _implicit(periods, core, columns, rows)
     names = Names(fields[-1] for _, fields in periods.records)
     if "ROWS" in sections:
         _assigned(sections["ROWS"], rows, names)
     stage = _assigned(sections["COLUMNS"], columns, names)
-    for column, name in enumerate(whole.names):
+    for column, name in enumerate(full.names):
         if column not in stage:
             raise periods.error(sections["COLUMNS"].line, f"give the column {name} a period.")
-    return np.array([column for column in range(whole.size) if stage[column] == 0], int)
+    return np.array([column for column in range(full.size) if stage[column] == 0], int)
 
 
 def _implicit(periods: Section, core: Core, columns: Names, rows: Names) -> Array:
@@ -53,20 +53,20 @@ def _implicit(periods: Section, core: Core, columns: Names, rows: Names) -> Arra
         _find(periods, line, rows, fields[1], "row of the core file")
     if starts[1] <= starts[0]:
         raise periods.error(line, "the second period must start at a later column than the first.")
-    whole = core.program.whole
+    full = core.program.full
     # Rows from the second period's first are later ones. A period may start at the objective.
     row = _find(periods, line, rows, fields[1], "row of the core file")
-    early = set(whole.matrix[: row if row < whole.rows else 0].indices.tolist())
+    early = set(full.matrix[: row if row < full.rows else 0].indices.tolist())
     for column in sorted(set(range(starts[0])) - early)[:1]:
         periods.warn(
             periods.records[0][0],
-            f"the column {whole.names[column]} comes before the first period's first column. It is "
+            f"the column {full.names[column]} comes before the first period's first column. It is "
             "taken as first-stage; if it is not, move it down in the core.",
         )
     if not core.ordered and max(early, default=0) >= starts[1]:
         raise periods.error(
             line,
-            f"{whole.names[max(early)]} is in a first-period row, but the LP file first mentions "
+            f"{full.names[max(early)]} is in a first-period row, but the LP file first mentions "
             f"it after {fields[0]}. Mention the first-stage variables first in its objective (with "
             "a cost of 0 if need be), or give each column's period in a COLUMNS section here.",
         )

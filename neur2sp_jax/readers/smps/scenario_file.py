@@ -51,9 +51,9 @@ def read_scenario_file(path: Path, problem: TwoStageProblem, core: Core | None) 
 def _defaults(
     problem: TwoStageProblem, resolver: Resolver, given: set[str], path: Path
 ) -> dict[str, float]:
-    whole = resolver.core.program.whole
-    rows = {name: index for index, name in enumerate(whole.row_names)}
-    columns = {name: index for index, name in enumerate(whole.names)}
+    full = resolver.core.program.full
+    rows = {name: index for index, name in enumerate(full.row_names)}
+    columns = {name: index for index, name in enumerate(full.names)}
     uses = Counter(entry.name for entry in problem.random)
     values = {}
     for entry in problem.random:
@@ -76,7 +76,7 @@ def _as_core(problem: TwoStageProblem) -> Core:
     def both(field: str) -> Array:
         return np.append(getattr(first, field), getattr(second, field))
 
-    whole = Stage(
+    full = Stage(
         both("cost"),
         sp.hstack([problem.technology, second.matrix]),
         row_lower=second.row_lower,
@@ -86,4 +86,4 @@ def _as_core(problem: TwoStageProblem) -> Core:
         names=first.names + second.names,
         row_names=second.row_names,
     )
-    return plain_core(Program(whole, problem.maximize, 0.0, problem.name), "OBJ")
+    return plain_core(Program(full, problem.maximize, 0.0, problem.name), "OBJ")

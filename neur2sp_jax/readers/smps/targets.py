@@ -27,8 +27,8 @@ class Resolver:
     """Turns names into targets, and knows each target's value in the core."""
 
     def __init__(self, core: Core) -> None:
-        self.core, self._whole = core, core.program.whole
-        self._columns, self._rows = Names(self._whole.names), Names(self._whole.row_names)
+        self.core, self._full = core, core.program.full
+        self._columns, self._rows = Names(self._full.names), Names(self._full.row_names)
         self._free = Names((core.objective, *(set(core.free_rows) - {core.objective})))
         self._sets = {kind: set(map(str.upper, names)) for kind, names in core.sets.items()}
 
@@ -65,7 +65,7 @@ class Resolver:
     def _means_sides(self, section: Section, line: int, first: str, column: int) -> bool:
         """Whether a word that spells a column, in some letter case, is the RHS set after all."""
         named = self.core.sets["RHS"] or {"RHS"}
-        if first != self._whole.names[column]:
+        if first != self._full.names[column]:
             return first.upper() in {*self._sets["RHS"], "RHS"}
         if first in named:
             raise section.error(line, f"{first} is both a column and the RHS set. Rename one.")
@@ -97,27 +97,27 @@ class Resolver:
 
     def nominal(self, target: Target) -> float:
         """The core's value. A coefficient that the core lacks is zero."""
-        whole = self._whole
+        full = self._full
         if target.kind == "rhs":
             return float(self.core.rhs[target.row])
         if target.kind == "coefficient":
-            return float(whole.matrix[target.row, target.column])
-        vectors = {"cost": whole.cost, "upper": whole.upper}
-        return float(vectors.get(target.kind, whole.lower)[target.column])
+            return float(full.matrix[target.row, target.column])
+        vectors = {"cost": full.cost, "upper": full.upper}
+        return float(vectors.get(target.kind, full.lower)[target.column])
 
     def name(self, target: Target) -> str:
         """The random value's name: `ROW`, `COLUMN:ROW`, or `COLUMN:cost` and the like."""
-        whole = self._whole
+        full = self._full
         if target.kind == "rhs":
-            return whole.row_names[target.row]
-        detail = whole.row_names[target.row] if target.row >= 0 else target.kind
-        return f"{whole.names[target.column]}:{detail}"
+            return full.row_names[target.row]
+        detail = full.row_names[target.row] if target.row >= 0 else target.kind
+        return f"{full.names[target.column]}:{detail}"
 
     def randomness(self, target: Target) -> list[Randomness]:
         """The entries of the model that the target sets."""
         name = self.name(target)
         if target.kind == "rhs" and abs(self.nominal(target)) < INFINITY:
-            return rhs_entries(self._whole, name, target.row, self.nominal(target))
+            return rhs_entries(self._full, name, target.row, self.nominal(target))
         if target.kind == "rhs":
             return [Randomness(name, _SIDES[self.core.senses[target.row]], target.row)]
         kinds = ("lower", "upper") if target.kind == "fixed" else (target.kind,)

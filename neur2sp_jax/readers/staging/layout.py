@@ -76,7 +76,7 @@ class Layout:
         """The layout of `programs`. Bounds of `unbounded` variables become rows if they differ."""
         integer: dict[str, bool] = {}
         for program in programs:
-            integer |= zip(program.whole.names, program.whole.integer.tolist(), strict=True)
+            integer |= zip(program.full.names, program.full.integer.tolist(), strict=True)
         columns = {name: column for column, name in enumerate(integer)}
         flags, places = np.array(list(integer.values())), np.zeros(0, np.int64)
         layout = cls(columns, flags, programs[0].maximize, (), (), places, places)
@@ -124,12 +124,12 @@ class Layout:
 
     def vector(self, program: Program) -> Array:
         """The model's entries. The bounds and sides of whatever it lacks are NaN."""
-        whole, columns = self._standard(program)
-        described = self._described(whole, columns)
+        full, columns = self._standard(program)
+        described = self._described(full, columns)
         rows = self._paired(described)
         if (rows < 0).any():
             raise Mismatch(f"The constraint {described[rows.argmin()].name} is new.")
-        places = self._places(whole, rows, columns)
+        places = self._places(full, rows, columns)
         found = np.searchsorted(self.places, places)
         if (new := np.append(self.places, -1)[found] != places).any():
             row, column = divmod(int(places[new.argmax()]), len(self.columns))
@@ -137,14 +137,14 @@ class Layout:
         vector = np.zeros(self.parts["constant"].stop)
         vector[self.parts["lower"].start : self.parts["row_upper"].stop] = np.nan
         for kind in KINDS[:5]:
-            vector[self.parts[kind]][rows if "row" in kind else columns] = getattr(whole, kind)
-        vector[self.parts["coefficient"]][found] = whole.matrix.data
-        if whole.hessian is not None:
-            pairs = self._pairs(whole, columns)
+            vector[self.parts[kind]][rows if "row" in kind else columns] = getattr(full, kind)
+        vector[self.parts["coefficient"]][found] = full.matrix.data
+        if full.hessian is not None:
+            pairs = self._pairs(full, columns)
             if len(unknown := np.setdiff1d(pairs, self.pairs)):
                 one, other = (list(self.columns)[k] for k in divmod(unknown[0], len(self.columns)))
                 raise Mismatch(f"The quadratic cost on {one} times {other} is new.")
-            vector[self.parts["hessian"]][np.searchsorted(self.pairs, pairs)] = whole.hessian.data
+            vector[self.parts["hessian"]][np.searchsorted(self.pairs, pairs)] = full.hessian.data
         vector[-1] = program.constant
         return vector
 
@@ -155,7 +155,7 @@ class Layout:
         constant = float(parts.pop("constant")[0])
         one, other = np.divmod(self.pairs, len(self.columns))
         products = parts.pop("hessian") / np.where(one == other, 2, 1)
-        whole = Stage(
+        full = Stage(
             hessian=of_products(one, other, products, len(self.columns)),
             matrix=sp.csr_array(entries, (len(self.rows), len(self.columns))),
             integer=self.integer,
@@ -163,16 +163,16 @@ class Layout:
             row_names=self.row_names,
             **parts,
         )
-        return Program(whole, self.maximize, constant, name)
+        return Program(full, self.maximize, constant, name)
 
     def _columns_of(self, program: Program) -> Array:
-        whole = program.whole
-        columns = np.array([self.columns.get(name, -1) for name in whole.names])
+        full = program.full
+        columns = np.array([self.columns.get(name, -1) for name in full.names])
         if (columns < 0).any():
-            raise Mismatch(f"The variable {whole.names[columns.argmin()]} is new.")
-        if (changed := self.integer[columns] != whole.integer).any():
+            raise Mismatch(f"The variable {full.names[columns.argmin()]} is new.")
+        if (changed := self.integer[columns] != full.integer).any():
             raise Mismatch(
-                f"The variable {whole.names[changed.argmax()]} is an integer in some scenarios "
+                f"The variable {full.names[changed.argmax()]} is an integer in some scenarios "
                 "only. Give each variable a name of its own and one type."
             )
         if program.maximize != self.maximize:
@@ -185,7 +185,7 @@ class Layout:
         names = list(self.columns)
         least, most = np.full((2, len(names)), np.inf), np.full((2, len(names)), -np.inf)
         for program in programs:
-            columns, bounds = self._columns_of(program), (program.whole.lower, program.whole.upper)
+            columns, bounds = self._columns_of(program), (program.full.lower, program.full.upper)
             least[:, columns] = np.minimum(least[:, columns], bounds)
             most[:, columns] = np.maximum(most[:, columns], bounds)
         chosen = np.array([name in unbounded for name in names])
@@ -194,35 +194,35 @@ class Layout:
 
     def _standard(self, program: Program) -> tuple[Stage, Array]:
         """The model with its loose bounds as rows, and its variables' columns."""
-        whole, columns = program.whole, self._columns_of(program)
+        full, columns = program.full, self._columns_of(program)
         if not self.loose:
-            return whole, columns
-        own = {name: column for column, name in enumerate(whole.names)}
-        bounds = {"lower": whole.lower.copy(), "upper": whole.upper.copy()}
+            return full, columns
+        own = {name: column for column, name in enumerate(full.names)}
+        bounds = {"lower": full.lower.copy(), "upper": full.upper.copy()}
         held = [(own[name], side) for name, side in self.loose if name in own]
         held = [(column, side) for column, side in held if np.isfinite(bounds[side][column])]
         sides = {"lower": np.full(len(held), -np.inf), "upper": np.full(len(held), np.inf)}
         for row, (column, side) in enumerate(held):
             sides[side][row], bounds[side][column] = bounds[side][column], sides[side][row]
-        picked = sp.eye_array(whole.size, format="csr")[[column for column, _ in held]]
-        names = [*whole.row_names, *(f"{whole.names[column]}:{side}" for column, side in held)]
+        picked = sp.eye_array(full.size, format="csr")[[column for column, _ in held]]
+        names = [*full.row_names, *(f"{full.names[column]}:{side}" for column, side in held)]
         return replace(
-            whole,
-            matrix=sp.vstack([whole.matrix, picked]),
-            row_lower=np.append(whole.row_lower, sides["lower"]),
-            row_upper=np.append(whole.row_upper, sides["upper"]),
+            full,
+            matrix=sp.vstack([full.matrix, picked]),
+            row_lower=np.append(full.row_lower, sides["lower"]),
+            row_upper=np.append(full.row_upper, sides["upper"]),
             lower=bounds["lower"],
             upper=bounds["upper"],
             row_names=tuple(distinct(names)),
         ), columns
 
-    def _described(self, whole: Stage, columns: Array) -> list[_RowKey]:
+    def _described(self, full: Stage, columns: Array) -> list[_RowKey]:
         keys = np.random.default_rng(0).integers(1, 2**32, len(self.columns))[columns]
-        variables = ((whole.matrix != 0).astype(np.int64) @ keys).tolist()
-        low, high = whole.row_lower, whole.row_upper
+        variables = ((full.matrix != 0).astype(np.int64) @ keys).tolist()
+        low, high = full.row_lower, full.row_upper
         sides = zip(np.isfinite(low).tolist(), np.isfinite(high).tolist(), strict=True)
-        numbers = zip((whole.matrix @ keys).tolist(), low.tolist(), high.tolist(), strict=True)
-        return list(map(_RowKey, whole.row_names, sides, variables, numbers))
+        numbers = zip((full.matrix @ keys).tolist(), low.tolist(), high.tolist(), strict=True)
+        return list(map(_RowKey, full.row_names, sides, variables, numbers))
 
     def _paired(self, rows: list[_RowKey]) -> Array:
         """The known row that each of `rows` is, or -1."""
@@ -238,24 +238,24 @@ class Layout:
                     paired[row] = candidates.popleft()
         return paired
 
-    def _places(self, whole: Stage, rows: Array, columns: Array) -> Array:
-        return rows[entry_rows(whole.matrix)] * len(self.columns) + columns[whole.matrix.indices]
+    def _places(self, full: Stage, rows: Array, columns: Array) -> Array:
+        return rows[entry_rows(full.matrix)] * len(self.columns) + columns[full.matrix.indices]
 
-    def _pairs(self, whole: Stage, columns: Array) -> Array:
+    def _pairs(self, full: Stage, columns: Array) -> Array:
         """Each stored entry of the Hessian, as its place in the upper triangle."""
-        if whole.hessian is None:
+        if full.hessian is None:
             return self.pairs[:0]
-        ends = columns[entry_rows(whole.hessian)], columns[whole.hessian.indices]
+        ends = columns[entry_rows(full.hessian)], columns[full.hessian.indices]
         return np.minimum(*ends) * len(self.columns) + np.maximum(*ends)
 
     def _grown(self, program: Program) -> "Layout":
-        whole, columns = self._standard(program)
-        described = self._described(whole, columns)
+        full, columns = self._standard(program)
+        described = self._described(full, columns)
         rows = self._paired(described)
         new = np.flatnonzero(rows < 0)
         rows[new] = len(self.rows) + np.arange(len(new))
-        places = np.union1d(self.places, self._places(whole, rows, columns))
-        pairs = np.union1d(self.pairs, self._pairs(whole, columns))
+        places = np.union1d(self.places, self._places(full, rows, columns))
+        pairs = np.union1d(self.pairs, self._pairs(full, columns))
         return replace(
             self, rows=(*self.rows, *(described[row] for row in new)), places=places, pairs=pairs
         )

@@ -1,4 +1,4 @@
-"""Gives each quadratic term of a whole model its stage."""
+"""Gives each quadratic term of a full model its stage."""
 
 from collections.abc import Collection
 
@@ -10,12 +10,12 @@ from neur2sp_jax.problem.hessians import blocks
 from neur2sp_jax.problem.stage import Stage
 
 
-def products(whole: Stage, random: Collection[tuple[int, int]]) -> Sparse:
+def products(full: Stage, random: Collection[tuple[int, int]]) -> Sparse:
     """Ones where the Hessian has an entry, or where a scenario sets one for a pair of columns."""
     pairs = np.array(list(random), int).reshape(-1, 2).T
-    if whole.hessian is not None:
-        pairs = np.hstack([pairs, [entry_rows(whole.hessian), whole.hessian.indices]])
-    pattern = sp.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (whole.size, whole.size))
+    if full.hessian is not None:
+        pairs = np.hstack([pairs, [entry_rows(full.hessian), full.hessian.indices]])
+    pattern = sp.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (full.size, full.size))
     return (pattern + pattern.T).sign()
 
 

@@ -66,7 +66,7 @@ def linearised(
         if len(waiting) == len(terms):
             raise InputError(str(errors[0]))
         terms = waiting
-    return replace(program, whole=out.stage())
+    return replace(program, full=out.stage())
 
 
 def named_columns(wanted: Sequence[str], names: Sequence[str]) -> set[int]:
@@ -90,19 +90,19 @@ class Rewriter:
         first: Collection[int],
         random: Sequence[Randomness],
     ) -> None:
-        self._whole = whole = program.whole
+        self._full = full = program.full
         self._sign, self._first = -1 if program.maximize else 1, set(first)
-        self._by_column = whole.matrix.tocsc()
+        self._by_column = full.matrix.tocsc()
         self._uses = Counter(column for term in terms for column in term.columns)
         self._random_rows = sorted({entry.row for entry in random if entry.row >= 0})
         self._random_bounds = {(e.kind, e.column) for e in random if e.kind in ("lower", "upper")}
         opened = [entry.row for entry in random if entry.kind in ("row_lower", "row_upper")]
-        self._unsure = {entry.column for entry in random} | set(whole.matrix[opened].indices)
+        self._unsure = {entry.column for entry in random} | set(full.matrix[opened].indices)
         self._unsure |= {entry.partner for entry in random}
-        self._unsure |= set(np.flatnonzero(curved(whole.hessian, whole.size)).tolist())
-        self.names, self._cost = list(whole.names), whole.cost.tolist()
-        self.lower, self.upper = whole.lower.tolist(), whole.upper.tolist()
-        self._integer = whole.integer.tolist()
+        self._unsure |= set(np.flatnonzero(curved(full.hessian, full.size)).tolist())
+        self.names, self._cost = list(full.names), full.cost.tolist()
+        self.lower, self.upper = full.lower.tolist(), full.upper.tolist()
+        self._integer = full.integer.tolist()
         self._rows: list[tuple[str, list[tuple[int, float]], float, float]] = []
         self._implied: tuple[Array, Array] | None = None
 
@@ -174,11 +174,11 @@ class Rewriter:
 
         That term is a function of `inputs`, and `sign` times it is never below `least`.
         """
-        if result >= self._whole.size:  # A cost of the term's own.
+        if result >= self._full.size:  # A cost of the term's own.
             return self._sign * sign > 0
-        whole, entries = self._whole, self._by_column[:, [result]]
+        full, entries = self._full, self._by_column[:, [result]]
         rising = sign * entries.data > 0
-        sides = np.where(rising, whole.row_lower[entries.indices], whole.row_upper[entries.indices])
+        sides = np.where(rising, full.row_lower[entries.indices], full.row_upper[entries.indices])
         floor = self.lower[result] if sign > 0 else -self.upper[result]
         return bool(
             self._sign * sign * self._cost[result] > 0
@@ -191,22 +191,22 @@ class Rewriter:
 
     def stage(self) -> Stage:
         """The model so far."""
-        whole, width = self._whole, len(self.names)
+        full, width = self._full, len(self.names)
         places = [(r, c, v) for r, (_, terms, _, _) in enumerate(self._rows) for c, v in terms]
         rows, columns, values = np.array(places, float).reshape(-1, 3).T
         added = (values, (rows.astype(int), columns.astype(int)))
-        own = sp.hstack([whole.matrix, sp.csr_array((whole.rows, width - whole.size))])
+        own = sp.hstack([full.matrix, sp.csr_array((full.rows, width - full.size))])
         return Stage(
             self._cost,
             sp.vstack([own, sp.csr_array(added, (len(self._rows), width))]),
-            row_lower=[*whole.row_lower, *(row[2] for row in self._rows)],
-            row_upper=[*whole.row_upper, *(row[3] for row in self._rows)],
+            row_lower=[*full.row_lower, *(row[2] for row in self._rows)],
+            row_upper=[*full.row_upper, *(row[3] for row in self._rows)],
             lower=self.lower,
             upper=self.upper,
             integer=self._integer,
             names=distinct(self.names),
-            row_names=distinct([*whole.row_names, *(row[0] for row in self._rows)]),
-            hessian=padded(whole.hessian, width),
+            row_names=distinct([*full.row_names, *(row[0] for row in self._rows)]),
+            hessian=padded(full.hessian, width),
         )
 
     def _certain(self) -> LinearModel:

@@ -120,7 +120,7 @@ class Differences:
         program, targets = self.layout.program(self.usual, name), self.targets
         if targets[-1][0] == "constant":
             program = _with_unit_variable(program)
-            targets = [*targets[:-1], ("cost", -1, program.whole.size - 1)]
+            targets = [*targets[:-1], ("cost", -1, program.full.size - 1)]
         shifts = np.zeros(weights.nnz)
         shifts[weights.indptr[:-1]] = offsets
         terms = list(zip(weights.indices, entry_rows(weights), weights.data, shifts, strict=True))
@@ -149,15 +149,15 @@ def _same(left: Array, right: Array) -> Array:
 
 def _with_unit_variable(program: Program) -> Program:
     """Add a variable fixed at one, whose cost carries a random constant of the objective."""
-    whole = program.whole
+    full = program.full
     widened = replace(
-        whole,
-        cost=np.append(whole.cost, 0),
-        matrix=sp.hstack([whole.matrix, sp.csr_array((whole.rows, 1))]),
-        lower=np.append(whole.lower, 1),
-        upper=np.append(whole.upper, 1),
-        integer=np.append(whole.integer, False),
-        names=tuple(distinct([*whole.names, "objective_constant"])),
-        hessian=padded(whole.hessian, whole.size + 1),
+        full,
+        cost=np.append(full.cost, 0),
+        matrix=sp.hstack([full.matrix, sp.csr_array((full.rows, 1))]),
+        lower=np.append(full.lower, 1),
+        upper=np.append(full.upper, 1),
+        integer=np.append(full.integer, False),
+        names=tuple(distinct([*full.names, "objective_constant"])),
+        hessian=padded(full.hessian, full.size + 1),
     )
-    return replace(program, whole=widened)
+    return replace(program, full=widened)
