@@ -1,4 +1,5 @@
 import shutil
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import neur2sp_jax as n2
 from neur2sp_jax.recourse.oracle import Oracle
 from tests.builders import optimum, random_problem, true_objective
+from tests.fitting.shops import fit, shop
 
 QUICK = {"samples": 1200, "epochs": 120, "workers": 1}
 
@@ -146,3 +148,15 @@ def test_diagnose_finds_lands_convex_and_too_easy_for_a_surrogate(smps_dir):
     assert (
         found.chords > 0 and found.relative_errors["icnn"] < found.relative_errors["negated_icnn"]
     )
+
+
+def test_nothing_is_trained_where_the_cuts_are_exact(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "neur2sp_jax.learning.sweep.run", None)
+    demand = np.random.default_rng(0).uniform(50, 150, (40, 1))
+    fit(shop(demand), tmp_path, rounds=1)
+    surrogate, orders = n2.load_surrogate(tmp_path), np.linspace(0, 200, 9)
+    shortages = np.maximum(demand - orders, 0).mean(axis=0)
+    assert surrogate.predict(orders[:, None], demand) == pytest.approx(7 * shortages, abs=1e-6)
+    best = np.quantile(demand, 5 / 7, method="inverted_cdf")
+    assert n2.solve(shop(demand), surrogate).x == pytest.approx([best])
+    assert surrogate.info["validation_mae"] < 1e-6 and "train" not in surrogate.info["seconds"]

@@ -11,7 +11,9 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import OutOfTime
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import read_npz, write_npz
+from neur2sp_jax._base.tolerances import CANCELLATION, ROUNDING
 from neur2sp_jax.embedding.surrogate.maxout import Maxout
+from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.embedding.surrogate.npz_members import read_part, stored_parts
 from neur2sp_jax.fitting import training
 from neur2sp_jax.fitting.labels.duals import Duals, Lagrangian, Pairs, recombined, solve_duals
@@ -21,6 +23,7 @@ from neur2sp_jax.fitting.trained import Labels, Trained
 from neur2sp_jax.fitting.training import Sweep
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.learning.sweep.space import Space
 
 if TYPE_CHECKING:
@@ -55,13 +58,35 @@ def trained(job: "Job", labels: Labels, sweep: Sweep) -> Trained | None:
         if layer is None:
             return None
         write_npz(folder / "maxout.npz", "maxout", FORMAT_VERSION, {}, stored_parts(maxout=layer))
+    rest = replace(labels, examples=_residuals(labels.examples, layer))
+    if _is_noise(rest.examples.labels, labels.examples.labels):
+        return _untrained(labels, rest.examples, layer, folder)
     configs = sweep.configs
     if not job.problem.recourse.quadratic:  # There the neurons must learn all of the curvature.
         given = job.recipe.space or {}
         configs = {index: _narrowed(config, given) for index, config in configs.items()}
-    rest = replace(labels, examples=_residuals(labels.examples, layer))
     best = training.ranked(job, rest, replace(sweep, configs=configs, folder=folder))[0]
     return replace(best, examples=labels.examples, network=replace(best.network, maxout=layer))
+
+
+def _is_noise(residuals: Array, labels: Array) -> bool:
+    """Whether the units match every label, up to a constant and the solver's tolerance."""
+    return bool(np.ptp(residuals) <= CANCELLATION * np.ptp(labels) + ROUNDING * abs(labels).max())
+
+
+def _untrained(labels: Labels, residuals: Examples, layer: Maxout, folder: Path) -> Trained:
+    """The units and a constant, beside one neuron without weights. JAX is never imported."""
+    constant, size = np.median(residuals.labels), residuals.decisions.shape[1]
+    encoder = Encoder((Dense(np.zeros((residuals.scenarios.shape[1], 1)), np.zeros(1)),), ())
+    layers = tuple(
+        HeadLayer(np.zeros((before, 1)), np.zeros((size, 1)), np.zeros((1, 1)), np.full(1, bias))
+        for before, bias in enumerate((0.0, constant))
+    )
+    errors, held_out = abs(residuals.labels - constant), residuals.validation
+    curve = ((0, float(errors[~held_out].mean()), float(errors[held_out].mean())),)
+    entry = Entry(0, Config(hidden=1, embed1=1, embed2=1, embed3=1), "finished", curve=curve)
+    network = Network("icnn", "scenario", encoder, layers, layer)
+    return Trained(**vars(labels), folder=folder, entry=entry, network=network)
 
 
 def _narrowed(config: Config, given: Space) -> Config:
