@@ -1,10 +1,10 @@
-"""The manual's code and the examples."""
+"""The manual's code runs as printed. `-k tutorial` runs one page."""
 
 import re
-import runpy
 import shlex
-import sys
+import shutil
 
+import filelock
 import pytest
 from scipy.stats import lognorm
 
@@ -14,6 +14,11 @@ from neur2sp_jax.learning.sweep.space import read_space
 from tests.builders import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+[TUTORIALS_FIT] = re.findall(r"^neur2sp fit .*", (ROOT / "docs/tutorial.md").read_text(), re.M)
+
+
+def blocks(page):
+    return re.findall(r"```(sh|python|json)\n(.*?)```", page.read_text(), re.S)
 
 
 def check_the_readmes_shop(page, names):
@@ -30,23 +35,44 @@ def test_the_demo_is_the_readmes_example():
     assert (ROOT / "examples/shop.py").read_text().endswith(f'"""\n\n{code}')
 
 
-def test_the_code_in_the_manual_runs(cli, tmp_path):
-    ran = 0
-    for page in sorted(PAGES, key=lambda page: page.stem != "tutorial"):
-        names = {}
-        for language, code in re.findall(r"```(sh|python|json)\n(.*?)```", page.read_text(), re.S):
-            ran += 1
-            if language == "python":
-                exec(code, names)
-                if page.stem == "README":
-                    check_the_readmes_shop(page.read_text(), names)
-            elif language == "json":
-                (tmp_path / "space.json").write_text(code)
-                assert read_space(tmp_path / "space.json")
-            for line in code.splitlines() if language == "sh" else ():
-                status, _, error = cli(*shlex.split(line)[1:])
-                assert status == 0, f"{page.name}: {line}\n{error}"
-    assert ran >= 10
+@pytest.fixture
+def tutorials_fit(cli, tmp_path, tmp_path_factory, worker_id):
+    """Runs the tutorial's `fit` once for all pages and workers, and copies what it wrote."""
+    base = tmp_path_factory.getbasetemp()
+    kept = (base if worker_id == "master" else base.parent) / "tutorial"
+    with filelock.FileLock(f"{kept}.lock"):
+        if kept.exists():
+            shutil.copytree(kept, tmp_path / "runs")
+        else:
+            run_commands(cli, TUTORIALS_FIT)
+            shutil.copytree(tmp_path / "runs", kept)
+
+
+def run_commands(cli, code):
+    for line in code.splitlines():
+        status, _, error = cli(*shlex.split(line)[1:])
+        assert status == 0, f"{line}\n{error}"
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
+def test_a_pages_code_runs(page, cli, tmp_path, request):
+    if any("runs/cflp_10_10" in code for _, code in blocks(page)):
+        request.getfixturevalue("tutorials_fit")
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, names)
+        elif language == "sh":
+            run_commands(cli, code)
+        else:
+            (tmp_path / "space.json").write_text(code)
+            assert read_space(tmp_path / "space.json")
+    if page.name == "README.md":
+        check_the_readmes_shop(page.read_text(), names)
+
+
+def test_the_manuals_code_is_found():
+    assert sum(len(blocks(page)) for page in PAGES) >= 10
 
 
 def test_links_lead_somewhere_and_the_api_is_documented():
@@ -57,32 +83,3 @@ def test_links_lead_somewhere_and_the_api_is_documented():
     assert [
         name for name in (*n2.__all__, *embedding.__all__) if f"`{name}`" not in reference
     ] == []
-
-
-def example(name, capfd):
-    names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-    return names, capfd.readouterr().out
-
-
-def test_the_bakery_examples_agree(capfd, tmp_path, monkeypatch):
-    runs = [example(name, capfd) for name in ("arrays", "gurobi_model", "smps")]
-    profits = [float(re.search(r"true profit (?:of )?([\d.]+)", out)[1]) for _, out in runs]
-    assert profits[0] == pytest.approx(profits[1], abs=0.5)
-    assert profits[2] == pytest.approx(
-        profits[1], rel=0.06
-    )  # SMPS draws its sample in another order.
-    runs[0][0]["surrogate"].save(tmp_path / "bakery.npz")
-    monkeypatch.setattr(sys, "argv", ["own_model.py", str(tmp_path / "bakery.npz")])
-    names, _ = example("own_model", capfd)
-    true = n2.evaluate(runs[0][0]["problem"], names["x"].X, names["scenarios"], fresh=0).objective
-    assert names["model"].ObjVal == pytest.approx(true, rel=0.1)
-
-
-def test_unit_commitment_follows_the_forecast(capfd, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names, out = example("unit_commitment", capfd)
-    costs = dict(re.findall(r"(forecast_\w+): true cost ([\d,]+)", out))
-    assert len(costs) == 3
-    for day, cost in costs.items():
-        best = n2.extensive(names["problem"], ROOT / "examples" / "data" / f"{day}.csv")
-        assert float(cost.replace(",", "")) == pytest.approx(best.objective, rel=0.03)

@@ -1,0 +1,39 @@
+"""The examples run, and their answers agree with exact ones."""
+
+import re
+import runpy
+import sys
+
+import pytest
+
+import neur2sp_jax as n2
+from tests.builders import ROOT
+
+
+def example(name, capfd):
+    names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    return names, capfd.readouterr().out
+
+
+def test_the_bakery_examples_agree(capfd, tmp_path, monkeypatch):
+    runs = [example(name, capfd) for name in ("arrays", "gurobi_model", "smps")]
+    profits = [float(re.search(r"true profit (?:of )?([\d.]+)", out)[1]) for _, out in runs]
+    assert profits[0] == pytest.approx(profits[1], abs=0.5)
+    assert profits[2] == pytest.approx(
+        profits[1], rel=0.06
+    )  # SMPS draws its sample in another order.
+    runs[0][0]["surrogate"].save(tmp_path / "bakery.npz")
+    monkeypatch.setattr(sys, "argv", ["own_model.py", str(tmp_path / "bakery.npz")])
+    names, _ = example("own_model", capfd)
+    true = n2.evaluate(runs[0][0]["problem"], names["x"].X, names["scenarios"], fresh=0).objective
+    assert names["model"].ObjVal == pytest.approx(true, rel=0.1)
+
+
+def test_unit_commitment_follows_the_forecast(capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, out = example("unit_commitment", capfd)
+    costs = dict(re.findall(r"(forecast_\w+): true cost ([\d,]+)", out))
+    assert len(costs) == 3
+    for day, cost in costs.items():
+        best = n2.extensive(names["problem"], ROOT / "examples" / "data" / f"{day}.csv")
+        assert float(cost.replace(",", "")) == pytest.approx(best.objective, rel=0.03)
