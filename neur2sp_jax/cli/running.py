@@ -12,6 +12,7 @@ from typing import Any
 from neur2sp_jax._base.messages import spelled
 from neur2sp_jax._base.text import printable
 from neur2sp_jax.cli import flags
+from neur2sp_jax.cli.catalogue import COMMANDS
 from neur2sp_jax.cli.outcome import check_output, write_output
 from neur2sp_jax.cli.spelling import keep_as_text
 from neur2sp_jax.embedding import ExtrapolationWarning
@@ -28,7 +29,7 @@ def run_command(name: str, words: Sequence[str], own: Sequence[str]) -> None:
 
 
 def _run(name: str, words: Sequence[str], own: Sequence[str]) -> None:
-    command = importlib.import_module(f"neur2sp_jax.cli.commands.{name}")
+    module = importlib.import_module(f"neur2sp_jax.cli.commands.{COMMANDS[name].module}")
     values = flags.parse(name, words, RECIPES)
     keep_as_text(values.flag_values_dict().values())
     _log.setLevel(logging.WARNING if values.quiet else logging.INFO)
@@ -39,7 +40,7 @@ def _run(name: str, words: Sequence[str], own: Sequence[str]) -> None:
     output = values.output if "output" in own else None
     check_output(output)
     with _stdout_to_stderr():
-        outcome = command.run(values)
+        outcome = getattr(module, name)(values)
     shown = outcome.as_json() if values.json else outcome.text
     encoding = sys.stdout.encoding or "utf-8"
     try:

@@ -7,7 +7,8 @@ import pandas
 import pytest
 
 from neur2sp_jax._base.errors import RecourseError
-from neur2sp_jax.cli.commands import run, solve
+from neur2sp_jax.cli.commands import deciding
+from neur2sp_jax.deciding import solving
 from tests.cli.test_report import PROBLEM, shop
 
 COMMANDS = [("extensive",), ("solve", "--improve=20"), ("evaluate", "--decision=x.json")]
@@ -56,14 +57,14 @@ def test_run_searches_when_missing_recourse_stops_the_fit(
     def failing_fit(job):
         raise RecourseError("No recourse.")
 
-    def watched(*arguments, real=solve.solve, **settings):
+    def watched(*arguments, real=solving.solve, **settings):
         seen.update(settings)
         return real(*arguments, **settings)
 
     shop()
     seen = {}
-    monkeypatch.setattr(run, "run_fit", failing_fit)
-    monkeypatch.setattr(solve, "solve", watched)
+    monkeypatch.setattr(deciding, "run_fit", failing_fit)
+    monkeypatch.setattr(solving, "solve", watched)
     result = cli_json("run", *PROBLEM, *flags.split())
     assert (seen["improve"], seen["patient"]) == (improve, patient)
     assert result["objective"] == pytest.approx(128) and "No surrogate" in result["notes"][-1]

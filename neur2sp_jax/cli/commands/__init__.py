@@ -1,1 +1,4 @@
-"""One module a command, with its `run`. `catalogue` has each one's help and flags."""
+"""A function for each command, from its flags to an `Outcome`.
+
+`catalogue` has each command's help and flags, and names its module here.
+"""
