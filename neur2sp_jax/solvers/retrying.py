@@ -12,7 +12,8 @@ from neur2sp_jax.solvers.installed import NotInstalled
 from neur2sp_jax.solvers.licence import NoLicence, solver_for
 from neur2sp_jax.solvers.loaded import Loaded
 from neur2sp_jax.solvers.model import Request, Result, SolverOptions, Status
-from neur2sp_jax.solvers.numerics.checking import checked, snapped, split, with_values
+from neur2sp_jax.solvers.numerics.checking import checked, snapped, split
+from neur2sp_jax.solvers.numerics.presolve import FixedColumns
 from neur2sp_jax.solvers.numerics.scaling import estimate_scaling, unscaled
 
 _BRANCHINGS = 6  # Each one doubles the solves.
@@ -99,12 +100,12 @@ def _repaired(holder: Loaded, options: SolverOptions, request: Request, result: 
         return Result(Status.FAILED, result.solver)
     bound = result.bound if result.bound <= result.objective else -np.inf
     x = snapped(model, scaling, result.x, mip=True)
-    if not model.integer.all():
-        linear = with_values(model, x, model.integer)
+    reduced = FixedColumns().apply(model.holding(model.integer, x))
+    if reduced and len(reduced.columns):
         deadline = Deadline(max(request.deadline.end, Deadline.after(_REPAIR_SECONDS).end))
-        rest = Loaded(linear, holder.solver, options, estimate_scaling(linear))
+        rest = Loaded(reduced.model, holder.solver, options, estimate_scaling(reduced.model))
         if (found := rest.solve(Request(deadline, strict=True)).x) is not None:
-            x[~model.integer] = found
+            x[reduced.columns] = found
     cost = float(model.cost @ x)
     history = tuple(point for point in result.incumbents if point[1] > cost)
     history += tuple((seconds, cost) for seconds, _ in result.incumbents[-1:])

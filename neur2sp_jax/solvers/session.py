@@ -23,7 +23,7 @@ from neur2sp_jax.solvers.model import (
     Status,
     Visit,
 )
-from neur2sp_jax.solvers.numerics.big_m import shrunk
+from neur2sp_jax.solvers.numerics.big_m import BigM
 from neur2sp_jax.solvers.numerics.checking import checked, require_finite_needs
 from neur2sp_jax.solvers.numerics.magnitudes import HIGH, LARGE, SMALL, logarithms
 from neur2sp_jax.solvers.numerics.scaling import (
@@ -110,6 +110,8 @@ class Session:
                 solutions must meet. What it raises stops the solve and is raised here.
             watch: Is told each new incumbent, and now and then the bound without one.
         """
+        if not any(model.matrix.shape):  # A presolve has left nothing.
+            return Result(Status.OPTIMAL, "", model.cost, 0.0, 0.0)
         request = Request(deadline, duals, record, start, cutoff, lazy, watch)
         if model.hessian is not None:
             return self._solve_quadratic(model, request)
@@ -177,15 +179,15 @@ class Session:
         self, model: LinearModel, request: Request
     ) -> tuple[LinearModel, Scaling, Request]:
         """Shrink them to what the rows allow, and then to what a first solution's cost does."""
-        model = shrunk(model)
+        model = BigM().apply(model).model
         scaling = self._measure(model)
         if scaling.leverage > _RISKY:
             hasty = Session(replace(self.options, gap=_ANY_GAP))
             plain = Request(request.deadline, start=request.start)
             first = hasty._solve(hasty._load(model, scaling), plain)
             if first.x is not None:
-                model, request = shrunk(model, first.objective), replace(request, start=first.x)
-                scaling = self._measure(model)
+                model = BigM(first.objective).apply(model).model
+                scaling, request = self._measure(model), replace(request, start=first.x)
         if scaling.leverage > _UNSAFE:
             _warn_of_big_m()
         return model, scaling, request

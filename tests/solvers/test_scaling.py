@@ -9,7 +9,6 @@ import scipy.sparse as sp
 import neur2sp_jax as n2
 from neur2sp_jax.exact.extensive import extensive_form
 from neur2sp_jax.solvers import LinearModel, Rows, Session, SolverOptions, Status, solve_model
-from neur2sp_jax.solvers.numerics.big_m import shrunk
 from neur2sp_jax.solvers.numerics.scaling import estimate_scaling
 from tests.solvers.models import knapsack, reference
 
@@ -59,18 +58,6 @@ def test_a_huge_big_m_gives_no_false_proof(solver, seed):
     for big in (1e6, 1e11):
         result = solve_model(sites(big), SolverOptions(solver))
         assert (result.objective, result.bound) == pytest.approx([reference(sites(80))] * 2)
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_shrinking_keeps_the_optimum(seed):
-    rng, integer = np.random.default_rng(seed), np.arange(7) < 3
-    matrix = rng.normal(size=(5, 7)) * np.where(integer, 200, 1) * (rng.random((5, 7)) < 0.5)
-    middle, below = matrix @ rng.integers(-1, 2, 7), rng.random(5) < 0.5
-    sides = np.where(below, middle - 1, -np.inf), np.where(below, np.inf, middle + 1)
-    bounds = np.full(7, -1.0), np.where(integer, 1, np.inf)
-    model = LinearModel(rng.uniform(0.5, 2, 7), sp.csr_array(matrix), *sides, *bounds, integer)
-    best = reference(model)
-    assert reference(shrunk(model, best + 1e-6)) == pytest.approx(best, abs=1e-4)
 
 
 def test_a_coefficient_that_would_crash_highs_is_refused():

@@ -4,7 +4,6 @@ A solution must meet the rows as any other solver's does. Its bound is not the s
 the Lagrangian one of its row duals, which holds however inexact those are.
 """
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import INFINITE, MARGINAL, NOISE, ROUNDING
 from neur2sp_jax.solvers.model import LinearModel, Result, Status
 from neur2sp_jax.solvers.numerics.checking import broken_rows, snapped
+from neur2sp_jax.solvers.numerics.presolve import SingletonRows, submatrix
 from neur2sp_jax.solvers.numerics.scaling import Scaling, estimate_scaling
 
 NAME = "piqp"
@@ -35,15 +35,20 @@ _STAND_IN = 1e9  # In a variable's unit. An interior point would start halfway t
 
 def solve_qp(model: LinearModel, scaling: Scaling, deadline: Deadline) -> Result | None:
     """A checked optimum with its duals, or `None`: a failure here proves nothing."""
-    reduced = _Reduced.of(model)
-    if reduced is None:
+    # Where rows pin a variable from both sides, an interior point's duals grow without limit.
+    if (reduced := SingletonRows().apply(model)) is None:
         return None
+    found = _solve(reduced.model, scaling, deadline)
+    return found and SingletonRows().invert(reduced, found)
+
+
+def _solve(model: LinearModel, scaling: Scaling, deadline: Deadline) -> Result | None:
     units, centre, known = (scaling.columns, scaling.rows), np.zeros(len(model.cost)), None
     for attempt in range(_ATTEMPTS):
         if deadline.passed:
             break
-        answers = _answers(model, reduced, centre, *units)
-        results = (_checked(model, scaling, reduced, *answer) for answer in answers)
+        answers = _answers(model, centre, *units)
+        results = (_checked(model, scaling, *answer) for answer in answers)
         found = next(filter(None, results), None)
         if known is not None:
             return found if found and _gap(found) < _gap(known) else known
@@ -63,66 +68,25 @@ def _gap(result: Result) -> float:
     return result.objective - result.bound
 
 
-@dataclass(frozen=True, eq=False)
-class _Reduced:
-    """The model with its one-variable rows as bounds, and its fixed variables left out.
-
-    Where those pin a variable from both sides, an interior point's duals would grow without limit.
-    `setters` holds the entry of the matrix that gives each lower and each upper bound, or -1.
-    """
-
-    lower: Array
-    upper: Array
-    setters: Array
-    free: Array
-    rows: Array
-
-    @classmethod
-    def of(cls, model: LinearModel) -> "_Reduced | None":
-        """`None` if some bounds cross."""
-        matrix, rows, height = model.matrix, entry_rows(model.matrix), len(model.row_lower)
-        fixed = model.lower == model.upper
-        live = (matrix.data != 0) & ~fixed[matrix.indices]
-        single = np.flatnonzero(live & (np.bincount(rows, live, height) == 1)[rows])
-        bounds, setters = np.array([model.lower, -model.upper]), np.full((2, len(fixed)), -1)
-        if len(single):
-            used = matrix @ np.where(fixed, model.lower, 0.0)
-            sides = np.array([model.row_lower - used, model.row_upper - used])[:, rows[single]]
-            ends, columns = sides / matrix.data[single], matrix.indices[single]
-            for side, offered in enumerate((ends.min(axis=0), -ends.max(axis=0))):
-                tighter = offered > bounds[side, columns]
-                np.maximum.at(bounds[side], columns, offered)
-                sets = tighter & (offered == bounds[side, columns])
-                setters[side, columns[sets]] = single[sets]
-            live[single] = False
-        lower, upper = bounds[0], -bounds[1]
-        if (lower - upper > ROUNDING * abs(lower)).any() or (lower == np.inf).any():
-            return None
-        upper = np.maximum(lower, upper)
-        free = lower < upper
-        kept = np.bincount(rows, live & free[matrix.indices], height) > 0
-        kept &= (model.row_lower > -INFINITE) | (model.row_upper < INFINITE)
-        return cls(lower, upper, setters, free, kept)
-
-
 def _answers(
-    model: LinearModel, reduced: _Reduced, centre: Array, columns: Array, rows: Array
+    model: LinearModel, centre: Array, columns: Array, rows: Array
 ) -> list[tuple[Array, Array, float]]:
     """A solution, its duals and the objective's unit: with exact zeros, and then as they came."""
     assert model.hessian is not None
-    free, kept = reduced.free, reduced.rows
-    x, duals = np.where(free, centre, reduced.lower), np.zeros(len(kept))
+    matrix, free = model.matrix, model.lower < model.upper
+    kept = (abs(matrix) @ free > 0) & ((model.row_lower > -INFINITE) | (model.row_upper < INFINITE))
+    x, duals = np.where(free, centre, model.lower), np.zeros(len(kept))
     if not free.any():
         return [(x, duals, 0.0)]
-    used, cost = model.matrix @ x, ((model.cost + model.hessian @ x) * columns)[free]
+    used, cost = matrix @ x, ((model.cost + model.hessian @ x) * columns)[free]
     hessian = _part(model.hessian, free, free, columns, columns)
     prices = np.maximum(abs(cost), hessian.diagonal())
     unit = float(np.median(prices[prices > 0])) if prices.any() else 1.0
     hessian.data /= unit
     low, high = ((side - used) / rows for side in (model.row_lower, model.row_upper))
-    lower, upper = (((bound - x) / columns)[free] for bound in (reduced.lower, reduced.upper))
+    lower, upper = (((bound - x) / columns)[free] for bound in (model.lower, model.upper))
     equal, unequal = kept & (low == high), kept & (low != high)
-    parts = [_part(model.matrix, chosen, free, 1 / rows, columns) for chosen in (equal, unequal)]
+    parts = [_part(matrix, chosen, free, 1 / rows, columns) for chosen in (equal, unequal)]
     found = _piqp(
         *(_with_dense_columns(hessian, parts), cost / unit, parts[0], low[equal], parts[1]),
         *_without_stand_ins(low[unequal], high[unequal]),
@@ -133,9 +97,9 @@ def _answers(
     point, pull, push = np.array(found.x), found.z_l - found.z_u, found.z_bl - found.z_bu
     x[free] += point * columns[free]
     duals[equal], duals[unequal] = -found.y, pull
-    activity = (model.matrix @ x - used) / rows
+    activity = (matrix @ x - used) / rows
     slack = np.where(duals > 0, activity - low, high - activity)
-    clean, bound = x.copy(), np.where(push > 0, reduced.lower[free], reduced.upper[free])
+    clean, bound = x.copy(), np.where(push > 0, model.lower[free], model.upper[free])
     held = abs(x[free] - bound) < _CLEAR * abs(push) * columns[free]
     clean[free] = np.where(held, bound, x[free])
     idle = unequal & (abs(duals) < _CLEAR * slack)
@@ -145,13 +109,9 @@ def _answers(
 
 def _part(matrix: Sparse, rows: Array, columns: Array, left: Array, right: Array) -> Any:
     """The rows and columns of two masks, each times its factor, in PIQP's format."""
-    owners = entry_rows(matrix)
-    chosen = rows[owners] & columns[matrix.indices]
-    owners, places = owners[chosen], matrix.indices[chosen]
-    values = matrix.data[chosen] * left[owners] * right[places]
-    starts = np.append(0, np.cumsum(np.bincount(owners, minlength=len(rows))[rows]))
-    shape = len(starts) - 1, int(columns.sum())
-    return sp.csr_matrix((values, (np.cumsum(columns) - 1)[places], starts), shape).tocsc()
+    values = matrix.data * left[entry_rows(matrix)] * right[matrix.indices]
+    scaled = sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+    return sp.csc_matrix(submatrix(scaled, rows, columns))
 
 
 def _with_dense_columns(hessian: Any, parts: list[Any]) -> Any:
@@ -165,10 +125,8 @@ def _with_dense_columns(hessian: Any, parts: list[Any]) -> Any:
     long = np.flatnonzero((lengths > _LONG) & (lengths <= dense))
     if not len(long) or dense > size or len(long) * dense > _MOST_ZEROS:
         return hessian
-    own, ends = (
-        hessian.tocoo(),
-        (np.repeat(long, dense), np.tile(np.arange(size - dense, size), len(long))),
-    )
+    own = hessian.tocoo()
+    ends = np.repeat(long, dense), np.tile(np.arange(size - dense, size), len(long))
     places = np.append(own.row, np.minimum(*ends)), np.append(own.col, np.maximum(*ends))
     return sp.csc_matrix((np.append(own.data, np.zeros(len(ends[0]))), places), hessian.shape)
 
@@ -195,11 +153,11 @@ def _piqp(*problem: Any) -> Any:
 
 
 def _checked(
-    model: LinearModel, scaling: Scaling, reduced: _Reduced, x: Array, duals: Array, unit: float
+    model: LinearModel, scaling: Scaling, x: Array, duals: Array, unit: float
 ) -> Result | None:
     """The result, if `x` meets the rows and `duals` prove it optimal."""
     assert model.hessian is not None
-    x = snapped(replace(model, lower=reduced.lower, upper=reduced.upper), scaling, x, mip=False)
+    x = snapped(model, scaling, x, mip=False)
     if len(broken_rows(model, scaling, x)):
         return None
     sides = np.where(duals > 0, model.row_lower, model.row_upper)
@@ -207,21 +165,17 @@ def _checked(
     curve, matrix = model.hessian @ x, model.matrix
     costs = model.cost + curve - matrix.T @ duals
     # The cost lies above its tangent at `x`, so these are all that the duals leave unproved.
-    room = np.where(costs > 0, x - reduced.lower, reduced.upper - x)
+    room = np.where(costs > 0, x - model.lower, model.upper - x)
     size = abs(x) + scaling.columns
     losses = abs(costs) * np.where(room < _FAR * size, room, size)
     slack = duals * (matrix @ x - np.where(duals != 0, sides, 0.0))
     gap, value = abs(slack).sum() + losses.sum(), float((model.cost + curve / 2) @ x)
     if not gap <= MARGINAL * (abs(model.cost) @ abs(x) + curve @ x) + 1e3 * NOISE * unit:
         return None
-    setter = np.where(costs > 0, reduced.setters[0], reduced.setters[1])
-    through = np.flatnonzero((setter >= 0) & (room <= _CLEAR**0.5 * size))
-    duals[entry_rows(matrix)[setter[through]]] = costs[through] / matrix.data[setter[through]]
-    costs[through] = 0.0
-    cheapest = np.where(model.cost > 0, reduced.lower, reduced.upper)[model.cost != 0]
-    bound = max(
-        value - gap, min(value, model.cost[model.cost != 0] @ cheapest)
-    )  # As of squares alone.
+    costs[room > _CLEAR**0.5 * size] = 0.0  # Away from its bound, a reduced cost is only noise.
+    # The squares are never negative, so the linear terms alone give a bound as well.
+    cheapest = np.where(model.cost > 0, model.lower, model.upper)[model.cost != 0]
+    bound = max(value - gap, min(value, model.cost[model.cost != 0] @ cheapest))
     return Result(Status.OPTIMAL, NAME, x, value, float(bound), duals, costs)
 
 

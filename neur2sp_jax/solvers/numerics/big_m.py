@@ -4,7 +4,7 @@ With a big-M a hundred million times its flow, both solvers return wrong proofs 
 and no check of a solution can show that. So such a model is changed before they see it.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,23 +12,34 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.tolerances import INFINITE, integer_bounds
 from neur2sp_jax.solvers.model import LinearModel
+from neur2sp_jax.solvers.numerics.presolve import Reduced, Reduction
 
 _ROUNDS = 8  # Bounds pass along one row in each.
 _MARGIN = 2.0  # A coefficient stays this many times what is needed, so that rounding cannot matter.
 
 
-def shrunk(model: LinearModel, ceiling: float = np.inf) -> LinearModel:
-    """A model with no new solutions, which keeps an optimum if one costs at most `ceiling`."""
+@dataclass(frozen=True)
+class BigM(Reduction):
+    """Admits no new solution, and keeps an optimum if one costs at most `ceiling`."""
+
+    ceiling: float = np.inf
+
+    def accepts(self, model: LinearModel) -> bool:
+        return model.hessian is None and bool(model.integer.any())
+
+    def apply(self, model: LinearModel) -> Reduced:
+        return Reduced.in_place(_shrunk(model, self.ceiling))
+
+
+def _shrunk(model: LinearModel, ceiling: float) -> LinearModel:
     lower, upper = implied_bounds(model, ceiling)
     upper = np.minimum(upper, _most_useful(model, lower, upper))
     matrix, height = model.matrix, len(model.row_lower)
     rows, columns = entry_rows(matrix), matrix.indices
     signs = np.where(model.row_lower > -INFINITE, 1.0, -1.0)
     one_sided = (model.row_lower > -INFINITE) != (model.row_upper < INFINITE)
-    values, sides = (
-        signs[rows] * matrix.data,
-        np.where(signs > 0, model.row_lower, -model.row_upper),
-    )
+    values = signs[rows] * matrix.data
+    sides = np.where(signs > 0, model.row_lower, -model.row_upper)
     # Each row now reads `values @ v >= sides`, and is hardest to meet with `v` at `worst`.
     worst = np.where(values > 0, lower[columns], upper[columns])
     worst[values == 0] = 0.0
