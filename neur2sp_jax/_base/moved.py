@@ -12,6 +12,7 @@ _MOVED = {
     "deciding.solution": "deciding.results.solution",
     "errors": "_base.errors",
     "loading": "readers.loading",
+    "problem.distributions": "problem.scenarios.distributions",
 }
 
 

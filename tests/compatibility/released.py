@@ -1,7 +1,11 @@
 """The problems and settings behind the stored fixtures, and a description of the public API."""
 
 import dataclasses
+import datetime
 import inspect
+from pathlib import Path
+
+import gurobipy as gp
 
 import neur2sp_jax as n2
 from neur2sp_jax import embedding
@@ -28,6 +32,32 @@ def stores():
     order = n2.Stage([2, 2], upper=30, integer=True)
     days = [[4, 14], [8, 9], [10, 12], [13, 5]]
     return n2.TwoStageProblem(order, rush, [[1, 0], [0, 1]], demand, days)
+
+
+def bakery_days(first, count):
+    """Dated rows from day `first` of 2024. The demand follows the warmth."""
+    start = datetime.date(2024, 1, 1)
+    return [
+        {
+            "date": str(start + datetime.timedelta(day)),
+            "warmth": 10 + day * 7 % 11,
+            "demand": 4 * (10 + day * 7 % 11) + day * 5 % 9,
+        }
+        for day in range(first, first + count)
+    ]
+
+
+def _bake(day):
+    model = gp.Model()
+    bake, change = model.addVar(ub=120, obj=2, name="bake"), model.addVar(-200, 200, name="change")
+    model.addConstr(bake + change == day["demand"], "balance")
+    model.addGenConstrAbs(model.addVar(obj=5, name="mismatch"), change)
+    return model
+
+
+def bakery():
+    """A builder with a known value and a logical term: bake at 2, and pay 5 for each unit off."""
+    return n2.from_builder(_bake, "bake", bakery_days(0, 40), known=["warmth"])
 
 
 def _parameters(function):
@@ -78,7 +108,10 @@ def printed_keys(run):
         "evaluate": (*problem, "--scenarios=4", "--decision=x.json", "--fresh=4"),
         "extensive": (*problem, "--scenarios=4"),
         "report": ("--workdir=work",),
+        "backtest": (*problem, "--days=days.csv"),
+        "diagnose": (problem[0], "--workers=1", "--samples=20", "--scenarios=4"),
     }
+    Path("days.csv").write_text("xi1,xi2\n6,14\n12,7\n")
     return {name: sorted(_keys(run(name, *words))) for name, words in commands.items()}
 
 

@@ -9,7 +9,7 @@ from tests.compatibility.released import printed_keys, public_api
 
 RELEASES = [
     json.loads((Path(__file__).parent / f"{commit}.json").read_text())
-    for commit in ("a679783", "efb33b2")
+    for commit in ("a679783", "efb33b2", "04a36fc")
 ]
 
 
@@ -43,6 +43,7 @@ def test_every_released_command_and_flag_is_accepted(released):
 
 
 def test_every_released_json_key_is_printed(cli_json):
-    for command, keys in printed_keys(cli_json).items():
-        for released in RELEASES:
-            assert set(released["keys"][command]) <= set(keys), command
+    printed = printed_keys(cli_json)
+    for released in RELEASES:
+        for command, keys in released["keys"].items():
+            assert set(keys) <= set(printed[command]), command

@@ -1,6 +1,7 @@
 """Files that a release wrote must keep opening. Never regenerate them; add a migration."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -13,11 +14,22 @@ from neur2sp_jax.fitting.labels.dataset import read_samples
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.sweep.leaderboard import read_leaderboard
 from neur2sp_jax.report.page import write_report
-from tests.compatibility.released import REFINED, SEARCHED, SETTINGS, newsvendor, stores
+from tests.compatibility.released import (
+    REFINED,
+    SEARCHED,
+    SETTINGS,
+    bakery,
+    bakery_days,
+    newsvendor,
+    stores,
+)
 
 STORED = Path(__file__).parent / "version_1"
 SECOND = STORED.with_name("version_2")
+THIRD = STORED.with_name("version_3")
 MORE = STORED.with_name("version_1_more")
+
+pytestmark = pytest.mark.filterwarnings("ignore::neur2sp_jax.FitWarning")  # Two epochs fit poorly.
 
 
 @pytest.mark.parametrize("recipe", ["paper", "fast"])
@@ -97,3 +109,51 @@ def test_an_unfinished_version_2_fit_keeps_its_labels_and_finishes(tmp_path, los
 def test_a_version_2_solution_gives_a_report(tmp_path):
     shutil.copytree(SECOND / "solved", tmp_path, dirs_exist_ok=True)
     assert "True cost" in write_report(Workdir(tmp_path))[0].read_text()
+
+
+def test_a_version_3_surrogate_predicts_what_it_did():
+    surrogate = n2.load_surrogate(THIRD / "searched")
+    expected = json.loads((THIRD / "predictions.json").read_text())["searched"]
+    predicted = surrogate.predict([[5, 5], [10, 12], [20, 8]], [[6, 11], [12, 7]])
+    assert predicted == pytest.approx(expected, rel=1e-12)
+    assert n2.solve(stores(), surrogate, verify=4, workers=1).objective == pytest.approx(52.75)
+
+
+@pytest.mark.parametrize(
+    ("name", "problem", "recipe"), [("searched", stores, SEARCHED), ("bakery", bakery, REFINED)]
+)
+def test_a_finished_version_3_fit_is_reused(tmp_path, name, problem, recipe):
+    shutil.copytree(THIRD / name, tmp_path, dirs_exist_ok=True)
+    surrogate = n2.fit(problem(), tmp_path, recipe=recipe, **SETTINGS)
+    assert surrogate.info == n2.load_surrogate(THIRD / name).info
+
+
+@pytest.mark.parametrize("lost", ["surrogate.npz", "round-1/data/[ls]a*.npz"])
+def test_an_unfinished_version_3_fit_keeps_its_labels_and_finishes(tmp_path, lost):
+    shutil.copytree(THIRD / "searched", tmp_path, dirs_exist_ok=True)
+    head = tmp_path / "fast/icnn"
+    for path in {head / "surrogate.npz", *head.glob(lost)}:
+        path.unlink()
+    stored = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("labels-*.npz")}
+    surrogate = n2.fit(stores(), tmp_path, recipe=SEARCHED, **SETTINGS)
+    assert stored == {path: path.stat().st_mtime_ns for path in stored}
+    assert n2.solve(stores(), surrogate, verify=4, workers=1).objective == pytest.approx(52.75)
+
+
+def test_a_stored_backtest_gives_the_same_totals_in_its_folder(tmp_path):
+    shutil.copytree(THIRD / "bakery", tmp_path, dirs_exist_ok=True)
+    stored = json.loads((tmp_path / "backtest/backtest.json").read_text())
+    again = n2.backtest(bakery(), tmp_path, bakery_days(40, 2), workers=1, workdir=tmp_path)
+    assert again.totals == pytest.approx(stored["totals"])
+
+
+def test_solutions_that_a_release_pickled_open_with_their_plans():
+    pickled = (THIRD / "solutions.pickle").read_bytes()  # Our own file, and no user's.
+    proved, verified, instant, extensive = pickle.loads(pickled)
+    assert (proved.status, proved.objective) == ("optimal", pytest.approx(52.75))
+    assert (verified.decision(), verified.objective) == ({"bake": 62}, pytest.approx(136.875))
+    assert instant.objective is None and "redicted" in str(instant)
+    for solution in (proved, verified, extensive):
+        assert solution.to_dict()["objective"] == solution.objective
+        plans = solution.plans()
+        assert plans["probability"] @ plans["cost"] == pytest.approx(solution.objective)
