@@ -1,7 +1,5 @@
 """The table of days to replay, and the state that passes from one to the next."""
 
-import itertools
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -11,15 +9,13 @@ import numpy as np
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem.contextual.history import require_later
 from neur2sp_jax.problem.contextual.known import SUBJECT
 from neur2sp_jax.problem.scenarios.sets import with_those_of
 from neur2sp_jax.tables.vectors import named_vector
 
 Values: TypeAlias = dict[str, float]
 Carry: TypeAlias = Callable[[Values], Mapping[str, float]]
-
-_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}.*")
-_RUN = 3  # So many days in a row repeat the history only if they are the same days.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +40,18 @@ class Day:
         return {name: values[name] for name in problem.known.names}
 
 
-def read_days(problem: TwoStageProblem, days: Any, decimal: str | None, ignore: Any) -> list[Day]:
-    """The days in the table's order. It may lack known columns that are carried."""
+def read_days(
+    problem: TwoStageProblem, days: Any, decimal: str | None, ignore: Any, fitted: Any
+) -> list[Day]:
+    """The days in the table's order. It may lack known columns that are carried.
+
+    `fitted` is the `history_record` of the surrogate, if there is one.
+    """
     early = problem.known.names if problem.known else ()
     if isinstance(days, ScenarioSet) and days.given is not None:
         days = days.given
     table = with_those_of(days, problem.input_names, early, decimal, ignore, what="days")
-    if problem.known:
-        _require_later(table, problem.known.history)
+    require_later(table, problem, fitted)
     labels: Sequence[str | int] = table.labels or range(1, len(table) + 1)
     rows = (dict(zip(table.names or (), row, strict=True)) for row in table.values.tolist())
     return [
@@ -94,26 +94,3 @@ def carried(
             f"{listed(plan)}, and returns the next day's known values by name."
         ) from error
     return read_state(problem, state, f"The result of carry after day {day.label}")
-
-
-def _require_later(days: ScenarioSet, history: ScenarioSet) -> None:
-    """Refuse days that are out of order, or that the scenarios would be made from."""
-    remedy = "Make the problem from the earlier days alone, and replay the later ones."
-    dates, past = (
-        s.labels if all(map(_DATE.fullmatch, s.labels or "?")) else None for s in (days, history)
-    )
-    if dates and (pair := next((p for p in itertools.pairwise(dates) if p[0] > p[1]), None)):
-        raise InputError(f"days has {pair[0]} before {pair[1]}. Sort it by date.")
-    if dates and past and dates[0] <= max(past):
-        raise InputError(
-            f"days starts on {dates[0]}, and the history ends on {max(past)}. {remedy}"
-        )
-    columns = [(history.names or ()).index(name) for name in days.names or ()]
-    places = {row.tobytes(): place for place, row in enumerate(history.values[:, columns] + 0.0)}
-    if len(places) < 0.95 * len(history) or len(history) < 10 * _RUN:
-        return  # Rows of so few kinds repeat by chance.
-    found = np.array([places.get(row.tobytes(), -_RUN) for row in days.values + 0.0])
-    if b"\x01" * (_RUN - 1) in (np.diff(found) == 1).tobytes():
-        raise InputError(
-            f"days repeats rows of the problem's history, so it would see ahead. {remedy}"
-        )

@@ -65,10 +65,10 @@ def backtest(
     if carry is not None:
         read_state(problem, {}, "carry")
     start = {} if known is None else read_state(problem, known, "known", decimal)
-    table = read_days(problem, days, decimal, ignore)
     if surrogate is not None:
         surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
         surrogate.require_problem(problem)
+    table = read_days(problem, days, decimal, ignore, surrogate and surrogate.info.get("history"))
     folder = None if workdir is None else Path(workdir) / FOLDER
     settings = dict[str, Any](verify=verify, improve=improve, risk=as_risk(risk, problem.risk))
     settings |= {"solver": solver, "workers": workers, "seed": seed, "work_limit": work_limit}
@@ -84,7 +84,7 @@ def backtest(
         notes.insert(
             0,
             f"The totals leave out {counted(left_out, 'day')} on which a policy had no decision or "
-            f"no recourse ({counts}). with_slack (--slack_penalty) puts a price on such days.",
+            f"no recourse ({counts}). `with_slack` gives such days a cost.",
         )
     result = Backtest(
         problem=problem.name,

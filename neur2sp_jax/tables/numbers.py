@@ -83,7 +83,7 @@ def parse_cells(
         raise error(
             cell,
             f"{cell.text!r} is ambiguous: it could be {point:g} or {comma:g}. "
-            "Say which with --decimal=point or --decimal=comma.",
+            "Say which with `decimal='point'` or `decimal='comma'`.",
         )
     if complete:
         return complete[0]  # type: ignore[return-value]

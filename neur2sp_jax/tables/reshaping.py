@@ -6,6 +6,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.tables.dates import date_column
 from neur2sp_jax.tables.names import (
     LABEL,
     NOTE,
@@ -61,7 +62,7 @@ def unknown_column(table: Table, place: int) -> InputError:
         table.header,
         f"column {place + 1 - table.index}, {table.titles[place]!r}, holds numbers but is not a "
         "random value of this problem. Delete it, call it 'id' or 'probability', or leave it out "
-        "with --ignore_columns (in Python, `ignore`).",
+        "with `ignore`.",
     )
 
 
@@ -81,7 +82,7 @@ def _slots(table: Table, place: int, matcher: NameMatcher) -> tuple[list[str], A
                 table.rows[texts.index(text)],
                 f"{text[:60]!r} is not a random value of this problem"
                 f"{suggestion(text, matcher.names)}. Correct it, or leave such rows out with "
-                "--ignore_columns (in Python, `ignore`).",
+                "`ignore`.",
             )
         found[text] = slot
     return titles, np.array([found[text] for text in texts], int)
@@ -142,10 +143,9 @@ def _pivoted(
         raise table.error(
             table.rows[row], f"the scenario {labels[row]!r} has two probabilities. Give it one."
         )
-    return Table(
-        table.source,
-        ("", *titles, *(table.titles[place] for place in places[1:])),
-        (np.array(list(order), object), *wide.T, *weights.T),
-        table.rows[starts],
-        table.header,
-    )
+    spare = (place for place in range(len(table.titles)) if place not in places)
+    _, dates = date_column({place: table.where(starts).texts(place) for place in spare})
+    index = [np.array(texts, object) for texts in (list(order), dates) if texts]
+    titles = (*[""] * len(index), *titles, *(table.titles[place] for place in places[1:]))
+    columns = (*index, *wide.T, *weights.T)
+    return Table(table.source, titles, columns, table.rows[starts], table.header, len(index))

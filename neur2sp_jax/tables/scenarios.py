@@ -1,12 +1,14 @@
 """The rules by which any table is read as scenarios."""
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.tables.dates import date_column
 from neur2sp_jax.tables.names import (
     AMBIGUOUS,
     LABEL,
@@ -37,6 +39,7 @@ class ScenarioRows:
 
     values: Array
     labels: tuple[str, ...] | None
+    dates: list[str] | None
     weights: Array | None = None
     weights_from: str = ""
 
@@ -61,7 +64,8 @@ def read_rows(
     if not len(table):
         raise table.error(table.header, "there is no row below this header. Add the scenarios.")
     texts = {place: table.texts(place) for place in others}
-    labels = _labels(table, texts)
+    dated, dates = date_column(texts)
+    labels = _labels(table, texts, dated)
     total = named_total(texts.get(0, [])) if summaries else None
     try:
         cells = table.numbers(places if weight is None else [*places, weight], decimal, weight)
@@ -73,18 +77,19 @@ def read_rows(
     if summaries and (abs(shares.sum() - 1) > 1e-7 or not shares.all()):
         _report(table, total or find_summary(values, list(texts.values())), texts)
     if weight is None:
-        return ScenarioRows(values, labels)
+        return ScenarioRows(values, labels, dates)
     title = table.titles[weight]
     if (cells[:, -1] < 0).any():
         row = table.rows[cells[:, -1].argmin()]
         raise table.error(row, f"column {title} is negative. Correct it.")
-    return ScenarioRows(values, labels, cells[:, -1], f"{table.source}, column {title}")
+    return ScenarioRows(values, labels, dates, cells[:, -1], f"{table.source}, column {title}")
 
 
 def value_titles(table: Table, wanted: Sequence[str] = ()) -> tuple[str, ...] | None:
     """The names of the values in a table that is read before its problem is known.
 
     Any that are `wanted` show where the names stand, and are values even with a label's title.
+    So are columns of truth values in a family that is wanted.
     """
     matcher = NameMatcher(wanted)
 
@@ -99,11 +104,15 @@ def value_titles(table: Table, wanted: Sequence[str] = ()) -> tuple[str, ...] | 
         present = dict.fromkeys(table.texts(name[0] if place is None else place))
         return tuple(spelling(t) for t in present if t in AMBIGUOUS or folded(t) not in PROBABILITY)
     present = dict.fromkeys(table.titles)
+    single = {title for place, title in enumerate(table.titles) if table.has_values(place)}
+    families = [re.escape(name.rstrip("_")) for name in wanted if name not in single]
+    member = re.compile(rf"({'|'.join(families)})[\[(#_\d]")
     titles = [
         spelling(title)
         for place, title in enumerate(table.titles)
         if not (table.is_label(place) or holds_weights(table, place))
         or (matcher.find(title) is not None and _may_be_value(table, place))
+        or (families and member.match(title) and table.has_truths(place))
     ]
     return None if _only_count(titles) else tuple(dict.fromkeys(titles))
 
@@ -165,7 +174,7 @@ def _columns(table: Table, matcher: NameMatcher) -> tuple[list[int], int | None,
             f"the header lacks the column {missing[0]!r}"
             + (f" and {len(missing) - 1} more" if len(missing) > 1 else "")
             + suggestion(missing[0], [table.titles[place] for place in others])
-            + ". `neur2sp inspect --template=FILE` writes a table with the right columns.",
+            + ". Take the titles from `problem.input_names`.",
         )
     for place in others:
         if not table.is_label(place):
@@ -173,13 +182,19 @@ def _columns(table: Table, matcher: NameMatcher) -> tuple[list[int], int | None,
     return [found[index] for index in range(len(matcher.names))], found.get(-1), others
 
 
-def _labels(table: Table, texts: dict[int, list[str]]) -> tuple[str, ...] | None:
+def _labels(table: Table, texts: dict[int, list[str]], dated: int | None) -> tuple[str, ...] | None:
     """The column that names the scenarios best: the most distinct, and words before numbers."""
     stated, notes, known = (table.titled(words) for words in (SCENARIO, NOTE, LABEL))
 
-    def merit(place: int) -> tuple[bool, int, bool, bool]:
+    def merit(place: int) -> tuple[int, ...]:
         distinct = len(set(texts[place]) - {""})
-        return place in stated, distinct, not table.has_numbers(place), place in known
+        return (
+            place in stated,
+            distinct,
+            not table.has_numbers(place),
+            place in known,
+            place == dated,
+        )
 
     best = max((p for p in texts if p not in notes and any(texts[p])), key=merit, default=None)
     if best is None:

@@ -58,7 +58,11 @@ class Table:
 
     def has_values(self, place: int) -> bool:
         """Whether a column has numbers, or truth values, which count as 1 and 0 when asked for."""
-        return self.has_numbers(place) or any(t.lower() in _TRUTH for t in self.texts(place))
+        return self.has_numbers(place) or self.has_truths(place)
+
+    def has_truths(self, place: int) -> bool:
+        """Whether any cell of a column spells true or false."""
+        return any(text.lower() in _TRUTH for text in self.texts(place))
 
     def is_label(self, place: int) -> bool:
         """Whether a column describes its rows, by its title, position or lack of numbers."""
@@ -88,7 +92,7 @@ class Table:
         )
 
     def where(self, kept: Array) -> "Table":
-        """The table with the rows of a mask."""
+        """The table with the rows of a mask, or at these positions."""
         return replace(self, columns=tuple(c[kept] for c in self.columns), rows=self.rows[kept])
 
     def numbers(

@@ -137,7 +137,7 @@ def _down(
         raise table.error(
             table.header,
             f"expected one column of values beside the names, not {len(values)}. Call it 'value', "
-            "or leave the others out with --ignore_columns (in Python, `ignore`).",
+            "or leave the others out with `ignore`.",
         )
     if table.header is not None and not len(table):
         raise table.error(table.header, "there is no row below this header. Add the values.")

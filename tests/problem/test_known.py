@@ -226,4 +226,12 @@ def test_the_command_line_takes_a_row_and_reports_on_that_day(cli, cli_json, tmp
     assert cli("report", "--workdir=run", "--time_limit=0")[0] == 0
     assert "has changed" not in (tmp_path / "run" / "report.html").read_text()
     status, _, error = cli("extensive", *flags)
-    assert status == 2 and "--known=FILE" in error
+    assert status == 2 and "as --known." in error
+
+
+def test_a_value_between_usual_levels_is_not_unusual_but_one_in_a_wide_gap_is():
+    rng = np.random.default_rng(0)
+    warmth = rng.choice([*range(10, 16), *range(25, 31)], (200, 1))
+    model = conditional(warmth, 4 * warmth + rng.normal(size=(200, 1)))
+    assert model.novelty(np.array([12.4])) is None
+    assert "no past day" in model.novelty(np.array([20.0]))

@@ -73,7 +73,7 @@ def test_a_long_table_is_understood_without_its_titles(names):
 def test_ignored_columns_and_names(held):
     wider = WIDE.assign(Humidity=[3, 4, 5])
     for frame in (wider, wider.melt(["Scenario", "Prob"])):
-        with pytest.raises(n2.InputError, match=r"'Humidity'.*--ignore_columns"):
+        with pytest.raises(n2.InputError, match=r"'Humidity'.*`ignore`"):
             n2.load_scenarios(held(frame), NAMES)
         scenarios = n2.load_scenarios(held(frame), NAMES, ignore="humidity,prob,absent")
         assert scenarios.values.tolist() == VALUES

@@ -26,6 +26,7 @@ DRAWN_DAYS = 1000
 """A distribution that is no table gives a history of this many draws."""
 
 _TYPICAL_DAYS = 100  # Of those draws, since each may take a build.
+_WORDS = (str, datetime.date, np.datetime64)
 SUBJECT = Subject("known value", "a dictionary by name, or one row of a table")
 
 
@@ -58,12 +59,11 @@ class Known:
         return cls(names, history, *index_entries(entries, first, first), _learned(names, history))
 
     def following(self, distribution: Distribution) -> "Known":
-        """Itself, or learned again if a changed copy of the problem has another history."""
+        """For a changed copy of the problem. It is learned again if the history differs."""
         history = _history(distribution)
         old, new = (digest(days.values, days.probabilities) for days in (self.history, history))
-        if old == new:
-            return self
-        return replace(self, history=history, conditional=_learned(self.names, history))
+        conditional = self.conditional if old == new else _learned(self.names, history)
+        return replace(self, history=history, conditional=conditional)
 
     @property
     def revealed(self) -> Array:
@@ -74,8 +74,7 @@ class Known:
         """Today's values, from a mapping or one row of a table. The day's others may be there."""
         if given is None:
             raise InputError(
-                f"This problem needs today's values of {listed(self.names)}. Give them with "
-                "--known=FILE (in Python, `known`)."
+                f"This problem needs today's values of {listed(self.names)}. Give them as `known`."
             )
         ignore = ignored_titles(ignore, ()) - set(map(folded, self.names))  # For the scenarios.
         others = self.others(given)
@@ -92,7 +91,7 @@ class Known:
     def others(self, given: Any) -> list[str]:
         """What a day's row may hold besides its known values: the later ones, and labels."""
         pairs = given.items() if isinstance(given, Mapping) or is_series(given) else ()
-        texts = [str(key) for key, value in pairs if isinstance(value, str | datetime.date)]
+        texts = [str(key) for key, value in pairs if isinstance(value, _WORDS)]
         later = np.array(self.history.names)[~self.revealed].tolist()
         return [title for title in (*later, *texts, *LABEL) if title not in ("name", "value")]
 

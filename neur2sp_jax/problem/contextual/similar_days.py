@@ -145,10 +145,9 @@ class Conditional:
             return f"{self.names[k]} is {today[k]:g}, and was {past}"
         used = list(self.used)
         if used:
-            distance = _distances(
-                self._features(today[None])[:, used], self._standard[:, used]
-            ).min()
-            if distance > _BEYOND_NEAREST * self._loneliest:
+            past_days = self._standard[:, used]
+            point = list(map(_on_level, self._features(today[None])[0, used], past_days.T))
+            if _distances(np.array([point]), past_days).min() > _BEYOND_NEAREST * self._loneliest:
                 return f"no past day had a like combination of {self._named(self.used)}"
         return None
 
@@ -213,6 +212,13 @@ def evenly(count: int, most: int) -> Array:
     """
     edges = np.linspace(0, count, min(count, most) + 1).astype(int)
     return np.random.default_rng(0).integers(edges[:-1], edges[1:])
+
+
+def _on_level(value: float, past: Array) -> float:
+    """The nearest `past` value, if no further than those lie apart, as whole degrees do."""
+    gaps = np.diff(np.unique(past.round(9)), prepend=-np.inf, append=np.inf)
+    nearest = float(past[abs(past - value).argmin()])
+    return nearest if abs(nearest - value) <= np.minimum(gaps[:-1], gaps[1:]).max() else value
 
 
 def _groups(names: Sequence[str], varying: Array) -> list[Columns]:

@@ -5,7 +5,7 @@ of those are known before deciding.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -96,9 +96,8 @@ class Derivation:
             elif self._is_converted(given, targets):
                 return given
         own = self._completed(given, decimal, ignore)
-        values = self.converted(own.values, targets)
-        own = ScenarioSet(own.values, own.probabilities, names=self.names, labels=own.labels)
-        found = ScenarioSet(values, own.probabilities, names=targets, labels=own.labels, given=own)
+        own = replace(own, names=self.names, given=None)
+        found = replace(own, values=self.converted(own.values, targets), names=targets, given=own)
         return found.as_drawn() if drawn else found
 
     def _is_converted(self, given: ScenarioSet, targets: tuple[str, ...]) -> bool:
@@ -118,12 +117,12 @@ class Derivation:
         if name := self._changed(own.names, own.values, set(shared) - self.unused):
             raise InputError(
                 f"The scenarios have other values of {name!r} than today's, {self.today[name]:g}. "
-                "Correct one, or leave the column out with --ignore_columns (in Python, `ignore`)."
+                "Correct one, or leave the column out with `ignore`."
             )
         values = np.empty((len(own), len(self.names)))
         values[:, positions(own.names, self.names)] = own.values
         values[:, positions(shared, self.names)] = [self.today[name] for name in shared]
-        return ScenarioSet(values, own.probabilities, labels=own.labels)
+        return replace(own, values=values, names=None, given=None)
 
     def _changed(self, names: Sequence[str], values: Array, watched: set[str]) -> str | None:
         for name, column in zip(names, values.T, strict=True):

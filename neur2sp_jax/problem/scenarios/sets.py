@@ -41,6 +41,7 @@ class ScenarioSet:
     Attributes:
         names: The columns' names, by which a problem matches them. Without, they are in its order.
         labels: The scenarios' names, for reports.
+        dates: The table's column of dates, as text, whether or not it gave the labels.
         given: The same scenarios in the user's values, if a `Derivation` converted them.
         drawn: Whether the problem drew them from its distribution.
     """
@@ -50,6 +51,7 @@ class ScenarioSet:
     names: tuple[str, ...] | None = field(repr=False)
     labels: tuple[str, ...] | None = field(repr=False)
     given: "ScenarioSet | None" = field(repr=False)
+    dates: tuple[str, ...] | None = field(default=None, repr=False)
     drawn: bool = field(default=False, init=False, repr=False)
 
     def __init__(
@@ -60,11 +62,12 @@ class ScenarioSet:
         names: Iterable[Any] | None = None,
         labels: Iterable[Any] | None = None,
         given: "ScenarioSet | None" = None,
+        dates: Iterable[Any] | None = None,
     ) -> None:
         if (table := as_table(values, "The scenario table")) is not None:
             titles, rows = _every_column(table, weighted=probabilities is not None)
             values, names = rows.values, titles if names is None else names
-            labels = rows.labels if labels is None else labels
+            labels, dates = rows.labels if labels is None else labels, dates or rows.dates
             probabilities = _weights(rows) if probabilities is None else probabilities
         array = as_floats(values, "The scenario array", forms=TABLE_FORMS)
         if array.ndim != 2 or len(array) == 0:
@@ -80,6 +83,7 @@ class ScenarioSet:
         object.__setattr__(self, "names", _texts(names, array.shape[1], "names"))
         object.__setattr__(self, "labels", labels)
         object.__setattr__(self, "given", given)
+        object.__setattr__(self, "dates", _texts(dates, len(array), "dates"))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -102,10 +106,16 @@ class ScenarioSet:
 
     def take(self, indices: Array, probabilities: Array | None = None) -> "ScenarioSet":
         """The chosen scenarios, with new probabilities (default: equal)."""
-        labels = self.labels and [self.labels[row] for row in np.arange(len(self))[indices]]
+        rows = np.arange(len(self))[indices]
+        labels, dates = (own and [own[row] for row in rows] for own in (self.labels, self.dates))
         given = self.given and self.given.take(indices, probabilities)
         taken = ScenarioSet(
-            self.values[indices], probabilities, names=self.names, labels=labels, given=given
+            self.values[rows],
+            probabilities,
+            names=self.names,
+            labels=labels,
+            given=given,
+            dates=dates,
         )
         return taken.as_drawn() if self.drawn else taken
 
@@ -135,8 +145,7 @@ def as_scenarios(
     if isinstance(scenarios, ScenarioSet):
         return _of_width(_by_name(scenarios, names, ignore), names, what)
     if (table := find_table(scenarios, names, what)) is not None:
-        rows = read_rows(table, names, decimal, ignore)
-        return ScenarioSet(rows.values, _weights(rows), names=names, labels=rows.labels)
+        return _as_set(read_rows(table, names, decimal, ignore), names)
     if is_path(scenarios):
         what, scenarios = str(scenarios), open_array(scenarios)
     values = as_floats(scenarios, what, forms=TABLE_FORMS)
@@ -178,8 +187,7 @@ def with_those_of(
     ignored -= set(map(folded, kept))
     if table is None:
         return replace(as_scenarios(scenarios, kept, decimal, ignored, what=what), names=kept)
-    rows = read_rows(table, kept, decimal, ignored)
-    return ScenarioSet(rows.values, _weights(rows), names=kept, labels=rows.labels)
+    return _as_set(read_rows(table, kept, decimal, ignored), kept)
 
 
 def find_table(given: Any, names: Sequence[str], what: str) -> Table | None:
@@ -226,7 +234,8 @@ def _by_name(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> Sce
     if rows.weights is not None and np.ptp(scenarios.probabilities):
         raise InputError(f"{rows.weights_from}: the set has probabilities already. Give them once.")
     weights = scenarios.probabilities if rows.weights is None else _weights(rows)
-    return ScenarioSet(rows.values, weights, names=names, labels=scenarios.labels or rows.labels)
+    labels, dates = scenarios.labels or rows.labels, scenarios.dates or rows.dates
+    return ScenarioSet(rows.values, weights, names=names, labels=labels, dates=dates)
 
 
 def _turned(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> ScenarioSet:
@@ -248,6 +257,11 @@ def _every_column(table: Table, *, weighted: bool) -> tuple[tuple[str, ...] | No
         raise InputError(f"{table.source} has no column of numbers. Give {TABLE_FORMS}.")
     numbered = kept == tuple(map(str, range(len(kept))))
     return None if numbered else kept, read_rows(table, kept, summaries=not weighted)
+
+
+def _as_set(rows: ScenarioRows, names: Sequence[str]) -> ScenarioSet:
+    weights = _weights(rows)
+    return ScenarioSet(rows.values, weights, names=names, labels=rows.labels, dates=rows.dates)
 
 
 def _weights(rows: ScenarioRows) -> Array | None:

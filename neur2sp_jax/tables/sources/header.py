@@ -33,9 +33,7 @@ def likeness(rows: list[Row], matcher: NameMatcher) -> float:
 def find_table(grid: Grid, matcher: NameMatcher) -> Table:
     """The table whose header, or else one of whose columns, holds the names."""
     if not grid.rows:
-        raise InputError(
-            f"{grid.source} is empty. `neur2sp inspect --template=FILE` writes a table."
-        )
+        raise InputError(f"{grid.source} is empty. Take its titles from `problem.input_names`.")
     top, wanted = grid.rows[:HEADER_ROWS], len(matcher.names)
     counts = [matcher.count(_texts(row)) for row in top]
     if counts[0] < wanted and _is_bare(top[0], matcher):

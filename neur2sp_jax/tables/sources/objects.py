@@ -1,6 +1,5 @@
 """Tables from what Python users hold. Frames and series are known by their methods alone."""
 
-import datetime
 import decimal
 import numbers
 from collections.abc import Mapping, Sequence
@@ -25,23 +24,24 @@ def as_entry(value: Any) -> Entry:
             return float(value)
         except (OverflowError, ValueError, TypeError):
             return np.inf
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    return "" if str(value) in ("<NA>", "NaT") else str(value)
+    text = str(value.astype("M8[us]").tolist() if isinstance(value, np.datetime64) else value)
+    return "" if text in ("<NA>", "NaT", "None") else text.removesuffix(" 00:00:00")
 
 
 def as_column(values: Any) -> Array:
     """A sequence of Python or numpy values as a column of a `Table`."""
-    if hasattr(values, "to_pylist") and values.null_count:
-        values = values.to_pylist()  # As an array, an Arrow dictionary has a value for a null.
+    # As an array, an Arrow dictionary has a value for a null, and a time loses its zone.
+    if hasattr(values, "to_pylist") and (values.null_count or getattr(values.type, "tz", None)):
+        values = values.to_pylist()
+    elif getattr(getattr(values, "dtype", None), "time_zone", None):
+        values = values.to_list()
     elif np.ma.isMaskedArray(values) and np.ma.is_masked(values):
         values = values.tolist()
     elif hasattr(values, "__array__"):
         array = np.asarray(values)
         if array.dtype.kind in "biuf" and array.ndim == 1:
             return array.astype(float)
-        values = array.astype("M8[us]").tolist() if array.dtype.kind == "M" else array
-        values = array.astype(str) if array.dtype.kind == "m" else values
+        values = array.astype(str) if array.dtype.kind == "m" else array
     return np.array([as_entry(value) for value in values], object)
 
 
@@ -80,7 +80,7 @@ def as_table(given: Any, source: str) -> Table | None:
     if isinstance(given, Mapping):
         if given and all(isinstance(value, Mapping) for value in given.values()):
             return _from_records(list(given.values()), source, [("", as_column(list(given)))])
-        return _from_columns(_aligned(given, source), source)
+        return _from_columns(list(given.items()), source, _shared_index(given, source))
     if isinstance(given, list | tuple) and any(hasattr(row, "keys") for row in given[:1]):
         return _from_records(given, source)
     return None
@@ -117,7 +117,7 @@ def _index(frame: Any) -> list[tuple[Any, Any]]:
     return [] if counts else [(titles[0], labels)]
 
 
-def _aligned(columns: Mapping[Any, Any], source: str) -> list[tuple[Any, Any]]:
+def _shared_index(columns: Mapping[Any, Any], source: str) -> list[tuple[Any, Any]]:
     """Series side by side are paired by position, so their labels must agree."""
     indices = [(title, list(value.keys())) for title, value in columns.items() if is_series(value)]
     for title, labels in indices[1:]:
@@ -126,7 +126,7 @@ def _aligned(columns: Mapping[Any, Any], source: str) -> list[tuple[Any, Any]]:
                 f"{source}: the series {title!r} and {indices[0][0]!r} have different indices. "
                 "Join them in one data frame first."
             )
-    return list(columns.items())
+    return _index(columns[indices[0][0]]) if indices else []
 
 
 def _from_records(
