@@ -50,8 +50,9 @@ def pose(
 
     Args:
         priced: Whether a true cost will follow, so that a builder's models must be compared.
-        fitted: Whether a surrogate needs the problem as it is. If not, a builder's problem is
-            inferred again when a scenario departs from it.
+            Today's first stage is compared in any case.
+        fitted: Whether a surrogate needs the recourse as it is. A builder's problem is inferred
+            again when a scenario departs from it, and must then have the same recourse.
     """
     with building(workers=workers):
         while True:
@@ -59,8 +60,10 @@ def pose(
                 return _posed(problem, scenarios, known, first_costs, decimal, ignore, priced)
             except Misfit as misfit:
                 audit = problem.derivation and problem.derivation.audit
-                wider = audit.widened(problem, misfit.table) if audit and not fitted else None
-                if wider is None:
+                wider = audit.widened(problem, misfit.table) if audit else None
+                if wider is None or (
+                    fitted and wider.recourse.fingerprint != problem.recourse.fingerprint
+                ):
                     raise
                 object.__setattr__(wider, "source", problem.source)
                 problem = wider
@@ -104,5 +107,7 @@ def _posed(
     else:
         chosen, description = resolve_scenarios(day, scenarios, decimal, ignore)
     unchecked = day.audit(chosen) if priced else ()
+    if not priced and day.derivation and day.derivation.today:
+        day.audit(chosen.take(np.zeros(1, int)))  # Any one model shows today's first stage.
     day = with_first_costs(day, first_costs, decimal, ignore)
     return Posed(day, chosen, description, novelty, unchecked)

@@ -16,11 +16,19 @@ from neur2sp_jax.deciding.instance import as_fitted, pose
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
 from neur2sp_jax.deciding.selection.choice import first_choice
 from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
+from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
-from neur2sp_jax.embedding.surrogate.quality import UNMEASURED, FitWarning, Quality
+from neur2sp_jax.embedding.surrogate.quality import (
+    CHANGED,
+    UNMEASURED,
+    FitWarning,
+    Quality,
+    drifted,
+    limits_of,
+)
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.minimise.model import SURROGATE_GAP
-from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
+from neur2sp_jax.problem import CVaR, Stage, TwoStageProblem, as_risk
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import solver_names
@@ -97,7 +105,7 @@ def solve(
     posed = pose(
         problem, scenarios, known, first_costs, ignore, workers, priced=priced, fitted=fitted
     )
-    daily_costs = first_costs is None and bool(problem.known and len(problem.known.targets["cost"]))
+    repriced, limited = _changes(surrogate, problem, posed.problem, first_costs is not None)
     problem, chosen, description = posed.problem, posed.scenarios, posed.description
     choice, standing, evaluator = None, SolveState(), None
     if surrogate is not None:
@@ -112,7 +120,7 @@ def solve(
                 pieces=pieces,
                 options=SolverOptions(solver, SURROGATE_GAP, preset=gurobi_preset),
                 deadline=_model_deadline(deadline, time_limit, improve, bool(verify or certify)),
-                daily_costs=daily_costs,
+                daily_costs=not repriced,
             )
         standing = SolveState.of(choice, outside, checked=bool(verify or improve or certify))
     if verify or improve or certify:
@@ -136,8 +144,13 @@ def solve(
                         standing, evaluator, chosen, goals, seed, watch.read()["total"]
                     )
     predicted = None if choice is None or standing.x is None else choice.predicted(standing.x)
-    unchecked = surrogate is not None and standing.best is None
-    excess, doubts = _measured(surrogate, risk, domain) if unchecked else (None, ())
+    excess, doubts = None, tuple[str, ...]()
+    if choice and standing.best is None:
+        excess, doubts = _measured(surrogate, risk, domain)
+        if excess and (repriced or limited):
+            excess, doubts = None, (*doubts, CHANGED)
+        elif choice.notes:  # They say why this decision is unlike those that were measured.
+            excess = None
     return make_solution(
         problem,
         chosen,
@@ -162,6 +175,24 @@ def solve(
     )
 
 
+def _changes(
+    surrogate: Any, usual: TwoStageProblem, today: TwoStageProblem, new_costs: bool
+) -> tuple[bool, bool]:
+    """Whether the first stage's linear costs differ from the fit's, and whether the rest does."""
+    if surrogate is None or surrogate.first_cost is None:
+        return False, False
+    costs = today.first_cost if new_costs else usual.first_cost
+    repriced = drifted(surrogate.first_cost, costs, today.first_cost)
+    if usual.derivation and usual.derivation.today:  # One day's problem has no usual first stage.
+        return repriced, False
+    fitted, old, first = surrogate.first_limits, surrogate.domain, usual.first
+    if fitted is None and isinstance(old, TrustRegion):  # Older files have rows, but no bounds.
+        rows = {name: getattr(old, name) for name in ("row_lower", "row_upper", "integer")}
+        bounds: dict[str, Any] = {"lower": first.lower, "upper": first.upper}
+        fitted = limits_of(Stage(first.cost, old.matrix, **rows, **bounds, hessian=first.hessian))
+    return repriced, fitted is not None and drifted(fitted, *map(limits_of, (first, today.first)))
+
+
 def _measured(
     surrogate: Any, risk: CVaR, domain: bool
 ) -> tuple[Mapping[str, float] | None, tuple[str, ...]]:
@@ -172,7 +203,7 @@ def _measured(
     if quality.warning:
         warnings.warn(quality.warning, FitWarning, stacklevel=3)
         return quality.expected_excess, (quality.warning,)
-    changes = {"a CVaR": not risk.neutral, "--nodomain": not domain}
+    changes = {"a CVaR": not risk.neutral, "`domain=False`": not domain}
     listed = " or ".join(name for name, changed in changes.items() if changed)
     note = f"The expected excess was not measured with {listed}, so it may be larger here."
     return quality.expected_excess, (note,) if listed else ()

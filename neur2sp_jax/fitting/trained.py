@@ -12,6 +12,7 @@ from neur2sp_jax._base.storage import plain
 from neur2sp_jax.embedding.surrogate.domain import Domain, ScenarioRange
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.network import Network
+from neur2sp_jax.embedding.surrogate.quality import limits_of
 from neur2sp_jax.fitting.labels.dataset import Dataset
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.sweep.leaderboard import Entry
@@ -52,6 +53,7 @@ class Trained(Labels):
             pool=self.pool,
             feasibility=self.cuts,
             first_cost=problem.first_cost,
+            first_limits=limits_of(problem.first),
         )
 
 

@@ -13,6 +13,7 @@ from neur2sp_jax.solvers import Session, SolverOptions
 
 _REACH = 0.5  # Of a box's width: how far beyond it a network's slopes are still taken seriously.
 _TOLL_MARGIN = 1.5
+_PILE = 0.25  # Of the pool.
 _EDGE = 1e-6  # Of a variable's size.
 
 
@@ -99,6 +100,16 @@ def repriced(
     return replace(region, lower=lower, upper=upper)
 
 
+def piled_up(pool: Array, x: Array, first: Stage) -> Array:
+    """Which variables of `x` stop where many members end, as if at a bound that no longer holds."""
+    ends = pool.min(axis=0), pool.max(axis=0)
+    low, high = (
+        np.where((np.isclose(pool, end, _EDGE, 0).mean(axis=0) >= _PILE) & (end != 0), end, bound)
+        for end, bound in zip(ends, (first.lower, first.upper), strict=True)
+    )
+    return Region(low, high).touched(x, first) & ~first.binary
+
+
 @dataclass(frozen=True)
 class Pull:
     """How a relaxed surrogate strains against a region, in shares of the predicted cost.
@@ -112,10 +123,20 @@ class Pull:
     column: int = 0
 
 
-def pull_beyond(model: SurrogateModel, region: Region, x: Array, session: Session) -> Pull:
-    """Widen the region. Binaries stay as in `x`, unless a trust region holds them back too."""
-    first, question = model.first, model.question
-    held, wide = first.binary & (not isinstance(region.hull, TrustRegion)), region.widened(first)
+def pull_beyond(
+    model: SurrogateModel, region: Region, x: Array, session: Session, only: Array | None = None
+) -> Pull:
+    """Widen the region. Binaries stay as in `x`, unless a trust region holds them back too.
+
+    A trust region may be lifted for `only` some variables.
+    """
+    first, question, trust = model.first, model.question, region.hull
+    held, wide = first.binary & (not isinstance(trust, TrustRegion)), region.widened(first)
+    if only is not None and isinstance(trust, TrustRegion):
+        seen = np.vstack([trust.members, x])
+        opened = Region(seen.min(axis=0), seen.max(axis=0)).widened(first)
+        rest = replace(trust.unboxed(), prices=trust.prices * ~only)
+        wide = Region(*np.where(only, opened.bounds, region.bounds), rest)
     near, far = ((np.where(held, x, r.lower), np.where(held, x, r.upper)) for r in (region, wide))
     start: Array | None = x
     if model.convex:
@@ -124,11 +145,11 @@ def pull_beyond(model: SurrogateModel, region: Region, x: Array, session: Sessio
     if model.convex and region.hull is None:
         wider = model.within(*far)
     else:
-        wider = SurrogateModel.of(question, far, near=x[None])
+        wider = SurrogateModel.of(question, far, wide.hull, x[None])
     end = (wider.relaxed() if model.convex else wider).solve_with_cuts(session, tangents=4).x
     if start is None or end is None or not (size := question.size(x)):
         return Pull()
-    moved = abs(end - start if region.hull else region.beyond(end))
+    moved = abs(end - start if region.hull else region.beyond(end)) * (only is None or only)
     share = np.divide(moved, wide.upper - wide.lower, out=np.zeros(len(x)), where=moved > 0)
     inside, outside = question.predicted(np.array([start, end])) / size
     return Pull(inside - outside, int(share.argmax()))

@@ -15,10 +15,16 @@ RUSH = 10.0
 def shops(first, supply, most_rushed=np.inf, **fields):
     """Shop `i` gets `supply[i] @ x`. Returns the problem and its surrogate."""
     supply = np.array(supply, float)
-    count, size = supply.shape
+    count = len(supply)
     second = n2.Stage(np.full(count, RUSH), np.eye(count), row_lower=0, upper=most_rushed)
     random = [n2.RandomEntry(f"d{i}", "rhs", row=i) for i in range(count)]
     problem = n2.TwoStageProblem(first, second, supply, random, lambda rng: rng.random(count))
+    names, fingerprint = (problem.first.names, problem.scenario_names), problem.recourse.fingerprint
+    return problem, n2.Surrogate(exact_network(supply), *names, fingerprint, **fields)
+
+
+def exact_network(supply):
+    count, size = supply.shape
     same = Dense(np.eye(count), np.zeros(count))
     layers = (
         HeadLayer(np.zeros((0, count)), -supply.T, np.eye(count), np.zeros(count)),
@@ -26,9 +32,7 @@ def shops(first, supply, most_rushed=np.inf, **fields):
             np.full((count, 1), RUSH), np.zeros((size, 1)), np.zeros((count, 1)), np.zeros(1)
         ),
     )
-    network = Network("icnn", "scenario", Encoder((same,), (), None), layers)
-    names = problem.first.names, problem.scenario_names
-    return problem, n2.Surrogate(network, *names, problem.recourse.fingerprint, **fields)
+    return Network("icnn", "scenario", Encoder((same,), (), None), layers)
 
 
 def choose(problem, surrogate, scenarios, solver="auto", **changes):

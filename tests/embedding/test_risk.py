@@ -76,7 +76,7 @@ def test_an_embedded_measure_keeps_its_bound_and_tightens_to_exact(kind, widths,
 
 def test_a_set_pooled_surrogate_is_refused_with_the_remedy():
     problem, surrogate = random_problem(0), surrogate_of(random_network(0, values=8))
-    with pytest.raises(n2.InputError, match="recipe=fast"):
+    with pytest.raises(n2.InputError, match="recipe='fast'"):
         choose(problem, surrogate, problem.own_scenarios(), risk=CVaR(0.9))
     neutral = replace(CVaR(0.9), weight=0)
     assert choose(problem, surrogate, problem.own_scenarios(), risk=neutral).x.shape == (4,)

@@ -90,7 +90,7 @@ def test_calibration_picks_by_true_cost_and_measures_the_true_excess():
     ("changes", "reason"), [({"time_limit": 0}, "time limit left"), ({"epochs": 1}, "is poor")]
 )
 def test_a_poor_or_unchecked_fit_warns_in_fit_and_in_solve(changes, reason):
-    with pytest.warns(n2.FitWarning, match=f"{reason}.*--verify"):
+    with pytest.warns(n2.FitWarning, match=f"{reason}.*verify=8"):
         surrogate = fit(shop(HISTORY), **changes)
     with pytest.warns(n2.FitWarning, match=reason):
         assert reason in n2.solve(shop(HISTORY), surrogate).notes[-1]

@@ -12,7 +12,7 @@ from neur2sp_jax.embedding.surrogate.domain import ExtrapolationWarning
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.exact.extensive import require_first_stage
 from neur2sp_jax.minimise.decision import Decision, decide
-from neur2sp_jax.minimise.region import Region, pull_beyond
+from neur2sp_jax.minimise.region import Region, piled_up, pull_beyond
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, solve_model
 
@@ -22,7 +22,7 @@ the many variables that a pool's box fixes, the network's errors alone promise h
 
 _UNCHECKED = (
     "Some decisions have no recourse in some scenarios, and this one is unchecked: it meets the "
-    "feasibility cuts learned in training, which may not be all. Check it with --verify."
+    "feasibility cuts learned in training, which may not be all. Check it with `verify=8`."
 )
 
 
@@ -129,7 +129,7 @@ def _any_decision(problem: TwoStageProblem, search: Decision, options: SolverOpt
         )
     if status != Status.LIMIT:
         raise SolverError(
-            f"{result.solver} found no solution to the surrogate model. Try the other --solver."
+            f"{result.solver} found no solution to the surrogate model. Try the other `solver`."
         )
     return x
 
@@ -138,21 +138,28 @@ def _held_back(surrogate: Surrogate, search: Decision, x: Array, repriced: bool)
     """A note if the network expects clearly better decisions just outside the region."""
     model, region = search.model, search.region
     question, first = model.question, model.first
-    if region.hull is None and not region.touched(x, first).any():
+    edge = region.touched(x, first)
+    if region.hull is None and not edge.any():
         return ()
-    seen = surrogate.scenario_range
+    seen, only = surrogate.scenario_range, None
     strange = bool(seen and seen.complaint(question.scenarios, surrogate.scenario_names))
     if region.hull is not None and not (strange or repriced):
-        return ()  # A hull always binds, because it was chosen for a network that errs outside it.
-    pull = pull_beyond(model, region, x, search.session)
+        # A hull always binds, because it was chosen for a network that errs outside it. But where
+        # a variable is at the very end of its data, the fit's own limits may have ended those.
+        only = edge & (region.lower < region.upper) & (region.hull.kind != "hull")
+        if surrogate.first_limits is None and surrogate.pool is not None and len(surrogate.pool):
+            only |= piled_up(surrogate.pool, x, first) & surrogate.network.reads
+        if not only.any():
+            return ()
+    pull = pull_beyond(model, region, x, search.session, only)
     if pull.gain < (_NOTABLE_POOLED_GAIN if search.dived else _NOTABLE_GAIN):
         return ()
     name, value = first.names[pull.column], x[pull.column]
     return (
         "The surrogate's domain, the range of decisions that were good in training, limits its "
-        f"choice (for one, {name} = {value:g}). --improve searches beyond it on the true recourse, "
-        "and --nodomain lets the network go where it has no data. Or fit again on "
-        "scenarios and costs like these.",
+        f"choice (for one, {name} = {value:g}). `improve=SECONDS` searches beyond it on the true "
+        "recourse, and `domain=False` lets the network go where it has no data. Or fit again on "
+        "scenarios, costs and limits like these.",
     )
 
 
@@ -172,5 +179,5 @@ def _beyond_the_data(problem: TwoStageProblem, surrogate: Surrogate, x: Array) -
         "With these first-stage costs the surrogate's choice lies outside the range of decisions "
         f"that it was trained on most ({outside.sum():,} of {len(x):,} variables; for one, "
         f"{first.names[column]} = {x[column]:g}). Its prediction may be poor: check it with "
-        "--verify or --improve, or fit again with these costs.",
+        "`verify=8` or `improve=SECONDS`, or fit again with these costs.",
     )

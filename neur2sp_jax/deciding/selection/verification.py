@@ -164,5 +164,5 @@ def _notes(result: Race, best: Evaluation | None) -> tuple[str, ...]:
     if result.stopped:
         notes.append(f"The time limit ended the race when {len(result.finishers)} had a true cost.")
     elif best is None:
-        notes.append("No decision with a recourse in every scenario was found. Try --improve.")
+        notes.append("No decision with a recourse in every scenario was found. Try `improve`.")
     return tuple(notes)

@@ -1,6 +1,7 @@
 """Where a surrogate can be trusted: the decisions and the scenarios it was trained on."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -45,8 +46,14 @@ class Domain:
         """`box` or `hull`."""
         return "hull" if len(self.points) else "box"
 
+    def around(self, kept: Array) -> Self:
+        """The box and the hull over only those variables that the mask `kept` has."""
+        own = kept[self.columns]
+        box = {name: getattr(self, name)[own] for name in ("columns", "lower", "upper")}
+        return replace(self, **box, points=self.points[:, own])
+
     def narrowed(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Bounds on the whole decision, cut down to this domain's box."""
+        """Bounds on all variables, cut down to this domain's box."""
         lower, upper = lower.copy(), upper.copy()
         lower[self.columns] = np.maximum(lower[self.columns], self.lower)
         upper[self.columns] = np.minimum(upper[self.columns], self.upper)
@@ -85,8 +92,7 @@ class TrustRegion(Domain):
 
     def unboxed(self) -> "TrustRegion":
         """Only the penalty."""
-        box = {name: getattr(self, name)[:0] for name in ("columns", "lower", "upper")}
-        return replace(self, **box, points=self.points[:, :0])
+        return self.around(np.zeros(len(self.prices), bool))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +135,7 @@ class ScenarioRange:
         return (
             f"{outside.sum():,} of {len(values):,} scenarios lie outside the range the surrogate "
             f"was trained on (scenario {row + 1}: {detail}). Its prediction may be poor: check the "
-            "decision with --verify, or fit again on a wider distribution."
+            "decision with `verify=8`, or fit again on a wider distribution."
         )
 
 

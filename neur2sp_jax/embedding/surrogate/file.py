@@ -30,8 +30,9 @@ from neur2sp_jax.tables.vectors import named_vector
 if TYPE_CHECKING:  # A surrogate is loaded and embedded without any problem.
     from neur2sp_jax.problem import TwoStageProblem
 
-FORMAT_VERSION = 3
-"""Version 2 adds `pool`, `feasibility` and `first_cost`, and 3 `maxout` and `trust`."""
+FORMAT_VERSION = 4
+"""Version 2 adds `pool`, `feasibility` and `first_cost`, 3 `maxout` and `trust`, and
+4 `first_limits`."""
 MAX_BYTES = 512 << 20
 FILE_NAME = "surrogate.npz"
 
@@ -45,12 +46,14 @@ class Surrogate:
         scenario_names: The random values, in input order.
         fingerprint: Identifies the recourse problem that was learned.
         maximize: Whether that problem maximises. The network itself always predicts a cost.
-        domain: Where decisions are kept, if anywhere: a box, a hull or a trust region.
+        domain: Where decisions are kept, if anywhere: a box, a hull or a trust region. It covers
+            only variables that the network or a feasibility cut reads.
         scenario_range: What the training scenarios covered.
         info: How it was fitted, such as `recourse_solves` and `expected_excess`.
         pool: Decisions, `(P, n)`, that were good for some set of scenarios.
         feasibility: Present if training met a decision without a recourse, with what that proved.
         first_cost: The first-stage costs, in minimising form, for which the pool was good.
+        first_limits: A summary of that first stage's bounds and rows, by which a change is noticed.
     """
 
     network: Network
@@ -64,11 +67,17 @@ class Surrogate:
     pool: Array | None = None
     feasibility: FeasibilityCuts | None = None
     first_cost: Array | None = None
+    first_limits: Array | None = None
 
     def __post_init__(self) -> None:
         sizes = (self.network.decision_size, self.network.scenario_size)
         if (len(self.names), len(self.scenario_names)) != sizes:
             raise InputError(f"The surrogate's names do not match its input sizes {sizes}.")
+        if self.domain is not None:
+            read = self.network.reads
+            if cuts := self.feasibility:
+                read[np.append(cuts.decision.nonzero()[1], cuts.places[:, 1])] = True
+            object.__setattr__(self, "domain", self.domain.around(read))
 
     def __repr__(self) -> str:
         widths = [layer.width for layer in self.network.layers[:-1]]
@@ -143,7 +152,7 @@ class Surrogate:
 
 
 _HEADER_FIELDS = ("names", "scenario_names", "fingerprint", "maximize", "info")
-_ARRAY_FIELDS = ("pool", "first_cost")
+_ARRAY_FIELDS = ("pool", "first_cost", "first_limits")
 
 
 def load_surrogate(path: PathLike) -> Surrogate:

@@ -30,7 +30,7 @@ class Predictor:
             raise InputError(
                 "This surrogate pools a scenario set into one expected cost (the recipe 'paper'), "
                 "so it has no cost for each scenario and cannot give a CVaR. Fit one with "
-                "--recipe=fast, or solve without a surrogate, with --improve or --certify."
+                "`recipe='fast'`, or solve without a surrogate, with `improve` or `certify`."
             )
 
     @cached_property

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.tolerances import INFINITE, ROUNDING
+from neur2sp_jax.problem import Stage
 
 POOR = 0.02
 """A mean excess above this gets a warning."""
 
 _NEGLIGIBLE = 0.001  # An excess this small needs no warning, however good the mean-value plan is.
 _FEWEST_SETS = 3
-_CHECK = "Check each decision with --verify=8 or --improve=SECONDS"
+_DRIFT = 0.2  # Of an entry that follows known values: a newer history moves it by less.
+_CHECK = "Check each decision with `verify=8` or `improve=SECONDS`"
 
 
 class FitWarning(UserWarning):
-    """The surrogate's decisions were poor when `fit` priced them, or it could not price them."""
+    """The surrogate's decisions were poor when `fit` evaluated them, or it could not do so."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Quality:
     """Excesses are shares of the best cost that a short search found for the same set.
 
     Attributes:
-        expected_excess: The `mean` and `worst` over so many `sets`, if any could be priced.
+        expected_excess: The `mean` and `worst` over so many `sets`, if any could be evaluated.
         mean_value_excess: The mean-value plan's mean on them, unless it once had no recourse.
         failed_sets: Further sets, in which the decision had no recourse though another had.
         hurried: Whether a time limit cut the fit short.
@@ -39,14 +42,14 @@ class Quality:
     @classmethod
     def of(cls, excesses: Array, hurried: bool) -> "Quality":
         """From the instant and the mean-value decision's excess in each set, `(sets, 2)`."""
-        priced = np.isfinite(excesses[:, 0])
-        own, average = excesses[priced].T
+        evaluated = np.isfinite(excesses[:, 0])
+        own, average = excesses[evaluated].T
         if not len(own):
             return cls(None, None, len(excesses), hurried)
         summary = {"mean": float(own.mean()), "worst": float(own.max()), "sets": len(own)}
         usable = np.isfinite(average).all()
         return cls(
-            summary, float(average.mean()) if usable else None, int((~priced).sum()), hurried
+            summary, float(average.mean()) if usable else None, int((~evaluated).sum()), hurried
         )
 
     @classmethod
@@ -62,8 +65,8 @@ class Quality:
         """Why its decisions should not be trusted unchecked, with the remedy."""
         excess, average = self.expected_excess, self.mean_value_excess
         sets = int(excess["sets"]) if excess else 0
-        more = "a longer --time_limit" if self.hurried else "more --samples"
-        remedy = f"{_CHECK}, or fit again in a new --workdir with {more}."
+        more = "a longer `time_limit`" if self.hurried else "more `samples`"
+        remedy = f"{_CHECK}, or fit again in a new `workdir` with {more}."
         if self.failed_sets:
             return (
                 f"The fit is poor: its decision had no recourse in {self.failed_sets} of "
@@ -90,5 +93,32 @@ class Quality:
 
 UNMEASURED = (
     "The quality of this surrogate's decisions was not measured, as it comes from an older fit. "
-    f"{_CHECK}, or fit again in a new --workdir."
+    f"{_CHECK}, or fit again in a new `workdir`."
 )
+
+CHANGED = (
+    "The first stage's costs, bounds or rows are not those of the fit, so the excess that the fit "
+    f"measured does not apply. {_CHECK}, or fit again in a new `workdir`."
+)
+
+
+def limits_of(first: Stage) -> Array:
+    """All of a first stage but its linear costs, as one vector. A matrix gives a sum a row."""
+    ramp = np.linspace(1, 2, first.size)
+    curvature = np.zeros(first.size) if first.hessian is None else first.hessian @ ramp
+    rows = first.integer, first.row_lower, first.row_upper, first.matrix @ ramp
+    return np.clip(
+        np.concatenate([first.lower, first.upper, curvature, *rows]), -INFINITE, INFINITE
+    )
+
+
+def drifted(fitted: Array, usual: Array, today: Array) -> bool:
+    """Whether the `usual` entries of a first stage are no longer the `fitted` ones.
+
+    Where `today` has other values they follow known values, and the usual one is the history's mean
+    or its loosest. That may move a little as the history grows.
+    """
+    if not fitted.shape == usual.shape == today.shape:
+        return True
+    share = np.where(today == usual, ROUNDING, _DRIFT)
+    return bool((abs(usual - fitted) > share * np.maximum(abs(fitted), abs(today))).any())
