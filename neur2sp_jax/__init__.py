@@ -75,7 +75,7 @@ else:
 
 keep_released_paths()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "RECIPES",
