@@ -23,7 +23,7 @@ from neur2sp_jax.exact.extensive import (
 )
 from neur2sp_jax.exact.extensive.solve import ExtensiveSolve
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
-from neur2sp_jax.exact.scheduler import standing_text
+from neur2sp_jax.exact.scheduler import progress_text
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem, as_risk
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, Evaluation, Evaluator, open_evaluator
 from neur2sp_jax.recourse.explaining import explaining
@@ -143,7 +143,7 @@ def _solve(
         ExtensiveSolve(model, options, deadline, as_start(start)) as solve,
     ):
         try:
-            solve.wait(lambda news: show(standing_text(problem, news.objective, news.bound)))
+            solve.wait(lambda news: show(progress_text(problem, news.objective, news.bound)))
         except KeyboardInterrupt:
             interrupted = True
     result = solve.poll()

@@ -40,7 +40,7 @@ def polish(
         passes = min(passes, _PASSES_PER_RATIO * len(scenarios) / problem.first.size)
     with _engine(evaluator, scenarios, "polish") as engine:
         engine.offer(start)
-        engine.price(start.x)
+        engine.evaluate(start.x)
         if problem.first.integer.any():
             effort *= float(np.clip(_EFFORT_SOLVES / len(scenarios), 0.1, 1))
             rng = np.random.default_rng(0)

@@ -109,7 +109,7 @@ def _improved(engine: Engine, guess: Guess, passes: int) -> Guess:
     root = None
     # A sample can be unbounded where the whole is not. A real fault shows again on the whole.
     with engine.evaluator.failures.tolerated("sample"), contextlib.suppress(OutOfTime, InputError):
-        engine.price(guess.x)
+        engine.evaluate(guess.x)
         root = ProximalRoot(engine, guess.x, guess.radius)
         while engine.passes < passes and root.step() and not _precise(engine):
             pass

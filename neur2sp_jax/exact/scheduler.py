@@ -95,19 +95,19 @@ class Scheduler:
 
     def __init__(self, engine: Engine, root: Root, rng: np.random.Generator) -> None:
         self._engine, workers = engine, engine.evaluator.workers
-        self.prover, self._extensive = BranchAndCut(engine, root), ExtensiveMethod(engine)
+        self.branch_and_cut, self._extensive = BranchAndCut(engine, root), ExtensiveMethod(engine)
         kinds = [kind for kind in HEURISTICS if kind.name not in engine.evaluator.without]
         self._heuristics = [kind(engine, rng) for kind in kinds if kind.applies(engine)]
-        methods: list[Method] = [self.prover, self._extensive, *self._heuristics]
+        methods: list[Method] = [self.branch_and_cut, self._extensive, *self._heuristics]
         self._accounts = {method: _Account() for method in methods}
-        self._accounts[self.prover].turn = 0.0
+        self._accounts[self.branch_and_cut].turn = 0.0
         self._spare = workers.count - 1
         self._executor: Any = (
             ThreadPoolExecutor(max(1, self._spare))
             if workers.client is None
             else workers.client.get_executor(pure=False)
         )
-        self._errands: dict[Future, tuple[LNS, SubMIP]] = {}
+        self._jobs: dict[Future, tuple[LNS, SubMIP]] = {}
         self._budget, self._goal = Budget(engine.meter), Goal(engine.deadline)
         self._started, self._improved = engine.meter.read(), 0.0
         self._notable, self._extensive_led = np.inf, 0.0
@@ -124,20 +124,20 @@ class Scheduler:
 
     def restart(self) -> None:
         """Prove anew, after the oracle has refuted the decision that the tree pruned by."""
-        self.prover.restart()
+        self.branch_and_cut.restart()
         self._extensive.restart()
 
     def run(self, goal: Goal, budget: Budget, show: Show = lambda text: None) -> None:
         """Search until the optimum is proved, nothing more can be done, or `OutOfTime`."""
         engine, self._goal, self._budget = self._engine, goal, budget
-        self.prover.wanted = goal.proving
+        self.branch_and_cut.wanted = goal.proving
         while not engine.proved and not self._stalled():
             if budget.exhausted():
                 raise OutOfTime
-            show(standing_text(engine.problem, engine.cost, engine.bound))
+            show(progress_text(engine.problem, engine.cost, engine.bound))
             if not (self._trusts_start() or self._extensive.goes_first):
                 self._tend_extensive()
-                self._tend_errands()
+                self._tend_jobs()
             method = self._next(self._on_main_thread())
             if engine.proved or (method is None and self._extensive.solve is None):
                 return
@@ -158,19 +158,21 @@ class Scheduler:
         return self._budget.within(max(SLICE, idle / 6, 4 * pricing))
 
     def _ready_heuristics(self) -> list[Method]:
-        rooted = self.prover.past_root or self._elapsed > min(self._budget.left / 2, _ROOT_WAIT)
+        rooted = self.branch_and_cut.past_root or self._elapsed > min(
+            self._budget.left / 2, _ROOT_WAIT
+        )
         ready = [each for each in self._heuristics if rooted or not each.needs_root]
         return [each for each in ready if not (each.finished or each.idle)]
 
     def _on_main_thread(self) -> list[Method]:
         if self._extensive.goes_first:
             return [self._extensive]
-        methods: list[Method] = [] if self.prover.finished else [self.prover]
-        near = self.prover.effort_to_go < min(2 * self._elapsed, self._budget.left / 4)
+        methods: list[Method] = [] if self.branch_and_cut.finished else [self.branch_and_cut]
+        near = self.branch_and_cut.effort_to_go < min(2 * self._elapsed, self._budget.left / 4)
         if near or self._trusts_start():
             return methods
-        if self.prover.past_root or self._elapsed > _TRIAL:
-            busy = [method for method, _ in self._errands.values()]
+        if self.branch_and_cut.past_root or self._elapsed > _TRIAL:
+            busy = [method for method, _ in self._jobs.values()]
             methods += [each for each in self._ready_heuristics() if each not in busy]
         if self._extensive_due() and not self._extensive_goes_aside():
             methods.append(self._extensive)
@@ -180,13 +182,13 @@ class Scheduler:
         """A proof gets a trial on its own, for as long as the surrogate's decision is unbeaten."""
         unbeaten = self._engine.incumbent.found_by in ("surrogate", "pool")
         in_trial = self._elapsed < min(_TRIAL, self._budget.left / 10)
-        return self._goal.proving and unbeaten and in_trial and not self.prover.finished
+        return self._goal.proving and unbeaten and in_trial and not self.branch_and_cut.finished
 
     def _extensive_due(self) -> bool:
         extensive = self._extensive
         waited = self._elapsed > (_HEAD_START / 4 if extensive.small else _HEAD_START)
         free = not extensive.finished and extensive.solve is None
-        return free and (waited or self.prover.finished)
+        return free and (waited or self.branch_and_cut.finished)
 
     def _extensive_goes_aside(self) -> bool:
         """A small one first gets a turn here, which may be all that it needs."""
@@ -197,7 +199,7 @@ class Scheduler:
         """The method that has had least for its share. Newcomers queue up in order."""
         known = [turn for each in methods if (turn := self._accounts[each].turn) is not None]
         turns, queue = {}, min(known, default=0.0)
-        floor = (self._accounts[self.prover].turn or 0.0) - _CREDIT
+        floor = (self._accounts[self.branch_and_cut].turn or 0.0) - _CREDIT
         for method in methods:
             account = self._accounts[method]
             if account.turn is None:
@@ -209,15 +211,15 @@ class Scheduler:
         now, proving = self._elapsed, self._goal.proving
         best = max(_LEAST_PAY, *(account.pay(now) for account in self._accounts.values()))
         share = _IDLE_SHARE + method.due + self._accounts[method].pay(now) / best
-        if method is not self.prover:
+        if method is not self.branch_and_cut:
             return share / 2 if proving else share
-        if self.prover.tree is None or proving or self._proof_in_sight():
+        if self.branch_and_cut.tree is None or proving or self._proof_in_sight():
             return _PROVING_SHARE
         return share + _IDLE_SHARE
 
     def _proof_in_sight(self) -> bool:
         """A bound rises ever more slowly, so there must be time to spare."""
-        return bool(3 * self.prover.effort_to_go < self._budget.left)
+        return bool(3 * self.branch_and_cut.effort_to_go < self._budget.left)
 
     @contextlib.contextmanager
     def _accounted(self, method: Method, elsewhere: float = 0.0) -> Iterator[None]:
@@ -257,7 +259,7 @@ class Scheduler:
     def _stalled(self) -> bool:
         """Whether it has gone without real gain for a while, and for as long as it had gains."""
         engine, goal, idle = self._engine, self._goal, self._elapsed - self._improved
-        if goal.patient and not (goal.proving and self.prover.finished):
+        if goal.patient and not (goal.proving and self.branch_and_cut.finished):
             return False
         if engine.best is None or (goal.proving and self._proof_in_sight()):
             return False
@@ -279,25 +281,30 @@ class Scheduler:
             extensive.collect()
         if engine.cost < before:
             self._charge(extensive, 1.0, before)
-        if engine.cost < before or extensive.leads or self.prover.finished or engine.best is None:
+        if (
+            engine.cost < before
+            or extensive.leads
+            or self.branch_and_cut.finished
+            or engine.best is None
+        ):
             self._extensive_led = now
         patience = max(_TRIAL, min(self._budget.left + now, 600) / 8)
         if extensive.finished or now - self._extensive_led > patience:
             extensive.stop()
             extensive.finished = True
 
-    def _tend_errands(self) -> None:
+    def _tend_jobs(self) -> None:
         """Keep the spare workers on neighbourhoods."""
         engine = self._engine
-        for future in [future for future in self._errands if future.done()]:
-            method, proposal = self._errands.pop(future)
+        for future in [future for future in self._jobs if future.done()]:
+            method, proposal = self._jobs.pop(future)
             if future.cancelled() or future.exception() is not None:
                 engine.evaluator.failures.add(method.name)
                 continue
             result, seconds = future.result()
             with self._accounted(method, seconds):
                 method.absorb(proposal, result)
-        room = self._spare - (self._extensive.solve is not None) - len(self._errands)
+        room = self._spare - (self._extensive.solve is not None) - len(self._jobs)
         sharing = engine.pass_effort > self._elapsed / 2  # The passes use those workers.
         proving = self._goal.proving or self._proof_in_sight()
         for _ in range(0 if self._elapsed < _HEAD_START or (sharing and proving) else room):
@@ -308,7 +315,7 @@ class Scheduler:
                 self._charge(chosen, _LEAST_STEP, engine.cost)
                 continue
             limits = self._turn().limits(engine.evaluator.options, engine.deadline)
-            self._errands[self._executor.submit(_timed, proposed, *limits)] = chosen, proposed
+            self._jobs[self._executor.submit(_timed, proposed, *limits)] = chosen, proposed
 
 
 def _timed(proposal: SubMIP, *arguments: Any) -> tuple[Result, float]:
@@ -316,7 +323,7 @@ def _timed(proposal: SubMIP, *arguments: Any) -> tuple[Result, float]:
     return proposal.solve(*arguments), time.perf_counter() - started
 
 
-def standing_text(problem: TwoStageProblem, cost: float, bound: float) -> str:
+def progress_text(problem: TwoStageProblem, cost: float, bound: float) -> str:
     """The incumbent and the bound, for a progress line."""
     best = f"best {problem.objective(cost):,.8g}" if np.isfinite(cost) else "no decision yet"
     return best + (f", bound {problem.objective(bound):,.8g}" if np.isfinite(bound) else "")

@@ -87,11 +87,11 @@ def search(
             )
             stack.callback(scheduler.close)
             with evaluator.failures.tolerated("master problem"):
-                scheduler.prover.root.bound()
+                scheduler.branch_and_cut.root.bound()
             memory = recall(evaluator.folder, engine.problem)
             if memory and not goals[-1].deadline.passed:
                 engine.recall(memory)
-                scheduler.prover.root.restart(memory.points[0])
+                scheduler.branch_and_cut.root.restart(memory.points[0])
             for goal in goals:
                 status = _pursue(engine, scheduler, goal, starts, show)
         except OutOfTime:
@@ -141,7 +141,7 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int
             engine.submit(start.x, start.source)
     engine.deadline = Deadline(max(deadline.end, Deadline.after(0).end)).shifted(_GRACE_SECONDS)
     if not engine.passes or (sampled and starts):
-        engine.price(guess.x)
+        engine.evaluate(guess.x)
     return guess
 
 

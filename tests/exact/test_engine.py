@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import neur2sp_jax as n2
 from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.exact.benders import master
-from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, Cuts
+from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, MasterCuts
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.lazy_callback import lazy_master, search_lazily
 from neur2sp_jax.exact.bounding.root import Root
@@ -21,9 +21,9 @@ from neur2sp_jax.exact.extensive import require_first_stage
 from neur2sp_jax.exact.heuristics.diving import Diving
 from neur2sp_jax.exact.heuristics.restriction import restrict
 from neur2sp_jax.problem import NEUTRAL
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.cuts.farkas import tightened
 from neur2sp_jax.recourse.cuts.optimality_cuts import Block
-from neur2sp_jax.recourse.cuts.relaxation import Planes
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.solvers import LinearModel, SolverOptions
 from tests.builders import optimum, scipy_optimum
@@ -63,15 +63,15 @@ def test_planes_lie_below_every_whole_decision_and_feasibility_cuts_spare_the_fe
     block = Block(problem.recourse, problem.first, values, SolverOptions("highs"))
     feasible = points[np.isfinite(costs).all(axis=1)]
     for x in [*points[::3], *rng.random((6, problem.first.size))]:
-        found = block.tangents(x, None, NEVER)
-        foreign = block.estimate(x, rng.permutation(found.prices) * rng.uniform(0.5, 1.5))
-        for planes in (found.planes, foreign):
-            assert (planes.levels + points @ planes.slopes.T <= costs + 1e-6).all()
+        found = block.separate(x, None, NEVER)
+        foreign = block.estimate(x, rng.permutation(found.duals) * rng.uniform(0.5, 1.5))
+        for cuts in (found.cuts, foreign):
+            assert (cuts.levels + points @ cuts.gradients.T <= costs + 1e-6).all()
         feasibility_cuts = found.feasibility_cuts
-        assert (feasibility_cuts.levels + feasible @ feasibility_cuts.slopes.T <= 1e-7).all()
+        assert (feasibility_cuts.levels + feasible @ feasibility_cuts.gradients.T <= 1e-7).all()
         if problem.recourse.continuous and (listed := (points == x).all(axis=1)).any():
             true = costs[listed][0]
-            assert np.isinf(true).any() or found.planes.at(x) == pytest.approx(true)
+            assert np.isinf(true).any() or found.cuts.at(x) == pytest.approx(true)
             assert (feasibility_cuts.at(x) > 1e-6).any() == np.isinf(true).any()
 
 
@@ -123,9 +123,13 @@ def test_gurobis_tree_keeps_no_decision_whose_cuts_are_broken_only_by_rounding(f
     with rooted(problem) as engine:
         engine.consider(points[np.isfinite(costs).all(axis=1)][-1])
         model = lazy_master(engine)
-        slopes = points[points.any(axis=1)]  # Each cut holds everywhere, and is tight at its point.
-        targets = np.full(len(slopes), FEASIBILITY_CUT)
-        engine.master.pool.add(Cuts(1e-12 - slopes.sum(axis=1), sp.csr_array(slopes), targets), 0)
+        gradients = points[
+            points.any(axis=1)
+        ]  # Each cut holds everywhere, and is tight at its point.
+        targets = np.full(len(gradients), FEASIBILITY_CUT)
+        engine.master.pool.add(
+            MasterCuts(1e-12 - gradients.sum(axis=1), sp.csr_array(gradients), targets), 0
+        )
         search_lazily(engine, model, Budget(engine.meter), prove=engine.incumbent.raise_bound)
         assert_proved(engine, least_cost(problem, points, costs))
 
@@ -144,13 +148,11 @@ def test_a_tightened_feasibility_cut_admits_the_same_whole_points(seed):
     axes = [(0, 1), range(4), range(-1, 3), np.linspace(0, 2, 9)]
     points = np.array(np.meshgrid(*axes)).reshape(4, -1).T
     slope = rng.normal(size=4) * [9, 4, 3, 1]
-    old = Planes(
-        np.array([-np.quantile(points @ slope, rng.uniform(0.1, 0.7)) + 1e-4]), slope[None]
-    )
+    old = Cuts(np.array([-np.quantile(points @ slope, rng.uniform(0.1, 0.7)) + 1e-4]), slope[None])
     new = tightened(
-        old, Planes(abs(old.levels), abs(old.slopes)), first, rng.uniform(first.lower, first.upper)
+        old, Cuts(abs(old.levels), abs(old.gradients)), first, rng.uniform(first.lower, first.upper)
     )
-    admitted = (new.levels + points @ new.slopes.T <= 1e-9).all(axis=1)
+    admitted = (new.levels + points @ new.gradients.T <= 1e-9).all(axis=1)
     assert (admitted == (old.levels + points @ slope <= 0)).all()
 
 
@@ -202,7 +204,7 @@ def test_rounded_rows_make_the_relaxation_of_a_whole_need_exact():
         SolverOptions("highs"),
     )
     # At four a person, those needs take 3, 5 and 3 people, of whom one is there already.
-    assert block.tangents(np.ones(1), None, NEVER).planes.at(np.ones(1)) == pytest.approx(
+    assert block.separate(np.ones(1), None, NEVER).cuts.at(np.ones(1)) == pytest.approx(
         [14, 28, 14]
     )
 

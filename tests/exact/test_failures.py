@@ -9,8 +9,8 @@ import pytest
 import neur2sp_jax as n2
 from neur2sp_jax.exact.benders.master import Master
 from neur2sp_jax.exact.polish import polish
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.cuts.optimality_cuts import Block
-from neur2sp_jax.recourse.cuts.relaxation import Planes
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.solvers import Result, Status
 from tests.builders import optimum, random_problem, true_objective
@@ -27,9 +27,9 @@ def failing_master(monkeypatch, after):
 
 
 def misreporting(monkeypatch, change):
-    tangents = Block.tangents
+    separation = Block.separate
     monkeypatch.setattr(
-        Block, "tangents", lambda self, x, *rest: change(x, tangents(self, x, *rest))
+        Block, "separate", lambda self, x, *rest: change(x, separation(self, x, *rest))
     )
 
 
@@ -55,9 +55,9 @@ def test_a_failing_polish_keeps_its_start_and_is_counted(monkeypatch):
 def test_a_cost_that_the_subproblems_understate_is_not_returned(monkeypatch):
     def understated(x, found):
         values = found.outcomes.values - 500 * x[4]
-        planes = Planes(found.planes.levels, found.planes.slopes - 500 * np.eye(5)[4])
+        cuts = Cuts(found.cuts.levels, found.cuts.gradients - 500 * np.eye(5)[4])
         return replace(
-            found, planes=planes, outcomes=replace(found.outcomes, values=values, bounds=values)
+            found, cuts=cuts, outcomes=replace(found.outcomes, values=values, bounds=values)
         )
 
     misreporting(monkeypatch, understated)
@@ -81,7 +81,7 @@ def test_a_decision_is_infeasible_only_if_the_oracle_agrees(monkeypatch):
         outcomes = replace(found.outcomes, status=status, values=values)
         return replace(
             found,
-            feasibility_cuts=Planes(np.array([1 - x.sum()]), 2 * x[None] - 1),
+            feasibility_cuts=Cuts(np.array([1 - x.sum()]), 2 * x[None] - 1),
             outcomes=outcomes,
         )
 
@@ -96,9 +96,7 @@ def test_a_decision_is_infeasible_only_if_the_oracle_agrees(monkeypatch):
 def test_a_bound_that_a_decision_beats_is_withdrawn(monkeypatch):
     misreporting(
         monkeypatch,
-        lambda x, found: replace(
-            found, planes=Planes(found.planes.levels + 1e4, found.planes.slopes)
-        ),
+        lambda x, found: replace(found, cuts=Cuts(found.cuts.levels + 1e4, found.cuts.gradients)),
     )
     problem = random_problem(0, "continuous")
     found = n2.solve(problem, None, certify=True, workers=1)

@@ -16,7 +16,7 @@ from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.benders.interior import ProximalProgram, minimise
 from neur2sp_jax.exact.benders.subproblems import Subproblems
 from neur2sp_jax.exact.bounding.root import Root
-from neur2sp_jax.recourse.cuts.relaxation import Planes
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.evaluation import Evaluator
 from tests.builders import random_problem, recourse_cost
 from tests.exact.problems import design
@@ -54,13 +54,13 @@ def awkward(seed, scenarios=30):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_interior_point_method_finds_the_simplex_methods_optimum(seed):
     rng, groups = np.random.default_rng(seed), np.repeat(np.arange(20), 4)
-    cuts, cost = Planes(rng.normal(size=80), rng.normal(size=(80, 5))), rng.normal(size=5)
-    box = Planes(np.full(10, -1.0), np.vstack([np.eye(5), -np.eye(5)]))
-    twice = Planes(np.full(2, -0.5), np.ones((2, 5)))
+    cuts, cost = Cuts(rng.normal(size=80), rng.normal(size=(80, 5))), rng.normal(size=5)
+    box = Cuts(np.full(10, -1.0), np.vstack([np.eye(5), -np.eye(5)]))
+    twice = Cuts(np.full(2, -0.5), np.ones((2, 5)))
     found = minimise(ProximalProgram(cost, 0.0, cuts, groups, box, twice), 1e-8, NEVER)
     best = linprog(
         np.append(cost, np.ones(20)),
-        *(np.hstack([cuts.slopes, -np.eye(20)[groups]]), -cuts.levels),
+        *(np.hstack([cuts.gradients, -np.eye(20)[groups]]), -cuts.levels),
         *([[1] * 5 + [0] * 20], [0.5]),
         [(-1, 1)] * 5 + [(None, None)] * 20,
     )
@@ -100,10 +100,12 @@ def test_shared_duals_never_overprice_and_are_exact_where_they_were_found(seed):
     scenarios, others = problem.own_scenarios(), rng.uniform(-1, 4, (20, 3))
     pool, points = DualPool(problem.recourse, scenarios.values), rng.uniform(0, 2, (4, 4))
     with contextlib.closing(Engine(Evaluator(problem), scenarios, NEVER, duals=pool)) as engine:
-        own = [engine.separate(x).tangents.outcomes.values for x in points[:3]]
-    assert pool.planes(points[0], scenarios.values).at(points[0]) == pytest.approx(own[0], abs=1e-4)
+        own = [engine.separate(x).separation.outcomes.values for x in points[:3]]
+    assert pool.best_cuts(points[0], scenarios.values).at(points[0]) == pytest.approx(
+        own[0], abs=1e-4
+    )
     true = np.array([recourse_cost(problem, points[3], row) for row in others])
-    assert (pool.planes(points[3], others).at(points[3]) <= true + 1e-9).all()
+    assert (pool.best_cuts(points[3], others).at(points[3]) <= true + 1e-9).all()
     assert len(pool) < 30 and can_share(problem.recourse) and not can_share(awkward(0).recourse)
 
 
@@ -114,14 +116,14 @@ def test_under_pure_cvar_most_passes_solve_only_the_tail(monkeypatch, seed):
         if seed % 2
         else random_problem(seed, "mixed", scenarios=60)
     )
-    risk, sizes, tangents = n2.CVaR(0.9), [], Subproblems.tangents
+    risk, sizes, separation = n2.CVaR(0.9), [], Subproblems.separate
 
     def counted(*arguments):
-        found = tangents(*arguments)
-        sizes.append(len(found.planes))
+        found = separation(*arguments)
+        sizes.append(len(found.cuts))
         return found
 
-    monkeypatch.setattr(Subproblems, "tangents", counted)
+    monkeypatch.setattr(Subproblems, "separate", counted)
     found = n2.solve(problem, None, certify=True, risk=risk, workers=1)
     best = n2.extensive(problem, risk=risk, workers=1).objective
     assert (found.status, found.objective) == ("optimal", pytest.approx(best))

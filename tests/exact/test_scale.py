@@ -86,9 +86,9 @@ def test_the_parts_cuts_add_up_to_the_cost_and_prove_the_optimum(monkeypatch, se
     problem, x = farm(seed), np.arange(6.0)
     scenarios = problem.own_scenarios()
     with contextlib.closing(Engine(Evaluator(problem), scenarios, NEVER)) as engine:
-        planes = summed(list(engine.separate(x).tangents.by_part))
+        cuts = summed(list(engine.separate(x).separation.by_component))
     later = scenarios.probabilities @ [recourse_cost(problem, x, row) for row in scenarios.values]
-    assert engine.subproblems.parts.mass @ planes.at(x) == pytest.approx(later)
+    assert engine.subproblems.components.mass @ cuts.at(x) == pytest.approx(later)
     for _ in ("cold", "from kept duals"):
         found = n2.solve(problem, None, certify=True, workers=1, workdir=tmp_path)
         assert (found.status, found.objective) == (
@@ -147,9 +147,11 @@ def test_dask_workers_keep_their_scenarios_and_may_be_lost(monkeypatch):
 def test_a_search_with_integers_starts_from_a_samples_decision_if_passes_are_dear(monkeypatch):
     monkeypatch.setattr(sampling, "ENTRY_WORK", 1.0)
     monkeypatch.setattr(sampling, "_SMALLEST", 5)
-    problem, priced, price = siting(2, whole=False, scenarios=60), [], Engine.price
+    problem, priced, price = siting(2, whole=False, scenarios=60), [], Engine.evaluate
     monkeypatch.setattr(
-        Engine, "price", lambda engine, x: priced.append(len(engine.scenarios)) or price(engine, x)
+        Engine,
+        "evaluate",
+        lambda engine, x: priced.append(len(engine.scenarios)) or price(engine, x),
     )
     found = n2.solve(problem, None, "all", certify=True, workers=1)
     best = n2.extensive(problem, "all", workers=1).objective

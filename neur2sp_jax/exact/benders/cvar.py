@@ -1,6 +1,6 @@
 """Under pure CVaR only the worst scenarios count, so most passes need to solve only those.
 
-The other scenarios keep their planes from the last full pass. Those still lie below their costs,
+The other scenarios keep their cuts from the last full pass. Those still lie below their costs,
 so the cuts are valid, and a decision that they cannot rule out gets a full pass.
 """
 
@@ -13,8 +13,8 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.exact.benders.subproblems import Subproblems
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.problem import ScenarioSet
-from neur2sp_jax.recourse.cuts.optimality_cuts import OptimalityCuts
-from neur2sp_jax.recourse.cuts.relaxation import Planes
+from neur2sp_jax.problem.cuts import Cuts
+from neur2sp_jax.recourse.cuts.optimality_cuts import Separation
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.solvers import Status
 
@@ -33,13 +33,13 @@ class TailPasses:
         self._applies = dear and branching and evaluator.risk.weight == 1
         self._chosen = np.zeros(len(scenarios), bool)
         self._subproblems: Subproblems | None = None
-        self._full: OptimalityCuts | None = None
+        self._full: Separation | None = None
 
-    def learn(self, x: Array, full: OptimalityCuts) -> None:
+    def learn(self, x: Array, full: Separation) -> None:
         """Take a full pass, and choose more scenarios if its tail is not among those chosen."""
         if not self._applies:
             return
-        risk, scenarios, values = self._evaluator.risk, self._scenarios, full.planes.at(x)
+        risk, scenarios, values = self._evaluator.risk, self._scenarios, full.cuts.at(x)
         needed = wanted = full.outcomes.status == Status.INFEASIBLE
         if np.isfinite(values).all():
             wider = replace(risk, level=max(0.0, 1 - _MARGIN * (1 - risk.level)))
@@ -52,7 +52,7 @@ class TailPasses:
             self._chosen |= wanted
             self._applies = self._chosen.mean() <= _LARGEST_SHARE
 
-    def tangents(self, x: Array, near: Array | None, deadline: Deadline) -> OptimalityCuts | None:
+    def separate(self, x: Array, near: Array | None, deadline: Deadline) -> Separation | None:
         """A pass over the chosen scenarios, if that is worthwhile and they all have a recourse."""
         if not self._applies or (full := self._full) is None:
             return None
@@ -60,14 +60,14 @@ class TailPasses:
         if self._subproblems is None:
             sample = ScenarioSet(self._scenarios.values[places])
             self._subproblems = Subproblems(self._evaluator, sample, places[:0])
-        found = self._subproblems.tangents(x, near, deadline)
+        found = self._subproblems.separate(x, near, deadline)
         if (found.outcomes.status != Status.OPTIMAL).any():
             return None
-        planes = Planes(full.planes.levels.copy(), full.planes.slopes.copy())
-        planes.levels[places], planes.slopes[places] = found.planes.levels, found.planes.slopes
-        unknown = np.full(len(planes), np.nan)
+        cuts = Cuts(full.cuts.levels.copy(), full.cuts.gradients.copy())
+        cuts.levels[places], cuts.gradients[places] = found.cuts.levels, found.cuts.gradients
+        unknown = np.full(len(cuts), np.nan)
         outcomes = replace(full.outcomes, values=unknown, bounds=unknown)
-        return replace(full, planes=planes, outcomes=outcomes)
+        return replace(full, cuts=cuts, outcomes=outcomes)
 
     def close(self) -> None:
         """End the threads."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.problem import Recourse
-from neur2sp_jax.recourse.cuts.relaxation import Planes
+from neur2sp_jax.problem.cuts import Cuts
 
 _SIDES = ("row_lower", "row_upper")
 _PRODUCTS_PER_ENTRY = 250  # So many multiplications take a small part of a solve's time per entry.
@@ -29,7 +29,7 @@ def can_share(recourse: Recourse) -> bool:
 
 
 class DualPool:
-    """The latest distinct duals, as planes over the decision and the scenario's values."""
+    """The latest distinct duals, as cuts over the decision and the scenario's values."""
 
     def __init__(self, recourse: Recourse, scenarios: Array) -> None:
         # Measured from the smallest values, a plane keeps its digits beside a huge scenario.
@@ -38,35 +38,35 @@ class DualPool:
         self.sources = min(_MOST_SOURCES, _MOST_VALUES // max(1, recourse.matrix.shape[0]))
         """How many scenarios of a pass should give their duals."""
         self._size = recourse.technology.shape[1]
-        self._planes = Planes(np.zeros(0), np.zeros((0, self._size + len(self._origin))))
+        self._cuts = Cuts(np.zeros(0), np.zeros((0, self._size + len(self._origin))))
         entries = recourse.matrix.nnz + sum(recourse.matrix.shape)
         afforded = _PRODUCTS_PER_ENTRY * entries // (len(self._origin) + _PRODUCTS_PER_SCORE)
-        self._room = 1 + min(afforded, _MOST_VALUES // self._planes.slopes.shape[1])
+        self._room = 1 + min(afforded, _MOST_VALUES // self._cuts.gradients.shape[1])
 
     def __len__(self) -> int:
-        return len(self._planes)
+        return len(self._cuts)
 
-    def add(self, planes: Planes, prices: Array, scenarios: Array) -> None:
-        """Keep the `planes` that these `prices` gave in these `scenarios`."""
+    def add(self, cuts: Cuts, prices: Array, scenarios: Array) -> None:
+        """Keep the `cuts` that these `prices` gave in these `scenarios`."""
         effects = np.zeros(scenarios.shape)
         for kind, priced in zip(_SIDES, (np.maximum, np.minimum), strict=True):
             targets = self._recourse.targets[kind]
             effects += priced(prices[:, targets.rows], 0) @ targets.weights
-        levels = planes.levels - (effects * (scenarios - self._origin)).sum(axis=1)
-        new = Planes(levels, np.hstack([planes.slopes, effects]))
-        every = Planes.joined([new.take(np.isfinite(levels)), self._planes])
-        # Planes that agree to eleven digits at one arbitrary point count as the same.
-        keys = every.at(np.cos(np.arange(every.slopes.shape[1])))
+        levels = cuts.levels - (effects * (scenarios - self._origin)).sum(axis=1)
+        new = Cuts(levels, np.hstack([cuts.gradients, effects]))
+        every = Cuts.joined([new.take(np.isfinite(levels)), self._cuts])
+        # Cuts that agree to eleven digits at one arbitrary point count as the same.
+        keys = every.at(np.cos(np.arange(every.gradients.shape[1])))
         firsts = np.unique(np.frexp(keys)[0].round(11), return_index=True)[1]
-        self._planes = every.take(np.sort(firsts)[: self._room])
+        self._cuts = every.take(np.sort(firsts)[: self._room])
 
-    def planes(self, x: Array, scenarios: Array) -> Planes:
+    def best_cuts(self, x: Array, scenarios: Array) -> Cuts:
         """Each scenario's highest plane at `x`. Only the choice is made in single precision."""
-        levels, (slopes, effects) = (
-            self._planes.levels,
-            np.hsplit(self._planes.slopes, [self._size]),
+        levels, (gradients, effects) = (
+            self._cuts.levels,
+            np.hsplit(self._cuts.gradients, [self._size]),
         )
-        table = np.column_stack([effects, levels + slopes @ x])
+        table = np.column_stack([effects, levels + gradients @ x])
         table -= table[table[:, -1].argmax()]
         table = (table / (abs(table).max() or 1.0)).T.astype(np.float32)
         found, step = [], max(1, _SCORES_AT_ONCE // len(self))
@@ -74,5 +74,7 @@ class DualPool:
             offsets = scenarios[start : start + step] - self._origin
             padded = np.column_stack([offsets, np.ones(len(offsets))]).astype(np.float32)
             best = (padded @ table).argmax(axis=1)
-            found.append(Planes(levels[best] + (effects[best] * offsets).sum(axis=1), slopes[best]))
-        return Planes.joined(found)
+            found.append(
+                Cuts(levels[best] + (effects[best] * offsets).sum(axis=1), gradients[best])
+            )
+        return Cuts.joined(found)

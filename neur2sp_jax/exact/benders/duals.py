@@ -14,7 +14,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import read_npz, write_npz
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.recourse.cuts.mir import priced_rows
+from neur2sp_jax.recourse.cuts.mir import dual_rows
 
 FILE_NAME = "duals.npz"
 FORMAT_VERSION = 1
@@ -98,7 +98,7 @@ def recall(folder: Path | None, problem: TwoStageProblem) -> KeptDuals | None:
         expected = (
             (count, problem.first.size),
             (kept, len(problem.scenario_names)),
-            priced_rows(problem.recourse),
+            dual_rows(problem.recourse),
         )
         if (
             shapes != expected

@@ -12,7 +12,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import FEASIBILITY, relative_gap
-from neur2sp_jax.exact.benders.cuts import Cuts
+from neur2sp_jax.exact.benders.cuts import MasterCuts
 from neur2sp_jax.exact.benders.cvar import TailPasses
 from neur2sp_jax.exact.benders.dual_pool import DualPool
 from neur2sp_jax.exact.benders.duals import KeptDuals, Visits, spread
@@ -24,9 +24,9 @@ from neur2sp_jax.exact.benders.subproblems import Subproblems
 from neur2sp_jax.exact.budget import Meter, Work
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, plans_of
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.cuts.block_diagonal import ENOUGH_FAILURES
-from neur2sp_jax.recourse.cuts.optimality_cuts import OptimalityCuts
-from neur2sp_jax.recourse.cuts.relaxation import Planes
+from neur2sp_jax.recourse.cuts.optimality_cuts import Separation
 from neur2sp_jax.recourse.cuts.separability import summed
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
@@ -47,15 +47,15 @@ class Pass:
     """One pass over the scenarios: a lower bound on the decision's cost, and the new cuts."""
 
     cost: float
-    cuts: Cuts
-    tangents: OptimalityCuts
+    added: MasterCuts
+    separation: Separation
 
 
 class Engine:
     """The state of one search. Close it to end its threads.
 
-    One that is `regularised` also keeps its cuts in a `multicut` master, unless it cuts by parts.
-    Its passes feed a pool of `duals`, if given.
+    One that is `regularised` also keeps its cuts in a `multicut` master, unless it cuts by
+    components. Its passes feed a pool of `duals`, if given.
     """
 
     def __init__(
@@ -153,13 +153,13 @@ class Engine:
         """Note that a solver took part."""
         self.solvers.add(solver)
 
-    def priced(self, x: Array) -> bool:
+    def evaluated(self, x: Array) -> bool:
         """Whether a lower bound on this decision's cost is known."""
         return x.tobytes() in self.costs
 
-    def feasibility_cuts(self, x: Array) -> Planes:
+    def feasibility_cuts(self, x: Array) -> Cuts:
         """The feasibility cuts that `x` breaks. They are not pooled."""
-        return self.subproblems.tangents(x, None, self.deadline).feasibility_cuts
+        return self.subproblems.separate(x, None, self.deadline).feasibility_cuts
 
     def relative(self, cost: float, bound: float) -> float:
         """The gap between two other costs."""
@@ -169,30 +169,34 @@ class Engine:
         """Solve the scenarios' relaxations at `x`, which may be fractional, and pool the cuts."""
         started, whole = self.meter.read(), np.round(x)
         x = np.where(abs(x - whole) < self._negligible, whole, x)
-        tangents = self._tail.tangents(x, near, self.deadline)
-        if tangents is None or (judged and near is None and self._cost(x, tangents) < self.cutoff):
-            tangents = self._tangents(x, near, judged)
-            self._tail.learn(x, tangents)
-        self._require_answers(x, tangents)
-        self.solvers |= tangents.outcomes.solvers
+        separation = self._tail.separate(x, near, self.deadline)
+        if separation is None or (
+            judged and near is None and self._cost(x, separation) < self.cutoff
+        ):
+            separation = self._separation(x, near, judged)
+            self._tail.learn(x, separation)
+        self._require_answers(x, separation)
+        self.solvers |= separation.outcomes.solvers
         if self._master is None:
-            self._master = self._make_master(x, tangents)
-        planes = summed(list(tangents.by_part)) if tangents.by_part else tangents.planes
-        cuts = self.master.add(x, planes, tangents.feasibility_cuts)
+            self._master = self._make_master(x, separation)
+        cuts = summed(list(separation.by_component)) if separation.by_component else separation.cuts
+        added = self.master.add(x, cuts, separation.feasibility_cuts)
         if self.multicut:
-            self.multicut.add(x, planes, tangents.feasibility_cuts)
+            self.multicut.add(x, cuts, separation.feasibility_cuts)
         if self.duals is not None:
             kept = self._kept
-            self.duals.add(tangents.planes.take(kept), tangents.prices, self.scenarios.values[kept])
-        cost = self._cost(x, tangents)
-        self._visits.add(cost, x, tangents.prices)
+            self.duals.add(
+                separation.cuts.take(kept), separation.duals, self.scenarios.values[kept]
+            )
+        cost = self._cost(x, separation)
+        self._visits.add(cost, x, separation.duals)
         self.passes += 1
-        self._infeasible_passes += bool(len(tangents.feasibility_cuts))
+        self._infeasible_passes += bool(len(separation.feasibility_cuts))
         self.meter.charge(ENTRY_WORK * len(self.scenarios) * entries_per_scenario(self.problem))
         effort = self.meter.read() - started
         self.pass_effort += effort
         self.slowest_pass = max(self.slowest_pass, effort)
-        return Pass(cost, cuts, tangents)
+        return Pass(cost, added, separation)
 
     def memory(self) -> KeptDuals | None:
         """The duals at the cheapest points so far, for a later search."""
@@ -203,27 +207,27 @@ class Engine:
         nearest = memory.nearest(self.scenarios.values)
         for x, prices in zip(memory.points, memory.prices, strict=True):
             self.deadline.check()
-            planes = self.subproblems.estimate(x, prices, nearest, self.deadline)
-            self.master.add(x, planes, planes.take(nearest[:0]))
+            cuts = self.subproblems.estimate(x, prices, nearest, self.deadline)
+            self.master.add(x, cuts, cuts.take(nearest[:0]))
             if self.multicut:
-                self.multicut.add(x, planes)
+                self.multicut.add(x, cuts)
 
-    def price(self, x: Array) -> Pass:
+    def evaluate(self, x: Array) -> Pass:
         """`separate` a feasible first-stage decision. It counts as found if that shows its cost."""
         key, first = x.tobytes(), self.problem.first
         if self._latest is not None and self._latest[0] == key:
-            return replace(self._latest[1], cuts=self._latest[1].cuts.take(np.zeros(0, int)))
+            return replace(self._latest[1], added=self._latest[1].added.take(np.zeros(0, int)))
         room = first.integer & self.linked & (first.lower < first.upper)
         room &= "inner duals" not in self.evaluator.without
         inwards = room * _NUDGE * (1.0 * (x <= first.lower) - (x >= first.upper))
         done = self.separate(x, x + inwards if inwards.any() else None, judged=True)
         if inwards.any() and done.cost < self.cutoff and self.problem.recourse.continuous:
             exact = self.separate(x, judged=True)
-            done = replace(exact, cuts=done.cuts.plus(exact.cuts))
+            done = replace(exact, added=MasterCuts.joined([done.added, exact.added]))
         self.costs[key] = max(done.cost, self.costs.get(key, -np.inf))
         self._latest = key, done
-        if not done.tangents.outcomes.failed.any():
-            found = self.evaluator.evaluation(x, self.scenarios, done.tangents.outcomes)
+        if not done.separation.outcomes.failed.any():
+            found = self.evaluator.evaluation(x, self.scenarios, done.separation.outcomes)
             self.offer(found, unchecked=np.ones(len(self.scenarios), bool))
             self._settled.add(key)
         return done
@@ -239,14 +243,14 @@ class Engine:
         self._tried.add(key)
         if repeated or key in self._settled or self.costs.get(key, -np.inf) >= self.cutoff:
             return max(self.costs[key], self.incumbent.verdicts.get(key, -np.inf))
-        done = self.price(x)
+        done = self.evaluate(x)
         if done.cost < self.cutoff and key not in self._settled:
             bound, found = self.integer_recourse.settle(
-                x, done.tangents, self.cutoff, self.deadline, proving=proving, plans=plans
+                x, done.separation, self.cutoff, self.deadline, proving=proving, plans=plans
             )
             self.costs[key] = max(self.costs[key], bound)
             if found is not None:
-                self.offer(found, unchecked=~done.tangents.outcomes.failed)
+                self.offer(found, unchecked=~done.separation.outcomes.failed)
             if proving or (found is not None and not found.outcomes.limited.any()):
                 self._settled.add(key)
         return max(self.costs[key], self.incumbent.verdicts.get(key, -np.inf))
@@ -294,34 +298,34 @@ class Engine:
         self._tried, self._settled, self._latest = set(), set(), None
         return False
 
-    def _cost(self, x: Array, tangents: OptimalityCuts) -> float:
+    def _cost(self, x: Array, separation: Separation) -> float:
         """A lower bound on the cost of `x`, from a pass there."""
-        if (tangents.outcomes.status == Status.INFEASIBLE).any():
+        if (separation.outcomes.status == Status.INFEASIBLE).any():
             return np.inf
-        later = self.evaluator.risk.value(tangents.planes.at(x), self.scenarios.probabilities)
+        later = self.evaluator.risk.value(separation.cuts.at(x), self.scenarios.probabilities)
         return float(self.problem.first_stage_cost(x) + later)
 
-    def _tangents(self, x: Array, near: Array | None, judged: bool) -> OptimalityCuts:
+    def _separation(self, x: Array, near: Array | None, judged: bool) -> Separation:
         """A pass. A `judged` decision counts as infeasible only if the oracle agrees.
 
         One that is infeasible without a cut to show it, or against the oracle's verdict, lies on
         the edge of the feasible set. It is eased, as the oracle would ease it.
         """
         for easing in (0.0, *EASINGS[::-1]):
-            tangents = self.subproblems.tangents(x, near, self.deadline, easing)
-            status = tangents.outcomes.status
+            separation = self.subproblems.separate(x, near, self.deadline, easing)
+            status = separation.outcomes.status
             if not (lacking := np.flatnonzero(status == Status.INFEASIBLE)).size:
-                return tangents
+                return separation
             agreed = not judged or self._lacks_recourse(x, lacking)
-            if agreed and (judged or len(tangents.feasibility_cuts)):
-                return tangents
+            if agreed and (judged or len(separation.feasibility_cuts)):
+                return separation
         if agreed:
-            return tangents
+            return separation
         status = np.where(status == Status.INFEASIBLE, Status.FAILED, status).astype(np.int8)
-        outcomes = replace(tangents.outcomes, status=status)
+        outcomes = replace(separation.outcomes, status=status)
         return replace(
-            tangents,
-            feasibility_cuts=tangents.feasibility_cuts.take(lacking[:0]),
+            separation,
+            feasibility_cuts=separation.feasibility_cuts.take(lacking[:0]),
             outcomes=outcomes,
         )
 
@@ -334,29 +338,29 @@ class Engine:
                 return True
         return False
 
-    def _require_answers(self, x: Array, tangents: OptimalityCuts) -> None:
+    def _require_answers(self, x: Array, separation: Separation) -> None:
         """An unbounded relaxation is an error. A failed one only weakens its cut, for a true
         cost then goes to the oracle, which reports what it cannot solve.
         """
-        outcomes = tangents.outcomes
+        outcomes = separation.outcomes
         odd = np.flatnonzero(outcomes.status == Status.UNBOUNDED)
         if len(odd):
             batch = self.evaluator.batch(x[None], self.scenarios.values[odd])
             require_values(self.problem, batch, outcomes.take(odd), self.evaluator.folder, odd)
 
-    def _make_master(self, x: Array, tangents: OptimalityCuts) -> Master:
-        weights, parts, evaluator = (
+    def _make_master(self, x: Array, separation: Separation) -> Master:
+        weights, components, evaluator = (
             self.scenarios.probabilities,
-            self.subproblems.parts,
+            self.subproblems.components,
             self.evaluator,
         )
-        if parts is not None:
-            weights, groups = parts.mass, np.arange(len(parts.mass))
+        if components is not None:
+            weights, groups = components.mass, np.arange(len(components.mass))
         elif self._regularised:
-            self.multicut = Multicut(self.problem, weights, evaluator.risk, tangents.planes.at(x))
+            self.multicut = Multicut(self.problem, weights, evaluator.risk, separation.cuts.at(x))
             groups = self.multicut.coarse_groups
         else:
-            groups = scenario_groups(self.problem, tangents.planes, x)
+            groups = scenario_groups(self.problem, separation.cuts, x)
         return Master(
             self.problem, weights, evaluator.risk, groups, evaluator.options, self.meter, x
         )

@@ -106,7 +106,7 @@ class Incumbent:
         places = np.zeros(0, int) if unchecked is None else np.flatnonzero(unchecked)
         entry: _Entry | None = _Entry(evaluation, source, places)
         if entry and self._wary:
-            entry = self._priced(entry, NEVER)
+            entry = self._evaluated(entry, NEVER)
         if entry and self._beats(entry.evaluation):
             self._keep(entry)
 
@@ -130,7 +130,7 @@ class Incumbent:
         if old is None or not len(old.unchecked):
             return True
         try:
-            new = self._priced(old, deadline)
+            new = self._evaluated(old, deadline)
         except SolverError as error:
             if self._checked is None:
                 raise
@@ -157,7 +157,7 @@ class Incumbent:
         self._checked = self._checked if len(entry.unchecked) else entry
         self._record()
 
-    def _priced(self, entry: _Entry, deadline: Deadline) -> _Entry | None:
+    def _evaluated(self, entry: _Entry, deadline: Deadline) -> _Entry | None:
         """With the oracle's values, or `None` if it finds no recourse.
 
         Where a limit stops the oracle, the subproblem's solution stands if it is the cheaper.

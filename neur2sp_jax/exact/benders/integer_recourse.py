@@ -8,7 +8,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, OutOfTime, Stopwatch
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.problem.hessians import costs_at
-from neur2sp_jax.recourse.cuts.optimality_cuts import OptimalityCuts
+from neur2sp_jax.recourse.cuts.optimality_cuts import Separation
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.outcomes import Outcomes
@@ -35,7 +35,7 @@ class IntegerRecourse:
     def settle(
         self,
         x: Array,
-        relaxed: OptimalityCuts,
+        relaxed: Separation,
         cutoff: float,
         deadline: Deadline,
         *,
@@ -43,7 +43,7 @@ class IntegerRecourse:
         plans: Array | None,
     ) -> tuple[float, Evaluation | None]:
         """A lower bound on the cost of `x`, and its evaluation if every scenario was solved."""
-        floors, outcomes = relaxed.planes.at(x), relaxed.outcomes
+        floors, outcomes = relaxed.cuts.at(x), relaxed.outcomes
         bounds, weights = floors.copy(), self._weights(floors)
         order = np.argsort(-weights * self._highest, kind="stable") if proving else self._shuffled
         order, done = order[outcomes.failed[order]], 0

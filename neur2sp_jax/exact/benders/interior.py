@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import ARITHMETIC, MARGINAL
-from neur2sp_jax.recourse.cuts.relaxation import Planes
+from neur2sp_jax.problem.cuts import Cuts
 
 _MOST_STEPS = 80
 _TO_BOUNDARY = 0.995
@@ -29,16 +29,16 @@ class ProximalProgram:
     """Minimise `cost @ x + curvature * x @ x / 2`, plus the highest of each group's `cuts`.
 
     `groups` ascend from 0 without a gap. The `limits` are at most zero, and the `equations` zero.
-    The variables, and the slopes of both kinds of rows, should be of about unit size.
+    The variables, and the gradients of both kinds of rows, should be of about unit size.
     A dense `hessian` adds `x @ hessian @ x / 2`.
     """
 
     cost: Array
     curvature: float
-    cuts: Planes
+    cuts: Cuts
     groups: Array
-    limits: Planes
-    equations: Planes
+    limits: Cuts
+    equations: Cuts
     hessian: Array | None = None
 
 
@@ -81,12 +81,12 @@ class _Path:
         starts = np.flatnonzero(np.diff(groups, prepend=-1))
         pattern = np.arange(len(cuts)), np.append(starts, len(cuts))
         self._sums = sp.csr_array((np.ones(len(cuts)), *pattern), (len(starts), len(cuts)))
-        self._slopes, self._basis = _factored(cuts.slopes)
-        self._centred = np.empty(self._slopes.shape)
+        self._gradients, self._basis = _factored(cuts.gradients)
+        self._centred = np.empty(self._gradients.shape)
         self._hessian = program.curvature * np.eye(len(program.cost))
         self._hessian += 0.0 if program.hessian is None else program.hessian
         # Start near the central path, where all products of slack and price are alike.
-        spread = np.linalg.norm(cuts.slopes, axis=1).mean() if len(cuts) else 0.0
+        spread = np.linalg.norm(cuts.gradients, axis=1).mean() if len(cuts) else 0.0
         force = abs(program.cost).max() + spread * np.sqrt(len(starts)) + program.curvature
         slack = np.maximum.reduceat(cuts.levels, starts)[groups] + (spread or 1.0) - cuts.levels
         room = np.maximum(-program.limits.levels, 1.0)
@@ -126,38 +126,43 @@ class _Path:
         totals, root = self._sums @ own, np.sqrt(own)
         shares = self._sums.copy()
         shares.data = own / totals[groups]
-        # Measured from their group's mean, the slopes lose no digits when one cut prevails.
-        np.take(shares @ self._slopes, groups, axis=0, out=centred, mode="clip")
-        np.subtract(self._slopes, centred, out=centred)
+        # Measured from their group's mean, the gradients lose no digits when one cut prevails.
+        np.take(shares @ self._gradients, groups, axis=0, out=centred, mode="clip")
+        np.subtract(self._gradients, centred, out=centred)
         centred *= root[:, None]
-        matrix = basis.T @ (centred.T @ centred) @ basis + (limits.slopes.T * outer) @ limits.slopes
-        solve = _saddle(matrix + self._hessian, equations.slopes)
-        gradient = program.cost + self._hessian @ x + price[:count] @ self._slopes @ basis
-        gradient += price[count:] @ limits.slopes + self._multipliers @ equations.slopes
+        matrix = (
+            basis.T @ (centred.T @ centred) @ basis
+            + (limits.gradients.T * outer) @ limits.gradients
+        )
+        solve = _saddle(matrix + self._hessian, equations.gradients)
+        gradient = program.cost + self._hessian @ x + price[:count] @ self._gradients @ basis
+        gradient += price[count:] @ limits.gradients + self._multipliers @ equations.gradients
         missed = limits.at(x) + slack[count:]
 
         def direction(wanted: Array) -> tuple[Array, Array, Array]:
             pull, push = np.split(wanted / slack, [count])
             force = (
-                gradient + pull / root @ centred @ basis + (push + outer * missed) @ limits.slopes
+                gradient
+                + pull / root @ centred @ basis
+                + (push + outer * missed) @ limits.gradients
             )
             move = -solve(np.append(force, equations.at(x)))
             lift, step = (self._sums @ pull / totals)[groups], move[: len(x)]
             gives = np.append(
-                lift - centred @ (basis @ step) / root, -missed - limits.slopes @ step
+                lift - centred @ (basis @ step) / root, -missed - limits.gradients @ step
             )
             return move, gives, (wanted - price * gives) / slack
 
         return direction
 
 
-def _factored(slopes: Array) -> tuple[Array, Array]:
-    """`slopes` as a product whose first factor is narrow, as it is if few rows use the decision."""
-    gram = slopes.T @ slopes
+def _factored(gradients: Array) -> tuple[Array, Array]:
+    """The gradients as a product whose first factor is narrow if few rows use the decision."""
+    gram = gradients.T @ gradients
     units = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     sizes, vectors = np.linalg.eigh(gram / units / units[:, None])
     vectors = vectors[:, sizes > ARITHMETIC * sizes[-1]]
-    return slopes @ (vectors / units[:, None]), vectors.T * units
+    return gradients @ (vectors / units[:, None]), vectors.T * units
 
 
 def _saddle(matrix: Array, rows: Array) -> Callable[[Array], Array]:

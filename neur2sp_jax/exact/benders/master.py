@@ -8,12 +8,12 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
-from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, CutPool, Cuts, cut_sizes
+from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, CutPool, MasterCuts, cut_sizes
 from neur2sp_jax.exact.benders.squares import Squares
 from neur2sp_jax.exact.budget import Meter
 from neur2sp_jax.exact.extensive import entries_per_scenario, with_tail
 from neur2sp_jax.problem import CVaR, TwoStageProblem
-from neur2sp_jax.recourse.cuts.relaxation import Planes
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 
 _CUT_VIOLATION = 3 * ROUNDING
@@ -27,22 +27,22 @@ _PASS_ENTRIES, _MOST_PASS_ENTRIES, _FEWEST_GROUPS, _MOST_GROUPS = 4000, 30_000, 
 _ENTRIES_PER_CUT_ENTRY = 400  # Of the subproblems, that cost as much as one of the master.
 
 
-def scenario_groups(problem: TwoStageProblem, planes: Planes, x: Array) -> Array:
+def scenario_groups(problem: TwoStageProblem, cuts: Cuts, x: Array) -> Array:
     """Scenarios of like cost share a group, which loses least in the mean and in the tail.
 
     More groups need fewer passes but slow the master. So sparse cuts get more of them, and so do
     dear passes if the master is only an LP.
     """
-    count, solved, room = len(planes), np.isfinite(planes.levels), float(_PASS_ENTRIES)
+    count, solved, room = len(cuts), np.isfinite(cuts.levels), float(_PASS_ENTRIES)
     entries = len(np.unique(problem.recourse.technology.indices))
     if solved.any():
-        entries = np.count_nonzero(planes.slopes[solved], axis=1).mean()
+        entries = np.count_nonzero(cuts.gradients[solved], axis=1).mean()
     if not problem.first.integer.any():
         afforded = count * entries_per_scenario(problem) / _ENTRIES_PER_CUT_ENTRY
         room = max(room, min(afforded, _MOST_PASS_ENTRIES, _MOST_GROUPS * (1 + entries)))
     wanted = min(count, max(_FEWEST_GROUPS, int(room / (1 + entries))))
     groups = np.empty(count, int)
-    groups[np.argsort(planes.at(x), kind="stable")] = np.arange(count) * wanted // count
+    groups[np.argsort(cuts.at(x), kind="stable")] = np.arange(count) * wanted // count
     return groups
 
 
@@ -90,20 +90,20 @@ class Master:
         """Whether every group has a cut. Until then a solve only finds a point."""
         return bool(self._covered.all())
 
-    def add(self, x: Array, planes: Planes, feasibility_cuts: Planes) -> Cuts:
-        """Pool the cuts from the scenarios' planes that raise an estimate at `x`. Returns them."""
-        grouped = Planes(self._means @ planes.levels, self._means @ planes.slopes)
-        values = planes.at(x)
-        if len(grouped) < len(planes) and not self._risk.neutral and np.isfinite(values).all():
+    def add(self, x: Array, cuts: Cuts, feasibility_cuts: Cuts) -> MasterCuts:
+        """Pool the cuts from the scenarios' cuts that raise an estimate at `x`. Returns them."""
+        grouped = cuts.mixed(self._means)
+        values = cuts.at(x)
+        if len(grouped) < len(cuts) and not self._risk.neutral and np.isfinite(values).all():
             tail = self._risk.tail_weights(values, self._probabilities)[None]
-            grouped = Planes.joined([grouped, Planes(tail @ planes.levels, tail @ planes.slopes)])
+            grouped = Cuts.joined([grouped, cuts.mixed(tail)])
         aims = self._aims[: len(grouped)]
         known, values = self.pool.estimates(x)[aims], grouped.at(x)
-        size = abs(values) + abs(grouped.slopes) @ cut_sizes(x, self.first)
+        size = abs(values) + abs(grouped.gradients) @ cut_sizes(x, self.first)
         finite = np.flatnonzero(np.isfinite(values))
         new = finite[values[finite] - _CUT_VIOLATION * size[finite] > known[finite]]
         self._covered[new[new < len(self._covered)]] = True
-        size = abs(feasibility_cuts.slopes) @ cut_sizes(x, self.first)
+        size = abs(feasibility_cuts.gradients) @ cut_sizes(x, self.first)
         deeper = (
             feasibility_cuts.at(x) - _CUT_VIOLATION * size > self.pool.estimates(x)[FEASIBILITY_CUT]
         )
@@ -111,18 +111,18 @@ class Master:
             feasibility_cuts if deeper.any() else feasibility_cuts.take(np.zeros(0, int))
         )
         targets = np.append(aims[new], np.full(len(feasibility_cuts), FEASIBILITY_CUT))
-        cuts = Cuts.of(Planes.joined([grouped.take(new), feasibility_cuts]), targets, self.first)
-        self._trim_pool()
-        self.pool.add(cuts, self._solves)
-        self._squares.touch(x, self.pool, self._solves)
-        return cuts
-
-    def adopt(self, planes: Planes, tail: Planes) -> None:
-        """Pool the cuts from the scenarios' planes, and any on the `tail`, tight or not."""
-        cuts = Planes.joined(
-            [Planes(self._means @ planes.levels, self._means @ planes.slopes), tail]
+        added = MasterCuts.of(
+            Cuts.joined([grouped.take(new), feasibility_cuts]), targets, self.first
         )
-        self.pool.add(Cuts.of(cuts, self._aims[: len(cuts)], self.first), self._solves)
+        self._trim_pool()
+        self.pool.add(added, self._solves)
+        self._squares.touch(x, self.pool, self._solves)
+        return added
+
+    def adopt(self, cuts: Cuts, tail: Cuts) -> None:
+        """Pool the cuts from the scenarios' cuts, and any on the `tail`, tight or not."""
+        cuts = Cuts.joined([cuts.mixed(self._means), tail])
+        self.pool.add(MasterCuts.of(cuts, self._aims[: len(cuts)], self.first), self._solves)
 
     def estimate(self, x: Array) -> float:
         """A lower bound on the cost of `x`, from the cuts so far. Infinite if they forbid it."""
@@ -142,7 +142,7 @@ class Master:
         forbidden = demands[:, FEASIBILITY_CUT] > MARGINAL * abs(points).sum(axis=1)
         return np.where(forbidden, np.inf, self._paid(points) + cost)
 
-    def feasibility_cuts(self, x: Array, count: int) -> Cuts:
+    def feasibility_cuts(self, x: Array, count: int) -> MasterCuts:
         """The feasibility cuts that are most nearly tight at `x`."""
         cuts = self.pool.cuts
         found = np.flatnonzero(cuts.targets == FEASIBILITY_CUT)
@@ -215,7 +215,7 @@ class Master:
         slack[recent] = np.minimum(slack[recent], 0.5)
         rows = max(
             rows,
-            min(_SPARSE_ROWS, _MODEL_ENTRIES * len(cuts) // max(1, cuts.slopes.nnz)),
+            min(_SPARSE_ROWS, _MODEL_ENTRIES * len(cuts) // max(1, cuts.gradients.nnz)),
             int((slack == 0).sum()),
         )
         rows = min(rows, max(_SPARSE_ROWS - len(self.base.row_lower), 3 * len(self._mass)))
@@ -233,7 +233,9 @@ class Master:
 
     def _trim_pool(self) -> None:
         pool = self.pool
-        if pool.cuts.slopes.nnz < _POOL_ENTRIES or len(pool.cuts) < _POOL_PASSES * len(self._mass):
+        if pool.cuts.gradients.nnz < _POOL_ENTRIES or len(pool.cuts) < _POOL_PASSES * len(
+            self._mass
+        ):
             return
         kept = pool.last_tight > np.quantile(pool.last_tight, 0.3)
         kept[self._active] = True

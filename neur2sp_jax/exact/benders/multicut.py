@@ -16,8 +16,8 @@ from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
 from neur2sp_jax.exact.benders.interior import ProximalProgram, minimise
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.problem import CVaR, TwoStageProblem
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.problem.hessians import gradient_at
-from neur2sp_jax.recourse.cuts.relaxation import Planes
 
 _MOST_VARIABLES = 1000
 _PRODUCTS_PER_ENTRY = 30  # Newton's equations are dense, and must cost little beside a pass.
@@ -36,8 +36,8 @@ class Proposal:
 
     x: Array
     cost: float
-    planes: Planes
-    tail: Planes
+    cuts: Cuts
+    tail: Cuts
 
 
 def suits(problem: TwoStageProblem, scenarios: int) -> bool:
@@ -70,7 +70,7 @@ class Multicut:
         shares = probabilities / np.where(self._mass > 0, self._mass, 1)[self.groups]
         self._means = sp.csr_array((shares, (self.groups, np.arange(count))))
         self._means.eliminate_zeros()
-        self._cuts = self._feasibility_cuts = Planes(np.zeros(0), np.zeros((0, first.size)))
+        self._cuts = self._feasibility_cuts = Cuts(np.zeros(0), np.zeros((0, first.size)))
         self._owners, self._worth, self.additions = np.zeros(0, int), np.zeros(0), 0
 
     @property
@@ -79,23 +79,23 @@ class Multicut:
         count = len(self._mass)
         return self.groups * min(count, _COARSE_GROUPS) // count
 
-    def add(self, x: Array, planes: Planes, feasibility_cuts: Planes | None = None) -> None:
-        """Keep the cuts from the scenarios' planes that raise an estimate at `x`."""
-        grouped = Planes(self._means @ planes.levels, self._means @ planes.slopes)
+    def add(self, x: Array, cuts: Cuts, feasibility_cuts: Cuts | None = None) -> None:
+        """Keep the cuts from the scenarios' cuts that raise an estimate at `x`."""
+        grouped = cuts.mixed(self._means)
         values = grouped.at(x)
         finite = np.flatnonzero(np.isfinite(values))
         new = finite[values[finite] - ROUNDING * abs(values[finite]) > self._estimates(x)[finite]]
         kept = self._worth_keeping()
         owners = np.append(self._owners[kept], new)
         order = np.argsort(owners, kind="stable")
-        self._cuts = Planes.joined([self._cuts.take(kept), grouped.take(new)]).take(order)
+        self._cuts = Cuts.joined([self._cuts.take(kept), grouped.take(new)]).take(order)
         self._owners, self._worth = (
             owners[order],
             np.append(self._worth[kept], np.ones(len(new)))[order],
         )
         known = self._feasibility_cuts
         if feasibility_cuts:
-            self._feasibility_cuts = Planes.joined([known, feasibility_cuts]).distinct()
+            self._feasibility_cuts = Cuts.joined([known, feasibility_cuts]).distinct()
         self.additions += len(new) + len(self._feasibility_cuts) - len(known)
 
     def estimate(self, x: Array) -> float:
@@ -118,11 +118,11 @@ class Multicut:
         several = np.flatnonzero(((np.bincount(owners) > 1) & (self._mass > 0))[owners])
         base, mass = highest[owners[several]], self._mass[owners[several]]
         program = ProximalProgram(
-            cost + self._mass @ pieces.slopes[highest],
+            cost + self._mass @ pieces.gradients[highest],
             curvature,
-            Planes(
+            Cuts(
                 (pieces.levels[several] - pieces.levels[base]) * mass,
-                (pieces.slopes[several] - pieces.slopes[base]) * mass[:, None],
+                (pieces.gradients[several] - pieces.gradients[base]) * mass[:, None],
             ),
             np.unique(base, return_inverse=True)[1],
             *self._rows(centre, reach, len(cost)),
@@ -140,10 +140,9 @@ class Multicut:
         by_cut = weights.reshape(len(self._cuts), -1)
         self._worth = np.maximum(self._worth / 2, total := by_cut.sum(axis=1))
         mix = sp.csr_array((total, (self._owners, np.arange(len(total)))))
-        planes = Planes(mix @ self._cuts.levels, mix @ self._cuts.slopes)
-        return Proposal(x, self.estimate(x), planes, self._tail(by_cut))
+        return Proposal(x, self.estimate(x), self._cuts.mixed(mix), self._tail(by_cut))
 
-    def _pieces(self, centre: Array, reach: Array, estimates: Array) -> tuple[Planes, Array, Array]:
+    def _pieces(self, centre: Array, reach: Array, estimates: Array) -> tuple[Cuts, Array, Array]:
         """The cuts as functions of a step in units of `reach`, their groups, and the step's cost.
 
         CVaR adds the edge of the tail as a variable, and each cut has a piece on either side of it
@@ -152,15 +151,17 @@ class Multicut:
         risk, free = self._risk, np.flatnonzero(reach)
         prices = gradient_at(self._cost, self._first.convex_hessian, centre)
         values, cost = self._cuts.at(centre), (prices * reach)[free]
-        slopes = self._cuts.slopes.take(free, axis=1) * reach[free]
+        gradients = self._cuts.gradients.take(free, axis=1) * reach[free]
         if risk.neutral:
-            return Planes(values, slopes), self._owners, cost
+            return Cuts(values, gradients), self._owners, cost
         edge = estimates[risk.tail_weights(estimates, self._mass) > 0].min()
-        unit = float(abs(slopes).sum(axis=1).mean()) or 1.0
+        unit = float(abs(gradients).sum(axis=1).mean()) or 1.0
         beyond = np.tile([0.0, risk.weight / (1 - risk.level)], len(values))
         values, factors = np.repeat(values, 2), 1 - risk.weight + beyond
-        slopes = np.column_stack([np.repeat(slopes, 2, axis=0) * factors[:, None], -unit * beyond])
-        pieces = Planes(factors * values - beyond * edge, slopes)
+        gradients = np.column_stack(
+            [np.repeat(gradients, 2, axis=0) * factors[:, None], -unit * beyond]
+        )
+        pieces = Cuts(factors * values - beyond * edge, gradients)
         return pieces, np.repeat(self._owners, 2), np.append(cost, risk.weight * unit)
 
     def _hessian(self, reach: Array, width: int) -> Array | None:
@@ -170,14 +171,14 @@ class Multicut:
         scaled = (hessian.toarray() * np.outer(reach, reach))[np.ix_(reach > 0, reach > 0)]
         return np.pad(scaled, (0, width - len(scaled)))
 
-    def _tail(self, weights: Array) -> Planes:
+    def _tail(self, weights: Array) -> Cuts:
         """A cut on CVaR, from the pieces' weights. They are mended to add up to exactly one."""
         if self._risk.neutral:
             return self._cuts.take(np.zeros(0, int))
         spare, used = weights.T * self._mass[self._owners] / (1 - self._risk.level)
         lacking = 1 - used.sum()
         shares = used + spare * lacking / spare.sum() if lacking > 0 else used / used.sum()
-        return Planes(shares[None] @ self._cuts.levels, shares[None] @ self._cuts.slopes)
+        return self._cuts.mixed(shares[None])
 
     def _estimates(self, x: Array) -> Array:
         most = np.full(len(self._mass), -np.inf)
@@ -190,22 +191,20 @@ class Multicut:
         np.maximum.at(best, self._owners, self._worth)
         return np.sort(np.argsort(-self._worth / best[self._owners], kind="stable")[:room])
 
-    def _rows(self, centre: Array, reach: Array, width: int) -> tuple[Planes, Planes]:
+    def _rows(self, centre: Array, reach: Array, width: int) -> tuple[Cuts, Cuts]:
         """The inequalities and the equations on a step from the centre, in units of `reach`."""
         first, cuts = self._first, self._feasibility_cuts
-        matrix = np.vstack([first.matrix.toarray(), np.eye(first.size), cuts.slopes])
+        matrix = np.vstack([first.matrix.toarray(), np.eye(first.size), cuts.gradients])
         lower = np.concatenate([first.row_lower, first.lower, np.full(len(cuts), -np.inf)])
         upper = np.concatenate([first.row_upper, first.upper, -cuts.levels])
-        used, slopes = matrix @ centre, (matrix * reach)[:, reach > 0]
-        slopes = np.pad(slopes, ((0, 0), (0, width - slopes.shape[1])))
-        norms = np.linalg.norm(slopes, axis=1)
+        used, gradients = matrix @ centre, (matrix * reach)[:, reach > 0]
+        gradients = np.pad(gradients, ((0, 0), (0, width - gradients.shape[1])))
+        norms = np.linalg.norm(gradients, axis=1)
 
-        def rows(chosen: Array, side: Array, sign: int) -> Planes:
+        def rows(chosen: Array, side: Array, sign: int) -> Cuts:
             chosen = chosen & (norms > 0) & np.isfinite(side)
             scale = sign / norms[chosen]
-            return Planes((used - side)[chosen] * scale, slopes[chosen] * scale[:, None])
+            return Cuts((used - side)[chosen] * scale, gradients[chosen] * scale[:, None])
 
         equal = lower == upper
-        return Planes.joined([rows(~equal, upper, 1), rows(~equal, lower, -1)]), rows(
-            equal, upper, 1
-        )
+        return Cuts.joined([rows(~equal, upper, 1), rows(~equal, lower, -1)]), rows(equal, upper, 1)

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.tolerances import ROUNDING
-from neur2sp_jax.exact.benders.cuts import CutPool, Cuts
+from neur2sp_jax.exact.benders.cuts import CutPool, MasterCuts
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.problem.hessians import squares
 
@@ -39,5 +39,5 @@ class Squares:
         values, known = at**2 / 2, np.maximum(pool.estimates(x)[self._targets], 0)
         size = values.sum() + (0.0 if terms is None else abs(terms).sum() / self.unit)
         if len(new := np.flatnonzero(values - known > max(_SHORTFALL * size / len(self), _FINEST))):
-            slopes = sp.csr_array(sp.diags_array(at[new]) @ self._factor[new])
-            pool.add(Cuts(-values[new], slopes, self._targets[new]), now)
+            gradients = sp.csr_array(sp.diags_array(at[new]) @ self._factor[new])
+            pool.add(MasterCuts(-values[new], gradients, self._targets[new]), now)

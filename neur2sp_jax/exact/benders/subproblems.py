@@ -14,11 +14,11 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.problem import Recourse, ScenarioSet, Stage
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.actors import Actors
 from neur2sp_jax.recourse.cuts.block_diagonal import Bases
-from neur2sp_jax.recourse.cuts.optimality_cuts import Block, OptimalityCuts
-from neur2sp_jax.recourse.cuts.relaxation import Planes
-from neur2sp_jax.recourse.cuts.separability import Parts, summed
+from neur2sp_jax.recourse.cuts.optimality_cuts import Block, Separation
+from neur2sp_jax.recourse.cuts.separability import Components, summed
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.solvers import Session, SolverOptions
 
@@ -42,13 +42,13 @@ def for_warm_solves(options: SolverOptions, entries: int) -> SolverOptions:
 
 @dataclass(frozen=True, eq=False)
 class _Share:
-    """A block's scenarios, its view of the parts, and the scenarios whose prices are wanted.
+    """A block's scenarios, its view of the components, and the scenarios whose duals are wanted.
 
     A block that is not `held` is built again for each pass, and keeps only its bases.
     """
 
     scenarios: Array
-    parts: Parts | None
+    components: Components | None
     kept: Array
     held: bool
 
@@ -67,20 +67,20 @@ class _Lane:
     sessions: dict[int, Session] = field(default_factory=dict)
     bases: dict[int, Bases] = field(default_factory=dict)
 
-    def tangents(
+    def separate(
         self, x: Array, near: Array | None, deadline: Deadline, easing: float
-    ) -> list[OptimalityCuts]:
+    ) -> list[Separation]:
         found = []
         for index, share in enumerate(self.shares):
             deadline.check()
-            tangents = self._block(index).tangents(x, near, deadline, easing)
-            found.append(replace(tangents, prices=tangents.prices[share.kept]))
+            separation = self._block(index).separate(x, near, deadline, easing)
+            found.append(replace(separation, duals=separation.duals[share.kept]))
         return found
 
-    def estimate(self, x: Array, prices: Array, chosen: list[Array]) -> list[Any]:
+    def estimate(self, x: Array, duals: Array, chosen: list[Array]) -> list[Any]:
         blocks = map(self._block, range(len(self.shares)))
         return [
-            (block.estimate_parts if share.parts else block.estimate)(x, prices[rows])
+            (block.estimate_components if share.components else block.estimate)(x, duals[rows])
             for block, share, rows in zip(blocks, self.shares, chosen, strict=True)
         ]
 
@@ -89,7 +89,9 @@ class _Lane:
             return self.blocks[index]
         share, shared = self.shares[index], None if self.keep else self.sessions
         data = self.recourse, self.first, share.scenarios, self.options
-        block = Block(*data, shared, share.parts, self.without, self.bases.setdefault(index, {}))
+        block = Block(
+            *data, shared, share.components, self.without, self.bases.setdefault(index, {})
+        )
         if share.held:
             self.blocks[index] = block
         return block
@@ -98,8 +100,8 @@ class _Lane:
 class Subproblems:
     """All scenarios' relaxations. Close it to end its threads.
 
-    A pass returns the prices of only the scenarios in `kept`. An LP under the mean is cut by its
-    independent `parts`, if it has several.
+    A pass returns the duals of only the scenarios in `kept`. An LP under the mean is cut by its
+    independent `components`, if it has several.
     """
 
     def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet, kept: Array) -> None:
@@ -108,14 +110,14 @@ class Subproblems:
         lanes = int(np.clip(count * entries // _SHARED_ENTRIES, 1, min(workers.count, count)))
         blocks = min(count, lanes * -(-count * entries // (lanes * _BLOCK_VALUES)))
         linear = problem.recourse.continuous and not problem.first.integer.any()
-        self.parts = None
+        self.components = None
         if linear and evaluator.risk.neutral:
-            self.parts = Parts.of(problem.recourse, scenarios.probabilities)
+            self.components = Components.of(problem.recourse, scenarios.probabilities)
         self._ends = np.cumsum([0, *map(len, np.array_split(scenarios.probabilities, blocks))])
         shares = [
             _Share(
                 scenarios.values[start:end],
-                self.parts and self.parts.among(slice(start, end)),
+                self.components and self.components.among(slice(start, end)),
                 kept[(kept >= start) & (kept < end)] - start,
                 end * sum(problem.recourse.matrix.shape) <= _HELD_VALUES,
             )
@@ -125,7 +127,7 @@ class Subproblems:
             for_warm_solves(evaluator.options, entries),
             count * entries <= _MODEL_ENTRIES / (2 if linear else 1),
         )
-        self._residents = Actors(
+        self._actors = Actors(
             [
                 _Lane(
                     problem.recourse,
@@ -142,25 +144,25 @@ class Subproblems:
         )
         self._lanes = lanes
 
-    def tangents(
+    def separate(
         self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
-    ) -> OptimalityCuts:
+    ) -> Separation:
         """Every scenario's tangent at `x`, with duals from `near` if given."""
-        question = methodcaller("tangents", x, near, deadline, easing)
-        return OptimalityCuts.joined(self._ask([question] * self._lanes, deadline))
+        question = methodcaller("separate", x, near, deadline, easing)
+        return Separation.joined(self._ask([question] * self._lanes, deadline))
 
-    def estimate(self, x: Array, prices: Array, chosen: Array, deadline: Deadline) -> Planes:
-        """The planes near `x` that each scenario's `chosen` row of `prices` gives. No solve."""
+    def estimate(self, x: Array, duals: Array, chosen: Array, deadline: Deadline) -> Cuts:
+        """The cuts near `x` that each scenario's `chosen` row of `duals` gives. No solve."""
         rows, lanes = np.split(chosen, self._ends[1:-1]), self._lanes
-        questions = [methodcaller("estimate", x, prices, rows[n::lanes]) for n in range(lanes)]
+        questions = [methodcaller("estimate", x, duals, rows[n::lanes]) for n in range(lanes)]
         found = self._ask(questions, deadline)
-        return summed(found) if self.parts else Planes.joined(found)
+        return summed(found) if self.components else Cuts.joined(found)
 
     def close(self) -> None:
         """Let the workers go."""
-        self._residents.close()
+        self._actors.close()
 
     def _ask(self, questions: list[methodcaller], deadline: Deadline) -> list[Any]:
         """The blocks' answers, in their order."""
-        answers, lanes = self._residents.ask(questions, deadline), self._lanes
+        answers, lanes = self._actors.ask(questions, deadline), self._lanes
         return [answers[n % lanes][n // lanes] for n in range(len(self._ends) - 1)]

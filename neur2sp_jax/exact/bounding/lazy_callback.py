@@ -95,7 +95,7 @@ class _Visitor:
             if promise < search.cutoff and (
                 not self._removes(rows, visit.x) or promise < (search.cost + visit.bound) / 2
             ):
-                search.price(x)
+                search.evaluate(x)
                 rows = self._broken(visit.x)
         elif rows is None and self._passes:
             self._passes -= 1

@@ -54,7 +54,7 @@ class ProximalRoot(Root):
         cheap = self._effort < _MASTER_SHARE * engine.pass_effort
         if cheap or promised < 4 * least or not self._steps % _BOUNDING_INTERVAL:
             far = self._propose(model, _FLAT * least) or found
-            engine.master.adopt(far.planes.take(model.groups), far.tail)
+            engine.master.adopt(far.cuts.take(model.groups), far.tail)
             self.bound()
             if engine.proved:
                 return False
@@ -68,7 +68,7 @@ class ProximalRoot(Root):
             self._setbacks += 1
             return super().step()
         known = model.additions
-        ratio = (best.cost - engine.price(x).cost) / promised
+        ratio = (best.cost - engine.evaluate(x).cost) / promised
         self._setbacks += engine.best is best and model.additions == known
         self._curvature /= next((factor for share, factor in _LOOSENING if ratio > share), 1.0)
         self._curvature *= 1.5 if -np.inf < ratio < -1 else 1.0
@@ -106,7 +106,7 @@ class ProximalRoot(Root):
         for _ in range(rounds):
             if found is None or not engine.duals:
                 break
-            model.add(found.x, engine.duals.planes(found.x, engine.scenarios.values))
+            model.add(found.x, engine.duals.best_cuts(found.x, engine.scenarios.values))
             cost = model.estimate(found.x)
             if cost - found.cost <= _POOL_SHARE * abs(self._value - found.cost):
                 break

@@ -1,6 +1,6 @@
 """Minimises the relaxation, in which first-stage integers may be fractional.
 
-Plain cutting planes (Van Slyke and Wets, 1969) swing from one extreme to another. Variables that
+Plain cutting cuts (Van Slyke and Wets, 1969) swing from one extreme to another. Variables that
 are not binary stay in a trust region around the best point (Linderoth and Wright, 2003). Where
 there are integers, cuts are made only part of the way out (Ben-Ameur and Neto, 2007).
 """
@@ -110,7 +110,7 @@ class Root:
         step = self._step if np.isfinite(self._value) else 1.0
         point = x if step == 1 else self.centre + step * (x - self.centre)
         whole = not self._mixed and engine.problem.recourse.continuous
-        done = engine.price(first.snapped(point)) if whole else engine.separate(point)
+        done = engine.evaluate(first.snapped(point)) if whole else engine.separate(point)
         promised, gained = step * (self._value - target.objective), self._value - done.cost
         moved = -np.inf < done.cost < self._value and not gained < 1e-4 * promised < np.inf
         if moved:
@@ -121,7 +121,7 @@ class Root:
         if self._mixed:
             useful = engine.relative(engine.master.estimate(x), target.objective) > PROOF_GAP
             self._step = _STEP if useful else min(1.0, 2 * self._step)
-        self._fruitless = 0 if len(done.cuts) or moved else self._fruitless + 1
+        self._fruitless = 0 if len(done.added) or moved else self._fruitless + 1
         if free.x is not None and self._fruitless > _FRUITLESS_PASSES:  # The master is too coarse.
             return False
         if self._fruitless and step == 1:

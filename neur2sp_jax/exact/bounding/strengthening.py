@@ -13,7 +13,7 @@ from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.extensive import extensive_form
 from neur2sp_jax.problem import ScenarioSet
-from neur2sp_jax.recourse.cuts.relaxation import Planes
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.solvers import Session, Status
 
 _TRIAL = 3
@@ -25,24 +25,24 @@ def strengthen(engine: Engine, x: Array, budget: Budget) -> bool:
     """Raise the cuts at `x` if a few scenarios promise enough, in time. Says whether it did."""
     if engine.problem.quadratic:
         return False
-    planes, count = engine.separate(x).tangents.planes, len(engine.scenarios)
-    if not np.isfinite(planes.levels).all() or engine.best is None or engine.subproblems.parts:
+    cuts, count = engine.separate(x).separation.cuts, len(engine.scenarios)
+    if not np.isfinite(cuts.levels).all() or engine.best is None or engine.subproblems.components:
         return False
     session = Session(replace(engine.evaluator.options, work_limit=_WORK, gap=1e-4))
-    levels, started = planes.levels.copy(), budget.meter.read()
+    levels, started = cuts.levels.copy(), budget.meter.read()
     deadline = budget.deadline(engine.deadline)
     order = np.random.default_rng(engine.passes).permutation(count)
     for done, index in enumerate(order, 1):
         model = extensive_form(engine.problem, ScenarioSet(engine.scenarios.values[[index]]))
-        cost = np.append(-planes.slopes[index], model.cost[len(x) :])
+        cost = np.append(-cuts.gradients[index], model.cost[len(x) :])
         result = session.solve(replace(model, cost=cost), deadline=deadline)
         budget.meter.charge(_WORK)
         engine.solvers.add(result.solver)
         if result.status in (Status.OPTIMAL, Status.LIMIT):
             levels[index] = max(levels[index], result.bound)
         if done == min(_TRIAL, count) or budget.exhausted():
-            gain = (levels - planes.levels)[order[:done]].mean()
+            gain = (levels - cuts.levels)[order[:done]].mean()
             slow = (budget.meter.read() - started) * (count / done - 1) > budget.left
             if slow or gain < _WORTH * (engine.cost - engine.bound):
                 return False
-    return bool(len(engine.master.add(x, Planes(levels, planes.slopes), planes.take(order[:0]))))
+    return bool(len(engine.master.add(x, Cuts(levels, cuts.gradients), cuts.take(order[:0]))))

@@ -114,7 +114,7 @@ class Tree:
             fractional = np.flatnonzero(offset > _FRACTIONAL)
             if not len(fractional):
                 if first.feasible(whole[None])[0]:
-                    if self._is_new(whole) and len(engine.price(whole).cuts):
+                    if self._is_new(whole) and len(engine.evaluate(whole).added):
                         continue
                     if not offset.any() or engine.master.estimate(whole) < engine.cutoff:
                         return self._leaf(self._fixed(node, result, lower, upper), whole)
@@ -141,7 +141,7 @@ class Tree:
             return False
         done = engine.separate(x)
         self._cut_effort += self._engine.meter.read() - started
-        return bool(len(done.cuts)) and done.cost - bound > 0.05 * min(
+        return bool(len(done.added)) and done.cost - bound > 0.05 * min(
             engine.cost - bound, abs(bound)
         )
 

@@ -12,7 +12,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.method import SLICE, Heuristic, SearchView
-from neur2sp_jax.recourse.cuts.relaxation import Planes
+from neur2sp_jax.problem.cuts import Cuts
 
 _ROWS, _MOST_ENTRIES = (100, 20_000), 12_000_000  # The fewest and the most that are kept.
 _BROKEN = 1e-4  # Rows are scaled so that no flip changes one by more than 1.
@@ -63,14 +63,14 @@ class _Rows:
         self.excess, self.weights = np.zeros(room), np.zeros(room, np.float32)
         self.last_broken, self.count = np.zeros(room), 0
 
-    def add(self, excess: Array, slopes: Array, when: float) -> None:
-        scale = abs(slopes).max(axis=1)
+    def add(self, excess: Array, gradients: Array, when: float) -> None:
+        scale = abs(gradients).max(axis=1)
         kept = np.flatnonzero(scale > 0)[: len(self.excess) // 2]
         places = np.arange(self.count, self.count + len(kept))
         self.count = min(len(self.excess), self.count + len(kept))
         if len(kept) and places[-1] >= self.count:
             places = np.argpartition(self.last_broken, len(kept))[: len(kept)]
-        self.by_row[places] = scaled = slopes[kept] / scale[kept, None]
+        self.by_row[places] = scaled = gradients[kept] / scale[kept, None]
         self.by_column[:, places] = scaled.T
         self.excess[places] = excess[kept] / scale[kept]
         self.weights[places], self.last_broken[places] = 1, when
@@ -91,9 +91,9 @@ class Walk:
         self._rows, self._steps = _Rows(len(self._columns)), 0
         for sign, side in ((1, first.row_upper), (-1, first.row_lower)):
             rows = np.flatnonzero(np.isfinite(side))[: len(self._rows.excess) // 4]
-            self._learn(Planes(-sign * side[rows], sign * first.matrix[rows].toarray()), np.inf)
+            self._learn(Cuts(-sign * side[rows], sign * first.matrix[rows].toarray()), np.inf)
         known = search.master.feasibility_cuts(self._x, len(self._rows.excess) // 4)
-        self._learn(Planes(known.levels, known.slopes.toarray()), 1)
+        self._learn(Cuts(known.levels, known.gradients.toarray()), 1)
 
     def run(self, stop: Callable[[], bool]) -> None:
         """Take steps until `stop()`."""
@@ -158,8 +158,8 @@ class Walk:
             savers = self._cost * self._turn < 0
             self._flip(np.arange(len(savers)), self._rng.random(len(savers)) - savers)
 
-    def _learn(self, planes: Planes, when: float) -> None:
-        self._rows.add(planes.at(self._x), planes.slopes[:, self._columns], when)
+    def _learn(self, cuts: Cuts, when: float) -> None:
+        self._rows.add(cuts.at(self._x), cuts.gradients[:, self._columns], when)
 
 
 def _fine(excess: Array) -> Array:

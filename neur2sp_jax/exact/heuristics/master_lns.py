@@ -45,7 +45,7 @@ class MasterLNS(LNS):
 
     def _submit(self, solution: Array) -> None:
         self._last = self._first.snapped(solution[: self._first.size])
-        self._fresh = not self._search.priced(self._last)
+        self._fresh = not self._search.evaluated(self._last)
         super()._submit(solution)
 
     def _adapt(self, proposal: SubMIP, result: Result, improved: bool) -> None:
