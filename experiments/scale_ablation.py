@@ -1,110 +1,161 @@
-"""Searches with one heuristic or cut family left out, and what each method took and gained.
+"""Searches with one part left out, on problems where that part is active.
 
-Without `--without`, each problem of `PLAN` is searched whole and without each part meant for it.
+Each trial of `PLAN` is searched with every part, and then without each of its own, on one worker.
+A seed chooses the search's random numbers and, where scenarios are drawn, the scenario set.
 """
 
+import contextlib
 import functools
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from unittest import mock
 
+import numpy as np
+import piqp
+import scipy.sparse as sp
 from absl import app, flags
 
 import neur2sp_jax as n2
-from experiments.common import Row, record
-from experiments.real_size import STUDIES, cases, chosen
+from experiments.common import Row, instances, record
+from experiments.real_size import STUDIES, chosen
+from experiments.studies import cautious_sites
 from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax.exact.benders import multicut
+from neur2sp_jax.exact.benders.interior import ProximalPoint, ProximalProgram
+from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.heuristics import HEURISTICS
+from neur2sp_jax.exact.options import PARTS, SearchOptions
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.exact.timed_search import search
+from neur2sp_jax.problem import NEUTRAL
+from neur2sp_jax.readers.benchmarks.sslp import smps_folder
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
-
-PARTS = (
-    *(kind.name for kind in HEURISTICS),
-    *("extensive form", "lazy constraints"),
-    *("implied bounds", "rounded rows", "inner duals", "node cuts", "strengthened cuts"),
-)
-
-_MORE = {
-    name: {"flags": [f"--problem={STUDIES / name}.py:problem", "--scenarios=50"]}
-    for name in ("lots", "theatres", "assembly", "blending", "outages")
-}
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A problem, and the parts that are left out of its search in turn."""
+    """A problem on so many drawn `scenarios` or on its own, and the parts to leave out in turn."""
 
     name: str
+    scenarios: int | None
+    seconds: float
     parts: Sequence[str]
     proving: bool = False
-    solver: str = "auto"
 
 
-_SAMPLE, _WHOLE, _MASTER = (
-    f"LNS on {of}" for of in ("a sample", "the extensive form", "the master")
-)
-_CUTS = ("implied bounds", "inner duals", "node cuts", "strengthened cuts", "lazy constraints")
-_COVERING = ("diving", "local tree", "covering walk", _WHOLE)
+_MASTER, _FORM = "LNS on the master", "LNS on the extensive form"
+_POLICIES = ("adaptive shares", "growing turns")
+_PROOF = ("strengthened cuts", "proof forecast")
+_MANY = ("multicut", "dual pool", "growing samples")
 
 PLAN = (
-    Trial("commitment", ("flips", _SAMPLE)),
-    Trial("network", ("flips", _SAMPLE)),
-    Trial("network strict", _COVERING),
-    Trial("network-30-20-L-01", _COVERING),
-    Trial("network-50-20-L-01", (_SAMPLE, "local tree")),
-    Trial("nurses", (_MASTER,)),
-    Trial("smkp_1", (_MASTER, _SAMPLE, "local tree")),
-    Trial("lots", ("local tree", _WHOLE)),
-    Trial("theatres", ("local tree", _WHOLE)),
-    Trial("assembly", (_WHOLE,)),
-    Trial("outages", (_SAMPLE, "local tree")),
-    Trial("sslp1_40_50_200", (_SAMPLE, "local tree")),
-    Trial("theatres", (_SAMPLE,), solver="highs"),
-    Trial("commitment", (_SAMPLE,), solver="highs"),
-    Trial("network-30-10-L-01", _CUTS, proving=True),
-    Trial("sslp1_50_40_50", _CUTS, proving=True),
-    Trial("relief", _CUTS, proving=True),
-    Trial("nurses", ("rounded rows", "extensive form"), proving=True),
+    Trial("network:strict", 50, 10, ("covering walk", "local tree", _FORM, "diving")),
+    Trial("network-30-30-H-01", None, 15, ("covering walk", "local tree")),
+    Trial("lots", 50, 10, ("local tree", _FORM, *_POLICIES)),
+    Trial("commitment", 50, 8, ("diving", _MASTER, "local tree", *_POLICIES)),
+    Trial("assembly", 50, 8, (_FORM, _MASTER)),
+    Trial("lots", 20, 15, ("strengthened cuts",), proving=True),
+    Trial("sslp1_50_40_50", None, 20, (*_PROOF, "lazy constraints", "Pareto cuts"), proving=True),
+    Trial("network-30-10-L-01", None, 15, (*_PROOF, "covering walk", "node cuts"), proving=True),
+    Trial("20term", 500, 15, (*_MANY, "interior point", "proximal term"), proving=True),
+    Trial("ssn", 500, 15, (*_MANY, "interior point"), proving=True),
+    Trial("cap41", None, 15, ("tail passes",), proving=True),
 )
 
-_WITHOUT = flags.DEFINE_list("without", [], "What to leave out in turn, in place of the plan.")
-_SECONDS = flags.DEFINE_float("seconds", 20, "The limit of each search.")
-_PROVING = flags.DEFINE_bool("proving", False, "With --without: certify, and not improve.")
-_SOLVER = flags.DEFINE_string("solver", "auto", "With --without: the solver.")
-_WORKERS = flags.DEFINE_integer("workers", None, "The default is every core.")
+_WITHOUT = flags.DEFINE_list("without", [], "What to leave out in turn, in place of the plan's.")
+_SEEDS = flags.DEFINE_list("seeds", ["0", "1", "2"], "The seeds to run.")
 
 
-def measure(case: Row, trial: Trial, without: str) -> Row:
-    """One search, in minimising form. Each method that ran has three columns."""
-    given = dict(word.removeprefix("--").split("=", 1) for word in case["flags"])
-    problem = n2.load_problem(given["problem"])
-    scenarios = n2.load_scenarios(given.get("scenarios", "all"), problem)
-    with open_evaluator(problem, trial.solver, EVALUATION_WORK, _WORKERS.value, None) as evaluator:
-        started, goal = time.perf_counter(), Goal(Deadline.after(_SECONDS.value), trial.proving)
-        found = search(replace(evaluator, without=frozenset({without})), scenarios, [], [goal], 0)
+def minimise_by_piqp(
+    program: ProximalProgram, tolerance: float, deadline: Deadline
+) -> ProximalPoint | None:
+    """The multicut master as one sparse QP, with a variable for each group's estimate."""
+    deadline.check()
+    cuts, limits, equations = program.cuts, program.limits, program.equations
+    size, count = len(program.cost), len(np.unique(program.groups))
+    owners = sp.eye_array(count, format="csr")[program.groups]
+    rows = sp.block_array([[sp.csr_array(cuts.gradients), -owners], [limits.gradients, None]])
+    solver = piqp.SparseSolver()
+    solver.settings.eps_duality_gap_abs = tolerance
+    solver.setup(
+        sp.diags_array(np.repeat([program.curvature, 0], [size, count]), format="csc"),
+        np.append(program.cost, np.ones(count)),
+        sp.csc_array(np.pad(equations.gradients, ((0, 0), (0, count)))),
+        -equations.levels,
+        sp.csc_array(rows),
+        np.full(rows.shape[0], -np.inf),
+        -np.append(cuts.levels, limits.levels),
+    )
+    if solver.solve() != piqp.PIQP_SOLVED:
+        return None
+    weights = solver.result.z_u[: len(cuts)]
+    return ProximalPoint(solver.result.x[:size], weights / (owners @ (owners.T @ weights)))
+
+
+def _barely_penalise(root: ProximalRoot, _: multicut.Multicut, scale: float) -> None:
+    root._curvature = 1e-6 * scale
+
+
+RIVALS = {
+    "interior point": mock.patch.object(multicut, "minimise", minimise_by_piqp),
+    "proximal term": mock.patch.object(ProximalRoot, "_calibrate", _barely_penalise),
+}
+"""The parts that the multicut master cannot do without, and what takes their place."""
+
+
+@functools.cache
+def load(name: str) -> n2.TwoStageProblem:
+    """A study, a public instance, or facility location."""
+    study, _, function = name.partition(":")
+    if (STUDIES / f"{study}.py").exists():
+        return n2.load_problem(f"{STUDIES / study}.py:{function or 'problem'}")
+    if name.startswith("cap"):
+        return cautious_sites.problem(name, 1000)
+    if name in instances():
+        files = instances()[name]["files"]
+        return n2.load_problem(files["problem"], time=files["time"], stoch=files["stoch"])
+    return n2.load_problem(smps_folder() / "hard" / f"{name}.cor.gz")
+
+
+def measure(trial: Trial, without: str, seed: int) -> Row:
+    """One search, in minimising form. `effort` and `finds` are those of each method that ran."""
+    problem = load(trial.name)
+    scenarios = n2.load_scenarios(
+        f"{trial.scenarios}:{seed}" if trial.scenarios else "all", problem
+    )
+    risk = n2.CVaR(0.9) if trial.name.startswith("cap") else NEUTRAL
+    with (
+        open_evaluator(problem, "auto", EVALUATION_WORK, 1, None, risk) as evaluator,
+        RIVALS.get(without, contextlib.nullcontext()),
+    ):
+        wall, cpu = time.perf_counter(), time.process_time()
+        goal = Goal(Deadline.after(trial.seconds), trial.proving)
+        found = search(evaluator, scenarios, [], [goal], seed, SearchOptions(frozenset({without})))
     row: Row = {
         "status": found.status,
         "cost": found.best and found.best.cost,
-        "bound": found.bound,
-        "seconds": time.perf_counter() - started,
+        "bound": found.bound if found.bound > -np.inf else None,
+        "seconds": time.perf_counter() - wall,
+        "cpu_seconds": time.process_time() - cpu,
     }
     for name, tally in found.tallies.items():
-        row |= {f"{name}: {key}": value for key, value in vars(tally).items() if tally.effort}
+        if tally.effort:
+            row |= {f"{name}: effort": round(tally.effort, 2), f"{name}: finds": tally.finds}
     return row
 
 
 def main(_: Sequence[str]) -> None:
-    if unknown := set(_WITHOUT.value) - {"nothing", *PARTS}:
-        raise SystemExit(f"--without has {sorted(unknown)}. Choose from {', '.join(PARTS)}.")
-    named = chosen(cases() | _MORE)
-    asked = [Trial(name, _WITHOUT.value, _PROVING.value, _SOLVER.value) for name in named]
-    for trial in asked if _WITHOUT.value else [each for each in PLAN if each.name in named]:
-        title = trial.name if trial.solver == "auto" else f"{trial.name} ({trial.solver})"
-        key = {"problem": title, "limit": _SECONDS.value, "proving": int(trial.proving)}
-        for without in dict.fromkeys(("nothing", *trial.parts)):
-            work = functools.partial(measure, named[trial.name], trial, without)
-            record("ablation", key | {"without": without}, work)
+    known = [*(kind.name for kind in HEURISTICS), *PARTS, *RIVALS]
+    if unknown := set(_WITHOUT.value) - set(known):
+        raise SystemExit(f"--without has {sorted(unknown)}. Choose from {', '.join(known)}.")
+    names = chosen({trial.name: {} for trial in PLAN})
+    for seed in map(int, _SEEDS.value):
+        for trial in (trial for trial in PLAN if trial.name in names):
+            key = {"problem": trial.name, "limit": trial.seconds, "proving": int(trial.proving)}
+            for without in ("nothing", *(_WITHOUT.value or trial.parts)):
+                work = functools.partial(measure, trial, without, seed)
+                record("ablation", key | {"seed": seed, "without": without}, work)
 
 
 if __name__ == "__main__":

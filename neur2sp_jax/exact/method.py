@@ -87,9 +87,6 @@ class Method(abc.ABC):
 class Heuristic(Method):
     """Looks for better decisions. List a new one in `heuristics.HEURISTICS`."""
 
-    needs_root: ClassVar[bool] = True
-    """Whether it waits for the relaxation's optimum."""
-
     def __init__(self, search: SearchView, rng: np.random.Generator) -> None:
         self._search, self._first, self._rng = search, search.problem.first, rng
 

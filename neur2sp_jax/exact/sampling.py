@@ -13,9 +13,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, OutOfTime
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax.exact.benders.dual_pool import DualPool
 from neur2sp_jax.exact.benders.engine import ENTRY_WORK, Engine
-from neur2sp_jax.exact.benders.multicut import suits
 from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.bounding.root import FIRST_RADIUS
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, is_one_qp
@@ -78,17 +76,12 @@ def sample_of(
     return ScenarioSet(scenarios.values[chosen], repeats / size)
 
 
-def from_samples(
-    evaluator: Evaluator,
-    scenarios: ScenarioSet,
-    start: Array,
-    deadline: Deadline,
-    seed: int,
-    duals: DualPool | None = None,
-) -> Guess:
+def from_samples(full: Engine, start: Array, deadline: Deadline, seed: int) -> Guess:
     """The best decision on the largest sample that the deadline allows, or else `start`."""
     guess, rng = Guess(start), np.random.default_rng(seed)
-    regularised = suits(evaluator.problem, len(scenarios))
+    evaluator, scenarios = full.evaluator, full.scenarios
+    if not full.options.uses("growing samples"):
+        return guess
     order = rng.permutation(len(scenarios))
     for size in sample_sizes(evaluator, len(scenarios)):
         sample = sample_of(scenarios, order, size, rng)
@@ -96,7 +89,14 @@ def from_samples(
             model = extensive_form(evaluator.problem, sample)
             x = solve_model(model, evaluator.options, deadline).x
             return guess if x is None else Guess(x[: len(start)])
-        engine = Engine(evaluator, sample, deadline, regularised=regularised, duals=duals)
+        engine = Engine(
+            evaluator,
+            sample,
+            deadline,
+            options=full.options,
+            regularised=full.regularised,
+            duals=full.duals,
+        )
         with contextlib.closing(engine):
             guess = _improved(engine, guess, _FULL_PASSES * len(scenarios) // len(sample))
         _log.debug("%d scenarios: %d passes, cost %.8g", size, engine.passes, engine.cost)

@@ -33,7 +33,7 @@ _PROVING_SHARE = 4.0  # That of the root, and of a tree whose proof is wanted or
 _LEAST_PAY = 0.02  # Gains that have faded below this no longer earn a full share.
 _FADING = 12.0
 _TRIAL = 12.0  # What the root, and the extensive form, get before they must show results.
-_ROOT_WAIT = 60.0  # Heuristics that need the root's optimum wait no longer for it.
+_ROOT_WAIT = 60.0  # Heuristics wait no longer for the root's optimum.
 _QUEUE, _CREDIT = 0.2, 20.0
 _LEAST_STEP = 0.02  # What a step is charged, so that one with nothing to do cannot spin.
 _MOST_FAILURES = 3
@@ -96,7 +96,7 @@ class Scheduler:
     def __init__(self, engine: Engine, root: Root, rng: np.random.Generator) -> None:
         self._engine, workers = engine, engine.evaluator.workers
         self.branch_and_cut, self._extensive = BranchAndCut(engine, root), ExtensiveMethod(engine)
-        kinds = [kind for kind in HEURISTICS if kind.name not in engine.evaluator.without]
+        kinds = [kind for kind in HEURISTICS if engine.options.uses(kind.name)]
         self._heuristics = [kind(engine, rng) for kind in kinds if kind.applies(engine)]
         methods: list[Method] = [self.branch_and_cut, self._extensive, *self._heuristics]
         self._accounts = {method: _Account() for method in methods}
@@ -154,21 +154,22 @@ class Scheduler:
     def _turn(self) -> Budget:
         """Short turns gain most, until the search stalls or pricing the result takes long."""
         engine, idle = self._engine, self._elapsed - self._improved
+        idle *= engine.options.uses("growing turns")
         pricing = engine.pass_effort / max(1, engine.passes)
         return self._budget.within(max(SLICE, idle / 6, 4 * pricing))
 
     def _ready_heuristics(self) -> list[Method]:
-        rooted = self.branch_and_cut.past_root or self._elapsed > min(
-            self._budget.left / 2, _ROOT_WAIT
-        )
-        ready = [each for each in self._heuristics if rooted or not each.needs_root]
-        return [each for each in ready if not (each.finished or each.idle)]
+        patience = min(self._budget.left / 2, _ROOT_WAIT)
+        if not (self.branch_and_cut.past_root or self._elapsed > patience):
+            return []
+        return [each for each in self._heuristics if not (each.finished or each.idle)]
 
     def _on_main_thread(self) -> list[Method]:
         if self._extensive.goes_first:
             return [self._extensive]
         methods: list[Method] = [] if self.branch_and_cut.finished else [self.branch_and_cut]
         near = self.branch_and_cut.effort_to_go < min(2 * self._elapsed, self._budget.left / 4)
+        near &= self._engine.options.uses("proof forecast")
         if near or self._trusts_start():
             return methods
         if self.branch_and_cut.past_root or self._elapsed > _TRIAL:
@@ -210,7 +211,9 @@ class Scheduler:
     def _share(self, method: Method) -> float:
         now, proving = self._elapsed, self._goal.proving
         best = max(_LEAST_PAY, *(account.pay(now) for account in self._accounts.values()))
-        share = _IDLE_SHARE + method.due + self._accounts[method].pay(now) / best
+        paying = self._accounts[method].pay(now) / best
+        paying = paying if self._engine.options.uses("adaptive shares") else 0.35
+        share = _IDLE_SHARE + method.due + paying
         if method is not self.branch_and_cut:
             return share / 2 if proving else share
         if self.branch_and_cut.tree is None or proving or self._proof_in_sight():
@@ -219,7 +222,8 @@ class Scheduler:
 
     def _proof_in_sight(self) -> bool:
         """A bound rises ever more slowly, so there must be time to spare."""
-        return bool(3 * self.branch_and_cut.effort_to_go < self._budget.left)
+        near = 3 * self.branch_and_cut.effort_to_go < self._budget.left
+        return bool(near and self._engine.options.uses("proof forecast"))
 
     @contextlib.contextmanager
     def _accounted(self, method: Method, elsewhere: float = 0.0) -> Iterator[None]:

@@ -13,7 +13,7 @@ from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.extensive import is_one_qp
 from neur2sp_jax.exact.extensive.vss_evpi import first_decision
-from neur2sp_jax.exact.heuristics import MasterLNS, SampleLNS
+from neur2sp_jax.exact.heuristics import MasterLNS
 from neur2sp_jax.exact.heuristics.diving import Diving
 from neur2sp_jax.exact.heuristics.flips import Flips
 from neur2sp_jax.exact.method import Heuristic
@@ -83,12 +83,10 @@ def quick_search(
 
 def work_through(engine: Engine, start: Array, rng: np.random.Generator, effort: float) -> None:
     """The root, a dive, LNS and flips. All is counted, but it goes on without a decision."""
-    root, integer = _solved_root(engine, start, effort), engine.problem.first.integer.any()
-    if not integer:
-        root.round()
-        if engine.problem.recourse.continuous:
-            return
-    master, sample, flips = MasterLNS(engine, rng), SampleLNS(engine, rng), Flips(engine, rng)
+    root = _solved_root(engine, start, effort)
+    if not engine.problem.first.integer.any():
+        return root.round()
+    master, flips = MasterLNS(engine, rng), Flips(engine, rng)
     passes = engine.passes + effort * _HEURISTIC_PASSES
     mips = engine.integer_recourse.solves + effort * _SETTLED * len(engine.scenarios)
 
@@ -98,13 +96,13 @@ def work_through(engine: Engine, start: Array, rng: np.random.Generator, effort:
             and (engine.passes >= passes or engine.integer_recourse.solves >= mips)
         )
 
-    order: list[Heuristic] = [Diving(engine, rng), *[sample, master] * 2] if integer else [sample]
+    order: list[Heuristic] = [Diving(engine, rng), *[master] * 4]
     for turn, heuristic in enumerate(order * _MOST_ROUNDS):
         if spent() or (turn >= len(order) * effort and engine.best is not None):
             break
         heuristic.step(Budget(engine.meter).within(LNS_WORK))
     before = None
-    while integer and engine.best is not before and not spent():
+    while engine.best is not before and not spent():
         before = engine.best
         flips.try_neighbours(_FLIPS, spent)
     if engine.best is None:

@@ -19,6 +19,7 @@ from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.budget import Budget, Clock
 from neur2sp_jax.exact.extensive import entries_per_scenario
 from neur2sp_jax.exact.extensive.vss_evpi import first_decision
+from neur2sp_jax.exact.options import EVERY_PART, SearchOptions
 from neur2sp_jax.exact.sampling import Guess, from_samples, integer_sample_size, sample_of
 from neur2sp_jax.exact.scheduler import Goal, Scheduler, Tally
 from neur2sp_jax.problem import ScenarioSet
@@ -66,15 +67,23 @@ def search(
     starts: Sequence[Start],
     goals: Sequence[Goal],
     seed: int,
+    options: SearchOptions = EVERY_PART,
 ) -> SearchOutcome:
     """Pursue the goals in turn, after evaluating the first start. Ctrl-C acts as a limit."""
     with contextlib.ExitStack() as stack:
-        regularised = suits(evaluator.problem, len(scenarios))
-        recourse = evaluator.problem.recourse
-        duals = (
-            DualPool(recourse, scenarios.values) if regularised and can_share(recourse) else None
+        regularised = options.uses("multicut") and suits(evaluator.problem, len(scenarios))
+        recourse, duals = evaluator.problem.recourse, None
+        if regularised and options.uses("dual pool") and can_share(recourse):
+            duals = DualPool(recourse, scenarios.values)
+        engine = Engine(
+            evaluator,
+            scenarios,
+            NEVER,
+            Clock(),
+            options=options,
+            regularised=regularised,
+            duals=duals,
         )
-        engine = Engine(evaluator, scenarios, NEVER, Clock(), regularised=regularised, duals=duals)
         stack.callback(engine.close)
         title = "Certifying" if goals[-1].proving else "Improving"
         show = stack.enter_context(activity(title, goals[-1].deadline))
@@ -125,7 +134,7 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int
     soon = deadline.within(_SAMPLING_SHARE * deadline.left)
     if not starts and (size := integer_sample_size(evaluator, len(scenarios), deadline.left)):
         start = _searched_on_sample(engine, start, size, soon, seed)
-    guess = from_samples(evaluator, scenarios, start.x, soon, seed, engine.duals)
+    guess = from_samples(engine, start.x, soon, seed)
     sampled = not np.array_equal(guess.x, start.x)
     if sampled and not starts:
         start = Start(guess.x, "search")
@@ -152,7 +161,9 @@ def _searched_on_sample(
     rng, evaluator = np.random.default_rng(seed), replace(engine.evaluator, folder=None)
     sample = sample_of(engine.scenarios, rng.permutation(len(engine.scenarios)), size, rng)
     with evaluator.failures.tolerated("sample"), contextlib.suppress(InputError):
-        found = search(evaluator, sample, [start], [Goal(soon, patient=False)], seed)
+        found = search(
+            evaluator, sample, [start], [Goal(soon, patient=False)], seed, engine.options
+        )
         if found.status == "interrupted":
             raise KeyboardInterrupt
         if found.best is not None:

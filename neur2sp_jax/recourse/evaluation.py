@@ -86,8 +86,7 @@ class Evaluator:
 
     A subproblem without a value is written to `folder`, or to a temporary one, and raised.
     One that the `deadline` leaves without a value raises `OutOfTime`. `failures` counts the
-    failed solves that callers could do without, and is shared by copies. A search leaves out the
-    methods and cuts that are named in `without`, so that their worth can be measured.
+    failed solves that callers could do without, and is shared by copies.
     """
 
     problem: TwoStageProblem
@@ -97,7 +96,6 @@ class Evaluator:
     risk: CVaR = NEUTRAL
     deadline: Deadline = NEVER
     failures: Failures = field(default_factory=Failures)
-    without: frozenset[str] = frozenset()
 
     def batch(self, decisions: Array, scenarios: Array, *, solutions: bool = False) -> Batch:
         """Every one of `decisions`, `(K, n)`, with every one of `scenarios`, `(S, d)`."""

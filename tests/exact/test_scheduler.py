@@ -18,6 +18,7 @@ from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics import HEURISTICS, Covering
 from neur2sp_jax.exact.heuristics.lns import SubMIP
 from neur2sp_jax.exact.method import Heuristic
+from neur2sp_jax.exact.options import SearchOptions
 from neur2sp_jax.exact.scheduler import Goal, Scheduler
 from neur2sp_jax.exact.timed_search import Start, search
 from neur2sp_jax.recourse.evaluation import Evaluator
@@ -121,9 +122,10 @@ def test_a_spare_worker_solves_the_extensive_form(monkeypatch):
 
 
 def test_what_is_left_out_does_not_run_and_the_rest_is_tallied():
-    problem, without = siting(0), {"flips", "implied bounds", "inner duals", "extensive form"}
-    scenarios, evaluator = problem.own_scenarios(), Evaluator(problem, without=frozenset(without))
-    found = search(evaluator, scenarios, [Start(np.ones(4), "search")], [Goal(NEVER, True)], 0)
+    problem, without = siting(0), {"flips", "implied bounds", "Pareto cuts", "extensive form"}
+    scenarios, options = problem.own_scenarios(), SearchOptions(frozenset(without))
+    starts = [Start(np.ones(4), "search")]
+    found = search(Evaluator(problem), scenarios, starts, [Goal(NEVER, True)], 0, options)
     assert found.best.cost == pytest.approx(optimum(problem, scenarios))
     assert "flips" not in found.tallies and not found.tallies["extensive form"].effort
     saved = sum(tally.saved for tally in found.tallies.values())

@@ -12,6 +12,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.exact.benders.subproblems import Subproblems
 from neur2sp_jax.exact.extensive import entries_per_scenario
+from neur2sp_jax.exact.options import SearchOptions
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.cuts.optimality_cuts import Separation
@@ -26,11 +27,14 @@ _LARGEST_SHARE = 0.6
 class TailPasses:
     """Close it to end its threads."""
 
-    def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet) -> None:
-        self._evaluator, self._scenarios = evaluator, scenarios
+    def __init__(
+        self, evaluator: Evaluator, scenarios: ScenarioSet, options: SearchOptions
+    ) -> None:
+        self._evaluator, self._scenarios, self._options = evaluator, scenarios, options
         dear = len(scenarios) * entries_per_scenario(evaluator.problem) >= _FEWEST_ENTRIES
         branching = evaluator.problem.first.integer.any() and evaluator.problem.recourse.continuous
         self._applies = dear and branching and evaluator.risk.weight == 1
+        self._applies &= options.uses("tail passes")
         self._chosen = np.zeros(len(scenarios), bool)
         self._subproblems: Subproblems | None = None
         self._full: Separation | None = None
@@ -59,7 +63,7 @@ class TailPasses:
         places = np.flatnonzero(self._chosen)
         if self._subproblems is None:
             sample = ScenarioSet(self._scenarios.values[places])
-            self._subproblems = Subproblems(self._evaluator, sample, places[:0])
+            self._subproblems = Subproblems(self._evaluator, sample, places[:0], self._options)
         found = self._subproblems.separate(x, near, deadline)
         if (found.outcomes.status != Status.OPTIMAL).any():
             return None

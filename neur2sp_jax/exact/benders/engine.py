@@ -23,6 +23,7 @@ from neur2sp_jax.exact.benders.multicut import Multicut
 from neur2sp_jax.exact.benders.subproblems import Subproblems
 from neur2sp_jax.exact.budget import Meter, Work
 from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, plans_of
+from neur2sp_jax.exact.options import EVERY_PART, SearchOptions
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.cuts.block_diagonal import ENOUGH_FAILURES
@@ -65,11 +66,12 @@ class Engine:
         deadline: Deadline,
         meter: Meter | None = None,
         *,
+        options: SearchOptions = EVERY_PART,
         regularised: bool = False,
         duals: DualPool | None = None,
     ) -> None:
         self.evaluator, self.problem, self.scenarios = evaluator, evaluator.problem, scenarios
-        self.deadline, self.meter = deadline, meter or Work()
+        self.deadline, self.meter, self.options = deadline, meter or Work(), options
         self.incumbent, self._source = Incumbent(evaluator, scenarios), "search"
         self.solvers: set[str] = set()
         self.passes, self.pass_effort, self.slowest_pass = 0, 0.0, 0.0
@@ -86,15 +88,13 @@ class Engine:
             > 0
         )
         self._negligible = _negligible_fractions(self.problem, scenarios)
-        self.subproblems, self.integer_recourse = (
-            Subproblems(evaluator, scenarios, self._kept),
-            IntegerRecourse(evaluator, scenarios),
-        )
-        self._tail = TailPasses(evaluator, scenarios)
+        self.subproblems = Subproblems(evaluator, scenarios, self._kept, options)
+        self.integer_recourse = IntegerRecourse(evaluator, scenarios)
+        self._tail = TailPasses(evaluator, scenarios, options)
         self._settled: set[bytes] = set()
         self._tried: set[bytes] = set()
         self._master: Master | None = None
-        self._regularised = regularised
+        self.regularised = regularised
         self.multicut: Multicut | None = None
         self._latest: tuple[bytes, Pass] | None = None
 
@@ -218,7 +218,7 @@ class Engine:
         if self._latest is not None and self._latest[0] == key:
             return replace(self._latest[1], added=self._latest[1].added.take(np.zeros(0, int)))
         room = first.integer & self.linked & (first.lower < first.upper)
-        room &= "inner duals" not in self.evaluator.without
+        room &= self.options.uses("Pareto cuts")
         inwards = room * _NUDGE * (1.0 * (x <= first.lower) - (x >= first.upper))
         done = self.separate(x, x + inwards if inwards.any() else None, judged=True)
         if inwards.any() and done.cost < self.cutoff and self.problem.recourse.continuous:
@@ -356,7 +356,7 @@ class Engine:
         )
         if components is not None:
             weights, groups = components.mass, np.arange(len(components.mass))
-        elif self._regularised:
+        elif self.regularised:
             self.multicut = Multicut(self.problem, weights, evaluator.risk, separation.cuts.at(x))
             groups = self.multicut.coarse_groups
         else:

@@ -13,6 +13,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax.exact.options import SearchOptions
 from neur2sp_jax.problem import Recourse, ScenarioSet, Stage
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.actors import Actors
@@ -104,7 +105,9 @@ class Subproblems:
     independent `components`, if it has several.
     """
 
-    def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet, kept: Array) -> None:
+    def __init__(
+        self, evaluator: Evaluator, scenarios: ScenarioSet, kept: Array, options: SearchOptions
+    ) -> None:
         problem, workers, count = evaluator.problem, evaluator.workers, len(scenarios)
         entries = problem.recourse.matrix.nnz + sum(problem.recourse.matrix.shape)
         lanes = int(np.clip(count * entries // _SHARED_ENTRIES, 1, min(workers.count, count)))
@@ -123,22 +126,11 @@ class Subproblems:
             )
             for start, end in itertools.pairwise(self._ends)
         ]
-        options, keep = (
-            for_warm_solves(evaluator.options, entries),
-            count * entries <= _MODEL_ENTRIES / (2 if linear else 1),
-        )
+        keep = count * entries <= _MODEL_ENTRIES / (2 if linear else 1)
+        solving = for_warm_solves(evaluator.options, entries)
+        common = problem.recourse, problem.first, solving, keep, options.without
         self._actors = Actors(
-            [
-                _Lane(
-                    problem.recourse,
-                    problem.first,
-                    options,
-                    keep,
-                    evaluator.without,
-                    shares[n::lanes],
-                )
-                for n in range(lanes)
-            ],
+            [_Lane(*common, shares[n::lanes]) for n in range(lanes)],
             workers.client if lanes > 1 else None,
             evaluator.failures,
         )

@@ -25,9 +25,8 @@ class BranchAndCut(Method):
         self.tree: Tree | None = None
         self.wanted = False
         """Whether the goal is a proof."""
-        without = engine.evaluator.without
-        self._strengthening = "strengthened cuts" not in without
-        self._lazy_turn = None if "lazy constraints" in without else _LAZY_TURN
+        self._strengthening = engine.options.uses("strengthened cuts")
+        self._lazy_turn = _LAZY_TURN if engine.options.uses("lazy constraints") else None
         self._gains = [(0.0, 0.0)]  # After each step of a tree: its effort, and the bound it won.
 
     @property

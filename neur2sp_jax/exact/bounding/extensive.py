@@ -33,7 +33,7 @@ class ExtensiveMethod(Method):
         self._engine, self._turn = engine, 0.0
         self._qp = is_one_qp(engine.problem, len(engine.scenarios), engine.evaluator.risk)
         self._fits = entries <= _MOST_ENTRIES or self._qp
-        self._fits &= self.name not in engine.evaluator.without
+        self._fits &= engine.options.uses(self.name)
         self.small, self.finished = entries <= SMALL_ENTRIES, not self._fits
         self.solve: ExtensiveSolve | None = None
         self.bound, self._taken = -np.inf, np.inf

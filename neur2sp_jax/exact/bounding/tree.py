@@ -137,7 +137,7 @@ class Tree:
         """Cut at a fractional point, if such passes have not yet cost more than the master."""
         engine, started = self._engine, self._engine.meter.read()
         dear = self._cut_effort > _CUT_SHARE * self.master_effort
-        if dear or "node cuts" in engine.evaluator.without:
+        if dear or not engine.options.uses("node cuts"):
             return False
         done = engine.separate(x)
         self._cut_effort += self._engine.meter.read() - started

@@ -6,7 +6,6 @@ from neur2sp_jax.exact.heuristics.extensive_lns import ExtensiveLNS
 from neur2sp_jax.exact.heuristics.flips import Flips
 from neur2sp_jax.exact.heuristics.local_tree import LocalTree
 from neur2sp_jax.exact.heuristics.master_lns import MasterLNS
-from neur2sp_jax.exact.heuristics.sample_lns import SampleLNS
 from neur2sp_jax.exact.method import Heuristic
 
 HEURISTICS: tuple[type[Heuristic], ...] = (
@@ -15,7 +14,6 @@ HEURISTICS: tuple[type[Heuristic], ...] = (
     Flips,
     LocalTree,
     Covering,
-    SampleLNS,
     ExtensiveLNS,
 )
 """In the order of their first turns."""

@@ -39,7 +39,7 @@ class SubMIP:
 
 
 class LNS(Heuristic):
-    """`size` counts the variables that it frees, or the scenarios that it samples."""
+    """`size` counts the variables that it frees."""
 
     def __init__(
         self, search: SearchView, rng: np.random.Generator, size: float, most: int
