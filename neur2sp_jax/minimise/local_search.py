@@ -12,7 +12,7 @@ from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.tolerances import NOISE
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.minimise.model import SurrogateProblem
-from neur2sp_jax.minimise.moves import Moves
+from neur2sp_jax.problem.moves import Moves
 
 _CONTEXTS = 64
 _NEAR_PLANES = 1200  # Pairs of a plane and a scenario that stand for the maxout units near a point.

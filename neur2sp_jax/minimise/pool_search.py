@@ -8,12 +8,12 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.embedding.formulations.formulation import pools
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
-from neur2sp_jax.minimise.diving import dive
 from neur2sp_jax.minimise.local_search import PenalisedObjective
 from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem, SurrogateResult
 from neur2sp_jax.minimise.projection import nearest
 from neur2sp_jax.minimise.region import Region
 from neur2sp_jax.solvers import Session, SolverOptions
+from neur2sp_jax.solvers.diving import dive
 
 _ROOT_ROUNDS, _HELD_ROUNDS = 5, 8  # Of cuts on the relaxation, and with the integers held.
 _PATTERNS = 3  # Members whose integers are held while the other variables are optimised.

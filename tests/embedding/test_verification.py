@@ -5,10 +5,10 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax._base.clock import Deadline, Stopwatch
-from neur2sp_jax.deciding.selection.race import race
 from neur2sp_jax.deciding.selection.verification import verify_choice
 from neur2sp_jax.problem import CVaR
 from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.race import race
 from tests.embedding.shops import RUSH, choose, measure, shops
 
 NONE = np.zeros(0, int)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.deciding.selection.race import race
 from neur2sp_jax.recourse.evaluation import Evaluator
+from neur2sp_jax.recourse.race import race
 from tests.builders import KINDS, optimum, random_problem, true_objective
 
 

@@ -14,11 +14,11 @@ from neur2sp_jax.deciding.selection.candidates import (
     suspect_scenarios,
 )
 from neur2sp_jax.deciding.selection.choice import Choice
-from neur2sp_jax.deciding.selection.race import Race, hurried, race
 from neur2sp_jax.exact.polish import polish, polish_by_fixing, repair
 from neur2sp_jax.fitting.sampling.descent import descend
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
+from neur2sp_jax.recourse.race import Race, hurried, race
 
 _POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost about this many.
 _CANDIDATE_SHARE = 0.25  # Of the time left may go to finding candidates. The race needs the rest.
