@@ -1,5 +1,6 @@
 """Integer decisions from a wide ICNN without branching: dives and local search, near the pool."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -12,15 +13,15 @@ from neur2sp_jax.minimise.local_search import PenalisedObjective
 from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem, SurrogateResult
 from neur2sp_jax.minimise.projection import nearest
 from neur2sp_jax.minimise.region import Region
-from neur2sp_jax.solvers import Session, SolverOptions
-from neur2sp_jax.solvers.diving import dive
+from neur2sp_jax.solvers import Result, Session, SolverOptions
+from neur2sp_jax.solvers.diving import dive, fractional_columns
 
 _ROOT_ROUNDS, _HELD_ROUNDS = 5, 8  # Of cuts on the relaxation, and with the integers held.
 _PATTERNS = 3  # Members whose integers are held while the other variables are optimised.
 _STEPS, _STEPS_A_START = 11, 4  # Of local search.
 _STARTS, _IDLE_STARTS = 8, 3
 _HOPE = 0.005  # A dive ends this far above the best so far, which local search would not make up.
-_TAIL_CONTEXTS = 1000
+_TAIL_CONTEXTS, _DIVE_STEPS = 1000, 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ def search_near_pool(
     )
     broken = not (len(members) and np.array_equal(best, members[0]))
     for guide in (None, best) if broken or not ranks_moves(question) else (None,):
-        attempt = dive(attempt.model, session, guide, cutoff)
+        attempt = _dived(attempt.model, session, guide, cutoff)
         points += [] if attempt.x is None else [attempt.x]
     if (question.predictor.network.reads & ~first.integer).any():
         for x in _patterns(np.vstack([*points, members]), first.integer)[: len(points) + _PATTERNS]:
@@ -88,6 +89,30 @@ def rate(question: SurrogateProblem, region: Region, x: Array, options: SolverOp
         prices, centre = region.hull.prices, nearest(region.hull, x, options)
     landscape = PenalisedObjective(question, region.bounds, prices, centre)
     return Rated(x, landscape.value(x), landscape)
+
+
+def _dived(
+    relaxed: SurrogateModel, session: Session, guide: Array | None, cutoff: float
+) -> SurrogateResult:
+    """A dive's decision, unless it reaches the `cutoff`. The model keeps the rows that it gains."""
+    first, last = relaxed.first, None
+
+    def relax(lower: Array, upper: Array) -> Result:
+        nonlocal last
+        model = last.model if last else relaxed
+        tangents = int(last is None or model.epigraph is not None)
+        last = model.within(lower, upper).solve_with_cuts(session, tangents=tangents)
+        return last.result
+
+    x, result = None, None
+    for result in itertools.islice(dive(first, relax, relaxed.bounds, guide), _DIVE_STEPS):
+        if result.x is None or result.objective >= cutoff:
+            break
+        if not len(fractional_columns(first, result.x[: first.size])):
+            x = first.snapped(result.x[: first.size])
+            break
+    assert last is not None
+    return SurrogateResult(last.model.within(*relaxed.bounds), x, result or last.result)
 
 
 def _descents(starts: list[Rated], steps: int) -> list[Rated]:

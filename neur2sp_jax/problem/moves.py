@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.tolerances import ROUNDING
-from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.stage import Stage
 
 _MOST_MOVES, _MOST_REPAIRS = 1200, 1200
 _REPAIR_DEPTH = 2
@@ -23,21 +23,19 @@ class Moves:
             np.maximum(first.row_upper - activity, 0) + margin,
         )
 
+    @property
+    def movable(self) -> tuple[Array, Array]:
+        """The integer variables that can go down by one, and those that can go up."""
+        integer, (below, above) = self._first.integer, self._room
+        return np.flatnonzero(integer & (below <= -1)), np.flatnonzero(integer & (above >= 1))
+
     def basic(self) -> Sparse:
         """Unit steps. One that breaks a row is joined with further steps that mend it."""
-        integer = self._first.integer
-        down, up = (
-            np.flatnonzero(integer & (self._room[0] <= -1)),
-            np.flatnonzero(integer & (self._room[1] >= 1)),
-        )
-        count = len(down) + len(up)
-        signs = np.repeat([-1.0, 1.0], [len(down), len(up)])
-        steps = sp.csr_array(
-            (signs, np.append(down, up), np.arange(count + 1)), (count, len(integer))
-        )
+        down, up = self.movable
+        steps = sp.vstack([self._steps(down, -1), self._steps(up, 1)], format="csr")
         broken = self._first_broken(steps)
         if (broken < 0).all():
-            return steps[_spaced(count, _MOST_MOVES)]
+            return steps[_spaced(len(broken), _MOST_MOVES)]
         effects = self._first.matrix @ steps.T
         menders = sp.vstack([effects > 0, effects < 0], format="csr")
         found, moves = [steps[broken < 0]], steps
@@ -52,10 +50,17 @@ class Moves:
                 break
         return _distinct(sp.vstack(found, format="csr"))[:_MOST_MOVES]
 
+    def swaps(self, down: Array, up: Array) -> Sparse:
+        """Those pairs that are moves, of a step down in `down[i]` and a step up in `up[i]`."""
+        return self.paired(self._steps(down, -1), self._steps(up, 1))
+
     def paired(self, one: Sparse, other: Sparse) -> Sparse:
         """The sums, row by row, that are moves too."""
         moves = self._joined(one, other)
         return moves[self._first_broken(moves) < 0]
+
+    def _steps(self, columns: Array, sign: float) -> Sparse:
+        return sign * sp.eye_array(self._first.size, format="csr")[columns]
 
     def _joined(self, one: Sparse, other: Sparse) -> Sparse:
         """The sums in which nothing cancels and no bound is passed."""

@@ -17,7 +17,8 @@ from neur2sp_jax.solvers import Status
 RACE_WORK = 0.15
 """The work limit on a recourse MIP during the race. The leader and the first choice get more."""
 
-_FIRST_DRAW, _FIRST_GUIDED_DRAW = 16, 6
+_FIRST_DRAW, _FIRST_GUIDED_DRAW, _FIRST_CHALLENGE_DRAW = 16, 6, 3
+_CHALLENGE_STANDARD_ERRORS = 0.5  # Most neighbours lose, and there are many more to try.
 _STANDARD_ERRORS = 3.0
 _COSTLY_STANDARD_ERRORS, _COSTLY_SHARE = 1.5, 0.01  # Once this share of solves hits the limit.
 _FULL_RETRIES = 4  # Per 100 scenarios. More stopped solves share the work of this many,
@@ -38,12 +39,20 @@ class Race:
 
 
 class _Table:
-    """What is known so far of each decision in each scenario. No pair is solved twice."""
+    """What is known so far of each decision in each scenario. No pair is solved twice.
+
+    If the first decision is a `holder`, already evaluated, the others race against it alone.
+    """
 
     def __init__(
-        self, evaluator: Evaluator, decisions: Array, scenarios: ScenarioSet, guesses: Array | None
+        self,
+        evaluator: Evaluator,
+        decisions: Array,
+        scenarios: ScenarioSet,
+        guesses: Array | None = None,
+        holder: Evaluation | None = None,
     ) -> None:
-        self.evaluator, self.guesses = hurried(evaluator), guesses
+        self.evaluator, self.guesses, self.holder = evaluator, guesses, holder
         self.decisions, self.scenarios = decisions, scenarios
         self.unsolved: set[int] = set()
         self.totals = np.full((len(decisions), len(scenarios)), np.nan)
@@ -51,10 +60,15 @@ class _Table:
         self.infeasible: dict[int, int] = {}
         self.costly = False
         self._parts: list[list[tuple[Array, Outcomes]]] = [[] for _ in decisions]
+        if holder is not None:
+            self.totals[0], self.seen[0] = holder.first_cost + holder.outcomes.values, True
+            self._parts[0].append((np.arange(len(scenarios)), holder.outcomes))
 
     def fill(self, alive: Array, chosen: Array) -> Array:
         """Solve the `alive` decisions in the `chosen` scenarios. Returns those with a recourse."""
         rows, columns = np.nonzero(~self.seen[np.ix_(alive, chosen)])
+        if self.holder is not None:  # Neighbours in one scenario start warm from each other.
+            rows, columns = (part[np.argsort(columns, kind="stable")] for part in (rows, columns))
         if len(rows):
             self._solve(alive[rows], chosen[columns])
         return self.feasible(alive)
@@ -120,7 +134,7 @@ def race(
     a few solves settle a comparison, and the time goes to those that stay in doubt. The first
     decision may have a later deadline than the rest.
     """
-    table, stopped = _Table(evaluator, decisions, scenarios, guesses), False
+    table, stopped = _Table(hurried(evaluator), decisions, scenarios, guesses), False
     noise = rng.gumbel(size=len(scenarios))
     noise[suspects] = np.inf
     try:
@@ -132,6 +146,26 @@ def race(
         stopped = True
     finishers = _sharpened(evaluator, scenarios, table.finishers())
     return Race(finishers, table.seen.sum(axis=1), table.infeasible, stopped)
+
+
+def challenge(
+    evaluator: Evaluator,
+    best: Evaluation,
+    points: Array,
+    scenarios: ScenarioSet,
+    rng: np.random.Generator,
+) -> tuple[list[Evaluation], int]:
+    """Those of `points` that beat `best`, the best first, and the solves that this took.
+
+    Each meets ever more scenarios until it looks worse.
+    """
+    table = _Table(evaluator, np.vstack([best.x, points]), scenarios, holder=best)
+    weights = evaluator.risk.weights(best.outcomes.values, scenarios.probabilities)
+    _heat(table, np.arange(len(points) + 1), weights, rng.gumbel(size=len(weights)))
+    evaluator.deadline.check()
+    enough = best.cost - PROOF_GAP * best.scale
+    winners = (one for one in table.finishers().values() if one.cost < enough)
+    return sorted(winners, key=lambda one: one.cost), int(table.seen[1:].sum())
 
 
 def _race_means(table: _Table, noise: Array) -> None:
@@ -165,34 +199,36 @@ def _heat(table: _Table, alive: Array, weights: Array, noise: Array) -> None:
     """Race on the mean under `weights`. Scenarios whose `noise` is infinite are counted exactly."""
     order = np.argsort(-(np.log(np.maximum(weights, np.finfo(float).tiny)) + noise), kind="stable")
     exact, done, count = int(np.isinf(noise).sum()), 0, len(order)
+    first, growth = _FIRST_DRAW if table.guesses is None else _FIRST_GUIDED_DRAW, 1.5
+    guesses = np.zeros(table.totals.shape) if table.guesses is None else table.guesses[:, order]
+    if held := table.holder is not None:
+        first, growth = _FIRST_CHALLENGE_DRAW, 2
     while done < count and len(alive):
-        drawn = max(
-            _FIRST_DRAW if table.guesses is None else _FIRST_GUIDED_DRAW, int(1.5 * (done - exact))
-        )
+        drawn = max(first, int(growth * (done - exact)))
         end = count if len(alive) == 1 else min(count, exact + drawn)
         alive, done = table.fill(alive, order[done:end]), end
         if done < count and len(alive):
             margin = _COSTLY_STANDARD_ERRORS if table.costly else _STANDARD_ERRORS
             totals = table.totals[np.ix_(alive, order[:done])]
-            guesses = np.zeros((len(alive), count))
-            guesses = guesses if table.guesses is None else table.guesses[np.ix_(alive, order)]
-            losing = _clear_losers(totals, guesses, weights[order], exact, margin)
-            alive = alive[~losing | table.seen[alive].all(axis=1)]
+            excess, error = _excesses(totals, guesses[alive], weights[order], exact, held)
+            tie = ROUNDING * abs(totals).mean()  # It is no gain over a holder, and no clear loss.
+            limit = _CHALLENGE_STANDARD_ERRORS * error - tie if held else margin * error + tie
+            alive = alive[(excess <= limit) | table.seen[alive].all(axis=1)]
 
 
-def _clear_losers(
-    totals: Array, guesses: Array, weights: Array, exact: int, margin: float
-) -> Array:
-    """Rows whose paired difference from the leader exceeds `margin` standard errors."""
+def _excesses(
+    totals: Array, guesses: Array, weights: Array, exact: int, over_first: bool
+) -> tuple[Array, Array]:
+    """Each row's paired difference from the leader, or from the first, and its standard error."""
     done = totals.shape[1]
     rest, misses = weights[done:], (totals - guesses[:, :done])[:, exact:]
     estimates = (
         totals @ weights[:done] + guesses[:, done:] @ rest + rest.sum() * misses.mean(axis=1)
     )
-    leader = estimates.argmin()
+    leader = 0 if over_first else estimates.argmin()
     spread = (misses - misses[leader]).std(axis=1, ddof=1)
     error = spread * np.sqrt(rest.sum() ** 2 / (done - exact) + rest @ rest)
-    return estimates - estimates[leader] > margin * error + ROUNDING * abs(totals[leader]).mean()
+    return estimates - estimates[leader], error
 
 
 def _sharpened(

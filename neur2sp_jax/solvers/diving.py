@@ -1,70 +1,78 @@
-"""Whole decisions from a convex surrogate without branching: relax, round some, and solve again."""
+"""Diving: an integer decision without branching. Relax, round some variables, and solve again."""
 
-from dataclasses import replace
+import itertools
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax.minimise.model import SurrogateModel, SurrogateResult
-from neur2sp_jax.solvers import Session
+from neur2sp_jax._base.tolerances import FEASIBILITY
+from neur2sp_jax.problem import Stage
+from neur2sp_jax.solvers.model import Result
 
-_WHOLE = 1e-6  # In steps of an integer variable, as in the solvers.
+Bounds: TypeAlias = tuple[Array, Array]
+
 _SHARE = 0.3  # Of the fractional variables are rounded at a time, so a dive takes about 10 steps.
-_PROBES, _MAX_STEPS = 8, 60
+_PROBES = 8
+_NOISE = 0.15
 
 
 def dive(
-    relaxed: SurrogateModel, session: Session, guide: Array | None = None, cutoff: float = np.inf
-) -> SurrogateResult:
-    """Round the relaxation's optimum step by step. Ends without a decision at the `cutoff`.
+    first: Stage,
+    relax: Callable[[Array, Array], Result],
+    bounds: Bounds,
+    guide: Array | None = None,
+    rng: np.random.Generator | None = None,
+) -> Iterator[Result]:
+    """Each step's optimum, until there is none. `relax` solves within bounds on the decision.
 
     With a `guide`, a good decision, each step rounds several variables towards it. Without one it
     tries rounding up and down, and keeps the better: at first the most fractional binary alone,
     then several. Rounding to the nearest is far worse: it shuts every little-used resource, and
-    the last ones turn out to be needed. The attempt's model keeps the bounds that it came with.
+    the last ones turn out to be needed. `rng` varies which variables come first.
+
+    The caller ends the dive. After an integer point the same bounds are solved again, in case the
+    caller has cut that point off.
     """
-    first, attempt = relaxed.first, relaxed.solve_with_cuts(session, tangents=1)
-    for step in range(_MAX_STEPS):
-        if attempt.x is None or attempt.result.objective >= cutoff:
-            break
-        x, model = attempt.x, attempt.model
-        distance = np.where(first.integer, abs(x - np.round(x)), 0)
-        fractional, one = np.flatnonzero(distance > _WHOLE), np.array([distance.argmax()])
+    result = relax(*bounds)
+    for step in itertools.count():
+        if result.x is None:
+            return
+        yield result
+        x = np.clip(result.x[: first.size], *bounds)
+        fractional = fractional_columns(first, x)
         if not len(fractional):
-            return SurrogateResult(model.within(*relaxed.bounds), first.snapped(x), attempt.result)
+            result = relax(*bounds)
+            continue
         sides = [np.floor(x), np.ceil(x)]
+        one = fractional[[abs(x - np.round(x))[fractional].argmax()]]
         targets = sides if guide is None else [np.where(guide > x, sides[1], sides[0])]
-        probing = guide is None and step < _PROBES and first.binary[one[0]]
-        if not probing:
-            steps = [(_nearest(fractional, abs(values - x)), values) for values in targets]
-            attempt = _best_step(model, session, steps, x)
-        if probing or attempt.x is None:
-            model = attempt.model.within(*model.bounds)
-            attempt = _best_step(model, session, [(one, values) for values in sides], x)
-    return replace(attempt, model=attempt.model.within(*relaxed.bounds), x=None)
+        plans = [[(_nearest(fractional, abs(values - x), rng), values) for values in targets]]
+        if guide is None and step < _PROBES and first.binary[one[0]]:
+            plans = []
+        for roundings in (*plans, [(one, values) for values in sides]):
+            options = [_pushed(bounds, columns, values, x) for columns, values in roundings]
+            solved = [(relax(*option), option) for option in options]
+            result, best = min(solved, key=lambda s: np.inf if s[0].x is None else s[0].objective)
+            if result.x is not None:
+                break
+        bounds = best
 
 
-def _nearest(columns: Array, distance: Array) -> Array:
-    count = int(np.ceil(_SHARE * len(columns)))
-    return columns[np.argsort(distance[columns], kind="stable")[:count]]
+def fractional_columns(first: Stage, x: Array) -> Array:
+    """The integer variables that have no integer value in `x`."""
+    return np.flatnonzero(first.integer & (abs(x - np.round(x)) > FEASIBILITY))
 
 
-def _best_step(
-    model: SurrogateModel, session: Session, steps: list[tuple[Array, Array]], x: Array
-) -> SurrogateResult:
-    """The best outcome of these roundings. Rows that any of them gained are kept."""
-    attempts = []
-    for columns, values in steps:
-        pushed = _pushed(model, columns, values, x)
-        attempts.append(pushed.solve_with_cuts(session, tangents=int(model.epigraph is not None)))
-        model = attempts[-1].model.within(*model.bounds)
-    best = min(attempts, key=lambda a: np.inf if a.x is None else a.result.objective)
-    return replace(best, model=model.within(*best.model.bounds))
+def _nearest(columns: Array, distance: Array, rng: np.random.Generator | None) -> Array:
+    keys = distance[columns] + (0 if rng is None else _NOISE * rng.normal(size=len(columns)))
+    return columns[np.argsort(keys, kind="stable")[: int(np.ceil(_SHARE * len(columns)))]]
 
 
-def _pushed(model: SurrogateModel, columns: Array, values: Array, x: Array) -> SurrogateModel:
+def _pushed(bounds: Bounds, columns: Array, values: Array, x: Array) -> Bounds:
     """Bound `columns` so that they lie at `values` or beyond, seen from `x`."""
-    lower, upper = (side.copy() for side in model.bounds)
+    lower, upper = (side.copy() for side in bounds)
     up, down = columns[values[columns] > x[columns]], columns[values[columns] < x[columns]]
     lower[up], upper[down] = values[up], values[down]
-    return model.within(lower, upper)
+    return lower, upper

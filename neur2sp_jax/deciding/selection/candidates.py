@@ -11,11 +11,11 @@ from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.minimise.decision import BRANCH_WORK
 from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem, affordable, resampled
 from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.problem.moves import Moves
 
 _WORK = 3.0
 _MAX_NOISE = 0.5
 _POOL_SHARE = 0.35
-_MAX_STEPPED = 500
 _SUSPECT_SHARE, _MAX_SUSPECTS = 0.1, 64
 _SAME = 1e-6  # Of a variable's size.
 
@@ -98,9 +98,8 @@ def _spread_of_optima(
         x = model.with_first_cost(factors * question.first_cost).solve(options, deadline)[0]
         if x is not None:
             found.append(first.snapped(best + np.array([[0.25], [0.5], [0.75], [1]]) * (x - best)))
-    whole = np.flatnonzero(first.integer)[:_MAX_STEPPED]
-    steps = (np.arange(len(best)) == whole[:, None]).astype(float)
-    others = np.vstack([*found, best + steps, best - steps])[1:]
+    steps = Moves(first, (first.lower, first.upper), best).basic().toarray()
+    others = np.vstack([*found, best + steps])[1:]
     members = choice.search.pool[:count]
     points = np.vstack([best, others[question.allowed(others)], members])
     return points[_spread(points, question.predicted(points), count)]

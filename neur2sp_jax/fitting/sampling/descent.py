@@ -8,16 +8,13 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import OutOfTime
-from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.minimise.local_search import PenalisedObjective
 from neur2sp_jax.minimise.model import SurrogateProblem
 from neur2sp_jax.problem import Recourse
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
-from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.recourse.race import challenge
 
 _BATCH = 12  # Neighbours that are raced at a time.
-_FIRST_DRAW = 3
-_STANDARD_ERRORS = 0.5  # A neighbour is dropped early: most lose, and there are many more to try.
 _FEWEST_EVALUATIONS = 6  # With a budget for fewer, no move could be both found and confirmed.
 _SMALL_LP = 2500  # Rows, columns and entries that double the time of the smallest LP.
 
@@ -53,6 +50,10 @@ def descend(
     landscape = PenalisedObjective(
         question, (first.lower, first.upper), np.zeros(first.size), start.x
     )
+
+    def better(best: Evaluation, points: Array) -> tuple[list[Evaluation], int]:
+        return challenge(evaluator, best, points[question.allowed(points)], question.scenarios, rng)
+
     with contextlib.suppress(OutOfTime):
         origin, swept = None, start
         while used < budget:
@@ -66,51 +67,10 @@ def descend(
                 tried, swept, origin = set(), origin, None
                 continue
             tried.update((0.0 + sign * move).tobytes() for move in batch for sign in (1, -1))
-            winners, count = _better(evaluator, question, origin, origin.x + np.array(batch), rng)
+            winners, count = better(origin, origin.x + np.array(batch))
             path, used = path + winners[:1], used + count
             for other in winners[1:]:  # Moves that pay alone often pay together.
                 both = path[-1].x + other.x - origin.x
-                winners, count = _better(evaluator, question, path[-1], both[None], rng)
+                winners, count = better(path[-1], both[None])
                 path, used = path + winners, used + count
     return Descent(path, used, max(0.0, 1 - used / budget))
-
-
-def _better(
-    evaluator: Evaluator,
-    question: SurrogateProblem,
-    best: Evaluation,
-    points: Array,
-    rng: np.random.Generator,
-) -> tuple[list[Evaluation], int]:
-    """Those of `points` that beat `best`, the best first, and the solves that this took.
-
-    Each meets ever more scenarios until it looks worse.
-    """
-    scenarios, points = question.scenarios, points[question.allowed(points)]
-    weights = evaluator.risk.weights(best.outcomes.values, scenarios.probabilities)
-    order = np.argsort(-np.log(np.maximum(weights, 1e-300)) - rng.gumbel(size=len(weights)))
-    now = evaluator.problem.first_stage_cost(points) - best.first_cost
-    parts: list[list[Outcomes]] = [[] for _ in points]
-    differences = np.zeros((len(points), len(order)))
-    alive, done, used = np.arange(len(points)), 0, 0
-    while done < len(order) and len(alive):
-        chosen = order[done : max(_FIRST_DRAW, 2 * done)]
-        batch = evaluator.batch(points[alive], scenarios.values[chosen])
-        turned = np.arange(len(batch)).reshape(len(alive), -1).T.ravel()  # Warm starts like this.
-        outcomes = evaluator.workers.solve(batch.part(turned))
-        evaluator.deadline.check()
-        for place, index in enumerate(alive):
-            parts[index].append(outcomes.take(slice(place, None, len(alive))))
-        values = outcomes.values.reshape(len(chosen), -1).T - best.outcomes.values[chosen]
-        differences[alive, done : done + len(chosen)] = values + now[alive, None]
-        done, used = done + len(chosen), used + len(batch)
-        seen, rest = differences[alive, :done], weights[order[done:]].sum()
-        estimate = seen @ weights[order[:done]] + rest * seen.mean(axis=1)
-        error = rest * seen.std(axis=1) / np.sqrt(max(1, done - 1))
-        alive = alive[estimate - _STANDARD_ERRORS * error < 0]
-    found = [
-        evaluator.evaluation(points[i], scenarios, join(parts[i]).take(np.argsort(order)))
-        for i in alive
-    ]
-    found = [one for one in found if one.cost < best.cost - PROOF_GAP * best.scale]
-    return sorted(found, key=lambda one: one.cost), used
