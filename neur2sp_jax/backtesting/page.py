@@ -35,7 +35,7 @@ def totals(data: Record) -> str:
     return markup.table(columns, rows, "figures", chosen=0)
 
 
-def whole(data: Record) -> str:
+def as_html(data: Record) -> str:
     """The page."""
     tiles = "".join(_tile(data, policy) for policy in POLICIES)
     caption = "What the decisions had saved by each day, against each other way of deciding."

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -70,6 +70,29 @@ class _Task:
 
 
 @dataclass(frozen=True, eq=False)
+class Turn:
+    """A policy's day before it is played.
+
+    Attributes:
+        key: A digest of all that the decision of `task` depends on.
+        outcome: The day's own model, with what `happened` as its one scenario.
+    """
+
+    policy: str
+    today: Values | None
+    happened: Values
+    task: _Task
+    key: str
+    outcome: Posed
+
+    @property
+    def basis(self) -> str:
+        """A digest of the models and scenarios on which it is decided and evaluated."""
+        names = "\n".join(self.outcome.problem.second.names).encode(errors="replace")
+        return f"{self.key} {_digest(self.outcome)} {digest(list(names))}"
+
+
+@dataclass(frozen=True, eq=False)
 class Player:
     """Plays days. `settings` are arguments of `solve`.
 
@@ -88,43 +111,42 @@ class Player:
         """Whether deciding takes true costs, and so the user's own model and all the workers."""
         return bool(self.settings["verify"] or self.settings["improve"])
 
-    def play(
-        self, turns: Mapping[str, Values | None], happened: Values, workers: Workers
-    ) -> Iterator[tuple[str, Played]]:
-        """Decide for each policy from its known values, and then price the decision.
+    def turn(self, policy: str, today: Values | None, happened: Values) -> Turn:
+        """What a policy is to do, given its known values. Only foresight is shown what happened."""
+        outcome = self._posed(ScenarioSet([list(happened.values())], names=happened), today, True)
+        planned = policy in _PLANNED
+        searches = self.searches and not planned
+        given = self._blind if policy == "no_features" else None
+        posed = outcome if policy == "foresight" else self._posed(given, today, searches)
+        chosen = posed.scenarios
+        if searches:
+            task = _Task(self.problem, chosen, today, self.surrogate, self.settings, planned)
+        else:
+            plain = ScenarioSet(chosen.values, chosen.probabilities)
+            surrogate, settings = (
+                None if planned else self.surrogate,
+                {**self.settings, "workers": 1},
+            )
+            task = _Task(portable(posed.problem, plain), plain, None, surrogate, settings, planned)
+        return Turn(policy, today, happened, task, f"{planned} {_digest(posed)}", outcome)
 
-        Only foresight is shown what `happened`. `workers` take a policy each.
-        """
-        outcome = ScenarioSet([list(happened.values())], names=happened)
-        tasks, policies = dict[str, _Task](), defaultdict(list)
-        for policy in sorted(turns, key=_PLANNED.__contains__):  # The slowest start first.
-            key, task = self._task(policy, turns[policy], outcome)
-            tasks[key] = task
-            policies[key].append(policy)
-        new = [key for key in tasks if key not in self._decided]
-        known = [(key, self._decided[key]) for key in tasks if key not in new]
-        with contextlib.closing(workers.map(_decision, [tasks[key] for key in new])) as found:
+    def play(self, turns: Sequence[Turn], workers: Workers) -> Iterator[tuple[Turn, Played]]:
+        """Decide for each turn, and then evaluate the decision. `workers` take a turn each."""
+        alike = defaultdict(list)
+        for turn in sorted(turns, key=lambda turn: turn.task.planned):  # The slowest start first.
+            alike[turn.key].append(turn)
+        new = [key for key in alike if key not in self._decided]
+        known = [(key, self._decided[key]) for key in alike if key not in new]
+        with contextlib.closing(workers.map(_decision, [alike[k][0].task for k in new])) as found:
             for key, x in itertools.chain(known, ((new[index], x) for index, x in found)):
                 self._decided[key] = x
-                for policy in policies[key]:
-                    yield policy, self._priced(x, outcome, turns[policy])
+                for turn in alike[key]:
+                    yield turn, self._evaluated(x, turn.outcome)
 
-    def _task(self, policy: str, today: Values | None, outcome: ScenarioSet) -> tuple[str, _Task]:
-        """A policy's task, and a digest of all that its decision depends on."""
-        given = {"foresight": outcome, "no_features": self._blind}.get(policy)
-        posed, planned = self._posed(given, today, policy == "foresight"), policy in _PLANNED
-        chosen = posed.scenarios
-        key = f"{planned}{model_digest(posed.problem)}{digest(chosen.values, chosen.probabilities)}"
-        if self.searches and not planned:
-            return key, _Task(self.problem, chosen, today, self.surrogate, self.settings, planned)
-        plain, settings = ScenarioSet(chosen.values, chosen.probabilities), self.settings
-        alone = portable(posed.problem, plain), plain, None, None if planned else self.surrogate
-        return key, _Task(*alone, {**settings, "workers": 1}, planned)
-
-    def _posed(self, scenarios: ScenarioSet | None, today: Values | None, priced: bool) -> Posed:
+    def _posed(self, scenarios: ScenarioSet | None, today: Values | None, evaluated: bool) -> Posed:
         workers = self.settings["workers"]
         with _unwarned():
-            return pose(self.problem, scenarios, today, workers=workers, priced=priced)
+            return pose(self.problem, scenarios, today, workers=workers, priced=evaluated)
 
     @cached_property
     def _blind(self) -> ScenarioSet | None:
@@ -138,10 +160,9 @@ class Player:
             past.values[:, ~known.revealed], past.probabilities, names=names
         ).as_drawn()
 
-    def _priced(self, x: Array | None, outcome: ScenarioSet, today: Values | None) -> Played:
+    def _evaluated(self, x: Array | None, posed: Posed) -> Played:
         if x is None:
             return Played(None, {}, "no feasible decision was found")
-        posed = self._posed(outcome, today, priced=True)
         problem, settings = posed.problem, self.settings
         try:
             full = full_decision(problem, x)
@@ -151,13 +172,18 @@ class Player:
         limits = (settings["solver"], settings["work_limit"], 1, self.folder)
         with open_evaluator(problem, *limits) as evaluator:
             try:
-                priced = evaluator.evaluate(full, posed.scenarios, solutions=True)
+                found = evaluator.evaluate(full, posed.scenarios, solutions=True)
             except RecourseError as error:
                 return Played(None, plan, f"no recourse: {error}")
-        assert priced.outcomes.solutions is not None
-        values = priced.outcomes.solutions[0][problem.second.own] + 0.0
+        assert found.outcomes.solutions is not None
+        values = found.outcomes.solutions[0][problem.second.own] + 0.0
         later = zip(problem.second.own_names, values.tolist(), strict=True)
-        return Played(problem.objective(priced.cost), dict(later) | plan)
+        return Played(problem.objective(found.cost), dict(later) | plan)
+
+
+def _digest(posed: Posed) -> str:
+    chosen = posed.scenarios
+    return f"{model_digest(posed.problem)} {digest(chosen.values, chosen.probabilities)}"
 
 
 def _decision(task: _Task) -> Array | None:

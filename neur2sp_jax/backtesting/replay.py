@@ -1,7 +1,7 @@
 """`backtest`: what a way of deciding would really have cost on later days."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.storage import PathLike, write_json
 from neur2sp_jax.backtesting.days import Carry, Day, Values, carried, read_days, read_state
 from neur2sp_jax.backtesting.journal import Journal
-from neur2sp_jax.backtesting.policies import POLICIES, Played, Player
+from neur2sp_jax.backtesting.policies import POLICIES, Played, Player, Turn
 from neur2sp_jax.backtesting.result import Backtest, summarised
 from neur2sp_jax.deciding.results.wording import counted
 from neur2sp_jax.embedding import Surrogate, load_surrogate
@@ -45,7 +45,7 @@ def backtest(
     work_limit: float | None = EVALUATION_WORK,
     workdir: PathLike | None = None,
 ) -> Backtest:
-    """Decide each of `days` from what was known, and price the decision on what happened.
+    """Decide each of `days` from what was known, and evaluate the decision on what happened.
 
     The same is done by planning on the point forecast, by ignoring the features, and with
     foresight. Each of the four carries its own state.
@@ -73,9 +73,9 @@ def backtest(
     settings = dict[str, Any](verify=verify, improve=improve, risk=as_risk(risk, problem.risk))
     settings |= {"solver": solver, "workers": workers, "seed": seed, "work_limit": work_limit}
     player = Player(problem, surrogate, settings, folder)
-    journal = Journal.of(player, folder and folder / "days")
-    with open_workers(1 if player.searches else workers) as pool:
-        rows, notes = _replayed(player, journal, pool, table, start, carry)
+    journal = folder and Journal.of(player, folder / "days")
+    with open_workers(1 if player.searches else workers) as available:
+        rows, notes = _replayed(player, journal, available, table, start, carry)
     if (quality := surrogate and Quality.stored(surrogate.info)) and quality.warning:
         notes.append(quality.warning)
     summary = summarised(rows, problem.sign)
@@ -101,8 +101,8 @@ def backtest(
 
 def _replayed(
     player: Player,
-    journal: Journal,
-    pool: Workers,
+    journal: Journal | None,
+    available: Workers,
     days: Sequence[Day],
     start: Values,
     carry: Carry | None,
@@ -112,12 +112,12 @@ def _replayed(
     with progress_bar("Backtest", len(days)) as advance:
         for day in days:
             row, failures = dict[str, Any](day=day.label), []
-            turns = {policy: day.today(problem, state) for policy, state in states.items()}
+            turns = [player.turn(k, day.today(problem, v), day.happened) for k, v in states.items()]
             started = time.monotonic()
-            plays = _played(player, journal, workers, turns, day.happened)
-            workers = pool if time.monotonic() - started > _SLOW_DAY else workers
-            for policy, state in states.items():
-                today, played = turns[policy], plays[policy]
+            plays = _played(player, journal, workers, turns)
+            workers = available if time.monotonic() - started > _SLOW_DAY else workers
+            for turn in turns:
+                policy, today, played = turn.policy, turn.today, plays[turn.policy]
                 row[policy] = played.objective
                 failures += [f"{policy}: {played.failure}"] if played.failure else []
                 if policy == "decision" and (how := _novelty(problem, today)):
@@ -128,7 +128,7 @@ def _replayed(
                     following = carried(problem, carry, plan, day, played.failure is None)
                 if following is None:
                     stuck.append(str(day.label))
-                states[policy] = _kept(state, day, following)
+                states[policy] = _kept(states[policy], day, following)
             rows.append(row | {"note": " ".join(failures) or None})
             advance(1)
     notes = []
@@ -146,19 +146,13 @@ def _replayed(
 
 
 def _played(
-    player: Player,
-    journal: Journal,
-    workers: Workers,
-    turns: Mapping[str, Values | None],
-    happened: Values,
+    player: Player, journal: Journal | None, workers: Workers, turns: Sequence[Turn]
 ) -> dict[str, Played]:
-    plays = {
-        policy: day for policy in turns if (day := journal.read(policy, turns[policy], happened))
-    }
-    left = {policy: today for policy, today in turns.items() if policy not in plays}
-    for policy, day in player.play(left, happened, workers):
-        journal.write(day, policy, turns[policy], happened)
-        plays[policy] = day
+    plays = {turn.policy: day for turn in turns if journal and (day := journal.read(turn))}
+    for turn, day in player.play([turn for turn in turns if turn.policy not in plays], workers):
+        if journal:
+            journal.write(turn, day)
+        plays[turn.policy] = day
     return plays
 
 

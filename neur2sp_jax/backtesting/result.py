@@ -52,7 +52,7 @@ class Backtest:
 
     def report(self, path: PathLike) -> Path:
         """Write one HTML page, with the cumulative saving."""
-        write_text(path, page.whole(self.to_dict()))
+        write_text(path, page.as_html(self.to_dict()))
         return Path(path)
 
     def __str__(self) -> str:

@@ -22,7 +22,7 @@ def replay(problem, days=LATER, **more):
 
 
 @pytest.mark.parametrize("make", [kiosk.from_arrays, kiosk.from_builder])
-def test_each_policy_is_priced_on_what_happened_and_carries_its_own_state(make):
+def test_each_policy_is_evaluated_on_what_happened_and_carries_its_own_state(make):
     problem = make(HISTORY)
     result, column = replay(problem), problem.scenario_names.index("demand")
     for policy, total in result.totals.items():
@@ -78,14 +78,65 @@ def test_a_stopped_backtest_resumes_and_a_changed_day_is_played_again(
         played.append(arguments)
         write(*arguments)
 
-    whole = replay(problem)
+    unbroken = replay(problem)
     monkeypatch.setattr(Journal, "write", counting)
     with pytest.raises(KeyboardInterrupt):
         replay(problem, workdir=tmp_path)
     stop[0] = None
-    assert replay(problem, workdir=tmp_path).days == whole.days and len(played) == 16
+    assert replay(problem, workdir=tmp_path).days == unbroken.days and len(played) == 16
     replay(problem, [*LATER[:3], LATER[3] | {"demand": 1}], workdir=tmp_path)
     assert len(played) == 20
+
+
+def limited(cold):
+    """A kiosk that can order only so much on a cold day."""
+
+    def build(day):
+        m = kiosk.build(day)
+        m.update()
+        m.getVarByName("order").UB = 300 if day["warmth"] > 20 else cold
+        return m
+
+    return n2.from_builder(build, "order", HISTORY[:7], known=kiosk.KNOWN, workers=1)
+
+
+def sampled(peak):
+    """A kiosk whose demand has a peak that the first few draws lack."""
+
+    def draw(rng):
+        return {"demand": peak if rng.random() > 0.85 else rng.uniform(40, 60)}
+
+    def build(day):
+        return kiosk.build(LATER[0] | {"price": 0.5, "demand": day["demand"]})
+
+    return n2.from_builder(build, "order", draw, workers=1)
+
+
+@pytest.mark.parametrize(
+    ("make", "old", "new", "day"),
+    [(limited, 90, 20, LATER[0] | {"warmth": 15}), (sampled, 100, 250, {"demand": 50.5})],
+)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_day_is_not_reused_after_a_change_that_only_its_own_model_shows(
+    make, old, new, day, version, tmp_path, monkeypatch
+):
+    with monkeypatch.context() as earlier:
+        earlier.setattr("neur2sp_jax.backtesting.journal.VERSION", version)
+        before = replay(make(old), [day], carry=None, workdir=tmp_path).totals
+    problem = make(new)
+    after = replay(problem, [day], carry=None, workdir=tmp_path).totals
+    assert after == pytest.approx(replay(problem, [day], carry=None).totals)
+    assert after["decision"] != pytest.approx(before["decision"])
+
+
+def test_days_of_the_first_version_serve_a_problem_that_their_names_cover(
+    problem, tmp_path, monkeypatch
+):
+    with monkeypatch.context() as earlier:
+        earlier.setattr("neur2sp_jax.backtesting.journal.VERSION", 1)
+        before = replay(problem, LATER[:1], workdir=tmp_path)
+    monkeypatch.delattr(Journal, "write")
+    assert replay(problem, LATER[:1], workdir=tmp_path).days == before.days
 
 
 def test_days_without_a_recourse_or_a_decision_are_counted():
@@ -160,10 +211,12 @@ def test_one_fit_serves_every_day_and_builds_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr("neur2sp_jax.backtesting.replay._SLOW_DAY", -1)
     assert n2.backtest(problem, surrogate, LATER, carry=kiosk.carry, workers=2).days == first.days
     with pytest.raises(n2.InputError, match=r"known=\[...\]"):
-        n2.solve(n2.from_builder(dearer, "order", HISTORY, known=kiosk.KNOWN), surrogate, known=day)
+        n2.solve(
+            n2.from_builder(costlier, "order", HISTORY, known=kiosk.KNOWN), surrogate, known=day
+        )
 
 
-def dearer(day):
+def costlier(day):
     m = kiosk.build(day)
     m.update()
     m.getVarByName("short").Obj = 12
