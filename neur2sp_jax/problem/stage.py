@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,16 +12,41 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, as_floats, as_sparse, as_vector, entry_rows
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import distinct
 from neur2sp_jax._base.tolerances import ARITHMETIC
-from neur2sp_jax.problem.hessians import as_hessian
+from neur2sp_jax.problem.hessians import among, as_hessian, padded
 
 INFINITY = 1e20
 """Bounds at least this large are infinite, as they are to the solvers."""
 
 AUXILIARY = "~aux:"
-"""Starts the name of a variable or row that a reformulation added, and that results leave out.
+"""Starts the name of an auxiliary variable or row, so that a reader can tell it from the user's.
 
 A row's name goes on with that of the user's constraint, if any, a colon, and its own part."""
+
+
+@dataclass(frozen=True)
+class Auxiliary:
+    """What reformulations have added to a model, by name.
+
+    Attributes:
+        variables: Those that are not the user's. Results leave them out.
+        rows: Those that define a term, a bound or a copy. They have no price and take no slack.
+        epigraphs: First-stage results of convex terms, such as `y = |x|`, that are only held on
+            one side of their term, because their cost presses them onto it.
+    """
+
+    variables: frozenset[str] = frozenset()
+    rows: frozenset[str] = frozenset()
+    epigraphs: frozenset[str] = frozenset()
+
+    @classmethod
+    def marked(cls, *names: Sequence[str]) -> "Auxiliary":
+        """For the names of variables and of rows, where only `AUXILIARY` tells whose they are."""
+        return cls(*(frozenset(n for n in own if n.startswith(AUXILIARY)) for own in names))
+
+
+NONE_ADDED = Auxiliary()
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -33,6 +58,7 @@ class Stage:
 
     A `hessian` adds the cost `v @ hessian @ v / 2`, which must be convex if it is minimised and
     concave if it is maximised. It is a matrix, dense or sparse, or the vector on its diagonal.
+    `auxiliary` is for the readers, which record there what they add to the user's model.
     """
 
     cost: Array
@@ -45,6 +71,7 @@ class Stage:
     names: tuple[str, ...]
     row_names: tuple[str, ...]
     hessian: Sparse | None
+    auxiliary: Auxiliary = field(repr=False)
 
     def __init__(
         self,
@@ -59,6 +86,7 @@ class Stage:
         names: Sequence[str] = (),
         row_names: Sequence[str] = (),
         hessian: Any = None,
+        auxiliary: Auxiliary = NONE_ADDED,
     ) -> None:
         costs = as_floats(cost, "cost")
         if costs.ndim != 1 or costs.size == 0:
@@ -79,9 +107,14 @@ class Stage:
             "names": _names(names, size, "names"),
             "row_names": _names(row_names, rows.shape[0], "row_names"),
             "hessian": as_hessian(hessian, size),
+            "auxiliary": auxiliary,
         }
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A stage that was pickled before `auxiliary` was recorded has only its names to go by."""
+        auxiliary = state.get("auxiliary") or Auxiliary.marked(state["names"], state["row_names"])
+        vars(self).update(state, auxiliary=auxiliary)
 
     @property
     def size(self) -> int:
@@ -107,13 +140,17 @@ class Stage:
 
     @property
     def own(self) -> Array:
-        """Which variables are the user's own, and not helpers."""
+        """Which variables are the user's own, and not auxiliary."""
         return self._own
 
     @cached_property
     def _own(self) -> Array:
-        helpers = [name.startswith(AUXILIARY) for name in self.names]
-        return ~np.array(helpers or [False] * self.size)
+        return ~_among(self.names, self.auxiliary.variables, self.size)
+
+    @property
+    def own_rows(self) -> Array:
+        """Which rows are the user's own constraints, and not auxiliary."""
+        return ~_among(self.row_names, self.auxiliary.rows, self.rows)
 
     @property
     def own_names(self) -> tuple[str, ...]:
@@ -145,6 +182,29 @@ class Stage:
         """Solver output with its integers rounded and its bounds met exactly."""
         inside = np.clip(points, self.lower, self.upper)
         return np.where(self.integer, np.round(inside), inside) + 0.0
+
+    def attained(self, points: Array) -> Array:
+        """Decisions `(..., size)` with each of the `auxiliary.epigraphs` equal to its term.
+
+        That keeps a decision and its recourse feasible, and raises no cost.
+        """
+        rows, columns, entries = self.epigraph_entries
+        if not len(rows):
+            return points
+        moved = np.array(points, float).reshape(-1, self.size).T
+        steps = np.full(moved.shape, np.inf)
+        excess = self.matrix[rows] @ moved - self.row_lower[rows, None]
+        np.minimum.at(steps, columns, excess / abs(entries[:, None]))
+        moved[columns] -= np.sign(entries[:, None]) * steps[columns]
+        return moved.T.reshape(np.shape(points))
+
+    @cached_property
+    def epigraph_entries(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and coefficients by which the `auxiliary.epigraphs` are held back."""
+        rows, columns = entry_rows(self.matrix), self.matrix.indices
+        held = _among(self.names, self.auxiliary.epigraphs, self.size)[columns]
+        held &= (~self.own_rows & np.isinf(self.row_upper))[rows]
+        return rows[held], columns[held], self.matrix.data[held]
 
     @cached_property
     def _units(self) -> tuple[Array, Array]:
@@ -183,6 +243,54 @@ class Stage:
             fractional,
             outside(activity, self.row_lower, self.row_upper, np.maximum(terms, row_units)),
         )
+
+
+def stage_part(stage: Stage, rows: Array, columns: Array) -> Stage:
+    """Some of a stage's rows and variables."""
+    return replace(
+        stage,
+        matrix=stage.matrix[rows][:, columns],
+        hessian=among(stage.hessian, columns),
+        names=tuple(stage.names[column] for column in columns),
+        row_names=tuple(stage.row_names[row] for row in rows),
+        **{key: getattr(stage, key)[rows] for key in ("row_lower", "row_upper")},
+        **{key: getattr(stage, key)[columns] for key in ("cost", "lower", "upper", "integer")},
+    )
+
+
+def with_variables(
+    stage: Stage, names: Sequence[str], cost: Any, lower: float, upper: float, matrix: Any = None
+) -> Stage:
+    """With more continuous variables, whose coefficients in the stage's rows are `matrix`."""
+    added, count = {"cost": cost, "lower": lower, "upper": upper, "integer": False}, len(names)
+    columns = sp.csr_array((stage.rows, count)) if matrix is None else matrix
+    return replace(
+        stage,
+        matrix=sp.hstack([stage.matrix, columns]),
+        hessian=padded(stage.hessian, stage.size + count),
+        names=tuple(distinct([*stage.names, *names])),
+        **{key: np.append(getattr(stage, key), np.full(count, v)) for key, v in added.items()},
+    )
+
+
+def with_auxiliary_rows(
+    stage: Stage, names: Sequence[str], matrix: Any, lower: Any, upper: Any
+) -> Stage:
+    """With the further rows `lower <= matrix @ v <= upper`, which are not the user's."""
+    row_names = tuple(distinct([*stage.row_names, *names]))
+    added = stage.auxiliary.rows.union(row_names[stage.rows :])
+    return replace(
+        stage,
+        matrix=sp.vstack([stage.matrix, matrix]),
+        row_lower=np.append(stage.row_lower, np.full(len(names), lower)),
+        row_upper=np.append(stage.row_upper, np.full(len(names), upper)),
+        row_names=row_names,
+        auxiliary=replace(stage.auxiliary, rows=added),
+    )
+
+
+def _among(names: Sequence[str], chosen: frozenset[str], count: int) -> Array:
+    return np.array([name in chosen for name in names], bool) if chosen else np.zeros(count, bool)
 
 
 def _bounds(value: Any, size: int, what: str) -> Array:

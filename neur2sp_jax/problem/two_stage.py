@@ -25,6 +25,7 @@ from neur2sp_jax.tables.vectors import named_vector
 
 MAX_OWN_SCENARIOS = 10_000
 DEFAULT_SAMPLE = 100
+_ON_TERM = 1e-5  # A result may miss its term by this much, as a decision from a file does.
 _TEST_STREAM = 0x7E57  # Keeps test sets apart from every stream that training draws on.
 
 
@@ -135,8 +136,7 @@ class TwoStageProblem:
             ),
             "source": None,
         }
-        for key, value in fields.items():
-            object.__setattr__(self, key, value)
+        vars(self).update(fields)
 
     def __repr__(self) -> str:
         return (
@@ -177,7 +177,7 @@ class TwoStageProblem:
 
     @property
     def first_cost(self) -> Array:
-        """The first stage's linear costs in minimising form. `first_stage_cost` prices a point."""
+        """The first stage's linear costs in minimising form. A point's is `first_stage_cost`."""
         return self.sign * self.first.cost
 
     def first_stage_cost(self, x: Array) -> Array:
@@ -268,14 +268,13 @@ class TwoStageProblem:
         names, values = (*known.names, *known.inputs), [*today.tolist(), *inputs[0].tolist()]
         derivation = replace(derivation, today=dict(zip(names, values, strict=True)))
         day = copy.copy(self)  # It shares `recourse`, and whatever that has worked out.
-        for key, value in {
-            "first": known.stage(self.first, inputs),
-            "distribution": Derived(Discrete(scenarios), derivation, self.scenario_names),
-            "derivation": derivation,
-            "known": None,
-            "test_sets": None,
-        }.items():
-            object.__setattr__(day, key, value)
+        vars(day).update(
+            first=known.stage(self.first, inputs),
+            distribution=Derived(Discrete(scenarios), derivation, self.scenario_names),
+            derivation=derivation,
+            known=None,
+            test_sets=None,
+        )
         _require_convex(day.first, self.maximize)
         return day
 
@@ -292,6 +291,12 @@ class TwoStageProblem:
             )
         if violation := self.first.violation(point):
             raise InputError(f"The decision is infeasible: {violation}. Correct it.")
+        attained = self.first.attained(point)
+        for k in np.flatnonzero(~np.isclose(point, attained, _ON_TERM, _ON_TERM))[:1]:
+            raise InputError(
+                f"The decision is infeasible: {self.first.names[k]} = {point[k]:g} must equal the "
+                f"term that defines it, which is {attained[k] + 0.0:g}. Correct it."
+            )
         return self.first.snapped(point)
 
     def _count(self, count: int) -> int:

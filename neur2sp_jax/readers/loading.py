@@ -206,11 +206,15 @@ def with_first_costs(
             f"first_costs has shape {costs.shape}; expected {len(first.own_names)} costs, one for "
             "each first-stage variable, or some of them by name."
         )
-    copies = set(problem.second.names)
     for name, old, new in zip(first.names, first.cost, costs, strict=True):
-        if new != old and f"{name}{COPY}" in copies:
+        if new != old and f"{name}{COPY}" in problem.second.auxiliary.rows:
             raise InputError(
                 f"first_costs: the cost of {name} is random. Change it in the scenarios instead."
+            )
+        if new * old < 0 and name in first.auxiliary.epigraphs:
+            raise InputError(
+                f"first_costs: {name} is the result of a convex term, which was made linear for a "
+                "cost of the other sign. Change this cost in the model itself."
             )
     changed = replace(problem, first=replace(first, cost=costs))
     object.__setattr__(changed, "source", problem.source)

@@ -17,6 +17,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.machine import process_pool
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax._base.progress import progress_bar
+from neur2sp_jax.problem.stage import Auxiliary
 from neur2sp_jax.readers.builder.recording_dict import RecordingDict
 from neur2sp_jax.readers.libraries.reading import read_model
 from neur2sp_jax.readers.staging.linear_program import Program
@@ -203,6 +204,8 @@ def _sharing(program: Program, other: Program) -> tuple[Program, int]:
         own, theirs = getattr(full, key), getattr(other.full, key)
         if own is None or theirs is None:
             same, taken = False, 0 if own is None else 16 * own.nnz
+        elif isinstance(own, Auxiliary):
+            same, taken = own == theirs, 64 * (len(own.variables) + len(own.rows))
         elif isinstance(own, tuple):
             same, taken = own == theirs, 64 * len(own)
         elif isinstance(own, np.ndarray):

@@ -15,7 +15,7 @@ def first_columns(wanted: Sequence[str], programs: Sequence[Program], library: s
     names = list(dict.fromkeys(name for program in programs for name in program.full.names))
     first = [names[place] for place in find_columns(wanted, names, joined=library == "highspy")]
     numbered = [name for name in first if _BY_POSITION.fullmatch(name)]
-    if numbered and len({program.full.names for program in programs}) > 1:
+    if numbered and len({program.full.own_names for program in programs}) > 1:
         costs = [dict(zip(p.full.names, p.full.cost.tolist(), strict=True)) for p in programs]
         for name in numbered:
             if len({own.get(name) for own in costs}) > 1:

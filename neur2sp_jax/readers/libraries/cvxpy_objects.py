@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct, listed
-from neur2sp_jax.problem.stage import AUXILIARY, Stage
+from neur2sp_jax.problem.stage import AUXILIARY, Auxiliary, Stage
 from neur2sp_jax.readers.staging.linear_program import Program
 
 _PLAIN = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds"}
@@ -50,6 +50,7 @@ def read_cvxpy(model: Any) -> Program:
         integer=np.isin(columns, [*binary, *data["int_vars_idx"]]),
         names=names,
         row_names=row_names,
+        auxiliary=Auxiliary.marked(names, row_names),
         hessian=None if hessian is None else sign * hessian[columns][:, columns],
     )
     constant = reduced.apply_parameters(quad_obj="P" in data)[-3]

@@ -55,7 +55,7 @@ def from_gurobi(
     program = linearised(program, gurobi_terms(model, full), first, entries)
     full = program.full
 
-    ranges = range_columns(full)
+    ranges = range_columns(model, full)
     program = with_ranged_rows(program, _ranges_to_restore(full, ranges, first, entries))
     kept = {label: column for column, label in enumerate(program.full.names)}
     moved = {-1: -1} | {old: kept.get(label, -1) for old, label in enumerate(full.names)}

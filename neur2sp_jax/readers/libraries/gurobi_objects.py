@@ -1,5 +1,6 @@
 """Reads gurobipy's models without importing gurobipy."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,8 +11,8 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct
 from neur2sp_jax.embedding.gurobi_variables import variable_bounds
-from neur2sp_jax.problem.hessians import LINEAR_ROWS, among, curved
-from neur2sp_jax.problem.stage import Stage
+from neur2sp_jax.problem.hessians import LINEAR_ROWS, curved
+from neur2sp_jax.problem.stage import Stage, stage_part
 from neur2sp_jax.readers.staging.linear_program import Program
 
 
@@ -59,32 +60,38 @@ def _objective(model: Any, variables: list[Any]) -> tuple[Array, float, bool]:
     return np.array(model.getAttr("ObjN", variables)), model.ObjNCon, maximize
 
 
-def range_columns(full: Stage) -> dict[int, int]:
-    """For each row from `addRange`, the variable that Gurobi adds to make it an equality."""
-    named = [column for column, name in enumerate(full.names) if name.startswith("Rg")]
+def range_columns(model: Any, full: Stage) -> dict[int, int]:
+    """For each row from `addRange`, the variable that Gurobi adds to make it an equality.
+
+    Gurobi's only record of the pair is that the variable is called `Rg` and the row's name, which
+    is `R` and a number if it had none. A pair counts if the variable also has no other part.
+    """
+    names = model.getAttr("VarName", model.getVars())
+    named = [column for column, name in enumerate(names) if name.startswith("Rg")]
+    if not named:
+        return {}
+    row_names = model.getAttr("ConstrName", model.getConstrs())
     entries = full.matrix[:, named].tocsc()
     found, quadratic = {}, curved(full.hessian, full.size)
     for column, start, end in zip(named, entries.indptr, entries.indptr[1:], strict=False):
         plain = full.cost[column] == full.lower[column] == 0 and not full.integer[column]
         if plain and not quadratic[column] and entries.data[start:end].tolist() == [1]:
             row = int(entries.indices[start])
-            if full.row_lower[row] == full.row_upper[row]:
+            equality = row < len(row_names) and full.row_lower[row] == full.row_upper[row]
+            if equality and re.fullmatch(rf"Rg({re.escape(row_names[row])}|R\d+)", names[column]):
                 found[row] = column
     return found
 
 
 def with_ranged_rows(program: Program, ranges: Mapping[int, int]) -> Program:
     """Give some of the rows in `range_columns` two sides, and remove their added variables."""
+    if not ranges:
+        return program
     full, columns = program.full, list(ranges.values())
     row_lower = full.row_lower.copy()
     row_lower[list(ranges)] -= full.upper[columns]
-    kept = np.delete(np.arange(full.size), columns)
-    vectors = {key: getattr(full, key)[kept] for key in ("cost", "lower", "upper", "integer")}
-    names = tuple(full.names[column] for column in kept)
-    matrix, vectors["hessian"] = full.matrix[:, kept], among(full.hessian, kept)
-    return replace(
-        program, full=replace(full, matrix=matrix, row_lower=row_lower, names=names, **vectors)
-    )
+    rows, kept = np.arange(full.rows), np.delete(np.arange(full.size), columns)
+    return replace(program, full=stage_part(replace(full, row_lower=row_lower), rows, kept))
 
 
 def _check_supported(model: Any) -> None:

@@ -20,12 +20,14 @@ class Prepared:
 
     Attributes:
         names: The variables and rows that do not go by Pyomo's name for them.
+        added: The auxiliary variables and rows.
         functions: The `Piecewise` blocks that are terms, and whose own parts are `skipped`.
         enclosed: The variables on disjuncts, which a walk over blocks does not reach.
     """
 
     model: Any
     names: Mapping[int, str] = field(default_factory=dict)
+    added: frozenset[int] = frozenset()
     functions: Sequence[Any] = ()
     skipped: frozenset[int] = frozenset()
     enclosed: Sequence[Any] = ()
@@ -70,18 +72,18 @@ class Prepared:
 def prepare(model: Any, first_stage: Sequence[str]) -> Prepared:
     """Apply Pyomo's own transformations to a copy, and mark what they and `Piecewise` add.
 
-    A variable that `first_stage` names is never a helper.
+    A variable that `first_stage` names is never auxiliary.
     """
     import pyomo.environ as pyo
     from pyomo.core.base.piecewise import PiecewiseData
 
     names: dict[int, str] = {}
-    added, enclosed = list[Any](), list[Any]()
+    added, rows, enclosed = list[Any](), list[Any](), list[Any]()
     if any(kind.__name__ in _LOGICAL for kind in model.collect_ctypes(active=True)):
         from pyomo.gdp import Disjunct
 
         model = model.clone()
-        names, added = _transform(model)
+        names, added, rows = _transform(model)
         reached = set(map(id, model.component_data_objects(pyo.Var)))
         inside = model.component_data_objects(pyo.Var, descend_into=(pyo.Block, Disjunct))
         enclosed = [variable for variable in inside if id(variable) not in reached]
@@ -91,10 +93,12 @@ def prepare(model: Any, first_stage: Sequence[str]) -> Prepared:
     skipped = frozenset(id(p) for block in functions for p in block.component_data_objects(kinds))
     for block in blocks:
         added += block.component_data_objects(pyo.Var)
+        rows += block.component_data_objects(pyo.Constraint)
     labels = [variable.name for variable in added]
     kept = named_columns(first_stage, labels) if added else set()
-    names |= {id(v): AUXILIARY + labels[k] for k, v in enumerate(added) if k not in kept}
-    return Prepared(model, names, functions, skipped, enclosed)
+    hidden = {id(v): AUXILIARY + labels[k] for k, v in enumerate(added) if k not in kept}
+    auxiliary = frozenset([*hidden, *map(id, rows)])
+    return Prepared(model, names | hidden, auxiliary, functions, skipped, enclosed)
 
 
 def _is_plain_function(block: Any) -> bool:
@@ -110,9 +114,10 @@ def _is_plain_function(block: Any) -> bool:
     )
 
 
-def _transform(model: Any) -> tuple[dict[int, str], list[Any]]:
-    """Write logic and disjunctions as rows. Gives new names, and the variables that it added."""
+def _transform(model: Any) -> tuple[dict[int, str], list[Any], list[Any]]:
+    """Write logic and disjunctions as rows. Gives new names, and auxiliary variables and rows."""
     import pyomo.environ as pyo
+    from pyomo.core.base.piecewise import PiecewiseData
     from pyomo.gdp import Disjunct, Disjunction, GDP_Error
 
     def parts(kind: Any, active: bool | None = None) -> list[Any]:
@@ -138,8 +143,8 @@ def _transform(model: Any) -> tuple[dict[int, str], list[Any]]:
         raise InputError(
             _missing_bound(conditional, str(error)) or f"Pyomo cannot transform the model: {error}"
         ) from None
-    rows = (row for row in parts(pyo.Constraint) if id(row) not in own)
-    names = {id(row): f"{AUXILIARY}the logical constraints:{k}" for k, row in enumerate(rows)}
+    rows = {id(row): row for row in parts(pyo.Constraint) if id(row) not in own}
+    names = {key: f"{AUXILIARY}the logical constraints:{k}" for k, key in enumerate(rows)}
     for disjunction in disjunctions:
         if (choice := disjunction.algebraic_constraint) is not None:
             names[id(choice)] = f"{AUXILIARY}{disjunction.name}:one"
@@ -148,10 +153,13 @@ def _transform(model: Any) -> tuple[dict[int, str], list[Any]]:
         for new in images:
             side = ":lower" if new.has_lb() else ":upper"
             names[id(new)] = row.name + side * (len(images) > 1)
+            if not isinstance(row.parent_block(), PiecewiseData):  # The user's, under a condition.
+                rows.pop(id(new), None)
     for boolean in booleans:  # A disjunct's own indicator had its binary from the start.
         if (binary := boolean.get_associated_binary()) is not None and id(binary) not in before:
             names[id(binary)] = boolean.name
-    return names, [v for v in parts(pyo.Var) if id(v) not in own and id(v) not in names]
+    added = [v for v in parts(pyo.Var) if id(v) not in own and id(v) not in names]
+    return names, added, list(rows.values())
 
 
 def _images(bigm: Any, row: Any) -> list[Any]:

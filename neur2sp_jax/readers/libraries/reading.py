@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct, listed, natural_order
-from neur2sp_jax.problem import Stage
 from neur2sp_jax.problem.hessians import LINEAR_ROWS, of_products
+from neur2sp_jax.problem.stage import Auxiliary, Stage
 from neur2sp_jax.readers.libraries.cvxpy_objects import read_cvxpy
 from neur2sp_jax.readers.libraries.gurobi_objects import (
     range_columns,
@@ -96,9 +96,10 @@ def _assemble(
 
 def _read_gurobi(model: Any, first_stage: Sequence[str]) -> Program:
     program = read_gurobi(model)
-    if terms := gurobi_terms(model, program.full):
-        program = linearised(program, terms, named_columns(first_stage, program.full.names))
-    return with_ranged_rows(program, range_columns(program.full))
+    first = named_columns(first_stage, program.full.names)
+    program = linearised(program, gurobi_terms(model, program.full), first)
+    ranges = range_columns(model, program.full).items()
+    return with_ranged_rows(program, {row: column for row, column in ranges if column not in first})
 
 
 def _read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
@@ -165,6 +166,13 @@ def _read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
     # Pyomo gives a solver no unused variable, so the bounds of one cannot make a model infeasible.
     variables = [v for v in prepared.variables() if id(v) in used or _settable(v)]
     full = _assemble(variables, describe, objective, rows)
+    if prepared.added:
+        parts = (
+            zip(variables, full.names, strict=True),
+            zip(constraints, full.row_names, strict=True),
+        )
+        added = (frozenset(n for part, n in pairs if id(part) in prepared.added) for pairs in parts)
+        full = replace(full, auxiliary=Auxiliary(*added))
     if factors:
         places = {id(variable): place for place, variable in enumerate(variables)}
         if not places.keys() >= set(factors):

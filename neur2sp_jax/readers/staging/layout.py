@@ -18,8 +18,8 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, entry_rows
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct
-from neur2sp_jax.problem import Stage
 from neur2sp_jax.problem.hessians import of_products
+from neur2sp_jax.problem.stage import Auxiliary, Stage, with_auxiliary_rows
 from neur2sp_jax.readers.staging.linear_program import Program
 
 KINDS = ("cost", "lower", "upper", "row_lower", "row_upper", "coefficient", "hessian", "constant")
@@ -31,16 +31,20 @@ class Mismatch(InputError):
 
 
 class _RowKey(NamedTuple):
-    """What identifies a row. `variables` and `numbers` are checksums."""
+    """What identifies a row. `variables` and `numbers` are checksums.
+
+    Its `origin` is a `constraint` or a `bound` of the user's, or else a `term`'s reformulation.
+    """
 
     name: str
+    origin: str
     sides: tuple[bool, bool]
     variables: int
     numbers: tuple[float, float, float]
 
 
 _MATCHES = [
-    attrgetter("sides", *fields)
+    attrgetter("origin", "sides", *fields)
     for fields in (
         ("name", "variables", "numbers"),
         ("variables", "numbers"),
@@ -61,6 +65,7 @@ class Layout:
             sometimes infinite is then a row that is only sometimes there.
         places: The matrix entries, as sorted `row * len(columns) + column`.
         pairs: Likewise the entries of the Hessian's upper triangle.
+        auxiliary: The variables that any of the models records as such. The rows are in `rows`.
     """
 
     columns: dict[str, int]
@@ -70,6 +75,7 @@ class Layout:
     rows: tuple[_RowKey, ...]
     places: Array
     pairs: Array
+    auxiliary: Auxiliary
 
     @classmethod
     def of(cls, programs: Sequence[Program], unbounded: Collection[str] = ()) -> "Layout":
@@ -79,7 +85,12 @@ class Layout:
             integer |= zip(program.full.names, program.full.integer.tolist(), strict=True)
         columns = {name: column for column, name in enumerate(integer)}
         flags, places = np.array(list(integer.values())), np.zeros(0, np.int64)
-        layout = cls(columns, flags, programs[0].maximize, (), (), places, places)
+        records = [program.full.auxiliary for program in programs]
+        auxiliary = Auxiliary(
+            variables=frozenset().union(*(record.variables for record in records)),
+            epigraphs=frozenset().union(*(record.epigraphs for record in records)),
+        )
+        layout = cls(columns, flags, programs[0].maximize, (), (), places, places, auxiliary)
         layout = replace(layout, loose=layout._loose_bounds(programs, unbounded))
         while True:  # A new row can change how an earlier model's rows are paired.
             known = len(layout.rows)
@@ -124,8 +135,7 @@ class Layout:
 
     def vector(self, program: Program) -> Array:
         """The model's entries. The bounds and sides of whatever it lacks are NaN."""
-        full, columns = self._standard(program)
-        described = self._described(full, columns)
+        full, columns, described = self._described(program)
         rows = self._paired(described)
         if (rows < 0).any():
             raise Mismatch(f"The constraint {described[rows.argmin()].name} is new.")
@@ -155,12 +165,15 @@ class Layout:
         constant = float(parts.pop("constant")[0])
         one, other = np.divmod(self.pairs, len(self.columns))
         products = parts.pop("hessian") / np.where(one == other, 2, 1)
+        origins = zip(self.row_names, (row.origin for row in self.rows), strict=True)
+        added = frozenset(label for label, origin in origins if origin != "constraint")
         full = Stage(
             hessian=of_products(one, other, products, len(self.columns)),
             matrix=sp.csr_array(entries, (len(self.rows), len(self.columns))),
             integer=self.integer,
             names=list(self.columns),
             row_names=self.row_names,
+            auxiliary=replace(self.auxiliary, rows=added),
             **parts,
         )
         return Program(full, self.maximize, constant, name)
@@ -192,11 +205,8 @@ class Layout:
         loose = (least != most) & (np.isinf(least) | np.isinf(most) | chosen)
         return tuple((names[column], KINDS[1 + side]) for side, column in np.argwhere(loose))
 
-    def _standard(self, program: Program) -> tuple[Stage, Array]:
-        """The model with its loose bounds as rows, and its variables' columns."""
-        full, columns = program.full, self._columns_of(program)
-        if not self.loose:
-            return full, columns
+    def _with_bound_rows(self, full: Stage) -> Stage:
+        """The model with its loose bounds as rows."""
         own = {name: column for column, name in enumerate(full.names)}
         bounds = {"lower": full.lower.copy(), "upper": full.upper.copy()}
         held = [(own[name], side) for name, side in self.loose if name in own]
@@ -205,28 +215,26 @@ class Layout:
         for row, (column, side) in enumerate(held):
             sides[side][row], bounds[side][column] = bounds[side][column], sides[side][row]
         picked = sp.eye_array(full.size, format="csr")[[column for column, _ in held]]
-        names = [*full.row_names, *(f"{full.names[column]}:{side}" for column, side in held)]
-        return replace(
-            full,
-            matrix=sp.vstack([full.matrix, picked]),
-            row_lower=np.append(full.row_lower, sides["lower"]),
-            row_upper=np.append(full.row_upper, sides["upper"]),
-            lower=bounds["lower"],
-            upper=bounds["upper"],
-            row_names=tuple(distinct(names)),
-        ), columns
+        names = [f"{full.names[column]}:{side}" for column, side in held]
+        freed = replace(full, lower=bounds["lower"], upper=bounds["upper"])
+        return with_auxiliary_rows(freed, names, picked, sides["lower"], sides["upper"])
 
-    def _described(self, full: Stage, columns: Array) -> list[_RowKey]:
+    def _described(self, program: Program) -> tuple[Stage, Array, list[_RowKey]]:
+        """The model with its loose bounds as rows, its variables' columns, and its rows' keys."""
+        full, columns = program.full, self._columns_of(program)
+        origins = ["constraint" if own else "term" for own in full.own_rows.tolist()]
+        full = self._with_bound_rows(full) if self.loose else full
+        origins += ["bound"] * (full.rows - len(origins))
         keys = np.random.default_rng(0).integers(1, 2**32, len(self.columns))[columns]
         variables = ((full.matrix != 0).astype(np.int64) @ keys).tolist()
         low, high = full.row_lower, full.row_upper
         sides = zip(np.isfinite(low).tolist(), np.isfinite(high).tolist(), strict=True)
         numbers = zip((full.matrix @ keys).tolist(), low.tolist(), high.tolist(), strict=True)
-        return list(map(_RowKey, full.row_names, sides, variables, numbers))
+        return full, columns, list(map(_RowKey, full.row_names, origins, sides, variables, numbers))
 
     def _paired(self, rows: list[_RowKey]) -> Array:
         """The known row that each of `rows` is, or -1."""
-        if [row[:3] for row in rows] == [row[:3] for row in self.rows]:
+        if [row[:4] for row in rows] == [row[:4] for row in self.rows]:
             return np.arange(len(rows))
         paired = np.full(len(rows), -1)
         for key in _MATCHES:
@@ -249,8 +257,7 @@ class Layout:
         return np.minimum(*ends) * len(self.columns) + np.maximum(*ends)
 
     def _grown(self, program: Program) -> "Layout":
-        full, columns = self._standard(program)
-        described = self._described(full, columns)
+        full, columns, described = self._described(program)
         rows = self._paired(described)
         new = np.flatnonzero(rows < 0)
         rows[new] = len(self.rows) + np.arange(len(new))

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.arrays import Array, Sparse, as_graph, entry_rows
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.problem import Derivation, RandomEntry, Stage, TwoStageProblem
-from neur2sp_jax.problem.hessians import among, padded
-from neur2sp_jax.problem.stage import AUXILIARY
-from neur2sp_jax.readers.staging.auxiliary_stages import with_auxiliaries
-from neur2sp_jax.readers.staging.quadratic_stages import paid_later, products
+from neur2sp_jax.problem.hessians import among, blocks
+from neur2sp_jax.problem.stage import AUXILIARY, stage_part, with_auxiliary_rows, with_variables
 
 COPY = ".copy"
 """Ends the name of the second-stage copy that carries a first-stage variable's random cost."""
+
+_Sites = set[tuple[str, int]]
+"""Where a model is uncertain, as `_site` gives it."""
 
 
 @dataclass(frozen=True)
@@ -79,29 +80,25 @@ def split_stages(
 
     A row is first-stage if it has only first-stage variables and nothing random. A first-stage
     variable with a random cost gets a second-stage copy that carries the cost, and so does
-    one whose quadratic terms are `paid_later`. Entries that depend only on the values `settled`,
+    one whose quadratic terms are paid later. Entries that depend only on the values `settled`,
     which follow from those `known`, do not count as random.
     """
+    full = program.full
     uncertain = {_site(entry) for entry in random if entry.name not in settled}
-    pattern = products(program.full, {(e.column, e.partner) for e in random if e.kind == "hessian"})
-    first_columns = with_auxiliaries(program.full, first_columns, uncertain, pattern)
-    full, random = _with_cost_copies(
-        program.full, {c for c in first_columns.tolist() if ("cost", c) in uncertain}, list(random)
-    )
-    curving = [column for kind, column in uncertain if kind == "hessian"]
-    full, random = _with_hessian_copies(full, paid_later(pattern, first_columns, curving), random)
-    early = np.zeros(full.size, bool)
-    early[first_columns] = True
-    late = np.flatnonzero(~early)
-    if not len(first_columns) or not len(late):
+    products = _products(full, random)
+    first = _with_auxiliaries(full, first_columns, _pattern(full, random), products, uncertain)
+    _require_fixed_epigraphs(full, _pattern(full, random), uncertain)
+    full, random = _with_cost_copies(full, first, uncertain, random)
+    full, random = _with_hessian_copies(full, _paid_later(products, first, uncertain), random)
+    early = np.isin(np.arange(full.size), first)
+    if early.all() or not early.any():
         raise InputError(f"{program.name} needs at least one variable in each of two stages.")
-    later_rows = np.diff(full.matrix[:, late].indptr) > 0
-    later_rows[[row for kind, row in uncertain if kind == "row"]] = True
-    rows = np.flatnonzero(later_rows)
+    late_rows = _late_rows(_pattern(full, random), ~early, uncertain)
+    rows = np.flatnonzero(late_rows)
     return TwoStageProblem(
-        _part(full, np.flatnonzero(~later_rows), first_columns),
-        _part(full, rows, late),
-        full.matrix[rows][:, first_columns],
+        stage_part(full, np.flatnonzero(~late_rows), first),
+        stage_part(full, rows, np.flatnonzero(~early)),
+        full.matrix[rows][:, first],
         [_entry(full, entry, early, _site(entry) in uncertain) for entry in random],
         distribution,
         maximize=program.maximize,
@@ -122,19 +119,81 @@ def rhs_entries(full: Stage, name: str, row: int, side: float) -> list[Randomnes
     ]
 
 
-def _part(full: Stage, rows: Array, columns: Array) -> Stage:
-    return Stage(
-        full.cost[columns],
-        full.matrix[rows][:, columns],
-        row_lower=full.row_lower[rows],
-        row_upper=full.row_upper[rows],
-        lower=full.lower[columns],
-        upper=full.upper[columns],
-        integer=full.integer[columns],
-        names=[full.names[column] for column in columns],
-        row_names=[full.row_names[row] for row in rows],
-        hessian=among(full.hessian, columns),
-    )
+def _pattern(full: Stage, random: Sequence[Randomness]) -> Sparse:
+    """Ones where the matrix has an entry. One that scenarios set may be stored as a zero."""
+    places = [(entry.row, entry.column) for entry in random if entry.kind == "coefficient"]
+    return _ones(full.matrix, places)
+
+
+def _products(full: Stage, random: Sequence[Randomness]) -> Sparse:
+    """`_pattern`, for the Hessian."""
+    hessian = sp.csr_array((full.size, full.size)) if full.hessian is None else full.hessian
+    pattern = _ones(hessian, [(e.column, e.partner) for e in random if e.kind == "hessian"])
+    return (pattern + pattern.T).sign()
+
+
+def _ones(matrix: Sparse, more: list[tuple[int, int]]) -> Sparse:
+    places = np.hstack([np.array(more, int).reshape(-1, 2).T, [entry_rows(matrix), matrix.indices]])
+    return sp.csr_array((np.ones(places.shape[1]), tuple(places)), matrix.shape)
+
+
+def _late_rows(pattern: Sparse, late: Array, uncertain: _Sites) -> Array:
+    """Which rows have one of the `late` variables, or anything uncertain."""
+    found = pattern @ late > 0
+    found[[row for kind, row in uncertain if kind == "row"]] = True
+    return found
+
+
+def _with_auxiliaries(
+    full: Stage, first: Array, pattern: Sparse, products: Sparse, uncertain: _Sites
+) -> Array:
+    """The `first` columns, and after them the auxiliary ones that the first stage alone decides.
+
+    Those that share a row or a product go together. They wait for the scenario if they meet a
+    second-stage variable, or anything uncertain.
+    """
+    if full.own.all():
+        return first
+    from scipy.sparse.csgraph import connected_components
+
+    late = full.own.copy()
+    late[first] = False
+    pattern = sp.vstack([pattern, products + sp.eye_array(full.size)], format="csr")
+    waiting = pattern.T @ _late_rows(pattern, late, uncertain) > 0
+    waiting[[column for kind, column in uncertain if kind != "row"]] = True
+    added = np.setdiff1d(np.flatnonzero(~full.own), first)
+    own = pattern[:, added]
+    group = connected_components(as_graph((own.T @ own).tocsr()), directed=False)[1]
+    return np.append(first, added[~np.isin(group, group[waiting[added]])])
+
+
+def _require_fixed_epigraphs(full: Stage, pattern: Sparse, uncertain: _Sites) -> None:
+    """To be above a term in every scenario is not to equal it in each."""
+    if not full.auxiliary.epigraphs:
+        return
+    defining = ~full.own_rows & np.isinf(full.row_upper)
+    changing = [row for kind, row in uncertain if kind == "row" and defining[row]]
+    for name in sorted(
+        full.auxiliary.epigraphs & {full.names[j] for j in pattern[changing].indices}
+    ):
+        raise InputError(
+            f"{name} is first-stage, but the term that defines it, or the sign of its cost, "
+            "changes with the scenario. Move it to the second stage, or list the values in `known`."
+        )
+
+
+def _paid_later(products: Sparse, first: Array, uncertain: _Sites) -> list[int]:
+    """The `first` columns whose quadratic terms belong to the recourse.
+
+    Terms that share variables are convex only together. So all go to the second stage if one has
+    a second-stage variable, or one of the columns whose terms are uncertain.
+    """
+    if not products.nnz:
+        return []
+    labels, late = blocks(products), np.ones(products.shape[0], bool)
+    late[first] = False
+    late[[column for kind, column in uncertain if kind == "hessian"]] = True
+    return sorted(first[np.isin(labels[first], labels[late])].tolist())
 
 
 def _site(entry: Randomness) -> tuple[str, int]:
@@ -160,9 +219,9 @@ def _entry(full: Stage, entry: Randomness, early: Array, uncertain: bool) -> Ran
 
 
 def _with_cost_copies(
-    full: Stage, early: set[int], random: list[Randomness]
-) -> tuple[Stage, list[Randomness]]:
-    copied = sorted({e.column for e in random if e.kind == "cost" and e.column in early})
+    full: Stage, first: Array, uncertain: _Sites, random: Sequence[Randomness]
+) -> tuple[Stage, Sequence[Randomness]]:
+    copied = sorted(column for column in first.tolist() if ("cost", column) in uncertain)
     if not copied:
         return full, random
     widened = _with_copies(full, copied, [full.names[column] + COPY for column in copied])
@@ -183,7 +242,8 @@ def _with_hessian_copies(
     widened = _with_copies(full, copied, names)
     moved, copies = np.arange(widened.size), np.arange(full.size, widened.size)
     moved[copied], moved[copies] = copies, copied
-    return replace(widened, hessian=among(widened.hessian, moved)), [
+    added = replace(widened.auxiliary, variables=full.auxiliary.variables.union(names))
+    return replace(widened, hessian=among(widened.hessian, moved), auxiliary=added), [
         replace(e, column=int(moved[e.column]), partner=int(moved[e.partner]))
         if e.kind == "hessian"
         else e
@@ -193,17 +253,6 @@ def _with_hessian_copies(
 
 def _with_copies(full: Stage, copied: list[int], names: list[str]) -> Stage:
     """With a costless variable that equals each of these columns."""
-    count = len(copied)
-    pick = sp.csr_array((np.ones(count), (np.arange(count), copied)), (count, full.size))
-    return Stage(
-        np.append(full.cost, np.zeros(count)),
-        sp.block_array([[full.matrix, None], [-pick, sp.eye_array(count)]]),
-        row_lower=np.append(full.row_lower, np.zeros(count)),
-        row_upper=np.append(full.row_upper, np.zeros(count)),
-        lower=np.append(full.lower, np.full(count, -np.inf)),
-        upper=np.append(full.upper, np.full(count, np.inf)),
-        integer=np.append(full.integer, np.zeros(count, bool)),
-        names=(*full.names, *names),
-        row_names=(*full.row_names, *names),
-        hessian=padded(full.hessian, full.size + count),
-    )
+    pick = sp.eye_array(full.size, format="csr")[copied]
+    ties = sp.hstack([-pick, sp.eye_array(len(copied))])
+    return with_auxiliary_rows(with_variables(full, names, 0.0, -np.inf, np.inf), names, ties, 0, 0)

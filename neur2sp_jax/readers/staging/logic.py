@@ -36,7 +36,7 @@ class Indicator:
             at_zero, at_one = (end, side) if self.on else (side, end)
             name = self.name + (":upper" if sign > 0 else ":lower") * (len(sides) > 1)
             limits = (-np.inf, at_zero) if sign > 0 else (at_zero, np.inf)
-            out.row(name, [*self.terms, (self.switch, at_zero - at_one)], *limits, helper=False)
+            out.row(name, [*self.terms, (self.switch, at_zero - at_one)], *limits, own=True)
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
 """Adds to a linear model the variables and rows that stand for its logical terms."""
 
 import contextlib
+import itertools
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +14,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct, find_columns
 from neur2sp_jax.problem.hessians import curved, padded
-from neur2sp_jax.problem.stage import AUXILIARY, Stage
+from neur2sp_jax.problem.stage import AUXILIARY, Auxiliary, Stage
 from neur2sp_jax.readers.staging.linear_program import Program, Randomness
 from neur2sp_jax.solvers import LinearModel
 from neur2sp_jax.solvers.numerics.big_m import implied_bounds
@@ -35,6 +36,14 @@ class Term(Protocol):
 
 class _Unbounded(InputError):
     """A big-M needs a bound that is not known, or not yet."""
+
+
+class _Row(NamedTuple):
+    name: str
+    terms: list[tuple[int, float]]
+    lower: float
+    upper: float
+    own: bool
 
 
 def linearised(
@@ -59,7 +68,7 @@ def linearised(
         out.forget_implied()
         for term in terms:
             try:
-                term.complete(out)
+                out.complete(term)
             except _Unbounded as error:
                 waiting.append(term)
                 errors.append(error)
@@ -103,11 +112,27 @@ class Rewriter:
         self.names, self._cost = list(full.names), full.cost.tolist()
         self.lower, self.upper = full.lower.tolist(), full.upper.tolist()
         self._integer = full.integer.tolist()
-        self._rows: list[tuple[str, list[tuple[int, float]], float, float]] = []
-        self._implied: tuple[Array, Array] | None = None
+        self._rows: list[_Row] = []
+        self._epigraphs: list[int] = []
+        self._implied: dict[bool, tuple[Array, Array]] = {}
+        self._early = self._borrowed = False
+
+    def complete(self, term: Term) -> None:
+        """Write the rest of a term. A first-stage one prefers the bounds of its own stage."""
+        size = len(self.names)
+        self._early, self._borrowed = self._first.issuperset(term.columns), False
+        try:
+            term.complete(self)
+        except _Unbounded:
+            if not self._early:
+                raise
+            self._early, self._borrowed = False, True
+            term.complete(self)
+        if self._early:
+            self._first.update(range(size, len(self.names)))
 
     def variable(self, name: str, lower: float, upper: float, cost: float = 0.0) -> int:
-        """Add a continuous helper, and give its column."""
+        """Add a continuous auxiliary variable, and give its column."""
         self.names.append(AUXILIARY + name)
         self._cost.append(cost)
         self.lower.append(lower)
@@ -116,7 +141,7 @@ class Rewriter:
         return len(self.names) - 1
 
     def binaries(self, name: str, count: int) -> list[int]:
-        """Add binary helpers."""
+        """Add binary auxiliary variables."""
         columns = [self.variable(f"{name}:on[{k}]", 0, 1) for k in range(count)]
         self.make_binary(columns)
         return columns
@@ -135,10 +160,15 @@ class Rewriter:
         lower: float = -np.inf,
         upper: float = np.inf,
         *,
-        helper: bool = True,
+        own: bool = False,
     ) -> None:
-        """Add a row. Unless it is a `helper`, it is the user's own and has a price."""
-        self._rows.append((AUXILIARY * helper + name, list(terms), lower, upper))
+        """Add a row. If it is the user's `own` constraint, it keeps its name and has a price.
+
+        A first-stage row with a big-M from the second stage may have to be held there, in each
+        scenario. It is no constraint of the recourse, so it counts as auxiliary.
+        """
+        label = name if own else AUXILIARY + name
+        self._rows.append(_Row(label, list(terms), lower, upper, own and not self._borrowed))
 
     def has_random_bound(self, column: int) -> bool:
         """Whether scenarios replace a bound of this variable."""
@@ -151,9 +181,9 @@ class Rewriter:
         side = "upper" if scale > 0 else "lower"
         bound = getattr(self, side)[column]
         if np.isinf(bound) or (side, column) in self._random_bounds:
-            if self._implied is None:
-                self._implied = implied_bounds(self._certain())
-            bound = self._implied[int(scale > 0)][column]
+            if self._early not in self._implied:
+                self._implied[self._early] = implied_bounds(self._certain())
+            bound = self._implied[self._early][int(scale > 0)][column]
         return float(scale * bound)
 
     def limit(self, name: str, column: int, scale: float = 1.0) -> float:
@@ -167,12 +197,13 @@ class Rewriter:
 
     def forget_implied(self) -> None:
         """Let the rows that were added since count towards `most`."""
-        self._implied = None
+        self._implied.clear()
 
     def pushed(self, result: int, sign: int, inputs: Iterable[int], least: float) -> bool:
         """Whether every optimum makes `sign * result` as small as one term lets it be.
 
-        That term is a function of `inputs`, and `sign` times it is never below `least`.
+        That term is a function of `inputs`, and `sign` times it is never below `least`. If so, the
+        term writes its epigraph alone, and that is recorded for a first-stage result.
         """
         if result >= self._full.size:  # A cost of the term's own.
             return self._sign * sign > 0
@@ -180,7 +211,7 @@ class Rewriter:
         rising = sign * entries.data > 0
         sides = np.where(rising, full.row_lower[entries.indices], full.row_upper[entries.indices])
         floor = self.lower[result] if sign > 0 else -self.upper[result]
-        return bool(
+        pushed = bool(
             self._sign * sign * self._cost[result] > 0
             and np.isinf(sides).all()
             and floor <= least
@@ -188,33 +219,47 @@ class Rewriter:
             and not (self._integer[result] or result in self._unsure)
             and (result not in self._first or self._first.issuperset(inputs))
         )
+        if pushed and result in self._first:
+            self._epigraphs.append(result)
+        return pushed
 
     def stage(self) -> Stage:
         """The model so far."""
         full, width = self._full, len(self.names)
-        places = [(r, c, v) for r, (_, terms, _, _) in enumerate(self._rows) for c, v in terms]
+        places = [(r, c, v) for r, row in enumerate(self._rows) for c, v in row.terms]
         rows, columns, values = np.array(places, float).reshape(-1, 3).T
         added = (values, (rows.astype(int), columns.astype(int)))
         own = sp.hstack([full.matrix, sp.csr_array((full.rows, width - full.size))])
+        names = distinct(self.names)
+        row_names = distinct([*full.row_names, *(row.name for row in self._rows)])
+        defining = [*~full.own_rows, *(not row.own for row in self._rows)]
+        auxiliary = Auxiliary(
+            full.auxiliary.variables.union(names[full.size :]),
+            frozenset(itertools.compress(row_names, defining)),
+            frozenset(names[column] for column in self._epigraphs),
+        )
         return Stage(
             self._cost,
             sp.vstack([own, sp.csr_array(added, (len(self._rows), width))]),
-            row_lower=[*full.row_lower, *(row[2] for row in self._rows)],
-            row_upper=[*full.row_upper, *(row[3] for row in self._rows)],
+            row_lower=[*full.row_lower, *(row.lower for row in self._rows)],
+            row_upper=[*full.row_upper, *(row.upper for row in self._rows)],
             lower=self.lower,
             upper=self.upper,
             integer=self._integer,
-            names=distinct(self.names),
-            row_names=distinct([*full.row_names, *(row[0] for row in self._rows)]),
+            names=names,
+            row_names=row_names,
+            auxiliary=auxiliary,
             hessian=padded(full.hessian, width),
         )
 
     def _certain(self) -> LinearModel:
-        """The rows and bounds that hold in every scenario."""
+        """The rows and bounds that hold in every scenario, or those of the first stage."""
         stage = self.stage()
         bounds = {"lower": stage.lower.copy(), "upper": stage.upper.copy()}
         for side, column in self._random_bounds:
             bounds[side][column] = np.inf if side == "upper" else -np.inf
         model = LinearModel.of_stage(stage, stage.cost).relaxed()
         model = replace(model, lower=bounds["lower"], upper=bounds["upper"])
-        return model.keeping_rows(np.delete(np.arange(stage.rows), self._random_rows))
+        late = ~np.isin(np.arange(stage.size), list(self._first)) & self._early
+        kept = np.flatnonzero(abs(stage.matrix) @ late == 0)
+        return model.keeping_rows(np.setdiff1d(kept, self._random_rows))

@@ -6,12 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
-from neur2sp_jax._base.naming import distinct
 from neur2sp_jax.problem import Derivation, TwoStageProblem
-from neur2sp_jax.problem.hessians import padded
+from neur2sp_jax.problem.stage import with_variables
 from neur2sp_jax.readers.staging.layout import Layout, Mismatch
 from neur2sp_jax.readers.staging.linear_program import Program, Randomness, split_stages
 
@@ -85,11 +83,12 @@ class Differences:
         return f"{self._column_names[column]}:{self.layout.row_names[row] if row >= 0 else kind}"
 
     def first_stage_limits(self, first: Sequence[int]) -> list[int]:
-        """The differing entries of rows and bounds that have only the variables `first`."""
+        """The differing entries of the user's rows and bounds that have only variables `first`."""
         late = np.ones(len(self.layout.columns), bool)
         late[list(first)] = False
         rows, columns = np.divmod(self.layout.places, len(late))
         late_rows = set(rows[late[columns]].tolist())
+        late_rows |= {k for k, row in enumerate(self.layout.rows) if row.origin == "term"}
         return [
             entry
             for entry, (kind, row, column) in enumerate(self.targets)
@@ -118,8 +117,9 @@ class Differences:
         `known` and `settled` are as for `split_stages`.
         """
         program, targets = self.layout.program(self.usual, name), self.targets
-        if targets[-1][0] == "constant":
-            program = _with_unit_variable(program)
+        if targets[-1][0] == "constant":  # The cost of a variable that is fixed at one carries it.
+            widened = with_variables(program.full, ["objective_constant"], 0.0, 1.0, 1.0)
+            program = replace(program, full=widened)
             targets = [*targets[:-1], ("cost", -1, program.full.size - 1)]
         shifts = np.zeros(weights.nnz)
         shifts[weights.indptr[:-1]] = offsets
@@ -145,19 +145,3 @@ class Differences:
 
 def _same(left: Array, right: Array) -> Array:
     return np.isclose(left, right, rtol=ROUNDING, atol=0)
-
-
-def _with_unit_variable(program: Program) -> Program:
-    """Add a variable fixed at one, whose cost carries a random constant of the objective."""
-    full = program.full
-    widened = replace(
-        full,
-        cost=np.append(full.cost, 0),
-        matrix=sp.hstack([full.matrix, sp.csr_array((full.rows, 1))]),
-        lower=np.append(full.lower, 1),
-        upper=np.append(full.upper, 1),
-        integer=np.append(full.integer, False),
-        names=tuple(distinct([*full.names, "objective_constant"])),
-        hessian=padded(full.hessian, full.size + 1),
-    )
-    return replace(program, full=widened)
