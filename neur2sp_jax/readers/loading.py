@@ -80,7 +80,7 @@ def load_problem(
             f"file.py:function, or one of {NAMES}."
         )
     if (time or stoch) and "stoch" not in source:
-        raise InputError(f"--time and --stoch go with an SMPS core file, not with {spec}.")
+        raise InputError(f"`time` and `stoch` go with an SMPS core file, not with {spec}.")
     if slack_penalty is not None:
         loaded = with_slack(loaded, slack_penalty)
     object.__setattr__(loaded, "source", source)
@@ -152,12 +152,12 @@ def _every_outcome(problem: Any) -> ScenarioSet:
     if outcomes is None:
         raise InputError(
             f"The distribution of {problem.name} has no finite list of outcomes, so there is no "
-            "`all`. Give a number of scenarios to sample."
+            "'all'. Give a number of scenarios to sample."
         )
     if not _listable(problem):
         raise InputError(
             f"{problem.name} has about 1e{math.log10(outcomes):.0f} scenarios, too many to list. "
-            "Give a number to sample, and use `evaluate --replications` to see what that loses."
+            "Give a number to sample, and use `evaluate(replications=N)` to see what that loses."
         )
     return problem.distribution.support()
 
@@ -175,9 +175,8 @@ def _of_all(problem: TwoStageProblem) -> str:
     """What to add to the description of a sample, if all outcomes could be had."""
     if not _listable(problem):
         return ""
-    return (
-        f", drawn from {problem.distribution.outcomes:,} outcomes; --scenarios=all takes every one"
-    )
+    outcomes = problem.distribution.outcomes
+    return f", drawn from {outcomes:,} outcomes; give the scenarios as 'all' for every one"
 
 
 def with_first_costs(
@@ -198,7 +197,7 @@ def with_first_costs(
     costs = named_vector(
         first_costs, first.names, "first_costs", decimal, ignore, defaults=first.cost, titles=titles
     )
-    if costs.shape == (len(first.own_names),):  # Helper variables keep theirs.
+    if costs.shape == (len(first.own_names),):  # Auxiliary variables keep theirs.
         given, costs = costs, first.cost.copy()
         costs[first.own] = given
     if costs.shape != first.cost.shape:

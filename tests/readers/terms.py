@@ -320,7 +320,12 @@ class Case:
         library, term = _ROUND[seed % len(_ROUND)]
         varying = tuple(rng.choice(VARYING, rng.integers(1, 4), replace=False).tolist())
         known, stage = bool(rng.random() < 0.4), rng.choice(4, p=[0.45, 0.15, 0.15, 0.25])
-        first = ((), ("p", "on"), ("p", "q", "w", *_BINARIES), ("p", "q", "w", "result", *_BINARIES))
+        first = (
+            (),
+            ("p", "on"),
+            ("p", "q", "w", *_BINARIES),
+            ("p", "q", "w", "result", *_BINARIES),
+        )
         first, slack = first[stage], bool(stage == 0 and rng.random() < 0.35)
         first += ("batch",) * (known and stage > 1)
         if first and not known:  # A first-stage variable has no random bound.
@@ -403,5 +408,7 @@ class Case:
             fee = later("fee")
             out.row(fee - prices.pop("result") * v.result == 0)
             cost = cost + fee
-        cost = cost + sum(price * vars(v)[name] for name, price in prices.items() if name in vars(v))
+        cost = cost + sum(
+            price * vars(v)[name] for name, price in prices.items() if name in vars(v)
+        )
         return cost + PENALTY * sum(fines) if fines else cost

@@ -64,7 +64,7 @@ def test_siplib_names_use_siplibs_data(smps_dir):
 
 
 def test_missing_siplib_files_are_an_error_not_another_instance(tmp_path):
-    with pytest.raises(n2.InputError, match=r"siplib.*--smps_dir"):
+    with pytest.raises(n2.InputError, match=r"siplib.*`smps_dir`"):
         n2.load_problem("sslp_5_25", smps_dir=tmp_path)
 
 

@@ -236,7 +236,7 @@ def test_list_files_and_gz_names(load, tmp_path):
     (tmp_path / "q.cor.gz").write_bytes(gzip.compress(CORE.encode()))
     (tmp_path / "all.smps").write_text("q.cor.gz\np.sto\np.tim\n")
     assert value(n2.load_problem(tmp_path / "all.smps")) == pytest.approx(OPTIMUM)
-    with pytest.raises(n2.InputError, match=r"--time \(beside it: p.tim\)"):
+    with pytest.raises(n2.InputError, match=r"`time` \(beside it: p.tim\)"):
         n2.load_problem(tmp_path / "q.cor.gz")
 
 

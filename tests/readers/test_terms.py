@@ -69,7 +69,11 @@ def readers(case):
         return [by_builder]
     if case.library is Pyomo:
         return [by_builder, by_mpisppy]
-    return [by_builder] if _INSIDE.get(case.term, set()) & set(case.varying) else [by_builder, by_gurobi]
+    return (
+        [by_builder]
+        if _INSIDE.get(case.term, set()) & set(case.varying)
+        else [by_builder, by_gurobi]
+    )
 
 
 def may_refuse(read, case):
@@ -110,7 +114,18 @@ def test_a_term_has_the_optimum_of_its_librarys_extensive_form(seed):
             found = None
         except n2.InputError as error:
             if (reasons := may_refuse(read, case)) and re.search(reasons, str(error)):
-                print("REFUSED", seed, read.__name__, expected is None, case.library.__name__, case.term, len(case.first), case.limits, case.varying, str(error)[:90])
+                print(
+                    "REFUSED",
+                    seed,
+                    read.__name__,
+                    expected is None,
+                    case.library.__name__,
+                    case.term,
+                    len(case.first),
+                    case.limits,
+                    case.varying,
+                    str(error)[:90],
+                )
                 continue
             raise
         assert found == pytest.approx(expected, abs=1e-4), (read.__name__, case)

@@ -16,7 +16,7 @@ from neur2sp_jax.readers.smps import read_smps
 SIPLIB_SCENARIOS = {(5, 25): (50, 100), (10, 50): (50, 100, 500, 1000, 2000), (15, 45): (5, 10, 15)}
 """For each size in SIPLIB, its instances' scenario counts. Those of one size share a core."""
 
-_CAPACITY_RATIO = 1.5  # Total capacity over the demand if every client took its dearest server.
+_CAPACITY_RATIO = 1.5  # Total capacity over the demand if every client took its costliest server.
 
 
 def smps_folder(smps_dir: PathLike | None = None) -> Path:
@@ -41,7 +41,7 @@ def siplib_sslp(servers: int, clients: int, smps_dir: PathLike | None) -> TwoSta
         raise InputError(
             f"{name} needs SIPLIB's {stems[0]}.cor, .tim and .sto, which are not in {folder}. "
             "Get SSLP from https://www2.isye.gatech.edu/~sahmed/siplib/ and name its folder with "
-            f"--smps_dir or NEUR2SP_SMPS_DIR. {stand_in} is a different instance of the same "
+            f"`smps_dir` or NEUR2SP_SMPS_DIR. {stand_in} is a different instance of the same "
             "size that needs no files."
         )
     presence = UniformIntegers(0, 1, clients)

@@ -22,7 +22,7 @@ def locate(path: Path, time: PathLike | None, stoch: PathLike | None) -> tuple[P
         raise InputError(f"{path} is not a file. Give an SMPS core file or a .smps list.")
     if suffix(path) in TIME_SUFFIXES + STOCH_SUFFIXES:
         raise InputError(
-            f"{path} is not a core file. Give the .cor file, and this one by its flag."
+            f"{path} is not a core file. Give the .cor file, and this one as `time` or `stoch`."
         )
     core, listed_time, listed_stoch = (
         _listed(path) if suffix(path) == ".smps" else (path, None, None)
@@ -47,13 +47,12 @@ def _listed(path: Path) -> tuple[Path, Path, Path]:
     return core, time, stoch
 
 
-def _sibling(core: Path, suffixes: tuple[str, ...], flag: str) -> Path:
+def _sibling(core: Path, suffixes: tuple[str, ...], option: str) -> Path:
     others = sorted(file for file in core.parent.iterdir() if suffix(file) in suffixes)
     for matches in (str.__eq__, lambda a, b: a.lower() == b.lower()):
         for file in others:
             if matches(stem(file), stem(core)):
                 return file
     nearby = f" (beside it: {', '.join(file.name for file in others[:5])})" if others else ""
-    raise InputError(
-        f"There is no {stem(core)}{suffixes[0]} beside {core}. Name the file with --{flag}{nearby}."
-    )
+    missing = stem(core) + suffixes[0]
+    raise InputError(f"There is no {missing} beside {core}. Name the file with `{option}`{nearby}.")

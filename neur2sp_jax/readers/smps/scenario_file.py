@@ -27,8 +27,8 @@ def read_scenario_file(path: Path, problem: TwoStageProblem, core: Core | None) 
     listed = isinstance(distribution, Discrete)
     if outcomes is None or (outcomes > MAX_OWN_SCENARIOS and not listed):
         raise InputError(
-            f"{path} has too many outcomes to list. Load it with --stoch, and sample from it with "
-            "--scenarios=N."
+            f"{path} has too many outcomes to list. Load it with `stoch`, and sample from it with "
+            "`scenarios=N`."
         )
     support = distribution.support()
     given = {resolver.name(target): column for column, target in enumerate(targets)}
@@ -37,7 +37,7 @@ def read_scenario_file(path: Path, problem: TwoStageProblem, core: Core | None) 
         if differs and name not in problem.scenario_names:
             raise InputError(
                 f"{path} changes {name}, which is not random in {problem.name}. "
-                "Load it as a problem of its own, with --stoch."
+                "Load it as a problem of its own, with `stoch`."
             )
     defaults = _defaults(problem, resolver, set(given), path)
     columns = [
