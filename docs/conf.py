@@ -10,11 +10,13 @@ import neur2sp_jax
 
 project, release = "neur2sp_jax", neur2sp_jax.__version__
 root_doc = "docs/index"
-include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "experiments/README.md"]
 exclude_patterns = [".*", "build", "runs", "tests"]
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 4
+myst_enable_extensions = ["dollarmath"]  # With the next line, formulas read as they do on GitHub.
+myst_fence_as_directive = ["math"]
 default_role = "literal"  # Docstrings quote code as Markdown does.
 highlight_language = "text"
 autodoc_member_order = "bysource"

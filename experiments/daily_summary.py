@@ -19,7 +19,7 @@ _SHIPMENT = {
 def daily_shipment(folder: Path) -> Table:
     costs = {row["policy"]: row["cost"] for row in read_rows(folder / "daily_shipment.csv")}
     blind, best = costs["ignoring the features"], costs["true distribution"]
-    return [["Deciding", "Mean cost", "Share of the way"]] + [
+    return [["Deciding", "Mean cost", "Share of the possible saving"]] + [
         [title, f"{costs[policy]:,.0f}", f"{(blind - costs[policy]) / (blind - best):.2f}"]
         for policy, title in _SHIPMENT.items()
     ]

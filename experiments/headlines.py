@@ -1,4 +1,4 @@
-"""The README's comparison with peers and published values, from other experiments' results."""
+"""The headline comparison with peers and published values, from other experiments' results."""
 
 from pathlib import Path
 from statistics import mean

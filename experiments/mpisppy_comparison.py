@@ -130,7 +130,7 @@ def compare(model: str) -> Row:
 
 
 def mpisppy(folder: Path) -> Table:
-    """The table of docs/results.md."""
+    """The table of experiments/README.md."""
     header = ["Model", "Scenarios", "PH's best cost", "PH finds it (s)", "We reach it (s)", "Ratio"]
     table = [[*header, "Ratio without building", "Our final cost"]]
     for row in read_rows(folder / "mpisppy.csv"):

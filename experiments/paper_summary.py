@@ -1,4 +1,4 @@
-"""The results page's comparison of the preset `local` with the paper, one line a problem."""
+"""The comparison of the preset `local` with the paper, one line a problem."""
 
 import math
 from pathlib import Path

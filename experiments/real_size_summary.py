@@ -58,7 +58,7 @@ def _proved(rows: list[Row]) -> tuple[str, str]:
 
 def repeats(folder: Path) -> Table:
     """The range of a repeated search, its first run included, beside what is published."""
-    header = ["Problem", "Runs", "Dearest over cheapest", "Gap"]
+    header = ["Problem", "Runs", "Costliest over cheapest", "Gap"]
     table = [[*header, "Against the best published cost", "Published gap"]]
     first = grouped(read_rows(folder / "searches.csv"), "problem", "method")
     for (name,), later in grouped(read_rows(folder / "repeats.csv"), "problem").items():

@@ -1,4 +1,4 @@
-"""Regenerates the README's and docs/results.md's tables and plots, and the paper's, from CSVs."""
+"""Rewrites the manual's tables and plots, and the paper's tables, from the CSV files."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -29,8 +29,9 @@ from experiments.scale_summary import (
 from experiments.tabular import Table, grouped, markdown, percent, span
 from experiments.training_summary import search, search_baseline, search_profile
 
-PAGE = RESULTS.parent.parent / "docs" / "results.md"
-README = PAGE.parent.with_name("README.md")
+ROOT = RESULTS.parent.parent
+README = ROOT / "README.md"
+CLAIMS, DETAILS = ROOT / "docs/results.md", ROOT / "experiments/README.md"
 
 
 def excess(row: Row, column: str) -> float:
@@ -110,10 +111,10 @@ def regenerated(page: str, folder: Path) -> str:
 
 def main(_: Sequence[str]) -> None:
     folder = Path(OUTPUT.value)
-    for page in (PAGE, README):
+    for page in (README, CLAIMS, DETAILS):
         page.write_text(regenerated(page.read_text(), folder))
-    PAGE.with_name("anytime.png").write_bytes(anytime_summary.plot(folder))
-    PAGE.with_name("heads.png").write_bytes(plot(folder))
+    CLAIMS.with_name("anytime.png").write_bytes(anytime_summary.plot(folder))
+    CLAIMS.with_name("heads.png").write_bytes(plot(folder))
     write_tables(folder / PRESET_FOLDER)
 
 

@@ -1,5 +1,7 @@
 """The experiments' commands, and the tables made from their results."""
 
+import re
+
 import pytest
 
 from experiments import paper_summary, paper_tables, protocol, real_size_summary, tables
@@ -10,8 +12,13 @@ from neur2sp_jax.tables.output import write_csv
 from tests.builders import ROOT, python
 
 
-def test_the_results_page_matches_the_result_files():
-    for page in (tables.PAGE.read_text(), tables.README.read_text()):
+def test_each_table_stands_once_in_the_manual():
+    pages = tables.CLAIMS.read_text() + tables.DETAILS.read_text()
+    assert sorted(re.findall(r"<!-- table: (\w+) -->", pages)) == sorted(tables.TABLES)
+
+
+def test_the_manuals_tables_match_the_result_files():
+    for page in (path.read_text() for path in (tables.README, tables.CLAIMS, tables.DETAILS)):
         assert "<!-- table: " in page and tables.regenerated(page, RESULTS) == page
     assert [line[0] for line in paper_summary.paper_quality(RESULTS)[1:]] == list(PAPER_PROBLEMS)
 
