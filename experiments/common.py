@@ -13,7 +13,7 @@ import psutil
 from absl import flags, logging
 
 from neur2sp_jax._base.storage import locked
-from neur2sp_jax.readers.benchmarks.sslp import smps_folder
+from neur2sp_jax.readers.benchmarks.instances import smps_folder
 from neur2sp_jax.tables.output import write_csv
 
 RESULTS = Path(__file__).parent / "results"

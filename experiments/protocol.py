@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from experiments.common import read_rows
 from neur2sp_jax.readers.benchmarks.configurations import PAPER_PROBLEMS
-from neur2sp_jax.readers.benchmarks.sslp import SIPLIB_SCENARIOS, smps_folder
+from neur2sp_jax.readers.benchmarks.instances import SIPLIB_SCENARIOS, smps_folder
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
 
 _SIZES = {"cflp": (100, 500, 1000), "invp": (4, 9, 36, 121, 441, 1681, 10000)}

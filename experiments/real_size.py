@@ -12,7 +12,7 @@ import numpy as np
 from absl import app, flags
 
 from experiments.common import WORKDIR, Row, command, fast_workdir, fitted, read_rows, record
-from neur2sp_jax.readers.benchmarks.sslp import smps_folder
+from neur2sp_jax.readers.benchmarks.instances import smps_folder
 
 STUDIES = Path(__file__).parent / "studies"
 LONGER = {"network-30-30-H-01": 120, "network-50-20-L-01": 120, "snip0_30": 120, "snip0_50": 120}

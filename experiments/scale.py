@@ -17,7 +17,7 @@ from absl import app, flags
 
 from experiments.common import WORKDIR, Row, command, file_flags, instances, read_rows, record
 from experiments.studies.cautious_sites import DATA
-from neur2sp_jax.readers.benchmarks.sslp import smps_folder
+from neur2sp_jax.readers.benchmarks.instances import smps_folder
 
 STUDIES = Path(__file__).parent / "studies"
 SAMPLE = 5000

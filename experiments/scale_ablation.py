@@ -29,7 +29,7 @@ from neur2sp_jax.exact.options import PARTS, SearchOptions
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.exact.timed_search import search
 from neur2sp_jax.problem import NEUTRAL
-from neur2sp_jax.readers.benchmarks.sslp import smps_folder
+from neur2sp_jax.readers.benchmarks.instances import smps_folder
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 
 

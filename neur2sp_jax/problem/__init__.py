@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from neur2sp_jax._base.lazy import on_demand
 
 if TYPE_CHECKING:
-    from neur2sp_jax.problem.elastic import with_slack
     from neur2sp_jax.problem.random_entries import RandomEntry
     from neur2sp_jax.problem.recourse import Recourse
     from neur2sp_jax.problem.risk import NEUTRAL, CVaR, as_risk
@@ -24,21 +23,20 @@ if TYPE_CHECKING:
     )
     from neur2sp_jax.problem.scenarios.sets import ScenarioSet, as_scenarios
     from neur2sp_jax.problem.stage import Stage
-    from neur2sp_jax.problem.two_stage import TwoStageProblem
+    from neur2sp_jax.problem.two_stage import TwoStageProblem, with_slack
 else:
     __getattr__, __dir__ = on_demand(
         __name__,
         {
             "scenarios.derivation": "Derivation Misfit",
             "scenarios.distributions": "Discrete Distribution Independent Normal Uniform",
-            "elastic": "with_slack",
             "scenarios.as_distribution": "FunctionDistribution as_distribution names_in",
             "random_entries": "RandomEntry",
             "recourse": "Recourse",
             "risk": "NEUTRAL CVaR as_risk",
             "scenarios.sets": "ScenarioSet as_scenarios",
             "stage": "Stage",
-            "two_stage": "TwoStageProblem",
+            "two_stage": "TwoStageProblem with_slack",
         },
     )
 

@@ -1,7 +1,9 @@
-"""What can be said about a problem without solving it."""
+"""What can be said about a problem without solving it, or how it differs from a fitted one."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from neur2sp_jax._base.naming import listed
 from neur2sp_jax.problem import Stage, TwoStageProblem
 from neur2sp_jax.problem.hessians import curved
 
@@ -10,6 +12,10 @@ _CASES = {
     2: "the recourse is continuous, so its cost is convex although the first stage has integers",
     3: "the recourse has integers, so its cost need not be convex; `diagnose` tests it",
 }
+_KNOWN = (
+    "If that changes from day to day, as a stock or a price does, make it a column of the "
+    "distribution, list it in known=[...], and fit once for all days. Otherwise fit a new one."
+)
 
 
 def convexity_case(problem: TwoStageProblem) -> int:
@@ -59,3 +65,30 @@ def _sizes(stage: Stage) -> dict[str, int]:
         "continuous": int((~stage.integer).sum()),
         "rows": stage.rows,
     }
+
+
+def difference(
+    problem: TwoStageProblem, variables: Sequence[str], values: Sequence[str], maximize: bool
+) -> str:
+    """The difference and its remedy, for a fit to these `variables` and random `values`."""
+    if maximize != problem.maximize:
+        return "One minimises and the other maximises. Fit a new one."
+    for what, fitted, own in (
+        ("first-stage variables", variables, problem.first.names),
+        ("random values", values, problem.scenario_names),
+    ):
+        theirs, ours = set(fitted), set(own)
+        only = {
+            "the problem": [name for name in own if name not in theirs],
+            "the surrogate": [name for name in fitted if name not in ours],
+        }
+        if found := [f"only {owner} has {listed(names)}" for owner, names in only.items() if names]:
+            return f"Their {what} differ: {', and '.join(found)}. Fit a new one."
+        if tuple(fitted) != own:
+            return f"Their {what} are in another order. Restore the order, or fit a new one."
+    if problem.slack_columns:
+        return "This one has slack, whose penalty is part of the recourse. Fit with that penalty."
+    return (
+        "Their variables and random values agree, but a fixed number of the second stage does "
+        f"not: a side, a bound, a cost or a coefficient. {_KNOWN}"
+    )

@@ -1,4 +1,4 @@
-"""The one problem type."""
+"""The one problem type, and its elastic form for a recourse that is not complete."""
 
 import copy
 import html
@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, as_integer, as_sparse, as_vector
 from neur2sp_jax._base.errors import InputError
@@ -19,7 +20,7 @@ from neur2sp_jax.problem.scenarios.as_distribution import as_distribution
 from neur2sp_jax.problem.scenarios.derivation import Derivation, Derived
 from neur2sp_jax.problem.scenarios.distributions import Discrete, Distribution
 from neur2sp_jax.problem.scenarios.sets import ScenarioSet, as_scenarios
-from neur2sp_jax.problem.stage import Stage
+from neur2sp_jax.problem.stage import Stage, with_variables
 from neur2sp_jax.tables.sources.files import MAX_ARRAY_VALUES
 from neur2sp_jax.tables.vectors import named_vector
 
@@ -326,4 +327,26 @@ def _named(stage: Stage, column: str, row: str) -> Stage:
         stage,
         names=stage.names or tuple(f"{column}{i}" for i in range(stage.size)),
         row_names=stage.row_names or tuple(f"{row}{i}" for i in range(stage.rows)),
+    )
+
+
+def with_slack(problem: TwoStageProblem, penalty: float) -> TwoStageProblem:
+    """Let each second-stage constraint be violated at a cost of `penalty` per unit.
+
+    Bounds still hold, and so do the rows that define a logical or piecewise term.
+    """
+    if not 0 < penalty < np.inf:
+        raise InputError(f"The slack penalty is {penalty}. Give a positive, finite cost per unit.")
+    second, recourse = problem.second, problem.recourse
+    sides = (recourse.row_lower, recourse.row_upper)
+    short, over = (np.flatnonzero(np.isfinite(side) & second.own_rows) for side in sides)
+    count = len(short) + len(over)
+    signs = np.repeat([1.0, -1.0], [len(short), len(over)])
+    slack = sp.csr_array((signs, (np.append(short, over), np.arange(count))), (second.rows, count))
+    names = [f"_slack{second.size + i}" for i in range(count)]
+    return replace(
+        problem,
+        second=with_variables(second, names, problem.sign * penalty, 0.0, np.inf, slack),
+        slack_columns=problem.slack_columns + count,
+        name=f"{problem.name}_elastic",
     )

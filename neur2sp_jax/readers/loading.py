@@ -1,4 +1,4 @@
-"""Finds a problem, or a scenario set, from the way a user names it."""
+"""Finds a problem, scenarios, a decision or costs from the way a user names them."""
 
 import contextlib
 import math
@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from neur2sp_jax._base.arrays import as_integer
+from neur2sp_jax._base.arrays import Array, as_integer
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.machine import available_memory
 from neur2sp_jax._base.storage import PathLike
@@ -22,14 +22,15 @@ from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios, with
 from neur2sp_jax.problem.scenarios.sets import with_those_of
 from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE
 from neur2sp_jax.readers.benchmarks import DEFAULT_INSTANCE_SEED, NAMES, find_benchmark
-from neur2sp_jax.readers.benchmarks.sslp import smps_folder
-from neur2sp_jax.readers.libraries.mpisppy_files import is_folder, read_folder
+from neur2sp_jax.readers.benchmarks.instances import smps_folder
+from neur2sp_jax.readers.libraries.mpisppy_model import is_folder, read_folder
 from neur2sp_jax.readers.smps import read_smps
 from neur2sp_jax.readers.smps.core import read_core
 from neur2sp_jax.readers.smps.files import STOCH_SUFFIXES, locate
 from neur2sp_jax.readers.smps.scenario_file import read_scenario_file
 from neur2sp_jax.readers.staging.linear_program import COPY
-from neur2sp_jax.tables.names import VALUE
+from neur2sp_jax.tables.names import PROBABILITY, VALUE, folded
+from neur2sp_jax.tables.output import check_table, write_table
 from neur2sp_jax.tables.sources.files import is_path, split_sheet
 from neur2sp_jax.tables.vectors import named_vector
 
@@ -287,3 +288,23 @@ def _call(path: Path, function: str) -> TwoStageProblem:
     if not isinstance(problem, TwoStageProblem):
         raise InputError(f"{path} must define {function}() to return a TwoStageProblem.")
     return problem
+
+
+def read_decision(
+    path: PathLike, names: Sequence[str], decimal: str | None = None, ignore: Any = ()
+) -> Array:
+    """The values of `names`, from JSON as `solve` prints it, or a table of names and values."""
+    return named_vector(path, names, "The decision", decimal, ignore)
+
+
+def write_scenario_table(path: PathLike, names: Sequence[str], scenarios: ScenarioSet) -> None:
+    """Write a table that `load_scenarios` reads back. Converted scenarios go out as they came."""
+    if scenarios.given is not None and scenarios.given.names == tuple(names):
+        scenarios = scenarios.given
+    taken = set(map(folded, names))
+    title = next((word for word in PROBABILITY if word not in taken), None)
+    if title is None:
+        raise InputError("Every title for a probability column is a random value's name.")
+    check_table(path, len(scenarios), len(names) + 1)
+    pairs = zip(scenarios.probabilities.tolist(), scenarios.values, strict=True)
+    write_table(path, [title, *names], ([weight, *row.tolist()] for weight, row in pairs))

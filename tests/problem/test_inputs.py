@@ -10,8 +10,7 @@ from scipy import stats
 
 import neur2sp_jax as n2
 from neur2sp_jax.problem import Derivation, Discrete, Independent, Uniform, names_in
-from neur2sp_jax.readers.loading import resolve_scenarios, with_first_costs
-from neur2sp_jax.readers.scenario_table import write_scenario_table
+from neur2sp_jax.readers.loading import resolve_scenarios, with_first_costs, write_scenario_table
 
 # scipy has had its new kind of distribution since 1.15.
 NEW_NORMAL = stats.Normal(mu=50, sigma=1) if hasattr(stats, "Normal") else stats.norm(50, 1)

@@ -11,7 +11,7 @@ import neur2sp_jax as n2
 from neur2sp_jax.fitting.sampling.regions import draw_regions
 from neur2sp_jax.fitting.sampling.situations import past_days
 from neur2sp_jax.problem.contextual.similar_days import Conditional
-from neur2sp_jax.problem.mismatch import difference
+from neur2sp_jax.problem.inspection import difference
 from tests import kiosk
 from tests.readers.models import gurobi, scenario_cost
 

@@ -11,7 +11,7 @@ from mpisppy.scenario_tree import ScenarioNode
 from mpisppy.utils import sputils
 
 import neur2sp_jax as n2
-from neur2sp_jax.readers.libraries.mpisppy_files import read_folder
+from neur2sp_jax.readers.libraries.mpisppy_model import read_folder
 from tests.readers.models import farmer
 
 NAMES = ["bad", "fair", "good"]

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.readers.decision_file import read_decision
+from neur2sp_jax.readers.loading import read_decision
 from neur2sp_jax.tables import output
 from neur2sp_jax.tables.output import check_table, write_table
 from neur2sp_jax.tables.sources import workbook

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.readers.decision_file import read_decision
-from neur2sp_jax.readers.scenario_table import write_scenario_table
+from neur2sp_jax.readers.loading import read_decision, write_scenario_table
 from neur2sp_jax.tables.output import write_csv
 
 NAMES = ("Köln", "wind")

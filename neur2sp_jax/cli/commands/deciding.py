@@ -16,7 +16,7 @@ from neur2sp_jax.fitting.fit import run_fit
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import Misfit, TwoStageProblem
 from neur2sp_jax.readers.builder.builds import building
-from neur2sp_jax.readers.decision_file import read_decision
+from neur2sp_jax.readers.loading import read_decision
 from neur2sp_jax.report import text
 from neur2sp_jax.report.contents import history_notes
 from neur2sp_jax.report.record import Invocation

@@ -19,8 +19,7 @@ from neur2sp_jax.fitting import diagnosis
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import CVaR
 from neur2sp_jax.problem.inspection import inspect_problem
-from neur2sp_jax.readers.loading import load_function
-from neur2sp_jax.readers.scenario_table import write_scenario_table
+from neur2sp_jax.readers.loading import load_function, write_scenario_table
 from neur2sp_jax.report import text
 from neur2sp_jax.report.analysis import REPORT_SECONDS, Effort
 from neur2sp_jax.report.page import write_report

@@ -107,7 +107,7 @@ class Surrogate:
     def require_problem(self, problem: "TwoStageProblem") -> None:
         """Refuse another recourse problem. First-stage costs and constraints may differ."""
         if (self.fingerprint, self.maximize) != (problem.recourse.fingerprint, problem.maximize):
-            from neur2sp_jax.problem.mismatch import difference
+            from neur2sp_jax.problem.inspection import difference
 
             raise InputError(
                 f"This surrogate was fitted to the recourse problem of "

@@ -5,9 +5,7 @@ import re
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.readers.benchmarks.cflp import cflp
-from neur2sp_jax.readers.benchmarks.invp import invp
-from neur2sp_jax.readers.benchmarks.sslp import random_sslp, siplib_sslp
+from neur2sp_jax.readers.benchmarks.instances import cflp, invp, random_sslp, siplib_sslp
 
 DEFAULT_INSTANCE_SEED = 7
 MAX_PAIRS = 1_000_000

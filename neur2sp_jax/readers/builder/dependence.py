@@ -1,5 +1,6 @@
 """Learns how a built model depends on its scenario."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -7,9 +8,9 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import find_columns
 from neur2sp_jax.readers.builder.affine import NARROW, SPARE, AffineMap, fit_entries, twinned
 from neur2sp_jax.readers.builder.builds import Builder, on_trial, row_key
-from neur2sp_jax.readers.builder.first_stage import first_columns
 from neur2sp_jax.readers.builder.probes import LEVELS, Probes, extremes, few_probes
 from neur2sp_jax.readers.staging.layout import Mismatch
 from neur2sp_jax.readers.staging.linear_program import Program
@@ -20,6 +21,7 @@ FEW_ROWS = 24
 
 _MOST_FEW_PROBES = 24
 _MOST_DENSE = 256  # Beside a few rows, no more values than this get a build each.
+_BY_POSITION = re.compile(r".*#[0-9]+|C[0-9]+", re.S)  # A repeated name, or none.
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,3 +160,19 @@ def _only_dense(found: Dependence, low: Array, high: Array, other: Array) -> boo
         a, b, c, d = (found.entries(found.builder.program(values)) for values in corners)
         return bool((abs(a + b - c - d) <= 1e-9 * found.fit.sizes)[found.fit.derived].all())
     return False
+
+
+def first_columns(wanted: Sequence[str], programs: Sequence[Program], library: str) -> list[str]:
+    """The names of the first-stage variables, which are the same variables in all `programs`."""
+    names = list(dict.fromkeys(name for program in programs for name in program.full.names))
+    first = [names[place] for place in find_columns(wanted, names, joined=library == "highspy")]
+    numbered = [name for name in first if _BY_POSITION.fullmatch(name)]
+    if numbered and len({program.full.own_names for program in programs}) > 1:
+        costs = [dict(zip(p.full.names, p.full.cost.tolist(), strict=True)) for p in programs]
+        for name in numbered:
+            if len({own.get(name) for own in costs}) > 1:
+                raise InputError(
+                    f"The first-stage variable {name} is known only by its position, and the "
+                    "scenarios' models have different variables. Give it a name of its own."
+                )
+    return first

@@ -15,11 +15,11 @@ from neur2sp_jax.problem.hessians import LINEAR_ROWS, of_products
 from neur2sp_jax.problem.stage import Auxiliary, Stage
 from neur2sp_jax.readers.libraries.cvxpy_objects import read_cvxpy
 from neur2sp_jax.readers.libraries.gurobi_objects import (
+    gurobi_terms,
     range_columns,
     read_gurobi,
     with_ranged_rows,
 )
-from neur2sp_jax.readers.libraries.gurobi_terms import gurobi_terms
 from neur2sp_jax.readers.libraries.linopy_objects import read_linopy
 from neur2sp_jax.readers.libraries.pyomo_terms import prepare
 from neur2sp_jax.readers.smps.lp_core import highs_hessian
