@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, as_graph
 from neur2sp_jax.problem.recourse import Realised
-from neur2sp_jax.recourse.cuts.stack import Stack
+from neur2sp_jax.problem.stack import Stack
 
 _PROPAGATION_ROUNDS = 2
 _HUGE = 1e7

@@ -5,7 +5,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.problem import Recourse, Stage
 from neur2sp_jax.problem.recourse import Realised
-from neur2sp_jax.recourse.cuts.stack import Stack
+from neur2sp_jax.problem.stack import Stack
 
 LEAST_FRACTION = 1e-3
 """A side closer above a whole number may be there by rounding, and gives steep coefficients."""

@@ -15,8 +15,8 @@ from neur2sp_jax._base.tolerances import NOISE, ROUNDING, cancelled, integer_bou
 from neur2sp_jax.problem import Recourse, Stage
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.problem.hessians import Hessians, costs_at
+from neur2sp_jax.problem.stack import Stack, collapsed, row_of, rows_of
 from neur2sp_jax.recourse.cuts.mir import rounded_rows
-from neur2sp_jax.recourse.cuts.stack import Stack, collapsed, row_of, rows_of
 from neur2sp_jax.recourse.cuts.variable_bounds import VariableBounds, find_variable_bounds
 from neur2sp_jax.recourse.rhs import lower_rhs, uncertainty, upper_rhs
 from neur2sp_jax.solvers import LinearModel

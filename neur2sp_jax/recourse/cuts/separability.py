@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse, as_graph
 from neur2sp_jax.problem import Recourse
 from neur2sp_jax.problem.cuts import Cuts
+from neur2sp_jax.problem.stack import Stack
 from neur2sp_jax.recourse.cuts.relaxation import Relaxation, RightHandSides
-from neur2sp_jax.recourse.cuts.stack import Stack
 
 _MOST_ESTIMATES, _MOST_GROUPS = 1500, 25
 _LARGEST_SHARE = 0.7  # Beside a larger part the others matter less than having many groups.

@@ -14,8 +14,8 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.problem.recourse import Realised
+from neur2sp_jax.problem.stack import Stack, collapsed, pairs, rows_of
 from neur2sp_jax.recourse.cuts.implied_bounds import implied_upper
-from neur2sp_jax.recourse.cuts.stack import Stack, collapsed, pairs, rows_of
 
 _MOST_TERMS = 8
 """Each implied VUB repeats its row's decisions and slacks, and with many it is weak anyway."""
