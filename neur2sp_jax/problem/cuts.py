@@ -33,10 +33,6 @@ class Cuts:
     def __len__(self) -> int:
         return len(self.levels)
 
-    @property
-    def slopes(self) -> Any:  # Until its users have moved.
-        return self.gradients
-
     def at(self, x: Array) -> Array:
         """Their values."""
         return self.levels + self.gradients @ x

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +19,7 @@ from neur2sp_jax._base.arrays import (
 )
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
+from neur2sp_jax.problem.stack import Stack
 
 LINEAR_ROWS = "Only the objective may be quadratic: move the term there, or use linear pieces."
 """The remedy for a quadratic row."""
@@ -164,51 +164,21 @@ def require_convex(hessian: Sparse | None, names: Sequence[str], where: str = ""
         raise error.named(names, where) from None
 
 
-@dataclass(frozen=True, eq=False)
-class Hessians:
-    """One Hessian for each scenario. `entries` fills `pattern`, with a row each or one for all."""
-
-    pattern: Sparse
-    entries: Array
+class Hessians(Stack):
+    """One Hessian for each scenario. They are symmetric, so `weighted` multiplies by them."""
 
     @cached_property
     def coupled(self) -> Array:
         """Which variables are in a product with another."""
-        rows = entry_rows(self.pattern)
-        return np.bincount(rows, rows != self.pattern.indices, self.pattern.shape[0]) > 0
+        return np.bincount(self.rows, self.rows != self.columns, self.shape[0]) > 0
 
     @cached_property
     def diagonals(self) -> Array:
-        """The diagonal for each row of `entries`."""
-        own = entry_rows(self.pattern) == self.pattern.indices
-        result = np.zeros((len(self.entries), self.pattern.shape[0]))
-        result[:, self.pattern.indices[own]] = self.entries[:, own]
-        return result
-
-    def matrix(self, index: int) -> Sparse:
-        """One scenario's."""
-        entries = self.entries[index if len(self.entries) > 1 else 0]
-        return sp.csr_array(
-            (entries, self.pattern.indices, self.pattern.indptr), self.pattern.shape
-        )
-
-    def joined(self, chosen: Array, weights: Array | None = None) -> Sparse:
-        """The chosen scenarios', each times its weight, along the diagonal of one matrix."""
-        pattern, count, copy = self.pattern, len(chosen), np.arange(len(chosen))[:, None]
-        entries = self.entries[chosen if len(self.entries) > 1 else 0 * chosen]
-        entries = entries if weights is None else entries * weights[:, None]
-        starts = np.append(pattern.indptr[:-1] + pattern.nnz * copy, count * pattern.nnz)
-        columns, size = pattern.indices + pattern.shape[0] * copy, count * pattern.shape[0]
-        return sp.csr_array((entries.ravel(), columns.ravel(), starts), (size, size))
-
-    def times(self, points: Array) -> Array:
-        """Each scenario's Hessian times its row of `points`."""
-        if len(self.entries) == 1:
-            return (self.matrix(0) @ points.T).T
-        return (self.joined(np.arange(len(points))) @ points.ravel()).reshape(points.shape)
+        """The diagonal for each row of `data`."""
+        return self.row_sums(self.data * (self.rows == self.columns))
 
 
 def costs_at(costs: Array, hessians: Hessians | None, points: Array) -> Array:
     """Each scenario's cost at its row of `points`."""
-    prices = costs if hessians is None else costs + hessians.times(points) / 2
-    return (prices * points).sum(axis=1)
+    rates = costs if hessians is None else costs + hessians.weighted(points) / 2
+    return (rates * points).sum(axis=1)

@@ -28,6 +28,11 @@ class Realised:
     upper: Array
     hessians: Hessians | None = None
 
+    @property
+    def limits(self) -> tuple[Array, Array, Array, Array]:
+        """The rows' lower and upper limits, and then the variables'."""
+        return self.row_lower, self.row_upper, self.lower, self.upper
+
 
 @dataclass(frozen=True, eq=False)
 class Recourse:
@@ -115,6 +120,10 @@ class Recourse:
             hessians=self._hessians(scenarios),
         )
 
+    def slack_used(self, solutions: Array) -> Array:
+        """The total elastic slack in each row of `solutions`."""
+        return solutions[:, len(self.cost) - self.slack_columns :].sum(axis=1)
+
     def technology_entries(self, scenarios: Array) -> Array:
         """The values, `(B, nnz)`, that fill the pattern of `technology`."""
         return self._filled(self.technology.data, "technology", scenarios)
@@ -134,11 +143,11 @@ class Recourse:
         if self.hessian is None:
             return None
         if "hessian" not in self.targets or not len(scenarios):
-            return Hessians(self.hessian, self.hessian.data[None])
-        found = Hessians(self.hessian, self._filled(self.hessian.data, "hessian", scenarios))
+            return Hessians.of(self.hessian, self.hessian.data[None])
+        found = Hessians.of(self.hessian, self._filled(self.hessian.data, "hessian", scenarios))
         if found.coupled[self.targets["hessian"].rows].any() or (found.diagonals < 0).any():
-            distinct = Hessians(self.hessian, np.unique(found.entries, axis=0))
-            joined = distinct.joined(np.arange(len(distinct.entries)))
+            distinct = Hessians.of(self.hessian, np.unique(found.data, axis=0))
+            joined = distinct.joined(np.arange(len(distinct.data)))
             require_convex(joined, self.names, " in every scenario")
         return found
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -42,7 +43,7 @@ class Stack:
     _sums: dict[int, Sparse] = field(default_factory=dict)  # Stacks of one pattern share these.
 
     @classmethod
-    def of(cls, pattern: Sparse, data: Array) -> "Stack":
+    def of(cls, pattern: Sparse, data: Array) -> Self:
         """The pattern of a CSR matrix, filled with `(S, nnz)` values."""
         return cls(pattern.shape, entry_rows(pattern), pattern.indices, collapsed(data))
 
@@ -62,7 +63,7 @@ class Stack:
         data = self.data[:, entries] * (1.0 if factors is None else factors[:, place])
         return Stack((len(rows), self.shape[1]), place, self.columns[entries], collapsed(data))
 
-    def among(self, scenarios: Array) -> "Stack":
+    def among(self, scenarios: Array) -> Self:
         """The chosen scenarios' matrices."""
         return replace(self, data=self.data[scenarios]) if len(self.data) > 1 else self
 
@@ -84,6 +85,14 @@ class Stack:
             first = self._first
             return sp.csr_array((self.data[index], first.indices, first.indptr), self.shape)
         return self._first
+
+    def joined(self, chosen: Array, weights: Array | None = None) -> Sparse:
+        """The chosen scenarios' matrices, each times its weight, along the diagonal of one."""
+        (height, width), count, copy = self.shape, len(chosen), np.arange(len(chosen))[:, None]
+        data = self.data[chosen % len(self.data)] * (1.0 if weights is None else weights[:, None])
+        starts = np.append(self.starts[:-1] + len(self.rows) * copy, count * len(self.rows))
+        columns = (self.columns + width * copy).ravel()
+        return sp.csr_array((data.ravel(), columns, starts), (count * height, count * width))
 
     def times(self, vector: Array) -> Array:
         """Each matrix times one vector."""

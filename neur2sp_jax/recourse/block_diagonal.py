@@ -1,65 +1,122 @@
-"""Solves small recourse QPs several at a time, since a call on one is mostly overhead."""
+"""Solves many small LPs or QPs a few at a time, as one block-diagonal model.
 
-from dataclasses import replace
+A solver call on a small model is mostly overhead. A group pays that once, and its basis holds each
+of its scenarios' own.
+"""
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Sparse
+from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.clock import Deadline
-from neur2sp_jax.solvers import LinearModel, Result, Session, Status
+from neur2sp_jax.problem.hessians import Hessians
+from neur2sp_jax.problem.stack import Stack, row_of
+from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
+from neur2sp_jax.solvers.licence import RESTRICTED_SIZE
 
-_ENTRIES = 6000  # In a larger model, one slow scenario holds up more than the calls saved.
-_VECTORS = ("cost", "row_lower", "row_upper", "lower", "upper", "integer")
+_LP_ENTRIES = 25_000  # In a larger model each pivot costs more than the calls saved,
+_QP_ENTRIES = 6000  # or one slow scenario holds up the others for longer.
+_SINGLE_COST = 8  # A scenario solved alone costs as much as this many in a group.
+_RESTORING_PIVOTS = 100  # Factorising a stored basis takes about as long as so many pivots.
 
-
-def solve_block_diagonal(
-    session: Session, models: list[LinearModel], deadline: Deadline
-) -> list[Result]:
-    """Each model's result. All have one pattern. After a failure, the rest are solved singly."""
-    results: list[Result] = []
-    while len(results) < len(models) and not deadline.passed:
-        model = models[len(results)]
-        entries = model.matrix.nnz + sum(model.matrix.shape)
-        alone = model.integer.any() or any(one.x is None for one in results[-_ENTRIES // entries :])
-        group = models[len(results) :][: 1 if alone else max(1, _ENTRIES // entries)]
-        together = _together(session, group, deadline) if len(group) > 1 else []
-        results += together or [session.solve(one, deadline=deadline, duals=True) for one in group]
-    return results + [Result(Status.LIMIT, "")] * (len(models) - len(results))
+Bases = dict[tuple[int, int], Any]
+"""By each group's first scenario and size."""
 
 
-def _together(session: Session, models: list[LinearModel], deadline: Deadline) -> list[Result]:
-    """The results, or none if some model has no optimum."""
-    vectors = {key: np.concatenate([getattr(model, key) for model in models]) for key in _VECTORS}
-    matrix, hessian = (
-        _diagonal([getattr(m, key) for m in models]) for key in ("matrix", "hessian")
-    )
-    joined = LinearModel(matrix=matrix, hessian=hessian, **vectors)
-    found = session.solve(joined, deadline=deadline, duals=True)
-    if found.x is None or found.row_duals is None or found.column_duals is None:
-        return []
-    x, prices, reduced = (
-        np.split(vector, len(models)) for vector in (found.x, found.row_duals, found.column_duals)
-    )
-    terms = (joined.cost + hessian @ found.x / 2) * found.x
-    values, gap = terms.reshape(len(models), -1).sum(axis=1), found.objective - found.bound
-    return [
-        replace(
-            found,
-            x=x[k],
-            objective=value,
-            bound=value - gap,
-            row_duals=prices[k],
-            column_duals=reduced[k],
+class BlockDiagonal:
+    """The models of `count` scenarios, whose limits change from one pass to the next.
+
+    Each group has a solver model of its own. With `shared` ones, one for each size, the groups keep
+    only their `bases`, and one that is only a few pivots from the group before it keeps none.
+    Scenarios that are solved alone keep nothing if they are `forgetful`.
+    """
+
+    def __init__(
+        self,
+        cost: Array,
+        inner: Stack,
+        hessians: Hessians | None,
+        count: int,
+        options: SolverOptions,
+        shared: dict[int, Session] | None = None,
+        bases: Bases | None = None,
+        forgetful: bool = False,
+    ) -> None:
+        self._cost, self._inner, self._hessians, self._options = cost, inner, hessians, options
+        self._shared, self._bases, self._forgetful = (
+            shared,
+            {} if bases is None else bases,
+            forgetful,
         )
-        for k, value in enumerate(values.tolist())
-    ]
+        size = (_QP_ENTRIES if hessians else _LP_ENTRIES) // (len(inner.rows) + sum(inner.shape))
+        # A group must not outgrow a licence that admits its LPs. A QP's solver needs none.
+        if options.solver != "highs" and hessians is None:
+            size = min(size, RESTRICTED_SIZE // max(inner.shape[1], 2 * inner.shape[0]))
+        self._groups = np.array_split(np.arange(count), -(-count // max(1, size)))
+        self._alike = len(inner.data) == len(cost) == len((hessians or inner).data) == 1
+        self._templates: dict[int, tuple[Array, Sparse, Sparse | None]] = {}
+        self._sessions: dict[tuple[int, int], Session] = {}
+        self._failures, self._troubled = np.zeros(count), np.zeros(len(self._groups), bool)
 
+    def solve(
+        self, limits: tuple[Array, ...], todo: Array, deadline: Deadline, spare: Any = False
+    ) -> Iterator[tuple[Array, Result]]:
+        """Yield scenarios of the mask `todo` with their model's result, likely failures first.
 
-def _diagonal(matrices: list[Sparse]) -> Sparse:
-    one, count, copy = matrices[0], len(matrices), np.arange(len(matrices))[:, None]
-    starts = np.append(one.indptr[:-1] + one.nnz * copy, count * one.nnz)
-    data, columns = np.concatenate([m.data for m in matrices]), one.indices + one.shape[1] * copy
-    return sp.csr_array(
-        (data, columns.ravel(), starts), (count * one.shape[0], count * one.shape[1])
-    )
+        `limits` are the rows' lower and upper ones, and then the variables'. `spare` scenarios may
+        be solved to fill a group. A group that has no optimum is taken apart.
+        """
+        allowed = todo | spare
+        for number in np.argsort(~self._troubled, kind="stable").tolist():
+            members = self._groups[number]
+            many = _SINGLE_COST * np.count_nonzero(todo[members]) > len(members) > 1
+            if many and allowed[members].all() and not self._troubled[number]:
+                cost, matrix, hessian = self._template(members)
+                own = (part[members].ravel() for part in limits)
+                model = LinearModel(cost, matrix, *own, np.zeros(len(cost), bool), hessian)
+                result = self._solve((int(members[0]), len(members)), model, deadline)
+                if result.status == Status.OPTIMAL:
+                    yield members, result
+                    continue
+            members, self._troubled[number] = members[todo[members]], False
+            for index in members[np.argsort(-self._failures[members], kind="stable")].tolist():
+                result = self.solve_one(limits, index, deadline)
+                failed = result.status == Status.INFEASIBLE
+                self._failures[index] = 0.9 * self._failures[index] + failed
+                self._troubled[number] |= result.status != Status.OPTIMAL
+                yield np.array([index]), result
+
+    def solve_one(self, limits: tuple[Array, ...], index: int, deadline: Deadline) -> Result:
+        """One scenario's result, with its duals."""
+        cost, own = row_of(self._cost, index), (part[index] for part in limits)
+        hessian, integer = (
+            self._hessians and self._hessians.matrix(index),
+            np.zeros(len(cost), bool),
+        )
+        model = LinearModel(cost, self._inner.matrix(index), *own, integer, hessian)
+        return self._solve((-1 if self._forgetful else index, 1), model, deadline)
+
+    def _solve(self, key: tuple[int, int], model: LinearModel, deadline: Deadline) -> Result:
+        """Solve the model of the group with this key, from the basis that it had."""
+        deadline.check()
+        owner: dict[Any, Session] = self._sessions if self._shared is None else self._shared
+        place = key if self._shared is None else key[1]
+        session = owner.get(place) or owner.setdefault(place, Session(self._options))
+        result = session.solve(model, deadline=deadline, duals=True, basis=self._bases.get(key))
+        if result.status == Status.LIMIT:
+            deadline.check()
+        keeps = self._shared is not None and key[0] >= 0 and result.status == Status.OPTIMAL
+        if keeps and (key in self._bases or session.pivots() > _RESTORING_PIVOTS):
+            self._bases[key] = session.basis()
+        return result
+
+    def _template(self, members: Array) -> tuple[Array, Sparse, Sparse | None]:
+        """A group's cost, matrix and Hessian. If none is random, groups of one size share them."""
+        key = len(members) if self._alike else int(members[0])
+        if key not in self._templates:
+            cost = self._cost[members % len(self._cost)].ravel()
+            hessian = self._hessians and self._hessians.joined(members)
+            self._templates[key] = cost, self._inner.joined(members), hessian
+        return self._templates[key]

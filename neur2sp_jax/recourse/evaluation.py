@@ -16,8 +16,7 @@ from neur2sp_jax._base.tolerances import CANCELLATION, relative_gap
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.hessians import gradient_at
 from neur2sp_jax.recourse.failures import Failures, require_values
-from neur2sp_jax.recourse.oracle import Batch
-from neur2sp_jax.recourse.outcomes import Outcomes
+from neur2sp_jax.recourse.outcomes import Batch, Outcomes
 from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
 

@@ -17,7 +17,9 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InfeasibleError, Neur2SPError, RecourseError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.stage import AUXILIARY
-from neur2sp_jax.recourse.oracle import Batch, solve_batch, subproblem
+from neur2sp_jax.recourse.oracle import solve_batch
+from neur2sp_jax.recourse.outcomes import Batch
+from neur2sp_jax.recourse.rhs import subproblem
 from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, solve_model
 from neur2sp_jax.solvers.conflict import Conflict, find_conflict, is_infeasible, needed
 

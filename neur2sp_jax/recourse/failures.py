@@ -10,8 +10,8 @@ from pathlib import Path
 from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import RecourseError, SolverError
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.recourse.oracle import Batch, subproblem
-from neur2sp_jax.recourse.outcomes import Outcomes
+from neur2sp_jax.recourse.outcomes import Batch, Outcomes
+from neur2sp_jax.recourse.rhs import subproblem
 from neur2sp_jax.solvers import Status, write_model
 
 _SHOWN = 12

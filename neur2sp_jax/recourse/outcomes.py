@@ -1,4 +1,4 @@
-"""The results of a batch of recourse problems."""
+"""A batch of recourse problems, and its results."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -6,7 +6,36 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax.solvers import Status
+from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax.problem import Recourse
+from neur2sp_jax.solvers import SolverOptions, Status
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Recourse problems to solve: row `i` of `decisions` with row `i` of `scenarios`.
+
+    Pairs not solved by the `deadline` have the status `LIMIT` and no value.
+    """
+
+    recourse: Recourse
+    options: SolverOptions
+    decisions: Array
+    scenarios: Array
+    subgradients: bool = False
+    solutions: bool = False
+    deadline: Deadline = NEVER
+
+    def __len__(self) -> int:
+        return len(self.scenarios)
+
+    def part(self, index: Array | slice) -> "Batch":
+        """The chosen pairs."""
+        return replace(self, decisions=self.decisions[index], scenarios=self.scenarios[index])
+
+    def pieces(self, size: int) -> list["Batch"]:
+        """All pairs in order, so many at a time."""
+        return [self.part(slice(start, start + size)) for start in range(0, len(self), size)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +47,7 @@ class Outcomes:
         bounds: The solver's proved lower bound on that cost.
         status: A `Status` number.
         slack: The total elastic slack used.
-        decision_slopes, scenario_slopes: Subgradients of an LP's value, on request.
+        decision_slopes, scenario_slopes: Subgradients on request, if the recourse `has_duals`.
         solutions: The recourse variables, on request.
         solvers: The solvers that took part.
         solver_calls: How many pairs needed a solver; the others equalled one already solved.

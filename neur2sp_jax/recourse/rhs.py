@@ -1,18 +1,48 @@
-"""What a decision leaves of a row's side. The oracle and the relaxation share this one rule.
+"""The right-hand sides that a decision leaves. The oracles and the relaxation share this one rule.
 
 Only here are the terms known before they cancel. A solver would take what rounding leaves of them
 for a need, and a tolerance on their sizes would hide a real need behind a big-M.
 """
 
+from dataclasses import replace
+
 import numpy as np
+import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.tolerances import ARITHMETIC, MARGINAL, NOISE, ROUNDING
+from neur2sp_jax.problem.recourse import Realised, Recourse
+from neur2sp_jax.solvers import LinearModel
 
 EASINGS = (MARGINAL, ROUNDING)
-"""A decision has a recourse if it does once eased by the first. The least that serves prices it."""
+"""A decision has a recourse if the first easing gives one. The least that does sets its cost."""
 
 _LAST_DIGIT = np.finfo(float).eps  # All that `need - M + M` can lose.
+
+
+def realise(
+    recourse: Recourse, scenarios: Array, decisions: Array, easing: float = 0.0
+) -> Realised:
+    """The recourse data, with the right-hand sides that the decisions leave."""
+    data = recourse.realise(scenarios, decisions)
+    linking, random = recourse.technology, recourse.targets["technology"]
+    errors = uncertainty(decisions, recourse.first_integer, easing)
+    doubt = (abs(linking) @ errors.T).T
+    if len(random):
+        terms = abs(random.values(scenarios)) * errors[:, random.columns]
+        np.add.at(doubt.T, random.rows, terms.T)
+    low, high = lower_rhs(data.row_lower, doubt, easing), upper_rhs(data.row_upper, doubt, easing)
+    return replace(data, row_lower=low, row_upper=high)
+
+
+def subproblem(recourse: Recourse, data: Realised, index: int) -> LinearModel:
+    """One of the realised problems, unreduced."""
+    matrix = recourse.matrix
+    if len(recourse.targets["recourse"]):
+        matrix = sp.csr_array((data.entries[index], matrix.indices, matrix.indptr), matrix.shape)
+    low, high, lower, upper = (part[index] for part in data.limits)
+    hessian = data.hessians and data.hessians.matrix(index)
+    return LinearModel(data.cost[index], matrix, low, high, lower, upper, recourse.integer, hessian)
 
 
 def uncertainty(decisions: Array, integer: Array, easing: float = 0.0) -> Array:
@@ -22,7 +52,7 @@ def uncertainty(decisions: Array, integer: Array, easing: float = 0.0) -> Array:
 
 
 def upper_rhs(left: Array, doubt: Array, easing: float = 0.0) -> Array:
-    """An upper side that is within `doubt` of zero is zero. Under `easing`, others gain as much."""
+    """An upper limit within `doubt` of zero is zero. Under `easing`, others gain as much."""
     size = abs(left)
     if easing:
         left = np.where(doubt > NOISE * size, left + doubt, left)
@@ -30,5 +60,5 @@ def upper_rhs(left: Array, doubt: Array, easing: float = 0.0) -> Array:
 
 
 def lower_rhs(left: Array, doubt: Array, easing: float = 0.0) -> Array:
-    """The same for a lower side."""
+    """The same for a lower limit."""
     return 0.0 - upper_rhs(-left, doubt, easing)

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias, TypeVar
 from neur2sp_jax._base.clock import NEVER, Deadline, OutOfTime
 from neur2sp_jax._base.errors import InputError, Neur2SPError, SolverError
 from neur2sp_jax._base.machine import process_pool
-from neur2sp_jax.recourse.oracle import Batch, packs_together, release_solvers, solve_batch
-from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.recourse.oracle import oracle_for, release_solvers, solve_batch
+from neur2sp_jax.recourse.outcomes import Batch, Outcomes, join
 from neur2sp_jax.solvers.licence import announce_fallback
 
 WorkerSpec: TypeAlias = Any
@@ -87,11 +87,11 @@ class Workers:
             return solve_batch(batch)
         slots = self.count if self.client is None else max(self.count, _CLUSTER_SLOTS)
         step = max(1, len(batch) // (16 * slots))
-        if batch.recourse.continuous:  # LPs gain from the last basis, which lasts for one piece.
+        if batch.recourse.has_duals:  # LPs gain from the last basis, which lasts for one piece.
             step = max(_LP_CHUNK, len(batch) // (2 * slots))
-        if together := len(batch) > 1 and packs_together(batch):
+        if together := len(batch) > 1 and oracle_for(batch).packs_together(batch):
             step = min(_PACKED_CHUNK, -(-len(batch) // slots))
-        pieces = [batch.part(slice(start, start + step)) for start in range(0, len(batch), step)]
+        pieces = batch.pieces(step)
         done: list[Outcomes] = []
         started = time.perf_counter()
         if self.client is None and len(batch) > _LP_CHUNK and not together:

@@ -18,7 +18,8 @@ from neur2sp_jax.minimise.local_search import PenalisedObjective
 from neur2sp_jax.minimise.model import SurrogateProblem
 from neur2sp_jax.minimise.projection import nearest
 from neur2sp_jax.problem.moves import Moves
-from neur2sp_jax.recourse.oracle import Batch, solve_batch
+from neur2sp_jax.recourse.oracle import solve_batch
+from neur2sp_jax.recourse.outcomes import Batch
 from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.solvers.licence import gurobi_environment
 from tests.embedding.shops import measure

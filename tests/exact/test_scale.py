@@ -101,10 +101,10 @@ def test_the_parts_cuts_add_up_to_the_cost_and_prove_the_optimum(monkeypatch, se
 def test_scenarios_that_share_a_solver_model_start_from_their_own_bases_if_that_saves_pivots(
     solver, monkeypatch, held, pivots
 ):
-    monkeypatch.setattr("neur2sp_jax.recourse.cuts.block_diagonal._RESTORING_PIVOTS", pivots)
+    monkeypatch.setattr("neur2sp_jax.recourse.block_diagonal._RESTORING_PIVOTS", pivots)
     monkeypatch.setattr(subproblems, "_HELD_VALUES", held)
     monkeypatch.setattr(subproblems, "_MODEL_ENTRIES", 0)
-    monkeypatch.setattr("neur2sp_jax.recourse.cuts.block_diagonal._BUNDLE_ENTRIES", 100)
+    monkeypatch.setattr("neur2sp_jax.recourse.block_diagonal._LP_ENTRIES", 100)
     problem, bases, solve = random_problem(0, "continuous", scenarios=9), [], Session.solve
     monkeypatch.setattr(
         Session,

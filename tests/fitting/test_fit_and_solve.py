@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.recourse.oracle import Oracle
+from neur2sp_jax.recourse.matrix_oracle import MatrixOracle
 from tests.builders import optimum, random_problem, true_objective
 from tests.fitting.shops import fit, shop
 
@@ -66,7 +66,7 @@ def test_binary_candidates_are_the_networks_best_and_the_truth_picks_among_them(
 
 def test_without_verify_no_recourse_is_solved_and_no_true_cost_is_claimed(fitted, monkeypatch):
     problem, surrogate, _ = fitted
-    monkeypatch.delattr(Oracle, "solve")
+    monkeypatch.delattr(MatrixOracle, "evaluate")
     values = problem.own_scenarios().values
     first, second = (n2.solve(problem, surrogate, part) for part in (values[:3], values[3:]))
     assert (first.objective, first.lower_bound, first.status) == (None, None, "feasible")

@@ -12,7 +12,8 @@ from neur2sp_jax.exact.bounding import extensive as whole
 from neur2sp_jax.exact.extensive import form
 from neur2sp_jax.problem.hessians import NotConvex, squares
 from neur2sp_jax.recourse.cuts.relaxation import Relaxation
-from neur2sp_jax.recourse.oracle import Batch, solve_batch
+from neur2sp_jax.recourse.oracle import solve_batch
+from neur2sp_jax.recourse.outcomes import Batch
 from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, solve_model
 from neur2sp_jax.solvers.backends import piqp as quadratic
 from tests.quadratic.models import Case
@@ -70,7 +71,7 @@ def test_prices_and_slopes_are_derivatives(seed):
     )
 
     x = np.tile(problem.decision(solution), (len(scenarios), 1))
-    found = solve_batch(Batch(problem.recourse, HIGHS, x, scenarios, slopes=True))
+    found = solve_batch(Batch(problem.recourse, HIGHS, x, scenarios, subgradients=True))
     slopes = problem.sign * found.scenario_slopes[:, problem.scenario_names.index("steep")]
     steeper = (costs("steep", step) - costs("steep", -step)) / (2 * step)
     assert slopes / own.units[2] == pytest.approx(steeper / own.units[2], abs=1e-4)
@@ -90,11 +91,11 @@ def test_any_duals_and_any_point_give_a_plane_below_the_cost(coupling):
     point = relaxation.at(np.ones(2), np.zeros(20, bool))
     solved = [solve_model(relaxation.model(point, index), HIGHS) for index in range(20)]
     prices, y = np.array([r.row_duals for r in solved]), np.array([r.x for r in solved])
-    exact = relaxation.planes(point, prices, y).at(np.ones(2))
+    exact = relaxation.cuts(point, prices, y).at(np.ones(2))
     assert exact == pytest.approx([result.objective for result in solved], abs=1e-7)
     for noise in (1e-3, 0.1, 3):
         rough = (part + noise * rng.normal(size=part.shape) for part in (prices, y))
-        planes, x = relaxation.planes(point, *rough), np.ones(2) + noise * rng.random(2)
+        planes, x = relaxation.cuts(point, *rough), np.ones(2) + noise * rng.random(2)
         true = solve_batch(Batch(problem.recourse, HIGHS, np.tile(x, (20, 1)), values)).values
         assert np.isfinite(planes.levels).all() and (planes.at(x) <= true + 1e-8).all()
 

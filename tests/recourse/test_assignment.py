@@ -10,7 +10,7 @@ import neur2sp_jax as n2
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax.recourse.integer.batched_tabu import pack
 from neur2sp_jax.recourse.integer.generalised_assignment import Assignment
-from neur2sp_jax.recourse.integer.solver import IntegerSolver
+from neur2sp_jax.recourse.integer.oracle import IntegerSolver
 from neur2sp_jax.solvers import LinearModel, Result, SolverOptions, Status
 from tests.builders import scipy_optimum
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from neur2sp_jax.problem.cuts import DualObjective
-from neur2sp_jax.recourse.oracle import realise, subproblem
+from neur2sp_jax.recourse.rhs import realise, subproblem
 from neur2sp_jax.solvers import Session, SolverOptions
 from tests.builders import random_problem, recourse_cost
 

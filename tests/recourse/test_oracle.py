@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.recourse.oracle import Batch, Oracle, subproblem
-from neur2sp_jax.recourse.outcomes import Outcomes
+from neur2sp_jax.recourse.oracle import oracle_for, solve_batch
+from neur2sp_jax.recourse.outcomes import Batch, Outcomes
+from neur2sp_jax.recourse.rhs import subproblem
 from neur2sp_jax.solvers import SolverOptions, Status, solve_model
 from tests.builders import KINDS, optimum, random_problem, recourse_cost, true_objective
 
@@ -17,27 +18,32 @@ def pairs(problem, options, count, **more):
     return Batch(problem.recourse, options, x, problem.sample(rng, count).values, **more)
 
 
+def fresh_oracle(batch):
+    return type(oracle_for(batch))(batch.recourse, batch.options)
+
+
 @pytest.mark.parametrize("integer", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 def test_values_match_an_independent_solve(solver, seed, integer):
     problem = random_problem(seed, "continuous", integer, maximize=seed == 1)
     batch = pairs(problem, SolverOptions(solver), 8)
-    oracle = Oracle(batch.recourse, batch.options)
+    oracle = fresh_oracle(batch)
     expected = [
         recourse_cost(problem, *pair) for pair in zip(batch.decisions, batch.scenarios, strict=True)
     ]
-    assert oracle.solve(batch).values == pytest.approx(expected, abs=1e-4)
-    assert max(session.builds for session in (oracle.session, *oracle.integer_solver.sessions)) == 1
+    assert oracle.evaluate(batch).values == pytest.approx(expected, abs=1e-4)
+    sessions = oracle.solver.sessions if integer else [oracle.session]
+    assert max(session.builds for session in sessions) == 1
 
 
 @pytest.mark.parametrize("maximize", [False, True])
-def test_slopes_match_finite_differences(solver, maximize):
+def test_subgradients_match_finite_differences(solver, maximize):
     problem = random_problem(4, "continuous", maximize=maximize, scenarios=30)
-    batch = pairs(problem, SolverOptions(solver), 12, slopes=True)
-    oracle, rng = Oracle(batch.recourse, batch.options), np.random.default_rng(1)
+    batch = pairs(problem, SolverOptions(solver), 12, subgradients=True)
+    rng = np.random.default_rng(1)
     dx, ds = 1e-6 * rng.normal(size=(12, 4)), 1e-6 * rng.normal(size=(12, 8))
-    base = oracle.solve(batch)
-    moved = oracle.solve(
+    base = solve_batch(batch)
+    moved = solve_batch(
         replace(batch, decisions=batch.decisions + dx, scenarios=batch.scenarios + ds)
     )
     predicted = (base.decision_slopes * dx).sum(axis=1) + (base.scenario_slopes * ds).sum(axis=1)
@@ -48,12 +54,10 @@ def test_slopes_match_finite_differences(solver, maximize):
 def test_reduction_keeps_the_optimum(solver, name):
     batch = pairs(n2.load_problem(name), SolverOptions(solver), 15)
     data = batch.recourse.realise(batch.scenarios, batch.decisions)
-    whole = [
+    unreduced = [
         solve_model(subproblem(batch.recourse, data, i), batch.options).objective for i in range(15)
     ]
-    assert Oracle(batch.recourse, batch.options).solve(batch).values == pytest.approx(
-        whole, rel=1e-5
-    )
+    assert fresh_oracle(batch).evaluate(batch).values == pytest.approx(unreduced, rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["cflp_6_8", "sslp_random_3_6"])
@@ -64,13 +68,13 @@ def test_a_decision_that_returns_gets_each_scenarios_own_data(name):
     expected = [
         recourse_cost(problem, *pair) for pair in zip(batch.decisions, batch.scenarios, strict=True)
     ]
-    values = Oracle(batch.recourse, batch.options).solve(batch).values
+    values = fresh_oracle(batch).evaluate(batch).values
     assert values == pytest.approx(expected, rel=1e-5)
 
 
 def test_equal_subproblems_are_solved_once():
     batch = pairs(n2.load_problem("invp_b_e"), SolverOptions(), 5000)
-    assert Oracle(batch.recourse, batch.options).solve(batch).solver_calls <= 256
+    assert fresh_oracle(batch).evaluate(batch).solver_calls <= 256
 
 
 def test_dropped_columns_let_a_large_recourse_fit_the_restricted_licence():

@@ -19,7 +19,7 @@ from neur2sp_jax.deciding.results.prices import with_integers_fixed
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.problem.hessians import gradient_at, padded
 from neur2sp_jax.recourse.evaluation import Evaluation
-from neur2sp_jax.recourse.oracle import realise, subproblem
+from neur2sp_jax.recourse.rhs import realise, subproblem
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions
 
 _RADIUS = 1e-3  # Relative. It holds the nearest kinks of a decision that is optimal to a solver.

@@ -11,7 +11,7 @@ from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
 from neur2sp_jax.deciding.results.plans import Plans, Setting, scenario_label, with_leading
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.problem.stage import AUXILIARY
-from neur2sp_jax.recourse.oracle import realise, subproblem
+from neur2sp_jax.recourse.rhs import realise, subproblem
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import LinearModel, Session
 

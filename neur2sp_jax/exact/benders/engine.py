@@ -26,8 +26,7 @@ from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, pl
 from neur2sp_jax.exact.options import EVERY_PART, SearchOptions
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.cuts import Cuts
-from neur2sp_jax.recourse.cuts.block_diagonal import ENOUGH_FAILURES
-from neur2sp_jax.recourse.cuts.optimality_cuts import Separation
+from neur2sp_jax.recourse.cuts.optimality_cuts import ENOUGH_FAILURES, Separation
 from neur2sp_jax.recourse.cuts.separability import summed
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values

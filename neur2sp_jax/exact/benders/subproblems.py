@@ -17,7 +17,7 @@ from neur2sp_jax.exact.options import SearchOptions
 from neur2sp_jax.problem import Recourse, ScenarioSet, Stage
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.actors import Actors
-from neur2sp_jax.recourse.cuts.block_diagonal import Bases
+from neur2sp_jax.recourse.block_diagonal import Bases
 from neur2sp_jax.recourse.cuts.optimality_cuts import Block, Separation
 from neur2sp_jax.recourse.cuts.separability import Components, summed
 from neur2sp_jax.recourse.evaluation import Evaluator

@@ -16,7 +16,7 @@ from neur2sp_jax._base.arrays import Array, Sparse, as_graph
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.problem import Recourse
 from neur2sp_jax.problem.random_entries import Targets
-from neur2sp_jax.recourse.oracle import realise, subproblem
+from neur2sp_jax.recourse.rhs import realise, subproblem
 from neur2sp_jax.solvers import Session, SolverOptions
 
 _BLENDED = 0.25  # The share of decisions that lie between two labelled ones.

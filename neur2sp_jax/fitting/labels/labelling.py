@@ -21,8 +21,8 @@ from neur2sp_jax.fitting.labels.dataset import (
 )
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.failures import require_labels
-from neur2sp_jax.recourse.oracle import Batch, solve_batch
-from neur2sp_jax.recourse.outcomes import Outcomes, join
+from neur2sp_jax.recourse.oracle import solve_batch
+from neur2sp_jax.recourse.outcomes import Batch, Outcomes, join
 
 _CUT_VERSION = 1
 _SHARDS, _SMALLEST_SHARD = 250, 50  # About this many shards, of at least this many solves.
@@ -78,7 +78,7 @@ def label(
             evaluator.options,
             np.repeat(samples.decisions[start:end], samples.sizes[start:end], axis=0),
             samples.scenarios[offsets[start] : offsets[end]],
-            slopes=single,
+            subgradients=single,
             deadline=deadline if start else first_deadline,
         )
         for start, end in itertools.pairwise(ends)

@@ -12,7 +12,7 @@ from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts, merge
 from neur2sp_jax.problem.stack import Stack
 from neur2sp_jax.recourse.cuts.farkas import LeastViolation
 from neur2sp_jax.recourse.cuts.relaxation import reduced_costs
-from neur2sp_jax.recourse.oracle import realise, subproblem
+from neur2sp_jax.recourse.rhs import realise, subproblem
 from neur2sp_jax.solvers import SolverOptions
 
 

@@ -25,9 +25,6 @@ def dual_rows(recourse: Recourse) -> int:
     return recourse.matrix.shape[0] * (1 if recourse.continuous else 3)
 
 
-priced_rows = dual_rows  # Until its users have moved.
-
-
 def rounded_rows(
     data: Realised, inner: Stack, linking: Stack, integer: Array, first: Stage
 ) -> tuple[Array, Stack, Stack, Array]:

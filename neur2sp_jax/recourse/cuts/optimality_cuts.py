@@ -1,6 +1,6 @@
 """Solves a block of scenarios' relaxations at one decision after another, from warm bases."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,15 +9,18 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import MARGINAL, NOISE
 from neur2sp_jax.problem import Recourse, Stage
 from neur2sp_jax.problem.cuts import Cuts
-from neur2sp_jax.recourse.bunching import can_bunch
-from neur2sp_jax.recourse.cuts.block_diagonal import ENOUGH_FAILURES, Bases, Bundles, Solved
+from neur2sp_jax.recourse.block_diagonal import Bases, BlockDiagonal
+from neur2sp_jax.recourse.bunching import Bunches, Solved, can_bunch
 from neur2sp_jax.recourse.cuts.farkas import Separator
 from neur2sp_jax.recourse.cuts.mir import dual_rows
-from neur2sp_jax.recourse.cuts.relaxation import Relaxation
+from neur2sp_jax.recourse.cuts.relaxation import Relaxation, RightHandSides
 from neur2sp_jax.recourse.cuts.separability import Components
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.recourse.rhs import uncertainty
 from neur2sp_jax.solvers import Session, SolverOptions, Status
+
+ENOUGH_FAILURES = 3
+"""After so many infeasible scenarios the rest are skipped: the decision has to change anyway."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,23 +53,6 @@ class Separation:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class OptimalityCuts:
-    """The old form of `Separation`, until its users have moved."""
-
-    planes: Cuts
-    prices: Array
-    feasibility_cuts: Cuts
-    outcomes: Outcomes
-    by_part: tuple[tuple[Array, Sparse], ...] = ()
-
-    @classmethod
-    def joined(cls, parts: list["OptimalityCuts"]) -> "OptimalityCuts":
-        return cls(
-            *vars(Separation.joined([Separation(*vars(p).values()) for p in parts])).values()
-        )
-
-
 class Block:
     """Some scenarios' relaxations, with their solver models. It must stay on one thread.
 
@@ -80,16 +66,18 @@ class Block:
         scenarios: Array,
         options: SolverOptions,
         shared: dict[int, Session] | None = None,
-        parts: Components | None = None,
+        components: Components | None = None,
         without: frozenset[str] = frozenset(),
         bases: Bases | None = None,
     ) -> None:
-        self.relaxation = Relaxation.of(recourse, first, scenarios, without)
-        self._recourse, self._count = recourse, len(scenarios)
-        bunch, bases = can_bunch(recourse, self._count), {} if bases is None else bases
-        self._bundles = Bundles(self.relaxation, self._count, options, shared, bunch, bases)
-        self._components = parts
-        self._separator = Separator(self.relaxation, self._count, first, options)
+        self.relaxation = relaxation = Relaxation.of(recourse, first, scenarios, without)
+        self._recourse, self._count, self._components = recourse, len(scenarios), components
+        cost, inner, bunch = relaxation.cost, relaxation.inner, can_bunch(recourse, self._count)
+        self._bunches = Bunches(cost[0], inner.matrix(0)) if bunch else None
+        self._batcher = BlockDiagonal(
+            cost, inner, relaxation.hessians, self._count, options, shared, bases, forgetful=bunch
+        )
+        self._separator = Separator(relaxation, self._count, first, options)
 
     def separate(
         self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
@@ -106,7 +94,7 @@ class Block:
         tries = [(x if near is None else near, soft)] * (soft or near is not None) + [(x, False)]
         for place, softly in tries:
             point = relaxation.at(place, np.full(count, softly), easing)
-            self._bundles.solve(point, todo, solved, deadline)
+            self._solve(point, todo, solved, deadline)
             found = relaxation.cuts(point, solved.duals, solved.y)
             done = todo & (solved.status == Status.OPTIMAL)
             if softly:
@@ -120,10 +108,8 @@ class Block:
                 break
         if (failed := solved.status == Status.FAILED).any():  # Older duals still give a bound.
             found = relaxation.cuts(point, solved.duals)
-            cuts.levels[failed], cuts.gradients[failed] = (
-                found.levels[failed],
-                found.gradients[failed],
-            )
+            cuts.levels[failed] = found.levels[failed]
+            cuts.gradients[failed] = found.gradients[failed]
         feasibility_cuts = [cuts.take(np.zeros(0, int))]
         for index in np.flatnonzero(solved.status == Status.INFEASIBLE)[:ENOUGH_FAILURES]:
             feasibility_cuts.append(self._separator.cuts(point, x, int(index), deadline))
@@ -150,24 +136,27 @@ class Block:
             self.relaxation, self.relaxation.at(x, every), duals, None, every
         )
 
-    estimate_parts = estimate_components  # Until its users have moved.
-
-    def tangents(
-        self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
-    ) -> OptimalityCuts:
-        return OptimalityCuts(*vars(self.separate(x, near, deadline, easing)).values())
+    def _solve(
+        self, point: RightHandSides, todo: Array, solved: Solved, deadline: Deadline
+    ) -> None:
+        """Enter the scenarios of the mask `todo`, until enough of them are infeasible."""
+        batcher, limits = self._batcher, point.limits(self._count)
+        crossed = (limits[2] > limits[3]).any(axis=1)
+        solved.status[todo] = np.where(crossed, Status.INFEASIBLE, Status.LIMIT)[todo]
+        failures, wanted = int((todo & crossed).sum()), todo & ~crossed
+        if self._bunches is not None and wanted.all():
+            deadline.check()
+            self._bunches.solve(limits, lambda k: batcher.solve_one(limits, k, deadline), solved)
+        left = wanted & (solved.status != Status.OPTIMAL)
+        for members, result in batcher.solve(limits, left, deadline, wanted):
+            solved.enter(members, result)
+            failures += result.status == Status.INFEASIBLE
+            if failures >= ENOUGH_FAILURES and len(members) == 1:
+                break
 
     def _outcomes(self, solved: Solved, exact: Array) -> Outcomes:
-        recourse, y = self._recourse, solved.y
-        whole = y[:, recourse.integer]
-        exact = exact & (abs(whole - np.round(whole)) <= NOISE).all(axis=1)
-        values = np.where(exact, self.relaxation.values(y), np.nan)
-        return Outcomes(
-            values,
-            values,
-            solved.status,
-            y[:, y.shape[1] - recourse.slack_columns :].sum(axis=1),
-            solutions=None if recourse.continuous else y,
-            solvers=frozenset(solved.solvers - {""}),
-            solver_calls=len(y),
-        )
+        recourse, integers = self._recourse, solved.y[:, self._recourse.integer]
+        exact = exact & (abs(integers - np.round(integers)) <= NOISE).all(axis=1)
+        values = np.where(exact, self.relaxation.values(solved.y), np.nan)
+        outcomes = solved.outcomes(recourse, values, solutions=not recourse.continuous)
+        return replace(outcomes, solver_calls=self._count)

@@ -22,7 +22,6 @@ from neur2sp_jax.recourse.rhs import lower_rhs, uncertainty, upper_rhs
 from neur2sp_jax.solvers import LinearModel
 
 _FAR = 1e6  # A bound so many times a variable's value only stands in for none.
-Planes = Cuts  # Until its users have moved.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +32,12 @@ class RightHandSides:
     row_upper: Array
     bounds: Array
     setter: Array
+
+    def limits(self, count: int) -> tuple[Array, ...]:
+        """Those of the rows and then of the variables, with a row for each of `count` scenarios."""
+        upper, negated = np.hsplit(self.bounds, 2)
+        parts = self.row_lower, self.row_upper, -negated, upper
+        return tuple(np.broadcast_to(part, (count, part.shape[1])) for part in parts)
 
     def among(self, scenarios: Array) -> "RightHandSides":
         """The chosen scenarios' part."""
@@ -124,12 +129,10 @@ class Relaxation:
         if self.hessians is None:
             return self._cut(*self.multipliers(point, duals, solutions))
         at = self._touching(self.hessians, point, duals, solutions)
-        gradients = self.hessians.times(at)
+        gradients = self.hessians.weighted(at)
         tangent = replace(self, cost=self.cost + gradients, hessians=None)
         found = tangent.cuts(point, duals, solutions)
         return Cuts(found.levels - (gradients * at).sum(axis=1) / 2, found.gradients)
-
-    planes = cuts  # Until its users have moved.
 
     def _touching(
         self, hessians: Hessians, point: RightHandSides, duals: Array, solutions: Array | None

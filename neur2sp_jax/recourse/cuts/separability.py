@@ -101,9 +101,6 @@ class Components:
         return sp.csr_array((entries[group, entry], places), (len(self.mass), stack.shape[1]))
 
 
-Parts = Components  # Until its users have moved.
-
-
 def summed(blocks: list[tuple[Array, Sparse]]) -> Cuts:
     """The cuts of all scenarios, from their blocks'."""
     levels, gradients = zip(*blocks, strict=True)

@@ -5,12 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.arrays import Array, entry_rows
 from neur2sp_jax._base.clock import Deadline
-from neur2sp_jax._base.tolerances import FEASIBILITY, allowance
+from neur2sp_jax._base.tolerances import FEASIBILITY, allowance, integer_bounds
+from neur2sp_jax.problem.recourse import Realised, Recourse
 from neur2sp_jax.recourse.integer import batched_tabu
 from neur2sp_jax.recourse.integer.generalised_assignment import Assignment
+from neur2sp_jax.recourse.matrix_oracle import MatrixOracle
+from neur2sp_jax.recourse.outcomes import Batch
+from neur2sp_jax.recourse.rhs import subproblem
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
+from neur2sp_jax.solvers.numerics.presolve import Chain, FixedColumns, ForcingRows, SingletonRows
 
 _LIMIT_RETRIES = (10, 100, 1000)
 _TINY_COLUMNS = 128  # A MIP this small takes half the time without presolve and heuristics,
@@ -20,7 +25,46 @@ _ROOT_WORK = 0.2  # With no more, a solver stays at its root and rarely beats a 
 _STAGED_WORK = 1.0  # With more, a first try at the root repays being done twice.
 _SEARCH_SHARE = 0.08  # Of the work: how long a tabu search goes on without a gain.
 _MOST_SEARCH_WORK = 0.3
-_LOCKSTEP_RATE, _MOST_LOCKSTEPS = 4000, 50  # Steps a job: in a work unit, and in all.
+_TABU_RATE, _MOST_TABU_STEPS = 4000, 50  # Steps a job: in a work unit, and in all.
+
+
+class IntegerOracle(MatrixOracle):
+    """Presolves each MIP, which a decision often shrinks to a fraction of its size."""
+
+    def __init__(self, recourse: Recourse, options: SolverOptions) -> None:
+        super().__init__(recourse, options)
+        self.solver, matrix = IntegerSolver(options), recourse.matrix
+        fractional = ~recourse.integer[matrix.indices] | (matrix.data != np.round(matrix.data))
+        fractional[recourse.positions["recourse"]] = True
+        self._integer_rows = np.bincount(entry_rows(matrix), fractional, matrix.shape[0]) == 0
+        # What only a scenario fixes stays, so that one decision's models share a pattern.
+        linked = np.diff(recourse.technology.indptr) > 0
+        self._presolve = Chain(SingletonRows(), ForcingRows(linked), FixedColumns(only_zeros=True))
+
+    @staticmethod
+    def accepts(recourse: object) -> bool:
+        return isinstance(recourse, Recourse) and not (recourse.continuous or recourse.quadratic)
+
+    def packs_together(self, batch: Batch) -> bool:
+        model = subproblem(self._recourse, self._realise(batch.part(slice(1))), 0)
+        reduced = self._presolve.apply(model)
+        return reduced is not None and self.solver.packs_together(reduced.model)
+
+    def release(self) -> None:
+        for session in self.solver.sessions:
+            session.forget()
+
+    def _realise(self, batch: Batch, easing: float = 0.0) -> Realised:
+        """The limits of integer-valued rows are rounded inwards, so more subproblems are equal."""
+        data = super()._realise(batch, easing)
+        low, high = integer_bounds(data.row_lower, data.row_upper, self._integer_rows)
+        return replace(data, row_lower=low, row_upper=high)
+
+    def _solve_all(self, batch: Batch, data: Realised, chosen: Array) -> list[Result]:
+        presolve, infeasible = self._presolve, Result(Status.INFEASIBLE, "")
+        reduced = [presolve.apply(subproblem(self._recourse, data, index)) for index in chosen]
+        found = iter(self.solver.solve_all([one.model for one in reduced if one], batch.deadline))
+        return [presolve.invert(one, next(found)) if one else infeasible for one in reduced]
 
 
 class IntegerSolver:
@@ -79,9 +123,9 @@ class IntegerSolver:
     def _pack_together(
         self, models: Mapping[int, LinearModel], deadline: Deadline
     ) -> dict[int, Result]:
-        """By position, the assignments for which the search in lockstep finds a packing."""
+        """By position, the assignments for which the batched tabu search finds a packing."""
         found = {i: a for i, model in models.items() if (a := Assignment.of(model))}
-        results, steps = {}, min(_LOCKSTEP_RATE * self._work, _MOST_LOCKSTEPS)
+        results, steps = {}, min(_TABU_RATE * self._work, _MOST_TABU_STEPS)
         for jobs in {len(assignment.cost) for assignment in found.values()}:
             group = {i: a for i, a in found.items() if len(a.cost) == jobs}
             floors = {i: self._floor(models[i], a, deadline) for i, a in group.items()}
