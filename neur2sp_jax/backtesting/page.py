@@ -7,11 +7,9 @@ import numpy as np
 
 from neur2sp_jax._base.text import printable
 from neur2sp_jax.backtesting.policies import POLICIES
-from neur2sp_jax.deciding.results import markup
-from neur2sp_jax.deciding.results.markup import tag
+from neur2sp_jax.deciding.results.display import Listing
 from neur2sp_jax.deciding.results.wording import Record, counted, noun, number
 from neur2sp_jax.report import blocks, plots
-from neur2sp_jax.report.page import document
 
 _LINES = {"forecast": plots.TRUE, "no_features": plots.PREDICTED, "foresight": plots.MUTED}
 _SHORT = {name: name.replace("_", " ") for name in POLICIES}
@@ -19,20 +17,14 @@ _SHORT = {name: name.replace("_", " ") for name in POLICIES}
 
 def as_text(data: Record) -> str:
     """The totals, and any notes."""
-    rows = _totals(data)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    ]
+    table = _totals(data).text()
     notes = [f"note: {note}" for note in data["notes"]]
-    return printable("\n".join([f"{data['problem']}: {_extent(data)}", *lines, *notes]))
+    return printable("\n".join([f"{data['problem']}: {_extent(data)}", table, *notes]))
 
 
 def totals(data: Record) -> str:
     """The totals as an HTML table."""
-    columns, *rows = _totals(data)
-    return markup.table(columns, rows, "figures", chosen=0)
+    return _totals(data).html()
 
 
 def as_html(data: Record) -> str:
@@ -49,8 +41,8 @@ def as_html(data: Record) -> str:
         blocks.card("Cumulative saving", figure if data["compared_days"] else ""),
         blocks.card("Totals", totals(data)),
     )
-    body += blocks.card("Each day", markup.table(["day", *_SHORT.values(), ""], rows, "figures"))
-    return document(data["problem"], f"neur2sp backtest · {_extent(data)}", body)
+    body += blocks.card("Each day", Listing(["day", *_SHORT.values(), ""], rows).html())
+    return blocks.document(data["problem"], f"neur2sp backtest · {_extent(data)}", body)
 
 
 def _number(value: float | None) -> str:
@@ -72,7 +64,7 @@ def _interval(saving: Record) -> str:
     )
 
 
-def _totals(data: Record) -> list[list[str]]:
+def _totals(data: Record) -> Listing:
     rows = [["", f"realised {noun(data)}", "saving against it", "95% interval", "failed days"]]
     for policy, title in POLICIES.items():
         saving = data["savings"].get(policy)
@@ -80,7 +72,7 @@ def _totals(data: Record) -> list[list[str]]:
         rows.append(
             [title, _number(data["totals"][policy]), *gain, str(data["failed_days"][policy])]
         )
-    return rows
+    return Listing(rows[0], rows[1:], chosen=0)
 
 
 def _tile(data: Record, policy: str) -> str:
@@ -89,8 +81,7 @@ def _tile(data: Record, policy: str) -> str:
     if saving and saving["total"] is not None:
         verb = "saved" if saving["total"] >= 0 else "lost"
         line = f"The decisions {verb} {number(abs(saving['total']))} against this."
-    parts = (tag("p", POLICIES[policy], "question"), tag("p", _number(total), "figure"))
-    return f'<div class="card">{"".join(parts)}{tag("p", line, "small")}</div>'
+    return blocks.tile(POLICIES[policy], _number(total), line)
 
 
 def _cumulative(axes: Any, data: Record) -> None:

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,34 +14,43 @@ from absl.flags import FlagValues
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import Advance, progress_bar
 from neur2sp_jax._base.storage import plain, write_text
-from neur2sp_jax.cli.spelling import with_flags
+from neur2sp_jax.deciding.results.display import Facts, Listing, Variables, describe
 from neur2sp_jax.deciding.results.plans import plan_columns
 from neur2sp_jax.deciding.results.prices import dual_columns
 from neur2sp_jax.deciding.results.solution import Solution
-from neur2sp_jax.embedding.surrogate.file import Surrogate
+from neur2sp_jax.deciding.results.wording import Record, key_lines
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.report import text
 from neur2sp_jax.report.record import Invocation, store
 from neur2sp_jax.tables.output import TABLE_SUFFIXES, check_table, write_table
 
 _log = logging.getLogger(__name__)
 
 
+def as_text(parts: Iterable[Facts | Listing | Variables]) -> str:
+    """A description, for the terminal."""
+    return "\n".join(part.text() for part in parts)
+
+
+def line_a_key(data: Record) -> str:
+    """Any result, for the terminal."""
+    return Facts(key_lines(data, data)).text()
+
+
 @dataclass(frozen=True)
 class Outcome:
-    """`data` is printed under `--json`, and `text` otherwise.
+    """`data` is printed under `--json`, and otherwise what `show` makes of it.
 
     `afterwards` runs once the result is out, so that a failure in it loses nothing.
     """
 
-    data: Mapping[str, Any]
-    text: str
+    data: Record
+    show: Callable[[Record], str] = line_a_key
     afterwards: Callable[[], None] = lambda: None
 
     def as_json(self) -> str:
         """One line of strict JSON."""
-        return json.dumps(with_flags(plain(self.data)), allow_nan=False)
+        return json.dumps(plain(self.data), allow_nan=False)
 
 
 def of_solution(
@@ -65,17 +74,7 @@ def of_solution(
             with progress_bar(flag.title(), len(table)) as advance:
                 write_table(path, table.columns, _counting(table.rows(), advance))
 
-    data = solution.to_dict()
-    return Outcome(data, text.solution(data), write_tables)
-
-
-def of_fit(surrogate: Surrogate, workdir: Workdir, members: list[Any] | None = None) -> Outcome:
-    """A fitted surrogate, after its sweep's leaderboard if given."""
-    data = dict(surrogate.info) | {"surrogate": str(workdir.surrogate)}
-    if members is None:
-        return Outcome(data, text.fit(data))
-    rows = [entry.row() for entry in members]
-    return Outcome(data | {"leaderboard": rows}, f"{text.leaderboard(members)}\n{text.fit(data)}")
+    return Outcome(solution.to_dict(), lambda data: as_text(describe(data)), write_tables)
 
 
 def check_output(path: str | None) -> None:

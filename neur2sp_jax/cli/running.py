@@ -1,6 +1,7 @@
 """Runs one command, prints its result, and keeps everything else out of standard output."""
 
 import contextlib
+import dataclasses
 import importlib
 import logging
 import os
@@ -14,7 +15,7 @@ from neur2sp_jax._base.text import printable
 from neur2sp_jax.cli import flags
 from neur2sp_jax.cli.catalogue import COMMANDS
 from neur2sp_jax.cli.outcome import check_output, write_output
-from neur2sp_jax.cli.spelling import keep_as_text
+from neur2sp_jax.cli.spelling import keep_as_text, with_flags
 from neur2sp_jax.embedding import ExtrapolationWarning
 from neur2sp_jax.embedding.surrogate.quality import FitWarning
 from neur2sp_jax.fitting.recipes import RECIPES
@@ -41,7 +42,8 @@ def _run(name: str, words: Sequence[str], own: Sequence[str]) -> None:
     check_output(output)
     with _stdout_to_stderr():
         outcome = getattr(module, name)(values)
-    shown = outcome.as_json() if values.json else outcome.text
+    outcome = dataclasses.replace(outcome, data=with_flags(outcome.data))
+    shown = outcome.as_json() if values.json else outcome.show(outcome.data)
     encoding = sys.stdout.encoding or "utf-8"
     try:
         print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)

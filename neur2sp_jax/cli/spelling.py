@@ -59,10 +59,10 @@ def as_flags(message: str) -> str:
 
 
 def with_flags(data: Any, is_message: bool = False) -> Any:
-    """A JSON value, with flags in its messages. Names, labels and paths are not touched."""
+    """A result, with flags in its messages. Names, labels and paths are not touched."""
     if isinstance(data, dict):
         return {key: with_flags(value, key in _MESSAGE_KEYS) for key, value in data.items()}
-    if isinstance(data, list):
+    if isinstance(data, list | tuple):
         return [with_flags(item, is_message) for item in data]
     return spelled(data) if is_message and isinstance(data, str) else data
 

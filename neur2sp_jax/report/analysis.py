@@ -31,7 +31,7 @@ DEFAULT_LEVEL = 0.9
 _STEP_SHARE = 0.3  # Of the time left, for each step before the trade-off, which gets the rest.
 _FRESH = (30, 1000)  # Fewer draws give a poor interval, and more gain little.
 _TIMED_DRAWS = 10
-_PRICED = (
+_EVALUATED = (
     *("objective", "mean", "cvar", "spread", "worst_scenarios", "unproven", "limited_solves"),
     *("slack_used", "slack_probability", "scenario_objectives", "probabilities"),
 )
@@ -55,10 +55,10 @@ class Effort:
 
 @dataclass(frozen=True, eq=False)
 class Average:
-    """The plan for the average scenario. It has no `priced` record if it can fail."""
+    """The plan for the average scenario. It has no evaluated `record` if it can fail."""
 
     x: Array
-    priced: Record | None
+    record: Record | None
     failing: int = 0
     failing_probability: float = 0.0
 
@@ -75,7 +75,7 @@ class Analysis:
 
 
 def point(record: Record, tail: Tail) -> Point:
-    """A priced record's mean and CVaR."""
+    """An evaluated record's mean and CVaR."""
     arrays = (np.array(record[key], float) for key in ("x", "scenario_objectives", "probabilities"))
     x, objectives, probabilities = arrays
     return Point(
@@ -84,7 +84,7 @@ def point(record: Record, tail: Tail) -> Point:
 
 
 def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
-    """Price the decision if need be, and find its gain, its interval and the trade-off."""
+    """Evaluate the decision if need be, and find its gain, its interval and the trade-off."""
     level = (solution["cvar_level"] or DEFAULT_LEVEL) if effort.level is None else effort.level
     tail = Tail(level, -1 if solution["sense"] == "maximize" else 1)
     result, request = Analysis(solution, tail), contents.request
@@ -101,23 +101,23 @@ def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
             return replace(evaluator, deadline=end.within(_STEP_SHARE * end.left))
 
         if solution["objective"] is None:
-            with _step("cost", "Pricing the decision", missing, end):
+            with _step("cost", "Evaluating the decision", missing, end):
                 evaluation = replace(evaluator, deadline=end).evaluate(x, scenarios)
-                priced = _record(evaluation, scenarios)
-                solution = {**solution, **{key: priced[key] for key in _PRICED}}
+                record = _record(evaluation, scenarios)
+                solution = {**solution, **{key: record[key] for key in _EVALUATED}}
         if solution["objective"] is None:
             return result
         with _step("average", "Planning for the average scenario", missing, end):
             average = _average(for_a_step(), scenarios)
             result = replace(result, average=replace(average, x=average.x[own]))
         if not solution["confidence_interval"]:
-            with _step("interval", "Pricing on fresh scenarios", missing, end):
+            with _step("interval", "Evaluating on fresh scenarios", missing, end):
                 interval = _interval(for_a_step(), x, effort.seed)
                 solution = {**solution, "confidence_interval": interval}
         with _step("trade-off", "Searching along the trade-off", missing, end):
             known = [replace(point(solution, tail), x=x)]
-            if result.average and result.average.priced:
-                known.append(replace(point(result.average.priced, tail), x=average.x))
+            if result.average and result.average.record:
+                known.append(replace(point(result.average.record, tail), x=average.x))
             settled = _settled_weights(solution, request.risk, level)
             search = (replace(evaluator, deadline=end), scenarios, contents.surrogate)
             frontier = trade_off(*search, known, settled, tail, effort.seed)
@@ -134,7 +134,7 @@ def _step(name: str, title: str, missing: dict[str, str], end: Deadline) -> Iter
     try:
         yield
     except OutOfTime:
-        missing[name] = f"{title} needs more time: raise the report's --time_limit."
+        missing[name] = f"{title} needs more time: raise the report's `time_limit`."
     except (InputError, SolverError) as error:
         missing[name] = f"{title} failed. {error}"
 
@@ -179,7 +179,7 @@ def _interval(evaluator: Evaluator, x: Array, seed: int) -> dict[str, float]:
     if failed := int(outcomes.failed.sum()):
         raise RecourseError(
             f"This decision has no feasible recourse in {failed:,} of {len(fresh):,} "
-            "new draws. Solve with more scenarios, or price such failures with --slack_penalty."
+            "new draws. Solve with more scenarios, or allow such failures by `with_slack`."
         )
     return confidence_interval(evaluator.evaluation(x, fresh, outcomes), seed)
 

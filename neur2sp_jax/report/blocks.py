@@ -1,4 +1,4 @@
-"""The page's building blocks. Arguments named `content` are HTML, and all others are escaped."""
+"""A page's building blocks. Arguments named `content` are HTML, and all others are escaped."""
 
 import base64
 import logging
@@ -6,14 +6,16 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from html import escape
+from importlib import resources
 from typing import Any
 
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.messages import spelled
-from neur2sp_jax.deciding.results.markup import tag
+from neur2sp_jax.deciding.results.display import tag
 from neur2sp_jax.report import plots
 
 _CODE = re.compile(r"`[^`]{1,40}`|(?<!\w)--[a-z_]{3,20}(?:=[\w.]{0,12}\w)?")
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PLOT_INCHES = (4.9, 2.9)  # Small enough that its type can be read at a phone's width.
 
 _log = logging.getLogger(__name__)
@@ -40,6 +42,19 @@ class Gallery:
         return f"<figure>{image}{tag('figcaption', caption)}</figure>"
 
 
+def document(name: str, about: str, content: str) -> str:
+    """A whole page, which loads nothing from elsewhere."""
+    style = resources.files("neur2sp_jax.report").joinpath("page.css").read_text()
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"{tag('title', f'{name}: neur2sp report')}<style>{style}</style></head>"
+        f"<body><main><header>{tag('h1', name)}{tag('p', about, 'soft')}</header>"
+        f"{content}</main></body></html>\n"
+    )
+
+
 def prose(text: str, kind: str = "") -> str:
     """A paragraph in which flags and quoted commands are set as code."""
     marked = _CODE.sub(lambda match: f"<code>{match[0].strip('`')}</code>", escape(spelled(text)))
@@ -56,10 +71,18 @@ def warnings(notes: Iterable[str]) -> str:
     return "".join(prose(note, "note") for note in dict.fromkeys(notes))
 
 
-def card(title: str, content: str, kind: str = "", anchor: str = "") -> str:
+def card(title: str, content: str, anchor: str = "") -> str:
     """A titled box."""
     identity = f' id="{anchor}"' if anchor else ""
-    return f'<section class="card {kind}"{identity}>{tag("h2", title)}{content}</section>'
+    return f'<section class="card"{identity}>{tag("h2", title)}{content}</section>'
+
+
+def tile(title: str, figure: str, *lines: str, anchor: str = "") -> str:
+    """One large figure above a few lines. With an `anchor` it leads to that card."""
+    content = tag("p", title, "question") + tag("p", figure, "figure")
+    content += "".join(prose(line, "small") for line in lines)
+    element, link = ("a", f' href="#{anchor}"') if anchor else ("div", "")
+    return f'<{element} class="card"{link}>{content}</{element}>'
 
 
 def folded(title: str, content: str) -> str:

@@ -65,7 +65,7 @@ def read_contents(workdir: Workdir, problem: TwoStageProblem | None = None) -> C
     if not (latest := stored or fit):
         raise InputError(
             f"{workdir.root} holds no fit and no solution. Run `neur2sp run` first, or give this "
-            "--workdir to `solve`, `extensive` or `evaluate`."
+            "`workdir` to `solve`, `extensive` or `evaluate`."
         )
     surrogate = load_surrogate(workdir.surrogate) if fit and workdir.surrogate.exists() else None
     solution = records.upgraded(stored) if stored else None
@@ -74,7 +74,7 @@ def read_contents(workdir: Workdir, problem: TwoStageProblem | None = None) -> C
         return _checked(workdir, contents, problem)
     source = _solved_source(contents.solution) or _fitted_source(workdir)
     if source is None:
-        note = f"No --problem was named or remembered, {_LIMITED}"
+        note = f"No `problem` was named or remembered, {_LIMITED}"
         return contents.noting(note) if contents.solution else contents
     try:
         problem = load_problem(**source)

@@ -238,4 +238,4 @@ def test_solve_and_report_note_a_history_edited_after_the_fit(shop, cli_json, tm
     assert "since the surrogate was fitted" in cli_json("solve", *flags)["notes"][-1]
     cli_json("report", *flags, "--time_limit=0")
     page = (tmp_path / "w/report.html").read_text()
-    assert page.count("since the surrogate was fitted") == 1 and "Not priced" in page
+    assert page.count("since the surrogate was fitted") == 1 and "Not evaluated" in page

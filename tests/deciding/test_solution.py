@@ -10,12 +10,12 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.deciding.results import plans as plans_module
+from neur2sp_jax.deciding.results.display import describe
 from neur2sp_jax.deciding.results.groups import group_variables
 from neur2sp_jax.deciding.results.solution import make_solution
 from neur2sp_jax.deciding.results.wording import number
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.statistics import draws_needed, sampling_interval
-from neur2sp_jax.report import text
 from tests.builders import dense_scenario, random_problem, recourse_cost
 
 
@@ -134,10 +134,8 @@ def test_no_variable_is_lost_in_grouping():
 def test_the_terminal_shows_the_split_the_worst_case_and_a_grid():
     data = n2.evaluate(cover([[3000], [6000]]), [4000], fresh=0, workers=1).to_dict()
     names = [f"on[{unit},{hour}]" for unit in range(12) for hour in range(24)]
-    lines = [
-        " ".join(line.split())
-        for line in text.solution(data | {"names": names, "x": [1] * 288}).splitlines()
-    ]
+    parts = describe(data | {"names": names, "x": [1] * 288})
+    lines = [" ".join(line.split()) for part in parts for line in part.text().splitlines()]
     assert {"now 8,000", "later 7,000 on average", "on: 288 of 288 set to 1"} <= set(lines)
     assert "worst case 22,000 (scenario 2, probability 50%)" in lines and len(lines) < 30
 

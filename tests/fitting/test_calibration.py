@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
+from neur2sp_jax.deciding.results.display import describe
 from neur2sp_jax.embedding.surrogate.domain import Domain
 from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.fitting.calibration import _Excesses, _shares, calibrate
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.sampling.descent import descend
 from neur2sp_jax.recourse.evaluation import Evaluator
-from neur2sp_jax.report import text
+from neur2sp_jax.report.training import fit_facts
 from tests.embedding.shops import choose, shops
 from tests.fitting.shops import QUICK, fit, shop
 
@@ -51,8 +52,8 @@ def test_a_fit_learns_products_of_the_scenario_and_the_decision_and_says_how_wel
         cost = n2.evaluate(problem, solution, forecast, fresh=0, workers=1).objective
         assert cost <= 1.02 * n2.extensive(problem, forecast, workers=1).objective
     assert solution.to_dict()["expected_excess"] == excess and solution.notes == ()
-    assert "3 held-out scenario sets" in " ".join(text.solution(solution.to_dict()).split())
-    assert "expected excess" in text.fit(dict(surrogate.info) | {"surrogate": "here"})
+    assert "3 held-out scenario sets" in " ".join(describe(solution.to_dict())[0].text().split())
+    assert "expected excess" in fit_facts(surrogate.info).text()
     assert n2.solve(problem, surrogate, forecast, verify=2, workers=1).expected_excess is None
     assert "CVaR" in n2.solve(problem, surrogate, forecast, risk=n2.CVaR(0.9)).notes[0]
 

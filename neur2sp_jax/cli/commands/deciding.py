@@ -17,7 +17,6 @@ from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import Misfit, TwoStageProblem
 from neur2sp_jax.readers.builder.builds import building
 from neur2sp_jax.readers.loading import read_decision
-from neur2sp_jax.report import text
 from neur2sp_jax.report.contents import history_notes
 from neur2sp_jax.report.record import Invocation
 
@@ -64,7 +63,7 @@ def run(values: FlagValues) -> Outcome:
         ]
     for key in ("recourse_solves", "validation_mae"):
         data[key] = surrogate.info.get(key) if surrogate else None
-    return dataclasses.replace(outcome, data=data, text=text.solution(data))
+    return dataclasses.replace(outcome, data=data)
 
 
 def _search_seconds(values: FlagValues) -> float:

@@ -6,22 +6,26 @@ from absl.flags import FlagValues
 
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.cli import inputs
-from neur2sp_jax.cli.outcome import Outcome, of_fit
+from neur2sp_jax.cli.outcome import Outcome, as_text
+from neur2sp_jax.embedding import Surrogate
 from neur2sp_jax.fitting import training
 from neur2sp_jax.fitting.fit import publish, run_fit
 from neur2sp_jax.fitting.job import Job
+from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.config import Config
-from neur2sp_jax.learning.sweep.leaderboard import read_leaderboard
+from neur2sp_jax.learning.sweep.leaderboard import Entry, read_leaderboard
 from neur2sp_jax.learning.sweep.space import read_space
 from neur2sp_jax.readers.benchmarks.configurations import PAPER_PROBLEMS, paper_configuration
 from neur2sp_jax.recourse.outcomes import solver_names
-from neur2sp_jax.report import text
+from neur2sp_jax.report.training import fit_facts, leaderboard, plan
+
+_MEMBERS_SHOWN = 12
 
 
 def fit(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
     with inputs.job(values, problem, workdir) as job:
-        return of_fit(run_fit(job), workdir)
+        return _fitted(run_fit(job), workdir)
 
 
 def generate(values: FlagValues) -> Outcome:
@@ -42,7 +46,7 @@ def generate(values: FlagValues) -> Outcome:
             "solver": solver_names(dataset.outcomes.solvers),
         }
     data["seconds"] = job.watch.read()
-    return Outcome(data, text.facts(data))
+    return Outcome(data)
 
 
 def sweep(values: FlagValues) -> Outcome:
@@ -53,21 +57,33 @@ def sweep(values: FlagValues) -> Outcome:
     with inputs.job(values, problem, workdir, resuming=True) as job:
         job.recipe.draw(problem)  # A bad search space should fail before any labelling.
         if values.dry_run:
-            plan = training.plan(job, share)
-            return Outcome(plan, text.plan(plan))
+            return Outcome(training.plan(job, share), lambda data: as_text(plan(data)))
         if share:
             entries = training.sweep_share(job, share)
             data = {"shard": values.shard, "leaderboard": [entry.row() for entry in entries]}
-            return Outcome(data | {"seconds": job.watch.read()}, text.leaderboard(entries))
+            return Outcome(data | {"seconds": job.watch.read()}, lambda _: _best(entries))
         trained = (training.merge if values.merge else training.sweep)(job, values.member)
-        return of_fit(publish(job, trained), workdir, read_leaderboard(trained.folder))
+        fitted, entries = _fitted(publish(job, trained), workdir), read_leaderboard(trained.folder)
+    data = {**fitted.data, "leaderboard": [entry.row() for entry in entries]}
+    return Outcome(data, lambda data: f"{_best(entries)}\n\n{fitted.show(data)}")
 
 
 def train(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
     with inputs.job(values, problem, workdir, resuming=True) as job:
         trained = training.train_one(job, _config(job, values.config), values.training_seed)
-        return of_fit(publish(job, trained), workdir)
+        return _fitted(publish(job, trained), workdir)
+
+
+def _fitted(surrogate: Surrogate, workdir: Workdir) -> Outcome:
+    data = {**surrogate.info, "surrogate": str(workdir.surrogate)}
+    return Outcome(data, lambda data: fit_facts(data).text())
+
+
+def _best(entries: list[Entry]) -> str:
+    hidden = len(entries) - _MEMBERS_SHOWN
+    more = f"\n... and {hidden} more in leaderboard.csv" if hidden > 0 else ""
+    return leaderboard(entries[:_MEMBERS_SHOWN]).text() + more
 
 
 def _config(job: Job, name: str | None) -> Config:

@@ -14,13 +14,11 @@ from neur2sp_jax.backtesting import replay
 from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.commands.deciding import surrogate_for
 from neur2sp_jax.cli.outcome import Outcome, require_other_file
-from neur2sp_jax.cli.spelling import with_flags
 from neur2sp_jax.fitting import diagnosis
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import CVaR
 from neur2sp_jax.problem.inspection import inspect_problem
 from neur2sp_jax.readers.loading import load_function, write_scenario_table
-from neur2sp_jax.report import text
 from neur2sp_jax.report.analysis import REPORT_SECONDS, Effort
 from neur2sp_jax.report.page import write_report
 from neur2sp_jax.tables.output import check_table
@@ -45,17 +43,15 @@ def inspect(values: FlagValues) -> Outcome:
     if values.template:
         write_scenario_table(values.template, shown.names or problem.input_names, shown)
         data["template"] = values.template
-    return Outcome(data, text.facts(data))
+    return Outcome(data)
 
 
 def diagnose(values: FlagValues) -> Outcome:
     problem, _ = inputs.locate(values)
     scenarios, _ = inputs.scenarios(values, problem)
     settings = inputs.given(values, ("samples", "seed", "time_limit", "solver"))
-    data = dataclasses.asdict(
-        diagnosis.diagnose(problem, scenarios, workers=inputs.workers(values), **settings)
-    )
-    return Outcome(data, text.facts(with_flags(data)))
+    found = diagnosis.diagnose(problem, scenarios, workers=inputs.workers(values), **settings)
+    return Outcome(dataclasses.asdict(found))
 
 
 def backtest(values: FlagValues) -> Outcome:
@@ -79,9 +75,8 @@ def backtest(values: FlagValues) -> Outcome:
         **inputs.given(values, ("known", "verify", "solver", "seed", "work_limit")),
     )
     page = workdir.root / replay.FOLDER / "report.html"
-    return Outcome(
-        result.to_dict() | {"report": str(page)}, f"{spelled(str(result))}\nreport: {page}"
-    )
+    data = result.to_dict() | {"report": str(page)}
+    return Outcome(data, lambda _: f"{spelled(str(result))}\nreport: {page}")
 
 
 def report(values: FlagValues) -> Outcome:
@@ -97,8 +92,7 @@ def report(values: FlagValues) -> Outcome:
         values.seed or 0,
     )
     page, plots = write_report(workdir, problem, effort)
-    data = {"report": str(page), "plots": [str(plot) for plot in plots]}
-    return Outcome(data, text.facts(data))
+    return Outcome({"report": str(page), "plots": [str(plot) for plot in plots]})
 
 
 def _only_run() -> Path:

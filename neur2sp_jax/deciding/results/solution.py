@@ -11,11 +11,11 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax._base.storage import plain
 from neur2sp_jax._base.tolerances import PROOF_GAP
-from neur2sp_jax.deciding.results import markup
 from neur2sp_jax.deciding.results.auxiliary_variables import (
     full_decision,
     with_cheapest_auxiliaries,
 )
+from neur2sp_jax.deciding.results.display import describe
 from neur2sp_jax.deciding.results.plans import Plans, Setting, import_pandas, scenario_label
 from neur2sp_jax.deciding.results.prices import Prices
 from neur2sp_jax.deciding.results.zero_probability import zero_probability_notes
@@ -131,7 +131,7 @@ class Solution:
         return Prices(*self._whole(), solver, workers)
 
     def _repr_html_(self) -> str:
-        return markup.notebook(self.to_dict())
+        return f"<div>{''.join(part.html() for part in describe(self.to_dict()))}</div>"
 
     def _whole(self) -> tuple[Setting, Array]:
         """The setting, and the decision with any helper variables."""

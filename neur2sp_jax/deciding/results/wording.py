@@ -1,7 +1,7 @@
 """The one number format, and a solution's facts in words. A prediction is always called one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -43,9 +43,9 @@ def difference(one: float, other: float) -> float:
     return 0.0 if math.isclose(one, other) else one - other
 
 
-def percent(share: float) -> str:
-    """A fraction as a percentage, to three digits."""
-    return f"{number(100 * float(share), 3)}%"
+def percent(share: float, decimals: int | None = None) -> str:
+    """A fraction as a percentage, to three digits. Beyond its first `decimals` it is only noise."""
+    return f"{number(100 * float(share if decimals is None else round(share, decimals)), 3)}%"
 
 
 def counted(count: int, noun: str) -> str:
@@ -61,6 +61,11 @@ def brief(value: Any) -> str:
         more = f", ... ({len(value):,} in all)" if len(value) > _LISTED else ""
         return ", ".join(map(number, value[:_LISTED])) + more
     return number(value)
+
+
+def key_lines(data: Record, keys: Iterable[str]) -> list[tuple[str, str]]:
+    """Any result's values, each on a line under its own key."""
+    return [(key.replace("_", " "), brief(data[key])) for key in keys]
 
 
 def noun(data: Record) -> str:
@@ -80,7 +85,7 @@ def scenario_name(label: str | int) -> str:
 
 def excess_in_words(excess: Record) -> str:
     """What a fit measured of its instant decisions."""
-    mean, worst = (percent(round(excess[key], 4)) for key in ("mean", "worst"))
+    mean, worst = (percent(excess[key], 4) for key in ("mean", "worst"))
     return (
         f"{mean} on average and {worst} at worst: how far this surrogate's decisions were from "
         f"the best that a short search found, on {counted(excess['sets'], 'held-out scenario set')}"
@@ -121,8 +126,8 @@ def certainty_lines(data: Record) -> list[tuple[str, str]]:
     word, side, lines = noun(data), "upper" if data["sense"] == "maximize" else "lower", []
     if data["limited_solves"]:
         stopped = f"a limit stopped {data['limited_solves']:,} recourse solves; raise `work_limit`"
-        stopped = spelled(stopped)
-        lines.append(("unproven", f"may be up to {number(data['unproven'])} better: {stopped}"))
+        better = f"may be up to {number(data['unproven'])} better"
+        lines.append(("unproven", f"{better}: {spelled(stopped)}"))
     if data["slack_used"] is not None:
         used = f"used with probability {percent(data['slack_probability'])}"
         used += "; its penalty is included"
@@ -132,7 +137,7 @@ def certainty_lines(data: Record) -> list[tuple[str, str]]:
     if excess := data.get("expected_excess"):
         lines.append(("expected excess", excess_in_words(excess)))
     if data["lower_bound"] is not None:
-        gap = "" if data["gap"] is None else f" (gap {percent(round(data['gap'], 6))})"
+        gap = "" if data["gap"] is None else f" (gap {percent(data['gap'], 6)})"
         lines.append((f"proved {side} bound", number(data["lower_bound"]) + gap))
     if fresh := data["confidence_interval"]:
         span = f"{number(fresh['low'])} to {number(fresh['high'])}"
@@ -143,7 +148,7 @@ def certainty_lines(data: Record) -> list[tuple[str, str]]:
         samples = f"{far['replications']:,} samples of {far['scenarios']:,}"
         span = f"{number(far['lower'])} to {number(far['upper'])}"
         lines.append(("optimum for the distribution", f"{span} ({sure}; {samples})"))
-        lines.append(("distance to it", f"at most {percent(round(far['gap'], 6))} ({sure})"))
+        lines.append(("distance to it", f"at most {percent(far['gap'], 6)} ({sure})"))
     lines += [(key.upper(), number(data[key])) for key in ("vss", "evpi") if data[key] is not None]
     if data["found_by"]:
         lines.append(("found by", _ORIGINS.get(data["found_by"]) or data["found_by"]))
@@ -153,10 +158,9 @@ def certainty_lines(data: Record) -> list[tuple[str, str]]:
 def summary(data: Record) -> list[tuple[str, str]]:
     """All of a solution but its decision, as labelled lines."""
     return [
-        *((key, data[key]) for key in ("problem", "status", "scenarios")),
+        *key_lines(data, ("problem", "status", "scenarios")),
         *cost_lines(data),
         *certainty_lines(data),
-        ("solver", number(data["solver"])),
-        ("seconds", brief(data["seconds"])),
-        *(("note", spelled(note)) for note in data["notes"]),
+        *key_lines(data, ("solver", "seconds")),
+        *(("note", note) for note in data["notes"]),
     ]

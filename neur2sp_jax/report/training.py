@@ -1,0 +1,113 @@
+"""How a fit went: its facts, its leaderboard and its plan, and the report's section on them."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+from neur2sp_jax._base.messages import spelled
+from neur2sp_jax.deciding.results.display import Facts, Listing
+from neur2sp_jax.deciding.results.wording import (
+    Record,
+    excess_in_words,
+    key_lines,
+    noun,
+    number,
+    percent,
+)
+from neur2sp_jax.embedding.surrogate.quality import Quality
+from neur2sp_jax.fitting.workdir import Workdir
+from neur2sp_jax.learning.sweep.leaderboard import FILE_NAME, Entry, read_leaderboard
+from neur2sp_jax.report import plots
+from neur2sp_jax.report.blocks import Gallery, card, side_by_side
+
+_COUNTS = ("search_solves", "infeasible_solves", "failed_solves", "feasibility_cuts")
+_BARS = "▁▂▃▄▅▆▇█"
+_CURVE_BARS = 12
+
+
+def fit_facts(data: Record) -> Facts:
+    """A fit's main facts, and where its surrogate is if `data` says so."""
+    error = number(data["validation_mae"])
+    if data["label_cap"] is not None:
+        error += f", on labels capped at {number(data['label_cap'])}"
+    elif share := data["censored_share"]:
+        error += f", with the costliest {share:.0%} of labels counted as floors"
+    solves = number(data["recourse_solves"])
+    if stopped := data["limited_solves"]:
+        solves += f" ({stopped:,} stopped by the work limit)"
+    lines = [
+        *key_lines(data, ("problem", "recipe", "model", "member")),
+        ("recourse solves", solves),
+        *key_lines(data, filter(data.get, _COUNTS)),
+        ("validation MAE", error),
+        *_quality(Quality.stored(data)),
+        *key_lines(data, (key for key in ("solver", "seconds", "surrogate") if key in data)),
+    ]
+    return Facts(lines)
+
+
+def _quality(quality: Quality | None) -> list[tuple[str, str]]:
+    if quality is None:
+        return [("expected excess", "not measured by this older fit")]
+    excess, average = quality.expected_excess, quality.mean_value_excess
+    lines = [("expected excess", excess_in_words(excess) if excess else "not measured")]
+    if average is not None:
+        lines.append(("mean-value plan", f"{percent(average, 4)} on the same sets"))
+    return lines + ([("warning", spelled(quality.warning))] if quality.warning else [])
+
+
+def leaderboard(entries: Sequence[Entry], chosen: str | None = None) -> Listing:
+    """Each member with its settings and its validation curve."""
+    columns = "name status MAE epochs optimizer batch rate dropout widths curve"
+    place = next((i for i, entry in enumerate(entries) if entry.name == chosen), None)
+    return Listing(columns.split(), list(map(_member, entries)), "", place)
+
+
+def _member(entry: Entry) -> list[str]:
+    config = entry.config
+    return [
+        *(entry.name, entry.status, number(float(entry.validation_mae)), number(entry.epochs)),
+        *(config.optimizer, str(config.batch_size), f"{config.learning_rate:.2g}"),
+        *(f"{config.dropout:.2f}", "/".join(map(str, config.widths)), _sparkline(entry)),
+    ]
+
+
+def _sparkline(entry: Entry) -> str:
+    points = [math.log(max(point[2], 1e-30)) for point in entry.curve]
+    points = points[:: max(1, math.ceil(len(points) / _CURVE_BARS))]
+    low, span = min(points, default=0), max(points, default=0) - min(points, default=0)
+    return "".join(_BARS[round((point - low) / (span or 1) * (len(_BARS) - 1))] for point in points)
+
+
+def plan(data: Record) -> list[Facts | Listing]:
+    """A sweep's devices and rungs, and the groups of its first rung."""
+    rungs = ", ".join(f"{rung['members']} to epoch {rung['epoch']}" for rung in data["rungs"])
+    devices = f"{data['devices']} x {data['platform']}, {data['memory_gb']:.3g} GB each"
+    rows = [
+        [
+            *(str(len(group["members"])), group["optimizer"], str(group["batch_size"])),
+            *("/".join(map(str, group["widths"])), f"{group['memory_gb']:.3f}"),
+        ]
+        for group in data["groups"]
+    ]
+    return [
+        Facts([("devices", devices), ("rungs", rungs), ("first rung", f"{len(rows)} groups")]),
+        Listing(("members", "optimizer", "batch", "widths", "GB"), rows, ""),
+    ]
+
+
+def section(workdir: Workdir, data: Record, gallery: Gallery) -> str:
+    """The network's accuracy, its learning curves and the leaderboard, as HTML."""
+    cards, board, folder = [], "", workdir.root / data["sweep"]
+    if data["labels"]["true"]:
+        caption = "Validation samples with exact labels. A perfect network lies on the line."
+        draw = functools.partial(plots.labels, pairs=data["labels"], word=noun(data))
+        cards.append(card("Predicted against true labels", gallery.figure("labels", caption, draw)))
+    if (folder / FILE_NAME).is_file():
+        entries, chosen = read_leaderboard(folder), data["member"]
+        caption = "Grey lines are the other configurations' validation errors."
+        draw = functools.partial(plots.curves, entries=entries, chosen=chosen)
+        cards.append(card("Learning curves", gallery.figure("curves", caption, draw)))
+        title = "Leaderboard, by validation error, with the exported member in blue"
+        board = card(title, leaderboard(entries, chosen).html())
+    return side_by_side(*cards) + board + card("The fit", fit_facts(data).html())
