@@ -31,7 +31,7 @@ def read_bytes(path: Path) -> bytes:
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the path.") from None
     except (OSError, EOFError, ValueError, zlib.error) as error:
-        raise InputError(f"Cannot read {path}: {error}. Check that it is a whole file.") from None
+        raise InputError(f"Cannot read {path}: {error}. Check that the file is complete.") from None
     if size > MAX_TEXT_BYTES:
         raise InputError(
             f"{path} holds more than the limit of {MAX_TEXT_BYTES >> 20} MiB of text. "
@@ -57,7 +57,7 @@ def decode(data: bytes, path: Path, legacy: str = LEGACY) -> str:
 
 
 def read_text(path: Path) -> str:
-    """A whole text file."""
+    """All of a text file."""
     return decode(read_bytes(path), path)
 
 

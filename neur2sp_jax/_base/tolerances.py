@@ -32,12 +32,12 @@ MARGINAL = 1e-7
 lies on the edge of the feasible set, as far as a solver or eight printed digits can place it."""
 
 NOISE = 1e-12
-"""In a scaled model's units, or in whole units. A smaller value is zero."""
+"""In a scaled model's units, or in units of an integer. A smaller value is zero."""
 
 INFINITE = 1e20
-"""In any units. Both solvers read a side or a bound this large as no limit."""
+"""In any units. Both solvers read a right-hand side or a bound this large as no limit."""
 
-_MOST_FORGIVEN = 1e-3  # In whole units, however large a limit is.
+_MOST_FORGIVEN = 1e-3  # In units of an integer, however large a limit is.
 
 
 def allowance(size: npt.ArrayLike, unit: npt.ArrayLike = 1.0) -> npt.NDArray[np.float64]:

@@ -23,6 +23,11 @@ class Command(NamedTuple):
     summary: str
     flags: tuple[str, ...]
 
+    @property
+    def accepted(self) -> tuple[str, ...]:
+        """Its own flags, and those that every command has."""
+        return (*self.flags, "json", "quiet")
+
 
 COMMANDS = {
     "run": Command(

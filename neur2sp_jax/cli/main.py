@@ -13,16 +13,15 @@ from neur2sp_jax.cli.catalogue import COMMANDS
 from neur2sp_jax.cli.spelling import naming_flags
 
 _HELP = {"-h", "--help", "--helpfull", "--helpshort", "help"}
-_ALWAYS = ("json", "quiet")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `neur2sp`. Returns 0 when done, 2 for bad input and 1 for anything else."""
     words = list(sys.argv[1:] if arguments is None else arguments)
-    if words and words[0] in COMMANDS and not _HELP & set(words):
-        with naming_flags():
-            return _status_of(_run, words)
-    return _status_of(_explain, words)
+    if not words or words[0] not in COMMANDS or _HELP & set(words):
+        return _status_of(_explain, words)
+    with naming_flags():
+        return _status_of(_run, words)
 
 
 def _run(words: list[str]) -> int:
@@ -40,7 +39,7 @@ def _run_until_signalled(words: list[str]) -> int:
     with stopping_on_signals():
         from neur2sp_jax.cli.running import run_command
 
-        run_command(words[0], words[1:], _flags_of(words[0]))
+        run_command(words[0], words[1:])
     return 0
 
 
@@ -53,15 +52,11 @@ def _explain(words: list[str]) -> int:
         print("\n`neur2sp COMMAND --help` lists a command's flags.")
     elif words and (name := words[0]) in COMMANDS:
         print(f"usage: neur2sp {name} [flags]\n\n{COMMANDS[name].summary}\n")
-        print(flags.describe(_flags_of(name)))
+        print(flags.describe(COMMANDS[name].accepted))
     else:
         problem = f"{words[0]!r} is not a command" if words else "Give a command"
         raise InputError(f"{problem}. Choose from {', '.join(COMMANDS)}; see `neur2sp --help`.")
     return 0
-
-
-def _flags_of(name: str) -> tuple[str, ...]:
-    return (*COMMANDS[name].flags, *_ALWAYS)
 
 
 def _status_of(action: Callable[[list[str]], int], words: list[str]) -> int:

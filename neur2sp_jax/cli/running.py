@@ -23,40 +23,6 @@ from neur2sp_jax.fitting.recipes import RECIPES
 _log = logging.getLogger("neur2sp_jax")
 
 
-def run_command(name: str, words: Sequence[str], own: Sequence[str]) -> None:
-    """Run the command `name` with the flags in `words`, of which it uses those in `own`."""
-    with _logging_to_stderr():
-        _run(name, words, own)
-
-
-def _run(name: str, words: Sequence[str], own: Sequence[str]) -> None:
-    module = importlib.import_module(f"neur2sp_jax.cli.commands.{COMMANDS[name].module}")
-    values = flags.parse(name, words, RECIPES)
-    keep_as_text(values.flag_values_dict().values())
-    _log.setLevel(logging.WARNING if values.quiet else logging.INFO)
-    for word in words:
-        flag = word.lstrip("-").partition("=")[0]
-        if word.startswith("--") and flag in values and flag not in own:
-            _log.warning("`%s` does not use --%s.", name, flag)
-    output = values.output if "output" in own else None
-    check_output(output)
-    with _stdout_to_stderr():
-        outcome = getattr(module, name)(values)
-    outcome = dataclasses.replace(outcome, data=with_flags(outcome.data))
-    shown = outcome.as_json() if values.json else outcome.show(outcome.data)
-    encoding = sys.stdout.encoding or "utf-8"
-    try:
-        print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python would fail again as it exits.
-        raise
-    finally:
-        if output:
-            write_output(output, outcome)
-    with _stdout_to_stderr():
-        outcome.afterwards()
-
-
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
@@ -82,6 +48,36 @@ def _logging_to_stderr() -> Iterator[None]:
         _log.removeHandler(handler)
         _log.setLevel(level)
         _log.propagate = True
+
+
+@_logging_to_stderr()
+def run_command(name: str, words: Sequence[str]) -> None:
+    """Run the command `name` with the flags in `words`."""
+    module = importlib.import_module(f"neur2sp_jax.cli.commands.{COMMANDS[name].module}")
+    values, own = flags.parse(name, words, RECIPES), COMMANDS[name].accepted
+    keep_as_text(values.flag_values_dict().values())
+    _log.setLevel(logging.WARNING if values.quiet else logging.INFO)
+    for word in words:
+        flag = word.lstrip("-").partition("=")[0]
+        if word.startswith("--") and flag in values and flag not in own:
+            _log.warning("`%s` does not use --%s.", name, flag)
+    output = values.output if "output" in own else None
+    check_output(output)
+    with _stdout_to_stderr():
+        outcome = getattr(module, name)(values)
+    outcome = dataclasses.replace(outcome, data=with_flags(outcome.data))
+    shown = outcome.as_json() if values.json else outcome.show(outcome.data)
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python would fail again as it exits.
+        raise
+    finally:
+        if output:
+            write_output(output, outcome)
+    with _stdout_to_stderr():
+        outcome.afterwards()
 
 
 @contextlib.contextmanager

@@ -55,7 +55,7 @@ def exit_past_solves(status: int) -> None:
     _statuses[:] = [status] if interrupts.running else []
 
 
-@atexit.register  # On import, so that it follows the clean-up of pools, which load later.
+@atexit.register  # On import, so that it follows the clean-up of workers, which load later.
 def _exit_early() -> None:
     if _statuses and interrupts.running:
         for stream in (sys.stdout, sys.stderr):

@@ -10,6 +10,8 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import NEVER, OutOfTime
 from neur2sp_jax._base.errors import InputError, SolverError
+from neur2sp_jax.deciding.results.solution import make_solution
+from neur2sp_jax.deciding.results.wording import Record
 from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
 from neur2sp_jax.embedding.surrogate.quality import FitWarning
@@ -24,20 +26,8 @@ A heavy tail moves the decision most at small weights, so those are closer toget
 
 _FIRST_SHARE = 0.4  # Of the time. Later searches start from its result, and need less.
 _SURROGATE_SHARE = 0.2  # Of one search's time.
-_SHORTEST_SECONDS = 1.0  # A search with less cannot even price its start.
+_SHORTEST_SECONDS = 1.0  # A search with less cannot even evaluate its start.
 _TIE = 1e-9  # Relative. Objectives this close differ by rounding.
-
-
-@dataclass(frozen=True)
-class Tail:
-    """Which outcomes are bad: the highest `1 - level` of them, once multiplied by `sign`."""
-
-    level: float
-    sign: int
-
-    def mean(self, objectives: Array, probabilities: Array) -> float:
-        """CVaR, in the user's sign."""
-        return self.sign * float(CVaR(self.level).tail(self.sign * objectives, probabilities))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +43,21 @@ class Point:
     def objective(self, weight: float) -> float:
         """The mix of its mean and CVaR."""
         return (1 - weight) * self.mean + weight * self.cvar
+
+
+@dataclass(frozen=True)
+class Tail:
+    """Which outcomes are bad: the highest `1 - level` of them, once multiplied by `sign`."""
+
+    level: float
+    sign: int
+
+    def point(self, data: Record) -> Point:
+        """The mean and this CVaR of an evaluated solution, with its objective in each scenario."""
+        keys = ("x", "scenario_objectives", "probabilities")
+        x, objectives, probabilities = (np.array(data[key], float) for key in keys)
+        cvar = self.sign * float(CVaR(self.level).tail(self.sign * objectives, probabilities))
+        return Point(x, data["mean"], cvar, data["first_stage_cost"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +82,7 @@ def trade_off(
     Every decision competes at every weight, so a short search that ends badly does no harm.
 
     Args:
-        known: Decisions already priced. The first wins ties.
+        known: Decisions already evaluated. The first wins ties.
         settled: Weights for which one of those is proved optimal.
     """
     points, weights, proved, end = list(known), list(settled), True, evaluator.deadline
@@ -94,7 +99,7 @@ def trade_off(
         if found.status == "interrupted":
             raise KeyboardInterrupt
         if found.best is not None:
-            points.append(_point(found.best, tail))
+            points.append(replace(tail.point(as_record(found.best, scenarios)), x=found.best.x))
             weights.append(weight)
             proved &= found.status == "optimal"
     if len(weights) < 2:
@@ -115,10 +120,12 @@ def best_point(points: Sequence[Point], weight: float, tail: Tail) -> int:
     return int(tied[0])
 
 
-def _point(evaluation: Evaluation, tail: Tail) -> Point:
-    now, weights = evaluation.problem.objective(evaluation.first_cost), evaluation.probabilities
-    totals = now + tail.sign * evaluation.outcomes.values
-    return Point(evaluation.x, float(weights @ totals), tail.mean(totals, weights), now)
+def as_record(evaluation: Evaluation, scenarios: ScenarioSet) -> Record:
+    """A decision's true costs, under the keys of a stored solution."""
+    solution = make_solution(
+        evaluation.problem, scenarios, status="feasible", evaluation=evaluation
+    )
+    return solution.to_dict(per_scenario=True)
 
 
 def _surrogate_starts(

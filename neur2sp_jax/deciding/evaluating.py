@@ -15,13 +15,17 @@ from neur2sp_jax.exact.extensive.vss_evpi import stochastic_values
 from neur2sp_jax.problem import CVaR, Misfit, TwoStageProblem, as_risk
 from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE
 from neur2sp_jax.readers.builder.builds import building
-from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, Evaluation, Evaluator, open_evaluator
+from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.statistics import ThinTail, confidence_interval, fresh_scenarios
 from neur2sp_jax.recourse.workers import WorkerSpec
 
 FRESH_SCENARIOS = 100
+_UNPROVED = (
+    "{} of the {} sampled problems were not solved to the end. Their proved bounds were used, so "
+    "the gap interval holds, but a higher `time_limit` may narrow it."
+)
 
 
 def evaluate(
@@ -56,21 +60,15 @@ def evaluate(
 
     The other arguments are those of `solve`.
     """
-    fresh, seed = as_integer(fresh, "fresh"), as_integer(seed, "seed")
-    if fresh < 0 or fresh == 1:
-        raise InputError(f"fresh is {fresh!r}; give 0, or at least 2 scenarios.")
-    if (replications := as_integer(replications, "replications")) < 0 or replications == 1:
-        raise InputError(
-            f"replications is {replications}; give 0, or at least 2. 10 to 30 is usual."
-        )
+    fresh, replications = _sample_size(fresh, "fresh"), _sample_size(replications, "replications")
+    if (seed := as_integer(seed, "`seed`")) < 0:
+        raise InputError(f"`seed` is {seed}; give an integer, 0 or more.")
     require_seconds(time_limit)
-    if seed < 0:
-        raise InputError(f"seed is {seed!r}; give a whole number, 0 or more.")
     watch, attitude = Stopwatch(), as_risk(risk, problem.risk)
     posed = pose(problem, scenarios, known, first_costs, ignore, workers)
     problem, chosen, description = posed.problem, posed.scenarios, posed.description
     decision, notes = full_decision(problem, x, ignore), list(posed.notes)
-    interval = distance = saving = foresight = None
+    interval = distance = saving = evpi = None
     with (
         explaining(problem, chosen),
         open_evaluator(problem, solver, work_limit, workers, workdir, attitude) as evaluator,
@@ -84,8 +82,8 @@ def evaluate(
                     with building(workers=workers):
                         problem.audit(drawn)
                     outcomes = evaluator.solve(evaluator.batch(decision[None], drawn.values))
-                    priced = evaluator.evaluation(decision, drawn, outcomes)
-                    interval = confidence_interval(priced, seed)
+                    sampled = evaluator.evaluation(decision, drawn, outcomes)
+                    interval = confidence_interval(sampled, seed)
         except (RecourseError, Misfit) as error:
             notes.append(f"There is no confidence interval: a fresh scenario failed. {error}")
         except ThinTail as error:
@@ -93,13 +91,18 @@ def evaluate(
         if replications:
             size = max(len(chosen), DEFAULT_SAMPLE) if scenarios is None else len(chosen)
             deadline = Deadline.after(REPLICATION_SECONDS if time_limit is None else time_limit)
-            with watch("replications"), building(workers=workers):
-                distance = _distance(
-                    evaluator, evaluation, size, replications, seed, deadline, notes
-                )
+            try:
+                with watch("replications"), building(workers=workers):
+                    distance, unproved = gap_interval(
+                        evaluator, evaluation, size, replications, seed, deadline
+                    )
+                if unproved:
+                    notes.append(_UNPROVED.format(unproved, replications))
+            except (RecourseError, Misfit, NoInterval) as error:
+                notes.append(f"There is no gap interval. {error}")
         if vss:
             with watch("vss"):
-                saving, foresight = stochastic_values(evaluator, chosen, evaluation, notes.append)
+                saving, evpi = stochastic_values(evaluator, chosen, evaluation, notes.append)
     return make_solution(
         problem,
         chosen,
@@ -110,31 +113,15 @@ def evaluate(
         confidence_interval=interval,
         gap_interval=distance,
         vss=saving,
-        evpi=foresight,
+        evpi=evpi,
         solver=solver_names(evaluation.outcomes.solvers),
         notes=tuple(notes),
         seconds=watch.read(),
     )
 
 
-def _distance(
-    evaluator: Evaluator,
-    given: Evaluation,
-    size: int,
-    count: int,
-    seed: int,
-    deadline: Deadline,
-    notes: list[str],
-) -> dict[str, float] | None:
-    """The gap interval, or else a note that says why there is none."""
-    try:
-        interval, unproved = gap_interval(evaluator, given, size, count, seed, deadline)
-    except (RecourseError, Misfit, NoInterval) as error:
-        notes.append(f"There is no gap interval. {error}")
-        return None
-    if unproved:
-        notes.append(
-            f"{unproved} of the {count} sampled problems were not solved to the end. Their proved "
-            "bounds were used, so the gap interval holds, but a higher `time_limit` may narrow it."
-        )
-    return interval
+def _sample_size(value: Any, name: str) -> int:
+    """No sample, or one that is large enough to have a variance."""
+    if (size := as_integer(value, f"`{name}`")) < 0 or size == 1:
+        raise InputError(f"`{name}` is {size}; give 0, or at least 2. More narrow the interval.")
+    return size

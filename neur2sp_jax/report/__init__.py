@@ -1,1 +1,5 @@
-"""Results for people: terminal text, plots and the HTML report."""
+"""The HTML report on a work directory, which `page.write_report` writes.
+
+`record` stores a command's solution, `contents` decides which stored records are still true, and
+`analysis` studies the decision within a time limit. The other modules lay out what those found.
+"""

@@ -5,21 +5,19 @@ import logging
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, OutOfTime, require_seconds
 from neur2sp_jax._base.errors import InputError, RecourseError, SolverError
-from neur2sp_jax.deciding.efficient_frontier import Frontier, Point, Tail, trade_off
+from neur2sp_jax.deciding.efficient_frontier import Frontier, Tail, as_record, trade_off
 from neur2sp_jax.deciding.results.auxiliary_variables import full_decision
-from neur2sp_jax.deciding.results.solution import make_solution
 from neur2sp_jax.deciding.results.wording import Record
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.problem import CVaR, ScenarioSet
 from neur2sp_jax.readers.loading import with_first_costs
-from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator, open_evaluator
+from neur2sp_jax.recourse.evaluation import Evaluator, open_evaluator
 from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.recourse.statistics import confidence_interval, fresh_scenarios
 from neur2sp_jax.recourse.workers import WorkerSpec
@@ -74,15 +72,6 @@ class Analysis:
     missing: dict[str, str] = field(default_factory=dict)
 
 
-def point(record: Record, tail: Tail) -> Point:
-    """An evaluated record's mean and CVaR."""
-    arrays = (np.array(record[key], float) for key in ("x", "scenario_objectives", "probabilities"))
-    x, objectives, probabilities = arrays
-    return Point(
-        x, record["mean"], tail.mean(objectives, probabilities), record["first_stage_cost"]
-    )
-
-
 def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
     """Evaluate the decision if need be, and find its gain, its interval and the trade-off."""
     level = (solution["cvar_level"] or DEFAULT_LEVEL) if effort.level is None else effort.level
@@ -103,7 +92,7 @@ def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
         if solution["objective"] is None:
             with _step("cost", "Evaluating the decision", missing, end):
                 evaluation = replace(evaluator, deadline=end).evaluate(x, scenarios)
-                record = _record(evaluation, scenarios)
+                record = as_record(evaluation, scenarios)
                 solution = {**solution, **{key: record[key] for key in _EVALUATED}}
         if solution["objective"] is None:
             return result
@@ -115,9 +104,9 @@ def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
                 interval = _interval(for_a_step(), x, effort.seed)
                 solution = {**solution, "confidence_interval": interval}
         with _step("trade-off", "Searching along the trade-off", missing, end):
-            known = [replace(point(solution, tail), x=x)]
+            known = [replace(tail.point(solution), x=x)]
             if result.average and result.average.record:
-                known.append(replace(point(result.average.record, tail), x=average.x))
+                known.append(replace(tail.point(result.average.record), x=average.x))
             settled = _settled_weights(solution, request.risk, level)
             search = (replace(evaluator, deadline=end), scenarios, contents.surrogate)
             frontier = trade_off(*search, known, settled, tail, effort.seed)
@@ -146,13 +135,6 @@ def _settled_weights(solution: Record, risk: CVaR, level: float) -> list[float]:
     return [0.0 if risk.neutral else risk.weight]
 
 
-def _record(evaluation: Evaluation, scenarios: ScenarioSet) -> dict[str, Any]:
-    solution = make_solution(
-        evaluation.problem, scenarios, status="feasible", evaluation=evaluation
-    )
-    return solution.to_dict(per_scenario=True)
-
-
 def _average(evaluator: Evaluator, scenarios: ScenarioSet) -> Average:
     problem, deadline = evaluator.problem, evaluator.deadline
     deadline.check()
@@ -164,7 +146,7 @@ def _average(evaluator: Evaluator, scenarios: ScenarioSet) -> Average:
     outcomes = _attempt(evaluator, x, scenarios)
     if (failed := outcomes.failed).any():
         return Average(x, None, int(failed.sum()), float(scenarios.probabilities @ failed))
-    return Average(x, _record(evaluator.evaluation(x, scenarios, outcomes), scenarios))
+    return Average(x, as_record(evaluator.evaluation(x, scenarios, outcomes), scenarios))
 
 
 def _interval(evaluator: Evaluator, x: Array, seed: int) -> dict[str, float]:

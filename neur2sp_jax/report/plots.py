@@ -155,17 +155,17 @@ def bounds(axes: Any, solution: Mapping[str, Any], word: str) -> None:
     axes.legend()
 
 
-def in_full(*sides: Any) -> None:
+def in_full(*each_axis: Any) -> None:
     """Label ticks in the page's number format, and keep as many as fit."""
-    for side in sides:
-        low, high = side.get_view_interval()
+    for axis in each_axis:
+        low, high = axis.get_view_interval()
         digits = 3 + int(np.log10(max(abs(low), abs(high)) / abs(high - low)).clip(0))
-        side.set_major_formatter(lambda value, _, digits=digits: number(float(value), digits))
-        if side.get_scale() == "log":
-            side.set_minor_formatter(lambda *_: "")
-        elif side.axis_name == "x":
+        axis.set_major_formatter(lambda value, _, digits=digits: number(float(value), digits))
+        if axis.get_scale() == "log":
+            axis.set_minor_formatter(lambda *_: "")
+        elif axis.axis_name == "x":
             longest = max(len(number(float(end), digits)) for end in (low, high))
-            side.get_major_locator().set_params(nbins=min(6, _TICK_CHARACTERS // (longest + 1)))
+            axis.get_major_locator().set_params(nbins=min(6, _TICK_CHARACTERS // (longest + 1)))
 
 
 def legend_above(axes: Any) -> None:

@@ -22,7 +22,7 @@ from neur2sp_jax.deciding.results.wording import (
     tail_name,
 )
 from neur2sp_jax.report import plots
-from neur2sp_jax.report.analysis import Analysis, point
+from neur2sp_jax.report.analysis import Analysis
 from neur2sp_jax.report.blocks import Gallery, card, folded, prose, remark, side_by_side
 
 _UNSTUDIED = "The report could not work this out; see the warnings above."
@@ -36,7 +36,7 @@ def cost(analysis: Analysis, gallery: Gallery) -> str:
     data, tail, word = analysis.solution, analysis.tail, noun(analysis.solution)
     if data["objective"] is None:
         return Facts(wording.cost_lines(data)).html()
-    cvar = point(data, tail).cvar
+    cvar = tail.point(data).cvar
     draw = functools.partial(plots.distribution, solution=data, word=word, tail=tail, cvar=cvar)
     caption = (
         f"The true total {word} in each scenario, with the worst {percent(1 - tail.level)} in red."
@@ -95,7 +95,7 @@ def trade_off(analysis: Analysis, gallery: Gallery) -> str:
     data, tail, word = analysis.solution, analysis.tail, noun(analysis.solution)
     if not analysis.frontier:
         return remark(analysis.missing.get("trade-off", _UNSTUDIED))
-    own, proved = point(data, tail), analysis.frontier.proved
+    own, proved = tail.point(data), analysis.frontier.proved
     points = dict(zip(string.ascii_uppercase, analysis.frontier.points, strict=False))
     mine = [np.array_equal(p.x, own.x) for p in points.values()]
     rows = [
@@ -167,7 +167,7 @@ def _figures(data: Record, tail: Tail) -> dict[str, float]:
     split = {} if now is None else {"Now": now, "Later, on average": difference(data["mean"], now)}
     figures = split | {
         f"Mean {word}": data["mean"],
-        tail_name(tail.level).capitalize(): point(data, tail).cvar,
+        tail_name(tail.level).capitalize(): tail.point(data).cvar,
         "Worst case": data["spread"]["maximum" if tail.sign > 0 else "minimum"],
     }
     if data["cvar"] is not None:

@@ -1,4 +1,4 @@
-"""A user's decision leaves out the first stage's helper variables. This finds their values."""
+"""A user's decision leaves out the first stage's auxiliary variables. This finds their values."""
 
 from dataclasses import replace
 from typing import Any
@@ -16,7 +16,7 @@ from neur2sp_jax.tables.vectors import named_vector
 
 
 def full_decision(problem: TwoStageProblem, x: Any, ignore: Any = ()) -> Array:
-    """`problem.decision`, for a decision without helpers. They take their cheapest values."""
+    """`problem.decision`, for a decision without its auxiliaries, at their cheapest values."""
     first = problem.first
     if first.own.all():
         return problem.decision(x, ignore=ignore)
@@ -35,7 +35,7 @@ def full_decision(problem: TwoStageProblem, x: Any, ignore: Any = ()) -> Array:
 
 
 def with_cheapest_auxiliaries(evaluation: Evaluation) -> Evaluation:
-    """A search may leave slack in the helpers, which is no part of its decision's true cost."""
+    """A search may leave slack in the auxiliaries, which is no part of the true cost."""
     problem = evaluation.problem
     costly = (problem.first_cost != 0) | curved(problem.first.hessian, problem.first.size)
     if not costly[~problem.first.own].any():
@@ -43,7 +43,7 @@ def with_cheapest_auxiliaries(evaluation: Evaluation) -> Evaluation:
     full = _completed(problem, evaluation.x)
     if full is None or problem.first_stage_cost(full) >= evaluation.first_cost:
         return evaluation
-    return replace(evaluation, x=full)  # No second-stage row has a first-stage helper.
+    return replace(evaluation, x=full)  # No second-stage row has a first-stage auxiliary.
 
 
 def _completed(problem: TwoStageProblem, point: Array) -> Array | None:

@@ -25,7 +25,7 @@ from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions
 _RADIUS = 1e-3  # Relative. It holds the nearest kinks of a decision that is optimal to a solver.
 _SETTLED = 1e-7  # The master's gap, as a share of what the cost can change by within the box.
 _ROUNDS = 200
-_DEAR = 1e3  # A scenario may stray from the decision at this many times the dearest cost.
+_PENALTY = 1e3  # A scenario may stray from the decision at this many times the largest cost.
 _ENTRY_BYTES = 800  # What a loaded LP takes, for each entry of its matrix.
 _MEMORY_SHARE = 0.25  # Scenarios keep their own loaded LPs, and so their bases, within this.
 _log = logging.getLogger(__name__)
@@ -33,12 +33,15 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class _Cut:
-    """A scenario's cost, less that at the decision, is at least `level + slopes @ step`."""
+    """A scenario's cost, less that at the decision, is at least `level + subgradient @ step`."""
 
     scenario: int
     level: float
-    slopes: Array
+    subgradient: Array
     duals: Sparse
+
+    def at(self, step: Array) -> float:
+        return self.level + self.subgradient @ step
 
 
 def extensive_duals(
@@ -63,10 +66,10 @@ def extensive_duals(
             for number in range(count)
         ]
         if not cuts:
-            pull = evaluation.probabilities @ abs(np.array([cut.slopes for cut in found]))
-            unit = (abs(_first_prices(evaluation)) + pull) @ radius or 1.0
+            pull = evaluation.probabilities @ abs(np.array([cut.subgradient for cut in found]))
+            unit = (abs(_first_gradient(evaluation)) + pull) @ radius or 1.0
             unit = min(unit, _RADIUS * evaluation.scale)
-        new = [c for c in found if c.level + c.slopes @ step > guess[c.scenario] + _SETTLED * unit]
+        new = [cut for cut in found if cut.at(step) > guess[cut.scenario] + _SETTLED * unit]
         if not new:
             break
         cuts += new
@@ -74,14 +77,14 @@ def extensive_duals(
         assert master.x is not None and master.row_duals is not None
         step, shares = radius * master.x[: len(x)], master.row_duals[: len(cuts)]
         guess = np.full(count, -np.inf)
-        np.maximum.at(guess, [c.scenario for c in cuts], [c.level + c.slopes @ step for c in cuts])
+        np.maximum.at(guess, [c.scenario for c in cuts], [c.at(step) for c in cuts])
     else:
         _log.warning("The prices had not settled after %d rounds; they are approximate.", _ROUNDS)
     mix = sp.csr_array((shares, ([c.scenario for c in cuts], range(len(cuts)))), (count, len(cuts)))
     return (mix @ sp.vstack([cut.duals for cut in cuts])).toarray()
 
 
-def _first_prices(evaluation: Evaluation) -> Array:
+def _first_gradient(evaluation: Evaluation) -> Array:
     problem = evaluation.problem
     return gradient_at(problem.first_cost, problem.first.convex_hessian, evaluation.x)
 
@@ -98,11 +101,13 @@ def _subproblem(
     model = subproblem(recourse, realise(recourse, values, evaluation.x[None]), 0)
     straying = sp.hstack([linking, -linking], format="csr")
     solution = evaluation.outcomes.solutions[number]
-    dearest = max(abs(_first_prices(evaluation)).max(), abs(model.gradient(solution)).max()) or 1.0
-    price = _DEAR * dearest / (scenarios.probabilities[number] or 1.0)
+    largest = (
+        max(abs(_first_gradient(evaluation)).max(), abs(model.gradient(solution)).max()) or 1.0
+    )
+    penalty = _PENALTY * largest / (scenarios.probabilities[number] or 1.0)
     moving = np.tile(np.where(problem.first.integer, 0.0, np.inf), 2)
     elastic = replace(
-        model.with_columns(np.full(len(moving), price), upper=moving),
+        model.with_columns(np.full(len(moving), penalty), upper=moving),
         matrix=sp.hstack([model.matrix, straying], format="csr"),
     )
     plan = np.append(solution, np.zeros(len(moving)))
@@ -121,9 +126,9 @@ def _cut(
     moved = replace(model, row_lower=model.row_lower - used, row_upper=model.row_upper - used)
     result = _solved(session, moved)
     assert result.row_duals is not None
-    slopes = -(linking.T @ result.row_duals)
-    level = result.objective - evaluation.outcomes.values[number] - slopes @ step
-    return _Cut(number, float(level), slopes, sp.csr_array(result.row_duals[None]))
+    subgradient = -(linking.T @ result.row_duals)
+    level = result.objective - evaluation.outcomes.values[number] - subgradient @ step
+    return _Cut(number, float(level), subgradient, sp.csr_array(result.row_duals[None]))
 
 
 def _master(evaluation: Evaluation, cuts: list[_Cut], radius: Array, unit: float) -> LinearModel:
@@ -133,13 +138,15 @@ def _master(evaluation: Evaluation, cuts: list[_Cut], radius: Array, unit: float
     weights, values = evaluation.probabilities, evaluation.outcomes.values
     count, scale = len(weights), np.where(radius > 0, radius, np.inf)
     each, caution = sp.eye_array(count, format="csr"), 0.0 if risk.neutral else risk.weight
-    slopes = np.array([cut.slopes for cut in cuts]) * radius / unit
+    subgradients = np.array([cut.subgradient for cut in cuts]) * radius / unit
     edge = values[risk.tail_weights(values, weights) > 0].min()
     activity, steps = first.matrix @ x, sp.diags_array(radius, format="csr")
     hessian = first.convex_hessian
     model = LinearModel(
-        np.append(_first_prices(evaluation) * radius / unit, (1 - caution) * weights),
-        sp.hstack([sp.csr_array(-slopes), each[[cut.scenario for cut in cuts]]], format="csr"),
+        np.append(_first_gradient(evaluation) * radius / unit, (1 - caution) * weights),
+        sp.hstack(
+            [sp.csr_array(-subgradients), each[[cut.scenario for cut in cuts]]], format="csr"
+        ),
         np.array([cut.level for cut in cuts]) / unit,
         np.full(len(cuts), np.inf),
         np.append(np.maximum(first.lower - x, -radius) / scale, np.full(count, -np.inf)),
@@ -162,5 +169,5 @@ def _master(evaluation: Evaluation, cuts: list[_Cut], radius: Array, unit: float
 def _solved(session: Session, model: LinearModel) -> Result:
     result = session.solve(model, duals=True)
     if result.row_duals is None:
-        raise SolverError("The solver gave no prices for this decision. Try the other solver.")
+        raise SolverError("The solver gave no prices for this decision. Try the other `solver`.")
     return result

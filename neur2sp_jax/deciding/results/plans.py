@@ -18,7 +18,7 @@ from neur2sp_jax.recourse.workers import WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
 
 _LEADING = ("scenario", "probability", "cost", "second_stage_cost")
-_CHUNK_SCENARIOS = 256  # Enough to keep a pool busy, and few enough that the first row comes soon.
+_CHUNK_SCENARIOS = 256  # Enough to keep workers busy, and few enough that the first row comes soon.
 _CHUNK_VALUES = 1_000_000  # Numbers solved at a time.
 _KEPT_VALUES = 8_000_000  # Numbers remembered, since pandas reads a sequence twice.
 
@@ -97,7 +97,7 @@ class Plans(Sequence[dict[str, Any]]):
     @overload
     def __getitem__(self, index: str) -> Array: ...
     def __getitem__(self, index: int | slice | str) -> Any:
-        """A row by position, several by a slice, or a whole column by name."""
+        """A row by position, several by a slice, or a column by name."""
         if isinstance(index, slice):
             return [self[position] for position in range(len(self))[index]]
         if isinstance(index, str):
@@ -125,18 +125,15 @@ class Plans(Sequence[dict[str, Any]]):
         if number not in self._chunks:
             if len(self._chunks) * self._step * len(self.columns) > _KEPT_VALUES:
                 self._chunks.popitem()
-            self._chunks[number] = self._solve(number * self._step)
+            numbers = np.arange(position - offset, min(position - offset + self._step, len(self)))
+            self._chunks[number] = self._table(numbers) + 0.0  # Without negative zeros.
         label = scenario_label(self._setting.scenarios, position)
         return [label, *self._chunks[number][offset].tolist()]
 
-    def _solve(self, start: int) -> Array:
-        numbers = np.arange(start, min(start + self._step, len(self)))
-        return self._table(numbers) + 0.0  # Without negative zeros.
-
     def _outcomes(self, numbers: Array) -> Outcomes:
         problem, scenarios = self._setting.problem, self._setting.scenarios
-        with explaining(problem, scenarios), open_workers(self._workers) as pool:
-            evaluator = Evaluator(problem, self._setting.options, pool)
+        with explaining(problem, scenarios), open_workers(self._workers) as workers:
+            evaluator = Evaluator(problem, self._setting.options, workers)
             batch = evaluator.batch(self._x[None], scenarios.values[numbers], solutions=True)
             return evaluator.solve(batch, numbers)
 

@@ -53,7 +53,7 @@ class Prices(Plans):
     ) -> None:
         super().__init__(setting, x, solver, workers)
         self.columns = dual_columns(setting.problem)
-        self.note = None if setting.problem.recourse.continuous else INTEGERS_FIXED
+        self.note = None if setting.problem.recourse.has_duals else INTEGERS_FIXED
         if self.note:
             _log.warning("%s", self.note)
 

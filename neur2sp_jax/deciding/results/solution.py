@@ -3,31 +3,31 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypedDict, Unpack
+from typing import Any
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax._base.storage import plain
 from neur2sp_jax._base.tolerances import PROOF_GAP
-from neur2sp_jax.deciding.results.auxiliary_variables import (
-    full_decision,
-    with_cheapest_auxiliaries,
-)
+from neur2sp_jax.deciding.results import auxiliary_variables
 from neur2sp_jax.deciding.results.display import describe
 from neur2sp_jax.deciding.results.plans import Plans, Setting, import_pandas, scenario_label
 from neur2sp_jax.deciding.results.prices import Prices
-from neur2sp_jax.deciding.results.zero_probability import zero_probability_notes
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import EVALUATION_GAP, EVALUATION_WORK, Evaluation, Evaluator
+from neur2sp_jax.recourse.oracle import solve_batch
 from neur2sp_jax.recourse.statistics import spread
 from neur2sp_jax.recourse.workers import WorkerSpec
-from neur2sp_jax.solvers import SolverOptions
+from neur2sp_jax.solvers import SolverOptions, Status
 
 _SLACK_TOLERANCE = 1e-6
 _CLOSED_GAP = 1e-9  # Relative. Less than this between a solve's value and bound is rounding.
 _WORST_SHOWN = 5
+_STEP = 1e-3  # Relative. Well beyond a solver's feasibility tolerance, and still close by.
+_NOTE_SECONDS = 1.0  # The note on scenarios of probability zero must not hold up a result.
 _PER_SCENARIO = ("scenario_objectives", "probabilities")
 
 
@@ -122,47 +122,31 @@ class Solution:
     def plans(self, *, solver: str | None = None, workers: WorkerSpec = None) -> Plans:
         """Each scenario's cost and second-stage values, a row a scenario, solved as they are read.
 
-        `solver` and `workers` default to those that priced this solution.
+        `solver` and `workers` default to those that evaluated this solution.
         """
-        return Plans(*self._whole(), solver, workers)
+        return Plans(*self._full(), solver, workers)
 
     def prices(self, *, solver: str | None = None, workers: WorkerSpec = None) -> Prices:
         """Each scenario's duals by row name, in the user's sign, read as `plans` are."""
-        return Prices(*self._whole(), solver, workers)
+        return Prices(*self._full(), solver, workers)
 
     def _repr_html_(self) -> str:
         return f"<div>{''.join(part.html() for part in describe(self.to_dict()))}</div>"
 
-    def _whole(self) -> tuple[Setting, Array]:
-        """The setting, and the decision with any helper variables."""
+    def _full(self) -> tuple[Setting, Array]:
+        """The setting, and the decision with any auxiliary variables."""
         if self._setting is None:
             raise InputError("This solution has no problem. Pass it to `evaluate` for its plans.")
         self._setting.problem.audit(self._setting.scenarios)  # A plain solve has built none.
         problem, x = self._setting.problem, self._require_x()
-        return self._setting, x if problem.first.own.all() else full_decision(problem, x)
+        return self._setting, x if problem.first.own.all() else auxiliary_variables.full_decision(
+            problem, x
+        )
 
     def _require_x(self) -> Array:
         if self.x is None:
             raise InputError(f"No decision was found (status {self.status}). Allow more time.")
         return np.asarray(self.x, float)
-
-
-class Details(TypedDict, total=False):
-    """The fields of a `Solution` that only the verb that made it knows."""
-
-    found_by: str | None
-    predicted_objective: float | None
-    expected_excess: Mapping[str, float] | None
-    solver: str | None
-    seconds: Mapping[str, float]
-    confidence_interval: Mapping[str, float] | None
-    gap_interval: Mapping[str, float] | None
-    vss: float | None
-    evpi: float | None
-    pooling_error: float | None
-    candidates: tuple[Mapping[str, Any], ...]
-    history: tuple[Mapping[str, Any], ...]
-    notes: tuple[str, ...]
 
 
 def make_solution(
@@ -176,7 +160,7 @@ def make_solution(
     x: Array | None = None,
     bound: float | None = None,
     risk: CVaR = NEUTRAL,
-    **details: Unpack[Details],
+    **details: Any,
 ) -> Solution:
     """A solution, with every field that follows from its true cost and its bound.
 
@@ -186,43 +170,35 @@ def make_solution(
             checked for limits that scenarios of probability zero put on it.
         evaluation: The decision's true cost. It takes the place of `x` and `risk`.
         bound: A proved lower bound on the minimal cost.
+        details: The fields that only the calling verb knows, such as `found_by` and `seconds`.
     """
+    first, notes = problem.first, details.pop("notes", ())
     if evaluation is not None:
-        evaluation = with_cheapest_auxiliaries(evaluation)
+        evaluation = auxiliary_variables.with_cheapest_auxiliaries(evaluation)
         x, risk = evaluation.x, evaluation.risk
+        details |= _true_costs(evaluation, scenarios)
         if evaluator is not None and details.get("found_by"):
-            limits = zero_probability_notes(evaluator, scenarios, evaluation.x)
-            details["notes"] = (*details.get("notes", ()), *limits)
-    if evaluator is not None:
-        details["notes"] = (*details.get("notes", ()), *evaluator.failures.notes())
-    solution = Solution(
+            notes = (*notes, *_zero_probability_notes(evaluator, scenarios, evaluation.x))
+    if bound is not None and bound > -np.inf:
+        details |= _proof(problem, evaluation, bound)
+    if x is not None:
+        details["first_stage_cost"] = problem.objective(float(problem.first_stage_cost(x)))
+    if risk != NEUTRAL:
+        details |= {"cvar_level": risk.level, "cvar_weight": risk.weight}
+    if not first.own.all():
+        raced = details.get("candidates", ())
+        details["candidates"] = tuple({**c, "x": np.asarray(c["x"])[first.own]} for c in raced)
+        x = None if x is None else x[first.own]
+    return Solution(
         status=status,
         x=x,
-        names=problem.first.names,
-        first_stage_cost=None
-        if x is None
-        else problem.objective(float(problem.first_stage_cost(x))),
-        cvar_level=None if risk == NEUTRAL else risk.level,
-        cvar_weight=None if risk == NEUTRAL else risk.weight,
+        names=first.own_names,
         problem=problem.name,
         sense="maximize" if problem.maximize else "minimize",
         scenarios=description,
+        notes=(*notes, *(evaluator.failures.notes() if evaluator else ())),
         _setting=_setting(problem, scenarios, evaluator, details.get("solver")),
         **details,
-    )
-    if evaluation is not None:
-        solution = _priced(solution, evaluation, scenarios)
-    if bound is not None and bound > -np.inf:
-        solution = _bounded(solution, problem, evaluation, bound)
-    return solution if problem.first.own.all() else _without_helpers(solution, problem.first)
-
-
-def _without_helpers(solution: Solution, first: Stage) -> Solution:
-    return dataclasses.replace(
-        solution,
-        names=first.own_names,
-        x=None if solution.x is None else solution.x[first.own],
-        candidates=tuple({**c, "x": np.asarray(c["x"])[first.own]} for c in solution.candidates),
     )
 
 
@@ -231,14 +207,13 @@ def _setting(
 ) -> Setting:
     if evaluator is None:
         solver = "highs" if used == "highs" else "auto"
-        return Setting(
-            problem, scenarios, SolverOptions(solver, EVALUATION_GAP, EVALUATION_WORK), 1
-        )
+        options = SolverOptions(solver, EVALUATION_GAP, EVALUATION_WORK)
+        return Setting(problem, scenarios, options, 1)
     local = evaluator.workers.count if evaluator.workers.client is None else 1
     return Setting(problem, scenarios, evaluator.options, local)
 
 
-def _priced(solution: Solution, evaluation: Evaluation, scenarios: ScenarioSet) -> Solution:
+def _true_costs(evaluation: Evaluation, scenarios: ScenarioSet) -> dict[str, Any]:
     problem, outcomes, weights = evaluation.problem, evaluation.outcomes, evaluation.probabilities
     costs = evaluation.first_cost + outcomes.values
     totals = problem.sign * costs + problem.constant
@@ -255,34 +230,57 @@ def _priced(solution: Solution, evaluation: Evaluation, scenarios: ScenarioSet) 
     )
     closed = evaluation.gap(evaluation.bound) <= _CLOSED_GAP
     slack = float(weights @ (outcomes.slack > _SLACK_TOLERANCE)) if problem.slack_columns else None
-    return dataclasses.replace(
-        solution,
-        objective=problem.objective(evaluation.cost),
-        mean=problem.objective(mean),
-        cvar=None if evaluation.risk == NEUTRAL else tail,
-        unproven=0.0 if closed else evaluation.cost - evaluation.bound,
-        limited_solves=int(outcomes.limited.sum()),
-        slack_used=None if slack is None else slack > 0,
-        slack_probability=slack,
-        spread=spread(totals, weights),
-        worst_scenarios=worst,
-        scenario_objectives=totals,
-        probabilities=weights,
-    )
+    return {
+        "objective": problem.objective(evaluation.cost),
+        "mean": problem.objective(mean),
+        "cvar": None if evaluation.risk == NEUTRAL else tail,
+        "unproven": 0.0 if closed else evaluation.cost - evaluation.bound,
+        "limited_solves": int(outcomes.limited.sum()),
+        "slack_used": None if slack is None else slack > 0,
+        "slack_probability": slack,
+        "spread": spread(totals, weights),
+        "worst_scenarios": worst,
+        "scenario_objectives": totals,
+        "probabilities": weights,
+    }
 
 
-def _bounded(
-    solution: Solution, problem: TwoStageProblem, evaluation: Evaluation | None, bound: float
-) -> Solution:
-    if evaluation is None:
-        return dataclasses.replace(solution, lower_bound=problem.objective(bound))
-    if evaluation.gap(bound) < -PROOF_GAP:
+def _proof(problem: TwoStageProblem, found: Evaluation | None, bound: float) -> dict[str, float]:
+    if found is None:
+        return {"lower_bound": problem.objective(bound)}
+    if found.gap(bound) < -PROOF_GAP:
         raise SolverError(
             f"The proved bound, {problem.objective(bound):.10g}, is beyond the true objective of a "
-            f"decision, {solution.objective:.10g}, so a solver lost accuracy. Tighten any very "
-            "large coefficient, or try the other `solver`."
+            f"decision, {problem.objective(found.cost):.10g}, so a solver lost accuracy. Tighten "
+            "any very large coefficient, or try the other `solver`."
         )
-    bound = min(bound, evaluation.cost)  # What is left above the cost is rounding.
-    return dataclasses.replace(
-        solution, lower_bound=problem.objective(bound), gap=evaluation.gap(bound)
-    )
+    bound = min(bound, found.cost)  # What is left above the cost is rounding.
+    return {"lower_bound": problem.objective(bound), "gap": found.gap(bound)}
+
+
+def _zero_probability_notes(
+    evaluator: Evaluator, scenarios: ScenarioSet, x: Array
+) -> tuple[str, ...]:
+    """A note, unless scenarios of probability zero have a recourse at each decision next to `x`."""
+    unweighted = scenarios.values[scenarios.probabilities == 0]
+    if not len(unweighted):
+        return ()
+    probe = dataclasses.replace(evaluator, deadline=Deadline.after(_NOTE_SECONDS))
+    for neighbour in _neighbours(evaluator.problem.first, x):
+        outcomes = solve_batch(probe.batch(neighbour[None], unweighted))
+        if outcomes.failed.any():
+            verb = "limits" if (outcomes.status == Status.INFEASIBLE).any() else "may limit"
+            return (
+                f"The probability of {len(unweighted):,} of the scenarios is zero. Such a scenario "
+                f"adds no cost, but it must still have a recourse, and that {verb} this decision. "
+                "Remove it if it cannot happen.",
+            )
+    return ()
+
+
+def _neighbours(first: Stage, x: Array) -> list[Array]:
+    """`x` with one variable moved a step up or down, within its bounds."""
+    steps = np.where(first.integer, 1.0, _STEP * np.where(x == 0, abs(x).max() or 1.0, abs(x)))
+    ends = [np.clip(x + sign * steps, first.lower, first.upper) for sign in (-1, 1)]
+    places = np.arange(len(x))
+    return [np.where(places == j, end, x) for end in ends for j in np.flatnonzero(end != x)]

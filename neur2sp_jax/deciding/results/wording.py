@@ -24,7 +24,7 @@ _ORIGINS = {
 
 
 def number(value: Any, digits: int = _DIGITS) -> str:
-    """Thousands separators, every whole digit, and decimals up to `digits` significant ones."""
+    """Thousands separators, the full integer part, and decimals to `digits` significant ones."""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int | np.integer):
