@@ -37,6 +37,7 @@ def full_decision(problem: TwoStageProblem, x: Any, ignore: Any = ()) -> Array:
 def with_cheapest_auxiliaries(evaluation: Evaluation) -> Evaluation:
     """A search may leave slack in the auxiliaries, which is no part of the true cost."""
     problem = evaluation.problem
+    evaluation = replace(evaluation, x=problem.first.attained(evaluation.x))
     costly = (problem.first_cost != 0) | curved(problem.first.hessian, problem.first.size)
     if not costly[~problem.first.own].any():
         return evaluation

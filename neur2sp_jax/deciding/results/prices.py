@@ -1,5 +1,6 @@
 """What each second-stage row is worth in each scenario, once the decision is taken."""
 
+import itertools
 import logging
 from dataclasses import replace
 
@@ -10,7 +11,6 @@ from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
 from neur2sp_jax.deciding.results.plans import Plans, Setting, scenario_label, with_leading
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.problem.stage import AUXILIARY
 from neur2sp_jax.recourse.rhs import realise, subproblem
 from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import LinearModel, Session
@@ -22,11 +22,8 @@ _log = logging.getLogger(__name__)
 
 def dual_columns(problem: TwoStageProblem) -> tuple[str, ...]:
     """The keys of a row of `Prices`."""
-    return with_leading(_LEADING, [problem.second.row_names[row] for row in _own_rows(problem)])
-
-
-def _own_rows(problem: TwoStageProblem) -> list[int]:
-    return [k for k, name in enumerate(problem.second.row_names) if not name.startswith(AUXILIARY)]
+    second = problem.second
+    return with_leading(_LEADING, list(itertools.compress(second.row_names, second.own_rows)))
 
 
 def with_integers_fixed(model: LinearModel, solution: Array) -> LinearModel:
@@ -69,7 +66,8 @@ class Prices(Plans):
             for place, number in enumerate(numbers)
         ]
         weights = self._setting.scenarios.probabilities[numbers]
-        return np.column_stack([weights, problem.sign * np.array(duals)[:, _own_rows(problem)]])
+        own = np.array(duals)[:, problem.second.own_rows]
+        return np.column_stack([weights, problem.sign * own])
 
     def _duals(self, session: Session, number: int, plan: Array | None) -> Array:
         recourse, scenarios = self._setting.problem.recourse, self._setting.scenarios
