@@ -1,5 +1,6 @@
 """The manual's code runs as printed. `-k tutorial` runs one page."""
 
+import dataclasses
 import re
 import shlex
 import shutil
@@ -10,6 +11,7 @@ from scipy.stats import lognorm
 
 import neur2sp_jax as n2
 from neur2sp_jax import embedding
+from neur2sp_jax.cli.commands import studying
 from neur2sp_jax.learning.sweep.space import read_space
 from tests.builders import ROOT
 
@@ -36,6 +38,14 @@ def test_the_demo_is_the_readmes_example():
 
 
 @pytest.fixture
+def small_defaults(monkeypatch):
+    """A page's own numbers stand. What it leaves to the defaults is cut."""
+    short = dataclasses.replace(n2.RECIPES["fast"], steps=300, configs=1, rounds=0)
+    monkeypatch.setitem(n2.RECIPES, "fast", short)
+    monkeypatch.setattr(studying, "REPORT_SECONDS", 2.0)
+
+
+@pytest.fixture
 def tutorials_fit(cli, tmp_path, tmp_path_factory, worker_id):
     """Runs the tutorial's `fit` once for all pages and workers, and copies what it wrote."""
     base = tmp_path_factory.getbasetemp()
@@ -55,7 +65,10 @@ def run_commands(cli, code):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
-def test_a_pages_code_runs(page, cli, tmp_path, request):
+def test_a_pages_code_runs(page, cli, tmp_path, request, monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    if page.name != "README.md":  # Its figures are checked, so it runs just as a user's would.
+        request.getfixturevalue("small_defaults")
     if any("runs/cflp_10_10" in code for _, code in blocks(page)):
         request.getfixturevalue("tutorials_fit")
     names = {}

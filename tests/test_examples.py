@@ -1,5 +1,6 @@
 """The examples run, and their answers agree with exact ones."""
 
+import dataclasses
 import re
 import runpy
 import sys
@@ -8,6 +9,15 @@ import pytest
 
 import neur2sp_jax as n2
 from tests.builders import ROOT
+
+
+@pytest.fixture(autouse=True)
+def small_fits(monkeypatch):
+    """In one process, and with a fraction of the examples' searches and labels."""
+    recipe, fit = dataclasses.replace(n2.RECIPES["fast"], searches=2, rounds=1), n2.fit
+    small = {"recipe": recipe, "samples": 400, "configs": 1, "epochs": 100}
+    monkeypatch.setattr(n2, "fit", lambda *problem, **own: fit(*problem, **own | small))
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
 
 
 def example(name, capfd):

@@ -3,9 +3,11 @@
 import re
 
 import pytest
+from absl.flags import FLAGS
+from absl.testing import flagsaver
 
-from experiments import paper_summary, paper_tables, protocol, real_size_summary, tables
-from experiments.common import RESULTS
+from experiments import paper, paper_summary, paper_tables, protocol, real_size_summary, tables
+from experiments.common import RESULTS, command
 from experiments.tabular import markdown
 from neur2sp_jax.readers.benchmarks.configurations import PAPER_PROBLEMS
 from neur2sp_jax.tables.output import write_csv
@@ -68,11 +70,19 @@ def test_a_repeated_search_is_shown_as_a_range_with_its_first_run(tmp_path):
     ]
 
 
-def test_the_smoke_preset_writes_the_papers_tables_and_resumes(tmp_path):
+def test_the_smoke_preset_writes_the_tables_and_resumes(tmp_path, cli_json, monkeypatch):
     flags = ("--preset=smoke", f"--results={tmp_path}", f"--workdir={tmp_path / 'work'}")
-    assert python("-m", "experiments.paper", *flags, cwd=ROOT)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    monkeypatch.setattr(paper, "command", cli_json)  # Here JAX is already loaded.
+    with flagsaver.flagsaver():
+        paper.main(FLAGS(["paper", *flags]))
     assert python("-m", "experiments.paper", *flags, cwd=ROOT) == ""
     made = tmp_path / "paper-smoke" / "tables"
     assert len(list(made.iterdir())) == 7 * 3
     assert "| invp_b_e_4 | -57 (-57.0) |" in (made / "objectives.md").read_text()
     assert "259 (259)" in (made / "sizes.tex").read_text()
+
+
+def test_a_command_is_measured_in_a_process_of_its_own():
+    result = command("inspect", "--problem=invp_b_e", cwd=ROOT)
+    assert result["problem"] == "invp_b_e" and result["wall"] > 0 and result["peak_gb"] >= 0

@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -32,22 +33,21 @@ def build():
     random = [n2.RandomEntry("demand", "rhs", 0)]
     return n2.TwoStageProblem(first, second, [[1, 1]], random, [[4], [12]], name="../<b>shop")
 """
-TINY = ["--samples=60", "--epochs=6", "--configs=4", "--space=space.json", "--workers=1"]
+# Tests that train share these sizes, and so their compiled programs.
+TINY = ["--samples=40", "--epochs=6", "--configs=4", "--space=space.json", "--workers=1"]
 SPACE = {"optimizer": "adam", "batch_size": 16, "hidden": 8, "embed1": 8, "embed2": 4, "embed3": 4}
+
+
+@pytest.fixture(autouse=True)
+def one_process(monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
 
 
 @pytest.fixture(scope="module")
 def shop(tmp_path_factory):
     folder = tmp_path_factory.mktemp("shop")
     (folder / "shop.py").write_text(SHOP)
-    flags = [
-        "--problem=shop.py:build",
-        "--samples=300",
-        "--epochs=50",
-        "--workers=1",
-        "--certify",
-        "--json",
-    ]
+    flags = ["--problem=shop.py:build", "--samples=300", "--workers=1", "--certify", "--json"]
     result = json.loads(python("-m", "neur2sp_jax", "run", *flags, cwd=folder))
     (workdir,) = (folder / "runs").iterdir()
     return result, workdir
@@ -63,15 +63,18 @@ def test_run_prints_one_json_object_with_the_optimum(shop):
     )
 
 
-def test_the_report_is_self_contained_and_escapes_names(shop, cli_json):
+def test_the_report_is_self_contained_and_escapes_names(cli_json, tmp_path):
     tags = []
 
     class Tags(HTMLParser):
         def handle_starttag(self, tag, attributes):
             tags.append((tag, dict(attributes)))
 
-    written = cli_json("report", f"--workdir={shop[1]}")
-    page = (shop[1] / "report.html").read_text()
+    (tmp_path / "shop.py").write_text(SHOP)
+    (tmp_path / "space.json").write_text(json.dumps(SPACE))
+    cli_json("run", "--problem=shop.py:build", "--workdir=w", "--rounds=0", *TINY, "--certify")
+    written = cli_json("report", "--workdir=w", "--workers=1")
+    page = (tmp_path / "w/report.html").read_text()
     Tags().feed(page)
     assert not {"script", "b", "link"} & {tag for tag, _ in tags}
     assert "&lt;script&gt;" in page and "Leaderboard" in page
@@ -117,8 +120,8 @@ def test_stages_share_labels_and_export_any_member(cli, cli_json, tmp_path):
         sum(len(group["members"]) for group in plan["groups"]) == 100
         and not (tmp_path / "runs").exists()
     )
-    generate = ["generate", "--problem=INVP_B_E", "--recipe=paper", "--samples=60", "--workdir=w"]
-    assert cli_json(*generate)["samples"] == 60
+    generate = ["generate", "--problem=INVP_B_E", "--recipe=paper", "--samples=40", "--workdir=w"]
+    assert cli_json(*generate)["samples"] == 40
     sweep = ["sweep", "--workdir=w", *TINY[1:], "--nohalving"]
     best, second = cli_json(*sweep)["leaderboard"][:2]
     assert (
@@ -132,9 +135,9 @@ def test_stages_share_labels_and_export_any_member(cli, cli_json, tmp_path):
 
 
 def test_a_training_seed_gives_other_weights_on_the_same_labels(cli_json, tmp_path):
-    cli_json("generate", "--problem=invp_b_e", "--recipe=paper", "--samples=20", "--workdir=w")
+    cli_json("generate", "--problem=invp_b_e", "--recipe=paper", "--samples=40", "--workdir=w")
     labels = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("labels-*.npz")}
-    train = ("train", "--workdir=w", "--epochs=1")
+    train = ("train", "--workdir=w", "--epochs=2")
     plain, same, other = (
         cli_json(*train, *seed)["validation_mae"]
         for seed in ((), ("--training_seed=0",), ("--training_seed=1",))
@@ -143,33 +146,39 @@ def test_a_training_seed_gives_other_weights_on_the_same_labels(cli_json, tmp_pa
     assert labels == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("labels-*.npz")}
 
 
-def test_the_slurm_templates_commands_run_and_match_one_sweep(cli_json, tmp_path):
+def test_the_slurm_templates_match_one_sweep(cli_json, tmp_path, capfd, monkeypatch):
     (tmp_path / "space.json").write_text(json.dumps(SPACE))
     (tmp_path / "launch").symlink_to(ROOT / "launch")
     flags = ["--flagfile=launch/flags/invp_b_e.flags", *TINY, "--scenarios=4", "--json"]
 
-    def submit(name, task=0):
-        slurm = {
-            "SLURM_ARRAY_TASK_ID": str(task),
-            "SLURM_ARRAY_TASK_COUNT": "2",
-            "SLURM_CPUS_PER_TASK": "1",
-        }
-        path = {"PATH": f"{os.path.dirname(sys.executable)}{os.pathsep}{os.environ['PATH']}"}  # noqa: PTH120
-        words = ["bash", f"launch/slurm/{name}.sbatch", *flags, "--workdir=array"]
-        return subprocess.run(words, env=os.environ | slurm | path, capture_output=True, text=True)
+    shim = tmp_path / "bin/python"  # Prints each command, which then runs in this process.
+    shim.parent.mkdir()
+    shim.write_text('#!/bin/sh\necho "$@"\n')
+    shim.chmod(0o755)
+    monkeypatch.setenv("PATH", str(shim.parent), prepend=os.pathsep)
+    monkeypatch.setenv("SLURM_ARRAY_TASK_COUNT", "2")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
 
-    assert [json.loads(submit("generate", task).stdout)["complete"] for task in (0, 1)] == [
-        False,
-        True,
-    ]
-    assert submit("sweep", 1).returncode == 0
-    assert "Shard 0/2 has not finished" in submit("finish").stderr
-    assert submit("sweep", 0).returncode == 0
-    merged, solved = map(json.loads, submit("finish").stdout.splitlines())
-    whole = cli_json("sweep", *flags, "--workdir=whole")
+    def submit(name, task=0):
+        monkeypatch.setenv("SLURM_ARRAY_TASK_ID", str(task))
+        words = ["bash", f"launch/slurm/{name}.sbatch", *flags, "--workdir=array"]
+        for line in subprocess.check_output(words, text=True).splitlines():
+            monkeypatch.setattr(sys, "argv", line.split())
+            with pytest.raises(SystemExit) as ended:
+                runpy.run_path(sys.argv[0], run_name="__main__")
+            if ended.value.code:
+                break
+        return ended.value.code, *capfd.readouterr()
+
+    assert [json.loads(submit("generate", task)[1])["complete"] for task in (0, 1)] == [False, True]
+    assert submit("sweep", 1)[0] == 0
+    assert "Shard 0/2 has not finished" in submit("finish")[2]
+    assert submit("sweep", 0)[0] == 0
+    merged, solved = map(json.loads, submit("finish")[1].splitlines())
+    single = cli_json("sweep", *flags, "--workdir=single")
     assert (merged["member"], merged["validation_mae"]) == (
-        whole["member"],
-        pytest.approx(whole["validation_mae"], rel=1e-3),
+        single["member"],
+        pytest.approx(single["validation_mae"], rel=1e-3),
     )
     assert solved["objective"] >= -57 - 1e-6
 
@@ -223,12 +232,12 @@ def test_bad_input_exits_with_2_and_one_message(cli, tmp_path, arguments, messag
 
 
 def test_a_work_limit_on_labels_stops_them_and_later_stages_remember_it(cli, cli_json):
-    flags = ("--problem=cflp_25_25", "--samples=30", "--label_gap=0", "--workers=1", "--workdir=w")
+    flags = ("--problem=cflp_12_12", "--samples=30", "--label_gap=0", "--workers=1", "--workdir=w")
     status, _, error = cli("generate", *flags, "--label_work=-1")
     assert status == 2 and "label_work is -1" in error
-    stopped = cli_json("generate", *flags, "--label_work=0.002")["limited_solves"]
+    stopped = cli_json("generate", *flags, "--label_work=0.0002")["limited_solves"]
     assert cli_json("train", "--workdir=w", "--epochs=1")["limited_solves"] == stopped > 0
-    assert "label_work was 0.002" in cli("generate", *flags)[2]
+    assert "label_work was 0.0002" in cli("generate", *flags)[2]
 
 
 def test_solve_and_report_note_a_history_edited_after_the_fit(shop, cli_json, tmp_path):
