@@ -15,7 +15,7 @@ from neur2sp_jax.deciding.improving import SolveState, improved, verified
 from neur2sp_jax.deciding.instance import as_fitted, pose
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
 from neur2sp_jax.deciding.selection.choice import first_choice
-from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
+from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
 from neur2sp_jax.embedding.surrogate.quality import (
@@ -28,7 +28,7 @@ from neur2sp_jax.embedding.surrogate.quality import (
 )
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.minimise.model import SURROGATE_GAP
-from neur2sp_jax.problem import CVaR, Stage, TwoStageProblem, as_risk
+from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import solver_names
@@ -187,9 +187,7 @@ def _changes(
         return repriced, False
     fitted, old, first = surrogate.first_limits, surrogate.domain, usual.first
     if fitted is None and isinstance(old, TrustRegion):  # Older files have rows, but no bounds.
-        rows = {name: getattr(old, name) for name in ("row_lower", "row_upper", "integer")}
-        bounds: dict[str, Any] = {"lower": first.lower, "upper": first.upper}
-        fitted = limits_of(Stage(first.cost, old.matrix, **rows, **bounds, hessian=first.hessian))
+        fitted = limits_of(old.stage((first.lower, first.upper)))
     return repriced, fitted is not None and drifted(fitted, *map(limits_of, (first, today.first)))
 
 

@@ -1,14 +1,18 @@
-"""The matrix builder: weights, contexts and bounds in, sparse matrices out."""
+"""The matrix builder: weights, contexts and bounds in, sparse matrices out.
 
+This module alone reaches for a solver, and only when called: to tighten a ReLU network within a
+`stage`, and to find where maxout units that are too large to write out need their cuts.
+"""
+
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax.embedding.formulations import trust_region
 from neur2sp_jax.embedding.formulations.formulation import held_by_cuts, network_rows
-from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
-from neur2sp_jax.embedding.formulations.rows import Formulation
+from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES, Formulation, RowRequest
+from neur2sp_jax.embedding.formulations.trust_region import HULL_MEMBERS, ranked
 from neur2sp_jax.embedding.surrogate.domain import Domain, TrustRegion
 from neur2sp_jax.embedding.surrogate.network import Network
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
@@ -53,20 +57,18 @@ def formulate(
         )
     if pieces < 1:
         raise InputError(f"pieces is {pieces}; give a positive number.")
-    predictor, bounds = Predictor(network, contexts, weights, as_risk(risk)), (lower, upper)
+    predictor = Predictor(network, contexts, weights, as_risk(risk))
+    request = RowRequest(predictor, (lower, upper), pieces, near, names, minimised)
+    if stage is not None and network.kind == "relu":
+        from neur2sp_jax.minimise.bound_tightening import tightened
+
+        request = replace(request, tighten=functools.partial(tightened, stage))
     if isinstance(domain, TrustRegion):
         if near is None and held_by_cuts(predictor, pieces):
-            from neur2sp_jax.minimise.initial_cuts import (  # Loads solvers.
-                first_stage,
-                with_initial_cuts,
-            )
+            from neur2sp_jax.minimise.initial_cuts import with_initial_cuts
 
-            return with_initial_cuts(predictor, first_stage(domain, bounds, stage), domain, pieces)
-        best = trust_region.ranked(
-            predictor, domain.first_cost, domain.members, domain.first_hessian
-        )
-        best = best[: trust_region.HULL_MEMBERS]
-        domain, near = replace(domain, members=best), best[::-1] if near is None else near
-    return network_rows(
-        predictor, bounds, domain, pieces, near, names=names, minimised=minimised, stage=stage
-    )
+            return with_initial_cuts(request, domain, stage)
+        best = ranked(predictor, domain.first_cost, domain.members, domain.first_hessian)
+        domain = replace(domain, members=best[:HULL_MEMBERS])
+        request = replace(request, near=domain.members[::-1] if near is None else near)
+    return network_rows(request, domain)

@@ -1,5 +1,6 @@
 """Adds a surrogate to a user's own gurobipy model."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
@@ -11,14 +12,13 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.builder import formulate
 from neur2sp_jax.embedding.formulations.cvar import TANGENTS
 from neur2sp_jax.embedding.formulations.formulation import held_by_cuts, needs_cuts
-from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
-from neur2sp_jax.embedding.formulations.rows import Formulation, extended
+from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES, Formulation, with_rows
 from neur2sp_jax.embedding.formulations.trust_region import ranked, usual_domain
-from neur2sp_jax.embedding.gurobi_variables import flatten, variable_bounds
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.problem import CVaR, ScenarioSet, Stage, as_risk, as_scenarios
+from neur2sp_jax.problem.stage import INFINITY
 
 _TIGHT = 1e-6  # Of the output's size: as close as a solver meets a row.
 
@@ -153,8 +153,6 @@ def add_surrogate(
     """
     import gurobipy as gp
 
-    from neur2sp_jax.solvers.backends.gurobi import add_rows
-
     if not isinstance(surrogate, Surrogate):
         raise InputError("Pass a Surrogate. load_surrogate(path) reads one from a file.")
     inputs = flatten(x)
@@ -194,10 +192,7 @@ def add_surrogate(
         minimised=minimised,
         stage=stage if stage and stage.rows and held_by_cuts(predictor, pieces) else None,
     )
-    if cuts is not None:
-        cuts[0].resize((len(cuts[1]), added.matrix.shape[1]))
-        none = np.zeros((len(cuts[1]), 0))
-        added = extended(added, np.zeros(0), cuts[0], none, np.full(len(none), -np.inf), cuts[1])
+    added = added if cuts is None else with_rows(added, *cuts)
     matrix = added.matrix
     if surrogate.maximize:  # The output is free, so negating its column negates the variable.
         matrix = matrix.copy()
@@ -205,12 +200,35 @@ def add_surrogate(
     kinds = np.where(added.integer, "B", "C")
     variables = model.addMVar(len(kinds), lb=added.lower, ub=added.upper, vtype=kinds, name=name)
     columns = variables.tolist()
-    rows = add_rows(model, matrix, inputs + columns, added.row_lower, added.row_upper, name)[0]
+    above = np.isfinite(added.row_lower)  # No row has two different sides.
+    senses = np.where(added.row_lower == added.row_upper, "=", np.where(above, ">", "<"))
+    sides = np.where(above, added.row_lower, added.row_upper)
+    rows = model.addMConstr(matrix, inputs + columns, senses, sides, name=name)
     model.update()
     output = columns[added.output]
     return SurrogateConstraints(
         output, model, surrogate, contexts, added, inputs, [variables, rows], risk, tangents
     )
+
+
+def flatten(objects: Any) -> list[Any]:
+    """The variables or constraints in a matrix object, a dictionary, a list or any nest of them."""
+    if hasattr(objects, "tolist"):
+        objects = objects.tolist()
+    if isinstance(objects, Mapping):
+        objects = list(objects.values())
+    if isinstance(objects, str) or not isinstance(objects, Iterable):
+        return [objects]
+    return [item for part in objects for item in flatten(part)]
+
+
+def variable_bounds(model: Any, variables: list[Any]) -> tuple[Array, Array]:
+    """Lower and upper bounds, with binaries held to `[0, 1]` and true infinities."""
+    bounds = np.array([model.getAttr(side, variables) for side in ("LB", "UB")], float)
+    lower, upper = np.where(abs(bounds) >= INFINITY, np.copysign(np.inf, bounds), bounds)
+    binary = np.array(model.getAttr("VType", variables)) == "B"
+    lower[binary], upper[binary] = np.maximum(lower[binary], 0), np.minimum(upper[binary], 1)
+    return lower, upper
 
 
 def _own_stage(model: Any, inputs: list[Any], bounds: tuple[Array, Array]) -> Stage:

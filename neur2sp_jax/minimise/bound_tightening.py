@@ -17,11 +17,11 @@ _PADDING = 10 * FEASIBILITY  # Of a neuron's range, for what an LP's optimum may
 
 
 def tightened(
+    stage: Stage,
     graph: Sparse,
     offset: Array,
     ranges: tuple[Array, Array],
     sizes: Sequence[int],
-    stage: Stage,
     bounds: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     """The `ranges` of the pre-activations `graph @ [x, z] + offset`, in layers of these `sizes`.

@@ -7,7 +7,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax.embedding.formulations import trust_region
-from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
+from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate.domain import Domain, TrustRegion
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.prediction import Predictor

@@ -13,13 +13,13 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax.embedding.formulations import trust_region
 from neur2sp_jax.embedding.formulations.formulation import PLANE_ROWS, network_rows
-from neur2sp_jax.embedding.formulations.rows import Formulation
+from neur2sp_jax.embedding.formulations.rows import Formulation, RowRequest
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.minimise.decision import optimum
-from neur2sp_jax.minimise.model import SurrogateProblem
+from neur2sp_jax.minimise.model import SurrogateProblem, with_network
 from neur2sp_jax.problem import ScenarioSet, Stage
-from neur2sp_jax.solvers import LinearModel, Session
+from neur2sp_jax.solvers import Session
 from neur2sp_jax.solvers.installed import helper_options
 
 _HULL, _AS_GOOD = 6, 0.01  # So many decisions, within this share of the best, form the hull.
@@ -30,25 +30,13 @@ _STEP = 0.25  # Of a continuous variable's deviation in the pool.
 _log = logging.getLogger(__name__)
 
 
-def first_stage(domain: TrustRegion, bounds: tuple[Array, Array], stage: Stage | None) -> Stage:
-    """The rows of `stage`, or else those of the fit, within `bounds`."""
-    rows = stage or domain
-    return Stage(
-        domain.first_cost,
-        rows.matrix,
-        row_lower=rows.row_lower,
-        row_upper=rows.row_upper,
-        lower=bounds[0],
-        upper=bounds[1],
-        integer=rows.integer,
-        hessian=domain.first_hessian,
-    )
+def with_initial_cuts(request: RowRequest, domain: TrustRegion, stage: Stage | None) -> Formulation:
+    """Cuts at the best decisions, and a penalty for leaving them that covers what the cuts miss.
 
-
-def with_initial_cuts(
-    predictor: Predictor, first: Stage, domain: TrustRegion, pieces: int
-) -> Formulation:
-    """Cuts at the best decisions, and a penalty for leaving them that covers what the cuts miss."""
+    They are sought within the rows of `stage`, or else within those of the fit.
+    """
+    predictor, bounds = request.predictor, request.bounds
+    first = domain.stage(bounds, stage)
     assert predictor.planes is not None
     scenarios = ScenarioSet(predictor.planes.scenarios, predictor.weights / predictor.weights.sum())
     question = SurrogateProblem(first, first.cost, scenarios, predictor)
@@ -58,7 +46,7 @@ def with_initial_cuts(
     except SolverError as error:  # The members alone still give a safe model.
         _log.warning("The network's best decisions were not found, so stored ones serve. %s", error)
         points = domain.members[:0]
-    bounds, rough = (first.lower, first.upper), predictor.thinned(domain.members[0])
+    rough = predictor.thinned(domain.members[0])
     if not len(points):
         points = np.clip(
             trust_region.ranked(rough, first.cost, domain.members, first.hessian), *bounds
@@ -70,8 +58,8 @@ def with_initial_cuts(
     steps, probed = steps * rough.network.reads, hull[: max(1, _PROBES // first.size)]
     prices = domain.prices + np.max([_bends(rough, x, steps, first) for x in probed], axis=0)
     safe = replace(domain, members=hull, prices=prices)
-    base = network_rows(predictor, bounds, safe, pieces, points[::-1])
-    return _cut_at_optima(base, first, pieces * PLANE_ROWS)
+    base = network_rows(replace(request, near=points[::-1]), safe)
+    return _cut_at_optima(base, first, request.pieces * PLANE_ROWS)
 
 
 def _bends(predictor: Predictor, x: Array, steps: Array, first: Stage) -> Array:
@@ -91,13 +79,7 @@ def _cut_at_optima(base: Formulation, first: Stage, rows: int) -> Formulation:
     epigraph, count = base.epigraph, len(base.row_lower)
     if epigraph is None:
         return base
-    cost = (np.arange(len(base.lower)) == base.output).astype(float)
-    model = (
-        LinearModel.of_stage(first, first.cost, first.hessian)
-        .with_columns(cost, base.lower, base.upper)
-        .with_rows(base.matrix, base.row_lower, base.row_upper)
-        .relaxed()
-    )
+    model = with_network(first, first.cost, base).relaxed()
     session, most = Session(helper_options()), first.rows + count + rows / 2 - len(epigraph.masses)
     while len(model.row_lower) <= most:
         try:

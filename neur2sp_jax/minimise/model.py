@@ -1,5 +1,6 @@
 """Optimises the first stage against a network."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,11 +9,13 @@ from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax._base.tolerances import ROUNDING
 from neur2sp_jax.embedding.formulations.epigraph import Epigraph
-from neur2sp_jax.embedding.formulations.formulation import needs_cuts, network_rows, pools
-from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
+from neur2sp_jax.embedding.formulations.formulation import needs_cuts, network_rows
+from neur2sp_jax.embedding.formulations.pooled import pools
+from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES, Formulation, RowRequest
 from neur2sp_jax.embedding.surrogate.domain import Domain
 from neur2sp_jax.embedding.surrogate.network import Network
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
+from neur2sp_jax.minimise.bound_tightening import tightened
 from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 from neur2sp_jax.problem.hessians import cost_at, gradient_at
@@ -121,23 +124,11 @@ class SurrogateModel:
         near: Array | None = None,
     ) -> "SurrogateModel":
         """The model for `x` within `bounds` and `domain`. `near` is as in `formulate`."""
-        first, predictor = question.first, question.predictor
-        added = network_rows(
-            predictor,
-            bounds,
-            domain,
-            question.pieces,
-            near,
-            names=first.names,
-            minimised=not question.plain,
-            stage=None if question.plain else first,
-        )
-        cost = (np.arange(len(added.lower)) == added.output).astype(float)
-        model = (
-            LinearModel.of_stage(first, question.first_cost, first.convex_hessian)
-            .with_columns(cost, added.lower, added.upper, added.integer)
-            .with_rows(added.matrix, added.row_lower, added.row_upper)
-        )
+        first, strong = question.first, not question.plain
+        tighten = functools.partial(tightened, first) if strong else None
+        settings = question.pieces, near, first.names, strong, tighten
+        added = network_rows(RowRequest(question.predictor, bounds, *settings), domain)
+        model = with_network(first, question.first_cost, added)
         output = first.size + (added.output if added.prediction is None else added.prediction)
         return cls(question, model, output, added.error_bound, added.epigraph).within(*bounds)
 
@@ -256,6 +247,16 @@ class SurrogateModel:
             model = model.with_rows(row, lower=intercept)
             shortfall = slope @ x + intercept - solution[self.output]
         return replace(self, model=model), float(shortfall)
+
+
+def with_network(first: Stage, first_cost: Array, added: Formulation) -> LinearModel:
+    """The first stage with a network's rows, whose output joins the cost."""
+    cost = (np.arange(len(added.lower)) == added.output).astype(float)
+    return (
+        LinearModel.of_stage(first, first_cost, first.convex_hessian)
+        .with_columns(cost, added.lower, added.upper, added.integer)
+        .with_rows(added.matrix, added.row_lower, added.row_upper)
+    )
 
 
 def _tightened(matrix: Sparse, upper: Array, first: Stage) -> tuple[Sparse, Array]:

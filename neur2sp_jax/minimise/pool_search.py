@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax.embedding.formulations.formulation import pools
+from neur2sp_jax.embedding.formulations.pooled import pools
+from neur2sp_jax.embedding.formulations.trust_region import mixtures
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.minimise.local_search import PenalisedObjective
 from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem, SurrogateResult
-from neur2sp_jax.minimise.projection import nearest
 from neur2sp_jax.minimise.region import Region
-from neur2sp_jax.solvers import Result, Session, SolverOptions
+from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, solve_model
 from neur2sp_jax.solvers.diving import dive, fractional_columns
 
 _ROOT_ROUNDS, _HELD_ROUNDS = 5, 8  # Of cuts on the relaxation, and with the integers held.
@@ -89,6 +89,22 @@ def rate(question: SurrogateProblem, region: Region, x: Array, options: SolverOp
         prices, centre = region.hull.prices, nearest(region.hull, x, options)
     landscape = PenalisedObjective(question, region.bounds, prices, centre)
     return Rated(x, landscape.value(x), landscape)
+
+
+def nearest(trust: TrustRegion, x: Array, options: SolverOptions) -> Array:
+    """The point of the members' hull from which `x` pays the least."""
+    members, columns = trust.members, np.flatnonzero(trust.prices)
+    penalties, read = abs(members - x) @ trust.prices, members[:, columns]
+    corner = ((x[columns] <= read.min(axis=0)) | (x[columns] >= read.max(axis=0))).all()
+    if corner or not penalties.min():  # The distance is then linear over the hull.
+        return members[penalties.argmin()]
+    cost = np.append(np.zeros(len(members)), np.tile(trust.prices[columns], 2))
+    sides, zeros = np.append(-x[columns], 1.0), np.zeros(len(cost))
+    model = LinearModel(
+        cost, mixtures(trust, columns), sides, sides, zeros, zeros + np.inf, zeros.astype(bool)
+    )
+    found = solve_model(model, options).x
+    return members[penalties.argmin()] if found is None else found[: len(members)] @ members
 
 
 def _dived(

@@ -8,7 +8,7 @@ from neur2sp_jax import solvers
 from neur2sp_jax.cli import flags
 from neur2sp_jax.cli.catalogue import COMMANDS
 from neur2sp_jax.deciding.evaluating import FRESH_SCENARIOS
-from neur2sp_jax.embedding.formulations.pooled import DEFAULT_PIECES
+from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES
 from neur2sp_jax.readers import benchmarks
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
 from neur2sp_jax.tables.numbers import DECIMALS

@@ -16,10 +16,11 @@ from neur2sp_jax.embedding import add_surrogate
 from neur2sp_jax.solvers import installed, licence
 from tests.embedding.test_maxout import SIZE, pairs, plants, surrogate_of
 
+BELOW_SOLVERS = {"_base", "tables", "problem", "embedding"}
 EMBED = """
 import json, sys
 from neur2sp_jax.embedding import add_surrogate, load_surrogate
-loaded = [name for name in sys.modules if name.startswith("neur2sp_jax.")]
+loaded = list(sys.modules)
 
 import gurobipy as gp
 import numpy as np
@@ -33,6 +34,10 @@ added.output.Obj = 1
 model.optimize()
 print(json.dumps([loaded, x.X.tolist(), added.get_error(), list(sys.modules)]))
 """
+
+
+def folders(modules):
+    return {name.split(".")[1] for name in modules if name.startswith("neur2sp_jax.")}
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +62,7 @@ def alone(tmp_path_factory):
     return run
 
 
-@pytest.mark.parametrize("count", [4, 60], ids=["written out", "rehearsed"])
+@pytest.mark.parametrize("count", [4, 60], ids=["written out", "held by cuts"])
 def test_a_surrogate_loads_and_decides_well_with_no_other_package(alone, tmp_path, count):
     problem, values = plants(integer=True), pairs(count, 6)[1]
     files = tmp_path / "surrogate.npz", tmp_path / "scenarios.csv"
@@ -66,9 +71,9 @@ def test_a_surrogate_loads_and_decides_well_with_no_other_package(alone, tmp_pat
     done = alone(EMBED, *files, str(problem.first.cost.tolist()))
     assert done.returncode == 0 and not done.stderr, done.stderr
     loaded, x, error, at_last = json.loads(done.stdout.splitlines()[-1])
-    assert len(loaded) <= 50
-    assert not {name.split(".")[1] for name in loaded} & {"solvers", "exact", "deciding", "fitting"}
-    assert ("neur2sp_jax.minimise.initial_cuts" in at_last) == (count > 4)
+    assert folders(loaded) == BELOW_SOLVERS and "gurobipy" not in loaded
+    assert not {"scipy.optimize", "scipy.stats"} & set(at_last)
+    assert folders(at_last) == BELOW_SOLVERS | ({"minimise", "solvers"} if count > 4 else set())
     reached = n2.evaluate(problem, np.round(x), values, fresh=0, workers=1).objective
     assert len(x) == SIZE and error < 0.01 * reached
     assert reached <= 1.02 * n2.extensive(problem, values, workers=1).objective

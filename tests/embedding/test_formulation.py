@@ -6,17 +6,20 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.embedding import formulate
+from neur2sp_jax.embedding.formulations.formulation import FORMULATORS
+from neur2sp_jax.embedding.formulations.rows import RowRequest
 from neur2sp_jax.embedding.surrogate.domain import Domain
-from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
+from neur2sp_jax.embedding.surrogate.prediction import Predictor
+from neur2sp_jax.minimise.model import with_network
+from neur2sp_jax.solvers import SolverOptions, solve_model
 from tests.builders import random_network
+from tests.embedding.shops import measure
+from tests.embedding.test_maxout import plants, surrogate_of
 
 
 def embedded(network, contexts, stage, /, **options):
     added = formulate(network, *contexts, stage.lower, stage.upper, **options)
-    model = LinearModel.of_stage(stage, stage.cost).with_columns(
-        (np.arange(len(added.lower)) == added.output) * 1.0, added.lower, added.upper, added.integer
-    )
-    return model.with_rows(added.matrix, added.row_lower, added.row_upper), added
+    return with_network(stage, stage.cost, added), added
 
 
 def pinned(model, x, sign=1):
@@ -42,6 +45,40 @@ def random_case(seed, kind):
     network = random_network(seed, kind, widths, inputs, ("set", "scenario")[seed % 2])
     scenarios = n2.ScenarioSet(rng.normal(size=(3, 3)), rng.dirichlet(np.ones(3)))
     return rng, network, network.contexts(scenarios), inputs
+
+
+@pytest.fixture(scope="module")
+def requests():
+    """Each kind of head, with few scenarios and with many, under the mean and under a CVaR."""
+    heads = [("icnn", [5]), ("icnn", [3, 2]), ("relu", [2])]
+    networks = [random_network(0, *head, 6, "scenario", values=8) for head in heads]
+    rng, found = np.random.default_rng(0), []
+    for network, count, risk in itertools.product(
+        [*networks, surrogate_of(plants()).network], (1, 3, 40), (n2.CVaR(0, 0), n2.CVaR(0.7, 0.5))
+    ):
+        scenarios = n2.ScenarioSet(rng.random((count, 8)), rng.dirichlet(np.ones(count)))
+        predictor = Predictor(network, *network.contexts(scenarios), risk)
+        found.append(RowRequest(predictor, (np.zeros(6), np.full(6, 3.0))))
+    return found
+
+
+def test_some_formulator_accepts_each_request(requests):
+    assert all(any(one.accepts(request) for one in FORMULATORS) for request in requests)
+
+
+@pytest.mark.parametrize("formulator", FORMULATORS, ids=lambda one: one.name)
+def test_a_formulator_is_below_the_network_by_at_most_its_error_bound(formulator, requests):
+    accepted, stage = list(filter(formulator.accepts, requests)), n2.Stage(np.zeros(6), upper=3)
+    assert accepted
+    for request, x in zip(accepted, np.random.default_rng(1).uniform(0, 3, (99, 6)), strict=False):
+        added, predictor = formulator.rows(request), request.predictor
+        model = pinned(with_network(stage, stage.cost, added), x)
+        costs = predictor.network.head(x, predictor.contexts)
+        lost = measure(costs, predictor.weights, predictor.risk)
+        lost -= solve_model(model, SolverOptions("highs", gap=0)).objective
+        assert -1e-6 <= lost <= added.error_bound + 1e-6
+        ranged = np.isfinite(added.row_upper - added.row_lower)
+        assert (added.row_lower == added.row_upper)[ranged].all()
 
 
 @pytest.mark.parametrize("kind", ["icnn", "relu"])

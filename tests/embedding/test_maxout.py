@@ -16,7 +16,7 @@ from neur2sp_jax.fitting.labels.duals import Lagrangian, Pairs, recombined, solv
 from neur2sp_jax.fitting.labels.maxout_units import maxout_units
 from neur2sp_jax.minimise.local_search import PenalisedObjective
 from neur2sp_jax.minimise.model import SurrogateProblem
-from neur2sp_jax.minimise.projection import nearest
+from neur2sp_jax.minimise.pool_search import nearest
 from neur2sp_jax.problem.moves import Moves
 from neur2sp_jax.recourse.oracle import solve_batch
 from neur2sp_jax.recourse.outcomes import Batch

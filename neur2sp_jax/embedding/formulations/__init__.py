@@ -1,1 +1,5 @@
-"""The rows that express a network in an LP or a MIP, one module for each formulation."""
+"""The rows that express a network in an LP or a MIP. Nothing here solves a model.
+
+`rows` has the extension point, `Formulator`. `formulation` lists its implementations, picks the
+first that accepts a network, and adds the domain.
+"""

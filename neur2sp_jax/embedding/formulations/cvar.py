@@ -33,11 +33,6 @@ def above_outputs(base: Formulation, weights: Array, risk: CVaR) -> Formulation:
     return replace(result, output=len(result.lower) - 1)
 
 
-def focus(predictor: Predictor, near: Array) -> Array:
-    """The mean of the measure's weights over the later half of `near`."""
-    return np.mean([predictor.risk_weights(x) for x in near[len(near) // 2 :]], axis=0)
-
-
 def above_tangents(
     base: Formulation,
     predictor: Predictor,

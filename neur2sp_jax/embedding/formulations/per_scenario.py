@@ -8,23 +8,39 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax.embedding.formulations.rows import Formulation, definitions
+from neur2sp_jax.embedding.formulations.cvar import above_outputs
+from neur2sp_jax.embedding.formulations.rows import Formulation, RowRequest, definitions
 from neur2sp_jax.embedding.surrogate.network import Network
-from neur2sp_jax.problem import Stage
 
 MAX_COPIED_NEURONS = {"icnn": 200_000, "relu": 20_000}
 """Contexts x neurons, for heads that need one copy per context."""
 
 
-def distinct(network: Network, contexts: Array, weights: Array) -> tuple[Array, Array]:
+def copied_rows(request: RowRequest) -> Formulation:
+    """The copies, and their mean or their CVaR."""
+    network, risk = request.predictor.network, request.predictor.risk
+    contexts, weights = _distinct(network, request.predictor.contexts, request.predictor.weights)
+    mixing = sp.csr_array(weights[None] if risk.neutral else sp.eye_array(len(weights)))
+    graph, offset = _unrolled(network, contexts, mixing)
+    if network.kind == "icnn":
+        rows = _epigraph(graph, offset, mixing.shape[0])
+    else:
+        low, high = _activation_bounds(network, contexts, *request.bounds, request.names)
+        if request.tighten is not None:
+            sizes = [len(contexts) * layer.width for layer in network.layers[:-1]]
+            low, high = request.tighten(graph, offset, (low, high), sizes, request.bounds)
+        last = np.tile(network.layers[-1].hidden[:, 0] >= 0, len(contexts)) & request.minimised
+        rows = _big_m(graph, offset, low, high, np.pad(last, (len(low) - len(last), 0)))
+    return rows if risk.neutral else above_outputs(rows, weights, risk)
+
+
+def _distinct(network: Network, contexts: Array, weights: Array) -> tuple[Array, Array]:
     """Equal contexts as one. Too many copies are refused."""
     if len(weights) > 1:
         contexts, group = np.unique(contexts, axis=0, return_inverse=True)
         weights = np.bincount(group.ravel(), weights)
-    neurons, limit = (
-        sum(layer.width for layer in network.layers[:-1]),
-        MAX_COPIED_NEURONS[network.kind],
-    )
+    neurons = sum(layer.width for layer in network.layers[:-1])
+    limit = MAX_COPIED_NEURONS[network.kind]
     if len(weights) > 1 and len(weights) * neurons > limit:
         raise InputError(
             f"This head needs one copy of its {neurons} neurons for each of {len(weights):,} "
@@ -34,34 +50,8 @@ def distinct(network: Network, contexts: Array, weights: Array) -> tuple[Array, 
     return contexts, weights
 
 
-def copied(
-    network: Network,
-    contexts: Array,
-    mixing: Sparse,
-    bounds: tuple[Array, Array],
-    names: Sequence[str],
-    minimised: bool,
-    stage: Stage | None,
-) -> Formulation:
-    """The copies, with `mixing @ their outputs` in consecutive variables from `output` on."""
-    graph, offset = _unrolled(network, contexts, mixing)
-    if network.kind == "icnn":
-        return _epigraph(graph, offset, mixing.shape[0])
-    low, high = _activation_bounds(network, contexts, *bounds, names)
-    if stage is not None:
-        from neur2sp_jax.minimise.bound_tightening import tightened  # Only this loads solvers.
-
-        sizes = [len(contexts) * layer.width for layer in network.layers[:-1]]
-        low, high = tightened(graph, offset, (low, high), sizes, stage, bounds)
-    pushed = np.zeros(len(low), bool)
-    if minimised:
-        last = np.tile(network.layers[-1].hidden[:, 0] >= 0, len(contexts))
-        pushed[len(low) - len(last) :] = last
-    return _big_m(graph, offset, low, high, pushed)
-
-
 def _unrolled(network: Network, contexts: Array, mixing: Sparse) -> tuple[Sparse, Array]:
-    """Every copy's pre-activations, then the outputs, as `matrix @ [x, z] + offset`."""
+    """Every copy's pre-activations, then the mixed outputs, as `matrix @ [x, z] + offset`."""
     *hidden, last = network.layers
     copies, depth = len(contexts), len(hidden)
     blocks: list[list[Any]] = [[None] * (depth + 1) for _ in range(depth + 1)]
@@ -72,9 +62,8 @@ def _unrolled(network: Network, contexts: Array, mixing: Sparse) -> tuple[Sparse
     blocks[depth][0] = sp.coo_array(mixing.sum(axis=1)[:, None] * last.decision.T)
     blocks[depth][depth] = sp.kron(mixing, last.hidden.T, format="coo")
     offsets = [(contexts @ layer.context + layer.bias).ravel() for layer in network.layers]
-    return sp.block_array(blocks, format="csr"), np.concatenate(
-        [*offsets[:-1], mixing @ offsets[-1]]
-    )
+    offsets[-1] = mixing @ offsets[-1]
+    return sp.block_array(blocks, format="csr"), np.concatenate(offsets)
 
 
 def _epigraph(graph: Sparse, offset: Array, outputs: int) -> Formulation:

@@ -5,31 +5,63 @@ Neuron `j` contributes `g_j(t) = sum_s p_s max(0, t + b_sj)`. With the scenarios
 `max_k (P_k t + B_k)`. Any subset of those pieces is a lower approximation.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
+import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
+from neur2sp_jax.embedding.formulations.rows import Formulation, RowRequest, definitions
+from neur2sp_jax.embedding.surrogate.network import Network
 
-DEFAULT_PIECES = 8
 EXACT_UP_TO = 16
 """Sets of at most this many scenarios keep every piece."""
 
 
-@dataclass(frozen=True, eq=False)
-class Pieces:
-    """Rows `z[neuron] >= slope * t[neuron] + intercept`, and the most the output can lose."""
-
-    neuron: Array
-    slope: Array
-    intercept: Array
-    error_bound: float
+def pools(network: Network) -> bool:
+    """Whether the model's size is the same for any number of contexts."""
+    return network.kind == "icnn" and len(network.layers) == 2
 
 
-def pooled_pieces(offsets: Array, weights: Array, importance: Array, pieces: int) -> Pieces:
-    """Choose about `pieces` rows a neuron for `offsets` `(H, S)` and `weights` `(S,)`.
+def pooled_rows(request: RowRequest) -> Formulation:
+    """Over `[x, t, z, output]`: `t = a'x` for each neuron, and `z` above its pieces in `t`."""
+    network, contexts, _ = request.predictor.network.parted(request.predictor.contexts)
+    (layer, last), weights = network.layers, request.predictor.weights
+    inputs, neurons = layer.decision.shape
+    offsets = layer.context.T @ contexts.T + layer.bias[:, None]
+    neuron, slope, intercept, error = _pieces(offsets, weights, last.hidden[:, 0], request.pieces)
+    graph = sp.block_array(
+        [
+            [sp.coo_array(layer.decision.T), sp.coo_array((neurons, neurons)), None],
+            [None, sp.coo_array((neurons, neurons)), None],
+            [sp.coo_array(weights.sum() * last.decision.T), None, sp.coo_array(last.hidden.T)],
+        ],
+        format="csr",
+    )
+    defined = np.append(np.arange(neurons), 2 * neurons)
+    sides = np.append(np.zeros(neurons), weights @ (contexts @ last.context + last.bias))
+    count = len(neuron)
+    rows = np.tile(np.arange(count), 2)
+    columns = inputs + np.append(neuron, neurons + neuron)
+    values = np.append(-slope, np.ones(count))
+    above = sp.csr_array((values, (rows, columns)), (count, inputs + 2 * neurons + 1))
+    return Formulation(
+        sp.vstack([definitions(graph)[defined], above], format="csr"),
+        row_lower=np.append(sides, intercept),
+        row_upper=np.append(sides, np.full(count, np.inf)),
+        lower=np.repeat([-np.inf, 0.0, -np.inf], [neurons, neurons, 1]),
+        upper=np.full(2 * neurons + 1, np.inf),
+        integer=np.zeros(2 * neurons + 1, bool),
+        output=2 * neurons,
+        error_bound=error,
+    )
 
-    `importance` holds the output weights. Rows go where they remove the most error.
+
+def _pieces(
+    offsets: Array, weights: Array, importance: Array, pieces: int
+) -> tuple[Array, Array, Array, float]:
+    """Rows `z[neuron] >= slope * t[neuron] + intercept`, and the most that the output can lose.
+
+    About `pieces` a neuron are chosen for `offsets` `(H, S)` and `weights` `(S,)`. `importance`
+    holds the output weights. Rows go where they remove the most error.
     """
     neurons, count = offsets.shape
     order = np.argsort(-offsets, axis=1)
@@ -49,7 +81,7 @@ def pooled_pieces(offsets: Array, weights: Array, importance: Array, pieces: int
     step = slope - np.where(follows, np.roll(slope, 1), 0)
     gaps = np.zeros(neurons)
     np.maximum.at(gaps, neuron, step * (falling[neuron, first] - falling[neuron, last]) / 4)
-    return Pieces(neuron, slope, intercept, float(importance @ gaps))
+    return neuron, slope, intercept, float(importance @ gaps)
 
 
 def _spread(falling: Array, mass: Array, importance: Array, pieces: int) -> Array:

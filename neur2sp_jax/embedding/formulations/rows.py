@@ -1,13 +1,17 @@
-"""The rows and variables that stand for a network in a linear model."""
+"""The rows and variables that stand for a network in a linear model, and what makes them."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax.embedding.formulations.epigraph import Epigraph
+from neur2sp_jax.embedding.surrogate.prediction import Predictor
+
+DEFAULT_PIECES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,34 @@ class Formulation:
     epigraph: Epigraph | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class RowRequest:
+    """A `predictor` to be written as rows, for `x` within `bounds`. The rest is as in `formulate`.
+
+    `tighten` may narrow the ranges of a ReLU network's neurons, as `bound_tightening` does.
+    """
+
+    predictor: Predictor
+    bounds: tuple[Array, Array]
+    pieces: int = DEFAULT_PIECES
+    near: Array | None = None
+    names: Sequence[str] = ()
+    minimised: bool = False
+    tighten: Callable[..., tuple[Array, Array]] | None = None
+
+
+class Formulator(NamedTuple):
+    """One way to write a network as rows. List a new one in `formulation.FORMULATORS`.
+
+    For any request that it `accepts` and any `x` within the bounds, the least output of its `rows`
+    is at most the prediction, and at most `error_bound` below it. No row has two different sides.
+    """
+
+    name: str
+    accepts: Callable[[RowRequest], bool]
+    rows: Callable[[RowRequest], Formulation]
+
+
 def extended(
     base: Formulation, lower: Array, old: Any, new: Any, row_lower: Array, row_upper: Any = np.inf
 ) -> Formulation:
@@ -46,6 +78,13 @@ def extended(
         upper=np.append(base.upper, np.full(len(lower), np.inf)),
         integer=np.append(base.integer, np.zeros(len(lower), bool)),
     )
+
+
+def with_rows(base: Formulation, matrix: Sparse, upper: Array) -> Formulation:
+    """Add `matrix @ [x, v] <= upper`, for a matrix that may leave out the later columns."""
+    wide = sp.csr_array(matrix, copy=True)
+    wide.resize((len(upper), base.matrix.shape[1]))
+    return extended(base, np.zeros(0), wide, wide[:, :0], np.full(len(upper), -np.inf), upper)
 
 
 def plus(base: Formulation, first: int, weights: Array) -> Formulation:

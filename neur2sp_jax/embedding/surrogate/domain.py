@@ -7,7 +7,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.tolerances import ROUNDING
-from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.problem import ScenarioSet, Stage
 
 _MARGIN = 0.1  # Of the training range: fresh draws from the same distribution stay within it.
 
@@ -89,6 +89,13 @@ class TrustRegion(Domain):
     def kind(self) -> str:
         """`trust region`."""
         return "trust region"
+
+    def stage(self, bounds: tuple[Array, Array], rows: Stage | None = None) -> Stage:
+        """The fit's first stage, in minimising form, within `bounds` and perhaps other `rows`."""
+        own = rows or self
+        limits = {name: getattr(own, name) for name in ("row_lower", "row_upper", "integer")}
+        limits |= {"lower": bounds[0], "upper": bounds[1], "hessian": self.first_hessian}
+        return Stage(self.first_cost, own.matrix, **limits)
 
     def unboxed(self) -> "TrustRegion":
         """Only the penalty."""

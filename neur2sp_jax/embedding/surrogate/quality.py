@@ -9,6 +9,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.tolerances import INFINITE, ROUNDING
 from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.hessians import gradient_at
 
 POOR = 0.02
 """A mean excess above this gets a warning."""
@@ -105,7 +106,7 @@ CHANGED = (
 def limits_of(first: Stage) -> Array:
     """All of a first stage but its linear costs, as one vector. A matrix gives a sum a row."""
     ramp = np.linspace(1, 2, first.size)
-    curvature = np.zeros(first.size) if first.hessian is None else first.hessian @ ramp
+    curvature = gradient_at(np.zeros(first.size), first.convex_hessian, ramp)
     rows = first.integer, first.row_lower, first.row_upper, first.matrix @ ramp
     return np.clip(
         np.concatenate([first.lower, first.upper, curvature, *rows]), -INFINITE, INFINITE

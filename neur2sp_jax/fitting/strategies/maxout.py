@@ -12,9 +12,9 @@ from neur2sp_jax._base.clock import OutOfTime
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import read_npz, write_npz
 from neur2sp_jax._base.tolerances import CANCELLATION, ROUNDING
+from neur2sp_jax.embedding.surrogate.file import read_part, stored_parts
 from neur2sp_jax.embedding.surrogate.maxout import Maxout
 from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
-from neur2sp_jax.embedding.surrogate.npz_members import read_part, stored_parts
 from neur2sp_jax.fitting import training
 from neur2sp_jax.fitting.labels.duals import Duals, Lagrangian, Pairs, recombined, solve_duals
 from neur2sp_jax.fitting.labels.maxout_units import maxout_units, pinned_costs
