@@ -10,7 +10,7 @@ from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.tolerances import FEASIBILITY
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.solvers import LinearModel, Session, Status
-from neur2sp_jax.solvers.installed import helper_options
+from neur2sp_jax.solvers.licence import helper_options
 
 _MOST_NEURONS = 256  # Each takes two LPs over all the earlier ones. More would take many seconds.
 _PADDING = 10 * FEASIBILITY  # Of a neuron's range, for what an LP's optimum may be off by.

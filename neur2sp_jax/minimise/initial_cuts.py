@@ -20,7 +20,7 @@ from neur2sp_jax.minimise.decision import optimum
 from neur2sp_jax.minimise.model import SurrogateProblem, with_network
 from neur2sp_jax.problem import ScenarioSet, Stage
 from neur2sp_jax.solvers import Session
-from neur2sp_jax.solvers.installed import helper_options
+from neur2sp_jax.solvers.licence import helper_options
 
 _HULL, _AS_GOOD = 6, 0.01  # So many decisions, within this share of the best, form the hull.
 _CUT_POINTS = 12

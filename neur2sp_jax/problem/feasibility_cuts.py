@@ -1,9 +1,9 @@
 """Feasibility cuts: what one infeasible recourse problem proves about every scenario.
 
-Row multipliers `p` combine the rows into `p'T x + p'W y >= p'sides`, and the bounds on `y` limit
+Row multipliers `p` combine the rows into `p'T x + p'W y >= p'rhs`, and the bounds on `y` limit
 `p'W y`. What is left is a row in `x` alone. It holds for any `p`, and so in any scenario that
 leaves `p'W` as it is. The search applies the same multipliers to its own scenarios, in
-`certificates`. Here the cut stays a function of the scenario, so that a surrogate can keep it.
+`farkas`. Here the cut stays a function of the scenario, so that a surrogate can keep it.
 """
 
 from collections.abc import Sequence
@@ -57,11 +57,13 @@ class FeasibilityCuts:
 
     def excess(self, x: Array, values: Array) -> Array:
         """`(C, S)`: how far `x` breaks each cut in each of `values`, relative to its terms."""
-        slopes = -self.scenario
+        gradients = -self.scenario
         cut, column, value = self.places.T
-        np.add.at(slopes, (cut, value), self.products * x[column])
-        amount = (self.decision @ x - self.constant)[:, None] + slopes @ values.T
-        size = abs(self.decision) @ abs(x) + abs(self.constant) + abs(slopes) @ abs(values).max(0)
+        np.add.at(gradients, (cut, value), self.products * x[column])
+        amount = (self.decision @ x - self.constant)[:, None] + gradients @ values.T
+        size = (
+            abs(self.decision) @ abs(x) + abs(self.constant) + abs(gradients) @ abs(values).max(0)
+        )
         return amount / np.where(size > 0, size, 1.0)[:, None]
 
     def admits(self, decisions: Array, scenarios: ScenarioSet) -> Array:

@@ -19,7 +19,7 @@ from neur2sp_jax._base.arrays import (
 )
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
-from neur2sp_jax.problem.stack import Stack
+from neur2sp_jax.problem.stack import Stack, refilled
 
 LINEAR_ROWS = "Only the objective may be quadratic: move the term there, or use linear pieces."
 """The remedy for a quadratic row."""
@@ -107,7 +107,7 @@ def blocks(pattern: Sparse) -> Array:
     """A label for each variable, shared by those that a chain of stored entries joins."""
     from scipy.sparse.csgraph import connected_components
 
-    ones = sp.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
+    ones = refilled(pattern, np.ones(pattern.nnz))
     return connected_components(as_graph(ones), directed=False)[1]
 
 

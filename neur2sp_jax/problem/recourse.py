@@ -40,7 +40,7 @@ class Recourse:
 
     A maximising problem has its costs negated here. Both matrices store a zero wherever a
     scenario sets an entry. The last `slack_columns` variables are elastic slack.
-    `first_integer` says which entries of `x` are whole, and so exact.
+    `first_integer` says which entries of `x` are integers, and so exact.
 
     A quadratic recourse adds `y @ hessian @ y / 2`, and has the variables' `names` for errors.
     """
@@ -100,7 +100,7 @@ class Recourse:
         return replace(self, integer=np.zeros_like(self.integer))
 
     def realise(self, scenarios: Array, decisions: Array | None = None) -> Realised:
-        """The data for scenarios `(B, d)`. With decisions `(B, n)`, `T x` moves to the sides."""
+        """The data for scenarios `(B, d)`. With decisions `(B, n)`, `T x` is subtracted."""
         low = self._filled(self.row_lower, "row_lower", scenarios)
         high = self._filled(self.row_upper, "row_upper", scenarios)
         if decisions is not None:

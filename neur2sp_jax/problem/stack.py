@@ -10,6 +10,11 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 
 
+def refilled(pattern: Sparse, values: Array) -> Sparse:
+    """A matrix with other values in its stored entries. Zeros among them stay stored."""
+    return sp.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+
+
 def collapsed(values: Array) -> Array:
     """`(S, k)` values as one row, which broadcasts, if all scenarios have the same."""
     return values[:1].copy() if (values == values[:1]).all() else values
@@ -82,8 +87,7 @@ class Stack:
     def matrix(self, index: int) -> Sparse:
         """One scenario's matrix. It is the same object if no entry is random."""
         if index and len(self.data) > 1:
-            first = self._first
-            return sp.csr_array((self.data[index], first.indices, first.indptr), self.shape)
+            return refilled(self._first, self.data[index])
         return self._first
 
     def joined(self, chosen: Array, weights: Array | None = None) -> Sparse:

@@ -68,10 +68,10 @@ class Evaluation:
         problem, size = self.problem, self.size
         smaller = min(size, abs(problem.objective(self.cost)))
         steps = abs(problem.first_cost[problem.first.integer])
-        if not size and steps.any():  # Nothing is spent, so one whole unit is the only measure.
+        if not size and steps.any():  # Nothing is spent, so an integer's step is the only measure.
             return float(steps[steps > 0].min())
-        prices = abs(np.append(problem.first_cost, problem.recourse.cost))
-        size = size or (prices[prices > 0].min() if prices.any() else 1.0)
+        rates = abs(np.append(problem.first_cost, problem.recourse.cost))
+        size = size or (rates[rates > 0].min() if rates.any() else 1.0)
         return float(max(smaller, CANCELLATION * size))
 
     def gap(self, bound: float) -> float:
@@ -132,7 +132,7 @@ def open_evaluator(
 ) -> Iterator[Evaluator]:
     """An evaluator for true costs."""
     if work_limit is not None and not work_limit > 0:
-        raise InputError(f"work_limit is {work_limit}; give a positive number, roughly seconds.")
-    with open_workers(workers) as pool:
+        raise InputError(f"`work_limit` is {work_limit}; give a positive number, roughly seconds.")
+    with open_workers(workers) as opened:
         options = SolverOptions(solver, EVALUATION_GAP, work_limit)
-        yield Evaluator(problem, options, pool, None if workdir is None else Path(workdir), risk)
+        yield Evaluator(problem, options, opened, None if workdir is None else Path(workdir), risk)

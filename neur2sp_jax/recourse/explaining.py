@@ -1,4 +1,4 @@
-"""Says why a decision or a whole problem has no recourse, in the user's own rows and bounds.
+"""Says why a decision or a problem has no recourse, in the user's own rows and bounds.
 
 Only an error that is on its way to the user is explained, so a search never waits for this.
 """
@@ -16,6 +16,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InfeasibleError, Neur2SPError, RecourseError
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem.stack import refilled
 from neur2sp_jax.problem.stage import AUXILIARY
 from neur2sp_jax.recourse.oracle import solve_batch
 from neur2sp_jax.recourse.outcomes import Batch
@@ -64,10 +65,8 @@ def why_infeasible(problem: TwoStageProblem, scenarios: ScenarioSet) -> str:
             break
         if result.x is None:
             return ""
-        x, rest = (
-            problem.first.snapped(result.x[: problem.first.size]),
-            order[~np.isin(order, chosen)],
-        )
+        x = problem.first.snapped(result.x[: problem.first.size])
+        rest = order[~np.isin(order, chosen)]
         failing = _without_recourse(problem, x, scenarios.values, rest, deadline)
         if not len(failing):
             return ""
@@ -81,7 +80,7 @@ def why_infeasible(problem: TwoStageProblem, scenarios: ScenarioSet) -> str:
 
 
 def why_not_feasible(problem: TwoStageProblem, x: Array) -> str:
-    """What a decision conflicts with in the first stage, whatever its helper variables are."""
+    """What a decision conflicts with in the first stage, whatever its auxiliary variables are."""
     return _reason(problem, np.zeros((0, len(problem.scenario_names))), [], x)
 
 
@@ -112,10 +111,7 @@ def _joint(problem: TwoStageProblem, values: Array) -> LinearModel:
     parts = [LinearModel.of_stage(first, np.zeros(first.size))]
     data, pattern = recourse.realise(values), recourse.technology
     parts += [subproblem(recourse, data, k) for k in range(len(values))]
-    links = [
-        sp.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
-        for entries in recourse.technology_entries(values)
-    ]
+    links = [refilled(pattern, entries) for entries in recourse.technology_entries(values)]
     own = sp.csr_array(sp.block_diag([part.matrix for part in parts]))
     matrix = sp.hstack([sp.vstack([first.matrix, *links]), own[:, first.size :]], format="csr")
     matrix.eliminate_zeros()
@@ -138,6 +134,8 @@ def _reason(
         return ""
     names = [*first.names, *second.names * len(labels)]
     row_names = [*first.row_names, *second.row_names * len(labels)]
+    own = np.concatenate([first.own, *[second.own] * len(labels)])
+    own_rows = np.concatenate([first.own_rows, *[second.own_rows] * len(labels)])
     tags = [f" (scenario {label})" * (len(labels) > 1) for label in labels]
 
     def tag(index: int, early: int, late: int) -> str:
@@ -146,23 +144,19 @@ def _reason(
     rows = [
         text + tag(row, first.rows, second.rows)
         for row in conflict.rows.tolist()
-        if (text := _row(model, row, row_names[row], names))
+        if (text := _row(model, row, row_names[row], own_rows[row], names, own))
     ]
     bounds = [
         _bound(model, conflict, column, names[column])
         + (" (the decision)" if column in decided else tag(column, first.size, second.size))
         for column in np.union1d(np.union1d(conflict.lower, conflict.upper), conflict.integer)
-        if not names[column].startswith(AUXILIARY)
+        if own[column]
     ]
-    where = (
-        f"In scenario{'s' * (len(labels) > 1)} {_some(labels, ', ')} these"
-        if any(labels)
-        else "These"
-    )
+    where = f"In scenario{'s' * (len(labels) > 1)} {_some(labels, ', ')} these"
     members = [
         _some(_by_family(list(dict.fromkeys(part))), "; ") for part in (rows, bounds) if part
     ]
-    return f"{where} cannot all hold: {'; '.join(members)}."
+    return f"{where if any(labels) else 'These'} cannot all hold: {'; '.join(members)}."
 
 
 def _by_family(texts: list[str]) -> list[str]:
@@ -182,13 +176,13 @@ def _some(texts: Sequence[str], separator: str) -> str:
     return separator.join([*texts[:_SHOWN], *more])
 
 
-def _row(model: LinearModel, row: int, name: str, names: Sequence[str]) -> str:
+def _row(model: LinearModel, row: int, name: str, users: bool, names: list[str], own: Array) -> str:
     """A row written out, or only the user's name for it if a reformulation had a part in it."""
-    if name.startswith(AUXILIARY):
+    if not users:
         return name.removeprefix(AUXILIARY).rpartition(":")[0]
     entries = model.matrix[[row]]
     terms = [(names[j], a) for j, a in zip(entries.indices, entries.data, strict=True)]
-    if any(variable.startswith(AUXILIARY) for variable, _ in terms):
+    if not own[entries.indices].all():
         return name
     body = "".join(
         f" {'-' if a < 0 else '+'} {f'{abs(a):.8g} ' * int(abs(a) != 1)}{variable}"

@@ -20,15 +20,14 @@ _ADVICE = {
     Status.INFEASIBLE: (
         "is infeasible",
         "Every feasible decision needs a recourse in every scenario. Add first-stage constraints "
-        "that rule this decision out, or pass --slack_penalty=COST to let rows be violated at a "
-        "price.",
+        "that rule this decision out, or use `with_slack` to let rows be violated at a cost.",
     ),
     Status.UNBOUNDED: (
         "is unbounded",
         "Look for a second-stage variable with a missing bound or a cost of the wrong sign.",
     ),
 }
-_UNSOLVED = ("could not be solved", "Check its scaling, or try the other --solver.")
+_UNSOLVED = ("could not be solved", "Check its scaling, or try the other `solver`.")
 
 _log = logging.getLogger(__name__)
 

@@ -7,11 +7,11 @@ for a need, and a tolerance on their sizes would hide a real need behind a big-M
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.tolerances import ARITHMETIC, MARGINAL, NOISE, ROUNDING
 from neur2sp_jax.problem.recourse import Realised, Recourse
+from neur2sp_jax.problem.stack import refilled
 from neur2sp_jax.solvers import LinearModel
 
 EASINGS = (MARGINAL, ROUNDING)
@@ -39,7 +39,7 @@ def subproblem(recourse: Recourse, data: Realised, index: int) -> LinearModel:
     """One of the realised problems, unreduced."""
     matrix = recourse.matrix
     if len(recourse.targets["recourse"]):
-        matrix = sp.csr_array((data.entries[index], matrix.indices, matrix.indptr), matrix.shape)
+        matrix = refilled(matrix, data.entries[index])
     low, high, lower, upper = (part[index] for part in data.limits)
     hessian = data.hessians and data.hessians.matrix(index)
     return LinearModel(data.cost[index], matrix, low, high, lower, upper, recourse.integer, hessian)

@@ -33,7 +33,7 @@ def draws_needed(risk: CVaR, count: int) -> int:
     """`count`, or as many more as it takes to fill the tail."""
     needed = 0 if risk.neutral else math.ceil(round(_TAIL_DRAWS / (1 - risk.level), 6))
     if needed > max(count, _MOST_UNASKED_DRAWS):
-        raise ThinTail(f"A tail this thin needs many draws: evaluate with --fresh={needed}.")
+        raise ThinTail(f"A tail this thin needs many draws: evaluate with `fresh={needed}`.")
     return max(count, needed)
 
 

@@ -55,7 +55,7 @@ def warn_if_slow(
     if total > allowed:
         _log.warning(
             "One true cost over %s scenarios may take %.0f s, more than the time allowed. It will "
-            "be finished anyway. To keep the limit, use fewer scenarios or a lower --work_limit.",
+            "be finished anyway. To keep the limit, use fewer scenarios or a lower `work_limit`.",
             f"{len(scenarios):,}",
             total,
         )

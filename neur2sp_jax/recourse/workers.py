@@ -1,4 +1,4 @@
-"""Spreads batches of recourse problems over a local pool or a Dask cluster."""
+"""Spreads batches of recourse problems over local processes or a Dask cluster."""
 
 import contextlib
 import logging
@@ -21,8 +21,8 @@ WorkerSpec: TypeAlias = Any
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
-_POOL_RESTARTS = 3
-_SERIAL_SECONDS = 0.3  # Work that ends sooner than this is not worth starting a pool for.
+_RESTARTS = 3
+_SERIAL_SECONDS = 0.3  # Work that ends sooner than this is not worth starting processes for.
 _LP_CHUNK = 25
 _PACKED_CHUNK = 200  # More assignments at once are packed no faster.
 _CLUSTER_SLOTS = 8  # A cluster can grow, so its work is cut up for at least this many workers.
@@ -70,7 +70,7 @@ class Workers:
         if self.client is None and (self.count == 1 or len(pending) <= 1):
             yield from ((index, function(task)) for index, task in pending.items())
             return
-        for _ in range(_POOL_RESTARTS + 1):
+        for _ in range(_RESTARTS + 1):
             try:
                 yield from self._drain(function, pending, deadline)
                 return
@@ -78,7 +78,7 @@ class Workers:
                 _log.warning("A worker died. Running %d unfinished tasks again.", len(pending))
         raise SolverError(
             "Workers keep dying, perhaps for lack of memory. Finished labels are kept; "
-            "run again with fewer --workers."
+            "run again with fewer `workers`."
         )
 
     def solve(self, batch: Batch) -> Outcomes:
@@ -143,7 +143,7 @@ def _completed(running: list[futures.Future], deadline: Deadline) -> Iterator[fu
 
 
 def _while_quick(pieces: list[Batch], started: float) -> tuple[list[Outcomes], list[Batch]]:
-    """Solve pieces here while the whole job looks quick; return them and those that remain."""
+    """Solve pieces here while the job looks quick; return them and those that remain."""
     total = sum(map(len, pieces))
     pieces = [pieces[0].part(slice(1)), pieces[0].part(slice(1, None)), *pieces[1:]]
     remaining = [piece for piece in pieces if len(piece)]
@@ -175,7 +175,7 @@ def _on_this_machine(count: Any) -> Workers:
 
         return Workers(loky.cpu_count())
     if not isinstance(count, numbers.Integral) or int(count) < 1:
-        raise InputError(f"workers is {count!r}. Give a positive number or a Dask client.")
+        raise InputError(f"`workers` is {count!r}. Give a positive number or a Dask client.")
     return Workers(int(count))
 
 
@@ -192,11 +192,12 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError(
-            "--scheduler needs Dask. Install this project's 'cluster' extra."
+            "`workers=ADDRESS` needs Dask. Install this project's 'cluster' extra."
         ) from None
     try:
         return Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Start one, or check --scheduler."
+            f"No Dask scheduler answers at {address} ({error}). Start one, or correct the address "
+            "in `workers=ADDRESS`."
         ) from None

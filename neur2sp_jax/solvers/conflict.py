@@ -55,15 +55,14 @@ def find_conflict(
 
     def bounded(kept: Array) -> LinearModel:
         on = held | np.isin(np.arange(len(bounds)), kept)
-        lower, upper = np.where(on, bounds, np.repeat([-np.inf, np.inf], len(columns))).reshape(
-            2, -1
-        )
+        absent = np.repeat([-np.inf, np.inf], len(columns))
+        lower, upper = np.split(np.where(on, bounds, absent), 2)
         return replace(small, lower=lower, upper=upper)
 
     loose = np.flatnonzero(np.isfinite(bounds) & ~held)
     final = bounded(needed(loose, lambda kept: infeasible(bounded(kept))))
-    sides = (columns[np.isfinite(side)] for side in (final.lower, final.upper))
-    return Conflict(rows, next(sides), next(sides), columns[small.integer])
+    lower, upper = (columns[np.isfinite(bound)] for bound in (final.lower, final.upper))
+    return Conflict(rows, lower, upper, columns[small.integer])
 
 
 def is_infeasible(model: LinearModel, options: SolverOptions, deadline: Deadline) -> bool:
@@ -85,7 +84,7 @@ def needed(members: Array, conflicts: Callable[[Array], bool]) -> Array:
 
 
 def _restricted(model: LinearModel, rows: Array) -> tuple[LinearModel, Array]:
-    """Only these rows and their columns, or an integer whose bounds hold no whole number."""
+    """Only these rows and their columns, or an integer whose bounds hold no integer value."""
     part = model.keeping_rows(rows)
     used = np.unique(part.matrix.indices[part.matrix.data != 0])
     empty = np.flatnonzero(model.integer & (np.ceil(model.lower) > model.upper))

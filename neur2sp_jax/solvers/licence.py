@@ -1,4 +1,4 @@
-"""Which solver takes a model, given what the Gurobi licence admits."""
+"""Which solver takes a model, given what is installed and what the Gurobi licence admits."""
 
 import contextlib
 import functools
@@ -7,10 +7,11 @@ import threading
 import time
 import weakref
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 from neur2sp_jax._base.clock import NEVER, Deadline
-from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax.solvers.model import LinearModel, SolverOptions
 
 RESTRICTED_SIZE = 2000
@@ -36,6 +37,10 @@ class _Verdict:
 
 class NoLicence(Exception):
     """Gurobi cannot start now."""
+
+
+class NotInstalled(SolverError):
+    """A model needs HiGHS, and highspy is missing."""
 
 
 class Lease:
@@ -77,6 +82,17 @@ def gurobi_environment() -> Any:
     return _thread.kept.environment
 
 
+def helper_options() -> SolverOptions:
+    """For the builder's own small solves: HiGHS, as the caller may have no licence to spare."""
+    return SolverOptions("highs" if find_spec("highspy") else "auto")
+
+
+def require_highs() -> None:
+    """Say what to install, in place of an `ImportError`. The builder may have one solver alone."""
+    if not find_spec("highspy"):
+        raise NotInstalled("This model needs HiGHS. Install it with `pip install highspy`.")
+
+
 def choose_solver(requested: str, columns: int, rows: int) -> str:
     """Resolve `auto` for a model of this size, or check that Gurobi can take it."""
     if requested == "highs":
@@ -87,7 +103,7 @@ def choose_solver(requested: str, columns: int, rows: int) -> str:
     if requested == "gurobi":
         raise InputError(
             f"Gurobi cannot solve a model of {columns:,} variables and {rows:,} rows: {refusal}. "
-            "Use --solver=auto or --solver=highs, or install a full Gurobi licence."
+            "Use `solver='auto'` or `solver='highs'`, or install a full Gurobi licence."
         )
     announce_fallback()
     return "highs"

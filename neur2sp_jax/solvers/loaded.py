@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
-from neur2sp_jax.solvers.installed import require_highs
+from neur2sp_jax.solvers.licence import require_highs
 from neur2sp_jax.solvers.model import LinearModel, Request, Result, Rows, SolverOptions, Visit
 from neur2sp_jax.solvers.numerics.scaling import Scaling, objective_unit
 
@@ -15,7 +15,7 @@ _NOWHERE = np.zeros(0, int)
 
 
 class Backend(Protocol):
-    """A solver's own model. The setters take the places that changed, and the whole new vectors."""
+    """A solver's own model. The setters take the places that changed, and the full new vectors."""
 
     def append_rows(self, matrix: Sparse, lower: Array, upper: Array) -> None: ...
     def drop_rows(self, kept: Array) -> None: ...
@@ -37,10 +37,10 @@ class Loaded:
     ) -> None:
         self.model, self.solver, self.scaling = model, solver, scaling
         self.mip = bool(model.integer.any())
-        self._unit, self._priced = 1.0, b""
+        self._unit, self._measured = 1.0, b""
         self._cost, self._constant = self._objective(model)
         scaled = replace(scaling.constraints(model), cost=self._cost)
-        self._backend = _build(solver, scaled, options)
+        self.backend = _build(solver, scaled, options)
 
     def admits(self, new: LinearModel) -> bool:
         """Whether `new` has the loaded pattern, perhaps with more rows."""
@@ -59,7 +59,7 @@ class Loaded:
 
     def update(self, new: LinearModel, scaling: Scaling | None = None) -> None:
         """Pass on what differs. A given `scaling` has the loaded units, and covers new rows."""
-        old, backend = self.model, self._backend
+        old, backend = self.model, self.backend
         self.scaling = scaling or self.scaling
         if len(new.row_lower) > len(old.row_lower):
             self._append(new, len(old.row_lower))
@@ -71,8 +71,8 @@ class Loaded:
             self._cost = cost
         if (changed := _changes((old.lower, new.lower), (old.upper, new.upper))).size:
             backend.set_bounds(changed, *self._divided(new.lower, new.upper, scaling.columns))
-        sides = (old.row_lower, new.row_lower), (old.row_upper, new.row_upper)
-        if (changed := _changes(*sides)).size:
+        limits = (old.row_lower, new.row_lower), (old.row_upper, new.row_upper)
+        if (changed := _changes(*limits)).size:
             backend.set_rhs(changed, *self._divided(new.row_lower, new.row_upper, scaling.rows))
         if (changed := _changes((old.matrix.data, new.matrix.data))).size:
             rows, columns = entry_rows(new.matrix)[changed], new.matrix.indices[changed]
@@ -82,43 +82,30 @@ class Loaded:
 
     def drop_rows(self, kept: Array) -> None:
         """Keep the rows of a mask."""
-        self._backend.drop_rows(kept)
+        self.backend.drop_rows(kept)
         self.model = self.model.keeping_rows(kept)
         self.scaling = replace(self.scaling, rows=self.scaling.rows[kept])
-
-    def pivots(self) -> int:
-        """The simplex iterations of the last solve."""
-        return self._backend.pivots()
-
-    def basis(self) -> tuple[str, Any]:
-        """The basis of the last optimum, in a form that only this solver can read."""
-        return self.solver, self._backend.basis()
-
-    def set_basis(self, basis: tuple[str, Any]) -> None:
-        """Start the next solve from a basis, unless it is another solver's."""
-        if basis[0] == self.solver:
-            self._backend.set_basis(basis[1])
 
     def solve(self, request: Request) -> Result:
         """The solver's answer, unchecked."""
         if self.scaling.neutral and self._unit == 1 and not self._constant and not request.lazy:
-            return self._backend.solve(request)
-        return self._unscaled(self._backend.solve(self._scaled(request) if self.mip else request))
+            return self.backend.solve(request)
+        return self._unscaled(self.backend.solve(self._scaled(request) if self.mip else request))
 
     def _divided(self, lower: Array, upper: Array, units: Array) -> tuple[Array, Array]:
         return (lower, upper) if self.scaling.neutral else (lower / units, upper / units)
 
     def _append(self, new: LinearModel, start: int) -> None:
-        whole, first = new.matrix, new.matrix.indptr[start]
+        full, first = new.matrix, new.matrix.indptr[start]
         lower, upper = new.row_lower[start:], new.row_upper[start:]
-        parts = whole.data[first:], whole.indices[first:], whole.indptr[start:] - first
-        matrix = sp.csr_array(parts, (len(lower), whole.shape[1]))
+        parts = full.data[first:], full.indices[first:], full.indptr[start:] - first
+        matrix = sp.csr_array(parts, (len(lower), full.shape[1]))
         if len(self.scaling.rows) < len(new.row_lower):
             units = self.scaling.units_of(matrix, lower, upper, new.integer)
             self.scaling = self.scaling.with_rows(units)
         units = self.scaling.rows[start:]
         scaled = matrix if self.scaling.neutral else self.scaling.matrix(matrix, units)
-        self._backend.append_rows(scaled, *self._divided(lower, upper, units))
+        self.backend.append_rows(scaled, *self._divided(lower, upper, units))
 
     def _objective(self, model: LinearModel) -> tuple[Array, float]:
         """The scaled cost, and the constant left out of it because it would widen a MIP's gap."""
@@ -127,8 +114,8 @@ class Loaded:
             cost, constant = np.where(fixed, 0.0, cost), float(cost[fixed] @ model.lower[fixed])
         if not self.scaling.neutral:
             cost = cost * self.scaling.columns
-        if (priced := cost.tobytes() + self.scaling.sizes.tobytes()) != self._priced:
-            self._unit, self._priced = objective_unit(cost, self.scaling), priced
+        if (measured := cost.tobytes() + self.scaling.sizes.tobytes()) != self._measured:
+            self._unit, self._measured = objective_unit(cost, self.scaling), measured
         return (cost if self._unit == 1 else cost / self._unit), constant
 
     def _value(self, scaled: float) -> float:

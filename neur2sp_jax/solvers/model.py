@@ -39,7 +39,7 @@ class LinearModel:
     """`min cost @ v` with `row_lower <= matrix @ v <= row_upper`, bounds and integrality.
 
     The rows are always linear. A convex `hessian` adds `v @ hessian @ v / 2` to the cost, so make
-    a changed model with `replace` or a method, and price a point with `value`. Where `payers` is
+    a changed model with `replace` or a method, and evaluate a point with `value`. Where `payers` is
     not -1, a variable's quadratic terms are no part of the cost: that column is at least their sum.
     """
 
@@ -56,8 +56,8 @@ class LinearModel:
     @classmethod
     def of_stage(cls, stage: Stage, cost: Array, hessian: Sparse | None = None) -> "LinearModel":
         """A stage's feasible set, with the given cost."""
-        sides, bounds = (stage.row_lower, stage.row_upper), (stage.lower, stage.upper)
-        return cls(cost, stage.matrix, *sides, *bounds, stage.integer, hessian)
+        limits, bounds = (stage.row_lower, stage.row_upper), (stage.lower, stage.upper)
+        return cls(cost, stage.matrix, *limits, *bounds, stage.integer, hessian)
 
     def value(self, point: Array) -> float:
         """The cost of a point."""
@@ -75,7 +75,7 @@ class LinearModel:
 
     @property
     def ranged(self) -> Array:
-        """Which rows have two different finite sides."""
+        """Which rows have two different finite limits."""
         low, high = self.row_lower, self.row_upper
         return np.isfinite(low) & np.isfinite(high) & (low != high)
 
@@ -175,7 +175,7 @@ class Result:
     """The outcome of one solve. Without a solution, `x` is `None` and `objective` is NaN.
 
     `bound` is the solver's proved lower bound. The duals, of LPs and QPs, are the derivatives of
-    the objective in the active side or bound. `incumbents` lists `(seconds, objective)`.
+    the objective in the active right-hand side or bound. `incumbents` lists `(seconds, objective)`.
     """
 
     status: Status
@@ -190,10 +190,10 @@ class Result:
 
 @dataclass(frozen=True, eq=False)
 class Visit:
-    """A point of a search tree: a new integer solution if `whole`, or else a node's relaxation."""
+    """A point of a search tree: a new solution if `integer`, or else a node's relaxation."""
 
     x: Array
-    whole: bool
+    integer: bool
     nodes: int
     bound: float
 
@@ -208,16 +208,25 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What one solve needs beside its model. `Session.solve` explains the fields.
+    """What one solve needs beside its model. The fields from `record` on matter to a MIP only.
 
-    A `strict` solve uses the tightest tolerances that the solver has.
+    Attributes:
+        basis: An earlier `Session.basis` of a model of this shape, for an LP to start from.
+        strict: Use the tightest tolerances that the solver has.
+        record: Keep the incumbents' objectives over time.
+        start: A solution to begin from. The solver completes its NaN entries.
+        cutoff: Seek only solutions below this. If there is none, the status is `CUTOFF`.
+        lazy: Gurobi only. Sees each new solution and solved node, and returns rows that all
+            solutions must meet. What it raises stops the solve and is raised to the caller.
+        watch: Is told each new incumbent, and now and then the bound without one.
     """
 
     deadline: Deadline = NEVER
     duals: bool = False
+    basis: Any = None
+    strict: bool = False
     record: bool = False
     start: Array | None = None
     cutoff: float | None = None
     lazy: Callable[[Visit], Rows | None] | None = None
     watch: Callable[[Result], None] | None = None
-    strict: bool = False

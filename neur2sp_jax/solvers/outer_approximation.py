@@ -6,8 +6,8 @@ This takes what the QP solver does not: integers, CVaR's rows, and any QP that i
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,29 +16,27 @@ from neur2sp_jax._base.arrays import Array, entry_rows
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import CANCELLATION, MARGINAL, ROUNDING
 from neur2sp_jax.problem.hessians import curved, squares
+from neur2sp_jax.problem.stack import refilled
 from neur2sp_jax.solvers.backends.piqp import solve_qp
-from neur2sp_jax.solvers.model import LinearModel, Request, Result, Status
+from neur2sp_jax.solvers.model import LinearModel, Request, Result, SolverOptions, Status
 from neur2sp_jax.solvers.numerics.scaling import estimate_scaling
 
-if TYPE_CHECKING:
-    from neur2sp_jax.solvers.session import Session
+Solve = Callable[..., Result]
+"""Takes a model and the fields of a `Request`, as `Session.solve` does."""
 
 _MOST_ROUNDS, _LEAST_ROUNDS, _ROUNDS_PER_WORK = 200, 2, 10
 _SQUARE_SIZE = 256.0  # A typical square, in its variable's unit: tolerances then lose little.
-_AROUND = {
-    False: (0.999, 1.0, 1.001),
-    True: (0.5, 1.0, 1.5),
-}  # First tangents, without or with integers.
+_AROUND = 0.001, 0.5  # How far apart the first tangents lie, without and with integers.
 _FURTHER = 16.0  # While the linear model is unbounded, tangents go this much further out.
 _NEWTON_STEPS, _LEAST_WEIGHT = 12, 0.01
-_COMPLETION_SECONDS = 1.0  # What pricing a stopped search's solution may take past the deadline.
+_COMPLETION_SECONDS = 1.0  # What completing a stopped search's solution may take past the deadline.
 
 
 def solve_outer(
-    model: LinearModel, linear: "Session", other: "Session", request: Request
+    model: LinearModel, request: Request, options: SolverOptions, linear: Solve, other: Solve
 ) -> Result:
-    """Solve with a session for the `linear` models, and an `other` for what completes them."""
-    options, mip, started = linear.options, bool(model.integer.any()), time.perf_counter()
+    """Solve the `linear` models under `options`, and by an `other` whatever completes them."""
+    mip, started = bool(model.integer.any()), time.perf_counter()
     guess = _guess(model, other, request.deadline)
     if guess.status > Status.LIMIT:
         return Result(guess.status, guess.solver)
@@ -56,9 +54,7 @@ def solve_outer(
                 best = found
                 history.append((time.perf_counter() - started, found.objective))
                 if request.watch:
-                    request.watch(
-                        Result(Status.LIMIT, found.solver, found.x, found.objective, bound)
-                    )
+                    request.watch(replace(found, status=Status.LIMIT, bound=bound))
 
     def tell(news: Result) -> None:
         if request.watch:
@@ -71,7 +67,7 @@ def solve_outer(
         rounds = int(min(rounds, _LEAST_ROUNDS + _ROUNDS_PER_WORK * options.work_limit))
     status, result = Status.LIMIT, guess
     for _ in range(rounds):
-        result = linear.solve(
+        result = linear(
             outer.model,
             deadline=request.deadline,
             duals=not mip,
@@ -96,8 +92,8 @@ def solve_outer(
             break
     duals: tuple[Array | None, Array | None] = None, None
     if status == Status.OPTIMAL and result.row_duals is not None and best.x is not None:
-        prices = result.row_duals[: len(model.row_lower)]
-        duals = prices, model.gradient(best.x) - model.matrix.T @ prices
+        own = result.row_duals[: len(model.row_lower)]
+        duals = own, model.gradient(best.x) - model.matrix.T @ own
     bound = min(bound, best.objective) if best.x is not None else bound
     incumbents = tuple(history) if request.record else ()
     return Result(status, result.solver, best.x, best.objective, bound, *duals, incumbents)
@@ -113,9 +109,7 @@ class _Outer:
         point = np.clip(0, given.lower, given.upper) if guess is None else guess
         terms = (factor @ point) ** 2 / 2
         self.size = float(abs(given.cost) @ abs(point) + terms.sum())
-        if (
-            not self.size
-        ):  # Nothing is spent there, so each square's own least value is the measure.
+        if not self.size:  # Nothing is spent there, so each square's least value is the measure.
             terms = (abs(factor) @ abs(given.cost) / (factor * factor).sum(axis=1)) ** 2 / 2
         unit = max(terms.sum(), CANCELLATION * self.size) / max(count, 1) / _SQUARE_SIZE or 1.0
         self._factor, self._reach = factor / np.sqrt(unit), np.sqrt(_SQUARE_SIZE)
@@ -131,8 +125,8 @@ class _Outer:
             model = model.with_rows(picked - shares, lower=0.0)
         self.model = self._base = model
         self._touched = np.zeros((1, count))
-        for share in _AROUND[bool(given.integer.any())]:
-            self.touch(share * point)
+        for step in (-1, 0, 1):
+            self.touch((1 + step * _AROUND[bool(given.integer.any())]) * point)
 
     def lifted(self, point: Array | None) -> Array | None:
         """A point with its squares."""
@@ -145,16 +139,16 @@ class _Outer:
         wanted = ((at - self._touched) ** 2).min(axis=0) > least
         self._add(at, wanted if held is None else wanted & (at**2 - 2 * held > least))
 
-    def reach_further(self, session: "Session") -> bool:
+    def reach_further(self, solve: Solve) -> bool:
         """Add tangents far out on both sides, unless the quadratic model is itself unbounded."""
-        if self._reach == np.sqrt(_SQUARE_SIZE) and self._has_ray(session):
+        if self._reach == np.sqrt(_SQUARE_SIZE) and self._has_ray(solve):
             return False
         for sign in (1, -1):
             self._add(np.full(self._factor.shape[0], sign * self._reach), np.True_)
         self._reach *= _FURTHER
         return bool(self._reach < 1 / ROUNDING)
 
-    def completed(self, point: Array, session: "Session", deadline: Deadline) -> Result:
+    def completed(self, point: Array, solve: Solve, deadline: Deadline) -> Result:
         """A solution with its true cost, with the integers of `point`."""
         given, width = self._given, len(point)
         point = np.where(given.integer, np.round(point), point)
@@ -163,25 +157,24 @@ class _Outer:
         if given.integer.any():
             held = given.holding(given.integer, point)
             if given.payers is None:
-                return session.solve(held, deadline=deadline)
-            if (better := _guess(held, session, deadline).x) is not None:
+                return solve(held, deadline=deadline)
+            if (better := _guess(held, solve, deadline).x) is not None:
                 point = better
-        mask = np.append(
-            given.integer | curved(given.hessian, width), [True] * self._factor.shape[0]
-        )
         lifted = np.nan_to_num(np.asarray(self.lifted(point)))
-        found = session.solve(self._base.holding(mask.astype(bool), lifted), deadline=deadline)
+        mask = np.ones(len(lifted), bool)
+        mask[:width] = given.integer | curved(given.hessian, width)
+        found = solve(self._base.holding(mask, lifted), deadline=deadline)
         return found if found.x is None else replace(found, x=found.x[:width])
 
     def _add(self, at: Array, wanted: Array | np.bool_) -> None:
         if not len(chosen := np.flatnonzero(np.broadcast_to(wanted, at.shape))):
             return
-        slopes = sp.diags_array(-at[chosen]) @ self._factor[chosen]
-        rows = sp.hstack([slopes, sp.eye_array(len(at), format="csr")[chosen]], format="csr")
+        gradients = sp.diags_array(-at[chosen]) @ self._factor[chosen]
+        rows = sp.hstack([gradients, sp.eye_array(len(at), format="csr")[chosen]], format="csr")
         self.model = self.model.with_rows(rows, lower=-(at[chosen] ** 2) / 2)
         self._touched = np.vstack([self._touched, np.where(wanted, at, 0.0)])
 
-    def _has_ray(self, session: "Session") -> bool:
+    def _has_ray(self, solve: Solve) -> bool:
         """Whether the cost falls without end in a direction that changes no square."""
         base = self._base.relaxed()
         limits = {
@@ -189,43 +182,38 @@ class _Outer:
             for name in ("row_lower", "row_upper", "lower", "upper")
         }
         cone = replace(base, **limits).with_rows(self._factor, 0.0, 0.0)
-        return session.solve(cone).status == Status.UNBOUNDED
+        return solve(cone).status == Status.UNBOUNDED
 
 
-def _guess(model: LinearModel, session: "Session", deadline: Deadline) -> Result:
+def _guess(model: LinearModel, solve: Solve, deadline: Deadline) -> Result:
     """The relaxation's optimum, or a point near it without a bound, or neither."""
     if model.payers is not None:
         return Result(Status.LIMIT, "", _newton(model.relaxed(), deadline))
     if model.integer.any():
-        return session.solve(model.relaxed(), deadline=deadline)
+        return solve(model.relaxed(), deadline=deadline)
     return Result(Status.LIMIT, "")
 
 
 def _newton(model: LinearModel, deadline: Deadline) -> Array | None:
-    """Sequential QP: each payer's terms are linear in its row, and curve as much as its price."""
+    """Sequential QP: each payer's terms are linear in its row, and curve as much as its dual."""
     hessian, payers, width = model.hessian, model.payers, len(model.cost)
     assert hessian is not None and payers is not None
     paid = np.flatnonzero(payers >= 0)
     columns, owners = np.unique(payers[paid], return_inverse=True)
-    picked, prices = (
-        sp.eye_array(width, format="csr")[columns],
-        np.full(len(columns), 1 / len(columns)),
-    )
+    picked = sp.eye_array(width, format="csr")[columns]
+    duals = np.full(len(columns), 1 / len(columns))
     point, found, weights = np.zeros(width), None, np.ones(width)
     for _ in range(_NEWTON_STEPS):
-        weights[paid] = np.maximum(prices, _LEAST_WEIGHT / len(columns))[owners]
-        slope = (hessian @ point) * (payers >= 0)
-        tangents = sp.csr_array((slope[paid], (owners, paid)), picked.shape)
-        weighted = sp.csr_array(
-            (hessian.data * weights[entry_rows(hessian)], hessian.indices, hessian.indptr),
-            hessian.shape,
-        )
-        step = replace(model, cost=model.cost - weights * slope, hessian=weighted, payers=None)
+        weights[paid] = np.maximum(duals, _LEAST_WEIGHT / len(columns))[owners]
+        gradient = (hessian @ point) * (payers >= 0)
+        tangents = sp.csr_array((gradient[paid], (owners, paid)), picked.shape)
+        weighted = refilled(hessian, hessian.data * weights[entry_rows(hessian)])
+        step = replace(model, cost=model.cost - weights * gradient, hessian=weighted, payers=None)
         step = step.with_rows(picked - tangents, lower=-(tangents @ point) / 2)
         result = solve_qp(step, estimate_scaling(step), deadline)
         if result is None or result.x is None or result.row_duals is None:
             break
-        moved, prices = result.x - point, result.row_duals[-len(columns) :]
+        moved, duals = result.x - point, result.row_duals[-len(columns) :]
         point = found = result.x
         if moved @ weighted @ moved <= MARGINAL**1.5 * (point @ weighted @ point):
             break

@@ -1,4 +1,4 @@
-"""What is tried when an answer fails its check, from the cheapest remedy to the dearest."""
+"""What is tried when an answer fails its check, from the cheapest remedy to the most costly."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,8 +8,7 @@ import numpy as np
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.tolerances import NOISE, PROOF_GAP
-from neur2sp_jax.solvers.installed import NotInstalled
-from neur2sp_jax.solvers.licence import NoLicence, solver_for
+from neur2sp_jax.solvers.licence import NoLicence, NotInstalled, solver_for
 from neur2sp_jax.solvers.loaded import Loaded
 from neur2sp_jax.solvers.model import Request, Result, SolverOptions, Status
 from neur2sp_jax.solvers.numerics.checking import checked, snapped, split
@@ -20,7 +19,7 @@ _BRANCHINGS = 6  # Each one doubles the solves.
 _REPAIR_SECONDS = 1.0  # What the repair of a stopped search's incumbent may take past its deadline.
 
 
-def settle(
+def retried(
     loaded: Loaded, options: SolverOptions, request: Request, answer: Result, depth: int = 0
 ) -> Result:
     """A result that holds for the loaded model, given the solver's first `answer`.
@@ -48,7 +47,7 @@ def settle(
         halves = split(model, doubted[0].scaling, doubted[1].x)
         holders = (Loaded(half, loaded.solver, options, doubted[0].scaling) for half in halves)
         strict = replace(request, strict=True, start=None, watch=None)
-        parts = [settle(each, options, strict, each.solve(strict), depth + 1) for each in holders]
+        parts = [retried(each, options, strict, each.solve(strict), depth + 1) for each in holders]
         if parts and all(part.status in (Status.INFEASIBLE, Status.CUTOFF) for part in parts):
             return best if best.x is not None else parts[0]
         if parts:
@@ -59,7 +58,7 @@ def settle(
 
 
 def _tolerated(holder: Loaded, result: Result) -> Result | None:
-    """The result, if it only misses sides that are tiny in the model's own units."""
+    """The result, if it only misses limits that are tiny in the model's own units."""
     return checked(holder.model, holder.scaling, result, holder.mip, lenient=True)
 
 
@@ -90,7 +89,7 @@ def second_opinion(loaded: Loaded, options: SolverOptions, request: Request) -> 
         holder = Loaded(loaded.model, solver_for(loaded.model, other), other, loaded.scaling)
     except (InputError, NoLicence, NotInstalled):
         return Result(Status.FAILED, loaded.solver)
-    return settle(holder, other, request, holder.solve(request))
+    return retried(holder, other, request, holder.solve(request))
 
 
 def _repaired(holder: Loaded, options: SolverOptions, request: Request, result: Result) -> Result:
@@ -110,9 +109,8 @@ def _repaired(holder: Loaded, options: SolverOptions, request: Request, result: 
     history = tuple(point for point in result.incumbents if point[1] > cost)
     history += tuple((seconds, cost) for seconds, _ in result.incumbents[-1:])
     mended = Result(Status.LIMIT, result.solver, x, cost, bound, incumbents=history)
-    return checked(model, scaling, mended, True) or Result(
-        Status.FAILED, result.solver, bound=bound
-    )
+    failed = Result(Status.FAILED, result.solver, bound=bound)
+    return checked(model, scaling, mended, True) or failed
 
 
 def _refutes(known: Result, claim: Result) -> bool:

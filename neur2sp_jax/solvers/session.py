@@ -14,15 +14,7 @@ from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax.solvers.backends.piqp import solve_qp
 from neur2sp_jax.solvers.licence import NoLicence, solver_for
 from neur2sp_jax.solvers.loaded import Loaded
-from neur2sp_jax.solvers.model import (
-    LinearModel,
-    Request,
-    Result,
-    Rows,
-    SolverOptions,
-    Status,
-    Visit,
-)
+from neur2sp_jax.solvers.model import LinearModel, Request, Result, SolverOptions, Status
 from neur2sp_jax.solvers.numerics.big_m import BigM
 from neur2sp_jax.solvers.numerics.checking import checked, require_finite_needs
 from neur2sp_jax.solvers.numerics.magnitudes import HIGH, LARGE, SMALL, logarithms
@@ -34,7 +26,7 @@ from neur2sp_jax.solvers.numerics.scaling import (
     unscaled,
 )
 from neur2sp_jax.solvers.outer_approximation import solve_outer
-from neur2sp_jax.solvers.retrying import second_opinion, settle
+from neur2sp_jax.solvers.retrying import retried, second_opinion
 
 _DRIFT = 7  # An LP keeps its units, and so its basis, until they are off by this power of two.
 _DELICATE = 14  # From this leverage on, the usual integrality tolerance hides much of a row,
@@ -68,11 +60,11 @@ class Session:
 
     def pivots(self) -> int:
         """The last LP's simplex iterations, or zero if its model is not loaded."""
-        return self._loaded.pivots() if self._loaded else 0
+        return self._loaded.backend.pivots() if self._loaded else 0
 
     def basis(self) -> Any:
-        """The last LP's basis, which takes a byte for each row and column, or `None`."""
-        return self._loaded.basis() if self._loaded else None
+        """The last LP's solver and basis, which takes a byte for each row and column, or `None`."""
+        return self._loaded and (self._loaded.solver, self._loaded.backend.basis())
 
     def drop_rows(self, kept: Array) -> None:
         """Keep only these rows of the last model (a mask, or rising indices), and its basis."""
@@ -83,36 +75,18 @@ class Session:
             loaded.drop_rows(mask)
             self._loaded = loaded
 
-    def solve(
-        self,
-        model: LinearModel,
-        *,
-        deadline: Deadline = NEVER,
-        duals: bool = False,
-        basis: Any = None,
-        record: bool = False,
-        start: Array | None = None,
-        cutoff: float | None = None,
-        lazy: Callable[[Visit], Rows | None] | None = None,
-        watch: Callable[[Result], None] | None = None,
-    ) -> Result:
-        """Solve `model`. The arguments from `record` on matter to a MIP only.
+    def solve(self, model: LinearModel, **request: Any) -> Result:
+        """Solve `model`, with any of the fields of a `Request`.
 
-        A solution has whole integers and meets the unscaled rows, and `objective` is its cost. Only
+        A solution has exact integers and meets the unscaled rows, and `objective` is its cost. Only
         under `lazy`, whose caller judges each solution, is the solver's answer passed on unchecked.
-
-        Args:
-            basis: An earlier `basis` of a model of this shape, for an LP to start from.
-            record: Keep the incumbents' objectives over time.
-            start: A solution to begin from. The solver completes its NaN entries.
-            cutoff: Seek only solutions below this. If there is none, the status is `CUTOFF`.
-            lazy: Gurobi only. Sees each new solution and solved node, and returns rows that all
-                solutions must meet. What it raises stops the solve and is raised here.
-            watch: Is told each new incumbent, and now and then the bound without one.
         """
         if not any(model.matrix.shape):  # A presolve has left nothing.
             return Result(Status.OPTIMAL, "", model.cost, 0.0, 0.0)
-        request = Request(deadline, duals, record, start, cutoff, lazy, watch)
+        return self._answer(model, Request(**request))
+
+    def _answer(self, model: LinearModel, request: Request) -> Result:
+        lazy, cutoff = request.lazy, request.cutoff
         if model.hessian is not None:
             return self._solve_quadratic(model, request)
         scaling = self._measure(model, lazy is not None) if model.integer.any() else None
@@ -121,12 +95,12 @@ class Session:
         if scaling and scaling.leverage > _DELICATE and not lazy:
             model, scaling, request = self._without_big_ms(model, request)
         loaded = self._load(model, scaling)
-        if basis is not None:
-            loaded.set_basis(basis)
+        if request.basis is not None and request.basis[0] == loaded.solver:
+            loaded.backend.set_basis(request.basis[1])
         result = self._solve(loaded, request)
         if result.status == Status.UNBOUNDED:  # Presolve cannot tell unbounded from infeasible.
             costless = replace(model, cost=np.zeros_like(model.cost))
-            probe = self._solve(self._load(costless, scaling), Request(deadline))
+            probe = self._solve(self._load(costless, scaling), Request(request.deadline))
             if probe.x is None:
                 infeasible = probe.status in (Status.INFEASIBLE, Status.UNBOUNDED)
                 result = Result(Status.INFEASIBLE if infeasible else probe.status, result.solver)
@@ -141,7 +115,9 @@ class Session:
             if result := solve_qp(model, self._measure(model), request.deadline):
                 return result
         closer = replace(self.options, gap=self.options.gap / 2)
-        result = solve_outer(model, Session(closer), Session(self.options), request)
+        result = solve_outer(
+            model, request, closer, Session(closer).solve, Session(self.options).solve
+        )
         return _cut_off(result, request.cutoff) if request.cutoff is not None and mip else result
 
     def _without_stand_ins(
@@ -164,16 +140,10 @@ class Session:
             if request.watch and inside(news):
                 request.watch(news)
 
-        result = self.solve(
-            replace(model, lower=lower, upper=upper),
-            deadline=request.deadline,
-            record=request.record,
-            start=request.start,
-            cutoff=request.cutoff,
-            watch=request.watch and watch,
-        )
-        settled = result.status not in (Status.UNBOUNDED, Status.FAILED)
-        return result if settled and inside(result) else None
+        unbounded = replace(model, lower=lower, upper=upper)
+        result = self._answer(unbounded, replace(request, watch=request.watch and watch))
+        decided = result.status not in (Status.UNBOUNDED, Status.FAILED)
+        return result if decided and inside(result) else None
 
     def _without_big_ms(
         self, model: LinearModel, request: Request
@@ -206,14 +176,11 @@ class Session:
         result = checked(model, loaded.scaling, answer, loaded.mip)
         if result is None or result.status != Status.OPTIMAL or _extreme(loaded, result):
             require_finite_needs(model)
-            if (
-                not loaded.mip
-                and self._drifted(model)
-                and (scaling := self._new_units(loaded, model))
-            ):
+            drifted = not loaded.mip and self._drifted(model)
+            if drifted and (scaling := self._new_units(loaded, model)):
                 return self._solve(self._build(model, loaded.solver, scaling), request)
         if result is None or result.status == Status.FAILED:
-            result = settle(loaded, self.options, request, answer)
+            result = retried(loaded, self.options, request, answer)
             if result.status == Status.FAILED:
                 other = second_opinion(loaded, self.options, request)
                 return result if other.status == Status.FAILED else other
@@ -229,11 +196,8 @@ class Session:
             return self._build(model, solver, scaling or self._measure(model))
         if scaling and not scaling.same_units(loaded.scaling):
             return self._build(model, solver, scaling)
-        if (
-            not scaling
-            and self._outgrown(loaded.model, model)
-            and (better := self._new_units(loaded, model))
-        ):
+        outgrown = not scaling and self._outgrown(loaded.model, model)
+        if outgrown and (better := self._new_units(loaded, model)):
             return self._build(model, solver, better)
         loaded.update(model, scaling)
         return loaded
@@ -274,7 +238,7 @@ class Session:
         return self._added > known.shape[0] or unseen[new.matrix.indices[old.matrix.nnz :]].any()
 
     def _drifted(self, model: LinearModel) -> bool:
-        """Whether the sides or bounds are far from those that the units were chosen for."""
+        """Whether the limits are far from those that the units were chosen for."""
         known = self._measured or model
         fields = ("row_lower", "row_upper", "lower", "upper")
         return any(_far(getattr(known, name), getattr(model, name)) for name in fields)

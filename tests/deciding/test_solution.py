@@ -108,7 +108,7 @@ def test_the_interval_covers_a_skewed_tail(monkeypatch):
 
 def test_too_thin_a_tail_gets_a_note_instead_of_an_interval():
     solution = n2.evaluate(cover([[1.0]]), [1], risk=n2.CVaR(0.9999), workers=1)
-    assert solution.confidence_interval is None and "--fresh=250000" in solution.notes[0]
+    assert solution.confidence_interval is None and "`fresh=250000`" in solution.notes[0]
 
 
 @pytest.mark.parametrize("pattern", ["on[{},{}]", "on({},{})", "on_{}_{}", "on_({},_{})"])

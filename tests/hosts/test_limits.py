@@ -109,7 +109,7 @@ def test_a_cluster_is_counted_again_as_it_grows(monkeypatch):
 def test_a_count_of_workers_may_come_from_numpy():
     with workers.open_workers(np.int16(3)) as pool:
         assert pool.count == 3
-    with pytest.raises(n2.InputError, match="workers is"), workers.open_workers(np.float64(2.5)):
+    with pytest.raises(n2.InputError, match="`workers` is"), workers.open_workers(np.float64(2.5)):
         pass
 
 

@@ -88,7 +88,7 @@ def test_any_duals_and_any_point_give_a_plane_below_the_cost(coupling):
     values = rng.uniform(2, 6, (20, 1))
     problem = n2.TwoStageProblem(n2.Stage([1, 1]), second, np.eye(2), random, values)
     relaxation = Relaxation.of(problem.recourse, problem.first, values)
-    point = relaxation.at(np.ones(2), np.zeros(20, bool))
+    point = relaxation.at(np.ones(2), soft=False)
     solved = [solve_model(relaxation.model(point, index), HIGHS) for index in range(20)]
     prices, y = np.array([r.row_duals for r in solved]), np.array([r.x for r in solved])
     exact = relaxation.cuts(point, prices, y).at(np.ones(2))

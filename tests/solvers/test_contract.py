@@ -78,7 +78,7 @@ def test_auto_respects_the_licence():
     assert choose_solver("auto", 2000, 2000) == "gurobi"
     if choose_solver("auto", 2001, 1) == "gurobi":
         pytest.skip("this Gurobi licence has no size limit")
-    with pytest.raises(InputError, match="--solver=highs"):
+    with pytest.raises(InputError, match="`solver='highs'`"):
         choose_solver("gurobi", 1, 2001)
 
 

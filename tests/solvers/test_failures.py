@@ -22,7 +22,7 @@ def test_a_bad_basis_is_not_kept_for_the_retry(solver, monkeypatch):
         BACKENDS[solver].solve,
     )
     session.solve(model)
-    warm = session._loaded._backend
+    warm = session._loaded.backend
 
     def spoiled(backend, request):
         if backend is not warm:

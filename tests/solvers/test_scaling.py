@@ -154,7 +154,7 @@ def test_lazy_rows_starts_and_cutoffs_are_in_the_callers_units(money):
         x = visit.x[0]
         matrix = sp.csr_array([[-2 * (x - 7.2) * money, 1]])
         rows = Rows(matrix, np.array([money * (7.2**2 - x * x)]))
-        return rows if visit.whole else None
+        return rows if visit.integer else None
 
     model = model_of([money, 1], np.zeros((0, 2)), [], [20, np.inf], [True, False])
     session, start = Session(SolverOptions("gurobi")), np.array([8, 0.64 * money])

@@ -45,7 +45,7 @@ def test_lazy_rows_give_the_whole_models_optimum():
     result = session.solve(model.keeping_rows(np.array([0])), lazy=lazy, record=True)
     assert result.objective == pytest.approx(reference(model))
     assert min(value for _, value in result.incumbents) == pytest.approx(result.objective)
-    assert {visit.whole for visit in seen} == {True, False}
+    assert {visit.integer for visit in seen} == {True, False}
 
     def late(visit):
         raise OutOfTime

@@ -86,11 +86,11 @@ class _Visitor:
         self.note(visit.bound)
         if search.proved:
             raise OutOfTime
-        if not visit.whole and (visit.nodes or not self._proving):
+        if not visit.integer and (visit.nodes or not self._proving):
             return None
         x = np.clip(visit.x[: first.size], first.lower, first.upper)
-        x, rows = first.snapped(x) if visit.whole else x, self._broken(visit.x)
-        if visit.whole and first.feasible(x[None])[0]:
+        x, rows = first.snapped(x) if visit.integer else x, self._broken(visit.x)
+        if visit.integer and first.feasible(x[None])[0]:
             promise = search.master.estimate(x)
             if promise < search.cutoff and (
                 not self._removes(rows, visit.x) or promise < (search.cost + visit.bound) / 2
@@ -101,7 +101,7 @@ class _Visitor:
             self._passes -= 1
             search.separate(x)
             rows = self._broken(visit.x)
-        if visit.whole and first.binary.all() and not self._removes(rows, visit.x):
+        if visit.integer and first.binary.all() and not self._removes(rows, visit.x):
             return self._no_good_cut(x, visit.x) or rows
         return rows
 

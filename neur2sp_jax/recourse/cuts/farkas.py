@@ -37,8 +37,8 @@ class LeastViolation:
             matrix = sp.hstack([model.matrix, identity, -identity], format="csr")
             self._elastic = model.matrix, np.concatenate([np.zeros(size), weights, weights]), matrix
         bounds = np.pad(model.lower, (0, 2 * rows)), np.append(model.upper, [np.inf] * 2 * rows)
-        sides, integer = (model.row_lower, model.row_upper), np.zeros(size + 2 * rows, bool)
-        elastic = LinearModel(*self._elastic[1:], *sides, *bounds, integer)
+        limits, integer = (model.row_lower, model.row_upper), np.zeros(size + 2 * rows, bool)
+        elastic = LinearModel(*self._elastic[1:], *limits, *bounds, integer)
         duals = self._session.solve(elastic, deadline=deadline, duals=True).row_duals
         if duals is None:
             return None
@@ -61,8 +61,8 @@ class Separator:
         """
         model = self._relaxation.model(point, index)
         if len(crossed := np.flatnonzero(model.lower > model.upper)):
-            cuts, terms = self._relaxation.crossing(point, int(crossed[0]))
-            return self._broken(x, cuts, terms, _HARDEST)
+            cuts, sizes = self._relaxation.crossing(point, int(crossed[0]))
+            return self._broken(x, cuts, sizes, _HARDEST)
         duals = self._least.multipliers(model, deadline)
         if duals is None:
             deadline.check()
@@ -76,20 +76,20 @@ class Separator:
         rows, every = np.tile(duals, (self._count, 1)), np.arange(self._count)
         return self._broken(x, *self._relaxation.violations(point, rows, every), _HARDEST)
 
-    def _broken(self, x: Array, cuts: Cuts, terms: Cuts, most: int) -> Cuts:
+    def _broken(self, x: Array, cuts: Cuts, sizes: Cuts, most: int) -> Cuts:
         """The cuts that `x` breaks most, and by more than is in doubt."""
         excess, errors = cuts.at(x), uncertainty(x, self._first.integer)
-        broken = np.flatnonzero(excess > ARITHMETIC * terms.levels + terms.gradients @ errors)
+        broken = np.flatnonzero(excess > ARITHMETIC * sizes.levels + sizes.gradients @ errors)
         chosen = broken[np.argsort(-excess[broken])[:most]]
-        return tightened(cuts.take(chosen), terms.take(chosen), self._first, x)
+        return tightened(cuts.take(chosen), sizes.take(chosen), self._first, x)
 
 
-def tightened(cuts: Cuts, terms: Cuts, first: Stage, x: Array) -> Cuts:
-    """Feasibility cuts made stronger by the wholeness of their variables, and of size one.
+def tightened(cuts: Cuts, sizes: Cuts, first: Stage, x: Array) -> Cuts:
+    """Feasibility cuts made stronger by the integrality of their variables, and of size one.
 
-    A cut `a @ z >= b` in non-negative `z` needs no whole variable's coefficient above `b`, and
+    A cut `a @ z >= b` in non-negative `z` needs no integer's coefficient above `b`, and
     implies its mixed-integer rounding for any divisor. The rounding that `x` breaks most is added.
-    That would make a real need of a `b` that is only noise in the cut's `terms`.
+    That would make a real need of a `b` that is only noise in terms of these `sizes`.
     """
     found = [cuts.take(np.zeros(0, int))]
     has_top, has_bottom = (abs(bound) < MOST_UNITS for bound in (first.upper, first.lower))
@@ -99,13 +99,11 @@ def tightened(cuts: Cuts, terms: Cuts, first: Stage, x: Array) -> Cuts:
         turn = np.where(from_top, -1.0, 1.0)
         rows = [(-gradient, level)]
         if (abs(end) < MOST_UNITS).all():
-            need, size = (
-                level + gradient @ end,
-                terms.levels[index] + terms.gradients[index] @ abs(end),
-            )
+            need = level + gradient @ end
+            size = sizes.levels[index] + sizes.gradients[index] @ abs(end)
             if need > NOISE * size:
-                whole = first.integer & (end == np.round(end))
-                forms = _roundings(-gradient * turn, need, size, whole, (x - end) * turn)
+                integer = first.integer & (end == np.round(end))
+                forms = _roundings(-gradient * turn, need, size, integer, (x - end) * turn)
                 rows = [(a * turn, b + a * turn @ end) for a, b in forms]
         for a, b in rows:
             size = abs(a).max() or abs(b)
@@ -114,20 +112,20 @@ def tightened(cuts: Cuts, terms: Cuts, first: Stage, x: Array) -> Cuts:
 
 
 def _roundings(
-    a: Array, b: float, terms: float, whole: Array, z: Array
+    a: Array, b: float, terms: float, integer: Array, z: Array
 ) -> list[tuple[Array, float]]:
     if (a >= 0).all():
-        a = np.where(whole, np.minimum(a, b), a)
-    divisors = np.unique(a[whole & (a * MOST_UNITS > terms)])[-8:, None]
+        a = np.where(integer, np.minimum(a, b), a)
+    divisors = np.unique(a[integer & (a * MOST_UNITS > terms)])[-8:, None]
     part = b / divisors % 1
     usable = part[:, 0] > LEAST_FRACTION
     if not usable.any():
         return [(a, b)]
-    rows = rounded(a / divisors[usable], whole, part[usable])
-    sides = np.ceil(b / divisors[usable, 0])
-    depth = (sides - rows @ z) / np.linalg.norm(rows, axis=1)
+    rows = rounded(a / divisors[usable], integer, part[usable])
+    rhs = np.ceil(b / divisors[usable, 0])
+    depth = (rhs - rows @ z) / np.linalg.norm(rows, axis=1)
     best = depth.argmax()
-    return [(a, b), (rows[best], sides[best])] if depth[best] > 0 else [(a, b)]
+    return [(a, b), (rows[best], rhs[best])] if depth[best] > 0 else [(a, b)]
 
 
 def _shortfalls(model: LinearModel, point: RightHandSides, duals: Array) -> Array:
@@ -148,11 +146,8 @@ def _pieces(model: LinearModel, duals: Array) -> Array:
     """The duals, split by sign and wherever no movable variable joins their rows."""
     from scipy.sparse.csgraph import connected_components
 
-    (count, size), rows, columns = (
-        model.matrix.shape,
-        entry_rows(model.matrix),
-        model.matrix.indices,
-    )
+    count, size = model.matrix.shape
+    rows, columns = entry_rows(model.matrix), model.matrix.indices
     joining = (duals[rows] != 0) & (model.lower < model.upper)[columns] & (model.matrix.data != 0)
     rows, nodes = rows[joining], count + 2 * size  # A variable has a node for each sign.
     ends = count + columns[joining] + size * (duals[rows] < 0)

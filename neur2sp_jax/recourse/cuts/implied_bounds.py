@@ -19,7 +19,7 @@ def implied_upper(data: Realised, inner: Stack, linked: Array, integer: Array) -
     upper = np.minimum(data.upper, _flow_bounds(data, inner, linked, integer))
     own = inner.where(~linked[inner.rows])
     for _ in range(_PROPAGATION_ROUNDS):
-        for sign, side in ((1, data.row_upper), (-1, -data.row_lower)):
+        for sign, rhs in ((1, data.row_upper), (-1, -data.row_lower)):
             entries = sign * own.data
             with np.errstate(invalid="ignore", divide="ignore"):
                 ends = np.where(entries > 0, data.lower[:, own.columns], upper[:, own.columns])
@@ -30,7 +30,7 @@ def implied_upper(data: Realised, inner: Stack, linked: Array, integer: Array) -
                 endless &= entries != 0
                 others = own.row_sums(least)[:, own.rows] - least
                 usable = (entries > 0) & (own.row_sums(1.0 * endless)[:, own.rows] == endless)
-                bounds = np.where(usable, (side[:, own.rows] - others) / entries, np.inf)
+                bounds = np.where(usable, (rhs[:, own.rows] - others) / entries, np.inf)
             useful = (bounds < np.inf).any(axis=0)
             np.minimum.at(upper.T, own.columns[useful], bounds[:, useful].T)
     return upper
@@ -71,12 +71,12 @@ def _flow_bounds(data: Realised, inner: Stack, linked: Array, integer: Array) ->
     drains[ends[0, (ends[1] == count) & (ends[0] < count)]] = True
     flows = np.flatnonzero(column_part >= 0)
     owner, (tail, head) = column_part[flows], ends[:, flows]
-    whole = np.bincount(owner, integer[flows], count)
-    spoiled = (whole > 0) & (whole < np.bincount(owner, minlength=count))
+    integers = np.bincount(owner, integer[flows], count)
+    spoiled = (integers > 0) & (integers < np.bincount(owner, minlength=count))
     spoiled |= np.bincount(part, ~np.isfinite(net).all(axis=0), count) > 0
     net = np.where(spoiled[part], 0.0, net)
     demand, supply = (
-        np.where(whole[part] > 0, np.ceil(flow), flow)
+        np.where(integers[part] > 0, np.ceil(flow), flow)
         for flow in (np.maximum(net, 0), np.maximum(-net, 0))
     )
     reach, large = _reach(graph, part), np.bincount(part, minlength=count) > _MAX_NODES

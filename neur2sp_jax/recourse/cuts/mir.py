@@ -1,4 +1,4 @@
-"""Mixed-integer rounding (Nemhauser and Wolsey, 1990): a need for 2.3 whole units is one for 3."""
+"""Mixed-integer rounding (Nemhauser and Wolsey, 1990): a need for 2.3 units is one for 3."""
 
 import numpy as np
 
@@ -8,29 +8,29 @@ from neur2sp_jax.problem.recourse import Realised
 from neur2sp_jax.problem.stack import Stack
 
 LEAST_FRACTION = 1e-3
-"""A side closer above a whole number may be there by rounding, and gives steep coefficients."""
+"""A right-hand side closer above an integer may be there by noise, and gives steep cuts."""
 
 MOST_UNITS = 1e6
-"""The fraction of a larger side has too few digits left to be divided by."""
+"""The fraction of a larger right-hand side has too few digits left to be divided by."""
 
 
-def rounded(coefficients: Array, whole: Array, fraction: Array) -> Array:
+def rounded(coefficients: Array, integer: Array, fraction: Array) -> Array:
     """For `a @ z >= b` with `z >= 0` and `b % 1 == fraction`: the row that is `>= ceil(b)`."""
     up = np.floor(coefficients) + np.minimum(coefficients % 1 / fraction, 1)
-    return np.where(whole, up, np.maximum(coefficients, 0) / fraction)
+    return np.where(integer, up, np.maximum(coefficients, 0) / fraction)
 
 
 def dual_rows(recourse: Recourse) -> int:
-    """How many rows can have a price: the recourse's, and a rounding of each of their sides."""
+    """How many rows can have a dual: the recourse's, and a rounding of each of their limits."""
     return recourse.matrix.shape[0] * (1 if recourse.continuous else 3)
 
 
 def rounded_rows(
     data: Realised, inner: Stack, linking: Stack, integer: Array, first: Stage
 ) -> tuple[Array, Stack, Stack, Array]:
-    """Rounded rows `inner @ y + linking @ x >= sides`, after their numbers among `dual_rows`.
+    """Rounded rows `inner @ y + linking @ x >= rhs`, after their numbers among `dual_rows`.
 
-    A row is divided by the most common coefficient of its whole recourse variables.
+    A row is divided by the most common coefficient of its integer recourse variables.
     """
     count = inner.shape[0]
 
@@ -53,10 +53,10 @@ def rounded_rows(
     rows, fraction = chosen % count, np.where(useful, fraction, 1.0)[:, chosen]
     factors = np.where(chosen < count, 1, -1)[None] / divisors[rows]
 
-    def scaled(stack: Stack, whole: Array) -> Stack:
+    def scaled(stack: Stack, integer: Array) -> Stack:
         part = stack.take(rows, factors)
-        values = rounded(part.data, whole[part.columns], fraction[:, part.rows])
+        values = rounded(part.data, integer[part.columns], fraction[:, part.rows])
         return Stack(part.shape, part.rows, part.columns, values)
 
-    sides = np.where(useful, np.ceil(needs), -np.inf)[:, chosen]
-    return count + chosen, scaled(inner, integer), scaled(linking, first.integer), sides
+    rhs = np.where(useful, np.ceil(needs), -np.inf)[:, chosen]
+    return count + chosen, scaled(inner, integer), scaled(linking, first.integer), rhs

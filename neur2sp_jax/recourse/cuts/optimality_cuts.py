@@ -93,7 +93,7 @@ class Block:
         exact, soft = np.zeros(count, bool), bool(relaxation.vubs.soft.any())
         tries = [(x if near is None else near, soft)] * (soft or near is not None) + [(x, False)]
         for place, softly in tries:
-            point = relaxation.at(place, np.full(count, softly), easing)
+            point = relaxation.at(place, softly, easing)
             self._solve(point, todo, solved, deadline)
             found = relaxation.cuts(point, solved.duals, solved.y)
             done = todo & (solved.status == Status.OPTIMAL)
@@ -115,25 +115,22 @@ class Block:
             feasibility_cuts.append(self._separator.cuts(point, x, int(index), deadline))
         duals = np.zeros((count, dual_rows(self._recourse)))
         duals[:, relaxation.rows] = solved.duals
-        by_component = []
+        outcomes, by_component = self._outcomes(solved, exact), []
         if self._components is not None:
-            by_component.append(
-                self._components.cuts(relaxation, point, solved.duals, solved.y, exact)
-            )
-        outcomes = self._outcomes(solved, exact)
+            by_component = [self._components.cuts(relaxation, point, solved.duals, solved.y, exact)]
         return Separation(cuts, duals, Cuts.joined(feasibility_cuts), outcomes, tuple(by_component))
 
     def estimate(self, x: Array, duals: Array) -> Cuts:
         """The cuts near `x` that `(S, rows)` duals from elsewhere give."""
-        point = self.relaxation.at(x, np.ones(self._count, bool))
+        point = self.relaxation.at(x, soft=True)
         return self.relaxation.cuts(point, duals[:, self.relaxation.rows])
 
     def estimate_components(self, x: Array, duals: Array) -> tuple[Array, Sparse]:
         """The same for the independent parts."""
         assert self._components is not None
-        every, duals = np.ones(self._count, bool), duals[:, self.relaxation.rows]
+        point, duals = self.relaxation.at(x, soft=True), duals[:, self.relaxation.rows]
         return self._components.cuts(
-            self.relaxation, self.relaxation.at(x, every), duals, None, every
+            self.relaxation, point, duals, None, np.ones(self._count, bool)
         )
 
     def _solve(

@@ -1,9 +1,9 @@
 """The strengthened LP relaxation of some scenarios' recourse, and the cuts that duals give.
 
-Any duals on the rows give a cut below a scenario's cost, by Lagrangian duality: the priced
-sides, plus each variable at the bound that its reduced cost prefers. So one formula serves fresh
-duals, duals from other scenarios, and the multipliers that prove infeasibility. A quadratic cost
-is first replaced by a tangent, which lies below it wherever it is taken.
+Any duals on the rows give a cut below a scenario's cost, by Lagrangian duality: the weighted
+right-hand sides, plus each variable at the bound that its reduced cost prefers. So one formula
+serves fresh duals, duals from other scenarios, and the multipliers that prove infeasibility. A
+quadratic cost is first replaced by a tangent, which lies below it wherever it is taken.
 """
 
 from dataclasses import dataclass, replace
@@ -23,10 +23,13 @@ from neur2sp_jax.solvers import LinearModel
 
 _FAR = 1e6  # A bound so many times a variable's value only stands in for none.
 
+Terms = list[tuple[Array, Array, Stack | None]]
+"""For the rows, the bounds and the VUBs, `(w, b, A)` adds `-w @ (b + A @ x)` to each cut."""
+
 
 @dataclass(frozen=True, eq=False)
 class RightHandSides:
-    """The scenarios' sides and bounds on `[y, -y]` at one decision, and which VUBs set them."""
+    """The scenarios' limits on rows and on `[y, -y]` at one decision, and which VUBs set them."""
 
     row_lower: Array
     row_upper: Array
@@ -83,25 +86,21 @@ class Relaxation:
         low, high = data.row_lower[:, rows], data.row_upper[:, rows]
         matrices = inner.take(rows), linking.take(rows)
         if not recourse.continuous and "rounded rows" not in without:
-            more, own, linked, sides = rounded_rows(data, inner, linking, recourse.integer, first)
+            more, own, linked, rhs = rounded_rows(data, inner, linking, recourse.integer, first)
             if len(more):
-                rows, matrices = (
-                    np.append(rows, more),
-                    (matrices[0].above(own), matrices[1].above(linked)),
-                )
-                low, high = np.hstack([low, sides]), np.hstack([high, np.full(sides.shape, np.inf)])
+                rows = np.append(rows, more)
+                matrices = matrices[0].above(own), matrices[1].above(linked)
+                low, high = np.hstack([low, rhs]), np.hstack([high, np.full(rhs.shape, np.inf)])
         cost, low, high, bounds = map(
             collapsed, (data.cost, low, high, np.hstack([data.upper, -data.lower]))
         )
         return cls(rows, *matrices, vubs, cost, low, high, bounds, first.integer, data.hessians)
 
-    def at(self, x: Array, soft: Array, easing: float = 0.0) -> RightHandSides:
-        """The data at `x`. Soft VUBs count, as if their slack were dear, where `soft` is set."""
+    def at(self, x: Array, soft: bool, easing: float = 0.0) -> RightHandSides:
+        """The data at `x`. With `soft`, soft VUBs count, as if their slack were too costly."""
         vubs, errors = self.vubs, uncertainty(x, self.first_integer, easing)
-        values = upper_rhs(
-            vubs.level + vubs.gradient.times(x), vubs.gradient.sizes.times(errors), easing
-        )
-        bounds, setter = vubs.tighten(self.bounds, values, soft)
+        values, doubt = vubs.level + vubs.gradient.times(x), vubs.gradient.sizes.times(errors)
+        bounds, setter = vubs.tighten(self.bounds, upper_rhs(values, doubt, easing), soft)
         size = self.inner.shape[1]
         upper, lower = bounds[:, :size], -bounds[:, size:]
         if (crossed := lower > upper).any():  # A solver forgives as much in the user's own rows.
@@ -112,13 +111,10 @@ class Relaxation:
 
     def model(self, point: RightHandSides, index: int) -> LinearModel:
         """One scenario's LP or QP."""
-        size, bounds = self.inner.shape[1], row_of(point.bounds, index)
-        sides = row_of(point.row_lower, index), row_of(point.row_upper, index)
+        low, high, lower, upper = (part[0] for part in point.among(np.array([index])).limits(1))
         cost, matrix = row_of(self.cost, index), self.inner.matrix(index)
-        hessian = self.hessians and self.hessians.matrix(index)
-        return LinearModel(
-            cost, matrix, *sides, -bounds[size:], bounds[:size], np.zeros(size, bool), hessian
-        )
+        integer, hessian = np.zeros(len(cost), bool), self.hessians and self.hessians.matrix(index)
+        return LinearModel(cost, matrix, low, high, lower, upper, integer, hessian)
 
     def values(self, solutions: Array) -> Array:
         """The cost of each scenario's row of `solutions`."""
@@ -127,7 +123,7 @@ class Relaxation:
     def cuts(self, point: RightHandSides, duals: Array, solutions: Array | None = None) -> Cuts:
         """The cuts that `(S, rows)` duals give, using the VUBs that are tightest at `point`."""
         if self.hessians is None:
-            return self._cut(*self.multipliers(point, duals, solutions))
+            return _cuts(self.terms(point, duals, solutions))
         at = self._touching(self.hessians, point, duals, solutions)
         gradients = self.hessians.weighted(at)
         tangent = replace(self, cost=self.cost + gradients, hessians=None)
@@ -137,17 +133,15 @@ class Relaxation:
     def _touching(
         self, hessians: Hessians, point: RightHandSides, duals: Array, solutions: Array | None
     ) -> Array:
-        """Where tangents lose least: at the solutions, or at a lone square's priced minimum."""
+        """Where tangents lose least: at the solutions, or where the duals put a lone square."""
         size, pull = self.inner.shape[1], self.inner.weighted(self._usable(duals)) - self.cost
         lone = (hessians.diagonals > 0) & ~hessians.coupled
         least = pull / np.where(lone, hessians.diagonals, 1.0)
         least = np.clip(least, -point.bounds[:, size:], point.bounds[:, :size])
         return np.where(lone, least, 0.0 if solutions is None else solutions)
 
-    def multipliers(
-        self, point: RightHandSides, duals: Array, solutions: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """Duals on the rows, and those that they imply on the bounds of `[y, -y]` and the VUBs.
+    def terms(self, point: RightHandSides, duals: Array, solutions: Array | None = None) -> Terms:
+        """Duals on the rows and those that they imply on the bounds and VUBs, with their limits.
 
         If they are optimal with `solutions`, a reduced cost that points at a bound far beyond
         those is only the solver's tolerance.
@@ -158,18 +152,18 @@ class Relaxation:
             size = self.inner.shape[1]
             aim = np.where(reduced < 0, point.bounds[:, :size], point.bounds[:, size:])
             reduced[aim >= _FAR * (1 + abs(solutions))] = 0
-        return duals, *self._bound_duals(point, reduced)
+        return self._terms(duals, *self._bound_duals(point, reduced))
 
     def violations(
         self, point: RightHandSides, duals: Array, scenarios: Array
     ) -> tuple[Cuts, Cuts]:
-        """Cuts that are at most zero wherever `scenarios` have a recourse, and their terms.
+        """Cuts that are at most zero wherever `scenarios` have a recourse, and their sizes.
 
         Each row of `duals` belongs to one of them.
         """
         own, point = self._among(scenarios), point.among(scenarios)
         reduced = reduced_costs(0.0, own.inner, duals := own._usable(duals))
-        return own._with_terms(duals, *own._bound_duals(point, reduced))
+        return _with_sizes(own._terms(duals, *own._bound_duals(point, reduced)))
 
     def crossing(self, point: RightHandSides, column: int) -> tuple[Cuts, Cuts]:
         """The same for the amount by which a variable's lower bound exceeds its upper one."""
@@ -177,7 +171,7 @@ class Relaxation:
         pressure = np.zeros((count, point.bounds.shape[1]))
         pressure[:, [column, column + self.inner.shape[1]]] = 1.0
         duals = np.zeros((count, self.inner.shape[0]))
-        return self._with_terms(duals, *self._shared_out(point, pressure))
+        return _with_sizes(self._terms(duals, *self._shared_out(point, pressure)))
 
     def _among(self, scenarios: Array) -> "Relaxation":
         """The chosen scenarios' rows and bounds. Their costs are not picked out."""
@@ -192,8 +186,9 @@ class Relaxation:
         )
 
     def _usable(self, duals: Array) -> Array:
-        sides = np.where(duals > 0, self.row_lower, self.row_upper)
-        return np.where(np.isfinite(sides), duals, 0.0)
+        return np.where(
+            np.isfinite(np.where(duals > 0, self.row_lower, self.row_upper)), duals, 0.0
+        )
 
     def _shared_out(self, point: RightHandSides, pressure: Array) -> tuple[Array, Array]:
         """Duals on the bounds of `[y, -y]`, as those on its own bounds and those on VUBs."""
@@ -208,29 +203,23 @@ class Relaxation:
             pressure = _signed(left)
         return pressure, multipliers
 
-    def _cut(self, duals: Array, pressure: Array, multipliers: Array) -> Cuts:
-        levels = _total(duals, np.where(duals > 0, self.row_lower, self.row_upper))
-        levels -= _total(pressure, self.bounds) + _total(multipliers, self.vubs.level)
-        return Cuts(
-            levels, -self.linking.weighted(duals) - self.vubs.gradient.weighted(multipliers)
-        )
+    def _terms(self, duals: Array, pressure: Array, multipliers: Array) -> Terms:
+        return [
+            (duals, -np.where(duals > 0, self.row_lower, self.row_upper), self.linking),
+            (pressure, self.bounds, None),
+            (multipliers, self.vubs.level, self.vubs.gradient),
+        ]
 
-    def _with_terms(self, duals: Array, pressure: Array, multipliers: Array) -> tuple[Cuts, Cuts]:
-        """The cuts without what cancels to noise, and the sizes of the terms in them."""
-        sides = abs(np.where(duals > 0, self.row_lower, self.row_upper))
-        levels = _total(abs(duals), sides) + _total(pressure, abs(self.bounds))
-        levels += _total(multipliers, abs(self.vubs.level))
-        gradients = self.linking.sizes.weighted(abs(duals))
-        gradients = gradients + self.vubs.gradient.sizes.weighted(multipliers)
-        cuts = self._cut(duals, pressure, multipliers)
-        clean = Cuts(cancelled(cuts.levels, levels), cancelled(cuts.gradients, gradients, NOISE))
-        return clean, Cuts(levels, gradients)
+
+def weighted_limits(weights: Array, limits: Array) -> Array:
+    """Their products, where a weight of zero cancels an infinite limit."""
+    return weights * np.where(weights != 0, limits, 0.0)
 
 
 def reduced_costs(cost: Array | float, matrix: Stack, duals: Array) -> Array:
     """`cost - duals @ matrix`, with exact zeros where its terms cancel.
 
-    Times an infinite or huge bound, what rounding leaves of them would cost the whole cut.
+    Times an infinite or huge bound, what rounding leaves of them would ruin the cut.
     """
     terms = abs(cost) + matrix.sizes.weighted(abs(duals))
     return cancelled(cost - matrix.weighted(duals), terms, ROUNDING)
@@ -241,6 +230,15 @@ def _signed(reduced: Array) -> Array:
     return np.hstack([np.maximum(-reduced, 0), np.maximum(reduced, 0)])
 
 
-def _total(weights: Array, values: Array) -> Array:
-    """Row sums of the products, where a weight of zero cancels an infinite value."""
-    return (weights * np.where(weights != 0, values, 0.0)).sum(axis=1)
+def _cuts(terms: Terms) -> Cuts:
+    levels = sum(weighted_limits(weights, limits).sum(axis=1) for weights, limits, _ in terms)
+    gradients = sum(stack.weighted(weights) for weights, _, stack in terms if stack)
+    return Cuts(-np.asarray(levels), -gradients)
+
+
+def _with_sizes(terms: Terms) -> tuple[Cuts, Cuts]:
+    """The cuts without what cancels to noise, and the sizes of the terms in them."""
+    cuts = _cuts(terms)
+    sizes = _cuts([(-abs(w), abs(limits), stack and stack.sizes) for w, limits, stack in terms])
+    gradients = cancelled(cuts.gradients, sizes.gradients, NOISE)
+    return Cuts(cancelled(cuts.levels, sizes.levels), gradients), sizes

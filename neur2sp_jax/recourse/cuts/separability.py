@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array, Sparse, as_graph
+from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax.problem import Recourse
 from neur2sp_jax.problem.cuts import Cuts
-from neur2sp_jax.problem.stack import Stack
-from neur2sp_jax.recourse.cuts.relaxation import Relaxation, RightHandSides
+from neur2sp_jax.problem.hessians import blocks
+from neur2sp_jax.recourse.cuts.relaxation import Relaxation, RightHandSides, weighted_limits
 
 _MOST_ESTIMATES, _MOST_GROUPS = 1500, 25
 _LARGEST_SHARE = 0.7  # Beside a larger part the others matter less than having many groups.
@@ -35,21 +35,17 @@ class Components:
     @classmethod
     def of(cls, recourse: Recourse, probabilities: Array) -> "Components | None":
         """The parts of an LP, if the decision acts on several. The others join the first."""
-        from scipy.sparse.csgraph import connected_components
-
         if recourse.quadratic:
             return None
         matrix, (rows, decisions) = recourse.matrix, recourse.technology.shape
-        pattern = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
-        graph = sp.block_array([[None, pattern], [pattern.T, None]], format="csr")
-        total, labels = connected_components(as_graph(graph), directed=False)
+        labels = blocks(sp.block_array([[None, matrix], [matrix.T, None]], format="csr"))
         acting = (np.diff(recourse.technology.indptr) > 0) & (np.diff(matrix.indptr) > 0)
         linked = np.unique(labels[:rows][acting])
         count = min(len(linked), _MOST_ESTIMATES, _MOST_ENTRIES // decisions)
         sizes = np.bincount(labels)[linked]
         if count < 2 or sizes.max() > _LARGEST_SHARE * sizes.sum():
             return None
-        numbers = np.zeros(total, int)
+        numbers = np.zeros(labels.max() + 1, int)
         numbers[linked] = np.arange(len(linked)) % count
         size, room = len(probabilities), min(_MOST_ESTIMATES, _MOST_ENTRIES // decisions) // count
         groups = np.arange(size) * min(size, room, _MOST_GROUPS) // size
@@ -73,35 +69,23 @@ class Components:
         known: Array,
     ) -> tuple[Array, Sparse]:
         """Levels and gradients from these duals. A group that is not all `known` has no level."""
-        duals, pressure, multipliers = relaxation.multipliers(point, duals, solutions)
-        vubs, of_row, of_bound = (
-            relaxation.vubs,
-            self.of_row[relaxation.rows],
-            np.tile(self.of_column, 2),
-        )
-        sides = np.where(duals > 0, relaxation.row_lower, relaxation.row_upper)
-        levels = self._levels(duals, sides, of_row) - self._levels(
-            pressure, relaxation.bounds, of_bound
-        )
-        levels -= self._levels(multipliers, vubs.level, of_bound[vubs.places])
+        of_bound, groups = np.tile(self.of_column, 2), self.means.shape[0]
+        owners = self.of_row[relaxation.rows], of_bound, of_bound[relaxation.vubs.places]
+        levels, gradients = np.zeros((groups, self.count)), []
+        terms = relaxation.terms(point, duals, solutions)
+        for (weights, limits, stack), parts in zip(terms, owners, strict=True):
+            np.subtract.at(levels.T, parts, (self.means @ weighted_limits(weights, limits)).T)
+            if stack is not None:
+                entries = self.means @ (stack.data * weights[:, stack.rows])
+                group, entry = entries.nonzero()
+                places = group * self.count + parts[stack.rows[entry]], stack.columns[entry]
+                shape = levels.size, stack.shape[1]
+                gradients.append(sp.csr_array((-entries[group, entry], places), shape))
         levels[self.means @ ~known > 0] = -np.inf
-        gradients = self._slopes(duals, relaxation.linking, of_row)
-        gradients = gradients + self._slopes(multipliers, vubs.gradient, of_bound[vubs.places])
-        return levels.ravel(), -gradients
-
-    def _levels(self, weights: Array, values: Array, parts: Array) -> Array:
-        totals = np.zeros((self.count, self.means.shape[0]))
-        np.add.at(totals, parts, (self.means @ (weights * np.where(weights != 0, values, 0.0))).T)
-        return totals.T
-
-    def _slopes(self, weights: Array, stack: Stack, parts: Array) -> Sparse:
-        entries = self.means @ (stack.data * weights[:, stack.rows])
-        group, entry = entries.nonzero()
-        places = group * self.count + parts[stack.rows[entry]], stack.columns[entry]
-        return sp.csr_array((entries[group, entry], places), (len(self.mass), stack.shape[1]))
+        return levels.ravel(), gradients[0] + gradients[1]
 
 
-def summed(blocks: list[tuple[Array, Sparse]]) -> Cuts:
-    """The cuts of all scenarios, from their blocks'."""
-    levels, gradients = zip(*blocks, strict=True)
+def summed(shares: list[tuple[Array, Sparse]]) -> Cuts:
+    """The cuts of all scenarios, from their blocks' shares."""
+    levels, gradients = zip(*shares, strict=True)
     return Cuts(np.sum(levels, axis=0), sum(gradients[1:], gradients[0]).toarray())

@@ -1,9 +1,9 @@
 """Variable upper bounds (VUBs): bounds on single recourse variables that move with the decision.
 
 A row with one recourse variable is such a bound. A longer row, `sum a_j y_j - s <= b + u x` with
-non-negative terms and a whole `x`, implies `a_j y_j - s <= b + min(u, a_j upper_j - b) x` for each
-`j`. Those hold at every whole decision, and make the relaxation far stronger in between. As
-bounds they add no row to an LP, and cost nothing until they are tight.
+non-negative terms and an integer `x`, implies `a_j y_j - s <= b + min(u, a_j upper_j - b) x` for
+each `j`. Those hold at every integer decision, and make the relaxation far stronger in between.
+As bounds they add no row to an LP, and cost nothing until they are tight.
 """
 
 from dataclasses import dataclass, replace
@@ -42,16 +42,14 @@ class VariableBounds:
             gradient, slack = gradient.above(part.gradient), slack.above(part.slack)
         levels = [np.broadcast_to(part.level, (count, len(part.places))) for part in parts]
         places = np.concatenate([part.places for part in parts])
-        return cls(places, np.hstack(levels), gradient, slack).take(
-            np.argsort(places, kind="stable")
-        )
+        order = np.argsort(places, kind="stable")
+        return cls(places, np.hstack(levels), gradient, slack).take(order)
 
     def take(self, chosen: Array) -> "VariableBounds":
         """The chosen VUBs."""
         level = collapsed(self.level[:, chosen])
-        return VariableBounds(
-            self.places[chosen], level, self.gradient.take(chosen), self.slack.take(chosen)
-        )
+        stacks = self.gradient.take(chosen), self.slack.take(chosen)
+        return VariableBounds(self.places[chosen], level, *stacks)
 
     def among(self, scenarios: Array) -> "VariableBounds":
         """The VUBs of the chosen scenarios."""
@@ -63,13 +61,13 @@ class VariableBounds:
         """Which VUBs have a slack."""
         return np.diff(self.slack.starts) > 0
 
-    def tighten(self, bounds: Array, values: Array, soft: Array) -> tuple[Array, Array]:
+    def tighten(self, bounds: Array, values: Array, soft: bool) -> tuple[Array, Array]:
         """Bounds on `[y, -y]` with the VUBs at these `values`, and which VUB sets each, or -1.
 
-        `soft` says for each scenario whether soft VUBs count.
+        `soft` says whether soft VUBs count.
         """
-        if self.soft.any() and not soft.all():
-            values = np.where(self.soft & ~soft[:, None], np.inf, values)
+        if self.soft.any() and not soft:
+            values = np.where(self.soft, np.inf, values)
         count = max(len(values), len(bounds))
         result = np.broadcast_to(bounds, (count, bounds.shape[1])).copy()
         setter = np.full(result.shape, -1)
@@ -96,25 +94,24 @@ def find_variable_bounds(
     single = (lengths == 1) & (np.bincount(inner.rows, changing, len(lengths)) == 0)
     linked = np.diff(linking.starts) > 0
     parts, upper = [], None
-    for sign, side in ((1, data.row_upper), (-1, -data.row_lower)):
+    for sign, rhs in ((1, data.row_upper), (-1, -data.row_lower)):
         signed, pull = (replace(s, data=k * s.data) for k, s in ((sign, inner), (-sign, linking)))
-        present = np.isfinite(side).any(axis=0)
-        parts.append(_of_single_rows(np.flatnonzero(single & present), signed, pull, side))
+        present = np.isfinite(rhs).any(axis=0)
+        parts.append(_of_single_rows(np.flatnonzero(single & present), signed, pull, rhs))
         rows = np.flatnonzero(present & _can_imply(signed, pull, data.lower, first))
         if implied and len(rows):
             upper = implied_upper(data, inner, linked, integer) if upper is None else upper
-            parts.append(_implied(rows, signed, pull, side, upper, first.integer))
+            parts.append(_implied(rows, signed, pull, rhs, upper, first.integer))
     return VariableBounds.joined(parts), np.flatnonzero(~single)
 
 
-def _of_single_rows(rows: Array, inner: Stack, pull: Stack, side: Array) -> VariableBounds:
+def _of_single_rows(rows: Array, inner: Stack, pull: Stack, rhs: Array) -> VariableBounds:
     entries = inner.starts[rows]
     factor = inner.data[:, entries]
     places = inner.columns[entries] + inner.shape[1] * (factor[0] < 0)
     no_slack = inner.where(np.zeros(len(inner.rows), bool)).take(rows)
-    return VariableBounds(
-        places, side[:, rows] / abs(factor), pull.take(rows, 1 / abs(factor)), no_slack
-    )
+    level, gradient = rhs[:, rows] / abs(factor), pull.take(rows, 1 / abs(factor))
+    return VariableBounds(places, level, gradient, no_slack)
 
 
 def _can_imply(inner: Stack, pull: Stack, lower: Array, first: Stage) -> Array:
@@ -132,18 +129,18 @@ def _can_imply(inner: Stack, pull: Stack, lower: Array, first: Stage) -> Array:
 
 
 def _implied(
-    rows: Array, inner: Stack, pull: Stack, side: Array, upper: Array, whole: Array
+    rows: Array, inner: Stack, pull: Stack, rhs: Array, upper: Array, integer: Array
 ) -> VariableBounds:
     place, entries = pairs(rows, inner.starts)
     columns = inner.columns[entries]
     kept = (inner.data[:, entries] > 0).any(axis=0) & (upper.min(axis=0) < np.inf)[columns]
     rows, columns, factor = rows[place[kept]], columns[kept], inner.data[:, entries[kept]]
     inverse = np.divide(1, factor, out=np.zeros(factor.shape), where=factor > 0)
-    usable = (factor > 0) & np.isfinite(side[:, rows])
-    level = np.where(usable, side[:, rows], 0.0) * inverse
+    usable = (factor > 0) & np.isfinite(rhs[:, rows])
+    level = np.where(usable, rhs[:, rows], 0.0) * inverse
     gradient = pull.take(rows, inverse)
     enough = np.maximum(upper[:, columns] - level, 0)[:, gradient.rows]
-    smaller = whole[gradient.columns] & (enough < gradient.data)
+    smaller = integer[gradient.columns] & (enough < gradient.data)
     gradient = replace(gradient, data=np.where(smaller, enough, gradient.data))
     slack = inner.where(inner.data.min(axis=0) < 0).take(rows, -inverse)
     vubs = VariableBounds(columns, np.where(usable, level, np.inf), gradient, slack)

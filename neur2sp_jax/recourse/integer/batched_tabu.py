@@ -12,9 +12,9 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.recourse.integer.generalised_assignment import Tables
 
-_FIRST_PRICE = 40.0  # Of overfilling by a mean job, in deviations of the costs: packing is first.
-_RISE, _RELIEF, _FALL = 1.5, 0.998, 0.85  # A stuck resource's price; the others'; all once packed.
-_LEAST_PRICE, _MOST_PRICE = 1e-6, 1e9
+_FIRST_WEIGHT = 40.0  # Of overfilling by a mean job, in deviations of the costs: packing is first.
+_RISE, _RELIEF, _FALL = 1.5, 0.998, 0.85  # A stuck resource's weight; the others'; all once packed.
+_LEAST_WEIGHT, _MOST_WEIGHT = 1e-6, 1e9
 _REST = 2  # A job that moved stays for this many steps.
 _WAITS = (0.45, 0.65, 0.8, 0.9)  # At these shares of the steps, the unpacked leave out one more.
 _CLOCK_STEPS = 64
@@ -58,7 +58,7 @@ class _TabuState:
             table[self.rows[:, None], np.arange(jobs), self.at] for table in (self.cost, self.size)
         )
         np.add.at(self.over, (self.rows[:, None], self.at), self.used)
-        self.prices = np.full(self.over.shape, _FIRST_PRICE)
+        self.weights = np.full(self.over.shape, _FIRST_WEIGHT)
         self.moved = np.full(self.at.shape, -_REST - 1)
         self.best, self.least = self.at.copy(), np.full(count, np.inf)
 
@@ -67,29 +67,29 @@ class _TabuState:
         self.over[np.isinf(self.least), 0] -= 1
 
     def advance(self, step: int, noise: Array) -> None:
-        """Shift or swap one job, an overfilling one if there is any, or else raise its price."""
-        rows, at, over, prices = self.rows, self.at, self.over, self.prices
+        """Shift or swap one job, an overfilling one if there is any, or else raise its weight."""
+        rows, at, over, weights = self.rows, self.at, self.over, self.weights
         flat = at + over.shape[1] * rows[:, None]
         excess, free = over.take(flat), self.moved < step - _REST
         overfull = excess > 0
         self._record(np.flatnonzero(~overfull.any(axis=1)))
         job = ((overfull & free) + noise).argmax(axis=1)
         home, cost, size = at[rows, job], self.cost[rows, job], self.size[rows, job]
-        price, beyond = prices[rows, home], over[rows, home]
+        weight, beyond = weights[rows, home], over[rows, home]
         without = beyond - self.used[rows, job]
-        fines = prices * np.maximum(over, 0)
-        shifts = cost - fines + prices * np.maximum(over + size, 0)
+        fines = weights * np.maximum(over, 0)
+        shifts = cost - fines + weights * np.maximum(over + size, 0)
         shifts[rows, home] = np.inf
-        swaps = prices.take(flat) * np.maximum(excess - self.used + size.take(flat), 0)
-        swaps += price[:, None] * np.maximum(without[:, None] + self.size_by_place[rows, home], 0)
+        swaps = weights.take(flat) * np.maximum(excess - self.used + size.take(flat), 0)
+        swaps += weight[:, None] * np.maximum(without[:, None] + self.size_by_place[rows, home], 0)
         swaps += (cost - fines).take(flat) + self.cost_by_place[rows, home] - self.own
         swaps[(at == home[:, None]) | ~free] = np.inf
         target, partner = shifts.argmin(axis=1), swaps.argmin(axis=1)
-        shift, swap = shifts[rows, target] + price * np.maximum(without, 0), swaps[rows, partner]
+        shift, swap = shifts[rows, target] + weight * np.maximum(without, 0), swaps[rows, partner]
         gains = np.minimum(shift, swap) < self.own[rows, job] + fines[rows, home]
         stuck = np.flatnonzero(~gains & (beyond > 0))
-        prices[stuck] *= _RELIEF
-        prices[stuck, home[stuck]] = np.minimum(_RISE * price[stuck], _MOST_PRICE)
+        weights[stuck] *= _RELIEF
+        weights[stuck, home[stuck]] = np.minimum(_RISE * weight[stuck], _MOST_WEIGHT)
         target = np.where(swap < shift, at[rows, partner], target)
         self._move(np.flatnonzero(gains), job, target, step)
         self._move(np.flatnonzero(gains & (swap < shift)), partner, home, step)
@@ -99,7 +99,7 @@ class _TabuState:
         better = totals < self.least[packed]
         improved = packed[better]
         self.best[improved], self.least[improved] = self.at[improved], totals[better]
-        self.prices[packed] = np.maximum(_FALL * self.prices[packed], _LEAST_PRICE)
+        self.weights[packed] = np.maximum(_FALL * self.weights[packed], _LEAST_WEIGHT)
 
     def _move(self, rows: Array, jobs: Array, places: Array, step: int) -> None:
         which, place = (rows, jobs[rows]), places[rows]

@@ -1,7 +1,7 @@
 """Recourse that gives each job to one of several resources of limited capacity.
 
 When the capacities are nearly full, a MIP solver takes seconds to find a packing at all. A tabu
-search that may overfill, at prices that it adapts, finds a good one in milliseconds (Yagiura,
+search that may overfill, with adaptive penalties, finds a good one in milliseconds (Yagiura,
 Ibaraki and Glover, 2004). The structure is read from the matrix, whatever the model calls it.
 """
 
@@ -16,12 +16,12 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import NOISE, allowance
 from neur2sp_jax.solvers import LinearModel
 
-_MOST_JOBS = 120  # A step prices every swap. Many jobs also pack easily, so a solver does well.
-_DEAR = 2.0  # Leaving a job out is a last resort if it costs this many times any other choice.
-_RISE, _RELIEF, _FALL = 1.4, 0.995, 0.6  # Prices when stuck: if overfull, if not; and once packed.
-_PRICE_RANGE = 1e9
+_MOST_JOBS = 120  # A step rates every swap. Many jobs also pack easily, so a solver does well.
+_COSTLY = 2.0  # Leaving a job out is a last resort if it costs this many times any other choice.
+_RISE, _RELIEF, _FALL = 1.4, 0.995, 0.6  # Weights when stuck: if overfull, if not; and once packed.
+_WEIGHT_RANGE = 1e9
 _TABU = 4  # So many recent moves may not be undone.
-_STEP_OVERHEAD = 4000  # A step costs as much as pricing this many moves, beside its own.
+_STEP_OVERHEAD = 4000  # A step costs as much as rating this many moves, beside its own.
 _MOVES_PER_WORK_UNIT = 1.2e8
 _STEPS_PER_JOB = 300  # In a work unit. More gain little where there are few jobs.
 _FIRST_PATIENCE = 4  # The first solution is waited for this many times as long as a better one.
@@ -112,10 +112,10 @@ class Assignment:
 
     @cached_property
     def last_resorts(self) -> Array:
-        """The variables that leave a job out, if that is far dearer than any other choice."""
+        """The variables that leave a job out, if that is far costlier than any other choice."""
         inside, outside = self.cost[:, :-1], self.cost[:, -1]
-        dear = outside.min() > _DEAR * abs(inside[np.isfinite(inside)]).max()
-        return self.columns[np.isfinite(outside) & dear, -1]
+        costly = outside.min() > _COSTLY * abs(inside[np.isfinite(inside)]).max()
+        return self.columns[np.isfinite(outside) & costly, -1]
 
     def steps(self, work: float) -> int:
         """How many steps of the search so much work pays for, and at least one a job."""
@@ -135,7 +135,7 @@ class Assignment:
         return float(cheapest.sum() + np.sort(self.cost[:, -1] - cheapest)[:left_out].sum())
 
     def tables(self, left_out: int) -> Tables:
-        """What a search works on. Last resorts are rationed to `left_out`, and no longer dear."""
+        """What a search works on. Last resorts are rationed to `left_out`, and no longer costly."""
         cost, size, capacity = self.cost.copy(), self.size.copy(), np.append(self.capacity, np.inf)
         unit = float(size[size > 0].mean())
         if rationed := len(self.last_resorts):
@@ -165,28 +165,28 @@ class Assignment:
 
 
 def _tabu_search(tables: Tables, start: Array, patience: int, deadline: Deadline) -> Array | None:
-    """Each step moves one job or swaps two, whichever is cheapest with overfilling priced in."""
+    """Each step moves one job or swaps two, whichever is cheapest with overfilling penalised."""
     cost, size, capacity = tables.cost, tables.size, tables.capacity
     (count, resources), at = cost.shape, start.copy()
     jobs, allowed = np.arange(count), cost.copy()
-    first_price = tables.spread / size[size > 0].mean() / 2
-    prices = np.full(resources, first_price)
+    first_weight = tables.spread / size[size > 0].mean() / 2
+    weights = np.full(resources, first_weight)
     barred: deque[tuple[int, int]] = deque()
     best, least, step, end = None, np.inf, 0, _FIRST_PATIENCE * patience
     while step < end and (step % _CLOCK_STEPS or not deadline.passed):
         step += 1
         own, used = cost[jobs, at], size[jobs, at]
         over = np.bincount(at, used, resources) - capacity
-        fines = prices * np.maximum(over, 0)
+        fines = weights * np.maximum(over, 0)
         if not fines.any():
             if own.sum() < least:
                 best, least, end = at.copy(), own.sum(), step + patience
-            prices = np.maximum(_FALL * prices, first_price / _PRICE_RANGE)
-        without, price, now = over[at] - used, prices[at], own + fines[at]
-        shifts = allowed + prices * np.maximum(over + size, 0) - fines
-        shifts += (price * np.maximum(without, 0) - now)[:, None]
+            weights = np.maximum(_FALL * weights, first_weight / _WEIGHT_RANGE)
+        without, weight, now = over[at] - used, weights[at], own + fines[at]
+        shifts = allowed + weights * np.maximum(over + size, 0) - fines
+        shifts += (weight * np.maximum(without, 0) - now)[:, None]
         shifts[jobs, at] = np.inf
-        halves = allowed[:, at] + price * np.maximum(size[:, at] + without, 0) - now
+        halves = allowed[:, at] + weight * np.maximum(size[:, at] + without, 0) - now
         swaps = halves + halves.T
         swaps[at[:, None] == at] = np.inf
         shift, swap = int(shifts.argmin()), int(swaps.argmin())
@@ -194,8 +194,8 @@ def _tabu_search(tables: Tables, start: Array, patience: int, deadline: Deadline
         if change == np.inf:
             break
         if change >= 0:
-            prices *= np.where(over > 0, _RISE, _RELIEF)
-            np.minimum(prices, first_price * _PRICE_RANGE, out=prices)
+            weights *= np.where(over > 0, _RISE, _RELIEF)
+            np.minimum(weights, first_weight * _WEIGHT_RANGE, out=weights)
         one, other = divmod(swap, count)
         moves = [(one, at[other]), (other, at[one])]
         for job, resource in [divmod(shift, resources)] if shifts.flat[shift] == change else moves:

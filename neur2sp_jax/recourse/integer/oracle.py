@@ -180,7 +180,7 @@ class IntegerSolver:
     ) -> tuple[LinearModel, Result, int]:
         """The model with a row for the fewest of `columns` in use, its relaxation, and that count.
 
-        A relaxation that needs a third of a penalty shows that every solution pays a whole one.
+        A relaxation that needs a third of a penalty shows that every solution pays all of it.
         """
         relaxed = self._relax(model, deadline)
         if relaxed.x is None or relaxed.x[columns].sum() <= FEASIBILITY:

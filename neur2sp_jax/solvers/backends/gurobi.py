@@ -71,7 +71,7 @@ def add_rows(
 
 
 def _senses(lower: Array, upper: Array, second: Array) -> tuple[Array, Array]:
-    """Each constraint's sense and side. The `second` of a ranged row's two has the lower side."""
+    """Each constraint's sense and right-hand side. A ranged row's `second` has its lower limit."""
     from_lower = second | (np.isfinite(lower) & ~np.isfinite(upper))
     sense = np.where(from_lower, ">", np.where(lower == upper, "=", "<"))
     return sense, np.where(from_lower, lower, upper)
@@ -241,8 +241,8 @@ class GurobiBackend:
         x = np.array(model.getAttr("X"))  # Several times faster than `MVar.X`.
         row_duals = column_duals = None
         if request.duals and not self._mip:
-            prices = model.getAttr("Pi", self._constraints) if self._constraints else []
-            row_duals = np.bincount(self._origin, np.array(prices, float), self._rows)
+            duals = model.getAttr("Pi", self._constraints) if self._constraints else []
+            row_duals = np.bincount(self._origin, np.array(duals, float), self._rows)
             column_duals = np.array(model.getAttr("RC"))
         return Result(
             status, self.name, x, model.ObjVal, bound, row_duals, column_duals, incumbents

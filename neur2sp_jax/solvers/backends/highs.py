@@ -148,7 +148,7 @@ class HighsBackend:
 
     def solve(self, request: Request) -> Result:
         if request.lazy and self._mip:
-            raise SolverError("HiGHS takes no lazy rows. Use --solver=gurobi.")
+            raise SolverError("HiGHS takes no lazy rows. Use `solver='gurobi'`.")
         if self._refused:  # It holds other data than it was given, or is still busy.
             return Result(Status.FAILED, self.name)
         if request.strict or "mip_feasibility_tolerance" in self._settings:
@@ -212,9 +212,7 @@ class HighsBackend:
             {"mip_max_nodes": nodes, "objective_bound": cutoff, "time_limit": request.deadline.left}
         )
         self._note(highs.clearSolver())
-        if (
-            request.start is not None
-        ):  # A start is only advice, so one that HiGHS refuses is dropped.
+        if request.start is not None:  # It is only advice, so one that HiGHS refuses is dropped.
             given = np.flatnonzero(~np.isnan(request.start)).astype(np.int32)
             highs.setSolution(len(given), given, request.start[given])
         brief = entries <= _BRIEF_ENTRIES and nodes <= _BRIEF_NODES

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import INFINITE, MARGINAL, NOISE, ROUNDING
+from neur2sp_jax.problem.stack import refilled
 from neur2sp_jax.solvers.model import LinearModel, Result, Status
 from neur2sp_jax.solvers.numerics.checking import broken_rows, snapped
 from neur2sp_jax.solvers.numerics.presolve import SingletonRows, submatrix
@@ -28,7 +29,7 @@ _SETTINGS = {
 }
 _ATTEMPTS = 3
 _LONG, _MOST_ZEROS = 500, 5_000_000
-_CLEAR = 1e-6  # Of a slack and its price, the one below this share of the other is zero.
+_CLEAR = 1e-6  # Of a slack and its dual, the one below this share of the other is zero.
 _FAR = 1e6  # A bound so many times a variable's value only stands in for none.
 _STAND_IN = 1e9  # In a variable's unit. An interior point would start halfway to such a bound.
 
@@ -80,8 +81,8 @@ def _answers(
         return [(x, duals, 0.0)]
     used, cost = matrix @ x, ((model.cost + model.hessian @ x) * columns)[free]
     hessian = _part(model.hessian, free, free, columns, columns)
-    prices = np.maximum(abs(cost), hessian.diagonal())
-    unit = float(np.median(prices[prices > 0])) if prices.any() else 1.0
+    rates = np.maximum(abs(cost), hessian.diagonal())
+    unit = float(np.median(rates[rates > 0])) if rates.any() else 1.0
     hessian.data /= unit
     low, high = ((side - used) / rows for side in (model.row_lower, model.row_upper))
     lower, upper = (((bound - x) / columns)[free] for bound in (model.lower, model.upper))
@@ -110,7 +111,7 @@ def _answers(
 def _part(matrix: Sparse, rows: Array, columns: Array, left: Array, right: Array) -> Any:
     """The rows and columns of two masks, each times its factor, in PIQP's format."""
     values = matrix.data * left[entry_rows(matrix)] * right[matrix.indices]
-    scaled = sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+    scaled = refilled(matrix, values)
     return sp.csc_matrix(submatrix(scaled, rows, columns))
 
 

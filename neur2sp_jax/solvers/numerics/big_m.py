@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.tolerances import INFINITE, integer_bounds
+from neur2sp_jax.problem.stack import refilled
 from neur2sp_jax.solvers.model import LinearModel
 from neur2sp_jax.solvers.numerics.presolve import Reduced, Reduction
 
@@ -39,54 +40,54 @@ def _shrunk(model: LinearModel, ceiling: float) -> LinearModel:
     signs = np.where(model.row_lower > -INFINITE, 1.0, -1.0)
     one_sided = (model.row_lower > -INFINITE) != (model.row_upper < INFINITE)
     values = signs[rows] * matrix.data
-    sides = np.where(signs > 0, model.row_lower, -model.row_upper)
-    # Each row now reads `values @ v >= sides`, and is hardest to meet with `v` at `worst`.
+    rhs = np.where(signs > 0, model.row_lower, -model.row_upper)
+    # Each row now reads `values @ v >= rhs`, and is hardest to meet with `v` at `worst`.
     worst = np.where(values > 0, lower[columns], upper[columns])
     worst[values == 0] = 0.0
     with np.errstate(invalid="ignore"):
-        needs = _MARGIN * (sides - np.bincount(rows, values * worst, height))
+        needs = _MARGIN * (rhs - np.bincount(rows, values * worst, height))
     cut = model.integer[columns] & (one_sided & (needs > 0))[rows] & (abs(values) > needs[rows])
     if not cut.any():
         return model
-    # The old term goes before the new one comes, since a side may hold the big-M too.
-    sides = sides - np.bincount(rows[cut], values[cut] * worst[cut], height)
+    # The old term goes before the new one comes, since a right-hand side may hold the big-M too.
+    rhs = rhs - np.bincount(rows[cut], values[cut] * worst[cut], height)
     values[cut] = np.sign(values[cut]) * needs[rows[cut]]
-    sides = sides + np.bincount(rows[cut], values[cut] * worst[cut], height)
+    rhs = rhs + np.bincount(rows[cut], values[cut] * worst[cut], height)
     return replace(
         model,
-        matrix=sp.csr_array((signs[rows] * values, columns, matrix.indptr), matrix.shape),
-        row_lower=np.where(one_sided & (signs > 0), sides, model.row_lower),
-        row_upper=np.where(one_sided & (signs < 0), -sides, model.row_upper),
+        matrix=refilled(matrix, signs[rows] * values),
+        row_lower=np.where(one_sided & (signs > 0), rhs, model.row_lower),
+        row_upper=np.where(one_sided & (signs < 0), -rhs, model.row_upper),
     )
 
 
 def _one_sided(model: LinearModel) -> tuple[Sparse, Array]:
-    """The rows as `matrix @ v >= sides`."""
+    """The rows as `matrix @ v >= rhs`."""
     matrix = sp.vstack([model.matrix, -model.matrix], format="csr")
-    sides = np.append(model.row_lower, -model.row_upper)
-    matrix = matrix[sides > -INFINITE]
+    rhs = np.append(model.row_lower, -model.row_upper)
+    matrix = matrix[rhs > -INFINITE]
     matrix.eliminate_zeros()
-    return matrix, sides[sides > -INFINITE]
+    return matrix, rhs[rhs > -INFINITE]
 
 
 def _most_useful(model: LinearModel, lower: Array, upper: Array) -> Array:
     """More of a variable that earns nothing is useless once it alone meets the rows it helps."""
-    matrix, sides = _one_sided(model)
+    matrix, rhs = _one_sided(model)
     helps, enough = matrix.data > 0, lower.copy()
-    limits = _limits(-matrix, -sides, lower, upper)
+    limits = _limits(-matrix, -rhs, lower, upper)
     np.maximum.at(enough, matrix.indices[helps], limits[helps])
     return np.where(~model.integer & (model.cost >= 0) & (enough > -np.inf), enough, np.inf)
 
 
 def implied_bounds(model: LinearModel, ceiling: float = np.inf) -> tuple[Array, Array]:
     """Bounds that the rows and the ceiling put on the continuous variables."""
-    matrix, sides = _one_sided(model.with_rows(model.cost[None], upper=ceiling))
+    matrix, rhs = _one_sided(model.with_rows(model.cost[None], upper=ceiling))
     lower, upper = integer_bounds(model.lower, model.upper, model.integer)
     lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
     flowing = ~model.integer[matrix.indices]
     rising, falling = flowing & (matrix.data > 0), flowing & (matrix.data < 0)
     for _ in range(_ROUNDS):
-        limits, before = _limits(matrix, sides, lower, upper), np.append(lower, upper)
+        limits, before = _limits(matrix, rhs, lower, upper), np.append(lower, upper)
         np.maximum.at(lower, matrix.indices[rising], limits[rising])
         np.minimum.at(upper, matrix.indices[falling], limits[falling])
         if np.allclose(before, np.append(lower, upper), rtol=0.1, atol=0):
@@ -94,13 +95,13 @@ def implied_bounds(model: LinearModel, ceiling: float = np.inf) -> tuple[Array, 
     return np.minimum(lower, upper), np.maximum(lower, upper)
 
 
-def _limits(matrix: Sparse, sides: Array, lower: Array, upper: Array) -> Array:
-    """For each entry of `matrix @ v >= sides`, the bound that the rest of its row implies."""
-    rows, values, height = entry_rows(matrix), matrix.data, len(sides)
+def _limits(matrix: Sparse, rhs: Array, lower: Array, upper: Array) -> Array:
+    """For each entry of `matrix @ v >= rhs`, the bound that the rest of its row implies."""
+    rows, values, height = entry_rows(matrix), matrix.data, len(rhs)
     most = values * np.where(values > 0, upper[matrix.indices], lower[matrix.indices])
     endless = np.isinf(most)
     most[endless] = 0.0
     rounding = 4 * np.finfo(float).eps * np.bincount(rows, abs(most), height)
     others = (np.bincount(rows, most, height) + rounding)[rows] - most
     others[np.bincount(rows, endless, height)[rows] > endless] = np.inf
-    return (sides[rows] - others) / values
+    return (rhs[rows] - others) / values

@@ -23,7 +23,7 @@ _HEADROOM = 2.0  # A solver may use all of its tolerance, and measures it a litt
 
 
 def snapped(model: LinearModel, scaling: Scaling, x: Array, mip: bool) -> Array:
-    """`x` with whole integers, without noise, and within its bounds."""
+    """`x` with exact integers, without noise, and within its bounds."""
     x = x * (abs(x) > (NOISE if scaling.neutral else NOISE * scaling.columns))
     x = np.minimum(np.maximum(x, model.lower), model.upper)
     if mip:
@@ -34,8 +34,8 @@ def snapped(model: LinearModel, scaling: Scaling, x: Array, mip: bool) -> Array:
 def broken_rows(model: LinearModel, scaling: Scaling, x: Array, lenient: bool = False) -> Array:
     """The rows that `x` misses by more than their allowance.
 
-    A side says how finely its row must be met, down to what a strict solve achieves. A row whose
-    side is zero has only its unit to go by, and so has every row if the test is `lenient`.
+    A right-hand side says how finely its row must be met, down to what a strict solve achieves.
+    Where it is zero a row has only its unit to go by, and so has every row if `lenient`.
     """
     activity = model.matrix @ x
     excess = np.maximum(model.row_lower - activity, activity - model.row_upper)
@@ -44,13 +44,13 @@ def broken_rows(model: LinearModel, scaling: Scaling, x: Array, lenient: bool = 
     if not len(rows):
         return rows
     below = activity[rows] < model.row_lower[rows]
-    sides = np.where(below, model.row_lower[rows], model.row_upper[rows])
-    if model.integer.any():  # Integers are exact, so what counts is the side that they leave.
-        left = cancelled(sides - (model.matrix @ (x * model.integer))[rows], abs(sides))
-        sides = np.minimum(abs(sides), abs(left))
-    sides = abs(sides)
+    rhs = np.where(below, model.row_lower[rows], model.row_upper[rows])
+    if model.integer.any():  # Integers are exact, so what counts is the right-hand side they leave.
+        left = cancelled(rhs - (model.matrix @ (x * model.integer))[rows], abs(rhs))
+        rhs = np.minimum(abs(rhs), abs(left))
+    rhs = abs(rhs)
     units = scaling.rows[rows]
-    sizes = np.maximum(sides, units * (lenient | (sides == 0)))
+    sizes = np.maximum(rhs, units * (lenient | (rhs == 0)))
     doubtful = excess[rows] > _HEADROOM * allowance(sizes, units)
     rows, sizes, units = rows[doubtful], sizes[doubtful], units[doubtful]
     if not len(rows):
@@ -63,7 +63,7 @@ def broken_rows(model: LinearModel, scaling: Scaling, x: Array, lenient: bool = 
 def checked(
     model: LinearModel, scaling: Scaling, result: Result, mip: bool, lenient: bool = False
 ) -> Result | None:
-    """`result` with its solution snapped and priced again, or `None` if it does not hold up."""
+    """`result` with its solution snapped and evaluated again, or `None` if it does not hold up."""
     if result.x is None:
         return result
     x = snapped(model, scaling, result.x, mip)
@@ -72,9 +72,9 @@ def checked(
     cost = float(model.cost @ x)
     error = max(abs(cost - result.objective), result.bound - cost)
     if not error <= PROOF_GAP / 2 * abs(cost):  # Also if it is NaN.
-        prices = abs(model.cost)
-        unit = (prices * scaling.columns)[prices > 0].min(initial=INFINITE)
-        if not error <= max(PROOF_GAP / 2 * (prices @ abs(x)), FEASIBILITY * unit):
+        rates = abs(model.cost)
+        unit = (rates * scaling.columns)[rates > 0].min(initial=INFINITE)
+        if not error <= max(PROOF_GAP / 2 * (rates @ abs(x)), FEASIBILITY * unit):
             return None
     bound = cost if not mip and result.status == Status.OPTIMAL else min(result.bound, cost)
     duals = result.row_duals, result.column_duals
@@ -94,7 +94,7 @@ def with_values(model: LinearModel, x: Array, fixed: Array) -> LinearModel:
 
 
 def split(model: LinearModel, scaling: Scaling, x: Array) -> list[LinearModel]:
-    """Branch on the nearly whole integer whose rounding does most harm, if there is one."""
+    """Branch on the fractional integer whose rounding does most harm, if there is one."""
     rounded = snapped(model, scaling, x, mip=True)
     rows = broken_rows(model, scaling, rounded)
     weights = abs(model.matrix[rows]).T @ (1 / scaling.rows[rows]) if len(rows) else abs(model.cost)
@@ -109,11 +109,11 @@ def split(model: LinearModel, scaling: Scaling, x: Array) -> list[LinearModel]:
 
 
 def require_finite_needs(model: LinearModel) -> None:
-    """Refuse a side or a bound that demands what solvers take for infinity."""
+    """Refuse a right-hand side or a bound that demands what solvers take for infinity."""
     needs = np.concatenate((model.row_lower, model.lower, -model.row_upper, -model.upper))
     needs = needs[(needs >= INFINITE) & (needs < np.inf)]
     if len(needs):
         raise InputError(
-            f"A side or a bound of size {needs[0]:g} is too large: solvers read {INFINITE:g} and "
-            "more as infinite. Check the data for a placeholder, or use larger units."
+            f"A right-hand side or a bound of size {needs[0]:g} is too large: solvers read "
+            f"{INFINITE:g} and more as infinite. Look for a placeholder, or use larger units."
         )

@@ -1,8 +1,8 @@
 """Estimates how large a model's variables and rows are. Every size here is a base-2 logarithm.
 
 The matrix tells how the continuous variables compare, up to one factor for each connected block.
-Sides, bounds and the coefficients of integers then vote on that factor. Any of them can mislead (a
-bound of 1e9 for "none", a big-M, a side left over from rounding), so no single one decides.
+Right-hand rhs, bounds and the coefficients of integers then vote on that factor. Any of them can
+mislead (a bound of 1e9 for "none", a big-M, a remainder from rounding), so no single one decides.
 """
 
 import numpy as np
@@ -33,9 +33,9 @@ def column_sizes(model: LinearModel) -> Array:
     """The likely size of each variable. That of an integer is zero."""
     height, width = model.matrix.shape
     rows, columns, logs = _entries(model.matrix)
-    whole = model.integer[columns]
-    steps = _largest(rows[whole], logs[whole], height)
-    rows, columns, logs = rows[~whole], columns[~whole], logs[~whole]
+    discrete = model.integer[columns]
+    steps = _largest(rows[discrete], logs[discrete], height)
+    rows, columns, logs = rows[~discrete], columns[~discrete], logs[~discrete]
     peers = np.minimum(_largest(rows, logs, height)[rows], _largest(columns, logs, width)[columns])
     telling = logs > peers - _NEGLIGIBLE
     rows, columns, logs = rows[telling], columns[telling], logs[telling]
@@ -44,8 +44,8 @@ def column_sizes(model: LinearModel) -> Array:
     block = _blocks(rows, columns, height, width)
     linked, first = np.unique(rows, return_index=True)
     bounds = [logarithms(bound) for bound in (model.lower, model.upper)]
-    sides = np.maximum(logarithms(model.row_lower), logarithms(model.row_upper))
-    votes = [(block[columns[first]], (size - of_row)[linked]) for size in (sides, steps)]
+    rhs = np.maximum(logarithms(model.row_lower), logarithms(model.row_upper))
+    votes = [(block[columns[first]], (size - of_row)[linked]) for size in (rhs, steps)]
     near, far = np.minimum(*bounds), np.maximum(*bounds)
     stands_in = (near >= SMALL) & (far > near + _NEGLIGIBLE)  # As in -1e18 <= y <= 7.
     votes += [(block, np.where(stands_in, near, far) - of_column)]
@@ -60,22 +60,22 @@ def column_sizes(model: LinearModel) -> Array:
     return _in_line_with_costs(sizes, model, unknown=np.isinf(least)[block] & ~model.integer)
 
 
-def row_sizes(matrix: Sparse, sides: Array, sizes: Array, integer: Array) -> tuple[Array, Array]:
+def row_sizes(matrix: Sparse, rhs: Array, sizes: Array, integer: Array) -> tuple[Array, Array]:
     """The size at which each row must be resolved, and how far its integers' steps exceed that.
 
-    `sides` and `sizes` are those of the rows' sides and of the variables.
+    `rhs` and `sizes` are those of the right-hand sides and of the variables.
     """
     height = matrix.shape[0]
     rows, columns, logs = _entries(matrix)
-    whole = integer[columns]
-    flows = _largest(rows[~whole], (logs + sizes[columns])[~whole], height)
-    steps = _largest(rows[whole], logs[whole], height)
-    finest = -_largest(rows[whole], -logs[whole], height)
-    finest = np.where(sides > -np.inf, np.minimum(finest, sides), finest)
+    discrete = integer[columns]
+    flows = _largest(rows[~discrete], (logs + sizes[columns])[~discrete], height)
+    steps = _largest(rows[discrete], logs[discrete], height)
+    finest = -_largest(rows[discrete], -logs[discrete], height)
+    finest = np.where(rhs > -np.inf, np.minimum(finest, rhs), finest)
     counted = np.where(steps < LOW, steps, np.maximum(finest, LOW))
-    mixed = np.maximum(flows, np.maximum(np.minimum(sides, LOW), steps - _NEGLIGIBLE))
+    mixed = np.maximum(flows, np.maximum(np.minimum(rhs, LOW), steps - _NEGLIGIBLE))
     resolved = np.where(flows > -np.inf, mixed, np.where(steps > -np.inf, counted, LOW))
-    # Without a continuous term, a step can only hide a side, which the check of an answer sees.
+    # Without a continuous term, a step can only hide a limit, which the answer's check sees.
     excess = steps - np.where(flows > -np.inf, mixed, finest)
     return resolved, np.where(flows > -np.inf, excess, np.minimum(excess, LARGE))
 
@@ -134,12 +134,12 @@ def _quartiles(groups: Array, values: Array, count: int) -> tuple[Array, Array]:
 
 def _in_line_with_costs(sizes: Array, model: LinearModel, unknown: Array) -> Array:
     """Let the objective size the variables that nothing else does, such as an uncut epigraph."""
-    prices = logarithms(model.cost)
-    priced = prices > -np.inf
-    terms = np.sort((prices + sizes)[priced & ~unknown])
+    rates = logarithms(model.cost)
+    costly = rates > -np.inf
+    terms = np.sort((rates + sizes)[costly & ~unknown])
     if not len(terms):
         return sizes
-    typical = terms[(len(terms) - 1) // 2] - prices
+    typical = terms[(len(terms) - 1) // 2] - rates
     alone = np.bincount(model.matrix.indices, minlength=len(sizes)) == 0
-    sizes = np.where(unknown & priced & alone, typical, sizes)
+    sizes = np.where(unknown & costly & alone, typical, sizes)
     return np.minimum(sizes, np.maximum(typical + _COST_SPREAD, HIGH))

@@ -9,10 +9,10 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.tolerances import INFINITE
+from neur2sp_jax.problem.stack import refilled
 from neur2sp_jax.solvers.model import LinearModel
 from neur2sp_jax.solvers.numerics.magnitudes import (
     HIGH,
@@ -55,20 +55,20 @@ class Scaling:
     def matrix(self, matrix: Sparse, rows: Array) -> Sparse:
         """Scale some rows, given their units."""
         values = matrix.data * self.columns[matrix.indices] / rows[entry_rows(matrix)]
-        return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+        return refilled(matrix, values)
 
     def constraints(self, model: LinearModel) -> LinearModel:
         """Scale all of `model` but its cost."""
         if self.neutral:
             return model
-        sides = model.row_lower / self.rows, model.row_upper / self.rows
+        rhs = model.row_lower / self.rows, model.row_upper / self.rows
         bounds = model.lower / self.columns, model.upper / self.columns
         matrix = self.matrix(model.matrix, self.rows)
-        return LinearModel(model.cost, matrix, *sides, *bounds, model.integer)
+        return LinearModel(model.cost, matrix, *rhs, *bounds, model.integer)
 
     def units_of(self, matrix: Sparse, lower: Array, upper: Array, integer: Array) -> Array:
         """Units for new rows."""
-        sizes, _ = row_sizes(matrix, _sides(lower, upper), self.sizes, integer)
+        sizes, _ = row_sizes(matrix, _rhs_sizes(lower, upper), self.sizes, integer)
         return np.where(self.neutral & _ordinary(sizes), 1.0, _units(sizes))
 
     def with_rows(self, units: Array) -> "Scaling":
@@ -85,8 +85,8 @@ def unscaled(height: int, width: int) -> Scaling:
 
 def estimate_scaling(model: LinearModel) -> Scaling:
     """The units that the model's own numbers suggest."""
-    sizes, sides = column_sizes(model), _sides(model.row_lower, model.row_upper)
-    of_rows, leverages = row_sizes(model.matrix, sides, sizes, model.integer)
+    sizes, rhs = column_sizes(model), _rhs_sizes(model.row_lower, model.row_upper)
+    of_rows, leverages = row_sizes(model.matrix, rhs, sizes, model.integer)
     leverage = float(leverages.max(initial=0))
     if _ordinary(np.concatenate([sizes, of_rows, of_rows + leverages.clip(0)])).all():
         return replace(unscaled(*model.matrix.shape), sizes=sizes, leverage=leverage)
@@ -105,7 +105,7 @@ def plain_matrix(matrix: Sparse) -> bool:
 
 
 def plain_limits(model: LinearModel) -> bool:
-    """A quick test that no side or bound is large, and few are small."""
+    """A quick test that no right-hand side or bound is large, and few are small."""
     sizes = abs(np.concatenate((model.row_lower, model.row_upper, model.lower, model.upper)))
     sizes = sizes[(sizes > 0) & (sizes < INFINITE)]
     if not len(sizes) or sizes.max() > 2.0**LARGE:
@@ -116,15 +116,15 @@ def plain_limits(model: LinearModel) -> bool:
 
 def objective_unit(cost: Array, scaling: Scaling) -> float:
     """The unit of an objective, given its coefficients on the scaled variables."""
-    prices = abs(cost[cost != 0])
-    if not len(prices):
+    rates = abs(cost[cost != 0])
+    if not len(rates):
         return 1.0
-    least, most = math.log2(prices.min()), math.log2(prices.max())
+    least, most = math.log2(rates.min()), math.log2(rates.max())
     if least < most - _COST_RANGE:
-        least = math.log2(prices[prices >= 2.0 ** (most - _COST_RANGE)].min())
+        least = math.log2(rates[rates >= 2.0 ** (most - _COST_RANGE)].min())
     # Searches also prune by an absolute tolerance, so a typical term must not be small either.
     spans = scaling.sizes if scaling.neutral else scaling.sizes - np.log2(scaling.columns)
-    typical = float((np.log2(prices) + spans[cost != 0]).sum()) / len(prices)
+    typical = float((np.log2(rates) + spans[cost != 0]).sum()) / len(rates)
     if least < _SMALL_COST or typical < LOW - 1:
         lift = min(max(LOW - least, HIGH / 2 - typical), _LARGE_COST - most)
         return 2.0 ** -max(round(lift), 0)
@@ -133,7 +133,7 @@ def objective_unit(cost: Array, scaling: Scaling) -> float:
     return 1.0
 
 
-def _sides(lower: Array, upper: Array) -> Array:
+def _rhs_sizes(lower: Array, upper: Array) -> Array:
     return np.maximum(logarithms(lower), logarithms(upper))
 
 
