@@ -1,4 +1,8 @@
-"""One sparse model type, solved by Gurobi or HiGHS."""
+"""One sparse model type, solved by Gurobi, HiGHS or PIQP.
+
+A `Session` takes a `LinearModel`, scales it, keeps it loaded for the next one, and checks each
+answer. `Background` runs one long solve in a child process.
+"""
 
 from neur2sp_jax.solvers.background import Background
 from neur2sp_jax.solvers.interrupts import interrupt_solves
