@@ -13,7 +13,7 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.embedding import add_surrogate
-from neur2sp_jax.solvers import installed, licence
+from neur2sp_jax.solvers import licence
 from tests.embedding.test_maxout import SIZE, pairs, plants, surrogate_of
 
 BELOW_SOLVERS = {"_base", "tables", "problem", "embedding"}
@@ -93,7 +93,7 @@ def test_without_a_solver_for_its_own_models_the_builder_warns_and_stays_valid(m
     with gp.Model(env=licence.gurobi_environment()) as model:
         x = model.addMVar(SIZE, ub=6, vtype="I", obj=problem.first.cost)
         model.addConstr(x.sum() <= 14)
-        monkeypatch.setattr(installed, "find_spec", lambda name: None)
+        monkeypatch.setattr(licence, "find_spec", lambda name: None)
         monkeypatch.setattr(licence, "_refusal", lambda *_, **__: "its licence is too small")
         added = add_surrogate(model, surrogate, x, values)
         monkeypatch.undo()
