@@ -98,7 +98,7 @@ def request(
     problem, chosen = posed.problem, posed.scenarios
     keep_as_text(chosen.labels or ())
     if values.first_costs is not None:
-        costs = with_first_costs(problem, values.first_costs, *table_options(values)).first.cost
+        costs = with_first_costs(problem, values.first_costs, decimal, ignore).first.cost
     files = given(values, ("scenarios", "decision", "first_costs", "output", "plans", "prices"))
     check_tables(files | given(values, ("known",)), problem, chosen)
     spec = values.scenarios or ""
@@ -156,10 +156,12 @@ def share(values: FlagValues) -> Share | None:
     return Share(int(match[1]), int(match[2]))
 
 
-def exact_settings(values: FlagValues, workdir: Workdir, asked: Invocation) -> dict[str, Any]:
-    """The arguments that `solve`, `evaluate` and `extensive` share."""
+def settings(
+    values: FlagValues, workdir: Workdir, asked: Invocation, own: tuple[str, ...]
+) -> dict[str, Any]:
+    """A verb's `own` flags, and the arguments that `solve`, `evaluate` and `extensive` share."""
     folder = workdir.root if values.workdir or workdir.root.is_dir() else None
-    return given(values, ("solver", "work_limit")) | {
+    return given(values, (*own, "solver", "work_limit")) | {
         "risk": asked.risk,
         "first_costs": asked.first_costs,
         "workers": workers(values),

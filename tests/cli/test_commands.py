@@ -63,21 +63,18 @@ def test_run_prints_one_json_object_with_the_optimum(shop):
     )
 
 
-def test_the_report_is_self_contained_and_escapes_names(cli_json, tmp_path):
+def test_the_report_is_self_contained_and_escapes_names(shop, cli_json):
     tags = []
 
     class Tags(HTMLParser):
         def handle_starttag(self, tag, attributes):
             tags.append((tag, dict(attributes)))
 
-    (tmp_path / "shop.py").write_text(SHOP)
-    (tmp_path / "space.json").write_text(json.dumps(SPACE))
-    cli_json("run", "--problem=shop.py:build", "--workdir=w", "--rounds=0", *TINY, "--certify")
-    written = cli_json("report", "--workdir=w", "--workers=1")
-    page = (tmp_path / "w/report.html").read_text()
+    written = cli_json("report", f"--workdir={shop[1]}")
+    page = (shop[1] / "report.html").read_text()
     Tags().feed(page)
     assert not {"script", "b", "link"} & {tag for tag, _ in tags}
-    assert "&lt;script&gt;" in page and "Leaderboard" in page
+    assert "&lt;script&gt;" in page and "How the surrogate was trained" in page
     sources = [attributes["src"] for _, attributes in tags if "src" in attributes]
     assert len(sources) == len(written["plots"]) >= 4 and all(
         s.startswith("data:image/png") for s in sources
@@ -115,7 +112,9 @@ def test_template_to_solve_to_evaluate(shop, cli, cli_json, tmp_path):
 
 def test_stages_share_labels_and_export_any_member(cli, cli_json, tmp_path):
     (tmp_path / "space.json").write_text(json.dumps(SPACE))
-    plan = cli_json("sweep", "--problem=invp_b_e", "--recipe=paper", "--dry_run")
+    dry_run = ("sweep", "--problem=invp_b_e", "--recipe=paper", "--dry_run")
+    plan = cli_json(*dry_run)
+    assert len(cli(*dry_run)[1].partition("members")[2].splitlines()) == 1 + len(plan["groups"])
     assert (
         sum(len(group["members"]) for group in plan["groups"]) == 100
         and not (tmp_path / "runs").exists()
@@ -129,6 +128,9 @@ def test_stages_share_labels_and_export_any_member(cli, cli_json, tmp_path):
     )
     assert best["name"] in cli(*sweep)[1].splitlines()[1]
     assert (tmp_path / "w/paper/icnn/sweep/leaderboard.csv").read_text().count("\n") == 5
+    assert "w/plots/curves.png" in cli_json("report", "--workdir=w")["plots"]
+    page = (tmp_path / "w/report.html").read_text()
+    assert "Leaderboard" in page and f'<tr class="chosen"><td>{best["name"]}<' in page
     assert cli_json("train", "--workdir=w", "--model=relu", "--epochs=2")["config"]["embed1"] == 512
     status, _, error = cli(*sweep, "--epochs=7")
     assert status == 2 and "epochs was 6, now 7" in error

@@ -1,8 +1,13 @@
 """Messages name Python arguments, and the command line shows flags in their place."""
 
+import json
+from pathlib import Path
+
 import pytest
 
+import neur2sp_jax as n2
 from neur2sp_jax.cli.spelling import as_flags
+from tests.cli.test_report import PROBLEM, shop
 
 
 @pytest.mark.parametrize(
@@ -42,3 +47,26 @@ def test_an_argument_becomes_its_flag(message, shown):
 )
 def test_anything_else_stays(message):
     assert as_flags(message) == message
+
+
+def test_one_remedy_reaches_each_reader_in_their_own_terms(cli, cli_json):
+    shop()
+    Path("x.json").write_text('{"order": 50}')
+    thin = ("evaluate", *PROBLEM, "--decision=x.json", "--cvar_level=0.9999")
+    assert "--fresh=250000" in cli_json(*thin)["notes"][0] and "--fresh=250000" in cli(*thin)[1]
+    cli_json("report", *PROBLEM, "--time_limit=0")
+    assert "<code>--fresh=250000</code>" in Path("w/report.html").read_text()
+    assert "--fresh is 1" in cli(*thin, "--fresh=1")[2]
+    with pytest.raises(n2.InputError, match="`fresh` is 1"):
+        n2.evaluate(n2.load_problem("shop.py:build"), [50], fresh=1)
+
+
+def test_a_users_names_and_paths_are_not_spelled(cli):
+    shop()
+    Path("my `seed` days.csv").write_text("id,demand\nthe `seed` day,30\n")
+    words = ("extensive", *PROBLEM, "--scenarios=my `seed` days.csv")
+    assert "the `seed` day" in cli(*words)[1]
+    assert (
+        json.loads(cli(*words, "--json")[1])["worst_scenarios"][0]["scenario"] == "the `seed` day"
+    )
+    assert "my `seed` x.json" in cli("evaluate", *PROBLEM, "--decision=my `seed` x.json")[2]

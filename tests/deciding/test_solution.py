@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import pickle
+from html import escape
 
 import numpy as np
 import pandas
@@ -10,7 +11,7 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.deciding.results import plans as plans_module
-from neur2sp_jax.deciding.results.display import describe
+from neur2sp_jax.deciding.results.display import Facts, Listing, Variables, describe
 from neur2sp_jax.deciding.results.groups import group_variables
 from neur2sp_jax.deciding.results.solution import make_solution
 from neur2sp_jax.deciding.results.wording import number
@@ -138,6 +139,21 @@ def test_the_terminal_shows_the_split_the_worst_case_and_a_grid():
     lines = [" ".join(line.split()) for part in parts for line in part.text().splitlines()]
     assert {"now 8,000", "later 7,000 on average", "on: 288 of 288 set to 1"} <= set(lines)
     assert "worst case 22,000 (scenario 2, probability 50%)" in lines and len(lines) < 30
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        Facts([("<i>cost", "1,234"), ("note", "\x1b[2J")]),
+        Listing(("<i>cost", "note"), [("1,234", "\x1b[2J")]),
+        Variables(["<i>cost", "note\x1b[2J"], [1234, 1]),
+        Variables([f"<i>cost[note\x1b{k // 4},{k % 4}]" for k in range(16)], [1234] * 16),
+    ],
+)
+def test_a_part_says_the_same_as_text_and_as_html_and_is_safe_in_both(part):
+    text, html = part.text(), part.html()
+    assert all(word in text and escape(word) in html for word in ("<i>cost", "1,234", "note"))
+    assert "\x1b" not in text and "<i>" not in html
 
 
 def test_one_number_format():

@@ -50,19 +50,12 @@ def run(values: FlagValues) -> Outcome:
         patient=values.improve is not None,
         time_limit=values.time_limit if values.certify else None,
     )
-    data = dict(outcome.data)
-    data["seconds"] = {
-        "fit": seconds,
-        **data["seconds"],
-        "total": seconds + data["seconds"]["total"],
-    }
+    data, fitted = dict(outcome.data), surrogate.info if surrogate else {}
+    data["seconds"] = {"fit": seconds, **data["seconds"]}
+    data["seconds"]["total"] += seconds
     if surrogate is None:
-        data["notes"] = [
-            *data["notes"],
-            "No surrogate was fitted: some decisions have no recourse.",
-        ]
-    for key in ("recourse_solves", "validation_mae"):
-        data[key] = surrogate.info.get(key) if surrogate else None
+        data["notes"].append("No surrogate was fitted: some decisions have no recourse.")
+    data |= {key: fitted.get(key) for key in ("recourse_solves", "validation_mae")}
     return dataclasses.replace(outcome, data=data)
 
 
@@ -130,9 +123,7 @@ def decide(
     `problem` is as it was loaded, and `asked` has today's.
     """
     names = ("verify", "certify", "domain", "pieces", "gurobi_preset", "seed")
-    settings = (
-        defaults | inputs.given(values, names) | inputs.exact_settings(values, workdir, asked)
-    )
+    settings = defaults | inputs.settings(values, workdir, asked, names)
     solution = solving.solve(asked.problem, surrogate, asked.scenarios, **settings)
     if surrogate is not None and not values.surrogate:
         notes = solution.notes + history_notes(workdir, problem)
@@ -146,8 +137,8 @@ def evaluate(values: FlagValues) -> Outcome:
         raise InputError("Give the decision with --decision=FILE, as JSON or a name,value table.")
     x = read_decision(values.decision, problem.first.own_names, *inputs.table_options(values))
     asked = inputs.request(values, problem)
-    settings = inputs.given(values, ("fresh", "vss", "replications", "time_limit", "seed"))
-    settings |= inputs.exact_settings(values, workdir, asked)
+    names = ("fresh", "vss", "replications", "time_limit", "seed")
+    settings = inputs.settings(values, workdir, asked, names)
     solution = evaluating.evaluate(asked.problem, x, asked.scenarios, **settings)
     return of_solution(solution, asked, values, workdir if values.workdir else None)
 
@@ -156,7 +147,6 @@ def extensive(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
     baseline.check_request(problem, values.scenarios)
     asked = inputs.request(values, problem)
-    settings = inputs.given(values, ("time_limit", "gurobi_preset"))
-    settings |= inputs.exact_settings(values, workdir, asked)
+    settings = inputs.settings(values, workdir, asked, ("time_limit", "gurobi_preset"))
     solution = baseline.extensive(asked.problem, asked.scenarios, **settings)
     return of_solution(solution, asked, values, workdir if values.workdir else None)
