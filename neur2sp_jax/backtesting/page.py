@@ -1,6 +1,5 @@
 """A backtest's record as text, and as an HTML page in which every value is escaped."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -31,7 +30,7 @@ def as_html(data: Record) -> str:
     """The page."""
     tiles = "".join(_tile(data, policy) for policy in POLICIES)
     caption = "What the decisions had saved by each day, against each other way of deciding."
-    figure = blocks.Gallery().figure("saving", caption, functools.partial(_cumulative, data=data))
+    figure = blocks.Gallery().figure(caption, _cumulative, data)
     rows = [
         [str(day["day"]), *(_number(day[policy]) for policy in POLICIES), day["note"] or ""]
         for day in data["days"]

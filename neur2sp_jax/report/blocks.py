@@ -23,20 +23,21 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Gallery:
-    """Draws the page's plots, and keeps each under its name to be written as a file too."""
+    """Draws the page's plots, and keeps each under its function's name, for a file."""
 
     images: dict[str, bytes] = field(default_factory=dict)
     _said: set[str] = field(default_factory=set)
 
-    def figure(self, name: str, caption: str, draw: Callable[[Any], None]) -> str:
-        """An embedded plot, or the reason why there is none."""
+    def figure(self, caption: str, draw: Callable[..., None], *data: Any) -> str:
+        """What `draw(axes, *data)` plots, or the reason why there is no plot."""
         try:
-            png = self.images[name] = plots.render(draw, _PLOT_INCHES)
+            png = plots.render(lambda axes: draw(axes, *data), _PLOT_INCHES)
         except InputError as error:
             if str(error) not in self._said:
                 _log.warning("The page is written without its plots. %s", error)
                 self._said.add(str(error))
             return remark(str(error))
+        self.images[draw.__name__] = png
         source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
         image = f'<img alt="{escape(caption)}" src="{source}">'
         return f"<figure>{image}{tag('figcaption', caption)}</figure>"

@@ -8,7 +8,7 @@ import numpy as np
 
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.deciding.efficient_frontier import Point, Tail
-from neur2sp_jax.deciding.results.wording import number, tail_name
+from neur2sp_jax.deciding.results.wording import Record, noun, number, tail_name
 from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.problem import CVaR
 
@@ -47,7 +47,7 @@ def render(draw: Callable[[Any], None], size: tuple[float, float] = (5.4, 3.3)) 
     return stream.getvalue()
 
 
-def candidates(axes: Any, solution: Mapping[str, Any], word: str) -> None:
+def candidates(axes: Any, solution: Record) -> None:
     """Each candidate's predicted and true objective."""
     ranks = np.arange(1, len(solution["candidates"]) + 1)
     predicted, true = (
@@ -59,14 +59,12 @@ def candidates(axes: Any, solution: Mapping[str, Any], word: str) -> None:
     axes.plot(ranks, true, "o", color=TRUE, label="true")
     if solution["objective"] is not None:
         axes.axhline(solution["objective"], color=TRUE, linestyle=":", label="final decision")
-    axes.set(xlabel="candidate", ylabel=word, xticks=ranks[:: 1 + len(ranks) // 20])
+    axes.set(xlabel="candidate", ylabel=noun(solution), xticks=ranks[:: 1 + len(ranks) // 20])
     in_full(axes.yaxis)
     legend_above(axes)
 
 
-def distribution(
-    axes: Any, solution: Mapping[str, Any], word: str, tail: Tail, cvar: float
-) -> None:
+def distribution(axes: Any, solution: Record, tail: Tail) -> None:
     """The true objective across scenarios, with its bad tail in red."""
     values, weights = (np.array(solution[key]) for key in ("scenario_objectives", "probabilities"))
     values, weights = values[weights > 0], weights[weights > 0]
@@ -80,8 +78,8 @@ def distribution(
     below = axes.get_xaxis_transform()  # A rare scenario's bar is too low to see, so mark it too.
     axes.plot(values[bad > 0], np.full((bad > 0).sum(), 0.02), "|", color=_BAD, transform=below)
     axes.axvline(solution["mean"], color=_INK, label="mean")
-    axes.axvline(cvar, color=_BAD, linestyle="--", label=tail_name(tail.level))
-    axes.set(xlabel=f"total {word} in a scenario", ylabel="probability, %")
+    axes.axvline(tail.point(solution).cvar, color=_BAD, linestyle="--", label=tail_name(tail.level))
+    axes.set(xlabel=f"total {noun(solution)} in a scenario", ylabel="probability, %")
     in_full(axes.xaxis)
     legend_above(axes)
 
@@ -106,8 +104,9 @@ def frontier(axes: Any, points: Mapping[str, Point], own: Point, word: str, tail
     legend_above(axes)
 
 
-def labels(axes: Any, pairs: Mapping[str, Sequence[float]], word: str) -> None:
+def labels(axes: Any, fit: Record) -> None:
     """Predicted against true labels."""
+    pairs, word = fit["labels"], noun(fit)
     axes.scatter(pairs["true"], pairs["predicted"], s=9, color=TRUE, alpha=0.45, linewidths=0)
     axes.axline((pairs["true"][0],) * 2, slope=1, color=_INK, linewidth=0.8)
     axes.set(xlabel=f"true recourse {word}", ylabel=f"predicted recourse {word}")
@@ -123,10 +122,9 @@ def curves(axes: Any, entries: Sequence[Entry], chosen: str) -> None:
         epochs, train, validation = np.array(entry.curve).T
         marker = "o" if len(epochs) == 1 else None
         if entry.name == chosen:
-            axes.plot(
-                epochs, validation, color=TRUE, marker=marker, zorder=3, label="chosen: validation"
-            )
-            axes.plot(epochs, train, color=TRUE, linestyle=":", zorder=3, label="chosen: training")
+            on_top = {"color": TRUE, "zorder": 3}
+            axes.plot(epochs, validation, marker=marker, label="chosen: validation", **on_top)
+            axes.plot(epochs, train, linestyle=":", label="chosen: training", **on_top)
         else:
             axes.plot(epochs, validation, color=MUTED, marker=marker, markersize=3, linewidth=0.9)
     errors = [point[2] for entry in shown for point in entry.curve]
@@ -136,13 +134,15 @@ def curves(axes: Any, entries: Sequence[Entry], chosen: str) -> None:
     axes.legend()
 
 
-def bounds(axes: Any, solution: Mapping[str, Any], word: str) -> None:
+def bounds(axes: Any, solution: Record) -> None:
     """The proved bound and the best true objective over time."""
     seconds, bound, best = (
         np.array([point[key] for point in solution["history"]], float)
         for key in ("seconds", "bound", "objective")
     )
-    axes.step(seconds, best, where="post", color=TRUE, marker=".", label=f"best true {word}")
+    axes.step(
+        seconds, best, where="post", color=TRUE, marker=".", label=f"best true {noun(solution)}"
+    )
     axes.step(seconds, bound, where="post", color="#1a7f37", marker=".", label="proved bound")
     if np.isfinite(best[-1] - bound[-1]):  # The first bounds can be too weak to share a scale.
         reach = np.nanquantile(abs(bound - best[-1]), 0.7) + abs(best[-1] - bound[-1])
@@ -150,7 +150,7 @@ def bounds(axes: Any, solution: Mapping[str, Any], word: str) -> None:
         if reach > 0:
             below, above = (0.25, 1.5) if solution["sense"] == "maximize" else (1.5, 0.25)
             axes.set_ylim(max(low, best[-1] - below * reach), min(high, best[-1] + above * reach))
-    axes.set(xlabel="seconds", ylabel=word)
+    axes.set(xlabel="seconds", ylabel=noun(solution))
     in_full(axes.yaxis)
     axes.legend()
 

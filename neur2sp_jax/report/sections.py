@@ -1,6 +1,5 @@
 """The report's sections about a decision."""
 
-import functools
 import string
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -36,8 +35,6 @@ def cost(analysis: Analysis, gallery: Gallery) -> str:
     data, tail, word = analysis.solution, analysis.tail, noun(analysis.solution)
     if data["objective"] is None:
         return Facts(wording.cost_lines(data)).html()
-    cvar = tail.point(data).cvar
-    draw = functools.partial(plots.distribution, solution=data, word=word, tail=tail, cvar=cvar)
     caption = (
         f"The true total {word} in each scenario, with the worst {percent(1 - tail.level)} in red."
     )
@@ -48,7 +45,7 @@ def cost(analysis: Analysis, gallery: Gallery) -> str:
     figures = Listing((), [(k, number(v)) for k, v in _figures(data, tail).items()]).html()
     columns = ("Worst scenarios", "probability", f"total {word}")
     listed = Listing(columns, worst).html() if worst else ""
-    return gallery.figure("distribution", caption, draw) + figures + listed
+    return gallery.figure(caption, plots.distribution, data, tail) + figures + listed
 
 
 def gain(analysis: Analysis) -> str:
@@ -116,24 +113,22 @@ def trade_off(analysis: Analysis, gallery: Gallery) -> str:
         return lead + listed
     decisions: dict[str, Array] = {letter: p.x for letter, p in points.items()}
     differences = _changes(data["names"], decisions if any(mine) else {"this": own.x} | decisions)
-    draw = functools.partial(plots.frontier, points=points, own=own, word=word, tail=tail)
     best = "lower left" if tail.sign > 0 else "upper right"
-    chart = gallery.figure("frontier", f"Mean against CVaR. Better is to the {best}.", draw)
+    caption = f"Mean against CVaR. Better is to the {best}."
+    chart = gallery.figure(caption, plots.frontier, points, own, word, tail)
     return lead + side_by_side(chart, listed + differences)
 
 
 def search(data: Record, gallery: Gallery) -> str:
     """The candidates, the bound over time, and the times."""
-    cards, word = [], noun(data)
+    cards = []
     if data["candidates"]:
         caption = "The surrogate's best decisions. Those without a true value lost the race early."
-        draw = functools.partial(plots.candidates, solution=data, word=word)
-        chart = gallery.figure("candidates", caption, draw)
-        cards.append(card(f"True against predicted {word}", chart))
+        chart = gallery.figure(caption, plots.candidates, data)
+        cards.append(card(f"True against predicted {noun(data)}", chart))
     if data["history"]:
         caption = "The optimum lies between the two lines."
-        draw = functools.partial(plots.bounds, solution=data, word=word)
-        cards.append(card("The bound over time", gallery.figure("bounds", caption, draw)))
+        cards.append(card("The bound over time", gallery.figure(caption, plots.bounds, data)))
     effort = Facts(wording.key_lines(data, ("solver", "seconds")))
     return side_by_side(*cards, card("The solve", effort.html()))
 

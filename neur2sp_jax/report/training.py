@@ -1,19 +1,11 @@
 """How a fit went: its facts, its leaderboard and its plan, and the report's section on them."""
 
-import functools
 import math
 from collections.abc import Sequence
 
 from neur2sp_jax._base.messages import spelled
 from neur2sp_jax.deciding.results.display import Facts, Listing
-from neur2sp_jax.deciding.results.wording import (
-    Record,
-    excess_in_words,
-    key_lines,
-    noun,
-    number,
-    percent,
-)
+from neur2sp_jax.deciding.results.wording import Record, excess_in_words, key_lines, number, percent
 from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.sweep.leaderboard import FILE_NAME, Entry, read_leaderboard
@@ -101,13 +93,13 @@ def section(workdir: Workdir, data: Record, gallery: Gallery) -> str:
     cards, board, folder = [], "", workdir.root / data["sweep"]
     if data["labels"]["true"]:
         caption = "Validation samples with exact labels. A perfect network lies on the line."
-        draw = functools.partial(plots.labels, pairs=data["labels"], word=noun(data))
-        cards.append(card("Predicted against true labels", gallery.figure("labels", caption, draw)))
+        chart = gallery.figure(caption, plots.labels, data)
+        cards.append(card("Predicted against true labels", chart))
     if (folder / FILE_NAME).is_file():
         entries, chosen = read_leaderboard(folder), data["member"]
         caption = "Grey lines are the other configurations' validation errors."
-        draw = functools.partial(plots.curves, entries=entries, chosen=chosen)
-        cards.append(card("Learning curves", gallery.figure("curves", caption, draw)))
+        chart = gallery.figure(caption, plots.curves, entries, chosen)
+        cards.append(card("Learning curves", chart))
         title = "Leaderboard, by validation error, with the exported member in blue"
         board = card(title, leaderboard(entries, chosen).html())
     return side_by_side(*cards) + board + card("The fit", fit_facts(data).html())
