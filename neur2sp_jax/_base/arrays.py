@@ -50,7 +50,7 @@ def _fault(value: Any) -> str:
 def as_integer(value: Any, what: str) -> int:
     """A Python or numpy integer, as the former."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise InputError(f"{what} is {value!r:.60}. Give a whole number.")
+        raise InputError(f"{what} is {value!r:.60}. Give an integer.")
     return int(value)
 
 

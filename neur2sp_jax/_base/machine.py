@@ -14,7 +14,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _GROWTH = {"LOKY_MAX_MEMORY_LEAK_SIZE": "2e9"}  # Kept solver models pass loky's 300 MB for a leak.
 
 
-def process_pool(count: int) -> Any:
+def local_executor(count: int) -> Any:
     """An executor with `count` local processes, which later calls share."""
     import loky
 

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from neur2sp_jax._base.clock import NEVER, Deadline, OutOfTime
 from neur2sp_jax._base.errors import InputError, Neur2SPError, SolverError
-from neur2sp_jax._base.machine import process_pool
+from neur2sp_jax._base.machine import local_executor
 from neur2sp_jax.recourse.oracle import oracle_for, release_solvers, solve_batch
 from neur2sp_jax.recourse.outcomes import Batch, Outcomes, join
 from neur2sp_jax.solvers.licence import announce_fallback
@@ -132,7 +132,7 @@ class Workers:
     def _executor(self) -> Any:
         if self.client is not None:
             return self.client.get_executor(pure=False)
-        return process_pool(self.count)
+        return local_executor(self.count)
 
 
 def _completed(running: list[futures.Future], deadline: Deadline) -> Iterator[futures.Future]:

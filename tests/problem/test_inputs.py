@@ -88,7 +88,7 @@ def test_a_path_is_a_distribution_and_gives_its_names(tmp_path):
         (lambda: shop([[1, "x"]]), "distribution holds 'x'"),
         (lambda: shop(lambda rng: {"tea": 1}), "function's result: the header lacks .* 'jam'"),
         (lambda: shop("absent.csv"), "absent.csv does not exist"),
-        (lambda: resolve_scenarios(shop(), 2.5), "scenarios is 2.5. Give a whole number"),
+        (lambda: resolve_scenarios(shop(), 2.5), "scenarios is 2.5. Give an integer"),
         (lambda: resolve_scenarios(shop(), object()), "scenarios is <object.*a data frame"),
         (lambda: shop().decision({"jars": 1}), "has no (row|value) for 'tins'"),
         (lambda: shop().decision({"jars": 1, "tin": 2}), r"'tin' is not .* \(is it 'tins'"),

@@ -14,7 +14,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax._base.machine import process_pool
+from neur2sp_jax._base.machine import local_executor
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax.problem.stage import Auxiliary
@@ -152,7 +152,7 @@ class Builder:
                 Builder(self.build, self.names, self.integer, self.first_stage)
             )
             chunks = [rows[start : start + step] for start in range(0, len(rows), step)]
-            results = process_pool(count).map(_built, [packed] * len(chunks), chunks)
+            results = local_executor(count).map(_built, [packed] * len(chunks), chunks)
             for programs, read in results:
                 self.read |= read
                 yield from programs
