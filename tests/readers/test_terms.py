@@ -128,4 +128,4 @@ def test_a_term_has_the_optimum_of_its_librarys_extensive_form(seed):
                 )
                 continue
             raise
-        assert found == pytest.approx(expected, abs=1e-4), (read.__name__, case)
+        assert found == pytest.approx(expected, abs=1e-4), (read.__name__, found, expected)
