@@ -1,4 +1,7 @@
-"""Two-stage stochastic programs, their scenarios and their distributions."""
+"""Two-stage stochastic programs, their scenarios and their distributions.
+
+Start at `two_stage`, whose problem is two of `stage` and the `random_entries` that a scenario sets.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -84,7 +84,7 @@ def index_entries(
     values: dict[str, int] = {}
     found: dict[str, list[tuple[float, ...]]] = {kind: [] for kind in TARGET_KINDS}
     for entry in entries:
-        if not isinstance(entry, RandomEntry) or entry.kind not in get_args(Kind):
+        if entry.kind not in get_args(Kind):
             raise InputError(f"{entry!r} must be a RandomEntry with a kind in {get_args(Kind)}.")
         if entry.kind == "coefficient":
             stages = [isinstance(entry.column, str) and entry.column in names for names in lookups]

@@ -138,13 +138,9 @@ class Stage:
         """Which variables take only the values 0 and 1."""
         return self.integer & (self.lower > -1) & (self.upper < 2)
 
-    @property
+    @cached_property
     def own(self) -> Array:
         """Which variables are the user's own, and not auxiliary."""
-        return self._own
-
-    @cached_property
-    def _own(self) -> Array:
         return ~_among(self.names, self.auxiliary.variables, self.size)
 
     @property

@@ -102,11 +102,14 @@ class TwoStageProblem:
                 "one for each second-stage row."
             )
         entries = tuple(random) if isinstance(random, Iterable) else (random,)
+        for entry in entries:
+            if not isinstance(entry, RandomEntry):
+                raise InputError(f"{entry!r:.80} must be a RandomEntry.")
         known, revealed = some(known), tuple[str, ...]()
         if known is not None and not isinstance(known, Known):
-            derivation = derivation or with_features(known, _checked(entries), distribution)
+            derivation = derivation or with_features(known, entries, distribution)
             revealed = known_names(known, derivation.names)
-        entries, early = by_stage(_checked(entries), first, second, revealed, derivation)
+        entries, early = by_stage(entries, first, second, revealed, derivation)
         names, targets = index_entries(entries, first, second)
         distribution = (derivation.distribution if derivation else as_distribution)(
             distribution, names
@@ -306,13 +309,6 @@ class TwoStageProblem:
         if not 1 <= count <= most:
             raise InputError(f"Cannot draw {count:,} scenarios; ask for 1 to {most:,}.")
         return count
-
-
-def _checked(entries: tuple[Any, ...]) -> tuple[RandomEntry, ...]:
-    for entry in entries:
-        if not isinstance(entry, RandomEntry):
-            raise InputError(f"{entry!r:.80} must be a RandomEntry.")
-    return entries
 
 
 def _require_convex(first: Stage, maximize: bool) -> None:

@@ -236,23 +236,11 @@ def _value_names(names: Any) -> tuple[str, ...]:
 
 
 def _exists(path: PathLike) -> bool:
-    try:
-        return Path(path).exists()
-    except OSError:
-        return False
-
-
-@contextlib.contextmanager
-def _importable(folder: Path) -> Iterator[None]:
-    sys.path.insert(0, str(folder))
-    try:
-        yield
-    finally:
-        sys.path.remove(str(folder))
+    return os.path.exists(path)  # noqa: PTH110 (`Path` raises for a name that is too long.)
 
 
 def load_function(spec: str, what: str) -> Callable[..., Any]:
-    """The function that `file.py:function` names. `what` is the flag, for messages."""
+    """The function that `file.py:function` names. `what` is the argument, for messages."""
     named = _FUNCTION.fullmatch(spec)
     if named is None:
         raise InputError(f"{what} is {spec!r}. Give it as file.py:function.")
@@ -269,9 +257,9 @@ def _running(path: Path) -> Iterator[dict[str, Any]]:
     if not path.is_file():
         raise InputError(f"{path} does not exist. Check the path.")
     file = path.resolve()
+    sys.path.insert(0, str(file.parent))
     try:
-        with _importable(file.parent):
-            yield runpy.run_path(str(file), run_name="neur2sp_problem")
+        yield runpy.run_path(str(file), run_name="neur2sp_problem")
     except Exception as error:
         lines = [
             f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)
@@ -279,6 +267,8 @@ def _running(path: Path) -> Iterator[dict[str, Any]]:
         where = f"{path}, line {lines[-1]}" if lines else str(path)
         what = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         raise InputError(f"{where}: {what}") from error
+    finally:
+        sys.path.remove(str(file.parent))
 
 
 def _call(path: Path, function: str) -> TwoStageProblem:

@@ -256,7 +256,7 @@ class Linopy:
 
 
 TERMS = [(library, term) for library in (Gurobi, Pyomo, Cvxpy, Linopy) for term in library.terms]
-_ROUND = TERMS + [pair for pair in TERMS if pair[0] is not Linopy] * 3  # linopy builds slowly.
+_ROUND = TERMS + [pair for pair in TERMS if pair[0] is not Linopy] * 7  # linopy builds slowly.
 VARYING = ("bound", "coefficient", "side", "price", "breakpoint")
 LEVELS = ([0.5, 1, 2], [-2, -1, -0.5], [-1.5, 0, 2], [-1, 0.5, 1.5])
 PENALTY = 2.5

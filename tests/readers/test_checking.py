@@ -86,7 +86,7 @@ def test_slow_builds_go_to_other_processes(tmp_path, monkeypatch):
         (tmp_path / str(os.getpid())).touch()
         return s["a"] ** 2
 
-    monkeypatch.setattr(builds, "_POOL_SECONDS", 0)
+    monkeypatch.setattr(builds, "_PARALLEL_SECONDS", 0)
     problem = n2.from_builder(vans(need), "hire", {"a": range(12)}, workers=2)
     assert len(list(tmp_path.iterdir())) > 1
     assert evaluated(problem).objective == by_hand(np.arange(12) ** 2)

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 import neur2sp_jax as n2
+from neur2sp_jax._base.errors import InfeasibleError
 from tests.readers.terms import PENALTY, TERMS, Case, Gurobi, Pyomo
 
 SEEDS = int(os.environ.get("NEUR2SP_TERM_SEEDS", len(TERMS)))
@@ -110,7 +111,7 @@ def test_a_term_has_the_optimum_of_its_librarys_extensive_form(seed):
     for read in readers(case):
         try:
             found = optimum(read, case, days, first)
-        except n2.InfeasibleError:
+        except InfeasibleError:
             found = None
         except n2.InputError as error:
             if (reasons := may_refuse(read, case)) and re.search(reasons, str(error)):

@@ -1,4 +1,7 @@
-"""The paper's benchmark problems, as values of `TwoStageProblem`."""
+"""The paper's benchmark problems, as values of `TwoStageProblem`.
+
+`find_benchmark` takes a name to one of the `instances`. `configurations` has the paper's settings.
+"""
 
 import re
 

@@ -1,1 +1,4 @@
-"""Reads a function that builds one scenario's model, by finding which entries its values move."""
+"""Reads a function that builds one scenario's model, by finding which entries its values move.
+
+Start at `from_builder`. `dependence` fits the entries, and `audit` holds later scenarios to that.
+"""

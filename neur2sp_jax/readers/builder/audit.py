@@ -14,7 +14,7 @@ from neur2sp_jax.readers.staging.layout import Mismatch
 
 CHECKS = ("auto", "all", "sample")
 
-WHOLE_TABLE = 1000
+SHORT_TABLE = 1000
 """Under `auto`, every row of a table with at most this many different ones is built."""
 
 SAMPLE = 64
@@ -27,7 +27,7 @@ def to_check(table: Array, check: str, drawn: bool) -> Array:
     Half of a sample is the rows that lie furthest out, where a branch is likeliest.
     """
     rows = np.array(sorted({row_key(v): k for k, v in reversed(list(enumerate(table)))}.values()))
-    most = WHOLE_TABLE if check == "auto" and not drawn else SAMPLE
+    most = SHORT_TABLE if check == "auto" and not drawn else SAMPLE
     if check == "all" or len(rows) <= most:
         return rows
     spread = table.std(axis=0)

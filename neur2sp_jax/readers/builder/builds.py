@@ -1,28 +1,24 @@
 """Calls a user's model-building function: once for each scenario, and in parallel if it is slow."""
 
 import contextlib
-import copy
 import hashlib
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.machine import local_executor
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax._base.progress import progress_bar
-from neur2sp_jax.problem.stage import Auxiliary
 from neur2sp_jax.readers.libraries.reading import read_model
 from neur2sp_jax.readers.staging.linear_program import Program
 from neur2sp_jax.tables.names import NameMatcher
 
-_POOL_SECONDS = 4.0  # Builds that take less in all are not worth starting processes for.
+_PARALLEL_SECONDS = 4.0  # Builds that take less in all are not worth starting processes for.
 _CHUNK_SECONDS = 1.0
 _KEPT_BYTES = 128 << 20  # Of the parts in which remembered models differ from the first.
 _PROGRAM_BYTES = 2000
@@ -127,8 +123,13 @@ class Builder:
                 if place not in waiting:
                     yield self.program(values)
                     continue
-                if elsewhere is None and done > 1 and spent / done * len(waiting) > _POOL_SECONDS:
-                    elsewhere = self._in_pool([table[p] for p in new[done:]], spent / done)
+                if (
+                    elsewhere is None
+                    and done > 1
+                    and spent / done * len(waiting) > _PARALLEL_SECONDS
+                ):
+                    rest = [table[later] for later in new[done:]]
+                    elsewhere = self._in_workers(rest, spent / done)
                 started = time.monotonic()
                 found = next(elsewhere, None) if elsewhere else None
                 program = self._remembered(values, found) if found else self.program(values)
@@ -137,7 +138,7 @@ class Builder:
                 advance(1)
                 yield program
 
-    def _in_pool(self, rows: list[Array], seconds: float) -> Iterator[Program | None]:
+    def _in_workers(self, rows: list[Array], seconds: float) -> Iterator[Program | None]:
         """The rows' models. Whatever does not come is built here, which also shows why."""
         import cloudpickle
         import loky
@@ -160,9 +161,8 @@ class Builder:
             return
 
     def _remembered(self, values: Array, program: Program) -> Program:
-        size = _PROGRAM_BYTES
-        if self._kept:
-            program, size = _sharing(program, next(iter(self._kept.values())))
+        program, size = program.sharing(next(iter(self._kept.values()), program))
+        size += _PROGRAM_BYTES
         if self._kept_bytes + size <= _KEPT_BYTES:
             self._kept[row_key(values)], self._kept_bytes = program, self._kept_bytes + size
         return program
@@ -195,26 +195,6 @@ def _built(packed: bytes, rows: list[Array]) -> tuple[list[Program | None], set[
         with on_trial():
             programs[place] = builder.program(values)
     return programs, builder.read
-
-
-def _sharing(program: Program, other: Program) -> tuple[Program, int]:
-    """`program` with the parts of `other` that equal its own, and the bytes of the rest."""
-    full, size = copy.copy(program.full), _PROGRAM_BYTES
-    for key in (part.name for part in fields(full)):
-        own, theirs = getattr(full, key), getattr(other.full, key)
-        if own is None or theirs is None:
-            same, taken = False, 0 if own is None else 16 * own.nnz
-        elif isinstance(own, Auxiliary):
-            same, taken = own == theirs, 64 * (len(own.variables) + len(own.rows))
-        elif isinstance(own, tuple):
-            same, taken = own == theirs, 64 * len(own)
-        elif isinstance(own, np.ndarray):
-            same, taken = np.array_equal(own, theirs), own.nbytes
-        else:
-            same, taken = own.shape == theirs.shape and not (own != theirs).nnz, 16 * own.nnz
-        object.__setattr__(full, key, theirs if same else own)
-        size += 0 if same else taken
-    return replace(program, full=full), size
 
 
 class RecordingDict(dict[str, Any]):

@@ -11,10 +11,16 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import find_columns
 from neur2sp_jax.readers.builder.affine import NARROW, SPARE, AffineMap, fit_entries, twinned
 from neur2sp_jax.readers.builder.builds import Builder, on_trial, row_key
-from neur2sp_jax.readers.builder.probes import LEVELS, Probes, extremes, few_probes
+from neur2sp_jax.readers.builder.probes import (
+    LEVELS,
+    extremes,
+    few_probes,
+    scattered,
+    spanning_probes,
+)
 from neur2sp_jax.readers.staging.layout import Mismatch
 from neur2sp_jax.readers.staging.linear_program import Program
-from neur2sp_jax.readers.staging.varying_entries import Differences
+from neur2sp_jax.readers.staging.varying_entries import VaryingEntries
 
 FEW_ROWS = 24
 """A table with at most this many different rows is learned from those, and two probes or more."""
@@ -35,7 +41,7 @@ class Dependence:
     """
 
     builder: Builder
-    differences: Differences
+    varying: VaryingEntries
     first: list[int]
     first_names: frozenset[str]
     late_rows: frozenset[str]
@@ -43,13 +49,13 @@ class Dependence:
 
     def entries(self, program: Program) -> Array:
         """A model's differing entries. Raises `Mismatch` if it differs in any other way."""
-        return self.differences.values(program.with_costs_of(self.first_names))
+        return self.varying.values(program.with_costs_of(self.first_names))
 
     def derived(self, values: Array, program: Program) -> Array:
         """A built scenario's `fit.derived` entries. Raises `Mismatch` unless the rest follow."""
         entries = self.entries(program)
         if (wrong := self.fit.errors(self.fit.inputs(values, entries), entries)).any():
-            name = self.differences.name(self.differences.positions[wrong.argmax()])
+            name = self.varying.name(self.varying.positions[wrong.argmax()])
             raise Mismatch(f"The entry {name} is unexpectedly {entries[wrong.argmax()]:g}.")
         return entries[self.fit.derived]
 
@@ -78,12 +84,12 @@ def candidates(
         with on_trial():
             found = _from_few(builder, first_stage, rows, invent) if few else None
             if found is None:
-                probes = Probes.spanning(draws, invent=invent)
-                found = _learned(builder, first_stage, probes.values, probes, rows)
+                probes = spanning_probes(draws, invent=invent)
+                found = _learned(builder, first_stage, probes, rows, probed=True)
         if found is not None:
             yield found
     table = rows if few else np.vstack([extremes(draws)[: 4 * LEVELS], rows[:LEVELS]])
-    yield _learned(builder, first_stage, table, None, rows)
+    yield _learned(builder, first_stage, table, rows, probed=False)
 
 
 def _from_few(
@@ -112,14 +118,15 @@ def _from_few(
 
 
 def _learned(
-    builder: Builder, first_stage: Sequence[str], table: Array, probes: Probes | None, rows: Array
+    builder: Builder, first_stage: Sequence[str], table: Array, rows: Array, *, probed: bool
 ) -> Dependence:
+    probes = table
     while True:
-        found = _fitted(builder, first_stage, table, independent=probes is not None)
+        found = _fitted(builder, first_stage, table, independent=probed)
         lacking = len(builder.names) + SPARE + 1 - len(table)
         narrow = lacking > 0 and len(builder.names) <= NARROW
-        if probes and narrow and _only_dense(found, *probes.values[[0, 1, -1]]):
-            more = list(probes.scattered(lacking))
+        if probed and narrow and _only_dense(found, *probes[[0, 1, -1]]):
+            more = list(scattered(probes, lacking))
         else:
             fitted = set(map(row_key, table))
             more = list(found.misfits(rows[[row_key(row) not in fitted for row in rows]]))
@@ -135,17 +142,17 @@ def _fitted(
     names = first_columns(first_stage, programs, builder.library)
     early = frozenset(names)
     programs = [program.with_costs_of(early) for program in programs]
-    differences = Differences.of(programs)
-    if not len(differences.positions):
+    varying = VaryingEntries.of(programs)
+    if not len(varying.positions):
         raise InputError(
             "build gave the same model for every scenario, so nothing is random. It must take "
             "its numbers from its argument, and start a new model at each call."
         )
-    entries = np.array([differences.values(program) for program in programs])
+    entries = np.array([varying.values(program) for program in programs])
     fit = fit_entries(table, entries, builder.names if independent else None)
     late = {row for p in programs for row, held in p.fixed_terms.items() if set(held) - early}
-    first = [differences.layout.columns[name] for name in names]
-    return Dependence(builder, differences, first, early, frozenset(late), fit)
+    first = [varying.layout.columns[name] for name in names]
+    return Dependence(builder, varying, first, early, frozenset(late), fit)
 
 
 def _only_dense(found: Dependence, low: Array, high: Array, other: Array) -> bool:

@@ -25,7 +25,7 @@ from neur2sp_jax.readers.builder.builds import (
 )
 from neur2sp_jax.readers.builder.dependence import FEW_ROWS, Dependence, candidates, first_columns
 from neur2sp_jax.readers.staging.layout import Mismatch
-from neur2sp_jax.readers.staging.varying_entries import Differences
+from neur2sp_jax.readers.staging.varying_entries import VaryingEntries
 from neur2sp_jax.tables.names import PROBABILITY, folded
 
 DRAWS = 2000
@@ -204,11 +204,11 @@ class _Study:
     def _require_repeatable(self) -> None:
         twice = [self.builder.program(self.rows[0]), self.builder.rebuilt(self.rows[0])]
         try:
-            differences = Differences.of(twice)
+            varying = VaryingEntries.of(twice)
         except Mismatch as mismatch:
             raise InputError(f"build gave two models for one scenario. {mismatch}") from None
-        if len(differences.positions):
-            entry = differences.name(differences.positions[0])
+        if len(varying.positions):
+            entry = varying.name(varying.positions[0])
             raise InputError(
                 f"build gave two models for one scenario: {entry} differs. {_NEW_MODEL}"
             )
@@ -228,18 +228,18 @@ def settled_inputs(dependence: Dependence, known: Collection[str], rows: Array) 
 
     Raises `InputError` if any other is in a row or a bound of the first stage alone.
     """
-    differences, fit, names = dependence.differences, dependence.fit, dependence.builder.names
+    varying, fit, names = dependence.varying, dependence.fit, dependence.builder.names
     revealed = np.array([name in known for name in names])
     settled = np.append(revealed, np.zeros(len(fit.derived), bool))
     if revealed.any() and len(fit.derived):
         settled[len(names) :] = _unmoved(dependence, revealed, rows)
-    for entry in differences.first_stage_limits(dependence.first):
-        inputs, row = fit.weights[[entry]].indices, differences.targets[entry][1]
-        held = row >= 0 and differences.layout.rows[row].name in dependence.late_rows
+    for entry in varying.first_stage_limits(dependence.first):
+        inputs, row = fit.weights[[entry]].indices, varying.targets[entry][1]
+        held = row >= 0 and varying.layout.rows[row].name in dependence.late_rows
         if not (settled[inputs].all() or held):
             causes = [names[k] for k in inputs if k < len(names) and not settled[k]]
             raise InputError(
-                f"{differences.name(differences.positions[entry])} changes with the scenario, but "
+                f"{varying.name(varying.positions[entry])} changes with the scenario, but "
                 "it limits only first-stage variables, which are chosen before the scenario is "
                 "known. If its values are there by then, list them in "
                 f"known={causes[:6] or '[...]'}. Else make it the same in every scenario, or give "
@@ -258,8 +258,8 @@ def as_problem(
 ) -> TwoStageProblem:
     """The problem in the builder's values. `settled` is from `settled_inputs`."""
     dependence = ledger.dependence
-    fit, differences, names = dependence.fit, dependence.differences, dependence.builder.names
-    derived = [differences.name(position) for position in differences.positions[fit.derived]]
+    fit, varying, names = dependence.fit, dependence.varying, dependence.builder.names
+    derived = [varying.name(position) for position in varying.positions[fit.derived]]
     taken = set(names)
     inputs = [*names, *distinct([f"{e}:entry" if e in taken else e for e in derived])]
     if derived:
@@ -273,7 +273,7 @@ def as_problem(
         outputs if known else None,
         unused=frozenset(unused),
     )
-    ledger.problem = differences.problem(
+    ledger.problem = varying.problem(
         *(name, dependence.first, outputs, fit.weights[:, used], fit.offsets, source, derivation),
         known=known or None,
         settled={inputs[column] for column in np.flatnonzero(settled)},

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,39 +13,34 @@ LEVELS = 16
 """Each value is probed at this many levels, spread over its range."""
 
 
-@dataclass(frozen=True, eq=False)
-class Probes:
-    """Scenarios, one a row. The first has every value at its least, and the second at its most."""
+def spanning_probes(draws: Array, *, invent: bool) -> Array:
+    """Scenarios in which the values move independently, however they move in `draws`.
 
-    values: Array
+    Corners of the range come first, since a `max`, an `abs` or a rare branch shows there. Any
+    two values are high and low, and low and high, in some corner. The first row has every value
+    at its least, and the second at its most.
 
-    @classmethod
-    def spanning(cls, draws: Array, *, invent: bool) -> "Probes":
-        """Probes in which the values move independently, however they move in `draws`.
+    Args:
+        invent: Also try levels that `draws` lacks: beyond the ends of a value's range, or
+            between and beside the levels of a value that has few.
+    """
+    rng = np.random.default_rng(0)
+    levels = np.column_stack([_levels(column, invent) for column in draws.T])
+    width = draws.shape[1]
+    count = next(n for n in itertools.count(4, 2) if math.comb(n, n // 2) >= 4 * width)
+    halves = list(itertools.combinations(range(count), count // 2))
+    high = np.zeros((count, width), bool)
+    choices = np.atleast_1d(rng.choice(len(halves), width, replace=False))
+    for value, choice in enumerate(choices):
+        high[list(halves[choice]), value] = True
+    corners = np.where(high, levels[-1], levels[0])
+    return np.vstack([levels[0], levels[-1], corners, rng.permuted(levels, axis=0)])
 
-        Corners of the range come first, since a `max`, an `abs` or a rare branch shows there. Any
-        two values are high and low, and low and high, in some corner.
 
-        Args:
-            invent: Also try levels that `draws` lacks: beyond the ends of a value's range, or
-                between and beside the levels of a value that has few.
-        """
-        rng = np.random.default_rng(0)
-        levels = np.column_stack([_levels(column, invent) for column in draws.T])
-        width = draws.shape[1]
-        count = next(n for n in itertools.count(4, 2) if math.comb(n, n // 2) >= 4 * width)
-        halves = list(itertools.combinations(range(count), count // 2))
-        high = np.zeros((count, width), bool)
-        choices = np.atleast_1d(rng.choice(len(halves), width, replace=False))
-        for value, choice in enumerate(choices):
-            high[list(halves[choice]), value] = True
-        corners = np.where(high, levels[-1], levels[0])
-        return cls(np.vstack([levels[0], levels[-1], corners, rng.permuted(levels, axis=0)]))
-
-    def scattered(self, count: int) -> Array:
-        """More scenarios, made of the same levels."""
-        picks = np.random.default_rng(1).integers(LEVELS, size=(count, self.values.shape[1]))
-        return np.take_along_axis(self.values[-LEVELS:], picks, axis=0)
+def scattered(probes: Array, count: int) -> Array:
+    """More scenarios, made of the levels of `spanning_probes`."""
+    picks = np.random.default_rng(1).integers(LEVELS, size=(count, probes.shape[1]))
+    return np.take_along_axis(probes[-LEVELS:], picks, axis=0)
 
 
 def few_probes(rows: Array, names: Sequence[str], count: int, *, invent: bool) -> Array:

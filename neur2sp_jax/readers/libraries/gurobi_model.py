@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,8 +51,8 @@ def from_gurobi(
         )
     program = read_gurobi(model)
     full = program.full
-    rows = _Members.of(model.getConstrs(), full.row_names, "constraint")
-    columns = _Members.of(model.getVars(), full.names, "variable")
+    rows = _Members(model.getConstrs(), full.row_names, "constraint")
+    columns = _Members(model.getVars(), full.names, "variable")
     first = list(dict.fromkeys(map(columns.index, flatten(first_stage))))
     entries = [single for entry in flatten(random) for single in _singles(entry, rows, columns)]
     program = linearised(program, gurobi_terms(model, full), first, entries)
@@ -77,17 +77,12 @@ def from_gurobi(
     return problem
 
 
-@dataclass(frozen=True)
 class _Members:
     """A model's variables, or its constraints."""
 
-    objects: list[Any]
-    positions: Mapping[str, int]
-    what: str
-
-    @classmethod
-    def of(cls, objects: list[Any], names: Sequence[str], what: str) -> "_Members":
-        return cls(objects, {name: position for position, name in enumerate(names)}, what)
+    def __init__(self, objects: list[Any], names: Sequence[str], what: str) -> None:
+        self.objects, self.what = objects, what
+        self.positions = {name: position for position, name in enumerate(names)}
 
     def index(self, item: Any) -> int:
         if isinstance(item, str) and item in self.positions:

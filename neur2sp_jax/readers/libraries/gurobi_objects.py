@@ -1,7 +1,7 @@
-"""Reads gurobipy's models without importing gurobipy."""
+"""Reads the rows and the logical terms of gurobipy's models."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from neur2sp_jax.readers.staging.logic import (
     Piecewise,
     SemiContinuous,
 )
-from neur2sp_jax.readers.staging.rewriting import Term
+from neur2sp_jax.readers.staging.rewriting import Term, linearised, named_columns
 
 
 def read_gurobi(model: Any) -> Program:
@@ -55,6 +55,15 @@ def read_gurobi(model: Any) -> Program:
         hessian=2 * model.getQ() if model.NumQNZs else None,
     )
     return Program(full, maximize, constant, model.ModelName or "model")
+
+
+def read_gurobi_with_terms(model: Any, first_stage: Sequence[str]) -> Program:
+    """A model with its logical terms as rows, and with two sides to each of its ranges."""
+    program = read_gurobi(model)
+    first = named_columns(first_stage, program.full.names)
+    program = linearised(program, gurobi_terms(model, program.full), first)
+    ranges = range_columns(model, program.full).items()
+    return with_ranged_rows(program, {row: column for row, column in ranges if column not in first})
 
 
 def _objective(model: Any, variables: list[Any]) -> tuple[Array, float, bool]:

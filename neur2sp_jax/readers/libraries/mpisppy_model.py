@@ -23,7 +23,7 @@ from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.readers.libraries.reading import read_model
 from neur2sp_jax.readers.smps.core import read_core
 from neur2sp_jax.readers.staging.linear_program import Program
-from neur2sp_jax.readers.staging.varying_entries import Differences
+from neur2sp_jax.readers.staging.varying_entries import VaryingEntries
 
 _TREE = "_nonants.json"
 _MODELS = (".lp", ".mps")  # In mpi-sppy's order of preference.
@@ -60,14 +60,11 @@ def from_mpisppy(
 
 
 def read_each(names: Sequence[str], read: Callable[[str], Scenario]) -> list[Scenario]:
-    """Read the scenarios behind a progress bar. Equal lists of names share their memory."""
+    """Read the scenarios behind a progress bar. They share what equals the first."""
     scenarios: list[Scenario] = []
-    copies: dict[tuple[str, ...], tuple[str, ...]] = {}
     with progress_bar("Reading scenarios", len(names)) as advance:
         for scenario in map(read, names):
-            full = scenario.program.full
-            columns, rows = (copies.setdefault(own, own) for own in (full.names, full.row_names))
-            program = replace(scenario.program, full=replace(full, names=columns, row_names=rows))
+            program, _ = scenario.program.sharing((scenarios or [scenario])[0].program)
             scenarios.append(replace(scenario, program=program))
             advance(1)
     return scenarios
@@ -91,18 +88,18 @@ def join_scenarios(scenarios: Sequence[Scenario], name: str) -> TwoStageProblem:
     places = _first_stage(scenarios)
     programs = [_aligned(scenario, places, scenarios[0].program) for scenario in scenarios]
     first = [variable for variable in places if variable is not None]
-    differences = Differences.of(programs, set(first))
-    columns = differences.layout.columns
+    varying = VaryingEntries.of(programs, set(first))
+    columns = varying.layout.columns
     if missing := [variable for variable in first if variable not in columns]:
         raise InputError(f"The first-stage variable {missing[0]} is in no scenario's model.")
-    if not len(differences.positions):  # One scenario, or copies of it: something must be random.
-        usual = np.append(differences.usual[:-1], 0.0)
-        differences = replace(differences, usual=usual, positions=np.array([len(usual) - 1]))
+    if not len(varying.positions):  # One scenario, or copies of it: something must be random.
+        usual = np.append(varying.usual[:-1], 0.0)
+        varying = replace(varying, usual=usual, positions=np.array([len(usual) - 1]))
 
-    table = np.array([differences.values(program) for program in programs])
+    table = np.array([varying.values(program) for program in programs])
     keys = [  # The two sides of an equality are one value.
-        (differences.name(position), entries.tobytes())
-        for position, entries in zip(differences.positions, table.T, strict=True)
+        (varying.name(position), entries.tobytes())
+        for position, entries in zip(varying.positions, table.T, strict=True)
     ]
     inputs = {key: index for index, key in enumerate(dict.fromkeys(keys))}
     chosen = np.array([inputs[key] for key in keys])
@@ -111,7 +108,7 @@ def join_scenarios(scenarios: Sequence[Scenario], name: str) -> TwoStageProblem:
         [_probability(scenario, len(scenarios)) for scenario in scenarios],
         labels=[scenario.name for scenario in scenarios],
     )
-    return differences.problem(
+    return varying.problem(
         name,
         [columns[variable] for variable in dict.fromkeys(first)],
         distinct([label for label, _ in inputs]),

@@ -14,15 +14,10 @@ from neur2sp_jax._base.naming import distinct, listed, natural_order
 from neur2sp_jax.problem.hessians import LINEAR_ROWS, of_products
 from neur2sp_jax.problem.stage import Auxiliary, Stage
 from neur2sp_jax.readers.libraries.cvxpy_objects import read_cvxpy
-from neur2sp_jax.readers.libraries.gurobi_objects import (
-    gurobi_terms,
-    range_columns,
-    read_gurobi,
-    with_ranged_rows,
-)
+from neur2sp_jax.readers.libraries.gurobi_objects import read_gurobi_with_terms
 from neur2sp_jax.readers.libraries.linopy_objects import read_linopy
 from neur2sp_jax.readers.libraries.pyomo_terms import prepare
-from neur2sp_jax.readers.smps.lp_core import highs_hessian
+from neur2sp_jax.readers.smps.lp_core import highs_program
 from neur2sp_jax.readers.staging.linear_program import Program
 from neur2sp_jax.readers.staging.rewriting import linearised, named_columns
 
@@ -92,14 +87,6 @@ def _assemble(
         names=[column.name for column in columns],
         row_names=distinct([row.name for row in rows]),
     )
-
-
-def _read_gurobi(model: Any, first_stage: Sequence[str]) -> Program:
-    program = read_gurobi(model)
-    first = named_columns(first_stage, program.full.names)
-    program = linearised(program, gurobi_terms(model, program.full), first)
-    ranges = range_columns(model, program.full).items()
-    return with_ranged_rows(program, {row: column for row, column in ranges if column not in first})
 
 
 def _read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
@@ -272,38 +259,20 @@ def _read_pulp(model: Any) -> Program:
 
 
 def _read_highs(model: Any) -> Program:
-    import highspy
-
     def named(names: list[str], count: int, letter: str) -> list[str]:
         padded = [*names, *[""] * (count - len(names))]
         return distinct([name or f"{letter}{position}" for position, name in enumerate(padded)])
 
     if model.getNumLinearObjectives():
         raise InputError("The model has several objectives. Give it one.")
-    lp, types = model.getLp(), highspy.HighsVarType
-    kinds = list(lp.integrality_) or [types.kContinuous] * lp.num_col_
-    if any(kind in (types.kSemiContinuous, types.kSemiInteger) for kind in kinds):
-        raise InputError("The model has semi-continuous variables. Model them with binaries.")
-    stored = lp.a_matrix_
-    layout = sp.csc_array if stored.format_ == highspy.MatrixFormat.kColwise else sp.csr_array
-    full = Stage(
-        lp.col_cost_,
-        layout((stored.value_, stored.index_, stored.start_), (lp.num_row_, lp.num_col_)),
-        row_lower=lp.row_lower_,
-        row_upper=lp.row_upper_,
-        lower=lp.col_lower_,
-        upper=lp.col_upper_,
-        integer=[kind != types.kContinuous for kind in kinds],
-        names=named(lp.col_names_, lp.num_col_, "C"),
-        row_names=named(lp.row_names_, lp.num_row_, "R"),
-        hessian=highs_hessian(model.getModel()) if model.getHessianNumNz() else None,
-    )
-    maximize = lp.sense_ == highspy.ObjSense.kMaximize
-    return Program(full, maximize, lp.offset_, lp.model_name_ or "model")
+    stored = model.getModel()
+    lp = stored.lp_
+    names = named(lp.col_names_, lp.num_col_, "C"), named(lp.row_names_, lp.num_row_, "R")
+    return highs_program(stored, lp.model_name_ or "model", *names)
 
 
 _READERS: dict[tuple[str, str], Callable[[Any, Sequence[str]], Program]] = {
-    ("gurobipy", "Model"): _read_gurobi,
+    ("gurobipy", "Model"): read_gurobi_with_terms,
     ("pyomo", "Model"): _read_pyomo,
     ("pulp", "LpProblem"): lambda model, _: _read_pulp(model),
     ("highspy", "Highs"): lambda model, _: _read_highs(model),

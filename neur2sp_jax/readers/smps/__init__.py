@@ -1,4 +1,7 @@
-"""Two-stage problems in SMPS: a core, a time and a stochastic file."""
+"""Two-stage problems in SMPS: a core, a time and a stochastic file.
+
+`core`, `periods` and `stochastic` each read one of them, and `read_smps` joins the three.
+"""
 
 from pathlib import Path
 

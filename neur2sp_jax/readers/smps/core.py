@@ -21,22 +21,10 @@ from neur2sp_jax.readers.smps.lp_core import is_lp, read_lp
 from neur2sp_jax.readers.smps.records import Section, parse_number, read_sections
 from neur2sp_jax.readers.staging.linear_program import Program
 
-_SECTIONS = (
-    "NAME",
-    "OBJSENSE",
-    "OBJSENCE",
-    "OBJNAME",
-    "ROWS",
-    "LAZYCONS",
-    "USERCUTS",
-    "COLUMNS",
-    "RHS",
-    "RANGES",
-    "BOUNDS",
-    "QUADOBJ",
-    "QMATRIX",
-    "QSECTION",
-)
+_HEADINGS = ("NAME", "OBJSENSE", "OBJSENCE", "OBJNAME")
+_ROWS = ("ROWS", "LAZYCONS", "USERCUTS")
+_QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
+_SECTIONS = (*_HEADINGS, *_ROWS, "COLUMNS", "RHS", "RANGES", "BOUNDS", *_QUADRATIC)
 _VALUED_BOUNDS = ("LO", "UP", "FX", "LI", "UI")
 _PLAIN_BOUNDS = ("FR", "MI", "PL", "BV")
 
@@ -128,24 +116,22 @@ class _CoreReader:
         self.sets: dict[str, set[str]] = {"RHS": set(), "RANGES": set(), "BOUNDS": set()}
 
     def read(self, sections: list[Section], name: str, *, fixed: bool) -> Core:
-        readers = {"ROWS": self._rows, "COLUMNS": self._columns, "BOUNDS": self._bounds}
-        readers |= {"RHS": self._vector, "RANGES": self._vector}
-        readers |= {"LAZYCONS": self._rows, "USERCUTS": self._rows}
-        readers |= dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION"), self._quadratic)
+        readers = dict.fromkeys(_ROWS, self._rows) | dict.fromkeys(_QUADRATIC, self._quadratic)
+        readers |= dict.fromkeys(("RHS", "RANGES"), self._vector)
+        readers |= {"COLUMNS": self._columns, "BOUNDS": self._bounds}
         for section in sections:
             readers.get(section.name, self._heading)(section)
         if not self.columns or self.objective not in self.free_rows:
             raise InputError(f"{self.path} has no columns or no objective (N) row. Is it the core?")
         rhs = _dense(self.vectors["RHS"], len(self.rows), 0.0)
         try:
-            program = Program(
-                self._stage(rhs), self.maximize, 0.0 - self.constant.get(0, 0.0), name
-            )
+            full = self._stage(rhs)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         for section, line, what in self.repeats[:1]:
             more = f" {len(self.repeats) - 1:,} more are repeated." if self.repeats[1:] else ""
             section.warn(line, f"{what} is given again; as in the solvers, the first stands.{more}")
+        program = Program(full, self.maximize, 0.0 - self.constant.get(0, 0.0), name)
         senses = np.array(self.senses, str)
         return Core(program, self.objective, self.free_rows, rhs, senses, self.sets, fixed)
 

@@ -34,30 +34,38 @@ def read_lp(path: Path, text: str, name: str) -> tuple[Program, str]:
     text = _INDEX.sub(lambda index: index[0].translate(_HIDE), _COMMENT.sub("", text))
     start = _START.match(text)
     model = _through_highs(path, _LAZY.sub("", text))
-    lp, matrix = model.lp_, model.lp_.a_matrix_
-    kinds = [kind.name for kind in lp.integrality_]
-    if any("Semi" in kind for kind in kinds):
-        raise InputError(f"{path}: semi-continuous variables are not supported. Use binaries.")
+    lp = model.lp_
+    names = ([label.translate(_SHOW) for label in own] for own in (lp.col_names_, lp.row_names_))
     try:
-        full = Stage(
-            lp.col_cost_,
-            sp.csc_array((matrix.value_, matrix.index_, matrix.start_), (lp.num_row_, lp.num_col_)),
-            row_lower=lp.row_lower_,
-            row_upper=lp.row_upper_,
-            lower=lp.col_lower_,
-            upper=lp.col_upper_,
-            integer=[kind == "kInteger" for kind in kinds] or False,
-            names=[column.translate(_SHOW) for column in lp.col_names_],
-            row_names=[row.translate(_SHOW) for row in lp.row_names_],
-            hessian=highs_hessian(model),
-        )
+        program = highs_program(model, name, *names)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    objective = start[1].translate(_SHOW) if start and start[1] else "obj"
-    return Program(full, lp.sense_.name == "kMaximize", lp.offset_, name), objective
+    return program, start[1].translate(_SHOW) if start and start[1] else "obj"
 
 
-def highs_hessian(model: Any) -> Sparse | None:
+def highs_program(model: Any, name: str, names: list[str], row_names: list[str]) -> Program:
+    """A `HighsModel`, with these names for its variables and for its rows."""
+    lp, stored = model.lp_, model.lp_.a_matrix_
+    kinds = [kind.name for kind in lp.integrality_]
+    if any("Semi" in kind for kind in kinds):
+        raise InputError("The model has semi-continuous variables. Model them with binaries.")
+    layout = sp.csc_array if stored.format_.name == "kColwise" else sp.csr_array
+    full = Stage(
+        lp.col_cost_,
+        layout((stored.value_, stored.index_, stored.start_), (lp.num_row_, lp.num_col_)),
+        row_lower=lp.row_lower_,
+        row_upper=lp.row_upper_,
+        lower=lp.col_lower_,
+        upper=lp.col_upper_,
+        integer=[kind != "kContinuous" for kind in kinds] or False,
+        names=names,
+        row_names=row_names,
+        hessian=_hessian(model),
+    )
+    return Program(full, lp.sense_.name == "kMaximize", lp.offset_, name)
+
+
+def _hessian(model: Any) -> Sparse | None:
     """The Hessian of a `HighsModel`, which stores one triangle and may lack the last columns."""
     stored = model.hessian_
     if not stored.dim_:

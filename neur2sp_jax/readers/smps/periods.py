@@ -50,12 +50,11 @@ def _implicit(periods: Section, core: Core, columns: Names, rows: Names) -> Arra
         if len(fields) < 2:
             raise periods.error(line, "expected a column, a row and a period's name.")
         starts.append(_find(periods, line, columns, fields[0], "column of the core file"))
-        _find(periods, line, rows, fields[1], "row of the core file")
+        row = _find(periods, line, rows, fields[1], "row of the core file")
     if starts[1] <= starts[0]:
         raise periods.error(line, "the second period must start at a later column than the first.")
     full = core.program.full
     # Rows from the second period's first are later ones. A period may start at the objective.
-    row = _find(periods, line, rows, fields[1], "row of the core file")
     early = set(full.matrix[: row if row < full.rows else 0].indices.tolist())
     for column in sorted(set(range(starts[0])) - early)[:1]:
         periods.warn(

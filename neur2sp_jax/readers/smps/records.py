@@ -63,13 +63,8 @@ def parse_number(text: str) -> float | None:
     try:
         value = float(text)
     except ValueError:
-        return float(text.lower().replace("d", "e")) if _is_fortran(text) else None
+        return parse_number(text.lower().replace("d", "e")) if _FORTRAN.fullmatch(text) else None
     return None if value != value or "_" in text else value
-
-
-def _is_fortran(text: str) -> bool:
-    mantissa = text.lower().partition("d")[0]
-    return bool(_FORTRAN.fullmatch(text)) and parse_number(mantissa) is not None
 
 
 @contextlib.contextmanager

@@ -16,12 +16,12 @@ MAX_TABLE_VALUES = 200_000_000
 """The most outcomes x random values in one list of scenarios or one block."""
 
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
-_LAWS = {"INDEP": ("DISCRETE", "UNIFORM", "NORMAL"), "BLOCKS": ("DISCRETE",)}
+_KINDS = {"INDEP": ("DISCRETE", "UNIFORM", "NORMAL"), "BLOCKS": ("DISCRETE",)}
 
 
 @dataclass
 class _Group:
-    """Targets that vary together, independently of all others: a table, or a continuous `law`."""
+    """Targets that vary together, independently of all others: a table, or else `continuous`."""
 
     section: Section
     line: int
@@ -29,7 +29,7 @@ class _Group:
     outcomes: list[dict[Target, float]] = field(default_factory=list)
     probabilities: list[float] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
-    law: Distribution | None = None
+    continuous: Distribution | None = None
 
     def add(self, probability: float, inherited: dict[Target, float]) -> dict[Target, float]:
         if len(self.outcomes) * len(inherited) > MAX_TABLE_VALUES:
@@ -63,7 +63,7 @@ def read_stochastic(path: Path, resolver: Resolver) -> tuple[list[Target], Distr
                     "Give it one distribution.",
                 )
         if targets:
-            parts.append(group.law or _table(group, targets, resolver))
+            parts.append(group.continuous or _table(group, targets, resolver))
     if not parts:
         raise InputError(f"{path} makes nothing random. Is it the stochastic file?")
     listed = list(owners)
@@ -99,16 +99,16 @@ class _StochasticReader:
             return
         words = [word.upper() for word in section.words]
         self._mode = next((word for word in words if word in _MODES), "REPLACE")
-        law = next((word for word in words if word not in _MODES), "DISCRETE")
-        laws = _LAWS.get(section.name, ("DISCRETE",))
-        if law not in laws or len(words) > 2:
+        kind = next((word for word in words if word not in _MODES), "DISCRETE")
+        kinds = _KINDS.get(section.name, ("DISCRETE",))
+        if kind not in kinds or len(words) > 2:
             raise section.error(
                 section.line,
-                f"{section.name} {' '.join(words)} is not supported. Use {' or '.join(laws)}, "
+                f"{section.name} {' '.join(words)} is not supported. Use {' or '.join(kinds)}, "
                 f"with {', '.join(_MODES)} or none of them.",
             )
         if section.name == "INDEP":
-            self._independent(section, law)
+            self._independent(section, kind)
         else:
             self._outcomes(section)
 
@@ -169,7 +169,7 @@ class _StochasticReader:
             found[target] = self._combined(target, section.number(line, text))
         return found
 
-    def _independent(self, section: Section, law: str) -> None:
+    def _independent(self, section: Section, kind: str) -> None:
         for line, fields in section.records:
             if self.resolver.is_bound(fields):
                 target, rest = self.resolver.bound(section, line, fields)
@@ -183,29 +183,28 @@ class _StochasticReader:
                 raise section.error(line, "expected two numbers, with or without a period between.")
             if target.kind == "ignored":
                 continue
-            key = target if law == "DISCRETE" else (target, law)
+            key = target if kind == "DISCRETE" else (target, kind)
             group = self.groups.setdefault(key, _Group(section, line, self.resolver.name(target)))
             first = section.number(line, rest[0])
-            if law == "DISCRETE":
+            if kind == "DISCRETE":
                 probability = self._probability(section, line, rest[-1])
                 group.add(probability, {target: self._combined(target, first)})
             else:
                 group.outcomes = [{target: first}]
-                group.law = self._law(
-                    section, line, law, target, first, section.number(line, rest[-1])
-                )
+                second = section.number(line, rest[-1])
+                group.continuous = self._continuous(section, line, kind, target, first, second)
 
-    def _law(
-        self, section: Section, line: int, law: str, target: Target, first: float, second: float
+    def _continuous(
+        self, section: Section, line: int, kind: str, target: Target, first: float, second: float
     ) -> Distribution:
         centre = self._combined(target, first)
         scale = self.resolver.nominal(target) if self._mode == "MULTIPLY" else 1.0
-        if law == "UNIFORM" and first <= second and math.isfinite(centre):
+        if kind == "UNIFORM" and first <= second and math.isfinite(centre):
             return Uniform(*sorted((centre, self._combined(target, second))))
-        if law == "NORMAL" and second >= 0 and math.isfinite(centre):
+        if kind == "NORMAL" and second >= 0 and math.isfinite(centre):
             return Normal(centre, abs(scale) * math.sqrt(second))
-        needs = "its low end, then its high end" if law == "UNIFORM" else "a mean and a variance"
-        raise section.error(line, f"{law} needs {needs}, applied to a finite value.")
+        needs = "its low end, then its high end" if kind == "UNIFORM" else "a mean and a variance"
+        raise section.error(line, f"{kind} needs {needs}, applied to a finite value.")
 
     def _combined(self, target: Target, value: float) -> float:
         if self._mode == "REPLACE" or target.kind == "ignored":

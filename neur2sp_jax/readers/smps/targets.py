@@ -5,11 +5,11 @@ from typing import NamedTuple
 from neur2sp_jax.problem.stage import INFINITY
 from neur2sp_jax.readers.smps.core import Core
 from neur2sp_jax.readers.smps.records import Names, Section, parse_number
-from neur2sp_jax.readers.staging.linear_program import Randomness, rhs_entries
+from neur2sp_jax.readers.staging.linear_program import Randomness
 
 BOUND_KINDS = {"UP": "upper", "UI": "upper", "LO": "lower", "LI": "lower", "FX": "fixed"}
 _RHS_WORDS = ("RHS", "RIGHT")
-_SIDES = {"L": "row_upper", "G": "row_lower"}
+_SIDES = {"G": "row_lower", "L": "row_upper"}
 
 
 class Target(NamedTuple):
@@ -116,9 +116,13 @@ class Resolver:
     def randomness(self, target: Target) -> list[Randomness]:
         """The entries of the model that the target sets."""
         name = self.name(target)
-        if target.kind == "rhs" and abs(self.nominal(target)) < INFINITY:
-            return rhs_entries(self._full, name, target.row, self.nominal(target))
         if target.kind == "rhs":
-            return [Randomness(name, _SIDES[self.core.senses[target.row]], target.row)]
+            row, side = target.row, self.nominal(target)
+            if abs(side) >= INFINITY:
+                return [Randomness(name, _SIDES[self.core.senses[row]], row)]
+            # A ranged row keeps its width.
+            ends = {kind: float(getattr(self._full, kind)[row]) for kind in _SIDES.values()}
+            finite = (kind for kind, end in ends.items() if abs(end) < INFINITY)
+            return [Randomness(name, kind, row, offset=ends[kind] - side) for kind in finite]
         kinds = ("lower", "upper") if target.kind == "fixed" else (target.kind,)
         return [Randomness(name, kind, target.row, target.column) for kind in kinds]

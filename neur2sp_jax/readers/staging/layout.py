@@ -107,31 +107,20 @@ class Layout:
     @cached_property
     def parts(self) -> dict[str, slice]:
         """Where each of `KINDS` lies in a vector."""
-        sizes = [
-            *[len(self.columns)] * 3,
-            *[len(self.rows)] * 2,
-            len(self.places),
-            len(self.pairs),
-            1,
-        ]
+        vectors = [len(self.columns)] * 3 + [len(self.rows)] * 2
+        sizes = [*vectors, len(self.places), len(self.pairs), 1]
         ends = np.cumsum(sizes).tolist()
         return {k: slice(e - size, e) for k, size, e in zip(KINDS, sizes, ends, strict=True)}
 
-    def locate(self, position: int) -> tuple[str, int, int]:
-        """The kind, row and column of a vector's entry, with -1 for what does not apply."""
+    def locate(self, position: int) -> tuple[str, int, int, int]:
+        """An entry's kind, row, column and Hessian partner, with -1 for what does not apply."""
         kind = next(kind for kind in KINDS if position < self.parts[kind].stop)
         index = int(position) - self.parts[kind].start
         if kind == "coefficient":
-            return kind, *divmod(int(self.places[index]), len(self.columns))
+            return kind, *divmod(int(self.places[index]), len(self.columns)), -1
         if kind == "hessian":
-            return kind, -1, int(self.pairs[index]) // len(self.columns)
-        return (kind, index, -1) if kind.startswith("row") else (kind, -1, index)
-
-    def partner(self, position: int) -> int:
-        """The other column of a Hessian's entry, or -1 for an entry of any other kind."""
-        part = self.parts["hessian"]
-        inside = part.start <= position < part.stop
-        return int(self.pairs[position - part.start]) % len(self.columns) if inside else -1
+            return kind, -1, *divmod(int(self.pairs[index]), len(self.columns))
+        return (kind, index, -1, -1) if kind.startswith("row") else (kind, -1, index, -1)
 
     def vector(self, program: Program) -> Array:
         """The model's entries. The bounds and sides of whatever it lacks are NaN."""

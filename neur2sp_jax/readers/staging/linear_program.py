@@ -1,7 +1,8 @@
 """Splits one deterministic model into two stages. SMPS and gurobipy models both come this way."""
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,22 @@ class Program:
             fixed_costs={k: cost for k, cost in self.fixed_costs.items() if k not in moved},
         )
 
+    def sharing(self, other: "Program") -> tuple["Program", int]:
+        """Itself with the parts of `other` that equal its own, and about the bytes of the rest."""
+        full, size = copy.copy(self.full), 0
+        for key in (part.name for part in fields(full)):
+            own, theirs = getattr(full, key), getattr(other.full, key)
+            if isinstance(own, np.ndarray):
+                same, taken = np.array_equal(own, theirs), own.nbytes
+            elif sp.issparse(own):
+                alike = theirs is not None and own.shape == theirs.shape
+                same, taken = alike and not (own != theirs).nnz, 16 * own.nnz
+            else:  # Names, or nothing.
+                count = len(own.variables) + len(own.rows) if key == "auxiliary" else len(own or ())
+                same, taken = type(own) is type(theirs) and own == theirs, 64 * count
+            vars(full)[key], size = (theirs, size) if same else (own, size + taken)
+        return replace(self, full=full), size
+
 
 def split_stages(
     program: Program,
@@ -107,16 +124,6 @@ def split_stages(
         derivation=derivation,
         known=known,
     )
-
-
-def rhs_entries(full: Stage, name: str, row: int, side: float) -> list[Randomness]:
-    """A random right-hand side whose fixed value is `side`. A ranged row keeps its width."""
-    sides = {"row_lower": full.row_lower[row], "row_upper": full.row_upper[row]}
-    return [
-        Randomness(name, kind, row, offset=float(value - side))
-        for kind, value in sides.items()
-        if np.isfinite(value)
-    ]
 
 
 def _pattern(full: Stage, random: Sequence[Randomness]) -> Sparse:

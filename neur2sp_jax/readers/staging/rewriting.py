@@ -38,7 +38,7 @@ class _Unbounded(InputError):
     """A big-M needs a bound that is not known, or not yet."""
 
 
-class _Row(NamedTuple):
+class _AddedRow(NamedTuple):
     name: str
     terms: list[tuple[int, float]]
     lower: float
@@ -112,7 +112,7 @@ class Rewriter:
         self.names, self._cost = list(full.names), full.cost.tolist()
         self.lower, self.upper = full.lower.tolist(), full.upper.tolist()
         self._integer = full.integer.tolist()
-        self._rows: list[_Row] = []
+        self._rows: list[_AddedRow] = []
         self._epigraphs: list[int] = []
         self._implied: dict[bool, tuple[Array, Array]] = {}
         self._early = self._borrowed = False
@@ -168,7 +168,7 @@ class Rewriter:
         scenario. It is no constraint of the recourse, so it counts as auxiliary.
         """
         label = name if own else AUXILIARY + name
-        self._rows.append(_Row(label, list(terms), lower, upper, own and not self._borrowed))
+        self._rows.append(_AddedRow(label, list(terms), lower, upper, own and not self._borrowed))
 
     def has_random_bound(self, column: int) -> bool:
         """Whether scenarios replace a bound of this variable."""

@@ -18,7 +18,7 @@ ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Differences:
+class VaryingEntries:
     """What several models share, and where they differ.
 
     Attributes:
@@ -32,7 +32,7 @@ class Differences:
     positions: Array
 
     @classmethod
-    def of(cls, programs: Sequence[Program], unbounded: Collection[str] = ()) -> "Differences":
+    def of(cls, programs: Sequence[Program], unbounded: Collection[str] = ()) -> "VaryingEntries":
         """Compare `programs`. `unbounded` is as for `Layout.of`."""
         layout = Layout.of(programs, unbounded)
         least = most = layout.vector(programs[0])
@@ -52,8 +52,8 @@ class Differences:
         return cls(layout, usual, np.flatnonzero(differ))
 
     @cached_property
-    def targets(self) -> list[tuple[str, int, int]]:
-        """The kind, row and column of each differing entry."""
+    def targets(self) -> list[tuple[str, int, int, int]]:
+        """`Layout.locate` of each differing entry."""
         return [self.layout.locate(position) for position in self.positions]
 
     def values(self, program: Program) -> Array:
@@ -72,15 +72,15 @@ class Differences:
 
     def name(self, position: int) -> str:
         """An entry's name as in SMPS: `ROW`, `COLUMN:ROW`, `COLUMN:cost` or `COLUMN:upper`."""
-        kind, row, column = self.layout.locate(position)
+        kind, row, column, partner = self.layout.locate(position)
+        names = self._column_names
         if kind == "constant":
             return "objective:constant"
         if kind == "hessian":
-            partner = self._column_names[self.layout.partner(position)]
-            return f"{self._column_names[column]}*{partner}:{kind}"
+            return f"{names[column]}*{names[partner]}:{kind}"
         if column < 0:
             return self.layout.row_names[row]
-        return f"{self._column_names[column]}:{self.layout.row_names[row] if row >= 0 else kind}"
+        return f"{names[column]}:{self.layout.row_names[row] if row >= 0 else kind}"
 
     def first_stage_limits(self, first: Sequence[int]) -> list[int]:
         """The differing entries of the user's rows and bounds that have only variables `first`."""
@@ -89,14 +89,11 @@ class Differences:
         rows, columns = np.divmod(self.layout.places, len(late))
         late_rows = set(rows[late[columns]].tolist())
         late_rows |= {k for k, row in enumerate(self.layout.rows) if row.origin == "term"}
+        bounds = {(kind, column) for kind in ("lower", "upper") for column in first}
         return [
             entry
-            for entry, (kind, row, column) in enumerate(self.targets)
-            if (
-                row not in late_rows
-                if row >= 0
-                else kind in ("lower", "upper") and not late[column]
-            )
+            for entry, (kind, row, column, _) in enumerate(self.targets)
+            if (kind, column) in bounds or (row >= 0 and row not in late_rows)
         ]
 
     def problem(
@@ -120,19 +117,16 @@ class Differences:
         if targets[-1][0] == "constant":  # The cost of a variable that is fixed at one carries it.
             widened = with_variables(program.full, ["objective_constant"], 0.0, 1.0, 1.0)
             program = replace(program, full=widened)
-            targets = [*targets[:-1], ("cost", -1, program.full.size - 1)]
+            targets = [*targets[:-1], ("cost", -1, widened.size - 1, -1)]
         shifts = np.zeros(weights.nnz)
         shifts[weights.indptr[:-1]] = offsets
         terms = list(zip(weights.indices, entry_rows(weights), weights.data, shifts, strict=True))
         # An input that sets nothing still has its place in a scenario.
         terms += [(k, 0, 0.0, 0.0) for k in np.setdiff1d(range(len(inputs)), weights.indices)]
-        partners = list(map(self.layout.partner, self.positions))
         random = [
-            Randomness(
-                inputs[value], kind, row, column, float(scale), float(shift), partners[entry]
-            )
+            Randomness(inputs[value], kind, row, column, float(scale), float(shift), partner)
             for value, entry, scale, shift in sorted(terms)
-            for kind, row, column in [targets[entry]]
+            for kind, row, column, partner in [targets[entry]]
         ]
         return split_stages(
             program, np.array(first, int), random, distribution, derivation, known, settled
