@@ -113,7 +113,7 @@ def optimum(
     if len(pool) and len(predictor.weights) > predictor.affordable:
         question = replace(question, predictor=predictor.thinned(pool[0], predictor.affordable))
     ranked = trust_region.ranked(question.predictor, asked.first_cost, pool, first.convex_hessian)
-    members = ranked[question.allowed(ranked)] if len(ranked) else ranked
+    members = first.attained(ranked[question.allowed(ranked)]) if len(ranked) else ranked
     if isinstance(domain, TrustRegion) and len(pool):
         domain = replace(domain, members=_centres(members, ranked))
     limited = replace(options, work_limit=options.work_limit or BRANCH_WORK)
@@ -133,11 +133,12 @@ def optimum(
     unfinished = attempt.result.status == Status.LIMIT or (attempt.model.epigraph and domain)
     if not found and len(members) and (unfinished or not points):
         points = sorted([*points, members[0]], key=lambda x: float(question.predicted(x)))
-    x = points[0] if points else None
-    stored = x is not None and (members == x).all(axis=1).any()
+    stored = bool(points) and (members == points[0]).all(axis=1).any()
+    ends = first.attained(np.reshape(points, (-1, first.size)))
+    x = ends[0] if points else None
     return Decision(
         *(x, "pool" if stored else "surrogate", attempt.result, asked, attempt.model, region),
-        *(session, displaced, diving, members, np.reshape(points[1:], (-1, first.size))),
+        *(session, displaced, diving, members, ends[1:]),
     )
 
 

@@ -150,6 +150,19 @@ def test_no_box_holds_a_variable_that_the_network_does_not_read(smoothed, last, 
     assert plan.expected_excess and not plan.notes
 
 
+@pytest.mark.parametrize("verify", [0, 4])
+def test_an_absolute_value_keeps_its_size_though_the_network_rewards_a_larger_one(smoothed, verify):
+    problem, surrogate = smoothed
+    hidden, last = surrogate.network.layers
+    layers = hidden, replace(last, decision=np.array([[0], [0], [-1.1]]))
+    box = Domain.box(surrogate.pool, np.arange(3))
+    network = replace(surrogate.network, layers=layers)
+    misled = replace(surrogate, network=network, domain=box, pool=None)
+    plan = planned(problem, misled, last=115, verify=verify)
+    for _, change, move in [plan.x, *(candidate["x"] for candidate in plan.candidates)]:
+        assert move == pytest.approx(abs(change), abs=1e-6)
+
+
 def test_a_released_file_loses_its_box_around_such_variables(smoothed, tmp_path):
     problem, surrogate = smoothed
     surrogate.save(tmp_path / "shop.npz")

@@ -60,7 +60,7 @@ def _next_best(choice: Choice, count: int, rng: np.random.Generator, deadline: D
         if attempt.x is None:
             break
         model = attempt.model
-        found.append(model.first.snapped(attempt.x))
+        found.append(model.first.attained(model.first.snapped(attempt.x)))
     return np.array(found)
 
 
@@ -99,7 +99,7 @@ def _spread_of_optima(
         if x is not None:
             found.append(first.snapped(best + np.array([[0.25], [0.5], [0.75], [1]]) * (x - best)))
     steps = Moves(first, (first.lower, first.upper), best).basic().toarray()
-    others = np.vstack([*found, best + steps])[1:]
+    others = first.attained(np.vstack([*found, best + steps])[1:])
     members = choice.search.pool[:count]
     points = np.vstack([best, others[question.allowed(others)], members])
     return points[_spread(points, question.predicted(points), count)]

@@ -85,7 +85,7 @@ def first_choice(
     error, notes = 0.0, tuple[str, ...]()
     repriced = surrogate.repriced(problem) and not daily_costs
     if x is None:
-        x = _any_decision(problem, search, options)
+        x = problem.first.attained(_any_decision(problem, search, options))
         notes = ("The surrogate model was stopped without a solution. This is a feasible guess.",)
     elif search.displaced:
         notes = ("No feasible decision lies in the surrogate's domain, so it was used outside it.",)

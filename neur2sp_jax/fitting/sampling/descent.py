@@ -52,7 +52,8 @@ def descend(
     )
 
     def better(best: Evaluation, points: Array) -> tuple[list[Evaluation], int]:
-        return challenge(evaluator, best, points[question.allowed(points)], question.scenarios, rng)
+        points = first.attained(points[question.allowed(points)])
+        return challenge(evaluator, best, points, question.scenarios, rng)
 
     with contextlib.suppress(OutOfTime):
         origin, swept = None, start
