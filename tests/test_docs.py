@@ -11,7 +11,7 @@ from scipy.stats import lognorm
 
 import neur2sp_jax as n2
 from neur2sp_jax import embedding
-from neur2sp_jax.cli.commands import studying
+from neur2sp_jax.cli import commands
 from neur2sp_jax.learning.sweep.space import read_space
 from tests.builders import ROOT
 
@@ -42,7 +42,7 @@ def small_defaults(monkeypatch):
     """A page's own numbers stand. What it leaves to the defaults is cut."""
     short = dataclasses.replace(n2.RECIPES["fast"], steps=300, configs=1, rounds=0)
     monkeypatch.setitem(n2.RECIPES, "fast", short)
-    monkeypatch.setattr(studying, "REPORT_SECONDS", 2.0)
+    monkeypatch.setattr(commands, "REPORT_SECONDS", 2.0)
 
 
 @pytest.fixture

@@ -17,9 +17,8 @@ _FIT = (*PROBLEM, *DATA, *TRAINING, *SEARCH, "time_limit", *COMPUTE)
 
 
 class Command(NamedTuple):
-    """The help of the function that has the command's name in `commands.<module>`."""
+    """The help of the function that has the command's name in `commands`."""
 
-    module: str
     summary: str
     flags: tuple[str, ...]
 
@@ -31,27 +30,22 @@ class Command(NamedTuple):
 
 COMMANDS = {
     "run": Command(
-        "deciding",
         "The main job: fit a surrogate, check its best 8 decisions, and improve on them by search.",
         (*_FIT, *SCENARIOS, *SOLVING),
     ),
     "fit": Command(
-        "fitting",
         "Label, sweep, refine and export WORKDIR/surrogate.npz. Run it again to resume.",
         _FIT,
     ),
     "generate": Command(
-        "fitting",
         "Label samples: all for the recipe paper, and the first round (30%) for fast.",
         (*PROBLEM, *DATA, "shard", *COMPUTE),
     ),
     "train": Command(
-        "fitting",
         "Train one configuration on the labels, and export it.",
         (*PROBLEM, *DATA, "config", "training_seed", *TRAINING, *COMPUTE),
     ),
     "sweep": Command(
-        "fitting",
         "Train many configurations together on the labels, and export the best.",
         (
             *(*PROBLEM, *DATA, *TRAINING, *SEARCH),
@@ -59,12 +53,10 @@ COMMANDS = {
         ),
     ),
     "solve": Command(
-        "deciding",
         "Find a decision for a scenario set, with a fitted surrogate, by search, or with both.",
         (*PROBLEM, "surrogate", *SCENARIOS, *SOLVING, "time_limit", "seed", *COMPUTE),
     ),
     "evaluate": Command(
-        "deciding",
         "Give the true cost of a decision, its spread, and a confidence interval.",
         (
             *(*PROBLEM, "decision", *SCENARIOS, "fresh", "vss", "replications"),
@@ -72,12 +64,10 @@ COMMANDS = {
         ),
     ),
     "extensive": Command(
-        "deciding",
         "Solve the extensive form, the baseline.",
         (*PROBLEM, *SCENARIOS, "time_limit", "gurobi_preset", *DECIDING, *COMPUTE),
     ),
     "backtest": Command(
-        "studying",
         "Replay later days, and compare with planning on the forecast and with foresight.",
         (
             *PROBLEM,
@@ -87,17 +77,14 @@ COMMANDS = {
         ),
     ),
     "inspect": Command(
-        "studying",
         "Show a problem's sizes, its random entries, and which convexity case applies.",
         (*PROBLEM, *SCENARIOS, "template"),
     ),
     "diagnose": Command(
-        "studying",
         "Test whether the ICNN, the ReLU network or no surrogate suits a problem.",
         (*PROBLEM, *SCENARIOS, "samples", "seed", "time_limit", *COMPUTE),
     ),
     "report": Command(
-        "studying",
         "Write one HTML page on the latest decision: what to do, its cost, gain and risk.",
         (*PROBLEM, "cvar_level", "time_limit", "seed", *COMPUTE),
     ),

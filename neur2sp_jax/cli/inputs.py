@@ -20,8 +20,7 @@ from neur2sp_jax.learning.sweep.space import read_space
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.readers.builder.builds import building
 from neur2sp_jax.readers.loading import load_problem, resolve_scenarios, with_first_costs
-from neur2sp_jax.report.contents import SOURCE_KEYS, remembered_source
-from neur2sp_jax.report.record import Invocation
+from neur2sp_jax.report.record import SOURCE_KEYS, Invocation, remembered_source
 
 _RECIPE = (*DATA_SETTINGS, "label_cap", "model", "epochs", "configs", "halving", "time_limit")
 

@@ -15,8 +15,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import Advance, progress_bar
 from neur2sp_jax._base.storage import plain, write_text
 from neur2sp_jax.deciding.results.display import Facts, Listing, Variables, describe
-from neur2sp_jax.deciding.results.plans import plan_columns
-from neur2sp_jax.deciding.results.prices import dual_columns
+from neur2sp_jax.deciding.results.plans import dual_columns, plan_columns
 from neur2sp_jax.deciding.results.solution import Solution
 from neur2sp_jax.deciding.results.wording import Record, key_lines
 from neur2sp_jax.fitting.workdir import Workdir

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import importlib
 import logging
 import os
 import sys
@@ -12,7 +11,7 @@ from typing import Any
 
 from neur2sp_jax._base.messages import spelled
 from neur2sp_jax._base.text import printable
-from neur2sp_jax.cli import flags
+from neur2sp_jax.cli import commands, flags
 from neur2sp_jax.cli.catalogue import COMMANDS
 from neur2sp_jax.cli.outcome import check_output, write_output
 from neur2sp_jax.cli.spelling import keep_as_text, with_flags
@@ -53,7 +52,6 @@ def _logging_to_stderr() -> Iterator[None]:
 @_logging_to_stderr()
 def run_command(name: str, words: Sequence[str]) -> None:
     """Run the command `name` with the flags in `words`."""
-    module = importlib.import_module(f"neur2sp_jax.cli.commands.{COMMANDS[name].module}")
     values, own = flags.parse(name, words, RECIPES), COMMANDS[name].accepted
     keep_as_text(values.flag_values_dict().values())
     _log.setLevel(logging.WARNING if values.quiet else logging.INFO)
@@ -64,7 +62,7 @@ def run_command(name: str, words: Sequence[str]) -> None:
     output = values.output if "output" in own else None
     check_output(output)
     with _stdout_to_stderr():
-        outcome = getattr(module, name)(values)
+        outcome = getattr(commands, name)(values)
     outcome = dataclasses.replace(outcome, data=with_flags(outcome.data))
     shown = outcome.as_json() if values.json else outcome.show(outcome.data)
     encoding = sys.stdout.encoding or "utf-8"

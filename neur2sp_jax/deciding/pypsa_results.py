@@ -7,7 +7,7 @@ import numpy as np
 
 from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax.deciding.results.extensive_duals import extensive_duals
-from neur2sp_jax.deciding.results.prices import INTEGERS_FIXED
+from neur2sp_jax.deciding.results.plans import INTEGERS_FIXED
 from neur2sp_jax.deciding.results.solution import Solution
 from neur2sp_jax.problem import NEUTRAL, CVaR
 from neur2sp_jax.readers.libraries.pypsa_network import read_network, write_network

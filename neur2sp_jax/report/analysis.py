@@ -21,7 +21,7 @@ from neur2sp_jax.recourse.evaluation import Evaluator, open_evaluator
 from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.recourse.statistics import confidence_interval, fresh_scenarios
 from neur2sp_jax.recourse.workers import WorkerSpec
-from neur2sp_jax.report.contents import Contents
+from neur2sp_jax.report.record import Contents
 from neur2sp_jax.solvers import Status
 
 REPORT_SECONDS = 45.0

@@ -7,7 +7,7 @@ import pandas
 import pytest
 
 from neur2sp_jax._base.errors import RecourseError
-from neur2sp_jax.cli.commands import deciding
+from neur2sp_jax.cli import commands
 from neur2sp_jax.deciding import solving
 from tests.cli.test_report import PROBLEM, shop
 
@@ -63,7 +63,7 @@ def test_run_searches_when_missing_recourse_stops_the_fit(
 
     shop()
     seen = {}
-    monkeypatch.setattr(deciding, "run_fit", failing_fit)
+    monkeypatch.setattr(commands, "run_fit", failing_fit)
     monkeypatch.setattr(solving, "solve", watched)
     result = cli_json("run", *PROBLEM, *flags.split())
     assert (seen["improve"], seen["patient"]) == (improve, patient)

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax._base.machine import available_memory
-from neur2sp_jax.deciding.results.prices import with_integers_fixed
+from neur2sp_jax.deciding.results.plans import with_integers_fixed
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.problem.hessians import gradient_at, padded
 from neur2sp_jax.recourse.evaluation import Evaluation

@@ -1,26 +1,37 @@
-"""What to do in each scenario once the decision is taken, solved as it is read."""
+"""What to do in each scenario once the decision is taken, and what each row is worth there.
+
+Both tables are solved as they are read.
+"""
 
 import dataclasses
+import itertools
+import logging
 import operator
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.errors import InputError, SolverError
+from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import Outcomes
+from neur2sp_jax.recourse.rhs import realise, subproblem
 from neur2sp_jax.recourse.workers import WorkerSpec, open_workers
-from neur2sp_jax.solvers import SolverOptions
+from neur2sp_jax.solvers import LinearModel, Session, SolverOptions
 
-_LEADING = ("scenario", "probability", "cost", "second_stage_cost")
+_PLAN_LEADING = ("scenario", "probability", "cost", "second_stage_cost")
 _CHUNK_SCENARIOS = 256  # Enough to keep workers busy, and few enough that the first row comes soon.
 _CHUNK_VALUES = 1_000_000  # Numbers solved at a time.
 _KEPT_VALUES = 8_000_000  # Numbers remembered, since pandas reads a sequence twice.
+INTEGERS_FIXED = "The recourse has integer variables, so these prices hold with the integers fixed."
+_PRICE_LEADING = ("scenario", "probability")
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +63,10 @@ def scenario_label(scenarios: ScenarioSet, index: int) -> str | int:
 
 def plan_columns(problem: TwoStageProblem) -> tuple[str, ...]:
     """The keys of a row of `Plans`."""
-    return with_leading(_LEADING, problem.second.own_names)
+    return _with_leading(_PLAN_LEADING, problem.second.own_names)
 
 
-def with_leading(leading: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
+def _with_leading(leading: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
     """Our columns and then the user's, who keep their names."""
     return (*(_unused(name, set(names)) for name in leading), *names)
 
@@ -109,7 +120,7 @@ class Plans(Sequence[dict[str, Any]]):
         return dict(zip(self.columns, self._row(position), strict=True))
 
     def __repr__(self) -> str:
-        variables = len(self.columns) - len(_LEADING)
+        variables = len(self.columns) - len(_PLAN_LEADING)
         return f"<Plans: {len(self):,} scenarios, {variables:,} second-stage variables>"
 
     def rows(self) -> Iterator[list[Any]]:
@@ -148,3 +159,72 @@ class Plans(Sequence[dict[str, Any]]):
 
 def _unused(name: str, taken: set[str]) -> str:
     return _unused(f"_{name}", taken) if name in taken else name
+
+
+def dual_columns(problem: TwoStageProblem) -> tuple[str, ...]:
+    """The keys of a row of `Prices`."""
+    second = problem.second
+    return _with_leading(
+        _PRICE_LEADING, list(itertools.compress(second.row_names, second.own_rows))
+    )
+
+
+def with_integers_fixed(model: LinearModel, solution: Array) -> LinearModel:
+    """The LP that is left. A row of integers alone is then settled, and has no price."""
+    free = abs(model.matrix) @ (~model.integer).astype(float) > 0
+    return replace(
+        model.relaxed(),
+        row_lower=np.where(free, model.row_lower, -np.inf),
+        row_upper=np.where(free, model.row_upper, np.inf),
+        lower=np.where(model.integer, solution, model.lower),
+        upper=np.where(model.integer, solution, model.upper),
+    )
+
+
+class Prices(Plans):
+    """A dictionary for each scenario: `scenario`, `probability`, and each second-stage row's price.
+
+    A price is the change in that scenario's objective, in the user's sign, for a unit more on the
+    row's right-hand side. It is not weighted by the probability. `note` says if integers are fixed.
+    """
+
+    def __init__(
+        self, setting: Setting, x: Array, solver: str | None = None, workers: WorkerSpec = None
+    ) -> None:
+        super().__init__(setting, x, solver, workers)
+        self.columns = dual_columns(setting.problem)
+        self.note = None if setting.problem.recourse.has_duals else INTEGERS_FIXED
+        if self.note:
+            _log.warning("%s", self.note)
+
+    def __repr__(self) -> str:
+        rows, fixed = (
+            len(self.columns) - len(_PRICE_LEADING),
+            ", integers fixed" if self.note else "",
+        )
+        return f"<Prices: {len(self):,} scenarios, {rows:,} second-stage rows{fixed}>"
+
+    def _table(self, numbers: Array) -> Array:
+        problem, session = self._setting.problem, Session(self._setting.options)
+        plans = self._outcomes(numbers).solutions if self.note else None
+        duals = [
+            self._duals(session, number, None if plans is None else plans[place])
+            for place, number in enumerate(numbers)
+        ]
+        weights = self._setting.scenarios.probabilities[numbers]
+        own = np.array(duals)[:, problem.second.own_rows]
+        return np.column_stack([weights, problem.sign * own])
+
+    def _duals(self, session: Session, number: int, plan: Array | None) -> Array:
+        recourse, scenarios = self._setting.problem.recourse, self._setting.scenarios
+        for share in (ROUNDING, MARGINAL):  # The decision may lie on the edge of feasibility.
+            data = realise(recourse, scenarios.values[[number]], self._x[None], share)
+            model = subproblem(recourse, data, 0)
+            model = model if plan is None else with_integers_fixed(model, plan)
+            if (duals := session.solve(model, duals=True).row_duals) is not None:
+                return duals
+        self._outcomes(np.array([number]))  # Says why, if the scenario has no recourse.
+        raise SolverError(
+            f"The solver gave no prices for scenario {scenario_label(scenarios, number)}. Try the "
+            "other `solver`."
+        )

@@ -14,8 +14,7 @@ from neur2sp_jax._base.storage import plain
 from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.deciding.results import auxiliary_variables
 from neur2sp_jax.deciding.results.display import describe
-from neur2sp_jax.deciding.results.plans import Plans, Setting, import_pandas, scenario_label
-from neur2sp_jax.deciding.results.prices import Prices
+from neur2sp_jax.deciding.results.plans import Plans, Prices, Setting, import_pandas, scenario_label
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import EVALUATION_GAP, EVALUATION_WORK, Evaluation, Evaluator
 from neur2sp_jax.recourse.oracle import solve_batch
