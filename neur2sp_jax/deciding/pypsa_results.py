@@ -10,7 +10,7 @@ from neur2sp_jax.deciding.results.extensive_duals import extensive_duals
 from neur2sp_jax.deciding.results.plans import INTEGERS_FIXED
 from neur2sp_jax.deciding.results.solution import Solution
 from neur2sp_jax.problem import NEUTRAL, CVaR
-from neur2sp_jax.readers.libraries.pypsa_network import read_network, write_network
+from neur2sp_jax.readers.libraries.pypsa_network import read_again, write_network
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.workers import WorkerSpec
@@ -19,19 +19,27 @@ _log = logging.getLogger(__name__)
 
 
 def to_pypsa(
-    solution: Solution, network: Any, *, solver: str = "auto", workers: WorkerSpec = None
+    solution: Solution,
+    network: Any,
+    *,
+    solver: str = "auto",
+    workers: WorkerSpec = None,
+    **options: Any,
 ) -> None:
     """Leave `network` as `network.optimize()` would, with the capacities of `solution`.
 
     Each of the network's own scenarios is dispatched at those capacities, so the solution need not
     have a true cost. As in PyPSA, a marginal price is weighted by its scenario's probability, and
     the prices are those at which optimal capacities earn their costs.
+
+    The network is read as it is now, with the arguments that `from_pypsa` had. `options` replace
+    those. A solution that has been through a file needs them again.
     """
     if not isinstance(solution, Solution):
         raise InputError(
             f"to_pypsa takes a Solution and then its network, not {type(solution).__name__} first."
         )
-    problem, slices = read_network(network)
+    problem, slices = read_again(network, solution._setting and solution._setting.problem, options)
     decision = solution.decision()
     if odd := sorted(decision.keys() ^ set(problem.first.names)):
         raise InputError(
@@ -46,7 +54,7 @@ def to_pypsa(
         open_evaluator(problem, solver, EVALUATION_WORK, workers, None, risk) as evaluator,
     ):
         evaluation = evaluator.evaluate(x, scenarios, solutions=True)
-    if not problem.recourse.continuous:
+    if not problem.recourse.has_duals:
         _log.warning("%s", INTEGERS_FIXED)
     try:
         duals = problem.sign * extensive_duals(evaluation, scenarios, evaluator.options)

@@ -132,3 +132,27 @@ def test_wrong_arguments_are_explained():
             n2.from_linopy(model, **arguments)
     with pytest.raises(n2.InputError, match="must be a linopy Model"):
         n2.from_linopy("model.nc")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("sliced", [False, True])
+def test_slack_leaves_a_piecewise_curve_as_it_is(sliced):
+    """No unit costs over 50, but a weight on a breakpoint is worth far more than the penalty."""
+
+    def build(demand, coords=()):
+        m = linopy.Model()
+        order = m.add_variables(0, 20, name="order")
+        bought, bill = (m.add_variables(0, coords=coords, name=name) for name in ("bought", "bill"))
+        m.add_constraints(order + bought >= demand, name="cover")
+        curve = (bought, [0, 500, 1000]), (bill, [0, 25_000, 30_000])
+        m.add_piecewise_formulation(*curve, method="incremental")
+        m.add_objective(30 * order + bill.sum() / bill.size)
+        return m
+
+    demands = pd.Series([300, 450]).rename_axis("scenario")
+    if sliced:
+        problem = n2.from_linopy(build(demands, [demands.index]))
+    else:
+        problem = n2.from_builder(lambda day: build(day["d"]), "order", {"d": demands}, workers=1)
+    solution = n2.extensive(n2.with_slack(problem, 1000), workers=1)
+    assert solution.objective == pytest.approx(600 + 50 * 355)

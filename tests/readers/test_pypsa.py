@@ -1,6 +1,9 @@
 """Stochastic PyPSA networks, against PyPSA's own solve."""
 
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import neur2sp_jax as n2
@@ -10,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::Deprec
 
 
 def grid(risk=None, **gas):
-    """No load can be shed, so the dearest hour's price must pay for the last plant."""
+    """No load can be shed, so the costliest hour's price must pay for the last plant."""
     n, rng, hours = pypsa.Network(), np.random.default_rng(0), 8
     n.set_snapshots(range(hours))
     n.snapshot_weightings["objective"] = 50.0
@@ -104,3 +107,75 @@ def test_what_is_not_supported_is_refused_by_name():
         n2.from_pypsa(grid((0.6, 0.5), marginal_cost_quadratic=0.1))
     with pytest.raises(n2.InputError, match="set_scenarios"):
         n2.from_pypsa(pypsa.Network())
+    network = town()
+    network.loads.loc[(slice(None), "homes"), "bus"] = "Town"
+    with pytest.raises(n2.InputError, match=r"(?s)buses which are not defined.*homes"):
+        n2.from_pypsa(network)
+
+
+def town(periods=()):
+    """Gas at 30 a unit of capacity, or imports at 100, for a load of 80, or of 120 if cold."""
+    n = pypsa.Network()
+    if periods:
+        n.snapshots = pd.MultiIndex.from_product([periods, [0]])
+        n.investment_periods = periods
+        n.investment_period_weightings["objective"] = [1, 0.5]
+    n.add("Bus", "town")
+    n.add("Load", "homes", bus="town", p_set=80)
+    n.add("Generator", "gas", bus="town", p_nom_extendable=True, capital_cost=30)
+    n.add("Generator", "imports", bus="town", p_nom=500, marginal_cost=100)
+    n.set_scenarios({"mild": 0.8, "cold": 0.2})
+    n.loads.loc[("cold", "homes"), "p_set"] = 120
+    return n
+
+
+def curfew(network, _snapshots=None):
+    gas = network.model["Generator-p"].sel(name="gas")
+    network.model.add_constraints(gas <= 50, name="curfew")
+
+
+def test_a_changed_network_is_dispatched_as_it_is_now_with_the_same_constraints():
+    network = town()
+    solution = n2.extensive(n2.from_pypsa(network, extra_functionality=curfew), workers=1)
+    network.loads.loc[("cold", "homes"), "p_set"] = 200
+    for changed in (network.copy(), network):
+        n2.to_pypsa(solution, changed, workers=1)
+        assert changed.generators_t.p["cold"].to_numpy().tolist() == [[50, 150]]
+        assert changed.objective == pytest.approx(30 * 50 + 100 * (0.8 * 30 + 0.2 * 150))
+    stored = pickle.loads(pickle.dumps(solution))
+    n2.to_pypsa(stored, network, workers=1)
+    with pytest.raises(n2.InputError, match="does not have the model"):
+        n2.to_pypsa(stored, town(), workers=1)
+
+
+def test_a_model_of_the_users_is_neither_discarded_nor_used_when_stale():
+    network = town()
+    n2.from_pypsa(network)
+    curfew(network)  # That makes it the user's, as creating it does.
+    with pytest.raises(n2.InputError, match="`include_objective_constant` is an option"):
+        n2.from_pypsa(network, include_objective_constant=False)
+    solution = n2.extensive(n2.from_pypsa(network), workers=1)
+    assert solution.x == pytest.approx([50])
+    changed = network.copy()
+    for _ in "12":
+        n2.to_pypsa(solution, network, workers=1)
+        assert network.objective == pytest.approx(solution.objective)
+    for each in (changed, network):
+        each.loads.loc[("cold", "homes"), "p_set"] = 200
+        with pytest.raises(n2.InputError, match="changed since"):
+            n2.to_pypsa(solution, each, workers=1)
+
+
+def test_investment_periods_reach_a_network_that_has_no_model_yet():
+    periods, options = [2030, 2040], {"multi_investment_periods": True}
+    reference = solved(town(periods), **options)
+    solution = n2.extensive(n2.from_pypsa(town(periods), **options), workers=1)
+    stored = pickle.loads(pickle.dumps(solution))
+    with pytest.raises(n2.InputError, match="multi_investment_periods"):
+        n2.to_pypsa(stored, town(periods), workers=1)
+    for given, more in ((solution, {}), (stored, options)):
+        network = town(periods)
+        n2.to_pypsa(given, network, workers=1, **more)
+        assert network.objective == pytest.approx(reference.objective)
+        prices = [each.buses_t.marginal_price["cold"].to_numpy() for each in (network, reference)]
+        assert prices[0] == pytest.approx(prices[1])

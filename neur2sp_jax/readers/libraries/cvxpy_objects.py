@@ -10,6 +10,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct, listed
 from neur2sp_jax.problem.stage import AUXILIARY, Auxiliary, Stage
+from neur2sp_jax.readers.libraries.cvxpy_terms import Simplifier
 from neur2sp_jax.readers.staging.linear_program import Program
 
 _PLAIN = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds"}
@@ -17,13 +18,13 @@ _CONES = {"SOC", "PSD", "ExpCone", "PowCone3D", "PowConeND"}
 
 
 def read_cvxpy(model: Any) -> Program:
-    """The user's variables keep their names and indices. Those that cvxpy adds are helpers."""
-    data = _reduced(model)
+    """The user's variables keep their names and indices. Those that cvxpy adds are auxiliary."""
+    data, constraints = _reduced(model)
     reduced, size = data["param_prob"], len(data["c"])
     hessian = sp.csr_array(data["P"]) if "P" in data else None
     own = _variable_names(model)
-    helpers = (variable for variable in reduced.variables if variable.id not in own)
-    stems = own | {variable.id: f"{AUXILIARY}t{k}" for k, variable in enumerate(helpers)}
+    added = (variable for variable in reduced.variables if variable.id not in own)
+    stems = own | {variable.id: f"{AUXILIARY}t{k}" for k, variable in enumerate(added)}
     places = {v.id: (v.shape, reduced.var_id_to_col[v.id]) for v in reduced.variables}
     names, columns = _members([(stem, *places[k]) for k, stem in stems.items() if k in places])
 
@@ -31,7 +32,7 @@ def read_cvxpy(model: Any) -> Program:
     matrix = sp.vstack([sp.csr_array((0, size)), *(part for part, _ in parts)], format="csr")
     high = np.concatenate([[], *(sides for _, sides in parts)])
     low = np.where(np.arange(len(high)) < data["dims"].zero, high, -np.inf)
-    row_names, rows, signs = _rows(model, reduced.constraints)
+    row_names, rows, signs = _rows(constraints, reduced.constraints)
 
     lower, upper = (
         np.full(size, none) if data.get(key) is None else np.array(data[key], float)
@@ -40,7 +41,7 @@ def read_cvxpy(model: Any) -> Program:
     binary = data["bool_vars_idx"]
     lower[binary], upper[binary] = np.maximum(lower[binary], 0), np.minimum(upper[binary], 1)
     sign = -1 if model.objective.NAME == "maximize" else 1
-    whole = Stage(
+    full = Stage(
         sign * data["c"][columns] + 0.0,
         sp.diags_array(signs) @ matrix[rows][:, columns] if len(rows) else None,
         row_lower=np.where(signs > 0, low[rows], -high[rows]) + 0.0,
@@ -54,10 +55,11 @@ def read_cvxpy(model: Any) -> Program:
         hessian=None if hessian is None else sign * hessian[columns][:, columns],
     )
     constant = reduced.apply_parameters(quad_obj="P" in data)[-3]
-    return Program(whole, sign < 0, sign * float(constant), "model")
+    return Program(full, sign < 0, sign * float(constant), "model")
 
 
-def _reduced(model: Any) -> dict[str, Any]:
+def _reduced(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arrays, and the user's constraints by name."""
     import cvxpy as cp
 
     if not model.variables():
@@ -72,39 +74,45 @@ def _reduced(model: Any) -> dict[str, Any]:
                     f"The variable {variable.name()} is declared {attribute}, which is not "
                     "supported. Declare a plain one, and add linear constraints."
                 )
+    for where, part in _parts(model.objective, _named(model.constraints)):
+        if not part.is_dcp():
+            raise InputError(
+                f"{where} is not convex by cvxpy's rules. Rewrite it, or use boolean variables."
+            )
+    simplified = Simplifier()
+    objective, rows = simplified(model.objective), [*map(simplified, model.constraints)]
+    constraints = _named([*rows, *simplified.stated.values()])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # From cvxpy's own reductions.
             # A new problem, since the user's keeps the numbers that it was last reduced with.
-            fresh = cp.Problem(model.objective, model.constraints)
-            if _curved(model.objective.expr) is None or not fresh.is_qp():
-                return dict(fresh.get_problem_data(cp.SCIPY, ignore_dpp=True)[0])
-            # This reduction admits integers beside a quadratic cost. It runs no solver.
-            data = dict(fresh.get_problem_data(cp.GUROBI, ignore_dpp=True)[0])
-            return data | {"c": data["q"], "G": data["F"], "h": data["G"]}
-    except (cp.DCPError, cp.SolverError) as error:
-        raise InputError(_why_refused(model) or f"cvxpy cannot reduce the model: {error}") from None
+            fresh = cp.Problem(objective, [*constraints.values(), *simplified.defining])
+            if objective.expr.has_quadratic_term():
+                # This reduction admits integers beside a quadratic cost. It runs no solver.
+                data = dict(fresh.get_problem_data(cp.GUROBI, ignore_dpp=True)[0])
+                if "q" in data:  # Otherwise it has cones, which the next one refuses.
+                    return data | {"c": data["q"], "G": data["F"], "h": data["G"]}, constraints
+            return dict(fresh.get_problem_data(cp.SCIPY, ignore_dpp=True)[0]), constraints
+    except (cp.DCPError, cp.SolverError, NotImplementedError) as error:
+        reason = _why_refused(objective, constraints)
+        raise InputError(reason or f"cvxpy cannot reduce the model: {error!r}") from None
 
 
-def _why_refused(model: Any) -> str | None:
-    parts = [
-        ("The objective", model.objective),
-        *zip(_row_stems(model), model.constraints, strict=True),
-    ]
-    for name, part in parts:
-        where = name if part is model.objective else f"The constraint {name}"
-        if not part.is_dcp():
-            return f"{where} is not convex by cvxpy's rules. Rewrite it, or use boolean variables."
+def _parts(objective: Any, constraints: dict[str, Any]) -> list[tuple[str, Any]]:
+    rows = ((f"The constraint {name}", row) for name, row in constraints.items())
+    return [("The objective", objective), *rows]
+
+
+def _why_refused(objective: Any, constraints: dict[str, Any]) -> str | None:
+    for where, part in _parts(objective, constraints):
         if type(part).__name__ in _CONES:
             return f"{where} is a {type(part).__name__} constraint. Only linear ones are supported."
-        terms = _summands(part.expr) if part is model.objective else part.args
-        if (term := next(filter(_is_given, map(_curved, terms)), None)) is not None:
-            kind = (
-                "quadratic" if term.is_quadratic() and part is not model.objective else "nonlinear"
-            )
+        is_cost = part is objective
+        if (term := _first_curved(_summands(part.expr) if is_cost else part.args)) is not None:
+            kind = "quadratic" if term.is_quadratic() and not is_cost else "nonlinear"
             names = listed(variable.name() for variable in term.variables())
             return (
-                f"{where} has a {kind} {'cost' if part is model.objective else 'term'} on {names}. "
+                f"{where} has a {kind} {'cost' if is_cost else 'term'} on {names}. "
                 "Only piecewise-linear terms, and sums of squares in the objective, are supported. "
                 "Replace it with linear pieces, as in cp.maximum."
             )
@@ -120,15 +128,13 @@ def _summands(expression: Any) -> list[Any]:
     return [expression]
 
 
-def _is_given(term: Any) -> bool:
-    return term is not None
-
-
-def _curved(expression: Any) -> Any:
-    """The innermost term that is not piecewise linear, or `None`."""
-    if expression.is_constant() or expression.is_pwl():
-        return None
-    return next(filter(_is_given, map(_curved, expression.args)), expression)
+def _first_curved(expressions: list[Any]) -> Any:
+    """The first innermost term that is not piecewise linear, or `None`."""
+    for term in expressions:
+        if not term.is_constant() and not term.is_pwl():
+            inner = _first_curved(term.args)
+            return term if inner is None else inner
+    return None
 
 
 def _variable_names(model: Any) -> dict[int, str]:
@@ -138,17 +144,17 @@ def _variable_names(model: Any) -> dict[int, str]:
     return dict(zip((variable.id for variable in variables), distinct(names), strict=True))
 
 
-def _row_stems(model: Any) -> list[str]:
-    labels = (getattr(constraint, "label", None) for constraint in model.constraints)
-    return distinct([label or f"C{position}" for position, label in enumerate(labels)])
+def _named(constraints: list[Any]) -> dict[str, Any]:
+    names = [getattr(row, "label", None) or f"C{place}" for place, row in enumerate(constraints)]
+    return dict(zip(distinct(names), constraints, strict=True))
 
 
-def _rows(model: Any, reduced: list[Any]) -> tuple[list[str], Array, Array]:
+def _rows(constraints: dict[str, Any], reduced: list[Any]) -> tuple[list[str], Array, Array]:
     """Names, places and signs. A row is turned so that a constant side is its right-hand one."""
     starts = np.cumsum([0, *(constraint.size for constraint in reduced)]).tolist()
     left = {row.id: (row.shape, start) for row, start in zip(reduced, starts, strict=False)}
     families, signs = [], []
-    for stem, row in zip(_row_stems(model), model.constraints, strict=True):
+    for stem, row in constraints.items():
         if row.id in left:
             families.append((stem, *left.pop(row.id)))
             turned = type(row).__name__ == "NonNeg" or row.args[0].is_constant()

@@ -13,7 +13,7 @@ from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.problem.hessians import curved, of_products
 from neur2sp_jax.problem.scenarios.sets import normalised
 from neur2sp_jax.readers.libraries.linopy_hessian import sliced_hessian
-from neur2sp_jax.readers.libraries.linopy_objects import by_label
+from neur2sp_jax.readers.libraries.linopy_objects import by_label, defining_rows
 from neur2sp_jax.readers.libraries.linopy_slices import Members, Slices, slice_model
 from neur2sp_jax.readers.staging.linear_program import Program, Randomness, split_stages
 from neur2sp_jax.solvers import LinearModel
@@ -41,13 +41,13 @@ def from_linopy(
     flat = by_label(model)
     slices = slice_model(model, flat.matrix, dimension)
     weights = _probabilities(probabilities, slices.scenarios)
-    return sliced_problem(flat, slices, weights, model.objective.sense == "max", name)
+    return sliced_problem(model, flat, slices, weights, name)
 
 
 def sliced_problem(
-    flat: LinearModel, slices: Slices, weights: Array, maximize: bool, name: str
+    model: Any, flat: LinearModel, slices: Slices, weights: Array, name: str
 ) -> TwoStageProblem:
-    """The problem whose extensive form is `flat`, in which costs carry the `weights`."""
+    """The problem whose extensive form is `flat`, the numbers of `model`. Costs carry `weights`."""
     flat, slices = _with_bound_rows(flat, slices)
     tables = _with_first_stage_rows(_tables(flat, slices, weights), slices.first)
     names, row_names = slices.columns.names, slices.rows.names
@@ -55,18 +55,19 @@ def sliced_problem(
     entries = (usual.pop("coefficient"), (tables.rows, tables.columns))
     one, other = tables.pairs
     products = usual.pop("hessian") / np.where(one == other, 2, 1)
-    whole = Stage(
+    full = Stage(
         hessian=of_products(one, other, products, len(names)),
         matrix=sp.csr_array(entries, (len(row_names), len(names))),
         integer=flat.integer[slices.columns.labels.max(axis=0)],
         names=names,
         row_names=row_names,
+        auxiliary=defining_rows(model, row_names, slices.rows.labels.max(axis=0)),
         **usual,
     )
     random, values = _random(tables, slices)
     labels = [str(scenario) for scenario in slices.scenarios]
     problem = split_stages(
-        Program(whole, maximize, 0.0, name),
+        Program(full, model.objective.sense == "max", 0.0, name),
         slices.first,
         random,
         ScenarioSet(values, weights, labels=labels),

@@ -14,6 +14,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.problem.hessians import among, of_products
+from neur2sp_jax.problem.stage import Auxiliary
 from neur2sp_jax.readers.staging.linear_program import Program
 from neur2sp_jax.solvers import LinearModel
 
@@ -22,7 +23,7 @@ def read_linopy(model: Any) -> Program:
     """A model, with its variables and rows in the model's order."""
     flat = by_label(model)
     (columns, names), (rows, row_names) = _members(model.variables), _members(model.constraints)
-    whole = Stage(
+    full = Stage(
         flat.cost[columns],
         flat.matrix[rows][:, columns],
         row_lower=flat.row_lower[rows],
@@ -33,8 +34,21 @@ def read_linopy(model: Any) -> Program:
         names=names,
         row_names=row_names,
         hessian=among(flat.hessian, columns),
+        auxiliary=defining_rows(model, row_names, rows),
     )
-    return Program(whole, model.objective.sense == "max", 0.0, "model")
+    return Program(full, model.objective.sense == "max", 0.0, "model")
+
+
+def defining_rows(model: Any, names: list[str], labels: Array) -> Auxiliary:
+    """Those of the rows `names`, with these `labels`, that linopy added for a curve or an SOS."""
+    curves = getattr(model, "_piecewise_formulations", {}).values()
+    families = [name for curve in curves for name in curve.constraint_names]
+    families += getattr(getattr(model, "_sos_reformulation_state", None), "added_constraints", [])
+    own = (
+        model.constraints[name].labels.values.ravel() for name in {*families} & {*model.constraints}
+    )
+    added = np.isin(labels, np.concatenate([[], *own])) & (labels >= 0)
+    return Auxiliary(rows=frozenset(itertools.compress(names, added)))
 
 
 def by_label(model: Any) -> LinearModel:
