@@ -49,18 +49,13 @@ def _number(value: float | None) -> str:
 
 
 def _extent(data: Record) -> str:
-    days = counted(len(data["days"]), "day")
-    return (
-        days
-        if data["compared_days"] == len(data["days"])
-        else f"{data['compared_days']:,} of {days} compared"
-    )
+    days, compared = counted(len(data["days"]), "day"), data["compared_days"]
+    return days if compared == len(data["days"]) else f"{compared:,} of {days} compared"
 
 
 def _interval(saving: Record) -> str:
-    return (
-        "" if saving["lower"] is None else f"{number(saving['lower'])} to {number(saving['upper'])}"
-    )
+    low, high = saving["lower"], saving["upper"]
+    return "" if low is None else f"{number(low)} to {number(high)}"
 
 
 def _totals(data: Record) -> Listing:

@@ -20,6 +20,7 @@ from neur2sp_jax.deciding.results.wording import counted
 from neur2sp_jax.embedding import Surrogate, load_surrogate
 from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
+from neur2sp_jax.problem.contextual.history import history_record
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
 from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
 
@@ -78,6 +79,11 @@ def backtest(
         rows, notes = _replayed(player, journal, available, table, start, carry)
     if (quality := surrogate and Quality.stored(surrogate.info)) and quality.warning:
         notes.append(quality.warning)
+    if surrogate and "history" not in surrogate.info and history_record(problem):
+        notes.append(
+            "The surrogate does not record the days that it was fitted on. If those include any "
+            "of these, it sees ahead. Fit it again to have that checked."
+        )
     summary = summarised(rows, problem.sign)
     if left_out := len(rows) - summary["compared_days"]:
         counts = ", ".join(f"{k} {n:,}" for k, n in summary["failed_days"].items() if n)

@@ -1,6 +1,7 @@
 """Matches titles to names, and knows the titles that have a meaning of their own."""
 
 import difflib
+import functools
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ NAME = ("name", "names", "variable", "var", "column", "parameter")
 VALUE = ("value", "values", "x", "decision", "wert", "valeur", "valor")
 
 
+@functools.lru_cache(4096)  # Finding a header folds the same cells under each separator.
 def folded(name: str) -> str:
     """A name without its letter case and spacing. An underscore counts as a space."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())

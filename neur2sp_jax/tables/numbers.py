@@ -15,15 +15,12 @@ Entry: TypeAlias = str | float
 
 
 def _pattern(mark: str, groups: str) -> re.Pattern[str]:
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?P<g>[{groups} '])[0-9]{{3}}(?:(?P=g)[0-9]{{3}})*)"
-    return re.compile(rf"[+-]?(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?")
+    integer = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?P<g>[{groups} '])[0-9]{{3}}(?:(?P=g)[0-9]{{3}})*)"
+    return re.compile(rf"[+-]?(?:{integer}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?")
 
 
 _PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
-_PLAIN = {
-    "point": str.maketrans("", "", ", '"),
-    "comma": str.maketrans(",", ".", ". '"),
-}
+_PLAIN = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans(",", ".", ". '")}
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " "})
 _LOOKALIKES |= {0xFEE0 + ord(mark): mark for mark in "0123456789.,+-%"}  # Their full-width forms.
 
@@ -57,7 +54,7 @@ def is_number(entry: Entry) -> bool:
 
 
 def as_text(entry: Entry) -> str:
-    """A cell as a title or a label. A whole number has no decimals."""
+    """A cell as a title or a label. An integer has no decimals."""
     if isinstance(entry, str):
         return entry
     return "" if math.isnan(entry) else repr(float(entry)).removesuffix(".0")

@@ -7,10 +7,10 @@ import io
 import itertools
 import re
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from tempfile import SpooledTemporaryFile
+from typing import Any, TypeAlias
 
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import PathLike, atomic_file, plain
@@ -58,7 +58,7 @@ def as_text_cell(text: str) -> str:
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Rows) -> None:
     """Write a CSV table atomically, whatever the suffix."""
-    with atomic_file(path) as stream, _scratch(path) as body:
+    with atomic_file(path) as stream, SpooledTemporaryFile(1 << 24, dir=Path(path).parent) as body:
         marked = False
         for row in itertools.chain([header], rows):
             line = _csv_line(row)
@@ -67,10 +67,6 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Rows) -> None:
         stream.write(codecs.BOM_UTF8 if marked else b"")  # Excel needs the mark for UTF-8.
         body.seek(0)
         shutil.copyfileobj(body, stream)
-
-
-def _scratch(path: PathLike) -> IO[bytes]:
-    return tempfile.SpooledTemporaryFile(1 << 24, dir=str(Path(path).parent))
 
 
 def _cells(row: Sequence[Any]) -> list[Any]:

@@ -81,8 +81,7 @@ def _slots(table: Table, place: int, matcher: NameMatcher) -> tuple[list[str], A
             raise table.error(
                 table.rows[texts.index(text)],
                 f"{text[:60]!r} is not a random value of this problem"
-                f"{suggestion(text, matcher.names)}. Correct it, or leave such rows out with "
-                "`ignore`.",
+                f"{suggestion(text, matcher.names)}. Correct it, or list it in `ignore`.",
             )
         found[text] = slot
     return titles, np.array([found[text] for text in texts], int)
@@ -102,9 +101,9 @@ def _keys(table: Table, places: list[int], slots: Array) -> list[int]:
     texts = {p: table.texts(p) for p in places if p not in table.titled(NOTE)}
     stated = [p for p in table.titled(SCENARIO) if p in texts]
     ranked = stated[:1] or sorted(texts, key=lambda p: len(set(texts[p])))
-    whole = [p for p in ranked if len(set(zip(texts[p], slots, strict=True))) == len(slots)]
-    if whole and (len(set(texts[whole[0]])) < len(slots) or len(set(slots)) == 1):
-        return whole[:1]
+    unique = [p for p in ranked if len(set(zip(texts[p], slots, strict=True))) == len(slots)]
+    if unique and (len(set(texts[unique[0]])) < len(slots) or len(set(slots)) == 1):
+        return unique[:1]
     return stated[:1] or [p for p in texts if len(set(texts[p])) < len(slots)] or list(texts)
 
 

@@ -121,24 +121,24 @@ def _by_numbers(values: Array, marked: Array) -> Iterator[Summary]:
     above = np.cumsum(sample, 0) - sample
     below = sample.sum(0) - sample - above
     slack = _rounding(sample, sample)
-    sides = (
+    groups = (
         (above + below, np.full(size, size - 1), np.not_equal),
         (above, rows, np.less),
         (below, rows[::-1], np.greater),
     )
-    for sums, counts, side in sides:
+    for sums, counts, side in groups:
         for name, targets in (("sum", sums), ("mean", sums / np.maximum(counts, 1)[:, None])):
             hits = rows[_near(sample, targets, slack).all(1) & (counts > 1)]
             # Summaries stand at an end, and a table with many matches has them by chance.
             for row in sorted(hits, key=lambda row: min(row, size - 1 - row))[:8]:
                 rest = values[side(rows, row)]
                 places = 2 if len(rest) == size - 1 and row in (0, size - 1) else size
-                whole = len(rest) == size - 1
-                yield from _judged(row, name, values[row], rest, places, marked[row], whole)
+                of_all = len(rest) == size - 1
+                yield from _judged(row, name, values[row], rest, places, marked[row], of_all)
 
 
 def _judged(
-    row: int, name: str, line: Array, rest: Array, places: int, marked: bool, whole: bool
+    row: int, name: str, line: Array, rest: Array, places: int, marked: bool, of_all: bool
 ) -> Iterator[Summary]:
     """What a match means. `places` is how many rows could have matched by chance like this."""
     target = rest.sum(0) if name == "sum" else rest.mean(0)
@@ -147,20 +147,20 @@ def _judged(
         return
     exact = _near(line, target, 0.0).all()
     chance = places * _chance(rest, line, 0.0 if exact else slack)
-    what = f"the {name} of {'the other' if whole else 'other'} rows"
-    limit, both = UNLIKELY if whole else RARE, np.vstack([rest, line])
+    what = f"the {name} of {'the other' if of_all else 'other'} rows"
+    limit, both = UNLIKELY if of_all else RARE, np.vstack([rest, line])
     if name == "mean":
         # The mean of n rows falls on the rows' own grid once in n times.
         chance /= len(rest) if exact else RARE / UNLIKELY
-        appended = whole and row == len(rest) > 3 and _is_grid(rest) and not _is_grid(both)
+        appended = of_all and row == len(rest) > 3 and _is_grid(rest) and not _is_grid(both)
         if appended or (chance < limit and not _symmetric(rest, line)):
             yield Summary(row, what, False)
     elif _terms(rest) > 1 and (marked or not _is_grid(both)):
         outlying = _terms(rest) > 4 and (abs(line) > 2 * abs(rest).max(0)).any()
-        telling = marked or chance < limit or (outlying and whole and not _is_grid(rest))
+        telling = marked or chance < limit or (outlying and of_all and not _is_grid(rest))
         towering = _terms(rest) > 2 and (abs(line) > abs(rest).max(0)).any()
-        if telling or (towering and whole):
-            yield Summary(row, what, bool(telling and (towering or (marked and whole))))
+        if telling or (towering and of_all):
+            yield Summary(row, what, bool(telling and (towering or (marked and of_all))))
 
 
 def _near(values: Array, targets: Array, slack: Array | float) -> Array:
@@ -194,8 +194,8 @@ def _step(cells: Array) -> Array:
     step = np.zeros(cells.shape[1])
     for digits in range(12, -13, -1):
         units = cells * 10.0**digits
-        whole = (_near(units, np.round(units), 0.0) & (abs(units) < 1e8)).all(0)
-        step[whole] = np.gcd.reduce(np.round(units[:, whole]).astype(np.int64)) * 10.0**-digits
+        on_grid = (_near(units, np.round(units), 0.0) & (abs(units) < 1e8)).all(0)
+        step[on_grid] = np.gcd.reduce(np.round(units[:, on_grid]).astype(np.int64)) * 10.0**-digits
     return step
 
 

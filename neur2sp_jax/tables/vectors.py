@@ -21,7 +21,7 @@ from neur2sp_jax.tables.names import (
     suggestion,
 )
 from neur2sp_jax.tables.sources.files import is_path, open_array, open_table, split_sheet
-from neur2sp_jax.tables.sources.objects import as_column, as_table, is_series, series_table
+from neur2sp_jax.tables.sources.objects import as_column, as_table, is_series, series_column
 from neur2sp_jax.tables.table import Table
 
 _PAIR = ("name", "value")
@@ -153,8 +153,10 @@ def _down(
 
 def _from_object(given: Any, what: str) -> Table | None:
     if is_series(given):
-        pairs = series_table(given, what)
-        return replace(pairs, titles=_PAIR) if pairs and pairs.index == 1 else pairs
+        pairs = series_column(given, "value", what)
+        if pairs.index != 1:
+            return pairs if pairs.index else None
+        return replace(pairs, titles=_PAIR)
     if isinstance(given, Mapping):
         if hasattr(given.get("x"), "__len__") and "names" in given:
             return _pairs(given["names"], given["x"], what)

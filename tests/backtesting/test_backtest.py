@@ -189,7 +189,7 @@ def test_the_command_writes_days_and_a_page(cli, cli_json, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::neur2sp_jax.ExtrapolationWarning", "ignore:The fit is poor")
-def test_one_fit_serves_every_day_and_builds_nothing(tmp_path, monkeypatch):
+def test_one_fit_serves_every_day_and_builds_only_that_day(tmp_path, monkeypatch):
     calls = []
     problem = n2.from_builder(
         lambda day: calls.append(day) or kiosk.build(day), "order", HISTORY, known=kiosk.KNOWN
@@ -203,7 +203,7 @@ def test_one_fit_serves_every_day_and_builds_nothing(tmp_path, monkeypatch):
         assert not any("these costs" in note for note in found.notes)  # The fit saw many prices.
         assert order * day["price"] <= day["cash"] + 1e-6
         assert kiosk.cost(day, order, demands) <= 1.05 * kiosk.cost(day, best, demands)
-    assert not calls
+    assert len(calls) <= len(LATER) + 1  # One model a day shows its first stage.
     first, again = (
         n2.backtest(problem, surrogate, LATER, carry=kiosk.carry, workdir=tmp_path) for _ in "12"
     )

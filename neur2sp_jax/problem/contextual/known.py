@@ -178,8 +178,17 @@ def by_stage(
     derivation: Derivation | None,
 ) -> tuple[tuple[RandomEntry, ...], list[RandomEntry]]:
     """The entries of the second stage, and those of the first, whose values must be `known`."""
-    moved = _on_first_stage(entries, first, second)
-    early = [entry for entry in moved if entry is not None]
+    columns = set(first.names) - set(second.names)
+    rows = set(first.row_names) - set(second.row_names)
+    late, early = [], []
+    for entry in entries:
+        on_column = entry.kind in ("cost", "lower", "upper", "hessian")
+        key, own = (entry.column, columns) if on_column else (entry.row, rows)
+        if not isinstance(key, str) or key not in own:
+            late.append(entry)
+        else:
+            in_matrix = entry.kind in ("coefficient", "technology")
+            early.append(replace(entry, kind="recourse") if in_matrix else entry)
     uncertain = set(derivation.names if derivation else ()) - set(known)
     for entry in early:
         if not known or entry.name in uncertain:
@@ -188,27 +197,6 @@ def by_stage(
                 "the scenario is revealed. If the value is there by then, add "
                 f"known=[{entry.name!r}]."
             )
-    late = tuple(entry for entry, other in zip(entries, moved, strict=True) if other is None)
     if not late:
         raise InputError("Nothing is random in this problem. Give at least one RandomEntry.")
-    return late, early
-
-
-def _on_first_stage(
-    entries: Sequence[RandomEntry], first: Stage, second: Stage
-) -> list[RandomEntry | None]:
-    """Each entry as one of `first` alone, if it names one of its rows, costs or bounds."""
-    columns, rows = (
-        set(first.names) - set(second.names),
-        set(first.row_names) - set(second.row_names),
-    )
-
-    def moved(entry: RandomEntry) -> RandomEntry | None:
-        on_column = entry.kind in ("cost", "lower", "upper", "hessian")
-        key, early = (entry.column, columns) if on_column else (entry.row, rows)
-        if not isinstance(key, str) or key not in early:
-            return None
-        in_matrix = entry.kind in ("coefficient", "technology")
-        return replace(entry, kind="recourse") if in_matrix else entry
-
-    return list(map(moved, entries))
+    return tuple(late), early

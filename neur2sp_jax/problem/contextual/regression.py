@@ -150,11 +150,9 @@ def _selected(
     columns, least = forward_selection(groups, losses, _losses(features[:, :0], outcomes)[0])
     every = tuple(column for group in groups for column in group)
     together = losses(every) if len(columns) < len(every) else None  # Many weak ones may add up.
-    return (
-        (every, together)
-        if together is not None and better(together, least, clearly=True)
-        else (columns, least)
-    )
+    if together is not None and better(together, least, clearly=True):
+        return every, together
+    return columns, least
 
 
 def _losses(design: Array, outcomes: Array) -> tuple[Array, float]:

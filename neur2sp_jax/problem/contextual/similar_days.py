@@ -23,7 +23,7 @@ MOST_RESIDUALS = 500
 
 _NEIGHBOURS = (15, 25, 50, 100, 200)
 _FEWEST_DAYS = 8  # Fewer cannot show that a feature counts.
-_GROUPED = 8  # A family of more features, such as a forecast by hour, counts as a whole or not.
+_GROUPED = 8  # A family of more features, such as a forecast by hour, counts together or not.
 _SCORED_DAYS, _SCORED_VALUES = 400, 6
 _CATEGORIES = 3  # A value with so few levels is an event, which takes no residual.
 _LEVELS = 10  # A value that repeats so few levels stays on them.
@@ -139,12 +139,9 @@ class Conditional:
         beyond = np.maximum(low - today, today - high) - _BEYOND_RANGE * (high - low)
         if (beyond > 0).any():
             k = int((beyond / self._features.spread).argmax())
-            past = (
-                f"between {low[k]:g} and {high[k]:g}" if low[k] < high[k] else f"always {low[k]:g}"
-            )
-            return f"{self.names[k]} is {today[k]:g}, and was {past}"
-        used = list(self.used)
-        if used:
+            past = f"between {low[k]:g} and" if low[k] < high[k] else "always"
+            return f"{self.names[k]} is {today[k]:g}, and was {past} {high[k]:g}"
+        if used := list(self.used):
             past_days = self._standard[:, used]
             point = list(map(_on_level, self._features(today[None])[0, used], past_days.T))
             if _distances(np.array([point]), past_days).min() > _BEYOND_NEAREST * self._loneliest:
@@ -193,7 +190,7 @@ class Conditional:
         return {k: seen for k, seen in found if len(seen) <= min(_LEVELS, len(self.outcomes) / 4)}
 
     def _of_their_kind(self, values: Array) -> Array:
-        """Within each value's past range, whole if it always was, and on its few levels."""
+        """Within each value's past range, integer if it always was, and on its few levels."""
         values = np.clip(values, *self._range)
         for k, levels in self._levels.items():
             values[:, k] = levels[abs(values[:, [k]] - levels).argmin(axis=1)]
@@ -237,10 +234,9 @@ def _regressed(
 ) -> tuple[Regression | None, Array]:
     """A regression of the standardised `outcomes` that are `graded`, and all their residuals."""
     regression, errors = regress(features, outcomes * graded, groups)
-    if not regression.used:
-        return None, np.where(graded, errors, outcomes)
-    regression, errors = with_forest(regression, features, errors * graded)
-    return regression, np.where(graded, errors, outcomes)
+    if regression.used:
+        regression, errors = with_forest(regression, features, errors * graded)
+    return regression if regression.used else None, np.where(graded, errors, outcomes)
 
 
 def _distances(points: Array, others: Array) -> Array:
@@ -264,10 +260,8 @@ def _similarity(
         [total / (total.std() or 1), residuals[:, evenly(residuals.shape[1], _SCORED_VALUES)]]
     )
     shares = np.append(1.0, np.full(scored.shape[1] - 1, 1 / (scored.shape[1] - 1)))
-    days, counts = (
-        evenly(len(scored), _SCORED_DAYS),
-        [n for n in _NEIGHBOURS if n < len(scored) - 1],
-    )
+    days = evenly(len(scored), _SCORED_DAYS)
+    counts = [n for n in _NEIGHBOURS if n < len(scored) - 1]
     best: dict[Columns, int] = {}
 
     def others(candidates: Array) -> Array:

@@ -67,32 +67,51 @@ class FunctionDistribution(Distribution):
 
 
 @dataclass(frozen=True, eq=False)
-class Law(Distribution):
+class ScipyDistribution(Distribution):
     """A scipy distribution of `width` values. One of a single value is drawn for each in turn."""
 
-    law: Any
+    frozen: Any
     width: int
+
+    def __post_init__(self) -> None:
+        # A family such as `norm` can be drawn from, but would silently be the standard one.
+        if type(self.frozen).__name__.endswith("_gen"):
+            raise InputError(
+                f"distribution: {self.name} has no parameters. Freeze it with some, as in "
+                "scipy.stats.norm(50, 9)."
+            )
+
+    @property
+    def name(self) -> str:
+        """What scipy calls it."""
+        family = getattr(self.frozen, "dist", self.frozen)
+        return str(getattr(family, "name", type(family).__name__))
+
+    @property
+    def univariate(self) -> bool:
+        """Whether it is one of scipy's classic distributions of one value, which have `ppf`."""
+        return hasattr(getattr(self.frozen, "dist", None), "numargs")
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         try:
             one = np.size(self._draw(np.random.default_rng(0), ()))
-            joint = one > 1 and not hasattr(getattr(self.law, "dist", None), "numargs")
+            joint = one > 1 and not self.univariate
             values = self._draw(rng, (count,) if joint else (count, self.width))
         except Exception as error:
             raise InputError(
-                f"distribution: cannot draw {self.width} values from {_called(self.law)} "
+                f"distribution: cannot draw {self.width} values from {self.name} "
                 f"({error!s:.120}). Freeze it with valid parameters, as in scipy.stats.norm(50, 9)."
             ) from error
-        return as_floats(values, f"A draw from {_called(self.law)}").reshape(count, -1)
+        return as_floats(values, f"A draw from {self.name}").reshape(count, -1)
 
     def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Any:
-        if hasattr(self.law, "resample"):
-            return self.law.resample(math.prod(shape), rng).T
-        if not hasattr(self.law, "rvs"):
-            batch = np.shape(self.law.sample(rng=np.random.default_rng(0)))
-            return self.law.sample(shape[:1] if batch else shape, rng=rng)
+        if hasattr(self.frozen, "resample"):
+            return self.frozen.resample(math.prod(shape), rng).T
+        if not hasattr(self.frozen, "rvs"):
+            batch = np.shape(self.frozen.sample(rng=np.random.default_rng(0)))
+            return self.frozen.sample(shape[:1] if batch else shape, rng=rng)
         size = {"size": shape[0] if len(shape) == 1 else shape} if shape else {}
-        return self.law.rvs(**size, random_state=rng)
+        return self.frozen.rvs(**size, random_state=rng)
 
 
 def as_distribution(given: Any, names: Sequence[str]) -> Distribution:
@@ -102,8 +121,8 @@ def as_distribution(given: Any, names: Sequence[str]) -> Distribution:
         given = given.scenarios
     elif isinstance(given, FunctionDistribution):
         given = replace(given, names=names)
-    elif _is_law(given):
-        given = _law(given, len(names))
+    elif _is_scipy(given):
+        given = ScipyDistribution(given, len(names))
     elif isinstance(given, Mapping) and any(map(_is_part, given.values())):
         given = _by_name(given, names)
     elif isinstance(given, list | tuple) and any(map(_is_part, given)):
@@ -127,7 +146,7 @@ def names_in(distribution: Any, wanted: Sequence[str] = ()) -> tuple[str, ...] |
     given = distribution.scenarios if isinstance(distribution, Discrete) else distribution
     if isinstance(given, Mapping) and any(map(_is_part, given.values())):
         return tuple(map(str, given))
-    if callable(given) and not _is_law(given):
+    if callable(given) and not _is_scipy(given):
         given = _sampled(given, ())
     if isinstance(given, FunctionDistribution):
         given = given.raw(np.random.default_rng(0), 3)
@@ -140,28 +159,14 @@ def names_in(distribution: Any, wanted: Sequence[str] = ()) -> tuple[str, ...] |
     return None if table is None else value_titles(table, wanted)
 
 
-def _is_law(given: Any) -> bool:
+def _is_scipy(given: Any) -> bool:
     """scipy's distributions have `rvs`, its newer random variables `icdf`. The last is a KDE's."""
     methods = ("rvs", "icdf", "integrate_gaussian")
     return any(callable(getattr(given, method, None)) for method in methods)
 
 
 def _is_part(given: Any) -> bool:
-    return _is_law(given) or callable(given) or isinstance(given, Distribution)
-
-
-def _called(law: Any) -> str:
-    return str(getattr(getattr(law, "dist", law), "name", type(law).__name__))
-
-
-def _law(given: Any, width: int) -> Law:
-    # A family such as `norm` can be drawn from, but would silently be the standard one.
-    if type(given).__name__.endswith("_gen"):
-        raise InputError(
-            f"distribution: {_called(given)} has no parameters. Freeze it with some, as in "
-            "scipy.stats.norm(50, 9)."
-        )
-    return Law(given, width)
+    return _is_scipy(given) or callable(given) or isinstance(given, Distribution)
 
 
 def _sampled(function: Callable[..., Any], names: tuple[str, ...]) -> FunctionDistribution:

@@ -124,9 +124,9 @@ class Derivation:
         values[:, positions(shared, self.names)] = [self.today[name] for name in shared]
         return replace(own, values=values, names=None, given=None)
 
-    def _changed(self, names: Sequence[str], values: Array, watched: set[str]) -> str | None:
+    def _changed(self, names: Sequence[str], values: Array, checked: set[str]) -> str | None:
         for name, column in zip(names, values.T, strict=True):
-            if name in watched and not np.allclose(column, self.today[name], _SAME, 0):
+            if name in checked and not np.allclose(column, self.today[name], _SAME, 0):
                 return name
         return None
 

@@ -5,7 +5,7 @@ Each draw still follows the distribution, so a mean stays unbiased, but it varie
 
 import numpy as np
 
-from neur2sp_jax.problem.scenarios.as_distribution import Law
+from neur2sp_jax.problem.scenarios.as_distribution import ScipyDistribution
 from neur2sp_jax.problem.scenarios.distributions import (
     Discrete,
     Distribution,
@@ -23,7 +23,7 @@ def latin_hypercube(given: Distribution, rng: np.random.Generator, count: int) -
     if isinstance(given, Independent):
         parts = [latin_hypercube(part, rng, count).values for part in given.parts]
         return ScenarioSet(given.joined(parts))
-    width = given.width if isinstance(given, Law) else 1
+    width = given.width if isinstance(given, ScipyDistribution) else 1
     strata = rng.permuted(np.tile(np.arange(count)[:, None], width), axis=0)
     levels = (strata + rng.uniform(1e-12, 1, strata.shape)) / count
     if isinstance(given, Discrete):
@@ -35,6 +35,6 @@ def latin_hypercube(given: Distribution, rng: np.random.Generator, count: int) -
         return ScenarioSet(given.low + (given.high - given.low) * levels)
     if isinstance(given, Normal):
         return ScenarioSet(given.mean + given.standard_deviation * ndtri(levels))
-    if isinstance(given, Law) and hasattr(getattr(given.law, "dist", None), "numargs"):
-        return ScenarioSet(given.law.ppf(levels))
+    if isinstance(given, ScipyDistribution) and given.univariate:
+        return ScenarioSet(given.frozen.ppf(levels))
     return given.sample_set(rng, count)

@@ -11,6 +11,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array, as_floats, as_vector
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import listed
 from neur2sp_jax._base.text import suffix
 from neur2sp_jax.tables.names import NameMatcher, folded, ignored_titles
 from neur2sp_jax.tables.scenarios import (
@@ -78,12 +79,9 @@ class ScenarioSet:
         labels = _texts(labels, len(array), "labels")
         stated = 1 / len(array) if probabilities is None else _in_order(probabilities, labels)
         weights = normalised(as_vector(stated, len(array), "probabilities"), "The probabilities")
-        object.__setattr__(self, "values", array)
-        object.__setattr__(self, "probabilities", weights)
-        object.__setattr__(self, "names", _texts(names, array.shape[1], "names"))
-        object.__setattr__(self, "labels", labels)
-        object.__setattr__(self, "given", given)
-        object.__setattr__(self, "dates", _texts(dates, len(array), "dates"))
+        vars(self).update(values=array, probabilities=weights, labels=labels, given=given)
+        vars(self)["names"] = _texts(names, array.shape[1], "names")
+        vars(self)["dates"] = _texts(dates, len(array), "dates")
 
     def __len__(self) -> int:
         return len(self.values)
@@ -109,14 +107,8 @@ class ScenarioSet:
         rows = np.arange(len(self))[indices]
         labels, dates = (own and [own[row] for row in rows] for own in (self.labels, self.dates))
         given = self.given and self.given.take(indices, probabilities)
-        taken = ScenarioSet(
-            self.values[rows],
-            probabilities,
-            names=self.names,
-            labels=labels,
-            given=given,
-            dates=dates,
-        )
+        parts: dict[str, Any] = {"names": self.names, "labels": labels, "dates": dates}
+        taken = ScenarioSet(self.values[rows], probabilities, given=given, **parts)
         return taken.as_drawn() if self.drawn else taken
 
 
@@ -194,11 +186,8 @@ def find_table(given: Any, names: Sequence[str], what: str) -> Table | None:
     """The table in a file or in labelled data. `None` for numbers without names."""
     if is_path(given):
         return None if suffix(Path(given)) == ".npy" else open_table(given, NameMatcher(names))
-    if (
-        is_series(given)
-        and len(names) == 1
-        and not NameMatcher(names).count(map(str, given.keys()))
-    ):
+    one_column = is_series(given) and len(names) == 1
+    if one_column and not NameMatcher(names).count(map(str, given.keys())):
         return series_column(given, names[0], what)
     return as_table(given, what)
 
@@ -207,7 +196,7 @@ def _of_width(scenarios: ScenarioSet, names: tuple[str, ...], what: str) -> Scen
     if scenarios.width != len(names):
         raise InputError(
             f"Each scenario in {what} has {scenarios.width} values; expected {len(names)}, one for "
-            f"each of {', '.join(names[:4])}{', ...' if len(names) > 4 else ''}."
+            f"each of {listed(names, 4)}."
         )
     return scenarios
 
@@ -219,7 +208,9 @@ def _by_name(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> Sce
     if scenarios.labels and (found := NameMatcher(names).count(scenarios.labels)):
         turned = found == len(names) > NameMatcher(names).count(titles)
         if turned and not np.ptp(scenarios.probabilities):
-            return _turned(scenarios, names, ignore)
+            # Its labels are the values' names, as `frame.to_dict()` makes it.
+            values = ScenarioSet(scenarios.values.T, names=scenarios.labels, labels=scenarios.names)
+            return _by_name(values, names, ignore)
     if not titles:
         return scenarios
     if len(titles) == len(names) and not NameMatcher(names).count(titles):
@@ -236,12 +227,6 @@ def _by_name(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> Sce
     weights = scenarios.probabilities if rows.weights is None else _weights(rows)
     labels, dates = scenarios.labels or rows.labels, scenarios.dates or rows.dates
     return ScenarioSet(rows.values, weights, names=names, labels=labels, dates=dates)
-
-
-def _turned(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> ScenarioSet:
-    """A set whose labels are the values' names, as `frame.to_dict()` makes it."""
-    values = ScenarioSet(scenarios.values.T, names=scenarios.labels, labels=scenarios.names)
-    return _by_name(values, names, ignore)
 
 
 def _every_column(table: Table, *, weighted: bool) -> tuple[tuple[str, ...] | None, ScenarioRows]:

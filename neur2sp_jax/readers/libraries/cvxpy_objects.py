@@ -30,7 +30,7 @@ def read_cvxpy(model: Any) -> Program:
 
     parts = [(data[a], data[b]) for a, b in (("A", "b"), ("G", "h")) if data[a] is not None]
     matrix = sp.vstack([sp.csr_array((0, size)), *(part for part, _ in parts)], format="csr")
-    high = np.concatenate([[], *(sides for _, sides in parts)])
+    high = np.concatenate([[], *(rhs for _, rhs in parts)])
     low = np.where(np.arange(len(high)) < data["dims"].zero, high, -np.inf)
     row_names, rows, signs = _rows(constraints, reduced.constraints)
 

@@ -139,14 +139,14 @@ def _tables(flat: LinearModel, slices: Slices, weights: Array) -> _Tables:
     count, width = columns.shape
     low, high = flat.row_lower[rows], flat.row_upper[rows]
     there = np.isfinite(low) | np.isfinite(high)
-    for sides in (low, high):
-        limited = np.isfinite(sides).any(axis=0)
-        if (mixed := (there & np.isinf(sides)).any(axis=0) & limited).any():
+    for rhs in (low, high):
+        limited = np.isfinite(rhs).any(axis=0)
+        if (mixed := (there & np.isinf(rhs)).any(axis=0) & limited).any():
             raise InputError(
                 f"The constraint {slices.rows.names[mixed.argmax()]} has another sign in some "
                 "scenarios. Write it as one masked constraint for each sign."
             )
-        sides[~there & limited] = 0.0
+        rhs[~there & limited] = 0.0
 
     position = np.zeros(len(flat.cost), np.int64)
     position[columns] = np.arange(width)

@@ -52,8 +52,8 @@ def find_table(grid: Grid, matcher: NameMatcher) -> Table:
         # A title can hold a name too, so among equals the header is the row nearest the numbers.
         best = [index for index, count in enumerate(counts) if count == max(counts)]
         # A header that repeats must not hide the rows above it.
-        whole = [i for i in best[:-1] if counts[i] == wanted and _has_numbers(top[i + 1])]
-        start = whole[0] if whole else best[-1]
+        full = [i for i in best[:-1] if counts[i] == wanted and _has_numbers(top[i + 1])]
+        start = full[0] if full else best[-1]
     return _table(grid, top[start][0], _texts(top[start]), grid.rows[start + 1 :], matcher.names)
 
 

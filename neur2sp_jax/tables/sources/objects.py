@@ -68,8 +68,12 @@ def as_table(given: Any, source: str) -> Table | None:
         except Exception as error:  # The library's own.
             raise InputError(f"{source} cannot be collected: {error!s:.200}") from error
     if is_series(given):
-        pairs = series_table(given, source)
-        return None if pairs is None else _one_row(pairs)
+        pairs = series_column(given, "value", source)
+        if pairs.index != 1:
+            return pairs if pairs.index else None
+        return Table(
+            source, tuple(pairs.texts(0)), tuple(pairs.columns[1][:, None]), np.ones(1, int)
+        )
     if getattr(getattr(given, "dtype", None), "names", None):
         return _from_columns([(title, given[title]) for title in given.dtype.names], source)
     if hasattr(given, "column_names"):
@@ -86,22 +90,9 @@ def as_table(given: Any, source: str) -> Table | None:
     return None
 
 
-def series_table(series: Any, source: str) -> Table | None:
-    """A series as its index and one column of values. `None` if the index only counts."""
-    table = series_column(series, "value", source)
-    return table if table.index else None
-
-
 def series_column(series: Any, title: str, source: str) -> Table:
-    """A series as one column, with its index as labels."""
+    """A series as one column, with its index as labels unless that only counts."""
     return _from_columns([(title, series)], source, _index(series))
-
-
-def _one_row(pairs: Table) -> Table:
-    if pairs.index > 1:
-        return pairs
-    cells = tuple(pairs.columns[1][:, None])
-    return Table(pairs.source, tuple(pairs.texts(0)), cells, np.ones(1, int))
 
 
 def _index(frame: Any) -> list[tuple[Any, Any]]:
