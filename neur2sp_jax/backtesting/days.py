@@ -1,6 +1,6 @@
 """The table of days to replay, and the state that passes from one to the next."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -34,8 +34,8 @@ class Day:
         if missing := [name for name in problem.known.names if name not in values]:
             raise InputError(
                 f"Day {self.label} has no known value for {listed(missing)}. Add it to the table "
-                "of days. If it is a state, give its first value with known, and return it from "
-                "carry."
+                "of days. If it is a state, give its first value with `known`, and return it "
+                "from `carry`."
             )
         return {name: values[name] for name in problem.known.names}
 
@@ -52,7 +52,7 @@ def read_days(
         days = days.given
     table = with_those_of(days, problem.input_names, early, decimal, ignore, what="days")
     require_later(table, problem, fitted)
-    labels: Sequence[str | int] = table.labels or range(1, len(table) + 1)
+    labels: Any = table.labels or range(1, len(table) + 1)
     rows = (dict(zip(table.names or (), row, strict=True)) for row in table.values.tolist())
     return [
         Day(label, {name: row.pop(name) for name in early if name in row}, row)
@@ -70,8 +70,7 @@ def read_state(
             "known=[...] where the problem is made."
         )
     names = problem.known.names
-    later = problem.known.others(given)
-    absent = np.full(len(names), np.nan)
+    later, absent = problem.known.others(given), np.full(len(names), np.nan)
     values = named_vector(
         given, names, what, decimal, defaults=absent, subject=SUBJECT, others=later
     )
@@ -90,7 +89,7 @@ def carried(
         if isinstance(error, KeyError) and not complete:
             return None
         raise InputError(
-            f"carry raised {error!r} after day {day.label}. It takes a dictionary of "
+            f"`carry` raised {error!r} after day {day.label}. It takes a dictionary of "
             f"{listed(plan)}, and returns the next day's known values by name."
         ) from error
-    return read_state(problem, state, f"The result of carry after day {day.label}")
+    return read_state(problem, state, f"The result of `carry` after day {day.label}")

@@ -36,10 +36,7 @@ POLICIES = {
     "foresight": "With foresight of the day",
 }
 
-PLANNING_GAP = 1e-4
-"""The relative gap to which the plans for one scenario, a forecast or the outcome, are solved."""
-
-_PLANNED = ("forecast", "foresight")
+_GAP = 1e-4  # Relative. The plans for one scenario, a forecast or the outcome, are solved to it.
 _BLIND_SCENARIOS = 200
 
 
@@ -114,20 +111,16 @@ class Player:
     def turn(self, policy: str, today: Values | None, happened: Values) -> Turn:
         """What a policy is to do, given its known values. Only foresight is shown what happened."""
         outcome = self._posed(ScenarioSet([list(happened.values())], names=happened), today, True)
-        planned = policy in _PLANNED
+        planned = policy in ("forecast", "foresight")
         searches = self.searches and not planned
         given = self._blind if policy == "no_features" else None
         posed = outcome if policy == "foresight" else self._posed(given, today, searches)
-        chosen = posed.scenarios
-        if searches:
-            task = _Task(self.problem, chosen, today, self.surrogate, self.settings, planned)
-        else:
+        chosen, surrogate = posed.scenarios, None if planned else self.surrogate
+        task = _Task(self.problem, chosen, today, surrogate, self.settings, planned)
+        if not searches:  # The day's arrays are enough, and any worker can take those.
             plain = ScenarioSet(chosen.values, chosen.probabilities)
-            surrogate, settings = (
-                None if planned else self.surrogate,
-                {**self.settings, "workers": 1},
-            )
-            task = _Task(portable(posed.problem, plain), plain, None, surrogate, settings, planned)
+            alone = {**self.settings, "workers": 1}
+            task = _Task(portable(posed.problem, plain), plain, None, surrogate, alone, planned)
         return Turn(policy, today, happened, task, f"{planned} {_digest(posed)}", outcome)
 
     def play(self, turns: Sequence[Turn], workers: Workers) -> Iterator[tuple[Turn, Played]]:
@@ -145,7 +138,7 @@ class Player:
 
     def _posed(self, scenarios: ScenarioSet | None, today: Values | None, evaluated: bool) -> Posed:
         workers = self.settings["workers"]
-        with _unwarned():
+        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
             return pose(self.problem, scenarios, today, workers=workers, priced=evaluated)
 
     @cached_property
@@ -155,10 +148,8 @@ class Player:
         if known is None or not (known.conditional.used or np.ptp(known.history.probabilities)):
             return None
         past = known.history.subset(evenly(len(known.history), _BLIND_SCENARIOS))
-        names = np.array(past.names)[~known.revealed]
-        return ScenarioSet(
-            past.values[:, ~known.revealed], past.probabilities, names=names
-        ).as_drawn()
+        names, values = np.array(past.names)[~known.revealed], past.values[:, ~known.revealed]
+        return ScenarioSet(values, past.probabilities, names=names).as_drawn()
 
     def _evaluated(self, x: Array | None, posed: Posed) -> Played:
         if x is None:
@@ -189,25 +180,16 @@ def _digest(posed: Posed) -> str:
 def _decision(task: _Task) -> Array | None:
     problem, settings = task.problem, task.settings
     if task.planned:
-        options = SolverOptions(
-            settings["solver"], PLANNING_GAP, settings["work_limit"], light=True
-        )
+        options = SolverOptions(settings["solver"], _GAP, settings["work_limit"], light=True)
         x = mean_value_decision(problem, task.scenarios, options)
         return None if x is None else x[problem.first.own]
     try:
-        with _unwarned():
+        # The result counts the unusual days, and tells of a poor fit, once.
+        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+            warnings.simplefilter("ignore", FitWarning)
             found = solve(problem, task.surrogate, task.scenarios, known=task.today, **settings)
     except (InfeasibleError, RecourseError):
         return None
     if found.status == "interrupted":
         raise KeyboardInterrupt
     return found.x
-
-
-@contextlib.contextmanager
-def _unwarned() -> Iterator[None]:
-    """The result counts the unusual days, and tells of a poor fit, once."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ExtrapolationWarning)
-        warnings.simplefilter("ignore", FitWarning)
-        yield

@@ -14,7 +14,7 @@ from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.storage import PathLike, write_json
 from neur2sp_jax.backtesting.days import Carry, Day, Values, carried, read_days, read_state
 from neur2sp_jax.backtesting.journal import Journal
-from neur2sp_jax.backtesting.policies import POLICIES, Played, Player, Turn
+from neur2sp_jax.backtesting.policies import POLICIES, Player
 from neur2sp_jax.backtesting.result import Backtest, summarised
 from neur2sp_jax.deciding.results.wording import counted
 from neur2sp_jax.embedding import Surrogate, load_surrogate
@@ -62,10 +62,10 @@ def backtest(
     """
     watch = Stopwatch()
     if carry is not None and not callable(carry):
-        raise InputError(f"carry must be a function of a day's plan, not {type(carry).__name__}.")
+        raise InputError(f"`carry` must be a function of a day's plan, not {type(carry).__name__}.")
     if carry is not None:
-        read_state(problem, {}, "carry")
-    start = {} if known is None else read_state(problem, known, "known", decimal)
+        read_state(problem, {}, "`carry`")
+    start = {} if known is None else read_state(problem, known, "`known`", decimal)
     if surrogate is not None:
         surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
         surrogate.require_problem(problem)
@@ -120,21 +120,28 @@ def _replayed(
             row, failures = dict[str, Any](day=day.label), []
             turns = [player.turn(k, day.today(problem, v), day.happened) for k, v in states.items()]
             started = time.monotonic()
-            plays = _played(player, journal, workers, turns)
+            plays = {t.policy: kept for t in turns if journal and (kept := journal.read(t))}
+            for turn, played in player.play([t for t in turns if t.policy not in plays], workers):
+                plays[turn.policy] = played
+                if journal:
+                    journal.write(turn, played)
             workers = available if time.monotonic() - started > _SLOW_DAY else workers
             for turn in turns:
                 policy, today, played = turn.policy, turn.today, plays[turn.policy]
                 row[policy] = played.objective
                 failures += [f"{policy}: {played.failure}"] if played.failure else []
-                if policy == "decision" and (how := _novelty(problem, today)):
-                    unusual.append((str(day.label), how))
+                if policy == "decision" and problem.known and today:
+                    how = problem.known.conditional.novelty(np.array(list(today.values())))
+                    unusual += [(str(day.label), how)] if how else []
                 following: Values | None = {}
                 if carry is not None and day is not days[-1]:
                     plan = (today or {}) | day.happened | played.plan
                     following = carried(problem, carry, plan, day, played.failure is None)
                 if following is None:
                     stuck.append(str(day.label))
-                states[policy] = _kept(states[policy], day, following)
+                else:  # A value that the table lacks and `carry` does not return stays as it is.
+                    lacking = {k: v for k, v in states[policy].items() if k not in day.known}
+                    states[policy] = lacking | following
             rows.append(row | {"note": " ".join(failures) or None})
             advance(1)
     notes = []
@@ -145,31 +152,7 @@ def _replayed(
         )
     if stuck:
         notes.append(
-            f"carry needed a value that a failed day lacks ({listed(dict.fromkeys(stuck))}), so "
+            f"`carry` needed a value that a failed day lacks ({listed(dict.fromkeys(stuck))}), so "
             "that policy began the next day in the same state."
         )
     return rows, notes
-
-
-def _played(
-    player: Player, journal: Journal | None, workers: Workers, turns: Sequence[Turn]
-) -> dict[str, Played]:
-    plays = {turn.policy: day for turn in turns if journal and (day := journal.read(turn))}
-    for turn, day in player.play([turn for turn in turns if turn.policy not in plays], workers):
-        if journal:
-            journal.write(turn, day)
-        plays[turn.policy] = day
-    return plays
-
-
-def _kept(state: Values, day: Day, following: Values | None) -> Values:
-    """The next state. A value that the table lacks and `carry` does not return stays as it is."""
-    if following is None:
-        return state
-    return {name: value for name, value in state.items() if name not in day.known} | following
-
-
-def _novelty(problem: TwoStageProblem, today: Values | None) -> str | None:
-    if problem.known is None or today is None:
-        return None
-    return problem.known.conditional.novelty(np.array(list(today.values())))

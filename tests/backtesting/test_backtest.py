@@ -158,7 +158,7 @@ def test_a_state_that_the_table_lacks_comes_from_known_and_carry(problem):
         ({}, "Day 1 has no known value for stock"),
         ({"known": {"stock": 1}, "carry": lambda plan: {"stok": 1}}, "is it 'stock'"),
         ({"known": {"stock": 1}, "carry": lambda plan: plan["rest"]}, r"KeyError\('rest'\)"),
-        ({"known": {"stock": 1}, "carry": lambda plan: None}, "result of carry"),
+        ({"known": {"stock": 1}, "carry": lambda plan: None}, "result of `carry`"),
     ]:
         with pytest.raises(n2.InputError, match=message):
             replay(problem, days, **more)
