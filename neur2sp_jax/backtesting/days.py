@@ -9,8 +9,8 @@ import numpy as np
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.problem.contextual.history import require_later
 from neur2sp_jax.problem.contextual.known import SUBJECT
+from neur2sp_jax.problem.history import require_later
 from neur2sp_jax.problem.scenarios.sets import with_those_of
 from neur2sp_jax.tables.vectors import named_vector
 

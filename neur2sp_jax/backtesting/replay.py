@@ -20,7 +20,7 @@ from neur2sp_jax.deciding.results.wording import counted
 from neur2sp_jax.embedding import Surrogate, load_surrogate
 from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
-from neur2sp_jax.problem.contextual.history import history_record
+from neur2sp_jax.problem.history import history_record
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
 from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
 

@@ -6,7 +6,7 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.backtesting.days import read_days
-from neur2sp_jax.problem.contextual.history import history_record
+from neur2sp_jax.problem.history import history_record
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"stock": RNG.uniform(0, 9, 50), "demand": RNG.uniform(20, 60, 50)})

@@ -1,5 +1,5 @@
 """Scenarios conditional on what is known today.
 
 `known` holds the values that are revealed before deciding. `similar_days` adds a `regression`'s
-residuals on like days to its prediction. `history` says which days have been seen.
+residuals on like days to its prediction.
 """
