@@ -1,15 +1,16 @@
-"""`extensive`: the whole problem as one model, which is the baseline."""
+"""`extensive`: the deterministic equivalent as one model, which is the baseline."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, Stopwatch, require_seconds
 from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax._base.progress import activity
 from neur2sp_jax._base.storage import PathLike
-from neur2sp_jax._base.tolerances import PROOF_GAP
+from neur2sp_jax._base.tolerances import PROOF_GAP, ROUNDING
 from neur2sp_jax.deciding.instance import pose
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
 from neur2sp_jax.exact.benders.integer_recourse import with_plans
@@ -33,7 +34,8 @@ from neur2sp_jax.recourse.workers import WorkerSpec
 from neur2sp_jax.solvers import LinearModel, Result, SolverOptions, Status
 
 _PREPARING_SHARE = 0.1  # Of a time limit: for the mean-value problem, and for each true cost.
-_INTERRUPT_SECONDS = 2.0
+_GRACE_SECONDS = 2.0
+_MOST_INCUMBENTS = 8
 
 
 def extensive(
@@ -53,9 +55,10 @@ def extensive(
 ) -> Solution:
     """Solve the extensive form. `history` holds its incumbents over time.
 
-    Under a `time_limit` it starts from the mean-value decision, and is never worse than that. Its
-    decision is evaluated within the limit, because a stopped solve's recourse need not be optimal
-    for it. The arguments are those of `solve`, with `gurobi_preset` for this one model.
+    Under a `time_limit` it starts from the mean-value decision, with its continuous variables
+    re-optimised for all scenarios, and is never worse than that. A stopped solve's incumbents are
+    evaluated within the limit, and the best is returned. The arguments are those of `solve`, with
+    `gurobi_preset` for this one model.
     """
     require_seconds(time_limit)
     check_request(problem, scenarios)
@@ -68,25 +71,26 @@ def extensive(
         explaining(problem, chosen),
         open_evaluator(problem, solver, work_limit, workers, workdir, risk) as evaluator,
     ):
-        start, reserve = None, 0.0
+        best, found_by, reserve = None, "mean_value", 0.0
         if time_limit is not None:
             work = affordable_work(evaluator, len(chosen), _PREPARING_SHARE * time_limit)
             evaluator = replace(evaluator, options=replace(evaluator.options, work_limit=work))
             with watch("mean_value"):
-                start, reserve = _mean_value_start(evaluator, chosen, deadline)
+                best, each = _mean_value_start(evaluator, chosen, model, deadline)
+            reserve = max(each, min(_MOST_INCUMBENTS * each, _PREPARING_SHARE * time_limit))
         with watch("extensive"):
-            result, interrupted = _solve(problem, model, options, deadline.shifted(-reserve), start)
+            result, plans, ending = _solve(
+                problem, model, options, deadline.shifted(-reserve), best
+            )
+        # An incumbent's objective overstates its decision's cost, and by a different amount each
+        # time. So the last need not be the best, and a longer limit could otherwise do worse.
         with watch("evaluate"):
-            found = _evaluate(evaluator, chosen, model, result, interrupted)
-    better = found is not None and (start is None or found.cost <= start.cost)
-    best = found if better else start
-    status = (
-        "interrupted"
-        if interrupted
-        else "time_limit"
-        if result.status == Status.LIMIT
-        else "feasible"
-    )
+            for plan in reversed(plans):
+                found = _evaluate(evaluator, chosen, model, plan, ending == "interrupted")
+                if found and (best is None or best.gap(found.cost) > ROUNDING):
+                    best, found_by = found, "extensive"
+                if ending != "time_limit" or deadline.shifted(_GRACE_SECONDS / 2).passed:
+                    break
     history = tuple(
         {"seconds": seconds, "objective": problem.objective(cost), "bound": None}
         for seconds, cost in result.incumbents
@@ -94,13 +98,13 @@ def extensive(
     return make_solution(
         problem,
         chosen,
-        status="optimal" if best and best.gap(result.bound) <= 2 * PROOF_GAP else status,
+        status="optimal" if best and best.gap(result.bound) <= 2 * PROOF_GAP else ending,
         description=description,
         evaluator=evaluator,
         evaluation=best,
         bound=result.bound,
         risk=evaluator.risk,
-        found_by="extensive" if better else "mean_value" if best else None,
+        found_by=found_by if best else None,
         solver=solver_names(
             frozenset({result.solver, *(best.outcomes.solvers if best else ())} - {""})
         ),
@@ -111,22 +115,32 @@ def extensive(
 
 
 def _mean_value_start(
-    evaluator: Evaluator, scenarios: ScenarioSet, deadline: Deadline
+    evaluator: Evaluator, scenarios: ScenarioSet, model: LinearModel, deadline: Deadline
 ) -> tuple[Evaluation | None, float]:
-    """The mean-value decision, if it has a recourse, and the seconds to keep for a true cost."""
-    soon = Deadline.after(max(1.0, _PREPARING_SHARE * deadline.left))
+    """The mean-value plan, if it has a recourse, and the seconds to keep for each true cost."""
+    problem, soon = evaluator.problem, max(1.0, _PREPARING_SHARE * deadline.left)
     options = replace(evaluator.options, gap=1e-4, work_limit=None)
-    x = mean_value_decision(evaluator.problem, scenarios, options, soon)
+    x = mean_value_decision(problem, scenarios, options, Deadline.after(soon))
     if x is None:
         return None, 0.0
     warn_if_slow(evaluator, x, scenarios, deadline)
-    watch, outcomes = (
-        Stopwatch(),
-        evaluator.workers.solve(evaluator.batch(x[None], scenarios.values, solutions=True)),
-    )
-    return None if outcomes.failed.any() else evaluator.evaluation(
-        x, scenarios, outcomes
-    ), watch.read()["total"]
+
+    def evaluated(x: Array) -> Evaluation | None:
+        outcomes = evaluator.workers.solve(
+            evaluator.batch(x[None], scenarios.values, solutions=True)
+        )
+        return None if outcomes.failed.any() else evaluator.evaluation(x, scenarios, outcomes)
+
+    watch, start = Stopwatch(), evaluated(x)
+    if start is None and not problem.recourse.continuous:  # No plans say how to hold its integers.
+        return None, watch.read()["total"]
+    plan = x if start is None else np.append(x, np.asarray(start.outcomes.solutions))
+    plan = np.pad(plan, (0, len(model.cost) - len(plan)))
+    refitted = decision_of(problem, model, plan, options, deadline.within(2 * soon))
+    seconds = watch.read()["total"]
+    moved = problem.first.feasible(refitted[None])[0] and not np.allclose(refitted, x, atol=0)
+    known = filter(None, [start, evaluated(refitted) if moved else None])
+    return min(known, key=lambda each: each.cost, default=None), seconds
 
 
 def _solve(
@@ -135,52 +149,60 @@ def _solve(
     options: SolverOptions,
     deadline: Deadline,
     start: Evaluation | None,
-) -> tuple[Result, bool]:
-    """The solver's result, and whether a signal stopped it."""
-    interrupted = False
+) -> tuple[Result, list[Array], str]:
+    """The solver's result, its latest incumbents in order, and how it ended."""
+    plans: list[Array] = []
+
+    def note(news: Result) -> None:
+        show(progress_text(problem, news.objective, news.bound))
+        if news.x is not None and not (plans and np.array_equal(plans[-1], news.x)):
+            plans[:] = [*plans, news.x][-_MOST_INCUMBENTS:]
+
+    ending = "time_limit"
     with (
         activity("Extensive form", deadline) as show,
         ExtensiveSolve(model, options, deadline, as_start(start)) as solve,
     ):
         try:
-            solve.wait(lambda news: show(progress_text(problem, news.objective, news.bound)))
+            solve.wait(note)
         except KeyboardInterrupt:
-            interrupted = True
-    result = solve.poll()
-    if interrupted and result.x is None and start is None:
+            ending = "interrupted"
+        solve.stop()
+        note(result := solve.poll())
+    if ending == "interrupted" and not plans and start is None:
         raise KeyboardInterrupt
     require_solvable(problem, result, options)
-    return result, interrupted
+    return (
+        result,
+        plans,
+        ending if ending == "interrupted" or result.status == Status.LIMIT else "feasible",
+    )
 
 
 def _evaluate(
-    evaluator: Evaluator, scenarios: ScenarioSet, model: LinearModel, result: Result, hurried: bool
+    evaluator: Evaluator, scenarios: ScenarioSet, model: LinearModel, plan: Array, hurried: bool
 ) -> Evaluation | None:
-    """The true cost of the result's decision. Its own recourse serves where no better is found."""
-    if result.x is None:
-        return None
+    """The true cost of a solution's decision. Its own recourse serves where no better is found."""
     problem = evaluator.problem
     x = (
-        problem.first.snapped(result.x[: problem.first.size])
+        problem.first.snapped(plan[: problem.first.size])
         if hurried
-        else decision_of(problem, model, result.x, evaluator.options)
+        else decision_of(problem, model, plan, evaluator.options)
     )
     if broken := problem.first.violation(x):
         raise SolverError(
-            f"{result.solver} gave a decision that the first stage forbids: {broken}. Tighten any "
-            "big-M, or try the other --solver."
+            f"The solver gave a decision that the first stage forbids: {broken}. Tighten any "
+            "big-M, or try the other `solver`."
         )
     batch = evaluator.batch(x[None], scenarios.values)
     if hurried:
-        outcomes = evaluator.workers.solve(
-            replace(batch, deadline=Deadline.after(_INTERRUPT_SECONDS))
-        )
+        outcomes = evaluator.workers.solve(replace(batch, deadline=Deadline.after(_GRACE_SECONDS)))
     else:
         outcomes = evaluator.solve(batch, np.arange(len(scenarios)))
     found = with_plans(
         evaluator.evaluation(x, scenarios, outcomes),
         scenarios,
-        plans_of(problem, len(scenarios), result.x),
+        plans_of(problem, len(scenarios), plan),
     )
     return None if found.outcomes.failed.any() else found
 

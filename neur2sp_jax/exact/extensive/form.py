@@ -7,12 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, entry_rows
+from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax._base.errors import InfeasibleError, InputError, SolverError
 from neur2sp_jax._base.machine import available_memory
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
 from neur2sp_jax.solvers import LinearModel, Result, SolverOptions, Status, solve_model
-from neur2sp_jax.solvers.numerics.checking import with_values
+from neur2sp_jax.solvers.numerics.presolve import Chain, DuplicateRows, FixedColumns
 
 BYTES_PER_ENTRY = 150
 """A low estimate of what a solver needs for each nonzero, row and column."""
@@ -109,7 +110,8 @@ def check_size(problem: TwoStageProblem, scenarios: int) -> None:
         raise InputError(
             f"The extensive form of {scenarios:,} scenarios has {entries:,} entries and needs over "
             f"{entries * BYTES_PER_ENTRY / 2**30:.0f} GiB of memory; this machine has "
-            f"{memory / 2**30:.0f}. Use fewer --scenarios, or `solve --improve`, which needs less."
+            f"{memory / 2**30:.0f}. Use fewer `scenarios`, or `solve(improve=SECONDS)`, which "
+            "needs less."
         )
 
 
@@ -126,43 +128,34 @@ def plans_of(problem: TwoStageProblem, scenarios: int, solution: Array) -> Array
 
 
 def decision_of(
-    problem: TwoStageProblem, model: LinearModel, solution: Array, options: SolverOptions
+    problem: TwoStageProblem,
+    model: LinearModel,
+    solution: Array,
+    options: SolverOptions,
+    deadline: Deadline = NEVER,
 ) -> Array:
-    """The first-stage part of an extensive form's solution."""
+    """The first-stage part of an extensive form's solution, re-optimised for its integers."""
     x: Array | None = None
     if model.integer.any() and not problem.first.integer.all():
-        # Integers that are only nearly whole can leave x just past a jump in the true cost.
-        x = with_fixed(model, solution, model.integer, problem.first.size, options)
+        # Integers that are only nearly integral can leave x just past a jump in the true cost.
+        x = with_fixed(model, solution, model.integer, problem.first.size, options, deadline)
     return problem.first.snapped(solution[: problem.first.size] if x is None else x)
 
 
 def with_fixed(
-    model: LinearModel, solution: Array, held: Array, leading: int, options: SolverOptions
+    model: LinearModel,
+    solution: Array,
+    held: Array,
+    leading: int,
+    options: SolverOptions,
+    deadline: Deadline = NEVER,
 ) -> Array | None:
     """Round the `held` variables of a solution, re-optimise the others, and return the leading."""
-    fixed = np.where(held, np.round(solution), 0.0)
-    if model.hessian is not None:
-        found = solve_model(model.holding(held, fixed), options).x
-        return None if found is None else found[:leading]
-    free = np.flatnonzero(~held)
-    result = solve_model(_merged_rows(with_values(model, fixed, held)), options)
-    if result.x is None:
+    presolve = Chain(FixedColumns(), DuplicateRows())
+    if (reduced := presolve.apply(model.holding(held, np.round(solution)))) is None:
         return None
-    fixed[free] = result.x
-    return fixed[:leading]
-
-
-def _merged_rows(model: LinearModel) -> LinearModel:
-    """Keep the tightest sides of equal rows. A narrow model repeats its rows in each scenario."""
-    if len(model.cost) > 16 or not len(model.row_lower):
-        return model
-    dense = np.ascontiguousarray(model.matrix.toarray())
-    keys = dense.view(f"V{dense.shape[1] * 8}").ravel()
-    _, firsts, group = np.unique(keys, return_index=True, return_inverse=True)
-    low, high = np.full(len(firsts), -np.inf), np.full(len(firsts), np.inf)
-    np.maximum.at(low, group, model.row_lower)
-    np.minimum.at(high, group, model.row_upper)
-    return replace(model, matrix=model.matrix[firsts], row_lower=low, row_upper=high)
+    found = presolve.invert(reduced, solve_model(reduced.model, options, deadline)).x
+    return None if found is None else found[:leading]
 
 
 def require_first_stage(problem: TwoStageProblem, options: SolverOptions) -> Array:
@@ -183,7 +176,7 @@ def require_solvable(problem: TwoStageProblem, result: Result, options: SolverOp
         require_first_stage(problem, options)
         raise InfeasibleError(
             f"{problem.name} is infeasible: no decision has a recourse in all of these scenarios. "
-            "Check the data, or pass --slack_penalty=COST to let rows be violated at a price."
+            "Check the data, or use `with_slack` to let rows be violated at a price."
         )
     if result.status == Status.UNBOUNDED:
         raise InputError(
@@ -191,4 +184,4 @@ def require_solvable(problem: TwoStageProblem, result: Result, options: SolverOp
             "bound or a cost of the wrong sign."
         )
     if result.status == Status.FAILED:
-        raise SolverError(f"{result.solver} failed on the whole problem. Try the other --solver.")
+        raise SolverError(f"{result.solver} failed on the extensive form. Try the other `solver`.")
