@@ -1,7 +1,8 @@
 """With many scenarios, find the neighbourhood of the optimum on ever larger samples first.
 
 The early passes of a cutting-plane method only learn the rough shape of the cost, and a sample
-has that shape. Only a starting point and duals are kept, so no bound rests on a sample.
+has that shape. Only a starting point, duals and feasibility cuts are kept. Those hold for all
+scenarios, so no bound rests on a sample.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, OutOfTime
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.exact.benders.cuts import MasterCuts
 from neur2sp_jax.exact.benders.engine import ENTRY_WORK, Engine
 from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.bounding.root import FIRST_RADIUS
@@ -23,6 +25,7 @@ from neur2sp_jax.solvers import solve_model
 
 _FEWEST_ENTRIES = 500_000  # A pass over fewer is too quick to be worth saving.
 _SMALLEST, _GROWTH = 40, 6
+_SMALLEST_ENTRIES = 400_000  # An LP's sample may have fewer scenarios if they have so many entries.
 _FULL_PASSES = 3  # What each sample may cost, in passes over all scenarios.
 _PRECISION = 0.01  # Of a sample's standard error. A closer optimum would only fit its noise.
 _LEAST_RADIUS = 1e-3
@@ -34,10 +37,11 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """A decision, and the trust region's radius in which the optimum is expected."""
+    """A decision, the radius in which the optimum is expected, and what the samples forbid."""
 
     x: Array
     radius: float = FIRST_RADIUS
+    feasibility_cuts: MasterCuts | None = None
 
 
 def sample_sizes(evaluator: Evaluator, count: int) -> list[int]:
@@ -47,7 +51,8 @@ def sample_sizes(evaluator: Evaluator, count: int) -> list[int]:
     if not linear or count * entries_per_scenario(problem) < _FEWEST_ENTRIES:
         return []
     sizes = [count // _GROWTH**power for power in range(12, 0, -1)]
-    return [size for size in sizes if size >= _smallest(evaluator)]
+    fewer = min(1.0, _SMALLEST_ENTRIES / (_SMALLEST * entries_per_scenario(problem)))
+    return [size for size in sizes if size >= max(2, fewer * _smallest(evaluator))]
 
 
 def integer_sample_size(evaluator: Evaluator, count: int, seconds: float) -> int:
@@ -110,13 +115,16 @@ def _improved(engine: Engine, guess: Guess, passes: int) -> Guess:
     # A sample can be unbounded where the whole is not. A real fault shows again on the whole.
     with engine.evaluator.failures.tolerated("sample"), contextlib.suppress(OutOfTime, InputError):
         engine.evaluate(guess.x)
+        if guess.feasibility_cuts:
+            engine.forbid(guess.feasibility_cuts)
         root = ProximalRoot(engine, guess.x, guess.radius)
         while engine.passes < passes and root.step() and not _precise(engine):
             pass
     if root is None or engine.best is None or engine.bound == -np.inf:
         return guess
     moved = root.distance(engine.best.x, guess.x)
-    return Guess(engine.best.x, float(np.clip(moved / 4, _LEAST_RADIUS, FIRST_RADIUS)))
+    radius = float(np.clip(moved / 4, _LEAST_RADIUS, FIRST_RADIUS))
+    return Guess(engine.best.x, radius, engine.master.feasibility_cuts(engine.best.x))
 
 
 def _precise(engine: Engine) -> bool:

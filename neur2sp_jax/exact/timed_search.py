@@ -1,4 +1,4 @@
-"""`--improve` and `--certify`: a search from given starts, for as long as its goals allow."""
+"""`improve` and `certify`: a search from given starts, for as long as its goals allow."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -151,6 +151,8 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int
     engine.deadline = Deadline(max(deadline.end, Deadline.after(0).end)).shifted(_GRACE_SECONDS)
     if not engine.passes or (sampled and starts):
         engine.evaluate(guess.x)
+    if guess.feasibility_cuts:
+        engine.forbid(guess.feasibility_cuts)
     return guess
 
 

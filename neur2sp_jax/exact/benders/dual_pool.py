@@ -9,9 +9,8 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.problem import Recourse
-from neur2sp_jax.problem.cuts import Cuts
+from neur2sp_jax.problem.cuts import Cuts, DualObjective
 
-_SIDES = ("row_lower", "row_upper")
 _PRODUCTS_PER_ENTRY = 250  # So many multiplications take a small part of a solve's time per entry.
 _PRODUCTS_PER_SCORE = 30  # What storing and comparing a product is worth.
 _MOST_VALUES, _SCORES_AT_ONCE = 2_000_000, 500_000
@@ -23,7 +22,8 @@ def can_share(recourse: Recourse) -> bool:
     lengths = np.diff(recourse.matrix.indptr)
     linear = recourse.continuous and not recourse.quadratic
     return linear and all(
-        not len(targets) or (kind in _SIDES and (lengths[targets.rows] > 1).all())
+        not len(targets)
+        or (kind in ("row_lower", "row_upper") and (lengths[targets.rows] > 1).all())
         for kind, targets in recourse.targets.items()
     )
 
@@ -34,7 +34,7 @@ class DualPool:
     def __init__(self, recourse: Recourse, scenarios: Array) -> None:
         # Measured from the smallest values, a plane keeps its digits beside a huge scenario.
         self._origin = np.take_along_axis(scenarios, abs(scenarios).argmin(axis=0)[None], 0)[0]
-        self._recourse = recourse
+        self._objective = DualObjective.of(recourse)
         self.sources = min(_MOST_SOURCES, _MOST_VALUES // max(1, recourse.matrix.shape[0]))
         """How many scenarios of a pass should give their duals."""
         self._size = recourse.technology.shape[1]
@@ -46,12 +46,9 @@ class DualPool:
     def __len__(self) -> int:
         return len(self._cuts)
 
-    def add(self, cuts: Cuts, prices: Array, scenarios: Array) -> None:
-        """Keep the `cuts` that these `prices` gave in these `scenarios`."""
-        effects = np.zeros(scenarios.shape)
-        for kind, priced in zip(_SIDES, (np.maximum, np.minimum), strict=True):
-            targets = self._recourse.targets[kind]
-            effects += priced(prices[:, targets.rows], 0) @ targets.weights
+    def add(self, cuts: Cuts, duals: Array, scenarios: Array) -> None:
+        """Keep the `cuts` that these `duals` gave in these `scenarios`."""
+        effects = self._objective.scenario_gradients(duals)
         levels = cuts.levels - (effects * (scenarios - self._origin)).sum(axis=1)
         new = Cuts(levels, np.hstack([cuts.gradients, effects]))
         every = Cuts.joined([new.take(np.isfinite(levels)), self._cuts])

@@ -181,7 +181,8 @@ class Engine:
         cuts = summed(list(separation.by_component)) if separation.by_component else separation.cuts
         added = self.master.add(x, cuts, separation.feasibility_cuts)
         if self.multicut:
-            self.multicut.add(x, cuts, separation.feasibility_cuts)
+            self.multicut.add(x, cuts)
+            self.multicut.forbid(separation.feasibility_cuts)
         if self.duals is not None:
             kept = self._kept
             self.duals.add(
@@ -210,6 +211,12 @@ class Engine:
             self.master.add(x, cuts, cuts.take(nearest[:0]))
             if self.multicut:
                 self.multicut.add(x, cuts)
+
+    def forbid(self, cuts: MasterCuts) -> None:
+        """Pool the feasibility cuts that some of these scenarios gave to another engine."""
+        self.master.pool.add(cuts, 0)
+        if self.multicut:
+            self.multicut.forbid(Cuts(cuts.levels, cuts.gradients.toarray()))
 
     def evaluate(self, x: Array) -> Pass:
         """`separate` a feasible first-stage decision. It counts as found if that shows its cost."""

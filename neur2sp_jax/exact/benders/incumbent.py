@@ -186,7 +186,7 @@ class Incumbent:
         error = SolverError(
             f"The solvers proved that nothing beats {objective(self._bound):.10g}, yet a decision "
             f"achieves {objective(self.cost):.10g}, so no bound is given. The model may mix very "
-            "large and very small numbers: tighten any big-M, or try the other --solver."
+            "large and very small numbers: tighten any big-M, or try the other `solver`."
         )
         self._evaluator.failures.add("proof", error)
         self._bound, self._refuted = -np.inf, True

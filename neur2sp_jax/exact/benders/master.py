@@ -142,7 +142,7 @@ class Master:
         forbidden = demands[:, FEASIBILITY_CUT] > MARGINAL * abs(points).sum(axis=1)
         return np.where(forbidden, np.inf, self._paid(points) + cost)
 
-    def feasibility_cuts(self, x: Array, count: int) -> MasterCuts:
+    def feasibility_cuts(self, x: Array, count: int | None = None) -> MasterCuts:
         """The feasibility cuts that are most nearly tight at `x`."""
         cuts = self.pool.cuts
         found = np.flatnonzero(cuts.targets == FEASIBILITY_CUT)

@@ -79,7 +79,7 @@ class Multicut:
         count = len(self._mass)
         return self.groups * min(count, _COARSE_GROUPS) // count
 
-    def add(self, x: Array, cuts: Cuts, feasibility_cuts: Cuts | None = None) -> None:
+    def add(self, x: Array, cuts: Cuts) -> None:
         """Keep the cuts from the scenarios' cuts that raise an estimate at `x`."""
         grouped = cuts.mixed(self._means)
         values = grouped.at(x)
@@ -89,14 +89,16 @@ class Multicut:
         owners = np.append(self._owners[kept], new)
         order = np.argsort(owners, kind="stable")
         self._cuts = Cuts.joined([self._cuts.take(kept), grouped.take(new)]).take(order)
-        self._owners, self._worth = (
-            owners[order],
-            np.append(self._worth[kept], np.ones(len(new)))[order],
-        )
-        known = self._feasibility_cuts
-        if feasibility_cuts:
-            self._feasibility_cuts = Cuts.joined([known, feasibility_cuts]).distinct()
-        self.additions += len(new) + len(self._feasibility_cuts) - len(known)
+        self._owners = owners[order]
+        self._worth = np.append(self._worth[kept], np.ones(len(new)))[order]
+        self.additions += len(new)
+
+    def forbid(self, cuts: Cuts) -> None:
+        """Keep feasibility cuts."""
+        if cuts:
+            known = self._feasibility_cuts
+            self._feasibility_cuts = Cuts.joined([known, cuts]).distinct()
+            self.additions += len(self._feasibility_cuts) - len(known)
 
     def estimate(self, x: Array) -> float:
         """A lower bound on the cost of `x`."""

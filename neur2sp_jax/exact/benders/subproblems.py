@@ -18,10 +18,10 @@ from neur2sp_jax.problem import Recourse, ScenarioSet, Stage
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.actors import Actors
 from neur2sp_jax.recourse.block_diagonal import Bases
-from neur2sp_jax.recourse.cuts.optimality_cuts import Block, Separation
+from neur2sp_jax.recourse.cuts.optimality_cuts import ENOUGH_FAILURES, Block, Separation
 from neur2sp_jax.recourse.cuts.separability import Components, summed
 from neur2sp_jax.recourse.evaluation import Evaluator
-from neur2sp_jax.solvers import Session, SolverOptions
+from neur2sp_jax.solvers import Session, SolverOptions, Status
 
 _BLOCK_VALUES = 200_000  # Entries of all a block's scenarios: its arrays stay in the cache.
 _SHARED_ENTRIES = 20_000  # A pass over fewer entries ends before another thread would start.
@@ -64,6 +64,7 @@ class _Lane:
     keep: bool
     without: frozenset[str]
     shares: list[_Share]
+    order: list[int]
     blocks: dict[int, Block] = field(default_factory=dict)
     sessions: dict[int, Session] = field(default_factory=dict)
     bases: dict[int, Bases] = field(default_factory=dict)
@@ -71,12 +72,17 @@ class _Lane:
     def separate(
         self, x: Array, near: Array | None, deadline: Deadline, easing: float
     ) -> list[Separation]:
-        found = []
-        for index, share in enumerate(self.shares):
+        """A block with enough infeasible scenarios ends the pass, and is the next one's first."""
+        found: dict[int, Separation] = {}
+        for index in list(self.order):
             deadline.check()
-            separation = self._block(index).separate(x, near, deadline, easing)
-            found.append(replace(separation, duals=separation.duals[share.kept]))
-        return found
+            last = self._block(index).separate(x, near, deadline, easing)
+            found[index] = replace(last, duals=last.duals[self.shares[index].kept])
+            infeasible = np.count_nonzero(last.outcomes.status == Status.INFEASIBLE)
+            if infeasible >= ENOUGH_FAILURES and len(last.feasibility_cuts):
+                self.order.sort(key=lambda other: other != index)
+                break
+        return [found.get(n) or _skipped(share, last) for n, share in enumerate(self.shares)]
 
     def estimate(self, x: Array, duals: Array, chosen: list[Array]) -> list[Any]:
         blocks = map(self._block, range(len(self.shares)))
@@ -96,6 +102,20 @@ class _Lane:
         if share.held:
             self.blocks[index] = block
         return block
+
+
+def _skipped(share: _Share, like: Separation) -> Separation:
+    """The answer of a block that was not solved, which says nothing."""
+    count = len(share.scenarios)
+    rows, unknown = np.zeros(count, int), np.full(count, np.nan)
+    status = np.full(count, Status.LIMIT, np.int8)
+    return Separation(
+        replace(like.cuts.take(rows), levels=np.full(count, -np.inf)),
+        np.zeros((len(share.kept), like.duals.shape[1])),
+        like.feasibility_cuts.take(rows[:0]),
+        replace(like.outcomes.take(rows), values=unknown, bounds=unknown, status=status),
+        tuple((np.full_like(levels, -np.inf), rest) for levels, rest in like.by_component),
+    )
 
 
 class Subproblems:
@@ -129,8 +149,9 @@ class Subproblems:
         keep = count * entries <= _MODEL_ENTRIES / (2 if linear else 1)
         solving = for_warm_solves(evaluator.options, entries)
         common = problem.recourse, problem.first, solving, keep, options.without
+        dealt = [shares[n::lanes] for n in range(lanes)]
         self._actors = Actors(
-            [_Lane(*common, shares[n::lanes]) for n in range(lanes)],
+            [_Lane(*common, own, list(range(len(own)))) for own in dealt],
             workers.client if lanes > 1 else None,
             evaluator.failures,
         )

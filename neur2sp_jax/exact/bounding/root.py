@@ -21,6 +21,7 @@ _ROOT_GAP = 0.02  # Of the gap that branching must close anyway.
 _THRESHOLDS = (0.5, 0.2, 1e-3)  # A fraction above this rounds up.
 _TAIL_PASSES, _FRUITLESS_PASSES = 3, 30
 FIRST_RADIUS, _MAX_RADIUS = 0.1, 1e13
+_NEAR_RADII = 0.004 * 2.0 ** np.arange(12)
 
 
 class Root:
@@ -62,7 +63,7 @@ class Root:
             require_solvable(engine.problem, free, engine.evaluator.options)
         if free.status in (Status.INFEASIBLE, Status.FAILED):
             raise SolverError(
-                f"{free.solver} failed on the master problem. Try the other --solver."
+                f"{free.solver} failed on the master problem. Try the other `solver`."
             )
         if free.x is not None and free.column_duals is not None:
             engine.incumbent.raise_bound(free.objective)
@@ -93,13 +94,10 @@ class Root:
         self._bounds.append(free.bound)
         if engine.proved or self._close_enough(free.bound) or self._tailing_off():
             return False
-        if np.isfinite(self._reach).any() and (np.isfinite(self._value) or free.x is None):
-            reach = self._radius * self._reach
-            box = (
-                np.maximum(first.lower, self.centre - reach),
-                np.minimum(first.upper, self.centre + reach),
-            )
-            target = engine.master.solve(*box, engine.deadline)
+        if self._value == np.inf and not self._mixed and (near := self._nearest()):
+            target = near
+        elif np.isfinite(self._reach).any() and (np.isfinite(self._value) or free.x is None):
+            target = self._within(self._radius)
             if target.x is None or self._close_enough(target.objective):
                 target, self._radius = free, 4 * self._radius
         if self._radius >= _MAX_RADIUS and free.x is None:
@@ -128,6 +126,19 @@ class Root:
             self._radius *= 4
             return target is not free
         return True
+
+    def _within(self, radius: float) -> Result:
+        """The master's optimum in a trust region."""
+        first, reach = self._engine.problem.first, radius * self._reach
+        lower, upper = self.centre - reach, self.centre + reach
+        box = np.maximum(first.lower, lower), np.minimum(first.upper, upper)
+        return self._engine.master.solve(*box, self._engine.deadline)
+
+    def _nearest(self) -> Result | None:
+        """A point near a start without a recourse. The master's own optimum ignores its cost."""
+        return next(
+            (found for found in map(self._within, _NEAR_RADII) if found.x is not None), None
+        )
 
     def _tailing_off(self) -> bool:
         """Whether the last passes added little to a bound that branching must raise anyway."""
