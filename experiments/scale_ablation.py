@@ -1,7 +1,9 @@
-"""Searches with one part left out, on problems where that part is active.
+"""Searches with and without one part, on problems where that part is active.
 
-Each trial of `PLAN` is searched with every part, and then without each of its own, on one worker.
-A seed chooses the search's random numbers and, where scenarios are drawn, the scenario set.
+Each trial of `PLAN` has a base search, on one worker, and one more for each of its parts. In a
+short search every heuristic gets only a turn or two, so the base leaves out those of `OPTIONAL`,
+and they are added one at a time. Any other part is taken away from the base. A seed chooses the
+search's random numbers and, where scenarios are drawn, the scenario set.
 """
 
 import contextlib
@@ -35,7 +37,7 @@ from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 
 @dataclass(frozen=True)
 class Trial:
-    """A problem on so many drawn `scenarios` or on its own, and the parts to leave out in turn."""
+    """A problem on so many drawn `scenarios` or on its own, and the parts to try on it."""
 
     name: str
     scenarios: int | None
@@ -45,25 +47,25 @@ class Trial:
 
 
 _MASTER, _FORM = "LNS on the master", "LNS on the extensive form"
+OPTIONAL = frozenset({"covering walk", "local tree", _FORM, "diving", "strengthened cuts"})
 _POLICIES = ("adaptive shares", "growing turns")
-_PROOF = ("strengthened cuts", "proof forecast")
-_MANY = ("multicut", "dual pool", "growing samples")
+_PROOF = ("strengthened cuts", "proof forecast", "lazy constraints", "Pareto cuts")
+_MANY = ("multicut", "dual pool", "growing samples", "interior point")
 
 PLAN = (
-    Trial("network:strict", 50, 10, ("covering walk", "local tree", _FORM, "diving")),
-    Trial("network-30-30-H-01", None, 15, ("covering walk", "local tree")),
-    Trial("lots", 50, 10, ("local tree", _FORM, *_POLICIES)),
-    Trial("commitment", 50, 8, ("diving", _MASTER, "local tree", *_POLICIES)),
-    Trial("assembly", 50, 8, (_FORM, _MASTER)),
-    Trial("lots", 20, 15, ("strengthened cuts",), proving=True),
-    Trial("sslp1_50_40_50", None, 20, (*_PROOF, "lazy constraints", "Pareto cuts"), proving=True),
-    Trial("network-30-10-L-01", None, 15, (*_PROOF, "covering walk", "node cuts"), proving=True),
-    Trial("20term", 500, 15, (*_MANY, "interior point", "proximal term"), proving=True),
-    Trial("ssn", 500, 15, (*_MANY, "interior point"), proving=True),
+    Trial("network:strict", 10, 10, ("covering walk", "local tree", _FORM, "diving")),
+    Trial("network-30-20-L-01", None, 12, ("covering walk", "local tree", "adaptive shares")),
+    Trial("lots", 10, 8, ("local tree", _FORM, "diving", _MASTER, *_POLICIES)),
+    Trial("assembly", 20, 6, (_FORM, _MASTER, *_POLICIES)),
+    Trial("lots", 10, 12, ("strengthened cuts",), proving=True),
+    Trial("sslp1_50_40_50", None, 20, _PROOF, proving=True),
+    Trial("network-30-10-L-01", None, 15, _PROOF, proving=True),
+    Trial("20term", 300, 12, (*_MANY, "proximal term"), proving=True),
+    Trial("ssn", 300, 12, _MANY, proving=True),
     Trial("cap41", None, 15, ("tail passes",), proving=True),
 )
 
-_WITHOUT = flags.DEFINE_list("without", [], "What to leave out in turn, in place of the plan's.")
+_TOGGLE = flags.DEFINE_list("toggle", [], "The parts to try, in place of those of the plan.")
 _SEEDS = flags.DEFINE_list("seeds", ["0", "1", "2"], "The seeds to run.")
 
 
@@ -118,7 +120,7 @@ def load(name: str) -> n2.TwoStageProblem:
     return n2.load_problem(smps_folder() / "hard" / f"{name}.cor.gz")
 
 
-def measure(trial: Trial, without: str, seed: int) -> Row:
+def measure(trial: Trial, part: str, seed: int) -> Row:
     """One search, in minimising form. `effort` and `finds` are those of each method that ran."""
     problem = load(trial.name)
     scenarios = n2.load_scenarios(
@@ -127,11 +129,11 @@ def measure(trial: Trial, without: str, seed: int) -> Row:
     risk = n2.CVaR(0.9) if trial.name.startswith("cap") else NEUTRAL
     with (
         open_evaluator(problem, "auto", EVALUATION_WORK, 1, None, risk) as evaluator,
-        RIVALS.get(without, contextlib.nullcontext()),
+        RIVALS.get(part, contextlib.nullcontext()),
     ):
         wall, cpu = time.perf_counter(), time.process_time()
         goal = Goal(Deadline.after(trial.seconds), trial.proving)
-        found = search(evaluator, scenarios, [], [goal], seed, SearchOptions(frozenset({without})))
+        found = search(evaluator, scenarios, [], [goal], seed, SearchOptions(OPTIONAL ^ {part}))
     row: Row = {
         "status": found.status,
         "cost": found.best and found.best.cost,
@@ -147,15 +149,19 @@ def measure(trial: Trial, without: str, seed: int) -> Row:
 
 def main(_: Sequence[str]) -> None:
     known = [*(kind.name for kind in HEURISTICS), *PARTS, *RIVALS]
-    if unknown := set(_WITHOUT.value) - set(known):
-        raise SystemExit(f"--without has {sorted(unknown)}. Choose from {', '.join(known)}.")
+    if unknown := set(_TOGGLE.value) - set(known):
+        raise SystemExit(f"--toggle has {sorted(unknown)}. Choose from {', '.join(known)}.")
     names = chosen({trial.name: {} for trial in PLAN})
     for seed in map(int, _SEEDS.value):
         for trial in (trial for trial in PLAN if trial.name in names):
             key = {"problem": trial.name, "limit": trial.seconds, "proving": int(trial.proving)}
-            for without in ("nothing", *(_WITHOUT.value or trial.parts)):
-                work = functools.partial(measure, trial, without, seed)
-                record("ablation", key | {"seed": seed, "without": without}, work)
+            for part in ("base", *(_TOGGLE.value or trial.parts)):
+                work = functools.partial(measure, trial, part, seed)
+                record(
+                    "ablation",
+                    key | {"seed": seed, "part": part, "added": int(part in OPTIONAL)},
+                    work,
+                )
 
 
 if __name__ == "__main__":

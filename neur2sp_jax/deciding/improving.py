@@ -89,7 +89,7 @@ def improved(
     if found.best is None and found.status == "feasible":
         raise InputError(
             f"The search found no decision of {problem.name} with a recourse in every scenario, "
-            "and there may be none. Check the data, or pass --slack_penalty=COST to let rows be "
+            "and there may be none. Check the data, or use `with_slack` to let rows be "
             "violated at a price."
         )
     history = tuple(

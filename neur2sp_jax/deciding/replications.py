@@ -50,7 +50,7 @@ def gap_interval(
             raise KeyboardInterrupt
         if found.bound == -np.inf:
             raise NoInterval(
-                "A sampled problem got no bound. Raise --time_limit, or use fewer --scenarios."
+                "A sampled problem got no bound. Raise `time_limit`, or use fewer `scenarios`."
             )
         rows.append((min(found.bound, own.cost), _cost_from_above(own, given), own.scale))
         unproved += found.status != "optimal"

@@ -19,14 +19,13 @@ from neur2sp_jax.exact.bounding.tree import Tree
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.extensive import require_first_stage
 from neur2sp_jax.exact.heuristics.diving import Diving
-from neur2sp_jax.exact.heuristics.restriction import restrict
 from neur2sp_jax.problem import NEUTRAL
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.cuts.farkas import tightened
 from neur2sp_jax.recourse.cuts.optimality_cuts import Block
 from neur2sp_jax.recourse.evaluation import Evaluator
-from neur2sp_jax.solvers import LinearModel, SolverOptions
-from tests.builders import optimum, scipy_optimum
+from neur2sp_jax.solvers import SolverOptions
+from tests.builders import optimum
 from tests.exact.problems import FAMILIES, design, enumerated, least_cost, lots, risk_value
 
 
@@ -154,30 +153,6 @@ def test_a_tightened_feasibility_cut_admits_the_same_whole_points(seed):
     )
     admitted = (new.levels + points @ new.gradients.T <= 1e-9).all(axis=1)
     assert (admitted == (old.levels + points @ slope <= 0)).all()
-
-
-@pytest.mark.parametrize("seed", range(25))
-def test_a_restricted_model_has_the_optimum_of_the_fixed_one(seed):
-    rng = np.random.default_rng(seed)
-    matrix = rng.integers(-1, 4, (7, 9)) * (rng.random((7, 9)) < 0.35) * 1.0
-    point = rng.integers(0, 3, 9) * 1.0
-    low, high = (
-        matrix @ point - rng.choice([0, 2, np.inf], 7),
-        matrix @ point + rng.choice([0, 1.5], 7),
-    )
-    cost, integer, fixed = rng.normal(size=9), rng.random(9) < 0.6, rng.random(9) < 0.4
-    held = np.where(fixed, np.where(rng.random(9) < 0.8, point, 1), np.nan)
-    box = np.where(fixed, held, 0), np.where(fixed, held, 4)
-    expected = scipy_optimum(cost, matrix, low, high, *box, integer)
-    left = restrict(
-        LinearModel(cost, sp.csr_array(matrix), low, high, np.zeros(9), np.full(9, 4.0), integer),
-        held,
-    )
-    found = None
-    if left is not None:
-        rest = scipy_optimum(*[*vars(left.model).values()][:7]) if len(left.free) else 0.0
-        found = None if rest is None else rest + left.offset
-    assert found == (None if expected is None else pytest.approx(expected, abs=1e-5))
 
 
 @pytest.mark.parametrize("seed", range(30))

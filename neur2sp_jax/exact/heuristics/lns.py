@@ -9,9 +9,9 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics.neighbourhoods import Neighbourhoods, Size
-from neur2sp_jax.exact.heuristics.restriction import Restriction, restrict
 from neur2sp_jax.exact.method import Heuristic, SearchView
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
+from neur2sp_jax.solvers.numerics.presolve import RESTRICTION, Reduced
 
 MOST_ENTRIES = 400_000
 """Of an extensive form that is built for one neighbourhood."""
@@ -23,19 +23,17 @@ MASTER_ROWS = 600
 class SubMIP:
     """A MIP whose leading columns are a decision. It can be solved on any thread or worker."""
 
-    restriction: Restriction
+    restriction: Reduced
     cutoff: float = np.inf
     free: Array | None = None
 
     def solve(self, options: SolverOptions, deadline: Deadline) -> Result:
         """Solve it, and give the solution in the unrestricted model's columns."""
         inner = self.restriction
-        if not len(inner.free):
-            return Result(Status.OPTIMAL, "", inner.values)
         cutoff = self.cutoff - inner.offset if self.cutoff < np.inf else None
         options = replace(options, gap=1e-4)
         result = Session(options).solve(inner.model, deadline=deadline, cutoff=cutoff)
-        return result if result.x is None else replace(result, x=inner.expanded(result.x))
+        return RESTRICTION.invert(inner, result)
 
 
 class LNS(Heuristic):
@@ -80,7 +78,6 @@ class LNS(Heuristic):
             np.zeros(self._first.size) if relaxed is None else np.ceil(relaxed)
         )
 
-    def _around(self, model: LinearModel, centre: Array, free: Array) -> Restriction | None:
-        held = np.full(len(model.cost), np.nan)
-        held[: len(centre)] = np.where(free, np.nan, centre)
-        return restrict(model, held)
+    def _around(self, model: LinearModel, centre: Array, free: Array) -> Reduced | None:
+        rest = 0, len(model.cost) - len(centre)
+        return RESTRICTION.apply(model.holding(np.pad(~free, rest), np.pad(centre, rest)))
