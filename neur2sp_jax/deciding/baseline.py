@@ -14,7 +14,7 @@ from neur2sp_jax._base.tolerances import PROOF_GAP, ROUNDING
 from neur2sp_jax.deciding.instance import pose
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
 from neur2sp_jax.exact.benders.integer_recourse import with_plans
-from neur2sp_jax.exact.extensive import (
+from neur2sp_jax.exact.extensive.form import (
     as_start,
     check_size,
     decision_of,

@@ -45,7 +45,7 @@ class SolveState:
 
 
 def verified(
-    standing: SolveState,
+    state: SolveState,
     evaluator: Evaluator,
     choice: Choice,
     scenarios: ScenarioSet,
@@ -61,19 +61,19 @@ def verified(
         )
     best = verdict.best
     return replace(
-        standing,
-        status="time_limit" if evaluator.deadline.passed else standing.status,
-        x=standing.x if best is None else best.x,
+        state,
+        status="time_limit" if evaluator.deadline.passed else state.status,
+        x=state.x if best is None else best.x,
         best=best,
         found_by=verdict.found_by,
         candidates=verdict.candidates,
-        notes=standing.notes + verdict.notes,
-        solvers=standing.solvers | (best.outcomes.solvers if best else frozenset()),
+        notes=state.notes + verdict.notes,
+        solvers=state.solvers | (best.outcomes.solvers if best else frozenset()),
     )
 
 
 def improved(
-    standing: SolveState,
+    state: SolveState,
     evaluator: Evaluator,
     scenarios: ScenarioSet,
     goals: Sequence[Goal],
@@ -82,9 +82,7 @@ def improved(
 ) -> SolveState:
     """Search from the decision so far, or the mean-value one, `elapsed` seconds into the call."""
     problem = evaluator.problem
-    starts = (
-        [] if standing.x is None else [Start(standing.x, str(standing.found_by), standing.best)]
-    )
+    starts = [] if state.x is None else [Start(state.x, str(state.found_by), state.best)]
     found = search(evaluator, scenarios, starts, goals, seed)
     if found.best is None and found.status == "feasible":
         raise InputError(
@@ -101,15 +99,15 @@ def improved(
         for at in found.history
     )
     return replace(
-        standing,
+        state,
         status=found.status,
         x=found.best.x if found.best else None,
         best=found.best,
         found_by=found.found_by,
         bound=found.bound,
         history=history,
-        notes=standing.notes + _notes(problem, found),
-        solvers=standing.solvers | found.solvers,
+        notes=state.notes + _notes(problem, found),
+        solvers=state.solvers | found.solvers,
     )
 
 
@@ -119,7 +117,7 @@ def _notes(problem: TwoStageProblem, found: SearchOutcome) -> tuple[str, ...]:
             "The search ended before it found a decision with a recourse in every scenario. "
             "Give it more time.",
         )
-    if found.status == "optimal" or problem.recourse.continuous:
+    if found.status == "optimal" or problem.recourse.has_duals:
         return ()
     linked = problem.recourse.technology.indices
     if not problem.first.integer[linked].all():
@@ -130,7 +128,7 @@ def _notes(problem: TwoStageProblem, found: SearchOutcome) -> tuple[str, ...]:
         )
     if not problem.first.binary[linked].all():
         return (
-            "With integer recourse, every whole decision that its LP relaxation cannot rule out "
+            "With integer recourse, every integer decision that its LP relaxation cannot rule out "
             "must be solved for a proof. With general integers there may be too many, so the gap "
             "may stay open even at an optimal decision.",
         )

@@ -3,61 +3,39 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import TypeAlias
 
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.solvers import SolverOptions
 
 
-class Meter(Protocol):
-    """Measures effort. One unit is a second, or work that takes about as long."""
+class Clock:
+    """Measures effort in seconds."""
 
     def read(self) -> float:
         """The effort so far, from an arbitrary start."""
-
-    def charge(self, work: float) -> None:
-        """Count work that was done."""
-
-    def limits(
-        self, options: SolverOptions, deadline: Deadline, effort: float
-    ) -> tuple[SolverOptions, Deadline]:
-        """The limits under which one MIP takes at most this effort."""
-
-
-class Clock:
-    """Measures seconds."""
-
-    def read(self) -> float:
         return time.time()
 
     def charge(self, work: float) -> None:
-        """The time has passed by itself."""
-
-    def limits(
-        self, options: SolverOptions, deadline: Deadline, effort: float
-    ) -> tuple[SolverOptions, Deadline]:
-        return replace(options, work_limit=None), deadline.within(effort)
+        """Nothing need be counted, as the time has passed by itself."""
 
 
 class Work:
-    """Counts work. A MIP is charged all that it is allowed."""
+    """Measures effort by counting work, of which one unit takes about a second."""
 
     def __init__(self) -> None:
         self._done = 0.0
 
     def read(self) -> float:
+        """The work so far."""
         return self._done
 
     def charge(self, work: float) -> None:
+        """Count work that was done."""
         self._done += work
 
-    def limits(
-        self, options: SolverOptions, deadline: Deadline, effort: float
-    ) -> tuple[SolverOptions, Deadline]:
-        if effort == math.inf:
-            return replace(options, work_limit=None), deadline
-        self.charge(effort)
-        return replace(options, work_limit=float(f"{effort:.6g}")), deadline
+
+Meter: TypeAlias = Clock | Work
 
 
 @dataclass(frozen=True)
@@ -85,5 +63,9 @@ class Budget:
         return latest.within(self.left) if isinstance(self.meter, Clock) else latest
 
     def limits(self, options: SolverOptions, deadline: Deadline) -> tuple[SolverOptions, Deadline]:
-        """The limits that give one MIP all that is left."""
-        return self.meter.limits(options, deadline, self.left)
+        """The limits that give one MIP all that is left. Counted work is charged at once."""
+        effort = self.left
+        if isinstance(self.meter, Clock) or effort == math.inf:
+            return replace(options, work_limit=None), deadline.within(effort)
+        self.meter.charge(effort)
+        return replace(options, work_limit=float(f"{effort:.6g}")), deadline

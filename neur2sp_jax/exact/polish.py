@@ -11,7 +11,7 @@ from neur2sp_jax._base.errors import RecourseError, SolverError
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
-from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, with_fixed
+from neur2sp_jax.exact.extensive.form import entries_per_scenario, extensive_form, with_fixed
 from neur2sp_jax.exact.heuristics import MasterLNS
 from neur2sp_jax.exact.search import LNS_WORK, work_through
 from neur2sp_jax.problem import ScenarioSet
@@ -75,7 +75,7 @@ def repair(evaluator: Evaluator, scenarios: ScenarioSet, x: Array) -> Evaluation
 
 @contextlib.contextmanager
 def _engine(evaluator: Evaluator, scenarios: ScenarioSet, purpose: str) -> Iterator[Engine]:
-    """An engine whose best decision outlasts a failed solve, and ends priced by the oracle."""
+    """An engine whose best decision outlasts a failed solve, and ends evaluated by the oracle."""
     engine = Engine(evaluator, scenarios, evaluator.deadline)
     with contextlib.closing(engine):
         with evaluator.failures.tolerated(purpose), contextlib.suppress(OutOfTime):

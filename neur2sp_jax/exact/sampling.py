@@ -18,7 +18,12 @@ from neur2sp_jax.exact.benders.cuts import MasterCuts
 from neur2sp_jax.exact.benders.engine import ENTRY_WORK, Engine
 from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.bounding.root import FIRST_RADIUS
-from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, is_one_qp
+from neur2sp_jax.exact.extensive.form import (
+    entries_per_scenario,
+    extensive_form,
+    is_convex,
+    is_one_qp,
+)
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.solvers import solve_model
@@ -47,8 +52,7 @@ class Guess:
 def sample_sizes(evaluator: Evaluator, count: int) -> list[int]:
     """The sizes to go through before all `count` scenarios. Only an LP has any."""
     problem = evaluator.problem
-    linear = problem.recourse.continuous and not problem.first.integer.any()
-    if not linear or count * entries_per_scenario(problem) < _FEWEST_ENTRIES:
+    if not is_convex(problem) or count * entries_per_scenario(problem) < _FEWEST_ENTRIES:
         return []
     sizes = [count // _GROWTH**power for power in range(12, 0, -1)]
     fewer = min(1.0, _SMALLEST_ENTRIES / (_SMALLEST * entries_per_scenario(problem)))
@@ -58,7 +62,7 @@ def sample_sizes(evaluator: Evaluator, count: int) -> list[int]:
 def integer_sample_size(evaluator: Evaluator, count: int, seconds: float) -> int:
     """With integers, the size of a sample to search first, or 0 if time allows enough passes."""
     problem, smallest = evaluator.problem, _smallest(evaluator)
-    if problem.recourse.continuous and not problem.first.integer.any():
+    if is_convex(problem):
         return 0
     solves = seconds * evaluator.workers.count / (ENTRY_WORK * entries_per_scenario(problem))
     if solves >= _SEARCH_PASSES * count or count < _LEAST_SAVING * smallest:
@@ -90,7 +94,7 @@ def from_samples(full: Engine, start: Array, deadline: Deadline, seed: int) -> G
     order = rng.permutation(len(scenarios))
     for size in sample_sizes(evaluator, len(scenarios)):
         sample = sample_of(scenarios, order, size, rng)
-        if is_one_qp(evaluator.problem, len(scenarios), evaluator.risk):  # The whole comes next.
+        if is_one_qp(evaluator.problem, len(scenarios), evaluator.risk):  # The full set comes next.
             model = extensive_form(evaluator.problem, sample)
             x = solve_model(model, evaluator.options, deadline).x
             return guess if x is None else Guess(x[: len(start)])
@@ -112,7 +116,7 @@ def from_samples(full: Engine, start: Array, deadline: Deadline, seed: int) -> G
 
 def _improved(engine: Engine, guess: Guess, passes: int) -> Guess:
     root = None
-    # A sample can be unbounded where the whole is not. A real fault shows again on the whole.
+    # A sample can be unbounded where the full set is not. A real fault shows again on the full set.
     with engine.evaluator.failures.tolerated("sample"), contextlib.suppress(OutOfTime, InputError):
         engine.evaluate(guess.x)
         if guess.feasibility_cuts:

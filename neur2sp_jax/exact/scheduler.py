@@ -113,7 +113,7 @@ class Scheduler:
         self._notable, self._extensive_led = np.inf, 0.0
 
     def close(self) -> None:
-        """End the extensive form and drop the errands."""
+        """End the extensive form and drop the background jobs."""
         self._extensive.stop()
         self._executor.shutdown(wait=False)
 
@@ -152,11 +152,11 @@ class Scheduler:
         return self._engine.meter.read() - self._started
 
     def _turn(self) -> Budget:
-        """Short turns gain most, until the search stalls or pricing the result takes long."""
+        """Short turns gain most, until the search stalls or evaluating the result takes long."""
         engine, idle = self._engine, self._elapsed - self._improved
         idle *= engine.options.uses("growing turns")
-        pricing = engine.pass_effort / max(1, engine.passes)
-        return self._budget.within(max(SLICE, idle / 6, 4 * pricing))
+        evaluating = engine.pass_effort / max(1, engine.passes)
+        return self._budget.within(max(SLICE, idle / 6, 4 * evaluating))
 
     def _ready_heuristics(self) -> list[Method]:
         patience = min(self._budget.left / 2, _ROOT_WAIT)
@@ -257,8 +257,8 @@ class Scheduler:
         account.turn = (account.turn or 0.0) + effort / self._share(method)
         if engine.best is not None and engine.relative(self._notable, engine.cost) >= _STALL_GAIN:
             self._notable, self._improved = engine.cost, now
-        standing = now, method.name, effort, engine.cost, engine.bound
-        _log.debug("%.1f: %s took %.2f; best %.10g, bound %.10g", *standing)
+        news = now, method.name, effort, engine.cost, engine.bound
+        _log.debug("%.1f: %s took %.2f; best %.10g, bound %.10g", *news)
 
     def _stalled(self) -> bool:
         """Whether it has gone without real gain for a while, and for as long as it had gains."""

@@ -11,7 +11,7 @@ from neur2sp_jax.exact.benders.duals import KeptDuals
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
-from neur2sp_jax.exact.extensive import is_one_qp
+from neur2sp_jax.exact.extensive.form import is_one_qp
 from neur2sp_jax.exact.extensive.vss_evpi import first_decision
 from neur2sp_jax.exact.heuristics import MasterLNS
 from neur2sp_jax.exact.heuristics.diving import Diving
@@ -31,7 +31,7 @@ _MOST_ROUNDS, _FLIPS = 6, 12
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """The decisions that a search priced, best first, and the recourse LPs that it solved.
+    """The decisions that a search evaluated, best first, and the recourse LPs that it solved.
 
     Each has a relaxed recourse in every scenario. `costs` are lower bounds under integer recourse.
     `failures` counts the failed solves, of which one may have ended the search early.
@@ -59,15 +59,14 @@ def quick_search(
     with contextlib.closing(Engine(evaluator, scenarios, deadline)) as engine:
         with evaluator.failures.tolerated("search"), contextlib.suppress(OutOfTime):
             if start is None:
-                start = first_decision(
-                    problem, scenarios, replace(options, work_limit=LNS_WORK), deadline
-                )
+                brief = replace(options, work_limit=LNS_WORK)
+                start = first_decision(problem, scenarios, brief, deadline)
             engine.consider(start)
-            whole = is_one_qp(problem, len(scenarios), risk)
+            qp = is_one_qp(problem, len(scenarios), risk)
             work_through(
-                engine, start, np.random.default_rng(seed), effort * (_QP_SHARE if whole else 1)
+                engine, start, np.random.default_rng(seed), effort * (_QP_SHARE if qp else 1)
             )
-            if whole and (x := solve_model(engine.extensive_form, options, deadline).x) is not None:
+            if qp and (x := solve_model(engine.extensive_form, options, deadline).x) is not None:
                 engine.submit_plan(x)
         known = {key: cost for key, cost in engine.costs.items() if cost < np.inf}
         best = b"" if engine.best is None else engine.best.x.tobytes()

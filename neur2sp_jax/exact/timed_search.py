@@ -17,7 +17,7 @@ from neur2sp_jax.exact.benders.incumbent import Milestone
 from neur2sp_jax.exact.benders.multicut import suits
 from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.budget import Budget, Clock
-from neur2sp_jax.exact.extensive import entries_per_scenario
+from neur2sp_jax.exact.extensive.form import entries_per_scenario
 from neur2sp_jax.exact.extensive.vss_evpi import first_decision
 from neur2sp_jax.exact.options import EVERY_PART, SearchOptions
 from neur2sp_jax.exact.sampling import Guess, from_samples, integer_sample_size, sample_of
@@ -27,9 +27,7 @@ from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.time_estimate import affordable_work, warn_if_slow
 from neur2sp_jax.solvers import interrupt_solves
 
-_GRACE_SECONDS = (
-    2.0  # Past the deadline, for a first bound and for the best decision's last solves.
-)
+_GRACE_SECONDS = 2.0  # Past the deadline, for a first bound and the best decision's last solves.
 _EVALUATIONS = 20  # The search should afford this many, however hard the recourse MIPs are.
 _MEAN_VALUE_WORK, _MEAN_VALUE_SHARE, _MEAN_VALUE_SECONDS = 0.5, 0.03, 1.0
 _LARGE_ENTRIES, _LARGE_SHARE = 50_000, 0.4  # Such a model has no other quick way to a decision.
@@ -91,16 +89,15 @@ def search(
         scheduler = None
         try:
             guess = _open(engine, starts, goals[-1].deadline, seed)
-            scheduler = Scheduler(
-                engine, ProximalRoot(engine, guess.x, guess.radius), np.random.default_rng(seed)
-            )
+            root = ProximalRoot(engine, guess.x, guess.radius)
+            scheduler = Scheduler(engine, root, np.random.default_rng(seed))
             stack.callback(scheduler.close)
             with evaluator.failures.tolerated("master problem"):
-                scheduler.branch_and_cut.root.bound()
+                root.bound()
             memory = recall(evaluator.folder, engine.problem)
             if memory and not goals[-1].deadline.passed:
                 engine.recall(memory)
-                scheduler.branch_and_cut.root.restart(memory.points[0])
+                root.restart(memory.points[0])
             for goal in goals:
                 status = _pursue(engine, scheduler, goal, starts, show)
         except OutOfTime:
@@ -127,9 +124,8 @@ def search(
 def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int) -> Guess:
     """Get a first true cost and a first cut, whatever the deadline."""
     evaluator, scenarios = engine.evaluator, engine.scenarios
-    engine.integer_recourse.work_limit = affordable_work(
-        evaluator, len(scenarios), deadline.left / _EVALUATIONS
-    )
+    work = affordable_work(evaluator, len(scenarios), deadline.left / _EVALUATIONS)
+    engine.integer_recourse.work_limit = work
     start = starts[0] if starts else _mean_value(engine, deadline)
     soon = deadline.within(_SAMPLING_SHARE * deadline.left)
     if not starts and (size := integer_sample_size(evaluator, len(scenarios), deadline.left)):
@@ -141,10 +137,7 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int
     if start.evaluation is not None:
         engine.offer(start.evaluation, start.source)
     else:
-        hurried = replace(
-            evaluator,
-            options=replace(evaluator.options, work_limit=engine.integer_recourse.work_limit),
-        )
+        hurried = replace(evaluator, options=replace(evaluator.options, work_limit=work))
         warn_if_slow(hurried, start.x, scenarios, deadline)
         with evaluator.failures.tolerated("starting decision"):
             engine.submit(start.x, start.source)
@@ -159,7 +152,7 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int
 def _searched_on_sample(
     engine: Engine, start: Start, size: int, soon: Deadline, seed: int
 ) -> Start:
-    """A sample's best decision. A real fault that ends its search shows again on the whole set."""
+    """A sample's best decision. A real fault that ends its search shows again on all scenarios."""
     rng, evaluator = np.random.default_rng(seed), replace(engine.evaluator, folder=None)
     sample = sample_of(engine.scenarios, rng.permutation(len(engine.scenarios)), size, rng)
     with evaluator.failures.tolerated("sample"), contextlib.suppress(InputError):
@@ -176,23 +169,20 @@ def _searched_on_sample(
 def _mean_value(engine: Engine, deadline: Deadline) -> Start:
     options = replace(engine.evaluator.options, gap=1e-4, work_limit=_MEAN_VALUE_WORK)
     large = entries_per_scenario(engine.problem) > _LARGE_ENTRIES
-    soon = Deadline.after(
-        max(_MEAN_VALUE_SECONDS, (_LARGE_SHARE if large else _MEAN_VALUE_SHARE) * deadline.left)
-    )
+    share = _LARGE_SHARE if large else _MEAN_VALUE_SHARE
+    soon = Deadline.after(max(_MEAN_VALUE_SECONDS, share * deadline.left))
     return Start(first_decision(engine.problem, engine.scenarios, options, soon), "mean_value")
 
 
 def _pursue(
     engine: Engine, scheduler: Scheduler, goal: Goal, starts: Sequence[Start], show: Show
 ) -> str:
-    """Keep time for the oracle to price the best decision, and to sharpen a blurred cost."""
+    """Keep time for the oracle to evaluate the best decision, and to sharpen a blurred cost."""
     blurred = engine.best is not None and engine.best.outcomes.limited.any()
     most = _SHARPENING_SHARE * goal.deadline.left if goal.deadline.left < np.inf else 0.0
     reserve = most if blurred else min(most, max(engine.slowest_pass - _GRACE_SECONDS / 2, 0.0))
-    engine.deadline, engine.integer_recourse.exhaustive = (
-        goal.deadline.shifted(-reserve),
-        goal.proving,
-    )
+    engine.deadline = goal.deadline.shifted(-reserve)
+    engine.integer_recourse.exhaustive = goal.proving
     budget = Budget(engine.meter, engine.deadline.end)
     status = "feasible"
     try:

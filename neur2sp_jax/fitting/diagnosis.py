@@ -10,7 +10,7 @@ from neur2sp_jax._base.clock import Deadline, require_seconds
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import activity
 from neur2sp_jax._base.tolerances import CANCELLATION
-from neur2sp_jax.exact.extensive import check_size, extensive_form, require_solvable
+from neur2sp_jax.exact.extensive.form import check_size, extensive_form, require_solvable
 from neur2sp_jax.exact.extensive.solve import ExtensiveSolve
 from neur2sp_jax.fitting.job import Job, open_job
 from neur2sp_jax.fitting.labels import censoring

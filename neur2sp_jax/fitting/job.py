@@ -14,7 +14,7 @@ from neur2sp_jax._base.clock import Deadline, OutOfTime, Stopwatch
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import activity
 from neur2sp_jax._base.storage import PathLike
-from neur2sp_jax.exact.extensive import require_first_stage
+from neur2sp_jax.exact.extensive.form import require_first_stage
 from neur2sp_jax.fitting import provenance
 from neur2sp_jax.fitting.drawing import Drawing
 from neur2sp_jax.fitting.labels.dataset import Dataset, Samples

@@ -17,7 +17,7 @@ from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.bounding.strengthening import strengthen
 from neur2sp_jax.exact.bounding.tree import Tree
 from neur2sp_jax.exact.budget import Budget
-from neur2sp_jax.exact.extensive import require_first_stage
+from neur2sp_jax.exact.extensive.form import require_first_stage
 from neur2sp_jax.exact.heuristics.diving import Diving
 from neur2sp_jax.problem import NEUTRAL
 from neur2sp_jax.problem.cuts import Cuts
@@ -126,7 +126,7 @@ def test_gurobis_tree_keeps_no_decision_whose_cuts_are_broken_only_by_rounding(f
             points.any(axis=1)
         ]  # Each cut holds everywhere, and is tight at its point.
         targets = np.full(len(gradients), FEASIBILITY_CUT)
-        engine.master.pool.add(
+        engine.master.store.add(
             MasterCuts(1e-12 - gradients.sum(axis=1), sp.csr_array(gradients), targets), 0
         )
         search_lazily(engine, model, Budget(engine.meter), prove=engine.incumbent.raise_bound)

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import neur2sp_jax as n2
-from neur2sp_jax.exact.extensive import extensive_form
+from neur2sp_jax.exact.extensive.form import extensive_form
 from neur2sp_jax.solvers import LinearModel, Rows, Session, SolverOptions, Status, solve_model
 from neur2sp_jax.solvers.numerics.scaling import estimate_scaling
 from tests.solvers.models import knapsack, reference

@@ -10,7 +10,7 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InfeasibleError, InputError, SolverError
 from neur2sp_jax.embedding.surrogate.domain import ExtrapolationWarning
 from neur2sp_jax.embedding.surrogate.file import Surrogate
-from neur2sp_jax.exact.extensive import require_first_stage
+from neur2sp_jax.exact.extensive.form import require_first_stage
 from neur2sp_jax.minimise.decision import Decision, decide
 from neur2sp_jax.minimise.region import Region, piled_up, pull_beyond
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem

@@ -1,4 +1,4 @@
-"""Cuts, and the pool that keeps them while the master has no use for them."""
+"""Cuts, and the store that keeps them while the master has no use for them."""
 
 from dataclasses import dataclass
 
@@ -14,15 +14,15 @@ FEASIBILITY_CUT = -1
 """The target of a feasibility cut."""
 
 _HUGE = 1e7  # A larger bound may only stand in for none, and says nothing of a variable's size.
-_WHOLE_SHARE = 1e-6
+_INTEGER_SHARE = 1e-6
 
 
 def cut_sizes(x: Array, first: Stage) -> Array:
     """What each variable counts for in the size of a cut, against which its violation is judged.
 
-    An integer at a whole value is exact, and so a big-M on it must not hide a violation.
+    An integer at an integer value is exact, and so a big-M on it must not hide a violation.
     """
-    return abs(x) * np.where(first.integer & (x == np.round(x)), _WHOLE_SHARE, 1.0)
+    return abs(x) * np.where(first.integer & (x == np.round(x)), _INTEGER_SHARE, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class MasterCuts(Cuts):
 
     @classmethod
     def of(cls, cuts: Cuts, targets: Array, first: Stage) -> "MasterCuts":
-        """Sparse cuts. A slope that is only rounding noise goes into the level."""
+        """Sparse cuts. A gradient entry that is only rounding noise goes into the level."""
         reach = np.maximum(abs(first.lower), abs(first.upper))
         gradients = cuts.gradients
         effect = abs(gradients) * np.where(np.isfinite(reach), reach, 0.0)
@@ -52,7 +52,7 @@ class MasterCuts(Cuts):
         return sp.csr_array((data, indices, starts), (len(self), columns))
 
 
-class CutPool:
+class CutStore:
     """Every cut worth keeping, with when it was last tight."""
 
     def __init__(self, first: Stage, estimates: int) -> None:

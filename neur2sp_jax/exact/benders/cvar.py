@@ -11,7 +11,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.exact.benders.subproblems import Subproblems
-from neur2sp_jax.exact.extensive import entries_per_scenario
+from neur2sp_jax.exact.extensive.form import entries_per_scenario
 from neur2sp_jax.exact.options import SearchOptions
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.problem.cuts import Cuts
@@ -31,9 +31,9 @@ class TailPasses:
         self, evaluator: Evaluator, scenarios: ScenarioSet, options: SearchOptions
     ) -> None:
         self._evaluator, self._scenarios, self._options = evaluator, scenarios, options
-        dear = len(scenarios) * entries_per_scenario(evaluator.problem) >= _FEWEST_ENTRIES
-        branching = evaluator.problem.first.integer.any() and evaluator.problem.recourse.continuous
-        self._applies = dear and branching and evaluator.risk.weight == 1
+        costly = len(scenarios) * entries_per_scenario(evaluator.problem) >= _FEWEST_ENTRIES
+        branching = evaluator.problem.first.integer.any() and evaluator.problem.recourse.has_duals
+        self._applies = costly and branching and evaluator.risk.weight == 1
         self._applies &= options.uses("tail passes")
         self._chosen = np.zeros(len(scenarios), bool)
         self._subproblems: Subproblems | None = None

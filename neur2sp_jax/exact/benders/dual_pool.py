@@ -1,8 +1,8 @@
-"""Where only the rows' sides are random, one scenario's duals give a cut for every other.
+"""Where only the right-hand sides are random, one scenario's duals give a cut for every other.
 
-The cut keeps its slope, and its level moves linearly with the scenario's values. So one matrix
-product finds each scenario's best cut among thousands, with no solve (Higle and Sen, 1991). A pool
-serves any scenario set, and what was learnt on a sample carries over to the whole.
+The cut keeps its gradient, and its level moves linearly with the scenario's values. So one matrix
+product finds each scenario's best cut among thousands, with no solve (Higle and Sen, 1991).
+A dual pool serves any scenario set, so what was learnt on a sample carries over to the full set.
 """
 
 import numpy as np
@@ -18,10 +18,9 @@ _MOST_SOURCES = 1000
 
 
 def can_share(recourse: Recourse) -> bool:
-    """Whether only sides are random, in rows that stay rows. One with one variable is a bound."""
+    """Whether only right-hand sides are random, and none of a row that is just a bound."""
     lengths = np.diff(recourse.matrix.indptr)
-    linear = recourse.continuous and not recourse.quadratic
-    return linear and all(
+    return recourse.polyhedral and all(
         not len(targets)
         or (kind in ("row_lower", "row_upper") and (lengths[targets.rows] > 1).all())
         for kind, targets in recourse.targets.items()
@@ -32,7 +31,7 @@ class DualPool:
     """The latest distinct duals, as cuts over the decision and the scenario's values."""
 
     def __init__(self, recourse: Recourse, scenarios: Array) -> None:
-        # Measured from the smallest values, a plane keeps its digits beside a huge scenario.
+        # Measured from the smallest values, a cut keeps its digits beside a huge scenario.
         self._origin = np.take_along_axis(scenarios, abs(scenarios).argmin(axis=0)[None], 0)[0]
         self._objective = DualObjective.of(recourse)
         self.sources = min(_MOST_SOURCES, _MOST_VALUES // max(1, recourse.matrix.shape[0]))
@@ -58,11 +57,9 @@ class DualPool:
         self._cuts = every.take(np.sort(firsts)[: self._room])
 
     def best_cuts(self, x: Array, scenarios: Array) -> Cuts:
-        """Each scenario's highest plane at `x`. Only the choice is made in single precision."""
-        levels, (gradients, effects) = (
-            self._cuts.levels,
-            np.hsplit(self._cuts.gradients, [self._size]),
-        )
+        """Each scenario's highest cut at `x`. Only the choice is made in single precision."""
+        levels = self._cuts.levels
+        gradients, effects = np.hsplit(self._cuts.gradients, [self._size])
         table = np.column_stack([effects, levels + gradients @ x])
         table -= table[table[:, -1].argmax()]
         table = (table / (abs(table).max() or 1.0)).T.astype(np.float32)

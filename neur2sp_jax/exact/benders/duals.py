@@ -1,7 +1,7 @@
 """Duals kept from one search for the next, on any scenario set.
 
-Whatever prices the rows are given, they make a valid cut for any scenario. So a stale or foreign
-file can waste a moment, but never change a bound's validity.
+Any multipliers of the rows make a valid cut for any scenario. So a stale or foreign file
+can waste a moment, but never change a bound's validity.
 """
 
 import logging
@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class KeptDuals:
-    """The `prices`, `(K, P, rows)`, of `P` `scenarios` at `K` `points`.
+    """The duals `prices`, `(K, P, rows)`, of `P` `scenarios` at `K` `points`.
 
     The first point is the relaxation's optimum.
     """
@@ -52,27 +52,27 @@ def spread(count: int, wanted: int = 0) -> Array:
 
 
 class Visits:
-    """The prices of a few of these `scenarios`, at the cheapest points so far."""
+    """The duals of a few of these `scenarios`, at the cheapest points so far."""
 
     def __init__(self, scenarios: Array) -> None:
         self._kept = spread(len(scenarios))
         self._scenarios = scenarios[self._kept]
         self._visits: list[tuple[float, Array, Array]] = []
 
-    def add(self, cost: float, x: Array, prices: Array) -> None:
+    def add(self, cost: float, x: Array, duals: Array) -> None:
         """Note a pass. Large models keep fewer points, so that the file stays readable."""
         if cost < np.inf:
-            prices = prices[self._kept]
-            room = min(_KEPT_POINTS, _KEPT_VALUES // (x.size + prices.size))
-            visits = sorted([*self._visits, (cost, x, prices)], key=lambda visit: visit[0])
+            duals = duals[self._kept]
+            room = min(_KEPT_POINTS, _KEPT_VALUES // (x.size + duals.size))
+            visits = sorted([*self._visits, (cost, x, duals)], key=lambda visit: visit[0])
             self._visits = visits[:room]
 
     def memory(self) -> KeptDuals | None:
         """What a later search can use."""
         if not self._visits:
             return None
-        points, prices = (np.array([visit[k] for visit in self._visits]) for k in (1, 2))
-        return KeptDuals(points, self._scenarios, prices)
+        points, duals = (np.array([visit[k] for visit in self._visits]) for k in (1, 2))
+        return KeptDuals(points, self._scenarios, duals)
 
 
 def remember(folder: Path, problem: TwoStageProblem, memory: KeptDuals) -> None:

@@ -22,7 +22,12 @@ from neur2sp_jax.exact.benders.master import Master, scenario_groups
 from neur2sp_jax.exact.benders.multicut import Multicut
 from neur2sp_jax.exact.benders.subproblems import Subproblems
 from neur2sp_jax.exact.budget import Meter, Work
-from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, plans_of
+from neur2sp_jax.exact.extensive.form import (
+    entries_per_scenario,
+    extensive_form,
+    plans_of,
+    require_solvable,
+)
 from neur2sp_jax.exact.options import EVERY_PART, SearchOptions
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.cuts import Cuts
@@ -32,7 +37,7 @@ from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.failures import require_values
 from neur2sp_jax.recourse.oracle import solve_batch
 from neur2sp_jax.recourse.rhs import EASINGS
-from neur2sp_jax.solvers import LinearModel, Status
+from neur2sp_jax.solvers import LinearModel, Result, Status
 
 _NUDGE = 1e-4
 """At a corner the duals are degenerate. Those from just inside the box are the strongest of the
@@ -55,7 +60,7 @@ class Engine:
     """The state of one search. Close it to end its threads.
 
     One that is `regularised` also keeps its cuts in a `multicut` master, unless it cuts by
-    components. Its passes feed a pool of `duals`, if given.
+    components. Its passes feed a dual pool, `duals`, if given.
     """
 
     def __init__(
@@ -76,16 +81,14 @@ class Engine:
         self.passes, self.pass_effort, self.slowest_pass = 0, 0.0, 0.0
         self._infeasible_passes = 0
         self.costs: dict[bytes, float] = {}
-        """For each whole decision that was priced, a lower bound on its cost."""
+        """For each integer decision that was evaluated, a lower bound on its cost."""
         self.relaxed_optimum: Array | None = None
         self.reduced_costs = np.zeros(self.problem.first.size)
         self.duals = duals
         self._kept = spread(len(scenarios), 0 if duals is None else duals.sources)
         self._visits = Visits(scenarios.values[self._kept])
-        self.linked = (
-            np.bincount(self.problem.recourse.technology.indices, minlength=self.problem.first.size)
-            > 0
-        )
+        self.linked = np.zeros(self.problem.first.size, bool)
+        self.linked[self.problem.recourse.technology.indices] = True
         self._negligible = _negligible_fractions(self.problem, scenarios)
         self.subproblems = Subproblems(evaluator, scenarios, self._kept, options)
         self.integer_recourse = IntegerRecourse(evaluator, scenarios)
@@ -157,17 +160,21 @@ class Engine:
         return x.tobytes() in self.costs
 
     def feasibility_cuts(self, x: Array) -> Cuts:
-        """The feasibility cuts that `x` breaks. They are not pooled."""
+        """The feasibility cuts that `x` breaks. They are not stored."""
         return self.subproblems.separate(x, None, self.deadline).feasibility_cuts
+
+    def require_solvable(self, result: Result) -> None:
+        """Explain a model of the problem that has no optimum."""
+        require_solvable(self.problem, result, self.evaluator.options)
 
     def relative(self, cost: float, bound: float) -> float:
         """The gap between two other costs."""
         return relative_gap(cost, bound, cost if self.best is None else self.best.scale)
 
     def separate(self, x: Array, near: Array | None = None, *, judged: bool = False) -> Pass:
-        """Solve the scenarios' relaxations at `x`, which may be fractional, and pool the cuts."""
-        started, whole = self.meter.read(), np.round(x)
-        x = np.where(abs(x - whole) < self._negligible, whole, x)
+        """Solve the scenarios' relaxations at `x`, which may be fractional, and store the cuts."""
+        started, rounded = self.meter.read(), np.round(x)
+        x = np.where(abs(x - rounded) < self._negligible, rounded, x)
         separation = self._tail.separate(x, near, self.deadline)
         if separation is None or (
             judged and near is None and self._cost(x, separation) < self.cutoff
@@ -203,18 +210,18 @@ class Engine:
         return self._visits.memory()
 
     def recall(self, memory: KeptDuals) -> None:
-        """Pool the cuts that an earlier search's duals give for these scenarios."""
+        """Store the cuts that an earlier search's duals give for these scenarios."""
         nearest = memory.nearest(self.scenarios.values)
-        for x, prices in zip(memory.points, memory.prices, strict=True):
+        for x, duals in zip(memory.points, memory.prices, strict=True):
             self.deadline.check()
-            cuts = self.subproblems.estimate(x, prices, nearest, self.deadline)
+            cuts = self.subproblems.estimate(x, duals, nearest, self.deadline)
             self.master.add(x, cuts, cuts.take(nearest[:0]))
             if self.multicut:
                 self.multicut.add(x, cuts)
 
     def forbid(self, cuts: MasterCuts) -> None:
-        """Pool the feasibility cuts that some of these scenarios gave to another engine."""
-        self.master.pool.add(cuts, 0)
+        """Store the feasibility cuts that some of these scenarios gave to another engine."""
+        self.master.store.add(cuts, 0)
         if self.multicut:
             self.multicut.forbid(Cuts(cuts.levels, cuts.gradients.toarray()))
 
@@ -227,7 +234,7 @@ class Engine:
         room &= self.options.uses("Pareto cuts")
         inwards = room * _NUDGE * (1.0 * (x <= first.lower) - (x >= first.upper))
         done = self.separate(x, x + inwards if inwards.any() else None, judged=True)
-        if inwards.any() and done.cost < self.cutoff and self.problem.recourse.continuous:
+        if inwards.any() and done.cost < self.cutoff and self.problem.recourse.has_duals:
             exact = self.separate(x, judged=True)
             done = replace(exact, added=MasterCuts.joined([done.added, exact.added]))
         self.costs[key] = max(done.cost, self.costs.get(key, -np.inf))
@@ -298,7 +305,7 @@ class Engine:
         return x.tobytes() in self._tried
 
     def confirm(self, deadline: Deadline) -> bool:
-        """Have the oracle price the best decision. If that refutes it, nothing is ruled out."""
+        """Have the oracle evaluate the best decision. If that refutes it, nothing is ruled out."""
         if self.incumbent.confirm(deadline):
             return True
         self._tried, self._settled, self._latest = set(), set(), None
@@ -329,11 +336,8 @@ class Engine:
             return separation
         status = np.where(status == Status.INFEASIBLE, Status.FAILED, status).astype(np.int8)
         outcomes = replace(separation.outcomes, status=status)
-        return replace(
-            separation,
-            feasibility_cuts=separation.feasibility_cuts.take(lacking[:0]),
-            outcomes=outcomes,
-        )
+        none = separation.feasibility_cuts.take(lacking[:0])
+        return replace(separation, feasibility_cuts=none, outcomes=outcomes)
 
     def _lacks_recourse(self, x: Array, suspects: Array) -> bool:
         """Whether the oracle finds no recourse in one of these scenarios."""
@@ -355,12 +359,8 @@ class Engine:
             require_values(self.problem, batch, outcomes.take(odd), self.evaluator.folder, odd)
 
     def _make_master(self, x: Array, separation: Separation) -> Master:
-        weights, components, evaluator = (
-            self.scenarios.probabilities,
-            self.subproblems.components,
-            self.evaluator,
-        )
-        if components is not None:
+        weights, evaluator = self.scenarios.probabilities, self.evaluator
+        if (components := self.subproblems.components) is not None:
             weights, groups = components.mass, np.arange(len(components.mass))
         elif self.regularised:
             self.multicut = Multicut(self.problem, weights, evaluator.risk, separation.cuts.at(x))

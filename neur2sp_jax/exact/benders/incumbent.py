@@ -1,7 +1,7 @@
 """The best decision and the best bound of a search. Nothing else writes them.
 
 The subproblems' warm solves give a decision's cost almost for free, so a search steers by those.
-The oracle prices the incumbent again before it is returned, and has the last word.
+The oracle evaluates the incumbent again before it is returned, and has the last word.
 """
 
 import time
@@ -30,7 +30,7 @@ class Milestone(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Entry:
-    """A decision, its source, and the scenarios in which the oracle has yet to price it."""
+    """A decision, its source, and the scenarios in which the oracle has yet to evaluate it."""
 
     evaluation: Evaluation
     source: str
@@ -43,11 +43,11 @@ class Incumbent:
     def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet) -> None:
         self._evaluator, self._scenarios = evaluator, scenarios
         self._entry: _Entry | None = None
-        self._checked: _Entry | None = None  # The best that the oracle has priced in full.
+        self._checked: _Entry | None = None  # The best that the oracle has evaluated in full.
         self._bound, self._history = -np.inf, list[Milestone]()
         self._wary = self._refuted = False
         self.verdicts: dict[bytes, float] = {}
-        """For each decision that the oracle priced again, a lower bound on its cost."""
+        """For each decision that the oracle evaluated again, a lower bound on its cost."""
         self._started = time.perf_counter()
 
     @property
@@ -122,9 +122,9 @@ class Incumbent:
             self._record()
 
     def confirm(self, deadline: Deadline) -> bool:
-        """Have the oracle price the best decision, and say whether its cost stands.
+        """Have the oracle evaluate the best decision, and say whether its cost stands.
 
-        If not, the oracle's verdict replaces it, and every later decision is priced at once.
+        If not, the oracle's verdict replaces it, and every later decision is evaluated at once.
         """
         old = self._entry
         if old is None or not len(old.unchecked):

@@ -17,7 +17,7 @@ from neur2sp_jax.solvers import Status
 
 _STANDARD_ERRORS = 2.0
 _FIRST_CHUNK = 8
-_POOL_SECONDS = 1.0  # About what worker processes take to start, so less work does without.
+_WORKER_START_SECONDS = 1.0  # About what worker processes take to start, so less work does without.
 
 
 class IntegerRecourse:
@@ -44,7 +44,8 @@ class IntegerRecourse:
     ) -> tuple[float, Evaluation | None]:
         """A lower bound on the cost of `x`, and its evaluation if every scenario was solved."""
         floors, outcomes = relaxed.cuts.at(x), relaxed.outcomes
-        bounds, weights = floors.copy(), self._weights(floors)
+        bounds = floors.copy()
+        weights = self._evaluator.risk.weights(floors, self._scenarios.probabilities)
         order = np.argsort(-weights * self._highest, kind="stable") if proving else self._shuffled
         order, done = order[outcomes.failed[order]], 0
         while done < len(order):
@@ -58,11 +59,8 @@ class IntegerRecourse:
             self._highest = np.maximum(self._highest, _lift(bounds, floors))
             if done == len(order):
                 break
-            hopeless = (
-                not proving
-                and plans is None
-                and self._likely(x, bounds, floors, order, done) > cutoff
-            )
+            guessing = not proving and plans is None
+            hopeless = guessing and self._likely(x, bounds, floors, order, done) > cutoff
             if hopeless or self._total(x, bounds) >= cutoff:
                 return self._total(x, bounds), None
         outcomes = replace(outcomes, bounds=np.minimum(bounds, outcomes.values))
@@ -95,14 +93,9 @@ class IntegerRecourse:
         guess[rest] += np.maximum(self._of_best[rest] + hopeful, 0)
         return self._total(x, guess)
 
-    def _weights(self, costs: Array) -> Array:
-        return self._evaluator.risk.weights(costs, self._scenarios.probabilities)
-
     def _total(self, x: Array, costs: Array) -> float:
-        return float(
-            self._evaluator.problem.first_stage_cost(x)
-            + self._evaluator.risk.value(costs, self._scenarios.probabilities)
-        )
+        later = self._evaluator.risk.value(costs, self._scenarios.probabilities)
+        return float(self._evaluator.problem.first_stage_cost(x) + later)
 
     def _solve(
         self, x: Array, chosen: Array, work_limit: float | None, deadline: Deadline
@@ -125,11 +118,9 @@ class IntegerRecourse:
         integer = not evaluator.problem.recourse.continuous
         batch = evaluator.batch(x[None], self._scenarios.values[chosen], solutions=integer)
         options = replace(evaluator.options, work_limit=work_limit)
-        short = (
-            self._watch.read().get("solving", 0) < _POOL_SECONDS
-            and evaluator.workers.client is None
-        )
-        workers = Workers() if short and len(chosen) <= 4 * _FIRST_CHUNK else evaluator.workers
+        brief = self._watch.read().get("solving", 0) < _WORKER_START_SECONDS
+        alone = brief and len(chosen) <= 4 * _FIRST_CHUNK and evaluator.workers.client is None
+        workers = Workers() if alone else evaluator.workers
         self.solves += len(chosen)
         with self._watch("solving"):
             return workers.solve(replace(batch, options=options, deadline=deadline))

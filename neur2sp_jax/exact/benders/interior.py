@@ -70,7 +70,7 @@ def minimise(
 
 
 class _Path:
-    """The iterates. The cuts and then the limits each have a `slack` and a `price`.
+    """The iterates. The cuts and then the limits each have a `slack` and a `dual`.
 
     `residual` is the share of the first point's infeasibility that is left.
     """
@@ -85,44 +85,44 @@ class _Path:
         self._centred = np.empty(self._gradients.shape)
         self._hessian = program.curvature * np.eye(len(program.cost))
         self._hessian += 0.0 if program.hessian is None else program.hessian
-        # Start near the central path, where all products of slack and price are alike.
+        # Start near the central path, where all products of slack and dual are alike.
         spread = np.linalg.norm(cuts.gradients, axis=1).mean() if len(cuts) else 0.0
         force = abs(program.cost).max() + spread * np.sqrt(len(starts)) + program.curvature
         slack = np.maximum.reduceat(cuts.levels, starts)[groups] + (spread or 1.0) - cuts.levels
         room = np.maximum(-program.limits.levels, 1.0)
         self._x, self.residual = np.zeros(len(program.cost)), 1.0
         self._slack = np.append(slack, room)
-        self._price = np.append(1 / slack / (self._sums @ (1 / slack))[groups], force / room)
+        self._dual = np.append(1 / slack / (self._sums @ (1 / slack))[groups], force / room)
         self._multipliers = np.zeros(len(program.equations))
 
     @property
     def gap(self) -> float:
-        return float(self._slack @ self._price)
+        return float(self._slack @ self._dual)
 
     def answer(self) -> ProximalPoint:
         # A slack cut's trace would become a tiny coefficient, and spoil the scaling of an LP.
-        weights = self._price[: self._count] * (self._price[: self._count] > MARGINAL)
+        weights = self._dual[: self._count] * (self._dual[: self._count] > MARGINAL)
         return ProximalPoint(self._x, weights / (self._sums @ weights)[self._program.groups])
 
     def step(self) -> None:
-        slack, price, size = self._slack, self._price, len(self._x)
+        slack, dual, size = self._slack, self._dual, len(self._x)
         direction = self._newton()
-        _, gives, rises = direction(-slack * price)
-        hoped = (slack + _reach(slack, gives) * gives) @ (price + _reach(price, rises) * rises)
+        _, gives, rises = direction(-slack * dual)
+        hoped = (slack + _reach(slack, gives) * gives) @ (dual + _reach(dual, rises) * rises)
         centre = (hoped / self.gap) ** 3 * self.gap / len(slack)
-        move, gives, rises = direction(centre - slack * price - gives * rises)
-        length = _TO_BOUNDARY * min(_reach(slack, gives), _reach(price, rises))
+        move, gives, rises = direction(centre - slack * dual - gives * rises)
+        length = _TO_BOUNDARY * min(_reach(slack, gives), _reach(dual, rises))
         self._x, self._slack = self._x + length * move[:size], slack + length * gives
-        self._price = price + length * rises
+        self._dual = dual + length * rises
         self._multipliers = self._multipliers + length * move[size:]
         self.residual *= 1 - length
 
     def _newton(self) -> Callable[[Array], tuple[Array, Array, Array]]:
-        """For wanted changes in the products: those in `[x, multipliers]`, slacks and prices."""
+        """For wanted changes in the products: those in `[x, multipliers]`, slacks and duals."""
         program, count, x, basis = self._program, self._count, self._x, self._basis
         groups, limits, equations = program.groups, program.limits, program.equations
-        slack, price, centred = self._slack, self._price, self._centred
-        own, outer = np.split(price / slack, [count])
+        slack, dual, centred = self._slack, self._dual, self._centred
+        own, outer = np.split(dual / slack, [count])
         totals, root = self._sums @ own, np.sqrt(own)
         shares = self._sums.copy()
         shares.data = own / totals[groups]
@@ -135,8 +135,8 @@ class _Path:
             + (limits.gradients.T * outer) @ limits.gradients
         )
         solve = _saddle(matrix + self._hessian, equations.gradients)
-        gradient = program.cost + self._hessian @ x + price[:count] @ self._gradients @ basis
-        gradient += price[count:] @ limits.gradients + self._multipliers @ equations.gradients
+        gradient = program.cost + self._hessian @ x + dual[:count] @ self._gradients @ basis
+        gradient += dual[count:] @ limits.gradients + self._multipliers @ equations.gradients
         missed = limits.at(x) + slack[count:]
 
         def direction(wanted: Array) -> tuple[Array, Array, Array]:
@@ -151,7 +151,7 @@ class _Path:
             gives = np.append(
                 lift - centred @ (basis @ step) / root, -missed - limits.gradients @ step
             )
-            return move, gives, (wanted - price * gives) / slack
+            return move, gives, (wanted - dual * gives) / slack
 
         return direction
 

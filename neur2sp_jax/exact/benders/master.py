@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
-from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, CutPool, MasterCuts, cut_sizes
+from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, CutStore, MasterCuts, cut_sizes
 from neur2sp_jax.exact.benders.squares import Squares
 from neur2sp_jax.exact.budget import Meter
-from neur2sp_jax.exact.extensive import entries_per_scenario, with_tail
+from neur2sp_jax.exact.extensive.form import entries_per_scenario, with_tail
 from neur2sp_jax.problem import CVaR, TwoStageProblem
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
@@ -19,7 +19,7 @@ from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Sta
 _CUT_VIOLATION = 3 * ROUNDING
 _SOLVE_WORK = 2e-3
 _IDLE_SOLVES = 8  # A cut that was slack in this many solves may leave the LP.
-_POOL_ENTRIES, _POOL_PASSES = 600_000, 40  # Every node searches the pool, so it stays small.
+_STORE_ENTRIES, _STORE_PASSES = 600_000, 40  # Every node searches the store, so it stays small.
 _FEASIBILITY_CUTS_AT_ONCE = 50
 _SPARSE_ROWS, _MODEL_ENTRIES = 1900, 30_000  # Sparse cuts are cheap, so a MIP may have more.
 
@@ -31,7 +31,7 @@ def scenario_groups(problem: TwoStageProblem, cuts: Cuts, x: Array) -> Array:
     """Scenarios of like cost share a group, which loses least in the mean and in the tail.
 
     More groups need fewer passes but slow the master. So sparse cuts get more of them, and so do
-    dear passes if the master is only an LP.
+    costly passes if the master is only an LP.
     """
     count, solved, room = len(cuts), np.isfinite(cuts.levels), float(_PASS_ENTRIES)
     entries = len(np.unique(problem.recourse.technology.indices))
@@ -40,10 +40,21 @@ def scenario_groups(problem: TwoStageProblem, cuts: Cuts, x: Array) -> Array:
     if not problem.first.integer.any():
         afforded = count * entries_per_scenario(problem) / _ENTRIES_PER_CUT_ENTRY
         room = max(room, min(afforded, _MOST_PASS_ENTRIES, _MOST_GROUPS * (1 + entries)))
-    wanted = min(count, max(_FEWEST_GROUPS, int(room / (1 + entries))))
-    groups = np.empty(count, int)
-    groups[np.argsort(cuts.at(x), kind="stable")] = np.arange(count) * wanted // count
-    return groups
+    return groups_by_cost(cuts.at(x), min(count, max(_FEWEST_GROUPS, int(room / (1 + entries)))))
+
+
+def groups_by_cost(costs: Array, count: int) -> Array:
+    """Each scenario's group, among so many of equal size."""
+    return np.argsort(np.argsort(costs, kind="stable")) * count // len(costs)
+
+
+def group_means(groups: Array, probabilities: Array) -> tuple[Array, Sparse]:
+    """Each group's probability, and the `(groups, S)` matrix that averages within each."""
+    mass = np.bincount(groups, probabilities)
+    shares = probabilities / np.where(mass > 0, mass, 1)[groups]
+    means = sp.csr_array((shares, (groups, np.arange(len(groups)))))
+    means.eliminate_zeros()
+    return mass, means
 
 
 class Master:
@@ -66,10 +77,7 @@ class Master:
         self.first, self._first_cost = problem.first, problem.first_cost
         self._paid = problem.first_stage_cost
         self._risk, self._probabilities, self._meter = risk, probabilities, meter
-        self._mass = np.bincount(groups, probabilities)
-        shares = probabilities / np.where(self._mass > 0, self._mass, 1)[groups]
-        self._means = sp.csr_array((shares, (groups, np.arange(len(groups)))))
-        self._means.eliminate_zeros()
+        self._mass, self._means = group_means(groups, probabilities)
         count, size = len(self._mass), problem.first.size
         self._squares = Squares(self.first, count, near)
         base = LinearModel.of_stage(self.first, self._first_cost).with_columns(self._mass, -np.inf)
@@ -77,7 +85,7 @@ class Master:
         self.base = with_tail(base, sp.eye_array(count, len(base.cost), k=size), self._mass, risk)
         tail = count + len(self._squares)
         self._aims = np.append(np.arange(count), tail)  # Of the cuts on the groups and on the tail.
-        self.pool = CutPool(self.first, tail + (not risk.neutral))
+        self.store = CutStore(self.first, tail + (not risk.neutral))
         self._estimates = slice(size, size + tail + (not risk.neutral))
         self._early_cost = self.base.cost.copy()  # For as long as some group has no cut.
         self._early_cost[size : size + count] = self._early_cost[size + tail :] = 0.0
@@ -91,38 +99,34 @@ class Master:
         return bool(self._covered.all())
 
     def add(self, x: Array, cuts: Cuts, feasibility_cuts: Cuts) -> MasterCuts:
-        """Pool the cuts from the scenarios' cuts that raise an estimate at `x`. Returns them."""
+        """Store the cuts from the scenarios' cuts that raise an estimate at `x`. Returns them."""
         grouped = cuts.mixed(self._means)
         values = cuts.at(x)
         if len(grouped) < len(cuts) and not self._risk.neutral and np.isfinite(values).all():
             tail = self._risk.tail_weights(values, self._probabilities)[None]
             grouped = Cuts.joined([grouped, cuts.mixed(tail)])
         aims = self._aims[: len(grouped)]
-        known, values = self.pool.estimates(x)[aims], grouped.at(x)
+        demands, values = self.store.estimates(x), grouped.at(x)
         size = abs(values) + abs(grouped.gradients) @ cut_sizes(x, self.first)
         finite = np.flatnonzero(np.isfinite(values))
-        new = finite[values[finite] - _CUT_VIOLATION * size[finite] > known[finite]]
+        new = finite[values[finite] - _CUT_VIOLATION * size[finite] > demands[aims[finite]]]
         self._covered[new[new < len(self._covered)]] = True
         size = abs(feasibility_cuts.gradients) @ cut_sizes(x, self.first)
-        deeper = (
-            feasibility_cuts.at(x) - _CUT_VIOLATION * size > self.pool.estimates(x)[FEASIBILITY_CUT]
-        )
-        feasibility_cuts = (
-            feasibility_cuts if deeper.any() else feasibility_cuts.take(np.zeros(0, int))
-        )
+        if not (feasibility_cuts.at(x) - _CUT_VIOLATION * size > demands[FEASIBILITY_CUT]).any():
+            feasibility_cuts = feasibility_cuts.take(np.zeros(0, int))
         targets = np.append(aims[new], np.full(len(feasibility_cuts), FEASIBILITY_CUT))
         added = MasterCuts.of(
             Cuts.joined([grouped.take(new), feasibility_cuts]), targets, self.first
         )
-        self._trim_pool()
-        self.pool.add(added, self._solves)
-        self._squares.touch(x, self.pool, self._solves)
+        self._trim_store()
+        self.store.add(added, self._solves)
+        self._squares.touch(x, self.store, self._solves)
         return added
 
     def adopt(self, cuts: Cuts, tail: Cuts) -> None:
-        """Pool the cuts from the scenarios' cuts, and any on the `tail`, tight or not."""
+        """Store the cuts from the scenarios' cuts, and any on the `tail`, tight or not."""
         cuts = Cuts.joined([cuts.mixed(self._means), tail])
-        self.pool.add(MasterCuts.of(cuts, self._aims[: len(cuts)], self.first), self._solves)
+        self.store.add(MasterCuts.of(cuts, self._aims[: len(cuts)], self.first), self._solves)
 
     def estimate(self, x: Array) -> float:
         """A lower bound on the cost of `x`, from the cuts so far. Infinite if they forbid it."""
@@ -130,26 +134,25 @@ class Master:
 
     def estimates(self, points: Array) -> Array:
         """`estimate` for `(K, n)` points."""
-        demands, risk = self.pool.estimates(points), self._risk
+        demands, risk = self.store.estimates(points), self._risk
         cost = np.full(len(points), -np.inf)
         if self.ready:
             means = demands[:, : len(self._mass)]
             cost = means @ self._mass
             if not risk.neutral:
-                cost += risk.weight * (
-                    np.maximum(risk.tail(means, self._mass), demands[:, -2]) - cost
-                )
+                tail = np.maximum(risk.tail(means, self._mass), demands[:, -2])
+                cost += risk.weight * (tail - cost)
         forbidden = demands[:, FEASIBILITY_CUT] > MARGINAL * abs(points).sum(axis=1)
         return np.where(forbidden, np.inf, self._paid(points) + cost)
 
     def feasibility_cuts(self, x: Array, count: int | None = None) -> MasterCuts:
         """The feasibility cuts that are most nearly tight at `x`."""
-        cuts = self.pool.cuts
+        cuts = self.store.cuts
         found = np.flatnonzero(cuts.targets == FEASIBILITY_CUT)
         return cuts.take(found[np.argsort(-cuts.at(x)[found], kind="stable")[:count]])
 
     def solve(self, lower: Array, upper: Array, deadline: Deadline) -> Result:
-        """The LP within these bounds on `x`, under all the pool's cuts."""
+        """The LP within these bounds on `x`, under all the store's cuts."""
         size, base = self.first.size, self.base
         bounds = {
             "lower": np.append(lower, base.lower[size:]),
@@ -167,19 +170,19 @@ class Master:
             if result.x is not None:
                 wanted = self.broken(result.x, self._active)
             elif result.status == Status.UNBOUNDED:
-                wanted = np.setdiff1d(np.arange(len(self.pool.cuts)), self._active)
+                wanted = np.setdiff1d(np.arange(len(self.store.cuts)), self._active)
             else:
                 break
             if not len(wanted):
                 break
-            cuts = self.pool.cuts.take(wanted)
+            cuts = self.store.cuts.take(wanted)
             self._model = self._model.with_rows(cuts.rows(len(cost)), cuts.levels)
             self._active = np.append(self._active, wanted)
-            self.pool.last_tight[wanted] = self._solves
+            self.store.last_tight[wanted] = self._solves
         self._solves += 1
         if result.row_duals is not None:
-            prices = result.row_duals[len(base.row_lower) :]
-            self.pool.last_tight[self._active[prices != 0]] = self._solves
+            duals = result.row_duals[len(base.row_lower) :]
+            self.store.last_tight[self._active[duals != 0]] = self._solves
         return result if self.ready else replace(result, objective=-np.inf, bound=-np.inf)
 
     def forget_basis(self) -> None:
@@ -187,37 +190,33 @@ class Master:
         self._session.forget()
 
     def broken(self, point: Array, held: Array | None = None) -> Array:
-        """The pool's cuts that `point` breaks most: one an estimate, and some feasibility cuts."""
-        self._squares.touch(
-            point[: self.first.size], self.pool, self._solves, self.base.cost * point
-        )
-        excess = self.pool.excess(point[: self.first.size], point[self._estimates])
+        """The store's cuts that `point` breaks most: one an estimate, and some feasibility cuts."""
+        x = point[: self.first.size]
+        self._squares.touch(x, self.store, self._solves, self.base.cost * point)
+        excess = self.store.excess(x, point[self._estimates])
         if held is not None:
             excess[held] = 0
         found = np.flatnonzero(excess > _CUT_VIOLATION)
         found = found[np.argsort(-excess[found], kind="stable")]
-        targets = self.pool.cuts.targets[found]
+        targets = self.store.cuts.targets[found]
         deepest = found[np.unique(targets, return_index=True)[1]]
         return np.union1d(deepest, found[targets == FEASIBILITY_CUT][:_FEASIBILITY_CUTS_AT_ONCE])
 
     def model(self, points: list[Array], rows: int) -> LinearModel:
         """The integer master, with at least so many cuts: those most nearly tight at the points."""
-        cuts, slack = self.pool.cuts, np.full(len(self.pool.cuts), np.inf)
+        cuts, slack = self.store.cuts, np.full(len(self.store.cuts), np.inf)
         for x in points:
-            estimates = self.pool.estimates(x)
+            estimates = self.store.estimates(x)
             estimates[FEASIBILITY_CUT] = 0
             room = estimates[cuts.targets] - cuts.at(x)
             order = np.lexsort((room, cuts.targets))
             rank = np.arange(len(cuts)) - np.searchsorted(cuts.targets[order], cuts.targets[order])
             rank = rank / np.where(cuts.targets[order] == FEASIBILITY_CUT, 4 * len(self._mass), 1)
             slack[order] = np.minimum(slack[order], rank)
-        recent = self.pool.last_tight >= self._solves - 1
+        recent = self.store.last_tight >= self._solves - 1
         slack[recent] = np.minimum(slack[recent], 0.5)
-        rows = max(
-            rows,
-            min(_SPARSE_ROWS, _MODEL_ENTRIES * len(cuts) // max(1, cuts.gradients.nnz)),
-            int((slack == 0).sum()),
-        )
+        afforded = min(_SPARSE_ROWS, _MODEL_ENTRIES * len(cuts) // max(1, cuts.gradients.nnz))
+        rows = max(rows, afforded, int((slack == 0).sum()))
         rows = min(rows, max(_SPARSE_ROWS - len(self.base.row_lower), 3 * len(self._mass)))
         chosen = cuts.take(np.sort(np.argsort(slack, kind="stable")[:rows]))
         cost = self.base.cost if self.ready else self._early_cost
@@ -225,21 +224,19 @@ class Master:
 
     def _retire(self) -> None:
         """Take idle cuts out of the LP, once they are a good part of it."""
-        idle = self.pool.last_tight[self._active] < self._solves - _IDLE_SOLVES
+        idle = self.store.last_tight[self._active] < self._solves - _IDLE_SOLVES
         if idle.sum() > 20 + len(idle) / 3:
             kept = np.append(np.ones(len(self.base.row_lower), bool), ~idle)
             self._session.drop_rows(kept)
             self._model, self._active = self._model.keeping_rows(kept), self._active[~idle]
 
-    def _trim_pool(self) -> None:
-        pool = self.pool
-        if pool.cuts.gradients.nnz < _POOL_ENTRIES or len(pool.cuts) < _POOL_PASSES * len(
-            self._mass
-        ):
+    def _trim_store(self) -> None:
+        store, fewest = self.store, _STORE_PASSES * len(self._mass)
+        if store.cuts.gradients.nnz < _STORE_ENTRIES or len(store.cuts) < fewest:
             return
-        kept = pool.last_tight > np.quantile(pool.last_tight, 0.3)
+        kept = store.last_tight > np.quantile(store.last_tight, 0.3)
         kept[self._active] = True
-        latest = np.argsort(-pool.last_tight, kind="stable")
-        kept[latest[np.unique(pool.cuts.targets[latest], return_index=True)[1]]] = True
+        latest = np.argsort(-store.last_tight, kind="stable")
+        kept[latest[np.unique(store.cuts.targets[latest], return_index=True)[1]]] = True
         self._active = (np.cumsum(kept) - 1)[self._active]
-        pool.keep(kept)
+        store.keep(kept)

@@ -14,7 +14,8 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
 from neur2sp_jax.exact.benders.interior import ProximalProgram, minimise
-from neur2sp_jax.exact.extensive import entries_per_scenario
+from neur2sp_jax.exact.benders.master import group_means, groups_by_cost
+from neur2sp_jax.exact.extensive.form import entries_per_scenario, is_convex
 from neur2sp_jax.problem import CVaR, TwoStageProblem
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.problem.hessians import gradient_at
@@ -23,8 +24,8 @@ _MOST_VARIABLES = 1000
 _PRODUCTS_PER_ENTRY = 30  # Newton's equations are dense, and must cost little beside a pass.
 _FEWEST_ENTRIES = 200_000  # With quicker passes the simplex method does well, and ends at a vertex.
 _COARSE_GROUPS = 25
-_MOST_GROUPS, _PASS_SLOPES = 10_000, 2_000_000
-_KEPT_SLOPES, _KEPT_PASSES = 4_000_000, 10  # Beyond both, the cuts that matter least go.
+_MOST_GROUPS, _PASS_GRADIENTS = 10_000, 2_000_000
+_KEPT_GRADIENTS, _KEPT_PASSES = 4_000_000, 10  # Beyond both, the cuts that matter least go.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +42,12 @@ class Proposal:
 
 
 def suits(problem: TwoStageProblem, scenarios: int) -> bool:
-    """Whether both stages are continuous, the first small, and the passes dear."""
+    """Whether both stages are continuous, the first small, and the passes costly."""
     first = problem.first
-    small, products = (
-        first.size <= _MOST_VARIABLES,
-        first.size**2 * (first.matrix.shape[0] + 3 * first.size),
-    )
-    dear = scenarios * entries_per_scenario(problem) >= max(
-        _FEWEST_ENTRIES, products / _PRODUCTS_PER_ENTRY
-    )
-    continuous = problem.recourse.continuous and not first.integer.any()
-    return small and dear and continuous
+    products = first.size**2 * (first.matrix.shape[0] + 3 * first.size)
+    fewest = max(_FEWEST_ENTRIES, products / _PRODUCTS_PER_ENTRY)
+    costly = scenarios * entries_per_scenario(problem) >= fewest
+    return first.size <= _MOST_VARIABLES and costly and is_convex(problem)
 
 
 class Multicut:
@@ -63,19 +59,15 @@ class Multicut:
         first, count = problem.first, len(probabilities)
         self._first, self._cost, self._risk = first, problem.first_cost, risk
         self._paid = problem.first_stage_cost
-        wanted = min(count, _MOST_GROUPS, _PASS_SLOPES // first.size)
-        self.groups = np.empty(count, int)
-        self.groups[np.argsort(values, kind="stable")] = np.arange(count) * wanted // count
-        self._mass = np.bincount(self.groups, probabilities)
-        shares = probabilities / np.where(self._mass > 0, self._mass, 1)[self.groups]
-        self._means = sp.csr_array((shares, (self.groups, np.arange(count))))
-        self._means.eliminate_zeros()
+        wanted = min(count, _MOST_GROUPS, _PASS_GRADIENTS // first.size)
+        self.groups = groups_by_cost(values, wanted)
+        self._mass, self._means = group_means(self.groups, probabilities)
         self._cuts = self._feasibility_cuts = Cuts(np.zeros(0), np.zeros((0, first.size)))
         self._owners, self._worth, self.additions = np.zeros(0, int), np.zeros(0), 0
 
     @property
     def coarse_groups(self) -> Array:
-        """Few groups for the LP master, each made of whole groups of this one."""
+        """Few groups for the LP master, each made of entire groups of this one."""
         count = len(self._mass)
         return self.groups * min(count, _COARSE_GROUPS) // count
 
@@ -151,8 +143,8 @@ class Multicut:
         (Rockafellar and Uryasev, 2000).
         """
         risk, free = self._risk, np.flatnonzero(reach)
-        prices = gradient_at(self._cost, self._first.convex_hessian, centre)
-        values, cost = self._cuts.at(centre), (prices * reach)[free]
+        gradient = gradient_at(self._cost, self._first.convex_hessian, centre)
+        values, cost = self._cuts.at(centre), (gradient * reach)[free]
         gradients = self._cuts.gradients.take(free, axis=1) * reach[free]
         if risk.neutral:
             return Cuts(values, gradients), self._owners, cost
@@ -188,7 +180,7 @@ class Multicut:
         return most
 
     def _worth_keeping(self) -> Array:
-        room = max(_KEPT_SLOPES // self._first.size, _KEPT_PASSES * len(self._mass))
+        room = max(_KEPT_GRADIENTS // self._first.size, _KEPT_PASSES * len(self._mass))
         best = np.zeros(len(self._mass))
         np.maximum.at(best, self._owners, self._worth)
         return np.sort(np.argsort(-self._worth / best[self._owners], kind="stable")[:room])

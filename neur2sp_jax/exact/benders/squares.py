@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.tolerances import ROUNDING
-from neur2sp_jax.exact.benders.cuts import CutPool, MasterCuts
+from neur2sp_jax.exact.benders.cuts import CutStore, MasterCuts
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.problem.hessians import squares
 
@@ -31,13 +31,13 @@ class Squares:
     def __len__(self) -> int:
         return len(self._targets)
 
-    def touch(self, x: Array, pool: CutPool, now: int, terms: Array | None = None) -> None:
-        """Pool the tangents at `x` that matter beside the squares and the cost's other `terms`."""
+    def touch(self, x: Array, store: CutStore, now: int, terms: Array | None = None) -> None:
+        """Store the tangents at `x` that matter beside the squares and the cost's other `terms`."""
         if not len(self):
             return
         at = self._factor @ x
-        values, known = at**2 / 2, np.maximum(pool.estimates(x)[self._targets], 0)
+        values, known = at**2 / 2, np.maximum(store.estimates(x)[self._targets], 0)
         size = values.sum() + (0.0 if terms is None else abs(terms).sum() / self.unit)
         if len(new := np.flatnonzero(values - known > max(_SHORTFALL * size / len(self), _FINEST))):
             gradients = sp.csr_array(sp.diags_array(at[new]) @ self._factor[new])
-            pool.add(MasterCuts(-values[new], gradients, self._targets[new]), now)
+            store.add(MasterCuts(-values[new], gradients, self._targets[new]), now)

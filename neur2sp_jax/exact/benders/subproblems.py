@@ -13,6 +13,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax.exact.extensive.form import is_convex
 from neur2sp_jax.exact.options import SearchOptions
 from neur2sp_jax.problem import Recourse, ScenarioSet, Stage
 from neur2sp_jax.problem.cuts import Cuts
@@ -132,7 +133,7 @@ class Subproblems:
         entries = problem.recourse.matrix.nnz + sum(problem.recourse.matrix.shape)
         lanes = int(np.clip(count * entries // _SHARED_ENTRIES, 1, min(workers.count, count)))
         blocks = min(count, lanes * -(-count * entries // (lanes * _BLOCK_VALUES)))
-        linear = problem.recourse.continuous and not problem.first.integer.any()
+        linear = is_convex(problem)
         self.components = None
         if linear and evaluator.risk.neutral:
             self.components = Components.of(problem.recourse, scenarios.probabilities)
@@ -160,7 +161,7 @@ class Subproblems:
     def separate(
         self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
     ) -> Separation:
-        """Every scenario's tangent at `x`, with duals from `near` if given."""
+        """Every scenario's cut at `x`, with duals from `near` if given."""
         question = methodcaller("separate", x, near, deadline, easing)
         return Separation.joined(self._ask([question] * self._lanes, deadline))
 

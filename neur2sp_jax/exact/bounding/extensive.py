@@ -7,12 +7,11 @@ import numpy as np
 from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.budget import Budget
-from neur2sp_jax.exact.extensive import (
+from neur2sp_jax.exact.extensive.form import (
     as_start,
     decision_of,
     entries_per_scenario,
     is_one_qp,
-    require_solvable,
 )
 from neur2sp_jax.exact.extensive.solve import SMALL_ENTRIES, ExtensiveSolve
 from neur2sp_jax.exact.method import SLICE, Method
@@ -88,10 +87,10 @@ class ExtensiveMethod(Method):
         if result.status == Status.FAILED:
             engine.evaluator.failures.add(self.name)
         elif engine.best is None or result.status == Status.UNBOUNDED:
-            require_solvable(engine.problem, result, options)
+            engine.require_solvable(result)
         if result.x is not None and result.objective < self._taken:
             self._taken, solution = result.objective, result.x.copy()
-            # A stopped solve's recourse may be poor, so a dearer decision can still be better.
+            # A stopped solve's recourse may be poor, so a costlier decision can still be better.
             if engine.relative(result.objective, engine.cost) < 0.01 or engine.best is None:
                 x = decision_of(engine.problem, engine.extensive_form, solution, options)
                 engine.submit_plan(np.append(x, solution[len(x) :]), "extensive")

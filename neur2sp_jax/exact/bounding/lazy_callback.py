@@ -14,7 +14,7 @@ from neur2sp_jax.exact.method import SearchView
 from neur2sp_jax.solvers import LinearModel, Rows, Session, Status, Visit
 from neur2sp_jax.solvers.licence import solver_for
 
-_ROWS = 800  # The rest of the pool comes in as lazy constraints.
+_ROWS = 800  # The rest of the store comes in as lazy constraints.
 _ROOT_PASSES = 5
 
 
@@ -23,7 +23,7 @@ def lazy_master(search: SearchView) -> LinearModel | None:
     problem, best, options = search.problem, search.best, search.evaluator.options
     if best is None or search.relaxed_optimum is None or options.solver == "highs":
         return None
-    if not (problem.recourse.continuous or problem.first.binary.all()):
+    if not (problem.recourse.has_duals or problem.first.binary.all()):
         return None
     model = search.master.model([search.relaxed_optimum, best.x], _ROWS)
     return model if solver_for(model, replace(options, solver="auto")) == "gurobi" else None
@@ -52,7 +52,7 @@ def search_lazily(
     visitor = _Visitor(search, model, prove)
     gap = PROOF_GAP / 4 * best.scale / max(abs(best.cost), best.scale) if free is None else 1e-4
     options, deadline = budget.limits(replace(search.evaluator.options, gap=gap), search.deadline)
-    if free is None:  # The other cores get no errands until this returns.
+    if free is None:  # The other cores get no background jobs until this returns.
         workers = search.evaluator.workers
         options = replace(options, bounding=True, threads=1 if workers.client else workers.count)
     session = Session(options)
@@ -107,7 +107,7 @@ class _Visitor:
 
     def _broken(self, point: Array) -> Rows | None:
         master = self._search.master
-        cuts = master.pool.cuts.take(master.broken(point))
+        cuts = master.store.cuts.take(master.broken(point))
         return Rows(cuts.rows(len(point)), cuts.levels) if len(cuts) else None
 
     def _removes(self, rows: Rows | None, point: Array) -> bool:

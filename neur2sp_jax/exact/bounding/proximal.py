@@ -1,7 +1,7 @@
 """The root of a large LP, by regularised decomposition (Ruszczynski, 1986).
 
 A penalty on the squared distance from the best point takes the trust region's place. Its steps
-follow the cost's slope, where those in a box go to a corner.
+follow the cost's gradient, where those in a box go to a corner.
 """
 
 import numpy as np
@@ -15,11 +15,11 @@ from neur2sp_jax.exact.bounding.root import FIRST_RADIUS, Root
 _ACCURACY = 3e-3  # Of a proposal, as a share of the gain that the last one promised.
 _FIRST_PROMISE = 1e-4  # Of the cost.
 _CALIBRATIONS, _BOLDNESS = 6, 4
-_MASTER_SHARE, _BOUNDING_INTERVAL = 0.3, 4  # A dearer master gives a bound only now and then.
+_MASTER_SHARE, _BOUNDING_INTERVAL = 0.3, 4  # A costlier master gives a bound only now and then.
 _FLAT = 1e-4  # The penalty behind a bound, as a share of the gain that is still of interest.
 _MOST_SETBACKS, _HAIR = 4, 1e-6
 _OUTGROWN = 100  # A decision that has moved by so many of its units gets larger ones.
-_POOL_ROUNDS, _POOL_SHARE = 5, 0.2  # Shared duals cut again while they take this much of a promise.
+_DUAL_POOL_ROUNDS, _DUAL_POOL_SHARE = 5, 0.2  # It cuts again while that takes so much of a promise.
 _LOOSENING = ((0.9, 15.0), (0.6, 6.0), (0.3, 2.0))
 """A step that keeps more than a share of its promise divides the penalty by a factor. Bold steps
 pay, since even one that fails leaves a cut in every scenario."""
@@ -46,7 +46,7 @@ class ProximalRoot(Root):
             self._promised = _FIRST_PROMISE * best.scale
             self._calibrate(model, best.scale)
         self._steps += 1
-        if (found := self._propose(model, self._curvature, _POOL_ROUNDS)) is None:
+        if (found := self._propose(model, self._curvature, _DUAL_POOL_ROUNDS)) is None:
             self._setbacks += 1
             return super().step()
         promised = best.cost - found.cost
@@ -99,7 +99,7 @@ class ProximalRoot(Root):
             self._curvature *= max(length, 0.1)
 
     def _propose(self, model: Multicut, curvature: float, rounds: int = 0) -> Proposal | None:
-        """For so many `rounds`, a point that shared duals refute is replaced with no solve."""
+        """For so many `rounds`, a point that the dual pool refutes is replaced with no solve."""
         engine, started = self._engine, self._engine.meter.read()
         settings = self.centre, self._units, curvature, _ACCURACY * self._promised, engine.deadline
         found = model.propose(*settings)
@@ -108,7 +108,7 @@ class ProximalRoot(Root):
                 break
             model.add(found.x, engine.duals.best_cuts(found.x, engine.scenarios.values))
             cost = model.estimate(found.x)
-            if cost - found.cost <= _POOL_SHARE * abs(self._value - found.cost):
+            if cost - found.cost <= _DUAL_POOL_SHARE * abs(self._value - found.cost):
                 break
             found = model.propose(*settings)
         self._effort += engine.meter.read() - started

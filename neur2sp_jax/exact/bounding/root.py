@@ -13,7 +13,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.exact.benders.engine import Engine
-from neur2sp_jax.exact.extensive import require_solvable
+from neur2sp_jax.exact.extensive.form import is_convex
 from neur2sp_jax.solvers import Result, Status
 
 _STEP = 0.3
@@ -30,6 +30,7 @@ class Root:
     def __init__(self, engine: Engine, start: Array, radius: float = FIRST_RADIUS) -> None:
         first = engine.problem.first
         self._engine, self._mixed = engine, bool(first.integer.any())
+        self._convex = is_convex(engine.problem)
         self.centre, self._value = start, engine.master.estimate(start)
         self._value = self._value if np.isfinite(self._value) else np.inf
         typical = max(abs(start).mean(), 1.0 if self._mixed or not start.any() else 0.0)
@@ -60,7 +61,7 @@ class Root:
             free = engine.master.solve(first.lower, first.upper, engine.deadline)
         engine.solvers.add(free.solver)
         if free.status == Status.INFEASIBLE and engine.best is None:
-            require_solvable(engine.problem, free, engine.evaluator.options)
+            engine.require_solvable(free)
         if free.status in (Status.INFEASIBLE, Status.FAILED):
             raise SolverError(
                 f"{free.solver} failed on the master problem. Try the other `solver`."
@@ -79,10 +80,8 @@ class Root:
         elif self.bound().bound > -np.inf:
             relaxed = np.asarray(engine.relaxed_optimum)
             for threshold in _THRESHOLDS:
-                whole = first.snapped(np.ceil(relaxed - threshold))
-                lower, upper = (
-                    np.where(first.integer, whole, b) for b in (first.lower, first.upper)
-                )
+                rounded = first.snapped(np.ceil(relaxed - threshold))
+                lower, upper = np.where(first.integer, rounded, [first.lower, first.upper])
                 found = engine.master.solve(lower, upper, engine.deadline)
                 if found.x is not None and found.objective < (engine.cost + engine.bound) / 2:
                     engine.submit(found.x[: first.size], "search")
@@ -101,14 +100,13 @@ class Root:
             if target.x is None or self._close_enough(target.objective):
                 target, self._radius = free, 4 * self._radius
         if self._radius >= _MAX_RADIUS and free.x is None:
-            require_solvable(engine.problem, free, engine.evaluator.options)
+            engine.require_solvable(free)
         if target.x is None:
             return True
         x = np.clip(target.x[: first.size], first.lower, first.upper)
         step = self._step if np.isfinite(self._value) else 1.0
         point = x if step == 1 else self.centre + step * (x - self.centre)
-        whole = not self._mixed and engine.problem.recourse.continuous
-        done = engine.evaluate(first.snapped(point)) if whole else engine.separate(point)
+        done = engine.evaluate(first.snapped(point)) if self._convex else engine.separate(point)
         promised, gained = step * (self._value - target.objective), self._value - done.cost
         moved = -np.inf < done.cost < self._value and not gained < 1e-4 * promised < np.inf
         if moved:
@@ -143,18 +141,14 @@ class Root:
     def _tailing_off(self) -> bool:
         """Whether the last passes added little to a bound that branching must raise anyway."""
         engine, bound = self._engine, self._bounds[-1]
-        if (
-            not self._mixed
-            or len(self._bounds) <= _TAIL_PASSES
-            or engine.relative(self._value, bound) > 0.02
-        ):
+        if not self._mixed or len(self._bounds) <= _TAIL_PASSES:
             return False
-        return engine.relative(bound, self._bounds[-1 - _TAIL_PASSES]) < _ROOT_GAP * min(
-            engine.gap, 0.05
-        )
+        gain = engine.relative(bound, self._bounds[-1 - _TAIL_PASSES])
+        nearly = engine.relative(self._value, bound) <= 0.02
+        return nearly and gain < _ROOT_GAP * min(engine.gap, 0.05)
 
     def _close_enough(self, bound: float) -> bool:
         engine, wanted = self._engine, PROOF_GAP / 4
-        if self._mixed or not engine.problem.recourse.continuous:
+        if not self._convex:
             wanted = max(wanted, min(_ROOT_GAP * engine.gap, 1e-3))
         return engine.relative(self._value, bound) <= wanted

@@ -1,6 +1,6 @@
 """Strengthened Benders cuts (Zou, Ahmed and Sun, 2019), where a trial shows that they pay.
 
-A cut keeps its slope, and its level rises to the proved minimum of one scenario's MIP over both
+A cut keeps its gradient, and its level rises to the proved minimum of one scenario's MIP over both
 the decision and the recourse. That costs a MIP a scenario, and often gains nothing.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.budget import Budget
-from neur2sp_jax.exact.extensive import extensive_form
+from neur2sp_jax.exact.extensive.form import extensive_form
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.solvers import Session, Status

@@ -10,7 +10,6 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.tolerances import integer_bounds
 from neur2sp_jax.exact.benders.engine import Engine
-from neur2sp_jax.exact.extensive import require_solvable
 from neur2sp_jax.solvers import Result, Status
 
 _FRACTIONAL = 1e-6
@@ -36,7 +35,7 @@ class Tree:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._first = engine, engine.problem.first
-        self._whole_box = integer_bounds(self._first.lower, self._first.upper, self._first.integer)
+        self._root_box = integer_bounds(self._first.lower, self._first.upper, self._first.integer)
         self._open: list[tuple[float, int, Node]] = []
         self._numbers = itertools.count()
         self._floor = np.inf  # The least bound of the closed nodes.
@@ -59,9 +58,7 @@ class Tree:
             node = children[0] if children else None
             least = min(self._open[0][0] if self._open else np.inf, node.bound if node else np.inf)
             if min(least, self._floor) == np.inf and engine.best is None:
-                require_solvable(
-                    engine.problem, Result(Status.INFEASIBLE, ""), engine.evaluator.options
-                )
+                engine.require_solvable(Result(Status.INFEASIBLE, ""))
             engine.incumbent.raise_bound(min(least, self._floor, engine.cost))
             if node and node.bound - least > _DIVE_SHARE * (engine.cost - least):
                 self._push(node)
@@ -78,7 +75,7 @@ class Tree:
         return []
 
     def _box(self, node: Node | None) -> tuple[Array, Array]:
-        lower, upper = (bound.copy() for bound in self._whole_box)
+        lower, upper = (bound.copy() for bound in self._root_box)
         while node is not None:
             lower[node.columns] = np.maximum(lower[node.columns], node.lower)
             upper[node.columns] = np.minimum(upper[node.columns], node.upper)
@@ -110,14 +107,14 @@ class Tree:
             if bound >= engine.cutoff:
                 return self._close(bound)
             x = np.clip(result.x[: first.size], lower, upper)
-            offset, whole = abs(x - np.round(x)) * first.integer, first.snapped(x)
+            offset, rounded = abs(x - np.round(x)) * first.integer, first.snapped(x)
             fractional = np.flatnonzero(offset > _FRACTIONAL)
             if not len(fractional):
-                if first.feasible(whole[None])[0]:
-                    if self._is_new(whole) and len(engine.evaluate(whole).added):
+                if first.feasible(rounded[None])[0]:
+                    if self._is_new(rounded) and len(engine.evaluate(rounded).added):
                         continue
-                    if not offset.any() or engine.master.estimate(whole) < engine.cutoff:
-                        return self._leaf(self._fixed(node, result, lower, upper), whole)
+                    if not offset.any() or engine.master.estimate(rounded) < engine.cutoff:
+                        return self._leaf(self._fixed(node, result, lower, upper), rounded)
                 # Behind a big coefficient, even a tiny fraction matters.
                 fractional = np.flatnonzero(offset == offset.max()) if offset.any() else fractional
                 if not len(fractional):
@@ -128,56 +125,42 @@ class Tree:
         return self._branch(self._fixed(node, result, lower, upper), x, fractional)
 
     def _is_new(self, x: Array) -> bool:
-        """Whether the pool lacks the cuts at `x`: never priced, or priced and since forgotten."""
+        """Whether the master lacks the cuts at `x`: it was never evaluated, or they were dropped."""
         known = self._engine.costs.get(x.tobytes())
-        continuous = self._engine.problem.recourse.continuous
-        return known is None or (continuous and self._engine.master.estimate(x) < known)
+        tight = self._engine.problem.recourse.has_duals
+        return known is None or (tight and self._engine.master.estimate(x) < known)
 
     def _cut_pays(self, x: Array, bound: float) -> bool:
         """Cut at a fractional point, if such passes have not yet cost more than the master."""
         engine, started = self._engine, self._engine.meter.read()
-        dear = self._cut_effort > _CUT_SHARE * self.master_effort
-        if dear or not engine.options.uses("node cuts"):
+        costly = self._cut_effort > _CUT_SHARE * self.master_effort
+        if costly or not engine.options.uses("node cuts"):
             return False
         done = engine.separate(x)
         self._cut_effort += self._engine.meter.read() - started
-        return bool(len(done.added)) and done.cost - bound > 0.05 * min(
-            engine.cost - bound, abs(bound)
-        )
+        worthwhile = 0.05 * min(engine.cost - bound, abs(bound))
+        return bool(len(done.added)) and done.cost - bound > worthwhile
 
     def _fixed(self, node: Node, result: Result, lower: Array, upper: Array) -> Node:
-        """The node, less the whole values whose reduced cost alone would reach the cutoff."""
+        """The node, less the integer values whose reduced cost alone would reach the cutoff."""
         cutoff, bound = self._engine.cutoff, max(node.bound, result.objective)
         reduced = np.asarray(result.column_duals)[: len(lower)] * self._first.integer
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             steps = np.floor((cutoff - result.objective) / abs(reduced) + _FRACTIONAL)
             columns = np.flatnonzero(steps < upper - lower)
+            box = np.where(reduced > 0, [lower, lower + steps], [upper - steps, upper])
         x = np.asarray(result.x)[: len(lower)]
         columns = columns[abs(x - np.where(reduced > 0, lower, upper))[columns] <= _FRACTIONAL]
         if len(columns):
             self._close(cutoff)
-        rising, steps, low, high = (
-            reduced[columns] > 0,
-            steps[columns],
-            lower[columns],
-            upper[columns],
-        )
-        return Node(
-            bound,
-            node,
-            columns,
-            np.where(rising, low, high - steps),
-            np.where(rising, low + steps, high),
-        )
+        return Node(bound, node, columns, *box[:, columns])
 
     def _leaf(self, node: Node, x: Array) -> list[Node]:
         """Settle the node's best decision, and split the rest of the box around it."""
         engine = self._engine
         least = self._open[0][0] if self._open else node.bound
-        if (
-            least < node.bound > (least + engine.cost) / 2
-            and not engine.problem.recourse.continuous
-        ):
+        unlikely = least < node.bound > (least + engine.cost) / 2
+        if unlikely and not engine.problem.recourse.continuous:
             self._push(node)  # A better incumbent may spare its MIPs.
             return []
         cost = max(node.bound, engine.consider(x, proving=True))
@@ -204,17 +187,10 @@ class Tree:
         """Choose by pseudocosts, first probing variables that have none (Achterberg, 2005)."""
 
         def children(column: int) -> list[Node]:
-            down = np.floor(x[column])
+            columns, down, part = np.array([column]), np.floor(x[[column]]), x[column] % 1
             return [
-                Node(
-                    node.bound,
-                    node,
-                    np.array([column]),
-                    np.array([low]),
-                    np.array([high]),
-                    end - x[column],
-                )
-                for low, high, end in ((-np.inf, down, down), (down + 1, np.inf, down + 1))
+                Node(node.bound, node, columns, down - np.inf, down, -part),
+                Node(node.bound, node, columns, down + 1, down + np.inf, 1 - part),
             ]
 
         parts = x[fractional] % 1
@@ -222,15 +198,9 @@ class Tree:
         for column in central[(self._counts[:, central] == 0).any(axis=0)][:_PROBED].tolist():
             for child in children(column):
                 result = self._solve(*self._box(child))
-                reached = (
-                    self._engine.cost
-                    if result.x is None
-                    else min(result.objective, self._engine.cost)
-                )
+                reached = min(np.inf if result.x is None else result.objective, self._engine.cost)
                 self._learn(column, child.distance, reached - node.bound)
-        typical = self._gains.sum(axis=1, keepdims=True) / np.maximum(
-            self._counts.sum(axis=1, keepdims=True), 1
-        )
+        typical = (self._gains.sum(axis=1) / np.maximum(self._counts.sum(axis=1), 1))[:, None]
         counts = self._counts[:, fractional]
         rates = np.where(counts > 0, self._gains[:, fractional] / np.maximum(counts, 1), typical)
         gains = rates * np.array([parts, 1 - parts])

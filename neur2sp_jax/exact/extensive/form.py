@@ -91,15 +91,19 @@ def entries_per_scenario(problem: TwoStageProblem) -> int:
     return int(recourse.matrix.nnz + recourse.technology.nnz + sum(recourse.matrix.shape))
 
 
+def is_convex(problem: TwoStageProblem) -> bool:
+    """Whether the first stage has no integers, and cuts show the recourse cost exactly."""
+    return problem.recourse.has_duals and not problem.first.integer.any()
+
+
 def is_one_qp(problem: TwoStageProblem, scenarios: int, risk: CVaR) -> bool:
     """Whether the extensive form is a QP of modest size, whose recourse cost cuts learn slowly.
 
     An interior-point method solves that in the time of a few passes over the scenarios.
     """
-    continuous = problem.recourse.continuous and not problem.first.integer.any()
     entries = scenarios * entries_per_scenario(problem)
     fits = entries <= _MOST_QP_ENTRIES and entries * _BYTES_PER_QP_ENTRY <= available_memory() / 2
-    return bool(problem.recourse.quadratic and continuous and risk.neutral and fits)
+    return bool(problem.recourse.quadratic and is_convex(problem) and risk.neutral and fits)
 
 
 def check_size(problem: TwoStageProblem, scenarios: int) -> None:

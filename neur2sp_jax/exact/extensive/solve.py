@@ -1,4 +1,4 @@
-"""A solve of the whole extensive form that keeps to its deadline, and can run beside other work."""
+"""A solve of the extensive form that keeps to its deadline, and can run beside other work."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -10,7 +10,7 @@ from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.tolerances import PROOF_GAP
-from neur2sp_jax.exact.extensive import decision_of, extensive_form, require_first_stage
+from neur2sp_jax.exact.extensive.form import decision_of, extensive_form, require_first_stage
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.solvers import Session, SolverOptions, Status, solve_model
@@ -63,7 +63,7 @@ def wait_and_see_cost(evaluator: Evaluator, scenarios: ScenarioSet) -> tuple[flo
 def stochastic_values(
     evaluator: Evaluator, scenarios: ScenarioSet, decision: Evaluation, note: Callable[[str], None]
 ) -> tuple[float | None, float | None]:
-    """What the decision saves over the mean-value decision, and what foresight would save over it.
+    """What the decision saves over the mean-value one, and what perfect information would add.
 
     For an optimal decision these are the VSS and the EVPI. Otherwise the first is a lower bound
     on the VSS, and the second an upper bound on the EVPI. `note` is told why one is missing.

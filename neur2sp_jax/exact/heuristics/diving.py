@@ -1,13 +1,13 @@
-"""A dive: round up a few variables at a time, and cut again, until the decision is whole."""
+"""A dive: round up a few variables at a time, and cut again, until the decision is integer."""
 
 import numpy as np
 
+from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.tolerances import FEASIBILITY
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.method import Heuristic
-
-_SHARE = 0.25  # Of the fractional variables, rounded at each step.
-_NOISE = 0.15
+from neur2sp_jax.solvers import Result
+from neur2sp_jax.solvers.diving import dive, fractional_columns
 
 
 class Diving(Heuristic):
@@ -16,31 +16,19 @@ class Diving(Heuristic):
     name = "diving"
 
     def step(self, budget: Budget) -> None:
-        search, rng = self._search, self._rng
-        first, master = search.problem.first, search.master
-        lower, upper = first.lower.copy(), first.upper.copy()
-        result = master.solve(lower, upper, search.deadline)
-        while result.x is not None and result.objective < search.cutoff:
-            x = np.clip(result.x[: first.size], lower, upper)
-            fractional = np.flatnonzero(first.integer & (abs(x - np.round(x)) > FEASIBILITY))
-            if len(fractional):
+        search, first, held = self._search, self._first, self._first.lower.copy()
+
+        def relax(lower: Array, upper: Array) -> Result:
+            return search.master.solve(np.maximum(lower, held), upper, search.deadline)
+
+        for result in dive(first, relax, (first.lower, first.upper), first.upper, self._rng):
+            x = np.clip(np.asarray(result.x)[: first.size], first.lower, first.upper)
+            if result.objective >= search.cutoff:
+                return
+            if len(fractional_columns(first, x)):
                 search.separate(x)
-            elif search.tried(first.snapped(x)):
+            elif search.tried(x := first.snapped(x)) or not first.feasible(x[None])[0]:
                 return
             else:
                 search.submit(x)
-            lower = np.where(first.binary & (x > 1 - FEASIBILITY), 1.0, lower)
-            order = np.argsort(
-                -(x[fractional] % 1) * np.exp(_NOISE * rng.normal(size=len(fractional)))
-            )
-            chosen = fractional[order[: 1 + int(_SHARE * len(fractional))]]
-            while True:
-                raised = lower.copy()
-                raised[chosen] = np.ceil(x[chosen])
-                result = master.solve(raised, upper, search.deadline)
-                if result.x is not None or not len(chosen):
-                    lower = raised
-                    break
-                if len(chosen) == 1:
-                    upper[chosen] = np.floor(x[chosen])
-                chosen = chosen[: len(chosen) // 2]
+            held[first.binary & (x > 1 - FEASIBILITY)] = 1.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax.exact.extensive import entries_per_scenario
+from neur2sp_jax.exact.extensive.form import entries_per_scenario
 from neur2sp_jax.exact.heuristics.lns import LNS, MOST_ENTRIES, SubMIP
 from neur2sp_jax.exact.method import SearchView
 

@@ -1,4 +1,4 @@
-"""Single steps and swaps from the best decision, priced on the true recourse."""
+"""Single steps and swaps from the best decision, evaluated on the true recourse."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics.neighbourhoods import Neighbourhoods
 from neur2sp_jax.exact.method import SLICE, Heuristic, SearchView
+from neur2sp_jax.problem.moves import Moves
 
 _SWAPS, _MOST_STEPS = 300, 600
 _TRIES = 10
@@ -33,7 +34,7 @@ class Flips(Heuristic):
             self._exhausted = best
 
     def try_neighbours(self, tries: int, stop: Callable[[], bool]) -> bool:
-        """Price up to so many neighbours, or until one is better. Says whether any had promise."""
+        """Evaluate so many neighbours, or until one is better. Says whether any had promise."""
         search, best = self._search, self._search.best
         if best is None:
             return False
@@ -54,23 +55,14 @@ class Flips(Heuristic):
 
     def _neighbours(self, x: Array) -> tuple[Array, Array]:
         first, rng = self._first, self._rng
-        down, up = (
-            np.flatnonzero(first.integer & room)
-            for room in (x - 1 >= first.lower, x + 1 <= first.upper)
-        )
-        columns, signs = np.append(down, up), np.repeat([-1, 1], [len(down), len(up)])
-        chosen = rng.permutation(len(columns))[:_MOST_STEPS]
-        steps = np.tile(x, (len(chosen), 1))
-        steps[np.arange(len(chosen)), columns[chosen]] += signs[chosen]
-        swaps = [x[None][:0]]
+        moves = Moves(first, (first.lower, first.upper), x)
+        (down, up), steps, swaps = moves.movable, moves.basic(), [x[None][:0]]
         for column in rng.permutation(down)[:10]:
             near = self._neighbourhoods.distances(np.array([column]))[up]
             partners = up[np.argsort(near, kind="stable")[: _SWAPS // min(len(down), 10)]]
-            moved = np.tile(x, (len(partners), 1))
-            moved[:, column] -= 1
-            moved[np.arange(len(partners)), partners] += 1
-            swaps.append(moved)
-        return self._untried(steps), self._untried(np.vstack(swaps))
+            swaps.append(moves.swaps(np.full(len(partners), column), partners).toarray())
+        steps = steps[rng.permutation(steps.shape[0])[:_MOST_STEPS]]
+        return self._untried(x + steps.toarray()), self._untried(x + np.vstack(swaps))
 
     def _untried(self, points: Array) -> Array:
         points = points[self._first.feasible(points)] + 0.0

@@ -37,12 +37,12 @@ class Neighbourhoods:
         self._search, self._first, self._rng = search, search.problem.first, rng
 
     def draw(self, centre: Array, count: int) -> Array:
-        """A mask of about `count` whole variables to free. Continuous ones are always in it."""
+        """A mask of about `count` integer variables to free. Continuous ones are always in it."""
         first, rng = self._first, self._rng
         keys = (self._related, self._related, self._rins, self._promising)[rng.integers(4)](centre)
-        whole = np.flatnonzero(first.integer & (first.lower < first.upper))
+        movable = np.flatnonzero(first.integer & (first.lower < first.upper))
         free = ~first.integer
-        free[whole[np.argsort(keys[whole], kind="stable")[:count]]] = True
+        free[movable[np.argsort(keys[movable], kind="stable")[:count]]] = True
         return free
 
     def distances(self, seeds: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.progress import progress_bar
-from neur2sp_jax.exact.extensive import entries_per_scenario, extensive_form, require_solvable
+from neur2sp_jax.exact.extensive.form import entries_per_scenario, extensive_form, require_solvable
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.solvers import Session, SolverOptions, Status
 
