@@ -2,8 +2,9 @@
 
 Each trial of `PLAN` has a base search, on one worker, and one more for each of its parts. In a
 short search every heuristic gets only a turn or two, so the base leaves out those of `OPTIONAL`,
-and they are added one at a time. Any other part is taken away from the base. A seed chooses the
-search's random numbers and, where scenarios are drawn, the scenario set.
+and they are added one at a time. Any other part is taken away from the base. Unless a proof is
+wanted the extensive form stays out too, as it would take most of a small problem's time. A seed
+chooses the search's random numbers and, where scenarios are drawn, the scenario set.
 """
 
 import contextlib
@@ -49,19 +50,20 @@ class Trial:
 _MASTER, _FORM = "LNS on the master", "LNS on the extensive form"
 OPTIONAL = frozenset({"covering walk", "local tree", _FORM, "diving", "strengthened cuts"})
 _POLICIES = ("adaptive shares", "growing turns")
-_PROOF = ("strengthened cuts", "proof forecast", "lazy constraints", "Pareto cuts")
-_MANY = ("multicut", "dual pool", "growing samples", "interior point")
+_PROOF = ("strengthened cuts", "proof forecast", "Pareto cuts")
+_MANY = ("multicut", "dual pool", "interior point")
 
 PLAN = (
-    Trial("network:strict", 10, 10, ("covering walk", "local tree", _FORM, "diving")),
-    Trial("network-30-20-L-01", None, 12, ("covering walk", "local tree", "adaptive shares")),
-    Trial("lots", 10, 8, ("local tree", _FORM, "diving", _MASTER, *_POLICIES)),
-    Trial("assembly", 20, 6, (_FORM, _MASTER, *_POLICIES)),
+    Trial("network:strict", 10, 8, ("covering walk", "local tree", _FORM, "diving")),
+    Trial("network-30-20-L-01", None, 12, ("covering walk", "local tree")),
+    Trial("lots", 10, 6, ("local tree", _FORM, "diving", _MASTER, *_POLICIES)),
+    Trial("assembly", 20, 5, (_FORM, *_POLICIES)),
     Trial("lots", 10, 12, ("strengthened cuts",), proving=True),
     Trial("sslp1_50_40_50", None, 20, _PROOF, proving=True),
-    Trial("network-30-10-L-01", None, 15, _PROOF, proving=True),
-    Trial("20term", 300, 12, (*_MANY, "proximal term"), proving=True),
-    Trial("ssn", 300, 12, _MANY, proving=True),
+    Trial("ssn", 1000, 20, _MANY, proving=True),
+    Trial("storm", 1000, 12, _MANY, proving=True),
+    Trial("assets_37500", None, 12, ("multicut", "interior point"), proving=True),
+    Trial("20term", 300, 12, ("proximal term",), proving=True),
     Trial("cap41", None, 15, ("tail passes",), proving=True),
 )
 
@@ -117,7 +119,7 @@ def load(name: str) -> n2.TwoStageProblem:
     if name in instances():
         files = instances()[name]["files"]
         return n2.load_problem(files["problem"], time=files["time"], stoch=files["stoch"])
-    return n2.load_problem(smps_folder() / "hard" / f"{name}.cor.gz")
+    return n2.load_problem(next(smps_folder().glob(f"*/{name}.cor.gz")))
 
 
 def measure(trial: Trial, part: str, seed: int) -> Row:
@@ -126,6 +128,7 @@ def measure(trial: Trial, part: str, seed: int) -> Row:
     scenarios = n2.load_scenarios(
         f"{trial.scenarios}:{seed}" if trial.scenarios else "all", problem
     )
+    base = OPTIONAL if trial.proving else OPTIONAL | {"extensive form"}
     risk = n2.CVaR(0.9) if trial.name.startswith("cap") else NEUTRAL
     with (
         open_evaluator(problem, "auto", EVALUATION_WORK, 1, None, risk) as evaluator,
@@ -133,7 +136,7 @@ def measure(trial: Trial, part: str, seed: int) -> Row:
     ):
         wall, cpu = time.perf_counter(), time.process_time()
         goal = Goal(Deadline.after(trial.seconds), trial.proving)
-        found = search(evaluator, scenarios, [], [goal], seed, SearchOptions(OPTIONAL ^ {part}))
+        found = search(evaluator, scenarios, [], [goal], seed, SearchOptions(base ^ {part}))
     row: Row = {
         "status": found.status,
         "cost": found.best and found.best.cost,

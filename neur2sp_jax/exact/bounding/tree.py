@@ -125,7 +125,7 @@ class Tree:
         return self._branch(self._fixed(node, result, lower, upper), x, fractional)
 
     def _is_new(self, x: Array) -> bool:
-        """Whether the master lacks the cuts at `x`: it was never evaluated, or they were dropped."""
+        """Whether the master lacks the cuts at `x`: it is new, or they have been dropped."""
         known = self._engine.costs.get(x.tobytes())
         tight = self._engine.problem.recourse.has_duals
         return known is None or (tight and self._engine.master.estimate(x) < known)
