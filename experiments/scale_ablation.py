@@ -56,14 +56,12 @@ _MANY = ("multicut", "dual pool", "interior point")
 PLAN = (
     Trial("network:strict", 10, 8, ("covering walk", "local tree", _FORM, "diving")),
     Trial("network-30-20-L-01", None, 12, ("covering walk", "local tree")),
-    Trial("lots", 10, 6, ("local tree", _FORM, "diving", _MASTER, *_POLICIES)),
+    Trial("lots", 10, 6, ("local tree", _FORM, _MASTER, *_POLICIES)),
     Trial("assembly", 20, 5, (_FORM, *_POLICIES)),
     Trial("lots", 10, 12, ("strengthened cuts",), proving=True),
     Trial("sslp1_50_40_50", None, 20, _PROOF, proving=True),
     Trial("ssn", 1000, 20, _MANY, proving=True),
-    Trial("storm", 1000, 12, _MANY, proving=True),
-    Trial("assets_37500", None, 12, ("multicut", "interior point"), proving=True),
-    Trial("20term", 300, 12, ("proximal term",), proving=True),
+    Trial("20term", 600, 18, ("interior point", "proximal term"), proving=True),
     Trial("cap41", None, 15, ("tail passes",), proving=True),
 )
 
@@ -144,9 +142,9 @@ def measure(trial: Trial, part: str, seed: int) -> Row:
         "seconds": time.perf_counter() - wall,
         "cpu_seconds": time.process_time() - cpu,
     }
-    for name, tally in found.tallies.items():
-        if tally.effort:
-            row |= {f"{name}: effort": round(tally.effort, 2), f"{name}: finds": tally.finds}
+    for name, account in found.accounts.items():
+        if account.effort:
+            row |= {f"{name}: effort": round(account.effort, 2), f"{name}: finds": account.finds}
     return row
 
 

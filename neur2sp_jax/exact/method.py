@@ -10,57 +10,46 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.exact.benders.engine import Pass
 from neur2sp_jax.exact.benders.master import Master
 from neur2sp_jax.exact.budget import Budget
-from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
-from neur2sp_jax.solvers import LinearModel
 
 SLICE = 0.5
 """The effort of one step, for a method that can pause at any point."""
 
 
 class SearchView(Protocol):
-    """A search as a heuristic sees it. It can only ask and submit; `Engine` explains each part."""
+    """A search as a heuristic sees it. It can only ask and submit, so it cannot spoil a result."""
+
+    evaluator: Evaluator
+    """Has the problem, the risk measure and the solver's options."""
+    deadline: Deadline
+    solvers: set[str]
+    """The solvers that have taken part."""
 
     @property
-    def problem(self) -> TwoStageProblem: ...
-    @property
-    def scenarios(self) -> ScenarioSet: ...
-    @property
-    def evaluator(self) -> Evaluator: ...
-    @property
-    def deadline(self) -> Deadline: ...
-    @property
-    def master(self) -> Master: ...
-    @property
-    def extensive_form(self) -> LinearModel: ...
-    @property
-    def best(self) -> Evaluation | None: ...
-    @property
-    def cost(self) -> float: ...
-    @property
-    def cutoff(self) -> float: ...
-    @property
-    def proved(self) -> bool: ...
-    @property
-    def relaxed_optimum(self) -> Array | None: ...
-    @property
-    def reduced_costs(self) -> Array: ...
-    @property
-    def linked(self) -> Array: ...
-    @property
-    def infeasible_share(self) -> float: ...
+    def master(self) -> Master:
+        """The master problem: its cuts, its estimates and its relaxation's optimum."""
 
-    def relative(self, cost: float, bound: float) -> float: ...
-    def tried(self, x: Array) -> bool: ...
-    def evaluated(self, x: Array) -> bool: ...
-    def feasibility_cuts(self, x: Array) -> Cuts: ...
-    def separate(self, x: Array) -> Pass: ...
-    def evaluate(self, x: Array) -> Pass: ...
-    def consider(self, x: Array, *, proving: bool = False) -> float: ...
-    def submit(self, x: Array, source: str = "search") -> bool: ...
-    def submit_plan(self, solution: Array, source: str = "search") -> bool: ...
-    def used(self, solver: str) -> None: ...
+    @property
+    def best(self) -> Evaluation | None:
+        """The best decision so far."""
+
+    @property
+    def cutoff(self) -> float:
+        """A decision that costs at least this need not be looked at."""
+
+    def separate(self, x: Array) -> Pass:
+        """Give the master the cuts at `x`, which may be fractional."""
+
+    def feasibility_cuts(self, x: Array) -> Cuts:
+        """The feasibility cuts that `x` breaks. The master does not get them."""
+
+    def tried(self, x: Array) -> bool:
+        """Whether this decision has been submitted before."""
+
+    def submit(self, x: Array) -> bool:
+        """Have a decision evaluated, and say whether it is now the best."""
 
 
 class Method(abc.ABC):
@@ -85,12 +74,12 @@ class Method(abc.ABC):
 
 
 class Heuristic(Method):
-    """Looks for better decisions. List a new one in `heuristics.HEURISTICS`."""
+    """Looks for better decisions. It needs a `name` and a `step`, and a line in `HEURISTICS`."""
 
     def __init__(self, search: SearchView, rng: np.random.Generator) -> None:
-        self._search, self._first, self._rng = search, search.problem.first, rng
+        self._search, self._first, self._rng = search, search.evaluator.problem.first, rng
 
     @staticmethod
-    def applies(search: SearchView) -> bool:
+    def applies(problem: TwoStageProblem) -> bool:
         """Whether it suits the problem. By default, one with first-stage integers."""
-        return bool(search.problem.first.integer.any())
+        return bool(problem.first.integer.any())

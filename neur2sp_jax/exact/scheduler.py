@@ -53,35 +53,25 @@ class Goal:
     patient: bool = True
 
 
-@dataclass(frozen=True)
-class Tally:
-    """A method's effort in all, the better decisions that it found, and the cost they saved."""
-
-    effort: float = 0.0
-    finds: int = 0
-    saved: float = 0.0
-
-    def plus(self, effort: float, before: float, after: float) -> "Tally":
-        """With one more step, which took the best cost from `before` to `after`."""
-        saved = before - after if after < before < np.inf else 0.0
-        return Tally(self.effort + effort, self.finds + (after < before), self.saved + saved)
-
-
 @dataclass
-class _Account:
-    """A method's effort and gains, which fade. `turn` is its effort over its shares."""
+class Account:
+    """A method's effort, and the better decisions that it found. `turn` is effort over shares."""
 
     turn: float | None = None
-    tally: Tally = Tally()
+    effort: float = 0.0
+    finds: int = 0
     recent_effort: float = 0.0
     recent_gain: float = 0.0
     updated: float = 0.0
     failures: int = 0
 
     def pay(self, now: float) -> float:
+        """Its gains for each unit of effort. Both fade with time."""
         return self._fading(now) * self.recent_gain / (self.recent_effort + 1)
 
     def enter(self, now: float, effort: float, gain: float) -> None:
+        """Note a step."""
+        self.effort, self.finds = self.effort + effort, self.finds + bool(gain)
         fading, self.updated = self._fading(now), now
         self.recent_gain = fading * self.recent_gain + gain
         self.recent_effort = fading * self.recent_effort + effort
@@ -97,9 +87,9 @@ class Scheduler:
         self._engine, workers = engine, engine.evaluator.workers
         self.branch_and_cut, self._extensive = BranchAndCut(engine, root), ExtensiveMethod(engine)
         kinds = [kind for kind in HEURISTICS if engine.options.uses(kind.name)]
-        self._heuristics = [kind(engine, rng) for kind in kinds if kind.applies(engine)]
+        self._heuristics = [kind(engine, rng) for kind in kinds if kind.applies(engine.problem)]
         methods: list[Method] = [self.branch_and_cut, self._extensive, *self._heuristics]
-        self._accounts = {method: _Account() for method in methods}
+        self._accounts = {method: Account() for method in methods}
         self._accounts[self.branch_and_cut].turn = 0.0
         self._spare = workers.count - 1
         self._executor: Any = (
@@ -118,9 +108,9 @@ class Scheduler:
         self._executor.shutdown(wait=False)
 
     @property
-    def tallies(self) -> dict[str, Tally]:
+    def accounts(self) -> dict[str, Account]:
         """What each method has taken and gained, by its name."""
-        return {method.name: account.tally for method, account in self._accounts.items()}
+        return {method.name: account for method, account in self._accounts.items()}
 
     def restart(self) -> None:
         """Prove anew, after the oracle has refuted the decision that the tree pruned by."""
@@ -193,7 +183,7 @@ class Scheduler:
 
     def _extensive_goes_aside(self) -> bool:
         """A small one first gets a turn here, which may be all that it needs."""
-        tried = self._accounts[self._extensive].tally.effort > 0
+        tried = self._accounts[self._extensive].effort > 0
         return self._spare > 0 and (tried or not self._extensive.small)
 
     def _next(self, methods: list[Method]) -> Method | None:
@@ -253,7 +243,6 @@ class Scheduler:
             step = engine.relative(before, engine.cost)
             gain = np.sqrt(step / (step + min(engine.gap, 0.01) + PROOF_GAP))
         account.enter(now, effort, gain)
-        account.tally = account.tally.plus(effort, before, engine.cost)
         account.turn = (account.turn or 0.0) + effort / self._share(method)
         if engine.best is not None and engine.relative(self._notable, engine.cost) >= _STALL_GAIN:
             self._notable, self._improved = engine.cost, now

@@ -21,7 +21,7 @@ from neur2sp_jax.exact.extensive.form import entries_per_scenario
 from neur2sp_jax.exact.extensive.vss_evpi import first_decision
 from neur2sp_jax.exact.options import EVERY_PART, SearchOptions
 from neur2sp_jax.exact.sampling import Guess, from_samples, integer_sample_size, sample_of
-from neur2sp_jax.exact.scheduler import Goal, Scheduler, Tally
+from neur2sp_jax.exact.scheduler import Account, Goal, Scheduler
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.time_estimate import affordable_work, warn_if_slow
@@ -56,7 +56,7 @@ class SearchOutcome:
     bound: float
     history: tuple[Milestone, ...]
     solvers: frozenset[str]
-    tallies: Mapping[str, Tally]
+    accounts: Mapping[str, Account]
 
 
 def search(
@@ -117,7 +117,7 @@ def search(
         "optimal" if engine.proved else status,
         *(engine.best, found_by, engine.bound, engine.incumbent.history),
         frozenset(engine.solvers - {""}),
-        scheduler.tallies if scheduler else {},
+        scheduler.accounts if scheduler else {},
     )
 
 

@@ -108,7 +108,7 @@ def test_gurobis_tree_and_strengthened_cuts_prove_it_with_grouped_scenarios(fami
     problem, points, costs = case(family, 1)
     with rooted(problem, risk=n2.CVaR(0.5, 0.5)) as engine:
         engine.consider(points[np.isfinite(costs).all(axis=1)][-1])
-        strengthen(engine, engine.relaxed_optimum, Budget(engine.meter))
+        strengthen(engine, engine.master.relaxed_optimum, Budget(engine.meter))
         assert search_lazily(
             engine, lazy_master(engine), Budget(engine.meter), prove=engine.incumbent.raise_bound
         )

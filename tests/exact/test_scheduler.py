@@ -40,7 +40,7 @@ def test_each_heuristic_alone_improves_a_poor_decision(kind):
         for _ in range(6):
             heuristic.step(Budget(engine.meter).within(0.2))
     best = optimum(problem, scenarios)
-    assert kind.applies(engine) and engine.bound <= best + 1e-6
+    assert kind.applies(problem) and engine.bound <= best + 1e-6
     assert engine.cost == pytest.approx(true_objective(problem, engine.best.x, scenarios))
     assert engine.cost - best < 0.02 * (poor - best)
 
@@ -127,6 +127,5 @@ def test_what_is_left_out_does_not_run_and_the_rest_is_tallied():
     starts = [Start(np.ones(4), "search")]
     found = search(Evaluator(problem), scenarios, starts, [Goal(NEVER, True)], 0, options)
     assert found.best.cost == pytest.approx(optimum(problem, scenarios))
-    assert "flips" not in found.tallies and not found.tallies["extensive form"].effort
-    saved = sum(tally.saved for tally in found.tallies.values())
-    assert saved == pytest.approx(found.history[0].cost - found.best.cost) and saved > 0
+    assert "flips" not in found.accounts and not found.accounts["extensive form"].effort
+    assert sum(account.finds for account in found.accounts.values()) > 0

@@ -79,11 +79,8 @@ class Engine:
         self.incumbent, self._source = Incumbent(evaluator, scenarios), "search"
         self.solvers: set[str] = set()
         self.passes, self.pass_effort, self.slowest_pass = 0, 0.0, 0.0
-        self._infeasible_passes = 0
         self.costs: dict[bytes, float] = {}
         """For each integer decision that was evaluated, a lower bound on its cost."""
-        self.relaxed_optimum: Array | None = None
-        self.reduced_costs = np.zeros(self.problem.first.size)
         self.duals = duals
         self._kept = spread(len(scenarios), 0 if duals is None else duals.sources)
         self._visits = Visits(scenarios.values[self._kept])
@@ -146,19 +143,6 @@ class Engine:
         """The model of all scenarios."""
         return extensive_form(self.problem, self.scenarios, self.evaluator.risk)
 
-    @property
-    def infeasible_share(self) -> float:
-        """The share of the passes that were at decisions without a recourse."""
-        return self._infeasible_passes / max(1, self.passes)
-
-    def used(self, solver: str) -> None:
-        """Note that a solver took part."""
-        self.solvers.add(solver)
-
-    def evaluated(self, x: Array) -> bool:
-        """Whether a lower bound on this decision's cost is known."""
-        return x.tobytes() in self.costs
-
     def feasibility_cuts(self, x: Array) -> Cuts:
         """The feasibility cuts that `x` breaks. They are not stored."""
         return self.subproblems.separate(x, None, self.deadline).feasibility_cuts
@@ -197,8 +181,8 @@ class Engine:
             )
         cost = self._cost(x, separation)
         self._visits.add(cost, x, separation.duals)
-        self.passes += 1
-        self._infeasible_passes += bool(len(separation.feasibility_cuts))
+        self.passes, infeasible = self.passes + 1, bool(len(separation.feasibility_cuts))
+        self.master.infeasible_share += (infeasible - self.master.infeasible_share) / self.passes
         self.meter.charge(ENTRY_WORK * len(self.scenarios) * entries_per_scenario(self.problem))
         effort = self.meter.read() - started
         self.pass_effort += effort

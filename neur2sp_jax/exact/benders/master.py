@@ -92,6 +92,10 @@ class Master:
         self._covered = np.zeros(count, bool)
         self._model, self._active = self.base.relaxed(), np.zeros(0, int)
         self._session, self._solves = Session(replace(options, work_limit=None)), 0
+        self.relaxed_optimum: Array | None = None
+        self.reduced_costs = np.zeros(size)
+        self.infeasible_share = 0.0
+        """Of the passes so far, those that were at decisions without a recourse."""
 
     @property
     def ready(self) -> bool:

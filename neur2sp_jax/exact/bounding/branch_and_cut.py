@@ -58,7 +58,9 @@ class BranchAndCut(Method):
         if slow and self._strengthening and (hard or spent > 2 * _TREE_TRIAL):
             self.root.bound()
             turn = budget.within(min(_STRENGTHENING_TURN, budget.left / 10))
-            self._strengthening = strengthen(engine, np.asarray(engine.relaxed_optimum), turn)
+            self._strengthening = strengthen(
+                engine, np.asarray(engine.master.relaxed_optimum), turn
+            )
         elif hard and self._lazy_turn and (model := lazy_master(engine)):
             self._step_lazily(model, self._lazy_turn, budget)
         else:

@@ -83,7 +83,7 @@ class ExtensiveMethod(Method):
         engine, options = self._engine, self._engine.evaluator.options
         assert self.solve is not None
         result = self.solve.poll()
-        engine.used(result.solver)
+        engine.solvers.add(result.solver)
         if result.status == Status.FAILED:
             engine.evaluator.failures.add(self.name)
         elif engine.best is None or result.status == Status.UNBOUNDED:

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import OutOfTime
 from neur2sp_jax._base.tolerances import FEASIBILITY, PROOF_GAP
+from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.budget import Budget
-from neur2sp_jax.exact.method import SearchView
 from neur2sp_jax.solvers import LinearModel, Rows, Session, Status, Visit
 from neur2sp_jax.solvers.licence import solver_for
 
@@ -18,19 +18,19 @@ _ROWS = 800  # The rest of the store comes in as lazy constraints.
 _ROOT_PASSES = 5
 
 
-def lazy_master(search: SearchView) -> LinearModel | None:
+def lazy_master(engine: Engine) -> LinearModel | None:
     """The model to start from, if Gurobi may take it and lazy cuts can close its gap."""
-    problem, best, options = search.problem, search.best, search.evaluator.options
-    if best is None or search.relaxed_optimum is None or options.solver == "highs":
+    problem, best, options = engine.problem, engine.best, engine.evaluator.options
+    if best is None or engine.master.relaxed_optimum is None or options.solver == "highs":
         return None
     if not (problem.recourse.has_duals or problem.first.binary.all()):
         return None
-    model = search.master.model([search.relaxed_optimum, best.x], _ROWS)
+    model = engine.master.model([engine.master.relaxed_optimum, best.x], _ROWS)
     return model if solver_for(model, replace(options, solver="auto")) == "gurobi" else None
 
 
 def search_lazily(
-    search: SearchView,
+    engine: Engine,
     model: LinearModel,
     budget: Budget,
     *,
@@ -42,26 +42,26 @@ def search_lazily(
     Give either a mask `free`, outside which the best decision is held, or `prove`, which is told
     each proved bound.
     """
-    best = search.best
+    best = engine.best
     assert best is not None
     if free is not None:
         held, values = np.flatnonzero(~free), best.x[~free]
         lower, upper = model.lower.copy(), model.upper.copy()
         lower[held] = upper[held] = values
         model = replace(model, lower=lower, upper=upper)
-    visitor = _Visitor(search, model, prove)
+    visitor = _Visitor(engine, model, prove)
     gap = PROOF_GAP / 4 * best.scale / max(abs(best.cost), best.scale) if free is None else 1e-4
-    options, deadline = budget.limits(replace(search.evaluator.options, gap=gap), search.deadline)
+    options, deadline = budget.limits(replace(engine.evaluator.options, gap=gap), engine.deadline)
     if free is None:  # The other cores get no background jobs until this returns.
-        workers = search.evaluator.workers
+        workers = engine.evaluator.workers
         options = replace(options, bounding=True, threads=1 if workers.client else workers.count)
     session = Session(options)
     try:
-        result = session.solve(model, deadline=deadline, cutoff=search.cutoff, lazy=visitor)
+        result = session.solve(model, deadline=deadline, cutoff=engine.cutoff, lazy=visitor)
     except OutOfTime:
-        search.deadline.check()
+        engine.deadline.check()
         return True
-    search.used(result.solver)
+    engine.solvers.add(result.solver)
     visitor.note(result.bound)
     return result.status != Status.LIMIT
 
@@ -70,43 +70,43 @@ class _Visitor:
     """Judges each of Gurobi's solutions, and cuts off those that promise too much."""
 
     def __init__(
-        self, search: SearchView, model: LinearModel, prove: Callable[[float], None] | None
+        self, engine: Engine, model: LinearModel, prove: Callable[[float], None] | None
     ) -> None:
-        self._search, self._model, self._prove = search, model, prove
+        self._engine, self._model, self._prove = engine, model, prove
         self._proving = prove is not None
-        self._floor = search.cutoff  # The least bound of what was excluded.
+        self._floor = engine.cutoff  # The least bound of what was excluded.
         self._passes = _ROOT_PASSES * self._proving
 
     def note(self, bound: float) -> None:
         if self._prove:
-            self._prove(min(bound, self._floor, self._search.cost))
+            self._prove(min(bound, self._floor, self._engine.cost))
 
     def __call__(self, visit: Visit) -> Rows | None:
-        search, first = self._search, self._search.problem.first
+        engine, first = self._engine, self._engine.problem.first
         self.note(visit.bound)
-        if search.proved:
+        if engine.proved:
             raise OutOfTime
         if not visit.integer and (visit.nodes or not self._proving):
             return None
         x = np.clip(visit.x[: first.size], first.lower, first.upper)
         x, rows = first.snapped(x) if visit.integer else x, self._broken(visit.x)
         if visit.integer and first.feasible(x[None])[0]:
-            promise = search.master.estimate(x)
-            if promise < search.cutoff and (
-                not self._removes(rows, visit.x) or promise < (search.cost + visit.bound) / 2
+            promise = engine.master.estimate(x)
+            if promise < engine.cutoff and (
+                not self._removes(rows, visit.x) or promise < (engine.cost + visit.bound) / 2
             ):
-                search.evaluate(x)
+                engine.evaluate(x)
                 rows = self._broken(visit.x)
         elif rows is None and self._passes:
             self._passes -= 1
-            search.separate(x)
+            engine.separate(x)
             rows = self._broken(visit.x)
         if visit.integer and first.binary.all() and not self._removes(rows, visit.x):
             return self._no_good_cut(x, visit.x) or rows
         return rows
 
     def _broken(self, point: Array) -> Rows | None:
-        master = self._search.master
+        master = self._engine.master
         cuts = master.store.cuts.take(master.broken(point))
         return Rows(cuts.rows(len(point)), cuts.levels) if len(cuts) else None
 
@@ -122,13 +122,13 @@ class _Visitor:
 
     def _no_good_cut(self, x: Array, point: Array) -> Rows | None:
         """Forbid a binary decision that costs more than the cuts can show."""
-        search, promised = self._search, float(self._model.cost @ point)
+        engine, promised = self._engine, float(self._model.cost @ point)
         cost = (
-            search.consider(x, proving=self._proving)
-            if search.problem.first.feasible(x[None])[0]
+            engine.consider(x, proving=self._proving)
+            if engine.problem.first.feasible(x[None])[0]
             else np.inf
         )
-        if search.relative(cost, promised) <= PROOF_GAP / 10:
+        if engine.relative(cost, promised) <= PROOF_GAP / 10:
             return None
         self._floor = min(self._floor, cost)
         row = np.pad(1 - 2 * x, (0, len(point) - len(x)))

@@ -68,8 +68,8 @@ class Root:
             )
         if free.x is not None and free.column_duals is not None:
             engine.incumbent.raise_bound(free.objective)
-            engine.relaxed_optimum = free.x[: first.size]
-            engine.reduced_costs = free.column_duals[: first.size]
+            engine.master.relaxed_optimum = free.x[: first.size]
+            engine.master.reduced_costs = free.column_duals[: first.size]
         return free
 
     def round(self) -> None:
@@ -78,7 +78,7 @@ class Root:
         if not self._mixed:
             engine.submit(self.centre, "search")
         elif self.bound().bound > -np.inf:
-            relaxed = np.asarray(engine.relaxed_optimum)
+            relaxed = np.asarray(engine.master.relaxed_optimum)
             for threshold in _THRESHOLDS:
                 rounded = first.snapped(np.ceil(relaxed - threshold))
                 lower, upper = np.where(first.integer, rounded, [first.lower, first.upper])

@@ -12,6 +12,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.method import SLICE, Heuristic, SearchView
+from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.problem.cuts import Cuts
 
 _ROWS, _MOST_ENTRIES = (100, 20_000), 12_000_000  # The fewest and the most that are kept.
@@ -30,18 +31,18 @@ class Covering(Heuristic):
     _walk: "Walk | None" = None
 
     @staticmethod
-    def applies(search: SearchView) -> bool:
-        first = search.problem.first
-        return bool((first.binary & (first.lower < first.upper) & search.linked).any())
+    def applies(problem: TwoStageProblem) -> bool:
+        first, linked = problem.first, problem.recourse.technology.indices
+        return bool((first.binary & (first.lower < first.upper))[linked].any())
 
     @property
     def idle(self) -> bool:
-        return self._search.best is None or not self._search.infeasible_share
+        return self._search.best is None or not self._search.master.infeasible_share
 
     @property
     def due(self) -> float:
         """It is slow to pay, as it must learn its cuts first."""
-        return _SHARE * self._search.infeasible_share**2
+        return _SHARE * self._search.master.infeasible_share**2
 
     def step(self, budget: Budget) -> None:
         self._walk, turn = self._walk or Walk(self._search, self._rng), budget.within(SLICE)
@@ -81,10 +82,11 @@ class Walk:
 
     def __init__(self, search: SearchView, rng: np.random.Generator) -> None:
         assert search.best is not None
-        first, self._search, self._rng = search.problem.first, search, rng
+        self._problem, self._search, self._rng = search.evaluator.problem, search, rng
+        first = self._problem.first
         self._x = search.best.x.copy()
         self._columns = np.flatnonzero(first.binary & (first.lower < first.upper))
-        self._cost = search.problem.first_cost[self._columns]
+        self._cost = self._problem.first_cost[self._columns]
         self._price = abs(self._cost) + 0.01 * (abs(self._cost).mean() or 1.0)
         self._turn = (1 - 2 * self._x[self._columns]).astype(np.float32)  # What a flip adds.
         self._flipped = np.full(len(self._columns), -np.inf)
@@ -115,7 +117,7 @@ class Walk:
         """Flip what breaks least, until it would be the best if its recourse cost no more."""
         search, rows, best = self._search, self._rows, self._search.best
         assert best is not None
-        paid = search.problem.first_stage_cost
+        paid = self._problem.first_stage_cost
         while paid(self._x) >= best.first_cost - (best.cost - search.cutoff):
             savers = np.flatnonzero(self._cost * self._turn < 0)
             if not len(savers):
@@ -148,12 +150,12 @@ class Walk:
 
     def _try(self) -> None:
         """Learn the cuts that the decision breaks, or else its cost, and then move on."""
-        search, x, first = self._search, self._x + 0.0, self._search.problem.first
+        search, x, first = self._search, self._x + 0.0, self._problem.first
         if not search.tried(x) and first.feasible(x[None])[0]:
             feasibility_cuts = search.feasibility_cuts(x)
             self._learn(feasibility_cuts, self._steps)
             if not len(feasibility_cuts):
-                search.consider(x)
+                search.submit(x)
         if not (self._rows.excess > _BROKEN).any():
             savers = self._cost * self._turn < 0
             self._flip(np.arange(len(savers)), self._rng.random(len(savers)) - savers)

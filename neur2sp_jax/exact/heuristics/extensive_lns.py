@@ -3,24 +3,20 @@
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
+from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.extensive.form import entries_per_scenario
 from neur2sp_jax.exact.heuristics.lns import LNS, MOST_ENTRIES, SubMIP
-from neur2sp_jax.exact.method import SearchView
 
 
 class ExtensiveLNS(LNS):
     """The extensive form of all scenarios, around the best decision."""
 
     name = "LNS on the extensive form"
+    _search: Engine
 
-    def __init__(self, search: SearchView, rng: np.random.Generator) -> None:
+    def __init__(self, search: Engine, rng: np.random.Generator) -> None:
         super().__init__(search, rng, 20, int(search.problem.first.integer.sum()))
-
-    @staticmethod
-    def applies(search: SearchView) -> bool:
-        problem = search.problem
-        entries = len(search.scenarios) * entries_per_scenario(problem)
-        return bool(problem.first.integer.any() and entries <= MOST_ENTRIES)
+        self.finished = len(search.scenarios) * entries_per_scenario(search.problem) > MOST_ENTRIES
 
     @property
     def idle(self) -> bool:

@@ -49,7 +49,7 @@ class Flips(Heuristic):
             if not tries or search.best is not best or stop():
                 break
             if search.master.estimate(point) < search.cutoff:
-                search.consider(point)
+                search.submit(point)
                 tries -= 1
         return bool(len(hopeful))
 

@@ -57,11 +57,11 @@ class LNS(Heuristic):
 
     def absorb(self, proposal: SubMIP, result: Result) -> None:
         """Consider the decision found."""
-        before = self._search.cost
-        self._search.used(result.solver)
+        before = self._search.best
+        self._search.solvers.add(result.solver)
         if result.x is not None:
             self._submit(result.x)
-        self._adapt(proposal, result, self._search.cost < before)
+        self._adapt(proposal, result, self._search.best is not before)
 
     def _submit(self, solution: Array) -> None:
         self._search.submit(solution[: self._first.size])
@@ -73,7 +73,7 @@ class LNS(Heuristic):
         search = self._search
         if search.best is not None:
             return search.best.x
-        relaxed = search.relaxed_optimum
+        relaxed = search.master.relaxed_optimum
         return self._first.snapped(
             np.zeros(self._first.size) if relaxed is None else np.ceil(relaxed)
         )

@@ -2,18 +2,20 @@
 
 import numpy as np
 
+from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.lazy_callback import lazy_master, search_lazily
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics.neighbourhoods import Neighbourhoods, Size
-from neur2sp_jax.exact.method import Heuristic, SearchView
+from neur2sp_jax.exact.method import Heuristic
 
 
 class LocalTree(Heuristic):
     """It ends for good where Gurobi cannot take the master."""
 
     name = "local tree"
+    _search: Engine  # Gurobi's callback needs more than a `SearchView`.
 
-    def __init__(self, search: SearchView, rng: np.random.Generator) -> None:
+    def __init__(self, search: Engine, rng: np.random.Generator) -> None:
         super().__init__(search, rng)
         self._neighbourhoods = Neighbourhoods(search, rng)
         self._size = Size(40, int(self._first.integer.sum()))

@@ -18,13 +18,13 @@ class MasterLNS(LNS):
     name = "LNS on the master"
 
     def __init__(self, search: SearchView, rng: np.random.Generator) -> None:
-        super().__init__(search, rng, 30, int(search.problem.first.integer.sum()))
+        super().__init__(search, rng, 30, int(search.evaluator.problem.first.integer.sum()))
         self._again: Array | None = None
         self._repeats, self._fresh = 0, False
         self._last: Array | None = None
 
     def propose(self) -> SubMIP | None:
-        search, centre, relaxed = self._search, self._centre(), self._search.relaxed_optimum
+        search, centre, relaxed = self._search, self._centre(), self._search.master.relaxed_optimum
         free, self._again = self._again, None
         if free is None:
             free, self._repeats = self._neighbourhoods.draw(centre, self.size.count), 0
@@ -45,7 +45,7 @@ class MasterLNS(LNS):
 
     def _submit(self, solution: Array) -> None:
         self._last = self._first.snapped(solution[: self._first.size])
-        self._fresh = not self._search.evaluated(self._last)
+        self._fresh = not self._search.tried(self._last)
         super()._submit(solution)
 
     def _adapt(self, proposal: SubMIP, result: Result, improved: bool) -> None:

@@ -34,7 +34,7 @@ class Neighbourhoods:
     """Orders the variables in several ways, of which each draw takes one."""
 
     def __init__(self, search: SearchView, rng: np.random.Generator) -> None:
-        self._search, self._first, self._rng = search, search.problem.first, rng
+        self._search, self._first, self._rng = search, search.evaluator.problem.first, rng
 
     def draw(self, centre: Array, count: int) -> Array:
         """A mask of about `count` integer variables to free. Continuous ones are always in it."""
@@ -63,17 +63,17 @@ class Neighbourhoods:
 
     def _rins(self, centre: Array) -> Array:
         """Where the relaxation disagrees (RINS: Danna, Rothberg and Le Pape, 2005)."""
-        relaxed, noise = self._search.relaxed_optimum, self._rng.random(len(centre))
+        relaxed, noise = self._search.master.relaxed_optimum, self._rng.random(len(centre))
         return noise if relaxed is None else noise - np.sqrt(np.minimum(abs(relaxed - centre), 1))
 
     def _promising(self, centre: Array) -> Array:
         """Variables in use, and those that the relaxation finds cheap to change."""
-        cheap = _ranks(abs(self._search.reduced_costs) * (centre == self._first.lower))
+        cheap = _ranks(abs(self._search.master.reduced_costs) * (centre == self._first.lower))
         return (cheap + 0.15) * self._rng.exponential(size=len(centre)) ** 0.5
 
     @cached_property
     def _graph(self) -> Sparse:
-        recourse = self._search.problem.recourse
+        recourse = self._search.evaluator.problem.recourse
         blocks = [[self._first.matrix, None], [recourse.technology, recourse.matrix]]
         rows = sp.block_array(blocks, format="csr")
         lengths = np.diff(rows.indptr)
