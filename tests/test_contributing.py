@@ -28,7 +28,7 @@ def examples():
 
 def test_the_map_has_every_package_and_its_folders():
     rows = re.findall(r"^\| `([a-z_]+)` \|[^|]+\|([^|]+)\|$", PAGE, re.M)
-    mapped = {package: set(re.findall(r"`(\w+)`", folders)) for package, folders in rows}
+    mapped = {package: set(re.findall(r"`([a-z]+)`", folders)) for package, folders in rows}
 
     def folders(parent):
         return {path.parent.name for path in parent.glob("*/__init__.py")}
