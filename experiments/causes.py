@@ -19,6 +19,7 @@ from neur2sp_jax.embedding import formulate
 from neur2sp_jax.embedding.surrogate.network import Network
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.recipes import make_recipe
+from neur2sp_jax.fitting.rounds import first_labels
 from neur2sp_jax.learning.config import Config, Training
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.model import packing, units
@@ -100,7 +101,7 @@ def prepared(name: str, head: str) -> tuple[Examples, Setup]:
         label_cap=_SSLP_CAP if name.startswith("sslp") else None,
     )
     with open_job(problem, recipe, Path(WORKDIR.value) / f"paper-local-{name}") as job:
-        examples = job.first_examples(job.first_dataset())
+        examples = first_labels(job).examples
     published = Config(**paper_configuration(name, head) | CASES[name, head])
     training = recipe.training(problem, len(examples))
     deviation = packing.fit_scaling(examples).label_deviation

@@ -21,6 +21,7 @@ from experiments.common import WORKDIR, Row, command, record
 from experiments.training_summary import CURRENT, padding
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.recipes import make_recipe
+from neur2sp_jax.fitting.rounds import first_labels
 from neur2sp_jax.learning.config import Config, Training
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.sweep import members
@@ -121,7 +122,7 @@ def measure_baseline(name: str) -> Row:
 
     problem, recipe = n2.load_problem(name), make_recipe("paper", samples=_SAMPLES.value)
     with open_job(problem, recipe, _workdir(name, CURRENT)) as job:
-        examples = job.first_examples(job.first_dataset())
+        examples = first_labels(job).examples
     times = [epoch_seconds(examples, c, 1, _TIMED_SHARE) for c in recipe.draw(problem).values()]
     return {"epoch_seconds": json.dumps([float(f"{seconds:.3g}") for seconds in times])}
 

@@ -20,7 +20,7 @@ from neur2sp_jax.cli import inputs
 from neur2sp_jax.cli.outcome import Outcome, as_text, of_solution, require_other_file
 from neur2sp_jax.deciding import baseline, evaluating, solving
 from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
-from neur2sp_jax.fitting import diagnosis, training
+from neur2sp_jax.fitting import diagnosis, rounds, training
 from neur2sp_jax.fitting.fit import publish, run_fit
 from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.fitting.workdir import Workdir
@@ -182,7 +182,7 @@ def fit(values: FlagValues) -> Outcome:
 def generate(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
     with inputs.job(values, problem, workdir) as job:
-        dataset = job.generate(inputs.share(values))
+        dataset = rounds.generate(job, inputs.share(values))
     data = {
         "problem": problem.name,
         "data": str(workdir.data(job.recipe)),

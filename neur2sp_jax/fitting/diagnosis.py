@@ -16,6 +16,7 @@ from neur2sp_jax.fitting.job import Job, open_job
 from neur2sp_jax.fitting.labels import censoring
 from neur2sp_jax.fitting.labels.dataset import Dataset
 from neur2sp_jax.fitting.recipes import make_recipe
+from neur2sp_jax.fitting.rounds import first_labels
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.sweep import leaderboard
@@ -87,9 +88,7 @@ def diagnose(
     )
     chosen = resolve_scenarios(problem, scenarios)[0]
     with open_job(problem, recipe, None, solver, workers) as job:
-        labelled = job.first_dataset()
-        job.first_examples(labelled)  # Raises if too few pairs have a recourse.
-        dataset = labelled.usable
+        dataset = first_labels(job).dataset.usable
         with job.watch("train"), activity("Training"):
             errors = _fit_errors(job, dataset)
         with job.watch("chords"), activity("Testing chords"):
@@ -99,9 +98,9 @@ def diagnose(
     seconds = job.watch.read()
     baseline["seconds"] = seconds["extensive"]
     violated = int((excess > 0).sum())
-    convex = problem.recourse.continuous or not violated
+    convex = problem.recourse.has_duals or not violated
     unfit = errors["icnn"] > _SMALL_ERROR and errors["relu"] < _CLEARLY_BETTER * errors["icnn"]
-    best = "relu" if unfit and not problem.recourse.continuous else "icnn"
+    best = "relu" if unfit and not problem.recourse.has_duals else "icnn"
     recommendation, advice = _advise(best, errors, baseline, len(chosen))
     return Diagnosis(
         problem=problem.name,
@@ -160,10 +159,10 @@ def _chord_excess(evaluator: Evaluator, decisions: Array, rng: np.random.Generat
     values, bounds = (
         part.reshape(3, len(usable), -1).mean(axis=2) for part in (outcomes.values, outcomes.bounds)
     )
-    whole = np.isfinite(values).all(axis=0)  # Chords with a recourse at all three points.
-    values, bounds = values[:, whole], bounds[:, whole]
+    finite = np.isfinite(values).all(axis=0)  # Chords with a recourse at all three points.
+    values, bounds = values[:, finite], bounds[:, finite]
     if not values.any():
-        return np.zeros(whole.sum())
+        return np.zeros(finite.sum())
     excess = bounds[2] - (values[0] + values[1]) / 2
     tolerance = CANCELLATION * abs(values).max()
     return np.where(excess > tolerance, excess / max(np.ptp(values), tolerance), 0.0)
@@ -179,9 +178,9 @@ def _time_extensive(
     except InputError:
         return {"scenarios": len(scenarios), "solved": False, "solver": None}
     model, options = extensive_form(problem, scenarios), SolverOptions(solver, 1e-4)
-    with ExtensiveSolve(model, options, Deadline.after(seconds)) as whole:
-        whole.wait()
-        result = whole.poll()
+    with ExtensiveSolve(model, options, Deadline.after(seconds)) as running:
+        running.wait()
+        result = running.poll()
     require_solvable(problem, result, options)
     solved = result.status == Status.OPTIMAL
     return {"scenarios": len(scenarios), "solved": solved, "solver": result.solver}
@@ -207,7 +206,7 @@ def _explain(problem: TwoStageProblem, chords: int, violated: int, errors: dict[
 def _advise(
     best: str, errors: dict[str, float], baseline: dict[str, Any], wanted: int
 ) -> tuple[str, str]:
-    head = "the ICNN" if best == "icnn" else "the ReLU network (--model=relu)"
+    head = "the ICNN" if best == "icnn" else "the ReLU network (`model='relu'`)"
     size, seconds = baseline["scenarios"], baseline["seconds"]
     if baseline["solved"] and seconds * wanted / size < EXTENSIVE_SECONDS:
         return "none", (
@@ -217,7 +216,7 @@ def _advise(
     if errors[best] > _POOR_ERROR:
         return "none", (
             "Use no surrogate: neither network learned this recourse cost from so few labels. "
-            "Try `solve --improve=SECONDS`, which needs none, or more --samples here."
+            "Try `solve(improve=SECONDS)`, which needs none, or more `samples` here."
         )
     reason = "it fits about as well as a ReLU network" if best == "icnn" else "it fits far better"
     reason = (
@@ -225,5 +224,5 @@ def _advise(
     )
     return best, (
         f"Use {head}: {reason}, and the extensive form is slow. For a single scenario set, "
-        "`solve --improve=SECONDS` needs no fit and usually ends sooner."
+        "`solve(improve=SECONDS)` needs no fit and usually ends sooner."
     )

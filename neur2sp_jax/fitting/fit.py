@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import logging
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,19 +17,21 @@ from neur2sp_jax.embedding.surrogate.quality import FitWarning, Quality
 from neur2sp_jax.exact.benders.duals import KEPT_SCENARIOS, remember
 from neur2sp_jax.exact.search import root_memory
 from neur2sp_jax.fitting import provenance
-from neur2sp_jax.fitting.calibration import calibrate
+from neur2sp_jax.fitting.calibration import best_by_true_cost, calibrate
 from neur2sp_jax.fitting.job import Job, open_job
 from neur2sp_jax.fitting.recipes import Recipe, make_recipe
+from neur2sp_jax.fitting.rounds import run_rounds
+from neur2sp_jax.fitting.strategies import strategy_for
 from neur2sp_jax.fitting.trained import Trained
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.sweep.space import Space
-from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.problem.history import history_record
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.workers import WorkerSpec
 
 _DUALS_STREAM, _DUALS_SECONDS = 2000, 5.0
 _PUBLISHED = ("fit.json", "surrogate.npz")
-_PLOTTED_SAMPLES = 1000
 _log = logging.getLogger(__name__)
 
 
@@ -91,24 +92,42 @@ def run_fit(job: Job) -> Surrogate:
         if all((job.head / name).exists() for name in _PUBLISHED):
             _log.info("Reusing the finished fit in %s.", job.head)
             surrogate = load_surrogate(job.head)
-            _copy(job.head, job.workdir.root)
+            for name in _PUBLISHED:
+                with atomic_file(job.workdir.root / name) as stream:
+                    stream.write((job.head / name).read_bytes())
             return surrogate
-        contenders = job.strategy.contenders(job)
-        if record := Workdir(job.head).read("fit"):  # It had ended, so its choice stands.
-            contenders = [c for c in contenders if c.entry.name == record["member"]] or contenders
-        if provenance.was_cut_short(job.workdir.data(job.recipe)):
-            job.note_time_ran_out(job.head)
-        trained, quality = _calibrated(job, contenders)
+        trained, quality = _calibrated(job, _finalists(job))
         _keep_duals(job)
         return _save(job, trained, quality, [job.workdir, Workdir(job.head)])
 
 
 def publish(job: Job, trained: Trained) -> Surrogate:
     """Calibrate a network that was trained on its own, and make it the work directory's."""
-    return _save(job, *_calibrated(job, job.strategy.bounded(trained)), [job.workdir])
+    return _save(job, *_calibrated(job, [trained]), [job.workdir])
 
 
-def _calibrated(job: Job, contenders: list[Trained]) -> tuple[Trained, Quality]:
+def _finalists(job: Job) -> list[Trained]:
+    """The last round's networks. If time cut some work short, the best round's by true cost."""
+    labels, rounds = run_rounds(job)
+    rounds = [[labels.trained(t.folder, t.entry, t.network) for t in one] for one in rounds[::-1]]
+    if provenance.was_cut_short(job.data):
+        job.note_time_ran_out(job.head)
+    if record := Workdir(job.head).read("fit"):  # It had ended, so its choice stands.
+        for networks in rounds:
+            if chosen := [one for one in networks if _origin(job, one).items() <= record.items()]:
+                return chosen
+    if len(rounds) == 1 or not provenance.was_cut_short(job.head):
+        return rounds[0]
+    with job.stage("calibrate", job.head):
+        rounds.sort(key=lambda networks: abs(np.subtract(*networks[0].held_out())).sum())
+        leaders = [strategy_for(job).bounded(networks[0])[0] for networks in rounds]
+        return rounds[best_by_true_cost(job, [one.surrogate(job.problem) for one in leaders])]
+
+
+def _calibrated(job: Job, networks: list[Trained]) -> tuple[Trained, Quality]:
+    """The best of the `networks`, under the best of its domains."""
+    bounded = map(strategy_for(job).bounded, networks)
+    contenders = [one for alike in zip(*bounded, strict=True) for one in alike]
     with job.stage("calibrate", job.head):
         best, quality = calibrate(job, [one.surrogate(job.problem) for one in contenders])
     return contenders[best], quality
@@ -116,22 +135,21 @@ def _calibrated(job: Job, contenders: list[Trained]) -> tuple[Trained, Quality]:
 
 def _save(job: Job, trained: Trained, quality: Quality, places: list[Workdir]) -> Surrogate:
     """Write `surrogate.npz`, and the record that the report draws on."""
-    examples, info = trained.examples, _info(job, trained) | dataclasses.asdict(quality)
+    info = _info(job, trained) | dataclasses.asdict(quality)
     surrogate = trained.surrogate(job.problem, info)
-    held_out = np.flatnonzero(examples.validation & ~examples.censored)[-_PLOTTED_SAMPLES:]
-    sets = (ScenarioSet(examples.scenarios[slice(*examples.offsets[i : i + 2])]) for i in held_out)
-    pairs = zip(examples.decisions[held_out], sets, strict=True)
-    labels = {
-        "true": job.problem.sign * examples.labels[held_out],
-        "predicted": [surrogate.predict(*pair) for pair in pairs],
-    }
+    true, predicted = (job.problem.sign * costs for costs in trained.held_out())
     for place in places:
-        place.write("fit", info | {"labels": labels})
+        place.write("fit", info | {"labels": {"true": true, "predicted": predicted}})
         surrogate.save(place.surrogate)
     for note in job.evaluator.failures.notes():
         _log.warning("%s", note)
     _log.info("Wrote %s.", job.workdir.surrogate)
     return surrogate
+
+
+def _origin(job: Job, trained: Trained) -> dict[str, str]:
+    sweep = trained.folder.relative_to(job.workdir.root).as_posix()
+    return {"sweep": sweep, "member": trained.entry.name}
 
 
 def _info(job: Job, trained: Trained) -> dict[str, Any]:
@@ -152,30 +170,21 @@ def _info(job: Job, trained: Trained) -> dict[str, Any]:
         "validation_mae": entry.validation_mae,
         "censored_share": float(trained.examples.censored.mean()),
         "label_cap": job.recipe.label_cap,
-        "member": entry.name,
+        **_origin(job, trained),
         "config": dataclasses.asdict(entry.config),
         "maxout_units": len(maxout.starts) if maxout else 0,
         "domain": trained.domain.kind if trained.domain else None,
-        "sweep": trained.folder.relative_to(job.workdir.root).as_posix(),
+        "history": history_record(job.problem),
         "seconds": job.ledger.with_earlier(job.watch.read()),
     }
 
 
 def _keep_duals(job: Job) -> None:
     """Leave duals for `improve` and `certify`. A few scenarios alone may have no optimum."""
-    folder, scenarios = (
-        job.evaluator.folder,
-        job.problem.sample(job.rng(_DUALS_STREAM), KEPT_SCENARIOS),
-    )
-    if folder is not None:
-        with contextlib.suppress(InputError, SolverError), activity("Keeping duals"):
-            if memory := root_memory(
-                job.evaluator, scenarios, job.schedule.at(1).within(_DUALS_SECONDS)
-            ):
-                remember(folder, job.problem, memory)
-
-
-def _copy(source: Path, target: Path) -> None:
-    for name in _PUBLISHED:
-        with atomic_file(target / name) as stream:
-            stream.write((source / name).read_bytes())
+    if (folder := job.evaluator.folder) is None:
+        return
+    scenarios = job.problem.sample(job.rng(_DUALS_STREAM), KEPT_SCENARIOS)
+    deadline = job.schedule.at(1).within(_DUALS_SECONDS)
+    with contextlib.suppress(InputError, SolverError), activity("Keeping duals"):
+        if memory := root_memory(job.evaluator, scenarios, deadline):
+            remember(folder, job.problem, memory)

@@ -1,56 +1,85 @@
-"""One fit's problem, settings and resources, and its first stage: drawing and labelling samples."""
+"""What every stage of a fit shares: the problem, the settings, the workers and the clock."""
 
 import contextlib
 import functools
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neur2sp_jax._base.clock import Deadline, OutOfTime, Stopwatch
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import Deadline, Stopwatch
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import activity
 from neur2sp_jax._base.storage import PathLike
-from neur2sp_jax.exact.extensive.form import require_first_stage
 from neur2sp_jax.fitting import provenance
-from neur2sp_jax.fitting.drawing import Drawing
-from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
-from neur2sp_jax.fitting.labels.labelling import Share, label, planned
 from neur2sp_jax.fitting.recipes import Recipe
-from neur2sp_jax.fitting.sampling import infeasibility
 from neur2sp_jax.fitting.schedule import Schedule, TimeLog
-from neur2sp_jax.fitting.strategies import Strategy, strategy_for
-from neur2sp_jax.fitting.trained import Labels
+from neur2sp_jax.fitting.trained import Labels, Trained
 from neur2sp_jax.fitting.workdir import Workdir
+from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.learning.sweep import leaderboard
 from neur2sp_jax.problem import TwoStageProblem
-from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.workers import WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
 
+if TYPE_CHECKING:
+    from neur2sp_jax.learning.sweep.run import SweepResult
+
 DATA_SETTINGS = ("samples", "seed", "rounds", "label_gap", "label_work")
 """The recipe's fields that a user can set and that the first labels depend on."""
 
+ANCHOR_SHARE = 0.2
+"""The most of a round's budget that finding anchors is charged."""
+
 _SAMPLE_STREAM = 0xDA7A
-_DRAWN_BY = 0.7  # The share of a round's time within which its samples are drawn.
 _TITLES = {
     "sample": "Drawing samples",
+    "label": "Labelling",
     "train": "Training",
     "duals": "Collecting duals",
     "calibrate": "Calibrating",
 }
-_FEWEST_LABELS = 4
-_CHECKED_SCENARIOS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Drawing:
+    """What one round may spend on drawing: `count` samples by the `deadline`, kept in `folder`."""
+
+    recipe: Recipe
+    count: int
+    rng: np.random.Generator
+    deadline: Deadline
+    folder: Path
+
+    def sizes(self, count: int) -> Array:
+        """How many scenarios each of `count` samples has."""
+        return self.rng.integers(1, self.recipe.max_set_size + 1, count)
+
+    def held_out(self, count: int) -> Array:
+        """Which of `count` samples are for validation."""
+        return self.rng.permutation(count) < max(1, round(self.recipe.validation_share * count))
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`configs` to train in `folder` by the `deadline`, for `effort` times the usual epochs."""
+
+    configs: Mapping[int, Config]
+    folder: Path
+    deadline: Deadline
+    effort: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """What every stage of a fit shares."""
+    """One fit. Its recipe has a number of searches, which is `searches_given` or was chosen."""
 
     problem: TwoStageProblem
     recipe: Recipe
@@ -58,6 +87,7 @@ class Job:
     evaluator: Evaluator
     schedule: Schedule
     memory_gb: float | None = None
+    searches_given: bool = False
     watch: Stopwatch = field(default_factory=Stopwatch)
     ledger: TimeLog = field(default_factory=TimeLog)
 
@@ -71,126 +101,60 @@ class Job:
         return max(8, round(self.schedule.first * self.recipe.samples))
 
     @property
+    def data(self) -> Path:
+        """The folder of the first round's labels."""
+        return self.workdir.data(self.recipe)
+
+    @property
     def head(self) -> Path:
         """The folder of everything that depends on the head."""
         return self.workdir.head(self.recipe)
 
-    @property
-    def strategy(self) -> Strategy:
-        """The way of fitting."""
-        return strategy_for(self.recipe, self.problem)
-
     @functools.cached_property
+    def identity(self) -> dict[str, Any]:
+        """The fingerprints of the problem."""
+        return provenance.identity(self.problem)
+
+    @property
     def data_settings(self) -> dict[str, Any]:
         """What the first labels depend on. Labels from either solver are equally good."""
         names = (*DATA_SETTINGS, "max_set_size", "validation_share", "searches")
         own = {name: getattr(self.recipe, name) for name in names}
-        return provenance.identity(self.problem)._asdict() | own
+        return self.identity | own | ({"searches_given": True} if self.searches_given else {})
 
     @contextlib.contextmanager
     def stage(self, name: str, folder: Path) -> Iterator[None]:
         """Show and time a stage whose work is kept in `folder`."""
-        with self.watch(name), self.ledger(name, folder), activity(_TITLES.get(name, "Labelling")):
+        with self.watch(name), self.ledger(name, folder), activity(_TITLES[name]):
             yield
 
     def remember(self) -> None:
         """Tie the work directory to these settings, and note the problem for later commands."""
-        provenance.claim(self.workdir, self.recipe, self.problem, self.data_settings)
+        provenance.claim(self.workdir, self.recipe, self.problem, self.identity, self.data_settings)
 
     def note_time_ran_out(self, folder: Path) -> None:
         """The time limit becomes a setting only once it has cut short the work in `folder`."""
-        data = self.workdir.data(self.recipe)
-        provenance.pin_limit(data if folder == data else self.head, self.recipe)
+        provenance.pin_limit(folder if folder == self.data else self.head, self.recipe)
 
-    def planned(self, number: int, folder: Path, draw: Callable[[Drawing], Samples]) -> Samples:
-        """The samples of round `number`, drawn unless `folder` has them."""
-        schedule = self.schedule
-        count = int(schedule.later * self.recipe.samples) if number else self.first_round_size
+    def sweep(self, examples: Examples, sweep: Sweep) -> "SweepResult":
+        """Run or resume a sweep. This is where JAX is first imported."""
+        with self.stage("train", sweep.folder):
+            from neur2sp_jax.learning.sweep.run import run_sweep
 
-        def by(deadline: Deadline) -> Samples:
-            samples = draw(Drawing(self.evaluator, self.recipe, count, self.rng(number), deadline))
-            if deadline.passed:
-                self.note_time_ran_out(folder)
-            return samples
+            training = self.recipe.training(self.problem, len(examples), sweep.effort)
+            kept = self.evaluator.folder and sweep.folder  # Temporary work needs no checkpoints.
+            limits: dict[str, Any] = {"memory_gb": self.memory_gb, "deadline": sweep.deadline}
+            result = run_sweep(examples, sweep.configs, training, kept, **limits)
+        if result.hurried:
+            self.note_time_ran_out(sweep.folder)
+        return result
 
-        def drawn() -> Samples:
-            deadline = schedule.during(number, _DRAWN_BY)
-            if number:
-                return by(deadline)
-            try:
-                return by(schedule.essential(deadline))
-            except OutOfTime:  # Without a first anchor, the later stages have no use for theirs.
-                return by(schedule.at(_DRAWN_BY))
-
-        with self.stage("sample", folder):
-            return planned(folder, drawn)
-
-    def label(
-        self, number: int, folder: Path, samples: Samples, share: Share | None = None
-    ) -> Dataset | None:
-        """Label round `number`. The first round's first shard may take most of the time limit."""
-        deadline = self.schedule.during(number, 1)
-        first = deadline if number else self.schedule.essential(self.schedule.at(0.9))
-        slopes = self.strategy.relaxed_slopes
-        with self.stage("label", folder):
-            dataset = label(self.evaluator, samples, folder, share, deadline, first, slopes)
-        if share is None and (dataset is None or len(dataset.samples) < len(samples)):
-            self.note_time_ran_out(folder)
-        return dataset
-
-    def generate(self, share: Share | None = None) -> Dataset | None:
-        """Label the first round, or one task's share of it."""
-        self.remember()
-        folder = self.workdir.data(self.recipe)
-
-        def draw(drawing: Drawing) -> Samples:
-            require_first_stage(self.problem, self.evaluator.options)
-            return self.strategy.first_round(drawing, folder)
-
-        with contextlib.suppress(OutOfTime):
-            samples = self.planned(0, folder, draw)
-            dataset = self.label(0, folder, samples, share)
-            if dataset or share:
-                return dataset
-        provenance.forget_limit(folder)
-        raise InputError(
-            f"time_limit is {self.recipe.time_limit} s, too little to label the first samples of "
-            f"{self.problem.name}. Raise it; finished searches are kept."
-        )
-
-    def first_dataset(self) -> Dataset:
-        """The whole first round, labelling whatever is missing."""
-        dataset = self.generate()
-        assert dataset is not None  # Only a share of the work can leave it unfinished.
-        return dataset
-
-    def cuts(
-        self, dataset: Dataset, known: FeasibilityCuts | None, deadline: Deadline
-    ) -> FeasibilityCuts | None:
-        """The feasibility cuts after one more round. Raises if they leave no decision."""
-        problem, deadline = self.problem, self.schedule.essential(deadline)
-        cuts = infeasibility.learned(self.evaluator, known, dataset, deadline)
-        if cuts is not None:
-            drawn = problem.own_scenarios() or problem.sample(self.rng(1002), _CHECKED_SCENARIOS)
-            infeasibility.require_decision(problem, cuts, drawn, self.evaluator.options, deadline)
-        return cuts
-
-    def first_examples(self, dataset: Dataset) -> Examples:
-        """The labels as training sees them while no network says what is hopeless."""
-        usable, problem = dataset.usable, self.problem
-        if len(usable.samples) < _FEWEST_LABELS:
-            raise InputError(
-                f"Only {len(usable.samples)} of {len(dataset.samples):,} sampled decisions have a "
-                f"recourse, so {problem.name} may be infeasible. Raise --samples, try `solve "
-                "--improve=SECONDS`, which needs no fit, or pass --slack_penalty=COST."
-            )
-        return self.strategy.examples(usable)
-
-    def first_labels(self) -> Labels:
-        """The first round, ready for training."""
-        dataset = self.first_dataset()
-        cuts = self.cuts(dataset, None, self.schedule.during(0, 1.1))
-        return Labels(dataset, self.first_examples(dataset), cuts)
+    def train(self, labels: Labels, sweep: Sweep, count: int = 1) -> list[Trained]:
+        """Run a sweep, and return its best `count` networks, the best first."""
+        result = self.sweep(labels.examples, sweep)
+        leaderboard.choose(result.entries)  # Raises if all diverged.
+        entries = [e for e in result.entries if e.status != "diverged" and e.curve][:count]
+        return [labels.trained(sweep.folder, entry, result.network(entry)) for entry in entries]
 
 
 @contextlib.contextmanager
@@ -210,5 +174,7 @@ def open_job(
         kept = None if workdir is None else Path(workdir)
         root = kept or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="neur2sp-")))
         evaluator = Evaluator(problem, options, stack.enter_context(open_workers(workers)), kept)
-        recipe = provenance.settled(Workdir(root), recipe, problem)
-        yield Job(problem, recipe, Workdir(root), evaluator, recipe.schedule(problem), memory_gb)
+        given = recipe.searches is not None
+        recipe = recipe if given else provenance.settled(Workdir(root), recipe, problem)
+        schedule = recipe.schedule(problem)
+        yield Job(problem, recipe, Workdir(root), evaluator, schedule, memory_gb, given)

@@ -5,11 +5,11 @@ import itertools
 import logging
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from neur2sp_jax._base.arrays import digest
+from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import locked, pin_settings, read_json, write_json
 from neur2sp_jax.fitting.recipes import Recipe
@@ -18,73 +18,62 @@ from neur2sp_jax.problem import TwoStageProblem
 
 FORMAT_VERSION = 2
 _LIMIT_VERSION = 1
-_MANY_DRAWS = 5000
+_MANY_DRAWS, _DRAWN_DAYS = 5000, 200  # Each may take a build of the user's model.
 _SETTINGS, _LIMIT = "settings.json", "limit.json"
 _PUBLISHED = ("surrogate.npz", "fit.json", "solution.json", "scenarios.npz", "report.html", "plots")
 
 _log = logging.getLogger(__name__)
 
 
-class Identity(NamedTuple):
+def identity(problem: TwoStageProblem) -> dict[str, Any]:
     """Fingerprints of everything about a problem that its labels and its surrogate depend on.
 
-    `distribution` covers 200 draws. `whole_distribution` covers all of a table, and many more
-    draws of a function, which cannot be known in full.
+    Stored fits hold these, so a key keeps its meaning. One that a release lacked is added to its
+    work directories when they are next used. The attitude to risk plays no part in a fit.
     """
-
-    recourse: str
-    first_stage: str
-    distribution: str
-    whole_distribution: str
-    names: str
-    maximize: bool
-
-
-def identity(problem: TwoStageProblem, draws: int = _MANY_DRAWS) -> Identity:
-    """The problem's fingerprints, from so many `draws` if its distribution is a function."""
-
-    def drawn(count: int) -> str:
-        return digest(problem.sample(np.random.default_rng(0), count).values.astype(np.float32))
-
-    first = problem.first
+    first, known = problem.first, problem.known
     rows = (first.matrix, first.row_lower, first.row_upper)
     hessian = [] if first.hessian is None else [first.convex_hessian]
+    stage = digest(problem.first_cost, *rows, first.lower, first.upper, first.integer, *hessian)
     names = "\0".join((*first.names, "", *problem.scenario_names)).encode(errors="replace")
-    whole = problem.distribution.fingerprint or drawn(draws)
-    if problem.known is not None:  # Features are in no scenario, and still choose a day's.
-        whole = digest(problem.known.history.values, problem.known.history.probabilities)
-    return Identity(
-        problem.recourse.fingerprint,
-        digest(problem.first_cost, *rows, first.lower, first.upper, first.integer, *hessian),
-        drawn(200),
-        whole,
-        digest(np.frombuffer(names, np.uint8)),
-        problem.maximize,
-    )
+    derived = problem.derivation and problem.own_scenarios()
+    return {
+        "recourse": problem.recourse.fingerprint,
+        "first_stage": stage,
+        **_distribution(problem, _MANY_DRAWS),
+        "names": digest(np.frombuffer(names, np.uint8)),
+        "maximize": problem.maximize,
+        "constant": f"{problem.constant:.9g}",  # Excesses are shares of an objective that has it.
+        "known": list(known.names) if known else [],
+        "daily_first_stage": _daily_first_stage(problem),
+        "derived_scenarios": _rounded_digest(derived.values) if derived else None,
+    }
 
 
 def changes(workdir: Workdir, problem: TwoStageProblem) -> list[str]:
-    """The fields of `Identity` in which `problem` differs from the one last fitted here."""
-    current = identity(problem, draws=1)._asdict()
-    if problem.distribution.fingerprint is None:  # Many draws would take longer than a solve.
-        del current["whole_distribution"]
-    return _differing(_last_identity(workdir), current)
+    """The keys of `identity` that show another distribution than the one last fitted here.
+
+    A function is not drawn from many times, which would take longer than a solve.
+    """
+    return _differing(_last_identity(workdir), _distribution(problem, draws=0))
 
 
 def settled(workdir: Workdir, recipe: Recipe, problem: TwoStageProblem) -> Recipe:
-    """The recipe with its number of searches decided. Version 1 folders were made with none."""
-    if recipe.searches is not None:
-        return recipe
+    """The recipe with its number of searches chosen. Where a release chose none, that stands."""
     stored = _stored(workdir.data(recipe), "data")
-    searches = 0 if stored and not stored.get("searches") else recipe.searches_for(problem)
-    return dataclasses.replace(recipe, searches=searches)
+    none = stored and not stored.get("searches") and not stored.get("searches_given")
+    return dataclasses.replace(recipe, searches=0 if none else recipe.searches_for(problem))
 
 
 def claim(
-    workdir: Workdir, recipe: Recipe, problem: TwoStageProblem, settings: Mapping[str, Any]
+    workdir: Workdir,
+    recipe: Recipe,
+    problem: TwoStageProblem,
+    current: Mapping[str, Any],
+    settings: Mapping[str, Any],
 ) -> None:
-    """Tie the recipe's folder to `settings`, or refuse, and make `problem` the current one."""
-    data, current = workdir.data(recipe), {key: settings[key] for key in Identity._fields}
+    """Tie the recipe's folder to `settings`, or refuse, and note the `current` identity."""
+    data = workdir.data(recipe)
     with locked(workdir.root / "run.lock", wait=True):
         known = _last_identity(workdir)
         if not (data / _SETTINGS).exists():
@@ -97,13 +86,13 @@ def claim(
 
 
 def pin(folder: Path, kind: str, recipe: Recipe, settings: Mapping[str, Any]) -> None:
-    """Refuse a folder with other settings. One from version 1 gains the settings that it lacks."""
+    """Refuse a folder with other settings. An older one gains the settings that it lacks."""
     path = folder / _SETTINGS
     pin_settings(path, kind, FORMAT_VERSION, settings)
     if (folder / _LIMIT).exists():
         pin_limit(folder, recipe)
-    if settings.keys() - (_stored(folder, kind) or {}).keys():
-        write_json(path, kind, FORMAT_VERSION, {"settings": settings})
+    if settings.keys() - (stored := _stored(folder, kind) or {}).keys():
+        write_json(path, kind, FORMAT_VERSION, {"settings": {**stored, **settings}})
 
 
 def pin_head(workdir: Workdir, recipe: Recipe, data_settings: Mapping[str, Any]) -> None:
@@ -126,13 +115,38 @@ def was_cut_short(folder: Path) -> bool:
 def forget_limit(data: Path) -> None:
     """Undo a first round that had no time for any labels, so that another limit can be tried."""
     if was_cut_short(data):
-        for path in (
-            data / "samples.npz",
-            data / "cut.json",
-            *data.glob("labels-*"),
-            data / _LIMIT,
-        ):
-            path.unlink(missing_ok=True)
+        for pattern in ("samples.npz", "cut.json", "labels-*", _LIMIT):
+            for path in data.glob(pattern):
+                path.unlink(missing_ok=True)
+
+
+def _distribution(problem: TwoStageProblem, draws: int) -> dict[str, str]:
+    """Digests of 200 draws, and of all of a table or else of so many `draws` of a function."""
+
+    def drawn(count: int) -> str:
+        return _rounded_digest(problem.sample(np.random.default_rng(0), count).values)
+
+    if problem.known is not None:  # Features are in no scenario, and still choose a day's.
+        full = digest(problem.known.history.values, problem.known.history.probabilities)
+    else:
+        full = problem.distribution.fingerprint or (drawn(draws) if draws else "")
+    return {"distribution": drawn(200)} | ({"whole_distribution": full} if full else {})
+
+
+def _daily_first_stage(problem: TwoStageProblem) -> str | None:
+    """A digest of the first-stage entries that known values set, on each past day."""
+    known, derivation = problem.known, problem.derivation
+    if known is None or derivation is None:
+        return None
+    days = known.history.values[: _DRAWN_DAYS if known.history.drawn else None]
+    inputs = known.first_inputs(derivation, days)
+    entries = [targets for _, targets in sorted(known.targets.items())]
+    return _rounded_digest(*(a for t in entries for a in (t.rows, t.columns, t.values(inputs))))
+
+
+def _rounded_digest(*arrays: Array) -> str:
+    """Of seven digits, since the last ones may depend on the machine."""
+    return digest(*(array.astype(np.float32) for array in arrays))
 
 
 def _stored(folder: Path, kind: str) -> dict[str, Any] | None:
@@ -151,7 +165,7 @@ def _require_same_source(data: Path, settings: Mapping[str, Any]) -> None:
     if (data / "samples.npz").exists() or any(data.glob("anchors-*")):
         raise InputError(
             f"{data} has lost its {_SETTINGS}, so its labels may be of another problem. "
-            "Remove that folder, or choose another --workdir."
+            "Remove that folder, or choose another `workdir`."
         )
     for head in sorted(path.parent for path in data.parent.glob(f"*/{_SETTINGS}")):
         stored = _stored(head, "fit") or {}
@@ -160,7 +174,7 @@ def _require_same_source(data: Path, settings: Mapping[str, Any]) -> None:
             why = f"differ in {', '.join(changed)}" if changed else "may have changed"
             raise InputError(
                 f"{head} was fitted to labels that are gone, and the problem or settings {why}. "
-                "Remove that folder too, or choose another --workdir."
+                "Remove that folder too, or choose another `workdir`."
             )
 
 

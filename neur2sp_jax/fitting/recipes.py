@@ -1,23 +1,19 @@
-"""Recipes: frozen settings for the one pipeline."""
+"""Recipes: the frozen settings of a fit, and the hyperparameters that they mean for a problem."""
 
 import dataclasses
 import numbers
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import require_seconds
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.surrogate.network import ModelKind
-from neur2sp_jax.fitting.schedule import Schedule
+from neur2sp_jax.fitting.schedule import Schedule, solve_cost
 from neur2sp_jax.learning.config import Config, Training
-from neur2sp_jax.learning.sweep.space import Space, draw_configs
+from neur2sp_jax.learning.sweep.space import PAPER_SPACE, Space, draw_configs
 from neur2sp_jax.problem import Stage, TwoStageProblem
-
-if TYPE_CHECKING:
-    from neur2sp_jax.fitting.strategies.base import Strategy
 
 LIMITS = {"samples": (10, 10_000_000), "configs": (1, 10_000), "epochs": (1, 1_000_000)}
 
@@ -25,8 +21,19 @@ SAMPLED_BITS = 69
 """A first stage is large if a decision takes more bits than this. Drawn at random, the 2,400
 labels of `fast`'s first round then no longer give even one for each pair of bits."""
 
+INTEGER_SHARE = 0.5
+"""Of the budget, where labels and searches solve MIPs at ten times the cost."""
+
 _CONTINUOUS_BITS = 4  # A continuous variable counts as 16 levels.
 _SAMPLES_PER_SEARCH, _FEWEST_SEARCHES = 190, 6
+_FIRST_SHARE, _SPARED_SHARE = 0.3, 0.1  # Of the samples. Calibration spends what is spared.
+_SMALLEST_ROUND = 10
+_SEARCHED_ROUNDS = 2  # Each trains a network, which takes nearly as long as its searches.
+_LABEL_WORK, _STRETCH = 5.0, (0.3, 2.0)  # For each of `samples`, counted as by `solve_cost`.
+_TWO_COMPILATIONS = 15.0  # Seconds. A round of searches trains one network, and the end several.
+_BATCH, _MOST_EPOCHS = 128, 3000
+_HALVING_FROM = 9  # With fewer members, compiling a smaller group costs more than it saves.
+_CAPPED_HUBER = 0.03  # The jump to a cap sets the deviation, and dwarfs what separates decisions.
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Recipe:
 
     Attributes:
         samples: Decisions to label, each with 1 to `max_set_size` scenarios. With sets of one this
-            is the budget of labels, and the surrogate pools scenarios in the model. Where searches
+            is the budget of labels, and the model averages over the scenarios. Where searches
             run, `fast`'s own budget stretches or shrinks with what a label costs.
         rounds: Refinement rounds, each labelling near the optima of the last networks.
         label_gap, label_work: Where a recourse MIP stops when it is solved for a label.
@@ -75,14 +82,16 @@ class Recipe:
             if (value := getattr(self, name)) is None:
                 continue
             if not (isinstance(value, numbers.Integral) and least <= int(value) <= most):
-                raise InputError(f"{name} is {value!r}; give an integer from {least} to {most:,}.")
+                raise InputError(
+                    f"`{name}` is {value!r}; give an integer from {least} to {most:,}."
+                )
             object.__setattr__(self, name, int(value))
         if self.model not in ("icnn", "relu"):
             raise InputError(f"Unknown model {self.model!r}. Choose 'icnn' or 'relu'.")
         if not 0 <= self.label_gap < 1:
-            raise InputError(f"label_gap is {self.label_gap}; give a fraction, such as 0.01.")
+            raise InputError(f"`label_gap` is {self.label_gap}; give a fraction, such as 0.01.")
         if self.label_work is not None and not self.label_work >= 0:
-            raise InputError(f"label_work is {self.label_work}; give a number, roughly seconds.")
+            raise InputError(f"`label_work` is {self.label_work}; give a number, roughly seconds.")
         require_seconds(self.time_limit)
         if self.rounds and not self.single:
             raise InputError("Refinement rounds need one scenario a sample. Use the recipe 'fast'.")
@@ -98,32 +107,62 @@ class Recipe:
             return self.searches
         first, small = problem.first, decision_bits(problem.first) <= SAMPLED_BITS
         if self.single:  # Duals describe LP recourse better than samples do, at any size.
-            small &= not (self.rounds and problem.recourse.continuous)
+            small &= not (self.rounds and problem.recourse.has_duals)
         if problem.known is None and (small or (not self.single and samples_directly(first))):
             return 0
         return max(_FEWEST_SEARCHES, self.samples // _SAMPLES_PER_SEARCH)
 
     def sparse(self, problem: TwoStageProblem) -> bool:
         """Whether the head is a wide ICNN whose neurons each read a few variables."""
-        return self.training(problem, self.samples).quota is not None
+        return self.single and self.model == "icnn" and self.searches_for(problem) > 0
 
     def schedule(self, problem: TwoStageProblem) -> Schedule:
         """The rounds and their shares, with the time limit counted from now."""
-        return self._strategy(problem).schedule()
+        if not self.rounds:
+            return Schedule(1.0, 0.0, 0, self.time_limit)
+        first, rest = _FIRST_SHARE, 1 - _FIRST_SHARE - _SPARED_SHARE
+        rounds, least = self.rounds, 0.0
+        if self.searches_for(problem):
+            total = 1.0 if problem.recourse.continuous else INTEGER_SHARE
+            if self.samples == RECIPES["fast"].samples:  # A count that a user chose stands.
+                total = float(np.clip(_LABEL_WORK / solve_cost(problem.recourse), *_STRETCH))
+            first, rest = _FIRST_SHARE * total, total - _FIRST_SHARE * total
+            rounds, least = min(rounds, _SEARCHED_ROUNDS), _TWO_COMPILATIONS
+        enough = rest / rounds * self.samples >= _SMALLEST_ROUND
+        return Schedule(first, rest / rounds, rounds if enough else 0, self.time_limit, least)
 
     def draw(self, problem: TwoStageProblem) -> dict[int, Config]:
         """The sweep's configurations, by number. A user's space overrides the recipe's by key."""
-        space = {**self._strategy(problem).space(), **(self.space or {})}
+        space = {**(_space(self, problem) if self.single else PAPER_SPACE), **(self.space or {})}
         return dict(enumerate(draw_configs(space, self.configs, self.seed)))
 
     def training(self, problem: TwoStageProblem, samples: int, effort: float = 1.0) -> Training:
         """The sweep's settings for so many samples, with `effort` times the usual epochs."""
-        return self._strategy(problem).training(samples, effort)
-
-    def _strategy(self, problem: TwoStageProblem) -> "Strategy":
-        from neur2sp_jax.fitting.strategies import strategy_for  # Strategies read recipes.
-
-        return strategy_for(self, problem)
+        steps, sparse = float(self.steps), self.sparse(problem)
+        if sparse:  # It starts from the labels' subgradients, and so near its end.
+            steps /= 4
+        elif self.single and (_has_rich_labels(problem) or problem.first.size <= 10):
+            steps /= 2
+        usual = self.epochs or min(steps / -(-samples // _BATCH), _MOST_EPOCHS)
+        shared = Training(self.model, epochs=max(1, round(effort * usual)), seed=self.seed)
+        if not self.single:
+            return dataclasses.replace(
+                shared,
+                halving=self.halving is not False,
+                cosine=self.halving is False,  # A decay would hide the plateau that ends halving.
+                floor=self.label_cap,
+                huber=None if self.label_cap is None else _CAPPED_HUBER,
+            )
+        return dataclasses.replace(
+            shared,
+            pooling="scenario",
+            huber=0.01 if sparse else 0.3,
+            cosine=True,
+            linear_path=True,
+            raw_units=False,
+            halving=self.configs >= _HALVING_FROM if self.halving is None else self.halving,
+            quota=20 if sparse else None,
+        )
 
 
 RECIPES = {
@@ -153,7 +192,31 @@ def samples_directly(first: Stage) -> bool:
     return bool(first.binary.all() or boxed)
 
 
-def linking_columns(problem: TwoStageProblem) -> Array:
-    """The first-stage variables that the recourse depends on, or all if it depends on none."""
-    columns = np.unique(problem.recourse.technology.indices)
-    return columns if len(columns) else np.arange(problem.first.size)
+def _space(recipe: Recipe, problem: TwoStageProblem) -> Space:
+    """Networks of one shape for sets of one, so that the full sweep is one compiled program.
+
+    A wide context passes each random value on, within reason. A ReLU head is narrow because its
+    MIP holds a copy for every scenario.
+    """
+    context, rich = min(96, max(16, len(problem.scenario_names))), _has_rich_labels(problem)
+    shared = {"batch_size": _BATCH, "embed1": 32, "embed2": 16}
+    if recipe.sparse(problem):
+        return shared | {
+            "learning_rate": {"log_uniform": [6e-3, 1.5e-2]},
+            "slope_weight": {"log_uniform": [0.05, 0.3]},
+            "hidden": 192,
+            "embed3": context,
+        }
+    return shared | {
+        "learning_rate": {"log_uniform": [4e-3, 2e-2]},
+        "l1": {"log_uniform": [2e-6, 1e-4]},
+        "l2": {"log_uniform": [1e-6, 1e-4]},
+        "slope_weight": {"log_uniform": [0.5, 2.0]} if problem.recourse.has_duals else 0.0,
+        "hidden": 16 if recipe.model == "relu" else 128 if rich or problem.first.size > 32 else 64,
+        "embed3": context if rich else 16,
+    }
+
+
+def _has_rich_labels(problem: TwoStageProblem) -> bool:
+    """Whether each has a long subgradient, which feeds a wider network in fewer steps."""
+    return problem.recourse.has_duals and problem.first.size > 16

@@ -10,25 +10,35 @@ from pathlib import Path
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import locked, read_json, write_json
+from neur2sp_jax.problem import Recourse
 
 FORMAT_VERSION = 1
 _ROUNDS_END, _ONLY_ROUND_ENDS = 0.65, 0.45  # Shares of the time limit. The last sweep follows,
 _TRAINING_ENDS = 0.8  # and then calibration.
 _GRACE_SECONDS = 2.0  # What a step gets, past any limit, if there can be no surrogate without it.
 _SAVE_SECONDS = 5.0
+_SMALL_LP = 2500  # Rows, columns and entries that double the time of the smallest LP.
+
+
+def solve_cost(recourse: Recourse) -> float:
+    """Roughly what one solve costs, in smallest LPs. Unlike a clock, this is reproducible."""
+    linear = 1 + (sum(recourse.matrix.shape) + recourse.matrix.nnz) / _SMALL_LP
+    return linear if recourse.continuous else linear * (2 + recourse.integer.sum() / 8)
 
 
 @dataclass(frozen=True)
 class Schedule:
     """Round 0 gets the share `first` of the samples, and each of `rounds` more gets `later`.
 
-    A `time_limit` is shared out in the same proportions.
+    A `time_limit` is shared out in the same proportions. With less than `least_seconds` of it left
+    after round 0, no other round begins.
     """
 
     first: float
     later: float
     rounds: int
     time_limit: float | None
+    least_seconds: float = 0.0
     started: float = field(default_factory=time.time)
 
     def at(self, share: float) -> Deadline:
@@ -44,8 +54,8 @@ class Schedule:
     def during(self, number: int, share: float) -> Deadline:
         """When round `number` should have done this share of its work."""
         done = self.first + (number - 1 + share) * self.later if number else share * self.first
-        whole = self.first + self.rounds * self.later
-        return self.at(done / whole * (_ROUNDS_END if self.rounds else _ONLY_ROUND_ENDS))
+        total = self.first + self.rounds * self.later
+        return self.at(done / total * (_ROUNDS_END if self.rounds else _ONLY_ROUND_ENDS))
 
     def essential(self, deadline: Deadline) -> Deadline:
         """The `deadline`, but leaving at least a moment from now."""

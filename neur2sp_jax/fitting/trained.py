@@ -1,9 +1,9 @@
 """What a fit has in hand: its labels, and a trained network with all that a solve needs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from neur2sp_jax.embedding.surrogate.quality import limits_of
 from neur2sp_jax.fitting.labels.dataset import Dataset
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.sweep.leaderboard import Entry
-from neur2sp_jax.problem import Stage, TwoStageProblem
+from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
+
+_MOST_HELD_OUT = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,10 @@ class Labels:
     dataset: Dataset
     examples: Examples
     cuts: FeasibilityCuts | None
+
+    def trained(self, folder: Path, entry: Entry, network: Network) -> "Trained":
+        """These labels with a network, which is the member `entry` of the sweep in `folder`."""
+        return Trained(self.dataset, self.examples, self.cuts, folder, entry, network)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +61,23 @@ class Trained(Labels):
             first_cost=problem.first_cost,
             first_limits=limits_of(problem.first),
         )
+
+    def held_out(self) -> tuple[Array, Array]:
+        """The latest exact labels of the validation split, and the network's predictions."""
+        examples, network = self.examples, self.network
+        rows = np.flatnonzero(examples.validation & ~examples.censored)[-_MOST_HELD_OUT:]
+        if not len(rows):
+            return np.zeros(0), np.zeros(0)
+        if network.pooling == "scenario":
+            contexts = network.contexts(ScenarioSet(examples.scenarios[rows]))[0]
+        else:
+            sets = (examples.scenarios[slice(*examples.offsets[i : i + 2])] for i in rows)
+            contexts = np.array([network.encoder.encode_set(ScenarioSet(one)) for one in sets])
+        return examples.labels[rows], network.head(examples.decisions[rows], contexts)
+
+
+Rounds: TypeAlias = Sequence[list[Trained]]
+"""The networks of each round so far, the most accurate first."""
 
 
 def data_box(first: Stage, examples: Examples) -> Domain | None:

@@ -61,10 +61,10 @@ def test_a_fit_learns_products_of_the_scenario_and_the_decision_and_says_how_wel
 def test_a_profit_near_zero_does_not_inflate_the_excess():
     def shares(problem):
         """Of ordering one unit too many, which costs 2, for each of three certain demands."""
-        price = Evaluator(problem).evaluate
+        evaluate = Evaluator(problem).evaluate
         sets = [
             _Excesses.of(
-                [price(np.array([x]), n2.ScenarioSet([[demand]])) for x in (demand + 1, demand)]
+                [evaluate(np.array([x]), n2.ScenarioSet([[demand]])) for x in (demand + 1, demand)]
             )
             for demand in (50.0, 100.0, 150.0)
         ]
@@ -73,6 +73,35 @@ def test_a_profit_near_zero_does_not_inflate_the_excess():
     costs = shop(HISTORY)
     assert shares(costs) == pytest.approx([2 / 100, 2 / 200, 2 / 300])
     assert shares(replace(costs, constant=-100.001)) == pytest.approx([0.02, 0.02, 0.01], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("objectives", "size", "losses", "expected"),
+    [
+        ([0, 0, 12], None, [1, 5], [1, 1, 1 / 12]),
+        ([0, 0, 0], None, [1, 5], [0.2] * 3),
+        ([0, 0, 0], None, [0, 0], [0] * 3),
+        ([0, 0, 1e-4], None, [1, 5], [1] * 3),
+        ([0, 0, 0], 1000, [1, 5], [0.1] * 3),
+        ([10, 10, 10], None, [3, 1e9], [0.3] * 3),
+    ],
+)
+def test_an_objective_of_nothing_gives_a_finite_share(objectives, size, losses, expected):
+    """The instant and the mean-value decision have these `losses` in each set."""
+    sets = [_Excesses(np.array(losses), max(cost, 1e-6), size or cost) for cost in objectives]
+    assert [one[0] for one in _shares(sets)] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_fit_whose_forecasts_can_cost_nothing_reports_a_modest_excess():
+    """Free capacity of 100 in all is split between two links, whose demands sum to about that."""
+    first = n2.Stage([0, 0], [[1, 1]], row_upper=100)
+    random = [n2.RandomEntry(f"demand_{link}", "rhs", row=link) for link in range(2)]
+    share = np.random.default_rng(0).uniform(5, 85, (400, 1))
+    second = n2.Stage([1, 1], np.eye(2), row_lower=0)
+    problem = n2.TwoStageProblem(first, second, np.eye(2), random, np.hstack([share, 90 - share]))
+    with pytest.warns(n2.FitWarning, match="is poor"):
+        excess = fit(problem, epochs=1).info["expected_excess"]
+    assert 0.02 < excess["mean"] <= excess["worst"] < 30
 
 
 def test_calibration_picks_by_true_cost_and_measures_the_true_excess():

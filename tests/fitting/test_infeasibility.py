@@ -4,6 +4,7 @@ import pytest
 import neur2sp_jax as n2
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.recipes import make_recipe
+from neur2sp_jax.fitting.rounds import first_labels
 from neur2sp_jax.fitting.sampling.infeasibility import PILOT
 from tests.fitting.shops import fit, shop
 
@@ -16,8 +17,8 @@ def test_infeasible_pairs_are_kept_give_cuts_and_are_then_avoided(recipe, intege
     problem = shop(DEMAND, most_rushed=10, integer=integer)
     chosen = make_recipe(recipe, samples=200, rounds=0)
     with open_job(problem, chosen, None, workers=1) as job:
-        dataset = job.first_dataset()
-        cuts, examples = job.cuts(dataset, None, job.schedule.at(1)), job.first_examples(dataset)
+        labels = first_labels(job)
+    dataset, examples, cuts = labels.dataset, labels.examples, labels.cuts
     samples = dataset.samples
     short = samples.scenarios[:, 0] - samples.decisions[samples.owners, 0]
     assert np.array_equal(dataset.infeasible, short > 10 + 1e-6)

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import neur2sp_jax as n2
+from neur2sp_jax.fitting import rounds
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.labels.labelling import Share
 from neur2sp_jax.fitting.recipes import make_recipe
@@ -20,7 +21,7 @@ PROBLEM, RECIPE = "cflp_8_8", make_recipe("paper", samples=40)
 
 def generate(folder, workers=1, share=None, problem=None, recipe=RECIPE):
     with open_job(problem or n2.load_problem(PROBLEM), recipe, folder, workers=workers) as job:
-        return job.generate(share)
+        return rounds.generate(job, share)
 
 
 def shards(folder):

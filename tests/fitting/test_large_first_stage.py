@@ -8,6 +8,7 @@ import pytest
 import neur2sp_jax as n2
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.recipes import make_recipe
+from neur2sp_jax.fitting.rounds import generate
 
 SIZE = 40
 RECIPE = replace(n2.RECIPES["fast"], samples=2000, searches=12, rounds=1, configs=1, epochs=300)
@@ -33,7 +34,7 @@ def cost(x, values):
 def first_round(folder, workers, searches=2, packs=False):
     recipe = replace(RECIPE, samples=60, searches=searches, rounds=0)
     with open_job(products(packs), recipe, folder, workers=workers) as job:
-        return job.first_dataset()
+        return generate(job)
 
 
 @pytest.fixture(scope="module")

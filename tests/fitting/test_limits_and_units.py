@@ -20,7 +20,7 @@ def test_a_spent_limit_ends_training_and_becomes_a_setting(tmp_path):
 
 def test_a_limit_too_short_for_any_label_is_named_and_can_be_raised(tmp_path, monkeypatch):
     monkeypatch.setattr(schedule, "_GRACE_SECONDS", 0.0)
-    with pytest.raises(n2.InputError, match=r"time_limit is 0 s, too little"):
+    with pytest.raises(n2.InputError, match=r"`time_limit` is 0 s, too little"):
         fit(shop(DEMAND), tmp_path, time_limit=0)
     assert fit(shop(DEMAND), tmp_path).info["recourse_solves"] == 300
 

@@ -9,9 +9,12 @@ import neur2sp_jax as n2
 from neur2sp_jax.fitting import provenance
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.workdir import Workdir
+from neur2sp_jax.problem.history import history_record
+from tests import kiosk
 from tests.compatibility.released import SETTINGS, newsvendor
 from tests.compatibility.test_stored_formats import STORED
 from tests.fitting.shops import QUICK, fit, shop
+from tests.readers.models import gurobi
 
 HISTORY = np.random.default_rng(0).uniform(50, 170, (20_000, 1))
 
@@ -97,3 +100,56 @@ def test_a_resumed_fit_counts_its_earlier_seconds(work):
 def test_numpy_integers_are_the_same_settings(work):
     whole = {"samples": np.int64(300), "epochs": np.int32(3), "seed": np.uint8(0)}
     assert fit(shop(HISTORY), work, **whole).info == n2.load_surrogate(work).info
+
+
+def claim(problem, folder, **changes):
+    with open_job(problem, replace(QUICK, **changes), folder, workers=1) as job:
+        job.remember()
+
+
+def cold_shop(known=("stock", "warmth"), cold=90.0, price=2.5, frost=1.0, constant=0.0):
+    """Cold days have their own limit, and one rare day its own demand. The mean price is 2."""
+
+    def build(day):
+        m, warm = gurobi(), day["warmth"] > 20
+        order = m.addVar(ub=300 if warm else cold, obj=price if warm else 4 - price, name="order")
+        demand = day["demand"] * (frost if day["warmth"] < 0 else 1) * (1 + day["warmth"] ** 2)
+        m.addConstr(day["stock"] + order + m.addVar(obj=9, name="rush") >= demand)
+        m.ObjCon = constant
+        return m
+
+    rng = np.random.default_rng(0)
+    warmth = np.append(np.tile([15.0, 25.0], 4), [25.0, -5.0])
+    history = {"stock": rng.uniform(0, 30, 10), "warmth": warmth, "demand": rng.random(10)}
+    return n2.from_builder(build, "order", history, known=known, workers=1)
+
+
+@pytest.mark.parametrize(
+    ("change", "key"),
+    [
+        ({"known": ["warmth"]}, "known"),
+        ({"cold": 20.0}, "daily_first_stage"),
+        ({"price": 3.0}, "daily_first_stage"),
+        ({"frost": 2.0}, "derived_scenarios"),
+        ({"constant": 500.0}, "constant"),
+    ],
+)
+def test_a_fit_depends_on_what_is_known_and_on_each_past_days_model(tmp_path, change, key):
+    claim(cold_shop(), tmp_path)
+    claim(cold_shop(), tmp_path)
+    with pytest.raises(n2.InputError, match=f"{key} was"):
+        claim(cold_shop(**change), tmp_path)
+
+
+def test_a_fit_is_not_reused_once_another_column_is_known(tmp_path):
+    history, known = kiosk.days(30), ["stock", "cash", "price"]
+    surrogate = fit(kiosk.from_arrays(history), tmp_path)
+    assert surrogate.info["history"] == history_record(kiosk.from_arrays(history))
+    with pytest.raises(n2.InputError, match="known was"):
+        fit(kiosk.from_arrays(history, known=known), tmp_path)
+
+
+def test_a_fit_that_was_told_not_to_search_does_not_stand_for_the_default(tmp_path):
+    claim(shop(HISTORY), tmp_path, rounds=1, searches=0)
+    with pytest.raises(n2.InputError, match="searches was 0"):
+        claim(shop(HISTORY), tmp_path, rounds=1)

@@ -43,7 +43,7 @@ def test_padding_is_traded_against_compilations():
         <= short
         < long
     )
-    with pytest.raises(n2.InputError, match="--memory_gb"):
+    with pytest.raises(n2.InputError, match="`memory_gb="):
         plan_groups(CONFIGS, 1, replace(CPU, memory_gb=0.001))
 
 

@@ -21,12 +21,11 @@ def outlier_level(totals: Array) -> float:
     return float(median + _FENCE * (median - low)) if median > low else np.inf
 
 
-def competitive_level(totals: Array, predicted: Array, explored: int) -> float:
-    """The 60% quantile of the first `explored` totals, or more if good decisions can cost more.
+def competitive_level(totals: Array, good: Array, explored: int) -> float:
+    """The 60% quantile of the first `explored` totals, or more if `good` decisions can cost more.
 
     A good decision's bad scenarios are what the surrogate must see, so they stay below the level.
     """
-    good = predicted <= np.quantile(predicted, COMPETITIVE_QUANTILE)
     tail = np.quantile(totals[good], _TAIL_QUANTILE)
     return float(max(np.quantile(totals[:explored], HOPELESS_QUANTILE), tail))
 

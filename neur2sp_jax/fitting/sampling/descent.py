@@ -8,21 +8,14 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import OutOfTime
+from neur2sp_jax.fitting.schedule import solve_cost
 from neur2sp_jax.minimise.local_search import PenalisedObjective
 from neur2sp_jax.minimise.model import SurrogateProblem
-from neur2sp_jax.problem import Recourse
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.race import challenge
 
 _BATCH = 12  # Neighbours that are raced at a time.
 _FEWEST_EVALUATIONS = 6  # With a budget for fewer, no move could be both found and confirmed.
-_SMALL_LP = 2500  # Rows, columns and entries that double the time of the smallest LP.
-
-
-def solve_cost(recourse: Recourse) -> float:
-    """Roughly what one solve costs, in smallest LPs. Unlike a clock, this is reproducible."""
-    linear = 1 + (sum(recourse.matrix.shape) + recourse.matrix.nnz) / _SMALL_LP
-    return linear if recourse.continuous else linear * (2 + recourse.integer.sum() / 8)
 
 
 @dataclass(frozen=True, eq=False)

@@ -119,8 +119,8 @@ def require_decision(
     if result.status == Status.INFEASIBLE:
         raise InfeasibleError(
             f"{problem.name} is infeasible: no decision has a recourse in all "
-            f"{len(scenarios):,} scenarios that were checked. Check the data, or pass "
-            "--slack_penalty=COST to let rows be violated at a price."
+            f"{len(scenarios):,} scenarios that were checked. Check the data, or use "
+            "`with_slack` to let rows be violated at a price."
         )
 
 

@@ -17,9 +17,9 @@ _TOLERANCE = 1e-9
 
 def rounded(first: Stage, points: Array, rng: np.random.Generator) -> Array:
     """Points within the bounds, their integers rounded at random and without bias."""
-    whole = np.floor(points + rng.random(points.shape) * (1 - 1e-9))
-    whole = np.clip(whole, np.ceil(first.lower), np.floor(first.upper))
-    return np.where(first.integer, whole, np.clip(points, first.lower, first.upper)) + 0.0
+    integers = np.floor(points + rng.random(points.shape) * (1 - 1e-9))
+    integers = np.clip(integers, np.ceil(first.lower), np.floor(first.upper))
+    return np.where(first.integer, integers, np.clip(points, first.lower, first.upper)) + 0.0
 
 
 def repaired(
@@ -48,7 +48,7 @@ def repaired(
             result[~feasible] = rng.choice(result[feasible], (~feasible).sum())
             break
         else:
-            raise SolverError("The solver found no feasible decision. Try the other --solver.")
+            raise SolverError("The solver found no feasible decision. Try the other `solver`.")
     return result
 
 

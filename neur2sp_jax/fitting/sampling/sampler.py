@@ -47,8 +47,8 @@ class DecisionSampler:
         first, draws = self.first, rng.random((count, self.first.size))
         ones = draws >= rng.integers(0, 10, (count, 1)) / 10
         low, high = np.ceil(self.low), np.floor(self.high)
-        whole = np.where(first.binary, ones, np.floor(low + draws * (high - low + 1)))
-        points = np.where(first.integer, whole, self.low + draws * (self.high - self.low))
+        integers = np.where(first.binary, ones, np.floor(low + draws * (high - low + 1)))
+        points = np.where(first.integer, integers, self.low + draws * (self.high - self.low))
         return self._feasible(rounded(first, points, rng), rng)
 
     def explore(self, rng: np.random.Generator, count: int, anchors: Array) -> Array:
@@ -87,14 +87,14 @@ class DecisionSampler:
         if usable.sum() < count:
             fixed = np.flatnonzero(~usable)[: count - usable.sum()]
             points[fixed], usable[fixed] = self._feasible(points[fixed], rng), True
-        pool = points[usable]
+        candidates = points[usable]
         # Ranking distinct points keeps one favourite from filling the round.
-        distinct = np.unique(pool, axis=0)
+        distinct = np.unique(candidates, axis=0)
         favoured = distinct[np.argsort(cost(distinct))[: max(len(distinct) // _OVERSAMPLING, 8)]]
         chosen = (
             optima[rng.integers(len(optima), size=count // 10)],
             favoured[rng.integers(len(favoured), size=count // 2)],
-            pool,
+            candidates,
         )
         return rng.permutation(np.vstack(chosen)[:count])
 

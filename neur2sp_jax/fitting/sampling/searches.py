@@ -15,6 +15,7 @@ from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.storage import read_npz, write_npz
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.exact.search import quick_search
+from neur2sp_jax.fitting.job import Drawing
 from neur2sp_jax.fitting.sampling.descent import descend
 from neur2sp_jax.fitting.sampling.regions import ScenarioGroup
 from neur2sp_jax.minimise.decision import instant
@@ -24,7 +25,7 @@ from neur2sp_jax.solvers import SolverOptions
 
 FORMAT_VERSION = 2
 _KEPT = 8  # Decisions from one search.
-_GAP = 1e-3  # Good decisions differ by less than the gap that will do for a label.
+PRECISE_GAP = 1e-3  # Good decisions differ by less than the gap that will do for a label.
 _DESCENT_WORK, _AFTER_DESCENT = 6000, 0.5  # The cut engine then gets this share of its effort.
 
 _log = logging.getLogger(__name__)
@@ -54,24 +55,20 @@ def search_regions(
     evaluator: Evaluator,
     regions: Sequence[ScenarioGroup],
     guides: Sequence[Sequence[Surrogate]],
-    folder: Path,
-    rng: np.random.Generator,
-    deadline: Deadline,
+    drawing: Drawing,
 ) -> list[Anchors]:
-    """The anchors of each region that has some. Each search is stored in `folder` as it ends.
+    """The anchors of each region that has some. Each search is stored as it ends.
 
-    A search that the `deadline` cuts short is used but not stored. A few odd scenarios can be
+    A search that the deadline cuts short is used but not stored. A few odd scenarios can be
     infeasible or unbounded, so that is raised only if every global region's are.
     """
-    problem, seeds = evaluator.problem, rng.integers(2**31, size=len(regions)).tolist()
-    options = evaluator.options
-    if problem.recourse.continuous:  # Otherwise each true cost would take several times longer.
-        options = replace(options, gap=min(options.gap, _GAP))
+    seeds = drawing.rng.integers(2**31, size=len(regions)).tolist()
+    options, deadline = precise_options(evaluator), drawing.deadline
     searches = [
         _Search(portable(r.problem, r.searched), r.searched, r.risk, options, seed, own, deadline)
         for r, seed, own in zip(regions, seeds, guides, strict=True)
     ]
-    paths = [folder / f"anchors-{number:03d}.npz" for number in range(len(regions))]
+    paths = [drawing.folder / f"anchors-{number:03d}.npz" for number in range(len(regions))]
     stored = {i: _read(path, searches[i]) for i, path in enumerate(paths) if path.exists()}
     found = {number: result for number, result in stored.items() if result is not None}
     todo, errors = [i for i in range(len(regions)) if i not in found], {}
@@ -119,7 +116,7 @@ def searched(
     own = list({d.x.tobytes(): d.x for d in decisions if d.x is not None}.values())
     for x in own:
         if not any(np.array_equal(x, start.x) for start in starts):
-            starts += filter(None, [priced(evaluator, x, scenarios)])
+            starts += filter(None, [true_cost(evaluator, x, scenarios)])
             solves += len(scenarios)
     path = sorted(starts, key=lambda start: start.cost)[:1]
     if path and decisions and decisions[0].searchable:
@@ -143,7 +140,14 @@ def searched(
     return np.vstack([findings.decisions[: _KEPT - len(own)], *own]), findings.solves + solves
 
 
-def priced(evaluator: Evaluator, x: Array, scenarios: ScenarioSet) -> Evaluation | None:
+def precise_options(evaluator: Evaluator) -> SolverOptions:
+    """Those for comparing decisions. With integer recourse, a tight gap would take too long."""
+    options = evaluator.options
+    tight = replace(options, gap=min(options.gap, PRECISE_GAP))
+    return tight if evaluator.problem.recourse.continuous else options
+
+
+def true_cost(evaluator: Evaluator, x: Array, scenarios: ScenarioSet) -> Evaluation | None:
     """The true cost of `x`, or `None` if some scenario gives it no value."""
     outcomes = evaluator.workers.solve(evaluator.batch(x[None], scenarios.values))
     evaluator.deadline.check()

@@ -1,14 +1,60 @@
-"""The ways of fitting. Each owns its sampler, targets, head and domain, and is chosen once."""
+"""The ways of fitting. Each chooses its samples, targets, heads and domains.
 
-from neur2sp_jax.fitting.recipes import Recipe
-from neur2sp_jax.fitting.strategies.base import Strategy
-from neur2sp_jax.fitting.strategies.paper import Paper
+`Sampled` covers a small first stage at random. `Searched` labels around what short searches find.
+`Paper` narrows either to the paper's protocol. `strategy_for` picks one for a job.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from neur2sp_jax.fitting.job import Drawing, Job, Sweep
+from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
 from neur2sp_jax.fitting.strategies.sampled import Sampled
 from neur2sp_jax.fitting.strategies.searched import Searched
-from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.fitting.trained import Labels, Rounds, Trained
+from neur2sp_jax.learning.examples import Examples
 
 
-def strategy_for(recipe: Recipe, problem: TwoStageProblem) -> Strategy:
-    """The strategy that this recipe means for this problem."""
-    sampler = (Searched if recipe.searches_for(problem) else Sampled)(recipe, problem)
-    return sampler if recipe.single else Paper(sampler)
+class Strategy(Protocol):
+    """The choices within one round. `rounds` holds the networks so far, and is empty at first."""
+
+    def draw(self, drawing: Drawing, rounds: Rounds) -> Samples:
+        """The samples to label next, drawn from `drawing.rng` alone."""
+
+    def examples(self, dataset: Dataset, rounds: Rounds) -> Examples:
+        """All usable labels, as training sees them."""
+
+    def train(self, labels: Labels, sweep: Sweep, rounds: Rounds) -> list[Trained]:
+        """The networks that stay in the running, the most accurate first."""
+
+    def bounded(self, trained: Trained) -> list[Trained]:
+        """The network under each domain that is worth trying, the likeliest first."""
+
+
+@dataclass(frozen=True, eq=False)
+class Paper:
+    """One round of scenario sets, one wide sweep, and the lowest validation error.
+
+    The `sampler` follows the paper's protocol wherever that can draw a decision.
+    """
+
+    job: Job
+    sampler: Strategy
+
+    def draw(self, drawing: Drawing, rounds: Rounds) -> Samples:
+        return self.sampler.draw(drawing, rounds)
+
+    def examples(self, dataset: Dataset, rounds: Rounds) -> Examples:
+        return self.sampler.examples(dataset, rounds)
+
+    def train(self, labels: Labels, sweep: Sweep, rounds: Rounds) -> list[Trained]:
+        return self.job.train(labels, sweep)
+
+    def bounded(self, trained: Trained) -> list[Trained]:
+        return self.sampler.bounded(trained)[:1]
+
+
+def strategy_for(job: Job) -> Strategy:
+    """The strategy that the job's recipe means for its problem."""
+    sampler = Searched(job) if job.recipe.searches else Sampled(job)
+    return sampler if job.recipe.single else Paper(job, sampler)

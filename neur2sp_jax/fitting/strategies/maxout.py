@@ -3,7 +3,7 @@
 import contextlib
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,19 +15,15 @@ from neur2sp_jax._base.tolerances import CANCELLATION, ROUNDING
 from neur2sp_jax.embedding.surrogate.file import read_part, stored_parts
 from neur2sp_jax.embedding.surrogate.maxout import Maxout
 from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
-from neur2sp_jax.fitting import training
+from neur2sp_jax.fitting.job import Job, Sweep
 from neur2sp_jax.fitting.labels.duals import Duals, Lagrangian, Pairs, recombined, solve_duals
 from neur2sp_jax.fitting.labels.maxout_units import maxout_units, pinned_costs
-from neur2sp_jax.fitting.sampling.descent import solve_cost
+from neur2sp_jax.fitting.schedule import solve_cost
 from neur2sp_jax.fitting.trained import Labels, Trained
-from neur2sp_jax.fitting.training import Sweep
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.learning.sweep.space import Space
-
-if TYPE_CHECKING:
-    from neur2sp_jax.fitting.job import Job
 
 FORMAT_VERSION = 1
 _NEURONS = 32
@@ -48,7 +44,7 @@ class _Candidate(NamedTuple):
     layer: Maxout | None
 
 
-def trained(job: "Job", labels: Labels, sweep: Sweep) -> Trained | None:
+def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
     """The best such network, unless the recourse gives no planes."""
     folder = sweep.folder.with_name(f"{sweep.folder.name}-maxout")
     layer = _stored(folder / "maxout.npz")
@@ -56,17 +52,17 @@ def trained(job: "Job", labels: Labels, sweep: Sweep) -> Trained | None:
         with job.stage("duals", folder):
             layer = _units(job, labels.examples, sweep)
         if layer is None:
-            return None
+            return []
         write_npz(folder / "maxout.npz", "maxout", FORMAT_VERSION, {}, stored_parts(maxout=layer))
     rest = replace(labels, examples=_residuals(labels.examples, layer))
     if _is_noise(rest.examples.labels, labels.examples.labels):
-        return _untrained(labels, rest.examples, layer, folder)
+        return [_untrained(labels, rest.examples, layer, folder)]
     configs = sweep.configs
     if not job.problem.recourse.quadratic:  # There the neurons must learn all of the curvature.
         given = job.recipe.space or {}
         configs = {index: _narrowed(config, given) for index, config in configs.items()}
-    best = training.ranked(job, rest, replace(sweep, configs=configs, folder=folder))[0]
-    return replace(best, examples=labels.examples, network=replace(best.network, maxout=layer))
+    (best,) = job.train(rest, replace(sweep, configs=configs, folder=folder))
+    return [labels.trained(folder, best.entry, replace(best.network, maxout=layer))]
 
 
 def _is_noise(residuals: Array, labels: Array) -> bool:
@@ -85,8 +81,7 @@ def _untrained(labels: Labels, residuals: Examples, layer: Maxout, folder: Path)
     errors, held_out = abs(residuals.labels - constant), residuals.validation
     curve = ((0, float(errors[~held_out].mean()), float(errors[held_out].mean())),)
     entry = Entry(0, Config(hidden=1, embed1=1, embed2=1, embed3=1), "finished", curve=curve)
-    network = Network("icnn", "scenario", encoder, layers, layer)
-    return Trained(**vars(labels), folder=folder, entry=entry, network=network)
+    return labels.trained(folder, entry, Network("icnn", "scenario", encoder, layers, layer))
 
 
 def _narrowed(config: Config, given: Space) -> Config:
@@ -106,7 +101,7 @@ def _stored(path: Path) -> Maxout | None:
         ) from None
 
 
-def _units(job: "Job", examples: Examples, sweep: Sweep) -> Maxout | None:
+def _units(job: Job, examples: Examples, sweep: Sweep) -> Maxout | None:
     """Try the whole LP and a few splits on a pilot, and go on with the nearest to the labels."""
     if job.problem.recourse.quadratic:  # Its duals give no finite set of planes.
         return pinned_costs(job.problem.recourse)

@@ -1,215 +1,146 @@
 """For LP recourse or a large first stage: labels surround the decisions that searches find."""
 
-import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.formulations.trust_region import trust_region
-from neur2sp_jax.fitting import rounds, training
-from neur2sp_jax.fitting.drawing import ANCHOR_SHARE, Drawing
+from neur2sp_jax.fitting.job import ANCHOR_SHARE, Drawing, Job, Sweep
 from neur2sp_jax.fitting.labels import censoring
 from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
-from neur2sp_jax.fitting.recipes import RECIPES, Recipe, linking_columns
+from neur2sp_jax.fitting.recipes import INTEGER_SHARE
 from neur2sp_jax.fitting.sampling import infeasibility
-from neur2sp_jax.fitting.sampling.descent import solve_cost
 from neur2sp_jax.fitting.sampling.pairing import paired
 from neur2sp_jax.fitting.sampling.regions import draw_regions
 from neur2sp_jax.fitting.sampling.searches import Anchors, search_regions
-from neur2sp_jax.fitting.schedule import Schedule
+from neur2sp_jax.fitting.schedule import solve_cost
 from neur2sp_jax.fitting.strategies import maxout
-from neur2sp_jax.fitting.strategies.base import BATCH, by_scenario, context_width, epochs, in_rounds
-from neur2sp_jax.fitting.strategies.sampled import dense_space, dense_training
-from neur2sp_jax.fitting.trained import Labels, Trained, data_box
-from neur2sp_jax.fitting.training import Sweep
-from neur2sp_jax.learning.config import Training
+from neur2sp_jax.fitting.trained import Labels, Rounds, Trained, data_box
 from neur2sp_jax.learning.examples import Examples
-from neur2sp_jax.learning.sweep.space import Space
-from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
-
-if TYPE_CHECKING:
-    from neur2sp_jax.fitting.job import Job
-
-Head: TypeAlias = Callable[["Job", Labels, Sweep], Trained | None]
 
 CAUTIONS = (0.3, 0.03, 0.1, 1.0, 0.005, 5.0)
 """The penalties that calibration tries, as in `trust_region`."""
 
-_ROUNDS = 2  # Each trains a network, which takes nearly as long as its searches.
-_FIRST_SHARE = 0.3  # Of the labels.
 _FIRST_SEARCHES, _FEWEST_SEARCHES = 0.25, 4  # Those that no network guides achieve less.
-_GUIDED_WORK, _GUIDED_SIZES = (
-    15.0,
-    (1.0, 3.5),
-)  # Guided searches can afford sets nearer to real ones.
-_LABEL_WORK, _STRETCH = 5.0, (0.3, 2.0)  # For each of `samples`, counted as by `solve_cost`.
-_INTEGER_SHARE = 0.5  # Of the budget, where labels and searches solve MIPs at ten times the cost.
+_GUIDED_WORK, _GUIDED_SIZES = 15.0, (1.0, 3.5)  # Guided searches can afford larger sets.
 _CLEARLY_WORSE = 1.5  # A head with this many times the other's validation error is dropped.
 _ACCURATE = 0.01  # With an error below this share of the labels' spread, no other head is tried.
-_NEURONS, _QUOTA = 192, 20
-_POOLED = 3  # The best decisions of each search that join the pool.
+_KEPT = 3  # The best decisions of each search that join the pool.
 _OVERSAMPLING = 3
-_TWO_COMPILATIONS = 15.0  # Seconds. A round trains one network, and the end several.
 
 
 @dataclass(frozen=True, eq=False)
 class Searched:
     """The network reads only linking variables, and pays for leaving the pool of good decisions."""
 
-    recipe: Recipe
-    problem: TwoStageProblem
-    relaxed_slopes = True
+    job: Job
 
-    def schedule(self) -> Schedule:
-        count = max(1, min(self.recipe.rounds, _ROUNDS))
-        whole = 1.0 if self.problem.recourse.continuous else _INTEGER_SHARE
-        if self.recipe.samples == RECIPES["fast"].samples:  # A count that a user chose stands.
-            whole = float(np.clip(_LABEL_WORK / solve_cost(self.problem.recourse), *_STRETCH))
-        first = _FIRST_SHARE * whole
-        return in_rounds(self.recipe, first, (whole - first) / count, count)
-
-    def first_round(self, drawing: Drawing, folder: Path) -> Samples:
-        count = self._searches(later=False)
-        regions = draw_regions(self.problem, count, drawing.rng)
-        found = search_regions(
-            drawing.evaluator, regions, [()] * count, folder, drawing.rng, drawing.deadline
+    def draw(self, drawing: Drawing, rounds: Rounds) -> Samples:
+        if rounds:
+            return self._guided(drawing, [each for one in rounds[-1] for each in self.bounded(one)])
+        problem, count = self.job.problem, self._searches(later=False)
+        regions = draw_regions(problem, count, drawing.rng)
+        if found := search_regions(self.job.evaluator, regions, [()] * count, drawing):
+            return self._around(drawing, found)
+        drawing.deadline.check()
+        raise InputError(
+            f"{count} short searches found no decision for {problem.name} that has a recourse in "
+            "their scenarios. Try `solve(improve=SECONDS)`, which needs no fit, or use "
+            "`with_slack` to let rows be violated at a price."
         )
-        if not found:
-            drawing.deadline.check()
-            raise InputError(
-                f"{count} short searches found no decision for {self.problem.name} that has a "
-                "recourse in their scenarios. Try `solve --improve=SECONDS`, which needs no "
-                "fit, or pass --slack_penalty=COST to let rows be violated at a price."
-            )
-        return _around(drawing, found)
 
-    def examples(self, dataset: Dataset) -> Examples:
+    def examples(self, dataset: Dataset, rounds: Rounds) -> Examples:
         """No floors: these labels are all of good decisions, and their tails matter."""
-        cap = np.inf if self.recipe.label_cap is None else self.recipe.label_cap
-        return replace(censoring.cap(dataset, cap), inputs=linking_columns(self.problem))
+        cap = np.inf if self.job.recipe.label_cap is None else self.job.recipe.label_cap
+        return replace(censoring.cap(dataset, cap), inputs=self._linking_columns)
 
-    def space(self) -> Space:
-        """One wide shape, with the scenario entering mostly linearly."""
-        if self.recipe.model != "icnn":
-            return dense_space(self.problem, self.recipe)
-        return {
-            "batch_size": BATCH,
-            "learning_rate": {"log_uniform": [6e-3, 1.5e-2]},
-            "slope_weight": {"log_uniform": [0.05, 0.3]},
-            "hidden": _NEURONS,
-            "embed1": 32,
-            "embed2": 16,
-            "embed3": context_width(self.problem),
-        }
-
-    def training(self, samples: int, effort: float) -> Training:
-        recipe = self.recipe
-        if recipe.model != "icnn":
-            return dense_training(self.problem, recipe, samples, effort)
-        # A sparse head starts from the labels' slopes, and so near its end.
-        return by_scenario(recipe, epochs(recipe, recipe.steps / 4, samples, effort), 0.01, _QUOTA)
+    def train(self, labels: Labels, sweep: Sweep, rounds: Rounds) -> list[Trained]:
+        """A network for each head that the last round kept: with maxout units, or without."""
+        job, heads = self.job, [_plain]
+        if rounds:
+            heads = [maxout.trained if one.network.maxout else _plain for one in rounds[-1]]
+        elif job.recipe.model == "icnn" and all(c.depth == 1 for c in sweep.configs.values()):
+            heads = [maxout.trained, _plain]
+        if sweep.effort < 1:  # A network that only guides searches needs no choice of settings.
+            sweep = replace(sweep, configs={0: sweep.configs[0]})
+        found: list[Trained] = []
+        spread = abs(labels.examples.labels - np.median(labels.examples.labels)).mean()
+        for head in heads:
+            if found and found[0].entry.validation_mae <= _ACCURATE * spread:
+                break
+            if found and sweep.deadline.passed:
+                job.note_time_ran_out(sweep.folder)
+            else:
+                found += head(job, labels, sweep)
+        found = sorted(found or _plain(job, labels, sweep), key=lambda t: t.entry.validation_mae)
+        worst = _CLEARLY_WORSE * found[0].entry.validation_mae
+        return [one for one in found if one.entry.validation_mae <= worst]
 
     def bounded(self, trained: Trained) -> list[Trained]:
-        problem, examples = self.problem, trained.examples
-        pool = np.unique(trained.dataset.samples.landmarks, axis=0)
-        size = np.median(abs(examples.decisions) @ abs(problem.first_cost) + abs(examples.labels))
-        around = (
-            data_box(problem.first, examples),
-            pool,
-            problem.first,
-            problem.first_cost,
-            trained.network.reads,
-        )
-        return [
-            replace(trained, pool=pool, domain=trust_region(*around, float(size), caution))
-            for caution in CAUTIONS
-        ]
+        first, costs = self.job.problem.first, self.job.problem.first_cost
+        examples, pool = trained.examples, np.unique(trained.dataset.samples.landmarks, axis=0)
+        size = float(np.median(abs(examples.decisions) @ abs(costs) + abs(examples.labels)))
+        around = data_box(first, examples), pool, first, costs, trained.network.reads, size
+        return [replace(trained, pool=pool, domain=trust_region(*around, c)) for c in CAUTIONS]
 
-    def contenders(self, job: "Job") -> list[Trained]:
-        labels, last = job.first_labels(), training.last(job)
-        convex = self.recipe.model == "icnn" and all(c.depth == 1 for c in last.configs.values())
-        heads: list[Head] = [maxout.trained, _plain] if convex else [_plain]
-        for turn in rounds.remaining(job, _TWO_COMPILATIONS):
-            found = _trained(job, labels, heads, turn.sweep({0: last.configs[0]}))
-            heads = [head for head, _ in found]
-            guides = [bounded for _, one in found for bounded in self.bounded(one)]
-            draw = functools.partial(self._guided, guides, turn.folder / "data")
-            labels = turn.label(labels, draw)
-        bounded = [self.bounded(one) for _, one in _trained(job, labels, heads, last)]
-        return [one for alike in zip(*bounded, strict=True) for one in alike]
+    @property
+    def _linking_columns(self) -> Array:
+        """The first-stage variables that the recourse depends on, or all if it depends on none."""
+        columns = np.unique(self.job.problem.recourse.technology.indices)
+        return columns if len(columns) else np.arange(self.job.problem.first.size)
 
     def _searches(self, later: bool) -> int:
         """How many searches the first round runs, or each `later` one."""
-        total, count = self.recipe.searches_for(self.problem), self.schedule().rounds
+        total, count = self.job.recipe.searches_for(self.job.problem), self.job.schedule.rounds
         if not count:
             return total
         share = (1 - _FIRST_SEARCHES) / count if later else _FIRST_SEARCHES
-        share *= 1.0 if self.problem.recourse.continuous else _INTEGER_SHARE
+        share *= 1.0 if self.job.problem.recourse.continuous else INTEGER_SHARE
         return max(1 if later else min(total, _FEWEST_SEARCHES), round(share * total))
 
-    def _guided(self, guides: list[Trained], folder: Path, drawing: Drawing) -> Samples:
+    def _guided(self, drawing: Drawing, guides: list[Trained]) -> Samples:
         """Searches in new regions, from a careful guide's decision or that of each other in turn.
 
         Both decisions are labelled, so the next network learns where this one was fooled.
         """
-        rng, surrogates = drawing.rng, [guide.surrogate(self.problem) for guide in guides]
-        scale = float(np.clip(_GUIDED_WORK / solve_cost(self.problem.recourse), *_GUIDED_SIZES))
-        regions = draw_regions(self.problem, self._searches(later=True), rng, scale)
+        problem, rng = self.job.problem, drawing.rng
+        surrogates = [guide.surrogate(problem) for guide in guides]
+        scale = float(np.clip(_GUIDED_WORK / solve_cost(problem.recourse), *_GUIDED_SIZES))
+        regions = draw_regions(problem, self._searches(later=True), rng, scale)
         turns = itertools.cycle(surrogates[1:])
         pairs = [(surrogates[0], next(turns)) for _ in regions]
-        found = search_regions(drawing.evaluator, regions, pairs, folder, rng, drawing.deadline)
+        found = search_regions(self.job.evaluator, regions, pairs, drawing)
         if not found:
             known = guides[0].pool
             assert known is not None
             found = [Anchors(region, rng.permutation(known)) for region in regions]
-        return _around(drawing, found, guides[0].cuts)
+        return self._around(drawing, found, guides[0].cuts)
+
+    def _around(
+        self, drawing: Drawing, found: Sequence[Anchors], cuts: FeasibilityCuts | None = None
+    ) -> Samples:
+        """Samples near what searches `found`, avoiding what `cuts` exclude."""
+        first, inputs = self.job.problem.first, self._linking_columns
+        pool = np.unique(np.vstack([a.decisions[:_KEPT] for a in found]), axis=0)
+        searched = sum(len(a.region.searched) for a in found)
+        charged = min(searched, int(ANCHOR_SHARE * drawing.count))
+        count = drawing.count - charged if drawing.recipe.single else drawing.count
+        sizes = drawing.sizes(count if cuts is None else _OVERSAMPLING * count)
+        known = np.vstack([a.decisions for a in found])
+        decisions, scenarios = paired(first, inputs, found, known, sizes, drawing.rng)
+        if cuts is not None:  # Only later rounds have cuts, and their sets are of one.
+            excluded = ~infeasibility.admitted(cuts, decisions, scenarios)
+            kept = np.argsort(excluded, kind="stable")[:count]
+            decisions, scenarios, sizes = decisions[kept], scenarios[kept], sizes[kept]
+        solves = sum(a.solves for a in found)
+        return Samples(decisions, scenarios, sizes, drawing.held_out(count), pool, charged, solves)
 
 
-def _plain(job: "Job", labels: Labels, sweep: Sweep) -> Trained:
+def _plain(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
     folder = sweep.folder.with_name(f"{sweep.folder.name}-plain")
-    return training.ranked(job, labels, replace(sweep, folder=folder))[0]
-
-
-def _trained(
-    job: "Job", labels: Labels, heads: list[Head], sweep: Sweep
-) -> list[tuple[Head, Trained]]:
-    """The heads that stay in the running, each with its network, the most accurate first."""
-    found: list[tuple[Head, Trained]] = []
-    spread = abs(labels.examples.labels - np.median(labels.examples.labels)).mean()
-    for head in heads:
-        if found and found[0][1].entry.validation_mae <= _ACCURATE * spread:
-            break
-        if found and sweep.deadline.passed:
-            job.note_time_ran_out(sweep.folder)
-        elif one := head(job, labels, sweep):
-            found.append((head, one))
-    found = found or [(_plain, _plain(job, labels, sweep))]
-    found.sort(key=lambda pair: pair[1].entry.validation_mae)
-    least = found[0][1].entry.validation_mae
-    return [pair for pair in found if pair[1].entry.validation_mae <= _CLEARLY_WORSE * least]
-
-
-def _around(
-    drawing: Drawing, found: Sequence[Anchors], cuts: FeasibilityCuts | None = None
-) -> Samples:
-    """Samples near what searches `found`, avoiding what `cuts` exclude."""
-    problem = drawing.evaluator.problem
-    pool = np.unique(np.vstack([a.decisions[:_POOLED] for a in found]), axis=0)
-    searched = sum(len(a.region.searched) for a in found)
-    charged = min(searched, int(ANCHOR_SHARE * drawing.count))
-    count = drawing.count - charged if drawing.recipe.single else drawing.count
-    sizes = drawing.sizes(count if cuts is None else _OVERSAMPLING * count)
-    known, inputs = np.vstack([a.decisions for a in found]), linking_columns(problem)
-    decisions, scenarios = paired(problem.first, inputs, found, known, sizes, drawing.rng)
-    if cuts is not None:  # Only later rounds have cuts, and their sets are of one.
-        excluded = ~infeasibility.admitted(cuts, decisions, scenarios)
-        kept = np.argsort(excluded, kind="stable")[:count]
-        decisions, scenarios, sizes = decisions[kept], scenarios[kept], sizes[kept]
-    solves = sum(a.solves for a in found)
-    return Samples(decisions, scenarios, sizes, drawing.held_out(count), pool, charged, solves)
+    return job.train(labels, replace(sweep, folder=folder))

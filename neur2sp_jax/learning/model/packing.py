@@ -88,7 +88,7 @@ def fit_scaling(examples: Examples, robust: bool = False) -> Standardisation:
     """Means and deviations of the training split. `robust` ones give less weight to rare values."""
     train = ~examples.validation
     if not train.any() or train.all():
-        raise InputError("Training needs training and validation samples. Raise --samples.")
+        raise InputError("Training needs training and validation samples. Raise `samples`.")
     exact = train & ~examples.censored
     labels = examples.labels[exact if exact.any() else train]
     centre = np.median(labels) if robust else labels.mean()

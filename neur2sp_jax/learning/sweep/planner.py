@@ -75,7 +75,7 @@ def plan_groups(
         if (needed := gigabytes(alone, work)) > work.memory_gb:
             raise InputError(
                 f"Configuration {index} alone needs about {needed:.2g} GB, more than "
-                f"--memory_gb={work.memory_gb:g}. Raise the limit, or search smaller sizes."
+                f"`memory_gb={work.memory_gb:g}`. Raise the limit, or search smaller sizes."
             )
         families.setdefault(alone.family, []).append(alone)
     groups: list[Group] = []

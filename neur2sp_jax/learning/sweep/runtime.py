@@ -48,7 +48,7 @@ def workload(
         on_host = min(DEFAULT_MEMORY_GB, _HOST_SHARE * available_memory() / 2**30)
         memory_gb = _USABLE * limit / 2**30 if limit else on_host
     if not memory_gb > 0:
-        raise InputError(f"memory_gb is {memory_gb}; give a positive number of gigabytes.")
+        raise InputError(f"`memory_gb` is {memory_gb}; give a positive number of gigabytes.")
     return Workload(
         round(samples * (1 - held_out)),
         set_size,
