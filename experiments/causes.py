@@ -70,7 +70,7 @@ VARIANTS: dict[str, Callable[[Setup], Setup]] = {
     "A tenth of the rate": lambda s: s.configured(learning_rate=s.published.learning_rate / 10),
     "A constant rate": lambda s: s.trained(cosine=False),
     "Full-sized first weights": lambda s: replace(s, head_scale=1.0),
-    "One dropout mask a set in psi1": lambda s: s.trained(edition=1),
+    "One dropout mask a set in psi1": lambda s: s.trained(pooling="scenario"),
     "No dropout": lambda s: s.configured(dropout=0.0),
     "A quarter of the updates": lambda s: s.trained(epochs=s.training.epochs // 4),
     "Capped labels as exact": lambda s: s.trained(floor=None),
@@ -123,7 +123,7 @@ def train(examples: Examples, setup: Setup) -> tuple[Network, Entry]:
     for epoch in range(1, training.epochs + 1):
         run.advance(epoch % training.validate_every == 0 or epoch == training.epochs)
     module = members.make_network(config.widths, config.depth, training)
-    return export(module, run.states()[0].best, task.scaling, training.pooling), run.entries[0]
+    return export(module, run.states()[0].best, task.scaling, "set"), run.entries[0]
 
 
 def measure(name: str, examples: Examples, setup: Setup) -> Row:

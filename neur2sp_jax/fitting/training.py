@@ -12,9 +12,8 @@ from neur2sp_jax.fitting.rounds import first_labels
 from neur2sp_jax.fitting.trained import Trained
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.sweep import leaderboard
-from neur2sp_jax.learning.sweep.halving import rungs
 from neur2sp_jax.learning.sweep.leaderboard import Entry
-from neur2sp_jax.learning.sweep.planner import gigabytes, plan_groups
+from neur2sp_jax.learning.sweep.planner import gigabytes, plan_groups, rungs
 
 
 def train_one(job: Job, config: Config, seed: int | None = None) -> Trained:
@@ -71,7 +70,9 @@ def plan(job: Job, share: Share | None = None) -> dict[str, Any]:
     work = workload(count, recipe.validation_share, set_size, sizes, job.memory_gb)
     schedule = rungs(max(1, len(configs)), recipe.training(job.problem, count))
     groups = [
-        dataclasses.asdict(group) | {"memory_gb": gigabytes(group, work)}
+        dataclasses.asdict(group)
+        | {"optimizer": "/".join(sorted({configs[index].optimizer for index in group.members}))}
+        | {"memory_gb": gigabytes(group, work)}
         for group in plan_groups(configs, schedule[0].epoch, work)
     ]
     device = {"platform": work.platform, "devices": work.devices, "memory_gb": work.memory_gb}

@@ -1,4 +1,6 @@
 """Flax modules, training, the sweep and export: the only package that imports JAX.
 
-`config`, `space`, `planner`, `halving` and `leaderboard` are plain Python and load no JAX.
+`sweep.run.run_sweep` takes `Examples`, a `Config` for each member and the `Training` that they
+share. Its result exports any member as a numpy `Network`. The modules `config` and `examples`, and
+the sweep's `space`, `planner` and `leaderboard`, load no JAX.
 """

@@ -31,7 +31,10 @@ class Widths(NamedTuple):
 
 @dataclass(frozen=True)
 class Config:
-    """One configuration: the paper's ten hyperparameters, the head's depth and a slope weight."""
+    """One configuration: the paper's ten hyperparameters, the head's depth and a `slope_weight`.
+
+    That is the weight of the labels' subgradients in the loss.
+    """
 
     batch_size: int = 128
     learning_rate: float = 0.01
@@ -99,11 +102,10 @@ class Training:
         cosine: Decay the learning rate to zero over `epochs`.
         linear_path: Add a linear map of the mean scenario to the context.
         raw_units: Take rates, penalties and first weights as the paper does, for raw labels.
-            `learning.units` converts them.
+            `model.units` converts them.
         halving: Stop the worst members early, and the last one when it stops improving.
         quota: About how many variables each first neuron may read. `None` is all of them. Such a
-            sparse head starts from the labels' slopes, and fits them coordinate by coordinate.
-        edition: 1 keeps the conversion and the dropout that a stored version 1 sweep began with.
+            sparse head starts from the labels' subgradients, and fits each entry of them.
         floor: Labels from this value up are floors: a higher prediction is no error.
     """
 
@@ -118,11 +120,4 @@ class Training:
     halving: bool = True
     validate_every: int = 10
     quota: int | None = None
-    edition: int = 2
     floor: float | None = None
-
-    def as_version_1(self) -> "Training":
-        """The settings with which a sweep that was stored in format version 1 goes on."""
-        if not self.raw_units:
-            return self
-        return dataclasses.replace(self, cosine=False, huber=None, edition=1, floor=None)

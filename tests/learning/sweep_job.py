@@ -1,39 +1,83 @@
-"""A small sweep as a process: FOLDER [SIGNAL EPOCHS] signals itself after so many group epochs."""
+"""The small sweep that the tests share, so that they compile few programs.
 
+As a process, `FOLDER EPOCHS` kills itself after so many epochs. `FOLDER` alone prints the number
+of devices, finishes a sweep without halving in `FOLDER/full`, and stops one in `FOLDER/stopped`.
+"""
+
+import contextlib
 import itertools
 import os
+import signal
 import sys
+import threading
 from dataclasses import replace
 from pathlib import Path
 
+import jax
+import numpy as np
+import pytest
+
+import neur2sp_jax as n2
 from neur2sp_jax.learning.config import Config, Training
 from neur2sp_jax.learning.sweep.group import GroupRun
 from neur2sp_jax.learning.sweep.run import run_sweep
-from tests.builders import shortage_examples
+from tests.builders import shortage_examples, wait_until
 
-CONFIGS = {
-    i: Config(32, 0.02 * (i + 1), dropout=0.1, hidden=4 + 4 * (i % 2), embed1=8, embed2=4, embed3=4)
-    for i in range(3)
-}
-TRAINING = Training(epochs=16)
-
-
-def sweep(folder, **options):
-    return run_sweep(shortage_examples(), CONFIGS, TRAINING, folder, **options)
+SMALL = Config(32, 0.03, 5.0, 9.0, dropout=0.2, hidden=5, embed1=6, embed2=3, embed3=2, depth=2)
+WIDE = replace(SMALL, learning_rate=0.01, dropout=0.1, hidden=12, embed1=9, embed2=8, embed3=5)
+CONFIGS = {0: SMALL, 1: WIDE, 2: replace(SMALL, optimizer="rmsprop")}
+TRAINING = Training(epochs=16, linear_path=True)
+SHORT = replace(TRAINING, epochs=5, halving=False)
 
 
-def sweep_six(folder):
-    configs = {i: replace(CONFIGS[i % 3], l2=i) for i in range(6)}
-    return run_sweep(shortage_examples(), configs, Training(epochs=5, halving=False), folder)
+def sweep(folder=None, configs=CONFIGS, training=TRAINING, **options):
+    return run_sweep(shortage_examples(), configs, training, folder, **options)
+
+
+def weights(result, index):
+    network = result.network(next(entry for entry in result.entries if entry.index == index))
+    parts = (*network.layers, *network.encoder.psi1, *network.encoder.psi2)
+    return np.concatenate([array.ravel() for part in parts for array in vars(part).values()])
+
+
+def assert_close(first, second, indices=CONFIGS):
+    for index in indices:
+        assert weights(first, index) == pytest.approx(weights(second, index), rel=1e-3, abs=1e-4)
+
+
+@contextlib.contextmanager
+def after(epochs, act):
+    """Call `act` once groups have trained so many epochs in all."""
+    advance, count = GroupRun.advance, itertools.count(1)
+
+    def advance_then_act(run, *schedule):
+        advance(run, *schedule)
+        if next(count) == epochs:
+            act()
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(GroupRun, "advance", advance_then_act)
+        yield
+
+
+def interrupted(folder, epochs, **options):
+    """A sweep that SIGTERM stops after so many epochs."""
+
+    def terminate():
+        handler = signal.getsignal(signal.SIGTERM)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+        wait_until(lambda: signal.getsignal(signal.SIGTERM) is not handler)
+
+    with after(epochs, terminate), pytest.raises(n2.Interrupted, match="Progress is saved"):
+        sweep(folder, **options)
 
 
 if __name__ == "__main__":
-    advance, count = GroupRun.advance, itertools.count(1)
-
-    def advance_then_signal(run, *schedule):
-        advance(run, *schedule)
-        if sys.argv[2:] and next(count) == int(sys.argv[3]):
-            os.kill(os.getpid(), int(sys.argv[2]))
-
-    GroupRun.advance = advance_then_signal
-    sweep(Path(sys.argv[1]), checkpoint_seconds=0 if sys.argv[2:3] == ["9"] else 1000)
+    root = Path(sys.argv[1])
+    if sys.argv[2:]:
+        with after(int(sys.argv[2]), lambda: os.kill(os.getpid(), signal.SIGKILL)):
+            sweep(root, checkpoint_seconds=0)
+    else:
+        print(jax.local_device_count())
+        sweep(root / "full", training=SHORT)
+        interrupted(root / "stopped", 2)

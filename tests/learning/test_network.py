@@ -1,6 +1,7 @@
 import chex
 import jax
 import numpy as np
+import optax
 import pytest
 
 import neur2sp_jax as n2
@@ -17,7 +18,7 @@ from neur2sp_jax.learning.model.modules import (
     Sets,
 )
 from neur2sp_jax.learning.sweep import members
-from neur2sp_jax.learning.sweep.optimizers import DIRECTIONS, as_adams, as_own, chosen_direction
+from neur2sp_jax.learning.sweep.epoch import chosen_direction
 from neur2sp_jax.learning.sweep.run import run_sweep
 from tests.builders import shortage_examples
 
@@ -66,7 +67,7 @@ def test_blank_states_have_the_networks_own_shapes(widths, convex):
     network = RecourseNetwork(widths, 2, convex, linear_path=True)
     sets = Sets(CHUNKS, np.ones((3, 8)))
     traced = jax.eval_shape(network.init, jax.random.key(0), np.ones((3, 3)), sets)
-    blank = members.blank_state(network, "adam", (3, 2))
+    blank = members.blank_state(network, (3, 2))
     chex.assert_trees_all_equal_shapes_and_dtypes(traced, blank.params, blank.optimizer.nu)
 
 
@@ -123,7 +124,7 @@ def test_each_epoch_sees_every_sample_once_with_little_padding():
         len(batches.owner) * packing.CHUNK * batches.steps
         < 1.15 * np.diff(examples.offsets)[used].sum()
     )
-    batch = gather(jax.device_put(data), batches, 2)
+    batch = jax.jit(gather)(data, batches, 2)
     own = examples.scenarios[slice(*examples.offsets[batches.table[2, 70] :][:2])]
     rows = np.asarray(batch.sets.values)[batches.owner == 70][
         np.asarray(batch.sets.weights)[batches.owner == 70] > 0
@@ -131,12 +132,12 @@ def test_each_epoch_sees_every_sample_once_with_little_padding():
     assert np.array_equal(rows, scaling.scenario(own))
 
 
-@pytest.mark.parametrize("name", DIRECTIONS)
+@pytest.mark.parametrize("name", OPTIMIZERS)
 def test_optimisers_follow_pytorchs_formulas(name):
-    gradients, optimizer = np.float32([[1e-3, 2], [-3e-3, 0.5], [2e-3, 1]]), DIRECTIONS[name]
-    state, mean, square = optimizer.init(gradients[0]), 0.0, 0.0
+    gradients = np.float32([[1e-3, 2], [-3e-3, 0.5], [2e-3, 1]])
+    state, mean, square = optax.scale_by_adam().init(gradients[0]), 0.0, 0.0
     for step, g in enumerate(gradients, 1):
-        direction, state = optimizer.update(g, state)
+        direction, state = jax.jit(chosen_direction)(OPTIMIZERS.index(name), g, state)
         mean = 0.9 * mean + 0.1 * g
         decay, gain = {"adam": (0.999, 0.001), "rmsprop": (0.99, 0.01), "adagrad": (1, 1)}[name]
         square = decay * square + gain * g**2
@@ -146,22 +147,27 @@ def test_optimisers_follow_pytorchs_formulas(name):
         )
 
 
-@pytest.mark.parametrize("name", OPTIMIZERS)
-def test_the_shared_formula_follows_each_optax_optimiser(name):
-    rng, optimizer = np.random.default_rng(0), DIRECTIONS[name]
-    gradients = np.float32(rng.normal(size=(9, 5)) * [0, 1e-5, 1e-3, 1, 1e3])
-    own = shared = optimizer.init(gradients[0])
+@pytest.mark.parametrize(
+    ("name", "optimizer"),
+    [
+        ("adam", optax.scale_by_adam()),
+        ("adagrad", optax.scale_by_rss(initial_accumulator_value=0.0, eps=1e-20)),
+        ("rmsprop", optax.scale_by_rms(decay=0.99, eps=1e-8, eps_in_sqrt=False)),
+    ],
+)
+def test_the_shared_formula_follows_each_optax_optimiser(name, optimizer):
+    gradients = np.float32(np.random.default_rng(0).normal(size=(9, 5)) * [0, 1e-5, 1e-3, 1, 1e3])
+    own, shared = optimizer.init(gradients[0]), optax.scale_by_adam().init(gradients[0])
     for g in gradients:
-        expected, own = optimizer.update(g, own)
-        direction, moved = chosen_direction(OPTIMIZERS.index(name), g, as_adams(shared))
-        shared = as_own(name, moved)
+        expected, own = jax.jit(optimizer.update)(g, own)
+        direction, shared = jax.jit(chosen_direction)(OPTIMIZERS.index(name), g, shared)
         assert direction == pytest.approx(np.array(expected), rel=2e-4)
-    chex.assert_trees_all_close(shared, own, rtol=1e-4)
+    chex.assert_trees_all_close(shared.nu, own[-1], rtol=1e-4)
 
 
 def test_a_tall_layer_has_a_plain_ones_gradients_also_of_slopes():
     inputs = np.random.default_rng(0).normal(size=(40, 3)).astype(np.float32)
-    params = Linear(5).init(jax.random.key(0), inputs, 3)
+    params = jax.jit(Linear(5).init)(jax.random.key(0), inputs, 3)
 
     def gradients(layer):
         def value(params, inputs):
@@ -183,12 +189,13 @@ def test_the_penalty_is_on_softplus_weights_and_spares_biases():
 
 
 def test_noise_is_uniform_uncorrelated_and_independent_of_shape():
-    table = np.asarray(noise.uniform(np.uint32(5), 300, 300))
-    assert np.array_equal(table[:7, :9], noise.uniform(np.uint32(5), 7, 9))
+    uniform = jax.jit(noise.uniform, static_argnums=(1, 2))
+    table = np.asarray(uniform(np.uint32(5), 300, 300))
+    assert np.array_equal(table[:7, :9], uniform(np.uint32(5), 7, 9))
     assert np.histogram(table, 10, (0, 1))[0] == pytest.approx([9000] * 10, rel=0.04)
     for other in (
         np.roll(table, 1, 0),
         np.roll(table, 1, 1),
-        noise.uniform(np.uint32(6), 300, 300),
+        uniform(np.uint32(6), 300, 300),
     ):
         assert abs(np.corrcoef(table.ravel(), np.ravel(other))[0, 1]) < 0.015

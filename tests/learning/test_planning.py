@@ -5,8 +5,7 @@ import pytest
 import neur2sp_jax as n2
 from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.sweep import runtime
-from neur2sp_jax.learning.sweep.halving import rungs
-from neur2sp_jax.learning.sweep.planner import Workload, gigabytes, plan_groups, stacks
+from neur2sp_jax.learning.sweep.planner import Workload, gigabytes, plan_groups, rungs, stacks
 from neur2sp_jax.learning.sweep.space import PAPER_SPACE, draw_configs, read_space
 
 CONFIGS = dict(enumerate(draw_configs(PAPER_SPACE, 100, 0)))
@@ -29,7 +28,7 @@ def test_plans_cover_each_member_once_within_memory(work):
     for group in groups:
         assert gigabytes(group, work) <= work.memory_gb
         for config in map(CONFIGS.get, group.members):
-            assert (config.optimizer, config.batch_size) == (group.optimizer, group.batch_size)
+            assert config.batch_size == group.batch_size
             assert all(
                 own <= shared for own, shared in zip(config.widths, group.widths, strict=True)
             )
@@ -37,14 +36,17 @@ def test_plans_cover_each_member_once_within_memory(work):
 
 def test_padding_is_traded_against_compilations():
     short, long = (len(plan_groups(CONFIGS, epochs, CPU)) for epochs in (1, 2000))
-    assert (
-        12
-        == len(plan_groups(CONFIGS, 20, replace(CPU, platform="gpu", memory_gb=64)))
-        <= short
-        < long
-    )
+    assert short < long
     with pytest.raises(n2.InputError, match="`memory_gb="):
         plan_groups(CONFIGS, 1, replace(CPU, memory_gb=0.001))
+
+
+def test_an_accelerator_splits_members_only_where_one_program_cannot_serve_them():
+    gpu = replace(CPU, platform="gpu", memory_gb=64)
+    groups = plan_groups(CONFIGS, 20, gpu)
+    assert sorted(g.batch_size for g in groups) == sorted({c.batch_size for c in CONFIGS.values()})
+    adams = {index: replace(config, optimizer="adam") for index, config in CONFIGS.items()}
+    assert plan_groups(adams, 20, gpu) == groups
 
 
 def programs(groups):
@@ -62,7 +64,7 @@ def test_later_rungs_reuse_programs_and_every_member_trains_once_in_one_that_hol
         assert sorted(stack.members for stack in queue) == [(index,) for index in rung]
         for stack in queue:
             config = configs[stack.members[0]]
-            assert (stack.optimizer, stack.depth) == (config.optimizer, config.depth)
+            assert (stack.batch_size, stack.depth) == (config.batch_size, config.depth)
             assert Widths.holding([config.widths, stack.widths]) == stack.widths
         assert programs(queue[: len(programs(groups))]) == programs(groups)
         assert not earlier or len(programs(groups) - programs(earlier)) <= 3

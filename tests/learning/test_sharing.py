@@ -1,8 +1,6 @@
 """Members that share a compiled program, and threads that share the cores."""
 
-import itertools
-import signal
-import threading
+import functools
 from dataclasses import replace
 
 import chex
@@ -12,22 +10,15 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax._base.clock import Deadline
-from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training
+from neur2sp_jax.learning.config import OPTIMIZERS
 from neur2sp_jax.learning.sweep import checkpoint, epoch, group, planner, runtime
-from neur2sp_jax.learning.sweep.run import run_sweep
-from tests.builders import shortage_examples, wait_until
 from tests.learning import sweep_job
-from tests.learning.test_sweep import weights
+from tests.learning.sweep_job import SHORT, SMALL, WIDE, assert_close, weights
 
-# As in test_sweep, so that both files use the same compiled programs.
-_SMALL = Config(32, 0.03, 5.0, 9.0, dropout=0.2, hidden=5, embed1=6, embed2=3, embed3=2, depth=2)
-_WIDE = replace(_SMALL, learning_rate=0.01, dropout=0.0, hidden=12, embed1=9, embed2=8, embed3=5)
-CONFIGS = dict(enumerate(replace(c, optimizer=o) for c in (_SMALL, _WIDE) for o in OPTIMIZERS))
-TRAINING = Training(epochs=12, linear_path=True)
-
-
-def sweep(folder=None, configs=CONFIGS, training=TRAINING, **options):
-    return run_sweep(shortage_examples(), configs, training, folder, **options)
+CONFIGS = dict(enumerate(replace(c, optimizer=o) for c in (SMALL, WIDE) for o in OPTIMIZERS))
+TRAINING = replace(sweep_job.TRAINING, epochs=12)
+sweep = functools.partial(sweep_job.sweep, configs=CONFIGS, training=TRAINING)
+interrupted = functools.partial(sweep_job.interrupted, configs=CONFIGS, training=TRAINING)
 
 
 @pytest.fixture
@@ -50,9 +41,9 @@ def test_a_stacked_group_compiles_once_for_all_its_epochs_and_for_other_rates(tr
     training = replace(sweep_job.TRAINING, halving=False, cosine=True)
     faster = {i: replace(c, learning_rate=0.2, l1=1.0) for i, c in sweep_job.CONFIGS.items()}
     for configs in (sweep_job.CONFIGS, faster):
-        assert [e.epochs for e in sweep(None, configs, training).entries] == [16] * 3
+        assert [e.epochs for e in sweep(configs=configs, training=training).entries] == [16] * 3
     with pytest.raises(AssertionError, match="is traced > 1 times"):
-        sweep(None, {0: replace(faster[0], batch_size=16)}, training)
+        sweep(configs={0: faster[0]}, training=training)
 
 
 def test_members_in_turn_compile_once_for_all_optimisers_rungs_and_threads(in_turn, traced_once):
@@ -60,26 +51,10 @@ def test_members_in_turn_compile_once_for_all_optimisers_rungs_and_threads(in_tu
 
 
 def test_a_member_in_turn_matches_itself_alone(in_turn):
-    training = replace(TRAINING, epochs=5, halving=False)
-    shared = sweep(training=training)
+    shared = sweep(training=SHORT)
     for index in range(len(OPTIMIZERS)):
-        alone = weights(sweep(None, {7: CONFIGS[index]}, training), 7)
+        alone = weights(sweep(configs={7: CONFIGS[index]}, training=SHORT), 7)
         assert weights(shared, index) == pytest.approx(alone, rel=1e-3, abs=1e-4)
-
-
-def interrupted(folder, epochs, **options):
-    advance, count = group.GroupRun.advance, itertools.count(1)
-
-    def advance_then_signal(run, *schedule):
-        advance(run, *schedule)
-        if next(count) == epochs:
-            handler = signal.getsignal(signal.SIGTERM)
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
-            wait_until(lambda: signal.getsignal(signal.SIGTERM) is not handler)
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(n2.Interrupted, match="is saved"):
-        patch.setattr(group.GroupRun, "advance", advance_then_signal)
-        sweep(folder, **options)
 
 
 def test_threads_stopped_twice_end_with_the_weights_of_one_thread(in_turn, monkeypatch, tmp_path):
@@ -94,12 +69,10 @@ def test_threads_stopped_twice_end_with_the_weights_of_one_thread(in_turn, monke
 
 
 def test_a_sweep_that_began_stacked_goes_on_in_turn(request, tmp_path):
-    training = replace(TRAINING, epochs=5, halving=False)
-    interrupted(tmp_path, 2, training=training)
+    settings = {"configs": sweep_job.CONFIGS, "training": SHORT}
+    interrupted(tmp_path, 2, **settings)
     request.getfixturevalue("in_turn")
-    resumed, whole = sweep(tmp_path, training=training), sweep(training=training)
-    for index in CONFIGS:
-        assert weights(resumed, index) == pytest.approx(weights(whole, index), rel=1e-3, abs=1e-4)
+    assert_close(sweep(tmp_path, **settings), sweep(**settings))
 
 
 def test_an_error_in_a_thread_ends_the_sweep(in_turn, monkeypatch, tmp_path):

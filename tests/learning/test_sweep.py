@@ -1,5 +1,5 @@
+import json
 import os
-import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -9,17 +9,23 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax._base.storage import locked
-from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training
+from neur2sp_jax.learning.config import OPTIMIZERS
 from neur2sp_jax.learning.sweep import group, leaderboard
 from neur2sp_jax.learning.sweep.run import run_sweep
 from tests.builders import ROOT, python, shortage_examples
-from tests.learning.sweep_job import CONFIGS, TRAINING, sweep, sweep_six
+from tests.learning.sweep_job import (
+    CONFIGS,
+    SHORT,
+    SMALL,
+    TRAINING,
+    after,
+    assert_close,
+    interrupted,
+    sweep,
+    weights,
+)
 
-
-def weights(result, index):
-    network = result.network(next(entry for entry in result.entries if entry.index == index))
-    parts = (*network.layers, *network.encoder.psi1, *network.encoder.psi2)
-    return np.concatenate([array.ravel() for part in parts for array in vars(part).values()])
+JOB = ("-m", "tests.learning.sweep_job")
 
 
 @pytest.fixture
@@ -35,31 +41,23 @@ def group_sizes(monkeypatch):
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 def test_a_member_of_a_mixed_group_matches_itself_alone(optimizer, group_sizes):
-    small = Config(
-        32, 0.03, 5.0, 9.0, optimizer, 0.2, hidden=5, embed1=6, embed2=3, embed3=2, depth=2
-    )
-    wide = replace(small, learning_rate=0.01, dropout=0.0, hidden=12, embed1=9, embed2=8, embed3=5)
-    examples, training = shortage_examples(), Training(epochs=5, halving=False, linear_path=True)
-    together = run_sweep(examples, {0: wide, 1: small}, training)
-    alone = run_sweep(examples, {7: small}, training)
-    assert group_sizes == [2] * 5 + [1] * 5
-    assert weights(together, 1) == pytest.approx(weights(alone, 7), rel=1e-3, abs=1e-4)
+    small = replace(SMALL, optimizer=optimizer)
+    together, alone = sweep(None, CONFIGS | {0: small}, SHORT), sweep(None, {7: small}, SHORT)
+    assert group_sizes == [3] * 5 + [1] * 5
+    assert weights(together, 0) == pytest.approx(weights(alone, 7), rel=1e-3, abs=1e-4)
 
 
 @pytest.fixture(scope="module")
 def uninterrupted():
-    return sweep(None)
-
-
-def job(folder, *arguments, devices=1):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
-    words = [sys.executable, "-m", "tests.learning.sweep_job", folder, *map(str, arguments)]
-    return subprocess.run(words, env=environment, cwd=ROOT, capture_output=True, text=True)
+    return sweep()
 
 
 def test_a_sweep_killed_at_several_points_ends_the_same(uninterrupted, tmp_path, group_sizes):
-    assert "Progress is saved" in job(tmp_path, int(signal.SIGTERM), 2).stderr
-    assert [job(tmp_path, 9, epochs).returncode for epochs in (2, 4)] == [-9, -9]
+    interrupted(tmp_path, 1)
+    assert subprocess.run([sys.executable, *JOB, tmp_path, "2"], cwd=ROOT).returncode == -9
+    with after(4, sys.exit), pytest.raises(SystemExit):
+        sweep(tmp_path, checkpoint_seconds=0)
+    group_sizes.clear()
     resumed = sweep(tmp_path)
     assert 0 < len(group_sizes) < TRAINING.epochs - 3
     assert resumed.entries == uninterrupted.entries
@@ -67,26 +65,15 @@ def test_a_sweep_killed_at_several_points_ends_the_same(uninterrupted, tmp_path,
         assert np.array_equal(weights(resumed, index), weights(uninterrupted, index))
 
 
-def test_six_members_on_four_devices_match_one_device(tmp_path):
-    code = "import sys, jax, pathlib, tests.learning.sweep_job as job; "
-    code += "job.sweep_six(pathlib.Path(sys.argv[1])); print(jax.local_device_count())"
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
-    assert python("-c", code, tmp_path, env=environment, cwd=ROOT).strip() == "4"
-    sharded, single = sweep_six(tmp_path), sweep_six(None)
-    for index in range(6):
-        assert weights(sharded, index) == pytest.approx(weights(single, index), rel=1e-3, abs=1e-4)
-
-
-def test_a_checkpoint_from_several_devices_resumes_on_one(uninterrupted, tmp_path):
-    assert "Progress is saved" in job(tmp_path, int(signal.SIGTERM), 5, devices=4).stderr
-    resumed = sweep(tmp_path)
-    assert [entry.index for entry in resumed.entries] == [
-        entry.index for entry in uninterrupted.entries
-    ]
-    for index in CONFIGS:
-        assert weights(resumed, index) == pytest.approx(
-            weights(uninterrupted, index), rel=1e-3, abs=1e-4
-        )
+def test_members_split_unevenly_over_devices_match_one_device_and_resume_on_it(
+    uninterrupted, tmp_path
+):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    assert python(*JOB, tmp_path, env=environment, cwd=ROOT).strip() == "2"
+    assert_close(sweep(tmp_path / "full", training=SHORT), sweep(training=SHORT))
+    resumed = sweep(tmp_path / "stopped")
+    assert [e.index for e in resumed.entries] == [e.index for e in uninterrupted.entries]
+    assert_close(resumed, uninterrupted)
 
 
 def test_halving_removes_members_from_the_computation(group_sizes):
@@ -96,20 +83,13 @@ def test_halving_removes_members_from_the_computation(group_sizes):
 
 
 def test_a_diverging_member_is_marked_and_harms_no_other():
-    examples, training, wild = (
-        shortage_examples(),
-        replace(TRAINING, halving=False, raw_units=False),
-        replace(CONFIGS[0], learning_rate=1e30),
-    )
-    mixed = run_sweep(examples, CONFIGS | {0: wild}, training)
+    training = replace(TRAINING, halving=False, raw_units=False)
+    wild = {index: replace(config, learning_rate=1e30) for index, config in CONFIGS.items()}
+    mixed = sweep(None, CONFIGS | {0: wild[0]}, training)
     assert (mixed.entries[-1].index, mixed.entries[-1].status) == (0, "diverged")
-    assert np.array_equal(weights(mixed, 1), weights(run_sweep(examples, CONFIGS, training), 1))
+    assert np.array_equal(weights(mixed, 1), weights(sweep(training=training), 1))
     with pytest.raises(n2.TrainingError, match="All 3 configurations diverged"):
-        leaderboard.choose(
-            run_sweep(
-                examples, {i: replace(c, learning_rate=1e30) for i, c in CONFIGS.items()}, training
-            ).entries
-        )
+        leaderboard.choose(sweep(None, wild, training).entries)
 
 
 def test_an_old_folder_refuses_changes_and_a_second_process(tmp_path):
@@ -119,5 +99,13 @@ def test_an_old_folder_refuses_changes_and_a_second_process(tmp_path):
         run_sweep(shortage_examples(), CONFIGS, replace(TRAINING, epochs=17), tmp_path)
     with pytest.raises(n2.InputError, match="data was"):
         run_sweep(shortage_examples(seed=1), CONFIGS, TRAINING, tmp_path)
-    with locked(tmp_path / "sweep.lock"):
-        assert "Another process is working" in job(tmp_path).stderr
+    with locked(tmp_path / "sweep.lock"), pytest.raises(n2.InputError, match="Another process"):
+        sweep(tmp_path)
+
+
+def test_an_unfinished_sweep_of_format_version_1_goes_on_by_todays_rules(tmp_path):
+    interrupted(tmp_path, 1, training=SHORT)
+    stored = json.loads((tmp_path / "settings.json").read_text())
+    (tmp_path / "settings.json").write_text(json.dumps(stored | {"version": 1}))
+    entries = sweep(tmp_path, training=replace(SHORT, cosine=True)).entries
+    assert {(entry.status, entry.epochs) for entry in entries} == {("finished", 5)}

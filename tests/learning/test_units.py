@@ -1,6 +1,5 @@
 """The paper's raw settings on standardised data, and floors at a cap."""
 
-import json
 from dataclasses import replace
 
 import jax
@@ -66,29 +65,16 @@ def test_an_icnn_fits_capped_labels_only_as_floors():
     assert floors < 0.5 * exact
 
 
-def test_a_sweep_of_format_version_1_goes_on_as_it_began(tmp_path):
-    examples, today = shortage_examples(), Training(epochs=3, halving=False, cosine=True)
-    old = Training(epochs=3, halving=False, edition=1)
-    expected = run_sweep(examples, {0: SMALL}, old, tmp_path / "old").entries
-    stored = json.loads((tmp_path / "old/settings.json").read_text()) | {"version": 1}
-    del stored["settings"]["edition"], stored["settings"]["floor"]
-    (tmp_path / "settings.json").write_text(json.dumps(stored))
-    assert run_sweep(examples, {0: SMALL}, today, tmp_path).entries == expected
-    assert run_sweep(examples, {0: SMALL}, today).entries != expected
-    assert units.standardised(replace(SMALL, l1=8), old, 2) == replace(
-        SMALL, learning_rate=0.005, l1=2
-    )
-
-
-@pytest.mark.parametrize(("edition", "reached"), [(1, True), (2, False)])
-def test_dropout_reaches_the_layers_before_the_mean_only_in_a_version_1_sweep(edition, reached):
-    network = make_network(SMALL.widths, 1, Training(edition=edition))
+@pytest.mark.parametrize(("pooling", "reached"), [("scenario", True), ("set", False)])
+def test_dropout_reaches_the_layers_before_the_mean_only_for_sets_of_one(pooling, reached):
+    network = make_network(SMALL.widths, 1, Training(pooling=pooling))
     x, sets = (
         np.ones((4, 3), np.float32),
         Sets(np.ones((4, 2, 2), np.float32), np.ones((4, 2), np.float32)),
     )
-    params = network.init(jax.random.key(0), x, sets)
+    params = jax.jit(network.init)(jax.random.key(0), x, sets)
 
+    @jax.jit
     def second_layer(gates):
         found = network.apply(params, x, sets, gates, capture_intermediates=True)[1]
         return found["intermediates"]["encoder"]["psi1_1"]["__call__"][0]

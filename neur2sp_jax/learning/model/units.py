@@ -20,14 +20,12 @@ def standardised(config: Config, training: Training, label_deviation: float) -> 
     if not training.raw_units:
         return config
     rate, l1, l2, scale = config.learning_rate, config.l1, config.l2, max(label_deviation, 1.0)
-    if training.edition == 1:
-        return replace(config, learning_rate=rate / 10, l1=l1 / scale**2, l2=l2 / scale**2)
     rate /= 1 + rate / RATE_CEILING
     return replace(config, learning_rate=rate, l1=l1 / scale**1.5, l2=l2 / scale)
 
 
 def head_scale(training: Training, label_deviation: float) -> float:
     """The factor on a head's first weights that makes them as small, beside the labels, as raw."""
-    if not training.raw_units or training.edition == 1:
+    if not training.raw_units:
         return 1.0
     return max(_LEAST_HEAD_SCALE, max(label_deviation, 1.0) ** -0.5)

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 
 from neur2sp_jax._base.errors import InputError
@@ -43,6 +44,7 @@ def _manager(folder: Path) -> Iterator[ocp.CheckpointManager]:
 
 def save(folder: Path, entries: Sequence[Entry], states: Sequence[State]) -> None:
     """Add a checkpoint. Each field of `State` is stored as the bits of all members, end to end."""
+    states = list(map(_as_stored, entries, states))
     arrays = {
         field: np.concatenate([np.ravel(leaf).view(np.uint32) for leaf in jax.tree.leaves(parts)])
         for field, parts in zip(State._fields, zip(*states, strict=True), strict=True)
@@ -77,7 +79,7 @@ def restore(
         if stored["record"]["version"] > FORMAT_VERSION:
             raise ValueError("a newer release of neur2sp_jax wrote it")
         entries = from_records(stored["record"]["members"])
-        shapes = zip(*map(shapes_of, entries), strict=True)
+        shapes = zip(*(_as_stored(entry, shapes_of(entry)) for entry in entries), strict=True)
         fields = [
             _unpacked(stored["state"][f], s) for f, s in zip(State._fields, shapes, strict=True)
         ]
@@ -86,7 +88,20 @@ def restore(
             f"The checkpoint in {folder} cannot be read ({str(error)[:200]}). "
             "Remove that folder to train again from the same labels."
         ) from error
-    return entries, [State(*parts) for parts in zip(*fields, strict=True)]
+    return entries, [_with_moments(State(*parts)) for parts in zip(*fields, strict=True)]
+
+
+def _as_stored(entry: Entry, state: State) -> State:
+    """Of Adam's moments, the other optimisers use only the squares."""
+    adam = entry.config.optimizer == "adam"
+    return state if adam else state._replace(optimizer=state.optimizer.nu)
+
+
+def _with_moments(state: State) -> State:
+    if isinstance(squares := state.optimizer, optax.ScaleByAdamState):
+        return state
+    mean = jax.tree.map(np.zeros_like, squares)
+    return state._replace(optimizer=optax.ScaleByAdamState(np.int32(0), mean, squares))
 
 
 def _unpacked(bits: np.ndarray, shapes: tuple) -> tuple:

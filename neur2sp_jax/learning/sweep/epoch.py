@@ -6,24 +6,28 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
+from neur2sp_jax.learning.config import OPTIMIZERS
 from neur2sp_jax.learning.model import noise, sparsity
 from neur2sp_jax.learning.model.loss import Hyper, Minibatch, errors, gather, loss
 from neur2sp_jax.learning.model.modules import Gates, RecourseNetwork
 from neur2sp_jax.learning.model.packing import Batches, Packed
 from neur2sp_jax.learning.sweep import runtime
-from neur2sp_jax.learning.sweep.optimizers import DIRECTIONS, chosen_direction
+
+_AS_ADAM = {  # With PyTorch's defaults, which the paper used. Optax's own differ.
+    # Momentum; the old and the new squares' weights; the decay of their bias; epsilon.
+    "adam": (0.9, 0.999, 0.001, 0.999, 1e-8),
+    "adagrad": (0.0, 1.0, 1.0, 0.0, 1e-10),
+    "rmsprop": (0.0, 0.99, 0.01, 0.0, 1e-8),
+}
 
 
 @dataclass(frozen=True)
 class StaticConfig:
-    """What is compiled in, and so must be equal within a group.
-
-    With `optimizer=None` it serves all three.
-    """
+    """What is compiled in, and so must be equal within a group."""
 
     network: RecourseNetwork
-    optimizer: str | None
     dropout: bool
     huber: float | None
     quota: int | None = None
@@ -47,6 +51,23 @@ class EpochSchedule(NamedTuple):
     validate: Any
 
 
+def chosen_direction(
+    choice: jax.Array, gradient: Any, moments: optax.ScaleByAdamState
+) -> tuple[Any, optax.ScaleByAdamState]:
+    """The update of `OPTIMIZERS[choice]`, as Adam's formula with traced constants.
+
+    So one program serves all three. Under `vmap`, a switch would trace, compile and run each.
+    """
+    table = jnp.array([_AS_ADAM[name] for name in OPTIMIZERS], jnp.float32)
+    momentum, kept, added, bias, epsilon = table[choice]
+    count = moments.count + 1
+    mu = jax.tree.map(lambda m, g: momentum * m + (1 - momentum) * g, moments.mu, gradient)
+    nu = jax.tree.map(lambda n, g: kept * n + added * g**2, moments.nu, gradient)
+    first, second = 1 / (1 - momentum**count), 1 / (1 - bias**count)
+    direction = jax.tree.map(lambda m, n: first * m / (jnp.sqrt(second * n) + epsilon), mu, nu)
+    return direction, optax.ScaleByAdamState(count, mu, nu)
+
+
 def train_step(
     program: StaticConfig,
     state: State,
@@ -62,10 +83,7 @@ def train_step(
     gradient, error = jax.grad(loss, has_aux=True)(
         state.params, program.network, batch, hyper, gates, program.huber, bool(program.quota)
     )
-    if program.optimizer is None:
-        direction, optimizer = chosen_direction(hyper.optimizer, gradient, state.optimizer)
-    else:
-        direction, optimizer = DIRECTIONS[program.optimizer].update(gradient, state.optimizer)
+    direction, optimizer = chosen_direction(hyper.optimizer, gradient, state.optimizer)
     params = jax.tree.map(lambda value, move: value - rate * move, state.params, direction)
     if program.quota:
         params = sparsity.shrunk(state.params, params, rate, program.quota)

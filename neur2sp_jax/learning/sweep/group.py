@@ -12,7 +12,7 @@ import numpy as np
 from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.model import packing, sparsity, units
-from neur2sp_jax.learning.sweep import members, optimizers, runtime
+from neur2sp_jax.learning.sweep import members, runtime
 from neur2sp_jax.learning.sweep.epoch import EpochSchedule, State, StaticConfig, train_group_epoch
 from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.learning.sweep.planner import Group, Workload
@@ -82,17 +82,14 @@ class GroupRun:
         self.entries, self.epoch, self._task = list(entries), epoch, task
         training, configs = task.training, [entry.config for entry in entries]
         network = members.make_network(group.widths, group.depth, training)
-        optimizer = group.optimizer if group.stacked else None
         dropout = not group.stacked or any(config.dropout > 0 for config in configs)
         compiled = network.clone(tall=not group.stacked)
-        self._program = StaticConfig(compiled, optimizer, dropout, training.huber, training.quota)
+        self._program = StaticConfig(compiled, dropout, training.huber, training.quota)
         self._compiling = _COMPILING.setdefault((self._program, group.batch_size), threading.Lock())
         devices, split, copied = runtime.shardings(len(entries))
         filled = [*range(len(entries)), *[0] * (-len(entries) % devices)]  # Equal shards.
-        shapes = members.blank_state(network, group.optimizer, task.inputs)
+        shapes = members.blank_state(network, task.inputs)
         padded = [members.resized(states[index], shapes) for index in filled]
-        if optimizer is None:
-            padded = [s._replace(optimizer=optimizers.as_adams(s.optimizer)) for s in padded]
         deviation = task.scaling.label_deviation
         hypers = [members.make_hyper(configs[index], training, deviation) for index in filled]
         self._states, self._hypers = jax.device_put(
@@ -132,9 +129,6 @@ class GroupRun:
     def states(self) -> list[State]:
         """Each member's state on the host, at its own widths."""
         host = jax.device_get(self._states)
-        if self._program.optimizer is None:
-            name = self.entries[0].config.optimizer
-            host = host._replace(optimizer=optimizers.as_own(name, host.optimizer))
         return [
             members.resized(
                 jax.tree.map(lambda leaf, i=place: leaf[i], host), self._task.shapes(entry)

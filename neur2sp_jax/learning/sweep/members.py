@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training, Widths
 from neur2sp_jax.learning.model import units
 from neur2sp_jax.learning.model.loss import Hyper
 from neur2sp_jax.learning.model.modules import Gates, RecourseNetwork, Sets
 from neur2sp_jax.learning.sweep.epoch import State
-from neur2sp_jax.learning.sweep.optimizers import DIRECTIONS
 
 Inputs = tuple[int, int]
 """The sizes of a decision and of a scenario."""
@@ -22,8 +22,7 @@ Inputs = tuple[int, int]
 
 def make_network(widths: Widths, depth: int, training: Training) -> RecourseNetwork:
     """The module for these sizes."""
-    psi1_dropout = training.pooling == "scenario" or training.edition == 1
-    convex = training.model == "icnn"
+    convex, psi1_dropout = training.model == "icnn", training.pooling == "scenario"
     return RecourseNetwork(widths, depth, convex, training.linear_path, psi1_dropout)
 
 
@@ -46,7 +45,7 @@ def _initial_params(network: RecourseNetwork, inputs: Inputs, key: Any, used: Wi
 
 
 @functools.cache
-def blank_state(network: RecourseNetwork, optimizer: str, inputs: Inputs) -> State:
+def blank_state(network: RecourseNetwork, inputs: Inputs) -> State:
     """The shapes and types of a state.
 
     Tracing takes a tenth of a second, so it is done once, at widths that no other size equals.
@@ -55,23 +54,21 @@ def blank_state(network: RecourseNetwork, optimizer: str, inputs: Inputs) -> Sta
     sizes = dict(zip(marks, network.widths, strict=True))
     return jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct([sizes.get(n, n) for n in leaf.shape], leaf.dtype),
-        _traced_state(network.clone(widths=marks), optimizer, inputs),
+        _traced_state(network.clone(widths=marks), inputs),
     )
 
 
 @functools.cache
-def _traced_state(network: RecourseNetwork, optimizer: str, inputs: Inputs) -> State:
+def _traced_state(network: RecourseNetwork, inputs: Inputs) -> State:
     key = jax.ShapeDtypeStruct((), np.uint32)
     params = _initial_params.eval_shape(network, inputs, key, network.widths)
-    moments = jax.eval_shape(DIRECTIONS[optimizer].init, params)
+    moments = jax.eval_shape(optax.scale_by_adam().init, params)
     return State(params, moments, key, params, jax.ShapeDtypeStruct((), np.float32))
 
 
 def own_shapes(config: Config, training: Training, inputs: Inputs) -> State:
     """`blank_state` at a configuration's own widths."""
-    return blank_state(
-        make_network(config.widths, config.depth, training), config.optimizer, inputs
-    )
+    return blank_state(make_network(config.widths, config.depth, training), inputs)
 
 
 def initial_state(config: Config, training: Training, inputs: Inputs, room: Widths) -> State:

@@ -1,26 +1,49 @@
-"""Decides which configurations share a compiled program.
+"""Plans a sweep: the rungs of successive halving, and which members share a compiled program.
 
 One program for all compiles once but pads every member to the widest. One each pads nothing but
 compiles often. The planner shares programs while a rough model of the device says that it pays.
 
 A CPU gains nothing from stacking members whose own batches fill its cache: four took 1.1 to 2.6
 times as long each. Such members take turns in a program of one, which then serves any number of
-them, with any optimiser, in every rung.
+them in every rung. Every program serves all three optimisers.
 """
 
 import itertools
+import math
 import operator
 import statistics
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax.learning.config import Config, Widths
+from neur2sp_jax.learning.config import Config, Training, Widths
 
 COMPILE_SECONDS = 3.0
+_REDUCTION, _EARLIEST = 3, 3  # Each rung keeps one in so many members, from this epoch on.
 _CPU = (1e11, 2e-5)  # Floating-point operations a second, and seconds of overhead a step.
 _ACCELERATOR = (5e12, 3e-4)  # Assumed, not measured.
 _STACKED_BYTES = 1 << 17  # Of a member's activations in psi1. Several copies are live at once.
+
+
+class Rung(NamedTuple):
+    """The best `members` so far train until `epoch`."""
+
+    members: int
+    epoch: int
+
+
+def rungs(members: int, training: Training) -> list[Rung]:
+    """Each rung keeps a third of the members, and trains about three times as long."""
+    cuts = math.ceil(math.log(members, _REDUCTION) - 1e-9) if training.halving else 0
+    epochs = training.epochs
+    first = min(max(_EARLIEST, epochs / _REDUCTION ** (cuts + 0.5)), epochs)
+    schedule: list[Rung] = []
+    for cut in range(cuts + 1):
+        epoch = epochs if cut == cuts else round(first * (epochs / first) ** (cut / (cuts + 0.5)))
+        if not schedule or epoch > schedule[-1].epoch:
+            schedule.append(Rung(math.ceil(members / _REDUCTION**cut), epoch))
+    return schedule
 
 
 @dataclass(frozen=True)
@@ -42,16 +65,15 @@ class Group:
     """The sweep's `members`, by position, padded to `widths`. They train together if `stacked`."""
 
     members: tuple[int, ...]
-    optimizer: str
     batch_size: int
     depth: int
     widths: Widths
     stacked: bool = True
 
     @property
-    def family(self) -> tuple[str | None, int, int]:
+    def family(self) -> tuple[int, int]:
         """What, beside their widths, groups must have in common to share a program."""
-        return self.optimizer if self.stacked else None, self.batch_size, self.depth
+        return self.batch_size, self.depth
 
     def merged(self, other: "Group") -> "Group":
         """Both groups as one."""
@@ -70,8 +92,7 @@ def plan_groups(
     stacked = not reusable and _worth_stacking(configs.values(), work)
     families: dict[tuple, list[Group]] = {}
     for index, config in configs.items():
-        sizes = config.batch_size, config.depth, config.widths
-        alone = Group((index,), config.optimizer, *sizes, stacked)
+        alone = Group((index,), config.batch_size, config.depth, config.widths, stacked)
         if (needed := gigabytes(alone, work)) > work.memory_gb:
             raise InputError(
                 f"Configuration {index} alone needs about {needed:.2g} GB, more than "
@@ -193,8 +214,7 @@ def _share(
 
     while saving(room := max(running, key=saving)) > 0:
         placed |= {group: min(placed[group], (running[room], room)) for group in fitting[room]}
-    groups: dict[tuple[str, Widths], Group] = {}
+    rooms: dict[Widths, tuple[int, ...]] = {}
     for group, (_, room) in placed.items():
-        key, padded = (group.optimizer, room), replace(group, widths=room)
-        groups[key] = groups[key].merged(padded) if key in groups else padded
-    return list(groups.values())
+        rooms[room] = tuple(sorted(rooms.get(room, ()) + group.members))
+    return [replace(alone[0], members=members, widths=room) for room, members in rooms.items()]

@@ -21,12 +21,12 @@ from neur2sp_jax.learning.model.export import check_export, export
 from neur2sp_jax.learning.sweep import checkpoint, leaderboard, members, runtime
 from neur2sp_jax.learning.sweep.epoch import State
 from neur2sp_jax.learning.sweep.group import GroupRun, Task
-from neur2sp_jax.learning.sweep.halving import PATIENCE, Rung, rungs
 from neur2sp_jax.learning.sweep.leaderboard import Entry
-from neur2sp_jax.learning.sweep.planner import Group, plan_groups, stacks
+from neur2sp_jax.learning.sweep.planner import Group, Rung, plan_groups, rungs, stacks
 
 FORMAT_VERSION = 2
 CHECKPOINT_SECONDS = 30.0
+_PATIENCE = 200  # Under halving, the last members stop after so many epochs without a new best.
 _PACED_EPOCHS = 9
 
 
@@ -67,11 +67,11 @@ def run_sweep(
         if folder is not None:
             stack.enter_context(locked(folder / "sweep.lock"))
             path = folder / "settings.json"
-            if path.exists() and read_json(path, "sweep", FORMAT_VERSION)["version"] == 1:
-                training = training.as_version_1()
             settings = dataclasses.asdict(training) | {"data": examples.fingerprint}
             settings |= {"configs": len(configs)}
             settings |= {f"c{i:03d}": dataclasses.asdict(c) for i, c in configs.items()}
+            if path.exists() and read_json(path, "sweep", FORMAT_VERSION)["version"] == 1:
+                del settings["cosine"], settings["huber"]  # It goes on by today's rules.
             pin_settings(path, "sweep", FORMAT_VERSION, settings)
         stop = stack.enter_context(runtime.stop_requests())
         sweep = _Sweep(
@@ -175,7 +175,7 @@ class _Sweep:
         training = self.task.training
 
         def unfinished(entry: Entry) -> bool:
-            stale = entry.epochs - entry.best_epoch >= PATIENCE and rung.epoch == training.epochs
+            stale = entry.epochs - entry.best_epoch >= _PATIENCE and rung.epoch == training.epochs
             plateaued = stale and training.halving and not training.cosine
             return entry.status == "running" and entry.epochs < rung.epoch and not plateaued
 
@@ -191,13 +191,8 @@ class _Sweep:
                 for entry in map(self.entries.__getitem__, group.members)
                 if entry.epochs == waiting[0].epochs or entry.status == "diverged"
             ]
-            run = GroupRun(
-                self.task,
-                group,
-                entries,
-                [self.states[e.index] for e in entries],
-                waiting[0].epochs,
-            )
+            states = [self.states[entry.index] for entry in entries]
+            run = GroupRun(self.task, group, entries, states, waiting[0].epochs)
             durations: list[float] = []
             while any(map(unfinished, run.entries)) and not self._stop.is_set():
                 last = min(training.epochs, run.epoch + self._epochs_left(durations))
