@@ -24,7 +24,6 @@ from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.fitting.rounds import first_labels
 from neur2sp_jax.learning.config import Config, Training
 from neur2sp_jax.learning.examples import Examples
-from neur2sp_jax.learning.sweep import members
 from neur2sp_jax.learning.sweep.group import GroupRun, Task
 from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.learning.sweep.planner import plan_groups
@@ -60,7 +59,7 @@ def measure_epochs(name: str) -> Row:
     examples = shaped_like(n2.load_problem(name))
     config, task = Config(**paper_configuration(name, "icnn")), Task(examples, Training())
     (group,) = plan_groups({0: config}, 1, task.workload(None))
-    state = members.initial_state(config, task.training, task.inputs, config.widths)
+    state = task.initial_state(config, config.widths)
     run, times = GroupRun(task, group, [Entry(0, config)], [state], 0), []
     for _ in range(1 + _TIMED_EPOCHS):
         started = time.perf_counter()

@@ -8,7 +8,6 @@ winner then decides further sets, and each of those decisions is set against a s
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -19,22 +18,12 @@ from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
-from neur2sp_jax.exact.search import quick_search
 from neur2sp_jax.fitting import provenance
 from neur2sp_jax.fitting.job import Job
-from neur2sp_jax.fitting.sampling.regions import ScenarioGroup, held_out_regions
-from neur2sp_jax.fitting.sampling.searches import (
-    PRECISE_GAP,
-    portable,
-    precise_options,
-    searched,
-    true_cost,
-)
+from neur2sp_jax.fitting.sampling.regions import held_out_regions
+from neur2sp_jax.fitting.sampling.searches import PRECISE_GAP, ShortSearch
 from neur2sp_jax.fitting.schedule import solve_cost
-from neur2sp_jax.minimise.decision import instant
-from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
-from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
-from neur2sp_jax.solvers import SolverOptions
+from neur2sp_jax.recourse.evaluation import Evaluation
 
 _CHOICE_STREAM, _MEASURE_STREAM = 1001, 1005
 _SETS, _SAMPLES_A_SET = (3, 8), 1000
@@ -46,20 +35,6 @@ _MEAN_VALUE_WORK = 0.3
 _FURTHER = 2.0
 _TIE = 1e-4  # A later contender must win by this share, so rounding never narrows the domain.
 _OF_TERMS, _OF_MEAN = 0.01, 0.25  # An objective is near zero below these shares. See `_shares`.
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    problem: TwoStageProblem
-    scenarios: ScenarioSet
-    surrogates: tuple[Surrogate, ...]
-    options: SolverOptions
-    effort: float
-    deadline: Deadline
-
-    @property
-    def evaluator(self) -> Evaluator:
-        return Evaluator(self.problem, self.options, deadline=self.deadline)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +60,8 @@ def calibrate(job: Job, contenders: Sequence[Surrogate]) -> tuple[int, Quality]:
     """The position of the best of `contenders`, and how good its decisions are on other sets."""
     best, end = best_by_true_cost(job, contenders), job.schedule.at(1)
     regions = held_out_regions(job.problem, *_count_and_size(job), job.rng(_MEASURE_STREAM))
-    trials = [_trial(job, region, [contenders[best]], end) for region in regions]
+    winner, effort = [contenders[best]], min(1.0, job.recipe.samples / (_SETS[1] * _SAMPLES_A_SET))
+    trials = [replace(ShortSearch.of(job, r, winner, end), effort=effort) for r in regions]
     measured = [shares[:2] for shares in _shares(_run(job, _measure, trials, end))]
     hurried = provenance.was_cut_short(job.head)
     return best, Quality.of(np.reshape(measured, (-1, 2)), hurried)
@@ -105,7 +81,7 @@ def best_by_true_cost(job: Job, contenders: Sequence[Surrogate]) -> int:
     alive, regrets, done = np.arange(len(contenders)), np.zeros(len(contenders)), 0
     for end in np.maximum(np.array([1, 2, 4]) * len(regions) // 4, 2):
         surrogates = [contenders[index] for index in alive.tolist()]
-        trials = [_trial(job, region, surrogates, deadline) for region in regions[done:end]]
+        trials = [ShortSearch.of(job, region, surrogates, deadline) for region in regions[done:end]]
         for shares in _shares(_run(job, _regrets, trials, deadline)):
             regrets[alive] += np.minimum(shares, 1)
         done, scores = end, regrets[alive] + _TIE * end * alive / len(contenders)
@@ -122,16 +98,11 @@ def _count_and_size(job: Job) -> tuple[int, int]:
     return count, size if recourse.continuous else min(size, _INTEGER_SIZE)
 
 
-def _trial(
-    job: Job, region: ScenarioGroup, surrogates: list[Surrogate], deadline: Deadline
-) -> _Trial:
-    effort = min(1.0, job.recipe.samples / (_SETS[1] * _SAMPLES_A_SET))
-    problem, options = portable(region.problem, region.searched), precise_options(job.evaluator)
-    return _Trial(problem, region.searched, tuple(surrogates), options, effort, deadline)
-
-
 def _run(
-    job: Job, compare: Callable[[_Trial], _Excesses | None], trials: list[_Trial], end: Deadline
+    job: Job,
+    compare: Callable[[ShortSearch], _Excesses | None],
+    trials: list[ShortSearch],
+    end: Deadline,
 ) -> list[_Excesses]:
     """The results of the trials that give one by the `end`, in order."""
     found: dict[int, _Excesses | None] = {}
@@ -146,49 +117,37 @@ def _run(
     return [one for _, one in sorted(found.items()) if one]
 
 
-def _regrets(trial: _Trial) -> _Excesses | None:
+def _regrets(trial: ShortSearch) -> _Excesses | None:
     """Each surrogate's excess over the best of them. `None` if there is no best."""
     with contextlib.suppress(OutOfTime, InputError, SolverError):
-        costs = _evaluated(trial, [_instant(trial, one) for one in trial.surrogates])
+        costs = _evaluated(trial, [proposal.x for proposal in trial.proposals])
         if any(costs):
             return _Excesses.of(costs)
     return None
 
 
-def _measure(trial: _Trial) -> _Excesses | None:
+def _measure(trial: ShortSearch) -> _Excesses | None:
     """Those of the instant, the mean-value and other decisions. `None` if none has a true cost."""
     with contextlib.suppress(OutOfTime, InputError, SolverError):
         brief = replace(trial.options, gap=PRECISE_GAP, work_limit=_MEAN_VALUE_WORK)
         average = mean_value_decision(trial.problem, trial.scenarios, brief, trial.deadline)
-        costs = _evaluated(trial, [_instant(trial, trial.surrogates[0]), average])
+        costs = _evaluated(trial, [trial.proposals[0].x, average])
         known = list(filter(None, costs))
-        found = searched(trial.evaluator, trial.scenarios, 0, trial.surrogates, known, trial.effort)
-        best = [*found[0][:1], *_further(trial, found[0])]
+        found = trial.run(known)[0]
+        best = list(found[:1])
+        # A pool holds the ends of searches as short as that, so only a longer one faults it.
+        if trial.guides[0].pool is not None and best:
+            best += list(trial.by_cuts(best[0], _FURTHER * trial.effort, seed=1).decisions[:1])
         costs += _evaluated(trial, [x for x in best if all((x != one.x).any() for one in known)])
         if any(costs):
             return _Excesses.of(costs)
     return None
 
 
-def _further(trial: _Trial, found: Array) -> Array:
-    """A pool holds the ends of searches as short as the first, so only a longer one faults it."""
-    if trial.surrogates[0].pool is None or not len(found):
-        return found[:0]
-    limits: dict[str, Any] = {"effort": _FURTHER * trial.effort, "deadline": trial.deadline}
-    again = quick_search(
-        trial.problem, trial.scenarios, trial.options, seed=1, start=found[0], **limits
-    )
-    return again.decisions[:1]
-
-
-def _instant(trial: _Trial, surrogate: Surrogate) -> Array | None:
-    return instant(trial.problem, surrogate, trial.scenarios, trial.options, trial.deadline).x
-
-
-def _evaluated(trial: _Trial, decisions: list[Array | None]) -> list[Evaluation | None]:
+def _evaluated(trial: ShortSearch, decisions: list[Array | None]) -> list[Evaluation | None]:
     """Each true cost, or `None` where there is none. Equal decisions are evaluated once."""
     distinct = {x.tobytes(): x for x in decisions if x is not None}
-    costs = {key: true_cost(trial.evaluator, x, trial.scenarios) for key, x in distinct.items()}
+    costs = {key: trial.true_cost(x) for key, x in distinct.items()}
     return [None if x is None else costs[x.tobytes()] for x in decisions]
 
 

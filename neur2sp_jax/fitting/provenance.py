@@ -96,7 +96,7 @@ def pin(folder: Path, kind: str, recipe: Recipe, settings: Mapping[str, Any]) ->
 
 
 def pin_head(workdir: Workdir, recipe: Recipe, data_settings: Mapping[str, Any]) -> None:
-    """Tie the head's folder to the whole recipe, and to the labels that it starts from."""
+    """Tie the head's folder to the entire recipe, and to the labels that it starts from."""
     settings = dataclasses.asdict(recipe) | {"space": repr(sorted((recipe.space or {}).items()))}
     del settings["time_limit"]
     pin(workdir.head(recipe), "fit", recipe, settings | dict(data_settings))

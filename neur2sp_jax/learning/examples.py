@@ -17,7 +17,7 @@ class Examples:
         labels: `(N,)`, the mean recourse cost over the sample's scenarios.
         censored: `(N,)`. Where true, the label is only a floor: a higher prediction is no error.
         validation: `(N,)`. Where true, the sample is held out.
-        decision_slopes: `(N, n)` gradients of the label, or `None`. Sets of one only.
+        decision_slopes: `(N, n)` subgradients of the label, or `None`. Sets of one only.
         scenario_slopes: `(N, d)`, likewise.
         inputs: The decision's columns that a network reads. `None` is all of them.
     """

@@ -10,7 +10,7 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.exact.benders.duals import recall
-from neur2sp_jax.fitting.labels.dataset import read_samples
+from neur2sp_jax.fitting.labels.labelling import read_samples
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.sweep.leaderboard import read_leaderboard
 from neur2sp_jax.report.page import write_report

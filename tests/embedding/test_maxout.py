@@ -61,7 +61,7 @@ def true_costs(problem, x, values):
 
 def surrogate_of(problem):
     """Maxout units beside one ReLU neuron, and a trust region that costs almost nothing."""
-    layer = units(Lagrangian.whole(problem.recourse, np.full(8, 0.5)))[0]
+    layer = units(Lagrangian.full(problem.recourse, np.full(8, 0.5)))[0]
     hidden = HeadLayer(np.zeros((0, 1)), np.full((SIZE, 1), 0.1), np.ones((1, 1)), np.full(1, -2.0))
     last = HeadLayer(np.ones((1, 1)), np.zeros((SIZE, 1)), np.zeros((1, 1)), np.zeros(1))
     encoder = Encoder((Dense(np.full((8, 1), 0.2), np.zeros(1)),), ())
@@ -77,7 +77,7 @@ def surrogate_of(problem):
 @pytest.mark.parametrize("seed", range(4))
 def test_units_are_exact_at_their_pairs_and_never_above_the_cost(seed):
     problem = plants(seed)
-    layer = units(Lagrangian.whole(problem.recourse, np.full(8, 0.5)))[0]
+    layer = units(Lagrangian.full(problem.recourse, np.full(8, 0.5)))[0]
     own, fresh = pairs(400, 1), pairs(200, 2)
     assert len(layer.starts) == 2
     assert layer(*own) == pytest.approx(true_costs(problem, *own), abs=1e-5)
@@ -90,10 +90,10 @@ def test_units_are_exact_at_their_pairs_and_never_above_the_cost(seed):
 
 def test_a_joining_row_gets_a_price_and_the_parts_stay_below_the_cost():
     problem = plants(joined=True)
-    whole = Lagrangian.whole(problem.recourse, np.full(8, 0.5))
+    whole = Lagrangian.full(problem.recourse, np.full(8, 0.5))
     layer, duals = units(whole)
     split = whole.split(duals, 0.5, short_first=True)
-    assert len(layer.starts) == 1 and split.priced.tolist() == [6] and split.prices[0] < 0
+    assert len(layer.starts) == 1 and split.dualised.tolist() == [6] and split.prices[0] < 0
     parts, fresh = units(split)[0], pairs(200, 2)
     assert len(parts.starts) == 3 and (parts(*fresh) <= true_costs(problem, *fresh) + 1e-7).all()
 

@@ -11,7 +11,7 @@ from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax.fitting import rounds
 from neur2sp_jax.fitting.job import Drawing, Job, Sweep, open_job
 from neur2sp_jax.fitting.schedule import Schedule
-from neur2sp_jax.fitting.strategies import Paper, Sampled, Searched, strategy_for
+from neur2sp_jax.fitting.strategies import Sampled, Searched, strategy_for
 from tests.compatibility.released import SPACE
 from tests.fitting.shops import QUICK, fit, shop
 
@@ -22,8 +22,8 @@ CASES = {
     "sampled": (Sampled, PACKS, replace(QUICK, rounds=1)),
     "searched, exact cuts": (Searched, shop(DEMAND), replace(QUICK, rounds=1, searches=2)),
     "searched, integers": (Searched, PACKS, replace(QUICK, rounds=1, searches=2)),
-    "paper": (Paper, shop(DEMAND), replace(SETS, space=SPACE)),
-    "paper, searched": (Paper, shop(DEMAND), replace(SETS, space=SPACE, searches=2)),
+    "paper": (Sampled, shop(DEMAND), replace(SETS, space=SPACE)),
+    "paper, searched": (Searched, shop(DEMAND), replace(SETS, space=SPACE, searches=2)),
 }
 
 

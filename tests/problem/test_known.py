@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.fitting.sampling.regions import draw_regions
-from neur2sp_jax.fitting.sampling.situations import past_days
+from neur2sp_jax.fitting.sampling.regions import draw_regions, past_days
 from neur2sp_jax.problem.contextual.similar_days import Conditional
 from neur2sp_jax.problem.inspection import difference
 from tests import kiosk

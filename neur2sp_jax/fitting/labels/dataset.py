@@ -1,21 +1,17 @@
-"""Samples, their labels, and their files."""
+"""Samples and their labels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax._base.errors import InputError
-from neur2sp_jax._base.storage import read_npz, write_npz
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.recourse.outcomes import Outcomes, join
 from neur2sp_jax.solvers import Status
 
-FORMAT_VERSION = 2
-_COUNTS = ("landmark_solves", "search_solves")
+COUNTS = ("landmark_solves", "search_solves")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +103,8 @@ class Dataset:
         """What training sees, with these labels in place of the raw ones."""
         samples, outcomes = self.samples, self.outcomes
         inputs = (samples.decisions, samples.scenarios, samples.offsets)
-        slopes = (outcomes.decision_slopes, outcomes.scenario_slopes)
-        return Examples(*inputs, labels, censored, samples.validation, *slopes)
+        subgradients = (outcomes.decision_slopes, outcomes.scenario_slopes)
+        return Examples(*inputs, labels, censored, samples.validation, *subgradients)
 
 
 def combine(datasets: Sequence[Dataset]) -> Dataset:
@@ -116,45 +112,7 @@ def combine(datasets: Sequence[Dataset]) -> Dataset:
     arrays: dict = {
         field.name: np.concatenate([getattr(part.samples, field.name) for part in datasets])
         for field in fields(Samples)
-        if field.name not in _COUNTS
+        if field.name not in COUNTS
     }
-    counts: dict = {name: sum(getattr(part.samples, name) for part in datasets) for name in _COUNTS}
+    counts: dict = {name: sum(getattr(part.samples, name) for part in datasets) for name in COUNTS}
     return Dataset(Samples(**arrays, **counts), join([d.outcomes for d in datasets]))
-
-
-def write_samples(path: Path, samples: Samples) -> None:
-    """Store the samples of one round."""
-    arrays = {field.name: np.asarray(getattr(samples, field.name)) for field in fields(Samples)}
-    write_npz(path, "samples", FORMAT_VERSION, {}, arrays)
-
-
-def read_samples(path: Path) -> Samples:
-    """Read what `write_samples` wrote."""
-    arrays: dict = read_npz(path, "samples", FORMAT_VERSION)[1]
-    try:
-        counts: dict = {name: int(arrays.get(name, 0)) for name in _COUNTS}
-        return Samples(**arrays | counts)
-    except (KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} is damaged ({error}). Remove its folder to label again."
-        ) from None
-
-
-def write_shard(path: Path, outcomes: Outcomes, samples_digest: str) -> None:
-    """Store a shard's outcomes, tied to the decisions and scenarios that they belong to."""
-    header = {"solvers": sorted(outcomes.solvers), "solver_calls": outcomes.solver_calls}
-    write_npz(
-        path, "labels", FORMAT_VERSION, header | {"samples": samples_digest}, outcomes.arrays()
-    )
-
-
-def read_shard(path: Path, samples_digest: str) -> Outcomes:
-    """Read what `write_shard` wrote for the same samples."""
-    header, arrays = read_npz(path, "labels", FORMAT_VERSION)
-    try:
-        if header["samples"] != samples_digest:
-            raise KeyError("it labels other samples")
-        fields_: dict = arrays | {"solver_calls": header["solver_calls"]}
-        return Outcomes(**fields_, solvers=frozenset(header["solvers"]))
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{path} does not fit ({error}). Remove it to label it again.") from None

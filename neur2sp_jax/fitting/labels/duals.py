@@ -1,8 +1,8 @@
-"""The LP whose duals give maxout planes, and how it is split into parts.
+"""The LP whose duals give maxout units their cuts, and how it is split into parts.
 
 It is the recourse's relaxation, with random costs and second-stage coefficients at their means,
 because duals carry over between scenarios only while those are fixed. The duals of loosely joined
-parts combine in far more ways than one unit has planes for. So a few joining rows may get a fixed
+parts combine in far more ways than one unit has cuts for. So a few joining rows may get a fixed
 price, as in Lagrangian relaxation, which leaves each part a unit of its own.
 """
 
@@ -22,21 +22,21 @@ from neur2sp_jax.solvers import Session, SolverOptions
 _BLENDED = 0.25  # The share of decisions that lie between two labelled ones.
 _INWARDS = 0.002
 """How far decisions move towards their mean. At a bound many duals are optimal, and this picks
-those whose planes are highest elsewhere (Magnanti and Wong)."""
+those whose cuts are highest elsewhere (Magnanti and Wong)."""
 
 _PROJECTED, _NEIGHBOURS = 12, 32
 
 
 @dataclass(frozen=True, eq=False)
 class Lagrangian:
-    """The LP `recourse`, whose rows `priced` are not enforced but charged at their `prices`."""
+    """The LP `recourse`, whose `dualised` rows are not enforced but charged at their `prices`."""
 
     recourse: Recourse
-    priced: Array
+    dualised: Array
     prices: Array
 
     @classmethod
-    def whole(cls, recourse: Recourse, mean: Array) -> "Lagrangian":
+    def full(cls, recourse: Recourse, mean: Array) -> "Lagrangian":
         """The relaxation with its costs and its own matrix as in the scenario `mean`."""
         data, matrix, none = recourse.realise(mean[None]), recourse.matrix, np.zeros(0, int)
         fixed = Targets(none, none, sp.csr_array((0, len(mean))), np.zeros(0))
@@ -51,20 +51,20 @@ class Lagrangian:
 
     @cached_property
     def parts(self) -> Array:
-        """The connected part of each row, then of each variable. Priced rows are in part -1."""
+        """The connected part of each row, then of each variable. Dualised rows are in part -1."""
         from scipy.sparse.csgraph import connected_components
 
         kept = np.ones(self.recourse.matrix.shape[0])
-        kept[self.priced] = 0
+        kept[self.dualised] = 0
         joins = sp.diags_array(kept) @ abs(self.recourse.matrix)
         graph = sp.block_array([[None, joins], [joins.T, None]], format="csr")
         graph.eliminate_zeros()
         parts = connected_components(as_graph(graph), directed=False)[1]
-        parts[self.priced] = -1
+        parts[self.dualised] = -1
         return parts
 
     def split(self, duals: "Duals", share: float, short_first: bool) -> "Lagrangian":
-        """With no part above this `share` of the variables, given the `duals` of the whole.
+        """With no part above this `share` of the variables, given the `duals` of the full LP.
 
         Rows join their variables in order of how much their price varies, or the `short_first`.
         One that would make too large a part gets its mean price.
@@ -75,16 +75,16 @@ class Lagrangian:
         prices = duals.multipliers[:, : matrix.shape[0]].toarray()
         mean, lengths = prices.mean(axis=0), np.maximum(np.diff(matrix.indptr), 1)
         stakes = abs(prices - mean).mean(axis=0) * (abs(matrix) @ duals.spread) / lengths
-        parts, priced = DisjointSet(range(matrix.shape[1])), []
+        parts, dualised = DisjointSet(range(matrix.shape[1])), []
         for row in np.lexsort((-stakes, lengths) if short_first else (lengths, -stakes)):
             columns = matrix.indices[slice(*matrix.indptr[row : row + 2])].tolist()
             joined = sorted({parts[column] for column in columns})
             if len(joined) > 1 and sum(map(parts.subset_size, joined)) > share * matrix.shape[1]:
-                priced.append(row)
+                dualised.append(row)
                 continue
             for other in joined[1:]:
                 parts.merge(joined[0], other)
-        return Lagrangian(self.recourse, np.array(priced, int), mean[priced])
+        return Lagrangian(self.recourse, np.array(dualised, int), mean[dualised])
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,23 +113,19 @@ class Duals:
     @classmethod
     def joined(cls, parts: list["Duals"]) -> "Duals":
         """Several end to end."""
-        pairs = (
-            np.vstack([getattr(part, name) for part in parts])
-            for name in ("decisions", "scenarios")
-        )
+        decisions = np.vstack([part.decisions for part in parts])
+        scenarios = np.vstack([part.scenarios for part in parts])
         multipliers = sp.vstack([part.multipliers for part in parts], format="csr")
-        return cls(
-            next(pairs), next(pairs), multipliers, np.mean([p.spread for p in parts], axis=0)
-        )
+        return cls(decisions, scenarios, multipliers, np.mean([p.spread for p in parts], axis=0))
 
 
 def solve_duals(pairs: Pairs) -> Duals:
-    """A pair without an optimum, or without time, is left out: it is only one plane less."""
+    """A pair without an optimum, or without time, is left out: it is only one cut less."""
     lagrangian, session = pairs.lagrangian, Session(pairs.options)
-    recourse, priced = lagrangian.recourse, lagrangian.priced
-    recourse = replace(recourse, cost=recourse.cost - lagrangian.prices @ recourse.matrix[priced])
+    recourse, dualised = lagrangian.recourse, lagrangian.dualised
+    recourse = replace(recourse, cost=recourse.cost - lagrangian.prices @ recourse.matrix[dualised])
     data = realise(recourse, pairs.scenarios, pairs.decisions)
-    data.row_lower[:, priced], data.row_upper[:, priced] = -np.inf, np.inf
+    data.row_lower[:, dualised], data.row_upper[:, dualised] = -np.inf, np.inf
     solved, duals, values = [], [], []
     for index in range(len(pairs.scenarios)):
         if pairs.deadline.passed:
@@ -142,7 +138,7 @@ def solve_duals(pairs: Pairs) -> Duals:
             duals.append(np.append(result.row_duals, result.column_duals))
             values.append(result.x)
     table = np.reshape(duals, (len(solved), sum(recourse.matrix.shape)))
-    table[:, priced] = lagrangian.prices
+    table[:, dualised] = lagrangian.prices
     y = np.array(values or [np.zeros(len(recourse.cost))])
     spread = abs(y - y.mean(axis=0)).mean(axis=0)
     return Duals(pairs.decisions[solved], pairs.scenarios[solved], sp.csr_array(table), spread)
@@ -153,17 +149,15 @@ def recombined(
 ) -> tuple[Array, Array]:
     """`count` new pairs: a labelled decision, with the scenario of a label with a similar one.
 
-    Planes are exact at their own pairs, so those must not be the ones that training sees.
+    Cuts are exact at their own pairs, so those must not be the ones that training sees.
     """
     mean, spread = decisions.mean(axis=0), decisions.std(axis=0)
     axes = rng.normal(size=(len(mean), _PROJECTED)) / np.where(spread > 0, spread, np.inf)[:, None]
     points, own = (decisions - mean) @ axes, rng.integers(len(decisions), size=count)
-    others = (own[:, None] + rng.integers(1, max(2, len(points)), (count, _NEIGHBOURS))) % len(
-        points
-    )
-    near = others[
-        np.arange(count), ((points[others] - points[own, None]) ** 2).sum(axis=2).argmin(axis=1)
-    ]
+    steps = rng.integers(1, max(2, len(points)), (count, _NEIGHBOURS))
+    others = (own[:, None] + steps) % len(points)
+    distances = ((points[others] - points[own, None]) ** 2).sum(axis=2)
+    near = others[np.arange(count), distances.argmin(axis=1)]
     share = rng.random((count, 1)) * (rng.random((count, 1)) < _BLENDED)
     x = decisions[own] + share * (decisions[near] - decisions[own])
     return x + _INWARDS * (mean - x), scenarios[near]

@@ -9,22 +9,16 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import digest
 from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import progress_bar
-from neur2sp_jax._base.storage import locked, read_json, write_json
-from neur2sp_jax.fitting.labels.dataset import (
-    Dataset,
-    Samples,
-    read_samples,
-    read_shard,
-    write_samples,
-    write_shard,
-)
+from neur2sp_jax._base.storage import locked, read_json, read_npz, write_json, write_npz
+from neur2sp_jax.fitting.labels.dataset import COUNTS, Dataset, Samples
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.failures import require_labels
 from neur2sp_jax.recourse.oracle import solve_batch
 from neur2sp_jax.recourse.outcomes import Batch, Outcomes, join
 
-_CUT_VERSION = 1
+FORMAT_VERSION, _CUT_VERSION = 2, 1
 _SHARDS, _SMALLEST_SHARD = 250, 50  # About this many shards, of at least this many solves.
 
 
@@ -47,8 +41,21 @@ def planned(folder: Path, draw: Callable[[], Samples]) -> Samples:
         if path.exists():
             return read_samples(path)
         samples = draw()
-        write_samples(path, samples)
+        arrays = {name: np.asarray(value) for name, value in vars(samples).items()}
+        write_npz(path, "samples", FORMAT_VERSION, {}, arrays)
         return samples
+
+
+def read_samples(path: Path) -> Samples:
+    """The stored samples of one round."""
+    arrays: dict = read_npz(path, "samples", FORMAT_VERSION)[1]
+    try:
+        counts: dict = {name: int(arrays.get(name, 0)) for name in COUNTS}
+        return Samples(**arrays | counts)
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged ({error}). Remove its folder to label again."
+        ) from None
 
 
 def label(
@@ -58,13 +65,13 @@ def label(
     share: Share | None = None,
     deadline: Deadline = NEVER,
     first_deadline: Deadline = NEVER,
-    relaxed_slopes: bool = False,
+    relaxed: bool = False,
 ) -> Dataset | None:
     """Solve the shards that `folder` lacks. Returns `None` while other tasks' shards are missing.
 
     At `deadline` the dataset ends with the shards so far and stays that way. It is `None` if even
-    the first shard misses its own deadline. With `relaxed_slopes`, integer recourse gets the
-    slopes of its LP relaxation.
+    the first shard misses its own deadline. With `relaxed`, integer recourse gets the
+    subgradients of its LP relaxation.
     """
     ends, offsets = _shard_ends(samples), samples.offsets
     cut = folder / "cut.json"
@@ -93,22 +100,40 @@ def label(
             if batches[index].deadline.passed:
                 continue
             require_labels(problem, batches[index], outcomes, evaluator.folder, evaluator.failures)
-            if relaxed_slopes and single and not recourse.continuous:
-                outcomes = _with_relaxed_slopes(batches[index], outcomes)
-            write_shard(paths[index], outcomes, digests[index])
+            if relaxed and single and not recourse.continuous:
+                outcomes = _with_relaxed_subgradients(batches[index], outcomes)
+            _write_shard(paths[index], outcomes, digests[index])
             advance(1)
-    whole = next((index for index, path in enumerate(paths) if not path.exists()), len(paths))
-    if whole < len(paths):
+    stored = list(itertools.takewhile(Path.exists, paths))
+    if len(stored) < len(paths):
         if share is not None:
             return None
-        write_json(cut, "cut", _CUT_VERSION, {"shards": whole})
-    if not whole:
+        write_json(cut, "cut", _CUT_VERSION, {"shards": len(stored)})
+    if not stored:
         return None
-    outcomes = join([read_shard(*pair) for pair in zip(paths[:whole], digests, strict=False)])
-    return Dataset(samples.keeping(samples.owners < ends[whole]), outcomes)
+    outcomes = join([_read_shard(*pair) for pair in zip(stored, digests, strict=False)])
+    return Dataset(samples.keeping(samples.owners < ends[len(stored)]), outcomes)
 
 
-def _with_relaxed_slopes(batch: Batch, outcomes: Outcomes) -> Outcomes:
+def _write_shard(path: Path, outcomes: Outcomes, samples: str) -> None:
+    """Store a shard's outcomes, tied to the digest of the `samples` that they belong to."""
+    header = {"solvers": sorted(outcomes.solvers), "solver_calls": outcomes.solver_calls}
+    write_npz(path, "labels", FORMAT_VERSION, header | {"samples": samples}, outcomes.arrays())
+
+
+def _read_shard(path: Path, samples: str) -> Outcomes:
+    """Read what `_write_shard` wrote for the same samples."""
+    header, arrays = read_npz(path, "labels", FORMAT_VERSION)
+    try:
+        if header["samples"] != samples:
+            raise KeyError("it labels other samples")
+        fields: dict = arrays | {"solver_calls": header["solver_calls"]}
+        return Outcomes(**fields, solvers=frozenset(header["solvers"]))
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} does not fit ({error}). Remove it to label it again.") from None
+
+
+def _with_relaxed_subgradients(batch: Batch, outcomes: Outcomes) -> Outcomes:
     relaxed = solve_batch(replace(batch, recourse=batch.recourse.relaxed(), deadline=NEVER))
     return replace(
         outcomes, decision_slopes=relaxed.decision_slopes, scenario_slopes=relaxed.scenario_slopes

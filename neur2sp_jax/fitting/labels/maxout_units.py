@@ -12,27 +12,27 @@ from neur2sp_jax.fitting.labels.duals import Duals, Lagrangian
 from neur2sp_jax.problem import Recourse
 from neur2sp_jax.problem.cuts import DualObjective
 
-MOST_PLANES = 3000
+MOST_CUTS = 3000
 """In all units. Each takes a number for every scenario whenever a decision is rated."""
 
 _MOST_ENTRIES = 1_000_000
-_BATCHES = 12  # In which a unit's planes are chosen.
+_BATCHES = 12  # In which a unit's cuts are chosen.
 
 
 def maxout_units(lagrangian: Lagrangian, duals: Duals, rng: np.random.Generator) -> Maxout | None:
-    """Units that fit the solved pairs as closely as `MOST_PLANES` allow, unless there are none."""
+    """Units that fit the solved pairs as closely as `MOST_CUTS` allow, unless there are none."""
     dual, count = DualObjective.of(lagrangian.recourse), len(duals.decisions)
     limits, prices = dual.terms, dual.signed(duals.multipliers)
     part, order = np.tile(lagrangian.parts, 2), np.flatnonzero(np.diff(limits.indptr))
     order = order[np.argsort(part[order], kind="stable")]
     parts = np.split(order, np.flatnonzero(np.diff(part[order])) + 1)
-    if len(parts) > MOST_PLANES / 2:
+    if len(parts) > MOST_CUTS / 2:
         return None
     tables = [t for own in parts if (t := sp.csr_array(prices[:, own] @ limits[own])).nnz]
     if not tables:
         return None
     length = max(1.0, float(np.mean([table.nnz for table in tables])) / count)
-    left, units = int(min(MOST_PLANES, _MOST_ENTRIES / length)), []
+    left, units = int(min(MOST_CUTS, _MOST_ENTRIES / length)), []
     values = dual.inputs(duals.decisions, duals.scenarios)
     for rank, table in enumerate(sorted(tables, key=lambda table: table.nnz)):
         units.append(table[_covering(table, values, max(1, left // (len(tables) - rank)), rng)])
@@ -45,7 +45,7 @@ def maxout_units(lagrangian: Lagrangian, duals: Duals, rng: np.random.Generator)
 
 
 def pinned_costs(recourse: Recourse) -> Maxout | None:
-    """One exact plane: the random costs of the variables that only copy the decision, if any.
+    """One exact cut: the random costs of the variables that only copy the decision, if any.
 
     That is a product of the decision and the scenario, which neurons learn poorly.
     """
@@ -54,21 +54,21 @@ def pinned_costs(recourse: Recourse) -> Maxout | None:
     for kind in ("row_lower", "row_upper", "technology", "recourse"):
         pins[targets[kind].rows] = False
     rows = np.flatnonzero(pins)
-    _, own, priced = np.intersect1d(matrix[rows].indices, costs.columns, return_indices=True)
+    _, own, random = np.intersect1d(matrix[rows].indices, costs.columns, return_indices=True)
     copies = sp.diags_array(-1 / matrix[rows[own]].data) @ recourse.technology[rows[own]]
-    terms = sp.coo_array(copies.T @ costs.weights[priced])
+    terms = sp.coo_array(copies.T @ costs.weights[random])
     if not terms.nnz:
         return None
     places = np.column_stack([np.zeros(terms.nnz, int), terms.row, terms.col])
-    decision = sp.csr_array((costs.offset[priced] @ copies)[None])
+    decision = sp.csr_array((costs.offset[random] @ copies)[None])
     scenario, product = sp.csr_array((1, terms.shape[1])), sp.csr_array(np.ones((1, 1)))
     return Maxout(np.zeros(1), decision, scenario, product, places, terms.data, np.zeros(1, int))
 
 
-def _covering(planes: Sparse, inputs: Array, most: int, rng: np.random.Generator) -> Array:
-    """At most so many of the pairs' planes. Each is drawn by how far the others miss its pair."""
-    used = np.unique(planes.indices)
-    table, inputs = planes[:, used].toarray(), inputs[:, used]
+def _covering(cuts: Sparse, inputs: Array, most: int, rng: np.random.Generator) -> Array:
+    """At most so many of the pairs' cuts. Each is drawn by how far the others miss its pair."""
+    used = np.unique(cuts.indices)
+    table, inputs = cuts[:, used].toarray(), inputs[:, used]
     terms = table * inputs
     exact, noise = terms.sum(axis=1), MARGINAL * abs(terms).sum(axis=1)
     keys = np.round(table / abs(table).max(axis=0), 9) @ rng.random(len(used))

@@ -120,7 +120,7 @@ def require_decision(
         raise InfeasibleError(
             f"{problem.name} is infeasible: no decision has a recourse in all "
             f"{len(scenarios):,} scenarios that were checked. Check the data, or use "
-            "`with_slack` to let rows be violated at a price."
+            "`with_slack` to let rows be violated at a penalty."
         )
 
 

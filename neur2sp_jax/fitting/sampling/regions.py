@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax.fitting.sampling.situations import past_days
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 
 _DRAWS, _LOCAL = 6000, 0.025
 _OTHER_DAYS, _OTHER_DRAWS = 200, 4  # A draw may take a build of the user's model.
+_HELD_OUT_EVERY = 5
 _CAUTIOUS = CVaR(0.9, 0.7)
 _KINDS = (  # The share of the distribution, the attitude to risk, and a search's scenarios.
     (1.0, NEUTRAL, 24),
@@ -25,7 +25,7 @@ _KINDS = (  # The share of the distribution, the attitude to risk, and a search'
 class ScenarioGroup:
     """Equally likely scenario `values`, the few of them that are `searched`, and under what risk.
 
-    A global region is the whole distribution. A local one holds the nearest neighbours of one
+    A global region is the entire distribution. A local one holds the nearest neighbours of one
     draw, as a forecast would. `problem` has the first stage that holds there.
     """
 
@@ -49,9 +49,7 @@ def draw_regions(
     """
     kinds = [_KINDS[number % len(_KINDS)] for number in range(count)]
     factor = scale * _set_factor(problem)
-    return _regions(
-        problem, [(share, risk, int(size * factor)) for share, risk, size in kinds], rng
-    )
+    return _regions(problem, [(*kind[:2], int(kind[2] * factor)) for kind in kinds], rng)
 
 
 def held_out_regions(
@@ -60,6 +58,26 @@ def held_out_regions(
     """`count` risk-neutral regions with sets of `size`: one in four is global, the rest local."""
     shares = [1.0 if number % 4 == 0 else _LOCAL for number in range(count)]
     return _regions(problem, [(share, NEUTRAL, size) for share in shares], rng, held_out=True)
+
+
+def past_days(
+    problem: TwoStageProblem, rng: np.random.Generator, count: int, *, held_out: bool = False
+) -> list[TwoStageProblem]:
+    """The problem as it was on `count` past days, which repeat only once all have come.
+
+    A day's scenarios leave out what really happened on it. Every fifth day is `held_out`.
+    """
+    known = problem.known
+    assert known is not None
+    days = np.arange(len(known.history))
+    if len(days) >= _HELD_OUT_EVERY:
+        days = days[(days % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1) == held_out]
+    weights = known.history.probabilities[days]
+    if np.ptp(weights):
+        chosen = rng.choice(days, count, p=weights / weights.sum())
+    else:
+        chosen = np.resize(rng.permutation(days), count)
+    return [problem.on_day(known.conditional.features[day], int(day)) for day in chosen]
 
 
 def _regions(
@@ -81,17 +99,15 @@ def _regions(
         if share < 1:
             distance = ((standard - standard[rng.integers(_DRAWS)]) ** 2).sum(axis=1)
             values = draws[np.argsort(distance, kind="stable")[: int(share * _DRAWS)]]
-        whole = own if own and share == 1 and len(own) <= size else None
-        searched = whole or merged(rng.choice(values, size, replace=False))
+        searched = _searched(own if share == 1 else None, values, size, rng)
         regions.append(ScenarioGroup(problem, values, searched, risk, local=share < 1))
     return regions
 
 
 def _day(day: TwoStageProblem, risk: CVaR, size: int, rng: np.random.Generator) -> ScenarioGroup:
     """A past day, with its own first stage and the scenarios that its known values give."""
-    values, own = day.sample(rng, int(_LOCAL * _DRAWS)).values, day.own_scenarios()
-    whole = own if own and len(own) <= size else None
-    searched = whole or merged(rng.choice(values, min(size, len(values)), replace=False))
+    values = day.sample(rng, int(_LOCAL * _DRAWS)).values
+    searched = _searched(day.own_scenarios(), values, size, rng)
     return ScenarioGroup(day, values, searched, risk, local=True)
 
 
@@ -123,7 +139,12 @@ def _set_factor(problem: TwoStageProblem) -> float:
     return 1.0 if problem.first.integer.any() else 2.0
 
 
-def merged(values: Array) -> ScenarioSet:
-    """Equally likely draws as a set in which none is repeated."""
-    distinct, counts = np.unique(values, axis=0, return_counts=True)
-    return ScenarioSet(distinct, counts / len(values))
+def _searched(
+    own: ScenarioSet | None, values: Array, size: int, rng: np.random.Generator
+) -> ScenarioSet:
+    """The problem's `own` scenarios if they are few, or else draws without repeated ones."""
+    if own and len(own) <= size:
+        return own
+    drawn = rng.choice(values, min(size, len(values)), replace=False)
+    distinct, counts = np.unique(drawn, axis=0, return_counts=True)
+    return ScenarioSet(distinct, counts / len(drawn))

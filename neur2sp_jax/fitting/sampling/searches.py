@@ -1,10 +1,12 @@
-"""Anchors for a large first stage: short searches on the true recourse, one for each region."""
+"""Short searches on the true recourse, one for each region. They give anchors, and judge a fit."""
 
 import contextlib
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +16,11 @@ from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.storage import read_npz, write_npz
 from neur2sp_jax.embedding.surrogate.file import Surrogate
-from neur2sp_jax.exact.search import quick_search
-from neur2sp_jax.fitting.job import Drawing
+from neur2sp_jax.exact.search import Findings, quick_search
+from neur2sp_jax.fitting.job import Drawing, Job
 from neur2sp_jax.fitting.sampling.descent import descend
 from neur2sp_jax.fitting.sampling.regions import ScenarioGroup
-from neur2sp_jax.minimise.decision import instant
+from neur2sp_jax.minimise.decision import Decision, instant
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.solvers import SolverOptions
@@ -41,32 +43,88 @@ class Anchors:
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
+class ShortSearch:
+    """What a worker needs to search one region. The `guides` propose its first decisions."""
+
     problem: TwoStageProblem
     scenarios: ScenarioSet
     risk: CVaR
     options: SolverOptions
-    seed: int
     guides: Sequence[Surrogate]
     deadline: Deadline
+    seed: int = 0
+    effort: float = 1.0
+
+    @classmethod
+    def of(
+        cls, job: Job, region: ScenarioGroup, guides: Sequence[Surrogate], deadline: Deadline
+    ) -> "ShortSearch":
+        """With a tight gap, unless integer recourse would then take several times longer."""
+        problem, options = portable(region.problem, region.searched), job.evaluator.options
+        if problem.recourse.continuous:
+            options = replace(options, gap=min(options.gap, PRECISE_GAP))
+        return cls(problem, region.searched, region.risk, options, guides, deadline)
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        """One that solves in this process."""
+        return Evaluator(self.problem, self.options, risk=self.risk, deadline=self.deadline)
+
+    @cached_property
+    def proposals(self) -> list[Decision]:
+        """Each guide's instant decision."""
+        rest = self.scenarios, self.options, self.deadline, self.risk
+        return [instant(self.problem, guide, *rest) for guide in self.guides]
+
+    def true_cost(self, x: Array) -> Evaluation | None:
+        """The true cost of `x`, or `None` if some scenario gives it no value."""
+        evaluator = self.evaluator
+        outcomes = evaluator.workers.solve(evaluator.batch(x[None], self.scenarios.values))
+        self.deadline.check()
+        return None if outcomes.failed.any() else evaluator.evaluation(x, self.scenarios, outcomes)
+
+    def by_cuts(self, start: Array | None, effort: float, seed: int) -> Findings:
+        """What the cut engine finds with this `effort`."""
+        limits: dict[str, Any] = {"effort": effort, "deadline": self.deadline, "risk": self.risk}
+        problem, scenarios = self.problem, self.scenarios
+        return quick_search(problem, scenarios, self.options, seed=seed, start=start, **limits)
+
+    def run(self, known: Sequence[Evaluation] = ()) -> tuple[Array, int]:
+        """Good decisions, the best first, and the solves that they took. It is limited by work.
+
+        It starts from the best of those `known` and of the proposals, which are listed last.
+        """
+        starts, solves, effort, proposals = list(known), 0, self.effort, self.proposals
+        own = list({d.x.tobytes(): d.x for d in proposals if d.x is not None}.values())
+        for x in own:
+            if not any(np.array_equal(x, start.x) for start in starts):
+                starts += filter(None, [self.true_cost(x)])
+                solves += len(self.scenarios)
+        path = sorted(starts, key=lambda start: start.cost)[:1]
+        if path and proposals and proposals[0].searchable:
+            question = proposals[0].model.question
+            descent = descend(self.evaluator, question, path[0], effort * _DESCENT_WORK)
+            path, solves = descent.path, solves + descent.solves
+            if not descent.unspent:
+                return np.array([*(one.x for one in path[::-1][: _KEPT - len(own)]), *own]), solves
+            if len(path) > 1 or not descent.solves:  # If no move pays, all rests on the engine.
+                effort *= _AFTER_DESCENT * descent.unspent
+        found = self.by_cuts(path[-1].x if path else own[0] if own else None, effort, self.seed)
+        return np.vstack([found.decisions[: _KEPT - len(own)], *own]), found.solves + solves
 
 
 def search_regions(
-    evaluator: Evaluator,
-    regions: Sequence[ScenarioGroup],
-    guides: Sequence[Sequence[Surrogate]],
-    drawing: Drawing,
+    job: Job, regions: list[ScenarioGroup], guides: Sequence[Sequence[Surrogate]], drawing: Drawing
 ) -> list[Anchors]:
     """The anchors of each region that has some. Each search is stored as it ends.
 
     A search that the deadline cuts short is used but not stored. A few odd scenarios can be
     infeasible or unbounded, so that is raised only if every global region's are.
     """
-    seeds = drawing.rng.integers(2**31, size=len(regions)).tolist()
-    options, deadline = precise_options(evaluator), drawing.deadline
+    seeds, deadline = drawing.rng.integers(2**31, size=len(regions)).tolist(), drawing.deadline
     searches = [
-        _Search(portable(r.problem, r.searched), r.searched, r.risk, options, seed, own, deadline)
-        for r, seed, own in zip(regions, seeds, guides, strict=True)
+        replace(ShortSearch.of(job, region, own, deadline), seed=seed)
+        for region, seed, own in zip(regions, seeds, guides, strict=True)
     ]
     paths = [drawing.folder / f"anchors-{number:03d}.npz" for number in range(len(regions))]
     stored = {i: _read(path, searches[i]) for i, path in enumerate(paths) if path.exists()}
@@ -74,10 +132,11 @@ def search_regions(
     todo, errors = [i for i in range(len(regions)) if i not in found], {}
     bar = progress_bar("Finding anchors", len(regions), len(found), deadline)
     with bar as advance, contextlib.suppress(OutOfTime):
-        for position, result in evaluator.workers.map(_run, [searches[i] for i in todo], deadline):
+        results = job.evaluator.workers.map(_run, [searches[i] for i in todo], deadline)
+        for position, result in results:
             number = todo[position]
             if isinstance(result, SolverError):
-                evaluator.failures.add("search", result)
+                job.evaluator.failures.add("search", result)
             elif isinstance(result, InputError):
                 errors[number] = result
             elif result is not None:
@@ -98,69 +157,10 @@ def search_regions(
     return [Anchors(regions[i], *found[i]) for i in sorted(found) if len(found[i][0])]
 
 
-def searched(
-    evaluator: Evaluator,
-    scenarios: ScenarioSet,
-    seed: int,
-    guides: Sequence[Surrogate],
-    known: Sequence[Evaluation] = (),
-    effort: float = 1.0,
-) -> tuple[Array, int]:
-    """Good decisions, the best first, and the solves that they took. It is limited by work.
-
-    It starts from the best of those `known` and of the `guides`' decisions, which are listed last.
-    """
-    problem, risk, deadline = evaluator.problem, evaluator.risk, evaluator.deadline
-    options, starts, solves = evaluator.options, list(known), 0
-    decisions = [instant(problem, guide, scenarios, options, deadline, risk) for guide in guides]
-    own = list({d.x.tobytes(): d.x for d in decisions if d.x is not None}.values())
-    for x in own:
-        if not any(np.array_equal(x, start.x) for start in starts):
-            starts += filter(None, [true_cost(evaluator, x, scenarios)])
-            solves += len(scenarios)
-    path = sorted(starts, key=lambda start: start.cost)[:1]
-    if path and decisions and decisions[0].searchable:
-        descent = descend(evaluator, decisions[0].model.question, path[0], effort * _DESCENT_WORK)
-        path, solves = descent.path, solves + descent.solves
-        if not descent.unspent:
-            return np.array([*(one.x for one in path[::-1][: _KEPT - len(own)]), *own]), solves
-        if len(path) > 1 or not descent.solves:  # If no small move pays, all rests on the engine.
-            effort *= _AFTER_DESCENT * descent.unspent
-    start = path[-1].x if path else own[0] if own else None
-    findings = quick_search(
-        problem,
-        scenarios,
-        options,
-        seed=seed,
-        risk=risk,
-        effort=effort,
-        start=start,
-        deadline=deadline,
-    )
-    return np.vstack([findings.decisions[: _KEPT - len(own)], *own]), findings.solves + solves
-
-
-def precise_options(evaluator: Evaluator) -> SolverOptions:
-    """Those for comparing decisions. With integer recourse, a tight gap would take too long."""
-    options = evaluator.options
-    tight = replace(options, gap=min(options.gap, PRECISE_GAP))
-    return tight if evaluator.problem.recourse.continuous else options
-
-
-def true_cost(evaluator: Evaluator, x: Array, scenarios: ScenarioSet) -> Evaluation | None:
-    """The true cost of `x`, or `None` if some scenario gives it no value."""
-    outcomes = evaluator.workers.solve(evaluator.batch(x[None], scenarios.values))
-    evaluator.deadline.check()
-    return None if outcomes.failed.any() else evaluator.evaluation(x, scenarios, outcomes)
-
-
-def _run(search: _Search) -> tuple[Array, int] | InputError | SolverError | None:
-    evaluator = Evaluator(
-        search.problem, search.options, risk=search.risk, deadline=search.deadline
-    )
+def _run(search: ShortSearch) -> tuple[Array, int] | InputError | SolverError | None:
     try:
         search.deadline.check()
-        return searched(evaluator, search.scenarios, search.seed, search.guides)
+        return search.run()
     except OutOfTime:
         return None
     except (InputError, SolverError) as error:
@@ -178,16 +178,14 @@ def portable(problem: TwoStageProblem, scenarios: ScenarioSet) -> TwoStageProble
     )
 
 
-def _write(path: Path, search: _Search, decisions: Array, solves: int) -> None:
-    header = {"scenarios": digest(search.scenarios.values), "solves": solves}
-    arrays = {
-        "decisions": decisions,
-        "mean": search.scenarios.probabilities @ search.scenarios.values,
-    }
-    write_npz(path, "anchors", FORMAT_VERSION, header | {"neutral": search.risk.neutral}, arrays)
+def _write(path: Path, search: ShortSearch, decisions: Array, solves: int) -> None:
+    values, neutral = search.scenarios.values, search.risk.neutral
+    header = {"scenarios": digest(values), "solves": solves, "neutral": neutral}
+    arrays = {"decisions": decisions, "mean": search.scenarios.probabilities @ values}
+    write_npz(path, "anchors", FORMAT_VERSION, header, arrays)
 
 
-def _read(path: Path, search: _Search) -> tuple[Array, int] | None:
+def _read(path: Path, search: ShortSearch) -> tuple[Array, int] | None:
     """A stored search, unless it was of other scenarios, as an earlier release drew them."""
     header, arrays = read_npz(path, "anchors", FORMAT_VERSION)
     try:

@@ -1,10 +1,9 @@
 """The ways of fitting. Each chooses its samples, targets, heads and domains.
 
 `Sampled` covers a small first stage at random. `Searched` labels around what short searches find.
-`Paper` narrows either to the paper's protocol. `strategy_for` picks one for a job.
+The recipe `paper` is one round of either, on sets of scenarios.
 """
 
-from dataclasses import dataclass
 from typing import Protocol
 
 from neur2sp_jax.fitting.job import Drawing, Job, Sweep
@@ -31,30 +30,6 @@ class Strategy(Protocol):
         """The network under each domain that is worth trying, the likeliest first."""
 
 
-@dataclass(frozen=True, eq=False)
-class Paper:
-    """One round of scenario sets, one wide sweep, and the lowest validation error.
-
-    The `sampler` follows the paper's protocol wherever that can draw a decision.
-    """
-
-    job: Job
-    sampler: Strategy
-
-    def draw(self, drawing: Drawing, rounds: Rounds) -> Samples:
-        return self.sampler.draw(drawing, rounds)
-
-    def examples(self, dataset: Dataset, rounds: Rounds) -> Examples:
-        return self.sampler.examples(dataset, rounds)
-
-    def train(self, labels: Labels, sweep: Sweep, rounds: Rounds) -> list[Trained]:
-        return self.job.train(labels, sweep)
-
-    def bounded(self, trained: Trained) -> list[Trained]:
-        return self.sampler.bounded(trained)[:1]
-
-
 def strategy_for(job: Job) -> Strategy:
     """The strategy that the job's recipe means for its problem."""
-    sampler = Searched(job) if job.recipe.searches else Sampled(job)
-    return sampler if job.recipe.single else Paper(job, sampler)
+    return Searched(job) if job.recipe.searches else Sampled(job)

@@ -3,7 +3,7 @@
 import contextlib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -27,25 +27,18 @@ from neur2sp_jax.learning.sweep.space import Space
 
 FORMAT_VERSION = 1
 _NEURONS = 32
-_SLOPE_SHARE = 0.05  # What is left of a slope is mostly the difference of two degenerate duals.
+_SLOPE_SHARE = 0.05  # What is left of a subgradient is mostly noise of degenerate duals.
 _STREAM = 1004
 _WORK_A_SAMPLE = 3.0  # For duals, counted as by `solve_cost`.
 _PILOT = 0.12  # The share of the pairs on which each way of splitting is tried.
-_SATURATED = 0.03  # With fewer planes than this share of its pairs, the pilot has met them all.
+_SATURATED = 0.03  # With fewer cuts than this share of its pairs, the pilot has met them all.
 _SPLITS = ((0.22, False), (0.22, True), (0.11, True), (0.11, False))
 _CHUNK = 250
 _DUALS_SHARE = 0.5  # Of the time until training must end.
 
 
-class _Candidate(NamedTuple):
-    error: float
-    lagrangian: Lagrangian
-    duals: list[Duals]
-    layer: Maxout | None
-
-
 def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
-    """The best such network, unless the recourse gives no planes."""
+    """The best such network, unless the recourse gives no cuts."""
     folder = sweep.folder.with_name(f"{sweep.folder.name}-maxout")
     layer = _stored(folder / "maxout.npz")
     if layer is None:
@@ -102,12 +95,12 @@ def _stored(path: Path) -> Maxout | None:
 
 
 def _units(job: Job, examples: Examples, sweep: Sweep) -> Maxout | None:
-    """Try the whole LP and a few splits on a pilot, and go on with the nearest to the labels."""
-    if job.problem.recourse.quadratic:  # Its duals give no finite set of planes.
+    """Try the full LP and a few splits on a pilot, and go on with the nearest to the labels."""
+    if job.problem.recourse.quadratic:  # Its duals give no finite set of cuts.
         return pinned_costs(job.problem.recourse)
     rng, deadline = job.rng(_STREAM), sweep.deadline.within(_DUALS_SHARE * sweep.deadline.left)
-    whole = Lagrangian.whole(job.problem.recourse, examples.scenarios.mean(axis=0))
-    count = _WORK_A_SAMPLE * job.recipe.samples / solve_cost(whole.recourse)
+    full = Lagrangian.full(job.problem.recourse, examples.scenarios.mean(axis=0))
+    count = _WORK_A_SAMPLE * job.recipe.samples / solve_cost(full.recourse)
     pilot, count = max(1, int(_PILOT * count)), max(2, int(sweep.effort * count))
     pairs = recombined(examples.decisions, examples.scenarios, max(count, pilot), rng)
 
@@ -119,28 +112,28 @@ def _units(job: Job, examples: Examples, sweep: Sweep) -> Maxout | None:
             found.update(job.evaluator.workers.map(solve_duals, tasks, deadline))
         return [found[index] for index in sorted(found) if len(found[index].decisions)]
 
-    def tried(lagrangian: Lagrangian) -> _Candidate:
-        duals = solved(lagrangian, 0, pilot)
-        layer = maxout_units(lagrangian, Duals.joined(duals), rng) if duals else None
-        return _Candidate(
-            np.inf if layer is None else _spread(examples, layer), lagrangian, duals, layer
-        )
+    def units(lagrangian: Lagrangian, duals: list[Duals]) -> Maxout | None:
+        return maxout_units(lagrangian, Duals.joined(duals), rng) if duals else None
 
-    trials = [tried(whole)]
-    layer, duals = trials[0].layer, trials[0].duals
+    duals = solved(full, 0, pilot)
+    layer = units(full, duals)
     if duals and (layer is None or len(layer.constant) > _SATURATED * pilot):
+        trials = [(_spread(examples, layer), full, duals)]
         for share, short_first in _SPLITS:
-            split = whole.split(Duals.joined(duals), share, short_first)
-            if all(set(split.priced) != set(trial.lagrangian.priced) for trial in trials):
-                trials.append(tried(split))
-        _, best, duals, _ = min(trials, key=lambda trial: trial.error)
-        layer = maxout_units(best, Duals.joined(duals + solved(best, pilot, count)), rng)
+            split = full.split(Duals.joined(duals), share, short_first)
+            if all(set(split.dualised) != set(other.dualised) for _, other, _ in trials):
+                own = solved(split, 0, pilot)
+                trials.append((_spread(examples, units(split, own)), split, own))
+        _, best, duals = min(trials, key=lambda trial: trial[0])
+        layer = units(best, duals + solved(best, pilot, count))
     if deadline.passed:
         job.note_time_ran_out(sweep.folder)
     return layer
 
 
-def _spread(examples: Examples, layer: Maxout) -> float:
+def _spread(examples: Examples, layer: Maxout | None) -> float:
+    if layer is None:
+        return np.inf
     misses: Array = examples.labels - layer(examples.decisions, examples.scenarios)
     return float(abs(misses - np.median(misses)).mean())
 

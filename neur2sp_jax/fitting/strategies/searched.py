@@ -45,13 +45,13 @@ class Searched:
             return self._guided(drawing, [each for one in rounds[-1] for each in self.bounded(one)])
         problem, count = self.job.problem, self._searches(later=False)
         regions = draw_regions(problem, count, drawing.rng)
-        if found := search_regions(self.job.evaluator, regions, [()] * count, drawing):
+        if found := search_regions(self.job, regions, [()] * count, drawing):
             return self._around(drawing, found)
         drawing.deadline.check()
         raise InputError(
             f"{count} short searches found no decision for {problem.name} that has a recourse in "
             "their scenarios. Try `solve(improve=SECONDS)`, which needs no fit, or use "
-            "`with_slack` to let rows be violated at a price."
+            "`with_slack` to let rows be violated at a penalty."
         )
 
     def examples(self, dataset: Dataset, rounds: Rounds) -> Examples:
@@ -62,6 +62,8 @@ class Searched:
     def train(self, labels: Labels, sweep: Sweep, rounds: Rounds) -> list[Trained]:
         """A network for each head that the last round kept: with maxout units, or without."""
         job, heads = self.job, [_plain]
+        if not job.recipe.single:  # The paper's recipe has one head and one sweep.
+            return job.train(labels, sweep)
         if rounds:
             heads = [maxout.trained if one.network.maxout else _plain for one in rounds[-1]]
         elif job.recipe.model == "icnn" and all(c.depth == 1 for c in sweep.configs.values()):
@@ -86,7 +88,8 @@ class Searched:
         examples, pool = trained.examples, np.unique(trained.dataset.samples.landmarks, axis=0)
         size = float(np.median(abs(examples.decisions) @ abs(costs) + abs(examples.labels)))
         around = data_box(first, examples), pool, first, costs, trained.network.reads, size
-        return [replace(trained, pool=pool, domain=trust_region(*around, c)) for c in CAUTIONS]
+        cautions = CAUTIONS if self.job.recipe.single else CAUTIONS[:1]
+        return [replace(trained, pool=pool, domain=trust_region(*around, c)) for c in cautions]
 
     @property
     def _linking_columns(self) -> Array:
@@ -114,7 +117,7 @@ class Searched:
         regions = draw_regions(problem, self._searches(later=True), rng, scale)
         turns = itertools.cycle(surrogates[1:])
         pairs = [(surrogates[0], next(turns)) for _ in regions]
-        found = search_regions(self.job.evaluator, regions, pairs, drawing)
+        found = search_regions(self.job, regions, pairs, drawing)
         if not found:
             known = guides[0].pool
             assert known is not None

@@ -11,7 +11,7 @@ from neur2sp_jax.learning.config import Widths
 from neur2sp_jax.learning.model.modules import Gates, RecourseNetwork, Sets
 from neur2sp_jax.learning.model.packing import Batches, Packed
 
-_SLOPE_HUBER = 1e-3  # One of hundreds of slopes is small, and its error should still count in full.
+_ENTRY_HUBER = 1e-3  # Each of a subgradient's many entries is small, and still counts in full.
 
 
 class Hyper(NamedTuple):
@@ -72,13 +72,13 @@ def loss(
     huber: float | None,
     sparse: bool = False,
 ) -> tuple[jax.Array, jax.Array]:
-    """The loss, and the summed absolute error. A `sparse` head fits each slope on its own."""
+    """The loss, and the summed absolute error. A `sparse` head fits subgradients by entry."""
     error = errors(jnp.asarray(network.apply(params, batch.x, batch.sets, gates)), batch)
     total = _distance(error, huber).sum()
     if batch.decision_slopes is not None:
-        misses = _slope_misses(params, network, batch, gates)
+        misses = _gradient_misses(params, network, batch, gates)
         if sparse:
-            distance = sum(_distance(miss, _SLOPE_HUBER).sum(axis=1) for miss in misses)
+            distance = sum(_distance(miss, _ENTRY_HUBER).sum(axis=1) for miss in misses)
         else:
             squared = sum((miss**2).sum(axis=1) for miss in misses)
             distance = _distance(jnp.sqrt(squared + 1e-12), huber)
@@ -101,7 +101,7 @@ def _distance(error: jax.Array, huber: float | None) -> jax.Array:
     return error**2 if huber is None else jnp.asarray(optax.huber_loss(error, delta=huber)) / huber
 
 
-def _slope_misses(
+def _gradient_misses(
     params: Any, network: RecourseNetwork, batch: Minibatch, gates: Gates
 ) -> tuple[jax.Array, jax.Array]:
     """The network's gradients minus the duals'. A sharp ReLU would give these no signal."""

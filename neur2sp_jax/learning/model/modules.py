@@ -17,7 +17,7 @@ from neur2sp_jax.learning.config import Widths
 from neur2sp_jax.learning.model import noise
 
 SMOOTHING = 0.1
-"""The width over which the slope loss rounds off a ReLU's corner."""
+"""The width over which the loss on subgradients rounds off a ReLU's corner."""
 
 
 class Sets(NamedTuple):
@@ -130,7 +130,7 @@ class DeepSets(nn.Module):
     """DeepSets with a true weighted mean: `count` packed sets to contexts `(count, embed3)`.
 
     Dropout in psi1 is optional. A mask for each scenario would mostly average out over a large set,
-    which our one mask for the whole set does not.
+    which our one mask for the entire set does not.
     """
 
     widths: Widths
@@ -163,8 +163,8 @@ class DeepSets(nn.Module):
         first = nn.relu(Linear(size.embed1, tall=self.tall, name="psi1_0")(flat, inputs))
         first = (first.reshape(chunks, rows, -1) * factor[:, None, :]).reshape(chunks * rows, -1)
         second = nn.relu(Linear(size.embed2, name="psi1_1")(first, used.embed1))
-        pooled = total(second) / mass * early.factor(1, used.embed2, (count, size.embed2))
-        context = nn.relu(Linear(size.embed3, name="psi2_0")(pooled, used.embed2))
+        mean = total(second) / mass * early.factor(1, used.embed2, (count, size.embed2))
+        context = nn.relu(Linear(size.embed3, name="psi2_0")(mean, used.embed2))
         if self.linear_path:
             context += Linear(size.embed3, False, name="linear")(total(flat) / mass, inputs)
         return context * gates.factor(2, used.embed3, (count, size.embed3))

@@ -44,8 +44,8 @@ class Scale:
     def __call__(self, values: Array) -> Array:
         return ((values - self.mean) * self.inverse).astype(np.float32).take(self.columns, -1)
 
-    def slopes(self, raw: Array, label_deviation: float) -> Array:
-        """Raw gradients in standardised units."""
+    def subgradients(self, raw: Array, label_deviation: float) -> Array:
+        """Raw subgradients in standardised units."""
         scaled = np.divide(raw, self.inverse, out=np.zeros_like(raw), where=self.inverse > 0)
         return (scaled / label_deviation).astype(np.float32).take(self.columns, -1)
 
@@ -124,10 +124,9 @@ def pack(examples: Examples, scaling: Standardisation) -> Packed:
         result[: len(array)] = array
         return result
 
-    def slopes(raw: Array | None, scale: Scale) -> Array | None:
-        return (
-            None if raw is None else padded(scale.slopes(raw, scaling.label_deviation), np.float32)
-        )
+    def subgradients(raw: Array | None, scale: Scale) -> Array | None:
+        deviation = scaling.label_deviation
+        return None if raw is None else padded(scale.subgradients(raw, deviation), np.float32)
 
     return Packed(
         padded(scaling.decision(examples.decisions), np.float32),
@@ -137,8 +136,8 @@ def pack(examples: Examples, scaling: Standardisation) -> Packed:
         padded(counts, np.int32),
         values.reshape(chunks, rows, -1),
         weights.reshape(chunks, rows),
-        slopes(examples.decision_slopes, scaling.decision),
-        slopes(examples.scenario_slopes, scaling.scenario),
+        subgradients(examples.decision_slopes, scaling.decision),
+        subgradients(examples.scenario_slopes, scaling.scenario),
     )
 
 

@@ -1,7 +1,7 @@
 """A head whose neurons each read a few variables, so that its LP stays sparse.
 
 A large recourse cost is close to a sum of hinges, each in the few variables that one shortage
-involves. The labels' slopes show those hinges, so training starts from them.
+involves. The labels' subgradients show those hinges, so training starts from them.
 """
 
 from typing import Any
@@ -33,8 +33,8 @@ def shrunk(before: Any, after: Any, rate: jax.Array, quota: int) -> Any:
     return {"params": after["params"] | {"head": head}}
 
 
-def from_slopes(params: Any, data: Packed, rows: Array, quota: int, seed: int) -> Any:
-    """`params`, with the median slope as the linear part and a label's hinge in each neuron.
+def from_subgradients(params: Any, data: Packed, rows: Array, quota: int, seed: int) -> Any:
+    """`params`, with the median subgradient as linear part and a label's hinge in each neuron.
 
     `rows` are the samples to learn from. The context starts as the scenario's principal components.
     """
@@ -47,13 +47,13 @@ def from_slopes(params: Any, data: Packed, rows: Array, quota: int, seed: int) -
     for part in coder["psi2_0"].values():
         part *= _QUIET
     inputs = np.hstack([data.decisions[rows], data.values[rows, 0] @ basis])
-    slopes = np.hstack([data.decision_slopes[rows], data.scenario_slopes[rows] @ basis])
-    median, size = np.median(slopes, axis=0), data.decisions.shape[1]
-    chosen = _unlike(slopes - median, len(head["hidden_1"]["raw"]), rng)
-    hinges = slopes[chosen] - median
+    subgradients = np.hstack([data.decision_slopes[rows], data.scenario_slopes[rows] @ basis])
+    median, size = np.median(subgradients, axis=0), data.decisions.shape[1]
+    chosen = _unlike(subgradients - median, len(head["hidden_1"]["raw"]), rng)
+    hinges = subgradients[chosen] - median
     hinges[:, :size] *= (-abs(hinges[:, :size])).argsort(axis=1).argsort(axis=1) < quota
     spread = (inputs @ hinges.T).std(axis=0)
-    # A flat label shows no hinge. Its neuron starts at random, as it would without slopes.
+    # A flat label shows no hinge. Its neuron starts at random, as in a dense head.
     drawn = rng.normal(size=hinges.shape) * (rng.random(hinges.shape) < quota / size)
     hinges = np.where(spread[:, None] > 0, hinges, drawn)
     hinges /= np.maximum((inputs @ hinges.T).std(axis=0), np.finfo(np.float32).eps)[:, None]
@@ -74,13 +74,13 @@ def _principal_axes(values: Array, count: int) -> Array:
     return np.pad(axes.T, ((0, 0), (0, count - len(axes))))
 
 
-def _unlike(slopes: Array, count: int, rng: np.random.Generator) -> Array:
+def _unlike(subgradients: Array, count: int, rng: np.random.Generator) -> Array:
     """Rows drawn one by one, each the likelier the more its direction differs from those before."""
-    lengths = np.linalg.norm(slopes, axis=1)
-    directions = slopes / np.where(lengths > 0, lengths, 1)[:, None]
+    lengths = np.linalg.norm(subgradients, axis=1)
+    directions = subgradients / np.where(lengths > 0, lengths, 1)[:, None]
     novelty, chosen = (lengths > 0).astype(float), []
     for _ in range(count):
         odds = novelty**2 + np.finfo(float).eps
-        chosen.append(rng.choice(len(slopes), p=odds / odds.sum()))
+        chosen.append(rng.choice(len(subgradients), p=odds / odds.sum()))
         novelty = np.minimum(novelty, 1 - directions @ directions[chosen[-1]])
     return np.array(chosen)

@@ -1,7 +1,7 @@
 """Orbax checkpoints of a sweep.
 
 They hold each member at its own widths, and nothing about groups or devices, so they restore on
-any number of devices. Steps are numbered: the old one goes only once the new one is whole.
+any number of devices. Steps are numbered: the old one goes only once the new one is complete.
 """
 
 import contextlib
@@ -16,6 +16,7 @@ import optax
 import orbax.checkpoint as ocp
 
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.sweep.epoch import State
 from neur2sp_jax.learning.sweep.leaderboard import Entry, from_records, to_records
 
@@ -67,7 +68,7 @@ def save(folder: Path, entries: Sequence[Entry], states: Sequence[State]) -> Non
 
 
 def restore(
-    folder: Path, shapes_of: Callable[[Entry], State]
+    folder: Path, shapes_of: Callable[[Config], State]
 ) -> tuple[list[Entry], list[State]] | None:
     """The latest checkpoint, or `None` if there is none."""
     items = ocp.args.Composite(state=ocp.args.StandardRestore(), record=ocp.args.JsonRestore())
@@ -79,7 +80,7 @@ def restore(
         if stored["record"]["version"] > FORMAT_VERSION:
             raise ValueError("a newer release of neur2sp_jax wrote it")
         entries = from_records(stored["record"]["members"])
-        shapes = zip(*(_as_stored(entry, shapes_of(entry)) for entry in entries), strict=True)
+        shapes = zip(*(_as_stored(e, shapes_of(e.config)) for e in entries), strict=True)
         fields = [
             _unpacked(stored["state"][f], s) for f, s in zip(State._fields, shapes, strict=True)
         ]

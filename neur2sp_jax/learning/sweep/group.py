@@ -5,6 +5,7 @@ import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -46,20 +47,23 @@ class Task:
         return len(self.scaling.decision.columns), self.examples.scenarios.shape[1]
 
     def initial_state(self, config: Config, room: Widths) -> State:
-        """A member's state before training, drawn at the widths `room`."""
-        state = members.initial_state(config, self.training, self.inputs, room)
-        if not self.training.quota:
-            factor = units.head_scale(self.training, self.scaling.label_deviation)
-            return members.with_scaled_head(state, factor)
-        rows = np.flatnonzero(~self.examples.validation & ~self.examples.censored)
-        params = sparsity.from_slopes(
-            state.params, self.packed, rows, self.training.quota, int(state.key)
-        )
-        return state._replace(params=params, best=params)
+        """A fresh state, drawn at the widths `room` and cut, so that a sweep compiles this once."""
+        training, shapes = self.training, self.shapes(config)
+        key, network = config.key(training.seed), members.make_network(room, config.depth, training)
+        drawn = members.initial_params(network, self.inputs, np.uint32(key), config.widths)
+        params = members.resized(jax.device_get(drawn), shapes.params)
+        if training.quota:
+            rows = np.flatnonzero(~self.examples.validation & ~self.examples.censored)
+            params = sparsity.from_subgradients(params, self.packed, rows, training.quota, key)
+        moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes.optimizer)
+        state = State(params, moments, np.uint32(key), params, np.float32(np.inf))
+        factor = units.head_scale(training, self.scaling.label_deviation)
+        return members.with_scaled_head(state, factor)
 
-    def shapes(self, entry: Entry) -> State:
-        """The shapes of a member's state."""
-        return members.own_shapes(entry.config, self.training, self.inputs)
+    def shapes(self, config: Config) -> State:
+        """The shapes of a member's state, at its own widths."""
+        network = members.make_network(config.widths, config.depth, self.training)
+        return members.blank_state(network, self.inputs)
 
     def workload(self, memory_gb: float | None) -> Workload:
         """What the planner needs to know."""
@@ -130,8 +134,6 @@ class GroupRun:
         """Each member's state on the host, at its own widths."""
         host = jax.device_get(self._states)
         return [
-            members.resized(
-                jax.tree.map(lambda leaf, i=place: leaf[i], host), self._task.shapes(entry)
-            )
+            members.resized(jax.tree.map(itemgetter(place), host), self._task.shapes(entry.config))
             for place, entry in enumerate(self.entries)
         ]

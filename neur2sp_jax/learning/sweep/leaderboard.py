@@ -81,13 +81,7 @@ def to_records(entries: Iterable[Entry]) -> list[dict]:
 def from_records(records: Iterable[dict]) -> list[Entry]:
     """The inverse of `to_records`."""
     return [
-        Entry(
-            r["index"],
-            Config(**r["config"]),
-            r["status"],
-            r["epochs"],
-            tuple(map(tuple, r["curve"])),
-        )
+        Entry(**r | {"config": Config(**r["config"]), "curve": tuple(map(tuple, r["curve"]))})
         for r in records
     ]
 

@@ -37,7 +37,8 @@ def make_hyper(config: Config, training: Training, label_deviation: float) -> Hy
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _initial_params(network: RecourseNetwork, inputs: Inputs, key: Any, used: Widths) -> Any:
+def initial_params(network: RecourseNetwork, inputs: Inputs, key: Any, used: Widths) -> Any:
+    """Fresh weights, of which those within the widths `used` do not depend on the network's."""
     sets = Sets(jnp.zeros((1, 1, inputs[1]), jnp.float32), jnp.ones((1, 1), jnp.float32))
     return network.init(
         jax.random.key(key), jnp.zeros((1, inputs[0]), jnp.float32), sets, Gates(used)
@@ -61,24 +62,9 @@ def blank_state(network: RecourseNetwork, inputs: Inputs) -> State:
 @functools.cache
 def _traced_state(network: RecourseNetwork, inputs: Inputs) -> State:
     key = jax.ShapeDtypeStruct((), np.uint32)
-    params = _initial_params.eval_shape(network, inputs, key, network.widths)
+    params = initial_params.eval_shape(network, inputs, key, network.widths)
     moments = jax.eval_shape(optax.scale_by_adam().init, params)
     return State(params, moments, key, params, jax.ShapeDtypeStruct((), np.float32))
-
-
-def own_shapes(config: Config, training: Training, inputs: Inputs) -> State:
-    """`blank_state` at a configuration's own widths."""
-    return blank_state(make_network(config.widths, config.depth, training), inputs)
-
-
-def initial_state(config: Config, training: Training, inputs: Inputs, room: Widths) -> State:
-    """A fresh state, drawn at the widths `room` and cut, so that a sweep compiles this once."""
-    key, shapes = np.uint32(config.key(training.seed)), own_shapes(config, training, inputs)
-    network = make_network(room, config.depth, training)
-    drawn = jax.device_get(_initial_params(network, inputs, key, config.widths))
-    params = resized(drawn, shapes.params)
-    moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes.optimizer)
-    return State(params, moments, key, params, np.float32(np.inf))
 
 
 def with_scaled_head(state: State, factor: float) -> State:

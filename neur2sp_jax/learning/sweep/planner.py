@@ -107,7 +107,7 @@ def plan_groups(
 
 
 def stacks(groups: Sequence[Group], work: Workload) -> list[Group]:
-    """What trains at one time: a whole group, or one member. They are in the order to start them.
+    """What trains at one time: a full group, or one member. They are in the order to start them.
 
     One for each program comes first, so that no thread waits for another's compilation. Then the
     longest come first, so that threads end together.

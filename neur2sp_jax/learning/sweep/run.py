@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import statistics
 import threading
 import time
@@ -162,10 +163,10 @@ class _Sweep:
             for stack in queue:
                 self._train(stack, rung, advance, alone=True)
             return
-        with ThreadPoolExecutor(threads) as pool:
+        with ThreadPoolExecutor(threads) as executor:
             try:
-                futures = [pool.submit(self._train, s, rung, advance, alone=False) for s in queue]
-                for future in as_completed(futures):
+                train = functools.partial(self._train, rung=rung, advance=advance, alone=False)
+                for future in as_completed([executor.submit(train, stack) for stack in queue]):
                     future.result()
             except BaseException:
                 self._stop.set()

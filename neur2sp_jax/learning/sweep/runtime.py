@@ -17,7 +17,7 @@ from neur2sp_jax.learning.sweep.planner import Group, Workload, gigabytes
 
 DEFAULT_MEMORY_GB = 2.0
 
-_USABLE = 0.8  # Of the pool that JAX reserves, which is 75% of a GPU unless it is told otherwise.
+_USABLE = 0.8  # Of the memory that JAX reserves, which is 75% of a GPU unless it is told otherwise.
 _HOST_SHARE = 0.5  # Of a small container's memory. The rest is for JAX itself and for the labels.
 _MOST_THREADS = 8  # Each compilation takes memory of its own, and tracing holds Python's lock.
 
