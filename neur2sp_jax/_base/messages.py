@@ -5,22 +5,12 @@ A user's own name is quoted with `repr` instead. Whatever shows a message passes
 `spelled`, which changes nothing unless the command line has asked for its flags.
 """
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-_rules: list[Callable[[str], str]] = []
+rules: list[Callable[[str], str]] = []
+"""While the command line runs, this holds its rule for the messages that any thread shows."""
 
 
 def spelled(message: str) -> str:
     """The message, with each argument named as its reader would type it."""
-    return _rules[-1](message) if _rules else message
-
-
-@contextlib.contextmanager
-def spelling(rule: Callable[[str], str]) -> Iterator[None]:
-    """Let `rule` rewrite the messages that any thread shows during the block."""
-    _rules.append(rule)
-    try:
-        yield
-    finally:
-        _rules.remove(rule)
+    return rules[-1](message) if rules else message

@@ -62,7 +62,7 @@ class Backtest:
             for day in self.days
         ]
         body = f'<nav class="tiles">{"".join(map(self._tile, POLICIES))}</nav>'
-        body += blocks.warnings(self.notes) + blocks.side_by_side(
+        body += blocks.warnings(self.notes) + blocks.in_columns(
             blocks.card("Cumulative saving", figure), blocks.card("Totals", self._repr_html_())
         )
         body += blocks.card("Each day", Listing(["day", *_SHORT.values(), ""], rows).html())
@@ -108,8 +108,6 @@ class Backtest:
         axes.axhline(0, color="black", linewidth=0.8)
         axes.set(xlabel="days", ylabel="cumulative saving")
         axes.locator_params(axis="x", integer=True)
-        plots.in_full(axes.yaxis)
-        plots.legend_above(axes)
 
 
 def _number(value: float | None) -> str:

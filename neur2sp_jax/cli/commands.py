@@ -91,10 +91,10 @@ def _search_seconds(values: FlagValues) -> float:
 
 
 def solve(values: FlagValues) -> Outcome:
-    priced = bool(values.verify or values.improve or values.certify)
-    problem, workdir = inputs.locate(values) if priced else _locate_sparingly(values)
+    evaluated = bool(values.verify or values.improve or values.certify)
+    problem, workdir = inputs.locate(values) if evaluated else _locate_sparingly(values)
     surrogate = _surrogate(values, workdir)
-    asked = inputs.request(values, problem, priced=priced, fitted=surrogate is not None)
+    asked = inputs.request(values, problem, evaluated=evaluated, fitted=surrogate is not None)
     limits = {"improve": values.improve or None, "time_limit": values.time_limit}
     return _decide(values, asked, problem, workdir, surrogate, **limits)
 
@@ -145,7 +145,7 @@ def _decide(
     """
     names = ("verify", "certify", "domain", "pieces", "gurobi_preset", "seed")
     settings = defaults | inputs.settings(values, workdir, asked, names)
-    solution = solving.solve(asked.problem, surrogate, asked.scenarios, **settings)
+    solution = solving.solve(asked.instance.problem, surrogate, **settings)
     if surrogate is not None and not values.surrogate:
         notes = solution.notes + history_notes(workdir, problem)
         solution = dataclasses.replace(solution, notes=notes)
@@ -160,7 +160,7 @@ def evaluate(values: FlagValues) -> Outcome:
     asked = inputs.request(values, problem)
     names = ("fresh", "vss", "replications", "time_limit", "seed")
     settings = inputs.settings(values, workdir, asked, names)
-    solution = evaluating.evaluate(asked.problem, x, asked.scenarios, **settings)
+    solution = evaluating.evaluate(asked.instance.problem, x, **settings)
     return of_solution(solution, asked, values, workdir if values.workdir else None)
 
 
@@ -169,7 +169,7 @@ def extensive(values: FlagValues) -> Outcome:
     baseline.check_request(problem, values.scenarios)
     asked = inputs.request(values, problem)
     settings = inputs.settings(values, workdir, asked, ("time_limit", "gurobi_preset"))
-    solution = baseline.extensive(asked.problem, asked.scenarios, **settings)
+    solution = baseline.extensive(asked.instance.problem, **settings)
     return of_solution(solution, asked, values, workdir if values.workdir else None)
 
 

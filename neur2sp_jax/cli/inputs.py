@@ -76,11 +76,11 @@ def risk(values: FlagValues, default: CVaR = NEUTRAL) -> CVaR:
 
 
 def request(
-    values: FlagValues, problem: TwoStageProblem, *, priced: bool = True, fitted: bool = False
+    values: FlagValues, problem: TwoStageProblem, *, evaluated: bool = True, fitted: bool = False
 ) -> Invocation:
     """What to decide about, with every file read or checked before the work starts.
 
-    `priced` and `fitted` are as for `pose`.
+    It is `evaluated` if a true cost will follow, and `fitted` if a surrogate will read it.
     """
     attitude, costs = risk(values, problem.risk), None
     decimal, ignore = table_options(values)
@@ -88,13 +88,13 @@ def request(
     if problem.known is not None:
         read = problem.known.read(values.known, decimal, ignore)
         today = dict(zip(problem.known.names, read.tolist(), strict=True))
-    posed = pose(
+    instance = pose(
         *(problem, values.scenarios, today or values.known, None, ignore, values.workers),
         decimal=decimal,
-        priced=priced,
+        priced=evaluated,
         fitted=fitted,
     )
-    problem, chosen = posed.problem, posed.scenarios
+    problem, chosen = instance.problem, instance.scenarios
     keep_as_text(chosen.labels or ())
     if values.first_costs is not None:
         costs = with_first_costs(problem, values.first_costs, decimal, ignore).first.cost
@@ -103,17 +103,7 @@ def request(
     spec = values.scenarios or ""
     paths = (Path(spec), Path(spec.rpartition(":")[0]))  # A sheet's name may follow a colon.
     file = next((path for path in paths if path.is_file()), None)
-    return Invocation(
-        problem,
-        chosen,
-        posed.description,
-        attitude,
-        costs,
-        file,
-        values.work_limit,
-        today,
-        posed.novelty,
-    )
+    return Invocation(instance, attitude, costs, file, values.work_limit, today)
 
 
 def recipe(values: FlagValues, resuming: Workdir | None = None) -> Recipe:
@@ -161,6 +151,7 @@ def settings(
     """A verb's `own` flags, and the arguments that `solve`, `evaluate` and `extensive` share."""
     folder = workdir.root if values.workdir or workdir.root.is_dir() else None
     return given(values, (*own, "solver", "work_limit")) | {
+        "scenarios": asked.instance.scenarios,
         "risk": asked.risk,
         "first_costs": asked.first_costs,
         "workers": workers(values),

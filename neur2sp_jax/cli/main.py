@@ -18,29 +18,24 @@ _HELP = {"-h", "--help", "--helpfull", "--helpshort", "help"}
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `neur2sp`. Returns 0 when done, 2 for bad input and 1 for anything else."""
     words = list(sys.argv[1:] if arguments is None else arguments)
-    if not words or words[0] not in COMMANDS or _HELP & set(words):
-        return _status_of(_explain, words)
+    is_command = words and words[0] in COMMANDS and not _HELP & set(words)
     with naming_flags():
-        return _status_of(_run, words)
+        return _status_of(_run if is_command else _explain, words)
 
 
 def _run(words: list[str]) -> int:
-    # Imported here, so that help waits for neither numpy nor a solver.
-    from neur2sp_jax.cli.signals import exit_past_solves
+    from neur2sp_jax.cli import signals  # Here, so that help waits for neither numpy nor a solver.
 
-    status = _status_of(_run_until_signalled, words)
-    exit_past_solves(status)
+    def run_until_signalled(words: list[str]) -> int:
+        with signals.stopping_on_signals():
+            from neur2sp_jax.cli.running import run_command
+
+            run_command(words[0], words[1:])
+        return 0
+
+    status = _status_of(run_until_signalled, words)
+    signals.exit_past_solves(status)
     return status
-
-
-def _run_until_signalled(words: list[str]) -> int:
-    from neur2sp_jax.cli.signals import stopping_on_signals
-
-    with stopping_on_signals():
-        from neur2sp_jax.cli.running import run_command
-
-        run_command(words[0], words[1:])
-    return 0
 
 
 def _explain(words: list[str]) -> int:

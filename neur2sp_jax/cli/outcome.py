@@ -31,20 +31,15 @@ def as_text(parts: Iterable[Facts | Listing | Variables]) -> str:
     return "\n".join(part.text() for part in parts)
 
 
-def line_a_key(data: Record) -> str:
-    """Any result, for the terminal."""
-    return Facts(key_lines(data, data)).text()
-
-
 @dataclass(frozen=True)
 class Outcome:
-    """`data` is printed under `--json`, and otherwise what `show` makes of it.
+    """`data` is printed under `--json`, and otherwise what `show` makes of it: a line a key.
 
     `afterwards` runs once the result is out, so that a failure in it loses nothing.
     """
 
     data: Record
-    show: Callable[[Record], str] = line_a_key
+    show: Callable[[Record], str] = lambda data: Facts(key_lines(data, data)).text()
     afterwards: Callable[[], None] = lambda: None
 
     def as_json(self) -> str:
@@ -56,9 +51,8 @@ def of_solution(
     solution: Solution, asked: Invocation, values: FlagValues, workdir: Workdir | None
 ) -> Outcome:
     """A solution, which is kept in `workdir` for `report`, and whose tables follow."""
-    solution = dataclasses.replace(
-        solution, scenarios=asked.description, notes=(*asked.notes, *solution.notes)
-    )
+    notes = (*asked.instance.novelty, *solution.notes)
+    solution = dataclasses.replace(solution, scenarios=asked.instance.description, notes=notes)
     if workdir is not None:
         store(workdir, asked, solution)
 

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from neur2sp_jax._base.messages import spelled, spelling
+from neur2sp_jax._base.messages import rules, spelled
 from neur2sp_jax.cli.catalogue import COMMANDS
 
 _FLAGS = {flag for command in COMMANDS.values() for flag in command.flags}
@@ -35,10 +35,11 @@ _users_text: set[str] = set()
 @contextlib.contextmanager
 def naming_flags() -> Iterator[None]:
     """Show flags in all messages during the block."""
+    rules.append(as_flags)
     try:
-        with spelling(as_flags):
-            yield
+        yield
     finally:
+        rules.remove(as_flags)
         _users_text.clear()
 
 

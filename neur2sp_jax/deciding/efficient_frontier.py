@@ -10,6 +10,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import NEVER, OutOfTime
 from neur2sp_jax._base.errors import InputError, SolverError
+from neur2sp_jax.deciding.results.auxiliary_variables import restored
 from neur2sp_jax.deciding.results.solution import make_solution
 from neur2sp_jax.deciding.results.wording import Record
 from neur2sp_jax.deciding.solving import solve
@@ -73,7 +74,7 @@ def trade_off(
     scenarios: ScenarioSet,
     surrogate: Surrogate | None,
     known: Sequence[Point],
-    settled: Sequence[float],
+    solved: Sequence[float],
     tail: Tail,
     seed: int,
 ) -> Frontier:
@@ -83,23 +84,23 @@ def trade_off(
 
     Args:
         known: Decisions already evaluated. The first wins ties.
-        settled: Weights for which one of those is proved optimal.
+        solved: Weights for which one of those is proved optimal.
     """
-    points, weights, proved, end = list(known), list(settled), True, evaluator.deadline
-    waiting = [weight for weight in WEIGHTS if weight not in settled]
+    points, weights, proved, end = list(known), list(solved), True, evaluator.deadline
+    waiting = [weight for weight in WEIGHTS if weight not in solved]
     for position, weight in enumerate(waiting):
         if end.left < _SHORTEST_SECONDS:
             break
         share = 1 / (len(waiting) - position) if position else _FIRST_SHARE
         goal = Goal(end.within(max(share * end.left, _SHORTEST_SECONDS)), patient=False)
         judge = replace(evaluator, risk=CVaR(tail.level, weight), deadline=NEVER)
-        starts = [Start(points[best_point(points, weight, tail)].x, "search")]
-        starts += _surrogate_starts(judge, scenarios, surrogate, goal)
+        best = restored(judge.problem, points[best_point(points, weight, tail)].x)
+        starts = [Start(best, "search"), *_surrogate_starts(judge, scenarios, surrogate, goal)]
         found = search(judge, scenarios, starts, [goal], seed)
         if found.status == "interrupted":
             raise KeyboardInterrupt
         if found.best is not None:
-            points.append(replace(tail.point(as_record(found.best, scenarios)), x=found.best.x))
+            points.append(tail.point(as_record(found.best, scenarios)))
             weights.append(weight)
             proved &= found.status == "optimal"
     if len(weights) < 2:
@@ -143,5 +144,5 @@ def _surrogate_starts(
             solver=evaluator.options.solver,
             time_limit=_SURROGATE_SHARE * goal.deadline.left,
         ).x
-        return [] if x is None else [Start(x, "surrogate")]
+        return [] if x is None else [Start(restored(evaluator.problem, x), "surrogate")]
     return []  # It is only a hint, and the search has a start without it.

@@ -12,11 +12,10 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, OutOfTime, require_seconds
 from neur2sp_jax._base.errors import InputError, RecourseError, SolverError
 from neur2sp_jax.deciding.efficient_frontier import Frontier, Tail, as_record, trade_off
-from neur2sp_jax.deciding.results.auxiliary_variables import full_decision
+from neur2sp_jax.deciding.results.auxiliary_variables import restored
 from neur2sp_jax.deciding.results.wording import Record
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
-from neur2sp_jax.problem import CVaR, ScenarioSet
-from neur2sp_jax.readers.loading import with_first_costs
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluator, open_evaluator
 from neur2sp_jax.recourse.outcomes import Outcomes
 from neur2sp_jax.recourse.statistics import confidence_interval, fresh_scenarios
@@ -76,14 +75,17 @@ def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
     """Evaluate the decision if need be, and find its gain, its interval and the trade-off."""
     level = (solution["cvar_level"] or DEFAULT_LEVEL) if effort.level is None else effort.level
     tail = Tail(level, -1 if solution["sense"] == "maximize" else 1)
-    result, request = Analysis(solution, tail), contents.request
-    if request is None or solution["x"] is None:
+    result, instance = Analysis(solution, tail), contents.instance
+    if instance is None or solution["x"] is None:
         return result
-    problem, scenarios = with_first_costs(request.problem, request.first_costs), request.scenarios
-    x, end, missing = np.array(solution["x"], float), Deadline.after(effort.seconds), result.missing
-    own = problem.first.own
-    x = x if own.all() else full_decision(problem, x)
-    resources = (effort.solver, request.work_limit, effort.workers, None, request.risk)
+    problem, scenarios, stored = instance.problem, instance.scenarios, solution["cvar_level"]
+    risk = NEUTRAL if stored is None else CVaR(stored, solution["cvar_weight"])
+    x, end, missing = (
+        restored(problem, solution["x"]),
+        Deadline.after(effort.seconds),
+        result.missing,
+    )
+    resources = (effort.solver, solution["origin"]["work_limit"], effort.workers, None, risk)
     with open_evaluator(problem, *resources) as evaluator:
 
         def for_a_step() -> Evaluator:
@@ -97,21 +99,18 @@ def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
         if solution["objective"] is None:
             return result
         with _step("average", "Planning for the average scenario", missing, end):
-            average = _average(for_a_step(), scenarios)
-            result = replace(result, average=replace(average, x=average.x[own]))
+            result = replace(result, average=_average(for_a_step(), scenarios))
         if not solution["confidence_interval"]:
             with _step("interval", "Evaluating on fresh scenarios", missing, end):
                 interval = _interval(for_a_step(), x, effort.seed)
                 solution = {**solution, "confidence_interval": interval}
         with _step("trade-off", "Searching along the trade-off", missing, end):
-            known = [replace(tail.point(solution), x=x)]
-            if result.average and result.average.record:
-                known.append(replace(tail.point(result.average.record), x=average.x))
-            settled = _settled_weights(solution, request.risk, level)
-            search = (replace(evaluator, deadline=end), scenarios, contents.surrogate)
-            frontier = trade_off(*search, known, settled, tail, effort.seed)
-            points = tuple(replace(each, x=each.x[own]) for each in frontier.points)
-            result = replace(result, frontier=replace(frontier, points=points))
+            records = (solution, result.average and result.average.record)
+            known = [tail.point(record) for record in records if record]
+            search = (replace(evaluator, deadline=end), scenarios, contents.surrogate, known)
+            proved = solution["status"] == "optimal" and (risk.neutral or risk.level == level)
+            solved = [0.0 if risk.neutral else risk.weight] if proved else []
+            result = replace(result, frontier=trade_off(*search, solved, tail, effort.seed))
     return replace(result, solution=solution)
 
 
@@ -128,13 +127,6 @@ def _step(name: str, title: str, missing: dict[str, str], end: Deadline) -> Iter
         missing[name] = f"{title} failed. {error}"
 
 
-def _settled_weights(solution: Record, risk: CVaR, level: float) -> list[float]:
-    """The weight, at this level, for which the solution is proved optimal."""
-    if solution["status"] != "optimal" or not (risk.neutral or risk.level == level):
-        return []
-    return [0.0 if risk.neutral else risk.weight]
-
-
 def _average(evaluator: Evaluator, scenarios: ScenarioSet) -> Average:
     problem, deadline = evaluator.problem, evaluator.deadline
     deadline.check()
@@ -143,21 +135,21 @@ def _average(evaluator: Evaluator, scenarios: ScenarioSet) -> Average:
     )
     if x is None:
         raise SolverError("It gave no decision in the time allowed, or has none.")
-    outcomes = _attempt(evaluator, x, scenarios)
+    outcomes, own = _outcomes(evaluator, x, scenarios), x[problem.first.own]
     if (failed := outcomes.failed).any():
-        return Average(x, None, int(failed.sum()), float(scenarios.probabilities @ failed))
-    return Average(x, as_record(evaluator.evaluation(x, scenarios, outcomes), scenarios))
+        return Average(own, None, int(failed.sum()), float(scenarios.probabilities @ failed))
+    return Average(own, as_record(evaluator.evaluation(x, scenarios, outcomes), scenarios))
 
 
 def _interval(evaluator: Evaluator, x: Array, seed: int) -> dict[str, float]:
     """From as many draws as half the step's time allows, judged by the speed of a few."""
     evaluator.deadline.check()
     started = time.perf_counter()
-    _attempt(evaluator, x, evaluator.problem.sample(np.random.default_rng(seed), _TIMED_DRAWS))
+    _outcomes(evaluator, x, evaluator.problem.sample(np.random.default_rng(seed), _TIMED_DRAWS))
     rate = _TIMED_DRAWS / (time.perf_counter() - started)
     count = int(np.clip(rate * evaluator.deadline.left / 2, *_FRESH))
     fresh = fresh_scenarios(evaluator, count, seed)
-    outcomes = _attempt(evaluator, x, fresh)
+    outcomes = _outcomes(evaluator, x, fresh)
     if failed := int(outcomes.failed.sum()):
         raise RecourseError(
             f"This decision has no feasible recourse in {failed:,} of {len(fresh):,} "
@@ -166,7 +158,7 @@ def _interval(evaluator: Evaluator, x: Array, seed: int) -> dict[str, float]:
     return confidence_interval(evaluator.evaluation(x, fresh, outcomes), seed)
 
 
-def _attempt(evaluator: Evaluator, x: Array, scenarios: ScenarioSet) -> Outcomes:
+def _outcomes(evaluator: Evaluator, x: Array, scenarios: ScenarioSet) -> Outcomes:
     """Outcomes in which only an infeasible scenario lacks a value."""
     outcomes = evaluator.workers.solve(evaluator.batch(x[None], scenarios.values))
     if (outcomes.failed & outcomes.limited).any():

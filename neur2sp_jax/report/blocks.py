@@ -30,8 +30,13 @@ class Gallery:
 
     def figure(self, caption: str, draw: Callable[..., None], *data: Any) -> str:
         """What `draw(axes, *data)` plots, or the reason why there is no plot."""
+
+        def finished(axes: Any) -> None:
+            draw(axes, *data)
+            plots.finish(axes)
+
         try:
-            png = plots.render(lambda axes: draw(axes, *data), _PLOT_INCHES)
+            png = plots.render(finished, _PLOT_INCHES)
         except InputError as error:
             if str(error) not in self._said:
                 _log.warning("The page is written without its plots. %s", error)
@@ -91,6 +96,6 @@ def folded(title: str, content: str) -> str:
     return f"<details>{tag('summary', title)}{content}</details>"
 
 
-def side_by_side(*content: str) -> str:
+def in_columns(*content: str) -> str:
     """In columns on a wide screen, and stacked on a narrow one."""
     return f'<div class="grid">{"".join(f"<div>{part}</div>" for part in content if part)}</div>'

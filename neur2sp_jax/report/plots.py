@@ -60,8 +60,6 @@ def candidates(axes: Any, solution: Record) -> None:
     if solution["objective"] is not None:
         axes.axhline(solution["objective"], color=TRUE, linestyle=":", label="final decision")
     axes.set(xlabel="candidate", ylabel=noun(solution), xticks=ranks[:: 1 + len(ranks) // 20])
-    in_full(axes.yaxis)
-    legend_above(axes)
 
 
 def distribution(axes: Any, solution: Record, tail: Tail) -> None:
@@ -80,8 +78,6 @@ def distribution(axes: Any, solution: Record, tail: Tail) -> None:
     axes.axvline(solution["mean"], color=_INK, label="mean")
     axes.axvline(tail.point(solution).cvar, color=_BAD, linestyle="--", label=tail_name(tail.level))
     axes.set(xlabel=f"total {noun(solution)} in a scenario", ylabel="probability, %")
-    in_full(axes.xaxis)
-    legend_above(axes)
 
 
 def frontier(axes: Any, points: Mapping[str, Point], own: Point, word: str, tail: Tail) -> None:
@@ -100,8 +96,6 @@ def frontier(axes: Any, points: Mapping[str, Point], own: Point, word: str, tail
         axes.annotate(", ".join(letters), spot, (7, 6), textcoords="offset points")
     axes.set(xlabel=f"mean {word}", ylabel=tail_name(tail.level))
     axes.margins(0.14)
-    in_full(axes.xaxis, axes.yaxis)
-    legend_above(axes)
 
 
 def labels(axes: Any, fit: Record) -> None:
@@ -110,7 +104,6 @@ def labels(axes: Any, fit: Record) -> None:
     axes.scatter(pairs["true"], pairs["predicted"], s=9, color=TRUE, alpha=0.45, linewidths=0)
     axes.axline((pairs["true"][0],) * 2, slope=1, color=_INK, linewidth=0.8)
     axes.set(xlabel=f"true recourse {word}", ylabel=f"predicted recourse {word}")
-    in_full(axes.xaxis, axes.yaxis)
 
 
 def curves(axes: Any, entries: Sequence[Entry], chosen: str) -> None:
@@ -130,8 +123,6 @@ def curves(axes: Any, entries: Sequence[Entry], chosen: str) -> None:
     errors = [point[2] for entry in shown for point in entry.curve]
     wide = errors and 0 < 10 * min(errors) < max(errors)
     axes.set(xlabel="epoch", ylabel="mean absolute error", yscale="log" if wide else "linear")
-    in_full(axes.yaxis)
-    axes.legend()
 
 
 def bounds(axes: Any, solution: Record) -> None:
@@ -151,13 +142,13 @@ def bounds(axes: Any, solution: Record) -> None:
             below, above = (0.25, 1.5) if solution["sense"] == "maximize" else (1.5, 0.25)
             axes.set_ylim(max(low, best[-1] - below * reach), min(high, best[-1] + above * reach))
     axes.set(xlabel="seconds", ylabel=noun(solution))
-    in_full(axes.yaxis)
-    axes.legend()
 
 
-def in_full(*each_axis: Any) -> None:
-    """Label ticks in the page's number format, and keep as many as fit."""
-    for axis in each_axis:
+def finish(axes: Any) -> None:
+    """Put any legend above a plot, and label as many ticks as fit in the page's number format."""
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0, columnspacing=1)
+    for axis in (axes.xaxis, axes.yaxis):
         low, high = axis.get_view_interval()
         digits = 3 + int(np.log10(max(abs(low), abs(high)) / abs(high - low)).clip(0))
         axis.set_major_formatter(lambda value, _, digits=digits: number(float(value), digits))
@@ -166,7 +157,3 @@ def in_full(*each_axis: Any) -> None:
         elif axis.axis_name == "x":
             longest = max(len(number(float(end), digits)) for end in (low, high))
             axis.get_major_locator().set_params(nbins=min(6, _TICK_CHARACTERS // (longest + 1)))
-
-
-def legend_above(axes: Any) -> None:
-    axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0, columnspacing=1)

@@ -11,14 +11,14 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import plain, read_npz, write_npz
-from neur2sp_jax.deciding.instance import as_fitted, pose
+from neur2sp_jax.deciding.instance import Posed, as_fitted, pose
 from neur2sp_jax.deciding.results.solution import Solution
 from neur2sp_jax.deciding.results.wording import Record
 from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
 from neur2sp_jax.fitting.provenance import changes
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
-from neur2sp_jax.readers.loading import load_problem
+from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.readers.loading import load_problem, with_first_costs
 
 SCENARIOS_FILE, SCENARIOS_VERSION = "scenarios.npz", 1
 _PROBE_DRAWS = 3  # Enough to notice an edited sampler, and too few to slow a plain solve.
@@ -34,20 +34,16 @@ class Invocation:
     """What a command was asked.
 
     Attributes:
-        problem: With today's `known` values, but without `first_costs`.
+        instance: With today's `known` values, but without `first_costs`.
         file: Where the scenarios were read from. `None` if the problem gave them.
-        notes: Warnings about the inputs.
     """
 
-    problem: TwoStageProblem
-    scenarios: ScenarioSet
-    description: str
-    risk: CVaR = NEUTRAL
-    first_costs: Array | None = None
-    file: Path | None = None
-    work_limit: float | None = None
-    known: dict[str, float] | None = None
-    notes: tuple[str, ...] = ()
+    instance: Posed
+    risk: CVaR
+    first_costs: Array | None
+    file: Path | None
+    work_limit: float | None
+    known: dict[str, float] | None
 
 
 def model_digest(problem: TwoStageProblem) -> str:
@@ -78,7 +74,7 @@ def file_digest(path: Path) -> str | None:
 
 def store(workdir: Workdir, request: Invocation, solution: Solution) -> None:
     """Keep a solution for `report`. A failure only warns, so that the result is still printed."""
-    problem, scenarios, file = request.problem, request.scenarios, request.file
+    problem, scenarios, file = request.instance.problem, request.instance.scenarios, request.file
     origin = {
         "source": problem.source,
         "model": model_digest(problem),
@@ -115,31 +111,21 @@ def _as_solved(workdir: Workdir, origin: Record, problem: TwoStageProblem) -> Tw
     return pose(problem, scenarios.as_drawn() if header["drawn"] else scenarios, known).problem
 
 
-def _recall(workdir: Workdir, record: Record, problem: TwoStageProblem) -> Invocation:
-    """The request behind a stored solution of `problem`."""
+def _recall(workdir: Workdir, record: Record, problem: TwoStageProblem) -> Posed:
+    """What a stored solution of `problem` was found for, with any new first-stage costs."""
     origin, path = record["origin"], workdir.root / SCENARIOS_FILE
     header, arrays = read_npz(path, "scenarios", SCENARIOS_VERSION)
-    values, probabilities = arrays["values"], arrays["probabilities"]
-    if digest(values, probabilities) != origin["scenarios"]:
+    table = arrays["values"], arrays["probabilities"]
+    if digest(*table) != origin["scenarios"]:
         raise InputError(f"{path} holds the scenarios of another solve. Solve again.")
-    names, level = problem.scenario_names, record["cvar_level"]
-    return Invocation(
-        problem,
-        ScenarioSet(values, probabilities, names=names, labels=header["labels"]),
-        record["scenarios"],
-        NEUTRAL if level is None else CVaR(level, record["cvar_weight"]),
-        origin["first_costs"],
-        origin["file"] and Path(origin["file"]["path"]),
-        origin["work_limit"],
-    )
+    scenarios = ScenarioSet(*table, names=problem.scenario_names, labels=header["labels"])
+    return Posed(with_first_costs(problem, origin["first_costs"]), scenarios, record["scenarios"])
 
 
 def _upgraded(record: Record) -> dict[str, Any]:
     """A stored solution with the keys that have been added since it was written."""
-    blank = Solution(status="", x=None, names=()).to_dict(per_scenario=True)
-    added = ("first_stage_cost", "cvar", "cvar_level", "cvar_weight", "found_by", "worst_scenarios")
-    defaults = {key: blank[key] for key in added} | {"mean": record["objective"], "origin": None}
-    return defaults | dict(record)
+    added = ("first_stage_cost", "cvar", "cvar_level", "cvar_weight", "found_by", "origin")
+    return {**dict.fromkeys(added), "worst_scenarios": [], "mean": record["objective"], **record}
 
 
 def _with_proof(record: dict[str, Any], workdir: Workdir) -> dict[str, Any]:
@@ -159,13 +145,13 @@ def _with_proof(record: dict[str, Any], workdir: Workdir) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """What a report may show. `request` is there if the solution can be studied further."""
+    """What a report may show. `instance` is there if the solution can be studied further."""
 
     name: str
     fit: Record | None
     surrogate: Surrogate | None
     solution: Record | None
-    request: Invocation | None = None
+    instance: Posed | None = None
     notes: tuple[str, ...] = ()
 
     def noting(self, note: str) -> "Contents":
@@ -275,7 +261,7 @@ def _checked(workdir: Workdir, contents: Contents, problem: TwoStageProblem) -> 
             "scenarios that it held earlier."
         )
     try:
-        return replace(contents, request=_recall(workdir, solution, problem))
+        return replace(contents, instance=_recall(workdir, solution, problem))
     except InputError as error:
         return contents.noting(f"The report only shows what was stored. {error}")
 

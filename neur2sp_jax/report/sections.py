@@ -1,4 +1,4 @@
-"""The report's sections about a decision."""
+"""The report's four questions about a decision, each with a short answer and a full one."""
 
 import string
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.deciding.efficient_frontier import Point, Tail, best_point
 from neur2sp_jax.deciding.results import wording
 from neur2sp_jax.deciding.results.display import Facts, Listing, Variables, tag
-from neur2sp_jax.deciding.results.groups import group_variables
+from neur2sp_jax.deciding.results.groups import VariableGroup, group_variables
 from neur2sp_jax.deciding.results.wording import (
     Record,
     counted,
@@ -20,17 +20,139 @@ from neur2sp_jax.deciding.results.wording import (
     percent,
     tail_name,
 )
-from neur2sp_jax.report import plots
+from neur2sp_jax.report import blocks, plots
 from neur2sp_jax.report.analysis import Analysis
-from neur2sp_jax.report.blocks import Gallery, card, folded, prose, remark, side_by_side
+from neur2sp_jax.report.blocks import Gallery, card, folded, in_columns, prose, remark
 
 _UNSTUDIED = "The report could not work this out; see the warnings above."
 _WORTH_SAYING = 1e-4  # Relative. A smaller improvement is no reason to solve again.
 _SAME = 1e-6  # Relative. Values this close would print alike.
 _UNFOLDED_CHANGES, _MOST_CHANGES = 8, 300
+_LINES = 3
+_SHORT = 20  # Characters.
+_STOPS = {"time_limit": "The time limit ended the search.", "interrupted": "It was interrupted."}
 
 
-def cost(analysis: Analysis, gallery: Gallery) -> str:
+def decision(analysis: Analysis, notes: tuple[str, ...], gallery: Gallery) -> str:
+    """The four answers, the warnings, a section for each answer, and the trade-off."""
+    data, doubts = analysis.solution, dict.fromkeys([*notes, *_warnings(analysis)])
+    verb = "cost" if noun(data) == "cost" else "earn"
+    answered = {
+        "decision": ("What do I do?", *_short_action(data)),
+        "cost": (f"What will it {verb}?", *_short_cost(data)),
+        "gain": ("What did I gain?", *_short_gain(analysis)),
+        "certainty": ("How sure is it?", *_short_certainty(data, len(doubts))),
+    }
+
+    def section(anchor: str, content: str) -> str:
+        return card(answered[anchor][0], content, anchor)
+
+    tiles = "".join(blocks.tile(*texts, anchor=anchor) for anchor, texts in answered.items())
+    body = f'<nav class="tiles">{tiles}</nav>{blocks.warnings(doubts)}'
+    sure = section("certainty", _certainty(analysis))
+    if data["x"] is None:
+        body += sure
+    else:
+        left = section("decision", Variables(data["names"], data["x"]).html())
+        left += section("gain", _gain(analysis))
+        right = section("cost", _cost(analysis, gallery)) + sure
+        body += f'<div class="answers">{in_columns(left, right)}</div>'
+        body += card("What does caution cost?", _trade_off(analysis, gallery))
+    return body + folded("How the decision was found", _search(data, gallery))
+
+
+def _short_action(data: Record) -> list[str]:
+    """What do I do?"""
+    if data["x"] is None:
+        return ["No decision", "None was found. Solve again with more time."]
+    lines = []
+    for group in group_variables(data["names"], data["x"]):
+        if not group.name or len(group.nonzero) == 1:
+            lines += [f"{member.name}: {number(member.value)}" for member in group.nonzero]
+        elif group.nonzero:
+            lines.append(f"{group.name}: {_gist(group)}")
+    if not lines:
+        return ["Nothing now", "Every first-stage variable is zero."]
+    if len(lines) > _LINES:
+        lines[_LINES - 1 :] = [f"and {len(lines) - _LINES + 1:,} more, below"]
+    return [*lines, "The whole decision is below."]
+
+
+def _gist(group: VariableGroup) -> str:
+    """Which switches are on if they are few, or else how many, or else the total."""
+    used = group.nonzero
+    if not group.switches:
+        return f"{number(sum(member.value for member in used))} in all"
+    listed = ", ".join(member.index[0] for member in used)
+    if len(used[0].index) == 1 and len(listed) <= _SHORT:
+        return listed
+    return f"{len(used):,} of {len(group.members):,}"
+
+
+def _short_cost(data: Record) -> list[str]:
+    """What will it cost?"""
+    word = noun(data)
+    if data["objective"] is None:
+        guess = data["predicted_objective"]
+        lines = [] if guess is None else [f"The surrogate predicts {number(guess)}, an estimate."]
+        if excess := data.get("expected_excess"):
+            lines.append(f"Expected excess: {wording.excess_in_words(excess)}.")
+        return ["Not evaluated", *lines, f"`verify=1` gives the true {word}."]
+    lines = [f"True {word}, on average"]
+    if (now := data["first_stage_cost"]) is not None:
+        lines.append(f"{number(now)} now, {number(difference(data['mean'], now))} later")
+    if data["cvar"] is not None:
+        lines.append(f"Mixed with CVaR: {number(data['objective'])}")
+    worst = data["spread"]["maximum" if word == "cost" else "minimum"]
+    return [number(data["mean"]), *lines, f"Worst case {number(worst)}"]
+
+
+def _short_gain(analysis: Analysis) -> list[str]:
+    """What did I gain?"""
+    data, average = analysis.solution, analysis.average
+    if average and not average.record:
+        fails = f"fails in {counted(average.failing, 'scenario')}"
+        chance = f"with probability {percent(average.failing_probability)}"
+        return ["A plan that holds", f"The plan for the average scenario {fails}, {chance}."]
+    saving, baseline = data["vss"], None
+    if average and average.record:
+        baseline = average.record["objective"]
+        saving = analysis.tail.sign * difference(baseline, data["objective"])
+    if saving is None:
+        return ["Not known", "There is no plan to compare with."]
+    if saving == 0:
+        return ["Nothing", "Planning for the average scenario does as well."]
+    share = f"{percent(abs(saving / baseline))} " if baseline else ""
+    line = f"{share}{'better' if saving >= 0 else 'worse'} than planning for the average scenario"
+    mixed = () if data["cvar"] is None else ("in the mix of mean and CVaR",)
+    return [number(saving), line, *mixed]
+
+
+def _short_certainty(data: Record, warnings: int) -> list[str]:
+    """How sure is it?"""
+    if data["status"] == "optimal":
+        lines = ["Proved optimal", "for these scenarios"]
+    elif data["gap"] is not None:
+        lines = [
+            f"Within {percent(data['gap'], 6)}",
+            "of the optimum for these scenarios, as proved",
+        ]
+    else:
+        lines = ["Not proved", "`improve` or `certify=True` gives a bound."]
+    if fresh := data["confidence_interval"]:
+        where = "On fresh scenarios" if data["cvar"] is None else "The mix, on fresh scenarios"
+        lines.append(f"{where}: {number(fresh['low'])} to {number(fresh['high'])}")
+    if far := data.get("gap_interval"):
+        share = percent(far["gap"], 6)
+        lines.append(f"Within {share} of the optimum for the distribution, with 95% confidence")
+    if data["status"] in _STOPS:
+        lines.append(_STOPS[data["status"]])
+    if warnings:
+        lines.append(f"Mind {counted(warnings, 'warning')}, below.")
+    return lines
+
+
+def _cost(analysis: Analysis, gallery: Gallery) -> str:
     """Now and later, the distribution and its tail, and the worst scenarios."""
     data, tail, word = analysis.solution, analysis.tail, noun(analysis.solution)
     if data["objective"] is None:
@@ -48,7 +170,7 @@ def cost(analysis: Analysis, gallery: Gallery) -> str:
     return gallery.figure(caption, plots.distribution, data, tail) + figures + listed
 
 
-def gain(analysis: Analysis) -> str:
+def _gain(analysis: Analysis) -> str:
     """The decision beside the plan for the average scenario, and that plan."""
     data, average = analysis.solution, analysis.average
     if average is None:
@@ -70,7 +192,7 @@ def gain(analysis: Analysis) -> str:
     return tag("p", f"{lead} Here both plans face the same scenarios.") + compared + details
 
 
-def certainty(analysis: Analysis) -> str:
+def _certainty(analysis: Analysis) -> str:
     """The bound, the interval, and what they mean."""
     data = analysis.solution
     lines = [("status", data["status"]), *wording.certainty_lines(data)]
@@ -87,7 +209,7 @@ def certainty(analysis: Analysis) -> str:
     return Facts(lines).html() + "".join(map(remark, meaning))
 
 
-def trade_off(analysis: Analysis, gallery: Gallery) -> str:
+def _trade_off(analysis: Analysis, gallery: Gallery) -> str:
     """Mean against CVaR, and how the decision changes along the way."""
     data, tail, word = analysis.solution, analysis.tail, noun(analysis.solution)
     if not analysis.frontier:
@@ -116,10 +238,10 @@ def trade_off(analysis: Analysis, gallery: Gallery) -> str:
     best = "lower left" if tail.sign > 0 else "upper right"
     caption = f"Mean against CVaR. Better is to the {best}."
     chart = gallery.figure(caption, plots.frontier, points, own, word, tail)
-    return lead + side_by_side(chart, listed + differences)
+    return lead + in_columns(chart, listed + differences)
 
 
-def search(data: Record, gallery: Gallery) -> str:
+def _search(data: Record, gallery: Gallery) -> str:
     """The candidates, the bound over time, and the times."""
     cards = []
     if data["candidates"]:
@@ -130,10 +252,10 @@ def search(data: Record, gallery: Gallery) -> str:
         caption = "The optimum lies between the two lines."
         cards.append(card("The bound over time", gallery.figure(caption, plots.bounds, data)))
     effort = Facts(wording.key_lines(data, ("solver", "seconds")))
-    return side_by_side(*cards, card("The solve", effort.html()))
+    return in_columns(*cards, card("The solve", effort.html()))
 
 
-def warnings(analysis: Analysis) -> list[str]:
+def _warnings(analysis: Analysis) -> list[str]:
     """Everything that should give a planner pause."""
     data, tail = analysis.solution, analysis.tail
     lines = dict(wording.certainty_lines(data))

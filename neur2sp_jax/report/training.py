@@ -10,7 +10,7 @@ from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.sweep.leaderboard import FILE_NAME, Entry, read_leaderboard
 from neur2sp_jax.report import plots
-from neur2sp_jax.report.blocks import Gallery, card, side_by_side
+from neur2sp_jax.report.blocks import Gallery, card, in_columns
 
 _COUNTS = ("search_solves", "infeasible_solves", "failed_solves", "feasibility_cuts")
 _BARS = "▁▂▃▄▅▆▇█"
@@ -102,4 +102,4 @@ def section(workdir: Workdir, data: Record, gallery: Gallery) -> str:
         cards.append(card("Learning curves", chart))
         title = "Leaderboard, by validation error, with the exported member in blue"
         board = card(title, leaderboard(entries, chosen).html())
-    return side_by_side(*cards) + board + card("The fit", fit_facts(data).html())
+    return in_columns(*cards) + board + card("The fit", fit_facts(data).html())

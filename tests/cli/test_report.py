@@ -57,6 +57,31 @@ def test_the_four_answers_and_the_trade_off_need_no_surrogate(cli_json, report, 
     assert f"B 0.25, 0.5, 1 {minus}180 {minus}180 {minus}180" in words
 
 
+RESIZING = """
+import gurobipy as gp
+import neur2sp_jax as n2
+
+def day(scenario):
+    m = gp.Model()
+    order, rush = m.addVar(ub=100, name="order"), m.addVar(obj=7, name="rush")
+    m.update()
+    m.setPWLObj(order, [0, 40, 100], [0, 100, 220])
+    m.addConstr(order + rush >= scenario["demand"])
+    return m
+
+def build():
+    return n2.from_builder(day, "order", {"demand": [30] * 3 + [50] * 6 + [90]})
+"""
+
+
+def test_the_trade_off_starts_from_a_surrogate_whose_decision_has_auxiliaries(cli_json, report):
+    """The shop, with a discount after 40 units: each plan costs 20 more."""
+    Path("shop.py").write_text(RESIZING)
+    assert cli_json("run", *PROBLEM, "--samples=200", "--certify")["names"] == ["order"]
+    words = report()
+    assert "A 0, 0.1 148 400 120" in words and "B 0.25, 0.5, 1 200 200 200" in words
+
+
 def test_an_average_plan_without_recourse_is_said_to_fail(cli_json, report):
     shop(most=10)
     cli_json("extensive", *PROBLEM)

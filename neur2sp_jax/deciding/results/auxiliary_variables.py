@@ -34,6 +34,11 @@ def full_decision(problem: TwoStageProblem, x: Any, ignore: Any = ()) -> Array:
     return problem.decision(full)
 
 
+def restored(problem: TwoStageProblem, x: Any) -> Array:
+    """A solution's own decision, with any auxiliaries. Without those it needs no check."""
+    return np.asarray(x, float) if problem.first.own.all() else full_decision(problem, x)
+
+
 def with_cheapest_auxiliaries(evaluation: Evaluation) -> Evaluation:
     """A search may leave slack in the auxiliaries, which is no part of the true cost."""
     problem = evaluation.problem

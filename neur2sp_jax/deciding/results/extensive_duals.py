@@ -17,6 +17,7 @@ from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax._base.machine import available_memory
 from neur2sp_jax.deciding.results.plans import with_integers_fixed
 from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.problem.hessians import gradient_at, padded
 from neur2sp_jax.recourse.evaluation import Evaluation
 from neur2sp_jax.recourse.rhs import realise, subproblem
@@ -32,16 +33,11 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class _Cut:
-    """A scenario's cost, less that at the decision, is at least `level + subgradient @ step`."""
+class _DualCuts(Cuts):
+    """Each bounds a scenario's change of cost, in the step from the decision, by a row of duals."""
 
-    scenario: int
-    level: float
-    subgradient: Array
+    scenarios: Array
     duals: Sparse
-
-    def at(self, step: Array) -> float:
-        return self.level + self.subgradient @ step
 
 
 def extensive_duals(
@@ -57,31 +53,25 @@ def extensive_duals(
     size = _ENTRY_BYTES * (evaluation.problem.recourse.matrix.nnz + 1000)
     kept = int(np.clip(_MEMORY_SHARE * available_memory() // size, 1, count))
     sessions = [Session(options) for _ in range(kept)]
-    models = [_subproblem(evaluation, scenarios, number) for number in range(count)]
-    cuts: list[_Cut] = []
-    step, guess, unit = np.zeros(len(x)), np.full(count, -np.inf), 0.0
+    models = [
+        (sessions[min(k, kept - 1)], *_subproblem(evaluation, scenarios, k)) for k in range(count)
+    ]
+    cuts = _cuts(evaluation, models, np.zeros(len(x)))
+    pull = abs(_first_gradient(evaluation)) + evaluation.probabilities @ abs(cuts.gradients)
+    unit = min(pull @ radius or 1.0, _RADIUS * evaluation.scale)
     for _ in range(_ROUNDS):
-        found = [
-            _cut(evaluation, number, sessions[min(number, kept - 1)], *models[number], step)
-            for number in range(count)
-        ]
-        if not cuts:
-            pull = evaluation.probabilities @ abs(np.array([cut.subgradient for cut in found]))
-            unit = (abs(_first_gradient(evaluation)) + pull) @ radius or 1.0
-            unit = min(unit, _RADIUS * evaluation.scale)
-        new = [cut for cut in found if cut.at(step) > guess[cut.scenario] + _SETTLED * unit]
-        if not new:
-            break
-        cuts += new
         master = _solved(Session(options), _master(evaluation, cuts, radius, unit))
         assert master.x is not None and master.row_duals is not None
         step, shares = radius * master.x[: len(x)], master.row_duals[: len(cuts)]
-        guess = np.full(count, -np.inf)
-        np.maximum.at(guess, [c.scenario for c in cuts], [c.at(step) for c in cuts])
+        duals = sp.csr_array((shares, (cuts.scenarios, range(len(cuts))))) @ cuts.duals
+        guess, found = np.full(count, -np.inf), _cuts(evaluation, models, step)
+        np.maximum.at(guess, cuts.scenarios, cuts.at(step))
+        if not (new := found.at(step) > guess + _SETTLED * unit).any():
+            break
+        cuts = _DualCuts.joined([cuts, found.take(np.flatnonzero(new))])
     else:
         _log.warning("The prices had not settled after %d rounds; they are approximate.", _ROUNDS)
-    mix = sp.csr_array((shares, ([c.scenario for c in cuts], range(len(cuts)))), (count, len(cuts)))
-    return (mix @ sp.vstack([cut.duals for cut in cuts])).toarray()
+    return duals.toarray()
 
 
 def _first_gradient(evaluation: Evaluation) -> Array:
@@ -114,40 +104,37 @@ def _subproblem(
     return with_integers_fixed(elastic, plan), linking
 
 
-def _cut(
-    evaluation: Evaluation,
-    number: int,
-    session: Session,
-    model: LinearModel,
-    linking: Sparse,
-    step: Array,
-) -> _Cut:
-    used = linking @ step
-    moved = replace(model, row_lower=model.row_lower - used, row_upper=model.row_upper - used)
-    result = _solved(session, moved)
-    assert result.row_duals is not None
-    subgradient = -(linking.T @ result.row_duals)
-    level = result.objective - evaluation.outcomes.values[number] - subgradient @ step
-    return _Cut(number, float(level), subgradient, sp.csr_array(result.row_duals[None]))
+def _cuts(
+    evaluation: Evaluation, models: list[tuple[Session, LinearModel, Sparse]], step: Array
+) -> _DualCuts:
+    """A cut for each scenario, from solving it a step away from the decision."""
+    costs, subgradients, duals = [], [], []
+    for session, model, linking in models:
+        used = linking @ step
+        moved = replace(model, row_lower=model.row_lower - used, row_upper=model.row_upper - used)
+        result = _solved(session, moved)
+        costs.append(result.objective)
+        subgradients.append(-(linking.T @ result.row_duals))
+        duals.append(sp.csr_array(np.array([result.row_duals])))
+    gradients = np.array(subgradients)
+    levels = costs - evaluation.outcomes.values - gradients @ step
+    return _DualCuts(levels, gradients, np.arange(len(models)), sp.vstack(duals, "csr"))
 
 
-def _master(evaluation: Evaluation, cuts: list[_Cut], radius: Array, unit: float) -> LinearModel:
+def _master(evaluation: Evaluation, cuts: _DualCuts, radius: Array, unit: float) -> LinearModel:
     """Its cuts come first. Its variables are the step in radii, each scenario's change of cost in
     `unit`s, and for CVaR each scenario's excess over a threshold, and that threshold."""
     x, first, risk = evaluation.x, evaluation.problem.first, evaluation.risk
     weights, values = evaluation.probabilities, evaluation.outcomes.values
     count, scale = len(weights), np.where(radius > 0, radius, np.inf)
     each, caution = sp.eye_array(count, format="csr"), 0.0 if risk.neutral else risk.weight
-    subgradients = np.array([cut.subgradient for cut in cuts]) * radius / unit
     edge = values[risk.tail_weights(values, weights) > 0].min()
     activity, steps = first.matrix @ x, sp.diags_array(radius, format="csr")
     hessian = first.convex_hessian
     model = LinearModel(
         np.append(_first_gradient(evaluation) * radius / unit, (1 - caution) * weights),
-        sp.hstack(
-            [sp.csr_array(-subgradients), each[[cut.scenario for cut in cuts]]], format="csr"
-        ),
-        np.array([cut.level for cut in cuts]) / unit,
+        sp.hstack([sp.csr_array(-cuts.gradients * radius / unit), each[cuts.scenarios]], "csr"),
+        cuts.levels / unit,
         np.full(len(cuts), np.inf),
         np.append(np.maximum(first.lower - x, -radius) / scale, np.full(count, -np.inf)),
         np.append(np.minimum(first.upper - x, radius) / scale, np.full(count, np.inf)),

@@ -12,7 +12,7 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax._base.storage import plain
 from neur2sp_jax._base.tolerances import PROOF_GAP
-from neur2sp_jax.deciding.results import auxiliary_variables
+from neur2sp_jax.deciding.results.auxiliary_variables import restored, with_cheapest_auxiliaries
 from neur2sp_jax.deciding.results.display import describe
 from neur2sp_jax.deciding.results.plans import Plans, Prices, Setting, import_pandas, scenario_label
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, Stage, TwoStageProblem
@@ -137,10 +137,7 @@ class Solution:
         if self._setting is None:
             raise InputError("This solution has no problem. Pass it to `evaluate` for its plans.")
         self._setting.problem.audit(self._setting.scenarios)  # A plain solve has built none.
-        problem, x = self._setting.problem, self._require_x()
-        return self._setting, x if problem.first.own.all() else auxiliary_variables.full_decision(
-            problem, x
-        )
+        return self._setting, restored(self._setting.problem, self._require_x())
 
     def _require_x(self) -> Array:
         if self.x is None:
@@ -173,7 +170,7 @@ def make_solution(
     """
     first, notes = problem.first, details.pop("notes", ())
     if evaluation is not None:
-        evaluation = auxiliary_variables.with_cheapest_auxiliaries(evaluation)
+        evaluation = with_cheapest_auxiliaries(evaluation)
         x, risk = evaluation.x, evaluation.risk
         details |= _true_costs(evaluation, scenarios)
         if evaluator is not None and details.get("found_by"):
