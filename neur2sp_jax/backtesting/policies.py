@@ -15,7 +15,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import InfeasibleError, InputError, RecourseError
 from neur2sp_jax.backtesting.days import Values
-from neur2sp_jax.deciding.instance import Posed, pose
+from neur2sp_jax.deciding.instance import Instance, read_instance
 from neur2sp_jax.deciding.results.auxiliary_variables import full_decision
 from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
@@ -80,7 +80,7 @@ class Turn:
     happened: Values
     task: _Task
     key: str
-    outcome: Posed
+    outcome: Instance
 
     @property
     def basis(self) -> str:
@@ -110,18 +110,18 @@ class Player:
 
     def turn(self, policy: str, today: Values | None, happened: Values) -> Turn:
         """What a policy is to do, given its known values. Only foresight is shown what happened."""
-        outcome = self._posed(ScenarioSet([list(happened.values())], names=happened), today, True)
+        outcome = self._read(ScenarioSet([list(happened.values())], names=happened), today, True)
         planned = policy in ("forecast", "foresight")
         searches = self.searches and not planned
         given = self._blind if policy == "no_features" else None
-        posed = outcome if policy == "foresight" else self._posed(given, today, searches)
-        chosen, surrogate = posed.scenarios, None if planned else self.surrogate
+        instance = outcome if policy == "foresight" else self._read(given, today, searches)
+        chosen, surrogate = instance.scenarios, None if planned else self.surrogate
         task = _Task(self.problem, chosen, today, surrogate, self.settings, planned)
         if not searches:  # The day's arrays are enough, and any worker can take those.
             plain = ScenarioSet(chosen.values, chosen.probabilities)
             alone = {**self.settings, "workers": 1}
-            task = _Task(portable(posed.problem, plain), plain, None, surrogate, alone, planned)
-        return Turn(policy, today, happened, task, f"{planned} {_digest(posed)}", outcome)
+            task = _Task(portable(instance.problem, plain), plain, None, surrogate, alone, planned)
+        return Turn(policy, today, happened, task, f"{planned} {_digest(instance)}", outcome)
 
     def play(self, turns: Sequence[Turn], workers: Workers) -> Iterator[tuple[Turn, Played]]:
         """Decide for each turn, and then evaluate the decision. `workers` take a turn each."""
@@ -136,10 +136,14 @@ class Player:
                 for turn in alike[key]:
                     yield turn, self._evaluated(x, turn.outcome)
 
-    def _posed(self, scenarios: ScenarioSet | None, today: Values | None, evaluated: bool) -> Posed:
+    def _read(
+        self, scenarios: ScenarioSet | None, today: Values | None, evaluated: bool
+    ) -> Instance:
         workers = self.settings["workers"]
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-            return pose(self.problem, scenarios, today, workers=workers, priced=evaluated)
+            return read_instance(
+                self.problem, scenarios, today, workers=workers, evaluated=evaluated
+            )
 
     @cached_property
     def _blind(self) -> ScenarioSet | None:
@@ -151,10 +155,10 @@ class Player:
         names, values = np.array(past.names)[~known.revealed], past.values[:, ~known.revealed]
         return ScenarioSet(values, past.probabilities, names=names).as_drawn()
 
-    def _evaluated(self, x: Array | None, posed: Posed) -> Played:
+    def _evaluated(self, x: Array | None, instance: Instance) -> Played:
         if x is None:
             return Played(None, {}, "no feasible decision was found")
-        problem, settings = posed.problem, self.settings
+        problem, settings = instance.problem, self.settings
         try:
             full = full_decision(problem, x)
         except InputError as error:
@@ -163,7 +167,7 @@ class Player:
         limits = (settings["solver"], settings["work_limit"], 1, self.folder)
         with open_evaluator(problem, *limits) as evaluator:
             try:
-                found = evaluator.evaluate(full, posed.scenarios, solutions=True)
+                found = evaluator.evaluate(full, instance.scenarios, solutions=True)
             except RecourseError as error:
                 return Played(None, plan, f"no recourse: {error}")
         assert found.outcomes.solutions is not None
@@ -172,9 +176,9 @@ class Player:
         return Played(problem.objective(found.cost), dict(later) | plan)
 
 
-def _digest(posed: Posed) -> str:
-    chosen = posed.scenarios
-    return f"{model_digest(posed.problem)} {digest(chosen.values, chosen.probabilities)}"
+def _digest(instance: Instance) -> str:
+    chosen = instance.scenarios
+    return f"{model_digest(instance.problem)} {digest(chosen.values, chosen.probabilities)}"
 
 
 def _decision(task: _Task) -> Array | None:

@@ -11,7 +11,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import read_json
 from neur2sp_jax.cli.outcome import check_tables
 from neur2sp_jax.cli.spelling import keep_as_text
-from neur2sp_jax.deciding.instance import as_fitted, pose
+from neur2sp_jax.deciding.instance import as_fitted, read_instance
 from neur2sp_jax.fitting.job import DATA_SETTINGS, Job, open_job
 from neur2sp_jax.fitting.labels.labelling import Share
 from neur2sp_jax.fitting.recipes import Recipe, make_recipe
@@ -88,10 +88,10 @@ def request(
     if problem.known is not None:
         read = problem.known.read(values.known, decimal, ignore)
         today = dict(zip(problem.known.names, read.tolist(), strict=True))
-    instance = pose(
+    instance = read_instance(
         *(problem, values.scenarios, today or values.known, None, ignore, values.workers),
         decimal=decimal,
-        priced=evaluated,
+        evaluated=evaluated,
         fitted=fitted,
     )
     problem, chosen = instance.problem, instance.scenarios

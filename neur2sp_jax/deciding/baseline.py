@@ -11,7 +11,7 @@ from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax._base.progress import activity
 from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax._base.tolerances import PROOF_GAP, ROUNDING
-from neur2sp_jax.deciding.instance import pose
+from neur2sp_jax.deciding.instance import read_instance
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
 from neur2sp_jax.exact.benders.integer_recourse import with_plans
 from neur2sp_jax.exact.extensive.form import (
@@ -63,8 +63,8 @@ def extensive(
     require_seconds(time_limit)
     check_request(problem, scenarios)
     watch, deadline, risk = Stopwatch(), Deadline.after(time_limit), as_risk(risk, problem.risk)
-    posed = pose(problem, scenarios, known, first_costs, ignore, workers)
-    problem, chosen, description = posed.problem, posed.scenarios, posed.description
+    instance = read_instance(problem, scenarios, known, first_costs, ignore, workers)
+    problem, chosen, description = instance.problem, instance.scenarios, instance.description
     model = extensive_form(problem, chosen, risk)
     options = SolverOptions(solver, PROOF_GAP / 2, preset=gurobi_preset)
     with (
@@ -109,7 +109,7 @@ def extensive(
             frozenset({result.solver, *(best.outcomes.solvers if best else ())} - {""})
         ),
         history=history,
-        notes=posed.notes,
+        notes=instance.notes,
         seconds=watch.read(),
     )
 

@@ -7,7 +7,7 @@ from neur2sp_jax._base.arrays import as_integer
 from neur2sp_jax._base.clock import Deadline, Stopwatch, require_seconds
 from neur2sp_jax._base.errors import InputError, RecourseError
 from neur2sp_jax._base.storage import PathLike
-from neur2sp_jax.deciding.instance import pose
+from neur2sp_jax.deciding.instance import read_instance
 from neur2sp_jax.deciding.replications import REPLICATION_SECONDS, NoInterval, gap_interval
 from neur2sp_jax.deciding.results.auxiliary_variables import full_decision
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
@@ -65,9 +65,9 @@ def evaluate(
         raise InputError(f"`seed` is {seed}; give an integer, 0 or more.")
     require_seconds(time_limit)
     watch, attitude = Stopwatch(), as_risk(risk, problem.risk)
-    posed = pose(problem, scenarios, known, first_costs, ignore, workers)
-    problem, chosen, description = posed.problem, posed.scenarios, posed.description
-    decision, notes = full_decision(problem, x, ignore), list(posed.notes)
+    instance = read_instance(problem, scenarios, known, first_costs, ignore, workers)
+    problem, chosen, description = instance.problem, instance.scenarios, instance.description
+    decision, notes = full_decision(problem, x, ignore), list(instance.notes)
     interval = distance = saving = evpi = None
     with (
         explaining(problem, chosen),

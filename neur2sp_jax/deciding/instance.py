@@ -13,7 +13,7 @@ from neur2sp_jax.readers.loading import resolve_scenarios, with_first_costs
 
 
 @dataclass(frozen=True, eq=False)
-class Posed:
+class Instance:
     """An ordinary problem, with today's first stage and any new costs.
 
     Attributes:
@@ -34,7 +34,7 @@ class Posed:
         return self.novelty + self.unchecked
 
 
-def pose(
+def read_instance(
     problem: TwoStageProblem,
     scenarios: Any = None,
     known: Any = None,
@@ -43,13 +43,13 @@ def pose(
     workers: Any = None,
     *,
     decimal: str | None = None,
-    priced: bool = True,
+    evaluated: bool = True,
     fitted: bool = False,
-) -> Posed:
+) -> Instance:
     """Read a verb's tables.
 
     Args:
-        priced: Whether a true cost will follow, so that a builder's models must be compared.
+        evaluated: Whether a true cost will follow, so that a builder's models must be compared.
             Today's first stage is compared in any case.
         fitted: Whether a surrogate needs the recourse as it is. A builder's problem is inferred
             again when a scenario departs from it, and must then have the same recourse.
@@ -57,7 +57,7 @@ def pose(
     with building(workers=workers):
         while True:
             try:
-                return _posed(problem, scenarios, known, first_costs, decimal, ignore, priced)
+                return _instance(problem, scenarios, known, first_costs, decimal, ignore, evaluated)
             except Misfit as misfit:
                 audit = problem.derivation and problem.derivation.audit
                 wider = audit.widened(problem, misfit.table) if audit else None
@@ -85,15 +85,15 @@ def as_fitted(problem: TwoStageProblem, fingerprint: str | None) -> TwoStageProb
     return probed
 
 
-def _posed(
+def _instance(
     problem: TwoStageProblem,
     scenarios: Any,
     known: Any,
     first_costs: Any,
     decimal: str | None,
     ignore: Any,
-    priced: bool,
-) -> Posed:
+    evaluated: bool,
+) -> Instance:
     past, novelty = problem.known, tuple[str, ...]()
     day = problem.given(known, decimal, ignore)
     if past is not None and day.derivation is not None:
@@ -106,8 +106,8 @@ def _posed(
         chosen, description = day.read(made), f"{len(made):,} from the history: {how}"
     else:
         chosen, description = resolve_scenarios(day, scenarios, decimal, ignore)
-    unchecked = day.audit(chosen) if priced else ()
-    if not priced and day.derivation and day.derivation.today:
+    unchecked = day.audit(chosen) if evaluated else ()
+    if not evaluated and day.derivation and day.derivation.today:
         day.audit(chosen.take(np.zeros(1, int)))  # Any one model shows today's first stage.
     day = with_first_costs(day, first_costs, decimal, ignore)
-    return Posed(day, chosen, description, novelty, unchecked)
+    return Instance(day, chosen, description, novelty, unchecked)

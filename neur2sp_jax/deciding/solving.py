@@ -12,7 +12,7 @@ from neur2sp_jax._base.clock import Deadline, Stopwatch, require_seconds
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax.deciding.improving import SolveState, improved, verified
-from neur2sp_jax.deciding.instance import as_fitted, pose
+from neur2sp_jax.deciding.instance import as_fitted, read_instance
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
 from neur2sp_jax.deciding.selection.choice import first_choice
 from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES
@@ -101,13 +101,13 @@ def solve(
         surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
         problem = as_fitted(problem, surrogate.fingerprint)
         surrogate.require_problem(problem)
-    priced, fitted = bool(verify or improve or certify), surrogate is not None
-    posed = pose(
-        problem, scenarios, known, first_costs, ignore, workers, priced=priced, fitted=fitted
+    evaluated, fitted = bool(verify or improve or certify), surrogate is not None
+    instance = read_instance(
+        problem, scenarios, known, first_costs, ignore, workers, evaluated=evaluated, fitted=fitted
     )
-    repriced, limited = _changes(surrogate, problem, posed.problem, first_costs is not None)
-    problem, chosen, description = posed.problem, posed.scenarios, posed.description
-    choice, standing, evaluator = None, SolveState(), None
+    costs_changed, limited = _changes(surrogate, problem, instance.problem, first_costs is not None)
+    problem, chosen, description = instance.problem, instance.scenarios, instance.description
+    choice, state, evaluator = None, SolveState(), None
     if surrogate is not None:
         outside = surrogate.warn_if_outside(chosen)
         with watch("solve"), explaining(problem, chosen):
@@ -120,9 +120,9 @@ def solve(
                 pieces=pieces,
                 options=SolverOptions(solver, SURROGATE_GAP, preset=gurobi_preset),
                 deadline=_model_deadline(deadline, time_limit, improve, bool(verify or certify)),
-                daily_costs=not repriced,
+                daily_costs=not costs_changed,
             )
-        standing = SolveState.of(choice, outside, checked=bool(verify or improve or certify))
+        state = SolveState.of(choice, outside, checked=bool(verify or improve or certify))
     if verify or improve or certify:
         with (
             explaining(problem, chosen),
@@ -130,47 +130,43 @@ def solve(
         ):
             if choice and verify:
                 timed = replace(evaluator, deadline=deadline)
-                standing = verified(standing, timed, choice, chosen, verify, seed, watch)
+                state = verified(state, timed, choice, chosen, verify, seed, watch)
             goals = _goals(deadline, time_limit, improve, patient, certify)
             if choice and improve and not verify:
                 share = max(_STARTS_SHARE * improve, min(_BRIEF_SHARE * improve, _BRIEF_SECONDS))
                 timed, soon = replace(evaluator, deadline=deadline), deadline.within(share)
-                standing = verified(standing, timed, choice, chosen, _STARTS, seed, watch, soon)
-            if standing.best is None and not goals:  # Verifying gave no true cost, yet one is due.
+                state = verified(state, timed, choice, chosen, _STARTS, seed, watch, soon)
+            if state.best is None and not goals:  # Verifying gave no true cost, yet one is due.
                 goals = [Goal(deadline.within(_RESCUE_SECONDS), patient=False)]
             if goals:
                 with watch("certify" if certify else "improve"):
-                    standing = improved(
-                        standing, evaluator, chosen, goals, seed, watch.read()["total"]
-                    )
-    predicted = None if choice is None or standing.x is None else choice.predicted(standing.x)
+                    state = improved(state, evaluator, chosen, goals, seed, watch.read()["total"])
+    predicted = None if choice is None or state.x is None else choice.predicted(state.x)
     excess, doubts = None, tuple[str, ...]()
-    if choice and standing.best is None:
+    if choice and state.best is None:
         excess, doubts = _measured(surrogate, risk, domain)
-        if excess and (repriced or limited):
+        if excess and (costs_changed or limited):
             excess, doubts = None, (*doubts, CHANGED)
         elif choice.notes:  # They say why this decision is unlike those that were measured.
             excess = None
     return make_solution(
         problem,
         chosen,
-        status="time_limit"
-        if deadline.passed and standing.status == "feasible"
-        else standing.status,
+        status="time_limit" if deadline.passed and state.status == "feasible" else state.status,
         description=description,
         evaluator=evaluator,
-        evaluation=standing.best,
-        x=standing.x,
-        bound=standing.bound,
+        evaluation=state.best,
+        x=state.x,
+        bound=state.bound,
         risk=risk,
-        found_by=standing.found_by,
+        found_by=state.found_by,
         predicted_objective=None if predicted is None else problem.objective(float(predicted)),
         expected_excess=excess,
         pooling_error=choice.pooling_error if choice else None,
-        candidates=standing.candidates,
-        history=standing.history,
-        notes=(*posed.notes, *standing.notes, *doubts),
-        solver=solver_names(standing.solvers),
+        candidates=state.candidates,
+        history=state.history,
+        notes=(*instance.notes, *state.notes, *doubts),
+        solver=solver_names(state.solvers),
         seconds=watch.read(),
     )
 
@@ -182,13 +178,15 @@ def _changes(
     if surrogate is None or surrogate.first_cost is None:
         return False, False
     costs = today.first_cost if new_costs else usual.first_cost
-    repriced = drifted(surrogate.first_cost, costs, today.first_cost)
+    costs_changed = drifted(surrogate.first_cost, costs, today.first_cost)
     if usual.derivation and usual.derivation.today:  # One day's problem has no usual first stage.
-        return repriced, False
+        return costs_changed, False
     fitted, old, first = surrogate.first_limits, surrogate.domain, usual.first
     if fitted is None and isinstance(old, TrustRegion):  # Older files have rows, but no bounds.
         fitted = limits_of(old.stage((first.lower, first.upper)))
-    return repriced, fitted is not None and drifted(fitted, *map(limits_of, (first, today.first)))
+    return costs_changed, fitted is not None and drifted(
+        fitted, *map(limits_of, (first, today.first))
+    )
 
 
 def _measured(
@@ -217,7 +215,7 @@ def _check(
     if not (isinstance(verify, numbers.Integral) and 0 <= int(verify) <= MAX_CANDIDATES):
         raise InputError(f"verify is {verify}; give a number of candidates up to {MAX_CANDIDATES}.")
     if not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
-        raise InputError(f"seed is {seed!r}; give a whole number, 0 or more.")
+        raise InputError(f"seed is {seed!r}; give an integer, 0 or more.")
     if surrogate is None and not (certify or improve):
         raise InputError(
             "There is no surrogate. Fit one first, or use improve or certify without one."

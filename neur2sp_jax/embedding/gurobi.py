@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.builder import formulate
-from neur2sp_jax.embedding.formulations.cvar import TANGENTS
+from neur2sp_jax.embedding.formulations.cvar import INITIAL_CUTS
 from neur2sp_jax.embedding.formulations.formulation import held_by_cuts, needs_cuts
 from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES, Formulation, with_rows
 from neur2sp_jax.embedding.formulations.trust_region import ranked, usual_domain
@@ -35,7 +35,7 @@ class SurrogateConstraints:
     _inputs: list[Any]
     _added: list[Any]
     _risk: CVaR | None = None
-    _tangents: bool = False
+    _needs_cuts: bool = False
 
     @property
     def error_bound(self) -> float:
@@ -68,13 +68,13 @@ class SurrogateConstraints:
             if needed.any():
                 rows = matrix[needed], columns[: matrix.shape[1]], ">", lower[needed]
                 self._added.append(self._model.addMConstr(*rows))
-        if self._tangents:
-            slope, intercept = self._predictor.tangent(x)
-            allowed = _TIGHT * (abs(slope) @ abs(x) + abs(intercept))
+        if self._needs_cuts:
+            gradient, intercept = self._predictor.cut_at(x)
+            allowed = _TIGHT * (abs(gradient) @ abs(x) + abs(intercept))
             variable, sign = self._prediction
-            short = slope @ x + intercept - sign * variable.X
+            short = gradient @ x + intercept - sign * variable.X
             if short > max(allowed, self._model.Params.FeasibilityTol):
-                row, variables = np.append(-slope, sign)[None], [*self._inputs, variable]
+                row, variables = np.append(-gradient, sign)[None], [*self._inputs, variable]
                 self._added.append(
                     self._model.addMConstr(row, variables, ">", np.array([intercept]))
                 )
@@ -168,7 +168,7 @@ def add_surrogate(
     surrogate.warn_if_outside(given)
     contexts = surrogate.network.contexts(given)
     predictor = Predictor(surrogate.network, *contexts, as_risk(risk))
-    bounds, tangents = variable_bounds(model, inputs), needs_cuts(predictor, pieces)
+    bounds, by_cuts = variable_bounds(model, inputs), needs_cuts(predictor, pieces)
     cuts = _feasibility_rows(surrogate, given, *bounds)
     within, near, stage = None, None, None
     if domain and surrogate.pool is not None:
@@ -176,7 +176,7 @@ def add_surrogate(
         within = usual_domain(surrogate, predictor, stage, surrogate.first_cost)
     elif domain:
         within = surrogate.domain
-    if not isinstance(within, TrustRegion) and (tangents or surrogate.network.maxout):
+    if not isinstance(within, TrustRegion) and (by_cuts or surrogate.network.maxout):
         near = _likely_decisions(surrogate, predictor)
     if isinstance(within, TrustRegion) and stage and stage.cost.any():
         within = replace(within, first_cost=stage.cost)
@@ -200,14 +200,14 @@ def add_surrogate(
     kinds = np.where(added.integer, "B", "C")
     variables = model.addMVar(len(kinds), lb=added.lower, ub=added.upper, vtype=kinds, name=name)
     columns = variables.tolist()
-    above = np.isfinite(added.row_lower)  # No row has two different sides.
+    above = np.isfinite(added.row_lower)  # No row has two different limits.
     senses = np.where(added.row_lower == added.row_upper, "=", np.where(above, ">", "<"))
-    sides = np.where(above, added.row_lower, added.row_upper)
-    rows = model.addMConstr(matrix, inputs + columns, senses, sides, name=name)
+    rhs = np.where(above, added.row_lower, added.row_upper)
+    rows = model.addMConstr(matrix, inputs + columns, senses, rhs, name=name)
     model.update()
     output = columns[added.output]
     return SurrogateConstraints(
-        output, model, surrogate, contexts, added, inputs, [variables, rows], risk, tangents
+        output, model, surrogate, contexts, added, inputs, [variables, rows], risk, by_cuts
     )
 
 
@@ -241,10 +241,10 @@ def _own_stage(model: Any, inputs: list[Any], bounds: tuple[Array, Array]) -> St
     matrix = sp.csr_array(model.getA())
     own = matrix[:, [variable.index for variable in inputs]]
     kept = (np.diff(own.indptr) == np.diff(matrix.indptr)) & (np.diff(own.indptr) > 0)
-    senses, sides = (
+    senses, rhs = (
         np.array(model.getAttr(key, model.getConstrs()))[kept] for key in ("Sense", "RHS")
     )
-    lower, upper = np.where(senses == "<", -np.inf, sides), np.where(senses == ">", np.inf, sides)
+    lower, upper = np.where(senses == "<", -np.inf, rhs), np.where(senses == ">", np.inf, rhs)
     return Stage(cost, own[kept], row_lower=lower, row_upper=upper, **limits)
 
 
@@ -253,21 +253,21 @@ def _likely_decisions(surrogate: Surrogate, predictor: Predictor) -> Array | Non
     pool, first_cost = surrogate.pool, surrogate.first_cost
     if pool is None or first_cost is None or not len(pool):
         return None
-    return ranked(predictor, first_cost, pool)[:TANGENTS][::-1]
+    return ranked(predictor, first_cost, pool)[:INITIAL_CUTS][::-1]
 
 
 def _feasibility_rows(
     surrogate: Surrogate, scenarios: ScenarioSet, lower: Array, upper: Array
 ) -> tuple[Sparse, Array] | None:
-    """The rows `matrix @ x <= sides`, unless the bounds on `x` already make one impossible."""
+    """The rows `matrix @ x <= rhs`, unless the bounds on `x` already make one impossible."""
     if surrogate.feasibility is None or not surrogate.feasibility.count:
         return None
-    matrix, sides = surrogate.feasibility.rows(scenarios, lower)
+    matrix, rhs = surrogate.feasibility.rows(scenarios, lower)
     terms = matrix.copy()
     terms.data *= np.where(terms.data > 0, lower[terms.indices], upper[terms.indices])
-    if (terms.sum(axis=1) - sides > _TIGHT * (abs(terms).sum(axis=1) + abs(sides))).any():
+    if (terms.sum(axis=1) - rhs > _TIGHT * (abs(terms).sum(axis=1) + abs(rhs))).any():
         raise InputError(
             "No decision within the bounds of x has a recourse in all of these scenarios, by the "
             "surrogate's feasibility cuts. Check the scenarios, or loosen the bounds."
         )
-    return matrix, sides
+    return matrix, rhs

@@ -10,7 +10,7 @@ from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.tolerances import FEASIBILITY
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.solvers import LinearModel, Session, Status
-from neur2sp_jax.solvers.licence import helper_options
+from neur2sp_jax.solvers.licence import internal_options
 
 _MOST_NEURONS = 256  # Each takes two LPs over all the earlier ones. More would take many seconds.
 _PADDING = 10 * FEASIBILITY  # Of a neuron's range, for what an LP's optimum may be off by.
@@ -34,7 +34,7 @@ def tightened(
     exact = 0 if len(x.row_lower) else sizes[0]
     if not 0 < ((low < 0) & (high > 0))[exact:].sum() <= _MOST_NEURONS:
         return ranges
-    session, start = Session(helper_options()), 0
+    session, start = Session(internal_options()), 0
     for size in sizes:
         layer = slice(start, start + size)
         rows = graph[layer][:, : len(model.cost)]

@@ -19,7 +19,7 @@ from neur2sp_jax.minimise.model import (
     affordable,
 )
 from neur2sp_jax.minimise.pool_search import Rated, ranks_moves, search_near_pool
-from neur2sp_jax.minimise.region import Region, regions, repriced
+from neur2sp_jax.minimise.region import Region, opened, regions
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import Result, Session, SolverOptions, Status
 
@@ -39,7 +39,7 @@ class Decision:
     Attributes:
         x: The decision, or `None` with the reason in `result`.
         found_by: `surrogate`, or `pool` for a member that nothing bettered.
-        question: What was asked. The `model` may hold fewer scenarios.
+        problem: What was asked. The `model` may hold fewer scenarios.
         model, region, session: What was solved, where, and the solver that still holds it.
         displaced: Whether a narrower region held no feasible decision.
         dived: Whether the model is one to dive in, as branching on it is slow.
@@ -50,7 +50,7 @@ class Decision:
     x: Array | None
     found_by: str
     result: Result
-    question: SurrogateProblem
+    problem: SurrogateProblem
     model: SurrogateModel
     region: Region
     session: Session
@@ -62,7 +62,7 @@ class Decision:
     @property
     def searchable(self) -> bool:
         """Whether the network can rank a decision's neighbours for a local search."""
-        return self.dived and ranks_moves(self.question)
+        return self.dived and ranks_moves(self.problem)
 
 
 def decide(
@@ -83,9 +83,7 @@ def decide(
         Predictor(network, *network.contexts(scenarios), risk),
         options.preset == "paper",
     )
-    question = SurrogateProblem(
-        first, problem.first_cost, scenarios, predictor, pieces, cuts, plain
-    )
+    asked = SurrogateProblem(first, problem.first_cost, scenarios, predictor, pieces, cuts, plain)
     pool = np.zeros((0, first.size)) if surrogate.pool is None else surrogate.pool
     within = (
         trust_region.usual_domain(surrogate, predictor, first, problem.first_cost)
@@ -93,7 +91,7 @@ def decide(
         else None
     )
     fitted_cost = surrogate.first_cost if surrogate.repriced(problem) else None
-    return optimum(question, pool, within, options, fitted_cost, deadline)
+    return optimum(asked, pool, within, options, fitted_cost, deadline)
 
 
 def optimum(
@@ -104,16 +102,16 @@ def optimum(
     fitted_cost: Array | None = None,
     deadline: Deadline = NEVER,
 ) -> Decision:
-    """Answer a question. A box opens as far as the change from any `fitted_cost` pays for."""
-    first, predictor, question = asked.first, asked.predictor, asked
+    """Minimise what is `asked`. A box opens as far as a change from `fitted_cost` pays for."""
+    first, predictor, problem = asked.first, asked.predictor, asked
     diving = len(pool) > 0 and predictor.network.kind == "icnn" and not asked.plain
     diving = bool(diving and first.integer.any())
     if diving and predictor.risk.neutral:
-        question = replace(question, pieces=-(-asked.pieces // _DIVE_COARSENING))
+        problem = replace(problem, pieces=-(-asked.pieces // _DIVE_COARSENING))
     if len(pool) and len(predictor.weights) > predictor.affordable:
-        question = replace(question, predictor=predictor.thinned(pool[0], predictor.affordable))
-    ranked = trust_region.ranked(question.predictor, asked.first_cost, pool, first.convex_hessian)
-    members = first.attained(ranked[question.allowed(ranked)]) if len(ranked) else ranked
+        problem = replace(problem, predictor=predictor.thinned(pool[0], predictor.affordable))
+    ranked = trust_region.ranked(problem.predictor, asked.first_cost, pool, first.convex_hessian)
+    members = first.attained(ranked[problem.allowed(ranked)]) if len(ranked) else ranked
     if isinstance(domain, TrustRegion) and len(pool):
         domain = replace(domain, members=_centres(members, ranked))
     limited = replace(options, work_limit=options.work_limit or BRANCH_WORK)
@@ -121,23 +119,23 @@ def optimum(
     for region in choices:
         displaced = region is not choices[0]
         if region is not choices[-1] and fitted_cost is not None:
-            region = repriced(question, region, fitted_cost, options)
-        model = _focused(question, region, ranked, session)
+            region = opened(problem, region, fitted_cost, options)
+        model = _focused(problem, region, ranked, session)
         if diving:
-            attempt, found = search_near_pool(model, region, members, ranked[0], session)
+            solved, found = search_near_pool(model, region, members, ranked[0], session)
         if not found:
-            attempt = _branched(model, limited if diving else options, deadline)
-        if found or attempt.x is not None or attempt.result.status != Status.INFEASIBLE:
+            solved = _branched(model, limited if diving else options, deadline)
+        if found or solved.x is not None or solved.result.status != Status.INFEASIBLE:
             break
-    points = [one.x for one in found] or ([] if attempt.x is None else [first.snapped(attempt.x)])
-    unfinished = attempt.result.status == Status.LIMIT or (attempt.model.epigraph and domain)
+    points = [one.x for one in found] or ([] if solved.x is None else [first.snapped(solved.x)])
+    unfinished = solved.result.status == Status.LIMIT or (solved.model.epigraph and domain)
     if not found and len(members) and (unfinished or not points):
-        points = sorted([*points, members[0]], key=lambda x: float(question.predicted(x)))
+        points = sorted([*points, members[0]], key=lambda x: float(problem.predicted(x)))
     stored = bool(points) and (members == points[0]).all(axis=1).any()
     ends = first.attained(np.reshape(points, (-1, first.size)))
     x = ends[0] if points else None
     return Decision(
-        *(x, "pool" if stored else "surrogate", attempt.result, asked, attempt.model, region),
+        *(x, "pool" if stored else "surrogate", solved.result, asked, solved.model, region),
         *(session, displaced, diving, members, ends[1:]),
     )
 
@@ -167,35 +165,35 @@ def _centres(members: Array, ranked: Array) -> Array:
 
 
 def _focused(
-    question: SurrogateProblem, region: Region, pool: Array, session: Session
+    problem: SurrogateProblem, region: Region, pool: Array, session: Session
 ) -> SurrogateModel:
     """The model. A pooled tail measure gets the weights that hold near the relaxation's optimum."""
     starts = np.clip(
         pool[:_FIRST_CUTS][::-1] if len(pool) else np.zeros((1, len(region.lower))), *region.bounds
     )
-    if not question.needs_cuts:
-        return SurrogateModel.of(question, region.bounds, region.hull, starts)
+    if not problem.needs_cuts:
+        return SurrogateModel.of(problem, region.bounds, region.hull, starts)
     near = [starts[-1]]
-    rough = replace(question, predictor=question.predictor.thinned(near[0], _FOCUS_CONTEXTS))
+    rough = replace(problem, predictor=problem.predictor.thinned(near[0], _FOCUS_CONTEXTS))
     for _ in range(_FOCUS_ROUNDS):
         relaxed = SurrogateModel.of(rough, region.bounds, region.hull, np.array(near)).relaxed()
         for _ in range(_FOCUS_STEPS):
-            attempt = relaxed.solve_with_cuts(session, tangents=1)
-            if attempt.x is None or np.array_equal(attempt.x, near[-1]):
+            solved = relaxed.solve_with_cuts(session, rounds=1)
+            if solved.x is None or np.array_equal(solved.x, near[-1]):
                 break
-            relaxed = attempt.model
-            near.append(attempt.x)
-    return SurrogateModel.of(question, region.bounds, region.hull, np.array(near[-_FOCUS_STEPS:]))
+            relaxed = solved.model
+            near.append(solved.x)
+    return SurrogateModel.of(problem, region.bounds, region.hull, np.array(near[-_FOCUS_STEPS:]))
 
 
 def _branched(model: SurrogateModel, options: SolverOptions, deadline: Deadline) -> SurrogateResult:
-    """Solve outright. Continuous variables get their further tangents with the integers fixed."""
+    """Solve outright. Continuous variables get their further cuts with the integers fixed."""
     first, session = model.first, model.session(options)
-    if first.integer.all() or not first.integer.any() or not model.question.needs_cuts:
+    if first.integer.all() or not first.integer.any() or not model.problem.needs_cuts:
         return model.solve_with_cuts(session, deadline)
-    attempt = model.solve_with_cuts(session, deadline, tangents=1)
-    if attempt.x is None:
-        return attempt
-    closer = attempt.model.holding(attempt.x).solve_with_cuts(session, deadline, 2 * _FOCUS_STEPS)
-    done = closer.x is not None and attempt.result.status == Status.OPTIMAL
-    return replace(attempt, x=closer.x, result=closer.result) if done else attempt
+    solved = model.solve_with_cuts(session, deadline, rounds=1)
+    if solved.x is None:
+        return solved
+    closer = solved.model.holding(solved.x).solve_with_cuts(session, deadline, 2 * _FOCUS_STEPS)
+    done = closer.x is not None and solved.result.status == Status.OPTIMAL
+    return replace(solved, x=closer.x, result=closer.result) if done else solved

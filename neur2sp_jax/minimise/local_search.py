@@ -15,27 +15,27 @@ from neur2sp_jax.minimise.model import SurrogateProblem
 from neur2sp_jax.problem.moves import Moves
 
 _CONTEXTS = 64
-_NEAR_PLANES = 1200  # Pairs of a plane and a scenario that stand for the maxout units near a point.
+_NEAR_CUTS = 1200  # Pairs of a cut and a scenario that stand for the maxout units near a point.
 _PAIRED, _PAIRS = 250, 300  # The best so many moves are paired, and the likeliest pairs are rated.
 _TRIED = 12  # Promising moves that are checked on the network itself in each step.
 
 
 @dataclass(frozen=True, eq=False)
 class PenalisedObjective:
-    """A question's total cost within `bounds`, plus `prices` on the distance from `centre`."""
+    """A problem's total cost within `bounds`, plus `prices` on the distance from `centre`."""
 
-    question: SurrogateProblem
+    problem: SurrogateProblem
     bounds: tuple[Array, Array]
     prices: Array
     centre: Array
 
     def value(self, x: Array) -> float:
         """The penalised total."""
-        return float(self.question.predicted(x) + abs(x - self.centre) @ self.prices)
+        return float(self.problem.predicted(x) + abs(x - self.centre) @ self.prices)
 
     def descended(self, x: Array, steps: int) -> tuple[Array, int]:
         """Where at most so many steps lead, each of several moves, and how many were taken."""
-        value, tolerance = self.value(x), NOISE * self.question.size(x)
+        value, tolerance = self.value(x), NOISE * self.problem.size(x)
         for step in range(steps):
             moves, changes = self.neighbours(x, eager=True)
             start = x
@@ -43,7 +43,7 @@ class PenalisedObjective:
                 point = x + move
                 inside = (point >= self.bounds[0]).all() and (point <= self.bounds[1]).all()
                 lower = inside and (reached := self.value(point)) < value - tolerance
-                if lower and self.question.allowed(point[None])[0]:
+                if lower and self.problem.allowed(point[None])[0]:
                     x, value = point, reached
             if x is start:
                 return x, step + 1
@@ -54,11 +54,11 @@ class PenalisedObjective:
 
         If `eager`, pairs of moves are left out while several single ones improve.
         """
-        finder = Moves(self.question.first, self.bounds, x)
+        finder = Moves(self.problem.first, self.bounds, x)
         moves = finder.basic()
         if not moves.shape[0]:
             return moves, np.zeros(0)
-        local = LocalModel(self.question.predictor.thinned(x, _CONTEXTS), x)
+        local = LocalModel(self.problem.predictor.thinned(x, _CONTEXTS), x)
         changes, bends, effects = self._changes(local, x, moves)
         if moves.shape[0] > 1 and not (eager and (changes < 0).sum() >= _TRIED / 2):
             best = np.argsort(changes, kind="stable")[:_PAIRED]
@@ -74,17 +74,17 @@ class PenalisedObjective:
         away = (x - self.centre)[moves.indices]
         tolls = (abs(away + moves.data) - abs(away)) * self.prices[moves.indices]
         linear += np.bincount(entry_rows(moves), tolls, moves.shape[0])
-        if (hessian := self.question.first.convex_hessian) is not None:
+        if (hessian := self.problem.first.convex_hessian) is not None:
             linear += moves @ (hessian @ x) + (moves @ hessian * moves).sum(axis=1) / 2
-        return moves @ self.question.first_cost + linear + bends, bends, effects
+        return moves @ self.problem.first_cost + linear + bends, bends, effects
 
 
 class LocalModel:
-    """The network near `x`: exact in its ReLU neurons, with only the highest maxout planes."""
+    """The network near `x`: exact in its ReLU neurons, with only the highest maxout cuts."""
 
     def __init__(self, predictor: Predictor, x: Array) -> None:
         self._layer, last = predictor.network.layers
-        self._output, self._slope = last.hidden[:, 0], predictor.tangent(x)[0]
+        self._output, self._gradient = last.hidden[:, 0], predictor.cut_at(x)[0]
         weights = predictor.risk_weights(x)
         inputs = predictor.offsets[0] + x @ self._layer.decision
         # Scenarios in which a neuron is on lie at -distance, and change state at that input.
@@ -92,7 +92,7 @@ class LocalModel:
         self._kinks, mass = -np.take_along_axis(inputs, order, 0).T, weights[order].T
         self._mass = np.pad(np.cumsum(mass, axis=1), ((0, 0), (1, 0)))
         self._level = np.pad(np.cumsum(-mass * self._kinks, axis=1), ((0, 0), (1, 0)))
-        self._rivals = None if predictor.planes is None else _rivals(predictor, x, weights)
+        self._rivals = None if predictor.maxout is None else _rivals(predictor, x, weights)
 
     def changes(self, moves: Sparse) -> tuple[Array, Array, Array]:
         """Each move's change along the tangent and beyond it, and what it does to the neurons."""
@@ -105,34 +105,34 @@ class LocalModel:
             beyond = (mass[then] - mass[now]) * shift + level[then] - level[now]
             bends += self._output[neuron] * beyond
         if self._rivals is not None:
-            slopes, gaps, starts, weights = self._rivals
-            rises = (moves @ slopes).T
+            gradients, gaps, starts, weights = self._rivals
+            rises = (moves @ gradients).T
             bends += weights @ np.maximum(np.maximum.reduceat(rises - gaps[:, None], starts), 0)
             effects = [rises]
-        return moves @ self._slope, bends, np.vstack(effects)
+        return moves @ self._gradient, bends, np.vstack(effects)
 
 
 def _rivals(
     predictor: Predictor, x: Array, weights: Array
 ) -> tuple[Array, Array, Array, Array] | None:
-    """The planes that are nearest to overtaking their unit's highest: their slopes and gaps
+    """The cuts that are nearest to overtaking their unit's highest: their gradients and gaps
     against it, where each run for one unit and scenario starts, and that run's weight."""
-    planes = predictor.planes
-    assert planes is not None
-    layer, values = planes.layer, planes.values(x)
+    maxout = predictor.maxout
+    assert maxout is not None
+    layer, values = maxout.layer, maxout.values(x)
     active, count = layer.active(values), len(weights)
     gaps = layer.maxima(values)[layer.units] - values
     gaps[active, np.arange(count)] = np.inf
-    most = min(max(_NEAR_PLANES, 2 * active.size), gaps.size - active.size)
+    most = min(max(_NEAR_CUTS, 2 * active.size), gaps.size - active.size)
     if not most:
         return None
-    plane, scenario = np.divmod(np.argpartition(gaps.ravel(), most - 1)[:most], count)
-    order = np.lexsort((plane, scenario, layer.units[plane]))
-    plane, scenario = plane[order], scenario[order]
-    leaders = active[layer.units[plane], scenario]
-    slopes = planes.slopes(plane, scenario) - planes.slopes(leaders, scenario)
-    starts = np.flatnonzero(np.diff(layer.units[plane] * count + scenario, prepend=-1))
-    return slopes.toarray(order="F").T, gaps[plane, scenario], starts, weights[scenario[starts]]
+    cut, scenario = np.divmod(np.argpartition(gaps.ravel(), most - 1)[:most], count)
+    order = np.lexsort((cut, scenario, layer.units[cut]))
+    cut, scenario = cut[order], scenario[order]
+    leaders = active[layer.units[cut], scenario]
+    gradients = maxout.gradients(cut, scenario) - maxout.gradients(leaders, scenario)
+    starts = np.flatnonzero(np.diff(layer.units[cut] * count + scenario, prepend=-1))
+    return gradients.toarray(order="F").T, gaps[cut, scenario], starts, weights[scenario[starts]]
 
 
 def _likely_pairs(changes: Array, bends: Array, effects: Array) -> tuple[Array, Array]:

@@ -25,11 +25,11 @@ SURROGATE_GAP = 1e-5
 COPIED_SCENARIOS = 8
 """Where an approximate optimum will do, heads that need a copy per scenario get this many."""
 
-TANGENT_ROUNDS = 24
-"""How often one solve may be repeated with a further tangent of a tail measure."""
+CUT_ROUNDS = 24
+"""How often one solve may be repeated with a further cut of a tail measure."""
 
-_TANGENT_GAP = 1e-4  # Of the size of a total's terms. Far below any network's own error.
-_CUTS_A_ROUND, _CUT_ROUNDS = 40, 200
+_CUT_GAP = 1e-4  # Of the size of a total's terms. Far below any network's own error.
+_CUTS_A_ROUND, _MOST_SOLVES = 40, 200
 _BRANCHED_BITS = 20  # Branching on `x` nearly lists its values. With more, a solver chooses better.
 
 
@@ -50,7 +50,7 @@ class SurrogateProblem:
 
     @property
     def needs_cuts(self) -> bool:
-        """Whether a model of it starts as a lower bound, which tangents raise."""
+        """Whether a model of it starts as a lower bound, which cuts raise."""
         return needs_cuts(self.predictor, self.pieces)
 
     def first_stage_cost(self, x: Array) -> Array:
@@ -87,11 +87,11 @@ class SurrogateResult:
 class SurrogateModel:
     """The first stage with a network embedded. Column `output` is the predicted recourse.
 
-    Feasibility cuts, a tail measure's tangents and the `epigraph`'s cuts join `model` only once a
+    Feasibility cuts, a tail measure's cuts and the `epigraph`'s cuts join `model` only once a
     solution breaks them.
     """
 
-    question: SurrogateProblem
+    problem: SurrogateProblem
     model: LinearModel
     output: int
     error_bound: float
@@ -118,24 +118,24 @@ class SurrogateModel:
     @classmethod
     def of(
         cls,
-        question: SurrogateProblem,
+        problem: SurrogateProblem,
         bounds: tuple[Array, Array],
         domain: Domain | None = None,
         near: Array | None = None,
     ) -> "SurrogateModel":
         """The model for `x` within `bounds` and `domain`. `near` is as in `formulate`."""
-        first, strong = question.first, not question.plain
+        first, strong = problem.first, not problem.plain
         tighten = functools.partial(tightened, first) if strong else None
-        settings = question.pieces, near, first.names, strong, tighten
-        added = network_rows(RowRequest(question.predictor, bounds, *settings), domain)
-        model = with_network(first, question.first_cost, added)
+        settings = problem.pieces, near, first.names, strong, tighten
+        added = network_rows(RowRequest(problem.predictor, bounds, *settings), domain)
+        model = with_network(first, problem.first_cost, added)
         output = first.size + (added.output if added.prediction is None else added.prediction)
-        return cls(question, model, output, added.error_bound, added.epigraph).within(*bounds)
+        return cls(problem, model, output, added.error_bound, added.epigraph).within(*bounds)
 
     @property
     def first(self) -> Stage:
         """The first stage."""
-        return self.question.first
+        return self.problem.first
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -145,7 +145,7 @@ class SurrogateModel:
     @property
     def convex(self) -> bool:
         """Whether the network needs no binaries of its own."""
-        return self.question.predictor.network.kind == "icnn"
+        return self.problem.predictor.network.kind == "icnn"
 
     def within(self, lower: Array, upper: Array) -> "SurrogateModel":
         """The same model with other bounds on `x`, which for a ReLU network must be tighter."""
@@ -175,38 +175,38 @@ class SurrogateModel:
         """A solver with the settings that suit this model."""
         if options.preset != "default":
             return Session(options)
-        size, whole = self.first.size, self.first.integer.all()
+        size, integer = self.first.size, self.first.integer.all()
         lower, upper = self.bounds
-        few = whole and np.log2(np.maximum(upper - lower, 0) + 1).sum() <= _BRANCHED_BITS
-        # Once `x` is whole every neuron is decided, so branch on whichever of the two is fewer.
+        few = integer and np.log2(np.maximum(upper - lower, 0) + 1).sum() <= _BRANCHED_BITS
+        # Once `x` is integer every neuron is decided, so branch on whichever of the two is fewer.
         if few and self.model.integer[size:].sum() > size:
             return Session(replace(options, branch_first=size))
-        return Session(replace(options, light=self.convex or bool(whole)))
+        return Session(replace(options, light=self.convex or bool(integer)))
 
     def solve(
         self, options: SolverOptions, deadline: Deadline = NEVER
     ) -> tuple[Array | None, Result]:
         """The best decision found, if any, and the solver's result."""
-        attempt = self.solve_with_cuts(self.session(options), deadline)
-        return None if attempt.x is None else self.first.snapped(attempt.x), attempt.result
+        solved = self.solve_with_cuts(self.session(options), deadline)
+        return None if solved.x is None else self.first.snapped(solved.x), solved.result
 
     def solve_with_cuts(
         self,
         session: Session,
         deadline: Deadline = NEVER,
-        tangents: int = TANGENT_ROUNDS,
+        rounds: int = CUT_ROUNDS,
         cutoff: float = np.inf,
     ) -> SurrogateResult:
         """Solve until no cut is broken. `x` is not rounded.
 
-        So many rounds of `tangents` are added, or fewer if the value reaches the `cutoff`.
+        So many `rounds` of optimality cuts are added, or fewer if the value reaches the `cutoff`.
         """
-        current, question, best, least = self, self.question, None, np.inf
-        for _ in range(_CUT_ROUNDS):
+        current, problem, best, least = self, self.problem, None, np.inf
+        for _ in range(_MOST_SOLVES):
             result = session.solve(current.model, deadline=deadline)
-            if result.status == Status.UNBOUNDED and question.cuts and current is self:
+            if result.status == Status.UNBOUNDED and problem.cuts and current is self:
                 current = current._with_cuts(
-                    *question.cuts.rows(question.scenarios, self.first.lower)
+                    *problem.cuts.rows(problem.scenarios, self.first.lower)
                 )
                 continue
             if result.x is None:
@@ -214,19 +214,19 @@ class SurrogateModel:
                     replace(best, model=current) if best else SurrogateResult(current, None, result)
                 )
             x = result.x[: self.first.size]
-            if question.cuts:
-                matrix, upper = question.cuts.violated(x, question.scenarios, _CUTS_A_ROUND)
+            if problem.cuts:
+                matrix, upper = problem.cuts.violated(x, problem.scenarios, _CUTS_A_ROUND)
                 if len(upper):
                     current = current._with_cuts(matrix, upper)
                     continue
-            if not (tangents and (question.needs_cuts or self.epigraph)):
+            if not (rounds and (problem.needs_cuts or self.epigraph)):
                 return SurrogateResult(current, x, result)
             raised, shortfall = current._raised(result.x)
             if best is None or result.objective + shortfall < least:
                 best, least = SurrogateResult(current, x, result), result.objective + shortfall
-            current, tangents = raised, tangents - 1
+            current, rounds = raised, rounds - 1
             size = abs(self.model.cost[: len(x)]) @ abs(x) + abs(result.x[self.output])
-            if min(least, cutoff) - result.objective <= _TANGENT_GAP * size or tangents <= 0:
+            if min(least, cutoff) - result.objective <= _CUT_GAP * size or rounds <= 0:
                 return SurrogateResult(current, best.x, result)
         return best or SurrogateResult(current, None, Result(Status.FAILED, result.solver))
 
@@ -240,12 +240,12 @@ class SurrogateModel:
         if self.epigraph:
             matrix, lower, shortfall = self.epigraph.broken(solution)
             model = model.with_rows(matrix, lower) if len(lower) else model
-        if self.question.needs_cuts:
-            slope, intercept = self.question.predictor.tangent(x)
+        if self.problem.needs_cuts:
+            gradient, intercept = self.problem.predictor.cut_at(x)
             row = np.zeros((1, self.output + 1))
-            row[0, : len(slope)], row[0, -1] = -slope, 1
+            row[0, : len(gradient)], row[0, -1] = -gradient, 1
             model = model.with_rows(row, lower=intercept)
-            shortfall = slope @ x + intercept - solution[self.output]
+            shortfall = gradient @ x + intercept - solution[self.output]
         return replace(self, model=model), float(shortfall)
 
 
@@ -260,7 +260,7 @@ def with_network(first: Stage, first_cost: Array, added: Formulation) -> LinearM
 
 
 def _tightened(matrix: Sparse, upper: Array, first: Stage) -> tuple[Sparse, Array]:
-    """The same rows for whole `x`, with no binary's coefficient above what the row can miss by."""
+    """The same rows for integer `x`, with no binary's coefficient above what its row can miss."""
     rows, columns, data = entry_rows(matrix), matrix.indices, matrix.data
     most = data * np.where(data > 0, first.upper[columns], first.lower[columns])
     miss = (np.bincount(rows, most, len(upper)) - upper)[rows]

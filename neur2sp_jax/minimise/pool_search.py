@@ -30,7 +30,7 @@ class Rated:
 
     x: Array
     value: float
-    landscape: PenalisedObjective
+    objective: PenalisedObjective
 
 
 def search_near_pool(
@@ -40,10 +40,10 @@ def search_near_pool(
 
     `members` are allowed and ranked. If the `best` rated member is not allowed, a dive repairs it.
     """
-    question, first = model.question, model.first
-    rough = question
-    if question.needs_cuts and len(members):
-        rough = replace(question, predictor=question.predictor.thinned(members[0], _TAIL_CONTEXTS))
+    problem, first = model.problem, model.first
+    rough = problem
+    if problem.needs_cuts and len(members):
+        rough = replace(problem, predictor=problem.predictor.thinned(members[0], _TAIL_CONTEXTS))
 
     def rated(points: Iterable[Array]) -> list[Rated]:
         found = (rate(rough, region, x, session.options) for x in points)
@@ -51,44 +51,44 @@ def search_near_pool(
 
     found = rated(members[:_STARTS])
     found += _descents(found, _STEPS)
-    size = question.size(found[0].x) if found else 0.0
+    size = problem.size(found[0].x) if found else 0.0
     cutoff = min((one.value for one in found), default=np.inf) + _HOPE * size
-    attempt, points = (
-        replace(model.relaxed(), question=rough).solve_with_cuts(session, tangents=_ROOT_ROUNDS),
+    solved, points = (
+        replace(model.relaxed(), problem=rough).solve_with_cuts(session, rounds=_ROOT_ROUNDS),
         [],
     )
     broken = not (len(members) and np.array_equal(best, members[0]))
-    for guide in (None, best) if broken or not ranks_moves(question) else (None,):
-        attempt = _dived(attempt.model, session, guide, cutoff)
-        points += [] if attempt.x is None else [attempt.x]
-    if (question.predictor.network.reads & ~first.integer).any():
+    for guide in (None, best) if broken or not ranks_moves(problem) else (None,):
+        solved = _dived(solved.model, session, guide, cutoff)
+        points += [] if solved.x is None else [solved.x]
+    if (problem.predictor.network.reads & ~first.integer).any():
         for x in _patterns(np.vstack([*points, members]), first.integer)[: len(points) + _PATTERNS]:
-            held = attempt.model.holding(x).solve_with_cuts(
-                session, tangents=_HELD_ROUNDS, cutoff=cutoff
+            held = solved.model.holding(x).solve_with_cuts(
+                session, rounds=_HELD_ROUNDS, cutoff=cutoff
             )
-            attempt = replace(held, model=held.model.within(*model.bounds))
+            solved = replace(held, model=held.model.within(*model.bounds))
             points += [] if held.x is None else [first.snapped(held.x)]
     dived = rated(points)
     found += dived + _descents([one for one in dived[:1] if one.value < cutoff], _STEPS_A_START)
     found.sort(key=lambda one: one.value)
     distinct = {one.x.tobytes(): one for one in reversed(found)}
     ranked = sorted(distinct.values(), key=lambda one: one.value)
-    return replace(attempt, model=replace(attempt.model, question=question)), ranked
+    return replace(solved, model=replace(solved.model, problem=problem)), ranked
 
 
-def ranks_moves(question: SurrogateProblem) -> bool:
+def ranks_moves(problem: SurrogateProblem) -> bool:
     """Whether a local search on the network has integer variables to move."""
-    network = question.predictor.network
-    return pools(network) and bool(network.reads[question.first.integer].any())
+    network = problem.predictor.network
+    return pools(network) and bool(network.reads[problem.first.integer].any())
 
 
-def rate(question: SurrogateProblem, region: Region, x: Array, options: SolverOptions) -> Rated:
-    """`x` with the landscape around it."""
+def rate(problem: SurrogateProblem, region: Region, x: Array, options: SolverOptions) -> Rated:
+    """`x` with the objective around it."""
     prices, centre = np.zeros(len(x)), x
     if isinstance(region.hull, TrustRegion):
         prices, centre = region.hull.prices, nearest(region.hull, x, options)
-    landscape = PenalisedObjective(question, region.bounds, prices, centre)
-    return Rated(x, landscape.value(x), landscape)
+    objective = PenalisedObjective(problem, region.bounds, prices, centre)
+    return Rated(x, objective.value(x), objective)
 
 
 def nearest(trust: TrustRegion, x: Array, options: SolverOptions) -> Array:
@@ -99,9 +99,9 @@ def nearest(trust: TrustRegion, x: Array, options: SolverOptions) -> Array:
     if corner or not penalties.min():  # The distance is then linear over the hull.
         return members[penalties.argmin()]
     cost = np.append(np.zeros(len(members)), np.tile(trust.prices[columns], 2))
-    sides, zeros = np.append(-x[columns], 1.0), np.zeros(len(cost))
+    rhs, zeros = np.append(-x[columns], 1.0), np.zeros(len(cost))
     model = LinearModel(
-        cost, mixtures(trust, columns), sides, sides, zeros, zeros + np.inf, zeros.astype(bool)
+        cost, mixtures(trust, columns), rhs, rhs, zeros, zeros + np.inf, zeros.astype(bool)
     )
     found = solve_model(model, options).x
     return members[penalties.argmin()] if found is None else found[: len(members)] @ members
@@ -116,8 +116,8 @@ def _dived(
     def relax(lower: Array, upper: Array) -> Result:
         nonlocal last
         model = last.model if last else relaxed
-        tangents = int(last is None or model.epigraph is not None)
-        last = model.within(lower, upper).solve_with_cuts(session, tangents=tangents)
+        rounds = int(last is None or model.epigraph is not None)
+        last = model.within(lower, upper).solve_with_cuts(session, rounds=rounds)
         return last.result
 
     x, result = None, None
@@ -135,10 +135,10 @@ def _descents(starts: list[Rated], steps: int) -> list[Rated]:
     """Local search from each start in turn, until the `steps` are spent or it leads nowhere."""
     found, idle = [], 0
     for start in starts:
-        if steps <= 0 or idle == _IDLE_STARTS or not ranks_moves(start.landscape.question):
+        if steps <= 0 or idle == _IDLE_STARTS or not ranks_moves(start.objective.problem):
             break
-        x, taken = start.landscape.descended(start.x, min(steps, _STEPS_A_START))
-        found.append(replace(start, x=x, value=start.landscape.value(x)))
+        x, taken = start.objective.descended(start.x, min(steps, _STEPS_A_START))
+        found.append(replace(start, x=x, value=start.objective.value(x)))
         steps, idle = steps - taken, idle + 1 if x is start.x else 0
     return found
 

@@ -61,24 +61,24 @@ def regions(first: Stage, domain: Domain | None) -> list[Region]:
     """Where to look, narrowest first. The last has the first stage's own bounds."""
     if domain is None:
         return [Region.of(first)]
-    own, whole = Region.of(first, domain), Region.of(first)
+    own, full = Region.of(first, domain), Region.of(first)
     if isinstance(domain, TrustRegion):  # Its penalty rules no decision out, so it can stay.
-        whole = replace(whole, hull=domain.unboxed())
-    return [own, whole] if (own.lower <= own.upper).all() else [whole]
+        full = replace(full, hull=domain.unboxed())
+    return [own, full] if (own.lower <= own.upper).all() else [full]
 
 
-def repriced(
-    question: SurrogateProblem, region: Region, fitted_cost: Array, options: SolverOptions
+def opened(
+    problem: SurrogateProblem, region: Region, fitted_cost: Array, options: SolverOptions
 ) -> Region:
     """Open a box as far as new first-stage costs pay for.
 
     Under the old costs the box was right, so whatever pull the network felt out of it was error.
     Each variable may leave at a toll somewhat above that pull. The box then grows to the optimum.
     """
-    first = question.first
-    if region.hull is not None or question.predictor.network.kind != "icnn":
+    first = problem.first
+    if region.hull is not None or problem.predictor.network.kind != "icnn":
         return region
-    inside = SurrogateModel.of(question, region.bounds).relaxed()
+    inside = SurrogateModel.of(problem, region.bounds).relaxed()
     old = Session(options).solve(inside.with_first_cost(fitted_cost).model, duals=True)
     if old.column_duals is None:
         return region
@@ -92,7 +92,7 @@ def repriced(
     if x is None:
         return region
     outside = region.beyond(x)
-    down, up = (np.where(first.integer, whole, x) for whole in (np.floor(x), np.ceil(x)))
+    down, up = (np.where(first.integer, rounded, x) for rounded in (np.floor(x), np.ceil(x)))
     lower, upper = (
         np.where(outside < 0, down, region.lower),
         np.where(outside > 0, up, region.upper),
@@ -130,26 +130,26 @@ def pull_beyond(
 
     A trust region may be lifted for `only` some variables.
     """
-    first, question, trust = model.first, model.question, region.hull
+    first, problem, trust = model.first, model.problem, region.hull
     held, wide = first.binary & (not isinstance(trust, TrustRegion)), region.widened(first)
     if only is not None and isinstance(trust, TrustRegion):
         seen = np.vstack([trust.members, x])
-        opened = Region(seen.min(axis=0), seen.max(axis=0)).widened(first)
+        around = Region(seen.min(axis=0), seen.max(axis=0)).widened(first)
         rest = replace(trust.unboxed(), prices=trust.prices * ~only)
-        wide = Region(*np.where(only, opened.bounds, region.bounds), rest)
+        wide = Region(*np.where(only, around.bounds, region.bounds), rest)
     near, far = ((np.where(held, x, r.lower), np.where(held, x, r.upper)) for r in (region, wide))
     start: Array | None = x
     if model.convex:
         model = model.relaxed()
-        start = model.within(*near).solve_with_cuts(session, tangents=1).x
+        start = model.within(*near).solve_with_cuts(session, rounds=1).x
     if model.convex and region.hull is None:
         wider = model.within(*far)
     else:
-        wider = SurrogateModel.of(question, far, wide.hull, x[None])
-    end = (wider.relaxed() if model.convex else wider).solve_with_cuts(session, tangents=4).x
-    if start is None or end is None or not (size := question.size(x)):
+        wider = SurrogateModel.of(problem, far, wide.hull, x[None])
+    end = (wider.relaxed() if model.convex else wider).solve_with_cuts(session, rounds=4).x
+    if start is None or end is None or not (size := problem.size(x)):
         return Pull()
     moved = abs(end - start if region.hull else region.beyond(end)) * (only is None or only)
     share = np.divide(moved, wide.upper - wide.lower, out=np.zeros(len(x)), where=moved > 0)
-    inside, outside = question.predicted(np.array([start, end])) / size
+    inside, outside = problem.predicted(np.array([start, end])) / size
     return Pull(inside - outside, int(share.argmax()))

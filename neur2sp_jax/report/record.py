@@ -11,7 +11,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import plain, read_npz, write_npz
-from neur2sp_jax.deciding.instance import Posed, as_fitted, pose
+from neur2sp_jax.deciding.instance import Instance, as_fitted, read_instance
 from neur2sp_jax.deciding.results.solution import Solution
 from neur2sp_jax.deciding.results.wording import Record
 from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
@@ -38,7 +38,7 @@ class Invocation:
         file: Where the scenarios were read from. `None` if the problem gave them.
     """
 
-    instance: Posed
+    instance: Instance
     risk: CVaR
     first_costs: Array | None
     file: Path | None
@@ -108,10 +108,12 @@ def _as_solved(workdir: Workdir, origin: Record, problem: TwoStageProblem) -> Tw
     if "given" not in arrays:
         return problem.given(known)
     scenarios = ScenarioSet(arrays["given"], names=derivation.names)
-    return pose(problem, scenarios.as_drawn() if header["drawn"] else scenarios, known).problem
+    return read_instance(
+        problem, scenarios.as_drawn() if header["drawn"] else scenarios, known
+    ).problem
 
 
-def _recall(workdir: Workdir, record: Record, problem: TwoStageProblem) -> Posed:
+def _recall(workdir: Workdir, record: Record, problem: TwoStageProblem) -> Instance:
     """What a stored solution of `problem` was found for, with any new first-stage costs."""
     origin, path = record["origin"], workdir.root / SCENARIOS_FILE
     header, arrays = read_npz(path, "scenarios", SCENARIOS_VERSION)
@@ -119,7 +121,9 @@ def _recall(workdir: Workdir, record: Record, problem: TwoStageProblem) -> Posed
     if digest(*table) != origin["scenarios"]:
         raise InputError(f"{path} holds the scenarios of another solve. Solve again.")
     scenarios = ScenarioSet(*table, names=problem.scenario_names, labels=header["labels"])
-    return Posed(with_first_costs(problem, origin["first_costs"]), scenarios, record["scenarios"])
+    return Instance(
+        with_first_costs(problem, origin["first_costs"]), scenarios, record["scenarios"]
+    )
 
 
 def _upgraded(record: Record) -> dict[str, Any]:
@@ -151,7 +155,7 @@ class Contents:
     fit: Record | None
     surrogate: Surrogate | None
     solution: Record | None
-    instance: Posed | None = None
+    instance: Instance | None = None
     notes: tuple[str, ...] = ()
 
     def noting(self, note: str) -> "Contents":

@@ -11,7 +11,7 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.solvers.model import LinearModel, SolverOptions, Status
 from neur2sp_jax.solvers.session import Session, solve_model
 
-_FILTERED = 300  # A longer certificate has few rows to spare, and each would cost a solve.
+_FILTERED = 300  # A longer Farkas proof has few rows to spare, and each would cost a solve.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ def find_conflict(
     def conflicting(kept: Array) -> bool:
         return infeasible(_restricted(model, kept)[0])
 
-    rows = None if model.integer.any() else _certificate(model, options, deadline)
+    rows = None if model.integer.any() else _farkas_rows(model, options, deadline)
     if rows is None or not conflicting(rows):
         rows = needed(np.arange(len(model.row_lower)), conflicting)
     elif len(rows) <= _FILTERED:
@@ -93,7 +93,7 @@ def _restricted(model: LinearModel, rows: Array) -> tuple[LinearModel, Array]:
     return replace(part, matrix=part.matrix[:, columns], **vectors), columns
 
 
-def _certificate(model: LinearModel, options: SolverOptions, deadline: Deadline) -> Array:
+def _farkas_rows(model: LinearModel, options: SolverOptions, deadline: Deadline) -> Array:
     """The rows that bind where the largest violation is least. Their duals are a Farkas proof."""
     low, high = (np.flatnonzero(np.isfinite(side)) for side in (model.row_lower, model.row_upper))
     rows = sp.vstack([model.matrix[low], -model.matrix[high]])

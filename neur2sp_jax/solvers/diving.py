@@ -45,13 +45,13 @@ def dive(
         if not len(fractional):
             result = relax(*bounds)
             continue
-        sides = [np.floor(x), np.ceil(x)]
+        ends = [np.floor(x), np.ceil(x)]
         one = fractional[[abs(x - np.round(x))[fractional].argmax()]]
-        targets = sides if guide is None else [np.where(guide > x, sides[1], sides[0])]
+        targets = ends if guide is None else [np.where(guide > x, ends[1], ends[0])]
         plans = [[(_nearest(fractional, abs(values - x), rng), values) for values in targets]]
         if guide is None and step < _PROBES and first.binary[one[0]]:
             plans = []
-        for roundings in (*plans, [(one, values) for values in sides]):
+        for roundings in (*plans, [(one, values) for values in ends]):
             options = [_pushed(bounds, columns, values, x) for columns, values in roundings]
             solved = [(relax(*option), option) for option in options]
             result, best = min(solved, key=lambda s: np.inf if s[0].x is None else s[0].objective)

@@ -82,7 +82,7 @@ def gurobi_environment() -> Any:
     return _thread.kept.environment
 
 
-def helper_options() -> SolverOptions:
+def internal_options() -> SolverOptions:
     """For the builder's own small solves: HiGHS, as the caller may have no licence to spare."""
     return SolverOptions("highs" if find_spec("highspy") else "auto")
 

@@ -85,7 +85,9 @@ def test_units_are_exact_at_their_pairs_and_never_above_the_cost(seed):
     assert misses.min() > -1e-7 and np.median(misses) < 1e-7
     step = 1e-6 * np.random.default_rng(seed).normal(size=(200, SIZE + 8))
     change = layer(fresh[0] + step[:, :SIZE], fresh[1] + step[:, SIZE:]) - layer(*fresh)
-    assert change == pytest.approx((np.hstack(layer.slopes(*fresh)) * step).sum(axis=1), abs=1e-9)
+    assert change == pytest.approx(
+        (np.hstack(layer.subgradients(*fresh)) * step).sum(axis=1), abs=1e-9
+    )
 
 
 def test_a_joining_row_gets_a_price_and_the_parts_stay_below_the_cost():

@@ -14,7 +14,7 @@ def test_branching_on_the_first_stage_finds_the_networks_optimum(solver):
     scenarios, options = n2.ScenarioSet(np.ones((1, 3))), SolverOptions(solver, gap=0)
     model = SurrogateModel.build(problem, network, scenarios, None)
     corners = np.array(list(itertools.product((0.0, 1.0), repeat=4)))
-    totals = model.question.predicted(corners[problem.first.feasible(corners)])
+    totals = model.problem.predicted(corners[problem.first.feasible(corners)])
     assert model.session(options).options.branch_first == 4
     assert model.solve(options)[1].objective == pytest.approx(totals.min())
 

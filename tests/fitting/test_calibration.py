@@ -156,5 +156,5 @@ def test_a_descent_on_the_truth_corrects_a_misleading_network(seed):
     values = np.random.default_rng(seed).integers(5, 8, (1, 4)).repeat(4, axis=0).astype(float)
     choice, evaluator = choose(problem, misled, n2.ScenarioSet(values)), Evaluator(problem)
     start = evaluator.evaluate(choice.x, n2.ScenarioSet(values))
-    path = descend(evaluator, choice.search.question, start, 1e5).path
+    path = descend(evaluator, choice.search.problem, start, 1e5).path
     assert len(path) > 1 and path[-1].cost == pytest.approx(3 * values[0].sum())

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.deciding.instance import as_fitted, pose
+from neur2sp_jax.deciding.instance import as_fitted, read_instance
 from neur2sp_jax.readers.builder import builds
 from neur2sp_jax.readers.builder import from_builder as builder
 from neur2sp_jax.readers.builder.affine import fit_entries
@@ -63,7 +63,7 @@ def test_each_row_is_built_once_and_only_for_a_true_cost():
 
     problem = n2.from_builder(vans(lambda s: s["a"], calls), "hire", {"a": table[:30]})
     calls.clear()
-    pose(problem, {"a": table + 500}, priced=False)
+    read_instance(problem, {"a": table + 500}, evaluated=False)
     assert not calls
     assert not evaluated(problem, {"a": table + 500}).notes and len(calls) == 120
     evaluated(problem, {"a": table + 500})

@@ -33,11 +33,11 @@ def find_candidates(
     return _spread_of_optima(choice, count, rng, deadline)
 
 
-def predicted_totals(question: SurrogateProblem, decisions: Array) -> Array:
+def predicted_totals(problem: SurrogateProblem, decisions: Array) -> Array:
     """Each decision's total in each scenario, `(K, S)`, as the network sees it."""
-    network = replace(question.predictor.network, pooling="scenario")
-    predictor = Predictor(network, *network.contexts(question.scenarios))
-    return np.array([question.first_stage_cost(x) + predictor.each(x) for x in decisions])
+    network = replace(problem.predictor.network, pooling="scenario")
+    predictor = Predictor(network, *network.contexts(problem.scenarios))
+    return np.array([problem.first_stage_cost(x) + predictor.each(x) for x in decisions])
 
 
 def suspect_scenarios(totals: Array, scenarios: ScenarioSet) -> Array:
@@ -50,17 +50,17 @@ def suspect_scenarios(totals: Array, scenarios: ScenarioSet) -> Array:
 def _next_best(choice: Choice, count: int, rng: np.random.Generator, deadline: Deadline) -> Array:
     """For a binary first stage: the network's best, in order."""
     model, found = choice.search.model, [choice.x]
-    question = model.question
-    fewer = affordable(question.predictor.network, question.scenarios, rng)
-    if fewer is not question.scenarios:
+    problem = model.problem
+    fewer = affordable(problem.predictor.network, problem.scenarios, rng)
+    if fewer is not problem.scenarios:
         model = _model_for(choice, fewer)
     options = replace(choice.options, work_limit=_WORK)
     while len(found) < count:
-        attempt = model.without(found[-1]).solve_with_cuts(model.session(options), deadline)
-        if attempt.x is None:
+        solved = model.without(found[-1]).solve_with_cuts(model.session(options), deadline)
+        if solved.x is None:
             break
-        model = attempt.model
-        found.append(model.first.attained(model.first.snapped(attempt.x)))
+        model = solved.model
+        found.append(model.first.attained(model.first.snapped(solved.x)))
     return np.array(found)
 
 
@@ -72,7 +72,7 @@ def _rivals_and_pool(choice: Choice, count: int) -> Array:
     search = choice.search
     sure = search.pool[: int(np.ceil(_POOL_SHARE * count))]
     points = np.vstack([choice.x, sure, search.rivals, search.pool[:count]])
-    totals = choice.predicted(points) / (_SAME * search.question.size(choice.x) or 1.0)
+    totals = choice.predicted(points) / (_SAME * search.problem.size(choice.x) or 1.0)
     keys = np.column_stack([points[:, search.model.first.integer], totals.round()])
     firsts = np.unique(keys, axis=0, return_index=True)[1]
     return points[np.sort(firsts)[:count]]
@@ -82,37 +82,37 @@ def _spread_of_optima(
     choice: Choice, count: int, rng: np.random.Generator, deadline: Deadline
 ) -> Array:
     """Optima for other draws and costs, steps towards them, unit steps, and the pool's best."""
-    question, best, found = choice.search.model.question, choice.x, [choice.x[None]]
-    first, scenarios = question.first, question.scenarios
+    problem, best, found = choice.search.model.problem, choice.x, [choice.x[None]]
+    first, scenarios = problem.first, problem.scenarios
     options = replace(choice.options, gap=1e-3, work_limit=BRANCH_WORK)
     weighted = scenarios
-    if not question.predictor.risk.neutral:  # A small draw has no tail, so draw the tail more.
-        weighted = ScenarioSet(scenarios.values, question.predictor.risk_weights(best))
+    if not problem.predictor.risk.neutral:  # A small draw has no tail, so draw the tail more.
+        weighted = ScenarioSet(scenarios.values, problem.predictor.risk_weights(best))
     for noise in np.linspace(0, _MAX_NOISE, 2 * count - 1)[1:]:
         if deadline.passed:
             break
         size = int(np.exp(rng.uniform(0, np.log(min(len(scenarios), 64) * 2))))
-        subset = affordable(question.predictor.network, resampled(weighted, size, rng), rng)
+        subset = affordable(problem.predictor.network, resampled(weighted, size, rng), rng)
         model = _model_for(choice, subset, neutral=True)
         factors = np.exp(noise * rng.normal(size=first.size))
-        x = model.with_first_cost(factors * question.first_cost).solve(options, deadline)[0]
+        x = model.with_first_cost(factors * problem.first_cost).solve(options, deadline)[0]
         if x is not None:
             found.append(first.snapped(best + np.array([[0.25], [0.5], [0.75], [1]]) * (x - best)))
     steps = Moves(first, (first.lower, first.upper), best).basic().toarray()
     others = first.attained(np.vstack([*found, best + steps])[1:])
     members = choice.search.pool[:count]
-    points = np.vstack([best, others[question.allowed(others)], members])
-    return points[_spread(points, question.predicted(points), count)]
+    points = np.vstack([best, others[problem.allowed(others)], members])
+    return points[_spread(points, problem.predicted(points), count)]
 
 
 def _model_for(choice: Choice, draws: ScenarioSet, neutral: bool = False) -> SurrogateModel:
     """The model with the costs of other scenarios, and the feasibility cuts of the real ones."""
-    question, region = choice.search.model.question, choice.search.region
-    network = question.predictor.network
+    problem, region = choice.search.model.problem, choice.search.region
+    network = problem.predictor.network
     predictor = Predictor(network, *network.contexts(draws))
     if not neutral:
-        predictor = replace(predictor, risk=question.predictor.risk)
-    return SurrogateModel.of(replace(question, predictor=predictor), region.bounds, region.hull)
+        predictor = replace(predictor, risk=problem.predictor.risk)
+    return SurrogateModel.of(replace(problem, predictor=predictor), region.bounds, region.hull)
 
 
 def _spread(points: Array, costs: Array, count: int) -> list[int]:

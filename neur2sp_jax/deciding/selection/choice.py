@@ -52,7 +52,7 @@ class Choice:
 
     def predicted(self, x: Array) -> Array:
         """The network's total cost under the risk measure at `x`, `(..., n)`."""
-        return self.search.question.predicted(x)
+        return self.search.problem.predicted(x)
 
 
 def first_choice(
@@ -83,18 +83,18 @@ def first_choice(
     )
     result, model, x = search.result, search.model, search.x
     error, notes = 0.0, tuple[str, ...]()
-    repriced = surrogate.repriced(problem) and not daily_costs
+    costs_changed = surrogate.repriced(problem) and not daily_costs
     if x is None:
         x = problem.first.attained(_any_decision(problem, search, options))
         notes = ("The surrogate model was stopped without a solution. This is a feasible guess.",)
     elif search.displaced:
         notes = ("No feasible decision lies in the surrogate's domain, so it was used outside it.",)
     else:
-        notes = _held_back(surrogate, search, x, repriced)
+        notes = _held_back(surrogate, search, x, costs_changed)
     if model.error_bound and result.x is not None:
         solved = result.x[: len(x)]
-        error = abs(float(model.question.predicted(solved)) - result.objective)
-    if repriced:
+        error = abs(float(model.problem.predicted(solved)) - result.objective)
+    if costs_changed:
         notes += _beyond_the_data(problem, surrogate, x)
         for note in notes:
             warnings.warn(note, ExtrapolationWarning, stacklevel=3)
@@ -108,11 +108,11 @@ def first_choice(
 
 def _any_decision(problem: TwoStageProblem, search: Decision, options: SolverOptions) -> Array:
     """Explain a model without a solution, or if it only lacked time give a feasible decision."""
-    question, result = search.model.question, search.result
+    asked, result = search.model.problem, search.result
     first, status = problem.first, result.status
     x = require_first_stage(problem, options)
-    if question.cuts is not None and status in (Status.LIMIT, Status.INFEASIBLE):
-        matrix, upper = question.cuts.rows(question.scenarios, first.lower)
+    if asked.cuts is not None and status in (Status.LIMIT, Status.INFEASIBLE):
+        matrix, upper = asked.cuts.rows(asked.scenarios, first.lower)
         bare = LinearModel.of_stage(first, np.zeros(first.size)).with_rows(matrix, upper=upper)
         found = solve_model(bare, replace(options, work_limit=None))
         if found.status == Status.INFEASIBLE:
@@ -134,16 +134,18 @@ def _any_decision(problem: TwoStageProblem, search: Decision, options: SolverOpt
     return x
 
 
-def _held_back(surrogate: Surrogate, search: Decision, x: Array, repriced: bool) -> tuple[str, ...]:
+def _held_back(
+    surrogate: Surrogate, search: Decision, x: Array, costs_changed: bool
+) -> tuple[str, ...]:
     """A note if the network expects clearly better decisions just outside the region."""
     model, region = search.model, search.region
-    question, first = model.question, model.first
+    problem, first = model.problem, model.first
     edge = region.touched(x, first)
     if region.hull is None and not edge.any():
         return ()
     seen, only = surrogate.scenario_range, None
-    strange = bool(seen and seen.complaint(question.scenarios, surrogate.scenario_names))
-    if region.hull is not None and not (strange or repriced):
+    strange = bool(seen and seen.complaint(problem.scenarios, surrogate.scenario_names))
+    if region.hull is not None and not (strange or costs_changed):
         # A hull always binds, because it was chosen for a network that errs outside it. But where
         # a variable is at the very end of its data, the fit's own limits may have ended those.
         only = edge & (region.lower < region.upper) & (region.hull.kind != "hull")

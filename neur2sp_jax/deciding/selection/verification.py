@@ -62,9 +62,9 @@ def verify_choice(
         deadline = evaluator.deadline.within(_CANDIDATE_SHARE * evaluator.deadline.left)
         decisions = find_candidates(choice, count, rng, deadline)
     with watch("race"):
-        question = choice.search.question
-        totals = predicted_totals(question, decisions)
-        guesses = totals if question.predictor.network.maxout else None  # Others only add noise.
+        asked = choice.search.problem
+        totals = predicted_totals(asked, decisions)
+        guesses = totals if asked.predictor.network.maxout else None  # Others only add noise.
         suspects = suspect_scenarios(totals, scenarios)
         result = race(evaluator, decisions, scenarios, suspects, rng, guesses, last)
     starts = sorted(result.finishers.values(), key=lambda evaluation: evaluation.cost)
@@ -79,7 +79,7 @@ def verify_choice(
             with watch("polish"):
                 work, rough = (
                     _DESCENT_WORK[problem.recourse.continuous],
-                    choice.search.model.question,
+                    choice.search.model.problem,
                 )
                 descent = descend(hurried(evaluator), rough, starts[0], work)
             starts[0], effort = descent.path[-1], _AFTER_DESCENT * descent.unspent

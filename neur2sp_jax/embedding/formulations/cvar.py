@@ -2,7 +2,7 @@
 
 With a variable for each scenario's cost, CVaR is Rockafellar and Uryasev's LP. Many scenarios get
 a small lower bound instead. The measure is the largest of the means under a family of weights, so
-it lies above the pooled mean under any one of them. It is convex, so it lies above its tangents.
+it lies above the pooled mean under any one of them. It is convex, so it lies above its cuts.
 """
 
 from dataclasses import replace
@@ -15,8 +15,8 @@ from neur2sp_jax.embedding.formulations.rows import Formulation, extended
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.problem import CVaR
 
-TANGENTS = 64
-"""How many tangents a model starts with when its optimum is not known. Each is one dense row."""
+INITIAL_CUTS = 64
+"""How many cuts a model starts with when its optimum is not known. Each is one dense row."""
 
 
 def above_outputs(base: Formulation, weights: Array, risk: CVaR) -> Formulation:
@@ -26,26 +26,24 @@ def above_outputs(base: Formulation, weights: Array, risk: CVaR) -> Formulation:
     old = sp.vstack([-costs, sp.csr_array(-(1 - risk.weight) * weights[None]) @ costs])
     total = np.append(-risk.weight / (1 - risk.level) * weights, [-risk.weight, 1])
     excess = sp.hstack([sp.eye_array(count), np.ones((count, 1)), np.zeros((count, 1))])
-    lower, sides = np.repeat([0.0, -np.inf], [count, 2]), np.repeat([np.inf, 0.0], [count, 1])
-    result = extended(
-        base, lower, old, sp.vstack([excess, total[None]]), np.zeros(count + 1), sides
-    )
+    lower, rhs = np.repeat([0.0, -np.inf], [count, 2]), np.repeat([np.inf, 0.0], [count, 1])
+    result = extended(base, lower, old, sp.vstack([excess, total[None]]), np.zeros(count + 1), rhs)
     return replace(result, output=len(result.lower) - 1)
 
 
-def above_tangents(
+def above_cuts(
     base: Formulation,
     predictor: Predictor,
     near: Array,
     weights: Array,
     bounds: tuple[Array, Array],
 ) -> Formulation:
-    """A new output above that of `base`, a mean under `weights`, and the tangents at `near`."""
-    slopes, intercepts = zip(*map(predictor.tangent, near), strict=True)
+    """A new output above that of `base`, a mean under `weights`, and the cuts at `near`."""
+    gradients, intercepts = zip(*map(predictor.cut_at, near), strict=True)
     inputs, old = near.shape[1], np.zeros((len(near) + 1, base.matrix.shape[1]))
-    old[0, inputs + base.output], old[1:, :inputs] = -1, -np.array(slopes)
-    sides = np.append(0, intercepts)
-    result = extended(base, np.array([-np.inf]), old, np.ones((len(old), 1)), sides)
+    old[0, inputs + base.output], old[1:, :inputs] = -1, -np.array(gradients)
+    rhs = np.append(0, intercepts)
+    result = extended(base, np.array([-np.inf]), old, np.ones((len(old), 1)), rhs)
     error = base.error_bound + _shortfall(predictor, weights, *bounds)
     error = np.inf if predictor.network.maxout else error
     return replace(result, output=len(base.lower), error_bound=error)
@@ -56,8 +54,8 @@ def spread_points(lower: Array, upper: Array) -> Array:
     low = np.where(np.isfinite(lower), lower, np.minimum(upper, 0))
     high = np.where(np.isfinite(upper), upper, np.maximum(low, 0))
     rng = np.random.default_rng(0)
-    raised = rng.random((TANGENTS, len(low))) < rng.random((TANGENTS, 1))
-    shares = np.where(np.arange(TANGENTS)[:, None] % 2, raised, rng.random(raised.shape))
+    raised = rng.random((INITIAL_CUTS, len(low))) < rng.random((INITIAL_CUTS, 1))
+    shares = np.where(np.arange(INITIAL_CUTS)[:, None] % 2, raised, rng.random(raised.shape))
     return low + shares * (high - low)
 
 

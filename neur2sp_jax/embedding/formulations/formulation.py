@@ -27,7 +27,7 @@ from neur2sp_jax.problem import NEUTRAL
 _USUAL_WEIGHT = 2.0**12
 """Input weights within this factor of one are far from the sizes at which solvers drop entries."""
 
-PLANE_ROWS = 150
+MAXOUT_ROWS = 150
 """Rows for maxout units, for each of `pieces`. The default then fits Gurobi's free licence."""
 
 
@@ -43,11 +43,11 @@ def network_rows(request: RowRequest, domain: Domain | None = None) -> Formulati
 
 def held_by_cuts(predictor: Predictor, pieces: int) -> bool:
     """Whether it has maxout units, and writing them out is neither small nor asked for."""
-    if predictor.planes is None:
+    if predictor.maxout is None:
         return False
     count = int((predictor.weights > 0).sum())
     asked = pieces > DEFAULT_PIECES and count <= min(pieces, predictor.affordable)
-    return not asked and count * len(predictor.planes.layer.constant) > pieces * PLANE_ROWS
+    return not asked and count * len(predictor.maxout.layer.constant) > pieces * MAXOUT_ROWS
 
 
 def needs_cuts(predictor: Predictor, pieces: int) -> bool:
@@ -75,11 +75,11 @@ def _near(request: RowRequest) -> Array:
 
 
 def _cvar_rows(request: RowRequest) -> Formulation:
-    """The mean under the weights that the measure has at `near`, and its tangents there."""
+    """The mean under the weights that the measure has at `near`, and its cuts there."""
     predictor, near = request.predictor, _near(request)
     weights = np.mean([predictor.risk_weights(x) for x in near[len(near) // 2 :]], axis=0)
     mean = _mean_rows(replace(request, predictor=replace(predictor, weights=weights, risk=NEUTRAL)))
-    return cvar.above_tangents(mean, predictor, near, weights, request.bounds)
+    return cvar.above_cuts(mean, predictor, near, weights, request.bounds)
 
 
 def _has_pooled_mean(request: RowRequest) -> bool:
@@ -95,22 +95,22 @@ def _mean_rows(request: RowRequest) -> Formulation:
         predictor, contexts=predictor.contexts[likely], weights=predictor.weights[likely]
     )
     base = pooled_rows(replace(request, predictor=predictor))
-    if predictor.planes is None:
+    if predictor.maxout is None:
         return base
     width, epigraph = base.matrix.shape[1], None
     if not held_by_cuts(predictor, pieces):
-        matrix, sides = written_out(predictor.planes, width)
-        masses = np.tile(predictor.weights, len(predictor.planes.layer.starts))
+        matrix, rhs = written_out(predictor.maxout, width)
+        masses = np.tile(predictor.weights, len(predictor.maxout.layer.starts))
     else:
         near = _near(request)
         fewer = predictor.thinned(near[-1], predictor.affordable)
-        assert fewer.planes is not None
-        epigraph = Epigraph.grouped(fewer.planes, fewer.weights, near[-1], width)
-        points = near[-max(1, pieces * PLANE_ROWS // (2 * len(epigraph.masses))) :]
-        matrix, sides = epigraph.cuts_at(points)
+        assert fewer.maxout is not None
+        epigraph = Epigraph.grouped(fewer.maxout, fewer.weights, near[-1], width)
+        points = near[-max(1, pieces * MAXOUT_ROWS // (2 * len(epigraph.masses))) :]
+        matrix, rhs = epigraph.cuts_at(points)
         masses, base = epigraph.masses, replace(base, error_bound=np.inf, epigraph=epigraph)
     free = np.full(len(masses), -np.inf)
-    result = extended(base, free, matrix[:, :width], matrix[:, width:], sides)
+    result = extended(base, free, matrix[:, :width], matrix[:, width:], rhs)
     return plus(result, len(base.lower), masses)
 
 
@@ -131,5 +131,5 @@ def _within(base: Formulation, domain: Domain, inputs: int) -> Formulation:
     if not count:
         return with_rows(base, sp.vstack([-pick, pick]), np.append(-domain.lower, domain.upper))
     pick.resize((size + 1, pick.shape[1]))
-    mixture, sides = np.vstack([-domain.points.T, np.ones(count)]), np.append(np.zeros(size), 1.0)
-    return extended(base, np.zeros(count), pick, mixture, sides, sides)
+    mixture, rhs = np.vstack([-domain.points.T, np.ones(count)]), np.append(np.zeros(size), 1.0)
+    return extended(base, np.zeros(count), pick, mixture, rhs, rhs)

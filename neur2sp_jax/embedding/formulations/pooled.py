@@ -37,7 +37,7 @@ def pooled_rows(request: RowRequest) -> Formulation:
         format="csr",
     )
     defined = np.append(np.arange(neurons), 2 * neurons)
-    sides = np.append(np.zeros(neurons), weights @ (contexts @ last.context + last.bias))
+    rhs = np.append(np.zeros(neurons), weights @ (contexts @ last.context + last.bias))
     count = len(neuron)
     rows = np.tile(np.arange(count), 2)
     columns = inputs + np.append(neuron, neurons + neuron)
@@ -45,8 +45,8 @@ def pooled_rows(request: RowRequest) -> Formulation:
     above = sp.csr_array((values, (rows, columns)), (count, inputs + 2 * neurons + 1))
     return Formulation(
         sp.vstack([definitions(graph)[defined], above], format="csr"),
-        row_lower=np.append(sides, intercept),
-        row_upper=np.append(sides, np.full(count, np.inf)),
+        row_lower=np.append(rhs, intercept),
+        row_upper=np.append(rhs, np.full(count, np.inf)),
         lower=np.repeat([-np.inf, 0.0, -np.inf], [neurons, neurons, 1]),
         upper=np.full(2 * neurons + 1, np.inf),
         integer=np.zeros(2 * neurons + 1, bool),

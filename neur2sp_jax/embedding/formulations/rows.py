@@ -56,7 +56,7 @@ class Formulator(NamedTuple):
     """One way to write a network as rows. List a new one in `formulation.FORMULATORS`.
 
     For any request that it `accepts` and any `x` within the bounds, the least output of its `rows`
-    is at most the prediction, and at most `error_bound` below it. No row has two different sides.
+    is at most the prediction, and at most `error_bound` below it. No row has two different limits.
     """
 
     name: str

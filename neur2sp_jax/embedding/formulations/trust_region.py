@@ -39,17 +39,17 @@ def trust_region(
     Only the variables that the network can `read` count, each by how much the members differ in it.
     """
     usual = np.divide(abs(pool).sum(axis=0), np.maximum((pool != 0).sum(axis=0), 1))
-    whole = first.integer
-    spread = np.maximum(2 * pool.std(axis=0), _LEAST_SPREAD * np.where(whole, 1, usual))
-    others = spread[~whole & (spread > 0)]  # A variable that is always zero has no unit of its own.
+    integer = first.integer
+    spread = np.maximum(2 * pool.std(axis=0), _LEAST_SPREAD * np.where(integer, 1, usual))
+    others = spread[~integer & (spread > 0)]  # A variable that is always zero has no unit.
     spread[spread == 0] = _LEAST_SPREAD * np.median(others) if len(others) else 1.0
     weights = np.where(read, 1 / spread, 0.0)
     one, other = pool[np.random.default_rng(0).integers(len(pool), size=(2, _SPANS))]
     span = max(float((abs(one - other) @ weights).mean()), 1.0)
     box = box or Domain.box(pool, np.zeros(0, int))
     prices = caution * size / span * weights
-    sides = np.clip([first.row_lower, first.row_upper], -INFINITE, INFINITE)
-    stage = first_cost, first.matrix, sides[0], sides[1], first.integer, first.convex_hessian
+    limits = np.clip([first.row_lower, first.row_upper], -INFINITE, INFINITE)
+    stage = first_cost, first.matrix, limits[0], limits[1], first.integer, first.convex_hessian
     return TrustRegion(box.columns, box.lower, box.upper, box.points[:0], pool, prices, *stage)
 
 
@@ -70,13 +70,13 @@ def usual_domain(
 def ranked(
     predictor: Predictor, first_cost: Array, decisions: Array, hessian: Sparse | None = None
 ) -> Array:
-    """`decisions`, the best rated first. Maxout units are dear, so a few contexts screen them."""
+    """`decisions`, the best rated first. Maxout units are costly, so a few contexts screen them."""
     if len(decisions) < 2:
         return decisions
     centre, order = decisions.mean(axis=0), np.arange(len(decisions))
     finer = predictor.thinned(centre)
     stages = [(finer, len(order))]
-    if finer.planes and len(order) > _SCREENED:
+    if finer.maxout and len(order) > _SCREENED:
         stages = [(finer.thinned(centre, _SCREENING_CONTEXTS), len(order)), (finer, _SCREENED)]
     for rater, count in stages:
         chosen = decisions[order[:count]]
@@ -91,8 +91,8 @@ def penalised(base: Formulation, trust: TrustRegion) -> Formulation:
     count, size = len(trust.members), len(columns)
     old = sp.eye_array(len(trust.prices), width, format="csr")[columns]
     old.resize((size + 1, width))
-    new, sides = mixtures(trust, columns), np.append(np.zeros(size), 1.0)
-    result = extended(base, np.zeros(count + 2 * size), old, new, sides, sides)
+    new, limits = mixtures(trust, columns), np.append(np.zeros(size), 1.0)
+    result = extended(base, np.zeros(count + 2 * size), old, new, limits, limits)
     result = plus(result, len(base.lower) + count, np.tile(trust.prices[columns], 2))
     return replace(result, prediction=base.output)
 

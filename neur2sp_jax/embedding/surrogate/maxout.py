@@ -1,9 +1,9 @@
-"""Maxout units over the recourse problem's sides: a sum of maxima of planes.
+"""Maxout units over the recourse problem's right-hand sides: a sum of maxima of cuts.
 
-Any feasible duals of an LP give a plane below its value, as a function of its sides `h - T x` and
-its bounds. So one unit, the maximum of many such planes, follows one independent part of the
-recourse. Where `T` is random the sides hold products of the scenario and the decision, which a
-ReLU neuron over `x` cannot form.
+Any feasible duals of an LP give a cut below its value, as a function of its right-hand sides
+`h - T x` and its bounds. So one unit, the maximum of many such cuts, follows one independent part
+of the recourse. Where `T` is random the right-hand sides hold products of the scenario and the
+decision, which a ReLU neuron over `x` cannot form.
 """
 
 from collections.abc import Iterator
@@ -16,16 +16,16 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 
 BLOCK_VALUES = 1 << 20
-"""How many planes times scenarios are held at a time."""
+"""How many cuts times scenarios are held at a time."""
 
 _DENSE_FROM = (0.08, 0.4, 0.08)  # `decision` mostly meets one vector, so memory limits its speed.
 
 
 @dataclass(frozen=True, eq=False)
 class Maxout:
-    """Plane `k` is `constant[k] + decision[k] @ x + scenario[k] @ s + product[k] @ p`.
+    """Cut `k` is `constant[k] + decision[k] @ x + scenario[k] @ s + product[k] @ p`.
 
-    Unit `g` is the maximum of the planes from `starts[g]` to the next start. For each row
+    Unit `g` is the maximum of the cuts from `starts[g]` to the next start. For each row
     `(m, j, i)` of `places`, `p[m]` gains that row's `factors` times `x[j] * s[i]`.
     """
 
@@ -60,7 +60,7 @@ class Maxout:
 
     @cached_property
     def units(self) -> Array:
-        """The unit of each plane."""
+        """The unit of each cut."""
         return np.searchsorted(self.starts, np.arange(len(self.constant)), side="right") - 1
 
     def products(self, decisions: Array, scenarios: Array) -> Array:
@@ -87,11 +87,11 @@ class Maxout:
 
     def table(self, decisions: Array, scenarios: Array) -> Array:
         """The units' sum for every decision in every scenario, `(N, S)`."""
-        blocks = (ScenarioPlanes(self, scenarios[part]) for part in self._blocks(len(scenarios)))
+        blocks = (ScenarioMaxout(self, scenarios[part]) for part in self._blocks(len(scenarios)))
         parts = [np.reshape([p.each(x) for x in decisions], (-1, len(p.scenarios))) for p in blocks]
         return np.hstack(parts)
 
-    def slopes(self, decisions: Array, scenarios: Array) -> tuple[Array, Array]:
+    def subgradients(self, decisions: Array, scenarios: Array) -> tuple[Array, Array]:
         """The sum's gradients in the decision and in the scenario, for each pair of rows."""
         active = np.hstack([self.active(v) for v in self._in_blocks(decisions, scenarios)]).T
         ends = np.arange(len(active) + 1) * active.shape[1]
@@ -106,13 +106,13 @@ class Maxout:
         return by_decision, by_scenario
 
     def maxima(self, values: Array) -> Array:
-        """Each unit's value, `(G, B)`, from all planes' `(K, B)` values."""
+        """Each unit's value, `(G, B)`, from all cuts' `(K, B)` values."""
         if len(self.starts) ** 2 < len(values):  # Few long runs, on which `reduceat` is slow.
             return np.array([part.max(axis=0) for part in np.split(values, self.starts[1:])])
         return np.maximum.reduceat(values, self.starts)
 
     def active(self, values: Array) -> Array:
-        """The highest plane of each unit, `(G, B)`, from all planes' `(K, B)` values."""
+        """The highest cut of each unit, `(G, B)`, from all cuts' `(K, B)` values."""
         if len(self.starts) ** 2 < len(values):
             parts = np.split(values, self.starts[1:])
             return self.starts[:, None] + np.array([part.argmax(axis=0) for part in parts])
@@ -132,19 +132,19 @@ class Maxout:
 
 
 @dataclass(frozen=True, eq=False)
-class ScenarioPlanes:
-    """A maxout layer in some `scenarios`, `(S, d)`, where each plane is affine in `x`."""
+class ScenarioMaxout:
+    """A maxout layer in some `scenarios`, `(S, d)`, where each cut is affine in `x`."""
 
     layer: Maxout
     scenarios: Array
 
     @cached_property
     def offsets(self) -> Array:
-        """Each plane's value at `x = 0` in each scenario, `(K, S)`."""
+        """Each cut's value at `x = 0` in each scenario, `(K, S)`."""
         return self.layer.quick[2] @ self.scenarios.T + self.layer.constant[:, None]
 
     def values(self, x: Array) -> Array:
-        """Each plane's value in each scenario, `(K, S)`."""
+        """Each cut's value in each scenario, `(K, S)`."""
         product, decision, _ = self.layer.quick
         values = self.offsets + (decision @ x)[:, None]
         if len(self.layer.factors):
@@ -155,36 +155,38 @@ class ScenarioPlanes:
         """The units' sum in each scenario."""
         return self.layer.maxima(self.values(x)).sum(axis=0)
 
-    def slopes(self, planes: Array, scenarios: Array) -> Sparse:
-        """The slope in `x` of each of `planes`, in the scenario at the same place."""
+    def gradients(self, cuts: Array, scenarios: Array) -> Sparse:
+        """The gradient in `x` of each of `cuts`, in the scenario at the same place."""
         layer = self.layer
-        slopes = layer.decision[planes]
+        gradients = layer.decision[cuts]
         if not len(layer.factors):
-            return slopes
-        terms = layer.product[planes] @ layer.summing
+            return gradients
+        terms = layer.product[cuts] @ layer.summing
         places = layer.places[terms.indices]
         factors = (
             layer.factors[terms.indices]
             * self.scenarios[scenarios[entry_rows(terms)], places[:, 2]]
         )
-        return slopes + sp.csr_array(
-            (terms.data * factors, places[:, 1], terms.indptr), slopes.shape
+        return gradients + sp.csr_array(
+            (terms.data * factors, places[:, 1], terms.indptr), gradients.shape
         )
 
-    def tangents(self, x: Array, mixing: Sparse) -> tuple[Array, Array]:
-        """The slopes and intercepts at `x` of `mixing` times the units' values, `(G, S)` flat."""
+    def cuts_at(self, x: Array, mixing: Sparse) -> tuple[Array, Array]:
+        """Subgradients and intercepts at `x` of `mixing` times the units' values, `(G, S)` flat."""
         layer = self.layer
-        planes = layer.active(self.values(x)).ravel()
-        scenarios = np.arange(len(planes)) % len(self.scenarios)
-        entries = mixing.data, planes[mixing.indices], mixing.indptr
-        slopes = _dense(
+        cuts = layer.active(self.values(x)).ravel()
+        scenarios = np.arange(len(cuts)) % len(self.scenarios)
+        entries = mixing.data, cuts[mixing.indices], mixing.indptr
+        gradients = _dense(
             sp.csr_array(entries, (mixing.shape[0], len(layer.constant))) @ layer.quick[1]
         )
         if len(layer.factors):
             product, column, value = layer.places.T
-            prices = _dense(layer.quick[0][planes])[:, product] * layer.factors
-            np.add.at(slopes.T, column, (mixing @ (prices * self.scenarios[:, value][scenarios])).T)
-        return slopes, mixing @ self.offsets[planes, scenarios]
+            prices = _dense(layer.quick[0][cuts])[:, product] * layer.factors
+            np.add.at(
+                gradients.T, column, (mixing @ (prices * self.scenarios[:, value][scenarios])).T
+            )
+        return gradients, mixing @ self.offsets[cuts, scenarios]
 
 
 def _dense(matrix: Array | Sparse) -> Array:

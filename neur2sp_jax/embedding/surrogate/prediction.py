@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax.embedding.surrogate.maxout import BLOCK_VALUES, ScenarioPlanes
+from neur2sp_jax.embedding.surrogate.maxout import BLOCK_VALUES, ScenarioMaxout
 from neur2sp_jax.embedding.surrogate.network import Network
 from neur2sp_jax.problem import NEUTRAL, CVaR
 
@@ -40,10 +40,10 @@ class Predictor:
         return [encoded @ layer.context + layer.bias for layer in self.network.layers]
 
     @cached_property
-    def planes(self) -> ScenarioPlanes | None:
+    def maxout(self) -> ScenarioMaxout | None:
         """The maxout units, if any, in these contexts."""
         layer = self.network.maxout
-        return ScenarioPlanes(layer, self.network.parted(self.contexts)[2]) if layer else None
+        return ScenarioMaxout(layer, self.network.parted(self.contexts)[2]) if layer else None
 
     @property
     def affordable(self) -> int:
@@ -58,15 +58,15 @@ class Predictor:
             z = offset + (z @ layer.hidden + x @ layer.decision)
             if layer is not self.network.layers[-1]:
                 np.maximum(z, 0, out=z)
-        if self.planes is None:
+        if self.maxout is None:
             return z[:, 0]
         if len(self.weights) <= self.affordable:
-            return z[:, 0] + self.planes.each(x)
-        return z[:, 0] + self.planes.layer.table(x[None], self.planes.scenarios)[0]
+            return z[:, 0] + self.maxout.each(x)
+        return z[:, 0] + self.maxout.layer.table(x[None], self.maxout.scenarios)[0]
 
     def value(self, x: Array) -> Array:
         """The cost under `risk` at `x`, `(..., n)`."""
-        if self.risk.neutral and not (self.planes and len(self.weights) <= self.affordable):
+        if self.risk.neutral and not (self.maxout and len(self.weights) <= self.affordable):
             return self.network.expected(x, self.contexts, self.weights)
         points = np.reshape(x, (-1, self.network.decision_size))
         values = [self.risk.value(self.each(point), self.weights) for point in points]
@@ -76,17 +76,17 @@ class Predictor:
         """The weights under which the mean at `x` is `value(x)`, and elsewhere at most that."""
         return self.risk.weights(self.each(x), self.weights)
 
-    def tangent(self, x: Array) -> tuple[Array, float]:
-        """For a one-hidden-layer ICNN: a plane, slope and intercept, that meets `value` at `x`."""
+    def cut_at(self, x: Array) -> tuple[Array, float]:
+        """For a one-hidden-layer ICNN: a subgradient of `value` at `x`, and its intercept."""
         layer, last = self.network.layers
         costs = self.each(x)
         weights = self.risk.weights(costs, self.weights)
         active = np.einsum("s,sh->h", weights, self.offsets[0] > -(x @ layer.decision))
-        slope = layer.decision @ (active * last.hidden[:, 0]) + last.decision[:, 0]
-        if self.planes:
-            mixing = sp.csr_array(np.tile(weights, len(self.planes.layer.starts))[None])
-            slope = slope + self.planes.tangents(x, mixing)[0][0]
-        return slope, float(weights @ costs - slope @ x)
+        gradient = layer.decision @ (active * last.hidden[:, 0]) + last.decision[:, 0]
+        if self.maxout:
+            mixing = sp.csr_array(np.tile(weights, len(self.maxout.layer.starts))[None])
+            gradient = gradient + self.maxout.cuts_at(x, mixing)[0][0]
+        return gradient, float(weights @ costs - gradient @ x)
 
     def thinned(self, x: Array, count: int = SCREENING_CONTEXTS) -> "Predictor":
         """A cheap stand-in: at most `count` contexts, spread over the quantiles of `x`'s cost.

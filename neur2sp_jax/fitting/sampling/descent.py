@@ -32,28 +32,28 @@ class Descent:
 
 
 def descend(
-    evaluator: Evaluator, question: SurrogateProblem, start: Evaluation, work: float
+    evaluator: Evaluator, problem: SurrogateProblem, start: Evaluation, work: float
 ) -> Descent:
     """Move from `start` while that pays, within the deadline and about this `work`, counted as
     by `solve_cost`. A neighbour without a value in some scenario is passed over."""
     first, path, used, tried = evaluator.problem.first, [start], 0, set[bytes]()
     budget, rng = work / solve_cost(evaluator.problem.recourse), np.random.default_rng(0)
-    if budget < _FEWEST_EVALUATIONS * len(question.scenarios):
+    if budget < _FEWEST_EVALUATIONS * len(problem.scenarios):
         return Descent(path, 0, 1.0)
-    landscape = PenalisedObjective(
-        question, (first.lower, first.upper), np.zeros(first.size), start.x
+    objective = PenalisedObjective(
+        problem, (first.lower, first.upper), np.zeros(first.size), start.x
     )
 
     def better(best: Evaluation, points: Array) -> tuple[list[Evaluation], int]:
-        points = first.attained(points[question.allowed(points)])
-        return challenge(evaluator, best, points, question.scenarios, rng)
+        points = first.attained(points[problem.allowed(points)])
+        return challenge(evaluator, best, points, problem.scenarios, rng)
 
     with contextlib.suppress(OutOfTime):
         origin, swept = None, start
         while used < budget:
             if origin is None or origin is not path[-1]:
                 origin = path[-1]
-                moves = iter(landscape.neighbours(origin.x)[0].toarray())
+                moves = iter(objective.neighbours(origin.x)[0].toarray())
             batch = list(itertools.islice((m for m in moves if m.tobytes() not in tried), _BATCH))
             if not batch and swept is origin:
                 break

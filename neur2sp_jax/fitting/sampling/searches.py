@@ -102,7 +102,7 @@ class ShortSearch:
                 solves += len(self.scenarios)
         path = sorted(starts, key=lambda start: start.cost)[:1]
         if path and proposals and proposals[0].searchable:
-            question = proposals[0].model.question
+            question = proposals[0].model.problem
             descent = descend(self.evaluator, question, path[0], effort * _DESCENT_WORK)
             path, solves = descent.path, solves + descent.solves
             if not descent.unspent:

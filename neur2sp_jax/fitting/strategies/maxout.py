@@ -141,7 +141,7 @@ def _spread(examples: Examples, layer: Maxout | None) -> float:
 def _residuals(examples: Examples, layer: Maxout) -> Examples:
     assert examples.decision_slopes is not None and examples.scenario_slopes is not None
     pairs = examples.decisions, examples.scenarios
-    by_decision, by_scenario = layer.slopes(*pairs)
+    by_decision, by_scenario = layer.subgradients(*pairs)
     return replace(
         examples,
         labels=examples.labels - layer(*pairs),

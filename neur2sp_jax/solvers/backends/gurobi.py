@@ -65,9 +65,9 @@ def add_rows(
     twice = np.flatnonzero(np.isfinite(lower) & np.isfinite(upper) & (lower != upper))
     origin = np.append(np.arange(len(lower)), twice)
     second = np.arange(len(origin)) >= len(lower)
-    sense, side = _senses(lower[origin], upper[origin], second)
+    sense, rhs = _senses(lower[origin], upper[origin], second)
     rows = matrix[origin] if len(twice) else matrix
-    return model.addMConstr(rows, variables, sense, side, name=name), origin, second
+    return model.addMConstr(rows, variables, sense, rhs, name=name), origin, second
 
 
 def _senses(lower: Array, upper: Array, second: Array) -> tuple[Array, Array]:
@@ -147,10 +147,10 @@ class GurobiBackend:
         changed[rows] = True
         places = changed[self._origin].nonzero()[0]
         origin = self._origin[places]
-        sense, side = _senses(lower[origin], upper[origin], self._second[places])
+        sense, rhs = _senses(lower[origin], upper[origin], self._second[places])
         chosen = [self._constraints[place] for place in places.tolist()]
         self._model.setAttr("Sense", chosen, sense.tolist())
-        self._model.setAttr("RHS", chosen, side.tolist())
+        self._model.setAttr("RHS", chosen, rhs.tolist())
 
     def set_entries(self, rows: Array, columns: Array, values: Array) -> None:
         if len(self._copies) != self._rows:
@@ -185,13 +185,13 @@ class GurobiBackend:
         self._configure(_STRICT if request.strict else self._usual)
         if self._mip:
             self._prepare_search(request)
-        watched = self._mip and (request.record or request.lazy or request.watch)
+        followed = self._mip and (request.record or request.lazy or request.watch)
         callback = _Callback(request, self._columns)
         stop = model.terminate
         try:
             running.add(stop)
-            if watched or self._brief:  # Python handles a signal in any callback.
-                model.optimize(callback if watched else None)
+            if followed or self._brief:  # Python handles a signal in any callback.
+                model.optimize(callback if followed else None)
             else:
                 run_aside(self._optimize, stop, NEVER)
         except gp.GurobiError as error:
@@ -317,6 +317,6 @@ class _Callback:
             return False
         starts, values = rows.matrix.indptr.tolist(), rows.matrix.data.tolist()
         columns = [self._columns[column] for column in rows.matrix.indices.tolist()]
-        for first, last, side in zip(starts, starts[1:], rows.lower.tolist(), strict=False):
-            model.cbLazy(gp.LinExpr(values[first:last], columns[first:last]), ">", side)
+        for first, last, rhs in zip(starts, starts[1:], rows.lower.tolist(), strict=False):
+            model.cbLazy(gp.LinExpr(values[first:last], columns[first:last]), ">", rhs)
         return bool((rows.matrix @ visit.x < rows.lower - model.Params.FeasibilityTol).any())

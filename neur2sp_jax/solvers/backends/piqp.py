@@ -161,15 +161,15 @@ def _checked(
     x = snapped(model, scaling, x, mip=False)
     if len(broken_rows(model, scaling, x)):
         return None
-    sides = np.where(duals > 0, model.row_lower, model.row_upper)
-    duals = np.where(abs(sides) < INFINITE, duals, 0.0)
+    rhs = np.where(duals > 0, model.row_lower, model.row_upper)
+    duals = np.where(abs(rhs) < INFINITE, duals, 0.0)
     curve, matrix = model.hessian @ x, model.matrix
     costs = model.cost + curve - matrix.T @ duals
     # The cost lies above its tangent at `x`, so these are all that the duals leave unproved.
     room = np.where(costs > 0, x - model.lower, model.upper - x)
     size = abs(x) + scaling.columns
     losses = abs(costs) * np.where(room < _FAR * size, room, size)
-    slack = duals * (matrix @ x - np.where(duals != 0, sides, 0.0))
+    slack = duals * (matrix @ x - np.where(duals != 0, rhs, 0.0))
     gap, value = abs(slack).sum() + losses.sum(), float((model.cost + curve / 2) @ x)
     if not gap <= MARGINAL * (abs(model.cost) @ abs(x) + curve @ x) + 1e3 * NOISE * unit:
         return None

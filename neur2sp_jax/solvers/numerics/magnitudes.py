@@ -1,7 +1,7 @@
 """Estimates how large a model's variables and rows are. Every size here is a base-2 logarithm.
 
 The matrix tells how the continuous variables compare, up to one factor for each connected block.
-Right-hand rhs, bounds and the coefficients of integers then vote on that factor. Any of them can
+Right-hand sides, bounds and the coefficients of integers then vote on that factor. Any of them can
 mislead (a bound of 1e9 for "none", a big-M, a remainder from rounding), so no single one decides.
 """
 
