@@ -11,8 +11,13 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.deciding.results import plans as plans_module
-from neur2sp_jax.deciding.results.display import Facts, Listing, Variables, describe
-from neur2sp_jax.deciding.results.groups import group_variables
+from neur2sp_jax.deciding.results.display import (
+    Facts,
+    Listing,
+    Variables,
+    describe,
+    group_variables,
+)
 from neur2sp_jax.deciding.results.solution import make_solution
 from neur2sp_jax.deciding.results.wording import number
 from neur2sp_jax.recourse.evaluation import Evaluator
