@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-_IDLE_SECONDS = 60
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _GROWTH = {"LOKY_MAX_MEMORY_LEAK_SIZE": "2e9"}  # Kept solver models pass loky's 300 MB for a leak.
 
@@ -18,9 +17,8 @@ def local_executor(count: int) -> Any:
     """An executor with `count` local processes, which later calls share."""
     import loky
 
-    return loky.get_reusable_executor(
-        count, timeout=_IDLE_SECONDS, env=_ONE_THREAD | _GROWTH, initializer=_follow_parent
-    )
+    env = _ONE_THREAD | _GROWTH
+    return loky.get_reusable_executor(count, timeout=60, env=env, initializer=_follow_parent)
 
 
 def _follow_parent() -> None:

@@ -79,20 +79,17 @@ class _Heartbeat:
             with self._lock:
                 self._stages.append(stage)
                 if len(self._stages) == 1:
-                    self._start()
+                    stop = threading.Event()
+                    thread = threading.Thread(target=self._beat, args=(stop,), daemon=True)
+                    thread.start()
+                    self._running.callback(thread.join)
+                    self._running.callback(stop.set)
             yield
         finally:
             with self._lock:
                 self._stages = [other for other in self._stages if other is not stage]
                 if not self._stages:
                     self._running.close()
-
-    def _start(self) -> None:
-        stop = threading.Event()
-        thread = threading.Thread(target=self._beat, args=(stop,), daemon=True)
-        thread.start()
-        self._running.callback(thread.join)
-        self._running.callback(stop.set)
 
     def _lines(self, bar: bool) -> list[str]:
         """A stage with nothing of its own to say gives way to those inside it."""

@@ -10,7 +10,6 @@ from neur2sp_jax._base.errors import InputError
 MAX_TEXT_BYTES = 512 << 20
 """The most that a text file may hold, after any gzip is expanded."""
 
-LEGACY = "cp1252"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,7 +39,7 @@ def read_bytes(path: Path) -> bytes:
     return b"".join(chunks)
 
 
-def decode(data: bytes, path: Path, legacy: str = LEGACY) -> str:
+def decode(data: bytes, path: Path, legacy: str = "cp1252") -> str:
     """Text with `\\n` line ends. Bytes that are neither UTF-8 nor UTF-16 are read as `legacy`."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)

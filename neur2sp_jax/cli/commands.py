@@ -183,11 +183,8 @@ def generate(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
     with inputs.job(values, problem, workdir) as job:
         dataset = rounds.generate(job, inputs.share(values))
-    data = {
-        "problem": problem.name,
-        "data": str(workdir.data(job.recipe)),
-        "complete": bool(dataset),
-    }
+    folder = workdir.data(job.recipe)
+    data = {"problem": problem.name, "data": str(folder), "complete": bool(dataset)}
     if dataset:
         data |= {
             "samples": len(dataset.samples),
@@ -325,7 +322,7 @@ def _only_run() -> Path:
         )
     if len(found) > 1:
         raise InputError(
-            f"There are {len(found)} work directories here: {listed(list(map(str, found)))}. "
+            f"There are {len(found)} work directories here: {listed(map(str, found))}. "
             "Choose one with --workdir."
         )
     _log.info("Reporting on %s, the only work directory here.", found[0])

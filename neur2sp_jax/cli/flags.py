@@ -27,11 +27,7 @@ def _choice(*values: str) -> Any:
 
 
 _FLAGS: dict[str, tuple[Any, Any, str]] = {
-    "problem": (
-        _TEXT,
-        None,
-        f"An SMPS file, mpi-sppy folder, file.py:function, or {NAMES}.",
-    ),
+    "problem": (_TEXT, None, f"An SMPS file, mpi-sppy folder, file.py:function, or {NAMES}."),
     "time": (_TEXT, None, "The SMPS time file, if it does not share the core's stem."),
     "stoch": (_TEXT, None, "The SMPS stochastic file, if it does not share the core's stem."),
     "instance_seed": (_COUNT, None, "Which cflp or sslp_random instance. The paper's is 7."),
@@ -42,8 +38,8 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
         _TEXT,
         None,
         "A table, .npy or .sto file, N or N:K for test set K of N scenarios, or `all` for every "
-        "outcome of a finite distribution. Default: the "
-        "problem's own if there are at most 10,000, else a sample of 100.",
+        "outcome of a finite distribution. Default: the problem's own if there are at most 10,000, "
+        "else a sample of 100.",
     ),
     "known": (_TEXT, None, "Today's known values: one row of a table, a name,value table or JSON."),
     "days": (_TEXT, None, "A table like the history, of later days and in their order."),
@@ -143,7 +139,6 @@ def describe(names: Sequence[str]) -> str:
         flag = values[name]
         default = "" if flag.default in (None, False) else f" Default: {flag.default}."
         text = flags.text_wrap(f"{flag.help}{default}", 96, "      ", "      ")
-        lines.append(
-            f"  --{'[no]' if flag.boolean and flag.default is not False else ''}{name}\n{text}"
-        )
+        negation = "[no]" if flag.boolean and flag.default is not False else ""
+        lines.append(f"  --{negation}{name}\n{text}")
     return "\n".join([*lines, "  --flagfile\n      Read more flags from this file, one a line."])

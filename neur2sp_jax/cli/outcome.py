@@ -70,10 +70,8 @@ def of_solution(
     return Outcome(solution.to_dict(), lambda data: as_text(describe(data)), write_tables)
 
 
-def check_output(path: str | None) -> None:
+def check_output(path: str) -> None:
     """Refuse an `--output` that cannot be written, before the work starts."""
-    if path is None:
-        return
     suffix = Path(path).suffix.lower()
     if suffix not in (".json", *TABLE_SUFFIXES):
         raise InputError(
@@ -111,8 +109,7 @@ def write_output(path: str, outcome: Outcome) -> None:
     if Path(path).suffix.lower() == ".json":
         write_text(path, outcome.as_json() + "\n")
     elif "days" in data:
-        rows = (["" if cell is None else cell for cell in day.values()] for day in data["days"])
-        write_table(path, list(data["days"][0]), rows)
+        write_table(path, list(data["days"][0]), (list(day.values()) for day in data["days"]))
     elif data["x"] is not None:
         write_table(path, ["name", "value"], zip(data["names"], data["x"], strict=True))
     else:

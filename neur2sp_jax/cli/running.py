@@ -59,8 +59,8 @@ def run_command(name: str, words: Sequence[str]) -> None:
         flag = word.lstrip("-").partition("=")[0]
         if word.startswith("--") and flag in values and flag not in own:
             _log.warning("`%s` does not use --%s.", name, flag)
-    output = values.output if "output" in own else None
-    check_output(output)
+    if (output := values.output if "output" in own else None) is not None:
+        check_output(output)
     with _stdout_to_stderr():
         outcome = getattr(commands, name)(values)
     outcome = dataclasses.replace(outcome, data=with_flags(outcome.data))

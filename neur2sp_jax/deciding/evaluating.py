@@ -22,10 +22,6 @@ from neur2sp_jax.recourse.statistics import ThinTail, confidence_interval, fresh
 from neur2sp_jax.recourse.workers import WorkerSpec
 
 FRESH_SCENARIOS = 100
-_UNPROVED = (
-    "{} of the {} sampled problems were not solved to the end. Their proved bounds were used, so "
-    "the gap interval holds, but a higher `time_limit` may narrow it."
-)
 
 
 def evaluate(
@@ -97,7 +93,11 @@ def evaluate(
                         evaluator, evaluation, size, replications, seed, deadline
                     )
                 if unproved:
-                    notes.append(_UNPROVED.format(unproved, replications))
+                    notes.append(
+                        f"{unproved} of the {replications} sampled problems were not solved to the "
+                        "end. Their proved bounds were used, so the gap interval holds, but a "
+                        "higher `time_limit` may narrow it."
+                    )
             except (RecourseError, Misfit, NoInterval) as error:
                 notes.append(f"There is no gap interval. {error}")
         if vss:

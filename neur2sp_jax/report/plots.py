@@ -26,7 +26,6 @@ _STYLE = {
     "axes.formatter.useoffset": False,
 }
 _CURVES = 30
-_BINS = 36
 _LABEL_REACH = 0.06  # Points within this share of both axes share one label.
 _TICK_CHARACTERS = 44  # As many as fit side by side under a plot.
 
@@ -72,7 +71,7 @@ def distribution(axes: Any, solution: Record, tail: Tail) -> None:
         span = tuple(values[0] + np.array([-0.011, 0.01]) * (abs(values[0]) or 100))
     shares = [100 * np.maximum(weights - bad, 0), 100 * bad]
     style = {"color": [TRUE, _BAD], "alpha": 0.75, "edgecolor": "white", "linewidth": 0.5}
-    axes.hist([values, values], _BINS, range=span, weights=shares, stacked=True, **style)
+    axes.hist([values, values], bins=36, range=span, weights=shares, stacked=True, **style)
     below = axes.get_xaxis_transform()  # A rare scenario's bar is too low to see, so mark it too.
     axes.plot(values[bad > 0], np.full((bad > 0).sum(), 0.02), "|", color=_BAD, transform=below)
     axes.axvline(solution["mean"], color=_INK, label="mean")

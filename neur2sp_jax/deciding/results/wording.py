@@ -11,7 +11,6 @@ from neur2sp_jax._base.messages import spelled
 Record: TypeAlias = Mapping[str, Any]
 """A solution as `Solution.to_dict` gives it."""
 
-_DIGITS = 6
 _POSITIONAL = (1e-4, 1e15)  # Beyond these sizes, zeros would outnumber the digits.
 _LISTED = 12
 _ORIGINS = {
@@ -23,7 +22,7 @@ _ORIGINS = {
 }
 
 
-def number(value: Any, digits: int = _DIGITS) -> str:
+def number(value: Any, digits: int = 6) -> str:
     """Thousands separators, the full integer part, and decimals to `digits` significant ones."""
     if isinstance(value, bool):
         return "yes" if value else "no"
