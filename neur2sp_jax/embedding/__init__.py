@@ -1,4 +1,9 @@
-"""The surrogate and its LP and MIP formulations. Needs only numpy and scipy, and a solver."""
+"""A fitted surrogate, and its place in an optimisation model.
+
+`surrogate` is the network and its file, and `formulations` writes it as rows. Both need only numpy
+and scipy, and solve nothing. `formulate` and `add_surrogate` are the entry points for a user's own
+model. They alone may call on `minimise`, which is loaded only then.
+"""
 
 from neur2sp_jax.embedding.builder import formulate
 from neur2sp_jax.embedding.formulations.rows import Formulation

@@ -1,11 +1,9 @@
 """Adds a surrogate to a user's own gurobipy model."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.errors import InputError
@@ -14,11 +12,11 @@ from neur2sp_jax.embedding.formulations.cvar import INITIAL_CUTS
 from neur2sp_jax.embedding.formulations.formulation import held_by_cuts, needs_cuts
 from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES, Formulation, with_rows
 from neur2sp_jax.embedding.formulations.trust_region import ranked, usual_domain
+from neur2sp_jax.embedding.gurobi_variables import flatten, own_stage, variable_bounds
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
-from neur2sp_jax.problem import CVaR, ScenarioSet, Stage, as_risk, as_scenarios
-from neur2sp_jax.problem.stage import INFINITY
+from neur2sp_jax.problem import CVaR, ScenarioSet, as_risk, as_scenarios
 
 _TIGHT = 1e-6  # Of the output's size: as close as a solver meets a row.
 
@@ -172,7 +170,7 @@ def add_surrogate(
     cuts = _feasibility_rows(surrogate, given, *bounds)
     within, near, stage = None, None, None
     if domain and surrogate.pool is not None:
-        stage = _own_stage(model, inputs, bounds)
+        stage = own_stage(model, inputs, bounds)
         within = usual_domain(surrogate, predictor, stage, surrogate.first_cost)
     elif domain:
         within = surrogate.domain
@@ -209,43 +207,6 @@ def add_surrogate(
     return SurrogateConstraints(
         output, model, surrogate, contexts, added, inputs, [variables, rows], risk, by_cuts
     )
-
-
-def flatten(objects: Any) -> list[Any]:
-    """The variables or constraints in a matrix object, a dictionary, a list or any nest of them."""
-    if hasattr(objects, "tolist"):
-        objects = objects.tolist()
-    if isinstance(objects, Mapping):
-        objects = list(objects.values())
-    if isinstance(objects, str) or not isinstance(objects, Iterable):
-        return [objects]
-    return [item for part in objects for item in flatten(part)]
-
-
-def variable_bounds(model: Any, variables: list[Any]) -> tuple[Array, Array]:
-    """Lower and upper bounds, with binaries held to `[0, 1]` and true infinities."""
-    bounds = np.array([model.getAttr(side, variables) for side in ("LB", "UB")], float)
-    lower, upper = np.where(abs(bounds) >= INFINITY, np.copysign(np.inf, bounds), bounds)
-    binary = np.array(model.getAttr("VType", variables)) == "B"
-    lower[binary], upper[binary] = np.maximum(lower[binary], 0), np.minimum(upper[binary], 1)
-    return lower, upper
-
-
-def _own_stage(model: Any, inputs: list[Any], bounds: tuple[Array, Array]) -> Stage:
-    """What the model says so far about `x` alone: its costs to minimise, its rows and its kinds."""
-    cost = model.ModelSense * np.array(model.getAttr("Obj", inputs))
-    integer = np.isin(model.getAttr("VType", inputs), ("B", "I"))
-    limits: dict[str, Any] = {"lower": bounds[0], "upper": bounds[1], "integer": integer}
-    if not model.NumConstrs:
-        return Stage(cost, **limits)
-    matrix = sp.csr_array(model.getA())
-    own = matrix[:, [variable.index for variable in inputs]]
-    kept = (np.diff(own.indptr) == np.diff(matrix.indptr)) & (np.diff(own.indptr) > 0)
-    senses, rhs = (
-        np.array(model.getAttr(key, model.getConstrs()))[kept] for key in ("Sense", "RHS")
-    )
-    lower, upper = np.where(senses == "<", -np.inf, rhs), np.where(senses == ">", np.inf, rhs)
-    return Stage(cost, own[kept], row_lower=lower, row_upper=upper, **limits)
 
 
 def _likely_decisions(surrogate: Surrogate, predictor: Predictor) -> Array | None:

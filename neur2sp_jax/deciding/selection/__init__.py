@@ -1,1 +1,5 @@
-"""Proposes candidate decisions from a surrogate, and selects among them by true cost."""
+"""From a surrogate to a decision.
+
+`choice` is the instant answer with its warnings. On request, `candidates` proposes its rivals, and
+`verification` selects among them by true cost.
+"""

@@ -9,7 +9,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array, as_floats
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax.embedding.gurobi import flatten
+from neur2sp_jax.embedding.gurobi_variables import flatten
 from neur2sp_jax.problem import RandomEntry, Stage, TwoStageProblem
 from neur2sp_jax.readers.libraries.gurobi_objects import (
     gurobi_terms,

@@ -10,7 +10,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct
-from neur2sp_jax.embedding.gurobi import variable_bounds
+from neur2sp_jax.embedding.gurobi_variables import variable_bounds
 from neur2sp_jax.problem.hessians import LINEAR_ROWS, curved
 from neur2sp_jax.problem.stage import INFINITY, Stage, stage_part
 from neur2sp_jax.readers.staging.linear_program import Program
