@@ -12,7 +12,7 @@ from neur2sp_jax.recourse import oracle
 from neur2sp_jax.recourse.outcomes import Batch
 from neur2sp_jax.solvers import SolverOptions
 from tests.builders import ROOT, true_objective
-from tests.exact.problems import siting
+from tests.exact.test_covering import supply
 from tests.exact.test_engine import rooted
 
 PACKAGE, PAGE = ROOT / "neur2sp_jax", (ROOT / "docs/contributing.md").read_text()
@@ -45,7 +45,7 @@ def test_the_files_that_it_names_exist():
 def test_the_reader(examples, monkeypatch):
     def build(day):
         data = {"c": [2, 7], "A": [[-1, -1]], "b": [-day["demand"]], "names": ["order", "rush"]}
-        return type("Model", (), data | {"__module__": "tinylp"})()
+        return type("Model", (), data | {"rows": ["cover"], "__module__": "tinylp"})()
 
     monkeypatch.setitem(reading._READERS, ("tinylp", "Model"), examples["read_tinylp"])
     problem = n2.from_builder(build, "order", {"demand": [10, 20, 30, 40]}, workers=1)
@@ -53,8 +53,9 @@ def test_the_reader(examples, monkeypatch):
 
 
 def test_the_heuristic(examples):
-    problem = siting(0)
+    problem = supply(0, closing=False)
     with rooted(problem) as engine:
+        engine.submit(np.ones(problem.first.size))
         poor = engine.cost
         examples["Lowering"](engine, np.random.default_rng(0)).step(Budget(engine.meter))
     true = true_objective(problem, engine.best.x, problem.own_scenarios())
