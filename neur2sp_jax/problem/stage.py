@@ -34,11 +34,15 @@ class Auxiliary:
         rows: Those that define a term, a bound or a copy. They have no price and take no slack.
         epigraphs: First-stage results of convex terms, such as `y = |x|`, that are only held on
             one side of their term, because their cost presses them onto it.
+        copied: First-stage variables whose random cost is carried by a second-stage copy.
+        limited: Variables whose big-M in a term rests on second-stage constraints.
     """
 
     variables: frozenset[str] = frozenset()
     rows: frozenset[str] = frozenset()
     epigraphs: frozenset[str] = frozenset()
+    copied: frozenset[str] = frozenset()
+    limited: frozenset[str] = frozenset()
 
     @classmethod
     def marked(cls, *names: Sequence[str]) -> "Auxiliary":
@@ -264,7 +268,7 @@ def with_variables(
         stage,
         matrix=sp.hstack([stage.matrix, columns]),
         hessian=padded(stage.hessian, stage.size + count),
-        names=tuple(distinct([*stage.names, *names])),
+        names=continued(stage.names, names),
         **{key: np.append(getattr(stage, key), np.full(count, v)) for key, v in added.items()},
     )
 
@@ -273,7 +277,7 @@ def with_auxiliary_rows(
     stage: Stage, names: Sequence[str], matrix: Any, lower: Any, upper: Any
 ) -> Stage:
     """With the further rows `lower <= matrix @ v <= upper`, which are not the user's."""
-    row_names = tuple(distinct([*stage.row_names, *names]))
+    row_names = continued(stage.row_names, names)
     added = stage.auxiliary.rows.union(row_names[stage.rows :])
     return replace(
         stage,
@@ -283,6 +287,11 @@ def with_auxiliary_rows(
         row_names=row_names,
         auxiliary=replace(stage.auxiliary, rows=added),
     )
+
+
+def continued(names: Sequence[str], more: Sequence[str]) -> tuple[str, ...]:
+    """The `names` as they are, and then `more`, made different from them and from each other."""
+    return (*names, *distinct([*names, *more])[len(names) :])
 
 
 def _among(names: Sequence[str], chosen: frozenset[str], count: int) -> Array:

@@ -2,6 +2,7 @@
 
 import copy
 import html
+import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, as_integer, as_sparse, as_vector
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import listed
 from neur2sp_jax.problem.contextual.known import Known, by_stage, known_names, some, with_features
 from neur2sp_jax.problem.hessians import cost_at, require_convex
 from neur2sp_jax.problem.random_entries import RandomEntry, index_entries
@@ -28,6 +30,7 @@ MAX_OWN_SCENARIOS = 10_000
 DEFAULT_SAMPLE = 100
 _ON_TERM = 1e-5  # A result may miss its term by this much, as a decision from a file does.
 _TEST_STREAM = 0x7E57  # Keeps test sets apart from every stream that training draws on.
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -151,19 +154,19 @@ class TwoStageProblem:
     def _repr_html_(self) -> str:
         """A small table, for a notebook."""
 
-        def listed(names: Sequence[str]) -> str:
-            return f"{len(names):,}: {', '.join(names[:6])}{', ...' if names[6:] else ''}"
+        def counted(names: Sequence[str]) -> str:
+            return f"{len(names):,}: {listed(names)}"
 
         def described(stage: Stage) -> str:
-            return f"{listed(stage.names)} ({stage.integer.sum():,} integer; {stage.rows:,} rows)"
+            return f"{counted(stage.names)} ({stage.integer.sum():,} integer; {stage.rows:,} rows)"
 
         outcomes = self.distribution.outcomes or np.inf
         facts = {
             "Sense": "maximise" if self.maximize else "minimise",
             "First-stage variables": described(self.first),
             "Second-stage variables": described(self.second),
-            "Random values": listed(self.input_names),
-            **({"Known before deciding": listed(self.known.names)} if self.known else {}),
+            "Random values": counted(self.input_names),
+            **({"Known before deciding": counted(self.known.names)} if self.known else {}),
             "Scenarios": f"{outcomes:,}" if outcomes < 1e15 else "drawn from the distribution",
         }
         rows = "".join(f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in facts.items())
@@ -334,8 +337,16 @@ def with_slack(problem: TwoStageProblem, penalty: float) -> TwoStageProblem:
     if not 0 < penalty < np.inf:
         raise InputError(f"The slack penalty is {penalty}. Give a positive, finite cost per unit.")
     second, recourse = problem.second, problem.recourse
-    sides = (recourse.row_lower, recourse.row_upper)
-    short, over = (np.flatnonzero(np.isfinite(side) & second.own_rows) for side in sides)
+    if limited := second.auxiliary.limited:
+        message = (
+            f"A logical term takes its big-M for {listed(sorted(limited))} from second-stage "
+            "constraints, and slack cannot lift that limit. Give each a bound of its own."
+        )
+        if limited.intersection(problem.first.names):  # Some decisions would still be infeasible.
+            raise InputError(message)
+        _log.warning("%s", message)
+    limits = (recourse.row_lower, recourse.row_upper)
+    short, over = (np.flatnonzero(np.isfinite(rhs) & second.own_rows) for rhs in limits)
     count = len(short) + len(over)
     signs = np.repeat([1.0, -1.0], [len(short), len(over)])
     slack = sp.csr_array((signs, (np.append(short, over), np.arange(count))), (second.rows, count))

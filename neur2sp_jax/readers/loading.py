@@ -28,7 +28,6 @@ from neur2sp_jax.readers.smps import read_smps
 from neur2sp_jax.readers.smps.core import read_core
 from neur2sp_jax.readers.smps.files import STOCH_SUFFIXES, locate
 from neur2sp_jax.readers.smps.scenario_file import read_scenario_file
-from neur2sp_jax.readers.staging.linear_program import COPY
 from neur2sp_jax.tables.names import PROBABILITY, VALUE, folded
 from neur2sp_jax.tables.output import check_table, write_table
 from neur2sp_jax.tables.sources.files import is_path, split_sheet
@@ -207,7 +206,7 @@ def with_first_costs(
             "each first-stage variable, or some of them by name."
         )
     for name, old, new in zip(first.names, first.cost, costs, strict=True):
-        if new != old and f"{name}{COPY}" in problem.second.auxiliary.rows:
+        if new != old and name in first.auxiliary.copied:
             raise InputError(
                 f"first_costs: the cost of {name} is random. Change it in the scenarios instead."
             )

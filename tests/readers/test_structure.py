@@ -202,3 +202,51 @@ def test_a_first_stage_result_must_equal_its_convex_term():
         n2.extensive(problem, first_costs={"move": -1})
     with pytest.raises(n2.InputError, match="move is first-stage, but the term that defines it"):
         read(smoothing, ["change", "move"], {"demand": [2, 4], "least": [1, 6]})
+
+
+def test_our_own_names_give_way_to_the_users():
+    """Each name here is one that the reader or `with_slack` would give to what it adds."""
+
+    def build(day):
+        m = Gurobi().model
+        order = m.addVar(ub=9, obj=day["price"], name="objective_constant")
+        rush = m.addVar(ub=9, obj=4, name="objective_constant.copy")
+        fee = m.addVar(obj=-1, name="~aux:peak:on[0]")
+        m.addConstr(order + rush >= day["demand"], "objective_constant.copy")
+        m.addConstr(m.addVar(ub=day["price"], obj=-1, name="_slack9") <= 5, "~aux:peak:top")
+        m.addGenConstrMax(fee, [rush], 1, "peak")
+        m.ObjCon = day["demand"]
+        return m
+
+    problem = read(build, "objective_constant", {"price": [1, 3], "demand": [3, 8]})
+    names = ("objective_constant.copy", "~aux:peak:on[0]", "_slack9")
+    assert problem.first.names == ("objective_constant",)
+    assert problem.second.own_names[:3] == n2.with_slack(problem, 99).second.names[:3] == names
+    assert problem.second.row_names[:2] == ("objective_constant.copy", "~aux:peak:top")
+    best = min(2 * x + np.mean([3 * max(d - x, 0) - (d <= x) for d in (3, 8)]) for x in range(10))
+    assert optimum(n2.with_slack(problem, 99)) == pytest.approx(best + 5.5 - 2)
+    with pytest.raises(n2.InputError, match="the cost of objective_constant is random"):
+        n2.extensive(problem, first_costs={"objective_constant": 2})
+
+
+@pytest.mark.parametrize("unbounded", ["order", "rush", "size"])
+def test_slack_says_when_a_big_m_rests_on_a_constraint_that_it_relaxes(unbounded, caplog):
+    def build(day):
+        m = Gurobi().model
+        order, rush, size = (
+            m.addVar(ub=np.inf if name == unbounded else 20, obj=1, name=name)
+            for name in ("order", "rush", "size")
+        )
+        m.addConstr(order + rush == day["demand"])
+        m.addConstr(2 * size <= 9)
+        m.addConstr((m.addVar(vtype="B", obj=2) == 0) >> (order + rush + size <= 0))
+        return m
+
+    problem = read(build, ["order", "size"], {"demand": [3, 5]})
+    if unbounded == "order":
+        with pytest.raises(n2.InputError, match="its big-M for order from second-stage"):
+            n2.with_slack(problem, 99)
+    else:
+        assert optimum(n2.with_slack(problem, 99)) == pytest.approx(6)
+        assert ("its big-M for rush" in caplog.text) == ("big-M" in caplog.text)
+        assert ("big-M" in caplog.text) == (unbounded == "rush")

@@ -115,18 +115,6 @@ def test_a_term_has_the_optimum_of_its_librarys_extensive_form(seed):
             found = None
         except n2.InputError as error:
             if (reasons := may_refuse(read, case)) and re.search(reasons, str(error)):
-                print(
-                    "REFUSED",
-                    seed,
-                    read.__name__,
-                    expected is None,
-                    case.library.__name__,
-                    case.term,
-                    len(case.first),
-                    case.limits,
-                    case.varying,
-                    str(error)[:90],
-                )
                 continue
             raise
-        assert found == pytest.approx(expected, abs=1e-4), (read.__name__, found, expected)
+        assert found == pytest.approx(expected, abs=1e-4), read.__name__

@@ -65,7 +65,7 @@ class Layout:
             sometimes infinite is then a row that is only sometimes there.
         places: The matrix entries, as sorted `row * len(columns) + column`.
         pairs: Likewise the entries of the Hessian's upper triangle.
-        auxiliary: The variables that any of the models records as such. The rows are in `rows`.
+        auxiliary: All that the models record. For the rows, which are renamed, see `rows`.
     """
 
     columns: dict[str, int]
@@ -85,11 +85,8 @@ class Layout:
             integer |= zip(program.full.names, program.full.integer.tolist(), strict=True)
         columns = {name: column for column, name in enumerate(integer)}
         flags, places = np.array(list(integer.values())), np.zeros(0, np.int64)
-        records = [program.full.auxiliary for program in programs]
-        auxiliary = Auxiliary(
-            variables=frozenset().union(*(record.variables for record in records)),
-            epigraphs=frozenset().union(*(record.epigraphs for record in records)),
-        )
+        records = (vars(program.full.auxiliary).values() for program in programs)
+        auxiliary = Auxiliary(*map(frozenset.union, *records))
         layout = cls(columns, flags, programs[0].maximize, (), (), places, places, auxiliary)
         layout = replace(layout, loose=layout._loose_bounds(programs, unbounded))
         while True:  # A new row can change how an earlier model's rows are paired.

@@ -235,7 +235,8 @@ def _with_cost_copies(
     cost = np.append(full.cost, full.cost[copied])
     cost[copied] = 0.0
     moved = {column: full.size + place for place, column in enumerate(copied)}
-    return replace(widened, cost=cost), [
+    record = replace(widened.auxiliary, copied=frozenset(full.names[column] for column in copied))
+    return replace(widened, cost=cost, auxiliary=record), [
         replace(e, column=moved.get(e.column, e.column)) if e.kind == "cost" else e for e in random
     ]
 
@@ -245,8 +246,8 @@ def _with_hessian_copies(
 ) -> tuple[Stage, Sequence[Randomness]]:
     if not copied:
         return full, random
-    names = [f"{AUXILIARY}{full.names[column]}{COPY}" for column in copied]
-    widened = _with_copies(full, copied, names)
+    widened = _with_copies(full, copied, [f"{AUXILIARY}{full.names[j]}{COPY}" for j in copied])
+    names = widened.names[full.size :]
     moved, copies = np.arange(widened.size), np.arange(full.size, widened.size)
     moved[copied], moved[copies] = copies, copied
     added = replace(widened.auxiliary, variables=full.auxiliary.variables.union(names))

@@ -231,7 +231,7 @@ class SemiContinuous:
         return [self.column]
 
     def relax(self, out: Rewriter) -> None:
-        if out.has_random_bound(self.column):
+        if out.random_bounds & {("lower", self.column), ("upper", self.column)}:
             raise InputError(
                 f"{self.name} has a random bound. Make it a constraint, or use from_builder."
             )

@@ -1,7 +1,6 @@
 """Adds to a linear model the variables and rows that stand for its logical terms."""
 
 import contextlib
-import itertools
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
@@ -12,9 +11,9 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax._base.naming import distinct, find_columns
-from neur2sp_jax.problem.hessians import curved, padded
-from neur2sp_jax.problem.stage import AUXILIARY, Auxiliary, Stage
+from neur2sp_jax._base.naming import find_columns
+from neur2sp_jax.problem.hessians import curved
+from neur2sp_jax.problem.stage import AUXILIARY, Stage, with_auxiliary_rows, with_variables
 from neur2sp_jax.readers.staging.linear_program import Program, Randomness
 from neur2sp_jax.solvers import LinearModel
 from neur2sp_jax.solvers.numerics.big_m import implied_bounds
@@ -65,7 +64,7 @@ def linearised(
         term.relax(out)
     while terms:  # One term's result may be what bounds another.
         waiting, errors = [], []
-        out.forget_implied()
+        out.implied.clear()
         for term in terms:
             try:
                 out.complete(term)
@@ -90,7 +89,12 @@ def named_columns(wanted: Sequence[str], names: Sequence[str]) -> set[int]:
 
 
 class Rewriter:
-    """A growing model, and what is known of its variables."""
+    """A growing model, and what is known of its variables.
+
+    Attributes:
+        random_bounds: The bounds that scenarios replace, as `(side, column)`.
+        implied: The bounds that the rows imply. Clear it to let newer rows count.
+    """
 
     def __init__(
         self,
@@ -104,17 +108,18 @@ class Rewriter:
         self._by_column = full.matrix.tocsc()
         self._uses = Counter(column for term in terms for column in term.columns)
         self._random_rows = sorted({entry.row for entry in random if entry.row >= 0})
-        self._random_bounds = {(e.kind, e.column) for e in random if e.kind in ("lower", "upper")}
+        self.random_bounds = {(e.kind, e.column) for e in random if e.kind in ("lower", "upper")}
         opened = [entry.row for entry in random if entry.kind in ("row_lower", "row_upper")]
         self._unsure = {entry.column for entry in random} | set(full.matrix[opened].indices)
         self._unsure |= {entry.partner for entry in random}
         self._unsure |= set(np.flatnonzero(curved(full.hessian, full.size)).tolist())
-        self.names, self._cost = list(full.names), full.cost.tolist()
+        self.names, self._costs = list(full.names), list[float]()
         self.lower, self.upper = full.lower.tolist(), full.upper.tolist()
         self._integer = full.integer.tolist()
         self._rows: list[_AddedRow] = []
         self._epigraphs: list[int] = []
-        self._implied: dict[bool, tuple[Array, Array]] = {}
+        self._limited: list[int] = []
+        self.implied: dict[tuple[bool, bool], tuple[Array, Array]] = {}
         self._early = self._borrowed = False
 
     def complete(self, term: Term) -> None:
@@ -134,7 +139,7 @@ class Rewriter:
     def variable(self, name: str, lower: float, upper: float, cost: float = 0.0) -> int:
         """Add a continuous auxiliary variable, and give its column."""
         self.names.append(AUXILIARY + name)
-        self._cost.append(cost)
+        self._costs.append(cost)
         self.lower.append(lower)
         self.upper.append(upper)
         self._integer.append(False)
@@ -170,20 +175,19 @@ class Rewriter:
         label = name if own else AUXILIARY + name
         self._rows.append(_AddedRow(label, list(terms), lower, upper, own and not self._borrowed))
 
-    def has_random_bound(self, column: int) -> bool:
-        """Whether scenarios replace a bound of this variable."""
-        return any((side, column) in self._random_bounds for side in ("lower", "upper"))
+    def most(self, column: int, scale: float = 1.0, *, elastic: bool = False) -> float:
+        """The most that `scale` times a variable can be: by its bound, or else by the rows.
 
-    def most(self, column: int, scale: float = 1.0) -> float:
-        """The most that `scale` times a variable can be: by its bound, or else by the rows."""
+        If the recourse is `elastic`, the user's second-stage constraints do not count.
+        """
         if not scale:
             return 0.0
         side = "upper" if scale > 0 else "lower"
         bound = getattr(self, side)[column]
-        if np.isinf(bound) or (side, column) in self._random_bounds:
-            if self._early not in self._implied:
-                self._implied[self._early] = implied_bounds(self._certain())
-            bound = self._implied[self._early][int(scale > 0)][column]
+        if np.isinf(bound) or (side, column) in self.random_bounds:
+            if (key := (self._early, elastic)) not in self.implied:
+                self.implied[key] = implied_bounds(self._certain(elastic))
+            bound = self.implied[key][int(scale > 0)][column]
         return float(scale * bound)
 
     def limit(self, name: str, column: int, scale: float = 1.0) -> float:
@@ -193,11 +197,9 @@ class Rewriter:
                 f"{name} needs a big-M, but {self.names[column]} has no fixed "
                 f"{'upper' if scale > 0 else 'lower'} bound. Give it one, as tight as you can."
             )
+        if not self._early and np.isinf(self.most(column, scale, elastic=True)):
+            self._limited.append(column)
         return most
-
-    def forget_implied(self) -> None:
-        """Let the rows that were added since count towards `most`."""
-        self._implied.clear()
 
     def pushed(self, result: int, sign: int, inputs: Iterable[int], least: float) -> bool:
         """Whether every optimum makes `sign * result` as small as one term lets it be.
@@ -212,7 +214,7 @@ class Rewriter:
         sides = np.where(rising, full.row_lower[entries.indices], full.row_upper[entries.indices])
         floor = self.lower[result] if sign > 0 else -self.upper[result]
         pushed = bool(
-            self._sign * sign * self._cost[result] > 0
+            self._sign * sign * full.cost[result] > 0
             and np.isinf(sides).all()
             and floor <= least
             and self._uses[result] == 1
@@ -225,41 +227,33 @@ class Rewriter:
 
     def stage(self) -> Stage:
         """The model so far."""
-        full, width = self._full, len(self.names)
-        places = [(r, c, v) for r, row in enumerate(self._rows) for c, v in row.terms]
-        rows, columns, values = np.array(places, float).reshape(-1, 3).T
-        added = (values, (rows.astype(int), columns.astype(int)))
-        own = sp.hstack([full.matrix, sp.csr_array((full.rows, width - full.size))])
-        names = distinct(self.names)
-        row_names = distinct([*full.row_names, *(row.name for row in self._rows)])
-        defining = [*~full.own_rows, *(not row.own for row in self._rows)]
-        auxiliary = Auxiliary(
-            full.auxiliary.variables.union(names[full.size :]),
-            frozenset(itertools.compress(row_names, defining)),
-            frozenset(names[column] for column in self._epigraphs),
+        size, rows = self._full.size, self._rows
+        places = [(r, c, v) for r, row in enumerate(rows) for c, v in row.terms]
+        *where, values = np.array(places, float).reshape(-1, 3).T
+        matrix = sp.csr_array((values, np.array(where, int)), (len(rows), len(self.names)))
+        stage = with_variables(self._full, self.names[size:], self._costs, 0.0, 0.0)
+        limits = [row.lower for row in rows], [row.upper for row in rows]
+        stage = with_auxiliary_rows(stage, [row.name for row in rows], matrix, *limits)
+        own = {stage.row_names[k] for k, row in enumerate(rows, self._full.rows) if row.own}
+        record = replace(
+            stage.auxiliary,
+            variables=stage.auxiliary.variables.union(stage.names[size:]),
+            rows=stage.auxiliary.rows - own,
+            epigraphs=frozenset(stage.names[column] for column in self._epigraphs),
+            limited=frozenset(stage.names[column] for column in self._limited),
         )
-        return Stage(
-            self._cost,
-            sp.vstack([own, sp.csr_array(added, (len(self._rows), width))]),
-            row_lower=[*full.row_lower, *(row.lower for row in self._rows)],
-            row_upper=[*full.row_upper, *(row.upper for row in self._rows)],
-            lower=self.lower,
-            upper=self.upper,
-            integer=self._integer,
-            names=names,
-            row_names=row_names,
-            auxiliary=auxiliary,
-            hessian=padded(full.hessian, width),
+        return replace(
+            stage, lower=self.lower, upper=self.upper, integer=self._integer, auxiliary=record
         )
 
-    def _certain(self) -> LinearModel:
+    def _certain(self, elastic: bool) -> LinearModel:
         """The rows and bounds that hold in every scenario, or those of the first stage."""
         stage = self.stage()
         bounds = {"lower": stage.lower.copy(), "upper": stage.upper.copy()}
-        for side, column in self._random_bounds:
+        for side, column in self.random_bounds:
             bounds[side][column] = np.inf if side == "upper" else -np.inf
         model = LinearModel.of_stage(stage, stage.cost).relaxed()
         model = replace(model, lower=bounds["lower"], upper=bounds["upper"])
-        late = ~np.isin(np.arange(stage.size), list(self._first)) & self._early
-        kept = np.flatnonzero(abs(stage.matrix) @ late == 0)
+        late = abs(stage.matrix) @ ~np.isin(np.arange(stage.size), list(self._first)) > 0
+        kept = np.flatnonzero(~(late & (self._early | (elastic & stage.own_rows))))
         return model.keeping_rows(np.setdiff1d(kept, self._random_rows))
