@@ -21,7 +21,6 @@ from neur2sp_jax._base.storage import read_npz
 from neur2sp_jax.embedding import add_surrogate, formulate
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
-from neur2sp_jax.solvers.backends.gurobi import add_rows
 
 STUDIES = Path(__file__).parent / "studies"
 NAMES = ("commitment", "network", "nurses", "expansion", "relief", "lots", "theatres", "assembly")
@@ -129,7 +128,8 @@ def _on_gurobi(
         kinds = np.where(first.integer, "I", "C")
         x = model.addMVar(first.size, lb=first.lower, ub=first.upper, vtype=kinds)
         if first.rows:
-            add_rows(model, first.matrix, x.tolist(), first.row_lower, first.row_upper, "first")
+            model.addMConstr(first.matrix, x, ">", first.row_lower)
+            model.addMConstr(first.matrix, x, "<", first.row_upper)
         added = add_surrogate(model, surrogate, x, scenarios)
         model.setObjective(first.cost @ x + added.output, problem.sign)
         model.optimize()

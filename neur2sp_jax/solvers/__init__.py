@@ -6,22 +6,10 @@ answer. `Background` runs one long solve in a child process.
 
 from neur2sp_jax.solvers.background import Background
 from neur2sp_jax.solvers.interrupts import interrupt_solves
-from neur2sp_jax.solvers.licence import choose_solver
-from neur2sp_jax.solvers.model import (
-    GUROBI_PRESETS,
-    SOLVERS,
-    LinearModel,
-    Result,
-    Rows,
-    SolverOptions,
-    Status,
-    Visit,
-)
+from neur2sp_jax.solvers.model import LinearModel, Result, Rows, SolverOptions, Status, Visit
 from neur2sp_jax.solvers.session import Session, solve_model, write_model
 
 __all__ = [
-    "GUROBI_PRESETS",
-    "SOLVERS",
     "Background",
     "LinearModel",
     "Result",
@@ -30,7 +18,6 @@ __all__ = [
     "SolverOptions",
     "Status",
     "Visit",
-    "choose_solver",
     "interrupt_solves",
     "solve_model",
     "write_model",

@@ -104,8 +104,13 @@ class Background:
             process.stdin.write(job)
             process.stdin.flush()
             del job
-            while not self._receive(*pickle.load(process.stdout)):
-                pass
+            final = False
+            while not final:
+                news, final = pickle.load(process.stdout)
+                if isinstance(news, Exception):
+                    self._error = news
+                else:
+                    self._state = self._state.after(news, time.perf_counter() - self._started)
         except (OSError, EOFError, pickle.UnpicklingError):
             if not self._stopped:
                 _log.warning("The solver's process died, perhaps for lack of memory.")
@@ -119,20 +124,6 @@ class Background:
                     pipe.close()
             process.wait()
             self._ended.set()
-
-    def _receive(self, news: Result | Exception, final: bool) -> bool:
-        if isinstance(news, Exception):
-            self._error = news
-            return True
-        state = self._state
-        if news.x is not None and not news.objective >= state.objective:
-            found = (*state.incumbents, (time.perf_counter() - self._started, news.objective))
-            state = replace(state, x=news.x, objective=news.objective, incumbents=found)
-        if final and news.status != Status.LIMIT:
-            self._state = replace(news, incumbents=state.incumbents)
-        else:
-            self._state = replace(state, bound=max(state.bound, news.bound))
-        return final
 
 
 def _send(pipe: IO[bytes], message: object) -> None:

@@ -151,7 +151,6 @@ class Loaded:
             self._value(result.bound),
             None if result.row_duals is None else result.row_duals * unit / rows,
             None if result.column_duals is None else result.column_duals * unit / columns,
-            tuple((seconds, self._value(value)) for seconds, value in result.incumbents),
         )
 
 

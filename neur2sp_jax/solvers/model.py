@@ -175,7 +175,7 @@ class Result:
     """The outcome of one solve. Without a solution, `x` is `None` and `objective` is NaN.
 
     `bound` is the solver's proved lower bound. The duals, of LPs and QPs, are the derivatives of
-    the objective in the active right-hand side or bound. `incumbents` lists `(seconds, objective)`.
+    the objective in the active right-hand side or bound. `after` lists the `incumbents`.
     """
 
     status: Status
@@ -186,6 +186,16 @@ class Result:
     row_duals: Array | None = None
     column_duals: Array | None = None
     incumbents: tuple[tuple[float, float], ...] = ()
+
+    def after(self, news: "Result", seconds: float) -> "Result":
+        """How a watched solve stands once `news`, or its final result, comes after so long."""
+        best, found = self, self.incumbents
+        if news.x is not None and not news.objective >= self.objective:
+            best, found = news, (*found, (seconds, news.objective))
+        if news.status != Status.LIMIT:
+            return replace(news, incumbents=found)
+        bound, solver = max(self.bound, news.bound), self.solver or news.solver
+        return Result(news.status, solver, best.x, best.objective, bound, incumbents=found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,12 +218,11 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What one solve needs beside its model. The fields from `record` on matter to a MIP only.
+    """What one solve needs beside its model. The fields from `start` on matter to a MIP only.
 
     Attributes:
         basis: An earlier `Session.basis` of a model of this shape, for an LP to start from.
         strict: Use the tightest tolerances that the solver has.
-        record: Keep the incumbents' objectives over time.
         start: A solution to begin from. The solver completes its NaN entries.
         cutoff: Seek only solutions below this. If there is none, the status is `CUTOFF`.
         lazy: Gurobi only. Sees each new solution and solved node, and returns rows that all
@@ -225,7 +234,6 @@ class Request:
     duals: bool = False
     basis: Any = None
     strict: bool = False
-    record: bool = False
     start: Array | None = None
     cutoff: float | None = None
     lazy: Callable[[Visit], Rows | None] | None = None

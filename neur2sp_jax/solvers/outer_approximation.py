@@ -5,7 +5,6 @@ That linear model bounds the optimum from below, and its solutions show where ta
 This takes what the QP solver does not: integers, CVaR's rows, and any QP that it has failed on.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -36,13 +35,12 @@ def solve_outer(
     model: LinearModel, request: Request, options: SolverOptions, linear: Solve, other: Solve
 ) -> Result:
     """Solve the `linear` models under `options`, and by an `other` whatever completes them."""
-    mip, started = bool(model.integer.any()), time.perf_counter()
+    mip = bool(model.integer.any())
     guess = _guess(model, other, request.deadline)
     if guess.status > Status.LIMIT:
         return Result(guess.status, guess.solver)
     outer = _Outer(model, guess.x)
     best, bound = Result(Status.LIMIT, guess.solver), guess.bound
-    history: list[tuple[float, float]] = []
 
     def complete(point: Array) -> None:
         nonlocal best
@@ -52,7 +50,6 @@ def solve_outer(
             outer.touch(found.x)
             if not found.objective >= best.objective:
                 best = found
-                history.append((time.perf_counter() - started, found.objective))
                 if request.watch:
                     request.watch(replace(found, status=Status.LIMIT, bound=bound))
 
@@ -95,8 +92,7 @@ def solve_outer(
         own = result.row_duals[: len(model.row_lower)]
         duals = own, model.gradient(best.x) - model.matrix.T @ own
     bound = min(bound, best.objective) if best.x is not None else bound
-    incumbents = tuple(history) if request.record else ()
-    return Result(status, result.solver, best.x, best.objective, bound, *duals, incumbents)
+    return Result(status, result.solver, best.x, best.objective, bound, *duals)
 
 
 class _Outer:

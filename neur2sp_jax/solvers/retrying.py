@@ -105,10 +105,7 @@ def _repaired(holder: Loaded, options: SolverOptions, request: Request, result: 
         rest = Loaded(reduced.model, holder.solver, options, estimate_scaling(reduced.model))
         if (found := rest.solve(Request(deadline, strict=True)).x) is not None:
             x[reduced.columns] = found
-    cost = float(model.cost @ x)
-    history = tuple(point for point in result.incumbents if point[1] > cost)
-    history += tuple((seconds, cost) for seconds, _ in result.incumbents[-1:])
-    mended = Result(Status.LIMIT, result.solver, x, cost, bound, incumbents=history)
+    mended = Result(Status.LIMIT, result.solver, x, float(model.cost @ x), bound)
     failed = Result(Status.FAILED, result.solver, bound=bound)
     return checked(model, scaling, mended, True) or failed
 

@@ -17,10 +17,13 @@ from neur2sp_jax.solvers.loaded import Loaded
 from neur2sp_jax.solvers.model import LinearModel, Request, Result, SolverOptions, Status
 from neur2sp_jax.solvers.numerics.big_m import BigM
 from neur2sp_jax.solvers.numerics.checking import checked, require_finite_needs
-from neur2sp_jax.solvers.numerics.magnitudes import HIGH, LARGE, SMALL, logarithms
 from neur2sp_jax.solvers.numerics.scaling import (
+    HIGH,
+    LARGE,
+    SMALL,
     Scaling,
     estimate_scaling,
+    logarithms,
     plain_limits,
     plain_matrix,
     unscaled,

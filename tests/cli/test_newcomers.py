@@ -37,8 +37,8 @@ def test_the_flags_repeat_the_librarys_values():
     library = {
         "NAMES": benchmarks.NAMES,
         "DECIMALS": DECIMALS,
-        "SOLVERS": solvers.SOLVERS,
-        "GUROBI_PRESETS": tuple(solvers.GUROBI_PRESETS),
+        "SOLVERS": solvers.model.SOLVERS,
+        "GUROBI_PRESETS": tuple(solvers.model.GUROBI_PRESETS),
         "RECIPES": tuple(n2.RECIPES),
         "DEFAULT_PIECES": DEFAULT_PIECES,
         "EVALUATION_WORK": EVALUATION_WORK,

@@ -56,7 +56,7 @@ def test_a_signal_stops_solves_on_every_thread(solver, watched):
         other = pool.submit(solve_model, hard, session.options, Deadline.after(60))
         with pytest.raises(KeyboardInterrupt), stopping_on_signals():
             pool.submit(send)
-            session.solve(hard, deadline=Deadline.after(60), record=watched)
+            session.solve(hard, deadline=Deadline.after(60), watch=bool if watched else None)
     assert isinstance(other.exception(), KeyboardInterrupt)
     assert session.solve(knapsack(0)).objective == pytest.approx(reference(knapsack(0)))
 

@@ -7,14 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 from neur2sp_jax import InputError
-from neur2sp_jax.solvers import (
-    LinearModel,
-    Session,
-    SolverOptions,
-    Status,
-    choose_solver,
-    solve_model,
-)
+from neur2sp_jax.solvers import LinearModel, Session, SolverOptions, Status, solve_model
+from neur2sp_jax.solvers.licence import choose_solver
 from tests.builders import scipy_optimum
 
 

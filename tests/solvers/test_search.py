@@ -41,10 +41,10 @@ def test_lazy_rows_give_the_whole_models_optimum():
         broken = model.matrix @ visit.x > model.row_upper + 1e-6
         return Rows(-model.matrix[broken], -model.row_upper[broken]) if broken.any() else None
 
-    session = Session(SolverOptions("gurobi"))
-    result = session.solve(model.keeping_rows(np.array([0])), lazy=lazy, record=True)
+    session, news = Session(SolverOptions("gurobi")), []
+    result = session.solve(model.keeping_rows(np.array([0])), lazy=lazy, watch=news.append)
     assert result.objective == pytest.approx(reference(model))
-    assert min(value for _, value in result.incumbents) == pytest.approx(result.objective)
+    assert np.nanmin([each.objective for each in news]) == pytest.approx(result.objective)
     assert {visit.integer for visit in seen} == {True, False}
 
     def late(visit):

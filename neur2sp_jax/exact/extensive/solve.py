@@ -1,5 +1,6 @@
 """A solve of the extensive form that keeps to its deadline, and can run beside other work."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -56,18 +57,16 @@ class ExtensiveSolve:
         """Let it run to its end or its deadline, and `tell` how it stands now and then."""
 
         def note(news: Result) -> None:
-            known = news if news.x is not None else self._result
-            self._result = replace(
-                known, status=Status.LIMIT, bound=max(news.bound, self._result.bound)
-            )
+            self._result = self._result.after(news, time.perf_counter() - started)
             tell(self.poll())
 
         while self._background is not None and not self._background.wait(_POLL_SECONDS):
             tell(self.poll())
         if self._background is None:
-            self._result = Session(self._options).solve(
-                self._model, deadline=self._deadline, start=self._start, record=True, watch=note
-            )
+            started, session = time.perf_counter(), Session(self._options)
+            end = session.solve(self._model, deadline=self._deadline, start=self._start, watch=note)
+            found = self._result.after(end, time.perf_counter() - started).incumbents
+            self._result = replace(end, incumbents=found)
         self.finished = True
 
     def poll(self) -> Result:

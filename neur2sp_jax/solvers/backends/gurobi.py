@@ -55,21 +55,6 @@ _DEFAULTS = dict(zip(_STRICT, (1e-6, 1e-5, 0, 0, -1), strict=True))
 _log = logging.getLogger(__name__)
 
 
-def add_rows(
-    model: gp.Model, matrix: Any, variables: Any, lower: Array, upper: Array, name: str = ""
-) -> tuple[Any, Array, Array]:
-    """Add `lower <= matrix @ variables <= upper` in one call; a ranged row becomes two.
-
-    Returns the constraints, the row that each came from, and which are the second of two.
-    """
-    twice = np.flatnonzero(np.isfinite(lower) & np.isfinite(upper) & (lower != upper))
-    origin = np.append(np.arange(len(lower)), twice)
-    second = np.arange(len(origin)) >= len(lower)
-    sense, rhs = _senses(lower[origin], upper[origin], second)
-    rows = matrix[origin] if len(twice) else matrix
-    return model.addMConstr(rows, variables, sense, rhs, name=name), origin, second
-
-
 def _senses(lower: Array, upper: Array, second: Array) -> tuple[Array, Array]:
     """Each constraint's sense and right-hand side. A ranged row's `second` has its lower limit."""
     from_lower = second | (np.isfinite(lower) & ~np.isfinite(upper))
@@ -122,11 +107,14 @@ class GurobiBackend:
     def append_rows(self, matrix: Sparse, lower: Array, upper: Array) -> None:
         if not len(lower):
             return
-        start, self._rows = self._rows, self._rows + len(lower)
-        added, origin, second = add_rows(self._model, matrix, self._variables, lower, upper)
-        self._constraints += added.tolist()
-        self._origin = np.append(self._origin, start + origin)
-        self._second = np.append(self._second, second)
+        twice = np.flatnonzero(np.isfinite(lower) & np.isfinite(upper) & (lower != upper))
+        origin = np.append(np.arange(len(lower)), twice)  # A ranged row becomes two.
+        second = np.arange(len(origin)) >= len(lower)
+        rows: Any = matrix[origin] if len(twice) else matrix
+        senses = _senses(lower[origin], upper[origin], second)
+        self._constraints += self._model.addMConstr(rows, self._variables, *senses).tolist()
+        self._origin = np.append(self._origin, self._rows + origin)
+        self._second, self._rows = np.append(self._second, second), self._rows + len(lower)
 
     def drop_rows(self, kept: Array) -> None:
         stays, self._copies = kept[self._origin], []
@@ -157,9 +145,8 @@ class GurobiBackend:
             self._copies = [[] for _ in range(self._rows)]
             for row, constraint in zip(self._origin.tolist(), self._constraints, strict=True):
                 self._copies[row].append(constraint)
-        for row, column, value in zip(
-            rows.tolist(), columns.tolist(), values.tolist(), strict=True
-        ):
+        entries = zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True)
+        for row, column, value in entries:
             for constraint in self._copies[row]:
                 self._model.chgCoeff(constraint, self._columns[column], value)
 
@@ -185,7 +172,7 @@ class GurobiBackend:
         self._configure(_STRICT if request.strict else self._usual)
         if self._mip:
             self._prepare_search(request)
-        followed = self._mip and (request.record or request.lazy or request.watch)
+        followed = self._mip and (request.lazy or request.watch)
         callback = _Callback(request, self._columns)
         stop = model.terminate
         try:
@@ -203,7 +190,7 @@ class GurobiBackend:
             raise callback.error
         if model.Status == GRB.INTERRUPTED:
             raise KeyboardInterrupt
-        return self._result(request, tuple(callback.incumbents))
+        return self._result(request)
 
     def _optimize(self) -> None:
         """As a method, this keeps the model from being disposed of while it runs."""
@@ -228,7 +215,7 @@ class GurobiBackend:
             start = np.where(np.isnan(request.start), GRB.UNDEFINED, request.start)
             model.setAttr("Start", self._columns, start.tolist())
 
-    def _result(self, request: Request, incumbents: tuple[tuple[float, float], ...]) -> Result:
+    def _result(self, request: Request) -> Result:
         model = self._model
         status = _STATUS.get(model.Status, Status.FAILED)
         if model.Status == GRB.SUBOPTIMAL and not self._mip:  # It is feasible, but proves nothing.
@@ -244,9 +231,7 @@ class GurobiBackend:
             duals = model.getAttr("Pi", self._constraints) if self._constraints else []
             row_duals = np.bincount(self._origin, np.array(duals, float), self._rows)
             column_duals = np.array(model.getAttr("RC"))
-        return Result(
-            status, self.name, x, model.ObjVal, bound, row_duals, column_duals, incumbents
-        )
+        return Result(status, self.name, x, model.ObjVal, bound, row_duals, column_duals)
 
     def _set(self, attribute: str, objects: list[Any], places: Array, values: Array) -> None:
         chosen = [objects[place] for place in places.tolist()]
@@ -263,10 +248,9 @@ def _finite(bound: float) -> float:
 
 
 class _Callback:
-    """Serves a request's `record`, `lazy` and `watch`. Gurobi would swallow their errors."""
+    """Serves a request's `lazy` and `watch`. Gurobi would swallow their errors."""
 
     def __init__(self, request: Request, columns: list[Any]) -> None:
-        self.incumbents: list[tuple[float, float]] = []
         self.error: BaseException | None = None
         self._request, self._columns = request, columns
         self._next_report = 0.0
@@ -288,14 +272,10 @@ class _Callback:
     def _solution(self, model: gp.Model) -> None:
         request, codes = self._request, GRB.Callback
         value, bound = model.cbGet(codes.MIPSOL_OBJ), _finite(model.cbGet(codes.MIPSOL_OBJBND))
-        if request.lazy or request.watch:
-            x = np.array(model.cbGetSolution(self._columns))
-            if self._cut(model, Visit(x, True, int(model.cbGet(codes.MIPSOL_NODCNT)), bound)):
-                return
-            if request.watch:
-                request.watch(Result(Status.LIMIT, "gurobi", x, value, bound))
-        if request.record:
-            self.incumbents.append((model.cbGet(codes.RUNTIME), value))
+        x = np.array(model.cbGetSolution(self._columns))
+        cut_off = self._cut(model, Visit(x, True, int(model.cbGet(codes.MIPSOL_NODCNT)), bound))
+        if request.watch and not cut_off:
+            request.watch(Result(Status.LIMIT, "gurobi", x, value, bound))
 
     def _node(self, model: gp.Model) -> None:
         codes = GRB.Callback

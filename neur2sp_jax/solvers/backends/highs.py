@@ -1,7 +1,6 @@
 """The HiGHS back end."""
 
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -110,9 +109,7 @@ class HighsBackend:
 
     def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
         places = columns.astype(np.int32)
-        self._note(
-            self._highs.changeColsBounds(len(places), places, lower[columns], upper[columns])
-        )
+        self._note(self._highs.changeColsBounds(len(places), places, lower[places], upper[places]))
 
     def set_rhs(self, rows: Array, lower: Array, upper: Array) -> None:
         places = rows.astype(np.int32)
@@ -216,7 +213,7 @@ class HighsBackend:
             given = np.flatnonzero(~np.isnan(request.start)).astype(np.int32)
             highs.setSolution(len(given), given, request.start[given])
         brief = entries <= _BRIEF_ENTRIES and nodes <= _BRIEF_NODES
-        if brief and not (request.record or request.watch):
+        if brief and not request.watch:
             self._run()
             return self._found()
         observer = _Observer(request, work * ROOT_ENTRIES_PER_WORK_UNIT / entries)
@@ -226,7 +223,7 @@ class HighsBackend:
         if not self._run_aside(request):
             return observer.latest
         highs.clearCallbacks()
-        return replace(self._found(), incumbents=observer.latest.incumbents)
+        return self._found()
 
     def _found(self) -> Result:
         status = _STATUS.get(self._highs.getModelStatus(), Status.FAILED)
@@ -264,10 +261,8 @@ class _Observer:
         self._made, self._next_report = 0, 0.0
 
     def improved(self, event: Any) -> None:
-        data, history = event.data_out, self.latest.incumbents
-        x, value = np.array(data.mip_solution), data.objective_function_value
-        history += ((data.running_time, value),) * self._request.record
-        self.latest = Result(Status.LIMIT, "highs", x, value, incumbents=history)
+        x, value = np.array(event.data_out.mip_solution), event.data_out.objective_function_value
+        self.latest = Result(Status.LIMIT, "highs", x, value)
         if self._request.watch:
             self._request.watch(self.latest)
 

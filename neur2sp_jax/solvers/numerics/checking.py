@@ -78,19 +78,7 @@ def checked(
             return None
     bound = cost if not mip and result.status == Status.OPTIMAL else min(result.bound, cost)
     duals = result.row_duals, result.column_duals
-    return Result(result.status, result.solver, x, cost, bound, *duals, result.incumbents)
-
-
-def with_values(model: LinearModel, x: Array, fixed: Array) -> LinearModel:
-    """The model over the other variables that remains if those in a mask are as in `x`."""
-    assert model.hessian is None
-    held, free = np.where(fixed, x, 0.0), ~fixed
-    used, size = model.matrix @ held, abs(model.matrix) @ abs(held)
-    lower, upper = (cancelled(side - used, size) for side in (model.row_lower, model.row_upper))
-    bounds = model.lower[free], model.upper[free]
-    return LinearModel(
-        model.cost[free], model.matrix[:, free], lower, upper, *bounds, model.integer[free]
-    )
+    return Result(result.status, result.solver, x, cost, bound, *duals)
 
 
 def split(model: LinearModel, scaling: Scaling, x: Array) -> list[LinearModel]:

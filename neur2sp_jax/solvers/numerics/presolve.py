@@ -190,8 +190,7 @@ class FixedColumns(Reduction):
             x = reduced.record.copy()
             x[reduced.columns] = result.x
         objective, bound = result.objective + offset, result.bound + offset
-        incumbents = tuple((seconds, value + offset) for seconds, value in result.incumbents)
-        return Result(result.status, result.solver, x, objective, bound, incumbents=incumbents)
+        return Result(result.status, result.solver, x, objective, bound)
 
 
 class DuplicateRows(Reduction):
