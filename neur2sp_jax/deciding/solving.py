@@ -39,10 +39,8 @@ CERTIFY_SECONDS = 600.0
 SURROGATE_SECONDS = 120.0
 MAX_CANDIDATES = 1000
 _RESCUE_SECONDS = 60.0
-_STARTS, _STARTS_SHARE = (
-    8,
-    0.2,
-)  # Without `verify`, a search races so many in this share of its time.
+_STARTS = 8  # Without `verify`, a search first races so many candidates,
+_STARTS_SHARE = 0.2  # in this share of its time.
 _BRIEF_SECONDS, _BRIEF_SHARE = 2.0, 0.9  # A brief one gains more from the network than from cuts.
 
 
@@ -122,8 +120,8 @@ def solve(
                 deadline=_model_deadline(deadline, time_limit, improve, bool(verify or certify)),
                 daily_costs=not costs_changed,
             )
-        state = SolveState.of(choice, outside, checked=bool(verify or improve or certify))
-    if verify or improve or certify:
+        state = SolveState.of(choice, outside, checked=evaluated)
+    if evaluated:
         with (
             explaining(problem, chosen),
             open_evaluator(problem, solver, work_limit, workers, workdir, risk) as evaluator,
@@ -218,7 +216,7 @@ def _check(
         raise InputError(f"seed is {seed!r}; give an integer, 0 or more.")
     if surrogate is None and not (certify or improve):
         raise InputError(
-            "There is no surrogate. Fit one first, or use improve or certify without one."
+            "There is no surrogate. Fit one first, or use `improve` or `certify` without one."
         )
 
 

@@ -28,12 +28,11 @@ class SurrogateConstraints:
     output: Any
     _model: Any
     _surrogate: Surrogate
-    _contexts: tuple[Array, Array]
+    _predictor: Predictor
     _formulation: Formulation
     _inputs: list[Any]
     _added: list[Any]
-    _risk: CVaR | None = None
-    _needs_cuts: bool = False
+    _needs_cuts: bool
 
     @property
     def error_bound(self) -> float:
@@ -58,11 +57,10 @@ class SurrogateConstraints:
         x, epigraph, before = self._decision(), self._formulation.epigraph, len(self._added)
         columns = self._inputs + self._added[0].tolist()
         solution = np.array(self._model.getAttr("X", columns))
+        tolerance = self._model.Params.FeasibilityTol
         if epigraph is not None:
             matrix, lower, _ = epigraph.broken(solution)
-            needed = (
-                lower - matrix @ solution[: matrix.shape[1]] > self._model.Params.FeasibilityTol
-            )
+            needed = lower - matrix @ solution[: matrix.shape[1]] > tolerance
             if needed.any():
                 rows = matrix[needed], columns[: matrix.shape[1]], ">", lower[needed]
                 self._added.append(self._model.addMConstr(*rows))
@@ -71,11 +69,9 @@ class SurrogateConstraints:
             allowed = _TIGHT * (abs(gradient) @ abs(x) + abs(intercept))
             variable, sign = self._prediction
             short = gradient @ x + intercept - sign * variable.X
-            if short > max(allowed, self._model.Params.FeasibilityTol):
+            if short > max(allowed, tolerance):
                 row, variables = np.append(-gradient, sign)[None], [*self._inputs, variable]
-                self._added.append(
-                    self._model.addMConstr(row, variables, ">", np.array([intercept]))
-                )
+                self._added.append(self._model.addMConstr(row, variables, ">", [intercept]))
         self._model.update()
         return len(self._added) > before
 
@@ -84,7 +80,7 @@ class SurrogateConstraints:
         added = self._formulation
         binary = int(added.integer.sum())
         print(
-            f"{self._surrogate!r} over {len(self._contexts[1])} context(s)\n"
+            f"{self._surrogate!r} over {len(self._predictor.weights)} context(s)\n"
             f"  {len(added.integer) - binary} continuous variables, {binary} binary variables\n"
             f"  {len(added.row_lower)} rows, {added.matrix.nnz} nonzeros\n"
             f"  pooling error at most {self.error_bound:.6g}",
@@ -98,18 +94,10 @@ class SurrogateConstraints:
         self._model.update()
 
     @property
-    def _sign(self) -> int:
-        return -1 if self._surrogate.maximize else 1
-
-    @property
     def _prediction(self) -> tuple[Any, int]:
         """The variable that holds the network's own value, and the sign that makes it a cost."""
-        place = self._formulation.prediction
-        return (self.output, self._sign) if place is None else (self._added[0][place].item(), 1)
-
-    @property
-    def _predictor(self) -> Predictor:
-        return Predictor(self._surrogate.network, *self._contexts, as_risk(self._risk))
+        place, sign = self._formulation.prediction, -1 if self._surrogate.maximize else 1
+        return (self.output, sign) if place is None else (self._added[0][place].item(), 1)
 
     def _decision(self) -> Array:
         if not self._added or self._model.SolCount == 0:
@@ -164,8 +152,7 @@ def add_surrogate(
         names, inputs = surrogate.names, [by_name[name] for name in surrogate.names]
     given = as_scenarios(scenarios, surrogate.scenario_names)
     surrogate.warn_if_outside(given)
-    contexts = surrogate.network.contexts(given)
-    predictor = Predictor(surrogate.network, *contexts, as_risk(risk))
+    predictor = Predictor.of(surrogate.network, given, as_risk(risk))
     bounds, by_cuts = variable_bounds(model, inputs), needs_cuts(predictor, pieces)
     cuts = _feasibility_rows(surrogate, given, *bounds)
     within, near, stage = None, None, None
@@ -180,7 +167,8 @@ def add_surrogate(
         within = replace(within, first_cost=stage.cost)
     added = formulate(
         surrogate.network,
-        *contexts,
+        predictor.contexts,
+        predictor.weights,
         *bounds,
         names=names,
         domain=within,
@@ -205,7 +193,7 @@ def add_surrogate(
     model.update()
     output = columns[added.output]
     return SurrogateConstraints(
-        output, model, surrogate, contexts, added, inputs, [variables, rows], risk, by_cuts
+        output, model, surrogate, predictor, added, inputs, [variables, rows], by_cuts
     )
 
 

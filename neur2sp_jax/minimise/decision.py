@@ -17,6 +17,7 @@ from neur2sp_jax.minimise.model import (
     SurrogateProblem,
     SurrogateResult,
     affordable,
+    distinct,
 )
 from neur2sp_jax.minimise.pool_search import Rated, ranks_moves, search_near_pool
 from neur2sp_jax.minimise.region import Region, opened, regions
@@ -77,19 +78,12 @@ def decide(
     deadline: Deadline = NEVER,
 ) -> Decision:
     """Optimise the surrogate, in the narrowest region that holds a feasible decision."""
-    network, first = surrogate.network, problem.first
+    first, cost, plain = problem.first, problem.first_cost, options.preset == "paper"
     cuts = surrogate.feasibility if surrogate.feasibility and surrogate.feasibility.count else None
-    predictor, plain = (
-        Predictor(network, *network.contexts(scenarios), risk),
-        options.preset == "paper",
-    )
-    asked = SurrogateProblem(first, problem.first_cost, scenarios, predictor, pieces, cuts, plain)
+    predictor = Predictor.of(surrogate.network, scenarios, risk)
+    asked = SurrogateProblem(first, cost, scenarios, predictor, pieces, cuts, plain)
     pool = np.zeros((0, first.size)) if surrogate.pool is None else surrogate.pool
-    within = (
-        trust_region.usual_domain(surrogate, predictor, first, problem.first_cost)
-        if domain
-        else None
-    )
+    within = trust_region.usual_domain(surrogate, predictor, first, cost) if domain else None
     fitted_cost = surrogate.first_cost if surrogate.repriced(problem) else None
     return optimum(asked, pool, within, options, fitted_cost, deadline)
 
@@ -157,20 +151,17 @@ def instant(
 
 def _centres(members: Array, ranked: Array) -> Array:
     """The best allowed `members`, then the best of all, as one that breaks a row may be close."""
-    half = trust_region.HULL_MEMBERS // 2
-    points = np.vstack([members[:half], ranked[: trust_region.HULL_MEMBERS]])
-    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])][
-        : trust_region.HULL_MEMBERS
-    ]
+    most = trust_region.HULL_MEMBERS
+    points = np.vstack([members[: most // 2], ranked[:most]])
+    return points[distinct(points)[:most]]
 
 
 def _focused(
     problem: SurrogateProblem, region: Region, pool: Array, session: Session
 ) -> SurrogateModel:
     """The model. A pooled tail measure gets the weights that hold near the relaxation's optimum."""
-    starts = np.clip(
-        pool[:_FIRST_CUTS][::-1] if len(pool) else np.zeros((1, len(region.lower))), *region.bounds
-    )
+    starts = pool[:_FIRST_CUTS][::-1] if len(pool) else np.zeros((1, problem.first.size))
+    starts = np.clip(starts, *region.bounds)
     if not problem.needs_cuts:
         return SurrogateModel.of(problem, region.bounds, region.hull, starts)
     near = [starts[-1]]

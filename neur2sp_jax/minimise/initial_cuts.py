@@ -48,9 +48,8 @@ def with_initial_cuts(request: RowRequest, domain: TrustRegion, stage: Stage | N
         points = domain.members[:0]
     rough = predictor.thinned(domain.members[0])
     if not len(points):
-        points = np.clip(
-            trust_region.ranked(rough, first.cost, domain.members, first.hessian), *bounds
-        )
+        stored = trust_region.ranked(rough, first.cost, domain.members, first.hessian)
+        points = np.clip(stored, *bounds)
     points = points[:_CUT_POINTS]
     totals = problem.first_stage_cost(points) + rough.value(points)
     hull = points[totals <= totals[0] + _AS_GOOD * abs(totals[0])][:_HULL]

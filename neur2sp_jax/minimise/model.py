@@ -98,24 +98,6 @@ class SurrogateModel:
     epigraph: Epigraph | None = None
 
     @classmethod
-    def build(
-        cls,
-        problem: TwoStageProblem,
-        network: Network,
-        scenarios: ScenarioSet,
-        domain: Domain | None,
-        pieces: int = DEFAULT_PIECES,
-    ) -> "SurrogateModel":
-        """Encode the scenarios and build the model of their mean."""
-        predictor = Predictor(network, *network.contexts(scenarios))
-        bounds = problem.first.lower, problem.first.upper
-        return cls.of(
-            SurrogateProblem(problem.first, problem.first_cost, scenarios, predictor, pieces),
-            bounds,
-            domain,
-        )
-
-    @classmethod
     def of(
         cls,
         problem: SurrogateProblem,
@@ -183,12 +165,14 @@ class SurrogateModel:
             return Session(replace(options, branch_first=size))
         return Session(replace(options, light=self.convex or bool(integer)))
 
-    def solve(
-        self, options: SolverOptions, deadline: Deadline = NEVER
-    ) -> tuple[Array | None, Result]:
-        """The best decision found, if any, and the solver's result."""
-        solved = self.solve_with_cuts(self.session(options), deadline)
-        return None if solved.x is None else self.first.snapped(solved.x), solved.result
+    def perturbed(
+        self, noise: float, rng: np.random.Generator, options: SolverOptions, deadline: Deadline
+    ) -> Array | None:
+        """A near-optimum, if any, with first-stage costs changed by about the fraction `noise`."""
+        factors = np.exp(noise * rng.normal(size=self.first.size))
+        steered = self.with_first_cost(factors * self.problem.first_cost)
+        x = steered.solve_with_cuts(self.session(replace(options, gap=1e-3)), deadline).x
+        return None if x is None else self.first.snapped(x)
 
     def solve_with_cuts(
         self,
@@ -202,20 +186,17 @@ class SurrogateModel:
         So many `rounds` of optimality cuts are added, or fewer if the value reaches the `cutoff`.
         """
         current, problem, best, least = self, self.problem, None, np.inf
+        cuts = problem.cuts
         for _ in range(_MOST_SOLVES):
             result = session.solve(current.model, deadline=deadline)
-            if result.status == Status.UNBOUNDED and problem.cuts and current is self:
-                current = current._with_cuts(
-                    *problem.cuts.rows(problem.scenarios, self.first.lower)
-                )
+            if result.status == Status.UNBOUNDED and cuts and current is self:
+                current = current._with_cuts(*cuts.rows(problem.scenarios, self.first.lower))
                 continue
             if result.x is None:
-                return (
-                    replace(best, model=current) if best else SurrogateResult(current, None, result)
-                )
+                return replace(best or SurrogateResult(current, None, result), model=current)
             x = result.x[: self.first.size]
-            if problem.cuts:
-                matrix, upper = problem.cuts.violated(x, problem.scenarios, _CUTS_A_ROUND)
+            if cuts:
+                matrix, upper = cuts.violated(x, problem.scenarios, _CUTS_A_ROUND)
                 if len(upper):
                     current = current._with_cuts(matrix, upper)
                     continue
@@ -291,8 +272,13 @@ def perturbed_optimum(
     options: SolverOptions,
     rng: np.random.Generator,
 ) -> Array | None:
-    """A near-optimum with first-stage costs changed by about the fraction `noise`."""
-    model = SurrogateModel.build(problem, network, affordable(network, scenarios, rng), domain)
-    factors = np.exp(noise * rng.normal(size=problem.first.size))
-    steered = model.with_first_cost(factors * problem.first_cost)
-    return steered.solve(replace(options, gap=1e-3, work_limit=1.0))[0]
+    """`SurrogateModel.perturbed` for the mean over `scenarios`, within a brief effort."""
+    first, fewer = problem.first, affordable(network, scenarios, rng)
+    asked = SurrogateProblem(first, problem.first_cost, fewer, Predictor.of(network, fewer))
+    model = SurrogateModel.of(asked, (first.lower, first.upper), domain)
+    return model.perturbed(noise, rng, replace(options, work_limit=1.0), NEVER)
+
+
+def distinct(keys: Array) -> Array:
+    """The place of the first row with each value, in order."""
+    return np.sort(np.unique(keys, axis=0, return_index=True)[1])

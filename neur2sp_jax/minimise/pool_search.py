@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.embedding.formulations.pooled import pools
 from neur2sp_jax.embedding.formulations.trust_region import mixtures
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.minimise.local_search import PenalisedObjective
-from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem, SurrogateResult
+from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem, SurrogateResult, distinct
 from neur2sp_jax.minimise.region import Region
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, solve_model
 from neur2sp_jax.solvers.diving import dive, fractional_columns
@@ -53,26 +54,23 @@ def search_near_pool(
     found += _descents(found, _STEPS)
     size = problem.size(found[0].x) if found else 0.0
     cutoff = min((one.value for one in found), default=np.inf) + _HOPE * size
-    solved, points = (
-        replace(model.relaxed(), problem=rough).solve_with_cuts(session, rounds=_ROOT_ROUNDS),
-        [],
-    )
+    relaxed, points = replace(model.relaxed(), problem=rough), []
+    solved = relaxed.solve_with_cuts(session, rounds=_ROOT_ROUNDS)
     broken = not (len(members) and np.array_equal(best, members[0]))
     for guide in (None, best) if broken or not ranks_moves(problem) else (None,):
         solved = _dived(solved.model, session, guide, cutoff)
         points += [] if solved.x is None else [solved.x]
     if (problem.predictor.network.reads & ~first.integer).any():
-        for x in _patterns(np.vstack([*points, members]), first.integer)[: len(points) + _PATTERNS]:
-            held = solved.model.holding(x).solve_with_cuts(
-                session, rounds=_HELD_ROUNDS, cutoff=cutoff
-            )
+        known = np.vstack([*points, members])
+        for x in known[distinct(known[:, first.integer])[: len(points) + _PATTERNS]]:
+            held = solved.model.holding(x).solve_with_cuts(session, NEVER, _HELD_ROUNDS, cutoff)
             solved = replace(held, model=held.model.within(*model.bounds))
             points += [] if held.x is None else [first.snapped(held.x)]
     dived = rated(points)
     found += dived + _descents([one for one in dived[:1] if one.value < cutoff], _STEPS_A_START)
     found.sort(key=lambda one: one.value)
-    distinct = {one.x.tobytes(): one for one in reversed(found)}
-    ranked = sorted(distinct.values(), key=lambda one: one.value)
+    once = {one.x.tobytes(): one for one in reversed(found)}
+    ranked = sorted(once.values(), key=lambda one: one.value)
     return replace(solved, model=replace(solved.model, problem=problem)), ranked
 
 
@@ -100,9 +98,7 @@ def nearest(trust: TrustRegion, x: Array, options: SolverOptions) -> Array:
         return members[penalties.argmin()]
     cost = np.append(np.zeros(len(members)), np.tile(trust.prices[columns], 2))
     rhs, zeros = np.append(-x[columns], 1.0), np.zeros(len(cost))
-    model = LinearModel(
-        cost, mixtures(trust, columns), rhs, rhs, zeros, zeros + np.inf, zeros.astype(bool)
-    )
+    model = LinearModel(cost, mixtures(trust, columns), rhs, rhs, zeros, zeros + np.inf, zeros > 0)
     found = solve_model(model, options).x
     return members[penalties.argmin()] if found is None else found[: len(members)] @ members
 
@@ -141,8 +137,3 @@ def _descents(starts: list[Rated], steps: int) -> list[Rated]:
         found.append(replace(start, x=x, value=start.objective.value(x)))
         steps, idle = steps - taken, idle + 1 if x is start.x else 0
     return found
-
-
-def _patterns(points: Array, integer: Array) -> Array:
-    """The first point with each value of the integer variables."""
-    return points[np.sort(np.unique(points[:, integer], axis=0, return_index=True)[1])]

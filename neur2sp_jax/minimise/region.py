@@ -92,12 +92,9 @@ def opened(
     if x is None:
         return region
     outside = region.beyond(x)
-    down, up = (np.where(first.integer, rounded, x) for rounded in (np.floor(x), np.ceil(x)))
-    lower, upper = (
-        np.where(outside < 0, down, region.lower),
-        np.where(outside > 0, up, region.upper),
-    )
-    return replace(region, lower=lower, upper=upper)
+    lower = np.where(outside < 0, np.where(first.integer, np.floor(x), x), region.lower)
+    upper = np.where(outside > 0, np.where(first.integer, np.ceil(x), x), region.upper)
+    return Region(lower, upper)
 
 
 def piled_up(pool: Array, x: Array, first: Stage) -> Array:
@@ -110,25 +107,13 @@ def piled_up(pool: Array, x: Array, first: Stage) -> Array:
     return Region(low, high).touched(x, first) & ~first.binary
 
 
-@dataclass(frozen=True)
-class Pull:
-    """How a relaxed surrogate strains against a region, in shares of the predicted cost.
-
-    Attributes:
-        gain: What a wider region would save.
-        column: The variable that would move furthest.
-    """
-
-    gain: float = 0.0
-    column: int = 0
-
-
 def pull_beyond(
     model: SurrogateModel, region: Region, x: Array, session: Session, only: Array | None = None
-) -> Pull:
-    """Widen the region. Binaries stay as in `x`, unless a trust region holds them back too.
+) -> tuple[float, int]:
+    """The share of the predicted cost that a wider region saves, and the variable that moves most.
 
-    A trust region may be lifted for `only` some variables.
+    Binaries stay as in `x`, unless a trust region holds them back too. That may be lifted for
+    `only` some variables.
     """
     first, problem, trust = model.first, model.problem, region.hull
     held, wide = first.binary & (not isinstance(trust, TrustRegion)), region.widened(first)
@@ -148,8 +133,8 @@ def pull_beyond(
         wider = SurrogateModel.of(problem, far, wide.hull, x[None])
     end = (wider.relaxed() if model.convex else wider).solve_with_cuts(session, rounds=4).x
     if start is None or end is None or not (size := problem.size(x)):
-        return Pull()
+        return 0.0, 0
     moved = abs(end - start if region.hull else region.beyond(end)) * (only is None or only)
     share = np.divide(moved, wide.upper - wide.lower, out=np.zeros(len(x)), where=moved > 0)
     inside, outside = problem.predicted(np.array([start, end])) / size
-    return Pull(inside - outside, int(share.argmax()))
+    return inside - outside, int(share.argmax())

@@ -1,5 +1,6 @@
 """Maxout units from duals, against the recourse LPs that they stand for."""
 
+import functools
 from dataclasses import replace
 
 import gurobipy as gp
@@ -27,14 +28,15 @@ from tests.embedding.shops import measure
 SIZE, ROWS = 6, 3
 
 
+@functools.cache
 def plants(seed=0, joined=False, integer=False):
-    """Two independent blocks, with random sides, bounds and yields. `joined` adds a shared row."""
+    """Two independent blocks, with random needs, bounds and yields. `joined` adds a shared row."""
     rng = np.random.default_rng(seed)
     blocks = np.kron(np.eye(2), rng.uniform(0.2, 1, (ROWS, 4)))
     matrix = np.vstack([np.hstack([blocks, np.eye(2 * ROWS)]), np.arange(14) < 8 * joined])
     cost = np.append(rng.uniform(1, 3, 8), np.full(2 * ROWS, 9.0))
-    sides = {"row_lower": [0] * 6 + [-np.inf], "row_upper": [np.inf] * 6 + [12]}
-    second = n2.Stage(cost, matrix, upper=[3] * 8 + [np.inf] * 6, **sides)
+    limits = {"row_lower": [0] * 6 + [-np.inf], "row_upper": [np.inf] * 6 + [12]}
+    second = n2.Stage(cost, matrix, upper=[3] * 8 + [np.inf] * 6, **limits)
     random = [n2.RandomEntry(f"need_{i}", "rhs", row=i, scale=8, offset=1) for i in range(6)]
     random += [n2.RandomEntry("yield", "technology", i, i, offset=0.5) for i in (0, 4)]
     random += [n2.RandomEntry("room", "upper", column=1, scale=4)]
@@ -59,6 +61,7 @@ def true_costs(problem, x, values):
     return solve_batch(Batch(problem.recourse, SolverOptions(), x, values)).values
 
 
+@functools.cache
 def surrogate_of(problem):
     """Maxout units beside one ReLU neuron, and a trust region that costs almost nothing."""
     layer = units(Lagrangian.full(problem.recourse, np.full(8, 0.5)))[0]
@@ -92,15 +95,15 @@ def test_units_are_exact_at_their_pairs_and_never_above_the_cost(seed):
 
 def test_a_joining_row_gets_a_price_and_the_parts_stay_below_the_cost():
     problem = plants(joined=True)
-    whole = Lagrangian.full(problem.recourse, np.full(8, 0.5))
-    layer, duals = units(whole)
-    split = whole.split(duals, 0.5, short_first=True)
+    full = Lagrangian.full(problem.recourse, np.full(8, 0.5))
+    layer, duals = units(full)
+    split = full.split(duals, 0.5, short_first=True)
     assert len(layer.starts) == 1 and split.dualised.tolist() == [6] and split.prices[0] < 0
     parts, fresh = units(split)[0], pairs(200, 2)
     assert len(parts.starts) == 3 and (parts(*fresh) <= true_costs(problem, *fresh) + 1e-7).all()
 
 
-def test_pairs_for_planes_are_not_the_labelled_ones():
+def test_pairs_for_cuts_are_not_the_labelled_ones():
     x, values = pairs(50, 0)
     new_x, new_values = recombined(x, values, 300, np.random.default_rng(0))
     owners = (new_values[:, None] == values).all(axis=2).argmax(axis=1)
@@ -120,21 +123,23 @@ def test_a_stored_surrogate_keeps_its_units_and_its_trust_region(tmp_path):
         n2.load_surrogate(tmp_path / "s.npz")
 
 
-def best_whole_decision(problem, surrogate, values, risk):
-    """By the forward pass, over a box that holds the optimum."""
+@pytest.fixture(scope="module")
+def integer_totals():
+    """By the forward pass, for each decision in a box that holds the optimum, in each scenario."""
+    problem, values = plants(integer=True), pairs(20, 4)[1]
+    surrogate = surrogate_of(problem)
     grid = np.stack(np.meshgrid(*[range(7)] * SIZE), axis=-1).reshape(-1, SIZE).astype(float)
     grid = grid[grid.sum(axis=1) == 14]  # Every unit pays, so the row binds.
-    contexts, weights = surrogate.network.contexts(n2.ScenarioSet(values))
-    costs = surrogate.network.head(grid[:, None], contexts) + (grid @ problem.first.cost)[:, None]
-    return risk.value(costs, weights).min()
+    contexts = surrogate.network.contexts(n2.ScenarioSet(values))[0]
+    return surrogate.network.head(grid[:, None], contexts) + (grid @ problem.first.cost)[:, None]
 
 
 @pytest.mark.parametrize("risk", [n2.CVaR(0, 0), n2.CVaR(0.8, 0.5)])
-def test_solve_finds_the_networks_best_whole_decision(risk, solver):
+def test_solve_finds_the_networks_best_integer_decision(risk, solver, integer_totals):
     problem, values = plants(integer=True), pairs(20, 4)[1]
     surrogate = surrogate_of(problem)
     found = n2.solve(problem, surrogate, values, risk=risk, solver=solver)
-    best = best_whole_decision(problem, surrogate, values, risk)
+    best = risk.value(integer_totals, np.full(20, 1 / 20)).min()
     assert found.predicted_objective == pytest.approx(best, rel=1e-3)
 
 
@@ -176,23 +181,23 @@ def test_moves_are_feasible_and_their_estimates_exact_on_a_small_network(seed):
     rng, problem = np.random.default_rng(seed), plants(seed, integer=True)
     first, network = problem.first, surrogate_of(problem).network
     scenarios, x = n2.ScenarioSet(pairs(4, seed)[1]), rng.multinomial(14, [1 / 6] * 6).clip(0, 6)
-    question = SurrogateProblem(
+    asked = SurrogateProblem(
         first, first.cost, scenarios, Predictor(network, *network.contexts(scenarios))
     )
-    landscape = PenalisedObjective(
-        question, (first.lower, first.upper), rng.random(SIZE), np.ones(SIZE)
+    objective = PenalisedObjective(
+        asked, (first.lower, first.upper), rng.random(SIZE), np.ones(SIZE)
     )
-    moves, changes = landscape.neighbours(x.astype(float))
+    moves, changes = objective.neighbours(x.astype(float))
     points = x + moves.toarray()
     assert first.feasible(points).all() and (np.diff(changes) >= 0).all()
-    assert changes == pytest.approx([landscape.value(p) - landscape.value(x) for p in points])
+    assert changes == pytest.approx([objective.value(p) - objective.value(x) for p in points])
 
 
 def test_a_move_mends_the_rows_that_its_first_step_breaks():
     # One job sits in room 0 of 2, and a room must be open to hold it: [open_0, open_1, in_0, in_1].
     rows = [[0, 0, 1, 1], [-1, 0, 1, 0], [0, -1, 0, 1]]
-    sides = {"row_lower": [1, -np.inf, -np.inf], "row_upper": [1, 0, 0]}
-    first = n2.Stage(np.ones(4), rows, upper=1, integer=True, **sides)
+    limits = {"row_lower": [1, -np.inf, -np.inf], "row_upper": [1, 0, 0]}
+    first = n2.Stage(np.ones(4), rows, upper=1, integer=True, **limits)
     moves = Moves(first, (first.lower, first.upper), np.array([1.0, 0, 1, 0])).basic().toarray()
     assert sorted(moves.tolist()) == [[0, 1, -1, 1], [0, 1, 0, 0]]
 

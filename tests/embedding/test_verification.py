@@ -46,7 +46,8 @@ def test_a_race_without_time_ends_with_no_claim():
     late = replace(Evaluator(problem), deadline=Deadline(0))
     verdict = verify_choice(late, choice, demand, 4, rng, Stopwatch())
     assert verdict.best is None and "time limit" in verdict.notes[0]
-    assert np.array_equal(verdict.decisions[0], choice.x)
+    assert np.array_equal(verdict.candidates[0]["x"], choice.x)
+    assert verdict.found_by == choice.found_by
 
 
 @pytest.mark.parametrize("integer", [False, True])
@@ -77,7 +78,7 @@ def test_good_guesses_settle_a_race_in_fewer_solves():
     assert guided.seen[1] < 10 and plain.seen[1] > 100
 
 
-def test_before_a_search_the_first_choice_is_priced_however_little_time_is_left():
+def test_before_a_search_the_first_choice_is_evaluated_however_little_time_is_left():
     problem, surrogate = shops(n2.Stage([2]), [[1]])
     demand, rng = n2.ScenarioSet(np.arange(9.0)[:, None]), np.random.default_rng(0)
     choice = choose(problem, surrogate, demand)

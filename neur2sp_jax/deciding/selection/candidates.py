@@ -9,8 +9,14 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.deciding.selection.choice import Choice
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.minimise.decision import BRANCH_WORK
-from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem, affordable, resampled
-from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.minimise.model import (
+    SurrogateModel,
+    SurrogateProblem,
+    affordable,
+    distinct,
+    resampled,
+)
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet
 from neur2sp_jax.problem.moves import Moves
 
 _WORK = 3.0
@@ -36,7 +42,7 @@ def find_candidates(
 def predicted_totals(problem: SurrogateProblem, decisions: Array) -> Array:
     """Each decision's total in each scenario, `(K, S)`, as the network sees it."""
     network = replace(problem.predictor.network, pooling="scenario")
-    predictor = Predictor(network, *network.contexts(problem.scenarios))
+    predictor = Predictor.of(network, problem.scenarios)
     return np.array([problem.first_stage_cost(x) + predictor.each(x) for x in decisions])
 
 
@@ -53,7 +59,7 @@ def _next_best(choice: Choice, count: int, rng: np.random.Generator, deadline: D
     problem = model.problem
     fewer = affordable(problem.predictor.network, problem.scenarios, rng)
     if fewer is not problem.scenarios:
-        model = _model_for(choice, fewer)
+        model = _model_for(choice, fewer, problem.predictor.risk)
     options = replace(choice.options, work_limit=_WORK)
     while len(found) < count:
         solved = model.without(found[-1]).solve_with_cuts(model.session(options), deadline)
@@ -74,8 +80,7 @@ def _rivals_and_pool(choice: Choice, count: int) -> Array:
     points = np.vstack([choice.x, sure, search.rivals, search.pool[:count]])
     totals = choice.predicted(points) / (_SAME * search.problem.size(choice.x) or 1.0)
     keys = np.column_stack([points[:, search.model.first.integer], totals.round()])
-    firsts = np.unique(keys, axis=0, return_index=True)[1]
-    return points[np.sort(firsts)[:count]]
+    return points[distinct(keys)[:count]]
 
 
 def _spread_of_optima(
@@ -84,7 +89,7 @@ def _spread_of_optima(
     """Optima for other draws and costs, steps towards them, unit steps, and the pool's best."""
     problem, best, found = choice.search.model.problem, choice.x, [choice.x[None]]
     first, scenarios = problem.first, problem.scenarios
-    options = replace(choice.options, gap=1e-3, work_limit=BRANCH_WORK)
+    options = replace(choice.options, work_limit=BRANCH_WORK)
     weighted = scenarios
     if not problem.predictor.risk.neutral:  # A small draw has no tail, so draw the tail more.
         weighted = ScenarioSet(scenarios.values, problem.predictor.risk_weights(best))
@@ -93,9 +98,7 @@ def _spread_of_optima(
             break
         size = int(np.exp(rng.uniform(0, np.log(min(len(scenarios), 64) * 2))))
         subset = affordable(problem.predictor.network, resampled(weighted, size, rng), rng)
-        model = _model_for(choice, subset, neutral=True)
-        factors = np.exp(noise * rng.normal(size=first.size))
-        x = model.with_first_cost(factors * problem.first_cost).solve(options, deadline)[0]
+        x = _model_for(choice, subset, NEUTRAL).perturbed(noise, rng, options, deadline)
         if x is not None:
             found.append(first.snapped(best + np.array([[0.25], [0.5], [0.75], [1]]) * (x - best)))
     steps = Moves(first, (first.lower, first.upper), best).basic().toarray()
@@ -105,13 +108,10 @@ def _spread_of_optima(
     return points[_spread(points, problem.predicted(points), count)]
 
 
-def _model_for(choice: Choice, draws: ScenarioSet, neutral: bool = False) -> SurrogateModel:
+def _model_for(choice: Choice, draws: ScenarioSet, risk: CVaR) -> SurrogateModel:
     """The model with the costs of other scenarios, and the feasibility cuts of the real ones."""
     problem, region = choice.search.model.problem, choice.search.region
-    network = problem.predictor.network
-    predictor = Predictor(network, *network.contexts(draws))
-    if not neutral:
-        predictor = replace(predictor, risk=problem.predictor.risk)
+    predictor = Predictor.of(problem.predictor.network, draws, risk)
     return SurrogateModel.of(replace(problem, predictor=predictor), region.bounds, region.hull)
 
 

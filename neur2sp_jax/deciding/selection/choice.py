@@ -153,10 +153,10 @@ def _held_back(
             only |= piled_up(surrogate.pool, x, first) & surrogate.network.reads
         if not only.any():
             return ()
-    pull = pull_beyond(model, region, x, search.session, only)
-    if pull.gain < (_NOTABLE_POOLED_GAIN if search.dived else _NOTABLE_GAIN):
+    gain, column = pull_beyond(model, region, x, search.session, only)
+    if gain < (_NOTABLE_POOLED_GAIN if search.dived else _NOTABLE_GAIN):
         return ()
-    name, value = first.names[pull.column], x[pull.column]
+    name, value = first.names[column], x[column]
     return (
         "The surrogate's domain, the range of decisions that were good in training, limits its "
         f"choice (for one, {name} = {value:g}). `improve=SECONDS` searches beyond it on the true "

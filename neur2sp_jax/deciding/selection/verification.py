@@ -34,13 +34,11 @@ class Verdict:
         best: The best decision with a recourse in every scenario. `None` if none was found.
         found_by: `surrogate` or `pool`, or `search` if a repair or polish changed the decision.
         candidates: A record of each decision that was raced, the first choice first.
-        decisions: `best` and the candidates, `(K, n)`, from the best to the least promising.
     """
 
     best: Evaluation | None
     found_by: str
     candidates: tuple[dict[str, Any], ...]
-    decisions: Array
     notes: tuple[str, ...]
 
 
@@ -77,25 +75,16 @@ def verify_choice(
         effort = _AFTER_DIVE if choice.search.dived else 1.0
         if starts and choice.search.searchable:
             with watch("polish"):
-                work, rough = (
-                    _DESCENT_WORK[problem.recourse.continuous],
-                    choice.search.model.problem,
-                )
-                descent = descend(hurried(evaluator), rough, starts[0], work)
+                work = _DESCENT_WORK[problem.recourse.continuous]
+                descent = descend(hurried(evaluator), choice.search.model.problem, starts[0], work)
             starts[0], effort = descent.path[-1], _AFTER_DESCENT * descent.unspent
         if starts and polishes and effort:
             with watch("polish"):
                 starts.insert(0, _polished(evaluator, scenarios, starts, effort))
-    best, ranked = starts[0] if starts else None, decisions[_ranking(result)]
-    if best is not None:
-        ranked = np.vstack([best.x, ranked[(ranked != best.x).any(axis=1)]])
-    return Verdict(
-        best,
-        _origin(choice, decisions, ranked[0]),
-        tuple(_record(evaluator, choice, result, *pair) for pair in enumerate(decisions)),
-        ranked,
-        _notes(result, best),
-    )
+    best = starts[0] if starts else None
+    records = tuple(_record(evaluator, choice, result, *pair) for pair in enumerate(decisions))
+    origin = _origin(choice, decisions, best.x if best else choice.x)
+    return Verdict(best, origin, records, _notes(result, best))
 
 
 def _polishes(problem: TwoStageProblem, choice: Choice) -> bool:
@@ -118,16 +107,6 @@ def _polished(
     chosen = starts[: max(2, _POLISHED_SOLVES // (2 * len(scenarios)))]
     polished = (polish_by_fixing(evaluator, scenarios, start) for start in chosen)
     return min(polished, key=lambda evaluation: evaluation.cost)
-
-
-def _ranking(result: Race) -> list[int]:
-    """Finishers by cost, then the others by how long they lasted, then those without recourse."""
-
-    def standing(index: int) -> tuple[bool, float, int]:
-        cost = result.finishers[index].cost if index in result.finishers else np.inf
-        return index in result.infeasible, cost, -int(result.seen[index])
-
-    return sorted(range(len(result.seen)), key=standing)
 
 
 def _origin(choice: Choice, decisions: Array, x: Array) -> str:

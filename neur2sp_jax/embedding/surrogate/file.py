@@ -140,11 +140,8 @@ class Surrogate:
         parts["trust" if isinstance(self.domain, TrustRegion) else "domain"] = self.domain
         parts |= {"range": self.scenario_range, "feasibility": self.feasibility}
         parts |= {"maxout": network.maxout}
-        for name, layers in (
-            ("psi1", encoder.psi1),
-            ("psi2", encoder.psi2),
-            ("head", network.layers),
-        ):
+        stacks = {"psi1": encoder.psi1, "psi2": encoder.psi2, "head": network.layers}
+        for name, layers in stacks.items():
             parts |= {f"{name}.{index}": layer for index, layer in enumerate(layers)}
         arrays = stored_parts(**parts)
         arrays |= {key: value for key in _ARRAY_FIELDS if (value := getattr(self, key)) is not None}
@@ -160,7 +157,6 @@ def load_surrogate(path: PathLike) -> Surrogate:
     """Read a surrogate file, or the one in a work directory."""
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     header, arrays = read_npz(file, "surrogate", FORMAT_VERSION, MAX_BYTES)
-
     part = functools.partial(read_part, arrays)
 
     def layers(name: str, kind: Any) -> Iterator[Any]:
@@ -230,16 +226,15 @@ def _field(arrays: Mapping[str, Array], key: str) -> Any:
 
 
 def _check_extents(surrogate: Surrogate) -> None:
+    variables, values = len(surrogate.names), len(surrogate.scenario_names)
     if domain := surrogate.domain:
-        chosen = np.zeros(len(surrogate.names))[domain.columns]
+        chosen = np.zeros(variables)[domain.columns]
         if not chosen.shape == domain.lower.shape == domain.upper.shape == domain.points.shape[1:]:
             raise ValueError("the domain's arrays differ in size")
     if seen := surrogate.scenario_range:
-        size = len(surrogate.scenario_names)
         shapes = (seen.mean.shape, seen.deviation.shape, seen.lower.shape, seen.upper.shape)
-        if shapes != ((size,), (size,), (size + 1,), (size + 1,)):
+        if shapes != ((values,), (values,), (values + 1,), (values + 1,)):
             raise ValueError("the scenario range has the wrong size")
-    variables, values = len(surrogate.names), len(surrogate.scenario_names)
     if isinstance(domain, TrustRegion):
         sizes: tuple = (domain.members.shape[1:], domain.prices.shape, domain.first_cost.shape)
         sizes += (domain.integer.shape, domain.matrix.shape[1:])

@@ -78,10 +78,8 @@ class Maxout:
     def __call__(self, x: Array, scenarios: Array) -> Array:
         """The units' sum for `x` `(..., n)` and scenarios `(..., d)`, broadcast together."""
         shape = np.broadcast_shapes(x.shape[:-1], scenarios.shape[:-1])
-        pairs = [
-            np.broadcast_to(a, (*shape, a.shape[-1])).reshape(-1, a.shape[-1])
-            for a in (x, scenarios)
-        ]
+        wide = (np.broadcast_to(a, (*shape, a.shape[-1])) for a in (x, scenarios))
+        pairs = [a.reshape(-1, a.shape[-1]) for a in wide]
         tops = map(self.maxima, self._in_blocks(*pairs))
         return np.concatenate([np.zeros(0), *(top.sum(axis=0) for top in tops)]).reshape(shape)
 
@@ -95,9 +93,8 @@ class Maxout:
         """The sum's gradients in the decision and in the scenario, for each pair of rows."""
         active = np.hstack([self.active(v) for v in self._in_blocks(decisions, scenarios)]).T
         ends = np.arange(len(active) + 1) * active.shape[1]
-        chosen = sp.csr_array(
-            (np.ones(active.size), active.ravel(), ends), (len(active), len(self.constant))
-        )
+        entries = np.ones(active.size), active.ravel(), ends
+        chosen = sp.csr_array(entries, (len(active), len(self.constant)))
         by_decision, by_scenario = ((chosen @ part).toarray() for part in self._parts[1:])
         prices = self.factors * (chosen @ self.product).toarray()[:, self.places[:, 0]]
         columns, values = self.places[:, 1], self.places[:, 2]
@@ -163,13 +160,9 @@ class ScenarioMaxout:
             return gradients
         terms = layer.product[cuts] @ layer.summing
         places = layer.places[terms.indices]
-        factors = (
-            layer.factors[terms.indices]
-            * self.scenarios[scenarios[entry_rows(terms)], places[:, 2]]
-        )
-        return gradients + sp.csr_array(
-            (terms.data * factors, places[:, 1], terms.indptr), gradients.shape
-        )
+        values = self.scenarios[scenarios[entry_rows(terms)], places[:, 2]]
+        entries = terms.data * (layer.factors[terms.indices] * values), places[:, 1], terms.indptr
+        return gradients + sp.csr_array(entries, gradients.shape)
 
     def cuts_at(self, x: Array, mixing: Sparse) -> tuple[Array, Array]:
         """Subgradients and intercepts at `x` of `mixing` times the units' values, `(G, S)` flat."""
@@ -177,9 +170,8 @@ class ScenarioMaxout:
         cuts = layer.active(self.values(x)).ravel()
         scenarios = np.arange(len(cuts)) % len(self.scenarios)
         entries = mixing.data, cuts[mixing.indices], mixing.indptr
-        gradients = _dense(
-            sp.csr_array(entries, (mixing.shape[0], len(layer.constant))) @ layer.quick[1]
-        )
+        chosen = sp.csr_array(entries, (mixing.shape[0], len(layer.constant)))
+        gradients = _dense(chosen @ layer.quick[1])
         if len(layer.factors):
             product, column, value = layer.places.T
             prices = _dense(layer.quick[0][cuts])[:, product] * layer.factors

@@ -172,11 +172,8 @@ class Network:
             if dense.bias.ndim != 1 or dense.weight.shape != (size, dense.bias.size):
                 return False
             size = dense.bias.size
-        linear = self.encoder.linear
-        if linear and (linear.weight.shape, linear.bias.shape) != (
-            (self.scenario_size, size),
-            (size,),
-        ):
+        linear, shape = self.encoder.linear, (self.scenario_size, size)
+        if linear and (linear.weight.shape, linear.bias.shape) != (shape, (size,)):
             return False
         previous = (0, *(layer.bias.size for layer in self.layers[:-1]))
         return all(

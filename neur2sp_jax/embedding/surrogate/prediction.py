@@ -10,7 +10,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.surrogate.maxout import BLOCK_VALUES, ScenarioMaxout
 from neur2sp_jax.embedding.surrogate.network import Network
-from neur2sp_jax.problem import NEUTRAL, CVaR
+from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet
 
 SCREENING_CONTEXTS = 256
 """Enough to rank many decisions roughly, before the best few are rated on every context."""
@@ -32,6 +32,11 @@ class Predictor:
                 "so it has no cost for each scenario and cannot give a CVaR. Fit one with "
                 "`recipe='fast'`, or solve without a surrogate, with `improve` or `certify`."
             )
+
+    @classmethod
+    def of(cls, network: Network, scenarios: ScenarioSet, risk: CVaR = NEUTRAL) -> "Predictor":
+        """With the contexts of `scenarios`."""
+        return cls(network, *network.contexts(scenarios), risk)
 
     @cached_property
     def offsets(self) -> list[Array]:

@@ -48,10 +48,8 @@ class Quality:
         if not len(own):
             return cls(None, None, len(excesses), hurried)
         summary = {"mean": float(own.mean()), "worst": float(own.max()), "sets": len(own)}
-        usable = np.isfinite(average).all()
-        return cls(
-            summary, float(average.mean()) if usable else None, int((~evaluated).sum()), hurried
-        )
+        usual = float(average.mean()) if np.isfinite(average).all() else None
+        return cls(summary, usual, int((~evaluated).sum()), hurried)
 
     @classmethod
     def stored(cls, info: Mapping[str, Any]) -> "Quality | None":
@@ -108,9 +106,8 @@ def limits_of(first: Stage) -> Array:
     ramp = np.linspace(1, 2, first.size)
     curvature = gradient_at(np.zeros(first.size), first.convex_hessian, ramp)
     rows = first.integer, first.row_lower, first.row_upper, first.matrix @ ramp
-    return np.clip(
-        np.concatenate([first.lower, first.upper, curvature, *rows]), -INFINITE, INFINITE
-    )
+    limits = np.concatenate([first.lower, first.upper, curvature, *rows])
+    return np.clip(limits, -INFINITE, INFINITE)
 
 
 def drifted(fitted: Array, usual: Array, today: Array) -> bool:
