@@ -118,9 +118,9 @@ def test_packing_many_at_once_encloses_each_optimum(kind):
     rooms = (1.1, 1.5) if kind == "must" else (0.5, 0.8, 1.0, 1.5)
     models = [packing(seed, kind, 8, 3, room) for seed in range(3) for room in rooms]
     found = [Assignment.of(model) for model in models]
-    tables = [assignment.tables(assignment.fewest_left_out()) for assignment in found]
+    packings = pack(found, [assignment.fewest_left_out() for assignment in found], 400, NEVER)
     excesses = []
-    for model, assignment, places in zip(models, found, pack(tables, 400, NEVER), strict=True):
+    for model, assignment, places in zip(models, found, packings, strict=True):
         y, best = assignment.solution(places, len(model.cost)), reference(model)
         assert_is_a_solution(model, Result(Status.LIMIT, "", y, model.cost @ y))
         assert assignment.bound(assignment.fewest_left_out()) <= best + 1e-6
@@ -139,5 +139,4 @@ def test_brief_costs_are_the_same_on_any_number_of_workers():
 
 def test_the_search_ends_at_its_deadline():
     model = packing(0, "must", room=0.5)
-    assert Assignment.of(model).search(0 * model.cost, 0, 10**12, Deadline.after(0)) is None
-    assert pack([Assignment.of(model).tables(0)], 10**12, Deadline.after(0)) == [None]
+    assert pack([Assignment.of(model)], [0], 10**12, Deadline.after(0)) == [None]

@@ -1,7 +1,8 @@
-"""Packs many assignment problems at once, roughly, for labels that must cost milliseconds.
+"""Packs many assignment problems at once, by a tabu search that may overfill a resource.
 
-One search spends most of its time calling numpy. Here each call serves every problem, and a step
-looks at one job of each. No problem's result depends on the others.
+Its penalties adapt (Yagiura, Ibaraki and Glover, 2004). One search would spend most of its time
+calling numpy, so each call serves every problem, and a step looks at one job of each. No problem's
+result depends on the others.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,8 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
-from neur2sp_jax.recourse.integer.generalised_assignment import Tables
+from neur2sp_jax._base.tolerances import NOISE
+from neur2sp_jax.recourse.integer.generalised_assignment import Assignment
 
 _FIRST_WEIGHT = 40.0  # Of overfilling by a mean job, in deviations of the costs: packing is first.
 _RISE, _RELIEF, _FALL = 1.5, 0.998, 0.85  # A stuck resource's weight; the others'; all once packed.
@@ -20,36 +22,56 @@ _WAITS = (0.45, 0.65, 0.8, 0.9)  # At these shares of the steps, the unpacked le
 _CLOCK_STEPS = 64
 
 
-def pack(problems: Sequence[Tables], steps: int, deadline: Deadline) -> list[Array | None]:
-    """Each job's place in the best packing found of each problem. All have equally many jobs."""
-    search, rng = _TabuState(problems), np.random.default_rng(0)
+def pack(
+    problems: Sequence[Assignment], left_out: Sequence[int], steps: int, deadline: Deadline
+) -> list[Array | None]:
+    """Each job's place in the best packing found of each problem. All have equally many jobs.
+
+    Last resorts are rationed: at first a problem may use only as many as it has `left_out`.
+    """
+    search, rng = _TabuState(problems, left_out), np.random.default_rng(0)
     waits = {int(share * steps) for share in _WAITS}
     for step in range(steps):
         if step % _CLOCK_STEPS == 0 and deadline.passed:
             break
         if step in waits:
-            search.leave_out_more()
+            search.over[np.isinf(search.least), 0] -= 1
         search.advance(step, rng.random(len(problems[0].cost)))
-    return [
-        (places - 1) % len(tables.capacity) if cost < np.inf else None
-        for tables, places, cost in zip(problems, search.best, search.least, strict=True)
-    ]
+    found = zip(search.best, search.least, strict=True)
+    return [places if cost < np.inf else None for places, cost in found]
+
+
+def _tables(problem: Assignment, left_out: int) -> tuple[Array, Array, Array, Array]:
+    """Costs in deviations, sizes and capacities in mean jobs, and each job's cheapest place.
+
+    Where last resorts are rationed they are no longer costly, and the largest jobs start there.
+    """
+    unit, cost = problem.size[problem.size > 0].mean(), problem.cost.copy()
+    size, capacity = problem.size / unit, np.append(np.inf, problem.capacity / unit)
+    places = cost.argmin(axis=1)
+    if len(problem.last_resorts):
+        cost[:, 0] -= cost[:, 0].min()
+        size[:, 0], capacity[0] = 1, left_out
+        leaving, may_leave = np.isinf(problem.least_sizes), np.isfinite(cost[:, 0])
+        leaving[np.argsort(np.where(may_leave, -problem.least_sizes, np.inf))[:left_out]] = True
+        places = np.where(leaving & may_leave, 0, 1 + cost[:, 1:].argmin(axis=1))
+    spread = cost[np.isfinite(cost)].std() or 1.0
+    return cost / spread, size, np.minimum(capacity, size.sum()) + NOISE, places
 
 
 class _TabuState:
     """Arrays with a row for each problem. Place 0 is leaving a job out, and padding comes last."""
 
-    def __init__(self, problems: Sequence[Tables]) -> None:
+    def __init__(self, problems: Sequence[Assignment], left_out: Sequence[int]) -> None:
         count, jobs = len(problems), len(problems[0].cost)
-        places = max(len(tables.capacity) for tables in problems)
-        self.cost = np.full((count, jobs, places), np.inf)
+        places = 1 + max(len(problem.capacity) for problem in problems)
+        self.cost, self.at = np.full((count, jobs, places), np.inf), np.zeros((count, jobs), int)
         self.size, self.over = np.zeros(self.cost.shape), np.zeros((count, places))
-        self.at = np.array([(tables.start() + 1) % len(tables.capacity) for tables in problems])
-        for row, tables in enumerate(problems):
-            order, end = np.arange(len(tables.capacity)) - 1, len(tables.capacity)
-            self.cost[row, :, :end] = tables.cost[:, order] / tables.spread
-            self.size[row, :, :end] = tables.size[:, order] / tables.unit
-            self.over[row, :end] = -tables.capacity[order] / tables.unit
+        for row, problem in enumerate(problems):
+            cost, size, capacity, self.at[row] = _tables(problem, left_out[row])
+            end = len(capacity)
+            self.cost[row, :, :end], self.size[row, :, :end] = cost, size
+            self.over[row, :end] = -capacity
         self.cost_by_place, self.size_by_place = (
             table.transpose(0, 2, 1).copy() for table in (self.cost, self.size)
         )
@@ -61,10 +83,6 @@ class _TabuState:
         self.weights = np.full(self.over.shape, _FIRST_WEIGHT)
         self.moved = np.full(self.at.shape, -_REST - 1)
         self.best, self.least = self.at.copy(), np.full(count, np.inf)
-
-    def leave_out_more(self) -> None:
-        """Make room outside for one more job, in the problems with no packing yet."""
-        self.over[np.isinf(self.least), 0] -= 1
 
     def advance(self, step: int, noise: Array) -> None:
         """Shift or swap one job, an overfilling one if there is any, or else raise its weight."""

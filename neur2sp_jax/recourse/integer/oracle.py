@@ -1,6 +1,6 @@
 """Solves a recourse MIP by the cheapest means that suit it. No result depends on an earlier one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,9 +22,6 @@ _TINY_COLUMNS = 128  # A MIP this small takes half the time without presolve and
 _TINY_WORK = 0.02  # so it first gets a short try that way.
 _LP_WORK = 0.01  # About what an assignment's relaxation takes.
 _ROOT_WORK = 0.2  # With no more, a solver stays at its root and rarely beats a local search.
-_STAGED_WORK = 1.0  # With more, a first try at the root repays being done twice.
-_SEARCH_SHARE = 0.08  # Of the work: how long a tabu search goes on without a gain.
-_MOST_SEARCH_WORK = 0.3
 _TABU_RATE, _MOST_TABU_STEPS = 4000, 50  # Steps a job: in a work unit, and in all.
 
 
@@ -74,15 +71,16 @@ class IntegerSolver:
         self._options, self._work = options, options.work_limit or np.inf
         self._full, self._relaxed = Session(options), Session(options)
         self._tiny = Session(replace(options, light=True, work_limit=min(self._work, _TINY_WORK)))
-        self._root = Session(replace(options, work_limit=_ROOT_WORK))
-        self.sessions = (self._full, self._relaxed, self._tiny, self._root)
+        self.sessions = (self._full, self._relaxed, self._tiny)
 
     def solve_all(self, models: Sequence[LinearModel], deadline: Deadline) -> list[Result]:
-        """Solve each model. With little work, the assignments among them are packed together."""
+        """Solve each model. The assignments among them are first packed together."""
         results = {i: r for i, model in enumerate(models) if (r := self._at_once(model, deadline))}
-        if self._work <= _ROOT_WORK:
-            rest = {i: model for i, model in enumerate(models) if i not in results}
-            results |= self._pack_together(rest, deadline)
+        found = {i: a for i, m in enumerate(models) if i not in results and (a := Assignment.of(m))}
+        for jobs in {len(assignment.cost) for assignment in found.values()}:
+            group = [i for i, assignment in found.items() if len(assignment.cost) == jobs]
+            packed = self._pack([models[i] for i in group], [found[i] for i in group], deadline)
+            results |= {i: r for i, r in zip(group, packed, strict=True) if r.x is not None}
         return [results.get(i) or self._search(model, deadline) for i, model in enumerate(models)]
 
     def packs_together(self, model: LinearModel) -> bool:
@@ -104,10 +102,6 @@ class IntegerSolver:
         """Solve, with a higher work limit if the search stops before its first solution."""
         if deadline.passed:
             return Result(Status.LIMIT, "")
-        if (assignment := Assignment.of(model)) and (
-            packed := self._pack(model, assignment, deadline)
-        ):
-            return packed
         result = self._full.solve(model, deadline=deadline)
         for factor in _LIMIT_RETRIES:
             if result.x is not None or result.status != Status.LIMIT or self._work == np.inf:
@@ -120,78 +114,43 @@ class IntegerSolver:
         self._relaxed.forget()
         return self._relaxed.solve(model.relaxed(), deadline=deadline)
 
-    def _pack_together(
-        self, models: Mapping[int, LinearModel], deadline: Deadline
-    ) -> dict[int, Result]:
-        """By position, the assignments for which the batched tabu search finds a packing."""
-        found = {i: a for i, model in models.items() if (a := Assignment.of(model))}
-        results, steps = {}, min(_TABU_RATE * self._work, _MOST_TABU_STEPS)
-        for jobs in {len(assignment.cost) for assignment in found.values()}:
-            group = {i: a for i, a in found.items() if len(a.cost) == jobs}
-            floors = {i: self._floor(models[i], a, deadline) for i, a in group.items()}
-            tables = [a.tables(floors[i][1]) for i, a in group.items()]
-            packings = batched_tabu.pack(tables, int(steps * jobs), deadline)
-            for (i, assignment), places in zip(group.items(), packings, strict=True):
-                model, floor = models[i], floors[i][0]
-                y = None if places is None else assignment.solution(places, len(model.cost))
-                if y is not None and _meets(model, y):
-                    packed = replace(floor, x=y, objective=float(model.cost @ y))
-                    results[i] = self._better(packed, floor)
-        return results
+    def _pack(
+        self, models: list[LinearModel], assignments: list[Assignment], deadline: Deadline
+    ) -> Iterator[Result]:
+        """Each one's packing, if the search finds any. With enough work, a solver starts there."""
+        pairs = zip(models, assignments, strict=True)
+        counted, floors, left_out = zip(*(self._floor(*p, deadline) for p in pairs), strict=True)
+        steps = int(min(_TABU_RATE * self._work, _MOST_TABU_STEPS) * len(assignments[0].cost))
+        for k, places in enumerate(batched_tabu.pack(assignments, left_out, steps, deadline)):
+            model, best = counted[k], floors[k]
+            y = None if places is None else assignments[k].solution(places, len(model.cost))
+            if y is not None and _meets(model, y):
+                best = self._better(replace(best, x=y, objective=float(model.cost @ y)), best)
+                if best.status != Status.OPTIMAL and self._work > _ROOT_WORK:
+                    best = self._better(best, self._full.solve(model, deadline=deadline, start=y))
+            yield best
 
     def _floor(
         self, model: LinearModel, assignment: Assignment, deadline: Deadline
-    ) -> tuple[Result, int]:
-        """A bound, and the fewest jobs left out: by the LP, if the work limit pays for one."""
-        if self._work > _LP_WORK and not deadline.passed:
-            _, relaxed, left_out = self._counted(model, assignment.last_resorts, deadline)
-            if relaxed.status == Status.OPTIMAL:
-                return Result(Status.LIMIT, relaxed.solver, bound=relaxed.bound), left_out
-        left_out = assignment.fewest_left_out()
-        return Result(Status.LIMIT, "", bound=assignment.bound(left_out)), left_out
-
-    def _pack(
-        self, model: LinearModel, assignment: Assignment, deadline: Deadline
-    ) -> Result | None:
-        """Search and solve from there, first briefly if there is much work. `None` if no start."""
-        model, relaxed, left_out = self._counted(model, assignment.last_resorts, deadline)
-        if relaxed.x is None:
-            return None
-        best = Result(Status.LIMIT, relaxed.solver, objective=np.inf, bound=relaxed.bound)
-        stages = [(self._root, _ROOT_WORK)] if self._work > _STAGED_WORK else []
-        for session, work in (*stages, (self._full, self._work)):
-            patience = assignment.steps(min(_SEARCH_SHARE * work, _MOST_SEARCH_WORK))
-            y = assignment.search(relaxed.x, left_out, patience, deadline)
-            if y is not None and _meets(model, y):
-                best = self._better(
-                    best, Result(Status.LIMIT, best.solver, y, float(model.cost @ y))
-                )
-            if best.x is None:
-                return None
-            if best.status == Status.OPTIMAL:
-                break
-            best = self._better(best, session.solve(model, deadline=deadline, start=best.x))
-            if best.status == Status.OPTIMAL:
-                break
-        return best
-
-    def _counted(
-        self, model: LinearModel, columns: Array, deadline: Deadline
     ) -> tuple[LinearModel, Result, int]:
-        """The model with a row for the fewest of `columns` in use, its relaxation, and that count.
+        """The model, a bound, and the fewest jobs left out: by the LP, if the work pays for one.
 
-        A relaxation that needs a third of a penalty shows that every solution pays all of it.
+        A relaxation that needs a third of a penalty shows that every solution pays all of it, so
+        the model then gets a row for that count.
         """
-        relaxed = self._relax(model, deadline)
-        if relaxed.x is None or relaxed.x[columns].sum() <= FEASIBILITY:
-            return model, relaxed, 0
-        row = np.bincount(columns, minlength=len(model.cost)).astype(float)
-        fewest = self._relaxed.solve(replace(model.relaxed(), cost=row), deadline=deadline)
-        if fewest.status != Status.OPTIMAL:
-            return model, relaxed, 0
-        count = int(np.ceil(fewest.objective - len(columns) * FEASIBILITY))
-        model = model.with_rows(row[None], lower=count)
-        return model, self._relaxed.solve(model.relaxed(), deadline=deadline), count
+        if self._work > _LP_WORK and not deadline.passed:
+            relaxed, columns, count = self._relax(model, deadline), assignment.last_resorts, 0
+            if relaxed.x is not None and relaxed.x[columns].sum() > FEASIBILITY:
+                row = np.bincount(columns, minlength=len(model.cost)).astype(float)
+                fewest = self._relaxed.solve(replace(model.relaxed(), cost=row), deadline=deadline)
+                if fewest.status == Status.OPTIMAL:
+                    count = int(np.ceil(fewest.objective - len(columns) * FEASIBILITY))
+                    model = model.with_rows(row[None], lower=count)
+                    relaxed = self._relaxed.solve(model.relaxed(), deadline=deadline)
+            if relaxed.status == Status.OPTIMAL:
+                return model, Result(Status.LIMIT, relaxed.solver, bound=relaxed.bound), count
+        count = assignment.fewest_left_out()
+        return model, Result(Status.LIMIT, "", bound=assignment.bound(count)), count
 
     def _better(self, old: Result, new: Result) -> Result:
         """The better solution with the better bound."""
