@@ -170,7 +170,7 @@ class Hessians(Stack):
     @cached_property
     def coupled(self) -> Array:
         """Which variables are in a product with another."""
-        return np.bincount(self.rows, self.rows != self.columns, self.shape[0]) > 0
+        return self.count(self.rows != self.columns) > 0
 
     @cached_property
     def diagonals(self) -> Array:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,16 +20,6 @@ def collapsed(values: Array) -> Array:
     return values[:1].copy() if (values == values[:1]).all() else values
 
 
-def row_of(values: Array, index: int) -> Array:
-    """One scenario's row of values that may be `collapsed`."""
-    return values[index if len(values) > 1 else 0]
-
-
-def rows_of(values: Array, scenarios: Array) -> Array:
-    """Some scenarios' rows of values that may be `collapsed`, and then stay so."""
-    return values[scenarios] if len(values) > 1 else values
-
-
 def pairs(owners: Array, starts: Array) -> tuple[Array, Array]:
     """Every `(k, e)` with `e` from `starts[owners[k]]` up to the next start."""
     counts = starts[owners + 1] - starts[owners]
@@ -37,8 +27,23 @@ def pairs(owners: Array, starts: Array) -> tuple[Array, Array]:
     return place, np.arange(counts.sum()) + (starts[owners] - np.cumsum(counts) + counts)[place]
 
 
+class PerScenario:
+    """A dataclass whose tables each have a row for every scenario, or are `collapsed` to one."""
+
+    def among(self: Any, scenarios: Array) -> Any:
+        """The chosen scenarios' part. What all of them share stays the same object."""
+        changed = {}
+        for name in self.__dataclass_fields__:
+            value = getattr(self, name)
+            if isinstance(value, PerScenario):
+                changed[name] = value.among(scenarios)
+            elif isinstance(value, np.ndarray) and value.ndim == 2 and len(value) > 1:
+                changed[name] = value[scenarios]
+        return replace(self, **changed) if changed else self
+
+
 @dataclass(frozen=True, eq=False)
-class Stack:
+class Stack(PerScenario):
     """Entry `e` is at `(rows[e], columns[e])`, in row order, with the values `data[:, e]`."""
 
     shape: tuple[int, int]
@@ -68,9 +73,9 @@ class Stack:
         data = self.data[:, entries] * (1.0 if factors is None else factors[:, place])
         return Stack((len(rows), self.shape[1]), place, self.columns[entries], collapsed(data))
 
-    def among(self, scenarios: Array) -> Self:
-        """The chosen scenarios' matrices."""
-        return replace(self, data=self.data[scenarios]) if len(self.data) > 1 else self
+    def count(self, entries: Array) -> Array:
+        """How many of a mask of entries each row has."""
+        return np.bincount(self.rows, entries, self.shape[0])
 
     def where(self, kept: Array) -> "Stack":
         """Only the chosen entries."""

@@ -1,6 +1,6 @@
 """Objects that each stay on one thread, here or on a Dask worker, and are asked again and again.
 
-Only the questions and the answers travel. An object is sent again if its worker loses it, and
+Only the calls and their answers travel. An object is sent again if its worker loses it, and
 moves to this process if the cluster keeps failing.
 """
 
@@ -24,10 +24,6 @@ _POLL_SECONDS = 1.0
 _log = logging.getLogger(__name__)
 
 
-class _Lost(Exception):
-    """A worker that holds an object is gone."""
-
-
 class Actors:
     """Without a Dask `client`, the first object stays on the calling thread."""
 
@@ -36,17 +32,17 @@ class Actors:
         self._threads = [ThreadPoolExecutor(1) for _ in objects[1:]]
         self._homes: list[str] = []
         self._hosts: list[tuple[Any, Any]] = []  # Dask frees an actor once its future is dropped.
-        if client is not None:  # New workers can load their libraries before the first question.
-            with contextlib.suppress(Exception):  # That question will report a broken cluster.
+        if client is not None:  # New workers can load their libraries before the first call.
+            with contextlib.suppress(Exception):  # That call will report a broken cluster.
                 modules = [type(each).__module__ for each in objects]
-                self._loading = client.map(_load, modules, pure=False)
+                self._loading = client.map(importlib.import_module, modules, pure=False)
 
-    def ask(self, questions: Sequence[Callable[[Any], Any]], deadline: Deadline) -> list[Any]:
-        """What each question gives for its object."""
+    def ask(self, calls: Sequence[Callable[[Any], Any]], deadline: Deadline) -> list[Any]:
+        """What each call gives for its object."""
         for _ in range(_TRIES if self._client is not None else 0):
             try:
                 with self._client.as_current():  # An actor speaks through the current client.
-                    return self._ask_cluster(questions, deadline.shifted(GRACE_SECONDS))
+                    return self._ask_cluster(calls, deadline.shifted(GRACE_SECONDS))
             except (Neur2SPError, OutOfTime):
                 raise
             except (Exception, CancelledError) as error:  # Dask has many ways to lose a task.
@@ -54,9 +50,9 @@ class Actors:
                 self._failures.add("pass on a Dask worker")
                 self._hosts = []
         self._client = None
-        jobs = zip(self._threads, questions[1:], self._objects[1:], strict=True)
-        sent = [thread.submit(question, held) for thread, question, held in jobs]
-        return [questions[0](self._objects[0]), *(future.result() for future in sent)]
+        jobs = zip(self._threads, calls[1:], self._objects[1:], strict=True)
+        sent = [thread.submit(call, held) for thread, call, held in jobs]
+        return [calls[0](self._objects[0]), *(future.result() for future in sent)]
 
     def close(self) -> None:
         """End the threads, without waiting for a solve that an interrupt left behind."""
@@ -65,14 +61,12 @@ class Actors:
         with contextlib.suppress(Exception):  # The cluster may be gone already, or never was.
             self._client.cancel([future for future, _ in self._hosts], force=True)
 
-    def _ask_cluster(
-        self, questions: Sequence[Callable[[Any], Any]], deadline: Deadline
-    ) -> list[Any]:
+    def _ask_cluster(self, calls: Sequence[Callable[[Any], Any]], deadline: Deadline) -> list[Any]:
         if not self._hosts:
             threads = self._client.nthreads().items()
             slots = sorted((n, name) for name, count in threads for n in range(count))
             if not slots:
-                raise _Lost
+                raise ConnectionError("The cluster has no workers.")
             self._homes = [slots[n % len(slots)][1] for n in range(len(self._objects))]
             # Inside a partial, an object is not searched for dependencies.
             makers = (functools.partial(_Host, held) for held in self._objects)
@@ -81,7 +75,7 @@ class Actors:
                 for make, home in zip(makers, self._homes, strict=True)
             ]
             self._hosts = [(future, self._answer(future, deadline)) for future in futures]
-        sent = [host.ask(each) for (_, host), each in zip(self._hosts, questions, strict=True)]
+        sent = [host.ask(each) for (_, host), each in zip(self._hosts, calls, strict=True)]
         return [self._answer(future, deadline) for future in sent]
 
     def _answer(self, future: Any, deadline: Deadline) -> Any:
@@ -91,7 +85,7 @@ class Actors:
                 return future.result(timeout=_POLL_SECONDS)
             deadline.check()
             if not set(self._homes) <= set(self._client.nthreads()):
-                raise _Lost
+                raise ConnectionError("A worker is gone.")
 
 
 class _Host:
@@ -100,9 +94,5 @@ class _Host:
     def __init__(self, held: Any) -> None:
         self._held, self._thread = held, ThreadPoolExecutor(1)
 
-    async def ask(self, question: Callable[[Any], Any]) -> Any:
-        return await asyncio.wrap_future(self._thread.submit(question, self._held))
-
-
-def _load(module: str) -> None:
-    importlib.import_module(module)
+    async def ask(self, call: Callable[[Any], Any]) -> Any:
+        return await asyncio.wrap_future(self._thread.submit(call, self._held))

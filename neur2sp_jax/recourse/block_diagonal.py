@@ -12,7 +12,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.problem.hessians import Hessians
-from neur2sp_jax.problem.stack import Stack, row_of
+from neur2sp_jax.problem.stack import Stack
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 from neur2sp_jax.solvers.licence import RESTRICTED_SIZE
 
@@ -45,11 +45,9 @@ class BlockDiagonal:
         forgetful: bool = False,
     ) -> None:
         self._cost, self._inner, self._hessians, self._options = cost, inner, hessians, options
-        self._shared, self._bases, self._forgetful = (
-            shared,
-            {} if bases is None else bases,
-            forgetful,
-        )
+        self._sessions: dict[Any, Session] = {} if shared is None else shared
+        self._bases = {} if bases is None else bases
+        self._shared, self._forgetful = shared is not None, forgetful
         size = (_QP_ENTRIES if hessians else _LP_ENTRIES) // (len(inner.rows) + sum(inner.shape))
         # A group must not outgrow a licence that admits its LPs. A QP's solver needs none.
         if options.solver != "highs" and hessians is None:
@@ -57,7 +55,6 @@ class BlockDiagonal:
         self._groups = np.array_split(np.arange(count), -(-count // max(1, size)))
         self._alike = len(inner.data) == len(cost) == len((hessians or inner).data) == 1
         self._templates: dict[int, tuple[Array, Sparse, Sparse | None]] = {}
-        self._sessions: dict[tuple[int, int], Session] = {}
         self._failures, self._troubled = np.zeros(count), np.zeros(len(self._groups), bool)
 
     def solve(
@@ -90,24 +87,20 @@ class BlockDiagonal:
 
     def solve_one(self, limits: tuple[Array, ...], index: int, deadline: Deadline) -> Result:
         """One scenario's result, with its duals."""
-        cost, own = row_of(self._cost, index), (part[index] for part in limits)
-        hessian, integer = (
-            self._hessians and self._hessians.matrix(index),
-            np.zeros(len(cost), bool),
-        )
-        model = LinearModel(cost, self._inner.matrix(index), *own, integer, hessian)
+        cost, own = self._cost[index % len(self._cost)], (part[index] for part in limits)
+        matrix, hessian = self._inner.matrix(index), self._hessians and self._hessians.matrix(index)
+        model = LinearModel(cost, matrix, *own, np.zeros(len(cost), bool), hessian)
         return self._solve((-1 if self._forgetful else index, 1), model, deadline)
 
     def _solve(self, key: tuple[int, int], model: LinearModel, deadline: Deadline) -> Result:
         """Solve the model of the group with this key, from the basis that it had."""
         deadline.check()
-        owner: dict[Any, Session] = self._sessions if self._shared is None else self._shared
-        place = key if self._shared is None else key[1]
-        session = owner.get(place) or owner.setdefault(place, Session(self._options))
+        place, sessions = key[1] if self._shared else key, self._sessions
+        session = sessions.get(place) or sessions.setdefault(place, Session(self._options))
         result = session.solve(model, deadline=deadline, duals=True, basis=self._bases.get(key))
         if result.status == Status.LIMIT:
             deadline.check()
-        keeps = self._shared is not None and key[0] >= 0 and result.status == Status.OPTIMAL
+        keeps = self._shared and key[0] >= 0 and result.status == Status.OPTIMAL
         if keeps and (key in self._bases or session.pivots() > _RESTORING_PIVOTS):
             self._bases[key] = session.basis()
         return result

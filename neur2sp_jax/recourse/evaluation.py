@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -56,7 +56,7 @@ class Evaluation:
         problem, second = self.problem, self.problem.recourse
         terms = gradient_at(problem.first_cost, problem.first.convex_hessian, self.x / 2) * self.x
         fixed = problem.first.lower == problem.first.upper
-        held = (second.lower == second.upper) & (second.lower != 0)
+        held = second.lower == second.upper  # A random entry is blank here, and adds nothing.
         later = float(second.cost[held] @ second.lower[held])
         return float(
             abs(terms[~fixed]).sum() + self.probabilities @ abs(self.outcomes.values - later)
@@ -95,6 +95,10 @@ class Evaluator:
     risk: CVaR = NEUTRAL
     deadline: Deadline = NEVER
     failures: Failures = field(default_factory=Failures)
+
+    def limited(self, work: float | None) -> "Evaluator":
+        """With another work limit on each recourse MIP."""
+        return replace(self, options=replace(self.options, work_limit=work))
 
     def batch(self, decisions: Array, scenarios: Array, *, solutions: bool = False) -> Batch:
         """Every one of `decisions`, `(K, n)`, with every one of `scenarios`, `(S, d)`."""

@@ -44,9 +44,11 @@ def explaining(problem: TwoStageProblem, scenarios: ScenarioSet | None = None) -
     except (InfeasibleError, RecourseError) as error:
         reason = ""
         with contextlib.suppress(Neur2SPError):  # The error itself must not be lost.
-            scenarios = scenarios or problem.own_scenarios() or _drawn(problem)
+            if not (scenarios := scenarios or problem.own_scenarios()):
+                drawn = problem.sample(np.random.default_rng(0), _DRAWS).values
+                scenarios = ScenarioSet(drawn, labels=[f"draw {k + 1}" for k in range(_DRAWS)])
             if isinstance(error, InfeasibleError):
-                reason = why_infeasible(problem, scenarios)
+                reason = _why_infeasible(problem, scenarios)
             elif error.pair is not None:
                 x, values = error.pair
                 same = np.flatnonzero((scenarios.values == values).all(axis=1))[:1]
@@ -55,7 +57,7 @@ def explaining(problem: TwoStageProblem, scenarios: ScenarioSet | None = None) -
         raise
 
 
-def why_infeasible(problem: TwoStageProblem, scenarios: ScenarioSet) -> str:
+def _why_infeasible(problem: TwoStageProblem, scenarios: ScenarioSet) -> str:
     """A few scenarios that no decision serves together, and what conflicts in them."""
     deadline, chosen = Deadline.after(SECONDS), np.zeros(0, int)
     order = np.random.default_rng(0).permutation(len(scenarios))
@@ -82,11 +84,6 @@ def why_infeasible(problem: TwoStageProblem, scenarios: ScenarioSet) -> str:
 def why_not_feasible(problem: TwoStageProblem, x: Array) -> str:
     """What a decision conflicts with in the first stage, whatever its auxiliary variables are."""
     return _reason(problem, np.zeros((0, len(problem.scenario_names))), [], x)
-
-
-def _drawn(problem: TwoStageProblem) -> ScenarioSet:
-    values = problem.sample(np.random.default_rng(0), _DRAWS).values
-    return ScenarioSet(values, labels=[f"draw {k + 1}" for k in range(_DRAWS)])
 
 
 def _without_recourse(

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import RecourseError, SolverError
+from neur2sp_jax._base.naming import listed
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.recourse.outcomes import Batch, Outcomes
 from neur2sp_jax.recourse.rhs import subproblem
@@ -111,8 +112,7 @@ def require_values(
 
 
 def _listed(names: tuple[str, ...], values: Array) -> str:
-    pairs = [f"{name}={value:g}" for name, value in zip(names[:_SHOWN], values, strict=False)]
-    return ", ".join(pairs) + (", ..." if len(names) > _SHOWN else "")
+    return listed((f"{name}={v:g}" for name, v in zip(names, values, strict=True)), _SHOWN)
 
 
 def _save(problem: TwoStageProblem, pair: Batch, folder: Path | None) -> str:

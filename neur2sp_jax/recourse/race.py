@@ -79,13 +79,11 @@ class _Table:
 
     def finishers(self) -> dict[int, Evaluation]:
         """The decisions that have a cost in every scenario."""
-        found = {}
+        found, evaluation = {}, self.evaluator.evaluation
         for index in np.flatnonzero(~np.isnan(self.totals).any(axis=1)).tolist():
             numbers, parts = zip(*self._parts[index], strict=True)
             outcomes = join(parts).take(np.argsort(np.concatenate(numbers)))
-            found[index] = self.evaluator.evaluation(
-                self.decisions[index], self.scenarios, outcomes
-            )
+            found[index] = evaluation(self.decisions[index], self.scenarios, outcomes)
         return found
 
     def _solve(self, rows: Array, numbers: Array) -> None:
@@ -113,8 +111,7 @@ class _Table:
 
 def hurried(evaluator: Evaluator) -> Evaluator:
     """The evaluator with the race's work limit."""
-    work = min(evaluator.options.work_limit or np.inf, RACE_WORK)
-    return replace(evaluator, options=replace(evaluator.options, work_limit=work))
+    return evaluator.limited(min(evaluator.options.work_limit or np.inf, RACE_WORK))
 
 
 def race(
@@ -270,8 +267,6 @@ def _solved_again(
     if not len(chosen):
         return start
     limit = evaluator.options.work_limit
-    patient = replace(
-        evaluator, options=replace(evaluator.options, work_limit=limit and share * limit)
-    )
+    patient = evaluator.limited(limit and share * limit)
     again = patient.solve(patient.batch(start.x[None], scenarios.values[chosen]), chosen)
     return replace(start, outcomes=start.outcomes.bettered(chosen, again))

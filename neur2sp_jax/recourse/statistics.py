@@ -65,13 +65,13 @@ def sampling_interval(costs: Array, risk: CVaR, seed: int) -> tuple[float, float
     from scipy.special import stdtrit
 
     value, error = _estimate(costs, risk)
-    sides = np.array([1 - CONFIDENCE, 1 + CONFIDENCE]) / 2
-    pivots = stdtrit(len(costs) - 1, sides)
+    tails = np.array([1 - CONFIDENCE, 1 + CONFIDENCE]) / 2
+    pivots = stdtrit(len(costs) - 1, tails)
     if not risk.neutral and error > 0:
         rng = np.random.default_rng([_RESAMPLING_STREAM, seed])
         again = [_estimate(rng.choice(costs, len(costs)), risk) for _ in range(_RESAMPLES)]
         ratios = [(v - value) / e for v, e in again if e > 1e-6 * error]  # Others are all ties.
-        pivots = np.append(pivots, np.quantile(ratios, sides))
+        pivots = np.append(pivots, np.quantile(ratios, tails))
     return value, value - error * pivots.max(), value - error * pivots.min()
 
 

@@ -93,16 +93,16 @@ class Workers:
             step = min(_PACKED_CHUNK, -(-len(batch) // slots))
         pieces = batch.pieces(step)
         done: list[Outcomes] = []
-        started = time.perf_counter()
         if self.client is None and len(batch) > _LP_CHUNK and not together:
-            done, pieces = _while_quick(pieces, started)
+            done, pieces = _while_quick(pieces)
         finished = dict(self.run(pieces)) if pieces else {}
         return join(done + [finished[index] for index in range(len(pieces))])
 
     def _drain(
         self, function: Callable[[Task], Answer], pending: dict[int, Task], deadline: Deadline
     ) -> Iterator[tuple[int, Answer]]:
-        executor = self._executor()
+        local = self.client is None
+        executor = local_executor(self.count) if local else self.client.get_executor(pure=False)
         running: dict[futures.Future, int] = {}
         try:
             for index, task in pending.items():
@@ -113,7 +113,7 @@ class Workers:
                 del pending[index]
                 yield index, answer
         finally:
-            if running and self.client is None:
+            if running and local:
                 executor.shutdown(wait=True, kill_workers=True)
             elif running:
                 executor.shutdown(wait=False)
@@ -129,11 +129,6 @@ class Workers:
                 "workers have this package and enough memory, then run again."
             ) from error
 
-    def _executor(self) -> Any:
-        if self.client is not None:
-            return self.client.get_executor(pure=False)
-        return local_executor(self.count)
-
 
 def _completed(running: list[futures.Future], deadline: Deadline) -> Iterator[futures.Future]:
     try:
@@ -142,9 +137,9 @@ def _completed(running: list[futures.Future], deadline: Deadline) -> Iterator[fu
         raise OutOfTime from None
 
 
-def _while_quick(pieces: list[Batch], started: float) -> tuple[list[Outcomes], list[Batch]]:
+def _while_quick(pieces: list[Batch]) -> tuple[list[Outcomes], list[Batch]]:
     """Solve pieces here while the job looks quick; return them and those that remain."""
-    total = sum(map(len, pieces))
+    total, started = sum(map(len, pieces)), time.perf_counter()
     pieces = [pieces[0].part(slice(1)), pieces[0].part(slice(1, None)), *pieces[1:]]
     remaining = [piece for piece in pieces if len(piece)]
     done: list[Outcomes] = []
@@ -166,25 +161,18 @@ def open_workers(spec: WorkerSpec) -> Iterator[Workers]:
         stack.callback(release_solvers)
         if isinstance(spec, str):
             spec = stack.enter_context(_connect(spec))
-        yield _on_cluster(spec) if hasattr(spec, "get_executor") else _on_this_machine(spec)
+        if hasattr(spec, "get_executor"):
+            if not spec.nthreads():
+                _log.info("The Dask cluster has no workers yet. Its work will wait for them.")
+            yield Workers(client=spec)
+        elif spec is None:
+            import loky
 
-
-def _on_this_machine(count: Any) -> Workers:
-    if count is None:
-        import loky
-
-        return Workers(loky.cpu_count())
-    if not isinstance(count, numbers.Integral) or int(count) < 1:
-        raise InputError(f"`workers` is {count!r}. Give a positive number or a Dask client.")
-    return Workers(int(count))
-
-
-def _on_cluster(client: Any) -> Workers:
-    if not client.nthreads():
-        _log.info(
-            "The Dask cluster has no workers yet. Work that is sent to it will wait for them."
-        )
-    return Workers(client=client)
+            yield Workers(loky.cpu_count())
+        elif isinstance(spec, numbers.Integral) and int(spec) >= 1:
+            yield Workers(int(spec))
+        else:
+            raise InputError(f"`workers` is {spec!r}. Give a positive number or a Dask client.")
 
 
 def _connect(address: str) -> Any:

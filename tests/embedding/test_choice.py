@@ -10,7 +10,7 @@ from neur2sp_jax.deciding.selection.candidates import find_candidates
 from neur2sp_jax.embedding import add_surrogate
 from neur2sp_jax.embedding.surrogate.domain import Domain, ScenarioRange
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
-from neur2sp_jax.recourse.cuts.feasibility_cuts import learn_cuts
+from neur2sp_jax.recourse.cuts.farkas import learn_cuts
 from neur2sp_jax.solvers import SolverOptions
 from neur2sp_jax.solvers.licence import gurobi_environment
 from tests.embedding.shops import RUSH, choose, shops

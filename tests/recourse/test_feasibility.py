@@ -6,7 +6,7 @@ import pytest
 import neur2sp_jax as n2
 from neur2sp_jax.embedding import load_surrogate
 from neur2sp_jax.problem.feasibility_cuts import merge
-from neur2sp_jax.recourse.cuts.feasibility_cuts import learn_cuts
+from neur2sp_jax.recourse.cuts.farkas import learn_cuts
 from neur2sp_jax.solvers import SolverOptions
 from tests.builders import random_network, random_problem, recourse_cost, surrogate_of
 

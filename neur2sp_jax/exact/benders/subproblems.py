@@ -86,11 +86,7 @@ class _Lane:
         return [found.get(n) or _skipped(share, last) for n, share in enumerate(self.shares)]
 
     def estimate(self, x: Array, duals: Array, chosen: list[Array]) -> list[Any]:
-        blocks = map(self._block, range(len(self.shares)))
-        return [
-            (block.estimate_components if share.components else block.estimate)(x, duals[rows])
-            for block, share, rows in zip(blocks, self.shares, chosen, strict=True)
-        ]
+        return [self._block(n).estimate(x, duals[rows]) for n, rows in enumerate(chosen)]
 
     def _block(self, index: int) -> Block:
         if index in self.blocks:

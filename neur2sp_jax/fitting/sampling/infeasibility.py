@@ -12,7 +12,7 @@ from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
 from neur2sp_jax.fitting.sampling.repair import nearest
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts, merge
-from neur2sp_jax.recourse.cuts.feasibility_cuts import learn_cuts
+from neur2sp_jax.recourse.cuts.farkas import learn_cuts
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.outcomes import Batch
 from neur2sp_jax.solvers import LinearModel, Session, SolverOptions, Status, solve_model

@@ -2,19 +2,23 @@
 
 Row multipliers combine the rows into one that the bounds on `y` cannot meet (Farkas's lemma). Any
 multipliers give a valid cut, and those of the least violation give one that excludes the decision.
+A search takes its cuts from a `Separator`. Those of `learn_cuts` hold for any scenario.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
-from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax._base.tolerances import ARITHMETIC, NOISE, ROUNDING
-from neur2sp_jax.problem import Stage
-from neur2sp_jax.problem.cuts import Cuts
+from neur2sp_jax.problem import Recourse, Stage
+from neur2sp_jax.problem.cuts import Cuts, DualObjective
+from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts, merge
+from neur2sp_jax.problem.hessians import blocks
+from neur2sp_jax.problem.stack import Stack
 from neur2sp_jax.recourse.cuts.mir import LEAST_FRACTION, MOST_UNITS, rounded
-from neur2sp_jax.recourse.cuts.relaxation import Relaxation, RightHandSides
-from neur2sp_jax.recourse.rhs import uncertainty
+from neur2sp_jax.recourse.cuts.relaxation import Relaxation, RightHandSides, reduced_costs, usable
+from neur2sp_jax.recourse.rhs import realise, subproblem, uncertainty
 from neur2sp_jax.solvers import LinearModel, Session, SolverOptions
 
 _MOST_PIECES = 6
@@ -84,6 +88,49 @@ class Separator:
         return tightened(cuts.take(chosen), sizes.take(chosen), self._first, x)
 
 
+def learn_cuts(
+    recourse: Recourse,
+    decisions: Array,
+    scenarios: Array,
+    options: SolverOptions,
+    deadline: Deadline = NEVER,
+) -> FeasibilityCuts:
+    """Cuts that exclude infeasible pairs: row `i` of `decisions` with row `i` of `scenarios`.
+
+    A pair gives none if its LP relaxation is feasible, or if the proof rests on a random entry of
+    `W`. Pairs that the `deadline` leaves no time for give none either.
+    """
+    least, objective = LeastViolation(options), DualObjective.of(recourse)
+    found = [FeasibilityCuts.empty(decisions.shape[1], scenarios.shape[1])]
+    for x, values in zip(decisions, scenarios, strict=True):
+        if deadline.passed:
+            break
+        model = subproblem(recourse, realise(recourse, values[None], x[None]), 0)
+        duals = least.multipliers(model, deadline)
+        cut = None if duals is None else _cut(recourse, objective, duals)
+        if cut is not None and cut.excess(x, values[None])[0, 0] > ROUNDING:
+            found.append(cut)
+    return merge(found)
+
+
+def _cut(recourse: Recourse, objective: DualObjective, duals: Array) -> FeasibilityCuts | None:
+    """The cut from any row multipliers, if they give one."""
+    duals = usable(duals, recourse)
+    if not duals.any() or duals[recourse.targets["recourse"].rows].any():
+        return None
+    duals = duals[None] / abs(duals).max()
+    reduced = reduced_costs(0.0, Stack.of(recourse.matrix, recourse.matrix.data[None]), duals)
+    cut = objective.cuts(np.hstack([duals, reduced]))
+    if np.isinf(cut.levels[0]):
+        return None
+    decision, scenario, weights = np.hsplit(cut.gradients, np.cumsum(objective.sizes))
+    product, *places = objective.places.T
+    products = sp.csr_array((weights[0, product] * objective.factors, places), objective.sizes)
+    columns, values, factors = sp.find(products)
+    places = np.column_stack([np.zeros(len(factors), int), columns, values])
+    return FeasibilityCuts(decision, -scenario, -cut.levels, places, factors)
+
+
 def tightened(cuts: Cuts, sizes: Cuts, first: Stage, x: Array) -> Cuts:
     """Feasibility cuts made stronger by the integrality of their variables, and of size one.
 
@@ -118,11 +165,11 @@ def _roundings(
         a = np.where(integer, np.minimum(a, b), a)
     divisors = np.unique(a[integer & (a * MOST_UNITS > terms)])[-8:, None]
     part = b / divisors % 1
-    usable = part[:, 0] > LEAST_FRACTION
-    if not usable.any():
+    fit = part[:, 0] > LEAST_FRACTION
+    if not fit.any():
         return [(a, b)]
-    rows = rounded(a / divisors[usable], integer, part[usable])
-    rhs = np.ceil(b / divisors[usable, 0])
+    rows = rounded(a / divisors[fit], integer, part[fit])
+    rhs = np.ceil(b / divisors[fit, 0])
     depth = (rhs - rows @ z) / np.linalg.norm(rows, axis=1)
     best = depth.argmax()
     return [(a, b), (rows[best], rhs[best])] if depth[best] > 0 else [(a, b)]
@@ -144,8 +191,6 @@ def _shortfalls(model: LinearModel, point: RightHandSides, duals: Array) -> Arra
 
 def _pieces(model: LinearModel, duals: Array) -> Array:
     """The duals, split by sign and wherever no movable variable joins their rows."""
-    from scipy.sparse.csgraph import connected_components
-
     count, size = model.matrix.shape
     rows, columns = entry_rows(model.matrix), model.matrix.indices
     joining = (duals[rows] != 0) & (model.lower < model.upper)[columns] & (model.matrix.data != 0)
@@ -153,6 +198,6 @@ def _pieces(model: LinearModel, duals: Array) -> Array:
     ends = count + columns[joining] + size * (duals[rows] < 0)
     starts = np.searchsorted(rows, np.arange(nodes + 1))
     graph = sp.csr_array((np.ones(len(rows)), ends, starts), (nodes, nodes))
-    labels = connected_components(graph, directed=False)[1][:count]
+    labels = blocks(graph)[:count]
     order = np.concatenate([np.unique(labels[sign * duals > 0]) for sign in (1, -1)])
     return np.where(labels == order[:_MOST_PIECES, None], duals, 0.0)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, as_graph
+from neur2sp_jax.problem.hessians import blocks
 from neur2sp_jax.problem.recourse import Realised
 from neur2sp_jax.problem.stack import Stack
 
@@ -43,13 +44,11 @@ def _flow_bounds(data: Realised, inner: Stack, linked: Array, integer: Array) ->
     A cycle can be emptied unless one of its arcs resists: by a negative cost, a lower bound, or
     another row that needs it. Such an arc's own upper bound limits all cycles through it.
     """
-    from scipy.sparse.csgraph import connected_components
-
     bounds = np.full(data.upper.shape, np.inf)
     low, high = data.row_lower.max(axis=0) > -np.inf, data.row_upper.min(axis=0) < np.inf
     equal = (data.row_lower == data.row_upper).all(axis=0)
     node = _node_rows(inner, ~linked & (equal | (low != high)), equal)
-    sign = _orientation(inner, node)
+    sign = _row_signs(inner, node)
     arcs, others = inner.where(sign[inner.rows] != 0), inner.where(sign[inner.rows] == 0)
     count = inner.shape[0]
     if not len(arcs.rows):
@@ -58,7 +57,7 @@ def _flow_bounds(data: Realised, inner: Stack, linked: Array, integer: Array) ->
     ends[(arcs.data[0] * sign[arcs.rows] > 0).astype(int), arcs.columns] = arcs.rows
     inside = (ends < count).all(axis=0)
     graph = sp.csr_array((np.ones(inside.sum()), tuple(ends[:, inside])), (count, count))
-    part = connected_components(graph, directed=False)[1]
+    part = blocks(graph)
     column_part = np.append(part, -1)[ends.min(axis=0)]
     needed = (others.data > 0) & low[others.rows] | (others.data < 0) & high[others.rows]
     resists = (data.cost < 0) | (data.lower != 0)
@@ -113,17 +112,15 @@ def _reach(graph: Sparse, part: Array) -> Sparse:
 def _node_rows(inner: Stack, eligible: Array, equal: Array) -> Array:
     """Rows of ones and minus ones, with no column in more than two. Equalities come first."""
     odd = ((abs(inner.data) != 1) | (inner.data != inner.data[0])).any(axis=0)
-    node = eligible & (np.bincount(inner.rows, odd, inner.shape[0]) == 0)
+    node = eligible & (inner.count(odd) == 0)
     for yielding in (~equal, equal):
         crowded = np.bincount(inner.columns, node[inner.rows], inner.shape[1]) > 2
-        node &= ~(yielding & (np.bincount(inner.rows, crowded[inner.columns], len(node)) > 0))
+        node &= ~(yielding & (inner.count(crowded[inner.columns]) > 0))
     return node
 
 
-def _orientation(inner: Stack, node: Array) -> Array:
+def _row_signs(inner: Stack, node: Array) -> Array:
     """Signs for the rows that give each arc a plus and a minus, or zero where none do."""
-    from scipy.sparse.csgraph import connected_components
-
     count, entries = len(node), np.flatnonzero(node[inner.rows])
     entries = entries[np.argsort(inner.columns[entries], kind="stable")]
     twice = np.flatnonzero(np.diff(inner.columns[entries]) == 0)
@@ -132,5 +129,5 @@ def _orientation(inner: Stack, node: Array) -> Array:
     sources = np.append(inner.rows[one], inner.rows[one] + count)
     targets = np.append(inner.rows[other] + flip, inner.rows[other] + count - flip)
     graph = sp.csr_array((np.ones(len(sources)), (sources, targets)), (2 * count, 2 * count))
-    plain, negated = connected_components(graph, directed=False)[1].reshape(2, count)
+    plain, negated = blocks(graph).reshape(2, count)
     return np.sign(negated - plain) * node

@@ -32,14 +32,9 @@ def rounded_rows(
 
     A row is divided by the most common coefficient of its integer recourse variables.
     """
-    count = inner.shape[0]
-
-    def any_of(stack: Stack, entries: Array) -> Array:
-        return np.bincount(stack.rows, entries, count) > 0
-
-    fit = any_of(inner, integer[inner.columns] & (inner.data[0] != 0))
+    count, fit = inner.shape[0], inner.count(integer[inner.columns] & (inner.data[0] != 0)) > 0
     for stack, lower in ((inner, data.lower.min(axis=0)), (linking, first.lower)):
-        fit &= ~any_of(stack, (np.ptp(stack.data, axis=0) > 0) | (lower[stack.columns] < 0))
+        fit &= stack.count((np.ptp(stack.data, axis=0) > 0) | (lower[stack.columns] < 0)) == 0
     divisors = np.ones(count)
     for row in np.flatnonzero(fit):
         entries = slice(*inner.starts[row : row + 2])

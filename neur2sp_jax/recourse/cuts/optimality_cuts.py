@@ -120,18 +120,13 @@ class Block:
             by_component = [self._components.cuts(relaxation, point, solved.duals, solved.y, exact)]
         return Separation(cuts, duals, Cuts.joined(feasibility_cuts), outcomes, tuple(by_component))
 
-    def estimate(self, x: Array, duals: Array) -> Cuts:
-        """The cuts near `x` that `(S, rows)` duals from elsewhere give."""
-        point = self.relaxation.at(x, soft=True)
-        return self.relaxation.cuts(point, duals[:, self.relaxation.rows])
-
-    def estimate_components(self, x: Array, duals: Array) -> tuple[Array, Sparse]:
-        """The same for the independent parts."""
-        assert self._components is not None
-        point, duals = self.relaxation.at(x, soft=True), duals[:, self.relaxation.rows]
-        return self._components.cuts(
-            self.relaxation, point, duals, None, np.ones(self._count, bool)
-        )
+    def estimate(self, x: Array, duals: Array) -> Cuts | tuple[Array, Sparse]:
+        """The cuts near `x` that `(S, rows)` duals from elsewhere give, by component if it can."""
+        relaxation = self.relaxation
+        point, duals = relaxation.at(x, soft=True), duals[:, relaxation.rows]
+        if self._components is None:
+            return relaxation.cuts(point, duals)
+        return self._components.cuts(relaxation, point, duals, None, np.ones(self._count, bool))
 
     def _solve(
         self, point: RightHandSides, todo: Array, solved: Solved, deadline: Deadline

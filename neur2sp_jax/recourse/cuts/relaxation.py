@@ -15,7 +15,7 @@ from neur2sp_jax._base.tolerances import NOISE, ROUNDING, cancelled, integer_bou
 from neur2sp_jax.problem import Recourse, Stage
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.problem.hessians import Hessians, costs_at
-from neur2sp_jax.problem.stack import Stack, collapsed, row_of, rows_of
+from neur2sp_jax.problem.stack import PerScenario, Stack, collapsed
 from neur2sp_jax.recourse.cuts.mir import rounded_rows
 from neur2sp_jax.recourse.cuts.variable_bounds import VariableBounds, find_variable_bounds
 from neur2sp_jax.recourse.rhs import lower_rhs, uncertainty, upper_rhs
@@ -28,7 +28,7 @@ Terms = list[tuple[Array, Array, Stack | None]]
 
 
 @dataclass(frozen=True, eq=False)
-class RightHandSides:
+class RightHandSides(PerScenario):
     """The scenarios' limits on rows and on `[y, -y]` at one decision, and which VUBs set them."""
 
     row_lower: Array
@@ -42,14 +42,9 @@ class RightHandSides:
         parts = self.row_lower, self.row_upper, -negated, upper
         return tuple(np.broadcast_to(part, (count, part.shape[1])) for part in parts)
 
-    def among(self, scenarios: Array) -> "RightHandSides":
-        """The chosen scenarios' part."""
-        arrays = self.row_lower, self.row_upper, self.bounds, self.setter
-        return RightHandSides(*(rows_of(values, scenarios) for values in arrays))
-
 
 @dataclass(frozen=True, eq=False)
-class Relaxation:
+class Relaxation(PerScenario):
     """Arrays have a row for each scenario, or one for all.
 
     `rows` numbers the LP's rows: those that are not VUBs, and then the rounded ones.
@@ -112,7 +107,7 @@ class Relaxation:
     def model(self, point: RightHandSides, index: int) -> LinearModel:
         """One scenario's LP or QP."""
         low, high, lower, upper = (part[0] for part in point.among(np.array([index])).limits(1))
-        cost, matrix = row_of(self.cost, index), self.inner.matrix(index)
+        cost, matrix = self.cost[index % len(self.cost)], self.inner.matrix(index)
         integer, hessian = np.zeros(len(cost), bool), self.hessians and self.hessians.matrix(index)
         return LinearModel(cost, matrix, low, high, lower, upper, integer, hessian)
 
@@ -126,15 +121,15 @@ class Relaxation:
             return _cuts(self.terms(point, duals, solutions))
         at = self._touching(self.hessians, point, duals, solutions)
         gradients = self.hessians.weighted(at)
-        tangent = replace(self, cost=self.cost + gradients, hessians=None)
-        found = tangent.cuts(point, duals, solutions)
+        linear = replace(self, cost=self.cost + gradients, hessians=None)
+        found = linear.cuts(point, duals, solutions)
         return Cuts(found.levels - (gradients * at).sum(axis=1) / 2, found.gradients)
 
     def _touching(
         self, hessians: Hessians, point: RightHandSides, duals: Array, solutions: Array | None
     ) -> Array:
         """Where tangents lose least: at the solutions, or where the duals put a lone square."""
-        size, pull = self.inner.shape[1], self.inner.weighted(self._usable(duals)) - self.cost
+        size, pull = self.inner.shape[1], self.inner.weighted(usable(duals, self)) - self.cost
         lone = (hessians.diagonals > 0) & ~hessians.coupled
         least = pull / np.where(lone, hessians.diagonals, 1.0)
         least = np.clip(least, -point.bounds[:, size:], point.bounds[:, :size])
@@ -147,7 +142,7 @@ class Relaxation:
         those is only the solver's tolerance.
         """
         assert self.hessians is None
-        reduced = reduced_costs(self.cost, self.inner, duals := self._usable(duals))
+        reduced = reduced_costs(self.cost, self.inner, duals := usable(duals, self))
         if solutions is not None:
             size = self.inner.shape[1]
             aim = np.where(reduced < 0, point.bounds[:, :size], point.bounds[:, size:])
@@ -161,8 +156,8 @@ class Relaxation:
 
         Each row of `duals` belongs to one of them.
         """
-        own, point = self._among(scenarios), point.among(scenarios)
-        reduced = reduced_costs(0.0, own.inner, duals := own._usable(duals))
+        own, point = self.among(scenarios), point.among(scenarios)
+        reduced = reduced_costs(0.0, own.inner, duals := usable(duals, own))
         return _with_sizes(own._terms(duals, *own._bound_duals(point, reduced)))
 
     def crossing(self, point: RightHandSides, column: int) -> tuple[Cuts, Cuts]:
@@ -172,23 +167,6 @@ class Relaxation:
         pressure[:, [column, column + self.inner.shape[1]]] = 1.0
         duals = np.zeros((count, self.inner.shape[0]))
         return _with_sizes(self._terms(duals, *self._shared_out(point, pressure)))
-
-    def _among(self, scenarios: Array) -> "Relaxation":
-        """The chosen scenarios' rows and bounds. Their costs are not picked out."""
-        return replace(
-            self,
-            inner=self.inner.among(scenarios),
-            linking=self.linking.among(scenarios),
-            vubs=self.vubs.among(scenarios),
-            row_lower=rows_of(self.row_lower, scenarios),
-            row_upper=rows_of(self.row_upper, scenarios),
-            bounds=rows_of(self.bounds, scenarios),
-        )
-
-    def _usable(self, duals: Array) -> Array:
-        return np.where(
-            np.isfinite(np.where(duals > 0, self.row_lower, self.row_upper)), duals, 0.0
-        )
 
     def _shared_out(self, point: RightHandSides, pressure: Array) -> tuple[Array, Array]:
         """Duals on the bounds of `[y, -y]`, as those on its own bounds and those on VUBs."""
@@ -209,6 +187,11 @@ class Relaxation:
             (pressure, self.bounds, None),
             (multipliers, self.vubs.level, self.vubs.gradient),
         ]
+
+
+def usable(duals: Array, rows: Recourse | Relaxation) -> Array:
+    """The duals, with zeros for those that point at an infinite limit of the `rows`."""
+    return np.where(np.isfinite(np.where(duals > 0, rows.row_lower, rows.row_upper)), duals, 0.0)
 
 
 def weighted_limits(weights: Array, limits: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.problem.recourse import Realised
-from neur2sp_jax.problem.stack import Stack, collapsed, pairs, rows_of
+from neur2sp_jax.problem.stack import PerScenario, Stack, collapsed, pairs
 from neur2sp_jax.recourse.cuts.implied_bounds import implied_upper
 
 _MOST_TERMS = 8
@@ -22,7 +22,7 @@ _MOST_TERMS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class VariableBounds:
+class VariableBounds(PerScenario):
     """VUB `k` is `signed[places[k]] <= level[k] + gradient[k] @ x + slack[k] @ y`.
 
     `signed` is `[y, -y]`, and `places` ascend. A VUB with a slack is *soft*.
@@ -50,11 +50,6 @@ class VariableBounds:
         level = collapsed(self.level[:, chosen])
         stacks = self.gradient.take(chosen), self.slack.take(chosen)
         return VariableBounds(self.places[chosen], level, *stacks)
-
-    def among(self, scenarios: Array) -> "VariableBounds":
-        """The VUBs of the chosen scenarios."""
-        stacks = self.gradient.among(scenarios), self.slack.among(scenarios)
-        return VariableBounds(self.places, rows_of(self.level, scenarios), *stacks)
 
     @cached_property
     def soft(self) -> Array:
@@ -91,7 +86,7 @@ def find_variable_bounds(
     """All VUBs of these scenarios, and the rows that the VUBs do not replace."""
     lengths = np.diff(inner.starts)
     changing = (inner.data == 0).any(axis=0) | (np.ptp(np.sign(inner.data), axis=0) > 0)
-    single = (lengths == 1) & (np.bincount(inner.rows, changing, len(lengths)) == 0)
+    single = (lengths == 1) & (inner.count(changing) == 0)
     linked = np.diff(linking.starts) > 0
     parts, upper = [], None
     for sign, rhs in ((1, data.row_upper), (-1, -data.row_lower)):
@@ -115,16 +110,13 @@ def _of_single_rows(rows: Array, inner: Stack, pull: Stack, rhs: Array) -> Varia
 
 
 def _can_imply(inner: Stack, pull: Stack, lower: Array, first: Stage) -> Array:
-    def count(stack: Stack, entries: Array) -> Array:
-        return np.bincount(stack.rows, entries, stack.shape[0])
-
     negative = inner.data.min(axis=0) < 0
     spoils = (lower.min(axis=0) < 0)[inner.columns] | negative & (inner.data > 0).any(axis=0)
     resists = (pull.data.min(axis=0) < 0) | (first.lower[pull.columns] < 0)
     return (
-        (count(inner, spoils) + count(pull, resists) == 0)
-        & (count(pull, first.integer[pull.columns]) > 0)
-        & (count(inner, negative) + np.diff(pull.starts) <= _MOST_TERMS)
+        (inner.count(spoils) + pull.count(resists) == 0)
+        & (pull.count(first.integer[pull.columns]) > 0)
+        & (inner.count(negative) + np.diff(pull.starts) <= _MOST_TERMS)
     )
 
 
