@@ -48,18 +48,20 @@ class Trial:
 
 
 _MASTER, _FORM = "LNS on the master", "LNS on the extensive form"
-OPTIONAL = frozenset({"covering walk", "local tree", _FORM, "diving", "strengthened cuts"})
+OPTIONAL = frozenset({"local tree", _FORM, "diving", "strengthened cuts"})
 _POLICIES = ("adaptive shares", "growing turns")
 _PROOF = ("strengthened cuts", "proof forecast", "Pareto cuts")
 _MANY = ("multicut", "dual pool", "interior point")
 
 PLAN = (
-    Trial("network:strict", 10, 8, ("covering walk", "local tree", _FORM, "diving")),
+    Trial("network:strict", 10, 10, ("covering walk", "local tree", _FORM, "diving")),
     Trial("network-30-20-L-01", None, 12, ("covering walk", "local tree")),
     Trial("lots", 10, 6, ("local tree", _FORM, _MASTER, *_POLICIES)),
     Trial("assembly", 20, 5, (_FORM, *_POLICIES)),
     Trial("lots", 10, 12, ("strengthened cuts",), proving=True),
     Trial("sslp1_50_40_50", None, 20, _PROOF, proving=True),
+    Trial("relief", 200, 20, _PROOF[1:], proving=True),
+    Trial("network-30-10-L-01", None, 20, _PROOF[1:], proving=True),
     Trial("ssn", 1000, 20, _MANY, proving=True),
     Trial("20term", 600, 18, ("interior point", "proximal term"), proving=True),
     Trial("cap41", None, 15, ("tail passes",), proving=True),
