@@ -12,9 +12,9 @@ from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.exact.benders import master
 from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, MasterCuts
 from neur2sp_jax.exact.benders.engine import Engine
+from neur2sp_jax.exact.bounding.branch_and_cut import strengthen
 from neur2sp_jax.exact.bounding.lazy_callback import lazy_master, search_lazily
 from neur2sp_jax.exact.bounding.root import Root
-from neur2sp_jax.exact.bounding.strengthening import strengthen
 from neur2sp_jax.exact.bounding.tree import Tree
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.extensive.form import require_first_stage
@@ -104,7 +104,7 @@ def test_the_tree_proves_the_enumerated_optimum(solver, family, seed):
 def test_gurobis_tree_and_strengthened_cuts_prove_it_with_grouped_scenarios(family, monkeypatch):
     monkeypatch.setattr(master, "_PASS_ENTRIES", 0)
     monkeypatch.setattr(master, "_FEWEST_GROUPS", 2)
-    monkeypatch.setattr("neur2sp_jax.exact.bounding.strengthening._WORTH", 0)
+    monkeypatch.setattr("neur2sp_jax.exact.bounding.branch_and_cut._WORTH", 0)
     problem, points, costs = case(family, 1)
     with rooted(problem, risk=n2.CVaR(0.5, 0.5)) as engine:
         engine.consider(points[np.isfinite(costs).all(axis=1)][-1])

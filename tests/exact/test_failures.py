@@ -8,7 +8,7 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.exact.benders.master import Master
-from neur2sp_jax.exact.polish import polish
+from neur2sp_jax.exact.search import polish
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.recourse.cuts.optimality_cuts import Block
 from neur2sp_jax.recourse.evaluation import Evaluator

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 import neur2sp_jax as n2
 from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax.exact.benders import cvar, multicut
+from neur2sp_jax.exact.benders import multicut, subproblems
 from neur2sp_jax.exact.benders.dual_pool import DualPool, can_share
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.benders.interior import ProximalProgram, minimise
@@ -25,7 +25,7 @@ from tests.exact.problems import design
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     monkeypatch.setattr(multicut, "_FEWEST_ENTRIES", 0)
-    monkeypatch.setattr(cvar, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(subproblems, "_FEWEST_TAIL_ENTRIES", 0)
     monkeypatch.setattr("neur2sp_jax.exact.bounding.extensive._MOST_ENTRIES", 0)
 
 

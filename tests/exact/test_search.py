@@ -11,8 +11,7 @@ import neur2sp_jax as n2
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax.exact.benders.duals import FILE_NAME, recall
 from neur2sp_jax.exact.benders.engine import Engine
-from neur2sp_jax.exact.polish import repair
-from neur2sp_jax.exact.search import quick_search
+from neur2sp_jax.exact.search import quick_search, repair
 from neur2sp_jax.recourse import time_estimate
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.solvers import SolverOptions

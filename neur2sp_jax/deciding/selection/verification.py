@@ -14,7 +14,7 @@ from neur2sp_jax.deciding.selection.candidates import (
     suspect_scenarios,
 )
 from neur2sp_jax.deciding.selection.choice import Choice
-from neur2sp_jax.exact.polish import polish, polish_by_fixing, repair
+from neur2sp_jax.exact.search import polish, polish_by_fixing, repair
 from neur2sp_jax.fitting.sampling.descent import descend
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator

@@ -13,14 +13,13 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import FEASIBILITY, relative_gap
 from neur2sp_jax.exact.benders.cuts import MasterCuts
-from neur2sp_jax.exact.benders.cvar import TailPasses
 from neur2sp_jax.exact.benders.dual_pool import DualPool
 from neur2sp_jax.exact.benders.duals import KeptDuals, Visits, spread
 from neur2sp_jax.exact.benders.incumbent import Incumbent
 from neur2sp_jax.exact.benders.integer_recourse import IntegerRecourse
 from neur2sp_jax.exact.benders.master import Master, scenario_groups
 from neur2sp_jax.exact.benders.multicut import Multicut
-from neur2sp_jax.exact.benders.subproblems import Subproblems
+from neur2sp_jax.exact.benders.subproblems import Subproblems, TailPasses
 from neur2sp_jax.exact.budget import Meter, Work
 from neur2sp_jax.exact.extensive.form import (
     entries_per_scenario,

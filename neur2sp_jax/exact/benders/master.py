@@ -8,8 +8,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
-from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, CutStore, MasterCuts, cut_sizes
-from neur2sp_jax.exact.benders.squares import Squares
+from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, CutStore, MasterCuts, Squares, cut_sizes
 from neur2sp_jax.exact.budget import Meter
 from neur2sp_jax.exact.extensive.form import entries_per_scenario, with_tail
 from neur2sp_jax.problem import CVaR, TwoStageProblem
