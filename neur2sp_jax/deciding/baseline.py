@@ -7,7 +7,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, Stopwatch, require_seconds
-from neur2sp_jax._base.errors import SolverError
+from neur2sp_jax._base.errors import RecourseError, SolverError
 from neur2sp_jax._base.progress import activity
 from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax._base.tolerances import PROOF_GAP, ROUNDING
@@ -86,7 +86,13 @@ def extensive(
         # time. So the last need not be the best, and a longer limit could otherwise do worse.
         with watch("evaluate"):
             for plan in reversed(plans):
-                found = _evaluate(evaluator, chosen, model, plan, ending == "interrupted")
+                try:
+                    found = _evaluate(evaluator, chosen, model, plan, ending == "interrupted")
+                except (RecourseError, SolverError):
+                    if plan is plans[-1]:
+                        raise
+                    evaluator.failures.add("earlier incumbent")
+                    continue
                 if found and (best is None or best.gap(found.cost) > ROUNDING):
                     best, found_by = found, "extensive"
                 if ending != "time_limit" or deadline.shifted(_GRACE_SECONDS / 2).passed:
@@ -172,11 +178,8 @@ def _solve(
     if ending == "interrupted" and not plans and start is None:
         raise KeyboardInterrupt
     require_solvable(problem, result, options)
-    return (
-        result,
-        plans,
-        ending if ending == "interrupted" or result.status == Status.LIMIT else "feasible",
-    )
+    stopped = ending == "interrupted" or result.status == Status.LIMIT
+    return result, plans, ending if stopped else "feasible"
 
 
 def _evaluate(
@@ -184,11 +187,9 @@ def _evaluate(
 ) -> Evaluation | None:
     """The true cost of a solution's decision. Its own recourse serves where no better is found."""
     problem = evaluator.problem
-    x = (
-        problem.first.snapped(plan[: problem.first.size])
-        if hurried
-        else decision_of(problem, model, plan, evaluator.options)
-    )
+    x = problem.first.snapped(plan[: problem.first.size])
+    if not hurried:
+        x = decision_of(problem, model, plan, evaluator.options)
     if broken := problem.first.violation(x):
         raise SolverError(
             f"The solver gave a decision that the first stage forbids: {broken}. Tighten any "
@@ -199,11 +200,8 @@ def _evaluate(
         outcomes = evaluator.workers.solve(replace(batch, deadline=Deadline.after(_GRACE_SECONDS)))
     else:
         outcomes = evaluator.solve(batch, np.arange(len(scenarios)))
-    found = with_plans(
-        evaluator.evaluation(x, scenarios, outcomes),
-        scenarios,
-        plans_of(problem, len(scenarios), plan),
-    )
+    plans = plans_of(problem, len(scenarios), plan)
+    found = with_plans(evaluator.evaluation(x, scenarios, outcomes), scenarios, plans)
     return None if found.outcomes.failed.any() else found
 
 

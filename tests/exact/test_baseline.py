@@ -53,3 +53,13 @@ def test_a_later_incumbent_whose_decision_is_worse_does_not_replace_an_earlier(m
         stop_after(monkeypatch, *[(2, 20), (0, 30), (1, 90)][:count])
         costs.append(n2.extensive(depots(), time_limit=1000, workers=1).objective)
     assert costs == pytest.approx([30 * 40, 1 + 4 * 90, 5 + 90, 5 + 90])
+
+
+def test_an_earlier_incumbent_that_cannot_be_evaluated_costs_only_a_note(monkeypatch):
+    stop_after(monkeypatch, (2, 20), (0, 30))
+    violation = n2.Stage.violation
+    monkeypatch.setattr(
+        n2.Stage, "violation", lambda stage, x: "a row" if x[2] else violation(stage, x)
+    )
+    found = n2.extensive(depots(), time_limit=1000, workers=1)
+    assert found.objective == pytest.approx(5 + 90) and "earlier incumbent (1)" in found.notes[0]
