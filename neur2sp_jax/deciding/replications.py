@@ -1,4 +1,4 @@
-"""How far a decision may be from the optimum for the full set distribution.
+"""How far a decision may be from the optimum for the full distribution.
 
 A sampled problem's optimum is on average no higher than the true one, and a decision's cost on the
 same sample is on average its true cost. Sharing the sample cancels most of the noise in their

@@ -3,39 +3,24 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.solvers import SolverOptions
 
 
-class Clock:
-    """Measures effort in seconds."""
+class Meter:
+    """Measures effort: in seconds if `timed`, or else in work, of which a unit takes about one."""
+
+    def __init__(self, *, timed: bool = False) -> None:
+        self.timed, self._work = timed, 0.0
 
     def read(self) -> float:
         """The effort so far, from an arbitrary start."""
-        return time.time()
-
-    def charge(self, work: float) -> None:
-        """Nothing need be counted, as the time has passed by itself."""
-
-
-class Work:
-    """Measures effort by counting work, of which one unit takes about a second."""
-
-    def __init__(self) -> None:
-        self._done = 0.0
-
-    def read(self) -> float:
-        """The work so far."""
-        return self._done
+        return time.time() if self.timed else self._work
 
     def charge(self, work: float) -> None:
         """Count work that was done."""
-        self._done += work
-
-
-Meter: TypeAlias = Clock | Work
+        self._work += work
 
 
 @dataclass(frozen=True)
@@ -60,12 +45,12 @@ class Budget:
 
     def deadline(self, latest: Deadline) -> Deadline:
         """When solves that have a work limit of their own must end."""
-        return latest.within(self.left) if isinstance(self.meter, Clock) else latest
+        return latest.within(self.left) if self.meter.timed else latest
 
     def limits(self, options: SolverOptions, deadline: Deadline) -> tuple[SolverOptions, Deadline]:
         """The limits that give one MIP all that is left. Counted work is charged at once."""
         effort = self.left
-        if isinstance(self.meter, Clock) or effort == math.inf:
+        if self.meter.timed or effort == math.inf:
             return replace(options, work_limit=None), deadline.within(effort)
         self.meter.charge(effort)
         return replace(options, work_limit=float(f"{effort:.6g}")), deadline

@@ -18,6 +18,7 @@ from neur2sp_jax.exact.benders.cuts import MasterCuts
 from neur2sp_jax.exact.benders.engine import ENTRY_WORK, Engine
 from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.bounding.root import FIRST_RADIUS
+from neur2sp_jax.exact.budget import Meter
 from neur2sp_jax.exact.extensive.form import (
     entries_per_scenario,
     extensive_form,
@@ -91,21 +92,14 @@ def from_samples(full: Engine, start: Array, deadline: Deadline, seed: int) -> G
     evaluator, scenarios = full.evaluator, full.scenarios
     if not full.options.uses("growing samples"):
         return guess
-    order = rng.permutation(len(scenarios))
+    order, inherited = rng.permutation(len(scenarios)), (full.options, full.regularised, full.duals)
     for size in sample_sizes(evaluator, len(scenarios)):
         sample = sample_of(scenarios, order, size, rng)
         if is_one_qp(evaluator.problem, len(scenarios), evaluator.risk):  # The full set comes next.
             model = extensive_form(evaluator.problem, sample)
             x = solve_model(model, evaluator.options, deadline).x
             return guess if x is None else Guess(x[: len(start)])
-        engine = Engine(
-            evaluator,
-            sample,
-            deadline,
-            options=full.options,
-            regularised=full.regularised,
-            duals=full.duals,
-        )
+        engine = Engine(evaluator, sample, deadline, Meter(), *inherited)
         with contextlib.closing(engine):
             guess = _improved(engine, guess, _FULL_PASSES * len(scenarios) // len(sample))
         _log.debug("%d scenarios: %d passes, cost %.8g", size, engine.passes, engine.cost)

@@ -171,7 +171,7 @@ class Scheduler:
 
     def _trusts_start(self) -> bool:
         """A proof gets a trial on its own, for as long as the surrogate's decision is unbeaten."""
-        unbeaten = self._engine.incumbent.found_by in ("surrogate", "pool")
+        unbeaten = self._engine.found_by in ("surrogate", "pool")
         in_trial = self._elapsed < min(_TRIAL, self._budget.left / 10)
         return self._goal.proving and unbeaten and in_trial and not self.branch_and_cut.finished
 
@@ -266,7 +266,7 @@ class Scheduler:
         engine, extensive, now = self._engine, self._extensive, self._elapsed
         if extensive.solve is None:
             if self._extensive_due() and self._extensive_goes_aside():
-                extensive.start_aside()
+                extensive.begin(Budget(engine.meter), aside=True)
                 self._extensive_led = now
             return
         before = engine.cost
@@ -274,12 +274,8 @@ class Scheduler:
             extensive.collect()
         if engine.cost < before:
             self._charge(extensive, 1.0, before)
-        if (
-            engine.cost < before
-            or extensive.leads
-            or self.branch_and_cut.finished
-            or engine.best is None
-        ):
+        only_hope = self.branch_and_cut.finished or engine.best is None
+        if engine.cost < before or extensive.leads or only_hope:
             self._extensive_led = now
         patience = max(_TRIAL, min(self._budget.left + now, 600) / 8)
         if extensive.finished or now - self._extensive_led > patience:
@@ -298,9 +294,9 @@ class Scheduler:
             with self._accounted(method, seconds):
                 method.absorb(proposal, result)
         room = self._spare - (self._extensive.solve is not None) - len(self._jobs)
-        sharing = engine.pass_effort > self._elapsed / 2  # The passes use those workers.
+        needed = engine.pass_effort > self._elapsed / 2  # The passes use those workers.
         proving = self._goal.proving or self._proof_in_sight()
-        for _ in range(0 if self._elapsed < _HEAD_START or (sharing and proving) else room):
+        for _ in range(0 if self._elapsed < _HEAD_START or (needed and proving) else room):
             chosen = self._next([m for m in self._ready_heuristics() if isinstance(m, LNS)])
             if not isinstance(chosen, LNS):
                 return

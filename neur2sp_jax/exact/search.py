@@ -33,13 +33,13 @@ from neur2sp_jax.recourse.workers import Workers
 from neur2sp_jax.solvers import SolverOptions, solve_model
 from neur2sp_jax.solvers.interrupts import GRACE_SECONDS
 
-LNS_WORK = 0.1
+_LNS_WORK = 0.1
 _ROOT_PASSES, _HEURISTIC_PASSES = 50, 60
-_SETTLED = 3  # Decisions' worth of integer recourse solves.
+_INTEGER_EVALUATIONS = 3  # Decisions' worth of integer recourse solves.
 _QP_SHARE = 0.3  # Cuts then only lay a path, since the extensive form gives the optimum at once.
 _MOST_ROUNDS, _FLIPS = 6, 12
 
-MAX_POLISHED_ENTRIES = 3_000_000
+_MOST_POLISHED_ENTRIES = 3_000_000
 _ROUNDS = 10
 _CUT_SOLVES, _CUT_PASSES = 15_000, (3, 60)
 _PASSES_PER_RATIO = 20
@@ -75,38 +75,31 @@ def quick_search(
 ) -> Findings:
     """Search on one thread. The work grows in proportion to `effort`."""
     evaluator = Evaluator(problem, options, risk=risk)
-    with contextlib.closing(Engine(evaluator, scenarios, deadline)) as engine:
-        with evaluator.failures.tolerated("search"), contextlib.suppress(OutOfTime):
-            if start is None:
-                brief = replace(options, work_limit=LNS_WORK)
-                start = first_decision(problem, scenarios, brief, deadline)
-            engine.consider(start)
-            qp = is_one_qp(problem, len(scenarios), risk)
-            work_through(
-                engine, start, np.random.default_rng(seed), effort * (_QP_SHARE if qp else 1)
-            )
-            if qp and (x := solve_model(engine.extensive_form, options, deadline).x) is not None:
-                engine.submit_plan(x)
-        known = {key: cost for key, cost in engine.costs.items() if cost < np.inf}
-        best = b"" if engine.best is None else engine.best.x.tobytes()
-        keys = sorted(known, key=lambda key: (key != best, known[key]))
-        decisions = np.frombuffer(b"".join(keys)).reshape(-1, problem.first.size)
-        return Findings(
-            decisions,
-            np.array([known[key] for key in keys]),
-            engine.passes * len(scenarios),
-            evaluator.failures.counts.total(),
-        )
+    with _engine(evaluator, scenarios, deadline, "search") as engine:
+        if start is None:
+            brief = replace(options, work_limit=_LNS_WORK)
+            start = first_decision(problem, scenarios, brief, deadline)
+        engine.consider(start)
+        qp = is_one_qp(problem, len(scenarios), risk)
+        _work_through(engine, start, np.random.default_rng(seed), effort * (_QP_SHARE if qp else 1))
+        if qp and (x := solve_model(engine.extensive_form, options, deadline).x) is not None:
+            engine.submit_plan(x)
+    known = {key: cost for key, cost in engine.costs.items() if cost < np.inf}
+    best = b"" if engine.best is None else engine.best.x.tobytes()
+    keys = sorted(known, key=lambda key: (key != best, known[key]))
+    decisions = np.frombuffer(b"".join(keys)).reshape(-1, problem.first.size)
+    costs, solves = np.array([known[key] for key in keys]), engine.passes * len(scenarios)
+    return Findings(decisions, costs, solves, evaluator.failures.counts.total())
 
 
-def work_through(engine: Engine, start: Array, rng: np.random.Generator, effort: float) -> None:
+def _work_through(engine: Engine, start: Array, rng: np.random.Generator, effort: float) -> None:
     """The root, a dive, LNS and flips. All is counted, but it goes on without a decision."""
     root = _solved_root(engine, start, effort)
     if not engine.problem.first.integer.any():
         return root.round()
     master, flips = MasterLNS(engine, rng), Flips(engine, rng)
     passes = engine.passes + effort * _HEURISTIC_PASSES
-    mips = engine.integer_recourse.solves + effort * _SETTLED * len(engine.scenarios)
+    mips = engine.integer_recourse.solves + effort * _INTEGER_EVALUATIONS * len(engine.scenarios)
 
     def spent() -> bool:
         return engine.proved or (
@@ -118,7 +111,7 @@ def work_through(engine: Engine, start: Array, rng: np.random.Generator, effort:
     for turn, heuristic in enumerate(order * _MOST_ROUNDS):
         if spent() or (turn >= len(order) * effort and engine.best is not None):
             break
-        heuristic.step(Budget(engine.meter).within(LNS_WORK))
+        heuristic.step(Budget(engine.meter).within(_LNS_WORK))
     before = None
     while engine.best is not before and not spent():
         before = engine.best
@@ -131,14 +124,9 @@ def root_memory(
     evaluator: Evaluator, scenarios: ScenarioSet, deadline: Deadline
 ) -> KeptDuals | None:
     """Duals from solving the relaxation on these scenarios, for later searches on others."""
-    options = replace(evaluator.options, work_limit=LNS_WORK)
-    engine = Engine(replace(evaluator, workers=Workers()), scenarios, deadline)
-    failures = evaluator.failures
-    with (
-        contextlib.closing(engine),
-        failures.tolerated("kept duals"),
-        contextlib.suppress(OutOfTime),
-    ):
+    options = replace(evaluator.options, work_limit=_LNS_WORK)
+    alone = replace(evaluator, workers=Workers())
+    with _engine(alone, scenarios, deadline, "kept duals") as engine:
         start = first_decision(engine.problem, scenarios, options, deadline)
         engine.separate(start)
         _solved_root(engine, start, 1.0)
@@ -164,55 +152,52 @@ def polish(
     problem, passes = evaluator.problem, _CUT_SOLVES / len(scenarios)
     if problem.distribution.outcomes != len(scenarios):
         passes = min(passes, _PASSES_PER_RATIO * len(scenarios) / problem.first.size)
-    with _engine(evaluator, scenarios, "polish") as engine:
+    with _engine(evaluator, scenarios, evaluator.deadline, "polish") as engine:
         engine.offer(start)
         engine.evaluate(start.x)
         if problem.first.integer.any():
             effort *= float(np.clip(_EFFORT_SOLVES / len(scenarios), 0.1, 1))
             rng = np.random.default_rng(0)
-            work_through(engine, start.x, rng, effort)
-            if (engine.linked & ~problem.first.integer).any():
-                _refit(engine, rng, effort)
+            _work_through(engine, start.x, rng, effort)
+            # Flips hold the continuous variables still, so those need LNS on the master to follow.
+            lns, mixed = MasterLNS(engine, rng), (engine.linked & ~problem.first.integer).any()
+            for _ in range(round(effort * _REFIT_STEPS * mixed)):
+                if not engine.proved:
+                    lns.step(Budget(engine.meter).within(_LNS_WORK))
         else:
             root = Root(engine, start.x)
             while engine.passes < np.clip(passes, *_CUT_PASSES) and root.step():
                 pass
+    engine.confirm(evaluator.deadline.shifted(GRACE_SECONDS))
     return engine.best or start
-
-
-def _refit(engine: Engine, rng: np.random.Generator, effort: float) -> None:
-    """Flips hold the continuous variables still, so those need LNS on the master to follow."""
-    lns = MasterLNS(engine, rng)
-    for _ in range(round(effort * _REFIT_STEPS)):
-        if not engine.proved:
-            lns.step(Budget(engine.meter).within(LNS_WORK))
 
 
 def repair(evaluator: Evaluator, scenarios: ScenarioSet, x: Array) -> Evaluation | None:
     """A good decision with a recourse in every scenario, from one that has none."""
     rng = np.random.default_rng(0)
-    with _engine(evaluator, scenarios, "repair") as engine:
+    with _engine(evaluator, scenarios, evaluator.deadline, "repair") as engine:
         engine.consider(x)
         for effort in _REPAIR_EFFORTS:
             if engine.best is None:
-                work_through(engine, x, rng, effort)
+                _work_through(engine, x, rng, effort)
+    engine.confirm(evaluator.deadline.shifted(GRACE_SECONDS))
     return engine.best
 
 
 @contextlib.contextmanager
-def _engine(evaluator: Evaluator, scenarios: ScenarioSet, purpose: str) -> Iterator[Engine]:
-    """An engine whose best decision outlasts a failed solve, and ends evaluated by the oracle."""
-    engine = Engine(evaluator, scenarios, evaluator.deadline)
-    with contextlib.closing(engine):
-        with evaluator.failures.tolerated(purpose), contextlib.suppress(OutOfTime):
-            yield engine
-        engine.confirm(evaluator.deadline.shifted(GRACE_SECONDS))
+def _engine(
+    evaluator: Evaluator, scenarios: ScenarioSet, deadline: Deadline, purpose: str
+) -> Iterator[Engine]:
+    """An engine whose findings outlast a failed solve and the deadline."""
+    engine, failures = Engine(evaluator, scenarios, deadline), evaluator.failures
+    with contextlib.closing(engine), failures.tolerated(purpose), contextlib.suppress(OutOfTime):
+        yield engine
 
 
 def polish_by_fixing(evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation) -> Evaluation:
     """For integer recourse: fix its integers as found, re-optimise the rest, and repeat."""
     problem = evaluator.problem
-    if len(scenarios) * entries_per_scenario(problem) > MAX_POLISHED_ENTRIES:
+    if len(scenarios) * entries_per_scenario(problem) > _MOST_POLISHED_ENTRIES:
         return start
     model, options = extensive_form(problem, scenarios, evaluator.risk), evaluator.options
     held = model.integer & (np.arange(len(model.cost)) >= problem.first.size)

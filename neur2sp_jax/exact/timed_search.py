@@ -16,7 +16,7 @@ from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.benders.incumbent import Milestone
 from neur2sp_jax.exact.benders.multicut import suits
 from neur2sp_jax.exact.bounding.proximal import ProximalRoot
-from neur2sp_jax.exact.budget import Budget, Clock
+from neur2sp_jax.exact.budget import Budget, Meter
 from neur2sp_jax.exact.extensive.form import entries_per_scenario
 from neur2sp_jax.exact.extensive.vss_evpi import first_decision
 from neur2sp_jax.exact.options import EVERY_PART, SearchOptions
@@ -73,15 +73,7 @@ def search(
         recourse, duals = evaluator.problem.recourse, None
         if regularised and options.uses("dual pool") and can_share(recourse):
             duals = DualPool(recourse, scenarios.values)
-        engine = Engine(
-            evaluator,
-            scenarios,
-            NEVER,
-            Clock(),
-            options=options,
-            regularised=regularised,
-            duals=duals,
-        )
+        engine = Engine(evaluator, scenarios, NEVER, Meter(timed=True), options, regularised, duals)
         stack.callback(engine.close)
         title = "Certifying" if goals[-1].proving else "Improving"
         show = stack.enter_context(activity(title, goals[-1].deadline))
@@ -112,10 +104,9 @@ def search(
         raise evaluator.failures.last
     if evaluator.folder is not None and status != "interrupted" and (memory := engine.memory()):
         remember(evaluator.folder, engine.problem, memory)
-    found_by = engine.incumbent.found_by
     return SearchOutcome(
         "optimal" if engine.proved else status,
-        *(engine.best, found_by, engine.bound, engine.incumbent.history),
+        *(engine.best, engine.found_by, engine.bound, engine.history),
         frozenset(engine.solvers - {""}),
         scheduler.accounts if scheduler else {},
     )

@@ -49,7 +49,7 @@ def rooted(problem, solver="auto", risk=NEUTRAL):
 
 def assert_proved(engine, best):
     assert engine.proved and engine.cost == pytest.approx(best, abs=1e-5)
-    assert all(at.bound - 1e-5 <= best <= at.cost + 1e-5 for at in engine.incumbent.history)
+    assert all(at.bound - 1e-5 <= best <= at.cost + 1e-5 for at in engine.history)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -110,7 +110,7 @@ def test_gurobis_tree_and_strengthened_cuts_prove_it_with_grouped_scenarios(fami
         engine.consider(points[np.isfinite(costs).all(axis=1)][-1])
         strengthen(engine, engine.master.relaxed_optimum, Budget(engine.meter))
         assert search_lazily(
-            engine, lazy_master(engine), Budget(engine.meter), prove=engine.incumbent.raise_bound
+            engine, lazy_master(engine), Budget(engine.meter), prove=engine.raise_bound
         )
         assert_proved(engine, least_cost(problem, points, costs, 0.5, 0.5))
 
@@ -129,7 +129,7 @@ def test_gurobis_tree_keeps_no_decision_whose_cuts_are_broken_only_by_rounding(f
         engine.master.store.add(
             MasterCuts(1e-12 - gradients.sum(axis=1), sp.csr_array(gradients), targets), 0
         )
-        search_lazily(engine, model, Budget(engine.meter), prove=engine.incumbent.raise_bound)
+        search_lazily(engine, model, Budget(engine.meter), prove=engine.raise_bound)
         assert_proved(engine, least_cost(problem, points, costs))
 
 

@@ -117,7 +117,7 @@ def test_a_spare_worker_solves_the_extensive_form(monkeypatch):
     monkeypatch.delattr(ExtensiveMethod, "step")
     problem = siting(0)
     engine = schedule(problem, 30, workers=2)
-    assert engine.proved and engine.incumbent.found_by == "extensive"
+    assert engine.proved and engine.found_by == "extensive"
     assert engine.cost == pytest.approx(optimum(problem, problem.own_scenarios()))
 
 

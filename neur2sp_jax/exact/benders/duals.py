@@ -95,16 +95,9 @@ def recall(folder: Path | None, problem: TwoStageProblem) -> KeptDuals | None:
         memory = KeptDuals(**{name: array.astype(float) for name, array in arrays.items()})
         count, kept, rows = memory.prices.shape
         shapes = memory.points.shape, memory.scenarios.shape, rows
-        expected = (
-            (count, problem.first.size),
-            (kept, len(problem.scenario_names)),
-            dual_rows(problem.recourse),
-        )
-        if (
-            shapes != expected
-            or not count * kept
-            or not all(np.isfinite(a).all() for a in vars(memory).values())
-        ):
+        size, values = problem.first.size, len(problem.scenario_names)
+        fits = shapes == ((count, size), (kept, values), dual_rows(problem.recourse))
+        if not (fits and count * kept and all(np.isfinite(a).all() for a in vars(memory).values())):
             raise ValueError("its arrays do not fit the problem")
     except (TypeError, ValueError) as error:
         _log.warning("%s is not used, and will be replaced: %s", folder / FILE_NAME, error)

@@ -20,7 +20,7 @@ from neur2sp_jax.exact.benders.integer_recourse import IntegerRecourse
 from neur2sp_jax.exact.benders.master import Master, scenario_groups
 from neur2sp_jax.exact.benders.multicut import Multicut
 from neur2sp_jax.exact.benders.subproblems import Subproblems, TailPasses
-from neur2sp_jax.exact.budget import Meter, Work
+from neur2sp_jax.exact.budget import Meter
 from neur2sp_jax.exact.extensive.form import (
     entries_per_scenario,
     extensive_form,
@@ -55,8 +55,8 @@ class Pass:
     separation: Separation
 
 
-class Engine:
-    """The state of one search. Close it to end its threads.
+class Engine(Incumbent):
+    """An incumbent, with the subproblems and cuts that improve it. Close it to end its threads.
 
     One that is `regularised` also keeps its cuts in a `multicut` master, unless it cuts by
     components. Its passes feed a dual pool, `duals`, if given.
@@ -68,19 +68,18 @@ class Engine:
         scenarios: ScenarioSet,
         deadline: Deadline,
         meter: Meter | None = None,
-        *,
         options: SearchOptions = EVERY_PART,
         regularised: bool = False,
         duals: DualPool | None = None,
     ) -> None:
-        self.evaluator, self.problem, self.scenarios = evaluator, evaluator.problem, scenarios
-        self.deadline, self.meter, self.options = deadline, meter or Work(), options
-        self.incumbent, self._source = Incumbent(evaluator, scenarios), "search"
+        super().__init__(evaluator, scenarios)
+        self.problem, self._source = evaluator.problem, "search"
+        self.deadline, self.meter, self.options = deadline, meter or Meter(), options
         self.solvers: set[str] = set()
         self.passes, self.pass_effort, self.slowest_pass = 0, 0.0, 0.0
         self.costs: dict[bytes, float] = {}
         """For each integer decision that was evaluated, a lower bound on its cost."""
-        self.duals = duals
+        self.regularised, self.duals = regularised, duals
         self._kept = spread(len(scenarios), 0 if duals is None else duals.sources)
         self._visits = Visits(scenarios.values[self._kept])
         self.linked = np.zeros(self.problem.first.size, bool)
@@ -89,10 +88,9 @@ class Engine:
         self.subproblems = Subproblems(evaluator, scenarios, self._kept, options)
         self.integer_recourse = IntegerRecourse(evaluator, scenarios)
         self._tail = TailPasses(evaluator, scenarios, options)
-        self._settled: set[bytes] = set()
+        self._final: set[bytes] = set()  # Decisions whose cost no further solve would change.
         self._tried: set[bytes] = set()
         self._master: Master | None = None
-        self.regularised = regularised
         self.multicut: Multicut | None = None
         self._latest: tuple[bytes, Pass] | None = None
 
@@ -106,36 +104,6 @@ class Engine:
         """The master problem, which the first pass shapes."""
         assert self._master is not None
         return self._master
-
-    @property
-    def best(self) -> Evaluation | None:
-        """The best decision so far."""
-        return self.incumbent.best
-
-    @property
-    def cost(self) -> float:
-        """Its cost."""
-        return self.incumbent.cost
-
-    @property
-    def bound(self) -> float:
-        """A proved lower bound on the optimum."""
-        return self.incumbent.bound
-
-    @property
-    def cutoff(self) -> float:
-        """A decision that costs at least this need not be looked at."""
-        return self.incumbent.cutoff
-
-    @property
-    def gap(self) -> float:
-        """The relative distance from the best cost to the bound."""
-        return self.incumbent.gap
-
-    @property
-    def proved(self) -> bool:
-        """Whether the best decision is optimal."""
-        return self.incumbent.proved
 
     @cached_property
     def extensive_form(self) -> LinearModel:
@@ -225,7 +193,7 @@ class Engine:
         if not done.separation.outcomes.failed.any():
             found = self.evaluator.evaluation(x, self.scenarios, done.separation.outcomes)
             self.offer(found, unchecked=np.ones(len(self.scenarios), bool))
-            self._settled.add(key)
+            self._final.add(key)
         return done
 
     def consider(self, x: Array, *, proving: bool = False, plans: Array | None = None) -> float:
@@ -237,19 +205,17 @@ class Engine:
         key = x.tobytes()
         repeated = key in self._tried and not proving and plans is None
         self._tried.add(key)
-        if repeated or key in self._settled or self.costs.get(key, -np.inf) >= self.cutoff:
-            return max(self.costs[key], self.incumbent.verdicts.get(key, -np.inf))
-        done = self.evaluate(x)
-        if done.cost < self.cutoff and key not in self._settled:
-            bound, found = self.integer_recourse.settle(
+        known = repeated or key in self._final or self.costs.get(key, -np.inf) >= self.cutoff
+        if not known and (done := self.evaluate(x)).cost < self.cutoff and key not in self._final:
+            bound, found = self.integer_recourse.evaluate(
                 x, done.separation, self.cutoff, self.deadline, proving=proving, plans=plans
             )
             self.costs[key] = max(self.costs[key], bound)
             if found is not None:
                 self.offer(found, unchecked=~done.separation.outcomes.failed)
             if proving or (found is not None and not found.outcomes.limited.any()):
-                self._settled.add(key)
-        return max(self.costs[key], self.incumbent.verdicts.get(key, -np.inf))
+                self._final.add(key)
+        return max(self.costs[key], self.verdicts.get(key, -np.inf))
 
     def offer(
         self, evaluation: Evaluation, source: str | None = None, unchecked: Array | None = None
@@ -259,8 +225,8 @@ class Engine:
         key = evaluation.x.tobytes()
         self.costs[key] = max(evaluation.bound, self.costs.get(key, -np.inf))
         if not evaluation.outcomes.limited.any():
-            self._settled.add(key)
-        self.incumbent.offer(evaluation, source or self._source, unchecked)
+            self._final.add(key)
+        super().offer(evaluation, source or self._source, unchecked)
 
     def submit(self, x: Array, source: str = "search", plans: Array | None = None) -> bool:
         """`consider` any point, and say whether it is the best. Its `source` gets the credit."""
@@ -281,7 +247,7 @@ class Engine:
     def sharpen(self, work_limit: float | None, deadline: Deadline) -> None:
         """Give more work to the best decision's stopped solves."""
         if self.best is not None and self.best.outcomes.limited.any():
-            self.incumbent.sharpen(self.integer_recourse.sharpened(self.best, work_limit, deadline))
+            self.revalue(self.integer_recourse.sharpened(self.best, work_limit, deadline))
 
     def tried(self, x: Array) -> bool:
         """Whether `consider` has seen this decision."""
@@ -289,9 +255,9 @@ class Engine:
 
     def confirm(self, deadline: Deadline) -> bool:
         """Have the oracle evaluate the best decision. If that refutes it, nothing is ruled out."""
-        if self.incumbent.confirm(deadline):
+        if super().confirm(deadline):
             return True
-        self._tried, self._settled, self._latest = set(), set(), None
+        self._tried, self._final, self._latest = set(), set(), None
         return False
 
     def _cost(self, x: Array, separation: Separation) -> float:

@@ -38,10 +38,10 @@ class _Entry:
 
 
 class Incumbent:
-    """Costs are in minimising form, and infinite while there is no decision."""
+    """What a search has found and proved. Costs are minimised, and infinite without a decision."""
 
     def __init__(self, evaluator: Evaluator, scenarios: ScenarioSet) -> None:
-        self._evaluator, self._scenarios = evaluator, scenarios
+        self.evaluator, self.scenarios = evaluator, scenarios
         self._entry: _Entry | None = None
         self._checked: _Entry | None = None  # The best that the oracle has evaluated in full.
         self._bound, self._history = -np.inf, list[Milestone]()
@@ -110,7 +110,7 @@ class Incumbent:
         if entry and self._beats(entry.evaluation):
             self._keep(entry)
 
-    def sharpen(self, evaluation: Evaluation) -> None:
+    def revalue(self, evaluation: Evaluation) -> None:
         """Take an evaluation of the best decision in which stopped solves got further."""
         assert self._entry is not None
         self._keep(replace(self._entry, evaluation=evaluation))
@@ -134,7 +134,7 @@ class Incumbent:
         except SolverError as error:
             if self._checked is None:
                 raise
-            self._evaluator.failures.add("true cost of a better decision", error)
+            self.evaluator.failures.add("true cost of a better decision", error)
             new = None
         if new and new.evaluation.gap(old.evaluation.cost) <= PROOF_GAP / 4:
             self._entry = new
@@ -162,11 +162,11 @@ class Incumbent:
 
         Where a limit stops the oracle, the subproblem's solution stands if it is the cheaper.
         """
-        evaluator, found, places = self._evaluator, entry.evaluation, entry.unchecked
+        evaluator, found, places = self.evaluator, entry.evaluation, entry.unchecked
         if not len(places):
             return entry
         planned = found.outcomes.solutions is not None
-        batch = evaluator.batch(found.x[None], self._scenarios.values[places], solutions=planned)
+        batch = evaluator.batch(found.x[None], self.scenarios.values[places], solutions=planned)
         new = evaluator.workers.solve(replace(batch, deadline=deadline))
         if (new.status == Status.INFEASIBLE).any():
             self.verdicts[found.x.tobytes()] = np.inf
@@ -182,13 +182,13 @@ class Incumbent:
         """A bound that a decision beats is withdrawn, and no later one is believed."""
         if self.gap >= -PROOF_GAP:
             return
-        objective = self._evaluator.problem.objective
+        objective = self.evaluator.problem.objective
         error = SolverError(
             f"The solvers proved that nothing beats {objective(self._bound):.10g}, yet a decision "
             f"achieves {objective(self.cost):.10g}, so no bound is given. The model may mix very "
             "large and very small numbers: tighten any big-M, or try the other `solver`."
         )
-        self._evaluator.failures.add("proof", error)
+        self.evaluator.failures.add("proof", error)
         self._bound, self._refuted = -np.inf, True
         self._history = [at._replace(bound=-np.inf) for at in self._history]
 

@@ -32,7 +32,7 @@ class IntegerRecourse:
         self.solves, self._watch = 0, Stopwatch()
         self._shuffled = np.random.default_rng(0).permutation(len(scenarios))
 
-    def settle(
+    def evaluate(
         self,
         x: Array,
         relaxed: Separation,
@@ -51,7 +51,7 @@ class IntegerRecourse:
         while done < len(order):
             step = max(1 if proving else _FIRST_CHUNK, 2 * self._evaluator.workers.count, done // 3)
             chosen = order[done:] if cutoff == np.inf else order[done : done + step]
-            part = self._solve(x, chosen, self.work_limit, deadline)
+            part = self._solve(x, chosen, deadline)
             if part.failed.any():
                 return np.inf, None
             outcomes, done = outcomes.replaced(chosen, part), done + len(chosen)
@@ -77,12 +77,10 @@ class IntegerRecourse:
         self, found: Evaluation, work_limit: float | None, deadline: Deadline
     ) -> Evaluation:
         """Solve again, with more work, the scenarios that the limit stopped."""
-        old = found.outcomes
-        stopped = np.flatnonzero(old.limited)
-        if not len(stopped):
+        if not len(stopped := np.flatnonzero(found.outcomes.limited)):
             return found
         new = self._batch_outcomes(found.x, stopped, work_limit, deadline)
-        return replace(found, outcomes=old.bettered(stopped, new))
+        return replace(found, outcomes=found.outcomes.bettered(stopped, new))
 
     def _likely(self, x: Array, bounds: Array, floors: Array, order: Array, done: int) -> float:
         """A hopeful guess at the cost, if the other scenarios' lifts change as these did."""
@@ -97,11 +95,10 @@ class IntegerRecourse:
         later = self._evaluator.risk.value(costs, self._scenarios.probabilities)
         return float(self._evaluator.problem.first_stage_cost(x) + later)
 
-    def _solve(
-        self, x: Array, chosen: Array, work_limit: float | None, deadline: Deadline
-    ) -> Outcomes:
+    def _solve(self, x: Array, chosen: Array, deadline: Deadline) -> Outcomes:
         """Outcomes that lack a value only where there is no recourse."""
-        outcomes, evaluator = self._batch_outcomes(x, chosen, work_limit, deadline), self._evaluator
+        evaluator = self._evaluator
+        outcomes = self._batch_outcomes(x, chosen, self.work_limit, deadline)
         if deadline.passed and outcomes.limited.any():
             raise OutOfTime
         rest = np.flatnonzero(outcomes.status != Status.INFEASIBLE)

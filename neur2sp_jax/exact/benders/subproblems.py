@@ -162,23 +162,23 @@ class Subproblems:
         self, x: Array, near: Array | None, deadline: Deadline, easing: float = 0.0
     ) -> Separation:
         """Every scenario's cut at `x`, with duals from `near` if given."""
-        question = methodcaller("separate", x, near, deadline, easing)
-        return Separation.joined(self._ask([question] * self._lanes, deadline))
+        call = methodcaller("separate", x, near, deadline, easing)
+        return Separation.joined(self._ask([call] * self._lanes, deadline))
 
     def estimate(self, x: Array, duals: Array, chosen: Array, deadline: Deadline) -> Cuts:
         """The cuts near `x` that each scenario's `chosen` row of `duals` gives. No solve."""
         rows, lanes = np.split(chosen, self._ends[1:-1]), self._lanes
-        questions = [methodcaller("estimate", x, duals, rows[n::lanes]) for n in range(lanes)]
-        found = self._ask(questions, deadline)
+        calls = [methodcaller("estimate", x, duals, rows[n::lanes]) for n in range(lanes)]
+        found = self._ask(calls, deadline)
         return summed(found) if self.components else Cuts.joined(found)
 
     def close(self) -> None:
         """Let the workers go."""
         self._actors.close()
 
-    def _ask(self, questions: list[methodcaller], deadline: Deadline) -> list[Any]:
+    def _ask(self, calls: list[methodcaller], deadline: Deadline) -> list[Any]:
         """The blocks' answers, in their order."""
-        answers, lanes = self._actors.ask(questions, deadline), self._lanes
+        answers, lanes = self._actors.ask(calls, deadline), self._lanes
         return [answers[n % lanes][n // lanes] for n in range(len(self._ends) - 1)]
 
 

@@ -82,7 +82,7 @@ class BranchAndCut(Method):
         engine, bound, first = self._engine, self._engine.bound, turn == _LAZY_TURN
         last = self.wanted and not first and budget.left < _LAST_TURN * turn
         budget = budget if last else budget.within(turn)
-        done = search_lazily(engine, model, budget, prove=engine.incumbent.raise_bound)
+        done = search_lazily(engine, model, budget, prove=engine.raise_bound)
         self._lazy_turn = None if done or not (first or engine.bound > bound) else 3 * turn
 
     def _step_root(self, turn: Budget) -> None:

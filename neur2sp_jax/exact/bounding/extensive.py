@@ -7,12 +7,7 @@ import numpy as np
 from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.budget import Budget
-from neur2sp_jax.exact.extensive.form import (
-    as_start,
-    decision_of,
-    entries_per_scenario,
-    is_one_qp,
-)
+from neur2sp_jax.exact.extensive.form import as_start, decision_of, entries_per_scenario, is_one_qp
 from neur2sp_jax.exact.extensive.solve import SMALL_ENTRIES, ExtensiveSolve
 from neur2sp_jax.exact.method import SLICE, Method
 from neur2sp_jax.solvers import Status
@@ -59,14 +54,10 @@ class ExtensiveMethod(Method):
         rest = min(_LAST_SHARE * budget.left, leap) if sure else 0.0
         self._turn = max(SLICE, 3 * self._turn, rest)
         try:
-            self._begin(budget.within(min(self._turn, 0.8 * budget.left)), aside=False).wait()
+            self.begin(budget.within(min(self._turn, 0.8 * budget.left)), aside=False).wait()
             self.collect()
         finally:
             self.stop()
-
-    def start_aside(self) -> None:
-        """Start it in a process of its own."""
-        self._begin(Budget(self._engine.meter), aside=True)
 
     def stop(self) -> None:
         """End its process."""
@@ -96,10 +87,11 @@ class ExtensiveMethod(Method):
                 engine.submit_plan(np.append(x, solution[len(x) :]), "extensive")
         if result.status in (Status.OPTIMAL, Status.LIMIT):
             self.bound = max(self.bound, result.bound)
-            engine.incumbent.raise_bound(result.bound)
+            engine.raise_bound(result.bound)
         self.finished = result.status != Status.LIMIT
 
-    def _begin(self, budget: Budget, *, aside: bool) -> ExtensiveSolve:
+    def begin(self, budget: Budget, *, aside: bool) -> ExtensiveSolve:
+        """Start a solve. One that goes `aside` runs in a process of its own."""
         engine = self._engine
         options = replace(engine.evaluator.options, gap=PROOF_GAP / 4)
         limits = budget.limits(options, engine.deadline)

@@ -123,11 +123,8 @@ class _Visitor:
     def _no_good_cut(self, x: Array, point: Array) -> Rows | None:
         """Forbid a binary decision that costs more than the cuts can show."""
         engine, promised = self._engine, float(self._model.cost @ point)
-        cost = (
-            engine.consider(x, proving=self._proving)
-            if engine.problem.first.feasible(x[None])[0]
-            else np.inf
-        )
+        allowed = engine.problem.first.feasible(x[None])[0]
+        cost = engine.consider(x, proving=self._proving) if allowed else np.inf
         if engine.relative(cost, promised) <= PROOF_GAP / 10:
             return None
         self._floor = min(self._floor, cost)

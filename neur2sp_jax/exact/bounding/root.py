@@ -1,6 +1,6 @@
 """Minimises the relaxation, in which first-stage integers may be fractional.
 
-Plain cutting cuts (Van Slyke and Wets, 1969) swing from one extreme to another. Variables that
+Plain cutting planes (Van Slyke and Wets, 1969) swing from one extreme to another. Variables that
 are not binary stay in a trust region around the best point (Linderoth and Wright, 2003). Where
 there are integers, cuts are made only part of the way out (Ben-Ameur and Neto, 2007).
 """
@@ -67,7 +67,7 @@ class Root:
                 f"{free.solver} failed on the master problem. Try the other `solver`."
             )
         if free.x is not None and free.column_duals is not None:
-            engine.incumbent.raise_bound(free.objective)
+            engine.raise_bound(free.objective)
             engine.master.relaxed_optimum = free.x[: first.size]
             engine.master.reduced_costs = free.column_duals[: first.size]
         return free
@@ -93,7 +93,9 @@ class Root:
         self._bounds.append(free.bound)
         if engine.proved or self._close_enough(free.bound) or self._tailing_off():
             return False
-        if self._value == np.inf and not self._mixed and (near := self._nearest()):
+        # Without a recourse yet, stay near the start. The master's own optimum ignores its cost.
+        radii = _NEAR_RADII if self._value == np.inf and not self._mixed else ()
+        if near := next((at for at in map(self._within, radii) if at.x is not None), None):
             target = near
         elif np.isfinite(self._reach).any() and (np.isfinite(self._value) or free.x is None):
             target = self._within(self._radius)
@@ -131,12 +133,6 @@ class Root:
         lower, upper = self.centre - reach, self.centre + reach
         box = np.maximum(first.lower, lower), np.minimum(first.upper, upper)
         return self._engine.master.solve(*box, self._engine.deadline)
-
-    def _nearest(self) -> Result | None:
-        """A point near a start without a recourse. The master's own optimum ignores its cost."""
-        return next(
-            (found for found in map(self._within, _NEAR_RADII) if found.x is not None), None
-        )
 
     def _tailing_off(self) -> bool:
         """Whether the last passes added little to a bound that branching must raise anyway."""

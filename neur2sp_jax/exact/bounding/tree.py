@@ -41,7 +41,7 @@ class Tree:
         self._floor = np.inf  # The least bound of the closed nodes.
         self._gains, self._counts = np.zeros((2, 2, self._first.size))
         self._push(Node(engine.bound, None, np.zeros(0, int), np.zeros(0), np.zeros(0)))
-        self.nodes, self.master_effort, self._cut_effort = 0, 0.0, 0.0
+        self.master_effort, self._cut_effort = 0.0, 0.0
 
     def run(self, stop: Callable[[], bool]) -> bool:
         """Search until `stop()`, and say whether any node is left."""
@@ -59,7 +59,7 @@ class Tree:
             least = min(self._open[0][0] if self._open else np.inf, node.bound if node else np.inf)
             if min(least, self._floor) == np.inf and engine.best is None:
                 engine.require_solvable(Result(Status.INFEASIBLE, ""))
-            engine.incumbent.raise_bound(min(least, self._floor, engine.cost))
+            engine.raise_bound(min(least, self._floor, engine.cost))
             if node and node.bound - least > _DIVE_SHARE * (engine.cost - least):
                 self._push(node)
                 node = None
@@ -93,7 +93,6 @@ class Tree:
         engine, first, bound = self._engine, self._first, node.bound
         if bound >= engine.cutoff:
             return self._close(bound)
-        self.nodes += 1
         lower, upper = self._box(node)
         for turn in itertools.count():
             result = self._solve(lower, upper)
@@ -156,7 +155,7 @@ class Tree:
         return Node(bound, node, columns, *box[:, columns])
 
     def _leaf(self, node: Node, x: Array) -> list[Node]:
-        """Settle the node's best decision, and split the rest of the box around it."""
+        """Evaluate the node's best decision, and split the rest of the box around it."""
         engine = self._engine
         least = self._open[0][0] if self._open else node.bound
         unlikely = least < node.bound > (least + engine.cost) / 2

@@ -34,10 +34,9 @@ class ExtensiveSolve:
         self._offset = float(model.cost[fixed] @ model.lower[fixed])
         self._model = replace(model, cost=np.where(fixed, 0.0, model.cost))
         self._options, self._deadline = options, deadline
-        self._start = None
         if start is not None:
-            self._start = np.append(start, np.full(len(model.cost) - len(start), np.nan))
-        self._result, self.finished = Result(Status.LIMIT, ""), False
+            start = np.append(start, np.full(len(model.cost) - len(start), np.nan))
+        self._start, self._result = start, Result(Status.LIMIT, "")
         self._background = None
         if aside or model.matrix.nnz + sum(model.matrix.shape) > SMALL_ENTRIES:
             self._background = Background(self._model, options, deadline, self._start)
@@ -67,12 +66,10 @@ class ExtensiveSolve:
             end = session.solve(self._model, deadline=self._deadline, start=self._start, watch=note)
             found = self._result.after(end, time.perf_counter() - started).incumbents
             self._result = replace(end, incumbents=found)
-        self.finished = True
 
     def poll(self) -> Result:
         """The best solution and bound so far."""
         if self._background is not None:
-            self.finished = self._background.finished
             self._result = self._background.poll()
         result, offset = self._result, self._offset
         incumbents = tuple((seconds, cost + offset) for seconds, cost in result.incumbents)

@@ -1,4 +1,7 @@
-"""Primal heuristics. A new one is a `Heuristic` in a file of its own, and a line here."""
+"""Primal heuristics, which look for better decisions and prove nothing.
+
+A new one is a `Heuristic` in a file of its own, and a line here.
+"""
 
 from neur2sp_jax.exact.heuristics.covering import Covering
 from neur2sp_jax.exact.heuristics.diving import Diving

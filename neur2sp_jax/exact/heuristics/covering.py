@@ -87,7 +87,7 @@ class Walk:
         self._x = search.best.x.copy()
         self._columns = np.flatnonzero(first.binary & (first.lower < first.upper))
         self._cost = self._problem.first_cost[self._columns]
-        self._price = abs(self._cost) + 0.01 * (abs(self._cost).mean() or 1.0)
+        self._worth = abs(self._cost) + 0.01 * (abs(self._cost).mean() or 1.0)
         self._turn = (1 - 2 * self._x[self._columns]).astype(np.float32)  # What a flip adds.
         self._flipped = np.full(len(self._columns), -np.inf)
         self._rows, self._steps = _Rows(len(self._columns)), 0
@@ -124,7 +124,7 @@ class Walk:
                 return
             near = np.flatnonzero(rows.excess[: rows.count] > _BROKEN - 1)
             changes = rows.by_column[savers, : rows.count].take(near, 1) * self._turn[savers, None]
-            harm = self._harm(near, changes) / self._price[savers]
+            harm = self._harm(near, changes) / self._worth[savers]
             self._flip(savers, np.where(self._flipped[savers] == self._steps - 1, np.inf, harm))
 
     def _mend(self, broken: Array) -> None:
@@ -134,7 +134,7 @@ class Walk:
         menders = np.flatnonzero(helps & (self._flipped < self._steps - _TABU_STEPS))
         if len(menders):
             changes = rows.by_row[broken].take(menders, 1) * self._turn[menders]
-            self._flip(menders, self._harm(broken, changes.T) / self._price[menders])
+            self._flip(menders, self._harm(broken, changes.T) / self._worth[menders])
 
     def _harm(self, chosen: Array, changes: Array) -> Array:
         """The rise in the chosen rows' weighted fines, for each of `(flips, rows)` changes."""
