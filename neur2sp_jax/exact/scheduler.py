@@ -1,4 +1,4 @@
-"""Gives a search's budget, and its spare workers, to whichever method is paying."""
+"""Shares a search's budget and its spare workers among the methods, by their recent gains."""
 
 import contextlib
 import logging

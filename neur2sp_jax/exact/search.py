@@ -144,7 +144,7 @@ def _solved_root(engine: Engine, start: Array, effort: float) -> Root:
 def polish(
     evaluator: Evaluator, scenarios: ScenarioSet, start: Evaluation, effort: float = 1.0
 ) -> Evaluation:
-    """A few steps of the cut engine. The result is never worse than `start`.
+    """A few steps of the L-shaped method. The result is never worse than `start`.
 
     With only continuous variables, a sample with few scenarios for each gets few steps. Its exact
     optimum fits the sample's noise, and on other scenarios does worse than the surrogate's.

@@ -1,4 +1,4 @@
-"""The cut engine: the subproblems, cuts, incumbent and bound that all methods share.
+"""The state of the L-shaped method that all methods share: subproblems, cuts and incumbent.
 
 Every cut comes from a solver's duals, and every incumbent has a true cost. A method may submit
 any decision, so neither a bound nor a cost depends on a network or a heuristic being right.

@@ -1,4 +1,4 @@
-"""A second master for an LP, with an estimate for each of thousands of scenarios.
+"""The multicut master of an LP, with an estimate for each of thousands of scenarios.
 
 Averaging cuts over scenarios loses their kinks, and passes must then find those again one at a
 time. This master keeps them. It proves nothing itself: its weights combine each scenario's cuts

@@ -1,4 +1,4 @@
-"""A walk for problems whose hard part is to have a recourse at all, such as network design.
+"""A weighted local search on the feasibility cuts, for problems such as network design.
 
 It stays cheaper than the best decision, and flips binaries to mend the feasibility cuts that this
 breaks. A cut that stays broken gains weight, which drives the walk out of local optima (Gao, Yao,
