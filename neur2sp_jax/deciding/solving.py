@@ -67,7 +67,7 @@ def solve(
     work_limit: float | None = EVALUATION_WORK,
     workdir: PathLike | None = None,
 ) -> Solution:
-    """Find a first-stage decision. Each of `verify`, `improve` and `certify` buys more quality.
+    """Find a first-stage decision. `verify`, `improve` and `certify` spend time on a better one.
 
     Without them no recourse problem is solved, and there is no true cost.
 
@@ -77,7 +77,7 @@ def solve(
             default is the problem's own scenarios, or else a sample of 100.
         known: Today's values, if the problem has `known` columns: a mapping, or one row of a
             table. Without `scenarios`, those then come from the history.
-        verify: Race this many candidates on the true recourse, and return the best.
+        verify: Evaluate this many candidates on the true recourse, and return the best.
         improve: Search on the true recourse for at most this many seconds, or until proved.
         patient: `False` lets that search end early once it stalls.
         certify: Also prove a bound on the optimum, and improve the decision on the way.
@@ -87,10 +87,10 @@ def solve(
         time_limit: Seconds for the whole call. Without it the surrogate's model gets 120, and
             certifying 600.
         workers: A number of processes, a Dask client or its address. The default is every core.
-        domain: Whether to keep continuous decisions in the surrogate's stored domain.
-        pieces: Rows per neuron under scenario pooling.
+        domain: Whether to keep the decision in the domain that is stored with the surrogate.
+        pieces: About how many linear pieces each neuron keeps when the scenarios are aggregated.
         gurobi_preset: `paper` solves the surrogate model with the paper's parameters.
-        work_limit: The limit on each recourse MIP behind a true cost; roughly seconds.
+        work_limit: The work limit, roughly in seconds, of each recourse MIP behind a true cost.
         workdir: Where to write a recourse problem that cannot be solved.
     """
     _check(surrogate, verify, improve, certify, time_limit, seed)
@@ -209,11 +209,11 @@ def _check(
     require_seconds(time_limit)
     require_seconds(improve, "improve")
     if improve is True:
-        raise InputError("improve is True; give a number of seconds, such as 60.")
+        raise InputError("`improve` is True; give a number of seconds, such as 60.")
     if not (isinstance(verify, numbers.Integral) and 0 <= int(verify) <= MAX_CANDIDATES):
-        raise InputError(f"verify is {verify}; give a number of candidates up to {MAX_CANDIDATES}.")
+        raise InputError(f"`verify` is {verify}; give from 0 to {MAX_CANDIDATES} candidates.")
     if not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
-        raise InputError(f"seed is {seed!r}; give an integer, 0 or more.")
+        raise InputError(f"`seed` is {seed!r}; give an integer, 0 or more.")
     if surrogate is None and not (certify or improve):
         raise InputError(
             "There is no surrogate. Fit one first, or use `improve` or `certify` without one."

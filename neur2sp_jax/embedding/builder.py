@@ -40,11 +40,10 @@ def formulate(
         lower, upper: Bounds on `x`. The MIP needs them finite.
         names: The names of `x`, for errors.
         domain: Keeps `x` where the network has data, by rows or by a penalty in the output.
-        pieces: The mean number of rows a neuron when a one-hidden-layer ICNN pools many contexts.
+        pieces: About how many linear pieces each neuron keeps when the scenarios are aggregated.
         risk: Replaces the mean. The output must then be pushed down, whatever the network.
-        near: Decisions `(K, n)`, the likeliest last, at which maxout units and a pooled `risk`
-            are made exact. The default is the best decisions in a trust region, or
-            else a spread of points within the bounds.
+        near: Decisions `(K, n)`, the likeliest last, at which maxout units and a CVaR are made
+            exact. The default is a trust region's best decisions, or else points within the bounds.
         minimised: Promises that the output is pushed down, which saves a ReLU network binaries.
         stage: Promises that `x` meets its rows. LPs then tighten a small ReLU network's constants,
             and a trust region's best decisions are sought within them.
@@ -56,7 +55,7 @@ def formulate(
             f"{expected[1]}); got {len(lower)} and {contexts.shape}."
         )
     if pieces < 1:
-        raise InputError(f"pieces is {pieces}; give a positive number.")
+        raise InputError(f"`pieces` is {pieces}; give a positive number.")
     predictor = Predictor(network, contexts, weights, as_risk(risk))
     request = RowRequest(predictor, (lower, upper), pieces, near, names, minimised)
     if stage is not None and network.kind == "relu":

@@ -36,7 +36,7 @@ class SurrogateConstraints:
 
     @property
     def error_bound(self) -> float:
-        """The most by which scenario pooling can move the optimised output from the network's."""
+        """The most by which aggregating the scenarios can move `output` from the network."""
         return self._formulation.error_bound
 
     def get_error(self) -> float:
@@ -50,7 +50,7 @@ class SurrogateConstraints:
         return float(abs(sign * variable.X - cost))
 
     def tighten(self) -> bool:
-        """Add the rows that make maxout units and a pooled `risk` exact at the model's solution.
+        """Add the cuts that make maxout units and a CVaR exact at the current solution.
 
         Returns whether any was needed. If so, optimise again.
         """
@@ -132,8 +132,9 @@ def add_surrogate(
         scenarios: A `ScenarioSet`, an `(S, d)` array or a data frame.
         domain: Whether to keep `x` in the surrogate's stored domain, if it has one. A trust
             region does that by a penalty, which `output` includes.
-        pieces: Rows per neuron under scenario pooling. At `S` or more the model is exact.
-        risk: A `CVaR` in place of the mean. Where it is pooled, see `tighten`.
+        pieces: About how many linear pieces each neuron keeps when the scenarios are aggregated.
+            At `S` or more the model is exact.
+        risk: A `CVaR` in place of the mean. On a large set it needs `tighten` to be exact.
         minimised: Promises that `output` is only pushed in the good direction, for which a ReLU
             network needs about half the binaries.
     """
@@ -143,7 +144,7 @@ def add_surrogate(
         raise InputError("Pass a Surrogate. load_surrogate(path) reads one from a file.")
     inputs = flatten(x)
     if not all(isinstance(variable, gp.Var) for variable in inputs):
-        raise InputError("x must hold gurobipy variables: an MVar, a list or a tupledict.")
+        raise InputError("`x` must hold gurobipy variables: an MVar, a list or a tupledict.")
     surrogate.require_width(len(inputs))
     model.update()
     names = model.getAttr("VarName", inputs)
@@ -216,7 +217,7 @@ def _feasibility_rows(
     terms.data *= np.where(terms.data > 0, lower[terms.indices], upper[terms.indices])
     if (terms.sum(axis=1) - rhs > _TIGHT * (abs(terms).sum(axis=1) + abs(rhs))).any():
         raise InputError(
-            "No decision within the bounds of x has a recourse in all of these scenarios, by the "
-            "surrogate's feasibility cuts. Check the scenarios, or loosen the bounds."
+            "No decision within the bounds of `x` has a recourse in all of these scenarios, by "
+            "the surrogate's feasibility cuts. Check the scenarios, or loosen the bounds."
         )
     return matrix, rhs

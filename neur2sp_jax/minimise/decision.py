@@ -27,7 +27,7 @@ from neur2sp_jax.solvers import Result, Session, SolverOptions, Status
 BRANCH_WORK = 0.3
 """The work limit on branching where something else can stand in for it; roughly seconds."""
 
-_DIVE_COARSENING = 3  # A dive solves dozens of LPs, and its rounding errs more than pooling does.
+_DIVE_COARSENING = 3  # A dive solves dozens of LPs, and its rounding errs more than the pieces do.
 _FIT_WORK = 2.0
 _FIRST_CUTS = 4  # Members at which a model is exact from the start.
 _FOCUS_ROUNDS, _FOCUS_STEPS, _FOCUS_CONTEXTS = 2, 6, 1000
@@ -159,7 +159,7 @@ def _centres(members: Array, ranked: Array) -> Array:
 def _focused(
     problem: SurrogateProblem, region: Region, pool: Array, session: Session
 ) -> SurrogateModel:
-    """The model. A pooled tail measure gets the weights that hold near the relaxation's optimum."""
+    """The model. A CVaR held by cuts gets the weights that hold near the relaxation's optimum."""
     starts = pool[:_FIRST_CUTS][::-1] if len(pool) else np.zeros((1, problem.first.size))
     starts = np.clip(starts, *region.bounds)
     if not problem.needs_cuts:

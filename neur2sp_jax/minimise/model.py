@@ -8,9 +8,9 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax._base.tolerances import ROUNDING
+from neur2sp_jax.embedding.formulations.aggregated import aggregates
 from neur2sp_jax.embedding.formulations.epigraph import Epigraph
 from neur2sp_jax.embedding.formulations.formulation import needs_cuts, network_rows
-from neur2sp_jax.embedding.formulations.pooled import pools
 from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES, Formulation, RowRequest
 from neur2sp_jax.embedding.surrogate.domain import Domain
 from neur2sp_jax.embedding.surrogate.network import Network
@@ -58,7 +58,7 @@ class SurrogateProblem:
         return cost_at(self.first_cost, self.first.convex_hessian, x)
 
     def predicted(self, x: Array) -> Array:
-        """The network's total cost at `x`, `(..., n)`, without any pooling error."""
+        """The network's total cost at `x`, `(..., n)`, without the error of aggregation."""
         return self.first_stage_cost(x) + self.predictor.value(x)
 
     def size(self, x: Array) -> float:
@@ -253,7 +253,7 @@ def _tightened(matrix: Sparse, upper: Array, first: Stage) -> tuple[Sparse, Arra
 
 def affordable(network: Network, scenarios: ScenarioSet, rng: np.random.Generator) -> ScenarioSet:
     """The set itself, or a few draws from it if the head needs a copy for each scenario."""
-    if pools(network) or network.pooling == "set" or len(scenarios) <= COPIED_SCENARIOS:
+    if aggregates(network) or network.pooling == "set" or len(scenarios) <= COPIED_SCENARIOS:
         return scenarios
     return resampled(scenarios, COPIED_SCENARIOS, rng)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import NEVER
-from neur2sp_jax.embedding.formulations.pooled import pools
+from neur2sp_jax.embedding.formulations.aggregated import aggregates
 from neur2sp_jax.embedding.formulations.trust_region import mixtures
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.minimise.local_search import PenalisedObjective
@@ -77,7 +77,7 @@ def search_near_pool(
 def ranks_moves(problem: SurrogateProblem) -> bool:
     """Whether a local search on the network has integer variables to move."""
     network = problem.predictor.network
-    return pools(network) and bool(network.reads[problem.first.integer].any())
+    return aggregates(network) and bool(network.reads[problem.first.integer].any())
 
 
 def rate(problem: SurrogateProblem, region: Region, x: Array, options: SolverOptions) -> Rated:

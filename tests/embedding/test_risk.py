@@ -74,7 +74,7 @@ def test_an_embedded_measure_keeps_its_bound_and_tightens_to_exact(kind, widths,
         assert model.NumConstrs == 0
 
 
-def test_a_set_pooled_surrogate_is_refused_with_the_remedy():
+def test_a_surrogate_of_set_means_is_refused_with_the_remedy():
     problem, surrogate = random_problem(0), surrogate_of(random_network(0, values=8))
     with pytest.raises(n2.InputError, match="recipe='fast'"):
         choose(problem, surrogate, problem.own_scenarios(), risk=CVaR(0.9))

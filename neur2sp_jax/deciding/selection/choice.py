@@ -16,7 +16,7 @@ from neur2sp_jax.minimise.region import Region, piled_up, pull_beyond
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, solve_model
 
-_NOTABLE_GAIN, _NOTABLE_POOLED_GAIN = 0.005, 0.015
+_NOTABLE_GAIN, _NOTABLE_DIVED_GAIN = 0.005, 0.015
 """The share of the predicted cost that leaving a region must promise before a note says so. Among
 the many variables that a pool's box fixes, the network's errors alone promise half a percent."""
 
@@ -154,7 +154,7 @@ def _held_back(
         if not only.any():
             return ()
     gain, column = pull_beyond(model, region, x, search.session, only)
-    if gain < (_NOTABLE_POOLED_GAIN if search.dived else _NOTABLE_GAIN):
+    if gain < (_NOTABLE_DIVED_GAIN if search.dived else _NOTABLE_GAIN):
         return ()
     name, value = first.names[column], x[column]
     return (

@@ -22,7 +22,7 @@ from neur2sp_jax.recourse.race import Race, hurried, race
 
 _POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost about this many.
 _CANDIDATE_SHARE = 0.25  # Of the time left may go to finding candidates. The race needs the rest.
-_DESCENT_WORK = {True: 5000, False: 10_000}  # With and without LP recourse.
+_DESCENT_WORK = {True: 5000, False: 10_000}  # With and without duals.
 _AFTER_DIVE, _AFTER_DESCENT = 0.35, 0.6  # Of the polish's effort, as part of its work is done.
 
 
@@ -75,7 +75,7 @@ def verify_choice(
         effort = _AFTER_DIVE if choice.search.dived else 1.0
         if starts and choice.search.searchable:
             with watch("polish"):
-                work = _DESCENT_WORK[problem.recourse.continuous]
+                work = _DESCENT_WORK[problem.recourse.has_duals]
                 descent = descend(hurried(evaluator), choice.search.model.problem, starts[0], work)
             starts[0], effort = descent.path[-1], _AFTER_DESCENT * descent.unspent
         if starts and polishes and effort:
@@ -94,7 +94,7 @@ def _polishes(problem: TwoStageProblem, choice: Choice) -> bool:
     where it doubled the time for 0.2%. A binary one without a pool had its best decisions listed.
     """
     first, dived = problem.first, choice.search.dived
-    if problem.recourse.continuous:
+    if problem.recourse.has_duals:
         return dived or len(choice.members) > 0 or not first.binary.all()
     return not (first.integer if dived else first.binary).all()
 
@@ -102,7 +102,7 @@ def _polishes(problem: TwoStageProblem, choice: Choice) -> bool:
 def _polished(
     evaluator: Evaluator, scenarios: ScenarioSet, starts: list[Evaluation], effort: float
 ) -> Evaluation:
-    if evaluator.problem.recourse.continuous:
+    if evaluator.problem.recourse.has_duals:
         return polish(evaluator, scenarios, starts[0], effort)
     chosen = starts[: max(2, _POLISHED_SOLVES // (2 * len(scenarios)))]
     polished = (polish_by_fixing(evaluator, scenarios, start) for start in chosen)

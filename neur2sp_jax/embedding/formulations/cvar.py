@@ -2,7 +2,7 @@
 
 With a variable for each scenario's cost, CVaR is Rockafellar and Uryasev's LP. Many scenarios get
 a small lower bound instead. The measure is the largest of the means under a family of weights, so
-it lies above the pooled mean under any one of them. It is convex, so it lies above its cuts.
+it lies above the aggregated mean under any one of them. It is convex, so it lies above its cuts.
 """
 
 from dataclasses import replace

@@ -7,9 +7,9 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.embedding.formulations import cvar, trust_region
+from neur2sp_jax.embedding.formulations.aggregated import EXACT_UP_TO, aggregated_rows, aggregates
 from neur2sp_jax.embedding.formulations.epigraph import Epigraph, written_out
 from neur2sp_jax.embedding.formulations.per_scenario import copied_rows
-from neur2sp_jax.embedding.formulations.pooled import EXACT_UP_TO, pooled_rows, pools
 from neur2sp_jax.embedding.formulations.rows import (
     DEFAULT_PIECES,
     Formulation,
@@ -53,7 +53,7 @@ def held_by_cuts(predictor: Predictor, pieces: int) -> bool:
 def needs_cuts(predictor: Predictor, pieces: int) -> bool:
     """Whether the model holds a tail measure from below, and not by a copy for each scenario."""
     many = len(predictor.weights) > max(pieces, EXACT_UP_TO) or bool(predictor.network.maxout)
-    return many and pools(predictor.network) and not predictor.risk.neutral
+    return many and aggregates(predictor.network) and not predictor.risk.neutral
 
 
 def _in_input_units(network: Network) -> Network:
@@ -82,10 +82,10 @@ def _cvar_rows(request: RowRequest) -> Formulation:
     return cvar.above_cuts(mean, predictor, near, weights, request.bounds)
 
 
-def _has_pooled_mean(request: RowRequest) -> bool:
+def _has_aggregated_mean(request: RowRequest) -> bool:
     predictor, network = request.predictor, request.predictor.network
     several = len(predictor.weights) > 1 or bool(network.maxout)
-    return pools(network) and several and predictor.risk.neutral
+    return aggregates(network) and several and predictor.risk.neutral
 
 
 def _mean_rows(request: RowRequest) -> Formulation:
@@ -94,7 +94,7 @@ def _mean_rows(request: RowRequest) -> Formulation:
     predictor = replace(
         predictor, contexts=predictor.contexts[likely], weights=predictor.weights[likely]
     )
-    base = pooled_rows(replace(request, predictor=predictor))
+    base = aggregated_rows(replace(request, predictor=predictor))
     if predictor.maxout is None:
         return base
     width, epigraph = base.matrix.shape[1], None
@@ -116,7 +116,7 @@ def _mean_rows(request: RowRequest) -> Formulation:
 
 FORMULATORS = (
     Formulator("CVaR by cuts", lambda asked: needs_cuts(asked.predictor, asked.pieces), _cvar_rows),
-    Formulator("pooled mean", _has_pooled_mean, _mean_rows),
+    Formulator("aggregated mean", _has_aggregated_mean, _mean_rows),
     Formulator("per scenario", lambda asked: asked.predictor.network.maxout is None, copied_rows),
 )
 """The smallest model first."""

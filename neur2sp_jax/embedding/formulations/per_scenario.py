@@ -45,7 +45,7 @@ def _distinct(network: Network, contexts: Array, weights: Array) -> tuple[Array,
         raise InputError(
             f"This head needs one copy of its {neurons} neurons for each of {len(weights):,} "
             f"scenarios, beyond the limit of {limit:,} neurons. Use at most {limit // neurons} "
-            "scenarios, a one-hidden-layer ICNN, or the recipe 'paper'."
+            "scenarios, a one-hidden-layer ICNN, or `recipe='paper'`."
         )
     return contexts, weights
 

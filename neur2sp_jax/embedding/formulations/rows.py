@@ -19,9 +19,9 @@ class Formulation:
     """`row_lower <= matrix @ [x, v] <= row_upper` for new variables `v`.
 
     `lower`, `upper` and `integer` describe `v`, and `v[output]` is the predicted cost. For an ICNN
-    that holds only while the output is pushed down, and pooling may lose up to `error_bound`.
-    Under a trust region the output includes its penalty, and `v[prediction]` is the network's
-    part. An `epigraph` gives further rows for maxout units that are held by only some of theirs.
+    that holds only while the output is pushed down, and aggregating the scenarios may lose up to
+    `error_bound`. Under a trust region the output includes its penalty, and `v[prediction]` is the
+    network's part. If maxout units are not written out in full, `epigraph` gives the other rows.
     """
 
     matrix: Sparse

@@ -50,8 +50,8 @@ class Surrogate:
             only variables that the network or a feasibility cut reads.
         scenario_range: What the training scenarios covered.
         info: How it was fitted, such as `recourse_solves` and `expected_excess`.
-        pool: Decisions, `(P, n)`, that were good for some set of scenarios.
-        feasibility: Present if training met a decision without a recourse, with what that proved.
+        pool: Good decisions, `(P, n)`, that the fit found.
+        feasibility: Feasibility cuts, if the fit met a decision without a recourse.
         first_cost: The first-stage costs, in minimising form, for which the pool was good.
         first_limits: A summary of that first stage's bounds and rows, by which a change is noticed.
     """
@@ -86,7 +86,7 @@ class Surrogate:
     def predict(self, x: Any, scenarios: Any) -> Array:
         """The estimated expected recourse objective, in the user's sign, at `x`: `(..., n)`.
 
-        A dictionary, a series, a `Solution` or a frame with a row a decision is read by name.
+        A dictionary, series, `Solution` or frame (with one decision in each row) is read by name.
         """
         if hasattr(x, "columns"):
             points = as_scenarios(x, self.names, what="x").values

@@ -28,7 +28,7 @@ class Predictor:
     def __post_init__(self) -> None:
         if self.network.pooling == "set" and not self.risk.neutral:
             raise InputError(
-                "This surrogate pools a scenario set into one expected cost (the recipe 'paper'), "
+                "This surrogate turns a scenario set into one expected cost (the recipe 'paper'), "
                 "so it has no cost for each scenario and cannot give a CVaR. Fit one with "
                 "`recipe='fast'`, or solve without a surrogate, with `improve` or `certify`."
             )

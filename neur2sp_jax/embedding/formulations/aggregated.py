@@ -16,12 +16,12 @@ EXACT_UP_TO = 16
 """Sets of at most this many scenarios keep every piece."""
 
 
-def pools(network: Network) -> bool:
+def aggregates(network: Network) -> bool:
     """Whether the model's size is the same for any number of contexts."""
     return network.kind == "icnn" and len(network.layers) == 2
 
 
-def pooled_rows(request: RowRequest) -> Formulation:
+def aggregated_rows(request: RowRequest) -> Formulation:
     """Over `[x, t, z, output]`: `t = a'x` for each neuron, and `z` above its pieces in `t`."""
     network, contexts, _ = request.predictor.network.parted(request.predictor.contexts)
     (layer, last), weights = network.layers, request.predictor.weights
