@@ -34,7 +34,7 @@ _CHOSEN_BY = 0.35  # The share of the time left that choosing may take.
 _MEAN_VALUE_WORK = 0.3
 _FURTHER = 2.0
 _TIE = 1e-4  # A later contender must win by this share, so rounding never narrows the domain.
-_OF_TERMS, _OF_MEAN = 0.01, 0.25  # An objective is near zero below these shares. See `_shares`.
+_OF_TERMS, _OF_MEAN, _OF_LOSS = 0.01, 0.25, 0.1  # An objective is near zero below these shares.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +50,6 @@ class _Excesses:
         best = min(filter(None, costs), key=lambda one: one.cost)
         amounts = [one.cost - best.cost if one else np.inf for one in costs]
         return cls(np.array(amounts), best.scale, best.size)
-
-    @property
-    def largest(self) -> float:
-        return float(self.amounts[np.isfinite(self.amounts)].max())
 
 
 def calibrate(job: Job, contenders: Sequence[Surrogate]) -> tuple[int, Quality]:
@@ -155,17 +151,15 @@ def _shares(sets: list[_Excesses]) -> list[Array]:
     """Excesses as shares of each set's best objective, unless that is near zero.
 
     If its gains and costs cancel, they are of the median objective, or of a part of those terms.
-    If it is far below the other sets', they are of a part of the mean objective. If the best
-    decisions cost next to nothing in every set, they are of what the compared decisions lose.
+    If it is far below the other sets', or below the first decision's mean loss, they are of a part
+    of that. If the best decisions cost nothing in any set, they are of the worst decisions' loss.
     """
     if not sets:
         return []
     scales, sizes = np.array([(one.scale, one.size) for one in sets]).T
-    losses = np.nan_to_num([(one.amounts[0], one.largest) for one in sets], posinf=0)
-    (own, worst), least = losses.mean(axis=0), _OF_MEAN * scales.mean()
+    losses = np.nan_to_num([one.amounts[0] for one in sets], posinf=0)
+    least = max(_OF_MEAN * scales.mean(), _OF_LOSS * losses.mean())
     if not sizes.any():
-        least = worst
-    elif scales.mean() < _OF_TERMS * own:
-        least = own
+        least = np.mean([one.amounts[np.isfinite(one.amounts)].max() for one in sets])
     usual = np.clip(np.median(scales), _OF_TERMS * sizes, sizes)
     return [one.amounts / max(one.scale, u, least) for one, u in zip(sets, usual, strict=True)]
