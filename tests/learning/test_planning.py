@@ -41,12 +41,21 @@ def test_padding_is_traded_against_compilations():
         plan_groups(CONFIGS, 1, replace(CPU, memory_gb=0.001))
 
 
-def test_an_accelerator_splits_members_only_where_one_program_cannot_serve_them():
+def test_an_accelerator_splits_members_by_batch_size_and_never_by_optimiser():
     gpu = replace(CPU, platform="gpu", memory_gb=64)
-    groups = plan_groups(CONFIGS, 20, gpu)
+    groups = plan_groups(CONFIGS, 3, gpu)
     assert sorted(g.batch_size for g in groups) == sorted({c.batch_size for c in CONFIGS.values()})
     adams = {index: replace(config, optimizer="adam") for index, config in CONFIGS.items()}
-    assert plan_groups(adams, 20, gpu) == groups
+    assert plan_groups(adams, 2000, gpu) == plan_groups(CONFIGS, 2000, gpu)
+
+
+def test_a_stack_is_split_only_as_far_as_the_memory_asks():
+    gpu, alike = replace(CPU, platform="gpu", memory_gb=64), dict.fromkeys(range(7), Config())
+    (group,) = plan_groups(alike, 20, gpu)
+    for devices, sizes in [(1, [3, 3, 1]), (2, [6, 1])]:
+        room = gigabytes(replace(group, members=(0, 1, 2)), gpu)
+        groups = plan_groups(alike, 20, replace(gpu, memory_gb=room, devices=devices))
+        assert [len(group.members) for group in groups] == sizes
 
 
 def programs(groups):

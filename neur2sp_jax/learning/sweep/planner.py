@@ -8,7 +8,7 @@ times as long each. Such members take turns in a program of one, which then serv
 them in every rung. Every program serves all three optimisers.
 """
 
-import itertools
+import bisect
 import math
 import operator
 import statistics
@@ -75,11 +75,6 @@ class Group:
         """What, beside their widths, groups must have in common to share a program."""
         return self.batch_size, self.depth
 
-    def merged(self, other: "Group") -> "Group":
-        """Both groups as one."""
-        members = tuple(sorted(self.members + other.members))
-        return replace(self, members=members, widths=Widths.holding([self.widths, other.widths]))
-
 
 def plan_groups(
     configs: Mapping[int, Config], epochs: int, work: Workload, earlier: Collection[Group] = ()
@@ -102,7 +97,8 @@ def plan_groups(
     groups: list[Group] = []
     for family, each in families.items():
         compiled = {group.widths for group in reusable if group.family == family}
-        groups += _merge(each, epochs, work) if stacked else _share(each, epochs, work, compiled)
+        for shared in _share(each, epochs, work, compiled):
+            groups += _within_memory(shared, work)
     return sorted(groups, key=lambda group: group.members)
 
 
@@ -120,12 +116,6 @@ def stacks(groups: Sequence[Group], work: Workload) -> list[Group]:
             if first.setdefault((group.family, group.widths), stack) is not stack:
                 later.append(stack)
     return [*first.values(), *later]
-
-
-def seconds(group: Group, epochs: int, work: Workload) -> float:
-    """A rough time to compile and train a group."""
-    turns = 1 if group.stacked else len(group.members)
-    return COMPILE_SECONDS + turns * epochs * _epoch_seconds(group, work)
 
 
 def gigabytes(group: Group, work: Workload) -> float:
@@ -164,27 +154,15 @@ def _weights(group: Group, work: Workload) -> tuple[int, int]:
     return first * (work.scenario_size + second), second * context + head + hidden
 
 
-def _merge(alone: Sequence[Group], epochs: int, work: Workload) -> list[Group]:
-    groups: list[Group] = []
-    for group in sorted(alone, key=lambda group: group.widths):  # Equal widths cost no padding.
-        both = groups[-1].merged(group) if groups and groups[-1].widths == group.widths else None
-        if both and gigabytes(both, work) <= work.memory_gb:
-            groups[-1] = both
-        else:
-            groups.append(group)
-
-    def saving(pair: tuple[Group, Group]) -> float:
-        both = pair[0].merged(pair[1])
-        if gigabytes(both, work) > work.memory_gb:
-            return 0.0
-        return sum(seconds(group, epochs, work) for group in pair) - seconds(both, epochs, work)
-
-    while len(groups) > 1:
-        pair = max(itertools.combinations(groups, 2), key=saving)
-        if saving(pair) <= 0:
-            break
-        groups = [group for group in groups if group not in pair] + [pair[0].merged(pair[1])]
-    return groups
+def _within_memory(group: Group, work: Workload) -> list[Group]:
+    """The group in as few parts as fit. One member alone always does."""
+    members = group.members
+    size = bisect.bisect(
+        range(1, len(members) + 1),
+        work.memory_gb,
+        key=lambda count: gigabytes(replace(group, members=members[:count]), work),
+    )
+    return [replace(group, members=members[at : at + size]) for at in range(0, len(members), size)]
 
 
 def _share(
@@ -198,7 +176,7 @@ def _share(
     }
     offers = (replace(alone[0], widths=widths) for widths in sorted(own | bounds | compiled))
     running = {
-        offer.widths: epochs * _epoch_seconds(offer, work)
+        offer.widths: epochs * _epoch_seconds(offer, work) / work.devices
         for offer in offers
         if gigabytes(offer, work) <= work.memory_gb
     }
@@ -206,11 +184,14 @@ def _share(
         room: [group for group in alone if all(map(operator.le, group.widths, room))]
         for room in running
     }
-    placed = {group: (running[group.widths] + COMPILE_SECONDS, group.widths) for group in alone}
+    # A stack pays the overhead of its steps once, however many members it has.
+    overhead = epochs * _epoch_seconds(replace(alone[0], members=()), work)
+    opening = COMPILE_SECONDS + alone[0].stacked * overhead
+    placed = {group: (running[group.widths] + opening, group.widths) for group in alone}
 
     def saving(room: Widths) -> float:
         gains = (max(placed[group][0] - running[room], 0) for group in fitting[room])
-        return sum(gains) - (0 if room in compiled else COMPILE_SECONDS)
+        return sum(gains) - (0 if room in compiled else opening)
 
     while saving(room := max(running, key=saving)) > 0:
         placed |= {group: min(placed[group], (running[room], room)) for group in fitting[room]}
