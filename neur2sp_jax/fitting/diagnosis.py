@@ -13,10 +13,10 @@ from neur2sp_jax._base.tolerances import CANCELLATION
 from neur2sp_jax.exact.extensive.form import check_size, extensive_form, require_solvable
 from neur2sp_jax.exact.extensive.solve import ExtensiveSolve
 from neur2sp_jax.fitting.job import Job, open_job
-from neur2sp_jax.fitting.labels import censoring
 from neur2sp_jax.fitting.labels.dataset import Dataset
 from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.fitting.rounds import first_labels
+from neur2sp_jax.fitting.strategies.sampled import outlier_level
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.sweep import leaderboard
@@ -47,9 +47,10 @@ class Diagnosis:
     Attributes:
         convex: Whether the recourse cost is convex on the feasible decisions, as far as tested.
         recommendation: `icnn`, `relu` or `none`. `best_model` is the better head regardless.
-        relative_errors: Validation MAE of `icnn`, `negated_icnn` and `relu`, over a constant's.
-        chords, violated_chords: Midpoints tested, and those proved to lie above their chord.
-        worst_violation: The largest excess, over the range of the costs seen.
+        relative_errors: The validation MAE of `icnn`, `negated_icnn` and `relu`, divided by that
+            of a constant.
+        chords, violated_chords: How many midpoints were tested, and how many lay above their chord.
+        worst_violation: The largest such height, as a share of the range of the costs seen.
         extensive: The sampled extensive form's `scenarios`, `seconds`, `solved` and `solver`.
     """
 
@@ -125,21 +126,15 @@ def _fit_errors(job: Job, dataset: Dataset) -> dict[str, float]:
 
     samples, labels = dataset.samples, dataset.labels
     totals = labels + job.problem.first_stage_cost(samples.decisions)
-    kept = totals <= censoring.outlier_level(totals)
+    kept = totals <= outlier_level(totals)
     labels, held_out, count = labels[kept], samples.validation[kept], int(kept.sum())
     spread = max(abs(labels - np.median(labels)).mean(), CANCELLATION * abs(labels).max())
-    constant = float(spread) or 1.0
-    errors = {}
-    for name, model, sign in (
-        ("icnn", "icnn", 1),
-        ("negated_icnn", "icnn", -1),
-        ("relu", "relu", 1),
-    ):
-        inputs = (samples.decisions[kept], samples.scenarios[kept], np.arange(count + 1))
+    inputs, errors = (samples.decisions[kept], samples.scenarios[kept], np.arange(count + 1)), {}
+    for name, sign in (("icnn", 1), ("negated_icnn", -1), ("relu", 1)):
         examples = Examples(*inputs, sign * labels, np.zeros(count, bool), held_out)
-        training = make_recipe(job.recipe, model=model, searches=0).training(job.problem, count)
-        winner = leaderboard.choose(run_sweep(examples, _CONFIGS, training).entries)
-        errors[name] = winner.validation_mae / constant
+        recipe = make_recipe(job.recipe, model=name.removeprefix("negated_"), searches=0)
+        entries = run_sweep(examples, _CONFIGS, recipe.training(job.problem, count)).entries
+        errors[name] = leaderboard.choose(entries).validation_mae / (float(spread) or 1.0)
     return errors
 
 
@@ -187,14 +182,13 @@ def _time_extensive(
 
 
 def _explain(problem: TwoStageProblem, chords: int, violated: int, errors: dict[str, float]) -> str:
-    if problem.recourse.continuous:
-        return "The recourse is an LP, so its cost is convex."
+    if problem.recourse.has_duals:
+        kind = "an LP" if problem.recourse.polyhedral else "a convex QP"
+        return f"The recourse is {kind}, so its cost is convex."
     if violated:
         concave = errors["negated_icnn"] < _CLEARLY_BETTER * errors["icnn"]
-        shape = " It looks closer to concave." if concave else ""
-        return (
-            f"The recourse cost is not convex: it lies above {violated} of {chords} chords.{shape}"
-        )
+        verdict = f"The recourse cost is not convex: it lies above {violated} of {chords} chords."
+        return f"{verdict} It looks closer to concave." if concave else verdict
     if not chords:
         return (
             "No feasible decision was found between two others, as with binaries, so a convex "
@@ -219,9 +213,8 @@ def _advise(
             "Try `solve(improve=SECONDS)`, which needs none, or more `samples` here."
         )
     reason = "it fits about as well as a ReLU network" if best == "icnn" else "it fits far better"
-    reason = (
-        reason if errors[best] <= errors["relu"] / _CLEARLY_BETTER else "its error is acceptable"
-    )
+    if errors[best] > errors["relu"] / _CLEARLY_BETTER:
+        reason = "its error is acceptable"
     return best, (
         f"Use {head}: {reason}, and the extensive form is slow. For a single scenario set, "
         "`solve(improve=SECONDS)` needs no fit and usually ends sooner."

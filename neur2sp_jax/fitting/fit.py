@@ -58,8 +58,8 @@ def fit(
     A `FitWarning` says if that is poor or unknown.
 
     Args:
-        workdir: Keeps every stage, so that a second call resumes or returns at once, and gets
-            `surrogate.npz`. Other settings in the same place are refused. `None` keeps nothing.
+        workdir: Keeps the result of every step, so that a second call resumes or returns at once.
+            It gets `surrogate.npz`, and refuses other settings later. `None` keeps nothing.
         recipe: `fast`, `paper` or a `Recipe`. The arguments from `model` to `time_limit` replace
             its fields of the same name.
         workers: A number of processes, a Dask client or its address. The default is every core.
@@ -84,7 +84,7 @@ def fit(
 
 
 def run_fit(job: Job) -> Surrogate:
-    """Run whatever stages the work directory lacks."""
+    """Run whatever steps the work directory lacks."""
     job.recipe.draw(job.problem)  # A bad search space should fail before any labelling.
     job.remember()
     with locked(job.head / "fit.lock"):

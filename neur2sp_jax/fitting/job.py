@@ -1,4 +1,4 @@
-"""What every stage of a fit shares: the problem, the settings, the workers and the clock."""
+"""What every step of a fit shares: the problem, the settings, the workers and the clock."""
 
 import contextlib
 import functools
@@ -124,7 +124,7 @@ class Job:
 
     @contextlib.contextmanager
     def stage(self, name: str, folder: Path) -> Iterator[None]:
-        """Show and time a stage whose work is kept in `folder`."""
+        """Show and time a step whose work is kept in `folder`."""
         with self.watch(name), self.ledger(name, folder), activity(_TITLES[name]):
             yield
 

@@ -1,4 +1,4 @@
-"""What a work directory's files were made from, so that old work is never passed off as current."""
+"""Records what each file of a work directory was made from, so that stale work is not reused."""
 
 import dataclasses
 import itertools

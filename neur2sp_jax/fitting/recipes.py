@@ -41,9 +41,9 @@ class Recipe:
     """How a surrogate is fitted. `RECIPES` holds `paper` and `fast`.
 
     Attributes:
-        samples: Decisions to label, each with 1 to `max_set_size` scenarios. With sets of one this
-            is the budget of labels, and the model averages over the scenarios. Where searches
-            run, `fast`'s own budget stretches or shrinks with what a label costs.
+        samples: How many decisions to label, each with 1 to `max_set_size` scenarios. Sets of one
+            give a per-scenario network. In a searched fit, the default is adapted to the time that
+            a label takes.
         rounds: Refinement rounds, each labelling near the optima of the last networks.
         label_gap, label_work: Where a recourse MIP stops when it is solved for a label.
         label_cap: Cut labels off here, as the paper's authors do for SSLP at 500. Under `paper`
@@ -53,8 +53,8 @@ class Recipe:
         halving: Successive halving. `None` turns it on unless the sweep is small and short.
         time_limit: Seconds within which the fit ends.
         searches: How many short searches on the true recourse give the anchors, the good decisions
-            that samples are drawn around. `None` means some, unless the first stage is small and
-            the recourse has integers or there are no rounds.
+            that samples are drawn around. `None` runs some, except for a small first stage with
+            integer recourse or `rounds=0`.
     """
 
     name: str

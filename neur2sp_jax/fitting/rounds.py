@@ -5,8 +5,10 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from neur2sp_jax._base.clock import Deadline, OutOfTime
-from neur2sp_jax._base.errors import InputError, TrainingError
+from neur2sp_jax._base.errors import InfeasibleError, InputError, TrainingError
 from neur2sp_jax._base.storage import read_json, write_json
 from neur2sp_jax.exact.extensive.form import require_first_stage
 from neur2sp_jax.fitting import provenance
@@ -17,12 +19,12 @@ from neur2sp_jax.fitting.sampling import infeasibility
 from neur2sp_jax.fitting.strategies import strategy_for
 from neur2sp_jax.fitting.trained import Labels, Rounds, Trained
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
+from neur2sp_jax.solvers import LinearModel, Status, solve_model
 
 FORMAT_VERSION = 1
 _EFFORT = 0.4  # Of the final sweep's epochs.
 _TRAINED_BY, _DRAWN_BY = 0.4, 0.7  # Shares of a round's time. It then labels.
 _FEWEST_LABELS = 4
-_CHECKED_SCENARIOS = 100
 
 _log = logging.getLogger(__name__)
 
@@ -117,7 +119,7 @@ def _drawn(job: Job, folder: Path, rounds: Rounds) -> Samples:
     require_first_stage(job.problem, job.evaluator.options)
     try:
         return by(schedule.essential(schedule.during(0, _DRAWN_BY)))
-    except OutOfTime:  # Without a first anchor, the later stages have no use for their time.
+    except OutOfTime:  # Without a first anchor, the later steps have no use for their time.
         return by(schedule.at(_DRAWN_BY))
 
 
@@ -127,9 +129,18 @@ def _feasibility_cuts(
     """Those `known` and those of round `number`. Raises if they leave no decision."""
     problem, deadline = job.problem, job.schedule.essential(job.schedule.during(number, 1.1))
     cuts = infeasibility.learned(job.evaluator, known, dataset, deadline)
-    if cuts is not None:
-        drawn = problem.own_scenarios() or problem.sample(job.rng(1002), _CHECKED_SCENARIOS)
-        infeasibility.require_decision(problem, cuts, drawn, job.evaluator.options, deadline)
+    if cuts is None:
+        return None
+    drawn = problem.own_scenarios() or problem.sample(job.rng(1002), count=100)
+    matrix, upper = cuts.rows(drawn)
+    region = LinearModel.of_stage(problem.first, np.zeros(problem.first.size))
+    result = solve_model(region.with_rows(matrix, upper=upper), job.evaluator.options, deadline)
+    if result.status == Status.INFEASIBLE:
+        raise InfeasibleError(
+            f"{problem.name} is infeasible: no decision has a recourse in all {len(drawn):,} "
+            "scenarios that were checked. Check the data, or use `with_slack` to let rows be "
+            "violated at a penalty."
+        )
     return cuts
 
 

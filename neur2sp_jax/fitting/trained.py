@@ -1,4 +1,4 @@
-"""What a fit has in hand: its labels, and a trained network with all that a solve needs."""
+"""The labels of a fit, and a trained network with all that a solve needs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

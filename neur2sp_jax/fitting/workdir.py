@@ -1,10 +1,13 @@
-"""The work directory: where each stage keeps its files, and what it remembers."""
+"""The work directory: where each step of a fit keeps its files, and what it remembers."""
 
+import contextlib
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import read_json, write_json
 from neur2sp_jax.embedding.surrogate.file import FILE_NAME
 from neur2sp_jax.fitting.recipes import Recipe
@@ -45,6 +48,17 @@ class Workdir:
         """A stored record, if there is one."""
         path = self.root / f"{record}.json"
         return read_json(path, record, FORMAT_VERSION) if path.is_file() else None
+
+
+@contextlib.contextmanager
+def readable(path: Path, remedy: str) -> Iterator[None]:
+    """Report content that lacks a part, or has one of another kind, as a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({error}). {remedy}") from None
 
 
 def _folder_name(name: str) -> str:

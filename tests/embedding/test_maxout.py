@@ -13,7 +13,7 @@ from neur2sp_jax.embedding import add_surrogate
 from neur2sp_jax.embedding.formulations.trust_region import trust_region
 from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
-from neur2sp_jax.fitting.labels.duals import Lagrangian, Pairs, recombined, solve_duals
+from neur2sp_jax.fitting.labels.duals import Lagrangian, recombined, solve_duals
 from neur2sp_jax.fitting.labels.maxout_units import maxout_units
 from neur2sp_jax.minimise.local_search import PenalisedObjective
 from neur2sp_jax.minimise.model import SurrogateProblem
@@ -53,7 +53,7 @@ def pairs(count, seed):
 
 
 def units(lagrangian, count=400):
-    duals = solve_duals(Pairs(lagrangian, SolverOptions(), *pairs(count, 1), NEVER))
+    duals = solve_duals(lagrangian, SolverOptions(), NEVER, pairs(count, 1))
     return maxout_units(lagrangian, duals, np.random.default_rng(0)), duals
 
 

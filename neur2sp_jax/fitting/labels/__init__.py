@@ -1,4 +1,4 @@
 """Solves the recourse at sampled decisions, and stores the costs and duals as datasets.
 
-`censoring` turns hopeless labels into floors, and `maxout_units` turns further duals into cuts.
+`duals` solves further LPs for their duals, and `maxout_units` turns those into cuts.
 """

@@ -99,11 +99,13 @@ class Dataset:
         """The recourse problems behind the data, counting equal ones each time."""
         return len(self.outcomes) + self.samples.landmark_solves
 
-    def examples(self, labels: Array, censored: Array) -> Examples:
-        """What training sees, with these labels in place of the raw ones."""
+    def examples(self, cap: float | None = None) -> Examples:
+        """What training sees. A `cap` cuts the labels off, as the paper's authors do for SSLP."""
+        labels = self.labels if cap is None else np.minimum(self.labels, cap)
         samples, outcomes = self.samples, self.outcomes
         inputs = (samples.decisions, samples.scenarios, samples.offsets)
         subgradients = (outcomes.decision_slopes, outcomes.scenario_slopes)
+        censored = np.zeros(len(labels), bool)
         return Examples(*inputs, labels, censored, samples.validation, *subgradients)
 
 

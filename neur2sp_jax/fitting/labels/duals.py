@@ -88,17 +88,6 @@ class Lagrangian:
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
-    """Row `i` of `decisions` with row `i` of `scenarios`, to be solved for their duals."""
-
-    lagrangian: Lagrangian
-    options: SolverOptions
-    decisions: Array
-    scenarios: Array
-    deadline: Deadline
-
-
-@dataclass(frozen=True, eq=False)
 class Duals:
     """The pairs that had an optimum, with their `multipliers` of the rows and then the bounds.
 
@@ -119,20 +108,20 @@ class Duals:
         return cls(decisions, scenarios, multipliers, np.mean([p.spread for p in parts], axis=0))
 
 
-def solve_duals(pairs: Pairs) -> Duals:
+def solve_duals(
+    lagrangian: Lagrangian, options: SolverOptions, deadline: Deadline, pairs: tuple[Array, Array]
+) -> Duals:
     """A pair without an optimum, or without time, is left out: it is only one cut less."""
-    lagrangian, session = pairs.lagrangian, Session(pairs.options)
+    (decisions, scenarios), session = pairs, Session(options)
     recourse, dualised = lagrangian.recourse, lagrangian.dualised
     recourse = replace(recourse, cost=recourse.cost - lagrangian.prices @ recourse.matrix[dualised])
-    data = realise(recourse, pairs.scenarios, pairs.decisions)
+    data = realise(recourse, scenarios, decisions)
     data.row_lower[:, dualised], data.row_upper[:, dualised] = -np.inf, np.inf
     solved, duals, values = [], [], []
-    for index in range(len(pairs.scenarios)):
-        if pairs.deadline.passed:
+    for index in range(len(scenarios)):
+        if deadline.passed:
             break
-        result = session.solve(
-            subproblem(recourse, data, index), deadline=pairs.deadline, duals=True
-        )
+        result = session.solve(subproblem(recourse, data, index), deadline=deadline, duals=True)
         if result.row_duals is not None and result.column_duals is not None:
             solved.append(index)
             duals.append(np.append(result.row_duals, result.column_duals))
@@ -141,7 +130,7 @@ def solve_duals(pairs: Pairs) -> Duals:
     table[:, dualised] = lagrangian.prices
     y = np.array(values or [np.zeros(len(recourse.cost))])
     spread = abs(y - y.mean(axis=0)).mean(axis=0)
-    return Duals(pairs.decisions[solved], pairs.scenarios[solved], sp.csr_array(table), spread)
+    return Duals(decisions[solved], scenarios[solved], sp.csr_array(table), spread)
 
 
 def recombined(

@@ -9,10 +9,10 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import digest
 from neur2sp_jax._base.clock import NEVER, Deadline
-from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.storage import locked, read_json, read_npz, write_json, write_npz
 from neur2sp_jax.fitting.labels.dataset import COUNTS, Dataset, Samples
+from neur2sp_jax.fitting.workdir import readable
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.failures import require_labels
 from neur2sp_jax.recourse.oracle import solve_batch
@@ -49,13 +49,8 @@ def planned(folder: Path, draw: Callable[[], Samples]) -> Samples:
 def read_samples(path: Path) -> Samples:
     """The stored samples of one round."""
     arrays: dict = read_npz(path, "samples", FORMAT_VERSION)[1]
-    try:
-        counts: dict = {name: int(arrays.get(name, 0)) for name in COUNTS}
-        return Samples(**arrays | counts)
-    except (KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} is damaged ({error}). Remove its folder to label again."
-        ) from None
+    with readable(path, "Remove its folder to label again."):
+        return Samples(**arrays | {name: int(arrays.get(name, 0)) for name in COUNTS})
 
 
 def label(
@@ -100,9 +95,11 @@ def label(
             if batches[index].deadline.passed:
                 continue
             require_labels(problem, batches[index], outcomes, evaluator.folder, evaluator.failures)
-            if relaxed and single and not recourse.continuous:
+            if relaxed and single and not recourse.has_duals:
                 outcomes = _with_relaxed_subgradients(batches[index], outcomes)
-            _write_shard(paths[index], outcomes, digests[index])
+            header = {"solvers": sorted(outcomes.solvers), "solver_calls": outcomes.solver_calls}
+            header["samples"] = digests[index]
+            write_npz(paths[index], "labels", FORMAT_VERSION, header, outcomes.arrays())
             advance(1)
     stored = list(itertools.takewhile(Path.exists, paths))
     if len(stored) < len(paths):
@@ -115,22 +112,14 @@ def label(
     return Dataset(samples.keeping(samples.owners < ends[len(stored)]), outcomes)
 
 
-def _write_shard(path: Path, outcomes: Outcomes, samples: str) -> None:
-    """Store a shard's outcomes, tied to the digest of the `samples` that they belong to."""
-    header = {"solvers": sorted(outcomes.solvers), "solver_calls": outcomes.solver_calls}
-    write_npz(path, "labels", FORMAT_VERSION, header | {"samples": samples}, outcomes.arrays())
-
-
 def _read_shard(path: Path, samples: str) -> Outcomes:
-    """Read what `_write_shard` wrote for the same samples."""
+    """A shard's outcomes, which are tied to the digest of the `samples` that they belong to."""
     header, arrays = read_npz(path, "labels", FORMAT_VERSION)
-    try:
+    with readable(path, "Remove it to label it again."):
         if header["samples"] != samples:
-            raise KeyError("it labels other samples")
+            raise ValueError("it labels other samples")
         fields: dict = arrays | {"solver_calls": header["solver_calls"]}
         return Outcomes(**fields, solvers=frozenset(header["solvers"]))
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{path} does not fit ({error}). Remove it to label it again.") from None
 
 
 def _with_relaxed_subgradients(batch: Batch, outcomes: Outcomes) -> Outcomes:

@@ -6,16 +6,15 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
-from neur2sp_jax._base.errors import InfeasibleError
 from neur2sp_jax._base.progress import activity
 from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
-from neur2sp_jax.fitting.sampling.repair import nearest
+from neur2sp_jax.fitting.sampling.sampler import nearest
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts, merge
 from neur2sp_jax.recourse.cuts.farkas import learn_cuts
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.outcomes import Batch
-from neur2sp_jax.solvers import LinearModel, Session, SolverOptions, Status, solve_model
+from neur2sp_jax.solvers import LinearModel, Session, Status
 
 MAX_CUTS = 500
 """A surrogate keeps no more, because `add_surrogate` puts them all in the user's model."""
@@ -103,25 +102,6 @@ def learned(
     with activity("Learning feasibility cuts", deadline):
         cuts = _extended(evaluator, known or _no_cuts(problem), decisions, scenarios, deadline)
         return cuts.thinned(decisions, scenarios, MAX_CUTS)
-
-
-def require_decision(
-    problem: TwoStageProblem,
-    cuts: FeasibilityCuts,
-    scenarios: ScenarioSet,
-    options: SolverOptions,
-    deadline: Deadline,
-) -> None:
-    """Raise if the cuts prove that no decision has a recourse in all of `scenarios`."""
-    matrix, upper = cuts.rows(scenarios)
-    model = LinearModel.of_stage(problem.first, np.zeros(problem.first.size))
-    result = solve_model(model.with_rows(matrix, upper=upper), options, deadline)
-    if result.status == Status.INFEASIBLE:
-        raise InfeasibleError(
-            f"{problem.name} is infeasible: no decision has a recourse in all "
-            f"{len(scenarios):,} scenarios that were checked. Check the data, or use "
-            "`with_slack` to let rows be violated at a penalty."
-        )
 
 
 def _no_cuts(problem: TwoStageProblem) -> FeasibilityCuts:

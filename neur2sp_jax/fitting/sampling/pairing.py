@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax.fitting.sampling.repair import rounded
+from neur2sp_jax.fitting.sampling.sampler import rounded
 from neur2sp_jax.fitting.sampling.searches import Anchors
 from neur2sp_jax.problem import Stage
 

@@ -48,7 +48,9 @@ def draw_regions(
     Their searched sets are `scale` times the usual size.
     """
     kinds = [_KINDS[number % len(_KINDS)] for number in range(count)]
-    factor = scale * _set_factor(problem)
+    # A scenario costs a search several times more as a MIP, and far less with no integers.
+    linear = 1.0 if problem.first.integer.any() else 2.0
+    factor = scale * (linear if problem.recourse.continuous else 0.5)
     return _regions(problem, [(*kind[:2], int(kind[2] * factor)) for kind in kinds], rng)
 
 
@@ -130,13 +132,6 @@ def _widened(
         replace(region, values=np.vstack([region.values, *[draws[home == place]] * copies]))
         for place, region in enumerate(regions)
     ]
-
-
-def _set_factor(problem: TwoStageProblem) -> float:
-    """A scenario costs a search several times more as a MIP, and far less with no integers."""
-    if not problem.recourse.continuous:
-        return 0.5
-    return 1.0 if problem.first.integer.any() else 2.0
 
 
 def _searched(

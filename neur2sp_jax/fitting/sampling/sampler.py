@@ -1,15 +1,17 @@
 """Draws feasible first-stage decisions, for any mix of variables, rows and missing bounds."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.clock import NEVER, Deadline
-from neur2sp_jax.fitting.sampling.repair import repaired, rounded
+from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax.problem import Stage
-from neur2sp_jax.solvers import SolverOptions
+from neur2sp_jax.solvers import LinearModel, Session, SolverOptions
 
 _BROAD_SHARE, _BROAD_DIMENSIONS = 0.25, 5
 _MIXED_POINTS = (2, 3, 4, 6, 12)
@@ -99,9 +101,50 @@ class DecisionSampler:
         return rng.permutation(np.vstack(chosen)[:count])
 
     def _feasible(self, points: Array, rng: np.random.Generator) -> Array:
-        width = self.high - self.low
+        """`points`, with each infeasible one projected in a randomly weighted L1 norm.
+
+        Those that the deadline leaves no time for become copies of feasible ones.
+        """
+        first, width = self.first, self.high - self.low
         scale = np.maximum(width, 1e-3 * width.mean() or 1.0)
-        return repaired(self.first, points, scale, self.options, rng, self.deadline)
+        result, feasible = points.copy(), first.feasible(points, 1e-9)
+        region = LinearModel.of_stage(first, np.zeros(first.size))
+        session = Session(replace(self.options, gap=0.1, work_limit=None))
+        for index in np.flatnonzero(~feasible):
+            weights = rng.uniform(0.5, 1.5, first.size) * scale.mean() / scale
+            deadline = self.deadline if feasible.any() else NEVER
+            if (point := nearest(session, region, points[index], weights, deadline)) is not None:
+                result[index], feasible[index] = first.snapped(point), True
+            elif deadline.passed:
+                result[~feasible] = rng.choice(result[feasible], (~feasible).sum())
+                break
+            else:
+                raise SolverError("The solver found no feasible decision. Try the other `solver`.")
+        return result
+
+
+def rounded(first: Stage, points: Array, rng: np.random.Generator) -> Array:
+    """Points within the bounds, their integers rounded at random and without bias."""
+    integers = np.floor(points + rng.random(points.shape) * (1 - 1e-9))
+    integers = np.clip(integers, np.ceil(first.lower), np.floor(first.upper))
+    return np.where(first.integer, integers, np.clip(points, first.lower, first.upper)) + 0.0
+
+
+def nearest(
+    session: Session, region: LinearModel, point: Array, weights: Array, deadline: Deadline
+) -> Array | None:
+    """The point of `region` that is nearest in a weighted L1 norm, if one is found."""
+    if deadline.passed:
+        return None
+    model = region.with_columns(np.tile(weights, 2)).with_rows(_distance(len(point)), point, point)
+    found = session.solve(model, deadline=deadline).x
+    return None if found is None else found[: len(point)]
+
+
+@functools.lru_cache(maxsize=1)
+def _distance(size: int) -> Sparse:
+    identity = sp.eye_array(size)
+    return sp.hstack([identity, -identity, identity], format="csr")
 
 
 def _mixtures(rng: np.random.Generator, count: int, points: Array) -> Array:

@@ -20,6 +20,7 @@ from neur2sp_jax.exact.search import Findings, quick_search
 from neur2sp_jax.fitting.job import Drawing, Job
 from neur2sp_jax.fitting.sampling.descent import descend
 from neur2sp_jax.fitting.sampling.regions import ScenarioGroup
+from neur2sp_jax.fitting.workdir import readable
 from neur2sp_jax.minimise.decision import Decision, instant
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
@@ -102,8 +103,8 @@ class ShortSearch:
                 solves += len(self.scenarios)
         path = sorted(starts, key=lambda start: start.cost)[:1]
         if path and proposals and proposals[0].searchable:
-            question = proposals[0].model.problem
-            descent = descend(self.evaluator, question, path[0], effort * _DESCENT_WORK)
+            work = effort * _DESCENT_WORK
+            descent = descend(self.evaluator, proposals[0].model.problem, path[0], work)
             path, solves = descent.path, solves + descent.solves
             if not descent.unspent:
                 return np.array([*(one.x for one in path[::-1][: _KEPT - len(own)]), *own]), solves
@@ -148,12 +149,8 @@ def search_regions(
     if wide and errors.keys() >= set(wide):
         raise errors[wide[0]]
     if errors:
-        first = errors[min(errors)]
-        _log.warning(
-            "The fit goes on without %d of %d searches, whose few scenarios had no optimum. "
-            "The first said: %s",
-            *(len(errors), len(regions), first),
-        )
+        lost = f"{len(errors)} of {len(regions)} searches, whose few scenarios had no optimum"
+        _log.warning("The fit goes on without %s. The first said: %s", lost, errors[min(errors)])
     return [Anchors(regions[i], *found[i]) for i in sorted(found) if len(found[i][0])]
 
 
@@ -188,9 +185,7 @@ def _write(path: Path, search: ShortSearch, decisions: Array, solves: int) -> No
 def _read(path: Path, search: ShortSearch) -> tuple[Array, int] | None:
     """A stored search, unless it was of other scenarios, as an earlier release drew them."""
     header, arrays = read_npz(path, "anchors", FORMAT_VERSION)
-    try:
+    with readable(path, "Remove it to search again."):
         if header["scenarios"] != digest(search.scenarios.values):
             return None
         return arrays["decisions"].reshape(-1, search.problem.first.size), int(header["solves"])
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} does not fit ({error}). Remove it to search again.") from None

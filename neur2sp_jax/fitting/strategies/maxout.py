@@ -1,25 +1,25 @@
 """A head with maxout units from LP duals, whose few ReLU neurons learn what those miss."""
 
 import contextlib
+import functools
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import OutOfTime
-from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import read_npz, write_npz
 from neur2sp_jax._base.tolerances import CANCELLATION, ROUNDING
 from neur2sp_jax.embedding.surrogate.file import read_part, stored_parts
 from neur2sp_jax.embedding.surrogate.maxout import Maxout
 from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
 from neur2sp_jax.fitting.job import Job, Sweep
-from neur2sp_jax.fitting.labels.duals import Duals, Lagrangian, Pairs, recombined, solve_duals
+from neur2sp_jax.fitting.labels.duals import Duals, Lagrangian, recombined, solve_duals
 from neur2sp_jax.fitting.labels.maxout_units import maxout_units, pinned_costs
 from neur2sp_jax.fitting.schedule import solve_cost
 from neur2sp_jax.fitting.trained import Labels, Trained
+from neur2sp_jax.fitting.workdir import readable
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.sweep.leaderboard import Entry
@@ -27,7 +27,7 @@ from neur2sp_jax.learning.sweep.space import Space
 
 FORMAT_VERSION = 1
 _NEURONS = 32
-_SLOPE_SHARE = 0.05  # What is left of a subgradient is mostly noise of degenerate duals.
+_SUBGRADIENT_SHARE = 0.05  # What is left of a subgradient is mostly noise of degenerate duals.
 _STREAM = 1004
 _WORK_A_SAMPLE = 3.0  # For duals, counted as by `solve_cost`.
 _PILOT = 0.12  # The share of the pairs on which each way of splitting is tried.
@@ -40,15 +40,20 @@ _DUALS_SHARE = 0.5  # Of the time until training must end.
 def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
     """The best such network, unless the recourse gives no cuts."""
     folder = sweep.folder.with_name(f"{sweep.folder.name}-maxout")
-    layer = _stored(folder / "maxout.npz")
-    if layer is None:
+    layer: Maxout | None
+    if (path := folder / "maxout.npz").exists():
+        with readable(path, "Remove its folder to train again."):
+            layer = read_part(read_npz(path, "maxout", FORMAT_VERSION)[1], "maxout", Maxout)
+    else:
         with job.stage("duals", folder):
             layer = _units(job, labels.examples, sweep)
         if layer is None:
             return []
-        write_npz(folder / "maxout.npz", "maxout", FORMAT_VERSION, {}, stored_parts(maxout=layer))
+        write_npz(path, "maxout", FORMAT_VERSION, {}, stored_parts(maxout=layer))
     rest = replace(labels, examples=_residuals(labels.examples, layer))
-    if _is_noise(rest.examples.labels, labels.examples.labels):
+    costs = labels.examples.labels
+    noise = CANCELLATION * np.ptp(costs) + ROUNDING * abs(costs).max()
+    if np.ptp(rest.examples.labels) <= noise:  # The units match every label, up to a constant.
         return [_untrained(labels, rest.examples, layer, folder)]
     configs = sweep.configs
     if not job.problem.recourse.quadratic:  # There the neurons must learn all of the curvature.
@@ -56,11 +61,6 @@ def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
         configs = {index: _narrowed(config, given) for index, config in configs.items()}
     (best,) = job.train(rest, replace(sweep, configs=configs, folder=folder))
     return [labels.trained(folder, best.entry, replace(best.network, maxout=layer))]
-
-
-def _is_noise(residuals: Array, labels: Array) -> bool:
-    """Whether the units match every label, up to a constant and the solver's tolerance."""
-    return bool(np.ptp(residuals) <= CANCELLATION * np.ptp(labels) + ROUNDING * abs(labels).max())
 
 
 def _untrained(labels: Labels, residuals: Examples, layer: Maxout, folder: Path) -> Trained:
@@ -79,19 +79,8 @@ def _untrained(labels: Labels, residuals: Examples, layer: Maxout, folder: Path)
 
 def _narrowed(config: Config, given: Space) -> Config:
     """With settings for a small remainder, except for those that the user has `given`."""
-    own: dict[str, Any] = {"hidden": _NEURONS, "slope_weight": _SLOPE_SHARE * config.slope_weight}
+    own: dict = {"hidden": _NEURONS, "slope_weight": _SUBGRADIENT_SHARE * config.slope_weight}
     return replace(config, **{name: value for name, value in own.items() if name not in given})
-
-
-def _stored(path: Path) -> Maxout | None:
-    if not path.exists():
-        return None
-    try:
-        return read_part(read_npz(path, "maxout", FORMAT_VERSION)[1], "maxout", Maxout)
-    except (KeyError, TypeError, ValueError, IndexError) as error:
-        raise InputError(
-            f"{path} is damaged ({error}). Remove its folder to train again."
-        ) from None
 
 
 def _units(job: Job, examples: Examples, sweep: Sweep) -> Maxout | None:
@@ -106,10 +95,10 @@ def _units(job: Job, examples: Examples, sweep: Sweep) -> Maxout | None:
 
     def solved(lagrangian: Lagrangian, start: int, end: int) -> list[Duals]:
         parts = [slice(at, min(at + _CHUNK, end)) for at in range(start, end, _CHUNK)]
-        options, found = job.evaluator.options, dict[int, Duals]()
-        tasks = [Pairs(lagrangian, options, pairs[0][p], pairs[1][p], deadline) for p in parts]
+        tasks, found = [(pairs[0][part], pairs[1][part]) for part in parts], dict[int, Duals]()
+        solve = functools.partial(solve_duals, lagrangian, job.evaluator.options, deadline)
         with contextlib.suppress(OutOfTime):
-            found.update(job.evaluator.workers.map(solve_duals, tasks, deadline))
+            found.update(job.evaluator.workers.map(solve, tasks, deadline))
         return [found[index] for index in sorted(found) if len(found[index].decisions)]
 
     def units(lagrangian: Lagrangian, duals: list[Duals]) -> Maxout | None:

@@ -10,7 +10,6 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.formulations.trust_region import trust_region
 from neur2sp_jax.fitting.job import ANCHOR_SHARE, Drawing, Job, Sweep
-from neur2sp_jax.fitting.labels import censoring
 from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
 from neur2sp_jax.fitting.recipes import INTEGER_SHARE
 from neur2sp_jax.fitting.sampling import infeasibility
@@ -56,8 +55,7 @@ class Searched:
 
     def examples(self, dataset: Dataset, rounds: Rounds) -> Examples:
         """No floors: these labels are all of good decisions, and their tails matter."""
-        cap = np.inf if self.job.recipe.label_cap is None else self.job.recipe.label_cap
-        return replace(censoring.cap(dataset, cap), inputs=self._linking_columns)
+        return replace(dataset.examples(self.job.recipe.label_cap), inputs=self._linking_columns)
 
     def train(self, labels: Labels, sweep: Sweep, rounds: Rounds) -> list[Trained]:
         """A network for each head that the last round kept: with maxout units, or without."""

@@ -5,7 +5,6 @@ units are in use, so that configurations of different widths can share one compi
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
@@ -188,7 +187,6 @@ class Head(nn.Module):
         chex.assert_rank([x, context], 2)
         chex.assert_equal_shape_prefix([x, context], 1)
         used, fan_in = gates.widths.hidden, x.shape[1] + gates.widths.embed3
-        activation: Callable[[jax.Array], jax.Array] = _rounded_relu if smooth else nn.relu
         z = None
         for index in range(self.depth + 1):
             features = self.width if index < self.depth else 1
@@ -200,12 +198,9 @@ class Head(nn.Module):
                 layer = PositiveLinear if self.convex else Linear
                 terms.append(layer(features, name=f"hidden_{index}")(z, used))
             output = sum(terms[1:], terms[0])
-            z = activation(output) * gates.factor(3 + index, used, (len(x), features))
+            z = jax.nn.squareplus(output, 4 * SMOOTHING**2) if smooth else nn.relu(output)
+            z *= gates.factor(3 + index, used, (len(x), features))
         return output[:, 0]
-
-
-def _rounded_relu(value: jax.Array) -> jax.Array:
-    return (value + jnp.sqrt(value**2 + 4 * SMOOTHING**2)) / 2
 
 
 class RecourseNetwork(nn.Module):
@@ -228,9 +223,7 @@ class RecourseNetwork(nn.Module):
         gates = gates or Gates(self.widths)
         chex.assert_rank(x, 2)
         chex.assert_rank(list(gates.widths), 0)
-        encoder = DeepSets(
-            self.widths, self.linear_path, self.psi1_dropout, self.tall, name="encoder"
-        )
-        context = encoder(sets, len(x), gates)
+        options = self.linear_path, self.psi1_dropout, self.tall
+        context = DeepSets(self.widths, *options, name="encoder")(sets, len(x), gates)
         head = Head(self.widths.hidden, self.depth, self.convex, name="head")
         return head(x, context, gates, smooth)

@@ -93,17 +93,13 @@ def fit_scaling(examples: Examples, robust: bool = False) -> Standardisation:
     labels = examples.labels[exact if exact.any() else train]
     centre = np.median(labels) if robust else labels.mean()
     deviation = abs(labels - centre).mean() if robust else labels.std()
+    flat = float(abs(examples.labels).max()) or _SOLVER_NOISE  # So no error of the network matters.
     return Standardisation(
         Scale.of(examples.decisions[train], examples.inputs, _LEAST_SCALE if robust else 0.0),
         Scale.of(examples.scenarios[np.repeat(train, np.diff(examples.offsets))]),
         float(centre),
-        float(max(deviation, _RESOLUTION * abs(centre))) or _flat_scale(examples),
+        float(max(deviation, _RESOLUTION * abs(centre))) or flat,
     )
-
-
-def _flat_scale(examples: Examples) -> float:
-    """For labels that are all zero: so small that the network's own error cannot matter."""
-    return float(abs(examples.labels).max()) or _SOLVER_NOISE
 
 
 def pack(examples: Examples, scaling: Standardisation) -> Packed:

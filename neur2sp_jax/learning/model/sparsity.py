@@ -16,7 +16,6 @@ from neur2sp_jax.learning.model.packing import Packed
 _SHRINK = 0.05  # Of a full Adam step: the pull to zero on a neuron with its quota of weights.
 _REVIVAL = 0.5  # Of a full step. Noise alone rarely moves Adam this far.
 _QUIET = 0.1  # The start of the scenario's nonlinear path, against its usual size.
-_PRINCIPAL_ROWS = 1000
 
 
 def shrunk(before: Any, after: Any, rate: jax.Array, quota: int) -> Any:
@@ -40,9 +39,7 @@ def from_subgradients(params: Any, data: Packed, rows: Array, quota: int, seed: 
     """
     rng, result = np.random.default_rng(seed), jax.tree.map(np.array, params)
     coder, head = result["params"]["encoder"], result["params"]["head"]
-    basis = _principal_axes(
-        data.values[rows[:_PRINCIPAL_ROWS], 0], len(head["context_0"]["kernel"])
-    )
+    basis = _principal_axes(data.values[rows[:1000], 0], len(head["context_0"]["kernel"]))
     coder["linear"]["kernel"][:] = basis
     for part in coder["psi2_0"].values():
         part *= _QUIET

@@ -5,6 +5,7 @@ any number of devices. Steps are numbered: the old one goes only once the new on
 """
 
 import contextlib
+import dataclasses
 import logging
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +19,7 @@ import orbax.checkpoint as ocp
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.sweep.epoch import State
-from neur2sp_jax.learning.sweep.leaderboard import Entry, from_records, to_records
+from neur2sp_jax.learning.sweep.leaderboard import Entry, from_records
 
 FORMAT_VERSION = 1
 
@@ -50,7 +51,7 @@ def save(folder: Path, entries: Sequence[Entry], states: Sequence[State]) -> Non
         field: np.concatenate([np.ravel(leaf).view(np.uint32) for leaf in jax.tree.leaves(parts)])
         for field, parts in zip(State._fields, zip(*states, strict=True), strict=True)
     }
-    record = {"version": FORMAT_VERSION, "members": to_records(entries)}
+    record = {"version": FORMAT_VERSION, "members": list(map(dataclasses.asdict, entries))}
     items = ocp.args.Composite(
         state=ocp.args.StandardSave(arrays), record=ocp.args.JsonSave(record)
     )
@@ -109,6 +110,4 @@ def _unpacked(bits: np.ndarray, shapes: tuple) -> tuple:
     leaves, structure = jax.tree.flatten(shapes)
     pieces = np.split(np.asarray(bits), np.cumsum([leaf.size for leaf in leaves])[:-1])
     pairs = zip(pieces, leaves, strict=True)
-    return jax.tree.unflatten(
-        structure, [p.view(leaf.dtype).reshape(leaf.shape) for p, leaf in pairs]
-    )
+    return jax.tree.unflatten(structure, [p.view(s.dtype).reshape(s.shape) for p, s in pairs])

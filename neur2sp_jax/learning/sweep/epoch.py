@@ -10,7 +10,7 @@ import optax
 
 from neur2sp_jax.learning.config import OPTIMIZERS
 from neur2sp_jax.learning.model import noise, sparsity
-from neur2sp_jax.learning.model.loss import Hyper, Minibatch, errors, gather, loss
+from neur2sp_jax.learning.model.loss import Hyper, errors, gather, loss
 from neur2sp_jax.learning.model.modules import Gates, RecourseNetwork
 from neur2sp_jax.learning.model.packing import Batches, Packed
 from neur2sp_jax.learning.sweep import runtime
@@ -68,28 +68,6 @@ def chosen_direction(
     return direction, optax.ScaleByAdamState(count, mu, nu)
 
 
-def train_step(
-    program: StaticConfig,
-    state: State,
-    hyper: Hyper,
-    batch: Minibatch,
-    step: jax.Array,
-    rate: jax.Array,
-) -> tuple[State, jax.Array]:
-    """One update at the learning rate `rate`. Also returns the batch's summed absolute error."""
-    gates = Gates(hyper.widths)
-    if program.dropout:
-        gates = Gates(hyper.widths, hyper.dropout, noise.mix(state.key, step))
-    gradient, error = jax.grad(loss, has_aux=True)(
-        state.params, program.network, batch, hyper, gates, program.huber, bool(program.quota)
-    )
-    direction, optimizer = chosen_direction(hyper.optimizer, gradient, state.optimizer)
-    params = jax.tree.map(lambda value, move: value - rate * move, state.params, direction)
-    if program.quota:
-        params = sparsity.shrunk(state.params, params, rate, program.quota)
-    return state._replace(params=params, optimizer=optimizer), error
-
-
 def train_epoch(
     program: StaticConfig,
     state: State,
@@ -102,11 +80,21 @@ def train_epoch(
     """One epoch. Returns the summed training error, and the validation error or NaN."""
 
     def update(index: jax.Array, carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-        step = clock.epoch * train.steps + index
+        """One step. It adds the batch's absolute error to the total."""
+        (state, total), step = carry, clock.epoch * train.steps + index
         progress = jnp.float32(step) / (clock.decay_epochs * jnp.float32(train.steps))
         rate = hyper.learning_rate * (1 + jnp.cos(jnp.pi * progress)) / 2
-        moved, error = train_step(program, carry[0], hyper, gather(data, train, index), step, rate)
-        return moved, carry[1] + error
+        batch, gates = gather(data, train, index), Gates(hyper.widths)
+        if program.dropout:
+            gates = Gates(hyper.widths, hyper.dropout, noise.mix(state.key, step))
+        gradient, error = jax.grad(loss, has_aux=True)(
+            state.params, program.network, batch, hyper, gates, program.huber, bool(program.quota)
+        )
+        direction, optimizer = chosen_direction(hyper.optimizer, gradient, state.optimizer)
+        params = jax.tree.map(lambda value, move: value - rate * move, state.params, direction)
+        if program.quota:
+            params = sparsity.shrunk(state.params, params, rate, program.quota)
+        return state._replace(params=params, optimizer=optimizer), total + error
 
     state, train_error = jax.lax.fori_loop(0, train.steps, update, (state, jnp.float32(0)))
 

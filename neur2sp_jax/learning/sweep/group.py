@@ -9,6 +9,7 @@ from operator import itemgetter
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.examples import Examples
@@ -90,15 +91,15 @@ class GroupRun:
         compiled = network.clone(tall=not group.stacked)
         self._program = StaticConfig(compiled, dropout, training.huber, training.quota)
         self._compiling = _COMPILING.setdefault((self._program, group.batch_size), threading.Lock())
-        devices, split, copied = runtime.shardings(len(entries))
-        filled = [*range(len(entries)), *[0] * (-len(entries) % devices)]  # Equal shards.
+        mesh = Mesh(np.array(jax.local_devices()[: len(entries)]), ("members",))
+        split, copied = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["members"], []))
+        filled = [*range(len(entries)), *[0] * (-len(entries) % mesh.size)]  # Equal shards.
         shapes = members.blank_state(network, task.inputs)
         padded = [members.resized(states[index], shapes) for index in filled]
         deviation = task.scaling.label_deviation
         hypers = [members.make_hyper(configs[index], training, deviation) for index in filled]
-        self._states, self._hypers = jax.device_put(
-            (members.stacked(padded), members.stacked(hypers)), split
-        )
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *zip(padded, hypers, strict=True))
+        self._states, self._hypers = jax.device_put(stacked, split)
         self._train = packing.make_batches(task.examples, group.batch_size, validation=False)
         held_out = packing.make_batches(task.examples, group.batch_size, validation=True)
         self._data, self._held_out = jax.device_put((task.packed, held_out), copied)
@@ -112,11 +113,9 @@ class GroupRun:
         decay = np.float32((last or training.epochs) if training.cosine else np.inf)
         clock = EpochSchedule(np.int32(self.epoch), decay, np.bool_(validate))
         batches = packing.shuffled(self._train, training.seed, self.epoch)
-        shared = self._data, batches, self._held_out, clock
+        inputs = self._hypers, self._data, batches, self._held_out, clock
         with self._compiling:  # Or two threads would both compile. Training goes on after the call.
-            self._states, sums = train_group_epoch(
-                self._program, self._states, self._hypers, *shared
-            )
+            self._states, sums = train_group_epoch(self._program, self._states, *inputs)
         self.epoch += 1
         counts = np.array([[len(held_out) - held_out.sum()], [held_out.sum()]])
         errors = np.array(jax.device_get(sums)) * self._task.scaling.label_deviation / counts

@@ -73,13 +73,8 @@ def choose(entries: Sequence[Entry], name: str | None = None) -> Entry:
     raise InputError(f"The sweep has no member {name!r}. Its leaderboard.csv lists them.")
 
 
-def to_records(entries: Iterable[Entry]) -> list[dict]:
-    """Entries as plain values."""
-    return [dataclasses.asdict(entry) for entry in entries]
-
-
 def from_records(records: Iterable[dict]) -> list[Entry]:
-    """The inverse of `to_records`."""
+    """Entries from their fields as JSON holds them."""
     return [
         Entry(**r | {"config": Config(**r["config"]), "curve": tuple(map(tuple, r["curve"]))})
         for r in records
@@ -93,7 +88,8 @@ def write_leaderboard(folder: Path, entries: Sequence[Entry]) -> None:
     write_csv(folder / "leaderboard.csv", list(rows[0]), [list(row.values()) for row in rows])
     points = [[entry.name, *point] for entry in order for point in entry.curve]
     write_csv(folder / "curves.csv", ["name", "epoch", "train_mae", "validation_mae"], points)
-    write_json(folder / FILE_NAME, "leaderboard", FORMAT_VERSION, {"members": to_records(order)})
+    records = [dataclasses.asdict(entry) for entry in order]
+    write_json(folder / FILE_NAME, "leaderboard", FORMAT_VERSION, {"members": records})
 
 
 def read_leaderboard(folder: Path) -> list[Entry]:

@@ -1,8 +1,7 @@
-"""Members' states on the host, each at its own widths, and their stacking into a group."""
+"""Members' states on the host, each at its own widths, and their padding to those of a group."""
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -89,8 +88,3 @@ def resized(tree: Any, shapes: Any) -> Any:
         return result
 
     return jax.tree.map(fit, tree, shapes)
-
-
-def stacked(trees: Sequence[Any]) -> Any:
-    """Equal trees as one, with a leading axis."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

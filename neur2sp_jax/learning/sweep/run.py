@@ -26,7 +26,6 @@ from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.learning.sweep.planner import Group, Rung, plan_groups, rungs, stacks
 
 FORMAT_VERSION = 2
-CHECKPOINT_SECONDS = 30.0
 _PATIENCE = 200  # Under halving, the last members stop after so many epochs without a new best.
 _PACED_EPOCHS = 9
 
@@ -56,7 +55,7 @@ def run_sweep(
     folder: Path | None = None,
     *,
     memory_gb: float | None = None,
-    checkpoint_seconds: float = CHECKPOINT_SECONDS,
+    checkpoint_seconds: float = 30.0,
     deadline: Deadline = NEVER,
 ) -> SweepResult:
     """Train `configs`, keyed by their numbers. With a `folder`, checkpoint there and resume.
@@ -75,31 +74,30 @@ def run_sweep(
                 del settings["cosine"], settings["huber"]  # It goes on by today's rules.
             pin_settings(path, "sweep", FORMAT_VERSION, settings)
         stop = stack.enter_context(runtime.stop_requests())
-        sweep = _Sweep(
-            Task(examples, training), configs, folder, stop, checkpoint_seconds, deadline
-        )
+        task = Task(examples, training)
+        sweep = _Sweep(task, configs, folder, stop, checkpoint_seconds, deadline)
         if any(entry.status == "running" for entry in sweep.entries.values()):
             sweep.run(memory_gb)
         entries = leaderboard.ranked(sweep.entries.values())
         if folder is not None:
             leaderboard.write_leaderboard(folder, entries)
         sweep.raise_if_stopped()
-    return SweepResult(entries, sweep.hurried, sweep.task, sweep.states)
+    return SweepResult(entries, sweep.hurried, task, sweep.states)
 
 
+@dataclass(eq=False)
 class _Sweep:
-    def __init__(
-        self,
-        task: Task,
-        configs: Mapping[int, Config],
-        folder: Path | None,
-        stop: threading.Event,
-        checkpoint_seconds: float,
-        deadline: Deadline,
-    ) -> None:
-        self._deadline, self.hurried = deadline, False
-        self.task, self._folder, self._stop, self._interval = task, folder, stop, checkpoint_seconds
-        stored = checkpoint.restore(folder, task.shapes) if folder else None
+    task: Task
+    configs: Mapping[int, Config]
+    folder: Path | None
+    stop: threading.Event
+    interval: float
+    deadline: Deadline
+    hurried: bool = False
+
+    def __post_init__(self) -> None:
+        task, configs = self.task, self.configs
+        stored = checkpoint.restore(self.folder, task.shapes) if self.folder else None
         if stored is None:
             room = Widths.holding(config.widths for config in configs.values())
             fresh = [task.initial_state(config, room) for config in configs.values()]
@@ -110,33 +108,30 @@ class _Sweep:
 
     def run(self, memory_gb: float | None) -> None:
         schedule = rungs(len(self.entries), self.task.training)
-        starts = [0] + [rung.epoch for rung in schedule[:-1]]
+        spans = list(zip(schedule, [0, *(rung.epoch for rung in schedule)], strict=False))
         work = self.task.workload(memory_gb)
-        total = sum(
-            r.members * (r.epoch - start) for r, start in zip(schedule, starts, strict=True)
-        )
+        total = sum(rung.members * (rung.epoch - start) for rung, start in spans)
         done = sum(entry.epochs for entry in self.entries.values())
         planned: list[Group] = []
-        with progress_bar("Training", total, done, self._deadline) as advance:
-            for rung, start in zip(schedule, starts, strict=True):
+        with progress_bar("Training", total, done, self.deadline) as advance:
+            for rung, start in spans:
                 groups = plan_groups(self._admit(rung, start), rung.epoch - start, work, planned)
                 planned += groups
                 queue = stacks(groups, work)
                 self._train_all(queue, runtime.threads(queue, work), rung, advance)
-                if self._stop.is_set():
+                if self.stop.is_set():
                     self._save()
                     self.raise_if_stopped()
         for index, entry in self.entries.items():
             if entry.status == "running":
-                self.entries[index] = replace(
-                    entry, status="finished" if entry.curve else "stopped"
-                )
+                status = "finished" if entry.curve else "stopped"
+                self.entries[index] = replace(entry, status=status)
         self._save()
 
     def raise_if_stopped(self) -> None:
-        if self._stop.is_set():
-            saved = f" Progress is saved in {self._folder}; run the same command to resume."
-            raise Interrupted(f"Training was stopped by a signal.{saved if self._folder else ''}")
+        if self.stop.is_set():
+            saved = f" Progress is saved in {self.folder}; run the same command to resume."
+            raise Interrupted(f"Training was stopped by a signal.{saved if self.folder else ''}")
 
     def _admit(self, rung: Rung, start: int) -> dict[int, Config]:
         """Stop all but the rung's members. Only what was known at `start` counts, so a resumed
@@ -169,7 +164,7 @@ class _Sweep:
                 for future in as_completed([executor.submit(train, stack) for stack in queue]):
                     future.result()
             except BaseException:
-                self._stop.set()
+                self.stop.set()
                 raise
 
     def _train(self, group: Group, rung: Rung, advance: Advance, *, alone: bool) -> None:
@@ -182,9 +177,9 @@ class _Sweep:
 
         # After a change of devices or memory, a group can hold members at different epochs.
         while waiting := [self.entries[i] for i in group.members if unfinished(self.entries[i])]:
-            if self._stop.is_set():
+            if self.stop.is_set():
                 return
-            if self._deadline.passed and any(entry.curve for entry in self.entries.values()):
+            if self.deadline.passed and any(entry.curve for entry in self.entries.values()):
                 self.hurried = True
                 return
             entries = [
@@ -195,7 +190,7 @@ class _Sweep:
             states = [self.states[entry.index] for entry in entries]
             run = GroupRun(self.task, group, entries, states, waiting[0].epochs)
             durations: list[float] = []
-            while any(map(unfinished, run.entries)) and not self._stop.is_set():
+            while any(map(unfinished, run.entries)) and not self.stop.is_set():
                 last = min(training.epochs, run.epoch + self._epochs_left(durations))
                 due = (run.epoch + 1) % training.validate_every == 0
                 started = time.monotonic()
@@ -207,20 +202,20 @@ class _Sweep:
                 if not alone or self._save_due:  # Another thread may be the one that saves.
                     self._absorb(run)
                 if run.epoch == last < training.epochs:
-                    self._deadline, self.hurried = Deadline.after(0), True
+                    self.deadline, self.hurried = Deadline.after(0), True
                     break
             self._absorb(run)
 
     def _epochs_left(self, durations: list[float]) -> int:
         """How many more epochs fit before the deadline. The first one also compiled."""
         pace = statistics.median(durations[1:][-_PACED_EPOCHS:] or [0.0])
-        if self._deadline.left > pace * self.task.training.epochs:
+        if self.deadline.left > pace * self.task.training.epochs:
             return self.task.training.epochs
-        return max(1, int(self._deadline.left / pace)) if pace else 1
+        return max(1, int(self.deadline.left / pace)) if pace else 1
 
     @property
     def _save_due(self) -> bool:
-        return time.monotonic() - self._saved > self._interval
+        return time.monotonic() - self._saved > self.interval
 
     def _absorb(self, run: GroupRun) -> None:
         """Take a run's progress in, and save a checkpoint if one is due."""
@@ -232,6 +227,6 @@ class _Sweep:
                 self._save()
 
     def _save(self) -> None:
-        if self._folder is not None:
-            checkpoint.save(self._folder, list(self.entries.values()), list(self.states.values()))
+        if self.folder is not None:
+            checkpoint.save(self.folder, list(self.entries.values()), list(self.states.values()))
         self._saved = time.monotonic()

@@ -9,13 +9,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.machine import available_memory
 from neur2sp_jax.learning.sweep.planner import Group, Workload, gigabytes
-
-DEFAULT_MEMORY_GB = 2.0
 
 _USABLE = 0.8  # Of the memory that JAX reserves, which is 75% of a GPU unless it is told otherwise.
 _HOST_SHARE = 0.5  # Of a small container's memory. The rest is for JAX itself and for the labels.
@@ -45,7 +42,7 @@ def workload(
     """Such data on the local devices. Memory defaults to most of an accelerator's, or to 2 GB."""
     if memory_gb is None:
         limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-        on_host = min(DEFAULT_MEMORY_GB, _HOST_SHARE * available_memory() / 2**30)
+        on_host = min(2.0, _HOST_SHARE * available_memory() / 2**30)
         memory_gb = _USABLE * limit / 2**30 if limit else on_host
     if not memory_gb > 0:
         raise InputError(f"`memory_gb` is {memory_gb}; give a positive number of gigabytes.")
@@ -72,14 +69,6 @@ def threads(stacks: Sequence[Group], work: Workload) -> int:
     sizes = sorted((gigabytes(stack, work) for stack in stacks), reverse=True)
     fitting = int((np.cumsum(sizes) <= work.memory_gb).sum())
     return max(1, min(loky.cpu_count(), fitting, _MOST_THREADS))
-
-
-def shardings(members: int) -> tuple[int, NamedSharding, NamedSharding]:
-    """The devices that a group uses, how its members split over them, and how data is copied."""
-    devices = jax.local_devices()[:members]
-    mesh = Mesh(np.array(devices), ("members",))
-    split, copied = (NamedSharding(mesh, s) for s in (PartitionSpec("members"), PartitionSpec()))
-    return len(devices), split, copied
 
 
 @contextlib.contextmanager

@@ -63,12 +63,12 @@ def _draw(name: str, rule: Any, rng: np.random.Generator) -> Any:
     if not isinstance(rule, Mapping):
         return rule
     try:
-        (law,) = set(rule) - {"zero"}
-        low, high = map(float, rule[law])
-        if law not in ("uniform", "log_uniform") or low > high:
+        (kind,) = set(rule) - {"zero"}
+        low, high = map(float, rule[kind])
+        if kind not in ("uniform", "log_uniform") or low > high:
             raise ValueError
         value = low + position * (high - low)
-        if law == "log_uniform":
+        if kind == "log_uniform":
             value = math.exp(math.log(low) + position * (math.log(high) - math.log(low)))
         value = 0.0 if coin < float(rule.get("zero", 0)) else value
     except (KeyError, TypeError, ValueError):
