@@ -153,3 +153,12 @@ def test_a_fit_that_was_told_not_to_search_does_not_stand_for_the_default(tmp_pa
     claim(shop(HISTORY), tmp_path, rounds=1, searches=0)
     with pytest.raises(n2.InputError, match="searches was 0"):
         claim(shop(HISTORY), tmp_path, rounds=1)
+
+
+def test_a_fit_is_the_same_under_any_risk_and_so_is_reused(tmp_path):
+    neutral = shop(HISTORY[:50])
+    cautious = replace(neutral, risk=n2.CVaR(0.9))
+    stored, fresh = fit(neutral, tmp_path, rounds=1), fit(cautious, rounds=1)
+    assert np.array_equal(stored.pool, fresh.pool)
+    assert stored.info["expected_excess"] == fresh.info["expected_excess"]
+    assert fit(cautious, tmp_path, rounds=1).info == stored.info
