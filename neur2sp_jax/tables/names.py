@@ -51,11 +51,10 @@ class NameMatcher:
         """How many different names the cells spell."""
         return len(set(map(self.find, set(cells))) - {None})
 
-
-def suggestion(word: str, choices: Sequence[str]) -> str:
-    """A question that offers the nearest of `choices`, or nothing if none is near."""
-    near = difflib.get_close_matches(word[:200], [choice[:200] for choice in choices], 1)
-    return f" (is it {near[0]!r}?)" if near else ""
+    def suggestion(self, word: str) -> str:
+        """A question that offers the nearest name, or nothing if none is near."""
+        near = difflib.get_close_matches(word[:200], [name[:200] for name in self.names], 1)
+        return f" (is it {near[0]!r}?)" if near else ""
 
 
 def ignored_titles(ignore: Any, names: Sequence[str]) -> frozenset[str]:
@@ -63,7 +62,7 @@ def ignored_titles(ignore: Any, names: Sequence[str]) -> frozenset[str]:
     if ignore is None:
         return frozenset()
     if not isinstance(ignore, Iterable):
-        raise InputError(f"ignore is {ignore!r}. Give a list of column titles.")
+        raise InputError(f"`ignore` is {ignore!r}. Give a list of column titles.")
     titles = [str(t).strip() for t in (ignore.split(",") if isinstance(ignore, str) else ignore)]
     for title in titles:
         if title in names:

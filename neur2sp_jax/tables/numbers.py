@@ -3,10 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
-
-from neur2sp_jax._base.errors import InputError
+from typing import TypeAlias
 
 DECIMALS = ("point", "comma")
 
@@ -25,17 +22,8 @@ _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2019": "'", "\u00a0": " ", "\u202
 _LOOKALIKES |= {0xFEE0 + ord(mark): mark for mark in "0123456789.,+-%"}  # Their full-width forms.
 
 
-class Cell(NamedTuple):
-    """A table cell. `percent` allows a trailing percent sign."""
-
-    text: str
-    row: int
-    column: str
-    percent: bool = False
-
-
 def spelled(text: str, decimal: str, percent: bool = False) -> float | None:
-    """The finite number that `text` is under one convention, or `None`."""
+    """The finite number that `text` is under one convention, or `None`. `percent` allows `25%`."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_LOOKALIKES)
     scale = 100 if percent and text.endswith("%") else 1
@@ -58,42 +46,3 @@ def as_text(entry: Entry) -> str:
     if isinstance(entry, str):
         return entry
     return "" if math.isnan(entry) else repr(float(entry)).removesuffix(".0")
-
-
-def parse_cells(
-    cells: Sequence[Cell], where: str, separator: str, decimal: str | None
-) -> list[float]:
-    """Read all cells under the one convention that fits them all, and never guess between two."""
-
-    def error(cell: Cell, problem: str) -> InputError:
-        return InputError(f"{where}, row {cell.row}, column {cell.column}: {problem}")
-
-    if decimal is None and separator == "," and not any("," in cell.text for cell in cells):
-        decimal = "point"
-    readings = {
-        name: [spelled(cell.text, name, cell.percent) for cell in cells]
-        for name in ([decimal] if decimal else DECIMALS)
-    }
-    complete = [values for values in readings.values() if None not in values]
-    if len(complete) == 2 and complete[0] != complete[1]:
-        cell, point, comma = next(t for t in zip(cells, *complete, strict=True) if t[1] != t[2])
-        raise error(
-            cell,
-            f"{cell.text!r} is ambiguous: it could be {point:g} or {comma:g}. "
-            "Say which with `decimal='point'` or `decimal='comma'`.",
-        )
-    if complete:
-        return complete[0]  # type: ignore[return-value]
-    closest = min(readings, key=lambda name: readings[name].count(None))
-    cell = cells[readings[closest].index(None)]
-    if not cell.text:
-        raise error(cell, "the cell is empty. Fill it in, or delete the row.")
-    if cell.text.startswith("="):
-        raise error(
-            cell, "the formula has no saved result. Open the file in a spreadsheet and save it."
-        )
-    if is_number(cell.text) and "%" not in cell.text:
-        raise error(
-            cell, f"{cell.text!r} does not use the decimal {closest} as others do. Use one."
-        )
-    raise error(cell, f"{cell.text[:40]!r} is not a finite number. Replace it with one.")

@@ -115,18 +115,15 @@ def _write_parquet(path: PathLike, header: Sequence[str], rows: Rows) -> None:
     arrow, parquet = library("pyarrow", path), library("pyarrow.parquet", path)
     groups = _groups(rows, len(header))
     first = next(groups, [()] * len(header))
-    # Whole numbers in the first rows may have fractions below them, unless they number the rows.
-    kinds: list[type] = [
-        str if any(isinstance(c, str) for c in cells) else float for cells in first
-    ]
+    # Integers in the first rows may have fractions below them, unless they number the rows.
+    kinds = ["string" if any(isinstance(c, str) for c in cells) else "double" for cells in first]
     if len(header) > 1 and all(type(cell) is int for cell in first[0]):
-        kinds[0] = int
-    types = {str: arrow.string(), float: arrow.float64(), int: arrow.int64()}
-    schema = arrow.schema((title, types[kind]) for title, kind in zip(header, kinds, strict=True))
+        kinds[0] = "int64"
+    schema = arrow.schema(zip(header, kinds, strict=True))
     with atomic_file(path) as stream, parquet.ParquetWriter(stream, schema) as writer:
         for group in itertools.chain([first], groups):
             columns = [
-                [str(cell) if kind is str and cell is not None else cell for cell in cells]
+                [str(cell) if kind == "string" and cell is not None else cell for cell in cells]
                 for kind, cells in zip(kinds, group, strict=True)
             ]
             writer.write_table(arrow.Table.from_arrays(columns, schema=schema))

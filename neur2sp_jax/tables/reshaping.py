@@ -7,16 +7,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.tables.dates import date_column
-from neur2sp_jax.tables.names import (
-    LABEL,
-    NOTE,
-    PROBABILITY,
-    SCENARIO,
-    VALUE,
-    NameMatcher,
-    folded,
-    suggestion,
-)
+from neur2sp_jax.tables.names import LABEL, NOTE, PROBABILITY, SCENARIO, VALUE, NameMatcher, folded
 from neur2sp_jax.tables.table import Table
 
 
@@ -81,7 +72,7 @@ def _slots(table: Table, place: int, matcher: NameMatcher) -> tuple[list[str], A
             raise table.error(
                 table.rows[texts.index(text)],
                 f"{text[:60]!r} is not a random value of this problem"
-                f"{suggestion(text, matcher.names)}. Correct it, or list it in `ignore`.",
+                f"{matcher.suggestion(text)}. Correct it, or list it in `ignore`.",
             )
         found[text] = slot
     return titles, np.array([found[text] for text in texts], int)
@@ -133,15 +124,12 @@ def _pivoted(
     _, starts, sizes = np.unique(owners, return_index=True, return_counts=True)
     for owner in np.flatnonzero(sizes < len(titles))[:1]:
         slot = np.setdiff1d(np.arange(len(titles)), slots[owners == owner])[0]
-        raise table.error(
-            table.rows[starts[owner]],
-            f"the scenario {labels[starts[owner]]!r} has no row for {titles[slot]!r}. Add one.",
-        )
+        message = f"the scenario {labels[starts[owner]]!r} has no row for {titles[slot]!r}."
+        raise table.error(table.rows[starts[owner]], f"{message} Add one.")
     wide, weights = cells[firsts, 0].reshape(len(order), -1), cells[starts, 1:]
     for row, _ in np.argwhere(cells[:, 1:] != weights[owners])[:1]:
-        raise table.error(
-            table.rows[row], f"the scenario {labels[row]!r} has two probabilities. Give it one."
-        )
+        message = f"the scenario {labels[row]!r} has two probabilities. Give it one."
+        raise table.error(table.rows[row], message)
     spare = (place for place in range(len(table.titles)) if place not in places)
     _, dates = date_column({place: table.where(starts).texts(place) for place in spare})
     index = [np.array(texts, object) for texts in (list(order), dates) if texts]

@@ -20,7 +20,6 @@ from neur2sp_jax.tables.names import (
     NameMatcher,
     folded,
     ignored_titles,
-    suggestion,
 )
 from neur2sp_jax.tables.numbers import DECIMALS, spelled
 from neur2sp_jax.tables.reshaping import as_wide, unknown_column
@@ -173,7 +172,7 @@ def _columns(table: Table, matcher: NameMatcher) -> tuple[list[int], int | None,
             table.header,
             f"the header lacks the column {missing[0]!r}"
             + (f" and {len(missing) - 1} more" if len(missing) > 1 else "")
-            + suggestion(missing[0], [table.titles[place] for place in others])
+            + NameMatcher([table.titles[place] for place in others]).suggestion(missing[0])
             + ". Take the titles from `problem.input_names`.",
         )
     for place in others:
@@ -188,13 +187,8 @@ def _labels(table: Table, texts: dict[int, list[str]], dated: int | None) -> tup
 
     def merit(place: int) -> tuple[int, ...]:
         distinct = len(set(texts[place]) - {""})
-        return (
-            place in stated,
-            distinct,
-            not table.has_numbers(place),
-            place in known,
-            place == dated,
-        )
+        worded = not table.has_numbers(place)
+        return place in stated, distinct, worded, place in known, place == dated
 
     best = max((p for p in texts if p not in notes and any(texts[p])), key=merit, default=None)
     if best is None:

@@ -4,13 +4,14 @@ import contextlib
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.tables.names import LABEL, NameMatcher, folded
-from neur2sp_jax.tables.numbers import DECIMALS, Cell, as_text, is_number, parse_cells
+from neur2sp_jax.tables.numbers import DECIMALS, as_text, is_number, spelled
 
 _PLAIN = re.compile(r"[0-9eE.+-]*")
 _TRUTH = {"true": "1", "false": "0"}
@@ -39,9 +40,10 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def error(self, row: int | None, message: str) -> InputError:
-        """An error that names the source and a row number."""
-        return InputError(f"{self.source}{'' if row is None else f', row {row}'}: {message}")
+    def error(self, row: int | None, message: str, column: str | None = None) -> InputError:
+        """An error that names the source, and any row number and column title."""
+        where = self.source if row is None else f"{self.source}, row {row}"
+        return InputError(f"{where}{'' if column is None else f', column {column}'}: {message}")
 
     def titled(self, words: Sequence[str]) -> list[int]:
         """The columns with one of these folded titles, in the order of `words`."""
@@ -100,7 +102,7 @@ class Table:
     ) -> Array:
         """These columns as finite numbers, `(rows, places)`. Column `percent` may hold `25%`."""
         if decimal not in (None, *DECIMALS):
-            raise InputError(f"decimal is {decimal!r}. Choose 'point' or 'comma'.")
+            raise InputError(f"`decimal` is {decimal!r}. Choose 'point' or 'comma'.")
         cells = np.column_stack([self.columns[place] for place in places])
         written = np.zeros(cells.shape, bool)
         if cells.dtype == object:
@@ -108,28 +110,50 @@ class Table:
         values = np.where(written, 0.0, cells).astype(float)
         for row, column in np.argwhere(~np.isfinite(values))[:1]:
             what = "is empty" if np.isnan(values[row, column]) else "is not a finite number"
-            raise InputError(
-                f"{self.source}, row {self.rows[row]}, column {self.titles[places[column]]}: the "
-                f"cell {what}. Put a number there, or delete the row."
-            )
+            message = f"the cell {what}. Put a number there, or delete the row."
+            raise self.error(self.rows[row], message, self.titles[places[column]])
         texts = cells[written].tolist()
         if any(text.lower() in _TRUTH for text in set(texts) if len(text) <= len("false")):
             texts = [_TRUTH.get(text.lower(), text) for text in texts]
-        pointed = decimal == "point" or (decimal is None and self.separator == ",")
-        parsed = _plain_numbers(texts) if pointed or not texts else None
-        if parsed is None:
-            rows, columns = np.nonzero(written)
-            sites = zip(texts, self.rows[rows].tolist(), np.take(places, columns), strict=True)
-            found = [Cell(text, row, self.titles[p], p == percent) for text, row, p in sites]
-            parsed = np.array(parse_cells(found, self.source, self.separator, decimal))
-        values[written] = parsed
+        if decimal is None and self.separator == "," and "," not in "".join(texts):
+            decimal = "point"
+        rows, columns = np.nonzero(written)
+        values[written] = self._parsed(texts, rows, np.take(places, columns), decimal, percent)
         return values
 
+    def _parsed(
+        self, texts: list[str], rows: Array, places: Array, decimal: str | None, percent: int | None
+    ) -> Any:
+        """Read all cells under the one convention that fits them, and never guess between two."""
+        if decimal == "point" and _PLAIN.fullmatch("".join(texts)):
+            with contextlib.suppress(ValueError):  # numpy reads such cells many times faster.
+                if np.isfinite(values := np.array(texts, float)).all():
+                    return values
+        readings = {
+            name: [spelled(t, name, p == percent) for t, p in zip(texts, places, strict=True)]
+            for name in ([decimal] if decimal else DECIMALS)
+        }
+        closest = min(readings, key=lambda name: readings[name].count(None))
+        complete = [numbers for numbers in readings.values() if None not in numbers]
+        if complete and complete[0] == complete[-1]:
+            return complete[0]
+        if complete:
+            at = int(np.not_equal(*complete).argmax())
+            fault = (
+                f"{texts[at]!r} is ambiguous: it could be {complete[0][at]:g} or "
+                f"{complete[1][at]:g}. Say which with `decimal='point'` or `decimal='comma'`."
+            )
+        else:
+            fault = _fault(texts[at := readings[closest].index(None)], closest)
+        raise self.error(self.rows[rows[at]], fault, self.titles[places[at]])
 
-def _plain_numbers(texts: list[str]) -> Array | None:
-    """Cells as programs write them, which numpy reads many times faster than `parse_cells`."""
-    with contextlib.suppress(ValueError):
-        if _PLAIN.fullmatch("".join(texts)):
-            values = np.array(texts, float)
-            return values if np.isfinite(values).all() else None
-    return None
+
+def _fault(text: str, decimal: str) -> str:
+    """Why a cell is no number under the convention of the others, and what to do."""
+    if not text:
+        return "the cell is empty. Fill it in, or delete the row."
+    if text.startswith("="):
+        return "the formula has no saved result. Open the file in a spreadsheet and save it."
+    if is_number(text) and "%" not in text:
+        return f"{text!r} does not use the decimal {decimal} as others do. Use one."
+    return f"{text[:40]!r} is not a finite number. Replace it with one."

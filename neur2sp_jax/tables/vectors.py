@@ -1,7 +1,8 @@
 """One number for each first-stage variable, such as a decision or costs, matched by name."""
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,15 +12,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array, as_floats
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.text import decode, read_bytes, suffix
-from neur2sp_jax.tables.names import (
-    LABEL,
-    NAME,
-    VALUE,
-    NameMatcher,
-    folded,
-    ignored_titles,
-    suggestion,
-)
+from neur2sp_jax.tables.names import LABEL, NAME, VALUE, NameMatcher, folded, ignored_titles
 from neur2sp_jax.tables.sources.files import is_path, open_array, open_table, split_sheet
 from neur2sp_jax.tables.sources.objects import as_column, as_table, is_series, series_column
 from neur2sp_jax.tables.table import Table
@@ -64,28 +57,26 @@ def named_vector(
     ignored |= set(map(folded, others)) - set(map(folded, names))
     if is_path(given):
         what, given = str(given), _from_file(given, matcher)
-    table = given if isinstance(given, Table) else _from_object(given, what)
+    table = _from_object(given, what)
     if table is None:
         return as_floats(given, what, forms=subject.forms)
     table = table.without(ignored, matcher)
     place = _name_column(table, matcher)
-    labels, rows, values = (
-        _across(table, matcher, decimal)
-        if place is None
-        else _down(table, place, decimal, ignored, titles)
-    )
+    if place is None:
+        labels, values = _across(table, matcher, decimal)
+    else:
+        table = table.where(np.array([folded(t) not in ignored for t in table.texts(place)], bool))
+        labels, values = table.texts(place), _down(table, place, decimal, titles)
     result = np.full(len(names), np.nan)
-    for label, row, value in zip(labels, rows, values, strict=True):
+    for at, label in enumerate(labels):
         index = matcher.find(label)
-        where = table.source if row is None else f"{table.source}, row {row}, column name"
+        row, column = (None, None) if place is None else (table.rows[at], "name")
         if index is None:
-            raise InputError(
-                f"{where}: {label[:60]!r} is not a {subject.member}"
-                f"{suggestion(label, names)}. Check its spelling."
-            )
+            message = f"{label[:60]!r} is not a {subject.member}{matcher.suggestion(label)}."
+            raise table.error(row, f"{message} Check its spelling.", column)
         if not np.isnan(result[index]):
-            raise InputError(f"{where}: {label!r} appears twice. Keep one.")
-        result[index] = value
+            raise table.error(row, f"{label!r} appears twice. Keep one.", column)
+        result[index] = values[at]
     missing = np.isnan(result)
     if defaults is None and missing.any():
         raise InputError(
@@ -106,11 +97,9 @@ def _name_column(table: Table, matcher: NameMatcher) -> int | None:
     return place
 
 
-def _across(
-    table: Table, matcher: NameMatcher, decimal: str | None
-) -> tuple[list[str], list[int | None], Array]:
+def _across(table: Table, matcher: NameMatcher, decimal: str | None) -> tuple[list[str], Array]:
     if not table.titles:
-        return [], [], np.zeros(0)
+        return [], np.zeros(0)
     if not matcher.count(table.titles) and table.header is not None:
         raise table.error(table.header, "expected a table with the columns 'name' and 'value'.")
     if len(table) != 1:
@@ -121,14 +110,10 @@ def _across(
         for place, title in enumerate(table.titles)
         if matcher.find(title) is not None or not table.is_label(place)
     ] or [0]
-    labels = [table.titles[place] for place in places]
-    return labels, [None] * len(places), table.numbers(places, decimal)[0]
+    return [table.titles[place] for place in places], table.numbers(places, decimal)[0]
 
 
-def _down(
-    table: Table, place: int, decimal: str | None, ignored: Collection[str], titles: Sequence[str]
-) -> tuple[list[str], list[int | None], Array]:
-    table = table.where(np.array([folded(t) not in ignored for t in table.texts(place)], bool))
+def _down(table: Table, place: int, decimal: str | None, titles: Sequence[str]) -> Array:
     others = [p for p in range(table.index, len(table.titles)) if p != place]
     values = [p for p in table.titled(titles) if p in others][:1]
     values = values or [p for p in others if not table.is_label(p)]
@@ -141,22 +126,17 @@ def _down(
         )
     if table.header is not None and not len(table):
         raise table.error(table.header, "there is no row below this header. Add the values.")
-    for label, cell in zip(table.texts(place), table.texts(values[0]), strict=True):
+    for row, label, cell in zip(table.rows, *map(table.texts, (place, *values)), strict=True):
         if not cell:
-            row = table.rows[table.texts(place).index(label)]
-            raise InputError(
-                f"{table.source}, row {row}, column {table.titles[values[0]]}: the cell is empty. "
-                f"Put a number there for {label[:60]!r}."
-            )
-    return table.texts(place), table.rows.tolist(), table.numbers(values, decimal)[:, 0]
+            message = f"the cell is empty. Put a number there for {label[:60]!r}."
+            raise table.error(row, message, table.titles[values[0]])
+    return table.numbers(values, decimal)[:, 0]
 
 
 def _from_object(given: Any, what: str) -> Table | None:
     if is_series(given):
         pairs = series_column(given, "value", what)
-        if pairs.index != 1:
-            return pairs if pairs.index else None
-        return replace(pairs, titles=_PAIR)
+        return replace(pairs, titles=_PAIR) if pairs.index == 1 else as_table(given, what)
     if isinstance(given, Mapping):
         if hasattr(given.get("x"), "__len__") and "names" in given:
             return _pairs(given["names"], given["x"], what)
@@ -188,12 +168,10 @@ def _from_file(path: Any, matcher: NameMatcher) -> Any:
 
 def _from_json(path: Path, text: str, matcher: NameMatcher) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for key, value in pairs:
-            if key in found:
+        for key, count in Counter(key for key, _ in pairs).items():
+            if count > 1:
                 raise ValueError(f"{key!r} appears twice")
-            found[key] = value
-        return found
+        return dict(pairs)
 
     try:
         content = json.loads(text, object_pairs_hook=unique)

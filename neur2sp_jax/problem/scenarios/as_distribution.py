@@ -13,7 +13,7 @@ from neur2sp_jax._base.arrays import Array, as_floats
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.problem.scenarios.distributions import Discrete, Distribution, Independent
 from neur2sp_jax.problem.scenarios.sets import TABLE_FORMS, ScenarioSet, as_scenarios, find_table
-from neur2sp_jax.tables.names import NameMatcher, suggestion
+from neur2sp_jax.tables.names import NameMatcher
 from neur2sp_jax.tables.scenarios import read_rows, value_titles
 from neur2sp_jax.tables.sources.files import is_path
 from neur2sp_jax.tables.sources.objects import as_table, is_lazy
@@ -197,7 +197,7 @@ def _by_name(parts: Mapping[Any, Any], names: tuple[str, ...]) -> Independent:
         if index is None or index in found:
             raise InputError(
                 f"distribution: {key!r} is not a random value of this problem, or is there twice"
-                f"{suggestion(str(key), names)}. Give each of its names once."
+                f"{matcher.suggestion(str(key))}. Give each of its names once."
             )
         found[index] = _part(part, f"[{key!r}]")
     for index, name in enumerate(names):

@@ -29,7 +29,9 @@ def as_entry(value: Any) -> Entry:
 
 
 def as_column(values: Any) -> Array:
-    """A sequence of Python or numpy values as a column of a `Table`."""
+    """A sequence of Python or numpy values, or a single one, as a column of a `Table`."""
+    if isinstance(values, str) or not hasattr(values, "__len__") or not getattr(values, "ndim", 1):
+        values = [values]
     # As an array, an Arrow dictionary has a value for a null, and a time loses its zone.
     if hasattr(values, "to_pylist") and (values.null_count or getattr(values.type, "tz", None)):
         values = values.to_pylist()
@@ -60,8 +62,8 @@ def as_table(given: Any, source: str) -> Table | None:
 
     A series, or a dictionary of single numbers, is one row.
     """
-    if type(given) is np.ndarray and not given.dtype.names:
-        return None
+    if isinstance(given, Table):
+        return given
     if is_lazy(given):
         try:
             given = given.collect()
@@ -71,9 +73,8 @@ def as_table(given: Any, source: str) -> Table | None:
         pairs = series_column(given, "value", source)
         if pairs.index != 1:
             return pairs if pairs.index else None
-        return Table(
-            source, tuple(pairs.texts(0)), tuple(pairs.columns[1][:, None]), np.ones(1, int)
-        )
+        columns = tuple(pairs.columns[1][:, None])
+        return Table(source, tuple(pairs.texts(0)), columns, np.ones(1, int))
     if getattr(getattr(given, "dtype", None), "names", None):
         return _from_columns([(title, given[title]) for title in given.dtype.names], source)
     if hasattr(given, "column_names"):
@@ -135,9 +136,7 @@ def _from_columns(
     items: Sequence[tuple[Any, Any]], source: str, index: Sequence[tuple[Any, Any]] = ()
 ) -> Table:
     titles = tuple(as_text(as_entry(title)) for title, _ in (*index, *items))
-    columns = tuple(
-        as_column([values] if _is_single(values) else values) for _, values in (*index, *items)
-    )
+    columns = tuple(as_column(values) for _, values in (*index, *items))
     for title, column in zip(titles, columns, strict=True):
         if len(column) != len(columns[0]):
             raise InputError(
@@ -146,7 +145,3 @@ def _from_columns(
             )
     rows = np.arange(len(columns[0]) if columns else 0) + 1
     return Table(source, titles, columns, rows, index=len(index))
-
-
-def _is_single(value: Any) -> bool:
-    return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0

@@ -21,7 +21,6 @@ MAX_RATIO = 1000
 """Columns of zeros and ones take a bit a cell, or less, and are read as eight bytes."""
 
 _DAMAGE = (OSError, ValueError, OverflowError, AttributeError, KeyError, TypeError)
-_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def parquet_table(data: bytes, path: Path, *, spaced_index: bool = True) -> Table:
@@ -33,18 +32,14 @@ def parquet_table(data: bytes, path: Path, *, spaced_index: bool = True) -> Tabl
         schema = file.schema_arrow
         # Read as dictionaries, a long text that every row repeats is held once.
         flat = [field.name for field in schema if not field.type.num_fields]
-        content = parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=flat).read(
-            use_threads=False
-        )
+        file = parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=flat)
+        content = file.read(use_threads=False)
         pandas = schema.pandas_metadata or {}
         marked = pandas.get("index_columns", [])
         kinds = {c.get("field_name"): str(c.get("numpy_type")) for c in pandas.get("columns", [])}
-        titles = content.column_names
-        order = sorted(range(len(titles)), key=lambda place: titles[place] not in marked)
-        columns = [
-            _column(content.column(place).combine_chunks(), arrow, kinds.get(titles[place], ""))
-            for place in order
-        ]
+        pairs = zip(content.column_names, content.columns, strict=True)
+        ordered = sorted(pairs, key=lambda pair: pair[0] not in marked)
+        columns = [_column(c.combine_chunks(), arrow, kinds.get(title, "")) for title, c in ordered]
         spaced = _spaced_index(marked, content.num_rows) if spaced_index else {}
     except InputError:
         raise
@@ -52,14 +47,12 @@ def parquet_table(data: bytes, path: Path, *, spaced_index: bool = True) -> Tabl
         raise InputError(
             f"{path} is damaged, or is not a Parquet file ({error!s:.120}). Write it again."
         ) from None
-    names = ["" if titles[p].startswith("__index_level_") else titles[p].strip() for p in order]
-    return Table(
-        str(path),
-        (*spaced, *names),
-        (*spaced.values(), *columns),
-        np.arange(content.num_rows) + 1,
-        index=len(spaced) + sum(title in marked for title in titles),
+    titles = ["" if title.startswith("__index_level_") else title.strip() for title, _ in ordered]
+    index = sum(title in marked for title, _ in ordered)
+    table = Table(
+        str(path), tuple(titles), tuple(columns), np.arange(len(content)) + 1, index=index
     )
+    return _indexed(table, spaced)
 
 
 def parquet_folder(folder: Path) -> Table:
@@ -86,22 +79,19 @@ def parquet_folder(folder: Path) -> Table:
     ranks = np.argsort(np.argsort(first.titles, kind="stable"))
     ordered = [[p.columns[c] for c in np.argsort(p.titles, kind="stable")[ranks]] for p in parts]
     columns = tuple(map(np.concatenate, zip(*ordered, strict=True)))
-    return Table(
-        str(folder), first.titles, columns, np.arange(len(columns[0])) + 1, index=first.index
-    )
+    return replace(first, source=str(folder), columns=columns, rows=np.arange(len(columns[0])) + 1)
 
 
 def _partition(folder: Path, file: Path) -> Table:
     table = parquet_table(read_bytes(folder / file), folder / file, spaced_index=False)
     pairs = (map(unquote, part.split("=", 1)) for part in file.parts[:-1] if "=" in part)
-    keys = {key: text for key, text in pairs if key not in table.titles}
-    cells = (np.full(len(table), _key(text), object) for text in keys.values())
-    return replace(
-        table,
-        titles=(*keys, *table.titles),
-        columns=(*cells, *table.columns),
-        index=len(keys) + table.index,
-    )
+    keys = {key: _key(text) for key, text in pairs if key not in table.titles}
+    return _indexed(table, {key: np.full(len(table), cell, object) for key, cell in keys.items()})
+
+
+def _indexed(table: Table, labels: dict[str, Array]) -> Table:
+    titles, columns = (*labels, *table.titles), (*labels.values(), *table.columns)
+    return replace(table, titles=titles, columns=columns, index=len(labels) + table.index)
 
 
 def _key(text: str) -> str | float:
@@ -109,7 +99,7 @@ def _key(text: str) -> str | float:
     with contextlib.suppress(ValueError):
         if "." in text:
             return float(text)
-    return "" if text == _NULL_PARTITION else text
+    return "" if text == "__HIVE_DEFAULT_PARTITION__" else text
 
 
 def _spaced_index(marked: list[Any], rows: int) -> dict[str, Array]:

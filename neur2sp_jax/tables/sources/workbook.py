@@ -39,15 +39,19 @@ def workbook_grid(data: bytes, path: Path, sheet: str | None, score: Score, name
     Unless the values are `named`, nothing tells which of two sheets with a table is meant.
     """
     try:
-        _check_archive(data, path)
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        # `zipfile` reads no more of a member than its declared size, so these sizes bind.
+        expanded = sum(member.file_size for member in archive.infolist())
+        check_expansion(path, len(data), expanded, MAX_EXPANDED_BYTES, MAX_RATIO)
+        for member in archive.infolist():
+            check_expansion(path, member.compress_size, member.file_size, expanded, MAX_RATIO)
         with _opened(data, path, results=True) as book:
             chosen = _choose(book, path, sheet, score, named)
             source = f"{path}, sheet {chosen.title!r}" if len(book.worksheets) > 1 else str(path)
             with _opened(data, path, results=False) as typed:
                 rows = list(_rows(typed[chosen.title], source))
-            with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                markup = archive.read(chosen._worksheet_path)  # Read-only sheets hide merges.
-                books = [archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml")]
+            markup = archive.read(chosen._worksheet_path)  # Read-only sheets hide merges.
+            books = [archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml")]
             if any(_is_formula(cell) for _, cells in rows for cell in cells):
                 stale = any(map(_AWAITS_CALCULATION.search, (*books, markup)))
                 rows = _with_results(rows, chosen, stale)
@@ -60,16 +64,6 @@ def workbook_grid(data: bytes, path: Path, sheet: str | None, score: Score, name
             "Save it again as .xlsx or .csv."
         ) from None
     return Grid(source, rows)
-
-
-def _check_archive(data: bytes, path: Path) -> None:
-    """`zipfile` reads no more of a member than its declared size, so these sizes bind."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        members = archive.infolist()
-    expanded = sum(member.file_size for member in members)
-    check_expansion(path, len(data), expanded, MAX_EXPANDED_BYTES, MAX_RATIO)
-    for member in members:
-        check_expansion(path, member.compress_size, member.file_size, expanded, MAX_RATIO)
 
 
 @contextlib.contextmanager
@@ -118,11 +112,9 @@ def _rows(sheet: Any, source: str) -> Iterator[Row]:
             )
         if values.count(None) < len(values):
             # An array formula is an object, which its `ref` tells from a value.
-            cells = ["" if v is None else "=" if hasattr(v, "ref") else as_entry(v) for v in values]
-            while cells and cells[-1] == "":
-                cells.pop()
-            if cells:
-                yield number, cells
+            cells = ("" if v is None else "=" if hasattr(v, "ref") else as_entry(v) for v in values)
+            if row := trimmed(cells):
+                yield number, row
 
 
 def _is_formula(cell: object) -> bool:
