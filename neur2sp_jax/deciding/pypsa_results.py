@@ -68,9 +68,6 @@ def to_pypsa(
     values[:, late] = np.asarray(evaluation.outcomes.solutions)[:, : len(late)]
     places = {name: place for place, name in enumerate(problem.second.row_names)}
     found = np.array([places.get(name, -1) for name in slices.rows.names])
-    write_network(
-        network,
-        (slices.columns.labels, values + 0.0),
-        (slices.rows.labels[:, found >= 0], duals[:, found[found >= 0]] + 0.0),
-        problem.objective(evaluation.cost),
-    )
+    prices = slices.rows.labels[:, found >= 0], duals[:, found[found >= 0]] + 0.0
+    objective = problem.objective(evaluation.cost)
+    write_network(network, (slices.columns.labels, values + 0.0), prices, objective)

@@ -26,12 +26,8 @@ def date_column(columns: Mapping[int, list[str]]) -> tuple[int | None, list[str]
 
     A column is known by its cells, whatever its title. A time may have a column of its own.
     """
-
-    def is_dated(cells: list[str]) -> bool:
-        dates = as_dates([text for text in cells if text][:20])
-        return 2 * dates.count(None) < len(dates)
-
-    dated = [place for place, cells in columns.items() if is_dated(cells)]
+    heads = {p: as_dates([text for text in cells if text][:20]) for p, cells in columns.items()}
+    dated = [place for place, dates in heads.items() if 2 * dates.count(None) < len(dates)]
     if not dated:
         return None, None
     place = max(dated, key=lambda place: len(set(columns[place])))
@@ -60,9 +56,8 @@ def as_dates(*columns: Sequence[str]) -> list[datetime | None]:
 
 
 def _gap(dates: list[datetime | None]) -> int:
-    return max(
-        ((b - a).days for a, b in itertools.pairwise(sorted(filter(None, dates)))), default=0
-    )
+    pairs = itertools.pairwise(sorted(filter(None, dates)))
+    return max(((later - earlier).days for earlier, later in pairs), default=0)
 
 
 def _date(text: str, month_first: bool) -> datetime | None:

@@ -106,19 +106,16 @@ def value_titles(table: Table, wanted: Sequence[str] = ()) -> tuple[str, ...] | 
     single = {title for place, title in enumerate(table.titles) if table.has_values(place)}
     families = [re.escape(name.rstrip("_")) for name in wanted if name not in single]
     member = re.compile(rf"({'|'.join(families)})[\[(#_\d]")
-    titles = [
-        spelling(title)
-        for place, title in enumerate(table.titles)
-        if not (table.is_label(place) or holds_weights(table, place))
-        or (matcher.find(title) is not None and _may_be_value(table, place))
-        or (families and member.match(title) and table.has_truths(place))
-    ]
+    titles = []
+    for place, title in enumerate(table.titles):
+        may_be_value = folded(title) in AMBIGUOUS or folded(title) not in PROBABILITY
+        if (
+            not (table.is_label(place) or holds_weights(table, place))
+            or (matcher.find(title) is not None and may_be_value and table.has_values(place))
+            or (families and member.match(title) and table.has_truths(place))
+        ):
+            titles.append(spelling(title))
     return None if _only_count(titles) else tuple(dict.fromkeys(titles))
-
-
-def _may_be_value(table: Table, place: int) -> bool:
-    title = folded(table.titles[place])
-    return table.has_values(place) and (title in AMBIGUOUS or title not in PROBABILITY)
 
 
 def holds_weights(table: Table, place: int) -> bool:

@@ -213,8 +213,6 @@ def _is_grid(values: Array) -> bool:
     """Whether each column's values are evenly spaced, and each is there equally often."""
     for column in values.T:
         levels, counts = np.unique(column, return_counts=True)
-        if np.ptp(counts) or (
-            len(levels) > 2 and abs(np.diff(levels, 2)).max() > 1e-6 * np.ptp(levels)
-        ):
+        if np.ptp(counts) or abs(np.diff(levels, 2)).max(initial=0) > 1e-6 * np.ptp(levels):
             return False
     return True

@@ -83,7 +83,7 @@ class Known:
         )
         if np.size(values) != len(self.names):
             raise InputError(
-                f"known has {np.size(values)} values; expected {len(self.names)}. Give "
+                f"`known` has {np.size(values)} values; expected {len(self.names)}. Give "
                 f"{listed(self.names)} by name."
             )
         return values.ravel()
@@ -150,7 +150,7 @@ def known_names(known: Any, columns: Sequence[str]) -> tuple[str, ...]:
     """The `columns` that the argument `known` stands for, in their own order."""
     found = find_columns(as_names(known, "known", "['forecast', 'stock']"), columns, "known")
     if len(found) == len(columns):
-        raise InputError("known has every column, so nothing is uncertain. Leave some out.")
+        raise InputError("`known` has every column, so nothing is uncertain. Leave some out.")
     return tuple(columns[place] for place in sorted(found))
 
 

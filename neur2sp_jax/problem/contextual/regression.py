@@ -36,6 +36,19 @@ class Regression:
     offsets: Array
     forest: Any = None
 
+    @staticmethod
+    def of(
+        features: Array, outcomes: Array, graded: Array, groups: Sequence[Columns]
+    ) -> tuple["Regression | None", Array]:
+        """That of the `graded` outcomes, if any feature counts, and all out-of-fold residuals.
+
+        Both arrays are standardised, with one row a day. Each of `groups` counts together or not.
+        """
+        regression, errors = _ridge(features, outcomes * graded, groups)
+        if regression.used:
+            regression, errors = _with_forest(regression, features, errors * graded)
+        return regression if regression.used else None, np.where(graded, errors, outcomes)
+
     @property
     def used(self) -> Columns:
         """The features that count."""
@@ -57,9 +70,7 @@ def better(losses: Array, than: Array, *, clearly: bool = False) -> bool:
     """
     gains = than - losses
     error = max(gains.std() / np.sqrt(len(gains)), 1e-12)
-    return bool(
-        gains.mean() > max(2 * error, 0.02 * than.mean()) if clearly else gains.mean() > error
-    )
+    return bool(gains.mean() > (max(2 * error, 0.02 * than.mean()) if clearly else error))
 
 
 def forward_selection(
@@ -85,13 +96,8 @@ def forward_selection(
     return chosen, baseline
 
 
-def regress(
-    features: Array, outcomes: Array, groups: Sequence[Columns]
-) -> tuple[Regression, Array]:
-    """The simplest regression that no other beats, and its out-of-fold residuals.
-
-    Both arrays are standardised, with one row a day. An outcome that is all zeros is left alone.
-    """
+def _ridge(features: Array, outcomes: Array, groups: Sequence[Columns]) -> tuple[Regression, Array]:
+    """The simplest regression that no other beats, and its errors. Outcomes of zero stay so."""
     from sklearn.linear_model import Ridge  # Its import takes longer than a plain solve.
     from sklearn.model_selection import KFold, cross_val_predict
 
@@ -103,10 +109,9 @@ def regress(
     best = Regression(own, flat, (), False, np.zeros((0, len(own))), flat)
     least = _losses(features[:, :0], outcomes)[0]
     for start in (flat, slopes) if slopes.any() else (flat,):
+        rest = outcomes - start * features[:, own]
         for quadratic in (False, True):
-            columns, losses = _selected(
-                features, outcomes - start * features[:, own], groups, quadratic
-            )
+            columns, losses = _selected(features, rest, groups, quadratic)
             if better(losses, least):
                 best = replace(best, slopes=start, columns=columns, quadratic=quadratic)
                 least = losses
@@ -122,7 +127,7 @@ def regress(
     return fitted, rest - held_out.reshape(rest.shape)
 
 
-def with_forest(
+def _with_forest(
     regression: Regression, features: Array, residuals: Array
 ) -> tuple[Regression, Array]:
     """Add a forest for thresholds and other bends, if its out-of-bag errors are `better`."""

@@ -9,14 +9,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.naming import listed, stem
-from neur2sp_jax.problem.contextual.regression import (
-    Columns,
-    Regression,
-    better,
-    forward_selection,
-    regress,
-    with_forest,
-)
+from neur2sp_jax.problem.contextual.regression import Columns, Regression, better, forward_selection
 
 MOST_RESIDUALS = 500
 """If no day is more similar than another, at most this many lend their residuals."""
@@ -91,7 +84,7 @@ class Conditional:
         graded = np.array([len(np.unique(column)) > _CATEGORIES for column in outcomes.T])
 
         def on(scale: _Scale) -> "Conditional":
-            regression, residuals = _regressed(x, scale(outcomes), graded, groups)
+            regression, residuals = Regression.of(x, scale(outcomes), graded, groups)
             similar = _similarity(x, residuals, groups, regression)
             return cls(*table, scale, regression, residuals, *similar)
 
@@ -212,7 +205,7 @@ def evenly(count: int, most: int) -> Array:
 
 
 def _on_level(value: float, past: Array) -> float:
-    """The nearest `past` value, if no further than those lie apart, as whole degrees do."""
+    """The nearest `past` value, if no further than those lie apart, as rounded degrees do."""
     gaps = np.diff(np.unique(past.round(9)), prepend=-np.inf, append=np.inf)
     nearest = float(past[abs(past - value).argmin()])
     return nearest if abs(nearest - value) <= np.minimum(gaps[:-1], gaps[1:]).max() else value
@@ -222,21 +215,10 @@ def _groups(names: Sequence[str], varying: Array) -> list[Columns]:
     families = defaultdict(list)
     for column in np.flatnonzero(varying).tolist():
         families[stem(names[column])].append(column)
-    return [
-        group
-        for members in families.values()
-        for group in ([tuple(members)] if len(members) > _GROUPED else zip(members, strict=True))
-    ]
-
-
-def _regressed(
-    features: Array, outcomes: Array, graded: Array, groups: Sequence[Columns]
-) -> tuple[Regression | None, Array]:
-    """A regression of the standardised `outcomes` that are `graded`, and all their residuals."""
-    regression, errors = regress(features, outcomes * graded, groups)
-    if regression.used:
-        regression, errors = with_forest(regression, features, errors * graded)
-    return regression if regression.used else None, np.where(graded, errors, outcomes)
+    groups: list[Columns] = []
+    for members in families.values():
+        groups += [tuple(members)] if len(members) > _GROUPED else [(one,) for one in members]
+    return groups
 
 
 def _distances(points: Array, others: Array) -> Array:
@@ -256,10 +238,9 @@ def _similarity(
 ) -> tuple[Columns, int]:
     """The features and the number of neighbours whose residuals best foretell a day's own."""
     total = residuals.mean(axis=1, keepdims=True)  # Shows how the values move together.
-    scored = np.hstack(
-        [total / (total.std() or 1), residuals[:, evenly(residuals.shape[1], _SCORED_VALUES)]]
-    )
-    shares = np.append(1.0, np.full(scored.shape[1] - 1, 1 / (scored.shape[1] - 1)))
+    single = residuals[:, evenly(residuals.shape[1], _SCORED_VALUES)]
+    scored = np.hstack([total / (total.std() or 1), single])
+    shares = np.append(1.0, np.full(single.shape[1], 1 / single.shape[1]))
     days = evenly(len(scored), _SCORED_DAYS)
     counts = [n for n in _NEIGHBOURS if n < len(scored) - 1]
     best: dict[Columns, int] = {}

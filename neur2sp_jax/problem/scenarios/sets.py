@@ -134,20 +134,27 @@ def as_scenarios(
 ) -> ScenarioSet:
     """Any of `TABLE_FORMS` as scenarios of the values `names`. Labelled data is read by name."""
     names = tuple(names)
-    if isinstance(scenarios, ScenarioSet):
-        return _of_width(_by_name(scenarios, names, ignore), names, what)
-    if (table := find_table(scenarios, names, what)) is not None:
-        return _as_set(read_rows(table, names, decimal, ignore), names)
-    if is_path(scenarios):
-        what, scenarios = str(scenarios), open_array(scenarios)
-    values = as_floats(scenarios, what, forms=TABLE_FORMS)
-    values = values[:, None] if values.ndim == len(names) == 1 else values
-    if values.ndim != 2 or not len(values):
+    given, what = _opened(scenarios, names, what)
+    if isinstance(given, Table):
+        rows = read_rows(given, names, decimal, ignore)
+        return ScenarioSet(
+            rows.values, _weights(rows), names=names, labels=rows.labels, dates=rows.dates
+        )
+    if isinstance(given, ScenarioSet):
+        given = _by_name(given, names, ignore)
+    elif (given.ndim == 2 or given.ndim == len(names) == 1) and len(given):
+        given = ScenarioSet(given if given.ndim == 2 else given[:, None])
+    else:
         raise InputError(
-            f"{what} has shape {values.shape}; expected (scenarios, {len(names)}). "
+            f"{what} has shape {given.shape}; expected (scenarios, {len(names)}). "
             f"Give {TABLE_FORMS}."
         )
-    return _of_width(ScenarioSet(values), names, what)
+    if given.width != len(names):
+        raise InputError(
+            f"Each scenario in {what} has {given.width} values; expected {len(names)}, one for "
+            f"each of {listed(names, 4)}."
+        )
+    return given
 
 
 def with_those_of(
@@ -163,23 +170,17 @@ def with_those_of(
     spare = set(optional)
     needed = [name for name in names if name not in spare]
     ignored = ignored_titles(ignore, needed)
-    table = None if isinstance(scenarios, ScenarioSet) else find_table(scenarios, needed, what)
-    if table is not None:
-        place = table.name_column(NameMatcher(names))
-        titles: Sequence[str] = table.titles if place is None else table.texts(place)
-    else:
-        if not isinstance(scenarios, ScenarioSet):
-            scenarios = open_array(scenarios) if is_path(scenarios) else scenarios
-            scenarios = as_floats(scenarios, what, forms=TABLE_FORMS)
-        shape = np.shape(getattr(scenarios, "values", scenarios))
-        titles = getattr(scenarios, "names", None) or (names if shape[1:] == (len(names),) else ())
-        ignored = ignored if getattr(scenarios, "names", None) else frozenset()
+    given, what = _opened(scenarios, needed, what)
+    if isinstance(given, Table):
+        place = given.name_column(NameMatcher(names))
+        titles: Any = given.titles if place is None else given.texts(place)
+    elif not (titles := getattr(given, "names", None)):  # Its width tells whether it has them all.
+        shape = np.shape(getattr(given, "values", given))
+        titles, ignored = names if shape[1:] == (len(names),) else (), frozenset()
     present = set(map(folded, titles)) - ignored
     kept = tuple(name for name in names if name not in spare or folded(name) in present)
-    ignored -= set(map(folded, kept))
-    if table is None:
-        return replace(as_scenarios(scenarios, kept, decimal, ignored, what=what), names=kept)
-    return _as_set(read_rows(table, kept, decimal, ignored), kept)
+    found = as_scenarios(given, kept, decimal, ignored - set(map(folded, kept)), what=what)
+    return found if isinstance(given, Table) else replace(found, names=kept)
 
 
 def find_table(given: Any, names: Sequence[str], what: str) -> Table | None:
@@ -192,35 +193,34 @@ def find_table(given: Any, names: Sequence[str], what: str) -> Table | None:
     return as_table(given, what)
 
 
-def _of_width(scenarios: ScenarioSet, names: tuple[str, ...], what: str) -> ScenarioSet:
-    if scenarios.width != len(names):
-        raise InputError(
-            f"Each scenario in {what} has {scenarios.width} values; expected {len(names)}, one for "
-            f"each of {listed(names, 4)}."
-        )
-    return scenarios
+def _opened(given: Any, names: Sequence[str], what: str) -> tuple[Any, str]:
+    """A `ScenarioSet`, a `Table` or an array of floats, and what messages call it."""
+    found = given if isinstance(given, ScenarioSet) else find_table(given, names, what)
+    if found is None and is_path(given):
+        what, given = str(given), open_array(given)
+    return as_floats(given, what, forms=TABLE_FORMS) if found is None else found, what
 
 
 def _by_name(scenarios: ScenarioSet, names: tuple[str, ...], ignore: Any) -> ScenarioSet:
     if scenarios.names == names:
         return scenarios
-    titles, source = scenarios.names or (), "The ScenarioSet"
-    if scenarios.labels and (found := NameMatcher(names).count(scenarios.labels)):
-        turned = found == len(names) > NameMatcher(names).count(titles)
-        if turned and not np.ptp(scenarios.probabilities):
-            # Its labels are the values' names, as `frame.to_dict()` makes it.
-            values = ScenarioSet(scenarios.values.T, names=scenarios.labels, labels=scenarios.names)
-            return _by_name(values, names, ignore)
+    titles, matcher = scenarios.names or (), NameMatcher(names)
+    turned = matcher.count(scenarios.labels or ()) == len(names) > matcher.count(titles)
+    if turned and not np.ptp(scenarios.probabilities):
+        # Its labels are the values' names, as `frame.to_dict()` makes it.
+        values = ScenarioSet(scenarios.values.T, names=scenarios.labels, labels=scenarios.names)
+        return _by_name(values, names, ignore)
     if not titles:
         return scenarios
-    if len(titles) == len(names) and not NameMatcher(names).count(titles):
+    if len(titles) == len(names) and not matcher.count(titles):
         _log.warning(
             "The scenarios' columns (%s, ...) have none of the problem's names (%s, ...); they are "
             "read in the problem's order.",
             *(titles[0], names[0]),
         )
         return replace(scenarios, names=names)
-    table = Table(source, titles, tuple(scenarios.values.T), np.arange(len(scenarios)) + 1)
+    columns = tuple(scenarios.values.T)
+    table = Table("The ScenarioSet", titles, columns, np.arange(len(scenarios)) + 1)
     rows = read_rows(table, names, ignore=ignore, summaries=False)
     if rows.weights is not None and np.ptp(scenarios.probabilities):
         raise InputError(f"{rows.weights_from}: the set has probabilities already. Give them once.")
@@ -244,11 +244,6 @@ def _every_column(table: Table, *, weighted: bool) -> tuple[tuple[str, ...] | No
     return None if numbered else kept, read_rows(table, kept, summaries=not weighted)
 
 
-def _as_set(rows: ScenarioRows, names: Sequence[str]) -> ScenarioSet:
-    weights = _weights(rows)
-    return ScenarioSet(rows.values, weights, names=names, labels=rows.labels, dates=rows.dates)
-
-
 def _weights(rows: ScenarioRows) -> Array | None:
     if rows.weights is None:
         return None
@@ -261,7 +256,7 @@ def _in_order(probabilities: Any, labels: tuple[str, ...] | None) -> Any:
     if table is None or labels is None or len(table) != 1 or table.titles == labels:
         return probabilities
     if sorted(table.titles) != sorted(set(labels)):
-        raise InputError("probabilities has other labels than the scenarios. Give it the same.")
+        raise InputError("`probabilities` has other labels than the scenarios. Give it the same.")
     places = {title: place for place, title in enumerate(table.titles)}
     return table.numbers([places[label] for label in labels], "point")[0]
 

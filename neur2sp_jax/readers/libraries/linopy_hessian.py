@@ -20,15 +20,12 @@ def sliced_hessian(hessian: Sparse | None, slices: Slices, weights: Array) -> tu
     position[labels], owner[labels] = np.arange(width), np.arange(count)[:, None]
     owner[labels[0, slices.first]] = -1
     terms = sp.triu(hessian, format="coo")
-    ends, owners = (
-        np.sort(position[[terms.row, terms.col]], 0),
-        np.sort(owner[[terms.row, terms.col]], 0),
-    )
+    ends, owners = (np.sort(own[[terms.row, terms.col]], 0) for own in (position, owner))
     if (joining := ((owners[0] >= 0) & (owners[0] != owners[1])) | (ends[0] < 0)).any():
         one, other = (names[end] for end in ends[:, joining.argmax()])
         raise InputError(
             f"The quadratic cost on {one} times {other} joins two scenarios. Keep each term within "
-            "one. For aversion to risk, give risk=CVaR(...) in place of a variance."
+            "one. For aversion to risk, give `risk=CVaR(...)` in place of a variance."
         )
     places, place = np.unique(ends[0] * width + ends[1], return_inverse=True)
     table, shared = np.zeros((count, len(places))), owners[1] < 0

@@ -12,6 +12,7 @@ from neur2sp_jax._base.naming import distinct, listed
 from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.problem.hessians import curved, of_products
 from neur2sp_jax.problem.scenarios.sets import normalised
+from neur2sp_jax.problem.stage import stage_part
 from neur2sp_jax.readers.libraries.linopy_hessian import sliced_hessian
 from neur2sp_jax.readers.libraries.linopy_objects import by_label, defining_rows
 from neur2sp_jax.readers.libraries.linopy_slices import Members, Slices, slice_model
@@ -35,7 +36,7 @@ def from_linopy(
     """
     if not hasattr(getattr(model, "objective", None), "is_quadratic"):
         raise InputError(
-            f"model must be a linopy Model, not {type(model).__name__}. For a PyPSA network use "
+            f"`model` must be a linopy Model, not {type(model).__name__}. For a PyPSA network use "
             "from_pypsa, and for a function that builds one scenario, from_builder."
         )
     flat = by_label(model)
@@ -65,13 +66,9 @@ def sliced_problem(
         **usual,
     )
     random, values = _random(tables, slices)
-    labels = [str(scenario) for scenario in slices.scenarios]
-    problem = split_stages(
-        Program(full, model.objective.sense == "max", 0.0, name),
-        slices.first,
-        random,
-        ScenarioSet(values, weights, labels=labels),
-    )
+    scenarios = ScenarioSet(values, weights, labels=slices.scenarios)
+    program = Program(full, model.objective.sense == "max", 0.0, name)
+    problem = split_stages(program, slices.first, random, scenarios)
     return replace(problem, first=_rows_as_bounds(problem.first))
 
 
@@ -86,14 +83,14 @@ def _probabilities(given: Any, scenarios: list[Any]) -> Array:
         known = {str(label): weight for label, weight in given.items()}
         if known.keys() != set(map(str, scenarios)):
             raise InputError(
-                f"probabilities has the labels {listed(known)}. Give it those of the scenarios: "
+                f"`probabilities` has the labels {listed(known)}. Give it those of the scenarios: "
                 f"{listed(map(str, scenarios))}."
             )
         given = [known[str(scenario)] for scenario in scenarios]
-    weights = as_floats(given, "probabilities")
+    weights = as_floats(given, "`probabilities`")
     if weights.shape != (len(scenarios),):
         raise InputError(
-            f"probabilities has shape {weights.shape}; expected {len(scenarios)} values, one for "
+            f"`probabilities` has shape {weights.shape}; expected {len(scenarios)} values, one for "
             "each scenario."
         )
     return normalised(weights, "The probabilities")
@@ -179,10 +176,9 @@ def _tables(flat: LinearModel, slices: Slices, weights: Array) -> _Tables:
 
 
 def _with_first_stage_rows(tables: _Tables, first: Array) -> _Tables:
-    """A row on the first stage alone holds in every scenario, so only its tightest sides count."""
-    low, high, entries = (
-        tables.values[k].copy() for k in ("row_lower", "row_upper", "coefficient")
-    )
+    """A row on the first stage alone holds in every scenario, so only its tightest limits count."""
+    changed = {k: tables.values[k].copy() for k in ("row_lower", "row_upper", "coefficient")}
+    low, high, entries = changed.values()
     there = np.zeros(low.shape, bool)
     np.logical_or.at(there.T, tables.rows, (entries != 0).T)
     usual = entries[there.argmax(axis=0)[tables.rows], np.arange(len(tables.rows))]
@@ -192,7 +188,6 @@ def _with_first_stage_rows(tables: _Tables, first: Array) -> _Tables:
     low[:, early] = np.where(there, low, -np.inf)[:, early].max(axis=0)
     high[:, early] = np.where(there, high, np.inf)[:, early].min(axis=0)
     entries[:, early[tables.rows]] = usual[early[tables.rows]]
-    changed = {"row_lower": low, "row_upper": high, "coefficient": entries}
     return replace(tables, values=tables.values | changed)
 
 
@@ -221,7 +216,7 @@ def _random(tables: _Tables, slices: Slices) -> tuple[list[Randomness], Array]:
                 row, column, name = -1, place, f"{names[place]}:{kind}"
             own = tables.values[kind][:, place]
             while not np.array_equal(values.setdefault(name, own), own):
-                name += "'"  # An equality's two sides are one value, and no other two are.
+                name += "'"  # An equality's two limits are one value, and no other two are.
             random.append(Randomness(name, kind, row, column, partner=partner))
     return random, np.array(list(values.values())).T
 
@@ -238,13 +233,5 @@ def _rows_as_bounds(first: Stage) -> Stage:
     np.minimum.at(upper, terms.indices, high)
     if (lower > upper).any():  # Keep the rows, whose names tell the user what conflicts.
         return first
-    kept = np.flatnonzero(~single & limited)
-    return replace(
-        first,
-        matrix=first.matrix[kept],
-        row_lower=first.row_lower[kept],
-        row_upper=first.row_upper[kept],
-        lower=lower,
-        upper=upper,
-        row_names=tuple(first.row_names[row] for row in kept),
-    )
+    kept = stage_part(first, np.flatnonzero(~single & limited), np.arange(first.size))
+    return replace(kept, lower=lower, upper=upper)

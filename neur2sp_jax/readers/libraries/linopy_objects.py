@@ -44,9 +44,7 @@ def defining_rows(model: Any, names: list[str], labels: Array) -> Auxiliary:
     curves = getattr(model, "_piecewise_formulations", {}).values()
     families = [name for curve in curves for name in curve.constraint_names]
     families += getattr(getattr(model, "_sos_reformulation_state", None), "added_constraints", [])
-    own = (
-        model.constraints[name].labels.values.ravel() for name in {*families} & {*model.constraints}
-    )
+    own = (row.labels.values.ravel() for name, row in model.constraints.items() if name in families)
     added = np.isin(labels, np.concatenate([[], *own])) & (labels >= 0)
     return Auxiliary(rows=frozenset(itertools.compress(names, added)))
 
@@ -74,10 +72,10 @@ def by_label(model: Any) -> LinearModel:
         labels, order = data["labels"], (*data["labels"].dims, constraint.term_dim)
         columns, values = (data[key].transpose(*order).values for key in ("vars", "coeffs"))
         live = (labels.values >= 0) & (columns >= 0).any(axis=-1)  # linopy drops the others too.
-        own, (sign, side) = labels.values[live], (_like(data[k], labels) for k in ("sign", "rhs"))
-        low[own] = np.where(sign[live] == "<=", -np.inf, side[live])
-        high[own] = np.where(sign[live] == ">=", np.inf, side[live])
-        _require_numbers(f"The constraint {name} has a right-hand side", side[live])
+        own, (sign, rhs) = labels.values[live], (_like(data[k], labels) for k in ("sign", "rhs"))
+        low[own] = np.where(sign[live] == "<=", -np.inf, rhs[live])
+        high[own] = np.where(sign[live] == ">=", np.inf, rhs[live])
+        _require_numbers(f"The constraint {name} has a right-hand side", rhs[live])
         used = live[..., None] & _is_term(columns, values)
         rows = np.broadcast_to(labels.values[..., None], used.shape)
         entries.append((values[used], rows[used], columns[used]))
@@ -98,9 +96,8 @@ def _objective(objective: Any, width: int) -> tuple[Array, Sparse | None]:
     used = _is_term(factors.max(axis=0), values)
     paired = used & ((factors >= 0).sum(axis=0) == 2)
     cost = np.bincount(factors.max(axis=0)[used & ~paired], values[used & ~paired], width)
-    return cost.astype(float), of_products(
-        factors[0, paired], factors[-1, paired], values[paired], width
-    )
+    hessian = of_products(factors[0, paired], factors[-1, paired], values[paired], width)
+    return cost.astype(float), hessian
 
 
 def label_count(families: Any) -> int:
@@ -110,14 +107,8 @@ def label_count(families: Any) -> int:
 
 def member_names(name: str, labels: Any, without: str | None = None) -> list[str]:
     """`name[i,j]` for each place in a family's labels, leaving out the dimension `without`."""
-    axes = [
-        [
-            ",".join(map(str, key if isinstance(key, tuple) else [key]))
-            for key in labels.get_index(d)
-        ]
-        for d in labels.dims
-        if d != without
-    ]
+    indexes = [labels.get_index(d) for d in labels.dims if d != without]
+    axes = [[",".join(map(str, k)) if isinstance(k, tuple) else str(k) for k in i] for i in indexes]
     return [f"{name}[{','.join(key)}]" for key in itertools.product(*axes)] if axes else [name]
 
 

@@ -51,12 +51,8 @@ def slice_model(model: Any, matrix: Sparse, dimension: str, skip: Collection[str
     owner[columns.labels[:, ~first]] = np.arange(len(scenarios))[:, None]
     owner[-1] = -1
     rows = {name: row.labels for name, row in model.constraints.items() if name not in skip}
-    return Slices(
-        list(scenarios),
-        columns,
-        _joined(list(_row_parts(rows, matrix, owner, dimension, scenarios))),
-        np.flatnonzero(first),
-    )
+    row_parts = list(_row_parts(rows, matrix, owner, dimension, scenarios))
+    return Slices(list(scenarios), columns, _joined(row_parts), np.flatnonzero(first))
 
 
 def _scenarios(variables: dict[str, Any], dimension: str) -> Any:

@@ -47,10 +47,8 @@ def from_pypsa(
             model that you have created.
     """
     _check(network, options)
-    own, arguments = (
-        _is_users(network._model),
-        options | {"extra_functionality": extra_functionality},
-    )
+    own = _is_users(network._model)
+    arguments = options | {"extra_functionality": extra_functionality}
     (_use_own_model if own else _create_model)(network, **arguments)
     problem = _read(network)[0]
     _arguments[problem.distribution.support()] = None if own else arguments
@@ -108,10 +106,8 @@ def write_network(
     model = network.model
     model.status, model.termination_condition = "ok", "optimal"
     model.objective.set_value(objective)
-    for families, key, (labels, numbers) in (
-        (model.variables, "solution", values),
-        (model.constraints, "dual", duals),
-    ):
+    results = ((model.variables, "solution", *values), (model.constraints, "dual", *duals))
+    for families, key, labels, numbers in results:
         table = np.full(label_count(families), np.nan)
         table[labels] = numbers
         table[-1] = np.nan
@@ -127,8 +123,8 @@ def write_network(
 def _check(network: Any, options: dict[str, Any]) -> None:
     if not hasattr(network, "has_scenarios"):
         raise InputError(
-            f"network must be a Network of PyPSA 1.0 or later, not {type(network).__name__}. Load "
-            "a file with pypsa.Network(path)."
+            f"`network` must be a Network of PyPSA 1.0 or later, not {type(network).__name__}. "
+            "Load a file with pypsa.Network(path)."
         )
     if not network.has_scenarios:
         raise InputError("The network has no scenarios. Give it some with network.set_scenarios.")
@@ -162,9 +158,8 @@ def _inputs_digest(network: Any) -> str:
         frames += [component.static.filter(inputs), *map(component.dynamic.get, inputs)]
     found = hashlib.sha256(repr(network.risk_preference).encode())
     for frame in (frame for frame in frames if frame is not None and frame.size):
-        found.update(
-            repr(list(frame.columns)).encode() + hash_pandas_object(frame).values.tobytes()
-        )
+        found.update(repr(list(frame.columns)).encode())
+        found.update(hash_pandas_object(frame).values.tobytes())
     return found.hexdigest()
 
 
@@ -222,12 +217,8 @@ def _neutral_costs(
     late = np.delete(slices.columns.labels, slices.first, axis=1)
     elsewhere = flat.matrix[slices.rows.labels.ravel()][:, own].nnz
     early = running[slices.columns.labels[0, slices.first]].any()
-    if (
-        elsewhere
-        or early
-        or flat.hessian is not None
-        or not np.allclose(cost[late], running[late], 1e-9, 0)
-    ):
+    outside = flat.hessian is not None or not np.allclose(cost[late], running[late], 1e-9, 0)
+    if elsewhere or early or outside:
         raise InputError(
             "The model uses PyPSA's CVaR variables in a constraint of its own, or has costs that "
             "vary with the scenario outside CVaR. Remove those, or the risk preference."
