@@ -1,30 +1,36 @@
 """`backtest`: what a way of deciding would really have cost on later days."""
 
+import hashlib
+import json
+import tempfile
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from neur2sp_jax._base.arrays import digest
 from neur2sp_jax._base.clock import Stopwatch
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax._base.progress import progress_bar
-from neur2sp_jax._base.storage import PathLike, write_json
+from neur2sp_jax._base.storage import PathLike, read_npz, write_json, write_npz
 from neur2sp_jax.backtesting.days import Carry, Day, Values, carried, read_days, read_state
-from neur2sp_jax.backtesting.journal import Journal
-from neur2sp_jax.backtesting.policies import POLICIES, Player
+from neur2sp_jax.backtesting.policies import POLICIES, Played, Player, Turn
 from neur2sp_jax.backtesting.result import Backtest, summarised
 from neur2sp_jax.deciding.results.wording import counted
 from neur2sp_jax.embedding import Surrogate, load_surrogate
 from neur2sp_jax.embedding.surrogate.quality import Quality
-from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
+from neur2sp_jax.problem import CVaR, Discrete, TwoStageProblem, as_risk
 from neur2sp_jax.problem.history import history_record
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
 from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
+from neur2sp_jax.report.record import distribution_digest, file_digest, model_digest
 
 FOLDER, RESULT_VERSION = "backtest", 1
+DAY_KIND, DAY_VERSION = "backtest_day", 2
 _SLOW_DAY = 0.5  # Seconds. Once a day takes longer, other processes are worth starting.
 
 
@@ -105,6 +111,63 @@ def backtest(
     return result
 
 
+@dataclass(frozen=True)
+class Journal:
+    """Keeps the finished days in `folder`, for a player of `problem` whose digest is `player`.
+
+    A file is named after the player and the day's values. It holds the turn's `basis`, since a
+    builder or a sampler can change a day's model or scenarios and leave those as they were.
+    """
+
+    folder: Path
+    problem: TwoStageProblem
+    player: str
+
+    @classmethod
+    def of(cls, player: Player, folder: Path) -> "Journal":
+        problem, known = player.problem, player.problem.known
+        parts: list[Any] = [model_digest(problem), distribution_digest(problem)]
+        parts += [item for item in player.settings.items() if item[0] != "workers"]
+        if known is not None:
+            arrays = [p for t in known.targets.values() for p in vars(t).values()]
+            parts += [known.inputs, digest(known.history.values, *arrays)]
+        if player.surrogate is not None:
+            with tempfile.TemporaryDirectory() as scratch:
+                player.surrogate.save(Path(scratch) / "surrogate.npz")
+                parts.append(file_digest(Path(scratch) / "surrogate.npz"))
+        return cls(folder, problem, _hashed(parts))
+
+    def read(self, turn: Turn) -> Played | None:
+        """What an earlier run made of it, if that still holds. A damaged file counts as none."""
+        try:
+            header, arrays = read_npz(self._path(turn), DAY_KIND, DAY_VERSION)
+            plan = dict(zip(header["names"], arrays["plan"].tolist(), strict=True))
+            holds = header["basis"] == turn.basis if header["version"] > 1 else self._named(turn)
+            return Played(header["objective"], plan, header["failure"]) if holds else None
+        except (InputError, KeyError, TypeError, ValueError):
+            return None
+
+    def write(self, turn: Turn, day: Played) -> None:
+        """Keep it for `read`."""
+        header = {"objective": day.objective, "failure": day.failure, "names": list(day.plan)}
+        plan = {"plan": np.array(list(day.plan.values()), float)}
+        write_npz(self._path(turn), DAY_KIND, DAY_VERSION, header | {"basis": turn.basis}, plan)
+
+    def _named(self, turn: Turn) -> bool:
+        """Whether a file's name covers all of a turn, as it must for version 1, with no basis.
+
+        It does for a table of values in which the day's model is affine.
+        """
+        problem = self.problem
+        inputs = {*problem.scenario_names, *(problem.known.inputs if problem.known else ())}
+        affine = inputs <= set(problem.input_names)
+        same = turn.outcome.problem.recourse is problem.recourse
+        return affine and same and isinstance(problem.distribution, Discrete)
+
+    def _path(self, turn: Turn) -> Path:
+        return self.folder / f"{_hashed([self.player, turn.policy, turn.today, turn.happened])}.npz"
+
+
 def _replayed(
     player: Player,
     journal: Journal | None,
@@ -156,3 +219,7 @@ def _replayed(
             "that policy began the next day in the same state."
         )
     return rows, notes
+
+
+def _hashed(parts: list[Any]) -> str:
+    return hashlib.sha256(json.dumps(parts, default=repr).encode()).hexdigest()[:32]

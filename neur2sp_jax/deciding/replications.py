@@ -16,7 +16,7 @@ from neur2sp_jax._base.tolerances import CANCELLATION
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.exact.timed_search import Start, search
 from neur2sp_jax.problem import as_scenarios
-from neur2sp_jax.problem.scenarios.latin_hypercube import latin_hypercube
+from neur2sp_jax.problem.scenarios.distributions import latin_hypercube
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.statistics import CONFIDENCE
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.backtesting.journal import Journal
+from neur2sp_jax.backtesting.replay import Journal
 from neur2sp_jax.backtesting.result import saving
 from tests import kiosk
 
@@ -121,7 +121,7 @@ def test_a_stored_day_is_not_reused_after_a_change_that_only_its_own_model_shows
     make, old, new, day, version, tmp_path, monkeypatch
 ):
     with monkeypatch.context() as earlier:
-        earlier.setattr("neur2sp_jax.backtesting.journal.VERSION", version)
+        earlier.setattr("neur2sp_jax.backtesting.replay.DAY_VERSION", version)
         before = replay(make(old), [day], carry=None, workdir=tmp_path).totals
     problem = make(new)
     after = replay(problem, [day], carry=None, workdir=tmp_path).totals
@@ -133,7 +133,7 @@ def test_days_of_the_first_version_serve_a_problem_that_their_names_cover(
     problem, tmp_path, monkeypatch
 ):
     with monkeypatch.context() as earlier:
-        earlier.setattr("neur2sp_jax.backtesting.journal.VERSION", 1)
+        earlier.setattr("neur2sp_jax.backtesting.replay.DAY_VERSION", 1)
         before = replay(problem, LATER[:1], workdir=tmp_path)
     monkeypatch.delattr(Journal, "write")
     assert replay(problem, LATER[:1], workdir=tmp_path).days == before.days

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import neur2sp_jax as n2
-from neur2sp_jax.problem.scenarios.latin_hypercube import latin_hypercube
+from neur2sp_jax.problem.scenarios.distributions import latin_hypercube
 
 
 def newsvendor(demand):

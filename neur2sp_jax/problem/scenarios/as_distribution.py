@@ -1,7 +1,6 @@
 """Whatever a user gives as `distribution`, as a `Distribution`."""
 
 import inspect
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -11,7 +10,12 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array, as_floats
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax.problem.scenarios.distributions import Discrete, Distribution, Independent
+from neur2sp_jax.problem.scenarios.distributions import (
+    Discrete,
+    Distribution,
+    Independent,
+    ScipyDistribution,
+)
 from neur2sp_jax.problem.scenarios.sets import TABLE_FORMS, ScenarioSet, as_scenarios, find_table
 from neur2sp_jax.tables.names import NameMatcher
 from neur2sp_jax.tables.scenarios import read_rows, value_titles
@@ -64,54 +68,6 @@ class FunctionDistribution(Distribution):
                 f"The distribution function raised {error!r}. It is called as f(rng) for one "
                 "scenario or f(rng, count) for several, with a numpy.random.Generator."
             ) from error
-
-
-@dataclass(frozen=True, eq=False)
-class ScipyDistribution(Distribution):
-    """A scipy distribution of `width` values. One of a single value is drawn for each in turn."""
-
-    frozen: Any
-    width: int
-
-    def __post_init__(self) -> None:
-        # A family such as `norm` can be drawn from, but would silently be the standard one.
-        if type(self.frozen).__name__.endswith("_gen"):
-            raise InputError(
-                f"distribution: {self.name} has no parameters. Freeze it with some, as in "
-                "scipy.stats.norm(50, 9)."
-            )
-
-    @property
-    def name(self) -> str:
-        """What scipy calls it."""
-        family = getattr(self.frozen, "dist", self.frozen)
-        return str(getattr(family, "name", type(family).__name__))
-
-    @property
-    def univariate(self) -> bool:
-        """Whether it is one of scipy's classic distributions of one value, which have `ppf`."""
-        return hasattr(getattr(self.frozen, "dist", None), "numargs")
-
-    def sample(self, rng: np.random.Generator, count: int) -> Array:
-        try:
-            one = np.size(self._draw(np.random.default_rng(0), ()))
-            joint = one > 1 and not self.univariate
-            values = self._draw(rng, (count,) if joint else (count, self.width))
-        except Exception as error:
-            raise InputError(
-                f"distribution: cannot draw {self.width} values from {self.name} "
-                f"({error!s:.120}). Freeze it with valid parameters, as in scipy.stats.norm(50, 9)."
-            ) from error
-        return as_floats(values, f"A draw from {self.name}").reshape(count, -1)
-
-    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Any:
-        if hasattr(self.frozen, "resample"):
-            return self.frozen.resample(math.prod(shape), rng).T
-        if not hasattr(self.frozen, "rvs"):
-            batch = np.shape(self.frozen.sample(rng=np.random.default_rng(0)))
-            return self.frozen.sample(shape[:1] if batch else shape, rng=rng)
-        size = {"size": shape[0] if len(shape) == 1 else shape} if shape else {}
-        return self.frozen.rvs(**size, random_state=rng)
 
 
 def as_distribution(given: Any, names: Sequence[str]) -> Distribution:

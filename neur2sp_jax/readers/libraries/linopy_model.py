@@ -13,9 +13,8 @@ from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.problem.hessians import curved, of_products
 from neur2sp_jax.problem.scenarios.sets import normalised
 from neur2sp_jax.problem.stage import stage_part
-from neur2sp_jax.readers.libraries.linopy_hessian import sliced_hessian
 from neur2sp_jax.readers.libraries.linopy_objects import by_label, defining_rows
-from neur2sp_jax.readers.libraries.linopy_slices import Members, Slices, slice_model
+from neur2sp_jax.readers.libraries.linopy_slices import Members, Slices, slice_model, sliced_hessian
 from neur2sp_jax.readers.staging.linear_program import Program, Randomness, split_stages
 from neur2sp_jax.solvers import LinearModel
 

@@ -1,4 +1,4 @@
 """One reader for each kind of file or object. Each returns a `Table` of named columns.
 
-Text files and workbooks first become a `grid` of cells, in which `header` finds the table.
+Text files and workbooks first become a `grid` of cells, in which the header is then found.
 """

@@ -1,7 +1,12 @@
 """Opens a file of any kind as a table. Its first bytes tell the kind, whatever it is called."""
 
+import contextlib
+import csv
+import io
+import itertools
 import os
 import re
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,14 +16,25 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import PathLike
-from neur2sp_jax._base.text import read_bytes
+from neur2sp_jax._base.text import decode, read_bytes
 from neur2sp_jax.tables.names import NameMatcher
+from neur2sp_jax.tables.sources.grid import (
+    HEADER_ROWS,
+    Grid,
+    Row,
+    Score,
+    find_table,
+    likeness,
+    trimmed,
+)
 from neur2sp_jax.tables.table import Table
 
 MAX_ARRAY_VALUES = 500_000_000
 """The most values in a scenario set that is sampled or read from a `.npy` file: 4 GB."""
 
 _SHEET = re.compile(r"(.+\.xls[xm]):([^:/\\]+)", re.IGNORECASE)
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp1253", "cp932", "gbk")
 
 
 def is_path(given: Any) -> bool:
@@ -34,9 +50,7 @@ def split_sheet(path: PathLike) -> tuple[Path, str | None]:
 
 def open_table(path: PathLike, matcher: NameMatcher) -> Table:
     """The table in a text file, a workbook, or a Parquet file or folder. Names help to find it."""
-    # The readers load with the first file, so that a surrogate and arrays need none of them.
-    from neur2sp_jax.tables.sources.grid import text_grid
-    from neur2sp_jax.tables.sources.header import find_table, likeness
+    # These readers load with the first file, so that a surrogate and arrays need neither.
     from neur2sp_jax.tables.sources.parquet import parquet_folder, parquet_table
     from neur2sp_jax.tables.sources.workbook import workbook_grid
 
@@ -52,7 +66,7 @@ def open_table(path: PathLike, matcher: NameMatcher) -> Table:
         )
     if data.startswith(b"PK\x03\x04"):
         return find_table(workbook_grid(data, file, sheet, score, bool(matcher.names)), matcher)
-    return find_table(text_grid(data, file, score), matcher)
+    return find_table(_text_grid(data, file, score), matcher)
 
 
 def open_array(path: PathLike) -> Array:
@@ -66,3 +80,31 @@ def open_array(path: PathLike) -> Array:
             f"{path} is not a usable array: {error}. Save an array of numbers with numpy.save."
         ) from None
     return values
+
+
+def _text_grid(data: bytes, path: Path, score: Score) -> Grid:
+    """Read with the separator and code page under which `score` likes the first rows best."""
+    pages = _CODE_PAGES[:1] if data.isascii() else _CODE_PAGES
+    texts = dict.fromkeys(decode(data, path, page) for page in pages)
+
+    def rating(choice: tuple[str, str]) -> float:
+        head: list[Row] = []
+        with contextlib.suppress(csv.Error):
+            head.extend(itertools.islice(_rows(*choice), HEADER_ROWS))
+        return score(head)
+
+    text, separator = max(itertools.product(texts, _SEPARATORS), key=rating)
+    rows: list[Row] = []
+    try:
+        rows.extend(_rows(text, separator))
+    except csv.Error as error:
+        after = rows[-1][0] + 1 if rows else 1
+        raise InputError(f"{path}, row {after}: {error}. Check its quotation marks.") from None
+    return Grid(str(path), rows, separator)
+
+
+def _rows(text: str, separator: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    for cells in map(trimmed, reader):
+        if cells:
+            yield reader.line_num, cells
