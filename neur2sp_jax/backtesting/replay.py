@@ -54,7 +54,7 @@ def backtest(
 ) -> Backtest:
     """Decide each of `days` from what was known, and evaluate the decision on what happened.
 
-    The same is done by planning on the point forecast, by ignoring the features, and with
+    Three other policies are replayed too: the mean-value plan, deciding without the features, and
     foresight. Each of the four carries its own state.
 
     Args:
@@ -62,7 +62,7 @@ def backtest(
         carry: Takes a day's plan, and returns known values that replace the next day's. The plan
             is a dictionary of both stages' variables, and of the day's own values.
         known: The first day's state, if the table lacks it.
-        workdir: Keeps each finished day, so that the same call resumes, and the report page.
+        workdir: Keeps the report and each finished day, so that the same call resumes.
 
     The other arguments are those of `solve`, for each day.
     """

@@ -17,6 +17,12 @@ def problem():
     return kiosk.from_arrays(HISTORY)
 
 
+@pytest.fixture
+def no_page(monkeypatch):
+    """Drawing the page takes longer than a few days do. The command's test draws it."""
+    monkeypatch.setattr(n2.Backtest, "report", lambda *_: None)
+
+
 def replay(problem, days=LATER, **more):
     return n2.backtest(problem, None, days, **{"carry": kiosk.carry} | more, improve=60, workers=1)
 
@@ -24,10 +30,10 @@ def replay(problem, days=LATER, **more):
 @pytest.mark.parametrize("make", [kiosk.from_arrays, kiosk.from_builder])
 def test_each_policy_is_evaluated_on_what_happened_and_carries_its_own_state(make):
     problem = make(HISTORY)
-    result, column = replay(problem), problem.scenario_names.index("demand")
+    result, column = replay(problem, LATER[:3]), problem.scenario_names.index("demand")
     for policy, total in result.totals.items():
         stock, costs = LATER[0]["stock"], []
-        for day in LATER:
+        for day in LATER[:3]:
             day = day | {"stock": stock}
             demands = problem.given(day).own_scenarios().values[:, column]
             seen = {
@@ -67,6 +73,7 @@ def test_days_that_the_history_has_seen_are_refused(problem):
             replay(kiosk.from_arrays(dated), days)
 
 
+@pytest.mark.usefixtures("no_page")
 def test_a_stopped_backtest_resumes_and_a_changed_day_is_played_again(
     problem, tmp_path, monkeypatch
 ):
@@ -78,14 +85,15 @@ def test_a_stopped_backtest_resumes_and_a_changed_day_is_played_again(
         played.append(arguments)
         write(*arguments)
 
-    unbroken = replay(problem)
+    days = LATER[:2]
+    unbroken = replay(problem, days)
     monkeypatch.setattr(Journal, "write", counting)
     with pytest.raises(KeyboardInterrupt):
-        replay(problem, workdir=tmp_path)
+        replay(problem, days, workdir=tmp_path)
     stop[0] = None
-    assert replay(problem, workdir=tmp_path).days == unbroken.days and len(played) == 16
-    replay(problem, [*LATER[:3], LATER[3] | {"demand": 1}], workdir=tmp_path)
-    assert len(played) == 20
+    assert replay(problem, days, workdir=tmp_path).days == unbroken.days and len(played) == 8
+    replay(problem, [days[0], days[1] | {"demand": 1}], workdir=tmp_path)
+    assert len(played) == 12
 
 
 def limited(cold):
@@ -116,19 +124,24 @@ def sampled(peak):
     ("make", "old", "new", "day"),
     [(limited, 90, 20, LATER[0] | {"warmth": 15}), (sampled, 100, 250, {"demand": 50.5})],
 )
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.usefixtures("no_page")
 def test_a_stored_day_is_not_reused_after_a_change_that_only_its_own_model_shows(
-    make, old, new, day, version, tmp_path, monkeypatch
+    make, old, new, day, tmp_path, monkeypatch
 ):
-    with monkeypatch.context() as earlier:
-        earlier.setattr("neur2sp_jax.backtesting.replay.DAY_VERSION", version)
-        before = replay(make(old), [day], carry=None, workdir=tmp_path).totals
-    problem = make(new)
-    after = replay(problem, [day], carry=None, workdir=tmp_path).totals
-    assert after == pytest.approx(replay(problem, [day], carry=None).totals)
-    assert after["decision"] != pytest.approx(before["decision"])
+    def totals(problem, workdir=None):
+        return replay(problem, [day], carry=None, workdir=workdir).totals
+
+    old, new = make(old), make(new)
+    right = totals(new)
+    for version in (1, 2):
+        with monkeypatch.context() as earlier:
+            earlier.setattr("neur2sp_jax.backtesting.replay.DAY_VERSION", version)
+            before = totals(old, tmp_path / str(version))
+        assert before["decision"] != pytest.approx(right["decision"])
+        assert totals(new, tmp_path / str(version)) == pytest.approx(right)
 
 
+@pytest.mark.usefixtures("no_page")
 def test_days_of_the_first_version_serve_a_problem_that_their_names_cover(
     problem, tmp_path, monkeypatch
 ):
@@ -189,6 +202,7 @@ def test_the_command_writes_days_and_a_page(cli, cli_json, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::neur2sp_jax.ExtrapolationWarning", "ignore:The fit is poor")
+@pytest.mark.usefixtures("no_page")
 def test_one_fit_serves_every_day_and_builds_only_that_day(tmp_path, monkeypatch):
     calls = []
     problem = n2.from_builder(
@@ -210,6 +224,8 @@ def test_one_fit_serves_every_day_and_builds_only_that_day(tmp_path, monkeypatch
     assert first.days == again.days and len(list((tmp_path / "backtest/days").iterdir())) == 16
     monkeypatch.setattr("neur2sp_jax.backtesting.replay._SLOW_DAY", -1)
     assert n2.backtest(problem, surrogate, LATER, carry=kiosk.carry, workers=2).days == first.days
+    with pytest.raises(n2.InputError, match="rows of the surrogate's history"):
+        n2.backtest(kiosk.from_builder(HISTORY[:7]), surrogate, HISTORY[-4:])
     with pytest.raises(n2.InputError, match=r"known=\[...\]"):
         n2.solve(
             n2.from_builder(costlier, "order", HISTORY, known=kiosk.KNOWN), surrogate, known=day

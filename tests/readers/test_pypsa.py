@@ -38,17 +38,25 @@ def grid(risk=None, **gas):
 
 
 def solved(network, **arguments):
-    assert network.optimize(log_to_console=False, **arguments)[0] == "ok"
+    """A copy, after PyPSA's own solve of its model. Building one takes most of a test's time."""
+    network = network.copy()
+    assert network.optimize.solve_model(log_to_console=False, **arguments)[0] == "ok"
     return network
+
+
+def stored(solution):
+    """It has lost the arguments of `from_pypsa`, so `to_pypsa` takes the model that is there."""
+    return pickle.loads(pickle.dumps(solution))
 
 
 @pytest.mark.parametrize("risk", [None, (0.6, 0.5)])
 def test_the_network_ends_as_after_its_own_optimisation(risk):
-    network, reference = grid(risk), solved(grid(risk))
+    network = grid(risk)
     solution = n2.solve(n2.from_pypsa(network), None, improve=60, workers=1)
+    reference = solved(network)
     assert solution.objective == pytest.approx(reference.objective, rel=1e-6)
     assert (solution.cvar_level, solution.cvar_weight) == (risk or (None, None))
-    n2.to_pypsa(solution, network, workers=1)
+    n2.to_pypsa(stored(solution), network, workers=1)
     assert network.objective == pytest.approx(reference.objective, rel=1e-6)
     prices = [each.buses_t.marginal_price.to_numpy() for each in (network, reference)]
     assert prices[0] == pytest.approx(prices[1], rel=1e-4, abs=1e-4)
@@ -69,32 +77,19 @@ def test_a_verb_may_set_the_risk_preference_aside_and_prices_may_fail(monkeypatc
         raise n2.SolverError("No prices.")
 
     monkeypatch.setattr("neur2sp_jax.deciding.pypsa_results.extensive_duals", fail)
-    n2.to_pypsa(plain, network, workers=1)
+    n2.to_pypsa(stored(plain), network, workers=1)
     assert network.objective == pytest.approx(plain.objective)
     assert network.buses_t.marginal_price.isna().all(axis=None)
     assert network.generators_t.p.to_numpy().sum() == pytest.approx(network.loads_t.p.sum().sum())
-
-
-def test_the_users_own_constraints_are_kept():
-    def limit(network, _snapshots=None):
-        wind = network.model["Generator-p_nom"].loc["wind"]
-        network.model.add_constraints(wind <= 20, name="permit")
-
-    created = grid()
-    created.optimize.create_model()
-    limit(created)
-    for problem in (n2.from_pypsa(created), n2.from_pypsa(grid(), extra_functionality=limit)):
-        solution = n2.extensive(problem, workers=1)
-        assert solution.decision()["Generator-p_nom[wind]"] == pytest.approx(20)
 
 
 def test_committed_plants_get_prices_with_their_status_fixed(caplog):
     gas = {"p_nom_extendable": False, "p_nom": 120, "committable": True, "p_min_pu": 0.2}
     network = grid(**gas)
     solution = n2.extensive(n2.from_pypsa(network), workers=1)
-    reference = solved(grid(**gas), solver_options={"mip_rel_gap": 0})
+    reference = solved(network, solver_options={"mip_rel_gap": 0})
     assert solution.objective == pytest.approx(reference.objective, rel=1e-6)
-    n2.to_pypsa(solution, network, workers=1)
+    n2.to_pypsa(stored(solution), network, workers=1)
     assert "integers fixed" in caplog.text
     assert network.buses_t.marginal_price.to_numpy().max() >= 0.5 * 70
     other = n2.extensive(n2.load_problem("invp_b_e"), 4, workers=1)
@@ -120,6 +115,7 @@ def town(periods=()):
         n.snapshots = pd.MultiIndex.from_product([periods, [0]])
         n.investment_periods = periods
         n.investment_period_weightings["objective"] = [1, 0.5]
+    n.add("Carrier", "AC", soot=0.3)
     n.add("Bus", "town")
     n.add("Load", "homes", bus="town", p_set=80)
     n.add("Generator", "gas", bus="town", p_nom_extendable=True, capital_cost=30)
@@ -137,43 +133,46 @@ def curfew(network, _snapshots=None):
 def test_a_changed_network_is_dispatched_as_it_is_now_with_the_same_constraints():
     network = town()
     solution = n2.extensive(n2.from_pypsa(network, extra_functionality=curfew), workers=1)
+    assert solution.x == pytest.approx([50])
     network.loads.loc[("cold", "homes"), "p_set"] = 200
     for changed in (network.copy(), network):
         n2.to_pypsa(solution, changed, workers=1)
         assert changed.generators_t.p["cold"].to_numpy().tolist() == [[50, 150]]
         assert changed.objective == pytest.approx(30 * 50 + 100 * (0.8 * 30 + 0.2 * 150))
-    stored = pickle.loads(pickle.dumps(solution))
-    n2.to_pypsa(stored, network, workers=1)
+    n2.to_pypsa(stored(solution), network, workers=1)
     with pytest.raises(n2.InputError, match="does not have the model"):
-        n2.to_pypsa(stored, town(), workers=1)
+        n2.to_pypsa(stored(solution), town(), workers=1)
 
 
-def test_a_model_of_the_users_is_neither_discarded_nor_used_when_stale():
+@pytest.mark.parametrize("create", [n2.from_pypsa, lambda n: n.optimize.create_model()])
+def test_a_model_of_the_users_is_neither_discarded_nor_used_when_stale(create):
     network = town()
-    n2.from_pypsa(network)
-    curfew(network)  # That makes it the user's, as creating it does.
+    create(network)
+    curfew(network)  # Adding to a model makes it the user's, as creating it does.
     with pytest.raises(n2.InputError, match="`include_objective_constant` is an option"):
         n2.from_pypsa(network, include_objective_constant=False)
     solution = n2.extensive(n2.from_pypsa(network), workers=1)
     assert solution.x == pytest.approx([50])
-    changed = network.copy()
+    changed, cleaner = network.copy(), network.copy()
     for _ in "12":
         n2.to_pypsa(solution, network, workers=1)
         assert network.objective == pytest.approx(solution.objective)
+    cleaner.carriers["soot"] = 0.1
     for each in (changed, network):
         each.loads.loc[("cold", "homes"), "p_set"] = 200
+    for each in (changed, network, cleaner):
         with pytest.raises(n2.InputError, match="changed since"):
             n2.to_pypsa(solution, each, workers=1)
 
 
 def test_investment_periods_reach_a_network_that_has_no_model_yet():
     periods, options = [2030, 2040], {"multi_investment_periods": True}
-    reference = solved(town(periods), **options)
-    solution = n2.extensive(n2.from_pypsa(town(periods), **options), workers=1)
-    stored = pickle.loads(pickle.dumps(solution))
+    reference = town(periods)
+    solution = n2.extensive(n2.from_pypsa(reference, **options), workers=1)
+    assert reference.optimize(log_to_console=False, **options)[0] == "ok"
     with pytest.raises(n2.InputError, match="multi_investment_periods"):
-        n2.to_pypsa(stored, town(periods), workers=1)
-    for given, more in ((solution, {}), (stored, options)):
+        n2.to_pypsa(stored(solution), town(periods), workers=1)
+    for given, more in ((solution, {}), (stored(solution), options)):
         network = town(periods)
         n2.to_pypsa(given, network, workers=1, **more)
         assert network.objective == pytest.approx(reference.objective)

@@ -35,12 +35,13 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False, init=False)
 class ScenarioSet:
-    """`values` of shape `(S, d)`, one scenario a row, with `probabilities` (default: equal).
+    """`values` of shape `(S, d)`, with one scenario in each row, and their `probabilities`.
 
-    A frame, a dictionary of columns or a list of dictionaries brings its own names and labels.
+    They are equally likely by default. A frame, a dictionary of columns or a list of dictionaries
+    brings its own names and labels.
 
     Attributes:
-        names: The columns' names, by which a problem matches them. Without, they are in its order.
+        names: The names of the columns. Without them, the columns are in the problem's order.
         labels: The scenarios' names, for reports.
         dates: The table's column of dates, as text, whether or not it gave the labels.
         given: The same scenarios in the user's values, if a `Derivation` converted them.

@@ -151,7 +151,7 @@ def _inputs_digest(network: Any) -> str:
     from pandas.util import hash_pandas_object
 
     frames = [network.snapshot_weightings, network.investment_period_weightings]
-    frames += [network.scenario_weightings]
+    frames += [network.scenario_weightings, network.carriers]  # A limit may name any column.
     for component in (c for c in network.components if c.name not in ("Shape", "SubNetwork")):
         status = component.defaults["status"].drop("control", errors="ignore")  # A solve sets it.
         inputs = status.index[status.str.startswith("Input")]
