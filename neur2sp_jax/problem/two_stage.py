@@ -79,6 +79,7 @@ class TwoStageProblem:
     recourse: Recourse = field(init=False)
     source: Mapping[str, Any] | None = field(init=False)
     """The arguments of `load_problem` that gave this problem. A changed copy has none."""
+    _usual_first: Stage | None = field(default=None, init=False)  # Of the problem behind a day.
 
     def __init__(
         self,
@@ -281,6 +282,7 @@ class TwoStageProblem:
             derivation=derivation,
             known=None,
             test_sets=None,
+            _usual_first=self.first,
         )
         _require_convex(day.first, self.maximize)
         return day
