@@ -50,8 +50,8 @@ def evaluate(
         fresh: New draws from the distribution for a confidence interval. 0 skips it. Under `risk`
             more are drawn if too few of these would fall in the tail.
         vss: Also find the value of the stochastic solution, and that of perfect information.
-        replications: Solve so many sampled problems, each as large as `scenarios`, for
-            `gap_interval`: how far the decision may be from the optimum for the distribution.
+        replications: Solve this many independent samples, each as large as `scenarios`, for
+            `gap_interval`, which bounds the optimality gap under the distribution.
         time_limit: Seconds for those problems together. The default is 600.
 
     The other arguments are those of `solve`.

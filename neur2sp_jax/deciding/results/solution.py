@@ -44,24 +44,24 @@ class Solution:
         mean, cvar: The two parts of a risk-averse `objective`, as true costs.
         found_by: `surrogate`, `pool`, `mean_value`, `extensive` or `search`.
         predicted_objective: The surrogate's estimate of `objective`.
-        expected_excess: Without a true cost: the `mean` and `worst` share by which the surrogate's
-            decisions trailed a short search, on the `sets` that `fit` held out.
+        expected_excess: Given if there is no true cost. It is the `mean` and `worst` relative
+            excess of such decisions over a short search, on the `sets` that `fit` held out.
         lower_bound: A proved bound on the optimum. For `sense` `maximize` it bounds from above.
         gap: The relative distance from `objective` to that bound.
         solver: The solver or solvers that were really used.
-        seconds: The time of each stage.
-        scenarios: Which scenario set this is about.
-        unproven: How much better than `objective` this decision may be, as `limited_solves` of its
-            recourse problems were stopped by a limit.
-        slack_used: For an elastic problem, whether `objective` includes penalties, which arise with
-            `slack_probability`.
+        seconds: The time of each step.
+        scenarios: A description of the scenario set.
+        unproven: By how much `objective` could improve if its `limited_solves`, the recourse
+            problems that a limit stopped, were finished.
+        slack_used: After `with_slack`, whether any row is violated, so that `objective` includes
+            penalties. `slack_probability` is the probability of that.
         spread: The standard deviation and quantiles of `scenario_objectives`.
         worst_scenarios: The `scenario`, `probability` and `objective` of the worst few.
         confidence_interval: For `objective`, from fresh scenarios.
         gap_interval: `lower` and `upper` enclose the optimum for the whole distribution, and `gap`
             bounds this decision's relative distance to it, each with 95% confidence.
-        vss, evpi: The value of this decision over the mean-value one, and of perfect information.
-        pooling_error: How far the solved model was from the network, at the first choice.
+        vss, evpi: The saving over the mean-value plan, and the further one from perfect foresight.
+        pooling_error: The error from aggregating the scenarios, at the first candidate.
         candidates: The decisions that were raced, the surrogate's first choice first.
         history: `seconds`, `objective` and `bound` at each improvement.
         notes: Warnings and remarks.
@@ -119,14 +119,14 @@ class Solution:
         return import_pandas().DataFrame(self.decision().items(), columns=["name", "value"])
 
     def plans(self, *, solver: str | None = None, workers: WorkerSpec = None) -> Plans:
-        """Each scenario's cost and second-stage values, a row a scenario, solved as they are read.
+        """One row for each scenario, with its cost and recourse variables, solved when read.
 
         `solver` and `workers` default to those that evaluated this solution.
         """
         return Plans(*self._full(), solver, workers)
 
     def prices(self, *, solver: str | None = None, workers: WorkerSpec = None) -> Prices:
-        """Each scenario's duals by row name, in the user's sign, read as `plans` are."""
+        """One row for each scenario, with each constraint's dual in the sign of the objective."""
         return Prices(*self._full(), solver, workers)
 
     def _repr_html_(self) -> str:
