@@ -21,7 +21,7 @@ Advance: TypeAlias = Callable[[int], None]
 Show: TypeAlias = Callable[[str], None]
 
 _LOG_SECONDS = 7.0  # Leaves room under ten seconds for a busy machine.
-_DRAW_SECONDS = 0.25
+_QUIET_SECONDS = 0.25  # Shorter work shows no line.
 _BAR_WIDTH = 24
 
 _log = logging.getLogger(__name__)
@@ -101,21 +101,17 @@ class _Heartbeat:
         if not (sys.stderr and sys.stderr.isatty()):
             while not stop.wait(_LOG_SECONDS):
                 _log.info("%s", " | ".join(self._lines(bar=False)))
-        elif not stop.wait(_DRAW_SECONDS):
-            self._draw(stop)
+        elif not stop.wait(_QUIET_SECONDS):
+            from rich.console import Console
+            from rich.live import Live
+            from rich.text import Text
 
-    def _draw(self, stop: threading.Event) -> None:
-        from rich.console import Console
-        from rich.live import Live
-        from rich.text import Text
+            def text() -> Text:
+                return Text("\n".join(self._lines(bar=True)))
 
-        console = Console(stderr=True)
-        with Live(
-            console=console, auto_refresh=False, transient=True, redirect_stdout=False
-        ) as live:
-            while not stop.is_set():
-                live.update(Text("\n".join(self._lines(bar=True))), refresh=True)
-                stop.wait(_DRAW_SECONDS)
+            console = Console(stderr=True)
+            with Live(get_renderable=text, console=console, transient=True, redirect_stdout=False):
+                stop.wait()
 
 
 _heartbeat = _Heartbeat()

@@ -13,6 +13,7 @@ DECIDING = (
     *("output", "plans", "prices"),
 )
 SOLVING = ("verify", "improve", "certify", "domain", "pieces", "gurobi_preset", *DECIDING)
+EVERY_COMMAND = ("json", "quiet")
 _FIT = (*PROBLEM, *DATA, *TRAINING, *SEARCH, "time_limit", *COMPUTE)
 
 
@@ -21,11 +22,6 @@ class Command(NamedTuple):
 
     summary: str
     flags: tuple[str, ...]
-
-    @property
-    def accepted(self) -> tuple[str, ...]:
-        """Its own flags, and those that every command has."""
-        return (*self.flags, "json", "quiet")
 
 
 COMMANDS = {

@@ -14,7 +14,7 @@ from neur2sp_jax.cli.spelling import keep_as_text
 from neur2sp_jax.deciding.instance import as_fitted, read_instance
 from neur2sp_jax.fitting.job import DATA_SETTINGS, Job, open_job
 from neur2sp_jax.fitting.labels.labelling import Share
-from neur2sp_jax.fitting.recipes import Recipe, make_recipe
+from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.fitting.workdir import FORMAT_VERSION, Workdir
 from neur2sp_jax.learning.sweep.space import read_space
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
@@ -106,20 +106,6 @@ def request(
     return Invocation(instance, attitude, costs, file, values.work_limit, today)
 
 
-def recipe(values: FlagValues, resuming: Workdir | None = None) -> Recipe:
-    """The recipe that the flags describe.
-
-    A stage that follows `generate` is `resuming`: it need not repeat the flags of the labels.
-    """
-    changes = given(values, _RECIPE) | {"space": values.space and read_space(Path(values.space))}
-    record = (resuming.read("run") if resuming else None) or {}
-    chosen = make_recipe(values.recipe or record.get("recipe", "fast"))
-    if resuming and (path := resuming.data(chosen) / "settings.json").exists():
-        stored = read_json(path, "data", FORMAT_VERSION).get("settings", {})
-        chosen = make_recipe(chosen, **{name: stored.get(name) for name in DATA_SETTINGS})
-    return make_recipe(chosen, **changes)
-
-
 def workers(values: FlagValues) -> Any:
     """The scheduler's address, or the number of local processes."""
     return values.scheduler or values.workers
@@ -128,8 +114,17 @@ def workers(values: FlagValues) -> Any:
 def job(
     values: FlagValues, problem: TwoStageProblem, workdir: Workdir, *, resuming: bool = False
 ) -> AbstractContextManager[Job]:
-    """The job that the flags describe."""
-    chosen = recipe(values, workdir if resuming else None)
+    """The job that the flags describe.
+
+    A step that follows `generate` is `resuming`: it need not repeat the flags of the labels.
+    """
+    changes = given(values, _RECIPE) | {"space": values.space and read_space(Path(values.space))}
+    record = (workdir.read("run") if resuming else None) or {}
+    chosen = make_recipe(values.recipe or record.get("recipe", "fast"))
+    if resuming and (path := workdir.data(chosen) / "settings.json").exists():
+        stored = read_json(path, "data", FORMAT_VERSION).get("settings", {})
+        chosen = make_recipe(chosen, **{name: stored.get(name) for name in DATA_SETTINGS})
+    chosen = make_recipe(chosen, **changes)
     return open_job(problem, chosen, workdir.root, values.solver, workers(values), values.memory_gb)
 
 

@@ -9,7 +9,7 @@ from neur2sp_jax._base.errors import INTERRUPTED, InputError, Neur2SPError
 from neur2sp_jax._base.messages import spelled
 from neur2sp_jax._base.text import printable
 from neur2sp_jax.cli import flags
-from neur2sp_jax.cli.catalogue import COMMANDS
+from neur2sp_jax.cli.catalogue import COMMANDS, EVERY_COMMAND
 from neur2sp_jax.cli.spelling import naming_flags
 
 _HELP = {"-h", "--help", "--helpfull", "--helpshort", "help"}
@@ -47,7 +47,7 @@ def _explain(words: list[str]) -> int:
         print("\n`neur2sp COMMAND --help` lists a command's flags.")
     elif words and (name := words[0]) in COMMANDS:
         print(f"usage: neur2sp {name} [flags]\n\n{COMMANDS[name].summary}\n")
-        print(flags.describe(COMMANDS[name].accepted))
+        print(flags.describe(COMMANDS[name].flags + EVERY_COMMAND))
     else:
         problem = f"{words[0]!r} is not a command" if words else "Give a command"
         raise InputError(f"{problem}. Choose from {', '.join(COMMANDS)}; see `neur2sp --help`.")

@@ -12,7 +12,7 @@ from typing import Any
 from neur2sp_jax._base.messages import spelled
 from neur2sp_jax._base.text import printable
 from neur2sp_jax.cli import commands, flags
-from neur2sp_jax.cli.catalogue import COMMANDS
+from neur2sp_jax.cli.catalogue import COMMANDS, EVERY_COMMAND
 from neur2sp_jax.cli.outcome import check_output, write_output
 from neur2sp_jax.cli.spelling import keep_as_text, with_flags
 from neur2sp_jax.embedding import ExtrapolationWarning
@@ -52,7 +52,7 @@ def _logging_to_stderr() -> Iterator[None]:
 @_logging_to_stderr()
 def run_command(name: str, words: Sequence[str]) -> None:
     """Run the command `name` with the flags in `words`."""
-    values, own = flags.parse(name, words, RECIPES), COMMANDS[name].accepted
+    values, own = flags.parse(name, words, RECIPES), COMMANDS[name].flags + EVERY_COMMAND
     keep_as_text(values.flag_values_dict().values())
     _log.setLevel(logging.WARNING if values.quiet else logging.INFO)
     for word in words:

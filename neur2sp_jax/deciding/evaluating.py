@@ -62,7 +62,7 @@ def evaluate(
     require_seconds(time_limit)
     watch, attitude = Stopwatch(), as_risk(risk, problem.risk)
     instance = read_instance(problem, scenarios, known, first_costs, ignore, workers)
-    problem, chosen, description = instance.problem, instance.scenarios, instance.description
+    problem, chosen = instance.problem, instance.scenarios
     decision, notes = full_decision(problem, x, ignore), list(instance.notes)
     interval = distance = saving = evpi = None
     with (
@@ -107,7 +107,7 @@ def evaluate(
         problem,
         chosen,
         status="feasible",
-        description=description,
+        description=instance.description,
         evaluator=evaluator,
         evaluation=evaluation,
         confidence_interval=interval,

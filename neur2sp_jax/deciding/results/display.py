@@ -13,7 +13,8 @@ from html import escape
 
 from neur2sp_jax._base.messages import spelled
 from neur2sp_jax._base.text import printable
-from neur2sp_jax.deciding.results.wording import Record, counted, number, summary
+from neur2sp_jax.deciding.results import wording
+from neur2sp_jax.deciding.results.wording import Record, counted, number
 
 _BRACKETED = re.compile(r"([^\[(]+?)_?[\[(](.+)[\])]")  # x[1,a], x(1,a), and PuLP's x_(1,_'a')
 _NUMBERED = re.compile(r"(\D*[^\d_])(_?)(\d+(?:_\d+)*)")  # x12, x_1_2
@@ -188,7 +189,14 @@ class Variables:
 
 def describe(data: Record) -> list[Facts | Variables]:
     """A solution: its facts, and its decision if it has one."""
-    return [Facts(summary(data)), *([Variables(data["names"], data["x"])] if data["x"] else [])]
+    lines = [
+        *wording.key_lines(data, ("problem", "status", "scenarios")),
+        *wording.cost_lines(data),
+        *wording.certainty_lines(data),
+        *wording.key_lines(data, ("solver", "seconds")),
+        *(("note", note) for note in data["notes"]),
+    ]
+    return [Facts(lines), *([Variables(data["names"], data["x"])] if data["x"] else [])]
 
 
 def tag(name: str, text: object, kind: str = "") -> str:

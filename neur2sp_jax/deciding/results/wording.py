@@ -152,14 +152,3 @@ def certainty_lines(data: Record) -> list[tuple[str, str]]:
     if data["found_by"]:
         lines.append(("found by", _ORIGINS.get(data["found_by"]) or data["found_by"]))
     return lines
-
-
-def summary(data: Record) -> list[tuple[str, str]]:
-    """All of a solution but its decision, as labelled lines."""
-    return [
-        *key_lines(data, ("problem", "status", "scenarios")),
-        *cost_lines(data),
-        *certainty_lines(data),
-        *key_lines(data, ("solver", "seconds")),
-        *(("note", note) for note in data["notes"]),
-    ]
