@@ -40,3 +40,22 @@ def test_only_the_command_line_names_flags():
     flag = re.compile(rf"--(no)?({'|'.join(flags.define())})\b")
     named = [(path, node) for path, node in nodes(ast.Constant) if flag.search(str(node.value))]
     assert named and [f"{p}:{node.lineno}" for p, node in named if p.parts[0] != "cli"] == []
+
+
+def test_names_are_the_fields():
+    """Each of these words once stood for something that the literature has a name for."""
+    private = (
+        "lockstep residents? bundles? side_by_side certificates? learned_cuts pacing rehearsal "
+        "question landscape posing posed? standing equilibrium impossible helpers tradeoff watched "
+        "orientation laws prover errands? dear priced"
+    )
+    word = re.compile(rf"(^|_)({'|'.join(private.split())})(_|$)")
+    names = {(path, part) for path in TREES for part in path.with_suffix("").parts}
+    for kind, field in [
+        (ast.ClassDef | ast.FunctionDef, "name"),
+        (ast.arg, "arg"),
+        (ast.Name, "id"),
+    ]:
+        names |= {(path, getattr(node, field)) for path, node in nodes(kind)}
+    split = {f"{path}: {name}": re.sub("(?<=[a-z])(?=[A-Z])", "_", name) for path, name in names}
+    assert sorted(place for place, name in split.items() if word.search(name.lower())) == []
