@@ -1,6 +1,5 @@
 """Numbers as people type them: decimal points or commas, with or without thousands separators."""
 
-import functools
 import math
 import re
 import unicodedata
@@ -35,7 +34,6 @@ def spelled(text: str, decimal: str, percent: bool = False) -> float | None:
     return value if math.isfinite(value) else None
 
 
-@functools.lru_cache(4096)  # Finding a header asks about the same cells under each separator.
 def is_number(entry: Entry) -> bool:
     """Whether a cell is a number, or spells one under either convention."""
     if not isinstance(entry, str):

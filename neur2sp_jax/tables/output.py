@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import Any, TypeAlias
@@ -113,7 +113,8 @@ def _write_workbook(path: PathLike, header: Sequence[str], rows: Rows) -> None:
 
 def _write_parquet(path: PathLike, header: Sequence[str], rows: Rows) -> None:
     arrow, parquet = library("pyarrow", path), library("pyarrow.parquet", path)
-    groups = _groups(rows, len(header))
+    remaining, size = map(_cells, rows), max(1, _GROUP_CELLS // len(header))
+    groups = iter(lambda: list(zip(*itertools.islice(remaining, size), strict=True)), [])
     first = next(groups, [()] * len(header))
     # Integers in the first rows may have fractions below them, unless they number the rows.
     kinds = ["string" if any(isinstance(c, str) for c in cells) else "double" for cells in first]
@@ -127,13 +128,6 @@ def _write_parquet(path: PathLike, header: Sequence[str], rows: Rows) -> None:
                 for kind, cells in zip(kinds, group, strict=True)
             ]
             writer.write_table(arrow.Table.from_arrays(columns, schema=schema))
-
-
-def _groups(rows: Rows, width: int) -> Iterator[list[tuple[Any, ...]]]:
-    """The columns of one group of rows after another."""
-    remaining = map(_cells, rows)
-    while group := list(itertools.islice(remaining, max(1, _GROUP_CELLS // width))):
-        yield list(zip(*group, strict=True))
 
 
 def _beyond_sheet(path: PathLike) -> InputError:

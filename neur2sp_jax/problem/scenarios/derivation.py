@@ -23,12 +23,9 @@ _SAME = 1e-9  # Relative. A known value may have lost this much in a file.
 class Misfit(InputError):
     """The user's model departs from the problem in the scenarios `table`, of the user's values."""
 
-    def __init__(self, message: str, table: Array) -> None:
+    def __init__(self, message: str, table: Any = None) -> None:  # A pickle sets `table` later.
         super().__init__(message)
-        self.table = table
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Misfit, (str(self), self.table)
+        self.table: Array = table
 
 
 class Audit(Protocol):
@@ -95,8 +92,7 @@ class Derivation:
                 given = given.given
             elif self._is_converted(given, targets):
                 return given
-        own = self._completed(given, decimal, ignore)
-        own = replace(own, names=self.names, given=None)
+        own = replace(self._completed(given, decimal, ignore), names=self.names, given=None)
         found = replace(own, values=self.converted(own.values, targets), names=targets, given=own)
         return found.as_drawn() if drawn else found
 

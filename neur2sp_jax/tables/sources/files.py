@@ -7,7 +7,6 @@ import itertools
 import os
 import re
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +17,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax._base.text import decode, read_bytes
 from neur2sp_jax.tables.names import NameMatcher
-from neur2sp_jax.tables.sources.grid import (
-    HEADER_ROWS,
-    Grid,
-    Row,
-    Score,
-    find_table,
-    likeness,
-    trimmed,
-)
+from neur2sp_jax.tables.sources.grid import HEADER_ROWS, Grid, Row, find_table, likeness, trimmed
 from neur2sp_jax.tables.table import Table
 
 MAX_ARRAY_VALUES = 500_000_000
@@ -57,7 +48,7 @@ def open_table(path: PathLike, matcher: NameMatcher) -> Table:
     file, sheet = split_sheet(path)
     if file.is_dir():
         return parquet_folder(file)
-    data, score = read_bytes(file), partial(likeness, matcher=matcher)
+    data = read_bytes(file)
     if data.startswith(b"PAR1") and b"\x00" in data:
         return parquet_table(data, file)
     if data.startswith(b"\xd0\xcf\x11\xe0") or data[30:72].startswith(b"mimetypeapplication/"):
@@ -65,8 +56,8 @@ def open_table(path: PathLike, matcher: NameMatcher) -> Table:
             f"{file} is an .xls or .ods workbook, or has a password. Save it as .xlsx or .csv."
         )
     if data.startswith(b"PK\x03\x04"):
-        return find_table(workbook_grid(data, file, sheet, score, bool(matcher.names)), matcher)
-    return find_table(_text_grid(data, file, score), matcher)
+        return find_table(workbook_grid(data, file, sheet, matcher), matcher)
+    return find_table(_text_grid(data, file, matcher), matcher)
 
 
 def open_array(path: PathLike) -> Array:
@@ -82,8 +73,8 @@ def open_array(path: PathLike) -> Array:
     return values
 
 
-def _text_grid(data: bytes, path: Path, score: Score) -> Grid:
-    """Read with the separator and code page under which `score` likes the first rows best."""
+def _text_grid(data: bytes, path: Path, matcher: NameMatcher) -> Grid:
+    """Read with the separator and code page under which the first rows look most like a table."""
     pages = _CODE_PAGES[:1] if data.isascii() else _CODE_PAGES
     texts = dict.fromkeys(decode(data, path, page) for page in pages)
 
@@ -91,7 +82,7 @@ def _text_grid(data: bytes, path: Path, score: Score) -> Grid:
         head: list[Row] = []
         with contextlib.suppress(csv.Error):
             head.extend(itertools.islice(_rows(*choice), HEADER_ROWS))
-        return score(head)
+        return likeness(head, matcher)
 
     text, separator = max(itertools.product(texts, _SEPARATORS), key=rating)
     rows: list[Row] = []

@@ -3,7 +3,7 @@
 import itertools
 import logging
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -16,9 +16,6 @@ from neur2sp_jax.tables.table import Table
 
 Row: TypeAlias = tuple[int, list[Entry]]
 """A row's number and its cells, without the empty ones at its end."""
-
-Score: TypeAlias = Callable[[list[Row]], float]
-"""How much a grid's first rows look like the table that is wanted."""
 
 HEADER_ROWS = 60
 """The header must be among this many first rows."""
@@ -51,7 +48,7 @@ def trimmed(cells: Iterable[Entry]) -> list[Entry]:
 
 
 def likeness(rows: list[Row], matcher: NameMatcher) -> float:
-    """The names that the rows spell. Fractions rank the grids that spell equally many."""
+    """How many names a grid's first rows spell. Fractions rank those that spell equally many."""
     across = max((matcher.count(_texts(row)) for row in rows), default=0)
     down = matcher.count(text for row in rows if _is_entry(row, matcher) for text in _texts(row))
     bare = bool(rows) and all(_is_bare(row, matcher) for row in rows)

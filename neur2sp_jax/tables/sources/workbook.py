@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.tables.names import NameMatcher
 from neur2sp_jax.tables.numbers import Entry
-from neur2sp_jax.tables.sources.grid import HEADER_ROWS, Grid, Row, Score, trimmed
+from neur2sp_jax.tables.sources.grid import HEADER_ROWS, Grid, Row, likeness, trimmed
 from neur2sp_jax.tables.sources.objects import as_entry
 from neur2sp_jax.tables.sources.packed import check_expansion, library
 
@@ -33,10 +34,10 @@ _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]{0,200}?ref=["']([A-Z]+[0-9]+:[A-Z]+[0-9]+)""")
 
 
-def workbook_grid(data: bytes, path: Path, sheet: str | None, score: Score, named: bool) -> Grid:
-    """The cells of `sheet`, or of the visible sheet whose first rows `score` likes best.
+def workbook_grid(data: bytes, path: Path, sheet: str | None, matcher: NameMatcher) -> Grid:
+    """The cells of `sheet`, or of the visible sheet whose first rows look most like the table.
 
-    Unless the values are `named`, nothing tells which of two sheets with a table is meant.
+    Without any names, nothing tells which of two sheets with a table is meant.
     """
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -46,7 +47,7 @@ def workbook_grid(data: bytes, path: Path, sheet: str | None, score: Score, name
         for member in archive.infolist():
             check_expansion(path, member.compress_size, member.file_size, expanded, MAX_RATIO)
         with _opened(data, path, results=True) as book:
-            chosen = _choose(book, path, sheet, score, named)
+            chosen = _choose(book, path, sheet, matcher)
             source = f"{path}, sheet {chosen.title!r}" if len(book.worksheets) > 1 else str(path)
             with _opened(data, path, results=False) as typed:
                 rows = list(_rows(typed[chosen.title], source))
@@ -78,7 +79,7 @@ def _opened(data: bytes, path: Path, *, results: bool) -> Iterator[Any]:
             yield book
 
 
-def _choose(book: Any, path: Path, wanted: str | None, score: Score, named: bool) -> Any:
+def _choose(book: Any, path: Path, wanted: str | None, matcher: NameMatcher) -> Any:
     if wanted is not None:
         for sheet in book.worksheets:
             if sheet.title.casefold() == wanted.casefold():
@@ -87,10 +88,11 @@ def _choose(book: Any, path: Path, wanted: str | None, score: Score, named: bool
     sheets = [s for s in book.worksheets if s.sheet_state == "visible"] or book.worksheets
     if len(sheets) == 1:
         return sheets[0]
-    scores = [score(list(itertools.islice(_rows(s, str(path)), HEADER_ROWS))) for s in sheets]
+    heads = (itertools.islice(_rows(sheet, str(path)), HEADER_ROWS) for sheet in sheets)
+    scores = [likeness(list(head), matcher) for head in heads]
     best = max(scores)
-    # Whole points are names found, and the fraction only breaks ties between grids with none.
-    level = int(best) or (best if named else min((s for s in scores if s), default=0))
+    # The integer part counts names, and the fraction only breaks ties between grids with none.
+    level = int(best) or (best if matcher.names else min((s for s in scores if s), default=0))
     rivals = [sheet for sheet, points in zip(sheets, scores, strict=True) if points >= level]
     if len(rivals) > 1 and best > 0:
         first, second = (sheet.title for sheet in rivals[:2])
