@@ -175,11 +175,10 @@ def _changes(
     """Whether the first stage's linear costs differ from the fit's, and whether the rest does."""
     if surrogate is None or surrogate.first_cost is None:
         return False, False
-    costs = today.first_cost if new_costs else usual.first_cost
+    first = usual._usual_first or usual.first  # The command line hands over today's problem.
+    costs = today.first_cost if new_costs else usual.sign * first.cost
     costs_changed = drifted(surrogate.first_cost, costs, today.first_cost)
-    if usual.derivation and usual.derivation.today:  # One day's problem has no usual first stage.
-        return costs_changed, False
-    fitted, old, first = surrogate.first_limits, surrogate.domain, usual.first
+    fitted, old = surrogate.first_limits, surrogate.domain
     if fitted is None and isinstance(old, TrustRegion):  # Older files have rows, but no bounds.
         fitted = limits_of(old.stage((first.lower, first.upper)))
     return costs_changed, fitted is not None and drifted(

@@ -113,6 +113,18 @@ def test_the_excess_is_withheld_for_changed_costs_but_not_for_a_longer_history()
     assert not planned(daily(2), surrogate, verify=1).notes
 
 
+def test_one_days_problem_is_judged_by_its_usual_first_stage():
+    """The command line works out the day before it solves."""
+
+    def daily(most):
+        return shop(lambda day: most + day["last"] / 10, lambda day: day["last"] / 30)
+
+    surrogate, today = fitted(daily(50), [[40], [60]], caution=1), {"number": 3, "last": 40}
+    same, wider = (n2.solve(daily(most).given(today), surrogate, DEMAND) for most in (50, 200))
+    assert same.expected_excess and not same.notes
+    assert wider.expected_excess is None and "not those of the fit" in wider.notes[-1]
+
+
 def test_changed_limits_are_noticed_after_storing_a_surrogate_without_a_domain(tmp_path):
     first = n2.Stage([3.5], upper=60)
     fields = {"info": MEASURED, "first_cost": first.cost, "first_limits": limits_of(first)}
