@@ -22,6 +22,7 @@ _TINY_COLUMNS = 128  # A MIP this small takes half the time without presolve and
 _TINY_WORK = 0.02  # so it first gets a short try that way.
 _LP_WORK = 0.01  # About what an assignment's relaxation takes.
 _ROOT_WORK = 0.2  # With no more, a solver stays at its root and rarely beats a local search.
+_STAGED_WORK = 1.0  # With more, an assignment is first tried there: a loose one needs no packing.
 _TABU_RATE, _MOST_TABU_STEPS = 4000, 50  # Steps a job: in a work unit, and in all.
 
 
@@ -43,9 +44,11 @@ class IntegerOracle(MatrixOracle):
         return isinstance(recourse, Recourse) and not (recourse.continuous or recourse.quadratic)
 
     def packs_together(self, batch: Batch) -> bool:
-        model = subproblem(self._recourse, self._realise(batch.part(slice(1))), 0)
-        reduced = self._presolve.apply(model)
-        return reduced is not None and self.solver.packs_together(reduced.model)
+        if (batch.options.work_limit or np.inf) > _ROOT_WORK:
+            return False
+        first = batch.part(slice(1))
+        one = self._presolve.apply(subproblem(self._recourse, self._realise(first), 0))
+        return bool(one and len(one.model.cost) > _TINY_COLUMNS and Assignment.of(one.model))
 
     def release(self) -> None:
         for session in self.solver.sessions:
@@ -71,7 +74,8 @@ class IntegerSolver:
         self._options, self._work = options, options.work_limit or np.inf
         self._full, self._relaxed = Session(options), Session(options)
         self._tiny = Session(replace(options, light=True, work_limit=min(self._work, _TINY_WORK)))
-        self.sessions = (self._full, self._relaxed, self._tiny)
+        self._root = Session(replace(options, work_limit=_ROOT_WORK))
+        self.sessions = (self._full, self._relaxed, self._tiny, self._root)
 
     def solve_all(self, models: Sequence[LinearModel], deadline: Deadline) -> list[Result]:
         """Solve each model. The assignments among them are first packed together."""
@@ -83,19 +87,15 @@ class IntegerSolver:
             results |= {i: r for i, r in zip(group, packed, strict=True) if r.x is not None}
         return [results.get(i) or self._search(model, deadline) for i, model in enumerate(models)]
 
-    def packs_together(self, model: LinearModel) -> bool:
-        """Whether many such models cost far less in one call of `solve_all` than in many."""
-        brief = self._work <= _ROOT_WORK and len(model.cost) > _TINY_COLUMNS
-        return brief and Assignment.of(model) is not None
-
     def _at_once(self, model: LinearModel, deadline: Deadline) -> Result | None:
         if deadline.passed:
             return Result(Status.LIMIT, "")
         if not model.integer.any():
             return self._relax(model, deadline)
-        if len(model.cost) > _TINY_COLUMNS:
+        tiny = len(model.cost) <= _TINY_COLUMNS
+        if not (tiny or (self._work > _STAGED_WORK and Assignment.of(model))):
             return None
-        result = self._tiny.solve(model, deadline=deadline)
+        result = (self._tiny if tiny else self._root).solve(model, deadline=deadline)
         return result if result.status == Status.OPTIMAL else None
 
     def _search(self, model: LinearModel, deadline: Deadline) -> Result:
