@@ -70,9 +70,7 @@ class BlockDiagonal:
             members = self._groups[number]
             many = _SINGLE_COST * np.count_nonzero(todo[members]) > len(members) > 1
             if many and allowed[members].all() and not self._troubled[number]:
-                cost, matrix, hessian = self._template(members)
-                own = (part[members].ravel() for part in limits)
-                model = LinearModel(cost, matrix, *own, np.zeros(len(cost), bool), hessian)
+                model = continuous_model(*self._template(members), limits, members)
                 result = self._solve((int(members[0]), len(members)), model, deadline)
                 if result.status == Status.OPTIMAL:
                     yield members, result
@@ -87,9 +85,9 @@ class BlockDiagonal:
 
     def solve_one(self, limits: tuple[Array, ...], index: int, deadline: Deadline) -> Result:
         """One scenario's result, with its duals."""
-        cost, own = self._cost[index % len(self._cost)], (part[index] for part in limits)
-        matrix, hessian = self._inner.matrix(index), self._hessians and self._hessians.matrix(index)
-        model = LinearModel(cost, matrix, *own, np.zeros(len(cost), bool), hessian)
+        cost, matrix = self._cost[index % len(self._cost)], self._inner.matrix(index)
+        hessian = self._hessians and self._hessians.matrix(index)
+        model = continuous_model(cost, matrix, hessian, limits, index)
         return self._solve((-1 if self._forgetful else index, 1), model, deadline)
 
     def _solve(self, key: tuple[int, int], model: LinearModel, deadline: Deadline) -> Result:
@@ -113,3 +111,11 @@ class BlockDiagonal:
             hessian = self._hessians and self._hessians.joined(members)
             self._templates[key] = cost, self._inner.joined(members), hessian
         return self._templates[key]
+
+
+def continuous_model(
+    cost: Array, matrix: Sparse, hessian: Sparse | None, limits: tuple[Array, ...], members: Any
+) -> LinearModel:
+    """The LP or QP of one scenario or of a group, with their rows of the `limits`."""
+    low, high, lower, upper = (part[members].ravel() for part in limits)
+    return LinearModel(cost, matrix, low, high, lower, upper, np.zeros(len(cost), bool), hessian)

@@ -15,7 +15,6 @@ from neur2sp_jax.recourse.outcomes import Batch, Outcomes
 from neur2sp_jax.recourse.rhs import subproblem
 from neur2sp_jax.solvers import Status, write_model
 
-_SHOWN = 12
 _FEW = 10  # Among fewer labels, several failures may be chance.
 _ADVICE = {
     Status.INFEASIBLE: (
@@ -112,7 +111,7 @@ def require_values(
 
 
 def _listed(names: tuple[str, ...], values: Array) -> str:
-    return listed((f"{name}={v:g}" for name, v in zip(names, values, strict=True)), _SHOWN)
+    return listed((f"{name}={v:g}" for name, v in zip(names, values, strict=True)), most=12)
 
 
 def _save(problem: TwoStageProblem, pair: Batch, folder: Path | None) -> str:

@@ -51,12 +51,11 @@ def warn_if_slow(
     while each * share > allowed and size <= count and size * each < left:
         sampled = timed(scenarios.values[rng.choice(count, size, replace=False)])[0]
         each, left, size = min(each, sampled), left - sampled * size, 2 * size
-    total = each * share
-    if total > allowed:
+    if (total := each * share) > allowed:
         _log.warning(
             "One true cost over %s scenarios may take %.0f s, more than the time allowed. It will "
             "be finished anyway. To keep the limit, use fewer scenarios or a lower `work_limit`.",
-            f"{len(scenarios):,}",
+            f"{count:,}",
             total,
         )
     return total

@@ -124,8 +124,8 @@ def _cut(recourse: Recourse, objective: DualObjective, duals: Array) -> Feasibil
     if np.isinf(cut.levels[0]):
         return None
     decision, scenario, weights = np.hsplit(cut.gradients, np.cumsum(objective.sizes))
-    product, *places = objective.places.T
-    products = sp.csr_array((weights[0, product] * objective.factors, places), objective.sizes)
+    product, *ends = objective.places.T
+    products = sp.csr_array((weights[0, product] * objective.factors, ends), objective.sizes)
     columns, values, factors = sp.find(products)
     places = np.column_stack([np.zeros(len(factors), int), columns, values])
     return FeasibilityCuts(decision, -scenario, -cut.levels, places, factors)

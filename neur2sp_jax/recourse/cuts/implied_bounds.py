@@ -10,7 +10,6 @@ from neur2sp_jax.problem.hessians import blocks
 from neur2sp_jax.problem.recourse import Realised
 from neur2sp_jax.problem.stack import Stack
 
-_PROPAGATION_ROUNDS = 2
 _HUGE = 1e7
 _MAX_NODES, _NODES_AT_ONCE = 1500, 200  # Who reaches whom is a dense table.
 
@@ -19,7 +18,7 @@ def implied_upper(data: Realised, inner: Stack, linked: Array, integer: Array) -
     """`(S, columns)` bounds, from the rows that are not `linked` to the decision."""
     upper = np.minimum(data.upper, _flow_bounds(data, inner, linked, integer))
     own = inner.where(~linked[inner.rows])
-    for _ in range(_PROPAGATION_ROUNDS):
+    for _ in range(2):  # Bounds from the first round tighten those of the second.
         for sign, rhs in ((1, data.row_upper), (-1, -data.row_lower)):
             entries = sign * own.data
             with np.errstate(invalid="ignore", divide="ignore"):

@@ -16,6 +16,7 @@ from neur2sp_jax.problem import Recourse, Stage
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.problem.hessians import Hessians, costs_at
 from neur2sp_jax.problem.stack import PerScenario, Stack, collapsed
+from neur2sp_jax.recourse.block_diagonal import continuous_model
 from neur2sp_jax.recourse.cuts.mir import rounded_rows
 from neur2sp_jax.recourse.cuts.variable_bounds import VariableBounds, find_variable_bounds
 from neur2sp_jax.recourse.rhs import lower_rhs, uncertainty, upper_rhs
@@ -106,10 +107,9 @@ class Relaxation(PerScenario):
 
     def model(self, point: RightHandSides, index: int) -> LinearModel:
         """One scenario's LP or QP."""
-        low, high, lower, upper = (part[0] for part in point.among(np.array([index])).limits(1))
         cost, matrix = self.cost[index % len(self.cost)], self.inner.matrix(index)
-        integer, hessian = np.zeros(len(cost), bool), self.hessians and self.hessians.matrix(index)
-        return LinearModel(cost, matrix, low, high, lower, upper, integer, hessian)
+        hessian = self.hessians and self.hessians.matrix(index)
+        return continuous_model(cost, matrix, hessian, point.among(np.array([index])).limits(1), 0)
 
     def values(self, solutions: Array) -> Array:
         """The cost of each scenario's row of `solutions`."""
