@@ -193,10 +193,10 @@ def test_what_an_smps_core_cannot_mean_is_refused(smps, section, message):
         smps(CORE.format(section))
 
 
-def test_cvxpy_with_integers_and_helpers_in_both_stages():
+def test_cvxpy_with_integers_and_auxiliary_variables_in_both_stages():
     import cvxpy as cp
 
-    def whole(needs):
+    def full(needs):
         plan = cp.Variable(2, integer=True, bounds=[0, 4], name="plan")
         made = cp.Variable((len(needs), 2), nonneg=True, name="made")
         now = cp.quad_form(plan, np.array([[2, 1], [1, 1]])) / 9 + cp.square(cp.pos(plan[1] - 2))
@@ -208,9 +208,9 @@ def test_cvxpy_with_integers_and_helpers_in_both_stages():
         return cp.Problem(cp.Minimize(now + later / len(needs)), [row <= plan for row in made])
 
     needs = {"need": DAYS["need"]}
-    problem = n2.from_builder(lambda day: whole([day["need"]]), "plan", needs, workers=1)
+    problem = n2.from_builder(lambda day: full([day["need"]]), "plan", needs, workers=1)
     found = n2.solve(problem, None, certify=True, solver="highs", workers=1)
-    expected = whole(DAYS["need"]).solve(cp.GUROBI, MIPGap=1e-9)
+    expected = full(DAYS["need"]).solve(cp.GUROBI, MIPGap=1e-9)
     assert found.objective == pytest.approx(expected)
     assert n2.evaluate(problem, found.decision(), workers=1).objective == pytest.approx(expected)
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import neur2sp_jax as n2
 from neur2sp_jax.exact.benders import multicut
-from neur2sp_jax.exact.bounding import extensive as whole
+from neur2sp_jax.exact.bounding import extensive
 from neur2sp_jax.exact.extensive import form
 from neur2sp_jax.problem.hessians import NotConvex, squares
 from neur2sp_jax.recourse.cuts.relaxation import Relaxation
@@ -29,7 +29,7 @@ def case(seed):
 
 
 @pytest.mark.parametrize("seed", range(15))
-def test_the_whole_model_and_the_cuts_both_prove_the_optimum(seed):
+def test_the_extensive_form_and_the_cuts_both_prove_the_optimum(seed):
     problem, risk = case(seed).problem(), RISKS[seed % 7]
     optimum, common = case(seed).optimum(risk), {"risk": risk, "solver": "highs", "workers": 1}
     for found in (n2.extensive(problem, **common), n2.solve(problem, None, certify=True, **common)):
@@ -52,7 +52,7 @@ def test_a_wrong_answer_of_the_qp_solver_is_not_taken(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", [0, 3, 12, 15])
-def test_prices_and_slopes_are_derivatives(seed):
+def test_prices_and_subgradients_are_derivatives(seed):
     own, step = case(seed), 1e-4
     problem, table = own.problem(), own.table()
     solution = n2.extensive(problem, workers=1)
@@ -63,22 +63,22 @@ def test_prices_and_slopes_are_derivatives(seed):
 
     prices, scenarios = solution.prices(), problem.scenario_set().values
     up, now, down = (costs("need", shift) / own.units[2] for shift in (step, 0, -step))
-    priced = (prices["need0"] + 4 / 3 * prices["need1"]) * own.units[1] / own.units[2]
+    total = (prices["need0"] + 4 / 3 * prices["need1"]) * own.units[1] / own.units[2]
     low, high = np.sort([(up - now) / step, (now - down) / step], axis=0)  # They part at a kink.
-    assert (low - 1e-4 <= priced).all() and (priced <= high + 1e-4).all()
+    assert (low - 1e-4 <= total).all() and (total <= high + 1e-4).all()
     assert problem.scenario_set().probabilities @ now * own.units[2] == pytest.approx(
         solution.objective
     )
 
     x = np.tile(problem.decision(solution), (len(scenarios), 1))
     found = solve_batch(Batch(problem.recourse, HIGHS, x, scenarios, subgradients=True))
-    slopes = problem.sign * found.scenario_slopes[:, problem.scenario_names.index("steep")]
+    rates = problem.sign * found.scenario_slopes[:, problem.scenario_names.index("steep")]
     steeper = (costs("steep", step) - costs("steep", -step)) / (2 * step)
-    assert slopes / own.units[2] == pytest.approx(steeper / own.units[2], abs=1e-4)
+    assert rates / own.units[2] == pytest.approx(steeper / own.units[2], abs=1e-4)
 
 
 @pytest.mark.parametrize("coupling", [0.0, 0.6])
-def test_any_duals_and_any_point_give_a_plane_below_the_cost(coupling):
+def test_any_duals_and_any_point_give_a_cut_below_the_cost(coupling):
     rng = np.random.default_rng(0)
     hessian = np.diag([1.0, 2, 0]) + coupling * np.ones((3, 3))
     second = n2.Stage(
@@ -90,14 +90,14 @@ def test_any_duals_and_any_point_give_a_plane_below_the_cost(coupling):
     relaxation = Relaxation.of(problem.recourse, problem.first, values)
     point = relaxation.at(np.ones(2), soft=False)
     solved = [solve_model(relaxation.model(point, index), HIGHS) for index in range(20)]
-    prices, y = np.array([r.row_duals for r in solved]), np.array([r.x for r in solved])
-    exact = relaxation.cuts(point, prices, y).at(np.ones(2))
+    duals, y = np.array([r.row_duals for r in solved]), np.array([r.x for r in solved])
+    exact = relaxation.cuts(point, duals, y).at(np.ones(2))
     assert exact == pytest.approx([result.objective for result in solved], abs=1e-7)
     for noise in (1e-3, 0.1, 3):
-        rough = (part + noise * rng.normal(size=part.shape) for part in (prices, y))
-        planes, x = relaxation.cuts(point, *rough), np.ones(2) + noise * rng.random(2)
+        rough = (part + noise * rng.normal(size=part.shape) for part in (duals, y))
+        cuts, x = relaxation.cuts(point, *rough), np.ones(2) + noise * rng.random(2)
         true = solve_batch(Batch(problem.recourse, HIGHS, np.tile(x, (20, 1)), values)).values
-        assert np.isfinite(planes.levels).all() and (planes.at(x) <= true + 1e-8).all()
+        assert np.isfinite(cuts.levels).all() and (cuts.at(x) <= true + 1e-8).all()
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -125,14 +125,14 @@ def test_no_solution_and_no_least_one_are_told_apart(integer):
 @pytest.mark.parametrize("risk", [None, n2.CVaR(0.6, 0.7)])
 def test_the_multicut_master_takes_quadratic_costs(risk, monkeypatch):
     monkeypatch.setattr(multicut, "_FEWEST_ENTRIES", 0)
-    monkeypatch.setattr(whole, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(extensive, "_MOST_ENTRIES", 0)
     monkeypatch.setattr(form, "_MOST_QP_ENTRIES", 0)
     found = n2.solve(case(15).problem(), None, certify=True, risk=risk, workers=1)
     optimum = case(15).optimum(risk)
     assert [found.objective, found.lower_bound] == pytest.approx([optimum] * 2, rel=2e-6)
 
 
-def test_a_continuous_problem_of_many_scenarios_is_solved_whole():
+def test_a_continuous_problem_of_many_scenarios_is_solved_as_one_qp():
     problem, table = case(0).problem(), case(0).table(1500)
     problem = replace(problem, derivation=None, distribution=problem.scenario_set())
     found = n2.solve(problem, None, table, certify=True, workers=1)

@@ -43,8 +43,8 @@ def solved(model, options):
 
 
 def reference(model):
-    sides, bounds = (model.row_lower, model.row_upper), (model.lower, model.upper)
-    return scipy_optimum(model.cost, model.matrix, *sides, *bounds, model.integer)
+    limits, bounds = (model.row_lower, model.row_upper), (model.lower, model.upper)
+    return scipy_optimum(model.cost, model.matrix, *limits, *bounds, model.integer)
 
 
 def assert_is_a_solution(model, result):
@@ -67,7 +67,7 @@ def test_a_brief_and_a_full_solve_enclose_and_reach_the_optimum(solver, seed, ki
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e7])
-def test_a_small_shortage_costs_a_whole_penalty_in_any_units(solver, unit):
+def test_a_small_shortage_costs_a_full_penalty_in_any_units(solver, unit):
     sizes = np.append(np.full(19, 10.0), 13)
     model = packing(0, "penalty", resources=10)
     matrix = model.matrix.toarray()
@@ -102,10 +102,10 @@ def test_other_structures_are_left_to_the_solver():
 @pytest.mark.parametrize("work", [0.003, 0.3])
 def test_a_result_depends_on_its_problem_alone_and_not_on_its_company(solver, work):
     models = [
-        packing(3, "penalty", room=0.9),
-        packing(4, "penalty", resources=9, room=0.98),
-        packing(5, "prizes", resources=12),
-        packing(6, "must", jobs=24, room=1.2),
+        packing(3, "penalty", jobs=12, resources=10, room=0.9),
+        packing(4, "penalty", jobs=12, resources=11, room=0.98),
+        packing(5, "prizes", jobs=12, resources=12),
+        packing(6, "must", jobs=24, room=1.5),
     ]
     options = SolverOptions(solver, work_limit=work)
     for model, among in zip(models, IntegerSolver(options).solve_all(models, NEVER), strict=True):

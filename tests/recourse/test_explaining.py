@@ -89,9 +89,9 @@ def test_a_conflict_is_infeasible_and_has_nothing_to_spare(seed):
     integer = np.arange(12) < 6 * (seed % 2)
     # With integers the rows admit a fractional point, so only integrality conflicts.
     middle = matrix @ rng.uniform(0, 3, 12) + rng.normal(0, 3, 25) * (not integer.any())
-    sides = middle - 0.1, np.where(rng.random(25) < 0.5, middle + 0.1, np.inf)
+    limits = middle - 0.1, np.where(rng.random(25) < 0.5, middle + 0.1, np.inf)
     model = LinearModel(
-        np.zeros(12), sp.csr_array(matrix * 1.0), *sides, np.zeros(12), np.full(12, 3.0), integer
+        np.zeros(12), sp.csr_array(matrix * 1.0), *limits, np.zeros(12), np.full(12, 3.0), integer
     )
     found = find_conflict(model, SolverOptions("highs"), NEVER)
     parts = [found.rows, found.lower, found.upper]

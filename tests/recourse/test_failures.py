@@ -41,7 +41,7 @@ def test_unbounded_recourse_is_named(solver, tmp_path):
         n2.evaluate(problem, [5], solver=solver, workdir=tmp_path)
 
 
-def test_slack_is_priced_and_reported():
+def test_slack_is_charged_and_reported():
     elastic = n2.with_slack(must_cover_demand(), 100)
     short, enough = n2.evaluate(elastic, [5]), n2.evaluate(elastic, [8])
     assert short.objective == pytest.approx(5 + (2 * 3 + 3 * 100) / 4)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
+from neur2sp_jax.recourse.cuts.separability import Components
 from neur2sp_jax.recourse.oracle import oracle_for, solve_batch
 from neur2sp_jax.recourse.outcomes import Batch, Outcomes
 from neur2sp_jax.recourse.rhs import subproblem
@@ -70,6 +71,23 @@ def test_a_decision_that_returns_gets_each_scenarios_own_data(name):
     ]
     values = fresh_oracle(batch).evaluate(batch).values
     assert values == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_an_entry_that_only_scenarios_set_is_part_of_the_structure(integer):
+    """Its stored zero neither splits the recourse, nor makes a row's terms integers."""
+    second = n2.Stage([3, 4, 3, 3], np.eye(4), row_lower=[4.2, 3, 2, 1], integer=integer)
+    random = [n2.RandomEntry("a", "recourse", 0, 1), n2.RandomEntry("b", "technology", 3, 3)]
+    values, linking = [[0.45, 0.5], [1.1, 2.0], [0.0, 0.0]], np.diag([1, 1, 1, 0])
+    first = n2.Stage([2.5, 3.5, 2, 1], upper=5, integer=integer)
+    problem = n2.TwoStageProblem(first, second, linking, random, values)
+    scenarios = problem.own_scenarios()
+    parts = Components.of(problem.recourse, scenarios.probabilities)
+    assert parts.of_column.tolist() == [0, 0, 1, 2]
+    found = n2.solve(problem, None, certify=True, workers=1)
+    assert found.objective == pytest.approx(optimum(problem, scenarios))
+    at_zero = n2.evaluate(problem, np.zeros(4), fresh=0, workers=1).objective
+    assert at_zero == pytest.approx(true_objective(problem, np.zeros(4), scenarios))
 
 
 def test_equal_subproblems_are_solved_once():
