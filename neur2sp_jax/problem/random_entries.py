@@ -34,8 +34,8 @@ class RandomEntry:
 
     `kind` says which, and what else it needs:
 
-    - `rhs`: the finite side of a `row`, or both sides of an equality.
-    - `row_lower`, `row_upper`: that side of a `row`.
+    - `rhs`: the finite limit of a `row`, or both limits of an equality.
+    - `row_lower`, `row_upper`: that limit of a `row`.
     - `cost`, `lower`, `upper`: the cost or a bound of a second-stage `column`.
     - `coefficient`: a variable's coefficient in a `row`, with its `column` by name.
     - `technology`: a first-stage `column`'s coefficient in a `row`.

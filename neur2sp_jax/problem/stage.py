@@ -200,7 +200,7 @@ class Stage:
 
     @cached_property
     def epigraph_entries(self) -> tuple[Array, Array, Array]:
-        """The rows, columns and coefficients by which the `auxiliary.epigraphs` are held back."""
+        """The rows, columns and coefficients that bound the `auxiliary.epigraphs`."""
         rows, columns = entry_rows(self.matrix), self.matrix.indices
         held = _among(self.names, self.auxiliary.epigraphs, self.size)[columns]
         held &= (~self.own_rows & np.isinf(self.row_upper))[rows]

@@ -45,7 +45,7 @@ class TwoStageProblem:
         first, second: The two stages, with costs in the user's sign.
         technology: The first-stage variables' coefficients in the second-stage rows.
         random: The entries that a scenario sets.
-        distribution: What training draws on. A table of scenarios (a `ScenarioSet`, an array, a
+        distribution: What a fit draws its scenarios from. A table (a `ScenarioSet`, an array, a
             frame, a dictionary of columns, a list of dictionaries or a path); a frozen scipy
             distribution, or a dictionary of them by name; or a function of a
             `numpy.random.Generator`: `f(rng)` for one scenario or `f(rng, count)` for many.
@@ -53,7 +53,7 @@ class TwoStageProblem:
         slack_columns: How many of the last second-stage variables `with_slack` added.
         derivation: Converts the user's values to the random values, where those differ. The
             distribution and every table are then given in the user's values.
-        risk: The `CVaR` that the verbs optimise unless they are given another.
+        risk: The `CVaR` that is optimised unless a call gives another.
         known: The columns of the distribution that are revealed before deciding. Their entries may
             also name a row, a cost or a bound of the first stage, and a pure feature needs none.
             `first` then has the loosest limits of the history, and `given` has a day's own.
@@ -239,7 +239,7 @@ class TwoStageProblem:
         return read(scenarios, self.scenario_names, decimal, ignore)
 
     def audit(self, scenarios: ScenarioSet) -> tuple[str, ...]:
-        """Before a true cost: compare with the models that the user's builder makes, if any.
+        """Check scenarios against the models that the builder makes for them, if there is one.
 
         Returns a note if only some of the scenarios were built.
         """
@@ -257,7 +257,7 @@ class TwoStageProblem:
         )
 
     def given(self, known: Any, decimal: str | None = None, ignore: Any = ()) -> "TwoStageProblem":
-        """Today's problem: with its own first stage, and scenarios that follow from its values."""
+        """Today's problem: its own first stage, and scenarios conditional on its known values."""
         if self.known is not None:
             return self.on_day(self.known.read(known, decimal, ignore))
         if known is None:

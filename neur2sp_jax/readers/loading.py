@@ -49,13 +49,13 @@ def load_problem(
 ) -> TwoStageProblem:
     """A benchmark by name, an SMPS core or `.smps` file, or the result of `file.py:function`.
 
-    A folder is read as the files, one set a scenario, that mpi-sppy writes.
+    A folder is read as the scenario files that mpi-sppy writes.
 
     Args:
         time, stoch: SMPS files that do not share the core's stem.
         instance_seed: Chooses among the instances of `cflp_N_M` and `sslp_random_N_M`.
         smps_dir: Where SIPLIB's SSLP files are. The default is `NEUR2SP_SMPS_DIR`.
-        slack_penalty: Make the recourse elastic, as `with_slack` does.
+        slack_penalty: Let second-stage constraints be violated at this cost, as `with_slack` does.
     """
     instance_seed = as_integer(instance_seed, "instance_seed")
     spec, source = str(problem), dict[str, Any](slack_penalty=slack_penalty)
@@ -99,7 +99,7 @@ def load_scenarios(
     A table is a text file, an `.xlsx` workbook or Parquet, or a frame or a dictionary.
 
     Args:
-        problem: The problem they are for. For a table or `.npy`, its random values' names will do.
+        problem: The problem that they belong to. For a table, its random values' names are enough.
         decimal: `point` or `comma`, for a table whose numbers could be read either way.
         ignore: Titles of columns that are not random values.
     """

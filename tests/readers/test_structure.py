@@ -115,6 +115,20 @@ def test_a_known_value_may_be_the_only_recourse_coefficient_of_a_row():
     assert optimum(problem, {"demand": [10, 20, 30]}, known={"burn": 2}) == pytest.approx(60)
 
 
+def test_a_first_stage_cost_may_be_random_on_only_some_days():
+    """The price follows the demand only in a heat wave, which the ordinary days do not show."""
+
+    def build(day):
+        m = Gurobi().model
+        order = m.addVar(ub=9, obj=day["demand"] if day["heat"] > 30 else 1, name="order")
+        m.addConstr(order + m.addVar(obj=9, name="rush") >= day["demand"])
+        return m
+
+    history = {"heat": [20, 21, 35, 10, 19], "demand": [4, 5, 8, 2, 3]}
+    problem = read(build, "order", history, known="heat")
+    assert optimum(problem, {"demand": [2, 6]}, known={"heat": 35}) == pytest.approx(4 * 6)
+
+
 @pytest.mark.parametrize("capped", [False, True])
 def test_a_first_stage_indicator_beside_a_random_row(capped):
     """It stays in the first stage if that limits the order. Else each demand gives its big-M."""

@@ -1,6 +1,7 @@
 """A two-stage problem from a function that builds one scenario's model."""
 
 import functools
+import itertools
 import logging
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
@@ -37,7 +38,6 @@ _EVENT_LEVELS = 3
 _NEW_MODEL = (
     "It must start a new model at each call, and take all that is random from its argument."
 )
-_CROSSED_DAYS = 2
 _log = logging.getLogger(__name__)
 
 
@@ -284,14 +284,16 @@ def as_problem(
 def _unmoved(dependence: Dependence, revealed: Array, rows: Array) -> Array:
     """Which derived entries stay as they are when only the values that are not known change.
 
-    This is evidence, and each day's scenarios are held to it.
+    This is evidence, and each day's scenarios are held to it. It comes from two real days, and from
+    the extremes of the known values, where a branch on them is likeliest.
     """
     builder, derived = dependence.builder, dependence.fit.derived
-    unmoved = np.ones(len(derived), bool)
-    for day in rows[:_CROSSED_DAYS]:
-        own = dependence.entries(builder.program(day))[derived]
-        for other in (rows.min(axis=0), rows.max(axis=0), rows[-1]):
-            with on_trial():
-                crossed = builder.program(np.where(revealed, day, other))
-                unmoved &= np.isclose(dependence.entries(crossed)[derived], own, 1e-9, 0)
+    unmoved, corners = np.ones(len(derived), bool), (rows.min(axis=0), rows.max(axis=0))
+    for day, other in itertools.product((*rows[:2], *corners), (*corners, rows[-1])):
+        with on_trial():
+            pair = map(builder.program, (day, np.where(revealed, day, other)))
+            own, crossed = (dependence.entries(program)[derived] for program in pair)
+            unmoved &= np.isclose(crossed, own, 1e-9, 0)
+        if not unmoved.any():
+            break
     return unmoved
