@@ -21,12 +21,15 @@ from neur2sp_jax._base.text import suffix
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem, as_scenarios, with_slack
 from neur2sp_jax.problem.scenarios.sets import with_those_of
 from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE
-from neur2sp_jax.readers.benchmarks import DEFAULT_INSTANCE_SEED, NAMES, find_benchmark
-from neur2sp_jax.readers.benchmarks.instances import smps_folder
+from neur2sp_jax.readers.benchmarks.instances import (
+    DEFAULT_INSTANCE_SEED,
+    NAMES,
+    find_benchmark,
+    smps_folder,
+)
 from neur2sp_jax.readers.libraries.mpisppy_model import is_folder, read_folder
-from neur2sp_jax.readers.smps import read_smps
 from neur2sp_jax.readers.smps.core import read_core
-from neur2sp_jax.readers.smps.files import STOCH_SUFFIXES, locate
+from neur2sp_jax.readers.smps.files import STOCH_SUFFIXES, locate, read_smps
 from neur2sp_jax.readers.smps.scenario_file import read_scenario_file
 from neur2sp_jax.tables.names import PROBABILITY, VALUE, folded
 from neur2sp_jax.tables.output import check_table, write_table

@@ -11,8 +11,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.problem import Discrete, ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.problem.two_stage import MAX_OWN_SCENARIOS
 from neur2sp_jax.readers.smps.core import Core, plain_core
-from neur2sp_jax.readers.smps.stochastic import read_stochastic
-from neur2sp_jax.readers.smps.targets import Resolver, Target
+from neur2sp_jax.readers.smps.stochastic import Resolver, Target, read_stochastic
 from neur2sp_jax.readers.staging.linear_program import COPY, Program
 
 

@@ -1,15 +1,16 @@
 """Splits one deterministic model into two stages. SMPS and gurobipy models both come this way."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, as_graph, entry_rows
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import distinct
 from neur2sp_jax.problem import Derivation, RandomEntry, Stage, TwoStageProblem
 from neur2sp_jax.problem.hessians import among, blocks
 from neur2sp_jax.problem.stage import AUXILIARY, stage_part, with_auxiliary_rows, with_variables
@@ -264,3 +265,57 @@ def _with_copies(full: Stage, copied: list[int], names: list[str]) -> Stage:
     pick = sp.eye_array(full.size, format="csr")[copied]
     ties = sp.hstack([-pick, sp.eye_array(len(copied))])
     return with_auxiliary_rows(with_variables(full, names, 0.0, -np.inf, np.inf), names, ties, 0, 0)
+
+
+class ModelColumn(NamedTuple):
+    """A variable. `None` is no bound."""
+
+    name: str
+    lower: float | None
+    upper: float | None
+    integer: bool
+
+
+class ModelRow(NamedTuple):
+    """`lower <= constant + sum(coefficients * variables) <= upper`; `None` is no limit."""
+
+    name: str
+    variables: Iterable[Any]
+    coefficients: Iterable[float]
+    constant: float
+    lower: float | None = None
+    upper: float | None = None
+
+
+def assemble(
+    variables: list[Any],
+    describe: Callable[[Any], ModelColumn],
+    objective: ModelRow,
+    rows: list[ModelRow],
+    key: Callable[[Any], Any] = id,
+) -> Stage:
+    """The model of a library that hands out one row at a time. `key` tells variables apart."""
+    positions = {key(variable): position for position, variable in enumerate(variables)}
+    columns = [describe(variable) for variable in variables]
+    indices: list[int] = []
+    data: list[float] = []
+    ends = [0]
+    for row in (objective, *rows):
+        try:
+            indices += map(positions.__getitem__, map(key, row.variables))
+        except KeyError:
+            raise InputError(f"{row.name} uses a variable of another model. Replace it.") from None
+        data += row.coefficients
+        ends.append(len(indices))
+    matrix = sp.csr_array((np.array(data, float), indices, ends), (len(rows) + 1, len(columns)))
+    return Stage(
+        matrix[[0]].toarray()[0],
+        matrix[1:],
+        row_lower=[-np.inf if row.lower is None else row.lower - row.constant for row in rows],
+        row_upper=[np.inf if row.upper is None else row.upper - row.constant for row in rows],
+        lower=[-np.inf if column.lower is None else column.lower for column in columns],
+        upper=[np.inf if column.upper is None else column.upper for column in columns],
+        integer=[column.integer for column in columns],
+        names=[column.name for column in columns],
+        row_names=distinct([row.name for row in rows]),
+    )

@@ -1,20 +1,261 @@
-"""The entries in which the scenarios' models differ, and the two-stage problem that they make."""
+"""Lines up the models of several scenarios, and makes a problem of the entries that differ.
 
+Variables are matched by name. Rows are matched by name and content, since automatic names shift
+when a scenario leaves a row out. Any pairing of rows reproduces every model exactly; a good one
+only keeps the entries that differ few.
+"""
+
+from collections import defaultdict, deque
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import distinct
 from neur2sp_jax.problem import Derivation, TwoStageProblem
-from neur2sp_jax.problem.stage import with_variables
-from neur2sp_jax.readers.staging.layout import Layout, Mismatch
+from neur2sp_jax.problem.hessians import of_products
+from neur2sp_jax.problem.stage import Auxiliary, Stage, with_auxiliary_rows, with_variables
 from neur2sp_jax.readers.staging.linear_program import Program, Randomness, split_stages
 
 ROUNDING = 1e-12
 """Entries this close, relative to their size, differ only by the rounding of the user's sums."""
+
+KINDS = ("cost", "lower", "upper", "row_lower", "row_upper", "coefficient", "hessian", "constant")
+"""The parts of a model's vector, in order."""
+
+
+class Mismatch(InputError):
+    """A scenario's model differs from the others in a way that the problem cannot hold."""
+
+
+class _RowKey(NamedTuple):
+    """What identifies a row. `variables` and `numbers` are checksums.
+
+    Its `origin` is a `constraint` or a `bound` of the user's, or else a `term`'s reformulation.
+    """
+
+    name: str
+    origin: str
+    sides: tuple[bool, bool]
+    variables: int
+    numbers: tuple[float, float, float]
+
+
+_MATCHES = [
+    attrgetter("origin", "sides", *fields)
+    for fields in (
+        ("name", "variables", "numbers"),
+        ("variables", "numbers"),
+        ("name", "variables"),
+        ("variables",),
+        ("name",),
+    )
+]
+"""Ways in which two rows may be the same row, from the surest down."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Every variable, row and matrix entry that any of the models has.
+
+    Attributes:
+        loose: The bounds, as `(variable, side)`, that are held as rows. A bound that is only
+            sometimes infinite is then a row that is only sometimes there.
+        places: The matrix entries, as sorted `row * len(columns) + column`.
+        pairs: Likewise the entries of the Hessian's upper triangle.
+        auxiliary: All that the models record. For the rows, which are renamed, see `rows`.
+    """
+
+    columns: dict[str, int]
+    integer: Array
+    maximize: bool
+    loose: tuple[tuple[str, str], ...]
+    rows: tuple[_RowKey, ...]
+    places: Array
+    pairs: Array
+    auxiliary: Auxiliary
+
+    @classmethod
+    def of(cls, programs: Sequence[Program], unbounded: Collection[str] = ()) -> "Layout":
+        """The layout of `programs`. Bounds of `unbounded` variables become rows if they differ."""
+        integer: dict[str, bool] = {}
+        for program in programs:
+            integer |= zip(program.full.names, program.full.integer.tolist(), strict=True)
+        columns = {name: column for column, name in enumerate(integer)}
+        flags, places = np.array(list(integer.values())), np.zeros(0, np.int64)
+        records = (vars(program.full.auxiliary).values() for program in programs)
+        auxiliary = Auxiliary(*map(frozenset.union, *records))
+        layout = cls(columns, flags, programs[0].maximize, (), (), places, places, auxiliary)
+        layout = replace(layout, loose=layout._loose_bounds(programs, unbounded))
+        while True:  # A new row can change how an earlier model's rows are paired.
+            known = len(layout.rows)
+            for program in programs:
+                layout = layout._grown(program)
+            if len(layout.rows) == known:
+                return layout
+
+    @cached_property
+    def row_names(self) -> list[str]:
+        """A different name for each row."""
+        return distinct([row.name for row in self.rows])
+
+    @cached_property
+    def parts(self) -> dict[str, slice]:
+        """Where each of `KINDS` lies in a vector."""
+        vectors = [len(self.columns)] * 3 + [len(self.rows)] * 2
+        sizes = [*vectors, len(self.places), len(self.pairs), 1]
+        ends = np.cumsum(sizes).tolist()
+        return {k: slice(e - size, e) for k, size, e in zip(KINDS, sizes, ends, strict=True)}
+
+    def locate(self, position: int) -> tuple[str, int, int, int]:
+        """An entry's kind, row, column and Hessian partner, with -1 for what does not apply."""
+        kind = next(kind for kind in KINDS if position < self.parts[kind].stop)
+        index = int(position) - self.parts[kind].start
+        if kind == "coefficient":
+            return kind, *divmod(int(self.places[index]), len(self.columns)), -1
+        if kind == "hessian":
+            return kind, -1, *divmod(int(self.pairs[index]), len(self.columns))
+        return (kind, index, -1, -1) if kind.startswith("row") else (kind, -1, index, -1)
+
+    def vector(self, program: Program) -> Array:
+        """The model's entries. The bounds and sides of whatever it lacks are NaN."""
+        full, columns, described = self._described(program)
+        rows = self._paired(described)
+        if (rows < 0).any():
+            raise Mismatch(f"The constraint {described[rows.argmin()].name} is new.")
+        places = self._places(full, rows, columns)
+        found = np.searchsorted(self.places, places)
+        if (new := np.append(self.places, -1)[found] != places).any():
+            row, column = divmod(int(places[new.argmax()]), len(self.columns))
+            raise Mismatch(f"{list(self.columns)[column]} is new in {self.row_names[row]}.")
+        vector = np.zeros(self.parts["constant"].stop)
+        vector[self.parts["lower"].start : self.parts["row_upper"].stop] = np.nan
+        for kind in KINDS[:5]:
+            vector[self.parts[kind]][rows if "row" in kind else columns] = getattr(full, kind)
+        vector[self.parts["coefficient"]][found] = full.matrix.data
+        if full.hessian is not None:
+            pairs = self._pairs(full, columns)
+            if len(unknown := np.setdiff1d(pairs, self.pairs)):
+                one, other = (list(self.columns)[k] for k in divmod(unknown[0], len(self.columns)))
+                raise Mismatch(f"The quadratic cost on {one} times {other} is new.")
+            vector[self.parts["hessian"]][np.searchsorted(self.pairs, pairs)] = full.hessian.data
+        vector[-1] = program.constant
+        return vector
+
+    def program(self, vector: Array, name: str) -> Program:
+        """The model that a vector with no NaN stands for."""
+        parts = {kind: vector[part] for kind, part in self.parts.items()}
+        entries = (parts.pop("coefficient"), np.divmod(self.places, len(self.columns)))
+        constant = float(parts.pop("constant")[0])
+        one, other = np.divmod(self.pairs, len(self.columns))
+        products = parts.pop("hessian") / np.where(one == other, 2, 1)
+        origins = zip(self.row_names, (row.origin for row in self.rows), strict=True)
+        added = frozenset(label for label, origin in origins if origin != "constraint")
+        full = Stage(
+            hessian=of_products(one, other, products, len(self.columns)),
+            matrix=sp.csr_array(entries, (len(self.rows), len(self.columns))),
+            integer=self.integer,
+            names=list(self.columns),
+            row_names=self.row_names,
+            auxiliary=replace(self.auxiliary, rows=added),
+            **parts,
+        )
+        return Program(full, self.maximize, constant, name)
+
+    def _columns_of(self, program: Program) -> Array:
+        full = program.full
+        columns = np.array([self.columns.get(name, -1) for name in full.names])
+        if (columns < 0).any():
+            raise Mismatch(f"The variable {full.names[columns.argmin()]} is new.")
+        if (changed := self.integer[columns] != full.integer).any():
+            raise Mismatch(
+                f"The variable {full.names[changed.argmax()]} is an integer in some scenarios "
+                "only. Give each variable a name of its own and one type."
+            )
+        if program.maximize != self.maximize:
+            raise Mismatch("Some scenarios minimise and others maximise. Give all one sense.")
+        return columns
+
+    def _loose_bounds(
+        self, programs: Sequence[Program], unbounded: Collection[str]
+    ) -> tuple[tuple[str, str], ...]:
+        names = list(self.columns)
+        least, most = np.full((2, len(names)), np.inf), np.full((2, len(names)), -np.inf)
+        for program in programs:
+            columns, bounds = self._columns_of(program), (program.full.lower, program.full.upper)
+            least[:, columns] = np.minimum(least[:, columns], bounds)
+            most[:, columns] = np.maximum(most[:, columns], bounds)
+        chosen = np.array([name in unbounded for name in names])
+        loose = (least != most) & (np.isinf(least) | np.isinf(most) | chosen)
+        return tuple((names[column], KINDS[1 + side]) for side, column in np.argwhere(loose))
+
+    def _with_bound_rows(self, full: Stage) -> Stage:
+        """The model with its loose bounds as rows."""
+        own = {name: column for column, name in enumerate(full.names)}
+        bounds = {"lower": full.lower.copy(), "upper": full.upper.copy()}
+        held = [(own[name], side) for name, side in self.loose if name in own]
+        held = [(column, side) for column, side in held if np.isfinite(bounds[side][column])]
+        sides = {"lower": np.full(len(held), -np.inf), "upper": np.full(len(held), np.inf)}
+        for row, (column, side) in enumerate(held):
+            sides[side][row], bounds[side][column] = bounds[side][column], sides[side][row]
+        picked = sp.eye_array(full.size, format="csr")[[column for column, _ in held]]
+        names = [f"{full.names[column]}:{side}" for column, side in held]
+        freed = replace(full, lower=bounds["lower"], upper=bounds["upper"])
+        return with_auxiliary_rows(freed, names, picked, sides["lower"], sides["upper"])
+
+    def _described(self, program: Program) -> tuple[Stage, Array, list[_RowKey]]:
+        """The model with its loose bounds as rows, its variables' columns, and its rows' keys."""
+        full, columns = program.full, self._columns_of(program)
+        origins = ["constraint" if own else "term" for own in full.own_rows.tolist()]
+        full = self._with_bound_rows(full) if self.loose else full
+        origins += ["bound"] * (full.rows - len(origins))
+        keys = np.random.default_rng(0).integers(1, 2**32, len(self.columns))[columns]
+        variables = ((full.matrix != 0).astype(np.int64) @ keys).tolist()
+        low, high = full.row_lower, full.row_upper
+        sides = zip(np.isfinite(low).tolist(), np.isfinite(high).tolist(), strict=True)
+        numbers = zip((full.matrix @ keys).tolist(), low.tolist(), high.tolist(), strict=True)
+        return full, columns, list(map(_RowKey, full.row_names, origins, sides, variables, numbers))
+
+    def _paired(self, rows: list[_RowKey]) -> Array:
+        """The known row that each of `rows` is, or -1."""
+        if [row[:4] for row in rows] == [row[:4] for row in self.rows]:
+            return np.arange(len(rows))
+        paired = np.full(len(rows), -1)
+        for key in _MATCHES:
+            free = defaultdict[object, deque[int]](deque)
+            for known in np.setdiff1d(np.arange(len(self.rows)), paired).tolist():
+                free[key(self.rows[known])].append(known)
+            for row in np.flatnonzero(paired < 0).tolist():
+                if candidates := free.get(key(rows[row])):
+                    paired[row] = candidates.popleft()
+        return paired
+
+    def _places(self, full: Stage, rows: Array, columns: Array) -> Array:
+        return rows[entry_rows(full.matrix)] * len(self.columns) + columns[full.matrix.indices]
+
+    def _pairs(self, full: Stage, columns: Array) -> Array:
+        """Each stored entry of the Hessian, as its place in the upper triangle."""
+        if full.hessian is None:
+            return self.pairs[:0]
+        ends = columns[entry_rows(full.hessian)], columns[full.hessian.indices]
+        return np.minimum(*ends) * len(self.columns) + np.maximum(*ends)
+
+    def _grown(self, program: Program) -> "Layout":
+        full, columns, described = self._described(program)
+        rows = self._paired(described)
+        new = np.flatnonzero(rows < 0)
+        rows[new] = len(self.rows) + np.arange(len(new))
+        places = np.union1d(self.places, self._places(full, rows, columns))
+        pairs = np.union1d(self.pairs, self._pairs(full, columns))
+        return replace(
+            self, rows=(*self.rows, *(described[row] for row in new)), places=places, pairs=pairs
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,17 +1,158 @@
-"""The logical and piecewise-linear parts of a Pyomo model."""
+"""Reads a Pyomo model, with its logical and piecewise-linear parts. This module imports Pyomo."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.component_namer import index_repr
+from pyomo.core.base.piecewise import PiecewiseData
+from pyomo.core.expr import identify_variables
+from pyomo.gdp import Disjunct, Disjunction, GDP_Error
+from pyomo.repn import generate_standard_repn
 
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax.problem.stage import AUXILIARY
+from neur2sp_jax._base.naming import listed
+from neur2sp_jax.problem.hessians import LINEAR_ROWS, of_products
+from neur2sp_jax.problem.stage import AUXILIARY, Auxiliary
+from neur2sp_jax.readers.staging.linear_program import ModelColumn, ModelRow, Program, assemble
 from neur2sp_jax.readers.staging.logic import OrderedSet, Piecewise
-from neur2sp_jax.readers.staging.rewriting import Term, named_columns
+from neur2sp_jax.readers.staging.rewriting import Term, linearised, named_columns
 
 _LOGICAL = ("Disjunct", "Disjunction", "LogicalConstraint")
+
+
+def read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
+    """A model with its logical terms as rows."""
+
+    def linear(name: str, lower: float | None, body: Any, upper: float | None) -> ModelRow:
+        terms = generate_standard_repn(body, quadratic=False)
+        if not terms.is_linear():
+            raise InputError(f"{name} is nonlinear. {LINEAR_ROWS}")
+        return ModelRow(name, terms.linear_vars, terms.linear_coefs, terms.constant, lower, upper)
+
+    # A variable's name and type cost Pyomo more than its rows do, so members share the work.
+    stems: dict[int, str] = {}
+    integers: dict[int, bool] = {}
+
+    def describe(variable: Any) -> ModelColumn:
+        family, domain = variable.parent_component(), id(variable.domain)
+        name = stems.get(id(family)) or stems.setdefault(id(family), family.name)
+        if family is not variable:
+            name += _pyomo_suffix(variable.index(), repr(variable.index()))
+        name = prepared.names.get(id(variable), name)
+        if domain not in integers:
+            integers[domain] = variable.is_integer()
+            if not integers[domain] and not variable.is_continuous():
+                raise InputError(f"{name} is neither continuous nor integer. Use binaries.")
+        if variable.fixed:  # Pyomo has put its value in the rows, whatever its domain.
+            value = variable.value or 0
+            return ModelColumn(name, value, value, integers[domain] and value == round(value))
+        lower, upper = variable.bounds
+        return ModelColumn(name, lower, upper, integers[domain])
+
+    if not model.is_constructed():
+        raise InputError("The Pyomo model is abstract. Return model.create_instance(data).")
+    prepared = prepare(model, first_stage)
+    model = prepared.model
+    known = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Suffix)
+    for part in model.component_objects(active=True):
+        if isinstance(part, ActiveComponent) and part.ctype not in known:
+            raise InputError(
+                f"{part.name} is a {part.ctype.__name__}. Only linear constraints are supported, "
+                "so transform it into some."
+            )
+    goals = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(goals) != 1:
+        raise InputError(f"The model has {len(goals)} active objectives. It needs exactly one.")
+    goal = generate_standard_repn(goals[0].expr, quadratic=True)
+    if goal.nonlinear_expr is not None:
+        raise InputError(
+            f"{goals[0].name} is nonlinear in {listed(v.name for v in goal.nonlinear_vars)}. Only "
+            "linear and convex quadratic costs are supported, so use those or a Piecewise."
+        )
+    objective = ModelRow(goals[0].name, goal.linear_vars, goal.linear_coefs, goal.constant)
+    factors = [id(variable) for pair in goal.quadratic_vars for variable in pair]
+    constraints = prepared.parts(pyo.Constraint, active=True)
+    rows = [
+        linear(prepared.names.get(id(c)) or c.name, *c.to_bounded_expression(evaluate_bounds=True))
+        for c in constraints
+    ]
+    used = {id(variable) for row in (objective, *rows) for variable in row.variables}
+    used.update(factors, map(id, prepared.term_variables()))
+    # Pyomo gives a solver no unused variable, so the bounds of one cannot make a model infeasible.
+    variables = [v for v in prepared.variables() if id(v) in used or _settable(v)]
+    full = assemble(variables, describe, objective, rows)
+    if prepared.added:
+        parts = (
+            zip(variables, full.names, strict=True),
+            zip(constraints, full.row_names, strict=True),
+        )
+        added = (frozenset(n for part, n in pairs if id(part) in prepared.added) for pairs in parts)
+        full = replace(full, auxiliary=Auxiliary(*added))
+    if factors:
+        places = {id(variable): place for place, variable in enumerate(variables)}
+        if not places.keys() >= set(factors):
+            raise InputError(f"{objective.name} uses a variable of another model. Replace it.")
+        ends = [places[key] for key in factors]
+        hessian = of_products(ends[::2], ends[1::2], goal.quadratic_coefs, full.size)
+        full = replace(full, hessian=hessian)
+    name = "model" if model.name == "unknown" else model.name.strip("'")
+    program = Program(full, not goals[0].is_minimizing(), float(objective.constant), name)
+    if terms := prepared.terms(variables):
+        program = linearised(program, terms, named_columns(first_stage, full.names))
+    fixed = {id(v): label for v, label in zip(variables, full.names, strict=True) if v.fixed}
+    if not fixed:
+        return program
+
+    def fixed_in(expression: Any) -> list[Any]:
+        return [variable for variable in identify_variables(expression) if id(variable) in fixed]
+
+    costs = _fixed_coefficients(goals[0].expr, fixed_in(goals[0].expr))
+    return replace(
+        program,
+        fixed_costs={fixed[key]: cost for key, cost in costs.items()},
+        fixed_terms={
+            label: tuple(fixed[id(variable)] for variable in found)
+            for label, row in zip(full.row_names, constraints, strict=True)
+            if (found := fixed_in(row.expr))
+        },
+    )
+
+
+def _settable(variable: Any) -> bool:
+    """Whether a Pyomo variable has any value that it may take."""
+    if variable.fixed:
+        return True
+    lower, upper = variable.bounds
+    if lower is None or upper is None:
+        return variable.is_integer() or variable.is_continuous()
+    if variable.is_integer():
+        return bool(np.ceil(lower) <= upper)
+    return bool(variable.is_continuous() and lower <= upper)
+
+
+def _fixed_coefficients(expression: Any, fixed: list[Any]) -> dict[int, float]:
+    """The coefficients of those fixed Pyomo variables in which an expression is linear, by `id`."""
+    try:
+        for variable in fixed:
+            variable.fixed = False
+        terms = generate_standard_repn(expression, quadratic=False)
+    finally:
+        for variable in fixed:
+            variable.fixed = True
+    wanted = set(map(id, fixed)) - set(map(id, terms.nonlinear_vars))
+    pairs = zip(map(id, terms.linear_vars), terms.linear_coefs, strict=True)
+    return {key: float(coefficient) for key, coefficient in pairs if key in wanted}
+
+
+@lru_cache(maxsize=1 << 16)
+def _pyomo_suffix(index: Any, _spelling: str) -> str:
+    """What Pyomo puts after a family's name. The spelling keeps `1` and `1.0` apart."""
+    return str(index_repr(index))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,30 +180,26 @@ class Prepared:
 
     def variables(self) -> list[Any]:
         """Every variable that counts, with those that live on disjuncts."""
-        from pyomo.environ import Var
-
-        return [*self.parts(Var), *self.enclosed]
+        return [*self.parts(pyo.Var), *self.enclosed]
 
     def term_variables(self) -> Iterator[Any]:
         """The variables that the terms use."""
-        from pyomo.environ import SOSConstraint
-
         for block in self.functions:
             yield from block.referenced_variables()
-        for members in self.parts(SOSConstraint, True):
+        for members in self.parts(pyo.SOSConstraint, True):
             yield from members.get_variables()
 
     def terms(self, variables: Sequence[Any]) -> list[Term]:
         """What is left beside the rows, on the columns that `variables` are."""
-        from pyomo.environ import SOSConstraint, value
-
         terms: list[Term] = []
         columns = {id(variable): column for column, variable in enumerate(variables)}
         for block in self.functions:
             argument, result = (columns[id(each)] for each in block.referenced_variables())
-            x, y = (np.array(list(map(value, p))) for p in (block._domain_pts, block._range_pts))
+            x, y = (
+                np.array(list(map(pyo.value, p))) for p in (block._domain_pts, block._range_pts)
+            )
             terms.append(Piecewise(block.name, argument, result, x, y, extends=False))
-        for members in self.parts(SOSConstraint, True):
+        for members in self.parts(pyo.SOSConstraint, True):
             ordered = sorted(members.get_items(), key=lambda item: item[1])
             places = [columns[id(variable)] for variable, _ in ordered]
             terms.append(OrderedSet(members.name, places, members.level))
@@ -74,14 +211,9 @@ def prepare(model: Any, first_stage: Sequence[str]) -> Prepared:
 
     A variable that `first_stage` names is never auxiliary.
     """
-    import pyomo.environ as pyo
-    from pyomo.core.base.piecewise import PiecewiseData
-
     names: dict[int, str] = {}
     added, rows, enclosed = list[Any](), list[Any](), list[Any]()
     if any(kind.__name__ in _LOGICAL for kind in model.collect_ctypes(active=True)):
-        from pyomo.gdp import Disjunct
-
         model = model.clone()
         names, added, rows = _transform(model)
         reached = set(map(id, model.component_data_objects(pyo.Var)))
@@ -103,22 +235,17 @@ def prepare(model: Any, first_stage: Sequence[str]) -> Prepared:
 
 def _is_plain_function(block: Any) -> bool:
     """Whether a block is the default form of `y = f(x)`, with no step."""
-    from pyomo.environ import value
-
     rows = block.component("SOS2_constraint")
     return bool(
         rows is not None
         and rows[2].equality
         and all(part.is_variable_type() for part in block.referenced_variables())
-        and np.diff(list(map(value, block._domain_pts))).all()
+        and np.diff(list(map(pyo.value, block._domain_pts))).all()
     )
 
 
 def _transform(model: Any) -> tuple[dict[int, str], list[Any], list[Any]]:
     """Write logic and disjunctions as rows. Gives new names, and auxiliary variables and rows."""
-    import pyomo.environ as pyo
-    from pyomo.core.base.piecewise import PiecewiseData
-    from pyomo.gdp import Disjunct, Disjunction, GDP_Error
 
     def parts(kind: Any, active: bool | None = None) -> list[Any]:
         inside = (pyo.Block, Disjunct)
@@ -164,8 +291,6 @@ def _transform(model: Any) -> tuple[dict[int, str], list[Any], list[Any]]:
 
 def _images(bigm: Any, row: Any) -> list[Any]:
     """The rows that a disjunct's row became. Nested disjunctions transform one several times."""
-    from pyomo.gdp import GDP_Error
-
     if row.active:
         return [row]
     try:
@@ -178,8 +303,6 @@ def _images(bigm: Any, row: Any) -> list[Any]:
 
 def _missing_bound(rows: list[Any], message: str) -> str | None:
     """The variable to bound, in the row for which Pyomo found no big-M."""
-    from pyomo.repn import generate_standard_repn
-
     for row in (row for row in rows if f"'{row.name}'" in message):
         terms = generate_standard_repn(row.body, quadratic=False)
         for variable, coefficient in zip(terms.linear_vars, terms.linear_coefs, strict=True):
