@@ -12,10 +12,6 @@ _CASES = {
     2: "the recourse is continuous, so its cost is convex although the first stage has integers",
     3: "the recourse has integers, so its cost need not be convex; `diagnose` tests it",
 }
-_KNOWN = (
-    "If that changes from day to day, as a stock or a price does, make it a column of the "
-    "distribution, list it in known=[...], and fit once for all days. Otherwise fit a new one."
-)
 
 
 def convexity_case(problem: TwoStageProblem) -> int:
@@ -90,5 +86,7 @@ def difference(
         return "This one has slack, whose penalty is part of the recourse. Fit with that penalty."
     return (
         "Their variables and random values agree, but a fixed number of the second stage does "
-        f"not: a side, a bound, a cost or a coefficient. {_KNOWN}"
+        "not: a right-hand side, a bound, a cost or a coefficient. If that changes from day to "
+        "day, as a stock or a price does, make it a column of the distribution, list it in "
+        "known=[...], and fit once for all days. Otherwise fit a new one."
     )

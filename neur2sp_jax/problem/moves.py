@@ -76,12 +76,8 @@ class Moves:
         if not self._first.rows:
             return broken
         change = moves @ self._columns
-        for side, wrong in enumerate(
-            (
-                change.data < self._slack[0][change.indices],
-                change.data > self._slack[1][change.indices],
-            )
-        ):
+        low, high = (slack[change.indices] for slack in self._slack)
+        for side, wrong in enumerate((change.data < low, change.data > high)):
             broken[entry_rows(change)[wrong]] = side * self._first.rows + change.indices[wrong]
         return broken
 

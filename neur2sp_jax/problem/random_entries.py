@@ -1,6 +1,6 @@
 """Which entries of the recourse problem a scenario sets."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -80,7 +80,8 @@ def index_entries(
     entries: Sequence[RandomEntry], first: Stage, second: Stage
 ) -> tuple[tuple[str, ...], dict[str, Targets]]:
     """The names of the random values, and the targets of each kind in row-major order."""
-    lookups = [_positions(names) for names in (second.row_names, second.names, first.names)]
+    families = (second.row_names, second.names, first.names)
+    lookups = [{name: position for position, name in enumerate(names)} for names in families]
     values: dict[str, int] = {}
     found: dict[str, list[tuple[float, ...]]] = {kind: [] for kind in TARGET_KINDS}
     for entry in entries:
@@ -108,13 +109,9 @@ def index_entries(
             column = _resolve(entry, entry.column, lookups[2], "first-stage column")
         elif entry.kind not in ("rhs", "row_lower", "row_upper"):
             column = _resolve(entry, entry.column, lookups[1], "second-stage column")
-        for kind in _sides(second, row) if entry.kind == "rhs" else [entry.kind]:
+        for kind in _rhs_kinds(second, row) if entry.kind == "rhs" else [entry.kind]:
             found[kind].append((row, column, value, entry.scale, entry.offset))
     return tuple(values), {kind: _targets(own, len(values)) for kind, own in found.items()}
-
-
-def _positions(names: tuple[str, ...]) -> dict[str, int]:
-    return {name: position for position, name in enumerate(names)}
 
 
 def _resolve(entry: RandomEntry, key: int | str | None, lookup: dict[str, int], what: str) -> int:
@@ -128,17 +125,14 @@ def _resolve(entry: RandomEntry, key: int | str | None, lookup: dict[str, int], 
     )
 
 
-def _sides(second: Stage, row: int) -> Iterator[str]:
+def _rhs_kinds(second: Stage, row: int) -> list[str]:
     low, high = second.row_lower[row], second.row_upper[row]
     if low != high and np.isfinite(low) == np.isfinite(high):
         raise InputError(
             f"Row {second.row_names[row]} has the sides [{low}, {high}], so 'rhs' is ambiguous. "
             "Use the kind 'row_lower' or 'row_upper'."
         )
-    if np.isfinite(low):
-        yield "row_lower"
-    if np.isfinite(high):
-        yield "row_upper"
+    return [kind for kind, limit in (("row_lower", low), ("row_upper", high)) if np.isfinite(limit)]
 
 
 def _targets(found: list[tuple[float, ...]], width: int) -> Targets:

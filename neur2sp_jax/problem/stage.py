@@ -133,9 +133,8 @@ class Stage:
     @property
     def convex_hessian(self) -> Sparse | None:
         """The Hessian in minimising form, for a stage that a problem has accepted."""
-        return (
-            -self.hessian if self.hessian is not None and self.hessian.trace() < 0 else self.hessian
-        )
+        hessian = self.hessian
+        return -hessian if hessian is not None and hessian.trace() < 0 else hessian
 
     @property
     def binary(self) -> Array:

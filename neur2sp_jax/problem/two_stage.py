@@ -247,9 +247,8 @@ class TwoStageProblem:
         if derivation is None or derivation.audit is None:
             return ()
         own = scenarios.given or (scenarios if derivation.names == self.scenario_names else None)
-        if own is None or (count := derivation.audit.check(own.values, scenarios.drawn)) == len(
-            own
-        ):
+        count = 0 if own is None else derivation.audit.check(own.values, scenarios.drawn)
+        if own is None or count == len(own):
             return ()
         return (
             f"{count:,} of the {len(own):,} scenarios were checked by building their models. The "

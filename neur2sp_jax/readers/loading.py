@@ -168,10 +168,8 @@ def _every_outcome(problem: Any) -> ScenarioSet:
 def _listable(problem: TwoStageProblem) -> bool:
     """Whether the distribution is finite, and its outcomes would fit in memory during a search."""
     outcomes, width = problem.distribution.outcomes, len(problem.scenario_names)
-    return (
-        outcomes is not None
-        and outcomes * (width + problem.first.size + 8) * 24 <= available_memory()
-    )
+    bytes_each = 24 * (width + problem.first.size + 8)
+    return outcomes is not None and outcomes * bytes_each <= available_memory()
 
 
 def _of_all(problem: TwoStageProblem) -> str:

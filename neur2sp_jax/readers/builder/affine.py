@@ -234,9 +234,8 @@ def _proportional(entries: Array, members: list[int]) -> list[list[int]]:
         # Two rare events that were each seen once look proportional, and are not.
         telling = len(np.unique(shape)) > SPARE
         signed = shape * np.sign(shape[abs(shape).argmax()])
-        groups[(signed.round(8) + 0.0).tobytes() if telling else str(member).encode()].append(
-            member
-        )
+        key: object = (signed.round(8) + 0.0).tobytes() if telling else member
+        groups[key].append(member)
     return list(groups.values())
 
 

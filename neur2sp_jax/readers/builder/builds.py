@@ -19,7 +19,7 @@ from neur2sp_jax.readers.staging.linear_program import Program
 from neur2sp_jax.tables.names import NameMatcher
 
 _PARALLEL_SECONDS = 4.0  # Builds that take less in all are not worth starting processes for.
-_CHUNK_SECONDS = 1.0
+_CHUNK_SECONDS = 1.0  # A worker is sent about so much work at a time.
 _KEPT_BYTES = 128 << 20  # Of the parts in which remembered models differ from the first.
 _PROGRAM_BYTES = 2000
 
@@ -123,13 +123,8 @@ class Builder:
                 if place not in waiting:
                     yield self.program(values)
                     continue
-                if (
-                    elsewhere is None
-                    and done > 1
-                    and spent / done * len(waiting) > _PARALLEL_SECONDS
-                ):
-                    rest = [table[later] for later in new[done:]]
-                    elsewhere = self._in_workers(rest, spent / done)
+                if not elsewhere and done > 1 and spent / done * len(waiting) > _PARALLEL_SECONDS:
+                    elsewhere = self._in_workers([table[k] for k in new[done:]], spent / done)
                 started = time.monotonic()
                 found = next(elsewhere, None) if elsewhere else None
                 program = self._remembered(values, found) if found else self.program(values)
@@ -149,9 +144,7 @@ class Builder:
             return
         step = max(1, min(int(_CHUNK_SECONDS / seconds), len(rows) // (2 * count)))
         try:
-            packed = cloudpickle.dumps(
-                Builder(self.build, self.names, self.integer, self.first_stage)
-            )
+            packed = cloudpickle.dumps(replace(self, _kept={}, _kept_bytes=0, _last=None))
             chunks = [rows[start : start + step] for start in range(0, len(rows), step)]
             results = local_executor(count).map(_built, [packed] * len(chunks), chunks)
             for programs, read in results:
@@ -161,7 +154,7 @@ class Builder:
             return
 
     def _remembered(self, values: Array, program: Program) -> Program:
-        program, size = program.sharing(next(iter(self._kept.values()), program))
+        program, size = program.deduplicated(next(iter(self._kept.values()), program))
         size += _PROGRAM_BYTES
         if self._kept_bytes + size <= _KEPT_BYTES:
             self._kept[row_key(values)], self._kept_bytes = program, self._kept_bytes + size

@@ -83,7 +83,7 @@ def like_probabilities(names: Sequence[str], table: Array) -> list[str]:
     ]
 
 
-def settle_unused(idle: Sequence[str], names: Sequence[str], table: Array | None) -> list[str]:
+def report_unused(idle: Sequence[str], names: Sequence[str], table: Array | None) -> list[str]:
     """Report the `idle` values. Returns any that are to be read as the `table`'s probabilities."""
     if table is not None:
         if titled := [name for name in idle if folded(name) in PROBABILITY]:

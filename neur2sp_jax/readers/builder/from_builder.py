@@ -45,9 +45,9 @@ SAMPLE = 64
 DRAWS = 2000
 """The range of each value is taken from this many draws, if the outcomes cannot be listed."""
 
-_MOST_LISTED_VALUES = 20_000_000
-_SPARING_ROWS = 6
-_EVENT_LEVELS = 3
+_MOST_LISTED_VALUES = 20_000_000  # Outcomes times values; a larger distribution is sampled.
+_SPARING_ROWS = 6  # So many rows are built under `building(sparingly=True)`.
+_EVENT_LEVELS = 3  # A value with no more levels than this may mark an event.
 _NEW_MODEL = (
     "It must start a new model at each call, and take all that is random from its argument."
 )
@@ -102,7 +102,7 @@ def from_builder(
                 if not (more := columns.overlooked(distribution, names, asked - set(wanted))):
                     dependence, settled, unused = study.learn(study.rows)
                     idle = [value for value in unused if value not in study.known]
-                    if not (found := columns.settle_unused(idle, names, study.table)):
+                    if not (found := columns.report_unused(idle, names, study.table)):
                         break
                     weights += found
             except Lacking as lacking:
@@ -182,7 +182,7 @@ class _Study:
         self._require_repeatable()
         for dependence in candidates(builder, self.first_stage, self.draws, rows, self.few):
             try:
-                settled = settled_inputs(dependence, self.known, rows)
+                settled = _known_inputs(dependence, self.known, rows)
             except InputError as error:  # Perhaps only a probe changed the first stage.
                 failure = failure if failure.args else error
                 continue
@@ -209,10 +209,28 @@ class _Study:
             more = np.vstack([rows, table])
             return self.problem(more, *self.learn(more))
 
-        ledger = Ledger(dependence, self.check, widened)
-        if not len(dependence.fit.derived):
+        fit, varying, names = dependence.fit, dependence.varying, self.builder.names
+        ledger, taken = Ledger(dependence, self.check, widened), set(names)
+        if derived := [varying.name(position) for position in varying.positions[fit.derived]]:
+            _log.info("Each scenario is built, as these are not affine in it: %s", listed(derived))
+        else:
             ledger.matched = dict.fromkeys(map(row_key, rows), np.zeros(0))
-        return as_problem(ledger, self.source, self.name, self.known, settled, unused)
+        inputs = [*names, *distinct([f"{e}:entry" if e in taken else e for e in derived])]
+        used = np.unique(fit.weights.indices) if derived or self.known else np.arange(len(names))
+        outputs, weights = tuple(inputs[column] for column in used), fit.weights[:, used]
+        derivation = Derivation(
+            names,
+            lambda table: ledger.inputs(table)[:, used],
+            ledger,
+            outputs if self.known else None,
+            unused=frozenset(unused),
+        )
+        ledger.problem = varying.problem(
+            *(self.name, dependence.first, outputs, weights, fit.offsets, self.source, derivation),
+            known=self.known or None,
+            settled=set(itertools.compress(inputs, settled)),
+        )
+        return ledger.problem
 
     def _require_repeatable(self) -> None:
         twice = [self.builder.program(self.rows[0]), self.builder.rebuilt(self.rows[0])]
@@ -236,7 +254,7 @@ class _Study:
                 )
 
 
-def settled_inputs(dependence: Dependence, known: Collection[str], rows: Array) -> Array:
+def _known_inputs(dependence: Dependence, known: Collection[str], rows: Array) -> Array:
     """Which of the fit's inputs follow from the `known` values.
 
     Raises `InputError` if any other is in a row or a bound of the first stage alone.
@@ -259,39 +277,6 @@ def settled_inputs(dependence: Dependence, known: Collection[str], rows: Array) 
                 "the constraint a second-stage variable for the excess."
             )
     return settled
-
-
-def as_problem(
-    ledger: "Ledger",
-    source: Distribution,
-    name: str,
-    known: Sequence[str],
-    settled: Array,
-    unused: Collection[str],
-) -> TwoStageProblem:
-    """The problem in the builder's values. `settled` is from `settled_inputs`."""
-    dependence = ledger.dependence
-    fit, varying, names = dependence.fit, dependence.varying, dependence.builder.names
-    derived = [varying.name(position) for position in varying.positions[fit.derived]]
-    taken = set(names)
-    inputs = [*names, *distinct([f"{e}:entry" if e in taken else e for e in derived])]
-    if derived:
-        _log.info("Each scenario will be built, as these are not affine in it: %s", listed(derived))
-    used = np.unique(fit.weights.indices) if derived or known else np.arange(len(names))
-    outputs = tuple(inputs[column] for column in used)
-    derivation = Derivation(
-        names,
-        lambda table: ledger.inputs(table)[:, used],
-        ledger,
-        outputs if known else None,
-        unused=frozenset(unused),
-    )
-    ledger.problem = varying.problem(
-        *(name, dependence.first, outputs, fit.weights[:, used], fit.offsets, source, derivation),
-        known=known or None,
-        settled={inputs[column] for column in np.flatnonzero(settled)},
-    )
-    return ledger.problem
 
 
 def _unmoved(dependence: Dependence, revealed: Array, rows: Array) -> Array:

@@ -1,7 +1,7 @@
 """A two-stage problem from a gurobipy model of one scenario."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from neur2sp_jax.readers.libraries.gurobi_objects import (
     read_gurobi,
     with_ranged_rows,
 )
-from neur2sp_jax.readers.staging.linear_program import Program, Randomness, split_stages
+from neur2sp_jax.readers.staging.linear_program import Randomness, split_stages
 from neur2sp_jax.readers.staging.rewriting import linearised
 
 _ON_COLUMNS = ("cost", "lower", "upper")
@@ -62,18 +62,12 @@ def from_gurobi(
     program = with_ranged_rows(program, _ranges_to_restore(full, ranges, first, entries))
     kept = {label: column for column, label in enumerate(program.full.names)}
     moved = {-1: -1} | {old: kept.get(label, -1) for old, label in enumerate(full.names)}
-    problem = split_stages(
-        replace(program, name=name or program.name),
-        np.array([moved[column] for column in first], int),
-        [
-            replace(e, column=moved[e.column], partner=moved[e.partner])
-            for entry in entries
-            for e in _sides(program, entry)
-        ],
-        distribution,
-    )
+    placed = [replace(e, column=moved[e.column], partner=moved[e.partner]) for e in entries]
+    placed = [single for entry in placed for single in _by_limit(program.full, entry)]
+    early = np.array([moved[column] for column in first], int)
+    problem = split_stages(replace(program, name=name or program.name), early, placed, distribution)
     widths = {row: float(full.upper[column]) for row, column in ranges.items()}
-    check_rhs_sign(problem, full, [e.row for e in entries if e.kind == "rhs"], widths)
+    _check_rhs_sign(problem, full, [e.row for e in entries if e.kind == "rhs"], widths)
     return problem
 
 
@@ -106,10 +100,8 @@ def _singles(entry: Any, rows: _Members, columns: _Members) -> list[Randomness]:
     if not isinstance(entry, RandomEntry):
         raise InputError(f"random must be a list of RandomEntry; it holds {entry!r:.80}.")
     if entry.kind == "hessian":  # Its `row` is a variable too.
-        partners = replace(
-            entry, kind="coefficient", row=entry.column if entry.row is None else entry.row
-        )
-        singles = _singles(partners, columns, columns)
+        partners = entry.column if entry.row is None else entry.row
+        singles = _singles(replace(entry, kind="coefficient", row=partners), columns, columns)
         return [replace(one, kind="hessian", row=-1, partner=one.row) for one in singles]
     parts = [
         np.array(-1) if entry.kind in _ON_COLUMNS else rows.indices(entry.row),
@@ -141,19 +133,17 @@ def _value_names(entry: RandomEntry, shape: tuple[int, ...]) -> list[str]:
     return [f"{entry.name}[{','.join(map(str, key))}]" for key in keys]
 
 
-def _sides(program: Program, entry: Randomness) -> Iterator[Randomness]:
+def _by_limit(full: Stage, entry: Randomness) -> list[Randomness]:
+    """A random `rhs` as an entry for each finite limit of its row."""
     if entry.kind != "rhs":
-        yield entry
-        return
-    sides = [
-        k for k in ("row_lower", "row_upper") if np.isfinite(getattr(program.full, k)[entry.row])
-    ]
-    if not sides:
+        return [entry]
+    kinds = [k for k in ("row_lower", "row_upper") if np.isfinite(getattr(full, k)[entry.row])]
+    if not kinds:
         raise InputError(
-            f"The constraint {program.full.row_names[entry.row]} has an infinite right-hand "
+            f"The constraint {full.row_names[entry.row]} has an infinite right-hand "
             "side. Give it a typical value, or use the kind 'row_lower' or 'row_upper'."
         )
-    yield from (replace(entry, kind=side) for side in sides)
+    return [replace(entry, kind=kind) for kind in kinds]
 
 
 def _ranges_to_restore(
@@ -176,7 +166,7 @@ def _ranges_to_restore(
     }
 
 
-def check_rhs_sign(
+def _check_rhs_sign(
     problem: TwoStageProblem, full: Stage, rows: Sequence[int], widths: Mapping[int, float]
 ) -> None:
     """Notice a random `rhs` of the opposite sign in `rows`. Those from `addRange` have `widths`.
@@ -187,12 +177,12 @@ def check_rhs_sign(
     if not rows:
         return
     draws = problem.recourse.realise(problem.sample(np.random.default_rng(0), _DRAWS).values)
-    sides = np.where(np.isfinite(draws.row_upper), draws.row_upper, draws.row_lower)
+    rhs = np.where(np.isfinite(draws.row_upper), draws.row_upper, draws.row_lower)
     places = {name: place for place, name in enumerate(problem.second.row_names)}
-    only_sides = _rows_with_fixed_terms(problem, full)
+    fixed_terms = _rows_with_fixed_terms(problem, full)
     for row in dict.fromkeys(rows):
         name = full.row_names[row]
-        values = sides[:, places[name]]
+        values = rhs[:, places[name]]
         stored = full.row_upper[row] if full.row_upper[row] < np.inf else full.row_lower[row]
         low, typical, high = np.quantile(values, _USUAL)
         if row in widths and typical < stored - widths[row] / 2:
@@ -202,7 +192,7 @@ def check_rhs_sign(
             )
         typical = typical or values.mean()
         opposite = stored * typical < 0 and not low <= stored <= high
-        idle = stored == 0 and only_sides[row] and _only_binds_negated(full, row, values)
+        idle = stored == 0 and fixed_terms[row] and _only_binds_negated(full, row, values)
         if not opposite and not idle:
             continue
         message = (
@@ -227,10 +217,10 @@ def _rows_with_fixed_terms(problem: TwoStageProblem, full: Stage) -> Array:
     return (touched == 0) & np.array([name not in scaled for name in full.row_names])
 
 
-def _only_binds_negated(full: Stage, row: int, sides: Array) -> bool:
-    """Whether the variables' bounds let the row reach none of `sides`, but some negated one."""
+def _only_binds_negated(full: Stage, row: int, rhs: Array) -> bool:
+    """Whether the variables' bounds let the row reach none of `rhs`, but some negated one."""
     terms = full.matrix[[row]]
     ends = terms.data * np.array([full.lower[terms.indices], full.upper[terms.indices]])
     least, most = ends.min(axis=0).sum(), ends.max(axis=0).sum()
-    reached, negated = (((least < values) & (values < most)).any() for values in (sides, -sides))
+    reached, negated = (((least < values) & (values < most)).any() for values in (rhs, -rhs))
     return bool(negated and not reached)

@@ -13,15 +13,8 @@ from neur2sp_jax._base.naming import distinct
 from neur2sp_jax.embedding.gurobi_variables import variable_bounds
 from neur2sp_jax.problem.hessians import LINEAR_ROWS, curved
 from neur2sp_jax.problem.stage import INFINITY, Stage, stage_part
+from neur2sp_jax.readers.staging import logic
 from neur2sp_jax.readers.staging.linear_program import Program
-from neur2sp_jax.readers.staging.logic import (
-    Indicator,
-    Junction,
-    Maximum,
-    OrderedSet,
-    Piecewise,
-    SemiContinuous,
-)
 from neur2sp_jax.readers.staging.rewriting import Term, linearised, named_columns
 
 
@@ -34,7 +27,11 @@ def read_gurobi(model: Any) -> Program:
             f"The gurobipy model cannot be read ({error}). If it was closed or freed, make it "
             "outside any `with` block, and do not dispose of it or its environment."
         ) from error
-    _check_supported(model)
+    if model.NumObj > 1:
+        raise InputError("The model has several objectives. Give it one.")
+    for row in model.getQConstrs():
+        name = row.QCName or f"on {model.getQCRow(row).getVar1(0).VarName}"
+        raise InputError(f"The model has the quadratic constraint {name!r}. {LINEAR_ROWS}")
     variables, constraints = model.getVars(), model.getConstrs()
     if not variables or not (constraints or model.NumGenConstrs or model.NumSOS):
         raise InputError("The model has no variables or no constraints. Build it first.")
@@ -112,14 +109,6 @@ def with_ranged_rows(program: Program, ranges: Mapping[int, int]) -> Program:
     return replace(program, full=stage_part(replace(full, row_lower=row_lower), rows, kept))
 
 
-def _check_supported(model: Any) -> None:
-    if model.NumObj > 1:
-        raise InputError("The model has several objectives. Give it one.")
-    for row in model.getQConstrs():
-        name = row.QCName or f"on {model.getQCRow(row).getVar1(0).VarName}"
-        raise InputError(f"The model has the quadratic constraint {name!r}. {LINEAR_ROWS}")
-
-
 def gurobi_terms(model: Any, full: Stage) -> list[Term]:
     """The terms of a model whose linear part is `full`."""
     variables, general = model.getVars(), model.getGenConstrs()
@@ -128,14 +117,14 @@ def gurobi_terms(model: Any, full: Stage) -> list[Term]:
     for number, members in enumerate(model.getSOSs()):
         width, own, weights = model.getSOS(members)
         columns = [own[k].index for k in np.argsort(weights, kind="stable")]
-        terms.append(OrderedSet(f"SOS{number}", columns, width))
+        terms.append(logic.OrderedSet(f"SOS{number}", columns, width))
     for column in np.flatnonzero(np.isin(model.getAttr("VType", variables), ("S", "N"))).tolist():
         name = f"The semi-continuous variable {full.names[column]}"
-        terms.append(SemiContinuous(name, column, full.lower[column], full.upper[column]))
+        terms.append(logic.SemiContinuous(name, column, full.lower[column], full.upper[column]))
     for column, variable in enumerate(variables if model.NumPWLObjVars else ()):
         if points := model.getPWLObj(variable):
             x, y = np.array(points, float).T
-            terms.append(Piecewise(f"{full.names[column]}:cost", column, None, x, y, True))
+            terms.append(logic.Piecewise(f"{full.names[column]}:cost", column, None, x, y, True))
     return terms
 
 
@@ -147,23 +136,23 @@ def _general(model: Any, row: Any, name: str) -> Term:
         switch, on, body, sense, side = model.getGenConstrIndicator(row)
         terms = [(body.getVar(k).index, body.getCoeff(k)) for k in range(body.size())]
         side -= body.getConstant()
-        sides = (-np.inf if sense == "<" else side, np.inf if sense == ">" else side)
-        return Indicator(name, switch.index, bool(on), terms, *sides)
+        limits = (-np.inf if sense == "<" else side, np.inf if sense == ">" else side)
+        return logic.Indicator(name, switch.index, bool(on), terms, *limits)
     if kind in (GRB.GENCONSTR_MAX, GRB.GENCONSTR_MIN):
         sign = 1 if kind == GRB.GENCONSTR_MAX else -1
         result, inputs, value = (model.getGenConstrMax if sign > 0 else model.getGenConstrMin)(row)
         floor = sign * value if abs(value) < INFINITY else -np.inf
-        return Maximum(name, result.index, sign, [(each.index, sign) for each in inputs], floor)
+        return logic.Maximum(name, result.index, sign, [(v.index, sign) for v in inputs], floor)
     if kind == GRB.GENCONSTR_ABS:
         result, argument = model.getGenConstrAbs(row)
-        return Maximum(name, result.index, 1, [(argument.index, 1), (argument.index, -1)])
+        return logic.Maximum(name, result.index, 1, [(argument.index, 1), (argument.index, -1)])
     if kind in (GRB.GENCONSTR_AND, GRB.GENCONSTR_OR):
         every = kind == GRB.GENCONSTR_AND
         result, inputs = (model.getGenConstrAnd if every else model.getGenConstrOr)(row)
-        return Junction(name, result.index, [each.index for each in inputs], every)
+        return logic.Junction(name, result.index, [each.index for each in inputs], every)
     if kind == GRB.GENCONSTR_PWL:
         argument, result, x, y = model.getGenConstrPWL(row)
-        return Piecewise(name, argument.index, result.index, np.array(x), np.array(y), True)
+        return logic.Piecewise(name, argument.index, result.index, np.array(x), np.array(y), True)
     raise InputError(
         f"The general constraint {name!r} is not supported. Write it with indicator, min, max, "
         "abs, and, or, or piecewise-linear constraints."

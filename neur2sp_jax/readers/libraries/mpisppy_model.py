@@ -53,24 +53,24 @@ def from_mpisppy(
     if not callable(scenario_creator):
         raise InputError("scenario_creator must be the function itself, not its module or result.")
     labels = as_names(names, "names", "['scen0', 'scen1']")
-    scenarios = read_each(labels, lambda name: _created(scenario_creator, name, arguments))
+    scenarios = _read_each(labels, lambda name: _created(scenario_creator, name, arguments))
     titles = {scenario.program.name for scenario in scenarios} - {"model"}
     module = getattr(scenario_creator, "__module__", "").rpartition(".")[2].strip("_")
-    return join_scenarios(scenarios, titles.pop() if len(titles) == 1 else module or "model")
+    return _joined(scenarios, titles.pop() if len(titles) == 1 else module or "model")
 
 
-def read_each(names: Sequence[str], read: Callable[[str], Scenario]) -> list[Scenario]:
+def _read_each(names: Sequence[str], read: Callable[[str], Scenario]) -> list[Scenario]:
     """Read the scenarios behind a progress bar. They share what equals the first."""
     scenarios: list[Scenario] = []
     with progress_bar("Reading scenarios", len(names)) as advance:
         for scenario in map(read, names):
-            program, _ = scenario.program.sharing((scenarios or [scenario])[0].program)
+            program, _ = scenario.program.deduplicated((scenarios or [scenario])[0].program)
             scenarios.append(replace(scenario, program=program))
             advance(1)
     return scenarios
 
 
-def check_two_stages(name: str, nodes: Sequence[str]) -> None:
+def _check_two_stages(name: str, nodes: Sequence[str]) -> None:
     """Refuse a scenario that passes through any tree node but the root."""
     if len(nodes) > 1:
         raise InputError(
@@ -79,7 +79,7 @@ def check_two_stages(name: str, nodes: Sequence[str]) -> None:
         )
 
 
-def join_scenarios(scenarios: Sequence[Scenario], name: str) -> TwoStageProblem:
+def _joined(scenarios: Sequence[Scenario], name: str) -> TwoStageProblem:
     """The problem whose extensive form is mpi-sppy's.
 
     As there, a row or bound that differs between scenarios must hold in all of them, even if it
@@ -175,7 +175,7 @@ def _created(creator: Callable[..., Any], name: str, arguments: dict[str, Any]) 
             f"The model of {name} has no _mpisppy_node_list, so its first stage is unknown. Call "
             "sputils.attach_root_node in scenario_creator, or use from_builder."
         )
-    check_two_stages(name, [node.name for node in nodes])
+    _check_two_stages(name, [node.name for node in nodes])
     shared = [*nodes[0].nonant_vardata_list, *getattr(nodes[0], "nonant_ef_suppl_vardata_list", ())]
     probability = getattr(model, "_mpisppy_probability", None)
     untied = set(map(id, getattr(nodes[0], "surrogate_vardatas", ())))
@@ -212,7 +212,7 @@ def read_folder(path: PathLike) -> TwoStageProblem:
     names = {file.name.removesuffix(_TREE) for file in folder.glob(f"*{_TREE}")}
     names |= {file.stem for suffix in _MODELS for file in folder.glob(f"*{suffix}")}
     visible = sorted((name for name in names if not name.startswith(".")), key=natural_order)
-    scenarios = read_each(visible, lambda name: _read_scenario(folder, name))
+    scenarios = _read_each(visible, lambda name: _read_scenario(folder, name))
     spelled = {_plain(name): name for s in scenarios for name in s.program.full.names}
     spelled |= {name: name for scenario in scenarios for name in scenario.program.full.names}
 
@@ -222,7 +222,7 @@ def read_folder(path: PathLike) -> TwoStageProblem:
     scenarios = [
         replace(s, first_stage=[find(name) for name in s.first_stage if name]) for s in scenarios
     ]
-    return join_scenarios(scenarios, folder.resolve().name)
+    return _joined(scenarios, folder.resolve().name)
 
 
 def _plain(name: str) -> str:
@@ -246,6 +246,6 @@ def _read_scenario(folder: Path, name: str) -> Scenario:
             f"{tree} is not in mpi-sppy's form ({error!r:.100}). It must be JSON with "
             "scenarioData.scenProb and treeData.nodes.ROOT.nonAnts."
         ) from None
-    check_two_stages(name, list(nodes))
+    _check_two_stages(name, list(nodes))
     variables = as_names(first, f"nonAnts in {tree}", '["x(1)", "x(2)"]')
     return Scenario(name, read_core(models[0], name).program, variables, probability)

@@ -1,5 +1,6 @@
 """Reads a Pyomo model, with its logical and piecewise-linear parts. This module imports Pyomo."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -56,7 +57,7 @@ def read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
 
     if not model.is_constructed():
         raise InputError("The Pyomo model is abstract. Return model.create_instance(data).")
-    prepared = prepare(model, first_stage)
+    prepared = _prepare(model, first_stage)
     model = prepared.model
     known = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Suffix)
     for part in model.component_objects(active=True):
@@ -83,16 +84,14 @@ def read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
     ]
     used = {id(variable) for row in (objective, *rows) for variable in row.variables}
     used.update(factors, map(id, prepared.term_variables()))
+    everything = (*prepared.parts(pyo.Var), *prepared.enclosed)
     # Pyomo gives a solver no unused variable, so the bounds of one cannot make a model infeasible.
-    variables = [v for v in prepared.variables() if id(v) in used or _settable(v)]
+    variables = [v for v in everything if id(v) in used or _settable(v)]
     full = assemble(variables, describe, objective, rows)
     if prepared.added:
-        parts = (
-            zip(variables, full.names, strict=True),
-            zip(constraints, full.row_names, strict=True),
-        )
-        added = (frozenset(n for part, n in pairs if id(part) in prepared.added) for pairs in parts)
-        full = replace(full, auxiliary=Auxiliary(*added))
+        added = ([id(part) in prepared.added for part in own] for own in (variables, constraints))
+        records = map(frozenset, map(itertools.compress, (full.names, full.row_names), added))
+        full = replace(full, auxiliary=Auxiliary(*records))
     if factors:
         places = {id(variable): place for place, variable in enumerate(variables)}
         if not places.keys() >= set(factors):
@@ -156,7 +155,7 @@ def _pyomo_suffix(index: Any, _spelling: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Prepared:
+class _Prepared:
     """A model without disjunctions or logical constraints. Its parts are told apart by `id`.
 
     Attributes:
@@ -177,10 +176,6 @@ class Prepared:
         """The variables, rows or sets that count."""
         found = self.model.component_data_objects(kind, active=active)
         return [part for part in found if id(part) not in self.skipped]
-
-    def variables(self) -> list[Any]:
-        """Every variable that counts, with those that live on disjuncts."""
-        return [*self.parts(pyo.Var), *self.enclosed]
 
     def term_variables(self) -> Iterator[Any]:
         """The variables that the terms use."""
@@ -206,7 +201,7 @@ class Prepared:
         return terms
 
 
-def prepare(model: Any, first_stage: Sequence[str]) -> Prepared:
+def _prepare(model: Any, first_stage: Sequence[str]) -> _Prepared:
     """Apply Pyomo's own transformations to a copy, and mark what they and `Piecewise` add.
 
     A variable that `first_stage` names is never auxiliary.
@@ -230,7 +225,7 @@ def prepare(model: Any, first_stage: Sequence[str]) -> Prepared:
     kept = named_columns(first_stage, labels) if added else set()
     hidden = {id(v): AUXILIARY + labels[k] for k, v in enumerate(added) if k not in kept}
     auxiliary = frozenset([*hidden, *map(id, rows)])
-    return Prepared(model, names | hidden, auxiliary, functions, skipped, enclosed)
+    return _Prepared(model, names | hidden, auxiliary, functions, skipped, enclosed)
 
 
 def _is_plain_function(block: Any) -> bool:

@@ -36,9 +36,9 @@ def _read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
 
 
 def _read_pulp(model: Any) -> Program:
-    def linear(name: str, terms: Any, *sides: float | None) -> ModelRow:
+    def linear(name: str, terms: Any, *limits: float | None) -> ModelRow:
         pairs = list(terms.items())
-        return ModelRow(name, [v for v, _ in pairs], [c for _, c in pairs], terms.constant, *sides)
+        return ModelRow(name, [v for v, _ in pairs], [c for _, c in pairs], terms.constant, *limits)
 
     def describe(variable: Any) -> ModelColumn:
         if variable.cat not in ("Continuous", "Integer", "Binary", "continuous"):
@@ -54,9 +54,9 @@ def _read_pulp(model: Any) -> Program:
     if model.objective is None:
         raise InputError("The model has no objective. Add one.")
     constraints = model.constraints() if callable(model.constraints) else model.constraints.values()
-    sides = {-1: (None, 0), 0: (0, 0), 1: (0, None)}
+    limits = {-1: (None, 0), 0: (0, 0), 1: (0, None)}
     rows = [
-        linear(row.name or f"_C{number}", row, *sides[row.sense])
+        linear(row.name or f"_C{number}", row, *limits[row.sense])
         for number, row in enumerate(constraints, 1)
     ]
     variables = sorted(model.variables(), key=lambda variable: natural_order(variable.name))

@@ -103,13 +103,12 @@ class _CoreReader:
         self.free_rows: dict[str, int] = {}
         self.columns: dict[str, int] = {}
         self.integer: set[int] = set()
-        self.cost: dict[int, float] = {}
+        # The objective is row -1, here and in `vectors`.
         self.entries: dict[tuple[int, int], float] = {}
         self.hessian: dict[tuple[int, int], float] = {}
         self.vectors: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
         self.lower: dict[int, float] = {}
         self.upper: dict[int, float] = {}
-        self.constant: dict[int, float] = {}
         self.bounds: dict[tuple[str, int], float] = {}
         self.repeats: list[tuple[Section, int, str]] = []
         self.owners: dict[tuple[str, str], str] = {}
@@ -123,16 +122,16 @@ class _CoreReader:
             readers.get(section.name, self._heading)(section)
         if not self.columns or self.objective not in self.free_rows:
             raise InputError(f"{self.path} has no columns or no objective (N) row. Is it the core?")
-        rhs = _dense(self.vectors["RHS"], len(self.rows), 0.0)
+        given = _dense(self.vectors["RHS"], len(self.rows) + 1, 0.0)
+        rhs, senses = given[:-1], np.array(self.senses, str)
         try:
-            full = self._stage(rhs)
+            full = self._stage(rhs, senses)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         for section, line, what in self.repeats[:1]:
             more = f" {len(self.repeats) - 1:,} more are repeated." if self.repeats[1:] else ""
             section.warn(line, f"{what} is given again; as in the solvers, the first stands.{more}")
-        program = Program(full, self.maximize, 0.0 - self.constant.get(0, 0.0), name)
-        senses = np.array(self.senses, str)
+        program = Program(full, self.maximize, 0.0 - float(given[-1]), name)
         return Core(program, self.objective, self.free_rows, rhs, senses, self.sets, fixed)
 
     def _heading(self, section: Section) -> None:
@@ -176,12 +175,8 @@ class _CoreReader:
             if marked:
                 self.integer.add(column)
             for name, value in self._pairs(section, line, fields[1:]):
-                stands = value
-                if name in self.rows:
-                    stands = self.entries.setdefault((self.rows[name], column), value)
-                elif name == self.objective:
-                    stands = self.cost.setdefault(column, value)
-                if stands != value:
+                counts = (row := self.rows.get(name, -1)) >= 0 or name == self.objective
+                if counts and self.entries.setdefault((row, column), value) != value:
                     self.repeats.append((section, line, f"the entry of {fields[0]} in {name}"))
 
     def _vector(self, section: Section) -> None:
@@ -189,12 +184,8 @@ class _CoreReader:
             named = len(fields) % 2
             for name, value in self._pairs(section, line, fields[named:]):
                 self._note_set(section, line, fields[0] if named else "", name)
-                stands = value
-                if name in self.rows:
-                    stands = self.vectors[section.name].setdefault(self.rows[name], value)
-                elif name == self.objective and section.name == "RHS":
-                    stands = self.constant.setdefault(0, value)
-                if stands != value:
+                counts = (row := self.rows.get(name, -1)) >= 0 or name == self.objective
+                if counts and self.vectors[section.name].setdefault(row, value) != value:
                     self.repeats.append((section, line, f"the {section.name} value of {name}"))
 
     def _note_set(self, section: Section, line: int, name: str, subject: str) -> None:
@@ -212,8 +203,8 @@ class _CoreReader:
             if name not in self.rows and name not in self.free_rows:
                 raise section.error(line, f"the row {name} is not in ROWS. Check its spelling.")
         pairs = zip(fields[::2], fields[1::2], strict=True)
-        sides = () if section.name == "COLUMNS" else self.rows
-        return [(n, section.number(line, text, allow_infinite=n in sides)) for n, text in pairs]
+        open_ended = () if section.name == "COLUMNS" else self.rows
+        return [(n, section.number(line, t, allow_infinite=n in open_ended)) for n, t in pairs]
 
     def _bounds(self, section: Section) -> None:
         for line, record in section.records:
@@ -281,20 +272,22 @@ class _CoreReader:
                     "QMATRIX lacks this entry's mirror image. For one triangle, write QUADOBJ.",
                 )
 
-    def _stage(self, rhs: Array) -> Stage:
-        size, senses = len(self.columns), np.array(self.senses, str)
-        ranges = _dense(self.vectors["RANGES"], len(senses), np.nan)
+    def _stage(self, rhs: Array, senses: Array) -> Stage:
+        size, height = len(self.columns), len(senses) + 1
+        ranges = _dense(self.vectors["RANGES"], height, np.nan)[:-1]
         width = np.where(np.isnan(ranges), np.where(senses == "E", 0, np.inf), abs(ranges))
         below = (senses == "L") | ((senses == "E") & (ranges < 0))
         other = np.where(below, -width, width)
         other[np.isfinite(width)] += rhs[np.isfinite(width)]
         # As in Gurobi and HiGHS, a marked integer that BOUNDS never mentions is binary.
         binary = dict.fromkeys(self.integer - set(self.lower) - set(self.upper), 1.0)
-        places = np.array(list(self.entries), int).reshape(-1, 2)
+        rows, columns = np.array(list(self.entries), int).reshape(-1, 2).T
+        places = rows % height, columns
+        table = sp.csr_array((list(self.entries.values()), places), (height, size))
         pairs = tuple(np.array(list(self.hessian), int).reshape(-1, 2).T)
         return Stage(
-            _dense(self.cost, size, 0.0),
-            sp.csr_array((list(self.entries.values()), tuple(places.T)), (len(senses), size)),
+            table[[-1]].toarray()[0],
+            table[:-1],
             row_lower=np.where(below, other, rhs),
             row_upper=np.where(below, rhs, other),
             lower=_dense(self.lower, size, 0.0),

@@ -17,7 +17,7 @@ from neur2sp_jax.readers.staging.linear_program import Randomness
 
 BOUND_KINDS = {"UP": "upper", "UI": "upper", "LO": "lower", "LI": "lower", "FX": "fixed"}
 _RHS_WORDS = ("RHS", "RIGHT")
-_SIDES = {"G": "row_lower", "L": "row_upper"}
+_LIMITS = {"G": "row_lower", "L": "row_upper"}
 
 MAX_TABLE_VALUES = 200_000_000
 """The most outcomes x random values in one list of scenarios or one block."""
@@ -55,11 +55,7 @@ class Resolver:
             raise section.error(line, f"the row {second} is not in the core. Check its spelling.")
         if free:
             return Target("ignored")
-        if (
-            column is not None
-            and row is not None
-            and self._means_sides(section, line, first, column)
-        ):
+        if column is not None and row is not None and self._means_rhs(section, line, first, column):
             return Target("rhs", row)
         if column is not None:
             return Target("cost", -1, column) if row is None else Target("coefficient", row, column)
@@ -76,7 +72,7 @@ class Resolver:
             )
         return Target("rhs", row)
 
-    def _means_sides(self, section: Section, line: int, first: str, column: int) -> bool:
+    def _means_rhs(self, section: Section, line: int, first: str, column: int) -> bool:
         """Whether a word that spells a column, in some letter case, is the RHS set after all."""
         named = self.core.sets["RHS"] or {"RHS"}
         if first != self._full.names[column]:
@@ -109,6 +105,11 @@ class Resolver:
         """Whether the core has such a constraint."""
         return self._rows.find(name) is not None
 
+    def lacks_set(self, fields: list[str]) -> bool:
+        """Whether an INDEP line has its row first and its value second, with no RHS set's name."""
+        valued = parse_number(fields[1]) is not None and not self.is_row(fields[1])
+        return self.is_row(fields[0]) and (len(fields) == 3 or valued)
+
     def nominal(self, target: Target) -> float:
         """The core's value. A coefficient that the core lacks is zero."""
         full = self._full
@@ -133,9 +134,9 @@ class Resolver:
         if target.kind == "rhs":
             row, side = target.row, self.nominal(target)
             if abs(side) >= INFINITY:
-                return [Randomness(name, _SIDES[self.core.senses[row]], row)]
+                return [Randomness(name, _LIMITS[self.core.senses[row]], row)]
             # A ranged row keeps its width.
-            ends = {kind: float(getattr(self._full, kind)[row]) for kind in _SIDES.values()}
+            ends = {kind: float(getattr(self._full, kind)[row]) for kind in _LIMITS.values()}
             finite = (kind for kind, end in ends.items() if abs(end) < INFINITY)
             return [Randomness(name, kind, row, offset=ends[kind] - side) for kind in finite]
         kinds = ("lower", "upper") if target.kind == "fixed" else (target.kind,)
@@ -271,9 +272,8 @@ class _StochasticReader:
     def _block(self, section: Section, line: int, fields: list[str]) -> dict[Target, float]:
         if len(fields) not in (3, 4):
             raise section.error(line, "expected BL, a name, a period and a probability.")
-        group = self.groups.setdefault(
-            ("BL", fields[1]), _Group(section, line, f"block {fields[1]}")
-        )
+        label = f"block {fields[1]}"
+        group = self.groups.setdefault(label, _Group(section, line, label))
         probability = self._probability(section, line, fields[-1])
         return group.add(probability, group.outcomes[0] if group.outcomes else {})
 
@@ -298,7 +298,7 @@ class _StochasticReader:
                 target, rest = self.resolver.bound(section, line, fields)
             elif len(fields) < 3:
                 raise section.error(line, "expected a column or RHS, a row, and two numbers.")
-            elif self.resolver.is_row(fields[0]) and _unnamed(fields, self.resolver):
+            elif self.resolver.lacks_set(fields):
                 target, rest = self.resolver.entry(section, line, "", fields[0]), fields[1:]
             else:
                 target, rest = self.resolver.entry(section, line, *fields[:2]), fields[2:]
@@ -341,10 +341,3 @@ class _StochasticReader:
         if not 0 <= probability <= 1:
             raise section.error(line, f"the probability {text} is not between 0 and 1. Correct it.")
         return probability
-
-
-def _unnamed(fields: list[str], resolver: Resolver) -> bool:
-    """Whether an INDEP line has its value second, so that it has no RHS set name."""
-    return len(fields) == 3 or (
-        parse_number(fields[1]) is not None and not resolver.is_row(fields[1])
-    )

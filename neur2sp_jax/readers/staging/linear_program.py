@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array, Sparse, as_graph, entry_rows
+from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct
 from neur2sp_jax.problem import Derivation, RandomEntry, Stage, TwoStageProblem
@@ -68,7 +68,7 @@ class Program:
             fixed_costs={k: cost for k, cost in self.fixed_costs.items() if k not in moved},
         )
 
-    def sharing(self, other: "Program") -> tuple["Program", int]:
+    def deduplicated(self, other: "Program") -> tuple["Program", int]:
         """Itself with the parts of `other` that equal its own, and about the bytes of the rest."""
         full, size = copy.copy(self.full), 0
         for key in (part.name for part in fields(full)):
@@ -103,9 +103,9 @@ def split_stages(
     """
     full = program.full
     uncertain = {_site(entry) for entry in random if entry.name not in settled}
-    products = _products(full, random)
-    first = _with_auxiliaries(full, first_columns, _pattern(full, random), products, uncertain)
-    _require_fixed_epigraphs(full, _pattern(full, random), uncertain)
+    pattern, products = _pattern(full, random), _products(full, random)
+    first = _with_auxiliaries(full, first_columns, pattern, products, uncertain)
+    _require_fixed_epigraphs(full, pattern, uncertain)
     full, random = _with_cost_copies(full, first, uncertain, random)
     full, random = _with_hessian_copies(full, _paid_later(products, first, uncertain), random)
     early = np.isin(np.arange(full.size), first)
@@ -162,8 +162,6 @@ def _with_auxiliaries(
     """
     if full.own.all():
         return first
-    from scipy.sparse.csgraph import connected_components
-
     late = full.own.copy()
     late[first] = False
     pattern = sp.vstack([pattern, products + sp.eye_array(full.size)], format="csr")
@@ -171,19 +169,16 @@ def _with_auxiliaries(
     waiting[[column for kind, column in uncertain if kind != "row"]] = True
     added = np.setdiff1d(np.flatnonzero(~full.own), first)
     own = pattern[:, added]
-    group = connected_components(as_graph((own.T @ own).tocsr()), directed=False)[1]
+    group = blocks((own.T @ own).tocsr())
     return np.append(first, added[~np.isin(group, group[waiting[added]])])
 
 
 def _require_fixed_epigraphs(full: Stage, pattern: Sparse, uncertain: _Sites) -> None:
     """To be above a term in every scenario is not to equal it in each."""
-    if not full.auxiliary.epigraphs:
-        return
     defining = ~full.own_rows & np.isinf(full.row_upper)
     changing = [row for kind, row in uncertain if kind == "row" and defining[row]]
-    for name in sorted(
-        full.auxiliary.epigraphs & {full.names[j] for j in pattern[changing].indices}
-    ):
+    touched = {full.names[column] for column in pattern[changing].indices}
+    for name in sorted(full.auxiliary.epigraphs & touched):
         raise InputError(
             f"{name} is first-stage, but the term that defines it, or the sign of its cost, "
             "changes with the scenario. Move it to the second stage, or list the values in `known`."

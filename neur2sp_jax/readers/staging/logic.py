@@ -30,11 +30,11 @@ class Indicator:
         out.make_binary([self.switch])
 
     def complete(self, out: Rewriter) -> None:
-        sides = [(s, side) for s, side in ((-1, self.lower), (1, self.upper)) if np.isfinite(side)]
-        ends = [s * sum(out.limit(self.name, j, s * a) for j, a in self.terms) for s, _ in sides]
-        for (sign, side), end in zip(sides, ends, strict=True):
-            at_zero, at_one = (end, side) if self.on else (side, end)
-            name = self.name + (":upper" if sign > 0 else ":lower") * (len(sides) > 1)
+        rows = [(s, rhs) for s, rhs in ((-1, self.lower), (1, self.upper)) if np.isfinite(rhs)]
+        ends = [s * sum(out.limit(self.name, j, s * a) for j, a in self.terms) for s, _ in rows]
+        for (sign, rhs), end in zip(rows, ends, strict=True):
+            at_zero, at_one = (end, rhs) if self.on else (rhs, end)
+            name = self.name + (":upper" if sign > 0 else ":lower") * (len(rows) > 1)
             limits = (-np.inf, at_zero) if sign > 0 else (at_zero, np.inf)
             out.row(name, [*self.terms, (self.switch, at_zero - at_one)], *limits, own=True)
 
@@ -96,8 +96,8 @@ class Maximum:
         if np.isfinite(self.floor):
             choices.append(([], self.floor, top - self.floor))
         chosen, own = out.binaries(self.name, len(choices)), (self.result, self.sign)
-        for k, (switch, (terms, side, big)) in enumerate(zip(chosen, choices, strict=True)):
-            out.row(f"{self.name}:below[{k}]", [own, *terms, (switch, big)], upper=side + big)
+        for k, (switch, (terms, rhs, big)) in enumerate(zip(chosen, choices, strict=True)):
+            out.row(f"{self.name}:below[{k}]", [own, *terms, (switch, big)], upper=rhs + big)
         out.row(f"{self.name}:top", [own], upper=top)
         out.row(f"{self.name}:one", [(switch, 1) for switch in chosen], 1, 1)
 
@@ -165,9 +165,9 @@ class Piecewise:
         if len(slopes) > 1 and not out.pushed(result, sign, [self.argument], least):
             return False
         own = (self._result(out), sign)
-        for k, (slope, side) in enumerate(zip(slopes, y - slopes * x, strict=True)):
-            most = side if len(slopes) == 1 else np.inf
-            out.row(f"{self.name}:line[{k}]", [own, (self.argument, -slope)], side, most)
+        for k, (slope, rhs) in enumerate(zip(slopes, y - slopes * x, strict=True)):
+            most = rhs if len(slopes) == 1 else np.inf
+            out.row(f"{self.name}:line[{k}]", [own, (self.argument, -slope)], rhs, most)
         return True
 
     def _as_choice(self, out: Rewriter) -> None:

@@ -211,11 +211,11 @@ class Rewriter:
             return self._sign * sign > 0
         full, entries = self._full, self._by_column[:, [result]]
         rising = sign * entries.data > 0
-        sides = np.where(rising, full.row_lower[entries.indices], full.row_upper[entries.indices])
+        rhs = np.where(rising, full.row_lower[entries.indices], full.row_upper[entries.indices])
         floor = self.lower[result] if sign > 0 else -self.upper[result]
         pushed = bool(
             self._sign * sign * full.cost[result] > 0
-            and np.isinf(sides).all()
+            and np.isinf(rhs).all()
             and floor <= least
             and self._uses[result] == 1
             and not (self._integer[result] or result in self._unsure)

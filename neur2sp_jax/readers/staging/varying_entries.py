@@ -42,13 +42,13 @@ class _RowKey(NamedTuple):
 
     name: str
     origin: str
-    sides: tuple[bool, bool]
+    finite: tuple[bool, bool]
     variables: int
     numbers: tuple[float, float, float]
 
 
 _MATCHES = [
-    attrgetter("origin", "sides", *fields)
+    attrgetter("origin", "finite", *fields)
     for fields in (
         ("name", "variables", "numbers"),
         ("variables", "numbers"),
@@ -101,6 +101,11 @@ class Layout:
                 return layout
 
     @cached_property
+    def names(self) -> list[str]:
+        """The variables, in the order of their columns."""
+        return list(self.columns)
+
+    @cached_property
     def row_names(self) -> list[str]:
         """A different name for each row."""
         return distinct([row.name for row in self.rows])
@@ -124,7 +129,7 @@ class Layout:
         return (kind, index, -1, -1) if kind.startswith("row") else (kind, -1, index, -1)
 
     def vector(self, program: Program) -> Array:
-        """The model's entries. The bounds and sides of whatever it lacks are NaN."""
+        """The model's entries. The bounds and row limits of whatever it lacks are NaN."""
         full, columns, described = self._described(program)
         rows = self._paired(described)
         if (rows < 0).any():
@@ -133,7 +138,7 @@ class Layout:
         found = np.searchsorted(self.places, places)
         if (new := np.append(self.places, -1)[found] != places).any():
             row, column = divmod(int(places[new.argmax()]), len(self.columns))
-            raise Mismatch(f"{list(self.columns)[column]} is new in {self.row_names[row]}.")
+            raise Mismatch(f"{self.names[column]} is new in {self.row_names[row]}.")
         vector = np.zeros(self.parts["constant"].stop)
         vector[self.parts["lower"].start : self.parts["row_upper"].stop] = np.nan
         for kind in KINDS[:5]:
@@ -142,7 +147,7 @@ class Layout:
         if full.hessian is not None:
             pairs = self._pairs(full, columns)
             if len(unknown := np.setdiff1d(pairs, self.pairs)):
-                one, other = (list(self.columns)[k] for k in divmod(unknown[0], len(self.columns)))
+                one, other = (self.names[k] for k in divmod(unknown[0], len(self.columns)))
                 raise Mismatch(f"The quadratic cost on {one} times {other} is new.")
             vector[self.parts["hessian"]][np.searchsorted(self.pairs, pairs)] = full.hessian.data
         vector[-1] = program.constant
@@ -161,7 +166,7 @@ class Layout:
             hessian=of_products(one, other, products, len(self.columns)),
             matrix=sp.csr_array(entries, (len(self.rows), len(self.columns))),
             integer=self.integer,
-            names=list(self.columns),
+            names=self.names,
             row_names=self.row_names,
             auxiliary=replace(self.auxiliary, rows=added),
             **parts,
@@ -185,7 +190,7 @@ class Layout:
     def _loose_bounds(
         self, programs: Sequence[Program], unbounded: Collection[str]
     ) -> tuple[tuple[str, str], ...]:
-        names = list(self.columns)
+        names = self.names
         least, most = np.full((2, len(names)), np.inf), np.full((2, len(names)), -np.inf)
         for program in programs:
             columns, bounds = self._columns_of(program), (program.full.lower, program.full.upper)
@@ -201,13 +206,13 @@ class Layout:
         bounds = {"lower": full.lower.copy(), "upper": full.upper.copy()}
         held = [(own[name], side) for name, side in self.loose if name in own]
         held = [(column, side) for column, side in held if np.isfinite(bounds[side][column])]
-        sides = {"lower": np.full(len(held), -np.inf), "upper": np.full(len(held), np.inf)}
+        rhs = {"lower": np.full(len(held), -np.inf), "upper": np.full(len(held), np.inf)}
         for row, (column, side) in enumerate(held):
-            sides[side][row], bounds[side][column] = bounds[side][column], sides[side][row]
+            rhs[side][row], bounds[side][column] = bounds[side][column], rhs[side][row]
         picked = sp.eye_array(full.size, format="csr")[[column for column, _ in held]]
         names = [f"{full.names[column]}:{side}" for column, side in held]
         freed = replace(full, lower=bounds["lower"], upper=bounds["upper"])
-        return with_auxiliary_rows(freed, names, picked, sides["lower"], sides["upper"])
+        return with_auxiliary_rows(freed, names, picked, rhs["lower"], rhs["upper"])
 
     def _described(self, program: Program) -> tuple[Stage, Array, list[_RowKey]]:
         """The model with its loose bounds as rows, its variables' columns, and its rows' keys."""
@@ -218,9 +223,10 @@ class Layout:
         keys = np.random.default_rng(0).integers(1, 2**32, len(self.columns))[columns]
         variables = ((full.matrix != 0).astype(np.int64) @ keys).tolist()
         low, high = full.row_lower, full.row_upper
-        sides = zip(np.isfinite(low).tolist(), np.isfinite(high).tolist(), strict=True)
+        finite = zip(np.isfinite(low).tolist(), np.isfinite(high).tolist(), strict=True)
         numbers = zip((full.matrix @ keys).tolist(), low.tolist(), high.tolist(), strict=True)
-        return full, columns, list(map(_RowKey, full.row_names, origins, sides, variables, numbers))
+        described = map(_RowKey, full.row_names, origins, finite, variables, numbers)
+        return full, columns, list(described)
 
     def _paired(self, rows: list[_RowKey]) -> Array:
         """The known row that each of `rows` is, or -1."""
@@ -263,7 +269,7 @@ class VaryingEntries:
     """What several models share, and where they differ.
 
     Attributes:
-        usual: A model's vector. It also fills in the bounds and sides that a model lacks, with
+        usual: A model's vector. It also fills in the bounds and row limits that a model lacks, with
             values at which the missing variable or row has no effect.
         positions: The entries that differ.
     """
@@ -287,7 +293,7 @@ class VaryingEntries:
         usual[lower] = np.where(differ[lower], np.minimum(usual[upper], 0), usual[lower])
         usual[upper] = np.where(differ[upper], np.maximum(usual[lower], 0), usual[upper])
         for kind, sign in (("row_lower", 1), ("row_upper", -1)):
-            part = layout.parts[kind]  # A missing row is empty, so its sides must admit zero.
+            part = layout.parts[kind]  # A missing row is empty, so its limits must admit zero.
             differ[part] |= lacking[part] & (sign * usual[part] > 0)
             usual[part][differ[part]] = 0.0
         return cls(layout, usual, np.flatnonzero(differ))
@@ -314,7 +320,7 @@ class VaryingEntries:
     def name(self, position: int) -> str:
         """An entry's name as in SMPS: `ROW`, `COLUMN:ROW`, `COLUMN:cost` or `COLUMN:upper`."""
         kind, row, column, partner = self.layout.locate(position)
-        names = self._column_names
+        names = self.layout.names
         if kind == "constant":
             return "objective:constant"
         if kind == "hessian":
@@ -372,10 +378,6 @@ class VaryingEntries:
         return split_stages(
             program, np.array(first, int), random, distribution, derivation, known, settled
         )
-
-    @cached_property
-    def _column_names(self) -> list[str]:
-        return list(self.layout.columns)
 
 
 def _same(left: Array, right: Array) -> Array:
