@@ -24,17 +24,19 @@ def convexity_case(problem: TwoStageProblem) -> int:
 def inspect_problem(problem: TwoStageProblem) -> dict[str, Any]:
     """Sizes, random entries and the convexity case."""
     case, outcomes = convexity_case(problem), problem.distribution.outcomes
+    quadratic = {  # How many variables of each stage have a quadratic cost.
+        "first_stage": int(curved(problem.first.hessian, problem.first.size).sum()),
+        "second_stage": int(curved(problem.recourse.hessian, problem.second.size).sum()),
+    }
     return {
         "problem": problem.name,
         "sense": "maximize" if problem.maximize else "minimize",
         "first_stage": _sizes(problem.first),
         "second_stage": _sizes(problem.second),
-        **({"quadratic": _quadratic(problem)} if problem.quadratic else {}),
+        **({"quadratic": quadratic} if problem.quadratic else {}),
         "random_values": len(problem.scenario_names),
         "random_entries": {kind: len(t) for kind, t in problem.recourse.targets.items() if len(t)},
-        "outcomes": outcomes
-        if outcomes is None or outcomes < 2**53
-        else float(min(outcomes, 10**308)),
+        "outcomes": float(min(outcomes, 10**308)) if outcomes and outcomes >= 2**53 else outcomes,
         "convexity_case": case,
         "convexity": _CASES[case],
         "fingerprint": problem.recourse.fingerprint,
@@ -42,14 +44,6 @@ def inspect_problem(problem: TwoStageProblem) -> dict[str, Any]:
         "scenario_names": problem.scenario_names,
         "input_names": problem.input_names,
         **({"known": problem.known.names} if problem.known else {}),
-    }
-
-
-def _quadratic(problem: TwoStageProblem) -> dict[str, int]:
-    """How many variables of each stage have a quadratic cost."""
-    return {
-        "first_stage": int(curved(problem.first.hessian, problem.first.size).sum()),
-        "second_stage": int(curved(problem.recourse.hessian, problem.second.size).sum()),
     }
 
 

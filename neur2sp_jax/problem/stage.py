@@ -100,20 +100,19 @@ class Stage:
         flags = as_vector(integer, size, "integer")
         if not np.isin(flags, (0, 1)).all():
             raise InputError("integer must be True or False for each variable, not their indices.")
-        fields = {
-            "cost": costs,
-            "matrix": rows,
-            "row_lower": _bounds(row_lower, rows.shape[0], "row_lower"),
-            "row_upper": _bounds(row_upper, rows.shape[0], "row_upper"),
-            "lower": _bounds(lower, size, "lower"),
-            "upper": _bounds(upper, size, "upper"),
-            "integer": flags.astype(bool),
-            "names": _names(names, size, "names"),
-            "row_names": _names(row_names, rows.shape[0], "row_names"),
-            "hessian": as_hessian(hessian, size),
-            "auxiliary": auxiliary,
-        }
-        vars(self).update(fields)
+        vars(self).update(
+            cost=costs,
+            matrix=rows,
+            row_lower=_bounds(row_lower, rows.shape[0], "row_lower"),
+            row_upper=_bounds(row_upper, rows.shape[0], "row_upper"),
+            lower=_bounds(lower, size, "lower"),
+            upper=_bounds(upper, size, "upper"),
+            integer=flags.astype(bool),
+            names=_names(names, size, "names"),
+            row_names=_names(row_names, rows.shape[0], "row_names"),
+            hessian=as_hessian(hessian, size),
+            auxiliary=auxiliary,
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A stage that was pickled before `auxiliary` was recorded has only its names to go by."""

@@ -115,36 +115,32 @@ class TwoStageProblem:
             revealed = known_names(known, derivation.names)
         entries, early = by_stage(entries, first, second, revealed, derivation)
         names, targets = index_entries(entries, first, second)
-        distribution = (derivation.distribution if derivation else as_distribution)(
-            distribution, names
-        )
+        convert = derivation.distribution if derivation else as_distribution
+        distribution = convert(distribution, names)
         if derivation and revealed:
             known = Known.of(revealed, early, first, distribution)
             first = known.usual_stage(first, derivation)
         elif known is not None:
             known = known.following(distribution)
-        _require_convex(first, maximize)
-        fields = {
-            "first": first,
-            "second": second,
-            "technology": linking,
-            "random": entries,
-            "distribution": distribution,
-            "maximize": bool(maximize),
-            "constant": float(as_vector(constant, 1, "constant")[0]),
-            "name": str(name),
-            "test_sets": test_sets,
-            "slack_columns": slack_columns,
-            "derivation": derivation,
-            "risk": as_risk(risk),
-            "known": known,
-            "scenario_names": names,
-            "recourse": make_recourse(
-                first, second, linking, targets, -1 if maximize else 1, slack_columns
-            ),
-            "source": None,
-        }
-        vars(self).update(fields)
+        _require_convex(first, sign := -1 if maximize else 1)
+        vars(self).update(
+            first=first,
+            second=second,
+            technology=linking,
+            random=entries,
+            distribution=distribution,
+            maximize=bool(maximize),
+            constant=float(as_vector(constant, 1, "constant")[0]),
+            name=str(name),
+            test_sets=test_sets,
+            slack_columns=slack_columns,
+            derivation=derivation,
+            risk=as_risk(risk),
+            known=known,
+            scenario_names=names,
+            recourse=make_recourse(first, second, linking, targets, sign, slack_columns),
+            source=None,
+        )
 
     def __repr__(self) -> str:
         return (
@@ -283,7 +279,7 @@ class TwoStageProblem:
             test_sets=None,
             _usual_first=self.first,
         )
-        _require_convex(day.first, self.maximize)
+        _require_convex(day.first, self.sign)
         return day
 
     def decision(self, x: Any, decimal: str | None = None, ignore: Any = ()) -> Array:
@@ -315,9 +311,9 @@ class TwoStageProblem:
         return count
 
 
-def _require_convex(first: Stage, maximize: bool) -> None:
+def _require_convex(first: Stage, sign: int) -> None:
     if first.hessian is not None:
-        require_convex(-first.hessian if maximize else first.hessian, first.names)
+        require_convex(sign * first.hessian, first.names)
 
 
 def _named(stage: Stage, column: str, row: str) -> Stage:

@@ -63,8 +63,12 @@ def load_problem(
     instance_seed = as_integer(instance_seed, "instance_seed")
     spec, source = str(problem), dict[str, Any](slack_penalty=slack_penalty)
     if function := _FUNCTION.fullmatch(spec):
-        loaded = _call(Path(function[1]), function[2])
-        source["problem"] = f"{Path(function[1]).resolve()}:{function[2]}"
+        path, name = Path(function[1]), function[2]
+        with _running(path) as names:
+            loaded = names[name]() if callable(names.get(name)) else names.get(name)
+        if not isinstance(loaded, TwoStageProblem):
+            raise InputError(f"{path} must define {name}() to return a TwoStageProblem.")
+        source["problem"] = f"{path.resolve()}:{name}"
     elif benchmark := find_benchmark(spec, instance_seed, smps_dir):
         loaded, folder = benchmark, smps_folder(smps_dir)
         source |= {"problem": spec.lower(), "instance_seed": instance_seed}
@@ -261,23 +265,13 @@ def _running(path: Path) -> Iterator[dict[str, Any]]:
     try:
         yield runpy.run_path(str(file), run_name="neur2sp_problem")
     except Exception as error:
-        lines = [
-            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)
-        ]
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(file)]
         where = f"{path}, line {lines[-1]}" if lines else str(path)
         what = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         raise InputError(f"{where}: {what}") from error
     finally:
         sys.path.remove(str(file.parent))
-
-
-def _call(path: Path, function: str) -> TwoStageProblem:
-    with _running(path) as names:
-        build = names.get(function)
-        problem = build() if callable(build) else build
-    if not isinstance(problem, TwoStageProblem):
-        raise InputError(f"{path} must define {function}() to return a TwoStageProblem.")
-    return problem
 
 
 def read_decision(

@@ -32,21 +32,19 @@ class Dependence:
     """A builder's differing entries as a function of the scenario.
 
     Attributes:
-        first: The first-stage columns.
-        first_names: Their names.
+        first: The column of each first-stage variable.
         late_rows: Rows in which a second-stage variable is fixed, and so does not show.
     """
 
     builder: Builder
     varying: VaryingEntries
-    first: list[int]
-    first_names: frozenset[str]
+    first: dict[str, int]
     late_rows: frozenset[str]
     fit: AffineMap
 
     def entries(self, program: Program) -> Array:
         """A model's differing entries. Raises `Mismatch` if it differs in any other way."""
-        return self.varying.values(program.with_costs_of(self.first_names))
+        return self.varying.values(program.with_costs_of(self.first))
 
     def derived(self, values: Array, program: Program) -> Array:
         """A built scenario's `fit.derived` entries. Raises `Mismatch` unless the rest follow."""
@@ -65,9 +63,7 @@ class Dependence:
                 yield values
 
 
-def candidates(
-    builder: Builder, first_stage: Sequence[str], draws: Array, rows: Array, few: bool
-) -> Iterator[Dependence]:
+def candidates(builder: Builder, draws: Array, rows: Array, few: bool) -> Iterator[Dependence]:
     """Ways to explain the real scenarios `rows`, the most general first.
 
     Probes span the range of `draws`. A builder may reject one, or put it in the first stage, where
@@ -79,24 +75,22 @@ def candidates(
     for invent in (True, False):
         found = None
         with on_trial():
-            found = _from_few(builder, first_stage, rows, invent) if few else None
+            found = _from_few(builder, rows, invent) if few else None
             if found is None:
                 probes = spanning_probes(draws, invent=invent)
-                found = _learned(builder, first_stage, probes, rows, probed=True)
+                found = _learned(builder, probes, rows, probed=True)
         if found is not None:
             yield found
     table = rows if few else np.vstack([extremes(draws)[: 4 * LEVELS], rows[:LEVELS]])
-    yield _learned(builder, first_stage, table, rows, probed=False)
+    yield _learned(builder, table, rows, probed=False)
 
 
-def _from_few(
-    builder: Builder, first_stage: Sequence[str], rows: Array, invent: bool
-) -> Dependence | None:
+def _from_few(builder: Builder, rows: Array, invent: bool) -> Dependence | None:
     """`None` if some entries look affine in so many values that more builds must find them."""
     probes = few_probes(rows, builder.names, _MOST_FEW_PROBES, invent=invent)
     count = max(2, SPARE + 4 - len(rows))
     table = np.vstack([rows, probes[:count]])
-    found = _fitted(builder, first_stage, table, independent=True)
+    found = _fitted(builder, table, independent=True)
     # Values that are constant or proportional in the rows can stand in for each other.
     doubtful = twinned(rows) | (np.ptp(rows, axis=0) == 0)
     for probe in probes[count:]:
@@ -104,22 +98,20 @@ def _from_few(
             break
         table, surprised = np.vstack([table, probe]), bool(list(found.misfits(probe[None])))
         if surprised:
-            found = _fitted(builder, first_stage, table, independent=True)
+            found = _fitted(builder, table, independent=True)
         elif not twinned(table)[found.fit.used].any():
             break
     if len(builder.names) <= _MOST_DENSE and _only_dense(found, probes[0], probes[1], rows[0]):
         return None
     if len(found.fit.derived) and doubtful[found.fit.used].any():  # Each scenario is built anyway.
-        return _fitted(builder, first_stage, table, independent=False)
+        return _fitted(builder, table, independent=False)
     return found
 
 
-def _learned(
-    builder: Builder, first_stage: Sequence[str], table: Array, rows: Array, *, probed: bool
-) -> Dependence:
+def _learned(builder: Builder, table: Array, rows: Array, *, probed: bool) -> Dependence:
     probes = table
     while True:
-        found = _fitted(builder, first_stage, table, independent=probed)
+        found = _fitted(builder, table, independent=probed)
         lacking = len(builder.names) + SPARE + 1 - len(table)
         narrow = lacking > 0 and len(builder.names) <= NARROW
         if probed and narrow and _only_dense(found, *probes[[0, 1, -1]]):
@@ -132,12 +124,9 @@ def _learned(
         table = np.vstack([table, *more])
 
 
-def _fitted(
-    builder: Builder, first_stage: Sequence[str], table: Array, *, independent: bool
-) -> Dependence:
+def _fitted(builder: Builder, table: Array, *, independent: bool) -> Dependence:
     programs = list(builder.programs(table))
-    names = first_columns(first_stage, programs, builder.library)
-    early = frozenset(names)
+    early = dict.fromkeys(first_columns(builder, programs))
     programs = [program.with_costs_of(early) for program in programs]
     varying = VaryingEntries.of(programs)
     if not len(varying.positions):
@@ -147,9 +136,9 @@ def _fitted(
         )
     entries = np.array([varying.values(program) for program in programs])
     fit = fit_entries(table, entries, builder.names if independent else None)
-    late = {row for p in programs for row, held in p.fixed_terms.items() if set(held) - early}
-    first = [varying.layout.columns[name] for name in names]
-    return Dependence(builder, varying, first, early, frozenset(late), fit)
+    late = {row for p in programs for row, held in p.fixed_terms.items() if held - early.keys()}
+    first = {name: varying.layout.columns[name] for name in early}
+    return Dependence(builder, varying, first, frozenset(late), fit)
 
 
 def _only_dense(found: Dependence, low: Array, high: Array, other: Array) -> bool:
@@ -166,10 +155,11 @@ def _only_dense(found: Dependence, low: Array, high: Array, other: Array) -> boo
     return False
 
 
-def first_columns(wanted: Sequence[str], programs: Sequence[Program], library: str) -> list[str]:
+def first_columns(builder: Builder, programs: Sequence[Program]) -> list[str]:
     """The names of the first-stage variables, which are the same variables in all `programs`."""
     names = list(dict.fromkeys(name for program in programs for name in program.full.names))
-    first = [names[place] for place in find_columns(wanted, names, joined=library == "highspy")]
+    places = find_columns(builder.first_stage, names, joined=builder.library == "highspy")
+    first = [names[place] for place in places]
     numbered = [name for name in first if _BY_POSITION.fullmatch(name)]
     if numbered and len({program.full.own_names for program in programs}) > 1:
         costs = [dict(zip(p.full.names, p.full.cost.tolist(), strict=True)) for p in programs]

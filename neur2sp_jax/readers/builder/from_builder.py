@@ -128,7 +128,6 @@ class _Study:
     """
 
     builder: Builder
-    first_stage: list[str]
     known: tuple[str, ...]
     source: Distribution
     check: str
@@ -152,10 +151,8 @@ class _Study:
         revealed = known_names(known, names) if known else ()
         source = as_distribution(distribution, names)
         finite = source.outcomes is not None and source.outcomes * len(names) <= _MOST_LISTED_VALUES
-        finite = finite or isinstance(source, Discrete)
-        draws = (
-            source.support().values if finite else source.sample(np.random.default_rng(0), DRAWS)
-        )
+        finite, rng = finite or isinstance(source, Discrete), np.random.default_rng(0)
+        draws = source.support().values if finite else source.sample(rng, DRAWS)
         rows = draws[to_check(draws, check, drawn=not finite)]
         few = finite and len(rows) <= FEW_ROWS
         # A model that is shared between calls is spoilt by a rare branch, so none comes first.
@@ -165,9 +162,8 @@ class _Study:
         rows = rows[:_SPARING_ROWS] if SETTINGS.get().sparingly and not few else rows
         builder = Builder(build, names, (draws % 1 == 0).all(axis=0), first_stage)
         example = builder.program(rows[0])
-        first_columns(first_stage, [example], builder.library)
-        title = name or example.name
-        return cls(builder, first_stage, revealed, source, check, title, draws, rows, few)
+        first_columns(builder, [example])
+        return cls(builder, revealed, source, check, name or example.name, draws, rows, few)
 
     @property
     def table(self) -> Array | None:
@@ -180,7 +176,7 @@ class _Study:
         for _ in builder.programs(rows):
             pass
         self._require_repeatable()
-        for dependence in candidates(builder, self.first_stage, self.draws, rows, self.few):
+        for dependence in candidates(builder, self.draws, rows, self.few):
             try:
                 settled = _known_inputs(dependence, self.known, rows)
             except InputError as error:  # Perhaps only a probe changed the first stage.
@@ -226,7 +222,8 @@ class _Study:
             unused=frozenset(unused),
         )
         ledger.problem = varying.problem(
-            *(self.name, dependence.first, outputs, weights, fit.offsets, self.source, derivation),
+            *(self.name, dependence.first.values(), outputs, weights, fit.offsets, self.source),
+            derivation,
             known=self.known or None,
             settled=set(itertools.compress(inputs, settled)),
         )
@@ -264,7 +261,7 @@ def _known_inputs(dependence: Dependence, known: Collection[str], rows: Array) -
     settled = np.append(revealed, np.zeros(len(fit.derived), bool))
     if revealed.any() and len(fit.derived):
         settled[len(names) :] = _unmoved(dependence, revealed, rows)
-    for entry in varying.first_stage_limits(dependence.first):
+    for entry in varying.first_stage_limits(dependence.first.values()):
         inputs, row = fit.weights[[entry]].indices, varying.targets[entry][1]
         held = row >= 0 and varying.layout.rows[row].name in dependence.late_rows
         if not (settled[inputs].all() or held):

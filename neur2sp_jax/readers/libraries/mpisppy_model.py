@@ -108,14 +108,10 @@ def _joined(scenarios: Sequence[Scenario], name: str) -> TwoStageProblem:
         [_probability(scenario, len(scenarios)) for scenario in scenarios],
         labels=[scenario.name for scenario in scenarios],
     )
-    return varying.problem(
-        name,
-        [columns[variable] for variable in dict.fromkeys(first)],
-        distinct([label for label, _ in inputs]),
-        sp.eye_array(len(inputs), format="csr")[chosen],
-        np.zeros(len(keys)),
-        distribution,
-    )
+    early = [columns[variable] for variable in dict.fromkeys(first)]
+    labels = distinct([label for label, _ in inputs])
+    weights = sp.eye_array(len(inputs), format="csr")[chosen]
+    return varying.problem(name, early, labels, weights, np.zeros(len(keys)), distribution)
 
 
 def _first_stage(scenarios: Sequence[Scenario]) -> list[str | None]:

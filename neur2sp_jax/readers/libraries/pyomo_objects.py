@@ -126,12 +126,9 @@ def _settable(variable: Any) -> bool:
     """Whether a Pyomo variable has any value that it may take."""
     if variable.fixed:
         return True
-    lower, upper = variable.bounds
-    if lower is None or upper is None:
-        return variable.is_integer() or variable.is_continuous()
-    if variable.is_integer():
-        return bool(np.ceil(lower) <= upper)
-    return bool(variable.is_continuous() and lower <= upper)
+    (lower, upper), integer = variable.bounds, variable.is_integer()
+    empty = None not in (lower, upper) and (np.ceil(lower) if integer else lower) > upper
+    return (integer or variable.is_continuous()) and not empty
 
 
 def _fixed_coefficients(expression: Any, fixed: list[Any]) -> dict[int, float]:
@@ -289,9 +286,8 @@ def _images(bigm: Any, row: Any) -> list[Any]:
     if row.active:
         return [row]
     try:
-        return [
-            image for new in bigm.get_transformed_constraints(row) for image in _images(bigm, new)
-        ]
+        transformed = bigm.get_transformed_constraints(row)
+        return [image for new in transformed for image in _images(bigm, new)]
     except (GDP_Error, KeyError):
         return []
 

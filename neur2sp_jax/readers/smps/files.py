@@ -50,14 +50,10 @@ def locate(path: Path, time: PathLike | None, stoch: PathLike | None) -> tuple[P
         raise InputError(
             f"{path} is not a core file. Give the .cor file, and this one as `time` or `stoch`."
         )
-    core, listed_time, listed_stoch = (
-        _listed(path) if suffix(path) == ".smps" else (path, None, None)
-    )
-    return (
-        core,
-        Path(time or listed_time or _sibling(core, TIME_SUFFIXES, "time")),
-        Path(stoch or listed_stoch or _sibling(core, STOCH_SUFFIXES, "stoch")),
-    )
+    core, own_time, own_stoch = _listed(path) if suffix(path) == ".smps" else (path, None, None)
+    time = time or own_time or _sibling(core, TIME_SUFFIXES, "time")
+    stoch = stoch or own_stoch or _sibling(core, STOCH_SUFFIXES, "stoch")
+    return core, Path(time), Path(stoch)
 
 
 def _listed(path: Path) -> tuple[Path, Path, Path]:

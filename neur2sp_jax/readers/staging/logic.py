@@ -133,11 +133,8 @@ class Piecewise:
             self._as_choice(out)
 
     def _reach(self) -> tuple[float, float]:
-        x = self.x
-        return (
-            -np.inf if self.extends and x[0] < x[1] else x[0],
-            np.inf if self.extends and x[-2] < x[-1] else x[-1],
-        )
+        left, right = (np.diff(self.x)[[0, -1]] > 0) & self.extends
+        return -np.inf if left else self.x[0], np.inf if right else self.x[-1]
 
     def _result(self, out: Rewriter) -> int:
         if self.result is None:
@@ -180,9 +177,8 @@ class Piecewise:
                 x[end] = far
         wide = np.diff(x) > 0
         pieces = [(k, k + 1) for k in np.flatnonzero(wide)]
-        pieces += [
-            (k, k) for k in np.flatnonzero(~np.append(wide, False) & ~np.append(False, wide))
-        ]
+        isolated = ~np.append(wide, False) & ~np.append(False, wide)
+        pieces += [(k, k) for k in np.flatnonzero(isolated)]
         result, chosen = self._result(out), out.binaries(self.name, len(pieces))
         shares = [out.variable(f"{self.name}:share[{k}]", 0, 1) for k in range(len(pieces))]
         for k, (share, switch) in enumerate(zip(shares, chosen, strict=True)):

@@ -259,9 +259,8 @@ class Layout:
         rows[new] = len(self.rows) + np.arange(len(new))
         places = np.union1d(self.places, self._places(full, rows, columns))
         pairs = np.union1d(self.pairs, self._pairs(full, columns))
-        return replace(
-            self, rows=(*self.rows, *(described[row] for row in new)), places=places, pairs=pairs
-        )
+        keys = (*self.rows, *(described[row] for row in new))
+        return replace(self, rows=keys, places=places, pairs=pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -329,7 +328,7 @@ class VaryingEntries:
             return self.layout.row_names[row]
         return f"{names[column]}:{self.layout.row_names[row] if row >= 0 else kind}"
 
-    def first_stage_limits(self, first: Sequence[int]) -> list[int]:
+    def first_stage_limits(self, first: Collection[int]) -> list[int]:
         """The differing entries of the user's rows and bounds that have only variables `first`."""
         late = np.ones(len(self.layout.columns), bool)
         late[list(first)] = False
@@ -346,7 +345,7 @@ class VaryingEntries:
     def problem(
         self,
         name: str,
-        first: Sequence[int],
+        first: Collection[int],
         inputs: Sequence[str],
         weights: Sparse,
         offsets: Array,
@@ -375,9 +374,8 @@ class VaryingEntries:
             for value, entry, scale, shift in sorted(terms)
             for kind, row, column, partner in [targets[entry]]
         ]
-        return split_stages(
-            program, np.array(first, int), random, distribution, derivation, known, settled
-        )
+        early = np.fromiter(first, int)
+        return split_stages(program, early, random, distribution, derivation, known, settled)
 
 
 def _same(left: Array, right: Array) -> Array:
