@@ -40,9 +40,11 @@ def test_bad_input_names_its_cause(build, message):
 
 def test_the_fingerprint_follows_the_recourse_only():
     problem = random_problem(0)
-    dearer = replace(problem, first=replace(problem.first, cost=2 * problem.first.cost))
+    costlier = replace(problem, first=replace(problem.first, cost=2 * problem.first.cost))
     other = replace(problem, second=replace(problem.second, cost=2 * problem.second.cost))
-    assert dearer.recourse.fingerprint == problem.recourse.fingerprint != other.recourse.fingerprint
+    assert (
+        costlier.recourse.fingerprint == problem.recourse.fingerprint != other.recourse.fingerprint
+    )
 
 
 def test_entries_with_one_target_add_up():

@@ -46,7 +46,7 @@ def by_hand(needs, weights=None):
 @pytest.mark.parametrize(
     "need", [lambda s: s["a"] // 1, lambda s: s["a"] + 50 * (33.1 < s["a"] < 33.4)]
 )
-def test_a_forecast_that_departs_from_the_fit_is_priced_as_it_is_built(need, rows):
+def test_a_forecast_that_departs_from_the_fit_is_evaluated_as_it_is_built(need, rows):
     problem = n2.from_builder(vans(need), "hire", {"a": 20 + 3 * np.arange(rows)})
     forecast = [{"a": 33.25}, {"a": 21.75}]
     assert evaluated(problem, forecast).objective == by_hand(list(map(need, forecast)))

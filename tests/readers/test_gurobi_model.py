@@ -48,7 +48,7 @@ def test_quadratic_rows_and_foreign_variables_are_refused(model):
         n2.from_gurobi(model, [x], random, [[1]])
 
 
-def test_whole_matrix_objects_make_one_value_for_each_member(model):
+def test_entire_matrix_objects_make_one_value_for_each_member(model):
     x, y = model.addMVar(2, obj=1, name="x"), model.addVars(["a", "b"], name="y")
     rows = model.addConstr(x + gp.MVar.fromlist(list(y.values())) >= 0)
     random = [

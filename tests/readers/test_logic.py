@@ -94,33 +94,33 @@ def plant_problem():
     return n2.from_builder(lambda s: plant(s)[0], ["size", "built"], DEMANDS)
 
 
-def test_helpers_take_their_stage_and_stay_out_of_the_results():
-    whole, size = quiet_model(), None
+def test_auxiliary_variables_take_their_stage_and_stay_out_of_the_results():
+    extensive, size = quiet_model(), None
     for demand in DEMANDS["demand"]:
-        size = plant({"demand": demand, "weight": 1 / 3}, whole, size)[1]
-    whole.optimize()
+        size = plant({"demand": demand, "weight": 1 / 3}, extensive, size)[1]
+    extensive.optimize()
     problem = plant_problem()
     assert problem.recourse.continuous and problem.first.integer.sum() > 1
     for solution in (n2.extensive(problem), n2.solve(problem, None, improve=30, workers=1)):
-        assert solution.objective == pytest.approx(whole.ObjVal)
+        assert solution.objective == pytest.approx(extensive.ObjVal)
         assert solution.decision() == pytest.approx({"size": size.X, "built": 1})
         assert solution.plans().columns[4:] == ("gap", "miss")
-        assert solution.plans()["cost"].mean() == pytest.approx(whole.ObjVal)
+        assert solution.plans()["cost"].mean() == pytest.approx(extensive.ObjVal)
         assert solution.prices().columns[2:] == ("balance",)
-    priced = n2.evaluate(problem, {"size": 2, "built": 1}, fresh=0, workers=1)
-    assert priced.objective == pytest.approx(6 + 1 + 2 * (0 + 3.5 + 7))
-    dearer = n2.evaluate(problem, [2, 1], first_costs=[1, 5], fresh=0, workers=1)
-    assert dearer.objective == pytest.approx(priced.objective + 2 + 4)
+    evaluated = n2.evaluate(problem, {"size": 2, "built": 1}, fresh=0, workers=1)
+    assert evaluated.objective == pytest.approx(6 + 1 + 2 * (0 + 3.5 + 7))
+    costlier = n2.evaluate(problem, [2, 1], first_costs=[1, 5], fresh=0, workers=1)
+    assert costlier.objective == pytest.approx(evaluated.objective + 2 + 4)
     with pytest.raises(n2.InputError, match=r"infeasible.*closed"):
         n2.evaluate(problem, [2, 0], fresh=0, workers=1)
 
 
-def test_the_commands_take_and_show_decisions_without_helpers(cli, cli_json, tmp_path):
+def test_the_commands_take_and_show_decisions_without_auxiliary_variables(cli, cli_json, tmp_path):
     flags = (f"--problem={__file__}:plant_problem", "--workdir=run", "--workers=1")
     found = cli_json("extensive", *flags, "--output=best.csv")
     assert found["names"] == ["size", "built"]
-    priced = cli_json("evaluate", *flags, "--decision=best.csv")
-    assert priced["objective"] == pytest.approx(found["objective"])
+    evaluated = cli_json("evaluate", *flags, "--decision=best.csv")
+    assert evaluated["objective"] == pytest.approx(found["objective"])
     assert cli("report", "--workdir=run", "--workers=1")[0] == 0
     page = (tmp_path / "run" / "report.html").read_text()
     assert "~aux" not in page and "failed" not in page
@@ -219,8 +219,8 @@ def test_pyomos_disjunctions():
     for order, permit in itertools.product((1, 7, 9), (0, 1)):
         rush = np.maximum(np.array(DEMANDS["demand"]) - order, 0)
         if permit or not rush.any():
-            priced = n2.evaluate(problem, [order, permit], fresh=0, workers=1)
-            assert priced.objective == pytest.approx(
+            evaluated = n2.evaluate(problem, [order, permit], fresh=0, workers=1)
+            assert evaluated.objective == pytest.approx(
                 -1.5 * order - (4 * (rush > 0) + 2 * rush).mean()
             )
         else:
