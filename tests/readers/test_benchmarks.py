@@ -30,8 +30,9 @@ def test_cflp_costs_match_the_published_ones(solver):
     solution = n2.evaluate(problem, BEST_CFLP, "100:0", fresh=0, solver=solver, workers=1)
     assert solution.objective == pytest.approx(7066.329, abs=5e-4)
     if solver == "gurobi":
-        costs = [n2.evaluate(problem, BEST_CFLP, f"500:{k}", fresh=0).objective for k in range(10)]
-        assert np.mean(costs) == pytest.approx(7003.30, abs=5e-3)
+        ten_sets = np.vstack([problem.test_set(500, k).values for k in range(10)])
+        solution = n2.evaluate(problem, BEST_CFLP, ten_sets, fresh=0, workers=1)
+        assert solution.objective == pytest.approx(7003.30, abs=5e-3)
 
 
 def test_invp_optima(reference_dir, solver):

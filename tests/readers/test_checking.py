@@ -82,12 +82,15 @@ def test_a_drawn_set_is_sampled_and_the_result_says_so(check, built):
 
 
 def test_slow_builds_go_to_other_processes(tmp_path, monkeypatch):
-    def need(s):
+    def build(s):  # It names nothing of this module, whose libraries each worker would import.
         (tmp_path / str(os.getpid())).touch()
-        return s["a"] ** 2
+        m = highspy.Highs()
+        m.silent()
+        m.addConstr(m.addVariable(obj=3, name="hire") + m.addVariable(obj=8) >= s["a"] ** 2)
+        return m
 
     monkeypatch.setattr(builds, "_PARALLEL_SECONDS", 0)
-    problem = n2.from_builder(vans(need), "hire", {"a": range(12)}, workers=2)
+    problem = n2.from_builder(build, "hire", {"a": range(12)}, workers=2)
     assert len(list(tmp_path.iterdir())) > 1
     assert evaluated(problem).objective == by_hand(np.arange(12) ** 2)
 
@@ -117,13 +120,13 @@ def test_a_short_table_can_take_the_form_that_a_released_fit_knows(monkeypatch):
 
 
 def test_fitting_many_values_takes_memory_in_proportion():
-    values = np.random.default_rng(0).random((12, 6000))
+    values = np.random.default_rng(0).random((12, 1500))
     tracemalloc.start()
-    fit = fit_entries(values, 0.3 * values[:, ::-1] + 2, [f"v{k}" for k in range(6000)])
+    fit = fit_entries(values, 0.3 * values[:, ::-1] + 2, [f"v{k}" for k in range(1500)])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 40 * values.nbytes
-    assert fit.weights.indices.tolist() == list(range(6000))[::-1] and set(fit.offsets) == {2}
+    assert fit.weights.indices.tolist() == list(range(1500))[::-1] and set(fit.offsets) == {2}
 
 
 @pytest.mark.parametrize("need", [lambda s: s["a"], lambda s: max({**s}["a"], 25)])

@@ -268,7 +268,7 @@ def test_a_sto_file_serves_as_scenarios(load, tmp_path):
         ({"stoch": STOCH.replace("0.5", "0.3")}, "line 3: .* sum to 0.6"),
         ({"stoch": stoch("INDEP GAMMA", " RHS NEED 1 2")}, "GAMMA is not supported"),
         ({"stoch": stoch("INDEP", " UP B BUY 1 1")}, "BUY has a random bound"),
-        ({"core": gzip.compress(CORE.encode())[:-20]}, "whole file"),
+        ({"core": gzip.compress(CORE.encode())[:-20]}, "file is complete"),
     ],
 )
 def test_refusals_give_the_place_and_the_cause(load, files, message):
@@ -285,26 +285,8 @@ def test_a_gzip_that_expands_absurdly_is_refused(load, monkeypatch):
 def test_mutated_files_end_in_a_problem_or_our_own_error(load):
     rng, loaded = np.random.default_rng(0), 0
     forms = [{"core": CORE, "time": TIME, "stoch": STOCH} | form for form in SAME_PROBLEM.values()]
-    words = [
-        "",
-        "\n",
-        "\n ",
-        "nan",
-        "1e999",
-        "-1",
-        "UP",
-        "SC",
-        "BL",
-        "RHS",
-        "COST",
-        "BUY",
-        "$",
-        "'MARKER'",
-        "BOUNDS\n",
-        "RANGES\n",
-        "ADD",
-        "NORMAL",
-    ]
+    words = ["", "\n", "\n ", "nan", "1e999", "-1", "UP", "SC", "BL", "RHS", "COST", "BUY", "$"]
+    words += ["'MARKER'", "BOUNDS\n", "RANGES\n", "ADD", "NORMAL"]
     for _ in range(1500):
         files, key = dict(forms[rng.integers(len(forms))]), rng.choice(["core", "time", "stoch"])
         content = files[key] if isinstance(files[key], bytes) else files[key].encode()

@@ -234,6 +234,8 @@ class Layout:
             return np.arange(len(rows))
         paired = np.full(len(rows), -1)
         for key in _MATCHES:
+            if (paired >= 0).all():
+                break
             free = defaultdict[object, deque[int]](deque)
             for known in np.setdiff1d(np.arange(len(self.rows)), paired).tolist():
                 free[key(self.rows[known])].append(known)
