@@ -37,6 +37,14 @@ def date_column(columns: Mapping[int, list[str]]) -> tuple[int | None, list[str]
     return place, columns[place]
 
 
+def from_serials(cells: list[str]) -> list[str]:
+    """A spreadsheet's counts of days as dates, if all lie in 1954 to 2091. Otherwise the cells."""
+    if not all(re.fullmatch(r"[2-6]\d{4}([.,]\d+)?", text) for text in cells):
+        return cells
+    seconds = (round(86400 * float(text.replace(",", "."))) for text in cells)
+    return [str(datetime(1899, 12, 30) + timedelta(seconds=count)) for count in seconds]
+
+
 def as_dates(*columns: Sequence[str]) -> list[datetime | None]:
     """Each cell's date or `None`, one column after another. All can be compared.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax.tables.dates import date_column
+from neur2sp_jax.tables.dates import date_column, from_serials
 from neur2sp_jax.tables.names import (
     AMBIGUOUS,
     LABEL,
@@ -63,7 +63,8 @@ def read_rows(
     if not len(table):
         raise table.error(table.header, "there is no row below this header. Add the scenarios.")
     texts = {place: table.texts(place) for place in others}
-    dated, dates = date_column(texts)
+    stated = {p: from_serials(texts[p]) for p in table.titled(["date"]) if p in texts}
+    dated, dates = date_column(texts | stated)
     labels = _labels(table, texts, dated)
     total = named_total(texts.get(0, [])) if summaries else None
     try:

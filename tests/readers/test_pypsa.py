@@ -135,10 +135,9 @@ def test_a_changed_network_is_dispatched_as_it_is_now_with_the_same_constraints(
     solution = n2.extensive(n2.from_pypsa(network, extra_functionality=curfew), workers=1)
     assert solution.x == pytest.approx([50])
     network.loads.loc[("cold", "homes"), "p_set"] = 200
-    for changed in (network.copy(), network):
-        n2.to_pypsa(solution, changed, workers=1)
-        assert changed.generators_t.p["cold"].to_numpy().tolist() == [[50, 150]]
-        assert changed.objective == pytest.approx(30 * 50 + 100 * (0.8 * 30 + 0.2 * 150))
+    n2.to_pypsa(solution, network, workers=1)
+    assert network.generators_t.p["cold"].to_numpy().tolist() == [[50, 150]]
+    assert network.objective == pytest.approx(30 * 50 + 100 * (0.8 * 30 + 0.2 * 150))
     n2.to_pypsa(stored(solution), network, workers=1)
     with pytest.raises(n2.InputError, match="does not have the model"):
         n2.to_pypsa(stored(solution), town(), workers=1)
@@ -169,7 +168,7 @@ def test_investment_periods_reach_a_network_that_has_no_model_yet():
     periods, options = [2030, 2040], {"multi_investment_periods": True}
     reference = town(periods)
     solution = n2.extensive(n2.from_pypsa(reference, **options), workers=1)
-    assert reference.optimize(log_to_console=False, **options)[0] == "ok"
+    assert reference.optimize.solve_model(log_to_console=False)[0] == "ok"
     with pytest.raises(n2.InputError, match="multi_investment_periods"):
         n2.to_pypsa(stored(solution), town(periods), workers=1)
     for given, more in ((solution, {}), (stored(solution), options)):

@@ -84,6 +84,12 @@ def test_times_without_a_zone_come_from_workbooks_numpy_and_two_columns(tmp_path
         assert dates_in(source) == list(hours)
 
 
+def test_a_spreadsheets_counts_of_days_are_dates_only_under_that_title():
+    table = {"date": [47553, 47554.25], "load": [3, 1]}
+    assert dates_in(table) == [datetime(2030, 3, 11), datetime(2030, 3, 12, 6)]
+    assert n2.load_scenarios({"id": table["date"], "load": [3, 1]}, ["load"]).dates is None
+
+
 def test_a_family_of_truth_values_is_known_from_a_file_as_from_a_frame(tmp_path):
     frame = FRAME.assign(day_sat=HOURS.hour == 1, day_sun=HOURS.hour == 2, daylight=False)
     frame.to_csv(tmp_path / "t.csv", index=False)
