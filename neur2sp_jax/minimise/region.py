@@ -121,7 +121,8 @@ def pull_beyond(
         seen = np.vstack([trust.members, x])
         around = Region(seen.min(axis=0), seen.max(axis=0)).widened(first)
         rest = replace(trust.unboxed(), prices=trust.prices * ~only)
-        wide = Region(*np.where(only, around.bounds, region.bounds), rest)
+        lower, upper = np.where(only, around.bounds, region.bounds)
+        wide = Region(lower, upper, rest)
     near, far = ((np.where(held, x, r.lower), np.where(held, x, r.upper)) for r in (region, wide))
     start: Array | None = x
     if model.convex:
