@@ -93,6 +93,6 @@ def test_the_work_limit_ends_the_root_in_highs_reproducibly():
     model, options = knapsack(1, 40, 400), SolverOptions("highs", work_limit=0.05)
     session = Session(options)
     first, again = session.solve(model), solve_model(model, options)
-    assert session._loaded._backend._highs.getInfo().mip_node_count == 0
+    assert session._loaded.backend._highs.getInfo().mip_node_count == 0
     assert first.status == Status.LIMIT and first.bound < first.objective
     assert (first.objective, first.bound) == (again.objective, again.bound)
