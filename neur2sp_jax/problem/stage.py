@@ -260,14 +260,17 @@ def with_variables(
     stage: Stage, names: Sequence[str], cost: Any, lower: float, upper: float, matrix: Any = None
 ) -> Stage:
     """With more continuous variables, whose coefficients in the stage's rows are `matrix`."""
-    added, count = {"cost": cost, "lower": lower, "upper": upper, "integer": False}, len(names)
+    count = len(names)
     columns = sp.csr_array((stage.rows, count)) if matrix is None else matrix
     return replace(
         stage,
         matrix=sp.hstack([stage.matrix, columns]),
         hessian=padded(stage.hessian, stage.size + count),
         names=continued(stage.names, names),
-        **{key: np.append(getattr(stage, key), np.full(count, v)) for key, v in added.items()},
+        cost=np.append(stage.cost, np.full(count, cost)),
+        lower=np.append(stage.lower, np.full(count, lower)),
+        upper=np.append(stage.upper, np.full(count, upper)),
+        integer=np.append(stage.integer, np.zeros(count, bool)),
     )
 
 
