@@ -18,6 +18,7 @@ from experiments.mpisppy_comparison import mpisppy
 from experiments.paper_summary import PRESET_FOLDER, causes, cliffs, paper_quality
 from experiments.paper_tables import write_tables
 from experiments.real_size_summary import public, repeats, reuse, risk, studies
+from experiments.recourse_summary import recourse_ablation
 from experiments.scale_summary import (
     ablation,
     scale,
@@ -98,7 +99,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
         *(instant, instant_rivals, instant_fits, instant_shop),
         *(daily_shipment, daily_solves, daily_backtest),
         *(scale, scale_sampled, scale_intervals, scale_tenfold, scale_dask, ablation),
-        *(anytime_summary.anytime, headlines),
+        *(recourse_ablation, anytime_summary.anytime, headlines),
     )
 }
 
