@@ -90,6 +90,18 @@ def epochs(folder: Path) -> Table:
     ]
 
 
+def domains(folder: Path) -> Table:
+    """Each domain's true cost against the box's. A trust region's range covers its penalties."""
+    table = [["Problem", "The fit chose", "Convex hull (%)", "Trust region (%)"]]
+    for (name,), rows in grouped(read_rows(folder / "domains.csv"), "problem").items():
+        line = [name, " or ".join(sorted({row["chosen"] for row in rows}))]
+        for way in ("hull", "trust"):
+            costs = [(row[key], row["box"]) for row in rows for key in row if key.startswith(way)]
+            line.append(span((round(percent(*pair), 1) for pair in costs), "{:+.1f}"))
+        table.append(line)
+    return table
+
+
 TABLES: dict[str, Callable[[Path], Table]] = {
     table.__name__: table
     for table in (
@@ -99,7 +111,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
         *(instant, instant_rivals, instant_fits, instant_shop),
         *(daily_shipment, daily_solves, daily_backtest),
         *(scale, scale_sampled, scale_intervals, scale_tenfold, scale_dask, ablation),
-        *(recourse_ablation, anytime_summary.anytime, headlines),
+        *(recourse_ablation, domains, anytime_summary.anytime, headlines),
     )
 }
 
