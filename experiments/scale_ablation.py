@@ -26,7 +26,6 @@ from experiments.studies import cautious_sites
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.exact.benders import multicut
 from neur2sp_jax.exact.benders.interior import ProximalPoint, ProximalProgram
-from neur2sp_jax.exact.bounding.proximal import ProximalRoot
 from neur2sp_jax.exact.heuristics import HEURISTICS
 from neur2sp_jax.exact.options import PARTS, SearchOptions
 from neur2sp_jax.exact.scheduler import Goal
@@ -62,8 +61,8 @@ PLAN = (
     Trial("sslp1_50_40_50", None, 20, _PROOF, proving=True),
     Trial("relief", 200, 20, _PROOF[1:], proving=True),
     Trial("network-30-10-L-01", None, 20, _PROOF[1:], proving=True),
-    Trial("ssn", 1000, 20, _MANY, proving=True),
-    Trial("20term", 600, 18, ("interior point", "proximal term"), proving=True),
+    Trial("ssn", 3000, 45, _MANY, proving=True),
+    Trial("20term", 2000, 30, _MANY, proving=True),
     Trial("cap41", None, 15, ("tail passes",), proving=True),
 )
 
@@ -97,15 +96,8 @@ def minimise_by_piqp(
     return ProximalPoint(solver.result.x[:size], weights / (owners @ (owners.T @ weights)))
 
 
-def _barely_penalise(root: ProximalRoot, _: multicut.Multicut, scale: float) -> None:
-    root._curvature = 1e-6 * scale
-
-
-RIVALS = {
-    "interior point": mock.patch.object(multicut, "minimise", minimise_by_piqp),
-    "proximal term": mock.patch.object(ProximalRoot, "_calibrate", _barely_penalise),
-}
-"""The parts that the multicut master cannot do without, and what takes their place."""
+RIVALS = {"interior point": mock.patch.object(multicut, "minimise", minimise_by_piqp)}
+"""A part that the multicut master cannot do without, and what takes its place."""
 
 
 @functools.cache

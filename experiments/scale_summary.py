@@ -1,7 +1,8 @@
 """The tables of what `scale` measured."""
 
-import math
+from collections.abc import Sequence
 from pathlib import Path
+from statistics import fmean
 
 from experiments.common import Row, read_rows
 from experiments.tabular import Table, grouped, percent
@@ -86,21 +87,31 @@ def scale_dask(folder: Path) -> Table:
     ]
 
 
+def _changes(pairs: Sequence[Sequence[Row]], column: str) -> str:
+    """What leaving the part out adds to a column: the mean over the seeds, and the range."""
+    found = [percent(without[column], used[column]) for used, without in pairs]
+    if None in found:
+        return "none found"
+    mean, *ends = (f"{round(each(found), 2) + 0.0:+.2f}" for each in (fmean, min, max))
+    return f"{mean}%" + (f" ({ends[0]} to {ends[1]})" if ends[0] != ends[1] else "")
+
+
+def _proofs(rows: Sequence[Row]) -> str:
+    return ", ".join(f"{r['seconds']:.1f}" if r["status"] == "optimal" else "none" for r in rows)
+
+
 def ablation(folder: Path) -> Table:
-    """Each part of the search, where leaving it out did most harm and where it did least."""
-    rows, changes = read_rows(folder / "ablation.csv"), dict[str, list[tuple[float, str]]]()
-    for (name, _, proving), same in grouped(rows, "problem", "limit", "proving").items():
-        whole = next(row for row in same if row["without"] == "nothing")
-        for row in (row for row in same if row is not whole):
-            if proving and whole["status"] == "optimal":
-                ratio = row["seconds"] / whole["seconds"]
-                harm, text = ratio - 1, f"a proof in {ratio:.1f} times the time"
-                harm, text = (harm, text) if row["status"] == "optimal" else (math.inf, "no proof")
-            else:
-                worse = percent(row["cost"], whole["cost"]) or 0.0
-                harm, text = worse, f"cost {round(worse, 2) + 0.0:+.2f}%"
-            changes.setdefault(row["without"], []).append((harm, f"{name}: {text}"))
-    return [["Left out", "Problems", "At worst", "At best"]] + [
-        [part, str(len(found)), max(found)[1], min(found)[1] if len(found) > 1 else ""]
-        for part, found in sorted(changes.items(), key=lambda item: item[0].lower())
-    ]
+    """Searches without each part, against those with it on the same seeds."""
+    table = []
+    trials = grouped(read_rows(folder / "ablation.csv"), "problem", "limit", "proving")
+    for (name, limit, proving), rows in trials.items():
+        parts = grouped(sorted(rows, key=lambda row: row["seed"]), "part")
+        base = {row["seed"]: row for row in parts.pop(("base",))}
+        for (part,), own in parts.items():
+            pairs = [(r, base[r["seed"]]) if r["added"] else (base[r["seed"]], r) for r in own]
+            proofs = [_proofs(side) if proving else "" for side in zip(*pairs, strict=True)]
+            changes = _changes(pairs, "cost"), _changes(pairs, "bound")
+            table.append([part, f"{name}, {limit} s", *changes, *proofs])
+    header = ["Part", "Problem", "Cost without it", "Bound without it"]
+    table.sort(key=lambda row: row[0].lower())
+    return [[*header, "Proofs with it (s)", "Proofs without it (s)"], *table]
