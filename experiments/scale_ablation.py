@@ -57,12 +57,10 @@ PLAN = (
     Trial("network-30-20-L-01", None, 12, ("covering walk", "local tree")),
     Trial("lots", 10, 6, ("local tree", _FORM, _MASTER, *_POLICIES)),
     Trial("assembly", 20, 5, (_FORM, *_POLICIES)),
-    Trial("lots", 10, 12, ("strengthened cuts",), proving=True),
     Trial("sslp1_50_40_50", None, 20, _PROOF, proving=True),
-    Trial("relief", 200, 20, _PROOF[1:], proving=True),
     Trial("network-30-10-L-01", None, 20, _PROOF[1:], proving=True),
-    Trial("ssn", 3000, 45, _MANY, proving=True),
-    Trial("20term", 2000, 30, _MANY, proving=True),
+    Trial("ssn", 3000, 45, _MANY[1:], proving=True),
+    Trial("20term", 600, 18, _MANY, proving=True),
     Trial("cap41", None, 15, ("tail passes",), proving=True),
 )
 
