@@ -56,7 +56,7 @@ PLAN = (
     Trial("network:strict", 10, 10, ("covering walk", "local tree", _FORM, "diving")),
     Trial("network-30-20-L-01", None, 12, ("covering walk", "local tree")),
     Trial("lots", 10, 6, ("local tree", _FORM, _MASTER, *_POLICIES)),
-    Trial("assembly", 20, 5, (_FORM, *_POLICIES)),
+    Trial("assembly", 20, 5, (_FORM, _MASTER, *_POLICIES)),
     Trial("sslp1_50_40_50", None, 20, _PROOF, proving=True),
     Trial("network-30-10-L-01", None, 20, _PROOF[1:], proving=True),
     Trial("ssn", 3000, 45, _MANY[1:], proving=True),
