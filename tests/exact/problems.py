@@ -8,7 +8,7 @@ import neur2sp_jax as n2
 from tests.builders import random_problem, recourse_cost
 
 
-def design(seed, *, strict=False, maximize=False, whole=False, most=1, scenarios=4):
+def design(seed, *, strict=False, maximize=False, integer=False, most=1, scenarios=4):
     """Open some of five arcs, then send two goods. Capacities are big, or tight if `strict`.
 
     Some balance rows are negated, one arc may earn money, and one cost is random.
@@ -29,7 +29,7 @@ def design(seed, *, strict=False, maximize=False, whole=False, most=1, scenarios
         row_lower=np.append(np.zeros(6), np.full(5, -np.inf)),
         row_upper=0,
         upper=upper,
-        integer=whole,
+        integer=integer,
     )
     random = [n2.RandomEntry(f"need{row}", "rhs", row=row, scale=turn[row]) for row in (1, 2, 5)]
     random.append(n2.RandomEntry("toll", "cost", column=1, scale=sign))
@@ -42,7 +42,7 @@ def design(seed, *, strict=False, maximize=False, whole=False, most=1, scenarios
     )
 
 
-def siting(seed, *, overflow=40.0, whole=True, scenarios=4):
+def siting(seed, *, overflow=40.0, integer=True, scenarios=4):
     """Open some of four sites, then assign five clients; a site may overflow at a price."""
     rng = np.random.default_rng(seed)
     load = rng.integers(1, 7, (4, 5))
@@ -54,7 +54,7 @@ def siting(seed, *, overflow=40.0, whole=True, scenarios=4):
         row_lower=np.append(np.full(4, -np.inf), np.zeros(5)),
         row_upper=0,
         upper=np.append(np.ones(20), np.full(4, np.inf)),
-        integer=(np.arange(24) < 20) & whole,
+        integer=(np.arange(24) < 20) & integer,
     )
     random = [n2.RandomEntry(f"present{k}", "rhs", row=4 + k) for k in range(5)]
     first = n2.Stage(rng.uniform(3, 8, 4), upper=1, integer=True)
@@ -84,16 +84,16 @@ def lots(seed, periods=4):
 FAMILIES = {
     "flows": design,
     "strict": lambda seed: design(seed, strict=True, maximize=True),
-    "whole flows": lambda seed: design(seed, strict=True, whole=True),
-    "dear overflow": siting,
-    "cheap overflow": lambda seed: siting(seed, overflow=0.6, whole=False),
+    "integer flows": lambda seed: design(seed, strict=True, integer=True),
+    "costly overflow": siting,
+    "cheap overflow": lambda seed: siting(seed, overflow=0.6, integer=False),
     "lots": lots,
     "every entry": lambda seed: random_problem(seed, "binary", True, maximize=True, scenarios=3),
 }
 
 
 def enumerated(problem):
-    """Every whole decision, and its cost in each of the problem's scenarios; infinite if none."""
+    """Every integer decision, and its cost in each of the problem's scenarios; infinite if none."""
     first, values = problem.first, problem.own_scenarios().values
     points = np.array(list(itertools.product(*(range(int(top) + 1) for top in first.upper))), float)
     points = points[first.feasible(points)]

@@ -155,7 +155,7 @@ def deep_level(d):
     d.row([(sales, 1), (d.switch(d.tenths(1, 30)), -d.pick(50, d.big))], high=0)
 
 
-def whole_units(d):
+def integer_units(d):
     """Whole units, whose bound is a product that falls a hair short of a whole number."""
     seats = d.pick(100, 100_000) * d.rng.choice([0.57, 0.58, 0.29], SCENARIOS)
     y, extra = d.variable("y", 0, upper=seats, integer=True), d.variable("x", 3, 0, 2, True)
@@ -184,7 +184,7 @@ def network(d):
 
 PARTS = (
     *(used_up, just_covered, promised, overtime, closed, contract),
-    *(either_or, deep_level, whole_units, crews, network),
+    *(either_or, deep_level, integer_units, crews, network),
 )
 
 

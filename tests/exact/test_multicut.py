@@ -30,8 +30,8 @@ def as_if_large(monkeypatch):
 
 
 def awkward(seed, scenarios=30):
-    """An LP with, by the bits of `seed`: only random sides, an equation, a fixed and a free
-    variable, decisions without a recourse, and large costs.
+    """An LP with, by the bits of `seed`: only random right-hand sides, an equation, a fixed and a
+    free variable, decisions without a recourse, and large costs.
     """
     problem = random_problem(seed, "continuous", maximize=seed % 3 == 0, scenarios=scenarios)
     first, second, table = problem.first, problem.second, problem.own_scenarios()
@@ -95,7 +95,7 @@ def test_a_multicut_master_that_fails_or_is_coarse_costs_no_proof(monkeypatch, f
 
 
 @pytest.mark.parametrize("seed", [1, 5])
-def test_shared_duals_never_overprice_and_are_exact_where_they_were_found(seed):
+def test_shared_duals_never_overstate_a_cost_and_are_exact_where_they_were_found(seed):
     problem, rng = awkward(seed), np.random.default_rng(seed)
     scenarios, others = problem.own_scenarios(), rng.uniform(-1, 4, (20, 3))
     pool, points = DualPool(problem.recourse, scenarios.values), rng.uniform(0, 2, (4, 4))

@@ -1,4 +1,4 @@
-"""Bunching, kept bases, independent parts, growing samples and Dask, against plain solves."""
+"""Bunching, kept bases, independent components, growing samples and Dask, against plain solves."""
 
 import contextlib
 from dataclasses import replace
@@ -16,13 +16,13 @@ from neur2sp_jax.recourse.cuts.separability import summed
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.oracle import solve_batch
 from neur2sp_jax.recourse.workers import Workers
-from neur2sp_jax.solvers import Session, SolverOptions
-from tests.builders import optimum, random_problem, recourse_cost
+from neur2sp_jax.solvers import Session, SolverOptions, Status
+from tests.builders import optimum, random_problem, recourse_cost, true_objective
 from tests.exact.problems import siting
 
 
 def fixed_recourse(seed, scenarios, slack=np.inf):
-    """Random sides, bounds and technology, with ties that make bases degenerate."""
+    """Random right-hand sides, bounds and technology, with ties that make bases degenerate."""
     problem = random_problem(seed, "continuous")
     random = [entry for entry in problem.random if entry.kind not in ("cost", "recourse")]
     second = replace(problem.second, upper=np.append(np.full(4, 3.0), np.full(8, slack)))
@@ -77,7 +77,7 @@ def test_growing_samples_and_bunching_prove_the_extensive_forms_optimum(monkeypa
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_parts_cuts_add_up_to_the_cost_and_prove_the_optimum(monkeypatch, seed, tmp_path):
+def test_the_components_cuts_add_up_to_the_cost_and_prove_the_optimum(monkeypatch, seed, tmp_path):
     monkeypatch.setattr(
         "neur2sp_jax.recourse.cuts.separability._MOST_ESTIMATES", (4, 18, 100)[seed]
     )
@@ -144,16 +144,56 @@ def test_dask_workers_keep_their_scenarios_and_may_be_lost(monkeypatch):
     assert "Dask worker" in evaluator.failures.notes()[0]
 
 
-def test_a_search_with_integers_starts_from_a_samples_decision_if_passes_are_dear(monkeypatch):
+def test_a_search_with_integers_starts_from_a_samples_decision_if_passes_are_costly(monkeypatch):
     monkeypatch.setattr(sampling, "ENTRY_WORK", 1.0)
     monkeypatch.setattr(sampling, "_SMALLEST", 5)
-    problem, priced, price = siting(2, whole=False, scenarios=60), [], Engine.evaluate
+    problem, sizes, evaluate = siting(2, integer=False, scenarios=60), [], Engine.evaluate
     monkeypatch.setattr(
         Engine,
         "evaluate",
-        lambda engine, x: priced.append(len(engine.scenarios)) or price(engine, x),
+        lambda engine, x: sizes.append(len(engine.scenarios)) or evaluate(engine, x),
     )
     found = n2.solve(problem, None, "all", certify=True, workers=1)
     best = n2.extensive(problem, "all", workers=1).objective
     assert (found.status, found.objective) == ("optimal", pytest.approx(best))
-    assert priced == sorted(priced) and priced[0] <= 5 < priced[-1]
+    assert sizes == sorted(sizes) and sizes[0] <= 5 < sizes[-1]
+
+
+def without_complete_recourse():
+    """Three stocks must cover twelve scenarios' needs. The mean's stocks fail in most of them."""
+    rng = np.random.default_rng(0)
+    second = n2.Stage(
+        [1, 2, 3], np.vstack([np.eye(3), 1 - np.eye(3)]), row_upper=[0] * 3 + [99] * 3
+    )
+    random = [n2.RandomEntry(f"need{k}", "row_lower", row=3 + k) for k in range(3)]
+    technology = np.vstack([-np.eye(3), np.zeros((3, 3))])
+    first = n2.Stage([4, 3, 2], upper=50)
+    return n2.TwoStageProblem(first, second, technology, random, rng.uniform(1, 9, (12, 3)))
+
+
+def test_a_pass_ends_at_the_first_block_with_enough_scenarios_that_lack_a_recourse(monkeypatch):
+    monkeypatch.setattr(subproblems, "_BLOCK_VALUES", 80)
+    problem = without_complete_recourse()
+    with contextlib.closing(Engine(Evaluator(problem), problem.own_scenarios(), NEVER)) as engine:
+        short, ample = engine.separate(np.zeros(3)), engine.separate(np.full(3, 9.0))
+    assert short.cost == np.inf and len(short.added)
+    assert (short.separation.outcomes.status[4:] == Status.LIMIT).all()
+    assert ample.cost == pytest.approx(
+        true_objective(problem, np.full(3, 9.0), problem.own_scenarios())
+    )
+
+
+def test_a_few_large_scenarios_make_a_sample_whose_feasibility_cuts_carry_over(monkeypatch):
+    monkeypatch.setattr(sampling, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(sampling, "_SMALLEST_ENTRIES", 1)
+    monkeypatch.setattr("neur2sp_jax.exact.bounding.extensive._MOST_ENTRIES", 0)
+    problem = without_complete_recourse()
+    best, scenarios = n2.extensive(problem, workers=1), problem.own_scenarios()
+    with contextlib.closing(Engine(Evaluator(problem), scenarios, NEVER)) as engine:
+        cuts = sampling.from_samples(engine, np.zeros(3), NEVER, 0).feasibility_cuts
+    assert (cuts.at(np.zeros(3)) > 0).any() and (cuts.at(best.x) <= 1e-7).all()
+    found = n2.solve(problem, None, certify=True, workers=1)
+    assert (found.status, found.objective) == (
+        "optimal",
+        pytest.approx(optimum(problem, scenarios)),
+    )

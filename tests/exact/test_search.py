@@ -76,7 +76,7 @@ def test_an_interrupt_returns_the_best_decision_and_a_valid_bound(monkeypatch):
     assert found.lower_bound <= optimum(problem, problem.own_scenarios()) <= found.objective + 1e-9
 
 
-def test_a_dask_cluster_prices_the_scenarios(monkeypatch):
+def test_a_dask_cluster_evaluates_the_scenarios(monkeypatch):
     from distributed import Client
 
     monkeypatch.setattr("neur2sp_jax.exact.benders.subproblems._SHARED_ENTRIES", 1)

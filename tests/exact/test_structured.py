@@ -1,5 +1,6 @@
 """Every route agrees with an independent optimum. `NEUR2SP_SEEDS=5000` runs the long version."""
 
+import functools
 import os
 
 import pytest
@@ -11,6 +12,16 @@ from tests.exact.structured import structured
 SEEDS = range(int(os.environ.get("NEUR2SP_SEEDS", 66)))
 
 
+@functools.lru_cache(1)
+def twins(seed):
+    """A problem, its tame twin, and their optimum. Shared binaries can leave no decision at all."""
+    problem, twin = structured(seed), structured(seed, tame=True)
+    try:
+        return problem, twin, optimum(twin, twin.own_scenarios())
+    except TypeError:
+        return problem, twin, None
+
+
 def decide(problem, route, solver):
     if route == "extensive":
         return n2.extensive(problem, solver=solver, workers=1)
@@ -20,14 +31,12 @@ def decide(problem, route, solver):
 @pytest.mark.parametrize("route", ["cuts alone", "certify", "extensive"])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_proof_agrees_with_the_tame_twin(seed, route, monkeypatch):
-    problem, twin = structured(seed), structured(seed, tame=True)
+    problem, twin, best = twins(seed)
     scenarios, solver = twin.own_scenarios(), ("highs", "gurobi")[seed // 33 % 2]
     if route == "cuts alone":
         monkeypatch.setattr("neur2sp_jax.exact.bounding.extensive._MOST_ENTRIES", 0)
         monkeypatch.setattr("neur2sp_jax.exact.scheduler._STALL", 0.2)
-    try:
-        best = optimum(twin, scenarios)
-    except TypeError:  # Shared binaries can leave no decision at all.
+    if best is None:
         with pytest.raises(n2.InputError, match="infeasible"):
             decide(problem, route, solver)
         return
