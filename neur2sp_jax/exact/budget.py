@@ -43,10 +43,6 @@ class Budget:
         """At most so much of it."""
         return Budget(self.meter, min(self.end, self.meter.read() + effort))
 
-    def deadline(self, latest: Deadline) -> Deadline:
-        """When solves that have a work limit of their own must end."""
-        return latest.within(self.left) if self.meter.timed else latest
-
     def limits(self, options: SolverOptions, deadline: Deadline) -> tuple[SolverOptions, Deadline]:
         """The limits that give one MIP all that is left. Counted work is charged at once."""
         effort = self.left

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 PARTS = (
-    *("implied bounds", "rounded rows", "Pareto cuts", "node cuts", "strengthened cuts"),
-    *("lazy constraints", "extensive form"),
+    *("implied bounds", "rounded rows", "Pareto cuts", "node cuts", "lazy constraints"),
     *("multicut", "dual pool", "growing samples", "tail passes"),
-    *("adaptive shares", "growing turns", "proof forecast"),
+    *("extensive form", "adaptive shares", "growing turns"),
 )
 """What a search can do without, apart from its heuristics."""
 

@@ -20,7 +20,7 @@ from neur2sp_jax.exact.bounding.extensive import ExtensiveMethod
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics import HEURISTICS
-from neur2sp_jax.exact.heuristics.lns import LNS, SubMIP
+from neur2sp_jax.exact.heuristics.lns import MasterLNS, SubMIP
 from neur2sp_jax.exact.method import SLICE, Heuristic, Method
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.solvers import Result
@@ -97,7 +97,7 @@ class Scheduler:
             if workers.client is None
             else workers.client.get_executor(pure=False)
         )
-        self._jobs: dict[Future, tuple[LNS, SubMIP]] = {}
+        self._jobs: dict[Future, tuple[MasterLNS, SubMIP]] = {}
         self._budget, self._goal = Budget(engine.meter), Goal(engine.deadline)
         self._started, self._improved = engine.meter.read(), 0.0
         self._notable, self._extensive_led = np.inf, 0.0
@@ -158,9 +158,7 @@ class Scheduler:
         if self._extensive.goes_first:
             return [self._extensive]
         methods: list[Method] = [] if self.branch_and_cut.finished else [self.branch_and_cut]
-        near = self.branch_and_cut.effort_to_go < min(2 * self._elapsed, self._budget.left / 4)
-        near &= self._engine.options.uses("proof forecast")
-        if near or self._trusts_start():
+        if self._trusts_start():
             return methods
         if self.branch_and_cut.past_root or self._elapsed > _TRIAL:
             busy = [method for method, _ in self._jobs.values()]
@@ -212,8 +210,7 @@ class Scheduler:
 
     def _proof_in_sight(self) -> bool:
         """A bound rises ever more slowly, so there must be time to spare."""
-        near = 3 * self.branch_and_cut.effort_to_go < self._budget.left
-        return bool(near and self._engine.options.uses("proof forecast"))
+        return bool(3 * self.branch_and_cut.effort_to_go < self._budget.left)
 
     @contextlib.contextmanager
     def _accounted(self, method: Method, elsewhere: float = 0.0) -> Iterator[None]:
@@ -297,8 +294,8 @@ class Scheduler:
         needed = engine.pass_effort > self._elapsed / 2  # The passes use those workers.
         proving = self._goal.proving or self._proof_in_sight()
         for _ in range(0 if self._elapsed < _HEAD_START or (needed and proving) else room):
-            chosen = self._next([m for m in self._ready_heuristics() if isinstance(m, LNS)])
-            if not isinstance(chosen, LNS):
+            chosen = self._next([m for m in self._ready_heuristics() if isinstance(m, MasterLNS)])
+            if not isinstance(chosen, MasterLNS):
                 return
             if (proposed := chosen.propose()) is None:
                 self._charge(chosen, _LEAST_STEP, engine.cost)

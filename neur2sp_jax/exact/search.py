@@ -23,9 +23,7 @@ from neur2sp_jax.exact.extensive.form import (
     with_fixed,
 )
 from neur2sp_jax.exact.extensive.vss_evpi import first_decision
-from neur2sp_jax.exact.heuristics import MasterLNS
-from neur2sp_jax.exact.heuristics.diving import Diving
-from neur2sp_jax.exact.heuristics.flips import Flips
+from neur2sp_jax.exact.heuristics import Diving, Flips, MasterLNS
 from neur2sp_jax.exact.method import Heuristic
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator

@@ -1,4 +1,4 @@
-"""The cut engine and its trees, without the extensive form's help, against enumeration."""
+"""The L-shaped method and its trees, without the extensive form's help, against enumeration."""
 
 import contextlib
 import functools
@@ -12,7 +12,6 @@ from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.exact.benders import master
 from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, MasterCuts
 from neur2sp_jax.exact.benders.engine import Engine
-from neur2sp_jax.exact.bounding.branch_and_cut import strengthen
 from neur2sp_jax.exact.bounding.lazy_callback import lazy_master, search_lazily
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.bounding.tree import Tree
@@ -54,7 +53,7 @@ def assert_proved(engine, best):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("seed", [0, 1])
-def test_planes_lie_below_every_whole_decision_and_feasibility_cuts_spare_the_feasible(
+def test_cuts_lie_below_every_integer_decision_and_feasibility_cuts_spare_the_feasible(
     family, seed
 ):
     problem, points, costs = case(family, seed)
@@ -75,7 +74,7 @@ def test_planes_lie_below_every_whole_decision_and_feasibility_cuts_spare_the_fe
 
 
 @pytest.mark.parametrize("problem", [design(0), lots(0)], ids=["flows", "lots"])
-def test_implied_close_most_of_a_big_ms_gap(problem):
+def test_implied_bounds_close_most_of_a_big_ms_gap(problem):
     scenarios, first = problem.own_scenarios(), problem.first
     relaxed = n2.TwoStageProblem(
         n2.Stage(first.cost, upper=1),
@@ -101,17 +100,13 @@ def test_the_tree_proves_the_enumerated_optimum(solver, family, seed):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_gurobis_tree_and_strengthened_cuts_prove_it_with_grouped_scenarios(family, monkeypatch):
+def test_gurobis_tree_proves_it_with_grouped_scenarios(family, monkeypatch):
     monkeypatch.setattr(master, "_PASS_ENTRIES", 0)
     monkeypatch.setattr(master, "_FEWEST_GROUPS", 2)
-    monkeypatch.setattr("neur2sp_jax.exact.bounding.branch_and_cut._WORTH", 0)
     problem, points, costs = case(family, 1)
     with rooted(problem, risk=n2.CVaR(0.5, 0.5)) as engine:
         engine.consider(points[np.isfinite(costs).all(axis=1)][-1])
-        strengthen(engine, engine.master.relaxed_optimum, Budget(engine.meter))
-        assert search_lazily(
-            engine, lazy_master(engine), Budget(engine.meter), prove=engine.raise_bound
-        )
+        assert search_lazily(engine, lazy_master(engine), Budget(engine.meter))
         assert_proved(engine, least_cost(problem, points, costs, 0.5, 0.5))
 
 
@@ -122,26 +117,24 @@ def test_gurobis_tree_keeps_no_decision_whose_cuts_are_broken_only_by_rounding(f
     with rooted(problem) as engine:
         engine.consider(points[np.isfinite(costs).all(axis=1)][-1])
         model = lazy_master(engine)
-        gradients = points[
-            points.any(axis=1)
-        ]  # Each cut holds everywhere, and is tight at its point.
+        gradients = points[points.any(axis=1)]  # Each cut holds, and is tight at its point.
         targets = np.full(len(gradients), FEASIBILITY_CUT)
         engine.master.store.add(
             MasterCuts(1e-12 - gradients.sum(axis=1), sp.csr_array(gradients), targets), 0
         )
-        search_lazily(engine, model, Budget(engine.meter), prove=engine.raise_bound)
+        search_lazily(engine, model, Budget(engine.meter))
         assert_proved(engine, least_cost(problem, points, costs))
 
 
 def test_general_integers_over_integer_recourse_are_proved_by_splitting_boxes():
-    problem = design(2, strict=True, whole=True, most=2)
+    problem = design(2, strict=True, integer=True, most=2)
     with rooted(problem) as engine:
         Tree(engine).run(lambda: False)
         assert_proved(engine, optimum(problem, problem.own_scenarios()) - problem.constant)
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_tightened_feasibility_cut_admits_the_same_whole_points(seed):
+def test_a_tightened_feasibility_cut_admits_the_same_integer_points(seed):
     rng = np.random.default_rng(seed)
     first = n2.Stage(np.zeros(4), lower=[0, 0, -1, 0], upper=[1, 3, 2, 2], integer=[1, 1, 1, 0])
     axes = [(0, 1), range(4), range(-1, 3), np.linspace(0, 2, 9)]
@@ -166,7 +159,7 @@ def test_cvar_agrees_with_its_definition_for_ties_and_unequal_probabilities(seed
     assert risk.value(costs, weights) == pytest.approx(expected)
 
 
-def test_rounded_rows_make_the_relaxation_of_a_whole_need_exact():
+def test_rounded_rows_make_the_relaxation_of_an_integer_need_exact():
     hired = n2.Stage([7.0], [[4.0]], row_lower=0, integer=True)
     need = [n2.RandomEntry("need", "rhs", row=0)]
     problem = n2.TwoStageProblem(

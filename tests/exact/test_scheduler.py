@@ -17,7 +17,7 @@ from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.budget import Budget
 from neur2sp_jax.exact.heuristics import HEURISTICS, Covering
 from neur2sp_jax.exact.heuristics.lns import SubMIP
-from neur2sp_jax.exact.method import Heuristic
+from neur2sp_jax.exact.method import Heuristic, SearchView
 from neur2sp_jax.exact.options import SearchOptions
 from neur2sp_jax.exact.scheduler import Goal, Scheduler
 from neur2sp_jax.exact.timed_search import Start, search
@@ -29,6 +29,19 @@ from tests.exact.test_covering import supply
 from tests.exact.test_engine import rooted
 
 
+class OnlyTheView:
+    """A search that has no member beyond those of a `SearchView`."""
+
+    MEMBERS = frozenset(n for n in (*vars(SearchView), *SearchView.__annotations__) if n[0] != "_")
+
+    def __init__(self, engine):
+        self._engine = engine
+
+    def __getattr__(self, name):
+        assert name in self.MEMBERS
+        return getattr(self._engine, name)
+
+
 @pytest.mark.parametrize("kind", HEURISTICS)
 def test_each_heuristic_alone_improves_a_poor_decision(kind):
     problem = supply(0, closing=False) if kind is Covering else siting(0)
@@ -36,10 +49,11 @@ def test_each_heuristic_alone_improves_a_poor_decision(kind):
     with rooted(problem) as engine:
         if kind is Covering:
             engine.consider(np.ones(14))
-        poor, heuristic = engine.cost, kind(engine, np.random.default_rng(0))
+        poor, heuristic = engine.cost, kind(OnlyTheView(engine), np.random.default_rng(0))
         for _ in range(6):
             heuristic.step(Budget(engine.meter).within(0.2))
     best = optimum(problem, scenarios)
+    assert len(OnlyTheView.MEMBERS) <= 10
     assert kind.applies(problem) and engine.bound <= best + 1e-6
     assert engine.cost == pytest.approx(true_objective(problem, engine.best.x, scenarios))
     assert engine.cost - best < 0.02 * (poor - best)

@@ -1,6 +1,5 @@
 """Branch and cut inside Gurobi, whose own cuts and branching suit a hard master problem."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -29,32 +28,14 @@ def lazy_master(engine: Engine) -> LinearModel | None:
     return model if solver_for(model, replace(options, solver="auto")) == "gurobi" else None
 
 
-def search_lazily(
-    engine: Engine,
-    model: LinearModel,
-    budget: Budget,
-    *,
-    free: Array | None = None,
-    prove: Callable[[float], None] | None = None,
-) -> bool:
-    """Search within the budget, and say whether the tree was finished.
-
-    Give either a mask `free`, outside which the best decision is held, or `prove`, which is told
-    each proved bound.
-    """
-    best = engine.best
+def search_lazily(engine: Engine, model: LinearModel, budget: Budget) -> bool:
+    """Search within the budget, raising the bound, and say whether the tree was finished."""
+    best, workers, visitor = engine.best, engine.evaluator.workers, _Visitor(engine, model)
     assert best is not None
-    if free is not None:
-        held, values = np.flatnonzero(~free), best.x[~free]
-        lower, upper = model.lower.copy(), model.upper.copy()
-        lower[held] = upper[held] = values
-        model = replace(model, lower=lower, upper=upper)
-    visitor = _Visitor(engine, model, prove)
-    gap = PROOF_GAP / 4 * best.scale / max(abs(best.cost), best.scale) if free is None else 1e-4
-    options, deadline = budget.limits(replace(engine.evaluator.options, gap=gap), engine.deadline)
-    if free is None:  # The other cores get no background jobs until this returns.
-        workers = engine.evaluator.workers
-        options = replace(options, bounding=True, threads=1 if workers.client else workers.count)
+    gap = PROOF_GAP / 4 * best.scale / max(abs(best.cost), best.scale)
+    threads = 1 if workers.client else workers.count  # They get no other job until this returns.
+    options = replace(engine.evaluator.options, gap=gap, bounding=True, threads=threads)
+    options, deadline = budget.limits(options, engine.deadline)
     session = Session(options)
     try:
         result = session.solve(model, deadline=deadline, cutoff=engine.cutoff, lazy=visitor)
@@ -69,24 +50,19 @@ def search_lazily(
 class _Visitor:
     """Judges each of Gurobi's solutions, and cuts off those that promise too much."""
 
-    def __init__(
-        self, engine: Engine, model: LinearModel, prove: Callable[[float], None] | None
-    ) -> None:
-        self._engine, self._model, self._prove = engine, model, prove
-        self._proving = prove is not None
+    def __init__(self, engine: Engine, model: LinearModel) -> None:
+        self._engine, self._model, self._passes = engine, model, _ROOT_PASSES
         self._floor = engine.cutoff  # The least bound of what was excluded.
-        self._passes = _ROOT_PASSES * self._proving
 
     def note(self, bound: float) -> None:
-        if self._prove:
-            self._prove(min(bound, self._floor, self._engine.cost))
+        self._engine.raise_bound(min(bound, self._floor, self._engine.cost))
 
     def __call__(self, visit: Visit) -> Rows | None:
         engine, first = self._engine, self._engine.problem.first
         self.note(visit.bound)
         if engine.proved:
             raise OutOfTime
-        if not visit.integer and (visit.nodes or not self._proving):
+        if not visit.integer and visit.nodes:
             return None
         x = np.clip(visit.x[: first.size], first.lower, first.upper)
         x, rows = first.snapped(x) if visit.integer else x, self._broken(visit.x)
@@ -124,7 +100,7 @@ class _Visitor:
         """Forbid a binary decision that costs more than the cuts can show."""
         engine, promised = self._engine, float(self._model.cost @ point)
         allowed = engine.problem.first.feasible(x[None])[0]
-        cost = engine.consider(x, proving=self._proving) if allowed else np.inf
+        cost = engine.consider(x, proving=True) if allowed else np.inf
         if engine.relative(cost, promised) <= PROOF_GAP / 10:
             return None
         self._floor = min(self._floor, cost)

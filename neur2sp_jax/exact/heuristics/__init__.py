@@ -5,18 +5,9 @@ A new one is a `Heuristic` in a file of its own, and a line here.
 
 from neur2sp_jax.exact.heuristics.covering import Covering
 from neur2sp_jax.exact.heuristics.diving import Diving
-from neur2sp_jax.exact.heuristics.extensive_lns import ExtensiveLNS
 from neur2sp_jax.exact.heuristics.flips import Flips
-from neur2sp_jax.exact.heuristics.local_tree import LocalTree
-from neur2sp_jax.exact.heuristics.master_lns import MasterLNS
+from neur2sp_jax.exact.heuristics.lns import MasterLNS
 from neur2sp_jax.exact.method import Heuristic
 
-HEURISTICS: tuple[type[Heuristic], ...] = (
-    MasterLNS,
-    Diving,
-    Flips,
-    LocalTree,
-    Covering,
-    ExtensiveLNS,
-)
+HEURISTICS: tuple[type[Heuristic], ...] = (MasterLNS, Diving, Flips, Covering)
 """In the order of their first turns."""

@@ -8,27 +8,6 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse, as_graph
 from neur2sp_jax.exact.method import SearchView
 
-_FIRST_GROWTH, _GROWTH, _SHRINKAGE = 1.6, 1.2, 0.7
-
-
-class Size:
-    """How much an LNS frees. It grows while solves end with no gain, and shrinks when they stop."""
-
-    def __init__(self, first: float, most: int) -> None:
-        self._most = max(1, most)
-        self._value, self._growth = min(first, self._most), _FIRST_GROWTH
-
-    @property
-    def count(self) -> int:
-        """The size now."""
-        return round(self._value)
-
-    def adapt(self, *, stopped: bool, improved: bool = False) -> None:
-        """Learn from one solve."""
-        self._growth = _GROWTH if stopped else self._growth
-        factor = _SHRINKAGE if stopped else 1.0 if improved else self._growth
-        self._value = float(np.clip(self._value * factor, 1, self._most))
-
 
 class Neighbourhoods:
     """Orders the variables in several ways, of which each draw takes one."""
