@@ -1,10 +1,10 @@
 """Searches with and without one part, on problems where that part is active.
 
-Each trial of `PLAN` has a base search, on one worker, and one more for each of its parts. In a
-short search every heuristic gets only a turn or two, so the base leaves out those of `OPTIONAL`,
-and they are added one at a time. Any other part is taken away from the base. Unless a proof is
-wanted the extensive form stays out too, as it would take most of a small problem's time. A seed
-chooses the search's random numbers and, where scenarios are drawn, the scenario set.
+Each trial of `PLAN` has a base search, on one worker, and one more for each of its parts. A part
+is taken away from the base, unless it is `OPTIONAL`: the base leaves those out, and they are added.
+Unless a proof is wanted the extensive form stays out, as it would take most of a small problem's
+time. A seed chooses the search's random numbers and, where scenarios are drawn, the scenario set.
+The results also hold the rows of parts that the search no longer has.
 """
 
 import contextlib
@@ -46,20 +46,18 @@ class Trial:
     proving: bool = False
 
 
-_MASTER, _FORM = "LNS on the master", "LNS on the extensive form"
-OPTIONAL = frozenset({"local tree", _FORM, "diving", "strengthened cuts"})
-_POLICIES = ("adaptive shares", "growing turns")
-_PROOF = ("strengthened cuts", "proof forecast", "Pareto cuts")
+OPTIONAL = frozenset({"diving"})
+_SHARES = ("LNS on the master", "adaptive shares", "growing turns")
 _MANY = ("multicut", "dual pool", "interior point")
 
 PLAN = (
-    Trial("network:strict", 10, 10, ("covering walk", "local tree", _FORM, "diving")),
-    Trial("network-30-20-L-01", None, 12, ("covering walk", "local tree")),
-    Trial("lots", 10, 6, ("local tree", _FORM, _MASTER, *_POLICIES)),
-    Trial("assembly", 20, 5, (_FORM, _MASTER, *_POLICIES)),
-    Trial("sslp1_50_40_50", None, 20, _PROOF, proving=True),
-    Trial("network-30-10-L-01", None, 20, _PROOF[1:], proving=True),
-    Trial("ssn", 3000, 45, _MANY[1:], proving=True),
+    Trial("network:strict", 10, 10, ("covering walk", "diving")),
+    Trial("network-30-20-L-01", None, 12, ("covering walk",)),
+    Trial("lots", 10, 6, _SHARES),
+    Trial("assembly", 20, 5, _SHARES),
+    Trial("sslp1_50_40_50", None, 20, ("Pareto cuts",), proving=True),
+    Trial("network-30-10-L-01", None, 20, ("Pareto cuts",), proving=True),
+    Trial("ssn", 3000, 45, _MANY, proving=True),
     Trial("20term", 600, 18, _MANY, proving=True),
     Trial("cap41", None, 15, ("tail passes",), proving=True),
 )
@@ -147,14 +145,11 @@ def main(_: Sequence[str]) -> None:
     names = chosen({trial.name: {} for trial in PLAN})
     for seed in map(int, _SEEDS.value):
         for trial in (trial for trial in PLAN if trial.name in names):
-            key = {"problem": trial.name, "limit": trial.seconds, "proving": int(trial.proving)}
+            key = {"problem": trial.name, "scenarios": trial.scenarios, "limit": trial.seconds}
+            key |= {"proving": int(trial.proving), "seed": seed}
             for part in ("base", *(_TOGGLE.value or trial.parts)):
                 work = functools.partial(measure, trial, part, seed)
-                record(
-                    "ablation",
-                    key | {"seed": seed, "part": part, "added": int(part in OPTIONAL)},
-                    work,
-                )
+                record("ablation", key | {"part": part, "added": int(part in OPTIONAL)}, work)
 
 
 if __name__ == "__main__":

@@ -90,10 +90,10 @@ def scale_dask(folder: Path) -> Table:
 def _changes(pairs: Sequence[Sequence[Row]], column: str) -> str:
     """What leaving the part out adds to a column: the mean over the seeds, and the range."""
     found = [percent(without[column], used[column]) for used, without in pairs]
-    if None in found:
-        return "none found"
+    note = f"; {found.count(None)} with none to compare" if None in found else ""
+    found = [change for change in found if change is not None]
     mean, *ends = (f"{round(each(found), 2) + 0.0:+.2f}" for each in (fmean, min, max))
-    return f"{mean}%" + (f" ({ends[0]} to {ends[1]})" if ends[0] != ends[1] else "")
+    return f"{mean}%" + (f" ({ends[0]} to {ends[1]})" if ends[0] != ends[1] else "") + note
 
 
 def _proofs(rows: Sequence[Row]) -> str:
@@ -103,15 +103,16 @@ def _proofs(rows: Sequence[Row]) -> str:
 def ablation(folder: Path) -> Table:
     """Searches without each part, against those with it on the same seeds."""
     table = []
-    trials = grouped(read_rows(folder / "ablation.csv"), "problem", "limit", "proving")
-    for (name, limit, proving), rows in trials.items():
+    trials = grouped(read_rows(folder / "ablation.csv"), "problem", "scenarios", "limit", "proving")
+    for (name, size, limit, proving), rows in trials.items():
         parts = grouped(sorted(rows, key=lambda row: row["seed"]), "part")
         base = {row["seed"]: row for row in parts.pop(("base",))}
         for (part,), own in parts.items():
             pairs = [(r, base[r["seed"]]) if r["added"] else (base[r["seed"]], r) for r in own]
             proofs = [_proofs(side) if proving else "" for side in zip(*pairs, strict=True)]
             changes = _changes(pairs, "cost"), _changes(pairs, "bound")
-            table.append([part, f"{name}, {limit} s", *changes, *proofs])
-    header = ["Part", "Problem", "Cost without it", "Bound without it"]
+            problem = f"{name} on {size:,}" if size else name
+            table.append([part, f"{problem}, {limit} s", str(len(pairs)), *changes, *proofs])
+    header = ["Part", "Problem", "Seeds", "Cost without it", "Bound without it"]
     table.sort(key=lambda row: row[0].lower())
     return [[*header, "Proofs with it (s)", "Proofs without it (s)"], *table]
