@@ -34,7 +34,8 @@ def test_every_route_finds_the_enumerated_optimum_under_risk(solver, family, rou
     assert found.objective == pytest.approx((found.mean + found.cvar) / 2)
 
 
-def test_the_source_of_the_decision_is_named():
+def test_the_source_of_the_decision_is_named(monkeypatch):
+    monkeypatch.setattr("neur2sp_jax.exact.bounding.extensive._MOST_ENTRIES", 0)
     certain = design(0, scenarios=1)
     assert n2.solve(certain, None, improve=30, workers=1).found_by == "mean_value"
     assert n2.extensive(certain, workers=1).found_by == "extensive"
