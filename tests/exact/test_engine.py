@@ -12,7 +12,7 @@ from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.exact.benders import master
 from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, MasterCuts
 from neur2sp_jax.exact.benders.engine import Engine
-from neur2sp_jax.exact.bounding.lazy_callback import lazy_master, search_lazily
+from neur2sp_jax.exact.bounding.branch_and_cut import lazy_master, search_lazily
 from neur2sp_jax.exact.bounding.root import Root
 from neur2sp_jax.exact.bounding.tree import Tree
 from neur2sp_jax.exact.budget import Budget
