@@ -25,7 +25,7 @@ from experiments.real_size import STUDIES, chosen
 from experiments.studies import cautious_sites
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.exact.benders import multicut
-from neur2sp_jax.exact.benders.interior import ProximalPoint, ProximalProgram
+from neur2sp_jax.exact.benders.interior import ProximalProgram
 from neur2sp_jax.exact.heuristics import HEURISTICS
 from neur2sp_jax.exact.options import PARTS, SearchOptions
 from neur2sp_jax.exact.scheduler import Goal
@@ -68,7 +68,7 @@ _SEEDS = flags.DEFINE_list("seeds", ["0", "1", "2"], "The seeds to run.")
 
 def minimise_by_piqp(
     program: ProximalProgram, tolerance: float, deadline: Deadline
-) -> ProximalPoint | None:
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The multicut master as one sparse QP, with a variable for each group's estimate."""
     deadline.check()
     cuts, limits, equations = program.cuts, program.limits, program.equations
@@ -89,7 +89,7 @@ def minimise_by_piqp(
     if solver.solve() != piqp.PIQP_SOLVED:
         return None
     weights = solver.result.z_u[: len(cuts)]
-    return ProximalPoint(solver.result.x[:size], weights / (owners @ (owners.T @ weights)))
+    return solver.result.x[:size], weights / (owners @ (owners.T @ weights))
 
 
 RIVALS = {"interior point": mock.patch.object(multicut, "minimise", minimise_by_piqp)}

@@ -74,7 +74,7 @@ def extensive(
         best, found_by, reserve = None, "mean_value", 0.0
         if time_limit is not None:
             work = affordable_work(evaluator, len(chosen), _PREPARING_SHARE * time_limit)
-            evaluator = replace(evaluator, options=replace(evaluator.options, work_limit=work))
+            evaluator = evaluator.limited(work)
             with watch("mean_value"):
                 best, each = _mean_value_start(evaluator, chosen, model, deadline)
             reserve = max(each, min(_MOST_INCUMBENTS * each, _PREPARING_SHARE * time_limit))

@@ -120,7 +120,7 @@ def _improved(engine: Engine, guess: Guess, passes: int) -> Guess:
             pass
     if root is None or engine.best is None or engine.bound == -np.inf:
         return guess
-    moved = root.distance(engine.best.x, guess.x)
+    moved = root.length(engine.best.x - guess.x)
     radius = float(np.clip(moved / 4, _LEAST_RADIUS, FIRST_RADIUS))
     return Guess(engine.best.x, radius, engine.master.feasibility_cuts(engine.best.x))
 

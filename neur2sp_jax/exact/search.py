@@ -128,7 +128,7 @@ def root_memory(
         start = first_decision(engine.problem, scenarios, options, deadline)
         engine.separate(start)
         _solved_root(engine, start, 1.0)
-    return engine.memory()
+    return engine.visits.memory()
 
 
 def _solved_root(engine: Engine, start: Array, effort: float) -> Root:

@@ -102,7 +102,7 @@ def search(
         engine.confirm(last)
     if engine.best is None and status == "feasible" and evaluator.failures.last:
         raise evaluator.failures.last
-    if evaluator.folder is not None and status != "interrupted" and (memory := engine.memory()):
+    if evaluator.folder and status != "interrupted" and (memory := engine.visits.memory()):
         remember(evaluator.folder, engine.problem, memory)
     return SearchOutcome(
         "optimal" if engine.proved else status,
@@ -128,8 +128,7 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int
     if start.evaluation is not None:
         engine.offer(start.evaluation, start.source)
     else:
-        hurried = replace(evaluator, options=replace(evaluator.options, work_limit=work))
-        warn_if_slow(hurried, start.x, scenarios, deadline)
+        warn_if_slow(evaluator.limited(work), start.x, scenarios, deadline)
         with evaluator.failures.tolerated("starting decision"):
             engine.submit(start.x, start.source)
     engine.deadline = Deadline(max(deadline.end, Deadline.after(0).end)).shifted(_GRACE_SECONDS)
@@ -189,8 +188,8 @@ def _pursue(
             scheduler.run(goal, budget, show)
     except OutOfTime:
         status = "time_limit" if goal.proving or engine.best is None else status
-    if engine.best is not None:
+    if engine.best is not None and (stopped := int(engine.best.outcomes.limited.sum())):
         last = goal.deadline.shifted(_GRACE_SECONDS)
-        stopped = int(engine.best.outcomes.limited.sum())
-        engine.sharpen(affordable_work(engine.evaluator, stopped, last.left), last)
+        work = affordable_work(engine.evaluator, stopped, last.left)
+        engine.revalue(engine.integer_recourse.sharpened(engine.best, work, last))
     return status

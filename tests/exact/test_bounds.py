@@ -1,4 +1,5 @@
 import csv
+import functools
 
 import numpy as np
 import pytest
@@ -9,15 +10,20 @@ from neur2sp_jax.recourse.race import race
 from tests.builders import KINDS, optimum, random_problem, true_objective
 
 
+@functools.cache
+def solved(seed, first, integer):
+    problem = random_problem(seed, first, integer, maximize=seed == 2)
+    return problem, problem.sign * optimum(problem, problem.own_scenarios())
+
+
 @pytest.mark.parametrize(("first", "integer"), KINDS)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_optimum_lies_between_bound_and_true_cost_at_any_time_limit(
     solver, seed, first, integer
 ):
-    problem = random_problem(seed, first, integer, maximize=seed == 2)
+    problem, best = solved(seed, first, integer)
     scenarios, sign = problem.own_scenarios(), problem.sign
-    best = sign * optimum(problem, scenarios)
-    for limit in (0, 0.01, 0.04, 60):
+    for limit in (0, 0.01, 0.04, None):
         found = n2.solve(problem, None, certify=True, time_limit=limit, solver=solver, workers=1)
         assert sign * found.lower_bound - 1e-4 <= best <= sign * found.objective + 1e-4
         assert found.status != "optimal" or sign * found.objective == pytest.approx(best, abs=1e-4)

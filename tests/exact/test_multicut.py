@@ -57,17 +57,15 @@ def test_the_interior_point_method_finds_the_simplex_methods_optimum(seed):
     cuts, cost = Cuts(rng.normal(size=80), rng.normal(size=(80, 5))), rng.normal(size=5)
     box = Cuts(np.full(10, -1.0), np.vstack([np.eye(5), -np.eye(5)]))
     twice = Cuts(np.full(2, -0.5), np.ones((2, 5)))
-    found = minimise(ProximalProgram(cost, 0.0, cuts, groups, box, twice), 1e-8, NEVER)
+    x, weights = minimise(ProximalProgram(cost, 0.0, cuts, groups, box, twice), 1e-8, NEVER)
     best = linprog(
         np.append(cost, np.ones(20)),
         *(np.hstack([cuts.gradients, -np.eye(20)[groups]]), -cuts.levels),
         *([[1] * 5 + [0] * 20], [0.5]),
         [(-1, 1)] * 5 + [(None, None)] * 20,
     )
-    assert cost @ found.x + cuts.at(found.x).reshape(20, 4).max(axis=1).sum() == pytest.approx(
-        best.fun
-    )
-    assert found.weights == pytest.approx(-best.ineqlin.marginals, abs=1e-4)
+    assert cost @ x + cuts.at(x).reshape(20, 4).max(axis=1).sum() == pytest.approx(best.fun)
+    assert weights == pytest.approx(-best.ineqlin.marginals, abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", [0, 3, 6, 9, 14, 31])

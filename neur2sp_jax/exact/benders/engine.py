@@ -81,7 +81,7 @@ class Engine(Incumbent):
         """For each integer decision that was evaluated, a lower bound on its cost."""
         self.regularised, self.duals = regularised, duals
         self._kept = spread(len(scenarios), 0 if duals is None else duals.sources)
-        self._visits = Visits(scenarios.values[self._kept])
+        self.visits = Visits(scenarios.values[self._kept])
         self.linked = np.zeros(self.problem.first.size, bool)
         self.linked[self.problem.recourse.technology.indices] = True
         self._negligible = _negligible_fractions(self.problem, scenarios)
@@ -147,7 +147,7 @@ class Engine(Incumbent):
                 separation.cuts.take(kept), separation.duals, self.scenarios.values[kept]
             )
         cost = self._cost(x, separation)
-        self._visits.add(cost, x, separation.duals)
+        self.visits.add(cost, x, separation.duals)
         self.passes, infeasible = self.passes + 1, bool(len(separation.feasibility_cuts))
         self.master.infeasible_share += (infeasible - self.master.infeasible_share) / self.passes
         self.meter.charge(ENTRY_WORK * len(self.scenarios) * entries_per_scenario(self.problem))
@@ -155,10 +155,6 @@ class Engine(Incumbent):
         self.pass_effort += effort
         self.slowest_pass = max(self.slowest_pass, effort)
         return Pass(cost, added, separation)
-
-    def memory(self) -> KeptDuals | None:
-        """The duals at the cheapest points so far, for a later search."""
-        return self._visits.memory()
 
     def recall(self, memory: KeptDuals) -> None:
         """Store the cuts that an earlier search's duals give for these scenarios."""
@@ -243,11 +239,6 @@ class Engine(Incumbent):
         """`submit` a solution of the extensive form, with its recourse actions."""
         plans = plans_of(self.problem, len(self.scenarios), solution)
         return self.submit(solution[: self.problem.first.size], source, plans)
-
-    def sharpen(self, work_limit: float | None, deadline: Deadline) -> None:
-        """Give more work to the best decision's stopped solves."""
-        if self.best is not None and self.best.outcomes.limited.any():
-            self.revalue(self.integer_recourse.sharpened(self.best, work_limit, deadline))
 
     def tried(self, x: Array) -> bool:
         """Whether `consider` has seen this decision."""

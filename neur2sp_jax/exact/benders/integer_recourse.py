@@ -111,16 +111,15 @@ class IntegerRecourse:
     def _batch_outcomes(
         self, x: Array, chosen: Array, work_limit: float | None, deadline: Deadline
     ) -> Outcomes:
-        evaluator = self._evaluator
+        evaluator = self._evaluator.limited(work_limit)
         integer = not evaluator.problem.recourse.continuous
         batch = evaluator.batch(x[None], self._scenarios.values[chosen], solutions=integer)
-        options = replace(evaluator.options, work_limit=work_limit)
         brief = self._watch.read().get("solving", 0) < _WORKER_START_SECONDS
         alone = brief and len(chosen) <= 4 * _FIRST_CHUNK and evaluator.workers.client is None
         workers = Workers() if alone else evaluator.workers
         self.solves += len(chosen)
         with self._watch("solving"):
-            return workers.solve(replace(batch, options=options, deadline=deadline))
+            return workers.solve(replace(batch, deadline=deadline))
 
 
 def with_plans(found: Evaluation, scenarios: ScenarioSet, plans: Array) -> Evaluation:

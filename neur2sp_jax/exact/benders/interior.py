@@ -42,18 +42,13 @@ class ProximalProgram:
     hessian: Array | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class ProximalPoint:
-    """A point, and each cut's weight. Those of a group add up to one."""
-
-    x: Array
-    weights: Array
-
-
 def minimise(
     program: ProximalProgram, tolerance: float, deadline: Deadline
-) -> ProximalPoint | None:
-    """A point within `tolerance` of the least objective, or else the last feasible one, if any."""
+) -> tuple[Array, Array] | None:
+    """A point within `tolerance` of the least objective, or else the last feasible one, if any.
+
+    Each cut's weight comes with it. Those of a group add up to one.
+    """
     found = None
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         path = _Path(program)
@@ -99,10 +94,10 @@ class _Path:
     def gap(self) -> float:
         return float(self._slack @ self._dual)
 
-    def answer(self) -> ProximalPoint:
+    def answer(self) -> tuple[Array, Array]:
         # A slack cut's trace would become a tiny coefficient, and spoil the scaling of an LP.
         weights = self._dual[: self._count] * (self._dual[: self._count] > MARGINAL)
-        return ProximalPoint(self._x, weights / (self._sums @ weights)[self._program.groups])
+        return self._x, weights / (self._sums @ weights)[self._program.groups]
 
     def step(self) -> None:
         slack, dual, size = self._slack, self._dual, len(self._x)

@@ -157,13 +157,10 @@ class Master:
     def solve(self, lower: Array, upper: Array, deadline: Deadline) -> Result:
         """The LP within these bounds on `x`, under all the store's cuts."""
         size, base = self.first.size, self.base
-        bounds = {
-            "lower": np.append(lower, base.lower[size:]),
-            "upper": np.append(upper, base.upper[size:]),
-        }
+        lower, upper = np.append(lower, base.lower[size:]), np.append(upper, base.upper[size:])
         cost = base.cost if self.ready else self._early_cost
         self._retire()
-        self._model = replace(self._model, cost=cost, **bounds)
+        self._model = replace(self._model, cost=cost, lower=lower, upper=upper)
         while True:
             deadline.check()
             result = self._session.solve(self._model, deadline=deadline, duals=True)

@@ -124,13 +124,12 @@ class Multicut:
         )
         if (answer := minimise(program, tolerance, deadline)) is None:
             return None
-        x, weights = centre.copy(), np.zeros(len(owners))
-        x[free] += reach[free] * answer.x[: free.sum()]
+        (step, own_weights), x, weights = answer, centre.copy(), np.zeros(len(owners))
+        x[free] += reach[free] * step[: free.sum()]
         for bound in (self._first.lower, self._first.upper):
             moved = np.where(abs(x - bound) < MARGINAL * reach, bound, x)
             x = moved if self._first.feasible(moved[None])[0] else x
-        weights[highest] = 1.0
-        weights[several] = answer.weights
+        weights[highest], weights[several] = 1.0, own_weights
         by_cut = weights.reshape(len(self._cuts), -1)
         self._worth = np.maximum(self._worth / 2, total := by_cut.sum(axis=1))
         mix = sp.csr_array((total, (self._owners, np.arange(len(total)))))

@@ -39,9 +39,10 @@ class ProximalRoot(Root):
         if model is None or best is None or self._setbacks >= _MOST_SETBACKS:
             return super().step()
         self.centre, self._value, least = best.x, best.cost, PROOF_GAP / 4 * best.scale
-        if self._length(best.x - self._anchor) > _OUTGROWN:  # An unbounded LP does so without end.
+        if self.length(best.x - self._anchor, self._units) > _OUTGROWN:
             self._units = np.maximum(self._units, abs(best.x - self._anchor))
-            self._anchor, self._steps, self._setbacks = best.x, 0, self._setbacks + 1
+            self._anchor, self._steps = best.x, 0
+            self._setbacks += 1  # An unbounded LP outgrows its units without end.
         if not self._steps:
             self._promised = _FIRST_PROMISE * best.scale
             self._calibrate(model, best.scale)
@@ -74,9 +75,6 @@ class ProximalRoot(Root):
         self._curvature *= 1.5 if -np.inf < ratio < -1 else 1.0
         return True
 
-    def _length(self, step: Array) -> float:
-        return float((abs(step) / np.where(self._units > 0, self._units, np.inf)).max())
-
     def _allowed(self, x: Array) -> Array | None:
         """An interior point may miss a row by a hair. The LP master then has one close by."""
         engine, first = self._engine, self._engine.problem.first
@@ -93,7 +91,7 @@ class ProximalRoot(Root):
         for _ in range(_CALIBRATIONS):
             if (found := self._propose(model, self._curvature)) is None:
                 return
-            length = self._length(found.x - self.centre) / (_BOLDNESS * self._radius)
+            length = self.length(found.x - self.centre, self._units) / (_BOLDNESS * self._radius)
             if 0.5 < length < 2:
                 return
             self._curvature *= max(length, 0.1)

@@ -40,9 +40,10 @@ class Root:
         self._bounds: list[float] = []
         self._fruitless = 0
 
-    def distance(self, one: Array, other: Array) -> float:
-        """The radius at which the trust region around one point reaches the other."""
-        return float((abs(one - other) / np.where(self._reach > 0, self._reach, np.inf)).max())
+    def length(self, step: Array, units: Array | None = None) -> float:
+        """The radius of the trust region that a step needs, or its length in other `units`."""
+        units = self._reach if units is None else units
+        return float((abs(step) / np.where(units > 0, units, np.inf)).max())
 
     def restart(self, point: Array) -> None:
         """Move the centre to a point that was good for other scenarios, if it is better."""

@@ -73,9 +73,5 @@ class ExtensiveSolve:
             self._result = self._background.poll()
         result, offset = self._result, self._offset
         incumbents = tuple((seconds, cost + offset) for seconds, cost in result.incumbents)
-        return replace(
-            result,
-            objective=result.objective + offset,
-            bound=result.bound + offset,
-            incumbents=incumbents,
-        )
+        objective, bound = result.objective + offset, result.bound + offset
+        return replace(result, objective=objective, bound=bound, incumbents=incumbents)
