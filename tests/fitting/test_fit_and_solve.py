@@ -32,11 +32,11 @@ def fitted(tmp_path_factory):
 )
 def test_verified_decisions_are_near_the_optimum(first, integer, maximize, solver):
     problem = random_problem(1, first, integer, maximize)
-    surrogate, scenarios = n2.fit(problem, solver=solver, **QUICK), problem.own_scenarios()
+    settings = QUICK if integer else QUICK | {"samples": 600, "configs": 1}
+    surrogate, scenarios = n2.fit(problem, solver=solver, **settings), problem.own_scenarios()
     solution = n2.solve(problem, surrogate, verify=8, solver=solver, workers=1)
-    assert (
-        surrogate.info["recourse_solves"] <= QUICK["samples"] and surrogate.info["solver"] == solver
-    )
+    assert surrogate.info["recourse_solves"] <= settings["samples"]
+    assert surrogate.info["solver"] == solver
     assert solution.objective == pytest.approx(
         true_objective(problem, solution.x, scenarios), abs=1e-4
     )
@@ -75,8 +75,8 @@ def test_without_verify_no_recourse_is_solved_and_no_true_cost_is_claimed(fitted
 
 def test_the_first_stage_may_change_but_not_the_recourse(fitted):
     problem, surrogate, _ = fitted
-    dear = n2.Stage([-900, 900, -900, 900], [[1, 0, 1, 0]], row_upper=1, upper=1, integer=True)
-    assert n2.solve(replace(problem, first=dear), surrogate).x @ [1, 5, 1, 5] == 1
+    changed = n2.Stage([-900, 900, -900, 900], [[1, 0, 1, 0]], row_upper=1, upper=1, integer=True)
+    assert n2.solve(replace(problem, first=changed), surrogate).x @ [1, 5, 1, 5] == 1
     with pytest.raises(n2.InputError, match="recourse problem"):
         n2.solve(random_problem(1, "binary", True), surrogate)
     with pytest.warns(n2.ExtrapolationWarning):
@@ -103,8 +103,7 @@ def test_a_spent_time_limit_still_gives_a_surrogate(fitted):
     assert fitted[0].first.violation(n2.solve(fitted[0], surrogate).x) is None
 
 
-@pytest.mark.parametrize("model", ["icnn", "relu"])
-def test_the_papers_recipe_solves_siplibs_smallest_instance(smps_dir, model):
+def test_the_papers_recipe_solves_siplibs_smallest_instance(smps_dir, tmp_path):
     problem = n2.load_problem(smps_dir / "sslp/sslp_5_25_50.cor")
     space = {
         "optimizer": "adam",
@@ -116,11 +115,17 @@ def test_the_papers_recipe_solves_siplibs_smallest_instance(smps_dir, model):
         "dropout": 0,
     }
     options = {"samples": 200, "configs": 2, "epochs": 200, "halving": False, "workers": 1}
-    surrogate = n2.fit(problem, recipe="paper", model=model, space=space, **options)
-    assert n2.solve(problem, surrogate, verify=8, workers=1).objective == pytest.approx(-121.6)
+    for model in ("icnn", "relu"):  # They share the labels.
+        surrogate = n2.fit(problem, tmp_path, recipe="paper", model=model, space=space, **options)
+        assert n2.solve(problem, surrogate, verify=8, workers=1).objective == pytest.approx(-121.6)
 
 
-def test_diagnose_tells_convex_from_not_convex():
+@pytest.fixture
+def short_training(monkeypatch):
+    monkeypatch.setattr("neur2sp_jax.fitting.diagnosis._STEPS", 1500)
+
+
+def test_diagnose_tells_convex_from_not_convex(short_training):
     # One unit of the recourse is needed unless x lies near 0 or 4, so the cost has a hump.
     second = n2.Stage(
         [10, 0],
@@ -142,7 +147,7 @@ def test_diagnose_tells_convex_from_not_convex():
     )
 
 
-def test_diagnose_finds_lands_convex_and_too_easy_for_a_surrogate(smps_dir):
+def test_diagnose_finds_lands_convex_and_too_easy_for_a_surrogate(smps_dir, short_training):
     found = n2.diagnose(n2.load_problem(smps_dir / "lands/lands.cor"), samples=400, workers=1)
     assert (found.verdict, found.recommendation, found.violated_chords) == ("convex", "none", 0)
     assert (

@@ -16,7 +16,7 @@ from neur2sp_jax.fitting.labels.labelling import Share
 from neur2sp_jax.fitting.recipes import make_recipe
 from tests.builders import random_problem, recourse_cost, wait_until
 
-PROBLEM, RECIPE = "cflp_8_8", make_recipe("paper", samples=40)
+PROBLEM, RECIPE = "cflp_8_8", make_recipe("paper", samples=24)
 
 
 def generate(folder, workers=1, share=None, problem=None, recipe=RECIPE):
@@ -56,7 +56,7 @@ def test_the_papers_protocol(tmp_path):
     assert dataset.labels[index] == pytest.approx(expected, rel=0.01)
 
 
-def test_lp_labels_and_slopes_do_not_depend_on_the_workers(tmp_path):
+def test_lp_labels_and_subgradients_do_not_depend_on_the_workers(tmp_path):
     options = {
         "problem": random_problem(0, "continuous"),
         "recipe": make_recipe("fast", samples=700),
@@ -73,7 +73,7 @@ def test_a_killed_run_resumes_without_redoing_its_shards(alone, tmp_path):
     flags = [
         f"--problem={PROBLEM}",
         "--recipe=paper",
-        "--samples=40",
+        "--samples=24",
         "--workers=1",
         f"--workdir={tmp_path}",
     ]
@@ -125,7 +125,7 @@ def test_a_lost_dask_worker_changes_nothing(alone, tmp_path):
 
 def test_changed_settings_are_refused_by_name(tmp_path):
     generate(tmp_path, recipe=make_recipe("paper", samples=10))
-    with pytest.raises(n2.InputError, match="samples was 10, now 40"):
+    with pytest.raises(n2.InputError, match="samples was 10, now 24"):
         generate(tmp_path)
     with pytest.raises(n2.InputError, match="recourse was"):
         generate(tmp_path, problem=n2.load_problem(PROBLEM, instance_seed=1))

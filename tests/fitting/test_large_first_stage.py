@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.fitting.job import open_job
+from neur2sp_jax._base.clock import NEVER
+from neur2sp_jax.fitting.job import Sweep, open_job
 from neur2sp_jax.fitting.recipes import make_recipe
-from neur2sp_jax.fitting.rounds import generate
+from neur2sp_jax.fitting.rounds import first_labels, generate
 
 SIZE = 40
 RECIPE = replace(n2.RECIPES["fast"], samples=2000, searches=12, rounds=1, configs=1, epochs=300)
@@ -19,7 +20,7 @@ def demand(rng):
 
 
 def products(packs=False):
-    """Order whole units at 2, then rush the rest at 7. The last variable plays no part in that."""
+    """Order full units at 2, and rush the rest at 7. The last variable plays no part in that."""
     first = n2.Stage([2.0] * SIZE + [1.0], upper=20, integer=True)
     pack = 2 if packs else 1
     second = n2.Stage([7.0 * pack] * SIZE, pack * np.eye(SIZE), row_lower=0, integer=packs)
@@ -48,10 +49,17 @@ def test_only_a_large_first_stage_is_searched():
     assert not any(fast.searches_for(n2.load_problem(n)) for n in ("cflp_50_50", "invp_i_h"))
 
 
-def test_the_head_is_sparse_and_reads_only_linking_variables(surrogate):
-    hidden, last = surrogate.network.layers
+def test_a_trained_head_is_sparse_and_reads_only_linking_variables():
+    recipe = replace(RECIPE, samples=300, searches=2, rounds=0, epochs=100)
+    with open_job(products(), recipe, None, workers=1) as job:
+        (trained,) = job.train(first_labels(job), Sweep(recipe.draw(job.problem), job.head, NEVER))
+    hidden, last = trained.network.layers
     assert not hidden.decision[SIZE].any() and not last.decision[SIZE].any()
-    assert (hidden.decision != 0).sum(axis=0).mean() < 0.75 * SIZE
+    assert 0 < (hidden.decision != 0).sum(axis=0).mean() < 0.75 * SIZE
+
+
+def test_searches_fill_the_pool_within_the_budget(surrogate):
+    assert not surrogate.network.reads[SIZE]
     assert products().first.feasible(surrogate.pool).all()
     assert surrogate.info["recourse_solves"] <= RECIPE.samples
     assert surrogate.info["search_solves"] > 0

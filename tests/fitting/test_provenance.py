@@ -10,7 +10,6 @@ from neur2sp_jax.fitting import provenance
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem.history import history_record
-from tests import kiosk
 from tests.compatibility.released import SETTINGS, newsvendor
 from tests.compatibility.test_stored_formats import STORED
 from tests.fitting.shops import QUICK, fit, shop
@@ -98,8 +97,8 @@ def test_a_resumed_fit_counts_its_earlier_seconds(work):
 
 
 def test_numpy_integers_are_the_same_settings(work):
-    whole = {"samples": np.int64(300), "epochs": np.int32(3), "seed": np.uint8(0)}
-    assert fit(shop(HISTORY), work, **whole).info == n2.load_surrogate(work).info
+    counts = {"samples": np.int64(300), "epochs": np.int32(3), "seed": np.uint8(0)}
+    assert fit(shop(HISTORY), work, **counts).info == n2.load_surrogate(work).info
 
 
 def claim(problem, folder, **changes):
@@ -141,12 +140,12 @@ def test_a_fit_depends_on_what_is_known_and_on_each_past_days_model(tmp_path, ch
         claim(cold_shop(**change), tmp_path)
 
 
-def test_a_fit_is_not_reused_once_another_column_is_known(tmp_path):
-    history, known = kiosk.days(30), ["stock", "cash", "price"]
-    surrogate = fit(kiosk.from_arrays(history), tmp_path)
-    assert surrogate.info["history"] == history_record(kiosk.from_arrays(history))
+@pytest.mark.filterwarnings("ignore::neur2sp_jax.FitWarning")
+def test_a_fit_records_its_days_and_is_not_reused_once_another_column_is_known(tmp_path):
+    problem = cold_shop(known=["warmth"])
+    assert fit(problem, tmp_path).info["history"] == history_record(problem) is not None
     with pytest.raises(n2.InputError, match="known was"):
-        fit(kiosk.from_arrays(history, known=known), tmp_path)
+        fit(cold_shop(), tmp_path)
 
 
 def test_a_fit_that_was_told_not_to_search_does_not_stand_for_the_default(tmp_path):

@@ -95,20 +95,20 @@ def test_a_cluster_is_counted_again_as_it_grows(monkeypatch):
             n_workers=0, host="127.0.0.1", protocol="tcp", **settings
         ) as cluster,
         distributed.Client(cluster) as client,
-        workers.open_workers(client) as pool,
+        workers.open_workers(client) as opened,
     ):
-        assert pool.count == 1
+        assert opened.count == 1
         with pytest.raises(OutOfTime):
-            list(pool.map(abs, [-1], Deadline.after(0.05)))
+            list(opened.map(abs, [-1], Deadline.after(0.05)))
         cluster.scale(3)
         client.wait_for_workers(3)
-        assert pool.count == 3
-        assert dict(pool.map(abs, [-4, 5])) == {0: 4, 1: 5}
+        assert opened.count == 3
+        assert dict(opened.map(abs, [-4, 5])) == {0: 4, 1: 5}
 
 
 def test_a_count_of_workers_may_come_from_numpy():
-    with workers.open_workers(np.int16(3)) as pool:
-        assert pool.count == 3
+    with workers.open_workers(np.int16(3)) as opened:
+        assert opened.count == 3
     with pytest.raises(n2.InputError, match="`workers` is"), workers.open_workers(np.float64(2.5)):
         pass
 
@@ -118,11 +118,11 @@ def test_a_blocked_stage_still_reports(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "neur2sp_jax")
     with (
         progress.activity("Searching", Deadline.after(6000)) as show,
-        progress.progress_bar("Pricing", 8, 1) as advance,
+        progress.progress_bar("Evaluating", 8, 1) as advance,
     ):
         show("best 12")
         advance(1)
         patience = Deadline.after(20)
         while "25%" not in caplog.text and not patience.passed:
             time.sleep(0.01)
-    assert "Searching: best 12, at most 100 min left | Pricing: 25%, about" in caplog.text
+    assert "Searching: best 12, at most 100 min left | Evaluating: 25%, about" in caplog.text

@@ -42,8 +42,8 @@ def until(condition):
         time.sleep(0.01)
 
 
-@pytest.mark.parametrize("watched", [False, True])
-def test_a_signal_stops_solves_on_every_thread(solver, watched):
+@pytest.mark.parametrize("recorded", [False, True])
+def test_a_signal_stops_solves_on_every_thread(solver, recorded):
     hard, session = market_split(2)[0], Session(SolverOptions(solver))
 
     def send():
@@ -52,11 +52,11 @@ def test_a_signal_stops_solves_on_every_thread(solver, watched):
         os.kill(os.getpid(), signal.SIGTERM)
 
     until(lambda: not interrupts.running)
-    with ThreadPoolExecutor(2) as pool:
-        other = pool.submit(solve_model, hard, session.options, Deadline.after(60))
+    with ThreadPoolExecutor(2) as executor:
+        other = executor.submit(solve_model, hard, session.options, Deadline.after(60))
         with pytest.raises(KeyboardInterrupt), stopping_on_signals():
-            pool.submit(send)
-            session.solve(hard, deadline=Deadline.after(60), watch=bool if watched else None)
+            executor.submit(send)
+            session.solve(hard, deadline=Deadline.after(60), watch=bool if recorded else None)
     assert isinstance(other.exception(), KeyboardInterrupt)
     assert session.solve(knapsack(0)).objective == pytest.approx(reference(knapsack(0)))
 

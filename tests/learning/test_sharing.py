@@ -62,10 +62,10 @@ def test_threads_stopped_twice_end_with_the_weights_of_one_thread(in_turn, monke
     interrupted(tmp_path, 7, checkpoint_seconds=0)
     resumed = sweep(tmp_path)
     monkeypatch.setattr("loky.cpu_count", lambda: 1)
-    whole = sweep()
-    assert resumed.entries == whole.entries
+    alone = sweep()
+    assert resumed.entries == alone.entries
     for index in CONFIGS:
-        assert np.array_equal(weights(resumed, index), weights(whole, index))
+        assert np.array_equal(weights(resumed, index), weights(alone, index))
 
 
 def test_a_sweep_that_began_stacked_goes_on_in_turn(request, tmp_path):
