@@ -31,8 +31,6 @@ _SIZES, _SAMPLES_A_SCENARIO = (8, 50), 100
 _INTEGER_SIZE = 30  # At most, where each scenario is a MIP.
 _SET_WORK, _COSTLY_SIZE = 1000, 16  # Costly solves get smaller sets, down to this size.
 _CHOSEN_BY = 0.35  # The share of the time left that choosing may take.
-_MEAN_VALUE_WORK = 0.3
-_FURTHER = 2.0
 _TIE = 1e-4  # A later contender must win by this share, so rounding never narrows the domain.
 _OF_TERMS, _OF_MEAN, _OF_LOSS = 0.01, 0.25, 0.1  # An objective is near zero below these shares.
 
@@ -125,7 +123,7 @@ def _regrets(trial: ShortSearch) -> _Excesses | None:
 def _measure(trial: ShortSearch) -> _Excesses | None:
     """Those of the instant, the mean-value and other decisions. `None` if none has a true cost."""
     with contextlib.suppress(OutOfTime, InputError, SolverError):
-        brief = replace(trial.options, gap=PRECISE_GAP, work_limit=_MEAN_VALUE_WORK)
+        brief = replace(trial.options, gap=PRECISE_GAP, work_limit=0.3)
         average = mean_value_decision(trial.problem, trial.scenarios, brief, trial.deadline)
         costs = _evaluated(trial, [trial.proposals[0].x, average])
         known = list(filter(None, costs))
@@ -133,7 +131,7 @@ def _measure(trial: ShortSearch) -> _Excesses | None:
         best = list(found[:1])
         # A pool holds the ends of searches as short as that, so only a longer one faults it.
         if trial.guides[0].pool is not None and best:
-            best += list(trial.by_cuts(best[0], _FURTHER * trial.effort, seed=1).decisions[:1])
+            best += list(trial.by_cuts(best[0], 2 * trial.effort, seed=1).decisions[:1])
         costs += _evaluated(trial, [x for x in best if all((x != one.x).any() for one in known)])
         if any(costs):
             return _Excesses.of(costs)

@@ -38,7 +38,6 @@ DATA_SETTINGS = ("samples", "seed", "rounds", "label_gap", "label_work")
 ANCHOR_SHARE = 0.2
 """The most of a round's budget that finding anchors is charged."""
 
-_SAMPLE_STREAM = 0xDA7A
 _TITLES = {
     "sample": "Drawing samples",
     "label": "Labelling",
@@ -93,7 +92,7 @@ class Job:
 
     def rng(self, stream: int) -> np.random.Generator:
         """The generator of one round."""
-        return np.random.default_rng([_SAMPLE_STREAM, self.recipe.seed, stream])
+        return np.random.default_rng([0xDA7A, self.recipe.seed, stream])
 
     @property
     def first_round_size(self) -> int:

@@ -19,8 +19,6 @@ from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
-_MOST_HELD_OUT = 1000
-
 
 @dataclass(frozen=True, eq=False)
 class Labels:
@@ -63,9 +61,9 @@ class Trained(Labels):
         )
 
     def held_out(self) -> tuple[Array, Array]:
-        """The latest exact labels of the validation split, and the network's predictions."""
+        """The latest 1,000 exact labels of the validation split, and the network's predictions."""
         examples, network = self.examples, self.network
-        rows = np.flatnonzero(examples.validation & ~examples.censored)[-_MOST_HELD_OUT:]
+        rows = np.flatnonzero(examples.validation & ~examples.censored)[-1000:]
         if not len(rows):
             return np.zeros(0), np.zeros(0)
         if network.pooling == "scenario":

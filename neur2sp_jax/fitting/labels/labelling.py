@@ -50,7 +50,8 @@ def read_samples(path: Path) -> Samples:
     """The stored samples of one round."""
     arrays: dict = read_npz(path, "samples", FORMAT_VERSION)[1]
     with readable(path, "Remove its folder to label again."):
-        return Samples(**arrays | {name: int(arrays.get(name, 0)) for name in COUNTS})
+        arrays.update({name: int(arrays.get(name, 0)) for name in COUNTS})
+        return Samples(**arrays)
 
 
 def label(

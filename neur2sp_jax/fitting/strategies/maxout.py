@@ -28,7 +28,6 @@ from neur2sp_jax.learning.sweep.space import Space
 FORMAT_VERSION = 1
 _NEURONS = 32
 _SUBGRADIENT_SHARE = 0.05  # What is left of a subgradient is mostly noise of degenerate duals.
-_STREAM = 1004
 _WORK_A_SAMPLE = 3.0  # For duals, counted as by `solve_cost`.
 _PILOT = 0.12  # The share of the pairs on which each way of splitting is tried.
 _SATURATED = 0.03  # With fewer cuts than this share of its pairs, the pilot has met them all.
@@ -87,7 +86,7 @@ def _units(job: Job, examples: Examples, sweep: Sweep) -> Maxout | None:
     """Try the full LP and a few splits on a pilot, and go on with the nearest to the labels."""
     if job.problem.recourse.quadratic:  # Its duals give no finite set of cuts.
         return pinned_costs(job.problem.recourse)
-    rng, deadline = job.rng(_STREAM), sweep.deadline.within(_DUALS_SHARE * sweep.deadline.left)
+    rng, deadline = job.rng(1004), sweep.deadline.within(_DUALS_SHARE * sweep.deadline.left)
     full = Lagrangian.full(job.problem.recourse, examples.scenarios.mean(axis=0))
     count = _WORK_A_SAMPLE * job.recipe.samples / solve_cost(full.recourse)
     pilot, count = max(1, int(_PILOT * count)), max(2, int(sweep.effort * count))

@@ -26,7 +26,6 @@ from neur2sp_jax.solvers import Session, Status
 
 _FINALISTS = 3
 _OPTIMA, _OPTIMUM_SETS, _COST_NOISE = 20, (100, 10, 100, 30, 3), 0.1
-_RATING_SCENARIOS = 64
 _HULL_POINTS = 200
 _MAX_ANCHORS, _MAX_ENTRIES = 90, 200_000  # The entries are those of one extensive form.
 _HOPELESS, _COMPETITIVE, _TAIL = 0.6, 0.3, 0.99  # Quantiles of the total cost.
@@ -168,7 +167,7 @@ class Sampled:
     def _rating(self, network: Network) -> Callable[[Array], Array]:
         """The predicted total cost of decisions under the training distribution."""
         problem = self.job.problem
-        contexts = network.contexts(problem.sample(self.job.rng(1000), _RATING_SCENARIOS))
+        contexts = network.contexts(problem.sample(self.job.rng(1000), count=64))
         return lambda x: problem.first_stage_cost(x) + network.expected(x, *contexts)
 
 

@@ -15,7 +15,6 @@ from neur2sp_jax.learning.examples import Examples
 
 CHUNK = 8
 _CAPACITY = 16_384  # Sets of one pad to a multiple of this, so a growing dataset compiles once.
-_SHUFFLE_STREAM = 0x5F1E
 _RESOLUTION = 1e-7  # Of a value: float32 cannot tell smaller changes apart.
 _SOLVER_NOISE = 1e-13  # Of the largest value in any column.
 _LEAST_SCALE = 0.25  # Of a variable's range, so that a rare change is no huge input.
@@ -158,7 +157,7 @@ def make_batches(examples: Examples, batch_size: int, *, validation: bool) -> Ba
 
 def shuffled(batches: Batches, seed: int, epoch: int) -> Batches:
     """This epoch's order, which is the same for every configuration of one batch size."""
-    rng = np.random.default_rng([_SHUFFLE_STREAM, seed, epoch])
+    rng = np.random.default_rng([0x5F1E, seed, epoch])
     table = batches.table.copy()
     table[: batches.steps] = rng.permuted(table[: batches.steps], axis=0)
     return batches._replace(table=table)

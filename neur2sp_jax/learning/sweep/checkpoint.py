@@ -19,7 +19,7 @@ import orbax.checkpoint as ocp
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.sweep.epoch import State
-from neur2sp_jax.learning.sweep.leaderboard import Entry, from_records
+from neur2sp_jax.learning.sweep.leaderboard import Entry, from_record
 
 FORMAT_VERSION = 1
 
@@ -80,7 +80,7 @@ def restore(
             stored = manager.restore(manager.latest_step(), args=items)
         if stored["record"]["version"] > FORMAT_VERSION:
             raise ValueError("a newer release of neur2sp_jax wrote it")
-        entries = from_records(stored["record"]["members"])
+        entries = list(map(from_record, stored["record"]["members"]))
         shapes = zip(*(_as_stored(e, shapes_of(e.config)) for e in entries), strict=True)
         fields = [
             _unpacked(stored["state"][f], s) for f, s in zip(State._fields, shapes, strict=True)

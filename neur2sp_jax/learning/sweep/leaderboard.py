@@ -73,12 +73,10 @@ def choose(entries: Sequence[Entry], name: str | None = None) -> Entry:
     raise InputError(f"The sweep has no member {name!r}. Its leaderboard.csv lists them.")
 
 
-def from_records(records: Iterable[dict]) -> list[Entry]:
-    """Entries from their fields as JSON holds them."""
-    return [
-        Entry(**r | {"config": Config(**r["config"]), "curve": tuple(map(tuple, r["curve"]))})
-        for r in records
-    ]
+def from_record(record: dict) -> Entry:
+    """An entry from its fields as JSON holds them."""
+    config, curve = Config(**record["config"]), tuple(tuple(point) for point in record["curve"])
+    return Entry(record["index"], config, record["status"], record["epochs"], curve)
 
 
 def write_leaderboard(folder: Path, entries: Sequence[Entry]) -> None:
@@ -94,4 +92,5 @@ def write_leaderboard(folder: Path, entries: Sequence[Entry]) -> None:
 
 def read_leaderboard(folder: Path) -> list[Entry]:
     """A finished sweep's members, best first."""
-    return from_records(read_json(folder / FILE_NAME, "leaderboard", FORMAT_VERSION)["members"])
+    stored = read_json(folder / FILE_NAME, "leaderboard", FORMAT_VERSION)
+    return list(map(from_record, stored["members"]))

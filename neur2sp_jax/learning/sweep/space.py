@@ -29,12 +29,10 @@ PAPER_SPACE: Space = {
     "embed3": [8, 16, 32, 64],
 }
 
-_SEARCH_STREAM = 0x5EA2C4
-
 
 def draw_configs(space: Space, count: int, seed: int) -> tuple[Config, ...]:
     """`count` draws. The first ones are the same for any `count`, and for either head."""
-    rng = np.random.default_rng([_SEARCH_STREAM, seed])
+    rng = np.random.default_rng([0x5EA2C4, seed])
     return tuple(
         Config.from_mapping({name: _draw(name, space[name], rng) for name in sorted(space)})
         for _ in range(count)
