@@ -54,7 +54,7 @@ def test_rows_are_recognised_without_the_state_that_is_carried():
 
 @both_ways
 @pytest.mark.parametrize("size", [4, 40, 400])
-def test_whole_numbers_may_recur_by_chance(known, size):
+def test_integers_may_recur_by_chance(known, size):
     for rng in map(np.random.default_rng, range(3)):
         table = pd.DataFrame({"stock": rng.poisson(2, 600), "demand": rng.poisson(50, 600)})
         table.iloc[::30] = 0  # The shop is closed.

@@ -54,7 +54,7 @@ def test_distributions_are_read_by_name_and_drawn_by_seed(distribution):
     assert problem.test_set(1).values.shape == (1, 2)
 
 
-def test_one_law_is_drawn_for_each_value_apart():
+def test_one_distribution_is_drawn_for_each_value_apart():
     drawn = shop(stats.gamma(9, scale=5)).test_set(500).values
     assert drawn.mean(0) == pytest.approx([45, 45], rel=0.06)
     assert abs(np.corrcoef(drawn.T)[0, 1]) < 0.15

@@ -203,12 +203,12 @@ def test_files_that_expand_too_far_are_refused_unread(tmp_path, monkeypatch):
 @pytest.mark.parametrize("kind", ["xlsx", "parquet"])
 def test_damaged_files_end_in_a_result_or_our_own_error(tmp_path, kind):
     path, rng = SOURCES[kind](WIDE, tmp_path / f"t.{kind}"), np.random.default_rng(0)
-    whole = path.read_bytes()
-    path.write_bytes(whole[:-30])
+    intact = path.read_bytes()
+    path.write_bytes(intact[:-30])
     with pytest.raises(n2.InputError, match="damaged"):
         n2.load_scenarios(path, NAMES)
-    for place in rng.integers(len(whole), size=40):
-        path.write_bytes(whole[:place] + rng.bytes(1) + whole[place + 1 :])
+    for place in rng.integers(len(intact), size=40):
+        path.write_bytes(intact[:place] + rng.bytes(1) + intact[place + 1 :])
         with contextlib.suppress(n2.InputError):
             assert np.isfinite(n2.load_scenarios(path, NAMES).values).all()
 
