@@ -80,7 +80,7 @@ def backtest(
     settings = dict[str, Any](verify=verify, improve=improve, risk=as_risk(risk, problem.risk))
     settings |= {"solver": solver, "workers": workers, "seed": seed, "work_limit": work_limit}
     player = Player(problem, surrogate, settings, folder)
-    journal = folder and Journal.of(player, folder / "days")
+    journal = Journal.of(player, folder / "days") if folder else None
     with open_workers(1 if player.searches else workers) as available:
         rows, notes = _replayed(player, journal, available, table, start, carry)
     if (quality := surrogate and Quality.stored(surrogate.info)) and quality.warning:

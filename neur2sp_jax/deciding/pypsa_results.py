@@ -39,7 +39,8 @@ def to_pypsa(
         raise InputError(
             f"to_pypsa takes a Solution and then its network, not {type(solution).__name__} first."
         )
-    problem, slices = read_again(network, solution._setting and solution._setting.problem, options)
+    solved = solution._setting.problem if solution._setting else None
+    problem, slices = read_again(network, solved, options)
     decision = solution.decision()
     if odd := sorted(decision.keys() ^ set(problem.first.names)):
         raise InputError(

@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
@@ -117,7 +118,7 @@ def _repeats(days: ScenarioSet, usual: ScenarioSet, names: list[str], past: Arra
         by_digits = step / (2.5 * table[:, distinct].std(axis=0) + step)
         by_count = ((table[:, distinct] == values).sum(axis=0) - 1) / len(table)
         alone = max(np.maximum(by_digits, by_count)[values != 0].prod(), 2.0**-32)
-        chance *= min(1.0, np.e * alone * len(past) * len(days) / len(rows))
+        chance *= min(1.0, math.e * alone * len(past) * len(days) / len(rows))
     return chance < _COINCIDENCE
 
 

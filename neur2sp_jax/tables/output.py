@@ -58,7 +58,8 @@ def as_text_cell(text: str) -> str:
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Rows) -> None:
     """Write a CSV table atomically, whatever the suffix."""
-    with atomic_file(path) as stream, SpooledTemporaryFile(1 << 24, dir=Path(path).parent) as body:
+    folder = str(Path(path).parent)
+    with atomic_file(path) as stream, SpooledTemporaryFile(1 << 24, dir=folder) as body:
         marked = False
         for row in itertools.chain([header], rows):
             line = _csv_line(row)

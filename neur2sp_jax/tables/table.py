@@ -138,7 +138,7 @@ class Table:
         if complete and complete[0] == complete[-1]:
             return complete[0]
         if complete:
-            at = int(np.not_equal(*complete).argmax())
+            at = int((np.array(complete[0]) != np.array(complete[1])).argmax())
             fault = (
                 f"{texts[at]!r} is ambiguous: it could be {complete[0][at]:g} or "
                 f"{complete[1][at]:g}. Say which with `decimal='point'` or `decimal='comma'`."

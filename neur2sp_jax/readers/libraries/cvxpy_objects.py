@@ -220,7 +220,8 @@ class _Simplifier:
 
         kind = _kind(atom)
         if kind == "power":
-            return {0: np.ones(atom.shape), 1: inner, 2: _squared(inner)}.get(float(atom.p.value))
+            powers = {0.0: np.ones(atom.shape), 1.0: inner, 2.0: _squared(inner)}
+            return powers.get(float(atom.p.value))
         if kind == "huber" and not inner.is_affine():
             size = cp.Variable(inner.shape)
             self.defining.append(size >= (inner if inner.is_nonneg() else -inner))
