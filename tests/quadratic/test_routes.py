@@ -95,7 +95,7 @@ def test_a_known_value_may_set_the_first_stages_hessian():
     assert totals["decision"] >= totals["foresight"]
 
 
-def test_random_first_stage_costs_are_one_exact_plane():
+def test_random_first_stage_costs_are_one_exact_cut():
     def build(day):
         m = gurobi()
         x, short = m.addVars(2, name="x"), m.addVar(name="short")
