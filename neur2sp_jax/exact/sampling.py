@@ -116,17 +116,12 @@ def _improved(engine: Engine, guess: Guess, passes: int) -> Guess:
         if guess.feasibility_cuts:
             engine.forbid(guess.feasibility_cuts)
         root = ProximalRoot(engine, guess.x, guess.radius)
-        while engine.passes < passes and root.step() and not _precise(engine):
-            pass
+        while engine.passes < passes and root.step():
+            spread = engine.best.outcomes.values.std() if engine.best else -np.inf
+            if engine.cost - engine.bound <= _PRECISION * spread / np.sqrt(len(engine.scenarios)):
+                break
     if root is None or engine.best is None or engine.bound == -np.inf:
         return guess
     moved = root.length(engine.best.x - guess.x)
     radius = float(np.clip(moved / 4, _LEAST_RADIUS, FIRST_RADIUS))
     return Guess(engine.best.x, radius, engine.master.feasibility_cuts(engine.best.x))
-
-
-def _precise(engine: Engine) -> bool:
-    if engine.best is None:
-        return False
-    error = engine.best.outcomes.values.std() / np.sqrt(len(engine.scenarios))
-    return bool(engine.cost - engine.bound <= _PRECISION * error)

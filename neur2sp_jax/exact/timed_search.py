@@ -106,7 +106,7 @@ def search(
         remember(evaluator.folder, engine.problem, memory)
     return SearchOutcome(
         "optimal" if engine.proved else status,
-        *(engine.best, engine.found_by, engine.bound, engine.history),
+        *(engine.best, engine.found_by, engine.bound, tuple(engine.history)),
         frozenset(engine.solvers - {""}),
         scheduler.accounts if scheduler else {},
     )

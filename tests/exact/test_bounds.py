@@ -12,7 +12,7 @@ from tests.builders import KINDS, optimum, random_problem, true_objective
 
 @functools.cache
 def solved(seed, first, integer):
-    problem = random_problem(seed, first, integer, maximize=seed == 2)
+    problem = random_problem(seed, first, integer, maximize=seed == 2, scenarios=3)
     return problem, problem.sign * optimum(problem, problem.own_scenarios())
 
 

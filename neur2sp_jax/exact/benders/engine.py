@@ -142,10 +142,8 @@ class Engine(Incumbent):
             self.multicut.add(x, cuts)
             self.multicut.forbid(separation.feasibility_cuts)
         if self.duals is not None:
-            kept = self._kept
-            self.duals.add(
-                separation.cuts.take(kept), separation.duals, self.scenarios.values[kept]
-            )
+            sources = self.scenarios.values[self._kept]
+            self.duals.add(separation.cuts.take(self._kept), separation.duals, sources)
         cost = self._cost(x, separation)
         self.visits.add(cost, x, separation.duals)
         self.passes, infeasible = self.passes + 1, bool(len(separation.feasibility_cuts))

@@ -44,8 +44,9 @@ class Incumbent:
         self.evaluator, self.scenarios = evaluator, scenarios
         self._entry: _Entry | None = None
         self._checked: _Entry | None = None  # The best that the oracle has evaluated in full.
-        self._bound, self._history = -np.inf, list[Milestone]()
-        self._wary = self._refuted = False
+        self._bound, self._wary, self._refuted = -np.inf, False, False
+        self.history: list[Milestone] = []
+        """The bound and the cost over time."""
         self.verdicts: dict[bytes, float] = {}
         """For each decision that the oracle evaluated again, a lower bound on its cost."""
         self._started = time.perf_counter()
@@ -64,11 +65,6 @@ class Incumbent:
     def bound(self) -> float:
         """A proved lower bound on the optimum."""
         return self._bound
-
-    @property
-    def history(self) -> tuple[Milestone, ...]:
-        """The bound and the cost over time."""
-        return tuple(self._history)
 
     @property
     def cost(self) -> float:
@@ -139,12 +135,12 @@ class Incumbent:
         if new and new.evaluation.gap(old.evaluation.cost) <= PROOF_GAP / 4:
             self._entry = new
             self._checked = self._checked if len(new.unchecked) else new
-            self._history[-1] = self._history[-1]._replace(cost=self.cost)
+            self.history[-1] = self.history[-1]._replace(cost=self.cost)
             self._check_bound()
             return True
         known = [entry for entry in (self._checked, new) if entry]
         self._entry, self._wary = min(known, key=lambda e: e.evaluation.cost, default=None), True
-        self._history = [at._replace(cost=max(at.cost, self.cost)) for at in self._history]
+        self.history = [at._replace(cost=max(at.cost, self.cost)) for at in self.history]
         self._record()
         return False
 
@@ -190,14 +186,14 @@ class Incumbent:
         )
         self.evaluator.failures.add("proof", error)
         self._bound, self._refuted = -np.inf, True
-        self._history = [at._replace(bound=-np.inf) for at in self._history]
+        self.history = [at._replace(bound=-np.inf) for at in self.history]
 
     def _record(self) -> None:
         if self.gap < -PROOF_GAP:
             self.confirm(NEVER)
             self._check_bound()
         seconds = time.perf_counter() - self._started
-        now, history = Milestone(seconds, min(self._bound, self.cost), self.cost), self._history
+        now, history = Milestone(seconds, min(self._bound, self.cost), self.cost), self.history
         crowded = len(history) > 2 and history[-2].cost == now.cost
         if crowded and now.seconds < 1.02 * history[-2].seconds:
             history.pop()

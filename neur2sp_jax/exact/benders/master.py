@@ -90,7 +90,7 @@ class Master:
         self._early_cost[size : size + count] = self._early_cost[size + tail :] = 0.0
         self._covered = np.zeros(count, bool)
         self._model, self._active = self.base.relaxed(), np.zeros(0, int)
-        self._session, self._solves = Session(replace(options, work_limit=None)), 0
+        self.session, self._solves = Session(replace(options, work_limit=None)), 0
         self.relaxed_optimum: Array | None = None
         self.reduced_costs = np.zeros(size)
         self.infeasible_share = 0.0
@@ -118,9 +118,8 @@ class Master:
         if not (feasibility_cuts.at(x) - _CUT_VIOLATION * size > demands[FEASIBILITY_CUT]).any():
             feasibility_cuts = feasibility_cuts.take(np.zeros(0, int))
         targets = np.append(aims[new], np.full(len(feasibility_cuts), FEASIBILITY_CUT))
-        added = MasterCuts.of(
-            Cuts.joined([grouped.take(new), feasibility_cuts]), targets, self.first
-        )
+        both = Cuts.joined([grouped.take(new), feasibility_cuts])
+        added = MasterCuts.of(both, targets, self.first)
         self._trim_store()
         self.store.add(added, self._solves)
         self._squares.touch(x, self.store, self._solves)
@@ -163,7 +162,7 @@ class Master:
         self._model = replace(self._model, cost=cost, lower=lower, upper=upper)
         while True:
             deadline.check()
-            result = self._session.solve(self._model, deadline=deadline, duals=True)
+            result = self.session.solve(self._model, deadline=deadline, duals=True)
             self._meter.charge(_SOLVE_WORK)
             if result.status == Status.LIMIT:
                 deadline.check()
@@ -184,10 +183,6 @@ class Master:
             duals = result.row_duals[len(base.row_lower) :]
             self.store.last_tight[self._active[duals != 0]] = self._solves
         return result if self.ready else replace(result, objective=-np.inf, bound=-np.inf)
-
-    def forget_basis(self) -> None:
-        """Make the next solve a cold one."""
-        self._session.forget()
 
     def broken(self, point: Array, held: Array | None = None) -> Array:
         """The store's cuts that `point` breaks most: one an estimate, and some feasibility cuts."""
@@ -227,7 +222,7 @@ class Master:
         idle = self.store.last_tight[self._active] < self._solves - _IDLE_SOLVES
         if idle.sum() > 20 + len(idle) / 3:
             kept = np.append(np.ones(len(self.base.row_lower), bool), ~idle)
-            self._session.drop_rows(kept)
+            self.session.drop_rows(kept)
             self._model, self._active = self._model.keeping_rows(kept), self._active[~idle]
 
     def _trim_store(self) -> None:

@@ -58,7 +58,7 @@ class Root:
         engine, first = self._engine, self._engine.problem.first
         free = engine.master.solve(first.lower, first.upper, engine.deadline)
         if free.status == Status.INFEASIBLE:  # Too much rests on this to take it from a warm basis.
-            engine.master.forget_basis()
+            engine.master.session.forget()
             free = engine.master.solve(first.lower, first.upper, engine.deadline)
         engine.solvers.add(free.solver)
         if free.status == Status.INFEASIBLE and engine.best is None:
