@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import neur2sp_jax as n2
+from neur2sp_jax._base.machine import local_executor
 from neur2sp_jax.fitting import rounds
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.labels.labelling import Share
@@ -99,9 +100,7 @@ def killing_a_worker(folder, pid):
 
 
 def test_a_lost_local_worker_changes_nothing(alone, tmp_path, caplog):
-    from neur2sp_jax.recourse.workers import Workers
-
-    with killing_a_worker(tmp_path, Workers(2)._executor().submit(os.getpid).result()):
+    with killing_a_worker(tmp_path, local_executor(2).submit(os.getpid).result()):
         assert_same(generate(tmp_path, 2), alone)
     assert "A worker died" in caplog.text
 

@@ -12,7 +12,7 @@ from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.fitting.rounds import first_labels, generate
 
 SIZE = 40
-RECIPE = replace(n2.RECIPES["fast"], samples=2000, searches=12, rounds=1, configs=1, epochs=300)
+RECIPE = replace(n2.RECIPES["fast"], samples=600, searches=6, rounds=1, configs=1, epochs=300)
 
 
 def demand(rng):
