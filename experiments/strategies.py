@@ -17,7 +17,7 @@ import neur2sp_jax as n2
 from experiments.common import Row, instances, record
 
 _NAMES = flags.DEFINE_list("names", "invp_b_e,cflp_10_10,ssn", "Benchmarks or public instances.")
-_SEEDS = flags.DEFINE_list("seeds", "0", "The seeds of the fits.")
+_SEEDS = flags.DEFINE_list("seeds", "0,1", "The seeds of the fits.")
 _RECIPE = replace(n2.RECIPES["fast"], samples=2000, configs=1, steps=6000)
 _SEARCHES = {"sampled": 0, "searched": 10}
 _TEST_SEED, _SETS, _SCENARIOS = 777, 4, 50
