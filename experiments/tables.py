@@ -102,6 +102,16 @@ def domains(folder: Path) -> Table:
     return table
 
 
+def strategies(folder: Path) -> Table:
+    """Each strategy of a fit, as a range over its seeds."""
+    groups = grouped(read_rows(folder / "strategies.csv"), "problem", "strategy")
+    forms = {"cost": "{:,.2f}", "expected_excess": "{:.1%}", "cpu_seconds": "{:.0f}"}
+    return [["Problem", "Fit", "Mean true cost", "`expected_excess`", "CPU time (s)"]] + [
+        [*key, *(span((row[column] for row in rows), form) for column, form in forms.items())]
+        for key, rows in groups.items()
+    ]
+
+
 TABLES: dict[str, Callable[[Path], Table]] = {
     table.__name__: table
     for table in (
@@ -111,7 +121,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
         *(instant, instant_rivals, instant_fits, instant_shop),
         *(daily_shipment, daily_solves, daily_backtest),
         *(scale, scale_sampled, scale_intervals, scale_tenfold, scale_dask, ablation),
-        *(recourse_ablation, domains, anytime_summary.anytime, headlines),
+        *(recourse_ablation, domains, strategies, anytime_summary.anytime, headlines),
     )
 }
 
