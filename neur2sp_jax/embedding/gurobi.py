@@ -1,6 +1,7 @@
 """Adds a surrogate to a user's own gurobipy model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import IO, Any
 
 import numpy as np
@@ -28,11 +29,12 @@ class SurrogateConstraints:
     output: Any
     _model: Any
     _surrogate: Surrogate
-    _predictor: Predictor
+    _contexts: tuple[Array, Array]
     _formulation: Formulation
     _inputs: list[Any]
     _added: list[Any]
-    _needs_cuts: bool
+    _risk: CVaR | None = None
+    _tangents: bool = False
 
     @property
     def error_bound(self) -> float:
@@ -64,7 +66,7 @@ class SurrogateConstraints:
             if needed.any():
                 rows = matrix[needed], columns[: matrix.shape[1]], ">", lower[needed]
                 self._added.append(self._model.addMConstr(*rows))
-        if self._needs_cuts:
+        if self._tangents:
             gradient, intercept = self._predictor.cut_at(x)
             allowed = _TIGHT * (abs(gradient) @ abs(x) + abs(intercept))
             variable, sign = self._prediction
@@ -98,6 +100,10 @@ class SurrogateConstraints:
         """The variable that holds the network's own value, and the sign that makes it a cost."""
         place, sign = self._formulation.prediction, -1 if self._surrogate.maximize else 1
         return (self.output, sign) if place is None else (self._added[0][place].item(), 1)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._surrogate.network, *self._contexts, as_risk(self._risk))
 
     def _decision(self) -> Array:
         if not self._added or self._model.SolCount == 0:
@@ -192,9 +198,9 @@ def add_surrogate(
     rhs = np.where(above, added.row_lower, added.row_upper)
     rows = model.addMConstr(matrix, inputs + columns, senses, rhs, name=name)
     model.update()
-    output = columns[added.output]
+    output, contexts = columns[added.output], (predictor.contexts, predictor.weights)
     return SurrogateConstraints(
-        output, model, surrogate, predictor, added, inputs, [variables, rows], by_cuts
+        output, model, surrogate, contexts, added, inputs, [variables, rows], risk, by_cuts
     )
 
 

@@ -3,7 +3,6 @@
 Start at `two_stage`, whose problem is two of `stage` and the `random_entries` that a scenario sets.
 """
 
-# ruff: noqa: F401 (The imports are this package's names.)
 from typing import TYPE_CHECKING
 
 from neur2sp_jax._base.lazy import on_demand
@@ -12,7 +11,7 @@ if TYPE_CHECKING:
     from neur2sp_jax.problem.random_entries import RandomEntry
     from neur2sp_jax.problem.recourse import Recourse
     from neur2sp_jax.problem.risk import NEUTRAL, CVaR, as_risk
-    from neur2sp_jax.problem.scenarios.as_distribution import as_distribution, names_in
+    from neur2sp_jax.problem.scenarios.as_distribution import Sampled, as_distribution, names_in
     from neur2sp_jax.problem.scenarios.derivation import Derivation, Misfit
     from neur2sp_jax.problem.scenarios.distributions import (
         Discrete,
@@ -30,7 +29,7 @@ else:
         {
             "scenarios.derivation": "Derivation Misfit",
             "scenarios.distributions": "Discrete Distribution Independent Normal Uniform",
-            "scenarios.as_distribution": "as_distribution names_in",
+            "scenarios.as_distribution": "Sampled as_distribution names_in",
             "random_entries": "RandomEntry",
             "recourse": "Recourse",
             "risk": "NEUTRAL CVaR as_risk",
@@ -39,3 +38,26 @@ else:
             "two_stage": "TwoStageProblem with_slack",
         },
     )
+
+__all__ = [
+    "NEUTRAL",
+    "CVaR",
+    "Derivation",
+    "Discrete",
+    "Distribution",
+    "Independent",
+    "Misfit",
+    "Normal",
+    "RandomEntry",
+    "Recourse",
+    "Sampled",
+    "ScenarioSet",
+    "Stage",
+    "TwoStageProblem",
+    "Uniform",
+    "as_distribution",
+    "as_risk",
+    "as_scenarios",
+    "names_in",
+    "with_slack",
+]

@@ -160,3 +160,6 @@ def _by_name(parts: Mapping[Any, Any], names: tuple[str, ...]) -> Independent:
         if index not in found:
             raise InputError(f"distribution has no entry for {name!r}. Give every random value.")
     return Independent(tuple(found[index] for index in range(len(names))))
+
+
+Sampled = FunctionDistribution  # The name that `neur2sp_jax.problem` was released with.
