@@ -74,7 +74,9 @@ def _members(value):
         return {f"is {base.__name__}": None for base in value.__mro__}
     names = [field.name for field in dataclasses.fields(value)] + dir(value)
     members = {name: getattr(value, name, None) for name in names if not name.startswith("_")}
-    described = {k: _parameters(v) if inspect.isroutine(v) else None for k, v in members.items()}
+    # `isroutine` alone takes a cached property for a method.
+    methods = {k: v for k, v in members.items() if inspect.isroutine(v) and callable(v)}
+    described = {k: _parameters(methods[k]) if k in methods else None for k in members}
     return {"": _parameters(value), **described}
 
 

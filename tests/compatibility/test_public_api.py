@@ -18,9 +18,10 @@ def assert_accepts(old, new, what):
     assert [p[0] for p in new if p[1] != "KEYWORD_ONLY"][: len(positional)] == positional, what
     before, after = ({p[0]: p[2] for p in parameters} for parameters in (old, new))
     assert before.keys() <= after.keys(), what
-    for name, default in after.items():
+    for name, kind, default in new:
+        optional = default is not None or kind.startswith("VAR_")
         required_before = name in before and before[name] is None
-        assert default is not None or required_before, f"{what}: {name} is newly required"
+        assert optional or required_before, f"{what}: {name} is newly required"
         assert before.get(name) in (None, default), f"{what}: {name} has another default"
 
 

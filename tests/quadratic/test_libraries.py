@@ -218,11 +218,9 @@ def test_cvxpy_with_integers_and_auxiliary_variables_in_both_stages():
 def test_pypsa_ends_as_after_its_own_optimisation():
     from tests.readers.test_pypsa import grid, solved
 
-    network, reference = (
-        grid(marginal_cost_quadratic=0.4),
-        solved(grid(marginal_cost_quadratic=0.4)),
-    )
-    found = n2.solve(n2.from_pypsa(network), None, improve=60, workers=1)
+    network = grid(marginal_cost_quadratic=0.4)
+    problem, reference = n2.from_pypsa(network), solved(network)
+    found = n2.solve(problem, None, improve=60, workers=1)
     n2.to_pypsa(found, network)
     assert network.objective == pytest.approx(reference.objective)
     prices = [n.buses_t.marginal_price.sum().to_numpy() for n in (network, reference)]
