@@ -49,6 +49,7 @@ class Gates(NamedTuple):
         return jnp.where(kept, active / (1 - self.dropout), 0.0)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))  # Flax traces it again at every `apply`.
 def _table(key: jax.Array, rows: int, columns: int) -> jax.Array:
     words = jax.random.key_data(key)
     return 2 * noise.uniform(noise.mix(words[0], words[1]), rows, columns) - 1
