@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -12,6 +13,28 @@ os.environ["NEUR2SP_SMPS_DIR"] = str(
     (ROOT / os.environ.get("NEUR2SP_SMPS_DIR", "../shared/smps")).resolve()
 )
 os.environ["XDG_CACHE_HOME"] = str(ROOT / ".pytest_cache" / "compiled")
+
+# Tests compile many small programs and run each briefly, so unoptimised code is the quicker.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+# Each worker has one core, on which further threads only wait for each other.
+for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+
+# The libraries' million objects would otherwise be searched for cycles again and again.
+gc.set_threshold(50_000)
+
+SLOW_FOLDERS = ("tests", "backtesting", "cli", "compatibility", "cost_to_go", "fitting", "learning")
+
+
+def pytest_collection_modifyitems(items):
+    """Slow tests come first, so that the workers end together."""
+    items.sort(key=lambda item: item.path.parent.name not in SLOW_FOLDERS)
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -139,7 +139,7 @@ def test_stages_share_labels_and_export_any_member(cli, cli_json, tmp_path):
 def test_a_training_seed_gives_other_weights_on_the_same_labels(cli_json, tmp_path):
     cli_json("generate", "--problem=invp_b_e", "--recipe=paper", "--samples=40", "--workdir=w")
     labels = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("labels-*.npz")}
-    train = ("train", "--workdir=w", "--epochs=2")
+    train = ("train", "--workdir=w", "--model=relu", "--epochs=2")
     plain, same, other = (
         cli_json(*train, *seed)["validation_mae"]
         for seed in ((), ("--training_seed=0",), ("--training_seed=1",))

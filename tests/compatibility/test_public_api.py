@@ -43,7 +43,10 @@ def test_every_released_command_and_flag_is_accepted(released):
         assert set(flags) <= set(api["commands"][command]), command
 
 
-def test_every_released_json_key_is_printed(cli_json):
+def test_every_released_json_key_is_printed(cli_json, monkeypatch):
+    monkeypatch.setattr("neur2sp_jax.fitting.diagnosis._STEPS", 2)
+    monkeypatch.setattr("neur2sp_jax.cli.commands.REPORT_SECONDS", 0)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     printed = printed_keys(cli_json)
     for released in RELEASES:
         for command, keys in released["keys"].items():

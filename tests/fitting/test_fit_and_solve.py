@@ -115,8 +115,9 @@ def test_the_papers_recipe_solves_siplibs_smallest_instance(smps_dir, tmp_path):
         "dropout": 0,
     }
     options = {"samples": 200, "configs": 2, "epochs": 200, "halving": False, "workers": 1}
+    recipe = replace(n2.RECIPES["paper"], max_set_size=16)
     for model in ("icnn", "relu"):  # They share the labels.
-        surrogate = n2.fit(problem, tmp_path, recipe="paper", model=model, space=space, **options)
+        surrogate = n2.fit(problem, tmp_path, recipe=recipe, model=model, space=space, **options)
         assert n2.solve(problem, surrogate, verify=8, workers=1).objective == pytest.approx(-121.6)
 
 
