@@ -32,7 +32,8 @@ def fitted(tmp_path_factory):
 )
 def test_verified_decisions_are_near_the_optimum(first, integer, maximize, solver):
     problem = random_problem(1, first, integer, maximize)
-    settings = QUICK if integer else QUICK | {"samples": 600, "configs": 1}
+    recipe = replace(n2.RECIPES["fast"], rounds=2 if integer else 1)
+    settings = QUICK | {"recipe": recipe} | ({} if integer else {"samples": 600, "configs": 1})
     surrogate, scenarios = n2.fit(problem, solver=solver, **settings), problem.own_scenarios()
     solution = n2.solve(problem, surrogate, verify=8, solver=solver, workers=1)
     assert surrogate.info["recourse_solves"] <= settings["samples"]
@@ -115,7 +116,7 @@ def test_the_papers_recipe_solves_siplibs_smallest_instance(smps_dir, tmp_path):
         "dropout": 0,
     }
     options = {"samples": 200, "configs": 2, "epochs": 200, "halving": False, "workers": 1}
-    recipe = replace(n2.RECIPES["paper"], max_set_size=16)
+    recipe = replace(n2.RECIPES["paper"], max_set_size=8)
     for model in ("icnn", "relu"):  # They share the labels.
         surrogate = n2.fit(problem, tmp_path, recipe=recipe, model=model, space=space, **options)
         assert n2.solve(problem, surrogate, verify=8, workers=1).objective == pytest.approx(-121.6)

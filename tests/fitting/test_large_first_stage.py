@@ -40,7 +40,9 @@ def first_round(folder, workers, searches=2, packs=False):
 
 @pytest.fixture(scope="module")
 def surrogate():
-    return n2.fit(products(), recipe=RECIPE, workers=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("neur2sp_jax.fitting.sampling.searches._DESCENT_WORK", 1500)
+        return n2.fit(products(), recipe=RECIPE, workers=1)
 
 
 def test_only_a_large_first_stage_is_searched():
