@@ -37,6 +37,14 @@ def pytest_collection_modifyitems(items):
     gc.freeze()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def no_waiting_for_the_disk():
+    """Syncing takes milliseconds for each stored file, and only a power cut would show it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda descriptor: None)
+        yield
+
+
 @pytest.fixture(scope="session")
 def smps_dir():
     folder = Path(os.environ["NEUR2SP_SMPS_DIR"])

@@ -17,6 +17,7 @@ def small_fits(monkeypatch):
     recipe, fit = dataclasses.replace(n2.RECIPES["fast"], searches=2, rounds=1), n2.fit
     small = {"recipe": recipe, "samples": 400, "configs": 1, "epochs": 100}
     monkeypatch.setattr(n2, "fit", lambda *problem, **own: fit(*problem, **own | small))
+    monkeypatch.setattr("neur2sp_jax.fitting.sampling.searches._DESCENT_WORK", 1500)
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
 
 

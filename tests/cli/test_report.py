@@ -33,8 +33,12 @@ def shop(sign=1, rush=7.0, peak=90, most=1000):
 
 @pytest.fixture
 def report(cli_json):
-    def words(*flags):
-        cli_json("report", "--workdir=w", "--workers=1", *flags)
+    def words(*flags, pixels=False):
+        """Plots are always built, but turning them into `pixels` takes most of a report's time."""
+        with pytest.MonkeyPatch.context() as patch:
+            if not pixels:
+                patch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+            cli_json("report", "--workdir=w", "--workers=1", *flags)
         page = Path("w/report.html").read_text()
         return " ".join(
             unescape(re.sub(r"<style>.*?</style>|<[^>]*>", " ", page, flags=re.S)).split()
@@ -47,7 +51,7 @@ def report(cli_json):
 def test_the_four_answers_and_the_trade_off_need_no_surrogate(cli_json, report, sign):
     shop(sign)
     cli_json("extensive", *PROBLEM)
-    words, minus = report(), "-" * (sign < 0)
+    words, minus = report(pixels=True), "-" * (sign < 0)
     assert "What do I do? order: 50" in words
     assert f"{minus}100 now, {minus}28 later Worst case {minus}380" in words
     assert "What did I gain? 5.8 4.33% better" in words
@@ -165,7 +169,7 @@ def test_a_browser_shows_the_four_answers_on_its_first_screen(cli_json, report, 
         pytest.skip("no Chromium is on the PATH")
     shop()
     cli_json("extensive", *PROBLEM)
-    report()
+    report(pixels=True)
     page = Path("w/report.html").read_text()
     allowed = page.replace("default-src 'none'", "default-src 'none'; script-src 'unsafe-inline'")
     (tmp_path / "measured.html").write_text(allowed + MEASURE)

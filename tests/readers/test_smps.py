@@ -41,9 +41,9 @@ OPTIMUM = 5 + (2 * 3 + 2 * 9) / 2
 def load(tmp_path):
     def write(core=CORE, time=TIME, stoch=STOCH):
         for suffix, content in {"cor": core, "tim": time, "sto": stoch}.items():
-            (tmp_path / f"p.{suffix}").write_bytes(
-                content if isinstance(content, bytes) else content.encode()
-            )
+            path = tmp_path / f"p.{suffix}"
+            path.unlink(missing_ok=True)  # Overwriting a file waits for the disk.
+            path.write_bytes(content if isinstance(content, bytes) else content.encode())
         return n2.load_problem(tmp_path / "p.cor")
 
     return write
