@@ -28,12 +28,16 @@ for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 # The libraries' million objects would otherwise be searched for cycles again and again.
 gc.set_threshold(50_000)
 
-SLOW_FOLDERS = ("tests", "backtesting", "cli", "compatibility", "cost_to_go", "fitting", "learning")
+SLOW_FOLDERS = ("tests", "cost_to_go", "backtesting", "cli", "compatibility", "fitting", "learning")
 
 
 def pytest_collection_modifyitems(items):
-    """Slow tests come first, so that the workers end together."""
-    items.sort(key=lambda item: item.path.parent.name not in SLOW_FOLDERS)
+    """Slow tests come first, so that the workers end together.
+
+    Each of two workers starts with an eighth of the tests, so the second one trains from `fitting`.
+    """
+    ranks = {name: rank for rank, name in enumerate(SLOW_FOLDERS)}
+    items.sort(key=lambda item: ranks.get(item.path.parent.name, len(ranks)))
     gc.freeze()
 
 
