@@ -48,3 +48,10 @@ def test_unit_commitment_follows_the_forecast(capfd, tmp_path, monkeypatch):
     for day, cost in costs.items():
         best = n2.extensive(names["problem"], ROOT / "examples" / "data" / f"{day}.csv")
         assert float(cost.replace(",", "")) == pytest.approx(best.objective, rel=0.03)
+
+
+def test_the_battery_earns_by_looking_ahead(capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    totals = example("battery", capfd)[0]["result"].totals
+    assert totals["decision"] < -50
+    assert totals["myopic"] == 0

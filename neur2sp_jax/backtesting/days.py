@@ -10,6 +10,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.contextual.known import SUBJECT
+from neur2sp_jax.problem.contextual.state import require_consecutive
 from neur2sp_jax.problem.history import require_later
 from neur2sp_jax.problem.scenarios.sets import with_those_of
 from neur2sp_jax.tables.vectors import named_vector
@@ -34,8 +35,8 @@ class Day:
         if missing := [name for name in problem.known.names if name not in values]:
             raise InputError(
                 f"Day {self.label} has no known value for {listed(missing)}. Add it to the table "
-                "of days. If it is a state, give its first value with `known`, and return it "
-                "from `carry`."
+                "of days. If it is a state, give its first value with `known`, and name it in the "
+                "problem's `state` or return it from `carry`."
             )
         return {name: values[name] for name in problem.known.names}
 
@@ -52,6 +53,8 @@ def read_days(
         days = days.given
     table = with_those_of(days, problem.input_names, early, decimal, ignore, what="days")
     require_later(table, problem, fitted)
+    if problem.state:
+        require_consecutive(table, "`days`")
     labels: Any = table.labels or range(1, len(table) + 1)
     rows = (dict(zip(table.names or (), row, strict=True)) for row in table.values.tolist())
     return [

@@ -15,9 +15,11 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import InfeasibleError, InputError, RecourseError
 from neur2sp_jax.backtesting.days import Values
+from neur2sp_jax.cost_to_go.augmented import augmented
 from neur2sp_jax.deciding.instance import Instance, read_instance
 from neur2sp_jax.deciding.results.auxiliary_variables import full_decision
 from neur2sp_jax.deciding.solving import solve
+from neur2sp_jax.deciding.with_state import own_cost
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
 from neur2sp_jax.embedding.surrogate.quality import FitWarning
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
@@ -34,7 +36,9 @@ POLICIES = {
     "forecast": "Planning on the point forecast",
     "no_features": "Ignoring the features",
     "foresight": "With foresight of the day",
+    "myopic": "Ignoring what the state is worth",
 }
+"""The last is only for a problem with a state."""
 
 _GAP = 1e-4  # Relative. The plans for one scenario, a forecast or the outcome, are solved to it.
 _BLIND_SCENARIOS = 200
@@ -108,14 +112,33 @@ class Player:
         """Whether deciding takes true costs, and so the user's own model and all the workers."""
         return bool(self.settings["verify"] or self.settings["improve"])
 
+    @property
+    def policies(self) -> list[str]:
+        """The names of those that it compares."""
+        return [name for name in POLICIES if name != "myopic" or self.problem.state]
+
+    def heeded(self, policy: str) -> Surrogate | None:
+        """The surrogate that a policy uses for a problem with a state."""
+        return (
+            None
+            if policy == "myopic" and self.surrogate and self.surrogate.state
+            else self.surrogate
+        )
+
     def turn(self, policy: str, today: Values | None, happened: Values) -> Turn:
         """What a policy is to do, given its known values. Only foresight is shown what happened."""
-        outcome = self._read(ScenarioSet([list(happened.values())], names=happened), today, True)
+        row = happened or today or {}  # With a state, all values may be known.
+        outcome = self._read(ScenarioSet([list(row.values())], names=row), today, True)
         planned = policy in ("forecast", "foresight")
         searches = self.searches and not planned
         given = self._blind if policy == "no_features" else None
         instance = outcome if policy == "foresight" else self._read(given, today, searches)
         chosen, surrogate = instance.scenarios, None if planned else self.surrogate
+        if self.problem.state and chosen.given is not None:
+            heeded, day = self.heeded(policy), instance.problem
+            key = f"{planned} {bool(heeded)} {_digest(instance)} {digest(chosen.given.values)}"
+            task = _Task(day, chosen, None, heeded, self.settings, planned)
+            return Turn(policy, today, happened, task, key, outcome)
         task = _Task(self.problem, chosen, today, surrogate, self.settings, planned)
         if not searches:  # The day's arrays are enough, and any worker can take those.
             plain = ScenarioSet(chosen.values, chosen.probabilities)
@@ -134,7 +157,7 @@ class Player:
             for key, x in itertools.chain(known, ((new[index], x) for index, x in found)):
                 self._decided[key] = x
                 for turn in alike[key]:
-                    yield turn, self._evaluated(x, turn.outcome)
+                    yield turn, self._evaluated(x, turn)
 
     def _read(
         self, scenarios: ScenarioSet | None, today: Values | None, evaluated: bool
@@ -155,21 +178,23 @@ class Player:
         names, values = np.array(past.names)[~known.revealed], past.values[:, ~known.revealed]
         return ScenarioSet(values, past.probabilities, names=names).as_drawn()
 
-    def _evaluated(self, x: Array | None, instance: Instance) -> Played:
+    def _evaluated(self, x: Array | None, turn: Turn) -> Played:
         if x is None:
             return Played(None, {}, "no feasible decision was found")
-        problem, settings = instance.problem, self.settings
+        problem, scenarios, settings = turn.outcome.problem, turn.outcome.scenarios, self.settings
         try:
             full = full_decision(problem, x)
         except InputError as error:
             return Played(None, {}, str(error))
         plan = dict(zip(problem.first.own_names, (x + 0.0).tolist(), strict=True))
         limits = (settings["solver"], settings["work_limit"], 1, self.folder)
-        with open_evaluator(problem, *limits) as evaluator:
-            try:
-                found = evaluator.evaluate(full, instance.scenarios, solutions=True)
-            except RecourseError as error:
-                return Played(None, plan, f"no recourse: {error}")
+        surrogate = self.heeded(turn.policy)
+        try:
+            found = own_cost(
+                problem, surrogate, full, scenarios, lambda p: open_evaluator(p, *limits)
+            )
+        except RecourseError as error:
+            return Played(None, plan, f"no recourse: {error}")
         assert found.outcomes.solutions is not None
         values = found.outcomes.solutions[0][problem.second.own] + 0.0
         later = zip(problem.second.own_names, values.tolist(), strict=True)
@@ -185,7 +210,9 @@ def _decision(task: _Task) -> Array | None:
     problem, settings = task.problem, task.settings
     if task.planned:
         options = SolverOptions(settings["solver"], _GAP, settings["work_limit"], light=True)
-        x = mean_value_decision(problem, task.scenarios, options)
+        day = augmented(problem, task.surrogate)
+        scenarios = day.read(task.scenarios) if problem.state else task.scenarios
+        x = mean_value_decision(day, scenarios, options)
         return None if x is None else x[problem.first.own]
     try:
         # The result counts the unusual days, and tells of a poor fit, once.

@@ -1,5 +1,6 @@
 """`backtest`: what a way of deciding would really have cost on later days."""
 
+import contextlib
 import hashlib
 import json
 import tempfile
@@ -18,10 +19,13 @@ from neur2sp_jax._base.naming import listed
 from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.storage import PathLike, read_npz, write_json, write_npz
 from neur2sp_jax.backtesting.days import Carry, Day, Values, carried, read_days, read_state
-from neur2sp_jax.backtesting.policies import POLICIES, Played, Player, Turn
+from neur2sp_jax.backtesting.policies import Played, Player, Turn
 from neur2sp_jax.backtesting.result import Backtest, summarised
+from neur2sp_jax.cost_to_go.augmented import network_for
 from neur2sp_jax.deciding.results.wording import counted
+from neur2sp_jax.deciding.with_state import myopic_notes, predictions
 from neur2sp_jax.embedding import Surrogate, load_surrogate
+from neur2sp_jax.embedding.surrogate.network import Network
 from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.problem import CVaR, Discrete, TwoStageProblem, as_risk
 from neur2sp_jax.problem.history import history_record
@@ -55,7 +59,7 @@ def backtest(
     """Decide each of `days` from what was known, and evaluate the decision on what happened.
 
     Three other policies are replayed too: the mean-value plan, deciding without the features, and
-    foresight. Each of the four carries its own state.
+    foresight. With a `state`, so are myopic decisions. Each policy carries its own state.
 
     Args:
         days: A table like the history, of later days and in their order.
@@ -81,7 +85,7 @@ def backtest(
     settings |= {"solver": solver, "workers": workers, "seed": seed, "work_limit": work_limit}
     player = Player(problem, surrogate, settings, folder)
     journal = Journal.of(player, folder / "days") if folder else None
-    with open_workers(1 if player.searches else workers) as available:
+    with open_workers(1 if player.searches or problem.state else workers) as available:
         rows, notes = _replayed(player, journal, available, table, start, carry)
     if (quality := surrogate and Quality.stored(surrogate.info)) and quality.warning:
         notes.append(quality.warning)
@@ -90,7 +94,14 @@ def backtest(
             "The surrogate does not record the days that it was fitted on. If those include any "
             "of these, it sees ahead. Fit it again to have that checked."
         )
-    summary = summarised(rows, problem.sign)
+    if problem.state and not (surrogate and surrogate.state):
+        notes += myopic_notes(problem)
+    elif carry is not None and not problem.state:
+        notes.append(
+            "These decisions are myopic: each ignores what the values that `carry` passes on are "
+            "worth. Give the problem a `state` to learn that."
+        )
+    summary = summarised(rows, player.policies, problem.sign)
     if left_out := len(rows) - summary["compared_days"]:
         counts = ", ".join(f"{k} {n:,}" for k, n in summary["failed_days"].items() if n)
         notes.insert(
@@ -176,11 +187,12 @@ def _replayed(
     start: Values,
     carry: Carry | None,
 ) -> tuple[list[dict[str, Any]], list[str]]:
-    problem, states = player.problem, dict.fromkeys(POLICIES, start)
+    problem, states = player.problem, dict.fromkeys(player.policies, start)
+    network = network_for(problem, player.surrogate)
     rows, unusual, stuck, workers = [], [], [], Workers()
     with progress_bar("Backtest", len(days)) as advance:
         for day in days:
-            row, failures = dict[str, Any](day=day.label), []
+            row, left, failures = dict[str, Any](day=day.label), {}, []
             turns = [player.turn(k, day.today(problem, v), day.happened) for k, v in states.items()]
             started = time.monotonic()
             plays = {t.policy: kept for t in turns if journal and (kept := journal.read(t))}
@@ -196,16 +208,21 @@ def _replayed(
                 if policy == "decision" and problem.known and today:
                     how = problem.known.conditional.novelty(np.array(list(today.values())))
                     unusual += [(str(day.label), how)] if how else []
-                following: Values | None = {}
-                if carry is not None and day is not days[-1]:
+                following: Values | None = None
+                with contextlib.suppress(KeyError):  # A failed day has no such variable.
+                    following = {name: played.plan[own] for name, own in problem.state.items()}
+                if policy == "decision" and problem.state:
+                    left = _state_left(turn, network, following)
+                if carry is not None and following is not None and day is not days[-1]:
                     plan = (today or {}) | day.happened | played.plan
-                    following = carried(problem, carry, plan, day, played.failure is None)
+                    more = carried(problem, carry, plan, day, played.failure is None)
+                    following = None if more is None else following | more
                 if following is None:
                     stuck.append(str(day.label))
                 else:  # A value that the table lacks and `carry` does not return stays as it is.
                     lacking = {k: v for k, v in states[policy].items() if k not in day.known}
                     states[policy] = lacking | following
-            rows.append(row | {"note": " ".join(failures) or None})
+            rows.append(row | left | {"note": " ".join(failures) or None})
             advance(1)
     notes = []
     if unusual:
@@ -215,10 +232,22 @@ def _replayed(
         )
     if stuck:
         notes.append(
-            f"`carry` needed a value that a failed day lacks ({listed(dict.fromkeys(stuck))}), so "
+            f"{'The state' if problem.state else '`carry`'} needed a value that a failed day lacks "
+            f"({listed(dict.fromkeys(stuck))}), so "
             "that policy began the next day in the same state."
         )
     return rows, notes
+
+
+def _state_left(turn: Turn, network: Network | None, state: Values | None) -> dict[str, Any]:
+    """A day's keys `state[NAME]` and `state_values[NAME]`."""
+    happened, values = turn.outcome.scenarios.given, {}
+    if network is not None and state is not None and happened is not None:
+        left = np.array([list(state.values())])
+        found = predictions(turn.outcome.problem, network, happened.values, np.ones(1), left)
+        values = found["state_values"]
+    parts, names = {"state": state or {}, "state_values": values}, turn.outcome.problem.state
+    return {f"{key}[{name}]": part.get(name) for key, part in parts.items() for name in names}
 
 
 def _hashed(parts: list[Any]) -> str:

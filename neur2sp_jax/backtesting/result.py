@@ -7,27 +7,38 @@ from typing import Any
 
 import numpy as np
 
-from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.storage import PathLike, plain, write_text
 from neur2sp_jax._base.text import printable
 from neur2sp_jax.backtesting.policies import POLICIES
 from neur2sp_jax.deciding.results.display import Listing
 from neur2sp_jax.deciding.results.plans import import_pandas
 from neur2sp_jax.deciding.results.wording import counted, noun, number
+from neur2sp_jax.recourse.statistics import dependent_total
 from neur2sp_jax.report import blocks, plots
 
 _LINES = {"forecast": plots.TRUE, "no_features": plots.PREDICTED, "foresight": plots.MUTED}
+_LINES |= {"myopic": "firebrick"}
+_MOST_STATES = 8
+_STATE_PLOTS = {
+    "state": ("The state", "What the decisions left at the end of each day."),
+    "state_values": (
+        "Its value",
+        "The predicted change in later periods' objective for a unit more.",
+    ),
+}
 _SHORT = {name: name.replace("_", " ") for name in POLICIES}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Backtest:
-    """The realised objectives, in the user's sign, of four policies.
+    """The realised objectives, in the user's sign, of several policies.
 
-    They are `decision` (that of `solve`), `forecast`, `no_features` and `foresight`.
+    They are `decision` (that of `solve`), `forecast`, `no_features` and `foresight`, and with a
+    state also `myopic`.
 
     Attributes:
         days: For each `day`, every policy's objective, or `None` with the reason in `note`.
+            With a state, also what `decision` left, as `state[NAME]` and `state_values[NAME]`.
         compared_days: The days on which all have an objective. Totals and savings are over these.
         totals: Each policy's sum.
         savings: How much better `decision` did than each other policy: the `total`, and `lower`
@@ -51,21 +62,28 @@ class Backtest:
 
     def to_frame(self) -> Any:
         """The table of days as a pandas data frame."""
-        return import_pandas().DataFrame(self.days).astype(dict.fromkeys(POLICIES, float))
+        return import_pandas().DataFrame(self.days).astype(dict.fromkeys(self.totals, float))
 
     def report(self, path: PathLike) -> Path:
         """Write one HTML page, with the cumulative saving. Every value on it is escaped."""
         caption = "What the decisions had saved by each day, against each other way of deciding."
         figure = blocks.Gallery().figure(caption, self._cumulative) if self.compared_days else ""
         rows = [
-            [str(day["day"]), *(_number(day[policy]) for policy in POLICIES), day["note"] or ""]
+            [str(day["day"]), *(_number(day[policy]) for policy in self.totals), day["note"] or ""]
             for day in self.days
         ]
-        body = f'<nav class="tiles">{"".join(map(self._tile, POLICIES))}</nav>'
+        body = f'<nav class="tiles">{"".join(map(self._tile, self.totals))}</nav>'
         body += blocks.warnings(self.notes) + blocks.in_columns(
             blocks.card("Cumulative saving", figure), blocks.card("Totals", self._repr_html_())
         )
-        body += blocks.card("Each day", Listing(["day", *_SHORT.values(), ""], rows).html())
+        cards = [
+            blocks.card(title, blocks.Gallery().figure(caption, self._over_time, key))
+            for key, (title, caption) in _STATE_PLOTS.items()
+            if not np.isnan(list(self._states(key).values())).all()
+        ]
+        titles = ["day", *(_SHORT[policy] for policy in self.totals), ""]
+        body += blocks.in_columns(*cards) if cards else ""
+        body += blocks.card("Each day", Listing(titles, rows).html())
         write_text(path, blocks.document(self.problem, f"neur2sp backtest · {self._span()}", body))
         return Path(path)
 
@@ -83,12 +101,12 @@ class Backtest:
     def _totals(self) -> Listing:
         titles = ["", f"realised {noun(vars(self))}", "saving against it", "95% interval"]
         rows = []
-        for policy, title in POLICIES.items():
+        for policy in self.totals:
             total, low, high = map(self.savings.get(policy, {}).get, ("total", "lower", "upper"))
             gain = _number(total) if policy in self.savings else ""
             interval = "" if low is None else f"{_number(low)} to {_number(high)}"
             failed = str(self.failed_days[policy])
-            rows.append([title, _number(self.totals[policy]), gain, interval, failed])
+            rows.append([POLICIES[policy], _number(self.totals[policy]), gain, interval, failed])
         return Listing([*titles, "failed days"], rows, chosen=0)
 
     def _tile(self, policy: str) -> str:
@@ -99,49 +117,47 @@ class Backtest:
         return blocks.tile(POLICIES[policy], _number(self.totals[policy]), line)
 
     def _cumulative(self, axes: Any) -> None:
-        table = np.array([[day[policy] for policy in POLICIES] for day in self.days], float)
+        table = np.array([[day[policy] for policy in self.totals] for day in self.days], float)
         savings = (table - table[:, :1]) * (-1 if self.sense == "maximize" else 1)
         savings[np.isnan(table).any(axis=1)] = 0.0
-        for policy, daily in zip(POLICIES, savings.T, strict=True):
+        for policy, daily in zip(self.totals, savings.T, strict=True):
             if policy in _LINES:
                 axes.plot(np.cumsum([0, *daily]), color=_LINES[policy], label=_SHORT[policy])
         axes.axhline(0, color="black", linewidth=0.8)
         axes.set(xlabel="days", ylabel="cumulative saving")
         axes.locator_params(axis="x", integer=True)
 
+    def _states(self, key: str) -> dict[str, Any]:
+        titles = [title for title in self.days[0] if title.startswith(f"{key}[")][:_MOST_STATES]
+        return {
+            t[len(key) + 1 : -1]: np.array([day[t] for day in self.days], float) for t in titles
+        }
+
+    def _over_time(self, axes: Any, key: str) -> None:
+        for name, values in self._states(key).items():
+            axes.plot(range(1, len(values) + 1), values, label=printable(name).replace("$", r"\$"))
+        axes.set(xlabel="day", ylabel=key.replace("_", " "))
+
 
 def _number(value: float | None) -> str:
     return "none" if value is None else number(value)
 
 
-def summarised(days: Sequence[Mapping[str, Any]], sign: int) -> dict[str, Any]:
+def summarised(
+    days: Sequence[Mapping[str, Any]], policies: Sequence[str], sign: int
+) -> dict[str, Any]:
     """The fields of a `Backtest` that follow from its days."""
-    table = np.array([[day[policy] for policy in POLICIES] for day in days], float)
-    compared = dict(zip(POLICIES, table[~np.isnan(table).any(axis=1)].T, strict=True))
+    table = np.array([[day[policy] for policy in policies] for day in days], float)
+    compared = dict(zip(policies, table[~np.isnan(table).any(axis=1)].T, strict=True))
     ours = compared["decision"]
     return {
         "days": tuple(days),
         "compared_days": len(ours),
         "totals": {k: float(own.sum()) if len(own) else None for k, own in compared.items()},
         "savings": {
-            k: saving(sign * (own - ours)) for k, own in compared.items() if k != "decision"
+            k: dependent_total(sign * (own - ours))
+            for k, own in compared.items()
+            if k != "decision"
         },
-        "failed_days": dict(zip(POLICIES, np.isnan(table).sum(axis=0).tolist(), strict=True)),
+        "failed_days": dict(zip(policies, np.isnan(table).sum(axis=0).tolist(), strict=True)),
     }
-
-
-def saving(daily: Array) -> dict[str, float | None]:
-    """The sum of daily savings, with a 95% interval.
-
-    Weather and state tie a day to the next, so the variance is Newey and West's if that is more.
-    """
-    from scipy.special import stdtrit  # A plain solve should not wait for this import.
-
-    count, total = len(daily), float(daily.sum())
-    if count < 2:
-        return {"total": total if count else None, "lower": None, "upper": None}
-    centred, lags = daily - daily.mean(), int(count ** (1 / 3))
-    tied = sum((1 - k / (lags + 1)) * (centred[k:] @ centred[:-k]) for k in range(1, lags + 1))
-    variance = (centred @ centred + 2 * max(tied, 0.0)) * count / (count - 1)
-    reach = float(stdtrit(count - 1, 0.975) * np.sqrt(variance))
-    return {"total": total, "lower": total - reach, "upper": total + reach}

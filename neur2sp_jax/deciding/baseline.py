@@ -13,6 +13,7 @@ from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax._base.tolerances import PROOF_GAP, ROUNDING
 from neur2sp_jax.deciding.instance import read_instance
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
+from neur2sp_jax.deciding.with_state import myopic_notes
 from neur2sp_jax.exact.benders.integer_recourse import with_plans
 from neur2sp_jax.exact.extensive.form import (
     as_start,
@@ -115,7 +116,7 @@ def extensive(
             frozenset({result.solver, *(best.outcomes.solvers if best else ())} - {""})
         ),
         history=history,
-        notes=instance.notes,
+        notes=instance.notes + myopic_notes(problem),
         seconds=watch.read(),
     )
 

@@ -1,5 +1,6 @@
 """`solve`: a decision for a scenario set; checked, improved or proved on request. Loads no JAX."""
 
+import functools
 import numbers
 import warnings
 from collections.abc import Mapping
@@ -15,6 +16,7 @@ from neur2sp_jax.deciding.improving import SolveState, improved, verified
 from neur2sp_jax.deciding.instance import as_fitted, read_instance
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
 from neur2sp_jax.deciding.selection.choice import first_choice
+from neur2sp_jax.deciding.with_state import PeriodRequest, solve_period
 from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
@@ -69,7 +71,8 @@ def solve(
 ) -> Solution:
     """Find a first-stage decision. `verify`, `improve` and `certify` spend time on a better one.
 
-    Without them no recourse problem is solved, and there is no true cost.
+    Without them there is no true cost. With a `state`, the decision also heeds the surrogate's
+    cost-to-go, which is in no true cost.
 
     Args:
         surrogate: A `Surrogate` or its path. `improve` and `certify` work with `None`.
@@ -93,7 +96,7 @@ def solve(
         work_limit: The work limit, roughly in seconds, of each recourse MIP behind a true cost.
         workdir: Where to write a recourse problem that cannot be solved.
     """
-    _check(surrogate, verify, improve, certify, time_limit, seed)
+    _check(surrogate or problem.state or None, verify, improve, certify, time_limit, seed)
     watch, deadline, risk = Stopwatch(), Deadline.after(time_limit), as_risk(risk, problem.risk)
     if surrogate is not None:
         surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
@@ -103,6 +106,15 @@ def solve(
     instance = read_instance(
         problem, scenarios, known, first_costs, ignore, workers, evaluated=evaluated, fitted=fitted
     )
+    if problem.state:
+        effort = {"verify": verify, "improve": improve, "certify": certify, "patient": patient}
+        shared: dict[str, Any] = {"solver": solver, "work_limit": work_limit, "workers": workers}
+        shared |= {"workdir": workdir, "risk": risk}
+        own = dict[str, Any](seed=seed, domain=domain, pieces=pieces, gurobi_preset=gurobi_preset)
+        again = functools.partial(solve, time_limit=time_limit, **shared, **own)
+        opened, effort = functools.partial(open_evaluator, **shared), effort if evaluated else {}
+        request = PeriodRequest(risk, solver, deadline, watch, effort, again, opened)
+        return solve_period(instance, surrogate, request)
     costs_changed, limited = _changes(surrogate, problem, instance.problem, first_costs is not None)
     problem, chosen, description = instance.problem, instance.scenarios, instance.description
     choice, state, evaluator = None, SolveState(), None

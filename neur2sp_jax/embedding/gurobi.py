@@ -17,7 +17,7 @@ from neur2sp_jax.embedding.gurobi_variables import flatten, own_stage, variable_
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
-from neur2sp_jax.problem import CVaR, ScenarioSet, as_risk, as_scenarios
+from neur2sp_jax.problem import CVaR, ScenarioSet, as_risk
 
 _TIGHT = 1e-6  # Of the output's size: as close as a solver meets a row.
 
@@ -157,7 +157,7 @@ def add_surrogate(
     if set(names) == set(surrogate.names):
         by_name = dict(zip(names, inputs, strict=True))
         names, inputs = surrogate.names, [by_name[name] for name in surrogate.names]
-    given = as_scenarios(scenarios, surrogate.scenario_names)
+    given = surrogate.scenario_set(scenarios)
     surrogate.warn_if_outside(given)
     predictor = Predictor.of(surrogate.network, given, as_risk(risk))
     bounds, by_cuts = variable_bounds(model, inputs), needs_cuts(predictor, pieces)

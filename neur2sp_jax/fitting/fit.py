@@ -23,6 +23,7 @@ from neur2sp_jax.fitting.recipes import Recipe, make_recipe
 from neur2sp_jax.fitting.rounds import run_rounds
 from neur2sp_jax.fitting.strategies import strategy_for
 from neur2sp_jax.fitting.trained import Trained
+from neur2sp_jax.fitting.with_state import fit_with_state
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.sweep.space import Space
 from neur2sp_jax.problem import TwoStageProblem
@@ -56,6 +57,9 @@ def fit(
 
     Its `expected_excess` is how far instant decisions were from the best found, on held-out sets.
     A `FitWarning` says if that is poor or unknown.
+
+    With a `state` it learns the cost-to-go, and `info["policy"]` has the simulated cost of the
+    policy that follows. `samples` is then the number of periods to solve.
 
     Args:
         workdir: Keeps the result of every step, so that a second call resumes or returns at once.
@@ -96,6 +100,9 @@ def run_fit(job: Job) -> Surrogate:
                 with atomic_file(job.workdir.root / name) as stream:
                     stream.write((job.head / name).read_bytes())
             return surrogate
+        if job.problem.state:
+            surrogate = fit_with_state(job, run_fit)
+            return _written(surrogate, dict(surrogate.info), [job.workdir, Workdir(job.head)])
         trained, quality = _calibrated(job, _finalists(job))
         _keep_duals(job)
         return _save(job, trained, quality, [job.workdir, Workdir(job.head)])
@@ -138,12 +145,16 @@ def _save(job: Job, trained: Trained, quality: Quality, places: list[Workdir]) -
     info = _info(job, trained) | dataclasses.asdict(quality)
     surrogate = trained.surrogate(job.problem, info)
     true, predicted = (job.problem.sign * costs for costs in trained.held_out())
-    for place in places:
-        place.write("fit", info | {"labels": {"true": true, "predicted": predicted}})
-        surrogate.save(place.surrogate)
     for note in job.evaluator.failures.notes():
         _log.warning("%s", note)
-    _log.info("Wrote %s.", job.workdir.surrogate)
+    return _written(surrogate, info | {"labels": {"true": true, "predicted": predicted}}, places)
+
+
+def _written(surrogate: Surrogate, record: dict[str, Any], places: list[Workdir]) -> Surrogate:
+    for place in places:
+        place.write("fit", record)
+        surrogate.save(place.surrogate)
+    _log.info("Wrote %s.", places[0].surrogate)
     return surrogate
 
 

@@ -36,6 +36,7 @@ def identity(problem: TwoStageProblem) -> dict[str, Any]:
     hessian = [] if first.hessian is None else [first.convex_hessian]
     stage = digest(problem.first_cost, *rows, first.lower, first.upper, first.integer, *hessian)
     names = "\0".join((*first.names, "", *problem.scenario_names)).encode(errors="replace")
+    carried = [dict(problem.state), problem.discount] if problem.state else []
     derived = problem.derivation and problem.own_scenarios()
     return {
         "recourse": problem.recourse.fingerprint,
@@ -44,7 +45,7 @@ def identity(problem: TwoStageProblem) -> dict[str, Any]:
         "names": digest(np.frombuffer(names, np.uint8)),
         "maximize": problem.maximize,
         "constant": f"{problem.constant:.9g}",  # Excesses are shares of an objective that has it.
-        "known": list(known.names) if known else [],
+        "known": [*(known.names if known else ()), *carried],
         "daily_first_stage": _daily_first_stage(problem),
         "derived_scenarios": _rounded_digest(derived.values) if derived else None,
     }

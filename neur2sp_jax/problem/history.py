@@ -128,10 +128,11 @@ def _dates(table: ScenarioSet) -> Sequence[str]:
 
 def _hashed_columns(problem: TwoStageProblem, table: ScenarioSet) -> dict[str, list[str]]:
     """The columns behind each key of `history_record` that holds hashes."""
-    names = sorted(table.names or ())
+    names = sorted(set(table.names or ()) - set(problem.state))
     if problem.known is None:
         return {"rows": names}
-    return {"rows": names, "outcomes": [n for n in names if n not in problem.known.names]}
+    outcomes = [name for name in names if name not in problem.known.names]
+    return {"rows": names, "outcomes": outcomes or names}
 
 
 def _columns(table: ScenarioSet, names: Sequence[str]) -> Array:

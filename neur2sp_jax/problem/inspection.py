@@ -44,6 +44,7 @@ def inspect_problem(problem: TwoStageProblem) -> dict[str, Any]:
         "scenario_names": problem.scenario_names,
         "input_names": problem.input_names,
         **({"known": problem.known.names} if problem.known else {}),
+        **({"state": problem.state, "discount": problem.discount} if problem.state else {}),
     }
 
 

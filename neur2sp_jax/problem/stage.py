@@ -34,6 +34,7 @@ class Auxiliary:
         rows: Those that define a term, a bound or a copy. They have no price and take no slack.
         epigraphs: First-stage results of convex terms, such as `y = |x|`, that are only held on
             one side of their term, because their cost presses them onto it.
+        predicted: The variable that stands for a learned cost-to-go, and so for no true cost.
         copied: First-stage variables whose random cost is carried by a second-stage copy.
         limited: Variables whose big-M in a term rests on second-stage constraints.
     """
@@ -41,6 +42,7 @@ class Auxiliary:
     variables: frozenset[str] = frozenset()
     rows: frozenset[str] = frozenset()
     epigraphs: frozenset[str] = frozenset()
+    predicted: frozenset[str] = frozenset()
     copied: frozenset[str] = frozenset()
     limited: frozenset[str] = frozenset()
 
@@ -144,6 +146,11 @@ class Stage:
     def own(self) -> Array:
         """Which variables are the user's own, and not auxiliary."""
         return ~_among(self.names, self.auxiliary.variables, self.size)
+
+    @property
+    def predicted(self) -> Array:
+        """Which variables stand for a learned cost-to-go."""
+        return _among(self.names, self.auxiliary.predicted, self.size)
 
     @property
     def own_rows(self) -> Array:
@@ -257,7 +264,7 @@ def stage_part(stage: Stage, rows: Array, columns: Array) -> Stage:
 
 
 def with_variables(
-    stage: Stage, names: Sequence[str], cost: Any, lower: float, upper: float, matrix: Any = None
+    stage: Stage, names: Sequence[str], cost: Any, lower: Any, upper: Any, matrix: Any = None
 ) -> Stage:
     """With more continuous variables, whose coefficients in the stage's rows are `matrix`."""
     count = len(names)

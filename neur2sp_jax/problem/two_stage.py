@@ -13,7 +13,15 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse, as_integer, as_sparse, as_vector
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
-from neur2sp_jax.problem.contextual.known import Known, by_stage, known_names, some, with_features
+from neur2sp_jax.problem.contextual.known import (
+    Known,
+    by_stage,
+    known_names,
+    some,
+    wanted_names,
+    with_features,
+)
+from neur2sp_jax.problem.contextual.state import as_state, history_with_state, state_columns
 from neur2sp_jax.problem.hessians import cost_at, require_convex
 from neur2sp_jax.problem.random_entries import RandomEntry, index_entries
 from neur2sp_jax.problem.recourse import Recourse, make_recourse
@@ -57,6 +65,10 @@ class TwoStageProblem:
         known: The columns of the distribution that are revealed before deciding. Their entries may
             also name a row, a cost or a bound of the first stage, and a pure feature needs none.
             `first` then has the loosest limits of the history, and `given` has a day's own.
+        state: Each value that the last period left, and the variable, of either stage, that gives
+            the next period's. These values are known, and the history need not record them. Its
+            rows are then consecutive periods.
+        discount: What the next period's cost is worth now. 1 asks for the least long-run mean.
 
     Inside the package a *cost* is always minimised and leaves out `constant`; an *objective* is
     in the user's sign and includes it. `objective` converts.
@@ -75,6 +87,8 @@ class TwoStageProblem:
     derivation: Derivation | None
     risk: CVaR
     known: Known | None
+    state: Mapping[str, str]
+    discount: float
     scenario_names: tuple[str, ...] = field(init=False)
     recourse: Recourse = field(init=False)
     source: Mapping[str, Any] | None = field(init=False)
@@ -97,6 +111,8 @@ class TwoStageProblem:
         derivation: Derivation | None = None,
         risk: CVaR = NEUTRAL,
         known: Any = None,
+        state: Mapping[str, str] | None = None,
+        discount: float = 1.0,
     ) -> None:
         first, second = _named(first, "x", "a"), _named(second, "y", "r")
         linking = as_sparse(technology, first.size, "technology")
@@ -110,15 +126,22 @@ class TwoStageProblem:
             if not isinstance(entry, RandomEntry):
                 raise InputError(f"{entry!r:.80} must be a RandomEntry.")
         known, revealed = some(known), tuple[str, ...]()
+        state, discount = as_state(state, discount)
+        if state:
+            state_columns(state, (*first.own_names, *second.own_names))
+        if state and derivation is None:
+            known, start = wanted_names(known, state), dict.fromkeys(state, 0.0)
+            derivation = with_features(known, entries, distribution, state)
+            distribution = history_with_state(distribution, derivation.names, start)
         if known is not None and not isinstance(known, Known):
             derivation = derivation or with_features(known, entries, distribution)
-            revealed = known_names(known, derivation.names)
+            revealed = known_names(known, derivation.names, state)
         entries, early = by_stage(entries, first, second, revealed, derivation)
         names, targets = index_entries(entries, first, second)
         convert = derivation.distribution if derivation else as_distribution
         distribution = convert(distribution, names)
         if derivation and revealed:
-            known = Known.of(revealed, early, first, distribution)
+            known = Known.of(revealed, early, first, distribution, state)
             first = known.usual_stage(first, derivation)
         elif known is not None:
             known = known.following(distribution)
@@ -137,10 +160,16 @@ class TwoStageProblem:
             derivation=derivation,
             risk=as_risk(risk),
             known=known,
+            state=state,
+            discount=discount,
             scenario_names=names,
             recourse=make_recourse(first, second, linking, targets, sign, slack_columns),
             source=None,
         )
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A problem that was pickled before there were states has none."""
+        vars(self).update({"state": {}, "discount": 1.0} | fields)
 
     def __repr__(self) -> str:
         return (
@@ -164,6 +193,7 @@ class TwoStageProblem:
             "Second-stage variables": described(self.second),
             "Random values": counted(self.input_names),
             **({"Known before deciding": counted(self.known.names)} if self.known else {}),
+            **({"Carried over": counted(list(self.state))} if self.state else {}),
             "Scenarios": f"{outcomes:,}" if outcomes < 1e15 else "drawn from the distribution",
         }
         rows = "".join(f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in facts.items())

@@ -87,3 +87,20 @@ def _estimate(costs: Array, risk: CVaR) -> tuple[float, float]:
         tail = edge + np.maximum(costs - edge, 0) / (1 - risk.level)
         terms = (1 - risk.weight) * costs + risk.weight * tail
     return float(terms.mean()), float(terms.std(ddof=1) / np.sqrt(len(costs)))
+
+
+def dependent_total(daily: Array) -> dict[str, float | None]:
+    """The sum of daily values, with a 95% interval.
+
+    Weather and state tie a day to the next, so the variance is Newey and West's if that is more.
+    """
+    from scipy.special import stdtrit  # A plain solve should not wait for this import.
+
+    count, total = len(daily), float(daily.sum())
+    if count < 2:
+        return {"total": total if count else None, "lower": None, "upper": None}
+    centred, lags = daily - daily.mean(), int(count ** (1 / 3))
+    tied = sum((1 - k / (lags + 1)) * (centred[k:] @ centred[:-k]) for k in range(1, lags + 1))
+    variance = (centred @ centred + 2 * max(tied, 0.0)) * count / (count - 1)
+    reach = float(stdtrit(count - 1, 0.975) * np.sqrt(variance))
+    return {"total": total, "lower": total - reach, "upper": total + reach}

@@ -76,7 +76,7 @@ def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
     level = (solution["cvar_level"] or DEFAULT_LEVEL) if effort.level is None else effort.level
     tail = Tail(level, -1 if solution["sense"] == "maximize" else 1)
     result, instance = Analysis(solution, tail), contents.instance
-    if instance is None or solution["x"] is None:
+    if instance is None or solution["x"] is None or instance.problem.state:
         return result
     problem, scenarios, stored = instance.problem, instance.scenarios, solution["cvar_level"]
     risk = NEUTRAL if stored is None else CVaR(stored, solution["cvar_weight"])

@@ -5,7 +5,14 @@ from collections.abc import Sequence
 
 from neur2sp_jax._base.messages import spelled
 from neur2sp_jax.deciding.results.display import Facts, Listing
-from neur2sp_jax.deciding.results.wording import Record, excess_in_words, key_lines, number, percent
+from neur2sp_jax.deciding.results.wording import (
+    Record,
+    excess_in_words,
+    key_lines,
+    noun,
+    number,
+    percent,
+)
 from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.sweep.leaderboard import FILE_NAME, Entry, read_leaderboard
@@ -19,6 +26,10 @@ _CURVE_BARS = 12
 
 def fit_facts(data: Record) -> Facts:
     """A fit's main facts, and where its surrogate is if `data` says so."""
+    if "policy" in data:
+        keys = ("problem", "discount", "period_solves")
+        more = (key for key in ("seconds", "surrogate") if key in data)
+        return Facts([*key_lines(data, keys), *policy_lines(data), *key_lines(data, more)])
     error = number(data["validation_mae"])
     if data["label_cap"] is not None:
         error += f", on labels capped at {number(data['label_cap'])}"
@@ -36,6 +47,31 @@ def fit_facts(data: Record) -> Facts:
         *key_lines(data, (key for key in ("solver", "seconds", "surrogate") if key in data)),
     ]
     return Facts(lines)
+
+
+def policy_lines(data: Record) -> list[tuple[str, str]]:
+    """What the simulation of a cost-to-go's policy showed."""
+    policy, word = data["policy"], noun(data)
+
+    def mean(found: Record | None, otherwise: str) -> str:
+        if not found or found["lower"] is None:
+            return otherwise
+        low, high = number(found["lower"], 4), number(found["upper"], 4)
+        return f"{number(found['mean'], 4)} a period (95% interval {low} to {high})"
+
+    periods = "that repeat a short history" if policy["repeated"] else "that were held out"
+    bound, stuck = policy["foresight_bound"], "none: it reaches a state with no feasible decision"
+    return [
+        ("simulated on", f"{policy['periods']:,} periods {periods}"),
+        (f"mean {word}", mean(policy["mean"], "not measured")),
+        (
+            f"myopic {word}",
+            mean(policy["myopic_mean"], stuck if policy["periods"] else "not measured"),
+        ),
+        ("saving", mean(policy["saving"], "not measured")),
+        ("with foresight", "not found" if bound is None else f"no better than {number(bound, 4)}"),
+        ("chosen", f"round {policy['round']} of {policy['rounds']}"),
+    ]
 
 
 def _quality(quality: Quality | None) -> list[tuple[str, str]]:
@@ -90,6 +126,8 @@ def plan(data: Record) -> list[Facts | Listing]:
 
 def section(workdir: Workdir, data: Record, gallery: Gallery) -> str:
     """The network's accuracy, its learning curves and the leaderboard, as HTML."""
+    if "policy" in data:
+        return card("The cost-to-go", fit_facts(data).html())
     cards, board, folder = [], "", workdir.root / data["sweep"]
     if data["labels"]["true"]:
         caption = "Validation samples with exact labels. A perfect network lies on the line."

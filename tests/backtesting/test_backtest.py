@@ -6,7 +6,7 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.backtesting.replay import Journal
-from neur2sp_jax.backtesting.result import saving
+from neur2sp_jax.recourse.statistics import dependent_total
 from tests import kiosk
 
 HISTORY, LATER = kiosk.days(40), kiosk.days(4, seed=1)
@@ -182,7 +182,7 @@ def test_the_interval_covers_the_true_saving(memory, least):
     daily = np.random.default_rng(0).normal(size=(120, 500))
     for day in range(1, len(daily)):
         daily[day] += memory * daily[day - 1]
-    assert np.mean([s["lower"] < 0 < s["upper"] for s in map(saving, daily.T)]) > least
+    assert np.mean([s["lower"] < 0 < s["upper"] for s in map(dependent_total, daily.T)]) > least
 
 
 def test_the_command_writes_days_and_a_page(cli, cli_json, tmp_path):

@@ -16,6 +16,8 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
+from neur2sp_jax.cost_to_go.augmented import augmented
+from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.explaining import explaining
@@ -36,15 +38,28 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """What a solution was found for, and how its recourse problems are solved."""
+    """What a solution was found for, and how its recourse problems are solved.
+
+    A period's recourse heeds the cost-to-go of `surrogate`.
+    """
 
     problem: TwoStageProblem
     scenarios: ScenarioSet
     options: SolverOptions
     workers: int
+    surrogate: Surrogate | None = None
+
+    def ordinary(self) -> "Setting":
+        """With any cost-to-go written into the problem."""
+        if self.surrogate is None:
+            return self
+        problem = augmented(self.problem, self.surrogate)
+        return Setting(problem, problem.read(self.scenarios), self.options, self.workers)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle without the problem's distribution, which may be a user's closure."""
+        if self.surrogate is not None:
+            return self.ordinary().__reduce__()
         given = self.problem
         lean = TwoStageProblem(
             *(given.first, given.second, given.technology, given.random, self.scenarios),
@@ -151,7 +166,7 @@ class Plans(Sequence[dict[str, Any]]):
     def _table(self, numbers: Array) -> Array:
         problem, outcomes = self._setting.problem, self._outcomes(numbers)
         assert outcomes.solutions is not None
-        later = problem.sign * outcomes.values
+        later = problem.sign * (outcomes.values - outcomes.solutions @ problem.second.predicted)
         total = problem.objective(float(problem.first_stage_cost(self._x))) + later
         weights = self._setting.scenarios.probabilities[numbers]
         return np.column_stack([weights, total, later, outcomes.solutions[:, problem.second.own]])

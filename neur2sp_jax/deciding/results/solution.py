@@ -46,6 +46,8 @@ class Solution:
         predicted_objective: The surrogate's estimate of `objective`.
         expected_excess: Given if there is no true cost. It is the `mean` and `worst` relative
             excess of such decisions over a short search, on the `sets` that `fit` held out.
+        cost_to_go, state_values: With a state: the learned cost of the state that is left, and its
+            slope in each state variable. Both are predictions, and no part of `objective`.
         lower_bound: A proved bound on the optimum. For `sense` `maximize` it bounds from above.
         gap: The relative distance from `objective` to that bound.
         solver: The solver or solvers that were really used.
@@ -79,6 +81,8 @@ class Solution:
     found_by: str | None = None
     predicted_objective: float | None = None
     expected_excess: Mapping[str, float] | None = None
+    cost_to_go: float | None = None
+    state_values: Mapping[str, float] | None = None
     lower_bound: float | None = None
     gap: float | None = None
     solver: str | None = None
@@ -137,7 +141,7 @@ class Solution:
         if self._setting is None:
             raise InputError("This solution has no problem. Pass it to `evaluate` for its plans.")
         self._setting.problem.audit(self._setting.scenarios)  # A plain solve has built none.
-        return self._setting, restored(self._setting.problem, self._require_x())
+        return self._setting.ordinary(), restored(self._setting.problem, self._require_x())
 
     def _require_x(self) -> Array:
         if self.x is None:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from neur2sp_jax._base.messages import spelled
+from neur2sp_jax._base.naming import listed
 
 Record: TypeAlias = Mapping[str, Any]
 """A solution as `Solution.to_dict` gives it."""
@@ -133,6 +134,10 @@ def certainty_lines(data: Record) -> list[tuple[str, str]]:
         lines.append(("slack", used if data["slack_used"] else "not used"))
     if data["predicted_objective"] is not None:
         lines.append((f"predicted {word}", f"{number(data['predicted_objective'])} (an estimate)"))
+    if values := data.get("state_values"):
+        slopes = listed(f"{name} {number(value, 4)}" for name, value in values.items())
+        lines.append((f"{word}-to-go", f"{number(data['cost_to_go'])} (a prediction)"))
+        lines.append(("state values", f"{slopes} (predictions, for a unit more)"))
     if excess := data.get("expected_excess"):
         lines.append(("expected excess", excess_in_words(excess)))
     if data["lower_bound"] is not None:

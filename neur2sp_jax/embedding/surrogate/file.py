@@ -32,7 +32,7 @@ if TYPE_CHECKING:  # A surrogate is loaded and embedded without any problem.
 
 FORMAT_VERSION = 4
 """Version 2 adds `pool`, `feasibility` and `first_cost`, 3 `maxout` and `trust`, and
-4 `first_limits`."""
+4 `first_limits`, `state` and `period`."""
 MAX_BYTES = 512 << 20
 FILE_NAME = "surrogate.npz"
 
@@ -54,6 +54,9 @@ class Surrogate:
         feasibility: Feasibility cuts, if the fit met a decision without a recourse.
         first_cost: The first-stage costs, in minimising form, for which the pool was good.
         first_limits: A summary of that first stage's bounds and rows, by which a change is noticed.
+        state: For a cost-to-go, the problem's `state`. `names` are then the variables that give
+            the next state, and the network predicts the discounted cost of all later periods.
+        period: For a cost-to-go whose periods are large, a surrogate of their recourse with it.
     """
 
     network: Network
@@ -68,6 +71,8 @@ class Surrogate:
     feasibility: FeasibilityCuts | None = None
     first_cost: Array | None = None
     first_limits: Array | None = None
+    state: Mapping[str, str] = field(default_factory=dict)
+    period: "Surrogate | None" = None
 
     def __post_init__(self) -> None:
         sizes = (self.network.decision_size, self.network.scenario_size)
@@ -93,8 +98,14 @@ class Surrogate:
         else:
             points = named_vector(x, self.names, "x")
         self.require_width(points.shape[-1] if points.ndim else 1)
-        contexts = self.network.contexts(as_scenarios(scenarios, self.scenario_names))
+        contexts = self.network.contexts(self.scenario_set(scenarios))
         return (-1 if self.maximize else 1) * self.network.expected(points, *contexts)
+
+    def scenario_set(self, scenarios: Any) -> ScenarioSet:
+        """Any table as the network's scenarios. A cost-to-go reads all of a day but its state."""
+        if self.state and isinstance(scenarios, ScenarioSet):
+            scenarios = scenarios.given or scenarios
+        return as_scenarios(scenarios, self.scenario_names, ignore=list(self.state))
 
     def require_width(self, size: int) -> None:
         """Refuse a decision of the wrong size."""
@@ -106,6 +117,13 @@ class Surrogate:
 
     def require_problem(self, problem: "TwoStageProblem") -> None:
         """Refuse another recourse problem. First-stage costs and constraints may differ."""
+        fitted = dict(self.state), self.info.get("discount")
+        if self.state and fitted != (problem.state, problem.discount):
+            raise InputError(
+                f"This surrogate is a cost-to-go for the `state` {fitted[0]} with the `discount` "
+                f"{fitted[1]}, and {problem.name} has {problem.state} and {problem.discount}. Give "
+                "the problem those, or fit it again."
+            )
         if (self.fingerprint, self.maximize) != (problem.recourse.fingerprint, problem.maximize):
             from neur2sp_jax.problem.inspection import difference
 
@@ -133,8 +151,11 @@ class Surrogate:
 
     def save(self, path: PathLike) -> None:
         """Write one versioned `.npz` file that numpy alone can read."""
+        write_npz(path, "surrogate", FORMAT_VERSION, *self._stored())
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         network, encoder = self.network, self.network.encoder
-        header = {"kind": network.kind, "pooling": network.pooling}
+        header: dict[str, Any] = {"kind": network.kind, "pooling": network.pooling}
         header |= {key: getattr(self, key) for key in _HEADER_FIELDS}
         parts: dict[str, Any] = {"linear": encoder.linear}
         parts["trust" if isinstance(self.domain, TrustRegion) else "domain"] = self.domain
@@ -145,18 +166,26 @@ class Surrogate:
             parts |= {f"{name}.{index}": layer for index, layer in enumerate(layers)}
         arrays = stored_parts(**parts)
         arrays |= {key: value for key in _ARRAY_FIELDS if (value := getattr(self, key)) is not None}
-        write_npz(path, "surrogate", FORMAT_VERSION, header, arrays)
+        if self.period is not None:
+            header["period"], nested = self.period._stored()
+            arrays |= {f"{_PERIOD}{key}": value for key, value in nested.items()}
+        return header | ({"state": self.state} if self.state else {}), arrays
 
 
 _HEADER_FIELDS = ("names", "scenario_names", "fingerprint", "maximize", "info")
 _ARRAY_FIELDS = ("pool", "first_cost", "first_limits")
+_PERIOD = "period."
 _CSR = ("data", "indices", "indptr", "shape")
 
 
 def load_surrogate(path: PathLike) -> Surrogate:
     """Read a surrogate file, or the one in a work directory."""
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
-    header, arrays = read_npz(file, "surrogate", FORMAT_VERSION, MAX_BYTES)
+    return _restored(file, *read_npz(file, "surrogate", FORMAT_VERSION, MAX_BYTES))
+
+
+def _restored(file: Path, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Surrogate:
+    nested = {k.removeprefix(_PERIOD): v for k, v in arrays.items() if k.startswith(_PERIOD)}
     part = functools.partial(read_part, arrays)
 
     def layers(name: str, kind: Any) -> Iterator[Any]:
@@ -179,6 +208,8 @@ def load_surrogate(path: PathLike) -> Surrogate:
             part("range", ScenarioRange),
             dict(header["info"]),
             feasibility=part("feasibility", FeasibilityCuts),
+            state=dict(header.get("state", {})),
+            period=_restored(file, header["period"], nested) if nested else None,
             **{key: as_floats(arrays[key], key) for key in _ARRAY_FIELDS if key in arrays},
         )
         _check_extents(surrogate)
@@ -226,6 +257,10 @@ def _field(arrays: Mapping[str, Array], key: str) -> Any:
 
 
 def _check_extents(surrogate: Surrogate) -> None:
+    if surrogate.state:
+        float(surrogate.info["policy"]["cost_to_go"])  # Raises if it is missing.
+        if (tuple(surrogate.state.values()), len(surrogate.network.layers)) != (surrogate.names, 2):
+            raise ValueError("the state does not match the network")
     variables, values = len(surrogate.names), len(surrogate.scenario_names)
     if domain := surrogate.domain:
         chosen = np.zeros(variables)[domain.columns]

@@ -18,6 +18,7 @@ from neur2sp_jax.solvers.numerics.presolve import Chain, DuplicateRows, FixedCol
 BYTES_PER_ENTRY = 150
 """A low estimate of what a solver needs for each nonzero, row and column."""
 
+_FEW_ENTRIES = 100_000  # Such a model is built faster than the free memory is looked up.
 _MOST_QP_ENTRIES, _BYTES_PER_QP_ENTRY = 10_000_000, 500
 
 
@@ -109,7 +110,7 @@ def is_one_qp(problem: TwoStageProblem, scenarios: int, risk: CVaR) -> bool:
 def check_size(problem: TwoStageProblem, scenarios: int) -> None:
     """Refuse, before building anything, a model that cannot fit in this machine's memory."""
     entries = scenarios * entries_per_scenario(problem)
-    memory = available_memory()
+    memory = available_memory() if entries > _FEW_ENTRIES else np.inf
     if entries * BYTES_PER_ENTRY > memory or entries >= 2**31:
         raise InputError(
             f"The extensive form of {scenarios:,} scenarios has {entries:,} entries and needs over "

@@ -1,7 +1,7 @@
 """Values that are revealed before deciding: their history, and the first stage that they set."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,16 +53,20 @@ class Known:
         entries: Sequence[RandomEntry],
         first: Stage,
         distribution: Distribution,
+        state: Collection[str] = (),
     ) -> "Known":
         """Learn from the problem's `distribution`. `entries` are those of the first stage."""
         history = _history(distribution)
-        return cls(names, history, *index_entries(entries, first, first), _learned(names, history))
+        conditional = _learned(names, history, tuple(positions(list(state), names)))
+        return cls(names, history, *index_entries(entries, first, first), conditional)
 
     def following(self, distribution: Distribution) -> "Known":
         """For a changed copy of the problem. It is learned again if the history differs."""
         history = _history(distribution)
         old, new = (digest(days.values, days.probabilities) for days in (self.history, history))
-        conditional = self.conditional if old == new else _learned(self.names, history)
+        conditional = self.conditional
+        if old != new:
+            conditional = _learned(self.names, history, conditional.ignored)
         return replace(self, history=history, conditional=conditional)
 
     @property
@@ -140,29 +144,49 @@ def _history(distribution: Distribution) -> ScenarioSet:
     return table.subset(np.flatnonzero(table.probabilities))
 
 
-def _learned(names: tuple[str, ...], history: ScenarioSet) -> Conditional:
+def _learned(names: tuple[str, ...], history: ScenarioSet, ignored: tuple[int, ...]) -> Conditional:
     revealed = np.isin(history.names or (), names)
     features, outcomes = history.values[:, revealed], history.values[:, ~revealed]
-    return Conditional.of(names, features, outcomes, history.probabilities)
+    features[:, ignored] = 0.0
+    found = Conditional.of(names, features, outcomes, history.probabilities)
+    return replace(found, ignored=ignored)
 
 
-def known_names(known: Any, columns: Sequence[str]) -> tuple[str, ...]:
+def wanted_names(known: Any, state: Collection[str] = ()) -> list[str]:
+    """The argument `known` as a list, with the state, which is known without being listed."""
+    given = [] if some(known) is None else as_names(known, "known", "['forecast', 'stock']")
+    return list(dict.fromkeys([*given, *state]))
+
+
+def known_names(known: Any, columns: Sequence[str], state: Collection[str] = ()) -> tuple[str, ...]:
     """The `columns` that the argument `known` stands for, in their own order."""
-    found = find_columns(as_names(known, "known", "['forecast', 'stock']"), columns, "known")
-    if len(found) == len(columns):
+    found = find_columns(wanted_names(known, state), columns, "known")
+    if len(found) == len(columns) and not state:
         raise InputError("`known` has every column, so nothing is uncertain. Leave some out.")
     return tuple(columns[place] for place in sorted(found))
 
 
-def with_features(known: Any, entries: Sequence[RandomEntry], distribution: Any) -> Derivation:
+def with_features(
+    known: Any, entries: Sequence[RandomEntry], distribution: Any, state: Collection[str] = ()
+) -> Derivation:
     """For a problem from arrays: its entries' values, and the known ones that set no entry."""
-    wanted = as_names(known, "known", "['forecast', 'stock']")
+    wanted = wanted_names(known, state)
     used = tuple(dict.fromkeys(str(entry.name) for entry in entries))
+    require_read(state, used)
     titles = names_in(distribution, [*used, *wanted]) or wanted
     columns = tuple(dict.fromkeys([*used, *titles]))
-    features = [name for name in known_names(wanted, columns) if name not in used]
+    features = [name for name in known_names(wanted, columns, state) if name not in used]
     names = (*used, *features)
     return Derivation(names, np.asarray, outputs=names, unused=frozenset(features))
+
+
+def require_read(state: Collection[str], used: Collection[str]) -> None:
+    """Refuse a state that has no effect on the model."""
+    if idle := [name for name in state if name not in used]:
+        raise InputError(
+            f"`state` carries {listed(idle)} over, but the model does not depend on that. Each key "
+            "of `state` must be a value that the model reads, and not the name of a variable."
+        )
 
 
 def some(known: Any) -> Any:
@@ -197,6 +221,8 @@ def by_stage(
                 "the scenario is revealed. If the value is there by then, add "
                 f"known=[{entry.name!r}]."
             )
+    if not late and early and not uncertain:  # A scenario needs a value, if only an idle one.
+        late = [RandomEntry(early[0].name, "cost", None, 0, 0.0, float(second.cost[0]))]
     if not late:
         raise InputError("Nothing is random in this problem. Give at least one RandomEntry.")
     return tuple(late), early

@@ -54,6 +54,7 @@ class Conditional:
     Attributes:
         residuals: The errors of `regression`, in the units of `scale`, on held-out days.
         similar: The features in which days are compared, to find the nearest `neighbours`.
+        ignored: Features that are held at zero. A state is one, since the policy sets it.
     """
 
     names: tuple[str, ...]
@@ -65,6 +66,7 @@ class Conditional:
     residuals: Array
     similar: Columns
     neighbours: int
+    ignored: Columns = ()
 
     @classmethod
     def of(
@@ -79,7 +81,7 @@ class Conditional:
         x, scale = _Scale.of(features)(features), _Scale.of(outcomes)
         groups = _groups(names, np.ptp(features, axis=0) > 0)
         table = (tuple(names), features, outcomes, probabilities)
-        if not groups or len(x) < _FEWEST_DAYS:
+        if not groups or len(x) < _FEWEST_DAYS or not outcomes.size:
             return cls(*table, scale, None, scale(outcomes), (), len(x))
         graded = np.array([len(np.unique(column)) > _CATEGORIES for column in outcomes.T])
 
@@ -99,12 +101,17 @@ class Conditional:
         """The features that count."""
         return tuple(sorted({*self.similar, *(self.regression.used if self.regression else ())}))
 
-    def scenarios(self, today: Array, without: int | None = None) -> tuple[Array, Array, str]:
+    def scenarios(
+        self, today: Array, without: int | None = None, *, replayed: bool = False
+    ) -> tuple[Array, Array, str]:
         """The past days that lend a scenario, these scenarios, and how they were made.
 
-        The past day `without` lends none.
+        The past day `without` lends none. If that day is `replayed`, its prediction is the one
+        that was made with it held out.
         """
-        days = np.arange(len(self.outcomes))
+        days, today = np.arange(len(self.outcomes)), self._counted(today)
+        if not self.outcomes.size:
+            return days[:1], self.outcomes[:1], "today's own values, as all are known"
         days = np.delete(days, without) if without is not None and len(days) > 1 else days
         same = days[(self.features[days] == today).all(axis=1)]
         if np.ptp(self.probabilities) and len(same) > 1:  # The table states a joint distribution.
@@ -118,8 +125,11 @@ class Conditional:
             how = f"the {how} most like today in {self._named(self.similar)}"
         if self.regression is None:
             return days, self.outcomes[days], how
-        standard = self.regression.predict(x) + self.residuals[days]
-        values = self._of_their_kind(self.scale.undone(standard))
+        if replayed and without is not None:
+            predicted = self.scale(self.outcomes[[without]]) - self.residuals[without]
+        else:
+            predicted = self.regression.predict(x)
+        values = self._of_their_kind(self.scale.undone(predicted + self.residuals[days]))
         kind = "quadratic" if self.regression.quadratic else "linear"
         kind = f"log-{kind}" if self.scale.logged.any() else kind
         forest = " and a random forest" if self.regression.forest is not None else ""
@@ -128,6 +138,7 @@ class Conditional:
 
     def novelty(self, today: Array) -> str | None:
         """How `today` is unlike any past day, if it is."""
+        today = self._counted(today)
         low, high = self.features.min(axis=0), self.features.max(axis=0)
         beyond = np.maximum(low - today, today - high) - _BEYOND_RANGE * (high - low)
         if (beyond > 0).any():
@@ -140,6 +151,9 @@ class Conditional:
             if _distances(np.array([point]), past_days).min() > _BEYOND_NEAREST * self._loneliest:
                 return f"no past day had a like combination of {self._named(self.used)}"
         return None
+
+    def _counted(self, today: Array) -> Array:
+        return np.where(np.isin(np.arange(len(today)), self.ignored), 0.0, today)
 
     def _score(self) -> float:
         """The mean CRPS of past days' held-out scenarios, in each value's standard deviations."""

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,7 +20,8 @@ from neur2sp_jax.problem import (
     TwoStageProblem,
     as_distribution,
 )
-from neur2sp_jax.problem.contextual.known import known_names, some
+from neur2sp_jax.problem.contextual.known import known_names, require_read, wanted_names
+from neur2sp_jax.problem.contextual.state import as_state
 from neur2sp_jax.readers.builder import columns
 from neur2sp_jax.readers.builder.builds import (
     SETTINGS,
@@ -31,6 +32,7 @@ from neur2sp_jax.readers.builder.builds import (
     row_key,
 )
 from neur2sp_jax.readers.builder.dependence import FEW_ROWS, Dependence, candidates, first_columns
+from neur2sp_jax.readers.builder.states import with_trial_states
 from neur2sp_jax.readers.staging.varying_entries import Mismatch, VaryingEntries
 from neur2sp_jax.tables.names import PROBABILITY, folded
 
@@ -61,6 +63,8 @@ def from_builder(
     *,
     name: str | None = None,
     known: Sequence[str] | str | None = None,
+    state: Mapping[str, str] | None = None,
+    discount: float = 1.0,
     check: str = "auto",
     workers: int | None = None,
 ) -> TwoStageProblem:
@@ -75,6 +79,7 @@ def from_builder(
             header, a dictionary, or a function that returns a dictionary.
         known: The columns that are revealed before deciding, named as in `first_stage`. They may
             enter any part of the model, or none.
+        state, discount: As for `TwoStageProblem`. `build` reads the state like any other value.
         check: Which scenarios are built and compared before a true cost: `all`; a `sample` of 64;
             or, with `auto`, every row of a table of up to 1,000, and a sample of any other set.
         workers: The processes that share this call's builds, if those are slow. The default is
@@ -90,19 +95,22 @@ def from_builder(
     if not isinstance(check, str) or check not in CHECKS:
         raise InputError(f"check is {check!r:.40}. Choose 'auto', 'all' or 'sample'.")
     variables = as_names(first_stage, "first_stage", "['open', 'stock']")
-    early = [] if some(known) is None else as_names(known, "known", "['forecast', 'stock']")
-    wanted, weights = list(early), list[str]()
+    state, discount = as_state(state, discount)
+    early, periods = wanted_names(known, state), {"state": state, "discount": discount}
+    wanted, weights = wanted_names(known), list[str]()
     with building(workers=workers or SETTINGS.get().workers):
         while True:  # What `build` reads can show that the table is to be read in another way.
             names = columns.value_names(build, distribution, wanted)
             names = tuple(value for value in names if value not in weights)
             try:
-                study = _Study.of(build, variables, distribution, names, early, check, name)
+                study = _Study.of(
+                    build, variables, distribution, names, early, periods, check, name
+                )
                 asked = {key for key in study.builder.missed if folded(key) not in PROBABILITY}
                 if not (more := columns.overlooked(distribution, names, asked - set(wanted))):
                     dependence, settled, unused = study.learn(study.rows)
                     idle = [value for value in unused if value not in study.known]
-                    if not (found := columns.report_unused(idle, names, study.table)):
+                    if not (found := columns.report_unused(idle, study.builder.names, study.table)):
                         break
                     weights += found
             except Lacking as lacking:
@@ -110,6 +118,7 @@ def from_builder(
                 if not more:
                     raise
             wanted += more
+        require_read(state, set(state) - set(unused))
         problem = study.problem(study.rows, dependence, settled, unused)
     first = problem.first.own_names
     _log.info("The first stage has %d variables: %s", len(first), listed(first))
@@ -123,12 +132,14 @@ class _Study:
     """A builder, and the real scenarios on which it is studied.
 
     Attributes:
+        periods: The problem's `state` and `discount`.
         draws: Scenarios that show the distribution's range.
         rows: The different ones that are built. The first is the most ordinary.
     """
 
     builder: Builder
     known: tuple[str, ...]
+    periods: Mapping[str, Any]
     source: Distribution
     check: str
     name: str
@@ -144,15 +155,21 @@ class _Study:
         distribution: Any,
         names: tuple[str, ...],
         known: list[str],
+        periods: Mapping[str, Any],
         check: str,
         name: str | None,
     ) -> "_Study":
         """Builds one model, so that a plain mistake shows at once."""
-        revealed = known_names(known, names) if known else ()
+        tried = None
+        if state := periods["state"]:
+            distribution, tried = with_trial_states(build, first_stage, distribution, names, state)
+            names = distribution.names
+        revealed = known_names(known, names, state) if known else ()
         source = as_distribution(distribution, names)
         finite = source.outcomes is not None and source.outcomes * len(names) <= _MOST_LISTED_VALUES
         finite, rng = finite or isinstance(source, Discrete), np.random.default_rng(0)
         draws = source.support().values if finite else source.sample(rng, DRAWS)
+        draws = draws if tried is None else tried
         rows = draws[to_check(draws, check, drawn=not finite)]
         few = finite and len(rows) <= FEW_ROWS
         # A model that is shared between calls is spoilt by a rare branch, so none comes first.
@@ -163,7 +180,9 @@ class _Study:
         builder = Builder(build, names, (draws % 1 == 0).all(axis=0), first_stage)
         example = builder.program(rows[0])
         first_columns(builder, [example])
-        return cls(builder, revealed, source, check, name or example.name, draws, rows, few)
+        return cls(
+            builder, revealed, periods, source, check, name or example.name, draws, rows, few
+        )
 
     @property
     def table(self) -> Array | None:
@@ -226,6 +245,7 @@ class _Study:
             derivation,
             known=self.known or None,
             settled=set(itertools.compress(inputs, settled)),
+            **self.periods,
         )
         return ledger.problem
 

@@ -18,6 +18,8 @@ from neur2sp_jax.problem.stage import AUXILIARY, stage_part, with_auxiliary_rows
 COPY = ".copy"
 """Ends the name of the second-stage copy that carries a first-stage variable's random cost."""
 
+_NO_RECOURSE = f"{AUXILIARY}no_recourse"
+
 _Sites = set[tuple[str, int]]
 """Where a model is uncertain, as `_site` gives it."""
 
@@ -93,13 +95,15 @@ def split_stages(
     derivation: Derivation | None = None,
     known: Sequence[str] | None = None,
     settled: Collection[str] = (),
+    **periods: Any,
 ) -> TwoStageProblem:
     """Make the listed columns the first stage.
 
     A row is first-stage if it has only first-stage variables and nothing random. A first-stage
     variable with a random cost gets a second-stage copy that carries the cost, and so does
     one whose quadratic terms are paid later. Entries that depend only on the values `settled`,
-    which follow from those `known`, do not count as random.
+    which follow from those `known`, do not count as random. `periods` are the problem's `state`
+    and `discount`. With a state, all may be known and decided in the first stage.
     """
     full = program.full
     uncertain = {_site(entry) for entry in random if entry.name not in settled}
@@ -108,6 +112,9 @@ def split_stages(
     _require_fixed_epigraphs(full, pattern, uncertain)
     full, random = _with_cost_copies(full, first, uncertain, random)
     full, random = _with_hessian_copies(full, _paid_later(products, first, uncertain), random)
+    if periods.get("state") and len(first) == full.size and not uncertain:
+        added = replace(full.auxiliary, variables=full.auxiliary.variables | {_NO_RECOURSE})
+        full = replace(with_variables(full, [_NO_RECOURSE], 0.0, 0.0, 0.0), auxiliary=added)
     early = np.isin(np.arange(full.size), first)
     if early.all() or not early.any():
         raise InputError(f"{program.name} needs at least one variable in each of two stages.")
@@ -124,6 +131,7 @@ def split_stages(
         name=program.name,
         derivation=derivation,
         known=known,
+        **periods,
     )
 
 

@@ -356,10 +356,11 @@ class VaryingEntries:
         *,
         known: Sequence[str] | None = None,
         settled: Collection[str] = (),
+        **periods: Any,
     ) -> TwoStageProblem:
         """The problem whose differing entries are `offsets + weights @ inputs`.
 
-        `known` and `settled` are as for `split_stages`.
+        `known`, `settled` and `periods` are as for `split_stages`.
         """
         program, targets = self.layout.program(self.usual, name), self.targets
         if targets[-1][0] == "constant":  # The cost of a variable that is fixed at one carries it.
@@ -377,7 +378,9 @@ class VaryingEntries:
             for kind, row, column, partner in [targets[entry]]
         ]
         early = np.fromiter(first, int)
-        return split_stages(program, early, random, distribution, derivation, known, settled)
+        return split_stages(
+            program, early, random, distribution, derivation, known, settled, **periods
+        )
 
 
 def _same(left: Array, right: Array) -> Array:
