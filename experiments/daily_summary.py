@@ -50,7 +50,7 @@ def daily_backtest(folder: Path) -> Table:
     (row,) = read_rows(folder / "daily_backtest.csv")
     title = f"{row['days']} days, replayed in {row['seconds']:.0f} s"
     table = [[title, "Realised cost, millions", "Our saving", "95% interval"]]
-    for policy, name in POLICIES.items():
+    for policy, name in ((k, v) for k, v in POLICIES.items() if k in row):
         total, lower, upper = (row.get(f"{policy}_{end}") for end in ("total", "lower", "upper"))
         saving = ["", ""]
         if total is not None:

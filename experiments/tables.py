@@ -27,6 +27,13 @@ from experiments.scale_summary import (
     scale_sampled,
     scale_tenfold,
 )
+from experiments.states_summary import (
+    states,
+    states_backtest,
+    states_lost_sales,
+    states_paths,
+    states_speed,
+)
 from experiments.tabular import Table, grouped, markdown, percent, span
 from experiments.training_summary import search, search_baseline, search_profile
 
@@ -120,6 +127,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
         *(studies, public, repeats, reuse, risk, mpisppy, models),
         *(instant, instant_rivals, instant_fits, instant_shop),
         *(daily_shipment, daily_solves, daily_backtest),
+        *(states, states_lost_sales, states_paths, states_speed, states_backtest),
         *(scale, scale_sampled, scale_intervals, scale_tenfold, scale_dask, ablation),
         *(recourse_ablation, domains, strategies, anytime_summary.anytime, headlines),
     )

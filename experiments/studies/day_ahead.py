@@ -27,6 +27,7 @@ def _table(name, text):
 
 UNITS, DAYS = _table("units.csv", "unit"), _table("days.csv", "date")
 SLOW = [unit for unit in UNITS if not unit["fast"]]
+STATE = {f"was_on_{u}": f"on[{u},23]" for u in range(len(SLOW))}
 
 
 def build(day):
@@ -85,7 +86,8 @@ def carry(plan):
     return {f"was_on_{u}": round(plan[f"on[{u},23]"]) for u in range(len(SLOW))}
 
 
-def problem():
+def problem(state=None):
     """With the first 244 days as its history."""
     known = ["net_load", "forecast", "was_on"]
-    return n2.from_builder(build, ["on", "start", "stop"], history()[:PAST_DAYS], known=known)
+    past = history()[:PAST_DAYS]
+    return n2.from_builder(build, ["on", "start", "stop"], past, known=known, state=state)
