@@ -16,6 +16,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import activity
 from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax.fitting import provenance
+from neur2sp_jax.fitting.labels.dataset import Dataset
 from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.fitting.schedule import Schedule, TimeLog
 from neur2sp_jax.fitting.trained import Labels, Trained
@@ -78,7 +79,12 @@ class Sweep:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """One fit. Its recipe has a number of searches, which is `searches_given` or was chosen."""
+    """One fit. Its recipe has a number of searches, which is `searches_given` or was chosen.
+
+    Attributes:
+        inherited: The labels of earlier fits, which join the first round.
+        recent: So many of the history's last days are new, and get half of the attention.
+    """
 
     problem: TwoStageProblem
     recipe: Recipe
@@ -87,6 +93,8 @@ class Job:
     schedule: Schedule
     memory_gb: float | None = None
     searches_given: bool = False
+    inherited: tuple[Dataset, ...] = ()
+    recent: int = 0
     watch: Stopwatch = field(default_factory=Stopwatch)
     ledger: TimeLog = field(default_factory=TimeLog)
 
