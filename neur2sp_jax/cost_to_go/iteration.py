@@ -5,8 +5,9 @@ Where a state is remembered for long, each round does that many times, as in mod
 iteration (Puterman and Shin, 1978).
 """
 
+import operator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,14 +16,7 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InfeasibleError
 from neur2sp_jax.cost_to_go.periods import Periods
 from neur2sp_jax.cost_to_go.regression import BellmanRegression, Estimate, memory
-from neur2sp_jax.cost_to_go.simulation import (
-    Exploration,
-    Policy,
-    StateLabels,
-    StateSpace,
-    disposable,
-    explore,
-)
+from neur2sp_jax.cost_to_go.simulation import Policy, StateLabels, StateSpace, disposable, explore
 from neur2sp_jax.learning.model.cost_to_go import Features
 from neur2sp_jax.recourse.workers import Workers
 from neur2sp_jax.solvers import SolverOptions
@@ -92,7 +86,7 @@ class Iteration:
         first = last.done if last else 0
         done, rng = max(first, due), np.random.default_rng([self.seed, first])
         tasks = self._tasks(last, done, deadline, rng)
-        found = dict(workers.map(explore, tasks, deadline))
+        found = dict(workers.map(operator.call, tasks, deadline))
         parts, ends = zip(*(found[k] for k in range(TASKS)), strict=True)
         new, states = sum(len(part.days) for part in parts), np.vstack(ends)
         sizes = (*(last.sizes if last else ()), new)[-2 - int(_WINDOW * done) :]
@@ -112,7 +106,7 @@ class Iteration:
 
     def _tasks(
         self, last: Progress | None, done: int, deadline: Deadline, rng: np.random.Generator
-    ) -> list[Exploration]:
+    ) -> list[partial]:
         """Each run keeps its place in the path, and goes on from the state in which it stood."""
         states, length = last.states if last else self.starts, len(self.periods) - 1
         runs = np.arange(len(states))
@@ -122,12 +116,10 @@ class Iteration:
         if self._turns.any():
             turning = rng.choice(np.flatnonzero(self._turns), numbers.shape)
             numbers = np.where(rng.uniform(size=numbers.shape) < _TURNING, turning, numbers)
-        policy, space = (
-            self.policy(last, deadline),
-            replace(self.space, spread=self._spread(states, done)),
-        )
+        space = replace(self.space, spread=self._spread(states, done))
+        task = partial(explore, self.policy(last, deadline), space=space)
         return [
-            Exploration(policy, days, numbers[own], states[own], space, int(rng.integers(2**31)))
+            partial(task, days, numbers[own], states[own], seed=int(rng.integers(2**31)))
             for own in np.array_split(runs, TASKS)
             for days in [self.periods.planned.take(numbers[own].ravel())]
         ]
@@ -139,16 +131,8 @@ class Iteration:
         usable = real & (labels.days < self.held_out)
         odds = 1 - self._turns.mean() + self._turns[labels.days]
         masks, spread = (real, usable if usable.any() else real), self._spread(near, done)
-        return BellmanRegression(
-            self.periods,
-            self.features,
-            self._disposable,
-            self.discount,
-            labels,
-            *masks,
-            odds,
-            spread,
-        )
+        settings = self.periods, self.features, self._disposable, self.discount
+        return BellmanRegression(*settings, labels, *masks, odds, spread)
 
     def _spread(self, states: Array, done: int) -> Array:
         """An early policy may stay in one corner, so at first a wide region counts as near."""

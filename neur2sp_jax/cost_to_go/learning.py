@@ -1,7 +1,9 @@
 """Learns a problem's cost-to-go: sizes the work, runs the rounds, and keeps the best policy."""
 
 import logging
+import operator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ from neur2sp_jax.cost_to_go.foresight import foresight_bound, state_range
 from neur2sp_jax.cost_to_go.iteration import RUN_LENGTH, TASKS, Iteration, Progress
 from neur2sp_jax.cost_to_go.periods import Periods
 from neur2sp_jax.cost_to_go.regression import memory, with_level
-from neur2sp_jax.cost_to_go.simulation import Run, StateSpace, simulate
+from neur2sp_jax.cost_to_go.simulation import StateSpace, simulate
 from neur2sp_jax.embedding.surrogate.network import Network
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.recourse.statistics import dependent_total
@@ -141,8 +143,8 @@ def _best(
     planned, realised = periods.planned.take(days), periods.realised.take(days)
     policies = [iteration.policy(progress, deadline) for progress in (*kept, None)]
     typical = abs(last.states - last.states.mean(axis=0)).sum(axis=1).argmin()
-    tasks = [Run(policy, planned, realised, last.states[typical]) for policy in policies]
-    *runs, myopic = (run for _, run in sorted(workers.map(simulate, tasks), key=lambda p: p[0]))
+    tasks = [partial(simulate, p, planned, realised, last.states[typical]) for p in policies]
+    *runs, myopic = (run for _, run in sorted(workers.map(operator.call, tasks)))
     feasible = [k for k, run in enumerate(runs) if not run.stuck]
     if not feasible:
         values = zip(problem.state, runs[-1].states[-1], strict=True)
@@ -165,10 +167,8 @@ def _best(
         best = k if (dependent_total(charged(best) - charged(k))["lower"] or 0) > 0 else best
     network, labels = policies[best].network, kept[best].labels
     assert network is not None
-    network, costs = (
-        with_level(network, periods, labels, problem.discount),
-        runs[best].costs[warm:end],
-    )
+    network = with_level(network, periods, labels, problem.discount)
+    costs = runs[best].costs[warm:end]
     later = CostToGo.of(network, ends[-1:], len(problem.state))(last.states)[0]
     span, state = realised.take(np.arange(warm, end)), runs[best].states[warm]
     bound = foresight_bound(span, state, iteration.options, deadline) if end > warm else None

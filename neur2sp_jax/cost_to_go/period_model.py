@@ -1,15 +1,19 @@
 """One period's extensive form as an affine function of its data, which is quick to fill in."""
 
-from dataclasses import dataclass, replace
+import itertools
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
-from neur2sp_jax.problem import Stage, TwoStageProblem
+from neur2sp_jax.problem import Recourse, Stage, TwoStageProblem
 from neur2sp_jax.problem.contextual.state import state_columns
-from neur2sp_jax.problem.random_entries import Targets
+from neur2sp_jax.problem.random_entries import index_entries
+from neur2sp_jax.problem.recourse import make_recourse
+from neur2sp_jax.problem.stack import refilled
 from neur2sp_jax.solvers import LinearModel, Result
 
 KINDS = ("cost", "lower", "upper", "row_lower", "row_upper", "entries", "hessian")
@@ -46,41 +50,27 @@ class PeriodModel:
     @classmethod
     def of(cls, problem: TwoStageProblem, count: int) -> "PeriodModel":
         """For `count` scenarios, in minimising form."""
-        first, recourse, known = problem.first, problem.recourse, problem.known
+        first, known, heights = problem.first, problem.known, Stage(np.ones(count), lower=-np.inf)
         assert known is not None
-        (height, width), inputs = recourse.matrix.shape, len(problem.scenario_names)
-        size = first.size + count * (width + 1)
-        signed = replace(first, cost=problem.first_cost, hessian=first.convex_hessian)
-        parts = [_numbers(signed, dict(known.targets), problem.sign, (0, 0, 0))]
-        for k in range(count):
-            corner = first.rows + k * height, first.size + k * width, len(known.inputs) + k * inputs
-            parts.append(_numbers(recourse, dict(recourse.targets), 1, corner))
-        heights = Stage(np.ones(count), lower=-np.inf)
-        parts.append(_numbers(heights, {}, 1, (0, size - count, 0)))
-        shape = (first.rows + count * height, size)
-        bases, terms, patterns, start = [], [], [], 0
-        for kind in KINDS:
-            rows, columns, values, sources = np.hstack([part[kind] for part in parts])
-            keys, places = np.unique(rows * size + columns, return_inverse=True)
-            constant = sources < 0
-            bases.append(np.bincount(places[constant], values[constant], len(keys)))
-            terms.append(np.stack([values, start + places, sources])[:, ~constant])
-            start += len(keys)
-            if kind in ("entries", "hessian"):
-                cells = np.ones(len(keys)), np.divmod(keys.astype(int), size)
-                patterns.append(sp.csr_array(cells, shape if kind == "entries" else (size, size)))
-        values, *origins = np.hstack(terms)
-        extent = start, len(known.inputs) + count * inputs
-        scenarios = np.arange(count)
+        unlinked, fixed = sp.csr_array((first.rows, first.size)), index_entries((), first, first)[1]
+        early = make_recourse(first, first, unlinked, known.targets, problem.sign, 0)
+        late = make_recourse(first, heights, unlinked[:0], fixed, 1, 0)
+        stages, scenarios = [early, *[problem.recourse] * count, late], np.arange(count)
+        inner = sp.block_diag([stage.matrix for stage in stages], "coo")
+        linking = sp.vstack([stage.technology for stage in stages]).tocoo()
+        places = np.hstack([inner.coords, linking.coords])  # `order` sorts these by row.
+        order = sp.csr_array((np.arange(places.shape[1]), tuple(places)), inner.shape)
+        base, weights = _affine(stages, "recourse", "technology")
+        entries = base[order.data], weights[order.data]
+        parts = _affine(stages, *KINDS[:5]), entries, _affine(stages, "hessian")
         return cls(
-            np.concatenate(bases),
-            sp.csr_array((values, tuple(np.array(origins, int))), extent),
-            np.concatenate(
-                [first.integer, np.tile(recourse.integer, count), np.zeros(count, bool)]
-            ),
-            np.concatenate([np.full(first.size, -1), scenarios.repeat(width), scenarios]),
+            np.concatenate([base for base, _ in parts]),
+            sp.vstack([weights for _, weights in parts], "csr"),
+            np.concatenate([stage.integer for stage in stages]),
+            np.r_[np.full(first.size, -1), scenarios.repeat(problem.second.size), scenarios],
             next_state_columns(problem, count),
-            *patterns,
+            order,
+            sp.block_diag([_numbers(stage, "hessian") for stage in stages], "csr"),
         )
 
     @cached_property
@@ -98,15 +88,11 @@ class PeriodModel:
     def filled(self, inputs: Array, probabilities: Array) -> LinearModel:
         """The model for these inputs."""
         numbers, shares = self.base + self.weights @ inputs, self._shares(probabilities)
-        cost, lower, upper, low, high, entries, squares = map(
-            numbers.__getitem__, self.parts.values()
-        )
-        matrix = self._fixed_matrix
-        if matrix is None:
-            matrix = _with_entries(self.matrix, entries)
+        cost, lower, upper, low, high, entries, squares = (numbers[p] for p in self.parts.values())
+        matrix = refilled(self.matrix, entries) if self._fixed is None else self._fixed
         hessian = None
         if len(squares):
-            hessian = _with_entries(self.hessian, squares * shares[self.hessian.indices])
+            hessian = refilled(self.hessian, squares * shares[self.hessian.indices])
         return LinearModel(cost * shares, matrix, low, high, lower, upper, self.integer, hessian)
 
     def derivatives(self, model: LinearModel, probabilities: Array, result: Result) -> Array:
@@ -128,42 +114,28 @@ class PeriodModel:
         return np.append(probabilities, 1.0)[self.owners]
 
     @cached_property
-    def _fixed_matrix(self) -> Sparse | None:
+    def _fixed(self) -> Sparse | None:
+        """The matrix, if no input changes it."""
         part = self.parts["entries"]
-        return None if self.weights[part].nnz else _with_entries(self.matrix, self.base[part])
+        return None if self.weights[part].nnz else refilled(self.matrix, self.base[part])
 
 
-def _with_entries(pattern: Sparse, entries: Array) -> Sparse:
-    return sp.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
+def _numbers(stage: Recourse, kind: str) -> Any:
+    """The vector or the matrix in which targets of this kind lie."""
+    own = getattr(stage, "matrix" if kind == "recourse" else kind)
+    return sp.csr_array((len(stage.cost),) * 2) if own is None else own
 
 
-def _numbers(
-    stage: object, targets: dict[str, Targets], sign: int, corner: tuple[int, int, int]
-) -> dict[str, Array]:
-    """By kind, the rows, columns, values and inputs of a stage's terms. A constant has input -1.
-
-    `corner` is the stage's first row, column and input. `sign` applies to the targets' costs.
-    """
-    top, left, first_input = corner
-    found: dict[str, list[Array]] = {kind: [np.zeros((4, 0))] for kind in KINDS}
-    sources = {"recourse": "matrix", "technology": "technology"}
-    for name in (*KINDS[:5], "recourse", "technology", "hessian"):
-        own, random = getattr(stage, sources.get(name, name), None), targets.get(name)
-        if own is None:
-            terms = np.zeros((4, 0))
-        elif sp.issparse(own):
-            terms = np.stack([entry_rows(own), own.indices, own.data, np.full(own.nnz, -1)])
-        else:
-            places = [np.arange(len(own)), np.zeros(len(own))][:: 1 if "row" in name else -1]
-            terms = np.stack([*places, own, np.full(len(own), -1)])
-        if random is not None and len(random):
-            replaced = np.isin(terms[0] + 1j * terms[1], random.rows + 1j * random.columns)
-            scale, which = sign if name in ("cost", "hessian") else 1, entry_rows(random.weights)
-            offsets = random.rows, random.columns, scale * random.offset, np.full(len(random), -1)
-            slopes = scale * random.weights.data, first_input + random.weights.indices
-            varying = random.rows[which], random.columns[which], *slopes
-            terms = np.hstack([terms[:, ~replaced], offsets, varying])
-        terms[0] += left if name == "hessian" else top if name in sources or "row" in name else 0
-        terms[1] += 0 if name == "technology" or "row" in name else left
-        found["entries" if name in sources else name].append(terms)
-    return {kind: np.hstack(terms) for kind, terms in found.items()}
+def _affine(stages: list[Recourse], *kinds: str) -> tuple[Array, Sparse]:
+    """All stages' numbers of these kinds as `base + weights @ inputs`, one kind after another."""
+    bases, blocks = [], {kind: list[Sparse]() for kind in kinds}
+    for kind, stage in itertools.product(kinds, stages):
+        own = _numbers(stage, kind)
+        base = np.array(own.data if sp.issparse(own) else own, float)
+        weights = sp.csr_array((len(base), stage.targets["cost"].weights.shape[1]))
+        if random := stage.targets.get(kind):
+            base[places := stage.positions[kind]] = random.offset
+            weights = sp.eye_array(len(base), format="csc")[:, places] @ random.weights
+        bases.append(base)
+        blocks[kind].append(weights)
+    return np.concatenate(bases), sp.vstack([sp.block_diag(own) for own in blocks.values()], "csr")

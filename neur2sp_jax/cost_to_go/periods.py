@@ -16,6 +16,13 @@ from neur2sp_jax.problem.scenarios.derivation import positions
 SCENARIOS = 12
 """A period gets so many scenarios, or all its different ones if those are at most twice as many."""
 
+INSTANT_SCENARIOS = 48
+"""An instant answer rests on at most so many scenarios, which stand for all."""
+
+FORM_SIZE = 100_000
+"""The most entries of an extensive form that is still solved directly."""
+
+_FORM_INTEGERS = 200
 _MOST_PERIODS, _FEWEST_PERIODS, _INDEPENDENT_PERIODS = 10_000, 100, 4000
 _SCENARIO_ENTRIES = 20_000  # Larger models get fewer scenarios.
 _PROBED_DAYS, _DRAWN_SETS = 3, 100
@@ -125,6 +132,15 @@ class Periods:
         return cls(planned, realised, context, repeated, history.values[:, places])
 
 
+def is_small(problem: TwoStageProblem) -> bool:
+    """Whether a period's extensive form is solved about as fast as a surrogate's model."""
+    first, known = problem.first, problem.known
+    count = 1 if known is not None and known.revealed.all() else INSTANT_SCENARIOS
+    entries = first.matrix.nnz + first.size + first.rows + count * entries_per_scenario(problem)
+    integers = first.integer.sum() + count * problem.second.integer.sum()
+    return bool(entries <= FORM_SIZE and integers <= _FORM_INTEGERS)
+
+
 def representatives(
     rows: Array, probabilities: Array, most: int, rng: np.random.Generator | None = None
 ) -> tuple[Array, Array]:
@@ -169,6 +185,5 @@ def _days(problem: TwoStageProblem, rows: Array, weights: Array, places: list[in
         probed[..., places] = rows[0, 0, places] + shift
         if not np.allclose(convert(probed) - shift * moved.sum(1), convert(rows[:_PROBED_DAYS])):
             return Days(model, rows, weights, rows[:, 0, :0], places, moved, convert)
-    return Days(
-        model, rows, weights, convert(rows) - moved @ rows[0, 0, places], places, moved, None
-    )
+    inputs = convert(rows) - moved @ rows[0, 0, places]
+    return Days(model, rows, weights, inputs, places, moved, None)

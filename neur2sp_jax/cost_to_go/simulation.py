@@ -12,7 +12,7 @@ from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax.cost_to_go.cutting_planes import CostToGo, Epigraphs, PeriodSolver
 from neur2sp_jax.cost_to_go.periods import Days
 from neur2sp_jax.embedding.surrogate.network import Network
-from neur2sp_jax.solvers import Result, SolverOptions, Status
+from neur2sp_jax.solvers import SolverOptions, Status
 
 _LABEL_INTEGERS = 12  # A label relaxes a stage that would bring more integers than this.
 _PROBES, _NEGLIGIBLE = 24, 1e-4
@@ -54,21 +54,17 @@ class Policy:
             self.deadline.check()
             if result.status == Status.INFEASIBLE:
                 break
-            today, slopes = _solution(result).copy(), np.full(len(state), np.nan)
+            if result.status == Status.UNBOUNDED:
+                raise InputError("A period's model is unbounded. Look for a missing bound.")
+            if result.x is None:
+                raise SolverError(f"{result.solver} failed on a period. Try the other `solver`.")
+            today, slopes = result.x.copy(), np.full(len(state), np.nan)
             if result.row_duals is not None and days.convert is None and x is None:
                 slopes = days.sensitivity @ layout.derivatives(model, weights, result)
             today[layout.heights], left = 0.0, today[layout.states]
             decision = today[layout.owners < 0]
             steps.append(Step(decision, model.value(today), left, cost(left)[0], slopes))
         return steps
-
-
-def _solution(result: Result) -> Array:
-    if result.status == Status.UNBOUNDED:
-        raise InputError("A period's model is unbounded. Look for a missing bound.")
-    if result.x is None:
-        raise SolverError(f"{result.solver} failed on a period's model. Try the other `solver`.")
-    return result.x
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,28 +127,20 @@ class StateLabels:
         return StateLabels(*(getattr(self, item.name)[pairs] for item in fields(self)))
 
 
-@dataclass(frozen=True, eq=False)
-class Exploration:
-    """Runs from each of `starts` through its row of `numbers`, the periods that `days` holds."""
+def explore(
+    policy: Policy, days: Days, numbers: Array, starts: Array, space: StateSpace, seed: int
+) -> tuple[StateLabels, Array]:
+    """Labelled pairs along noisy runs of the policy, and the states in which those end.
 
-    policy: Policy
-    days: Days
-    numbers: Array
-    starts: Array
-    space: StateSpace
-    seed: int
-
-
-def explore(task: Exploration) -> tuple[StateLabels, Array]:
-    """Labelled pairs along noisy runs of the policy, and the states in which those end."""
-    policy, days, space = task.policy, task.days, task.space
-    layout, rng = days.model, np.random.default_rng(task.seed)
+    A run goes from each of `starts` through its row of `numbers`, the periods that `days` holds.
+    """
+    layout, rng = days.model, np.random.default_rng(seed)
     early = layout.integer & (layout.owners < 0)
     kept = [own for own in (layout.integer, early) if own.sum() <= _LABEL_INTEGERS]
     integer = kept[0] if kept else np.zeros_like(early)
     days = replace(days, model=replace(layout, integer=integer))
-    solver, found, ends = PeriodSolver(policy.options, policy.deadline), [], task.starts.copy()
-    for day, (run, _) in enumerate(np.ndindex(task.numbers.shape)):
+    solver, found, ends = PeriodSolver(policy.options, policy.deadline), [], starts.copy()
+    for day, (run, _) in enumerate(np.ndindex(numbers.shape)):
         far = rng.uniform() < _FAR_SHARE
         one = space.far(ends[run], rng) if far else space.near(ends[run], _NOISE, rng)
         pair = np.array([one, space.near(one, _PAIRED, rng)])
@@ -164,18 +152,8 @@ def explore(task: Exploration) -> tuple[StateLabels, Array]:
         if integer.any():  # A fixed integer plan says nothing about a step in an integer state.
             slopes[:, space.integer] = np.nan
         weights = days.probabilities[day]
-        found.append(
-            (
-                task.numbers.flat[day],
-                far,
-                space.spread,
-                pair,
-                costs,
-                later @ weights,
-                following,
-                slopes,
-            )
-        )
+        label = pair, costs, later @ weights, following, slopes
+        found.append((numbers.flat[day], far, space.spread, *label))
         if not far:
             ends[run] = space.snapped(rng.choice(following[0], p=weights), rng)
     columns = zip(*found, strict=True) if found else [()] * len(fields(StateLabels))
@@ -200,16 +178,6 @@ def disposable(days: Days, space: StateSpace, policy: Policy, rng: np.random.Gen
     return np.max(slopes, axis=0) < -_NEGLIGIBLE * np.min(slopes, axis=0)
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
-    """A policy, the periods to run it through, and the state in which it starts."""
-
-    policy: Policy
-    planned: Days
-    realised: Days
-    start: Array
-
-
 class Trajectory(NamedTuple):
     """Each period's true cost, the states from the first on, and whether the last is infeasible."""
 
@@ -218,19 +186,19 @@ class Trajectory(NamedTuple):
     stuck: bool
 
 
-def simulate(run: Run) -> Trajectory:
+def simulate(policy: Policy, planned: Days, realised: Days, start: Array) -> Trajectory:
     """A decision sees the period's scenarios, and is then evaluated on what happened.
 
     The run ends early at the policy's deadline.
     """
-    policy, costs, states, stuck = run.policy, list[float](), [run.start], False
+    costs, states, stuck = list[float](), [start], False
     deciding, evaluating = (PeriodSolver(policy.options, policy.deadline) for _ in range(2))
-    certain = np.array_equal(run.planned.rows, run.realised.rows)
+    certain = np.array_equal(planned.rows, realised.rows)
     with contextlib.suppress(OutOfTime):
-        for day in range(len(run.realised.rows)):
-            steps = policy.steps(deciding, run.planned, day, states[-1][None])
+        for day in range(len(realised.rows)):
+            steps = policy.steps(deciding, planned, day, states[-1][None])
             if steps and not certain:
-                steps = policy.steps(evaluating, run.realised, day, states[-1][None], steps[0].x)
+                steps = policy.steps(evaluating, realised, day, states[-1][None], steps[0].x)
             if stuck := not steps:
                 break
             costs.append(steps[0].cost)

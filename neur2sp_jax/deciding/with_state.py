@@ -7,24 +7,25 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, Stopwatch
 from neur2sp_jax._base.errors import InfeasibleError, RecourseError
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax.cost_to_go.augmented import augmented, network_for
-from neur2sp_jax.cost_to_go.cutting_planes import CostToGo
-from neur2sp_jax.cost_to_go.direct import INSTANT_SCENARIOS, MOST_ENTRIES, decide, is_small
+from neur2sp_jax.cost_to_go.cutting_planes import CostToGo, Epigraphs, PeriodSolver
 from neur2sp_jax.cost_to_go.period_model import next_state_columns
-from neur2sp_jax.cost_to_go.periods import representatives
+from neur2sp_jax.cost_to_go.periods import FORM_SIZE, INSTANT_SCENARIOS, is_small, representatives
 from neur2sp_jax.deciding.instance import Instance
 from neur2sp_jax.deciding.results.auxiliary_variables import full_decision
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.network import Network
 from neur2sp_jax.embedding.surrogate.quality import FitWarning
-from neur2sp_jax.exact.extensive.form import entries_per_scenario
+from neur2sp_jax.exact.extensive import form
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem.hessians import costs_at
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.solvers import SolverOptions
@@ -37,6 +38,7 @@ MYOPIC = (
 Opener: TypeAlias = Callable[[TwoStageProblem], contextlib.AbstractContextManager[Evaluator]]
 
 _GAP, _SEARCH_SECONDS, _FEW_SCENARIOS = 1e-5, 5.0, 8
+_TOLERANCE = 1e-6  # Of how much the cost-to-go bends over the range in which it does.
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +76,10 @@ def solve_period(
     inner = surrogate.period if surrogate and surrogate.state else surrogate
     direct = is_small(day) and not inner and (request.risk.neutral or not day.quadratic)
     if direct and (network or not effort):  # Only a search proves a myopic decision optimal.
-        most = MOST_ENTRIES // entries_per_scenario(day) if effort else INSTANT_SCENARIOS
-        x, states = _directly(day, few := _fewer(chosen, max(most, 1)), network, request, details)
+        most = FORM_SIZE // form.entries_per_scenario(day) if effort else INSTANT_SCENARIOS
+        few = _fewer(chosen, max(most, 1))
+        with request.watch("solve"):
+            x, states = _directly(day, few, network, request, details)
     else:
         if not (inner or effort.get("improve") or effort.get("certify")):
             effort = {"improve": _SEARCH_SECONDS, "patient": False}
@@ -107,22 +111,39 @@ def _directly(
     request: PeriodRequest,
     details: dict[str, Any],
 ) -> tuple[Array | None, Array | None]:
-    """The decision and each scenario's next state. The rest of the result joins the `details`."""
+    """Solve the extensive form, for the decision and each scenario's next state.
+
+    Both are `None` if time runs out. The rest of the result joins the `details`.
+    """
+    assert day.derivation is not None and few.given is not None
+    count, weights, first, risk = len(few), few.probabilities, day.first.size, request.risk
     options = SolverOptions(request.solver, _GAP, light=True)
+    model = form.extensive_form(day, few).with_columns(weights, -np.inf)
+    heights, data = np.arange(-count, 0) + len(model.cost), day.recourse.realise(few.values)
+    if not risk.neutral:
+        costs = sp.block_diag(list(data.cost[:, None]))
+        costs = sp.hstack([sp.csr_array((count, first)), costs, sp.eye_array(count)], "csr")
+        model = form.with_tail(model, costs, weights, risk)
+    today = np.array([day.derivation.today[name] for name in day.state])
+    cost = CostToGo.of(network, few.given.values, len(today))
+    cost = replace(cost, levels=cost.levels - cost(today)[0].mean())
+    states, tolerance = next_state_columns(day, count), _TOLERANCE * cost.weights.sum()
+    epigraphs = Epigraphs(cost, heights, states, today, tolerance)
+    result = PeriodSolver(options, request.deadline).solve(model, epigraphs)
     try:
-        with request.watch("solve"), explaining(day, few):
-            found = decide(day, few, network, request.risk, options, request.deadline)
+        with explaining(day, few):
+            form.require_solvable(day, result, options)
     except InfeasibleError as error:
-        assert day.derivation is not None
-        state = listed(f"{name}={day.derivation.today[name]:g}" for name in day.state)
+        state = listed(f"{name}={value:g}" for name, value in zip(day.state, today, strict=True))
         raise InfeasibleError(f"No decision is feasible from the state {state}. {error}") from None
-    details["status"] = "feasible" if found else "time_limit"
-    if found is None:
+    details["status"] = "time_limit" if result.x is None else "feasible"
+    if result.x is None:
         return None, None
-    cost = day.objective(float(request.risk.value(found.costs, few.probabilities)))
-    origin = "surrogate" if network else "extensive"
-    details |= {"found_by": origin, "solver": found.solver, "predicted_objective": cost}
-    return found.x, found.states
+    x, plans = day.first.snapped(result.x[:first]), form.plans_of(day, count, result.x)
+    totals = day.first_stage_cost(x) + costs_at(data.cost, data.hessians, plans)
+    details["predicted_objective"] = day.objective(float(risk.value(totals, weights)))
+    details |= {"found_by": "surrogate" if network else "extensive", "solver": result.solver}
+    return x, result.x[states]
 
 
 def own_cost(

@@ -9,7 +9,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.cost_to_go.augmented import augmented, with_inputs
-from neur2sp_jax.cost_to_go.direct import is_small
+from neur2sp_jax.cost_to_go.periods import is_small
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.quality import FitWarning, limits_of
 from neur2sp_jax.fitting.job import Job, open_job

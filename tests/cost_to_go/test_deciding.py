@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.cost_to_go import direct
+from neur2sp_jax.cost_to_go import periods
 from neur2sp_jax.embedding import add_surrogate
 from tests.cost_to_go.models import CAPACITY, DEMANDS, RUSH, history, made_up, store
 
@@ -44,7 +44,7 @@ def test_the_decision_is_the_best_and_the_objective_is_the_days(problem, way, se
         "search": {"certify": True},
     }[way]
     if way == "search":
-        monkeypatch.setattr(direct, "MOST_ENTRIES", 0)
+        monkeypatch.setattr(periods, "FORM_SIZE", 0)
     plan = n2.solve(problem, surrogate, DAYS, known=today, workers=1, **options)
     measure = np.max if way == "cvar" else np.mean
     tables = [enumerated(surrogate, today, buy, sign) for buy in range(4)]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import neur2sp_jax as n2
-from neur2sp_jax.cost_to_go import direct
+from neur2sp_jax.cost_to_go import periods
 from neur2sp_jax.cost_to_go.iteration import Iteration
 from tests.cost_to_go.models import CAPACITY, PRICES, optimal_costs, store
 
@@ -90,7 +90,7 @@ def test_a_policy_that_runs_into_an_infeasible_state_is_an_error():
 def test_a_large_period_also_gets_a_surrogate_of_its_recourse(tmp_path, monkeypatch):
     problem, today = store(), {"price": 1, "stock": 1}
     with monkeypatch.context() as patch:
-        patch.setattr(direct, "MOST_ENTRIES", 0)
+        patch.setattr(periods, "FORM_SIZE", 0)
         recipe = replace(n2.RECIPES["fast"], searches=2, rounds=1)
         n2.fit(problem, tmp_path, recipe=recipe, epochs=20, **SMALL | {"samples": 200})
     surrogate = n2.load_surrogate(tmp_path)

@@ -12,6 +12,7 @@ from neur2sp_jax.cost_to_go.cutting_planes import PeriodSolver
 from neur2sp_jax.cost_to_go.foresight import foresight_bound, state_range
 from neur2sp_jax.cost_to_go.periods import Periods, representatives
 from neur2sp_jax.cost_to_go.simulation import Policy, StateSpace, disposable
+from neur2sp_jax.exact.extensive.form import extensive_form
 from neur2sp_jax.solvers import SolverOptions
 from tests.cost_to_go.models import CAPACITY, RUSH, build, history, made_up, store
 
@@ -54,6 +55,33 @@ def test_a_periods_cost_and_slope_are_those_of_the_users_model(bent):
         slope = np.nan if bent else (own(day, s + 1e-6) - own(day, s - 1e-6)) / 2e-6
         assert step.cost == pytest.approx(own(day, s))
         assert step.slopes == pytest.approx([slope], abs=1e-4, nan_ok=True)
+
+
+def test_a_filled_model_is_the_days_extensive_form_with_random_squares_in_both_stages():
+    first = n2.Stage([-4, -1], [[1, 1]], row_upper=4, hessian=[[-2, -1], [-1, -3]], names="ab")
+    second = n2.Stage([-9, 0, 0], [[-1, 1, 1]], row_lower=0, row_upper=0, upper=4)
+    entries = [
+        n2.RandomEntry("s", "rhs", 0),
+        n2.RandomEntry("u", "technology", 0, 1, scale=-1),
+        n2.RandomEntry("u", "hessian", None, 1, scale=-1, offset=-0.1),
+        n2.RandomEntry("f", "hessian", None, "a", scale=-1, offset=-2),
+        n2.RandomEntry("f", "cost", None, "b", scale=2, offset=1),
+    ]
+    table = {"f": [1.0, 3.0, 2.0], "u": [0.5, 0.25, 0.75]}
+    problem = n2.TwoStageProblem(
+        first, second, [[-1, -1]], entries, table, known="f", state={"s": "y2"}, maximize=True
+    )
+    days, day = periods(problem).planned, problem.given({"f": 3.0, "s": 1.5})
+    rows = days.rows[1].copy()
+    rows[:, days.places] = 1.5
+    given = n2.ScenarioSet(rows, days.probabilities[1], names=problem.derivation.names)
+    expected = extensive_form(day, day.read(given))
+    found = days.model.filled(days.inputs_at(1, np.array([1.5])), days.probabilities[1])
+    size = len(expected.cost)
+    assert found.cost[:size] == pytest.approx(expected.cost)
+    assert found.row_upper == pytest.approx(expected.row_upper)
+    assert found.matrix.toarray()[:, :size] == pytest.approx(expected.matrix.toarray())
+    assert found.hessian.toarray()[:size, :size] == pytest.approx(expected.hessian.toarray())
 
 
 def test_foresight_gives_the_optimum_of_the_whole_path():
