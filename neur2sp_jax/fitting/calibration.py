@@ -20,9 +20,10 @@ from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.fitting import provenance
 from neur2sp_jax.fitting.job import Job
-from neur2sp_jax.fitting.sampling.regions import held_out_regions
+from neur2sp_jax.fitting.sampling.regions import day_region, held_out_regions
 from neur2sp_jax.fitting.sampling.searches import PRECISE_GAP, ShortSearch
 from neur2sp_jax.fitting.schedule import solve_cost
+from neur2sp_jax.problem import NEUTRAL, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
 
 _CHOICE_STREAM, _MEASURE_STREAM = 1001, 1005
@@ -52,13 +53,19 @@ class _Excesses:
 
 def calibrate(job: Job, contenders: Sequence[Surrogate]) -> tuple[int, Quality]:
     """The position of the best of `contenders`, and how good its decisions are on other sets."""
-    best, end = best_by_true_cost(job, contenders), job.schedule.at(1)
-    regions = held_out_regions(job.problem, *_count_and_size(job), job.rng(_MEASURE_STREAM))
-    winner, effort = [contenders[best]], min(1.0, job.recipe.samples / (_SETS[1] * _SAMPLES_A_SET))
-    trials = [replace(ShortSearch.of(job, r, winner, end), effort=effort) for r in regions]
+    best = best_by_true_cost(job, contenders)
+    return best, measure(job, contenders[best])
+
+
+def measure(job: Job, surrogate: Surrogate, days: Sequence[TwoStageProblem] = ()) -> Quality:
+    """How good its decisions are on these `days`, or else on held-out sets."""
+    (count, size), rng, end = _count_and_size(job), job.rng(_MEASURE_STREAM), job.schedule.at(1)
+    regions = [day_region(day, NEUTRAL, size, rng) for day in days]
+    regions = regions or held_out_regions(job.problem, count, size, rng, job.recent)
+    effort = min(1.0, job.recipe.samples / (_SETS[1] * _SAMPLES_A_SET))
+    trials = [replace(ShortSearch.of(job, r, [surrogate], end), effort=effort) for r in regions]
     measured = [shares[:2] for shares in _shares(_run(job, _measure, trials, end))]
-    hurried = provenance.was_cut_short(job.head)
-    return best, Quality.of(np.reshape(measured, (-1, 2)), hurried)
+    return Quality.of(np.reshape(measured, (-1, 2)), provenance.was_cut_short(job.head))
 
 
 def best_by_true_cost(job: Job, contenders: Sequence[Surrogate]) -> int:
@@ -70,7 +77,7 @@ def best_by_true_cost(job: Job, contenders: Sequence[Surrogate]) -> int:
         return 0
     (count, size), limit = _count_and_size(job), job.schedule.at(1)
     count += job.problem.recourse.continuous * count // 2
-    regions = held_out_regions(job.problem, count, size, job.rng(_CHOICE_STREAM))
+    regions = held_out_regions(job.problem, count, size, job.rng(_CHOICE_STREAM), job.recent)
     deadline = limit.within(_CHOSEN_BY * limit.left)
     alive, regrets, done = np.arange(len(contenders)), np.zeros(len(contenders)), 0
     for end in np.maximum(np.array([1, 2, 4]) * len(regions) // 4, 2):

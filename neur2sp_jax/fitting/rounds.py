@@ -70,6 +70,7 @@ def first_labels(job: Job) -> Labels:
     """The first round, ready for training. Whatever is missing of it is labelled."""
     dataset = generate(job)
     assert dataset is not None  # Only a share of the work can leave it unfinished.
+    dataset = combine([*job.inherited, dataset]) if job.inherited else dataset
     cuts, usable = _feasibility_cuts(job, 0, dataset, None), dataset.usable
     if len(usable.samples) < _FEWEST_LABELS:
         raise InputError(

@@ -41,44 +41,57 @@ class ScenarioGroup:
 
 
 def draw_regions(
-    problem: TwoStageProblem, count: int, rng: np.random.Generator, scale: float = 1.0
+    problem: TwoStageProblem,
+    count: int,
+    rng: np.random.Generator,
+    scale: float = 1.0,
+    recent: int = 0,
 ) -> list[ScenarioGroup]:
     """`count` regions, of each kind in turn, so that any first few are a fair mix.
 
-    Their searched sets are `scale` times the usual size.
+    Their searched sets are `scale` times the usual size. `recent` is as in `past_days`.
     """
     kinds = [_KINDS[number % len(_KINDS)] for number in range(count)]
     # A scenario costs a search several times more as a MIP, and far less with no integers.
     linear = 1.0 if problem.first.integer.any() else 2.0
     factor = scale * (linear if problem.recourse.continuous else 0.5)
-    return _regions(problem, [(*kind[:2], int(kind[2] * factor)) for kind in kinds], rng)
+    return _regions(problem, [(*kind[:2], int(kind[2] * factor)) for kind in kinds], rng, recent)
 
 
 def held_out_regions(
-    problem: TwoStageProblem, count: int, size: int, rng: np.random.Generator
+    problem: TwoStageProblem, count: int, size: int, rng: np.random.Generator, recent: int = 0
 ) -> list[ScenarioGroup]:
     """`count` risk-neutral regions with sets of `size`: one in four is global, the rest local."""
-    shares = [1.0 if number % 4 == 0 else _LOCAL for number in range(count)]
-    return _regions(problem, [(share, NEUTRAL, size) for share in shares], rng, held_out=True)
+    kinds = [(_LOCAL if number % 4 else 1.0, NEUTRAL, size) for number in range(count)]
+    return _regions(problem, kinds, rng, recent, held_out=True)
 
 
 def past_days(
-    problem: TwoStageProblem, rng: np.random.Generator, count: int, *, held_out: bool = False
+    problem: TwoStageProblem,
+    rng: np.random.Generator,
+    count: int,
+    held_out: bool = False,
+    recent: int = 0,
 ) -> list[TwoStageProblem]:
     """The problem as it was on `count` past days, which repeat only once all have come.
 
-    A day's scenarios leave out what really happened on it. Every fifth day is `held_out`.
+    A day's scenarios leave out what really happened on it. Every fifth day is `held_out`. Every
+    second one is among the last `recent` days, if there are any.
     """
     known = problem.known
     assert known is not None
     days = np.arange(len(known.history))
     if len(days) >= _HELD_OUT_EVERY:
         days = days[(days % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1) == held_out]
-    weights = known.history.probabilities[days]
-    if np.ptp(weights):
-        chosen = rng.choice(days, count, p=weights / weights.sum())
-    else:
-        chosen = np.resize(rng.permutation(days), count)
+
+    def drawn(among: Array, size: int) -> Array:
+        if np.ptp(weights := known.history.probabilities[among]):
+            return rng.choice(among, size, p=weights / weights.sum())
+        return np.resize(rng.permutation(among), size)
+
+    chosen, late = drawn(days, count), days[days >= len(known.history) - recent]
+    if known.history.probabilities[late].any():
+        chosen[1::2] = drawn(late, count // 2)
     return [problem.on_day(known.conditional.features[day], int(day)) for day in chosen]
 
 
@@ -86,12 +99,13 @@ def _regions(
     problem: TwoStageProblem,
     kinds: list[tuple[float, CVaR, int]],
     rng: np.random.Generator,
+    recent: int,
     held_out: bool = False,
 ) -> list[ScenarioGroup]:
     if problem.known is not None:
-        days = past_days(problem, rng, len(kinds), held_out=held_out)
-        regions = [_day(day, *kind[1:], rng) for day, kind in zip(days, kinds, strict=True)]
-        return regions if held_out else _widened(problem, regions, rng)
+        days = past_days(problem, rng, len(kinds), held_out, recent)
+        regions = [day_region(day, *kind[1:], rng) for day, kind in zip(days, kinds, strict=True)]
+        return regions if held_out else _widened(problem, regions, rng, recent)
     draws = problem.sample(rng, _DRAWS).values
     deviation = draws.std(axis=0)
     standard = (draws - draws.mean(axis=0)) / np.where(deviation > 0, deviation, 1)
@@ -106,7 +120,9 @@ def _regions(
     return regions
 
 
-def _day(day: TwoStageProblem, risk: CVaR, size: int, rng: np.random.Generator) -> ScenarioGroup:
+def day_region(
+    day: TwoStageProblem, risk: CVaR, size: int, rng: np.random.Generator
+) -> ScenarioGroup:
     """A past day, with its own first stage and the scenarios that its known values give."""
     values = day.sample(rng, int(_LOCAL * _DRAWS)).values
     searched = _searched(day.own_scenarios(), values, size, rng)
@@ -114,7 +130,7 @@ def _day(day: TwoStageProblem, risk: CVaR, size: int, rng: np.random.Generator) 
 
 
 def _widened(
-    problem: TwoStageProblem, regions: list[ScenarioGroup], rng: np.random.Generator
+    problem: TwoStageProblem, regions: list[ScenarioGroup], rng: np.random.Generator, recent: int
 ) -> list[ScenarioGroup]:
     """Each with the scenarios of other past days that lie nearest to it: half of all, in the end.
 
@@ -122,7 +138,7 @@ def _widened(
     """
     from scipy.spatial.distance import cdist
 
-    others = past_days(problem, rng, _OTHER_DAYS)
+    others = past_days(problem, rng, _OTHER_DAYS, recent=recent)
     draws = np.vstack([day.sample(rng, _OTHER_DRAWS).values for day in others])
     copies = -(-sum(len(region.values) for region in regions) // len(draws))
     spread = np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), np.inf)

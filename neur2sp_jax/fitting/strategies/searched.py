@@ -43,7 +43,7 @@ class Searched:
         if rounds:
             return self._guided(drawing, [each for one in rounds[-1] for each in self.bounded(one)])
         problem, count = self.job.problem, self._searches(later=False)
-        regions = draw_regions(problem, count, drawing.rng)
+        regions = draw_regions(problem, count, drawing.rng, recent=self.job.recent)
         if found := search_regions(self.job, regions, [()] * count, drawing):
             return self._around(drawing, found)
         drawing.deadline.check()
@@ -112,7 +112,7 @@ class Searched:
         problem, rng = self.job.problem, drawing.rng
         surrogates = [guide.surrogate(problem) for guide in guides]
         scale = float(np.clip(_GUIDED_WORK / solve_cost(problem.recourse), *_GUIDED_SIZES))
-        regions = draw_regions(problem, self._searches(later=True), rng, scale)
+        regions = draw_regions(problem, self._searches(later=True), rng, scale, self.job.recent)
         turns = itertools.cycle(surrogates[1:])
         pairs = [(surrogates[0], next(turns)) for _ in regions]
         found = search_regions(self.job, regions, pairs, drawing)
