@@ -13,6 +13,8 @@ from neur2sp_jax.embedding.surrogate.network import ModelKind, Pooling
 
 OPTIMIZERS = ("adam", "adagrad", "rmsprop")
 MAX_SIZE = 65_536
+EXECUTION = ("stacked", "deterministic", "full_precision")
+"""The settings that say how a device computes. Like the device, they may change on resuming."""
 
 
 class Widths(NamedTuple):
@@ -107,6 +109,9 @@ class Training:
         quota: About how many variables each first neuron may read. `None` is all of them. Such a
             sparse head starts from the labels' subgradients, and fits each entry of them.
         floor: Labels from this value up are floors: a higher prediction is no error.
+        stacked: On a CPU, train as an accelerator does.
+        deterministic: On a GPU, use kernels that give the same bits in every run.
+        full_precision: On a GPU, multiply matrices in float32, and not in TF32.
     """
 
     model: ModelKind = "icnn"
@@ -121,3 +126,6 @@ class Training:
     validate_every: int = 10
     quota: int | None = None
     floor: float | None = None
+    stacked: bool = False
+    deterministic: bool = True
+    full_precision: bool = True
