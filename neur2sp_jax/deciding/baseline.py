@@ -207,7 +207,8 @@ def _evaluate(
 
 
 def check_request(problem: TwoStageProblem, scenarios: Any) -> None:
-    """Refuse a test set too large for an extensive form before it is drawn."""
+    """Refuse a function, and a test set too large for an extensive form before it is drawn."""
+    problem.require_matrices("The extensive form")
     size = str(scenarios).partition(":")[0] if isinstance(scenarios, int | str) else ""
     if size.isdecimal():
         check_size(problem, int(size[:18]))

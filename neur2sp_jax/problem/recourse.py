@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +12,25 @@ from neur2sp_jax._base.arrays import Array, Sparse, digest, entry_rows
 from neur2sp_jax.problem.hessians import Hessians, blocks, require_convex
 from neur2sp_jax.problem.random_entries import TARGET_KINDS, Targets
 from neur2sp_jax.problem.stage import Stage
+
+
+class AnyRecourse(Protocol):
+    """What every kind of recourse says of itself. `Recourse` and `FunctionRecourse` are the kinds.
+
+    Its costs come from an `Oracle`. Only if it `has_matrices` may anything else be read of it.
+    """
+
+    @property
+    def fingerprint(self) -> str:
+        """Identifies the function `Q(x, scenario)`."""
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether it can be written into a model, which bounds, prices and proofs need."""
+
+    @property
+    def has_duals(self) -> bool:
+        """Whether the cost is convex in the decision, and each solve gives a cut that is tight."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +79,8 @@ class Recourse:
     hessian: Sparse | None = None
     names: tuple[str, ...] = ()
 
+    has_matrices = True
+
     @cached_property
     def fingerprint(self) -> str:
         """Identifies the function `Q(x, scenario)`. Names and distributions play no part."""
@@ -94,6 +116,17 @@ class Recourse:
     def quadratic(self) -> bool:
         """Whether the cost has quadratic terms."""
         return self.hessian is not None
+
+    @property
+    def fixed_cost(self) -> float:
+        """That of the variables that bounds fix. A random entry is blank here, and adds nothing."""
+        held = self.lower == self.upper
+        return float(self.cost[held] @ self.lower[held])
+
+    @property
+    def least_rate(self) -> float:
+        """The size of the smallest unit cost that is not zero."""
+        return float(abs(self.cost[self.cost != 0]).min(initial=np.inf))
 
     def relaxed(self) -> "Recourse":
         """Without integrality."""

@@ -22,6 +22,7 @@ from neur2sp_jax.problem.contextual.known import (
     with_features,
 )
 from neur2sp_jax.problem.contextual.state import as_state, history_with_state, state_columns
+from neur2sp_jax.problem.function import FunctionRecourse
 from neur2sp_jax.problem.hessians import cost_at, require_convex
 from neur2sp_jax.problem.random_entries import RandomEntry, index_entries
 from neur2sp_jax.problem.recourse import Recourse, make_recourse
@@ -30,7 +31,7 @@ from neur2sp_jax.problem.scenarios.as_distribution import as_distribution
 from neur2sp_jax.problem.scenarios.derivation import Derivation, Derived
 from neur2sp_jax.problem.scenarios.distributions import Discrete, Distribution
 from neur2sp_jax.problem.scenarios.sets import ScenarioSet, as_scenarios
-from neur2sp_jax.problem.stage import Stage, with_variables
+from neur2sp_jax.problem.stage import AUXILIARY, Auxiliary, Stage, with_variables
 from neur2sp_jax.tables.sources.files import MAX_ARRAY_VALUES
 from neur2sp_jax.tables.vectors import named_vector
 
@@ -51,7 +52,8 @@ class TwoStageProblem:
 
     Args:
         first, second: The two stages, with costs in the user's sign.
-        technology: The first-stage variables' coefficients in the second-stage rows.
+        technology: The first-stage variables' coefficients in the second-stage rows. For
+            a recourse without matrices, `from_function` puts the function here.
         random: The entries that a scenario sets.
         distribution: What a fit draws its scenarios from. A table (a `ScenarioSet`, an array, a
             frame, a dictionary of columns, a list of dictionaries or a path); a frozen scipy
@@ -115,18 +117,16 @@ class TwoStageProblem:
         discount: float = 1.0,
     ) -> None:
         first, second = _named(first, "x", "a"), _named(second, "y", "r")
-        linking = as_sparse(technology, first.size, "technology")
-        if linking.shape[0] != second.rows:
-            raise InputError(
-                f"technology has {linking.shape[0]} rows; expected {second.rows}, "
-                "one for each second-stage row."
-            )
+        function = technology if isinstance(technology, FunctionRecourse) else None
+        linking: Any = function or _linking(technology, first, second)
         entries = tuple(random) if isinstance(random, Iterable) else (random,)
         for entry in entries:
             if not isinstance(entry, RandomEntry):
                 raise InputError(f"{entry!r:.80} must be a RandomEntry.")
         known, revealed = some(known), tuple[str, ...]()
         state, discount = as_state(state, discount)
+        if state and function:
+            raise function.refusal("A `state`")
         if state:
             state_columns(state, (*first.own_names, *second.own_names))
         if state and derivation is None:
@@ -163,7 +163,8 @@ class TwoStageProblem:
             state=state,
             discount=discount,
             scenario_names=names,
-            recourse=make_recourse(first, second, linking, targets, sign, slack_columns),
+            recourse=function
+            or make_recourse(first, second, linking, targets, sign, slack_columns),
             source=None,
         )
 
@@ -172,9 +173,11 @@ class TwoStageProblem:
         vars(self).update({"state": {}, "discount": 1.0} | fields)
 
     def __repr__(self) -> str:
+        later = f"{self.second.size} second-stage variables"
+        later = later if self.recourse.has_matrices else "a recourse without matrices"
         return (
             f"<TwoStageProblem {self.name!r}: {self.first.size} first-stage variables, "
-            f"{self.second.size} second-stage variables, {len(self.scenario_names)} random values>"
+            f"{later}, {len(self.scenario_names)} random values>"
         )
 
     def _repr_html_(self) -> str:
@@ -190,7 +193,7 @@ class TwoStageProblem:
         facts = {
             "Sense": "maximise" if self.maximize else "minimise",
             "First-stage variables": described(self.first),
-            "Second-stage variables": described(self.second),
+            **({"Second-stage variables": described(self.second)} if self.second.own.any() else {}),
             "Random values": counted(self.input_names),
             **({"Known before deciding": counted(self.known.names)} if self.known else {}),
             **({"Carried over": counted(list(self.state))} if self.state else {}),
@@ -333,12 +336,51 @@ class TwoStageProblem:
             )
         return self.first.snapped(point)
 
+    def require_matrices(self, what: str) -> None:
+        """Refuse `what`, such as a proof, if the recourse is a function."""
+        if isinstance(self.recourse, FunctionRecourse):
+            raise self.recourse.refusal(what)
+
     def _count(self, count: int) -> int:
         count = as_integer(count, "The number of scenarios")
         most = MAX_ARRAY_VALUES // len(self.scenario_names)
         if not 1 <= count <= most:
             raise InputError(f"Cannot draw {count:,} scenarios; ask for 1 to {most:,}.")
         return count
+
+
+def function_problem(
+    first: Stage,
+    recourse: FunctionRecourse,
+    names: Sequence[str],
+    distribution: Any,
+    *,
+    plan_names: Sequence[str] = (),
+    entries: Sequence[RandomEntry] = (),
+    **options: Any,
+) -> TwoStageProblem:
+    """The problem whose `recourse` is called with the random values `names`.
+
+    Its second stage only names the variables of a reply's plan. `entries` let known values set the
+    first stage, and `options` are the keywords of `TwoStageProblem`.
+    """
+    first, columns = _named(first, "x", "a"), tuple(plan_names) or (f"{AUXILIARY}no_plan",)
+    second = Stage(np.zeros(len(columns)), names=columns, auxiliary=Auxiliary.marked(columns, ()))
+    recourse = replace(
+        recourse, names=first.names, scenario_names=tuple(names), plan_size=len(columns)
+    )
+    idle = [RandomEntry(name, "cost", column=0, scale=0.0) for name in names]
+    return TwoStageProblem(first, second, recourse, [*idle, *entries], distribution, **options)
+
+
+def _linking(technology: Any, first: Stage, second: Stage) -> Sparse:
+    linking = as_sparse(technology, first.size, "technology")
+    if linking.shape[0] != second.rows:
+        raise InputError(
+            f"technology has {linking.shape[0]} rows; expected {second.rows}, "
+            "one for each second-stage row."
+        )
+    return linking
 
 
 def _require_convex(first: Stage, sign: int) -> None:
@@ -361,6 +403,7 @@ def with_slack(problem: TwoStageProblem, penalty: float) -> TwoStageProblem:
 
     Bounds still hold, and so do the rows that define a logical or piecewise term.
     """
+    problem.require_matrices("`with_slack`")
     if not 0 < penalty < np.inf:
         raise InputError(f"The slack penalty is {penalty}. Give a positive, finite cost per unit.")
     second, recourse = problem.second, problem.recourse

@@ -53,11 +53,9 @@ class Evaluation:
     @cached_property
     def size(self) -> float:
         """That of the objective's terms, without the constant and variables that bounds fix."""
-        problem, second = self.problem, self.problem.recourse
+        problem, later = self.problem, self.problem.recourse.fixed_cost
         terms = gradient_at(problem.first_cost, problem.first.convex_hessian, self.x / 2) * self.x
         fixed = problem.first.lower == problem.first.upper
-        held = second.lower == second.upper  # A random entry is blank here, and adds nothing.
-        later = float(second.cost[held] @ second.lower[held])
         return float(
             abs(terms[~fixed]).sum() + self.probabilities @ abs(self.outcomes.values - later)
         )
@@ -70,8 +68,9 @@ class Evaluation:
         steps = abs(problem.first_cost[problem.first.integer])
         if not size and steps.any():  # Nothing is spent, so an integer's step is the only measure.
             return float(steps[steps > 0].min())
-        rates = abs(np.append(problem.first_cost, problem.recourse.cost))
-        size = size or (rates[rates > 0].min() if rates.any() else 1.0)
+        rates = abs(problem.first_cost)
+        least = rates[rates > 0].min(initial=problem.recourse.least_rate)
+        size = size or (least if least < np.inf else 1.0)
         return float(max(smaller, CANCELLATION * size))
 
     def gap(self, bound: float) -> float:

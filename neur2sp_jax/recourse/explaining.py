@@ -47,7 +47,9 @@ def explaining(problem: TwoStageProblem, scenarios: ScenarioSet | None = None) -
             if not (scenarios := scenarios or problem.own_scenarios()):
                 drawn = problem.sample(np.random.default_rng(0), _DRAWS).values
                 scenarios = ScenarioSet(drawn, labels=[f"draw {k + 1}" for k in range(_DRAWS)])
-            if isinstance(error, InfeasibleError):
+            if not problem.recourse.has_matrices:  # Only the first stage has rows to show.
+                reason = _reason(problem, scenarios.values[:0], [])
+            elif isinstance(error, InfeasibleError):
                 reason = _why_infeasible(problem, scenarios)
             elif error.pair is not None:
                 x, values = error.pair
@@ -106,6 +108,8 @@ def _joint(problem: TwoStageProblem, values: Array) -> LinearModel:
     """The first stage and then each of these scenarios, row for row as the user wrote them."""
     first, recourse = problem.first, problem.recourse
     parts = [LinearModel.of_stage(first, np.zeros(first.size))]
+    if not (len(values) or recourse.has_matrices):
+        return parts[0]
     data, pattern = recourse.realise(values), recourse.technology
     parts += [subproblem(recourse, data, k) for k in range(len(values))]
     links = [refilled(pattern, entries) for entries in recourse.technology_entries(values)]

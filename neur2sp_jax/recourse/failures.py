@@ -98,12 +98,14 @@ def require_values(
     what, advice = _ADVICE.get(status, _UNSOLVED)
     number = "" if numbers is None else f" {numbers[index] + 1}"
     x = pair.decisions[0][problem.first.own]
+    if not problem.recourse.has_matrices:  # It cannot be given slack.
+        advice = advice.replace("use `with_slack` to let rows be violated at", "give this case")
     kind = RecourseError if status in _ADVICE else SolverError
     error = kind(
         f"The recourse problem {what} for the decision "
         f"({_listed(problem.first.own_names, x)}) in scenario{number} "
         f"({_listed(problem.scenario_names, pair.scenarios[0])}). "
-        f"{_save(problem, pair, folder)} {advice}"
+        + (f"{_save(problem, pair, folder)} {advice}" if problem.recourse.has_matrices else advice)
     )
     if isinstance(error, RecourseError) and status == Status.INFEASIBLE:
         error.pair = pair.decisions[0], pair.scenarios[0]

@@ -1,13 +1,14 @@
 """The extension point through which every label and true cost passes.
 
 To solve a new kind of second stage, write a class with the members of `Oracle`, and list it in
-`ORACLES`. On the way here, a recourse is asked only for its `fingerprint` and whether it
-`has_duals`, so it need not have matrices.
+`ORACLES`. On the way here, a recourse is asked only what `AnyRecourse` lists.
 """
 
 import threading
 from typing import Any, Protocol
 
+from neur2sp_jax.problem.recourse import AnyRecourse
+from neur2sp_jax.recourse.function.oracle import FunctionOracle
 from neur2sp_jax.recourse.integer.oracle import IntegerOracle
 from neur2sp_jax.recourse.matrix_oracle import LinearOracle, MatrixOracle, QuadraticOracle
 from neur2sp_jax.recourse.outcomes import Batch, Outcomes
@@ -24,7 +25,7 @@ class Oracle(Protocol):
     def __init__(self, recourse: Any, options: SolverOptions) -> None: ...
 
     @staticmethod
-    def accepts(recourse: Any) -> bool:
+    def accepts(recourse: AnyRecourse) -> bool:
         """Whether it can solve this recourse."""
 
     def evaluate(self, batch: Batch) -> Outcomes:
@@ -40,7 +41,10 @@ class Oracle(Protocol):
         """Free any solver models, and with them a licence. It may be used again."""
 
 
-ORACLES: tuple[type[Oracle], ...] = (LinearOracle, QuadraticOracle, IntegerOracle, MatrixOracle)
+ORACLES: tuple[type[Oracle], ...] = (
+    *(LinearOracle, QuadraticOracle, IntegerOracle, MatrixOracle),
+    FunctionOracle,
+)
 """The first that accepts a recourse solves it."""
 
 

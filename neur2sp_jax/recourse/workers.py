@@ -6,11 +6,13 @@ import numbers
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from neur2sp_jax._base.clock import NEVER, Deadline, OutOfTime
 from neur2sp_jax._base.errors import InputError, Neur2SPError, SolverError
 from neur2sp_jax._base.machine import local_executor
+from neur2sp_jax.recourse.function.caller import Caller
 from neur2sp_jax.recourse.oracle import oracle_for, release_solvers, solve_batch
 from neur2sp_jax.recourse.outcomes import Batch, Outcomes, join
 from neur2sp_jax.solvers.licence import announce_fallback
@@ -33,10 +35,14 @@ _log = logging.getLogger(__name__)
 
 
 class Workers:
-    """`count` local processes, or those behind a Dask `client`."""
+    """`count` local processes, or those behind a Dask `client`.
 
-    def __init__(self, count: int = 1, client: Any = None) -> None:
-        self.client = client
+    The calls of a recourse that is a function are kept in the folder `calls`, if there is one.
+    """
+
+    def __init__(self, count: int = 1, client: Any = None, calls: Path | None = None) -> None:
+        self.client, self._calls = client, calls
+        self._callers: dict[Any, Caller] = {}
         self._count, self._counted = count, -_RECOUNT_SECONDS
 
     @property
@@ -48,6 +54,9 @@ class Workers:
 
     def run(self, batches: Sequence[Batch]) -> Iterator[tuple[int, Outcomes]]:
         """Yield each batch's position and outcomes as it ends. Lost batches are run again."""
+        if batches and not batches[0].recourse.has_matrices:
+            yield from enumerate(map(self.solve, batches))
+            return
         pending = dict(enumerate(batches))
         last = Deadline(max((batch.deadline.end for batch in batches), default=0.0))
         with contextlib.suppress(OutOfTime):
@@ -59,18 +68,23 @@ class Workers:
         yield from ((index, solve_batch(batch)) for index, batch in pending.items())
 
     def map(
-        self, function: Callable[[Task], Answer], tasks: Sequence[Task], deadline: Deadline = NEVER
+        self,
+        function: Callable[[Task], Answer],
+        tasks: Sequence[Task],
+        deadline: Deadline = NEVER,
+        restarts: int = _RESTARTS,
     ) -> Generator[tuple[int, Answer], None, None]:
         """Yield each task's position and `function(task)` as it ends. Lost tasks are run again.
 
         Closing the iterator early stops the tasks that remain. So does `OutOfTime`, which is raised
-        if other processes have not answered soon after the `deadline`.
+        if other processes have not answered soon after the `deadline`. Without `restarts` a task
+        may well kill its process, so even a single one is sent to a worker.
         """
         pending = dict(enumerate(tasks))
-        if self.client is None and (self.count == 1 or len(pending) <= 1):
+        if self.client is None and (self.count == 1 or (restarts and len(pending) <= 1)):
             yield from ((index, function(task)) for index, task in pending.items())
             return
-        for _ in range(_RESTARTS + 1):
+        for _ in range(restarts + 1):
             try:
                 yield from self._drain(function, pending, deadline)
                 return
@@ -83,6 +97,11 @@ class Workers:
 
     def solve(self, batch: Batch) -> Outcomes:
         """Solve one large batch in pieces, and return its outcomes in order."""
+        recourse: Any = batch.recourse
+        if not recourse.has_matrices:
+            if (key := (recourse.fingerprint, id(recourse.call))) not in self._callers:
+                self._callers[key] = Caller(self, recourse, self._calls)
+            return self._callers[key].solve(batch)
         if self.client is None and self.count == 1:
             return solve_batch(batch)
         slots = self.count if self.client is None else max(self.count, _CLUSTER_SLOTS)

@@ -178,6 +178,7 @@ def _unused(name: str, taken: set[str]) -> str:
 
 def dual_columns(problem: TwoStageProblem) -> tuple[str, ...]:
     """The keys of a row of `Prices`."""
+    problem.require_matrices("A table of prices")
     second = problem.second
     return _with_leading(
         _PRICE_LEADING, list(itertools.compress(second.row_names, second.own_rows))

@@ -1,0 +1,110 @@
+"""Identifies a user's function by what its answers depend on, as far as that can be seen.
+
+That is its source, and the user's other functions and the data that it reads. Whatever its code
+writes to, such as a counter or a cache, is left out.
+"""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import numbers
+import re
+import sys
+import sysconfig
+from collections.abc import Mapping
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+_WRITES = "append|add|extend|update|setdefault|pop|clear|put|write"
+_WRITTEN = r"(nonlocal|global) .*\b{0}\b|\b{0}(\[.*\] *[-+]?=[^=]| *[-+]=|\.({1})\()"
+_INSTALLED = re.compile(rf"{re.escape(sysconfig.get_path('stdlib'))}|.*-packages\b|<frozen")
+
+
+def fingerprint_of(function: Any, *more: Any) -> tuple[str, frozenset[str]]:
+    """A digest of `function` and `more` plain values, and the user's modules that it draws on."""
+    state, modules, seen = hashlib.sha256(), set(), dict[int, Any]()
+    waiting = [more, function, _source(function)]
+    while waiting:
+        thing = waiting.pop()
+        if thing is None or isinstance(thing, numbers.Number | np.generic | str | bytes | range):
+            state.update(ascii(thing.item() if isinstance(thing, np.generic) else thing).encode())
+        elif id(thing) not in seen:
+            seen[id(thing)] = thing  # It stays alive, so that no other object takes its id.
+            waiting += [")", *_parts(thing), "("]
+            if inspect.isfunction(thing) and _is_users(thing):
+                modules.add(thing.__module__)
+    return state.hexdigest()[:32], frozenset(modules)
+
+
+def _parts(thing: Any) -> list[Any]:
+    if isinstance(thing, Mapping):
+        return list(thing.items())
+    if isinstance(thing, list | tuple | set | frozenset):
+        return list(thing) if isinstance(thing, list | tuple) else sorted(thing, key=repr)
+    if isinstance(thing, functools.partial):
+        return [thing.func, thing.args, thing.keywords]
+    if inspect.ismethod(thing):
+        return [thing.__func__, thing.__self__]
+    if inspect.ismodule(thing):
+        return [_source(thing)] if _is_users(thing) else []
+    if inspect.isfunction(thing):
+        return _of_function(thing) if _is_users(thing) else [vars(thing).get("__wrapped__")]
+    if inspect.isclass(thing):
+        own = {
+            k: v for k, v in vars(thing).items() if k == "__call__" or not re.match("__|_abc", k)
+        }
+        return [*thing.__bases__, *_only_read(own, _methods(thing))] if _is_users(thing) else []
+    with contextlib.suppress(Exception):  # Not everything that offers an array can give one.
+        if hasattr(thing, "__array__"):
+            array = np.asarray(thing)
+            return [array.tolist() if array.dtype == object else array.tobytes()]
+    kind, held = type(thing), getattr(thing, "__dict__", {})
+    return (
+        [kind, *_only_read(held, _methods(kind))] if _is_users(kind) else [held.get("__wrapped__")]
+    )
+
+
+def _of_function(function: Any) -> list[Any]:
+    """Lambdas can share a line, and some functions have no source, so those add their bytecode."""
+    source, codes, named = _source(function), [function.__code__], {}
+    for code in codes:
+        codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+        named |= {k: function.__globals__[k] for k in code.co_names if k in function.__globals__}
+    for name, cell in zip(codes[0].co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # The variable has no value yet.
+            named[name] = cell.cell_contents
+    compiled = [(code.co_code, code.co_consts, code.co_names) for code in codes]
+    text = source if source and function.__name__ != "<lambda>" else compiled
+    return [text, function.__defaults__, function.__kwdefaults__, *_only_read(named, source)]
+
+
+def _only_read(named: Mapping[str, Any], source: str) -> list[Any]:
+    return [
+        named[name]
+        for name in sorted(named)
+        if not re.search(_WRITTEN.format(re.escape(name), _WRITES), source)
+    ]
+
+
+def _methods(kind: type) -> str:
+    return "".join(map(_source, filter(inspect.isfunction, vars(kind).values())))
+
+
+def _source(thing: Any) -> str:
+    try:
+        return inspect.getsource(thing)
+    except (OSError, TypeError):
+        return ""
+
+
+def _is_users(thing: Any) -> bool:
+    """Whether a function, a class or a module is not part of Python or of an installed package."""
+    if inspect.isfunction(thing):
+        return not _INSTALLED.match(thing.__code__.co_filename)
+    module = thing if inspect.ismodule(thing) else sys.modules.get(thing.__module__)
+    if module is None or module.__name__ == "__main__":
+        return True
+    return not _INSTALLED.match(getattr(module, "__file__", None) or "<frozen")
