@@ -78,10 +78,10 @@ def scenario_label(scenarios: ScenarioSet, index: int) -> str | int:
 
 def plan_columns(problem: TwoStageProblem) -> tuple[str, ...]:
     """The keys of a row of `Plans`."""
-    return _with_leading(_PLAN_LEADING, problem.second.own_names)
+    return with_leading(_PLAN_LEADING, problem.second.own_names)
 
 
-def _with_leading(leading: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
+def with_leading(leading: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
     """Our columns and then the user's, who keep their names."""
     return (*(_unused(name, set(names)) for name in leading), *names)
 
@@ -180,9 +180,7 @@ def dual_columns(problem: TwoStageProblem) -> tuple[str, ...]:
     """The keys of a row of `Prices`."""
     problem.require_matrices("A table of prices")
     second = problem.second
-    return _with_leading(
-        _PRICE_LEADING, list(itertools.compress(second.row_names, second.own_rows))
-    )
+    return with_leading(_PRICE_LEADING, list(itertools.compress(second.row_names, second.own_rows)))
 
 
 def with_integers_fixed(model: LinearModel, solution: Array) -> LinearModel:
