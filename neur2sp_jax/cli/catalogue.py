@@ -6,7 +6,8 @@ PROBLEM = ("problem", "time", "stoch", "instance_seed", "smps_dir", "slack_penal
 SCENARIOS = ("scenarios", "decimal", "ignore_columns")
 COMPUTE = ("solver", "workers", "scheduler")
 DATA = ("recipe", "samples", "seed", "rounds", "label_gap", "label_work")
-TRAINING = ("model", "epochs", "label_cap", "memory_gb")
+_EXECUTION = ("stacked", "deterministic", "full_precision")
+TRAINING = ("model", "epochs", "label_cap", "memory_gb", *_EXECUTION)
 SEARCH = ("configs", "space", "halving")
 DECIDING = (
     *("known", "cvar_level", "cvar_weight", "first_costs", "work_limit"),

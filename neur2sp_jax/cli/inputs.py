@@ -16,6 +16,7 @@ from neur2sp_jax.fitting.job import DATA_SETTINGS, Job, open_job
 from neur2sp_jax.fitting.labels.labelling import Share
 from neur2sp_jax.fitting.recipes import make_recipe
 from neur2sp_jax.fitting.workdir import FORMAT_VERSION, Workdir
+from neur2sp_jax.learning.config import EXECUTION
 from neur2sp_jax.learning.sweep.space import read_space
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.readers.builder.builds import building
@@ -118,7 +119,8 @@ def job(
 
     A step that follows `generate` is `resuming`: it need not repeat the flags of the labels.
     """
-    changes = given(values, _RECIPE) | {"space": values.space and read_space(Path(values.space))}
+    changes = given(values, (*_RECIPE, *EXECUTION))
+    changes["space"] = values.space and read_space(Path(values.space))
     record = (workdir.read("run") if resuming else None) or {}
     chosen = make_recipe(values.recipe or record.get("recipe", "fast"))
     if resuming and (path := workdir.data(chosen) / "settings.json").exists():

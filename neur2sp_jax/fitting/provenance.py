@@ -14,6 +14,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import locked, pin_settings, read_json, write_json
 from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.fitting.workdir import Workdir
+from neur2sp_jax.learning.config import EXECUTION
 from neur2sp_jax.problem import TwoStageProblem
 
 FORMAT_VERSION = 2
@@ -99,7 +100,7 @@ def pin(folder: Path, kind: str, recipe: Recipe, settings: Mapping[str, Any]) ->
 def pin_head(workdir: Workdir, recipe: Recipe, data_settings: Mapping[str, Any]) -> None:
     """Tie the head's folder to the entire recipe, and to the labels that it starts from."""
     settings = dataclasses.asdict(recipe) | {"space": repr(sorted((recipe.space or {}).items()))}
-    del settings["time_limit"]
+    settings = {k: v for k, v in settings.items() if k not in ("time_limit", *EXECUTION)}
     pin(workdir.head(recipe), "fit", recipe, settings | dict(data_settings))
 
 
