@@ -76,7 +76,7 @@ def run(values: FlagValues) -> Outcome:
     data["seconds"]["total"] += seconds
     if surrogate is None:
         data["notes"].append("No surrogate was fitted: some decisions have no recourse.")
-    data |= {key: fitted.get(key) for key in ("recourse_solves", "validation_mae")}
+    data |= {key: fitted.get(key) for key in ("recourse_solves", "validation_mae", "refit")}
     return dataclasses.replace(outcome, data=data)
 
 

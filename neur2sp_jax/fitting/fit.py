@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import logging
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from neur2sp_jax.embedding.surrogate.network import ModelKind
 from neur2sp_jax.embedding.surrogate.quality import FitWarning, Quality
 from neur2sp_jax.exact.benders.duals import KEPT_SCENARIOS, remember
 from neur2sp_jax.exact.search import root_memory
-from neur2sp_jax.fitting import provenance
+from neur2sp_jax.fitting import provenance, refit
 from neur2sp_jax.fitting.calibration import best_by_true_cost, calibrate
 from neur2sp_jax.fitting.job import Job, open_job
 from neur2sp_jax.fitting.recipes import Recipe, make_recipe
@@ -63,7 +64,9 @@ def fit(
 
     Args:
         workdir: Keeps the result of every step, so that a second call resumes or returns at once.
-            It gets `surrogate.npz`, and refuses other settings later. `None` keeps nothing.
+            It gets `surrogate.npz`, and refuses another model or other settings later. With more
+            or later history the surrogate is checked on the new days, and is reused or else
+            fitted again from its labels. `info["refit"]` says which. `None` keeps nothing.
         recipe: `fast`, `paper` or a `Recipe`. The arguments from `model` to `time_limit` replace
             its fields of the same name.
         workers: A number of processes, a Dask client or its address. The default is every core.
@@ -88,29 +91,53 @@ def fit(
 
 
 def run_fit(job: Job) -> Surrogate:
-    """Run whatever steps the work directory lacks."""
+    """Run whatever steps the work directory lacks, and make the result its surrogate."""
     job.recipe.draw(job.problem)  # A bad search space should fail before any labelling.
-    job.remember()
+    stored, head = provenance.pinned(job.data), Workdir(job.head)
+    settings = provenance.comparable(stored, job.problem, job.data_settings)
+    outgrown = len(settings) < len(job.data_settings)
+    # Release 0.2 recorded less about a problem. The rest is adopted once the fit passes a check.
+    doubted = stored and "known" not in stored and job.problem.derivation and not outgrown
+    job.remember(common := {k: settings[k] for k in settings if k in stored or not doubted})
     with locked(job.head / "fit.lock"):
-        provenance.pin_head(job.workdir, job.recipe, job.data_settings)
-        if all((job.head / name).exists() for name in _PUBLISHED):
-            _log.info("Reusing the finished fit in %s.", job.head)
-            surrogate = load_surrogate(job.head)
-            for name in _PUBLISHED:
-                with atomic_file(job.workdir.root / name) as stream:
-                    stream.write((job.head / name).read_bytes())
-            return surrogate
-        if job.problem.state:
-            surrogate = fit_with_state(job, run_fit)
-            return _written(surrogate, dict(surrogate.info), [job.workdir, Workdir(job.head)])
-        trained, quality = _calibrated(job, _finalists(job))
-        _keep_duals(job)
-        return _save(job, trained, quality, [job.workdir, Workdir(job.head)])
+        provenance.pin_head(job.workdir, job.recipe, common)
+        surrogate = load_surrogate(job.head) if _is_finished(job) else None
+        if refit.is_due(job, surrogate, outgrown):
+            surrogate, record = refit.kept_up(job, surrogate, _fitted)
+            _written(surrogate, record, head)
+        else:
+            surrogate = _fitted(job)
+            if doubted and refit.is_confirmed(job, surrogate):
+                job.remember()
+        for name in _PUBLISHED:
+            with atomic_file(job.workdir.root / name) as stream:
+                stream.write((job.head / name).read_bytes())
+        provenance.note_problem(job.workdir, job.recipe, job.problem, job.identity)
+        return surrogate
 
 
 def publish(job: Job, trained: Trained) -> Surrogate:
     """Calibrate a network that was trained on its own, and make it the work directory's."""
-    return _save(job, *_calibrated(job, [trained]), [job.workdir])
+    surrogate = _save(job, *_calibrated(job, [trained]), job.workdir)
+    provenance.note_problem(job.workdir, job.recipe, job.problem, job.identity)
+    return surrogate
+
+
+def _is_finished(job: Job) -> bool:
+    return all((job.head / name).exists() for name in _PUBLISHED)
+
+
+def _fitted(job: Job) -> Surrogate:
+    """The surrogate in the job's head, after any steps that it lacks."""
+    if _is_finished(job):
+        _log.info("Reusing the finished fit in %s.", job.head)
+        return load_surrogate(job.head)
+    if job.problem.state:
+        surrogate = fit_with_state(job, run_fit)
+        return _written(surrogate, surrogate.info, Workdir(job.head))
+    trained, quality = _calibrated(job, _finalists(job))
+    _keep_duals(job)
+    return _save(job, trained, quality, Workdir(job.head))
 
 
 def _finalists(job: Job) -> list[Trained]:
@@ -140,21 +167,20 @@ def _calibrated(job: Job, networks: list[Trained]) -> tuple[Trained, Quality]:
     return contenders[best], quality
 
 
-def _save(job: Job, trained: Trained, quality: Quality, places: list[Workdir]) -> Surrogate:
+def _save(job: Job, trained: Trained, quality: Quality, place: Workdir) -> Surrogate:
     """Write `surrogate.npz`, and the record that the report draws on."""
     info = _info(job, trained) | dataclasses.asdict(quality)
     surrogate = trained.surrogate(job.problem, info)
     true, predicted = (job.problem.sign * costs for costs in trained.held_out())
     for note in job.evaluator.failures.notes():
         _log.warning("%s", note)
-    return _written(surrogate, info | {"labels": {"true": true, "predicted": predicted}}, places)
+    return _written(surrogate, info | {"labels": {"true": true, "predicted": predicted}}, place)
 
 
-def _written(surrogate: Surrogate, record: dict[str, Any], places: list[Workdir]) -> Surrogate:
-    for place in places:
-        place.write("fit", record)
-        surrogate.save(place.surrogate)
-    _log.info("Wrote %s.", places[0].surrogate)
+def _written(surrogate: Surrogate, record: Mapping[str, Any], place: Workdir) -> Surrogate:
+    place.write("fit", dict(record))
+    surrogate.save(place.surrogate)
+    _log.info("Wrote %s.", place.surrogate)
     return surrogate
 
 

@@ -135,9 +135,13 @@ class Job:
         with self.watch(name), self.ledger(name, folder), activity(_TITLES[name]):
             yield
 
-    def remember(self) -> None:
-        """Tie the work directory to these settings, and note the problem for later commands."""
-        provenance.claim(self.workdir, self.recipe, self.problem, self.identity, self.data_settings)
+    def remember(self, settings: Mapping[str, Any] | None = None) -> None:
+        """Tie the work directory to the job's `settings`, or to some, and note the problem."""
+        settings = settings or self.data_settings
+        if self.workdir.refit:
+            provenance.pin(self.data, "data", self.recipe, settings)
+        else:
+            provenance.claim(self.workdir, self.recipe, self.problem, self.identity, settings)
 
     def note_time_ran_out(self, folder: Path) -> None:
         """The time limit becomes a setting only once it has cut short the work in `folder`."""

@@ -11,17 +11,35 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax._base.storage import locked, pin_settings, read_json, write_json
+from neur2sp_jax._base.storage import locked, pin_settings, plain, read_json, write_json
 from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.config import EXECUTION
-from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.problem import Recourse, Stage, TwoStageProblem
+from neur2sp_jax.problem.history import _history as history_of
 
 FORMAT_VERSION = 2
 _LIMIT_VERSION = 1
 _MANY_DRAWS, _DRAWN_DAYS = 5000, 200  # Each may take a build of the user's model.
 _SETTINGS, _LIMIT = "settings.json", "limit.json"
 _PUBLISHED = ("surrogate.npz", "fit.json", "solution.json", "scenarios.npz", "report.html", "plots")
+_OF_THE_HISTORY = ("history", "whole_distribution", "distribution")  # The surest sign comes first.
+_OF_ITS_MODELS = ("daily_first_stage", "derived_scenarios")
+_IN_WORDS = {
+    "recourse": "the second stage has changed, or the way in which a scenario enters it",
+    "second_costs": "the second stage's costs have changed",
+    "second_rows": "the second stage's coefficients or right-hand sides have changed",
+    "second_bounds": "the second stage's bounds or integer variables have changed",
+    "first_stage": "the first stage's costs, bounds or rows have changed",
+    "first_stage_rule": "the first stage's costs, bounds or rows have changed",
+    "daily_first_stage": "the first stage of some past days has changed",
+    "derived_scenarios": "the model that is built for some scenarios has changed",
+    "names": "the first-stage variables or the random values have other names, or another order",
+    **dict.fromkeys(_OF_THE_HISTORY, "the history or distribution of the scenarios has changed"),
+    "maximize": "one problem minimises and the other maximises",
+    "constant": "the objective's constant was {}, now {}",
+    "known": "`known`, with any `state` and `discount`, was {}, now {}",
+}
 
 _log = logging.getLogger(__name__)
 
@@ -33,15 +51,16 @@ def identity(problem: TwoStageProblem) -> dict[str, Any]:
     work directories when they are next used. The attitude to risk plays no part in a fit.
     """
     first, known = problem.first, problem.known
-    rows = (first.matrix, first.row_lower, first.row_upper)
-    hessian = [] if first.hessian is None else [first.convex_hessian]
-    stage = digest(problem.first_cost, *rows, first.lower, first.upper, first.integer, *hessian)
     names = "\0".join((*first.names, "", *problem.scenario_names)).encode(errors="replace")
     carried = [dict(problem.state), problem.discount] if problem.state else []
     derived = problem.derivation and problem.own_scenarios()
+    history = history_of(problem)
     return {
         "recourse": problem.recourse.fingerprint,
-        "first_stage": stage,
+        **_second_stage(problem.recourse),
+        "first_stage": _stage_digest(first, problem.sign),
+        "first_stage_rule": _first_stage_rule(problem),
+        "history": history and digest(history.values, history.probabilities),
         **_distribution(problem, _MANY_DRAWS),
         "names": digest(np.frombuffer(names, np.uint8)),
         "maximize": problem.maximize,
@@ -60,9 +79,29 @@ def changes(workdir: Workdir, problem: TwoStageProblem) -> list[str]:
     return _differing(_last_identity(workdir), _distribution(problem, draws=0))
 
 
+def comparable(
+    stored: Mapping[str, Any], problem: TwoStageProblem, settings: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The `settings`, without those that follow from a history that is no longer the `stored` one.
+
+    Unequal probabilities without dates state a distribution, so such a table is no history.
+    """
+    history, sign = history_of(problem), next((k for k in _OF_THE_HISTORY if k in stored), None)
+    stated = history is None or (np.ptp(history.probabilities) and not history.dates)
+    if stated or sign is None or stored[sign] == settings[sign]:
+        return dict(settings)
+    daily = ["first_stage"] if problem.known and problem.known.inputs else []
+    return {k: settings[k] for k in settings if k not in (*_OF_THE_HISTORY, *_OF_ITS_MODELS, *daily)}
+
+
+def pinned(data: Path) -> dict[str, Any]:
+    """The settings of a folder of labels, if it has any."""
+    return _stored(data, "data") or {}
+
+
 def settled(workdir: Workdir, recipe: Recipe, problem: TwoStageProblem) -> Recipe:
     """The recipe with its number of searches chosen. Where a release chose none, that stands."""
-    stored = _stored(workdir.data(recipe), "data")
+    stored = pinned(workdir.data(recipe))
     none = stored and not stored.get("searches") and not stored.get("searches_given")
     return dataclasses.replace(recipe, searches=0 if none else recipe.searches_for(problem))
 
@@ -74,27 +113,56 @@ def claim(
     current: Mapping[str, Any],
     settings: Mapping[str, Any],
 ) -> None:
-    """Tie the recipe's folder to `settings`, or refuse, and note the `current` identity."""
+    """Tie the recipe's folder to `settings`, or refuse, and note the `current` identity.
+
+    If only the history has changed, the results stay in use, and so does their identity.
+    """
     data = workdir.data(recipe)
     with locked(workdir.root / "run.lock", wait=True):
         known = _last_identity(workdir)
         if not (data / _SETTINGS).exists():
             _require_same_source(data, settings)
         pin(data, "data", recipe, settings)
-        if _differing(known, current) if known else workdir.surrogate.exists():
+        model = comparable(known, problem, current)
+        if _differing(known, model) if known else workdir.surrogate.exists():
             _retire(workdir, problem)
-        record = {"problem": problem.source, "recipe": recipe.name, "identity": current}
-        workdir.write("run", record)
+        elif len(model) < len(current):
+            current = known
+        note_problem(workdir, recipe, problem, current)
+
+
+def note_problem(
+    workdir: Workdir, recipe: Recipe, problem: TwoStageProblem, current: Mapping[str, Any]
+) -> None:
+    """Tell later commands which problem the directory's surrogate is for."""
+    workdir.write("run", {"problem": problem.source, "recipe": recipe.name, "identity": current})
 
 
 def pin(folder: Path, kind: str, recipe: Recipe, settings: Mapping[str, Any]) -> None:
     """Refuse a folder with other settings. An older one gains the settings that it lacks."""
     path = folder / _SETTINGS
+    if changed := in_words(_stored(folder, kind) or {}, settings):
+        raise InputError(
+            f"{folder} was made with other settings: {changed}. Repeat the old ones to go on with "
+            "it, or choose another `workdir`."
+        )
     pin_settings(path, kind, FORMAT_VERSION, settings)
     if (folder / _LIMIT).exists():
         pin_limit(folder, recipe)
     if settings.keys() - (stored := _stored(folder, kind) or {}).keys():
         write_json(path, kind, FORMAT_VERSION, {"settings": {**stored, **settings}})
+
+
+def in_words(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str:
+    """What has changed, without any digest, or nothing. Mere consequences are left out."""
+    keys = _differing(stored, current := plain(current))
+    idle = ["recourse"] * any(key.startswith("second_") for key in keys)
+    idle += ["first_stage"] * bool(stored.get("first_stage_rule"))
+    idle += _OF_THE_HISTORY * bool(stored.get("history") and "history" not in keys)
+    for vague in (idle, _OF_ITS_MODELS):
+        keys = [key for key in keys if key not in vague] or keys
+    texts = (_IN_WORDS.get(k, f"{k} was {{}}, now {{}}").format(stored[k], current[k]) for k in keys)
+    return "; ".join(dict.fromkeys(texts))
 
 
 def pin_head(workdir: Workdir, recipe: Recipe, data_settings: Mapping[str, Any]) -> None:
@@ -135,6 +203,29 @@ def _distribution(problem: TwoStageProblem, draws: int) -> dict[str, str]:
     return {"distribution": drawn(200)} | ({"whole_distribution": full} if full else {})
 
 
+def _second_stage(recourse: object) -> dict[str, str]:
+    """Digests of the parts of a recourse's fingerprint, so that a refusal can name the part."""
+    if not isinstance(recourse, Recourse):
+        return {}
+    rows = recourse.matrix, recourse.technology, recourse.row_lower, recourse.row_upper
+    bounds = digest(recourse.lower, recourse.upper, recourse.integer)
+    return {"second_costs": digest(recourse.cost), "second_rows": digest(*rows), "second_bounds": bounds}
+
+
+def _stage_digest(first: Stage, sign: int) -> str:
+    rows = (first.matrix, first.row_lower, first.row_upper)
+    hessian = [] if first.hessian is None else [first.convex_hessian]
+    return digest(sign * first.cost, *rows, first.lower, first.upper, first.integer, *hessian)
+
+
+def _first_stage_rule(problem: TwoStageProblem) -> str | None:
+    """A digest of a first stage that known values set, in which the history plays no part."""
+    if not (problem.known and (size := len(problem.known.inputs))):
+        return None
+    inputs = np.random.default_rng(0).uniform(1, 2, (1, size))
+    return _stage_digest(problem.known.stage(problem.first, inputs), problem.sign)
+
+
 def _daily_first_stage(problem: TwoStageProblem) -> str | None:
     """A digest of the first-stage entries that known values set, on each past day."""
     known, derivation = problem.known, problem.derivation
@@ -171,9 +262,8 @@ def _require_same_source(data: Path, settings: Mapping[str, Any]) -> None:
         )
     for head in sorted(path.parent for path in data.parent.glob(f"*/{_SETTINGS}")):
         stored = _stored(head, "fit") or {}
-        changed = _differing(stored, settings)
-        if changed or "recourse" not in stored:
-            why = f"differ in {', '.join(changed)}" if changed else "may have changed"
+        if (changed := in_words(stored, settings)) or "recourse" not in stored:
+            why = f"differ: {changed}" if changed else "may have changed"
             raise InputError(
                 f"{head} was fitted to labels that are gone, and the problem or settings {why}. "
                 "Remove that folder too, or choose another `workdir`."
@@ -185,7 +275,7 @@ def _last_identity(workdir: Workdir) -> Mapping[str, Any]:
     record = workdir.read("run") or {}
     if isinstance(record.get("identity"), dict):
         return record["identity"]
-    return _stored(workdir.data(str(record.get("recipe"))), "data") or {}
+    return pinned(workdir.data(str(record.get("recipe"))))
 
 
 def _retire(workdir: Workdir, problem: TwoStageProblem) -> None:

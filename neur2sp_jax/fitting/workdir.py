@@ -18,9 +18,13 @@ FORMAT_VERSION = 2
 
 @dataclass(frozen=True)
 class Workdir:
-    """Each recipe has a folder, with its first labels and a folder for each head."""
+    """Each recipe has a folder, with its first labels and a folder for each head.
+
+    A `refit`, counted from 1, keeps all of its work in a folder of its own within the head's.
+    """
 
     root: Path
+    refit: int = 0
 
     @classmethod
     def default(cls, problem: TwoStageProblem) -> "Workdir":
@@ -34,11 +38,14 @@ class Workdir:
 
     def data(self, recipe: Recipe | str) -> Path:
         """The first round of labels, which both heads share."""
+        if self.refit and isinstance(recipe, Recipe):
+            return self.head(recipe) / "data"
         return self.root / _folder_name(getattr(recipe, "name", str(recipe))) / "data"
 
     def head(self, recipe: Recipe) -> Path:
         """Everything that depends on the head."""
-        return self.root / _folder_name(recipe.name) / recipe.model
+        head = self.root / _folder_name(recipe.name) / recipe.model
+        return head / f"refit-{self.refit}" if self.refit else head
 
     def write(self, record: str, content: dict[str, Any]) -> None:
         """Store the record `run`, `fit` or `solution`."""

@@ -184,7 +184,10 @@ def history_notes(workdir: Workdir, problem: TwoStageProblem) -> tuple[str, ...]
         return ()
     if not {"distribution", "whole_distribution"} & set(changes(workdir, problem)):
         return ()
-    return ("The problem's scenarios have changed since the surrogate was fitted. Fit a new one.",)
+    return (
+        "The problem's scenarios have changed since the surrogate was fitted. `fit()` checks it on "
+        "a longer or later history, and goes on from its labels if it must.",
+    )
 
 
 def read_contents(workdir: Workdir, problem: TwoStageProblem | None = None) -> Contents:

@@ -26,10 +26,11 @@ _CURVE_BARS = 12
 
 def fit_facts(data: Record) -> Facts:
     """A fit's main facts, and where its surrogate is if `data` says so."""
+    last = key_lines(data, (key for key in ("solver", "seconds", "surrogate") if key in data))
+    last += [("new history", data["refit"]["note"])] if "refit" in data else []
     if "policy" in data:
         keys = ("problem", "discount", "period_solves")
-        more = (key for key in ("seconds", "surrogate") if key in data)
-        return Facts([*key_lines(data, keys), *policy_lines(data), *key_lines(data, more)])
+        return Facts([*key_lines(data, keys), *policy_lines(data), *last])
     error = number(data["validation_mae"])
     if data["label_cap"] is not None:
         error += f", on labels capped at {number(data['label_cap'])}"
@@ -44,9 +45,8 @@ def fit_facts(data: Record) -> Facts:
         *key_lines(data, filter(data.get, _COUNTS)),
         ("validation MAE", error),
         *_quality(Quality.stored(data)),
-        *key_lines(data, (key for key in ("solver", "seconds", "surrogate") if key in data)),
     ]
-    return Facts(lines)
+    return Facts(lines + last)
 
 
 def policy_lines(data: Record) -> list[tuple[str, str]]:

@@ -1,0 +1,198 @@
+"""A fit that keeps up with its history: check the surrogate on the new days, and go on if it fails.
+
+A label is the true cost of one decision in one scenario, so it holds whatever the history. Each
+refit works in a new folder, and the old surrogate is replaced only once the new one is finished.
+"""
+
+import base64
+import logging
+import shutil
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array, digest
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax.cost_to_go.rivals import excess_over_rivals
+from neur2sp_jax.embedding.surrogate.file import Surrogate
+from neur2sp_jax.embedding.surrogate.quality import FitWarning, limits_of
+from neur2sp_jax.fitting import provenance
+from neur2sp_jax.fitting.calibration import measure
+from neur2sp_jax.fitting.job import Job
+from neur2sp_jax.fitting.labels.dataset import Dataset
+from neur2sp_jax.fitting.labels.labelling import label, read_samples
+from neur2sp_jax.fitting.workdir import Workdir
+from neur2sp_jax.problem.history import _history as history_of
+from neur2sp_jax.problem.history import history_record
+
+_FEWEST_DAYS, _MOST_DAYS = 3, 8  # On which a surrogate is checked.
+_TOLERANCE, _GROWTH = 0.01, 1.5  # The excess may rise by the first, or by the second as a factor.
+_COMPARED_ROWS = 2000  # As many as `history_record` keeps from the end of a history.
+_KEPT_REFITS = 3  # Together they hold more labels than a refit takes over.
+_INHERITED_BY = 0.1  # The share of a time limit in which an unfinished fit's labels are completed.
+
+_log = logging.getLogger(__name__)
+
+
+def is_due(job: Job, old: Surrogate | None, outgrown: bool) -> bool:
+    """Whether `old` is for another history. It is `outgrown` if the first labels are."""
+    last = old.info.get("refit") if old else None
+    return last["identity"] != _identity(job) if last else outgrown
+
+
+def is_confirmed(job: Job, surrogate: Surrogate) -> bool:
+    """Whether a fit that recorded little about its problem suits this one. If not, it warns."""
+    excess = _excess(_next(job), surrogate, np.zeros(0, int))
+    if failed := excess is not None and excess > _tolerated(_measured(surrogate)):
+        text = (
+            f"The fit in {job.head} now decides worse than when it was made: {_said(excess)}. Its "
+            "release did not record `known` or each day's model, so those may have changed. Fit "
+            "again in a new `workdir`."
+        )
+        warnings.warn(text, FitWarning, stacklevel=4)
+    return excess is not None and not failed
+
+
+def kept_up(
+    job: Job, old: Surrogate | None, fitted: Callable[[Job], Surrogate]
+) -> tuple[Surrogate, dict[str, Any]]:
+    """The surrogate for the job's history, and its record. `fitted` runs an ordinary fit."""
+    problem, again, days = job.problem, _next(job), _new_days(job, old)
+    before = after = _excess(again, old, days) if old else None
+    fault = _fault(job, old, days, before) if old else "The earlier fit had not finished"
+    chosen, source, labels = old, job.head, 0
+    if fault:
+        _log.info("%s. The fit goes on.", fault)
+        left = job.recipe.time_limit and max(job.schedule.at(1).left, 0)
+        schedule = replace(job.recipe.schedule(problem), time_limit=left)
+        schedule = replace(schedule, rounds=min(schedule.rounds, 1)) if old else schedule
+        again = replace(again, schedule=schedule, inherited=_inherited(job, again), recent=len(days))
+        again.remember()
+        new, labels = fitted(again), sum(len(part.samples) for part in again.inherited)
+        after = _excess(again, new, days)
+        if before is None or (after is not None and after <= _tolerated(before)):
+            chosen, source = new, again.head
+    assert chosen is not None
+    if not fault:
+        note = f"Reused the surrogate, as it still decides well: {_said(before)}."
+    elif chosen is old:
+        note, after = f"{fault}. A new fit did no better, so the old surrogate is reused.", before
+    else:
+        note = f"{fault}. The fit went on from {labels:,} earlier labels, and now {_said(after)}."
+    _log.info("%s", note)
+    action = "reused" if chosen is old else "continued"
+    found = {"action": action, "new_days": len(days), "kept_labels": labels, "note": note}
+    found |= {"excess_before": before, "excess": after, "identity": _identity(job)}
+    found = {key: None if value == np.inf else value for key, value in found.items()}
+    found["baseline"] = _measured(chosen) if chosen is old else found["excess"]
+    if chosen.first_cost is not None:  # The usual first stage follows the history.
+        chosen = replace(chosen, first_cost=problem.first_cost, first_limits=limits_of(problem.first))
+    for number in _numbers(job)[:-_KEPT_REFITS] if chosen is not old else ():
+        shutil.rmtree(Workdir(job.workdir.root, number).head(job.recipe))
+    record = (Workdir(source).read("fit") or {}) | {"refit": found}
+    return replace(chosen, info={**chosen.info, "refit": found}), record
+
+
+def _identity(job: Job) -> str:
+    return digest(list(repr(sorted(job.identity.items())).encode()))
+
+
+def _numbers(job: Job) -> list[int]:
+    """Those of the refits so far, in order."""
+    return sorted(int(path.name[len("refit-") :]) for path in job.head.glob("refit-*[0-9]"))
+
+
+def _next(job: Job) -> Job:
+    """The job of a new refit, or of the last one if that was for this history."""
+    last = max(_numbers(job), default=1)
+    stored = provenance.pinned(Workdir(job.workdir.root, last).data(job.recipe))
+    number = last + bool(provenance.in_words(stored, job.data_settings))
+    return replace(job, workdir=Workdir(job.workdir.root, number))
+
+
+def _new_days(job: Job, old: Surrogate | None) -> Array:
+    """The rows of the history that `old` was not fitted on. None, if it has no record of them."""
+    own, history = history_record(job.problem), history_of(job.problem)
+    fitted = old.info.get("history") if old else None
+    if not (own and fitted and history):
+        return np.zeros(0, int)
+    now, then = (np.frombuffer(base64.b64decode(one["rows"]), "<u4") for one in (own, fitted))
+    new = ~np.isin(now, then)
+    new[len(then) :] |= np.array_equal(now[: len(then)], then)  # A new day may repeat an old one.
+    shorter = len(now) < len(then) and np.array_equal(now, then[: len(now)])
+    ends = own["last_date"], fitted["last_date"]
+    if ends[0] < ends[1] if all(ends) else shorter:
+        raise InputError(
+            f"{job.head} was fitted on later days than this history has, so it would see ahead. "
+            "Give the whole history, or choose another `workdir`."
+        )
+    new = new[-_COMPARED_ROWS:]
+    return len(history) - len(new) + np.flatnonzero(new)
+
+
+def _excess(job: Job, surrogate: Surrogate, days: Array) -> float | None:
+    """How much worse than the best found it decides: on `days`, or on the last if those are few.
+
+    Without known values all days are alike, and it decides for the whole history. The excess is
+    infinite if a decision has no recourse, and `None` if nothing could be measured.
+    """
+    problem, known = job.problem, job.problem.known
+    with job.watch("check"):
+        if problem.state:
+            limits = job.evaluator.options.solver, job.evaluator.workers, job.schedule.at(1)
+            return excess_over_rivals(problem, surrogate, job.rng(0), *limits)
+        problems = [problem] * _FEWEST_DAYS
+        if known is not None:
+            last = np.arange(len(known.history))[-_FEWEST_DAYS:]
+            days = days if len(days) >= _FEWEST_DAYS else np.union1d(days, last)
+            days = days[np.linspace(0, len(days) - 1, min(len(days), _MOST_DAYS)).astype(int)]
+            problems = [problem.on_day(known.conditional.features[d], d) for d in days.tolist()]
+        quality = measure(job, surrogate, problems)
+    if quality.failed_sets:
+        return np.inf
+    return quality.expected_excess["mean"] if quality.expected_excess else None
+
+
+def _fault(job: Job, old: Surrogate, days: Array, excess: float | None) -> str | None:
+    """Why the surrogate will not do for the new history, if it will not."""
+    if excess is None or excess > _tolerated(_measured(old)):
+        return f"On the new history, {_said(excess)}"
+    history, seen = history_of(job.problem), old.scenario_range
+    rows = history and len(days) and job.problem.read(history.take(days))
+    if rows and seen and seen.complaint(rows, old.scenario_names):
+        return "The new days lie outside the range that the surrogate was trained on"
+    return None
+
+
+def _measured(surrogate: Surrogate) -> float:
+    """Its excess when it was new: on held-out sets or, if that was more, in the check."""
+    held_out, last = (surrogate.info.get(key) or {} for key in ("expected_excess", "refit"))
+    return float(max(held_out.get("mean", 0), last.get("baseline") or 0))
+
+
+def _tolerated(excess: float) -> float:
+    return max(excess + _TOLERANCE, _GROWTH * excess)
+
+
+def _said(excess: float | None) -> str:
+    if excess is None or excess == np.inf:
+        return "a decision had no recourse" if excess else "its decisions could not be checked"
+    return f"its decisions are {excess:.1%} from the best found"
+
+
+def _inherited(job: Job, again: Job) -> tuple[Dataset, ...]:
+    """The latest rounds of the fits before `again`, until they have a whole fit's labels."""
+    folders, found = [], list[Dataset]()
+    for number in (0, *(n for n in _numbers(job) if n < again.workdir.refit)):
+        place = Workdir(job.workdir.root, number)
+        folders += [place.data(job.recipe), *sorted(place.head(job.recipe).glob("round-*/data"))]
+    relaxed, end = bool(job.recipe.single and job.recipe.searches), job.schedule.at(_INHERITED_BY)
+    for folder in reversed(folders):
+        wanted = sum(len(part.samples) for part in found) < job.recipe.samples
+        if wanted and (path := folder / "samples.npz").exists():
+            kept = label(job.evaluator, read_samples(path), folder, None, end, end, relaxed)
+            found += [kept] if kept else []
+    return tuple(found[::-1])
