@@ -26,6 +26,7 @@ class Day:
     label: str | int
     known: Values
     happened: Values
+    date: str | None = None
 
     def today(self, problem: TwoStageProblem, state: Values) -> Values | None:
         """All known values. Those of `state` take the place of the table's."""
@@ -39,6 +40,12 @@ class Day:
                 "problem's `state` or return it from `carry`."
             )
         return {name: values[name] for name in problem.known.names}
+
+    def as_row(self, today: Values | None) -> ScenarioSet:
+        """As a row of a history, with the known values `today`."""
+        row, label = (today or {}) | self.happened, isinstance(self.label, str) and [self.label]
+        dates = [self.date] if self.date else None
+        return ScenarioSet([list(row.values())], names=row, labels=label or None, dates=dates)
 
 
 def read_days(
@@ -58,8 +65,8 @@ def read_days(
     labels: Any = table.labels or range(1, len(table) + 1)
     rows = (dict(zip(table.names or (), row, strict=True)) for row in table.values.tolist())
     return [
-        Day(label, {name: row.pop(name) for name in early if name in row}, row)
-        for label, row in zip(labels, rows, strict=True)
+        Day(label, {name: row.pop(name) for name in early if name in row}, row, date)
+        for label, row, date in zip(labels, rows, table.dates or [None] * len(table), strict=True)
     ]
 
 

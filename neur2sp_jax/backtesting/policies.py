@@ -5,7 +5,7 @@ import itertools
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -77,6 +77,7 @@ class Turn:
     Attributes:
         key: A digest of all that the decision of `task` depends on.
         outcome: The day's own model, with what `happened` as its one scenario.
+        scenarios: Those on which it is decided, in the user's values.
     """
 
     policy: str
@@ -85,6 +86,7 @@ class Turn:
     task: _Task
     key: str
     outcome: Instance
+    scenarios: ScenarioSet
 
     @property
     def basis(self) -> str:
@@ -138,13 +140,14 @@ class Player:
             heeded, day = self.heeded(policy), instance.problem
             key = f"{planned} {bool(heeded)} {_digest(instance)} {digest(chosen.given.values)}"
             task = _Task(day, chosen, None, heeded, self.settings, planned)
-            return Turn(policy, today, happened, task, key, outcome)
+            return Turn(policy, today, happened, task, key, outcome, chosen.given)
         task = _Task(self.problem, chosen, today, surrogate, self.settings, planned)
         if not searches:  # The day's arrays are enough, and any worker can take those.
             plain = ScenarioSet(chosen.values, chosen.probabilities)
             alone = {**self.settings, "workers": 1}
             task = _Task(portable(instance.problem, plain), plain, None, surrogate, alone, planned)
-        return Turn(policy, today, happened, task, f"{planned} {_digest(instance)}", outcome)
+        given = chosen.given or replace(chosen, names=self.problem.scenario_names)
+        return Turn(policy, today, happened, task, f"{planned} {_digest(instance)}", outcome, given)
 
     def play(self, turns: Sequence[Turn], workers: Workers) -> Iterator[tuple[Turn, Played]]:
         """Decide for each turn, and then evaluate the decision. `workers` take a turn each."""
@@ -198,7 +201,9 @@ class Player:
         assert found.outcomes.solutions is not None
         values = found.outcomes.solutions[0][problem.second.own] + 0.0
         later = zip(problem.second.own_names, values.tolist(), strict=True)
-        return Played(problem.objective(found.cost), dict(later) | plan)
+        return Played(
+            problem.objective(found.cost), plan | {k: v for k, v in later if k not in plan}
+        )
 
 
 def _digest(instance: Instance) -> str:

@@ -5,8 +5,9 @@ import hashlib
 import json
 import tempfile
 import time
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +19,14 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.storage import PathLike, read_npz, write_json, write_npz
+from neur2sp_jax.backtesting.coverage import Ranges, complaint, coverage
 from neur2sp_jax.backtesting.days import Carry, Day, Values, carried, read_days, read_state
 from neur2sp_jax.backtesting.policies import Played, Player, Turn
-from neur2sp_jax.backtesting.result import Backtest, summarised
+from neur2sp_jax.backtesting.result import Backtest, Details, Packed, summarised
 from neur2sp_jax.cost_to_go.augmented import network_for
 from neur2sp_jax.deciding.results.wording import counted
 from neur2sp_jax.deciding.with_state import myopic_notes, predictions
-from neur2sp_jax.embedding import Surrogate, load_surrogate
+from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate, load_surrogate
 from neur2sp_jax.embedding.surrogate.network import Network
 from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.problem import CVaR, Discrete, TwoStageProblem, as_risk
@@ -32,6 +34,7 @@ from neur2sp_jax.problem.history import history_record
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
 from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
 from neur2sp_jax.report.record import distribution_digest, file_digest, model_digest
+from neur2sp_jax.tables.dates import as_dates
 
 FOLDER, RESULT_VERSION = "backtest", 1
 DAY_KIND, DAY_VERSION = "backtest_day", 2
@@ -45,6 +48,7 @@ def backtest(
     *,
     carry: Carry | None = None,
     known: Any = None,
+    grow: bool = False,
     verify: int = 0,
     improve: float | None = None,
     risk: CVaR | None = None,
@@ -61,11 +65,15 @@ def backtest(
     Three other policies are replayed too: the mean-value plan, deciding without the features, and
     foresight. With a `state`, so are myopic decisions. Each policy carries its own state.
 
+    An `ExtrapolationWarning` and a note say if the outcomes fell outside the range of their
+    scenarios far more often, or far less, than they should.
+
     Args:
         days: A table like the history, of later days and in their order.
         carry: Takes a day's plan, and returns known values that replace the next day's. The plan
             is a dictionary of both stages' variables, and of the day's own values.
         known: The first day's state, if the table lacks it.
+        grow: Add each day to the history before the next is decided. The surrogate stays as it is.
         workdir: Keeps the report and each finished day, so that the same call resumes.
 
     The other arguments are those of `solve`, for each day.
@@ -75,6 +83,8 @@ def backtest(
         raise InputError(f"`carry` must be a function of a day's plan, not {type(carry).__name__}.")
     if carry is not None:
         read_state(problem, {}, "`carry`")
+    if grow and history_record(problem) is None:
+        raise InputError(f"`grow=True` needs a history, and {problem.name} has a distribution.")
     start = {} if known is None else read_state(problem, known, "`known`", decimal)
     if surrogate is not None:
         surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
@@ -84,9 +94,13 @@ def backtest(
     settings = dict[str, Any](verify=verify, improve=improve, risk=as_risk(risk, problem.risk))
     settings |= {"solver": solver, "workers": workers, "seed": seed, "work_limit": work_limit}
     player = Player(problem, surrogate, settings, folder)
-    journal = Journal.of(player, folder / "days") if folder else None
+    journal = Journal.of(player, folder / "days", grow) if folder else None
     with open_workers(1 if player.searches or problem.state else workers) as available:
-        rows, notes = _replayed(player, journal, available, table, start, carry)
+        rows, notes, details = _replayed(player, journal, available, table, start, carry, grow)
+    found = coverage(details.ranges, details.uncertain) if details.uncertain else None
+    if found and found["far"]:
+        notes.insert(0, complaint(found, grow))
+        warnings.warn(notes[0], ExtrapolationWarning, stacklevel=2)
     if (quality := surrogate and Quality.stored(surrogate.info)) and quality.warning:
         notes.append(quality.warning)
     if surrogate and "history" not in surrogate.info and history_record(problem):
@@ -114,6 +128,8 @@ def backtest(
         sense="maximize" if problem.maximize else "minimize",
         notes=tuple(notes),
         seconds=watch.read(),
+        coverage=found,
+        _details=details,
         **summary,
     )
     if folder is not None:
@@ -135,9 +151,9 @@ class Journal:
     player: str
 
     @classmethod
-    def of(cls, player: Player, folder: Path) -> "Journal":
+    def of(cls, player: Player, folder: Path, grow: bool) -> "Journal":
         problem, known = player.problem, player.problem.known
-        parts: list[Any] = [model_digest(problem), distribution_digest(problem)]
+        parts: list[Any] = [model_digest(problem), distribution_digest(problem), *["grow"] * grow]
         parts += [item for item in player.settings.items() if item[0] != "workers"]
         if known is not None:
             arrays = [p for t in known.targets.values() for p in vars(t).values()]
@@ -186,10 +202,14 @@ def _replayed(
     days: Sequence[Day],
     start: Values,
     carry: Carry | None,
-) -> tuple[list[dict[str, Any]], list[str]]:
+    grow: bool,
+) -> tuple[list[dict[str, Any]], list[str], Details]:
     problem, states = player.problem, dict.fromkeys(player.policies, start)
     network = network_for(problem, player.surrogate)
-    rows, unusual, stuck, workers = [], [], [], Workers()
+    unused = problem.derivation.unused if problem.derivation else ()
+    uncertain = [name for name in days[0].happened if name not in unused]
+    rows, unusual, stuck, ranges, workers = [], [], [], [], Workers()
+    plans, shared = {k: list[Packed]() for k in states}, dict[Any, tuple[str, ...]]()
     with progress_bar("Backtest", len(days)) as advance:
         for day in days:
             row, left, failures = dict[str, Any](day=day.label), {}, []
@@ -223,6 +243,15 @@ def _replayed(
                     lacking = {k: v for k, v in states[policy].items() if k not in day.known}
                     states[policy] = lacking | following
             rows.append(row | left | {"note": " ".join(failures) or None})
+            for policy, played in plays.items():  # A dictionary a day would take far more memory.
+                names = shared.setdefault(tuple(played.plan), tuple(played.plan))
+                plans[policy].append((names, np.fromiter(played.plan.values(), float)))
+            ranges.append(
+                Ranges.of_day(turns[0].scenarios, {k: day.happened[k] for k in uncertain})
+            )
+            if grow and day is not days[-1]:  # The history gets the state of our own decisions.
+                problem = problem.extended(day.as_row(turns[0].today))
+                player = replace(player, problem=problem)
             advance(1)
     notes = []
     if unusual:
@@ -236,7 +265,8 @@ def _replayed(
             f"({listed(dict.fromkeys(stuck))}), so "
             "that policy began the next day in the same state."
         )
-    return rows, notes
+    dates = as_dates([day.date or str(day.label) for day in days])
+    return rows, notes, Details(dates, plans, uncertain, Ranges(*np.stack(ranges, axis=1)))
 
 
 def _state_left(turn: Turn, network: Network | None, state: Values | None) -> dict[str, Any]:

@@ -68,7 +68,7 @@ COMMANDS = {
         "Replay later days, and compare with planning on the forecast and with foresight.",
         (
             *PROBLEM,
-            *("surrogate", "days", "carry", "known", "decimal", "ignore_columns"),
+            *("surrogate", "days", "carry", "known", "grow", "decimal", "ignore_columns", "plans"),
             *("verify", "improve", "cvar_level", "cvar_weight", "work_limit", "output", "seed"),
             *COMPUTE,
         ),

@@ -17,7 +17,13 @@ from neur2sp_jax._base.messages import spelled
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax.backtesting import replay
 from neur2sp_jax.cli import inputs
-from neur2sp_jax.cli.outcome import Outcome, as_text, of_solution, require_other_file
+from neur2sp_jax.cli.outcome import (
+    Outcome,
+    as_text,
+    check_destination,
+    of_solution,
+    require_other_file,
+)
 from neur2sp_jax.deciding import baseline, evaluating, solving
 from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
 from neur2sp_jax.fitting import diagnosis, rounds, training
@@ -37,7 +43,7 @@ from neur2sp_jax.report.analysis import REPORT_SECONDS, Effort
 from neur2sp_jax.report.page import write_report
 from neur2sp_jax.report.record import Invocation, history_notes
 from neur2sp_jax.report.training import fit_facts, leaderboard, plan
-from neur2sp_jax.tables.output import check_table
+from neur2sp_jax.tables.output import check_table, write_table
 
 CANDIDATES = 8
 IMPROVE_SECONDS = 60.0
@@ -273,7 +279,10 @@ def diagnose(values: FlagValues) -> Outcome:
 def backtest(values: FlagValues) -> Outcome:
     if values.days is None:
         raise InputError("Give the days to replay with --days=FILE, a table like the history.")
-    require_other_file("output", inputs.given(values, ("days", "known", "output")))
+    files = inputs.given(values, ("days", "known", "output", "plans"))
+    require_other_file("output", files)
+    if values.plans:
+        check_destination("plans", files)
     carry = values.carry and load_function(values.carry, "--carry")
     problem, workdir = inputs.locate(values)
     decimal, ignore = inputs.table_options(values)
@@ -288,11 +297,16 @@ def backtest(values: FlagValues) -> Outcome:
         ignore=ignore,
         workers=inputs.workers(values),
         workdir=workdir.root,
-        **inputs.given(values, ("known", "verify", "solver", "seed", "work_limit")),
+        **inputs.given(values, ("known", "grow", "verify", "solver", "seed", "work_limit")),
     )
     page = workdir.root / replay.FOLDER / "report.html"
     data = result.to_dict() | {"report": str(page)}
-    return Outcome(data, lambda _: f"{spelled(str(result))}\nreport: {page}")
+    text, plans = f"{spelled(str(result))}\nreport: {page}", result.plans()
+    return Outcome(
+        data,
+        lambda _: text,
+        lambda: values.plans and write_table(values.plans, plans.columns, plans.rows()),
+    )
 
 
 def report(values: FlagValues) -> Outcome:

@@ -87,11 +87,15 @@ def check_tables(
 ) -> None:
     """Refuse `--plans` or `--prices` that cannot be written, or would replace another file."""
     for flag, columns in (("plans", plan_columns), ("prices", dual_columns)):
-        if (path := files.get(flag)) is None:
-            continue
-        check_table(path, len(scenarios), len(columns(problem)))
-        _require_writable(Path(path))
-        require_other_file(flag, files)
+        if flag in files:
+            check_destination(flag, files, len(scenarios), len(columns(problem)))
+
+
+def check_destination(flag: str, files: Mapping[str, str], *shape: int) -> None:
+    """Refuse the table of `flag` if it cannot be written in this `shape`, or is another's file."""
+    check_table(files[flag], *shape)
+    _require_writable(Path(files[flag]))
+    require_other_file(flag, files)
 
 
 def require_other_file(flag: str, files: Mapping[str, str]) -> None:

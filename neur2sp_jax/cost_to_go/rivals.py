@@ -4,7 +4,9 @@ There is no optimum to compare with. But if demand or prices have moved, a polic
 or less of the state, or values it more or less, costs clearly less on the same periods.
 """
 
+import operator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax.cost_to_go.augmented import network_for
 from neur2sp_jax.cost_to_go.cutting_planes import CostToGo
 from neur2sp_jax.cost_to_go.periods import Periods
-from neur2sp_jax.cost_to_go.simulation import Policy, Run, simulate
+from neur2sp_jax.cost_to_go.simulation import Policy, Trajectory, simulate
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.network import Network
 from neur2sp_jax.problem import TwoStageProblem
@@ -46,11 +48,11 @@ def excess_over_rivals(
     tolerance = _TOLERANCE * abs(fitted["mean"]["mean"] if fitted["mean"] else 0)
     policy = Policy(network, tolerance, SolverOptions(solver, _GAP, _WORK, light=True), deadline)
 
-    def run(own: Network, days: Array, start: Array) -> Run:
+    def run(own: Network, days: Array, start: Array) -> partial[Trajectory]:
         played = periods.planned.take(days), periods.realised.take(days)
-        return Run(replace(policy, network=own), *played, start)
+        return partial(simulate, replace(policy, network=own), *played, start)
 
-    own = simulate(run(network, days, periods.recorded[-1]))
+    own = run(network, days, periods.recorded[-1])()
     if own.stuck or deadline.passed:
         return np.inf if own.stuck else None
     costs, states = own.costs[-count:], own.states[-count - 1 :]  # The first periods warm up.
@@ -58,7 +60,8 @@ def excess_over_rivals(
     rivals = [_varied(network, factor, 0 * step) for factor in _FACTORS]
     rivals += [_varied(network, 1, sign * step) for sign in (-1, 1)]
     later, saving = CostToGo.of(network, periods.realised.rows[-1], len(step)), 0.0
-    for _, rival in workers.map(simulate, [run(one, days[-count:], states[0]) for one in rivals]):
+    runs = [run(one, days[-count:], states[0]) for one in rivals]
+    for _, rival in workers.map(operator.call, runs):
         if len(rival.costs) == count:
             left = later(states[-1])[0] - later(rival.states[-1])[0]
             saving = max(saving, dependent_total(costs - rival.costs + left / count)["lower"] or 0)

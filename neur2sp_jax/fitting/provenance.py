@@ -91,7 +91,9 @@ def comparable(
     if stated or sign is None or stored[sign] == settings[sign]:
         return dict(settings)
     daily = ["first_stage"] if problem.known and problem.known.inputs else []
-    return {k: settings[k] for k in settings if k not in (*_OF_THE_HISTORY, *_OF_ITS_MODELS, *daily)}
+    return {
+        k: settings[k] for k in settings if k not in (*_OF_THE_HISTORY, *_OF_ITS_MODELS, *daily)
+    }
 
 
 def pinned(data: Path) -> dict[str, Any]:
@@ -209,7 +211,11 @@ def _second_stage(recourse: object) -> dict[str, str]:
         return {}
     rows = recourse.matrix, recourse.technology, recourse.row_lower, recourse.row_upper
     bounds = digest(recourse.lower, recourse.upper, recourse.integer)
-    return {"second_costs": digest(recourse.cost), "second_rows": digest(*rows), "second_bounds": bounds}
+    return {
+        "second_costs": digest(recourse.cost),
+        "second_rows": digest(*rows),
+        "second_bounds": bounds,
+    }
 
 
 def _stage_digest(first: Stage, sign: int) -> str:

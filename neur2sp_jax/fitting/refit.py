@@ -69,7 +69,9 @@ def kept_up(
         left = job.recipe.time_limit and max(job.schedule.at(1).left, 0)
         schedule = replace(job.recipe.schedule(problem), time_limit=left)
         schedule = replace(schedule, rounds=min(schedule.rounds, 1)) if old else schedule
-        again = replace(again, schedule=schedule, inherited=_inherited(job, again), recent=len(days))
+        again = replace(
+            again, schedule=schedule, inherited=_inherited(job, again), recent=len(days)
+        )
         again.remember()
         new, labels = fitted(again), sum(len(part.samples) for part in again.inherited)
         after = _excess(again, new, days)
@@ -89,7 +91,9 @@ def kept_up(
     found = {key: None if value == np.inf else value for key, value in found.items()}
     found["baseline"] = _measured(chosen) if chosen is old else found["excess"]
     if chosen.first_cost is not None:  # The usual first stage follows the history.
-        chosen = replace(chosen, first_cost=problem.first_cost, first_limits=limits_of(problem.first))
+        chosen = replace(
+            chosen, first_cost=problem.first_cost, first_limits=limits_of(problem.first)
+        )
     for number in _numbers(job)[:-_KEPT_REFITS] if chosen is not old else ():
         shutil.rmtree(Workdir(job.workdir.root, number).head(job.recipe))
     record = (Workdir(source).read("fit") or {}) | {"refit": found}

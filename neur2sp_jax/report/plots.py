@@ -13,7 +13,7 @@ from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.problem import CVaR
 
 TRUE, PREDICTED, MUTED = "#1f6feb", "#d9730d", "#b6bec9"
-_INK, _BAD = "#1f2328", "#cf222e"
+_INK, BAD = "#1f2328", "#cf222e"
 _STYLE = {
     "font.size": 10,
     "axes.spines.top": False,
@@ -70,12 +70,12 @@ def distribution(axes: Any, solution: Record, tail: Tail) -> None:
     if np.ptp(values) <= 1e-9 * abs(values[0]):
         span = tuple(values[0] + np.array([-0.011, 0.01]) * (abs(values[0]) or 100))
     shares = [100 * np.maximum(weights - bad, 0), 100 * bad]
-    style = {"color": [TRUE, _BAD], "alpha": 0.75, "edgecolor": "white", "linewidth": 0.5}
+    style = {"color": [TRUE, BAD], "alpha": 0.75, "edgecolor": "white", "linewidth": 0.5}
     axes.hist([values, values], bins=36, range=span, weights=shares, stacked=True, **style)
     below = axes.get_xaxis_transform()  # A rare scenario's bar is too low to see, so mark it too.
-    axes.plot(values[bad > 0], np.full((bad > 0).sum(), 0.02), "|", color=_BAD, transform=below)
+    axes.plot(values[bad > 0], np.full((bad > 0).sum(), 0.02), "|", color=BAD, transform=below)
     axes.axvline(solution["mean"], color=_INK, label="mean")
-    axes.axvline(tail.point(solution).cvar, color=_BAD, linestyle="--", label=tail_name(tail.level))
+    axes.axvline(tail.point(solution).cvar, color=BAD, linestyle="--", label=tail_name(tail.level))
     axes.set(xlabel=f"total {noun(solution)} in a scenario", ylabel="probability, %")
 
 
@@ -145,9 +145,15 @@ def bounds(axes: Any, solution: Record) -> None:
 
 def finish(axes: Any) -> None:
     """Put any legend above a plot, and label as many ticks as fit in the page's number format."""
+    from matplotlib import dates
+
     if axes.get_legend_handles_labels()[0]:
         axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0, columnspacing=1)
     for axis in (axes.xaxis, axes.yaxis):
+        if isinstance(locator := axis.get_major_locator(), dates.AutoDateLocator):
+            locator.minticks, locator.maxticks = 2, dict.fromkeys(locator.maxticks, 7)
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator, locator.tz))
+            continue
         low, high = axis.get_view_interval()
         digits = 3 + int(np.log10(max(abs(low), abs(high)) / abs(high - low)).clip(0))
         axis.set_major_formatter(lambda value, _, digits=digits: number(float(value), digits))
