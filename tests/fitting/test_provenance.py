@@ -42,17 +42,23 @@ def work(original, tmp_path):
     return shutil.copytree(original, tmp_path / "work")
 
 
-@pytest.mark.parametrize("history", [edited(0), edited(-1), reweighted()])
+@pytest.mark.parametrize("history", [edited(0), edited(-1)])
 def test_the_smallest_edit_to_a_history_is_noticed(work, history):
     assert provenance.changes(Workdir(work), shop(HISTORY)) == []
     assert provenance.changes(Workdir(work), shop(history)) == ["whole_distribution"]
-    with pytest.raises(n2.InputError, match="distribution"):
-        fit(shop(history), work)
+    assert "refit" in fit(shop(history), work).info
+    assert provenance.changes(Workdir(work), shop(history)) == []
+
+
+@pytest.mark.parametrize("distribution", [reweighted(), lambda rng: [rng.uniform(50, 170)]])
+def test_another_distribution_is_no_later_history(work, distribution):
+    with pytest.raises(n2.InputError, match="distribution of the scenarios has changed"):
+        fit(shop(distribution), work)
 
 
 @pytest.mark.parametrize("removed", ["fast/data", "fast/data/settings.json", "fast/icnn"])
 @pytest.mark.parametrize(
-    "changed", [shop(edited(5)), shop(HISTORY, rush=9), shop(HISTORY, most=90)]
+    "changed", [shop(reweighted()), shop(HISTORY, rush=9), shop(HISTORY, most=90)]
 )
 def test_a_changed_problem_is_refused_whatever_was_removed(work, removed, changed):
     path = work / removed
@@ -124,19 +130,19 @@ def cold_shop(known=("stock", "warmth"), cold=90.0, price=2.5, frost=1.0, consta
 
 
 @pytest.mark.parametrize(
-    ("change", "key"),
+    ("change", "words"),
     [
-        ({"known": ["warmth"]}, "known"),
-        ({"cold": 20.0}, "daily_first_stage"),
-        ({"price": 3.0}, "daily_first_stage"),
-        ({"frost": 2.0}, "derived_scenarios"),
-        ({"constant": 500.0}, "constant"),
+        ({"known": ["warmth"]}, r"was \['stock', 'warmth'\], now \['warmth'\]"),
+        ({"cold": 20.0}, "first stage of some past days"),
+        ({"price": 3.0}, "first stage of some past days"),
+        ({"frost": 2.0}, "model that is built for some scenarios"),
+        ({"constant": 500.0}, "constant was 0, now 500"),
     ],
 )
-def test_a_fit_depends_on_what_is_known_and_on_each_past_days_model(tmp_path, change, key):
+def test_a_fit_depends_on_what_is_known_and_on_each_past_days_model(tmp_path, change, words):
     claim(cold_shop(), tmp_path)
     claim(cold_shop(), tmp_path)
-    with pytest.raises(n2.InputError, match=f"{key} was"):
+    with pytest.raises(n2.InputError, match=words):
         claim(cold_shop(**change), tmp_path)
 
 
@@ -144,7 +150,7 @@ def test_a_fit_depends_on_what_is_known_and_on_each_past_days_model(tmp_path, ch
 def test_a_fit_records_its_days_and_is_not_reused_once_another_column_is_known(tmp_path):
     problem = cold_shop(known=["warmth"])
     assert fit(problem, tmp_path).info["history"] == history_record(problem) is not None
-    with pytest.raises(n2.InputError, match="known was"):
+    with pytest.raises(n2.InputError, match="`known`"):
         fit(cold_shop(), tmp_path)
 
 
