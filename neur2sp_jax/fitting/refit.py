@@ -18,7 +18,7 @@ from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.cost_to_go.rivals import excess_over_rivals
 from neur2sp_jax.embedding.surrogate.file import Surrogate
-from neur2sp_jax.embedding.surrogate.quality import FitWarning, limits_of
+from neur2sp_jax.embedding.surrogate.quality import FitWarning, Quality, limits_of
 from neur2sp_jax.fitting import provenance
 from neur2sp_jax.fitting.calibration import measure
 from neur2sp_jax.fitting.job import Job
@@ -44,9 +44,12 @@ def is_due(job: Job, old: Surrogate | None, outgrown: bool) -> bool:
 
 
 def is_confirmed(job: Job, surrogate: Surrogate) -> bool:
-    """Whether a fit that recorded little about its problem suits this one. If not, it warns."""
-    excess = _excess(_next(job), surrogate, np.zeros(0, int))
-    if failed := excess is not None and excess > _tolerated(_measured(surrogate)):
+    """Whether a fit that recorded little about its problem suits this one. If not, it warns.
+
+    It decides the days again on which it was calibrated.
+    """
+    excess = _mean(measure(_next(job), surrogate))
+    if failed := excess is not None and excess > _tolerated(surrogate):
         text = (
             f"The fit in {job.head} now decides worse than when it was made: {_said(excess)}. Its "
             "release did not record `known` or each day's model, so those may have changed. Fit "
@@ -75,11 +78,11 @@ def kept_up(
         again.remember()
         new, labels = fitted(again), sum(len(part.samples) for part in again.inherited)
         after = _excess(again, new, days)
-        if before is None or (after is not None and after <= _tolerated(before)):
+        if before is None or (after is not None and after <= before + _TOLERANCE):
             chosen, source = new, again.head
     assert chosen is not None
     if not fault:
-        note = f"Reused the surrogate, as it still decides well: {_said(before)}."
+        note = f"Reused the surrogate, which decides as well as it did: {_said(before)}."
     elif chosen is old:
         note, after = f"{fault}. A new fit did no better, so the old surrogate is reused.", before
     else:
@@ -89,7 +92,9 @@ def kept_up(
     found = {"action": action, "new_days": len(days), "kept_labels": labels, "note": note}
     found |= {"excess_before": before, "excess": after, "identity": _identity(job)}
     found = {key: None if value == np.inf else value for key, value in found.items()}
-    found["baseline"] = _measured(chosen) if chosen is old else found["excess"]
+    found["baseline"] = (
+        chosen.info.get("refit", {}).get("baseline") if chosen is old else found["excess"]
+    )
     if chosen.first_cost is not None:  # The usual first stage follows the history.
         chosen = replace(
             chosen, first_cost=problem.first_cost, first_limits=limits_of(problem.first)
@@ -138,7 +143,7 @@ def _new_days(job: Job, old: Surrogate | None) -> Array:
 
 
 def _excess(job: Job, surrogate: Surrogate, days: Array) -> float | None:
-    """How much worse than the best found it decides: on `days`, or on the last if those are few.
+    """How much worse than the best found it decides: on `days`, or else on the last few.
 
     Without known values all days are alike, and it decides for the whole history. The excess is
     infinite if a decision has no recourse, and `None` if nothing could be measured.
@@ -150,19 +155,20 @@ def _excess(job: Job, surrogate: Surrogate, days: Array) -> float | None:
             return excess_over_rivals(problem, surrogate, job.rng(0), *limits)
         problems = [problem] * _FEWEST_DAYS
         if known is not None:
-            last = np.arange(len(known.history))[-_FEWEST_DAYS:]
-            days = days if len(days) >= _FEWEST_DAYS else np.union1d(days, last)
+            days = days if len(days) else np.arange(len(known.history))[-_FEWEST_DAYS:]
             days = days[np.linspace(0, len(days) - 1, min(len(days), _MOST_DAYS)).astype(int)]
             problems = [problem.on_day(known.conditional.features[d], d) for d in days.tolist()]
-        quality = measure(job, surrogate, problems)
-    if quality.failed_sets:
-        return np.inf
-    return quality.expected_excess["mean"] if quality.expected_excess else None
+        return _mean(measure(job, surrogate, problems))
+
+
+def _mean(quality: Quality) -> float | None:
+    excess = quality.expected_excess
+    return np.inf if quality.failed_sets else excess["mean"] if excess else None
 
 
 def _fault(job: Job, old: Surrogate, days: Array, excess: float | None) -> str | None:
     """Why the surrogate will not do for the new history, if it will not."""
-    if excess is None or excess > _tolerated(_measured(old)):
+    if excess is None or excess > _tolerated(old):
         return f"On the new history, {_said(excess)}"
     history, seen = history_of(job.problem), old.scenario_range
     rows = history and len(days) and job.problem.read(history.take(days))
@@ -171,14 +177,11 @@ def _fault(job: Job, old: Surrogate, days: Array, excess: float | None) -> str |
     return None
 
 
-def _measured(surrogate: Surrogate) -> float:
-    """Its excess when it was new: on held-out sets or, if that was more, in the check."""
+def _tolerated(surrogate: Surrogate) -> float:
+    """The excess that is no worse than when it was new: on held-out sets, or in its first check."""
     held_out, last = (surrogate.info.get(key) or {} for key in ("expected_excess", "refit"))
-    return float(max(held_out.get("mean", 0), last.get("baseline") or 0))
-
-
-def _tolerated(excess: float) -> float:
-    return max(excess + _TOLERANCE, _GROWTH * excess)
+    usual = max(held_out.get("mean", 0), last.get("baseline") or 0)
+    return float(max(usual + _TOLERANCE, _GROWTH * usual, held_out.get("worst", 0)))
 
 
 def _said(excess: float | None) -> str:

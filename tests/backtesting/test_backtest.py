@@ -191,7 +191,13 @@ def test_the_command_writes_days_and_a_page(cli, cli_json, tmp_path):
     pd.DataFrame(LATER[:2]).assign(date=["<b>", "=1+1"]).to_csv("later.csv", index=False)
     flags = ("backtest", "--problem=model.py:problem", "--workdir=run", "--days=later.csv")
     data = cli_json(
-        *flags, "--carry=model.py:carry", "--improve=60", "--workers=1", "--output=d.csv", "--grow", "--plans=p.csv"
+        *flags,
+        "--carry=model.py:carry",
+        "--improve=60",
+        "--workers=1",
+        "--output=d.csv",
+        "--grow",
+        "--plans=p.csv",
     )
     assert list(pd.read_csv("p.csv")) == ["day", "cost", "order", "short", "left"]
     assert pd.read_csv("d.csv")["decision"].sum() == pytest.approx(data["totals"]["decision"])

@@ -44,7 +44,9 @@ def found(scenarios, outcomes):
     return coverage(Ranges(*np.stack(list(map(Ranges.of_day, sets, rows)), axis=1)), names)
 
 
-@pytest.mark.parametrize("draw", [RNG.normal, RNG.poisson, lambda size: RNG.normal(size=size).clip(0)])
+@pytest.mark.parametrize(
+    "draw", [RNG.normal, RNG.poisson, lambda size: RNG.normal(size=size).clip(0)]
+)
 @pytest.mark.parametrize("count", [3, 15, 200])
 def test_scenarios_that_are_drawn_like_the_outcome_raise_no_alarm(draw, count):
     result = found(draw(size=(200, count, 20)), draw(size=(200, 20)))
@@ -60,7 +62,9 @@ def test_one_value_among_many_whose_scenarios_are_wrong_is_named(width, words):
 
 
 @pytest.mark.filterwarnings("ignore::neur2sp_jax.ExtrapolationWarning")
-def test_a_growing_history_has_each_day_before_the_one_that_is_decided(missed, tmp_path, monkeypatch):
+def test_a_growing_history_has_each_day_before_the_one_that_is_decided(
+    missed, tmp_path, monkeypatch
+):
     monkeypatch.setattr(n2.Backtest, "report", lambda *_: None)
     assert replay(workdir=tmp_path).days == missed.days
     plans = replay(grow=True, workdir=tmp_path).plans()

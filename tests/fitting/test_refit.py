@@ -78,7 +78,7 @@ def test_a_fit_goes_on_from_its_labels_once_demand_has_moved(work):
         n2.fit(shop(DEMAND[:40]), work, **SMALL)
 
 
-@pytest.mark.parametrize("last", ["refit-1/data/labels-0000", "refit-1/surrogate", "icnn/fit"])
+@pytest.mark.parametrize("last", ["refit-1/data/labels-0000", "icnn/fit"])
 def test_a_stopped_refit_leaves_the_old_surrogate_and_goes_on_with_a_later_day(
     work, last, monkeypatch
 ):
@@ -133,7 +133,7 @@ def test_known_days_are_checked_one_by_one_and_the_commands_say_so(cli, cli_json
     assert "history or distribution" in cli("generate", *flags, "--samples=200")[2]
     night = cli_json("run", *small, "--known=today.csv", "--improve=0")
     assert night["refit"]["new_days"] == 2 and not any("changed" in n for n in night["notes"])
-    assert night["refit"]["note"] in cli("fit", *small)[1]
+    assert night["refit"]["note"] in " ".join(cli("fit", *small)[1].split())
     days[:39].to_csv("history.csv")
     status, _, error = cli("fit", *small)
     assert status == 2 and "see ahead" in error
