@@ -16,7 +16,7 @@ from neur2sp_jax._base.text import printable
 from neur2sp_jax.backtesting.coverage import Ranges, in_words
 from neur2sp_jax.backtesting.policies import POLICIES
 from neur2sp_jax.deciding.results.display import Listing
-from neur2sp_jax.deciding.results.plans import Plans, _with_leading, import_pandas
+from neur2sp_jax.deciding.results.plans import Plans, import_pandas, with_leading
 from neur2sp_jax.deciding.results.wording import counted, noun, number
 from neur2sp_jax.recourse.statistics import dependent_total
 from neur2sp_jax.report import blocks, plots
@@ -56,7 +56,7 @@ class DailyPlans(Plans):
     def __init__(self, leading: Sequence[list[Any]], plans: Sequence[Packed]) -> None:
         self._leading, self._plans = leading, plans
         self._names = list({name: None for names in dict(plans) for name in names})
-        self.columns = _with_leading(("day", "cost"), self._names)
+        self.columns = with_leading(("day", "cost"), self._names)
 
     def __len__(self) -> int:
         return len(self._plans)

@@ -17,6 +17,7 @@ from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.config import EXECUTION
 from neur2sp_jax.problem import Recourse, Stage, TwoStageProblem
 from neur2sp_jax.problem.history import _history as history_of
+from neur2sp_jax.problem.recourse import AnyRecourse
 
 FORMAT_VERSION = 2
 _LIMIT_VERSION = 1
@@ -30,6 +31,7 @@ _IN_WORDS = {
     "second_costs": "the second stage's costs have changed",
     "second_rows": "the second stage's coefficients or right-hand sides have changed",
     "second_bounds": "the second stage's bounds or integer variables have changed",
+    "second_function": "the function or model that gives the cost has changed, or its `version`",
     "first_stage": "the first stage's costs, bounds or rows have changed",
     "first_stage_rule": "the first stage's costs, bounds or rows have changed",
     "daily_first_stage": "the first stage of some past days has changed",
@@ -163,7 +165,9 @@ def in_words(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str:
     idle += _OF_THE_HISTORY * bool(stored.get("history") and "history" not in keys)
     for vague in (idle, _OF_ITS_MODELS):
         keys = [key for key in keys if key not in vague] or keys
-    texts = (_IN_WORDS.get(k, f"{k} was {{}}, now {{}}").format(stored[k], current[k]) for k in keys)
+    texts = (
+        _IN_WORDS.get(k, f"{k} was {{}}, now {{}}").format(stored[k], current[k]) for k in keys
+    )
     return "; ".join(dict.fromkeys(texts))
 
 
@@ -205,10 +209,10 @@ def _distribution(problem: TwoStageProblem, draws: int) -> dict[str, str]:
     return {"distribution": drawn(200)} | ({"whole_distribution": full} if full else {})
 
 
-def _second_stage(recourse: object) -> dict[str, str]:
+def _second_stage(recourse: AnyRecourse) -> dict[str, str]:
     """Digests of the parts of a recourse's fingerprint, so that a refusal can name the part."""
     if not isinstance(recourse, Recourse):
-        return {}
+        return {"second_function": recourse.fingerprint}
     rows = recourse.matrix, recourse.technology, recourse.row_lower, recourse.row_upper
     bounds = digest(recourse.lower, recourse.upper, recourse.integer)
     return {
