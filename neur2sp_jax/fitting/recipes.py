@@ -11,7 +11,7 @@ from neur2sp_jax._base.clock import require_seconds
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.surrogate.network import ModelKind
 from neur2sp_jax.fitting.schedule import Schedule, solve_cost
-from neur2sp_jax.learning.config import Config, Training
+from neur2sp_jax.learning.config import EXECUTION, Config, Training
 from neur2sp_jax.learning.sweep.space import PAPER_SPACE, Space, draw_configs
 from neur2sp_jax.problem import Stage, TwoStageProblem
 
@@ -55,6 +55,9 @@ class Recipe:
         searches: How many short searches on the true recourse give the anchors, the good decisions
             that samples are drawn around. `None` runs some, except for a small first stage with
             integer recourse or `rounds=0`.
+        stacked: On a CPU, train as an accelerator does, in one stack for each batch size.
+        deterministic, full_precision: On a GPU, use only kernels that give the same bits in every
+            run, and multiply in float32 instead of TF32. Both cost speed.
     """
 
     name: str
@@ -74,6 +77,9 @@ class Recipe:
     halving: bool | None = None
     time_limit: float | None = None
     searches: int | None = None
+    stacked: bool = False
+    deterministic: bool = True
+    full_precision: bool = True
 
     def __post_init__(self) -> None:
         limits = LIMITS | {"seed": (0, 2**32 - 1), "rounds": (0, 100), "max_set_size": (1, 10_000)}
@@ -145,6 +151,7 @@ class Recipe:
             steps /= 2
         usual = self.epochs or min(steps / -(-samples // _BATCH), _MOST_EPOCHS)
         shared = Training(self.model, epochs=max(1, round(effort * usual)), seed=self.seed)
+        shared = dataclasses.replace(shared, **{name: getattr(self, name) for name in EXECUTION})
         if not self.single:
             return dataclasses.replace(
                 shared,
