@@ -8,15 +8,7 @@ import neur2sp_jax as n2
 from neur2sp_jax.learning.config import OPTIMIZERS, Config, Training, Widths
 from neur2sp_jax.learning.model import noise, packing
 from neur2sp_jax.learning.model.loss import Hyper, gather, penalty
-from neur2sp_jax.learning.model.modules import (
-    DeepSets,
-    Gates,
-    Head,
-    Linear,
-    PositiveLinear,
-    RecourseNetwork,
-    Sets,
-)
+from neur2sp_jax.learning.model.modules import Gates, RecourseNetwork, Sets
 from neur2sp_jax.learning.sweep import members
 from neur2sp_jax.learning.sweep.epoch import chosen_direction
 from neur2sp_jax.learning.sweep.run import run_sweep
@@ -39,26 +31,19 @@ WIDTHS, ROWS, CHUNKS = Widths(4, 4, 4, 2), np.ones((3, 2)), np.ones((3, 8, 2))
 
 
 @pytest.mark.parametrize(
-    ("module", "arguments"),
+    "arguments",
     [
-        (Linear(4), (CHUNKS, 2)),
-        (PositiveLinear(4), (ROWS, np.ones(4))),
-        (DeepSets(WIDTHS), (Sets(ROWS, ROWS), 3, Gates(WIDTHS))),
-        (DeepSets(WIDTHS), (Sets(CHUNKS, np.ones((3, 1))), 3, Gates(WIDTHS))),
-        (DeepSets(WIDTHS), (Sets(CHUNKS, np.ones((3, 8))), 1, Gates(WIDTHS))),
-        (DeepSets(WIDTHS), (Sets(CHUNKS, np.ones((3, 8)), np.arange(2)), 2, Gates(WIDTHS))),
-        (Head(4), (ROWS, ROWS[:1], Gates(WIDTHS))),
-        (Head(4), (ROWS, ROWS[:, 0], Gates(WIDTHS))),
-        (RecourseNetwork(WIDTHS), (ROWS[:, 0], Sets(CHUNKS, np.ones((3, 8))))),
-        (
-            RecourseNetwork(WIDTHS),
-            (ROWS, Sets(CHUNKS, np.ones((3, 8))), Gates(Widths(*CHUNKS[0, :4]))),
-        ),
+        (ROWS, Sets(ROWS, ROWS)),
+        (ROWS, Sets(CHUNKS, np.ones((3, 1)))),
+        (ROWS[:1], Sets(CHUNKS, np.ones((3, 8)))),
+        (ROWS[:2], Sets(CHUNKS, np.ones((3, 8)), np.arange(2))),
+        (ROWS[:, 0], Sets(CHUNKS, np.ones((3, 8)))),
+        (ROWS, Sets(CHUNKS, np.ones((3, 8))), Gates(Widths(*CHUNKS[0, :4]))),
     ],
 )
-def test_each_module_refuses_a_wrong_shape_at_its_entry(module, arguments):
+def test_the_network_refuses_a_wrong_shape_at_its_entry(arguments):
     with pytest.raises(AssertionError, match="Chex"):
-        jax.eval_shape(lambda key: module.init(key, *arguments), jax.random.key(0))
+        jax.eval_shape(lambda key: RecourseNetwork(WIDTHS).init(key, *arguments), jax.random.key(0))
 
 
 @pytest.mark.parametrize("widths", [Widths(1, 1, 1, 1), Widths(8, 7, 6, 5), Widths(3, 2, 3, 40)])
@@ -165,20 +150,25 @@ def test_the_shared_formula_follows_each_optax_optimiser(name, optimizer):
     chex.assert_trees_all_close(shared.nu, own[-1], rtol=1e-4)
 
 
-def test_a_tall_layer_has_a_plain_ones_gradients_also_of_slopes():
-    inputs = np.random.default_rng(0).normal(size=(40, 3)).astype(np.float32)
-    params = jax.jit(Linear(5).init)(jax.random.key(0), inputs, 3)
+def test_tuning_for_a_device_changes_no_gradient_also_of_slopes():
+    rng, network = np.random.default_rng(0), RecourseNetwork(WIDTHS, linear_path=True)
+    values, weights = np.float32(rng.normal(size=(5, 8, 2))), np.float32(rng.random((5, 8)))
+    sets, x = Sets(values, weights, np.array([0, 0, 1, 2, 2])), np.float32(rng.normal(size=(3, 2)))
+    params = jax.jit(network.init)(jax.random.key(0), x, sets)
 
-    def gradients(layer):
-        def value(params, inputs):
-            return (layer.apply(params, inputs, 3) ** 3).mean()
+    def gradients(network):
+        def value(params, values):
+            return (network.apply(params, x, sets._replace(values=values)) ** 3).mean()
 
-        def misses(params, inputs):
-            return value(params, inputs) + (jax.grad(value, 1)(params, inputs) ** 2).sum()
+        def misses(params, values):
+            return value(params, values) + 1e3 * (jax.grad(value, 1)(params, values) ** 2).sum()
 
-        return jax.jit(jax.grad(misses))(params, inputs)
+        lowered = jax.jit(jax.grad(misses)).lower(params, values)
+        assert ("scatter" in lowered.as_text()) == network.scatter
+        return lowered.compile()(params, values)
 
-    chex.assert_trees_all_close(gradients(Linear(5, tall=True)), gradients(Linear(5)), atol=1e-5)
+    on_cpu, on_gpu = network.clone(tall=True), network.clone(scatter=False)
+    chex.assert_trees_all_close(gradients(on_cpu), gradients(on_gpu), atol=1e-5)
 
 
 def test_the_penalty_is_on_softplus_weights_and_spares_biases():

@@ -1,11 +1,13 @@
-"""The network, as pure Flax modules: `head(x, psi2(weighted_mean(psi1(scenario))))`.
+"""The modules of `neur2sp_jax.nn` as a sweep runs them: on packed sets, padded, and with dropout.
 
-A module's `widths` are its arrays' sizes. The `Gates` passed to each call say how many of those
-units are in use, so that configurations of different widths can share one compiled program.
+A network's `widths` are its arrays' sizes. The `Gates` passed to each call say how many of those
+units are in use, so that configurations of different widths can share one compiled program. The
+modules know nothing of this. Flax lets `RecourseNetwork` intercept the calls of their layers.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import chex
 import flax.linen as nn
@@ -14,6 +16,7 @@ import jax.numpy as jnp
 
 from neur2sp_jax.learning.config import Widths
 from neur2sp_jax.learning.model import noise
+from neur2sp_jax.nn.modules import ICNN, DeepSets, NonNegative
 
 SMOOTHING = 0.1
 """The width over which the loss on subgradients rounds off a ReLU's corner."""
@@ -49,69 +52,110 @@ class Gates(NamedTuple):
         return jnp.where(kept, active / (1 - self.dropout), 0.0)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))  # Flax traces it again at every `apply`.
-def _table(key: jax.Array, rows: int, columns: int) -> jax.Array:
-    words = jax.random.key_data(key)
-    return 2 * noise.uniform(noise.mix(words[0], words[1]), rows, columns) - 1
+class PlainHead(nn.Module):
+    """Neur2SP's head, in an `ICNN`'s place: weights of either sign, and no skip connections."""
+
+    hidden: Sequence[int]
+    activation: Callable[[jax.Array], jax.Array]
+
+    @nn.compact
+    def __call__(self, x: jax.Array, context: jax.Array) -> jax.Array:
+        z = nn.Dense(self.hidden[0], name="decision_0")(x)
+        z += nn.Dense(self.hidden[0], use_bias=False, name="context_0")(context)
+        for k, width in enumerate((*self.hidden[1:], 1), 1):
+            z = nn.Dense(width, name=f"hidden_{k}")(self.activation(z))
+        return z[:, 0]
 
 
-@jax.custom_vjp
-def _tall_affine(inputs: jax.Array, kernel: jax.Array, bias: jax.Array) -> jax.Array:
-    """`inputs @ kernel + bias` for many rows of data, with one product for both weights' gradients.
+class RecourseNetwork(nn.Module):
+    """Predicts each sample's standardised label from its decision and its scenario set.
 
-    Under `vmap` on a CPU, XLA would transpose the output's gradient, which is the largest array of
-    a step, and then sum it for the bias. That took up to a quarter of an epoch.
-    """
-    return inputs @ kernel + bias
-
-
-def _tall_gradients(saved: tuple[jax.Array, ...], gradient: jax.Array) -> tuple[jax.Array, ...]:
-    inputs, kernel, _ = saved
-    with_ones = jnp.pad(inputs, ((0, 0), (0, 1)), constant_values=1)
-    both = jax.lax.optimization_barrier(with_ones.T) @ gradient  # Or XLA moves the transpose back.
-    return gradient @ kernel.T, both[:-1], both[-1:]
-
-
-_tall_affine.defvjp(lambda *arguments: (_tall_affine(*arguments), arguments), _tall_gradients)
-
-
-class Linear(nn.Module):
-    """`inputs @ kernel + bias`, both starting uniform within `1 / sqrt(fan_in)`.
-
-    A `tall` layer is the same up to rounding, and trains faster on many rows of data.
+    Attributes:
+        psi1_dropout: A mask for each scenario would mostly average out over a large set, which our
+            one mask for the entire set does not. So dropout before the mean is optional.
+        tall: Tunes it for one member at a time on a CPU. The result is the same up to rounding.
+        scatter: Whether a sum over sets may scatter, which in a fixed order is slow on a GPU.
     """
 
-    features: int
-    use_bias: bool = True
+    widths: Widths
+    depth: int = 1
+    convex: bool = True
+    linear_path: bool = False
+    psi1_dropout: bool = True
     tall: bool = False
+    scatter: bool = True
 
     @nn.compact
-    def __call__(self, inputs: jax.Array, fan_in: jax.Array | int) -> jax.Array:
-        chex.assert_rank([inputs, fan_in], [2, 0])
+    def __call__(
+        self, x: jax.Array, sets: Sets, gates: Gates | None = None, smooth: bool = False
+    ) -> jax.Array:
+        gates = gates or Gates(self.widths)
+        chex.assert_rank([x, sets.values, *gates.widths], [2, 3, 0, 0, 0, 0])
+        (count, inputs), (chunks, rows, values) = x.shape, sets.values.shape
+        chex.assert_shape(sets.weights, (chunks, rows))
+        chex.assert_equal_shape_prefix([sets.values, x if sets.owner is None else sets.owner], 1)
+        size, used = self.widths, gates.widths
+        early = gates if self.psi1_dropout else Gates(used)
+        fan_ins = {"psi1_1": used.embed1, "psi2_0": used.embed2, "hidden": used.hidden}
+        fan_ins |= dict.fromkeys(("decision", "context"), inputs + used.embed3)
 
-        def initial(key: jax.Array, rows: int) -> jax.Array:
-            return _table(key, rows, self.features) / jnp.sqrt(jnp.float32(fan_in))
+        def intercept(call: Callable, arguments: tuple, named: dict, about: Any) -> Any:
+            layer, z = about.module, arguments[0] if arguments else None
+            if about.method_name == "_mean":
+                mass = _set_sums(jnp.ones((len(z), 1), jnp.float32), sets, count, self.scatter)
+                return _set_sums(z, sets, count, self.scatter) / jnp.maximum(mass, 1e-30)
+            if about.method_name != "__call__" or not isinstance(layer, nn.Dense | NonNegative):
+                return call(*arguments, **named)
+            kind, _, index = str(layer.name).partition("_")
+            fan_in = fan_ins.get(layer.name, fan_ins.get(kind, values))
+            if self.is_initializing():
+                _draw_weights(layer, z.shape[1], fan_in)
+            if layer.name == "psi1_0" and self.tall:
+                return _tall_affine(z, **layer.variables["params"])
+            if layer.name == "psi1_1":
+                factor = early.factor(0, fan_in, (count, size.embed1))
+                factor = factor if sets.owner is None or len(factor) == 1 else factor[sets.owner]
+                z = (z.reshape(chunks, rows, -1) * factor[:, None]).reshape(z.shape)
+            elif layer.name == "psi2_0":
+                z *= early.factor(1, fan_in, z.shape)
+            elif kind == "hidden":
+                z *= gates.factor(2 + int(index), fan_in, z.shape)
+            return call(z)
 
-        kernel = self.param("kernel", initial, inputs.shape[-1])
-        if not self.use_bias:
-            return inputs @ kernel
-        bias = self.param("bias", initial, 1)
-        return _tall_affine(inputs, kernel, bias) if self.tall else inputs @ kernel + bias
+        sigma = functools.partial(jax.nn.squareplus, b=4 * SMOOTHING**2) if smooth else nn.relu
+        psi1, psi2, hidden = (size.embed1, size.embed2), (size.embed3,), (size.hidden,) * self.depth
+        encoder = DeepSets(psi1, psi2, self.linear_path, name="encoder")
+        head = (ICNN if self.convex else PlainHead)(hidden, activation=sigma, name="head")
+        with nn.intercept_methods(intercept):
+            context = encoder(sets.values.reshape(-1, values), sets.weights.ravel())
+            return head(x, context * gates.factor(2, used.embed3, context.shape))
 
 
-class PositiveLinear(nn.Module):
-    """`inputs @ softplus(raw)`. The weights start near `1 / fan_in`, so `raw` is well below 0."""
+def _draw_weights(layer: nn.Dense | NonNegative, rows: int, fan_in: jax.Array | int) -> None:
+    """Uniform within `1 / sqrt(fan_in)`, and the same for a member at any padding."""
 
-    features: int
+    def table(rows: int) -> jax.Array:
+        words = jax.random.key_data(layer.make_rng("params"))
+        return 2 * noise.uniform(noise.mix(words[0], words[1]), rows, layer.features) - 1
 
-    @nn.compact
-    def __call__(self, inputs: jax.Array, fan_in: jax.Array | int) -> jax.Array:
-        chex.assert_rank([inputs, fan_in], [2, 0])
+    if isinstance(layer, NonNegative):
+        layer.put_variable("params", "raw", table(rows) / 2 - jnp.log(jnp.float32(fan_in)))
+        return
+    layer.put_variable("params", "kernel", table(rows) / jnp.sqrt(jnp.float32(fan_in)))
+    if layer.use_bias:
+        layer.put_variable("params", "bias", table(1)[0] / jnp.sqrt(jnp.float32(fan_in)))
 
-        def initial(key: jax.Array) -> jax.Array:
-            return _table(key, inputs.shape[-1], self.features) / 2 - jnp.log(jnp.float32(fan_in))
 
-        return inputs @ jax.nn.softplus(self.param("raw", initial))
+def _set_sums(per_row: jax.Array, sets: Sets, count: int, scatter: bool) -> jax.Array:
+    """Each set's weighted sum of its rows."""
+    if sets.owner is not None and not scatter:
+        owned = jax.nn.one_hot(sets.owner, count, dtype=per_row.dtype, axis=0)
+        return (owned[:, :, None] * sets.weights[None]).reshape(count, -1) @ per_row
+    weighted = per_row.reshape(*sets.weights.shape, -1) * sets.weights[..., None]
+    sums = _chunk_sums(weighted, weighted.shape[1])
+    if sets.owner is None:
+        return sums
+    return jax.ops.segment_sum(sums, sets.owner, count, indices_are_sorted=True)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
@@ -126,105 +170,21 @@ _chunk_sums.defvjp(
 )
 
 
-class DeepSets(nn.Module):
-    """DeepSets with a true weighted mean: `count` packed sets to contexts `(count, embed3)`.
+@jax.custom_vjp
+def _tall_affine(inputs: jax.Array, kernel: jax.Array, bias: jax.Array) -> jax.Array:
+    """`inputs @ kernel + bias` for many rows of data, with one product for both weights' gradients.
 
-    Dropout in psi1 is optional. A mask for each scenario would mostly average out over a large set,
-    which our one mask for the entire set does not.
+    Under `vmap` on a CPU, XLA would transpose the output's gradient, which is the largest array of
+    a step, and then sum it for the bias. That took up to a quarter of an epoch.
     """
-
-    widths: Widths
-    linear_path: bool = False
-    psi1_dropout: bool = True
-    tall: bool = False
-
-    @nn.compact
-    def __call__(self, sets: Sets, count: int, gates: Gates) -> jax.Array:
-        chex.assert_rank(sets.values, 3)
-        chunks, rows, inputs = sets.values.shape
-        chex.assert_shape(sets.weights, (count if sets.owner is None else chunks, rows))
-        chex.assert_equal_shape_prefix([sets.values, sets.weights], 2)
-        if sets.owner is not None:
-            chex.assert_shape(sets.owner, (chunks,))
-        size, used = self.widths, gates.widths
-        early = gates if self.psi1_dropout else Gates(used)
-
-        def total(per_row: jax.Array) -> jax.Array:
-            sums = _chunk_sums(per_row.reshape(chunks, rows, -1) * sets.weights[..., None], rows)
-            if sets.owner is None:
-                return sums
-            return jax.ops.segment_sum(sums, sets.owner, count, indices_are_sorted=True)
-
-        flat = sets.values.reshape(-1, inputs)
-        mass = jnp.maximum(total(jnp.ones((chunks * rows, 1), jnp.float32)), 1e-30)
-        factor = early.factor(0, used.embed1, (count, size.embed1))
-        if sets.owner is not None and len(factor) > 1:
-            factor = factor[sets.owner]
-        first = nn.relu(Linear(size.embed1, tall=self.tall, name="psi1_0")(flat, inputs))
-        first = (first.reshape(chunks, rows, -1) * factor[:, None, :]).reshape(chunks * rows, -1)
-        second = nn.relu(Linear(size.embed2, name="psi1_1")(first, used.embed1))
-        mean = total(second) / mass * early.factor(1, used.embed2, (count, size.embed2))
-        context = nn.relu(Linear(size.embed3, name="psi2_0")(mean, used.embed2))
-        if self.linear_path:
-            context += Linear(size.embed3, False, name="linear")(total(flat) / mass, inputs)
-        return context * gates.factor(2, used.embed3, (count, size.embed3))
+    return inputs @ kernel + bias[None]
 
 
-class Head(nn.Module):
-    """An ICNN if `convex`, else a plain ReLU network: `(B, n)` and `(B, e)` to `(B,)`.
-
-    The ICNN has non-negative weights between layers, and skip connections from both inputs to
-    every layer. Unlike in the paper's equations the output has no ReLU, as costs can be negative.
-    """
-
-    width: int
-    depth: int = 1
-    convex: bool = True
-
-    @nn.compact
-    def __call__(
-        self, x: jax.Array, context: jax.Array, gates: Gates, smooth: bool = False
-    ) -> jax.Array:
-        chex.assert_rank([x, context], 2)
-        chex.assert_equal_shape_prefix([x, context], 1)
-        used, fan_in = gates.widths.hidden, x.shape[1] + gates.widths.embed3
-        z = None
-        for index in range(self.depth + 1):
-            features = self.width if index < self.depth else 1
-            terms = []
-            if z is None or self.convex:
-                terms.append(Linear(features, name=f"decision_{index}")(x, fan_in))
-                terms.append(Linear(features, False, name=f"context_{index}")(context, fan_in))
-            if z is not None:
-                layer = PositiveLinear if self.convex else Linear
-                terms.append(layer(features, name=f"hidden_{index}")(z, used))
-            output = sum(terms[1:], terms[0])
-            z = jax.nn.squareplus(output, 4 * SMOOTHING**2) if smooth else nn.relu(output)
-            z *= gates.factor(3 + index, used, (len(x), features))
-        return output[:, 0]
+def _tall_gradients(saved: tuple[jax.Array, ...], gradient: jax.Array) -> tuple[jax.Array, ...]:
+    inputs, kernel, _ = saved
+    with_ones = jnp.pad(inputs, ((0, 0), (0, 1)), constant_values=1)
+    both = jax.lax.optimization_barrier(with_ones.T) @ gradient  # Or XLA moves the transpose back.
+    return gradient @ kernel.T, both[:-1], both[-1]
 
 
-class RecourseNetwork(nn.Module):
-    """Predicts each sample's standardised label from its decision and its scenario set.
-
-    With `tall`, the layer that reads the scenarios is a tall `Linear`.
-    """
-
-    widths: Widths
-    depth: int = 1
-    convex: bool = True
-    linear_path: bool = False
-    psi1_dropout: bool = True
-    tall: bool = False
-
-    @nn.compact
-    def __call__(
-        self, x: jax.Array, sets: Sets, gates: Gates | None = None, smooth: bool = False
-    ) -> jax.Array:
-        gates = gates or Gates(self.widths)
-        chex.assert_rank(x, 2)
-        chex.assert_rank(list(gates.widths), 0)
-        options = self.linear_path, self.psi1_dropout, self.tall
-        context = DeepSets(self.widths, *options, name="encoder")(sets, len(x), gates)
-        head = Head(self.widths.hidden, self.depth, self.convex, name="head")
-        return head(x, context, gates, smooth)
+_tall_affine.defvjp(lambda *arguments: (_tall_affine(*arguments), arguments), _tall_gradients)
