@@ -1,10 +1,8 @@
-"""The cost-to-go as a pure Flax module: an ICNN of the state, whose biases follow the context."""
+"""The cost-to-go as an `ICNN` of the state, whose biases follow the context."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
-import chex
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,8 @@ import scipy.linalg
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
-from neur2sp_jax.learning.model.modules import Linear
+from neur2sp_jax.nn.exporting import head_layers
+from neur2sp_jax.nn.modules import ICNN, DeepSets
 
 NEURONS, CONTEXT = 32, 16
 
@@ -25,38 +24,52 @@ _LEAST_SLOPE = 1e-3
 _MANY_VALUES = 24  # More values than this enter linearly.
 
 
-class CostToGoNetwork(nn.Module):
-    """Standardised states `(B, d)` and features `(B, F)` to costs `(B,)`, convex in the state.
+def _smooth_relu(z: jax.Array) -> jax.Array:
+    return jnp.clip(z + 1, 0, 2) ** 2 / 4 + jax.nn.relu(z - 1)
+
+
+_NETWORK = ICNN((NEURONS,), DeepSets((CONTEXT,), ()), _smooth_relu)
+
+
+def initial_weights(key: jax.Array, states: int, features: int) -> dict[str, jax.Array]:
+    """The kinks start spread over the states, and nearly the same in every context."""
+    limits = {
+        "features": ((features, CONTEXT), 0.1 / features**0.5),
+        "context": ((CONTEXT, NEURONS), 1 / CONTEXT**0.5),
+        "kinks": ((states, NEURONS), 2 / states**0.5),
+        "bias": ((NEURONS,), 2),
+    }
+    drawn = {
+        name: jax.random.uniform(jax.random.fold_in(key, k), shape, jnp.float32, -limit, limit)
+        for k, (name, (shape, limit)) in enumerate(limits.items())
+    }
+    raw = jnp.full(NEURONS, -np.log(NEURONS), jnp.float32)
+    return drawn | {"raw": raw, "direct": jnp.full(states, 0.01, jnp.float32)}
+
+
+def costs(weights: Any, signs: jax.Array, states: jax.Array, features: jax.Array) -> Any:
+    """Standardised states `(..., d)` and features `(..., F)` to costs, convex in the state.
 
     The cost falls strictly in a state whose entry of `signs` is -1, and rises in one with 1. A
     policy then never throws away what it could keep for nothing, however flat the cost is there.
     """
-
-    @nn.compact
-    def __call__(self, states: jax.Array, features: jax.Array, signs: jax.Array) -> jax.Array:
-        chex.assert_rank([states, features, signs], [2, 2, 1])
-        count, width, uniform = states.shape[1], features.shape[1], nn.initializers.uniform(2)
-        context = nn.relu(1 + Linear(CONTEXT, False, name="features")(features, 100 * width))
-        kinks = self.param(
-            "kinks", lambda key: (uniform(key, (count, NEURONS)) - 1) * 2 / count**0.5
-        )
-        bias = self.param("bias", lambda key: 2 * (uniform(key, (NEURONS,)) - 1))
-        raw = self.param("raw", nn.initializers.constant(-np.log(NEURONS)), (NEURONS,))
-        direct = self.param("direct", nn.initializers.constant(0.01), (count,))
-        inputs = (
-            states @ kinks
-            + bias[None]
-            + Linear(NEURONS, False, name="context")(context - 1, CONTEXT)
-        )
-        bent = jnp.clip(inputs + 1, 0, 2) ** 2 / 4 + nn.relu(inputs - 1)
-        weights = nn.softplus(raw)
-        return bent @ weights + states @ _direct_slopes(jnp, direct, kinks, weights, signs)
+    return _NETWORK.apply({"params": _params(weights, signs)}, states, features[..., None, :])
 
 
-def _direct_slopes(xp: Any, direct: Any, kinks: Any, weights: Any, signs: Any) -> Any:
-    """Where a sign is set, the slope outweighs every neuron that could turn the other way."""
-    against = xp.maximum(-signs[:, None] * kinks, 0) @ weights
-    return xp.where(signs == 0, direct, signs * (against + abs(direct) + _LEAST_SLOPE))
+@jax.jit
+def _params(own: Any, signs: jax.Array) -> dict[str, Any]:
+    """The ICNN's. Where a sign is set, the slope outweighs every neuron that could turn it."""
+    against = jnp.maximum(-signs[:, None] * own["kinks"], 0) @ jax.nn.softplus(own["raw"])
+    signed = signs * (against + abs(own["direct"]) + _LEAST_SLOPE)
+    direct, zeros = jnp.where(signs == 0, own["direct"], signed), jnp.zeros(CONTEXT, jnp.float32)
+    return {
+        "encoder": {"psi1_0": {"kernel": own["features"], "bias": zeros + 1}},
+        "decision_0": {"kernel": own["kinks"], "bias": own["bias"] - own["context"].sum(axis=0)},
+        "context_0": {"kernel": own["context"]},
+        "hidden_1": {"raw": own["raw"][:, None]},
+        "decision_1": {"kernel": direct[:, None], "bias": zeros[:1]},
+        "context_1": {"kernel": zeros[:, None]},  # Differences cannot show these two.
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,21 +116,14 @@ class Units:
     cost: float
 
 
-def export(params: Any, signs: Array, features: Features, units: Units) -> Network:
-    """The ReLU ICNN in raw units, in float64. Its `hidden` weights are positive by construction."""
-    tree = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), params["params"])
-    reading, context = tree["features"]["kernel"], tree["context"]["kernel"]
-    second = Dense(features.hats.weight @ reading, 1 + features.hats.bias @ reading)
-    weights = np.logaddexp(0, tree["raw"])
-    direct = _direct_slopes(np, tree["direct"], tree["kinks"], weights, signs)[:, None]
-    state, direct = (
-        tree["kinks"] / units.spread[:, None],
-        units.cost * direct / units.spread[:, None],
-    )
-    bias = tree["bias"] - context.sum(axis=0) - units.centre @ state
+def export(weights: Any, signs: Any, features: Features, units: Units) -> Network:
+    """The ReLU ICNN in raw units, in float64."""
+    spread = units.centre, units.spread
+    layer, output = head_layers(_params(weights, signs), spread, (0, units.cost))
     shifts = np.repeat((2 * np.arange(KINKS) + 1) / KINKS - 1, NEURONS)
-    weights = np.tile(weights, KINKS)[:, None] * units.cost / KINKS
-    state, context, bias = (np.tile(part, KINKS) for part in (state, context, bias))
-    hidden = HeadLayer(np.zeros((0, len(bias))), state, context, bias - shifts)
-    output = HeadLayer(weights, direct, np.zeros((CONTEXT, 1)), -units.centre @ direct)
-    return Network("icnn", "scenario", Encoder((features.kinks, second), ()), (hidden, output))
+    hidden, state, context, bias = (np.tile(part, KINKS) for part in astuple(layer))
+    output = replace(output, hidden=np.tile(output.hidden, (KINKS, 1)) / KINKS)
+    hats, reading = features.hats, weights["features"]
+    encoder = Encoder((features.kinks, Dense(hats.weight @ reading, 1 + hats.bias @ reading)), ())
+    layers = HeadLayer(hidden, state, context, bias - shifts), output
+    return Network("icnn", "scenario", encoder, layers)

@@ -9,13 +9,13 @@ import optax
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.embedding.surrogate.network import Network
-from neur2sp_jax.learning.model.cost_to_go import CostToGoNetwork, Features, Units, export
+from neur2sp_jax.learning.model.cost_to_go import Features, Units, costs, export, initial_weights
 
 STEPS = 25
 """One call of `train` takes a multiple of so many steps."""
 
 _BATCH = 64
-_MODULE, _ADAM = CostToGoNetwork(), optax.scale_by_adam(b2=0.99)
+_ADAM = optax.scale_by_adam(b2=0.99)
 
 
 class Pairs(NamedTuple):
@@ -76,7 +76,7 @@ def initial(seeds: Array, signs: Array, decay: Array) -> Population:
     """A fresh member for each seed and row of `decay`."""
 
     def one(seed: Any, own: Any) -> Population:
-        params = _MODULE.init(jax.random.key(seed), signs[None], own[None], signs)
+        params = initial_weights(jax.random.key(seed), len(signs), len(own))
         return Population(params, _ADAM.init(params), own, signs)
 
     return jax.vmap(one)(seeds, decay)
@@ -85,25 +85,18 @@ def initial(seeds: Array, signs: Array, decay: Array) -> Population:
 @jax.jit
 def predict(members: Population, states: Array, features: Array) -> jax.Array:
     """The first member's costs at `states` `(N, 2, S, d)`, with `features` `(N, S, F)`."""
-    params = jax.tree.map(lambda leaf: leaf[0], members.params)
-    flat = features.reshape(-1, features.shape[-1])
-
-    def side(own: Any) -> Any:
-        costs: Any = _MODULE.apply(params, own.reshape(-1, own.shape[-1]), flat, members.signs[0])
-        return costs.reshape(own.shape[:-1])
-
-    return jax.vmap(side, 1, 1)(states)
+    first = jax.tree.map(lambda leaf: leaf[0], members)
+    return jax.vmap(lambda own: costs(first.params, first.signs, own, features), 1, 1)(states)
 
 
 def _errors(params: Any, signs: jax.Array, pairs: Pairs) -> jax.Array:
     def side(states: jax.Array) -> tuple[jax.Array, jax.Array]:
-        apply: Any = _MODULE.apply
-        costs, pullback = jax.vjp(lambda s: apply(params, s, pairs.features, signs), states)
-        return costs, pullback(jnp.ones_like(costs))[0]
+        found, pullback = jax.vjp(lambda s: costs(params, signs, s, pairs.features), states)
+        return found, pullback(jnp.ones_like(found))[0]
 
-    costs, slopes = jax.vmap(side, 1, 1)(pairs.states)
+    values, slopes = jax.vmap(side, 1, 1)(pairs.states)
     distances = ((pairs.states[:, 1] - pairs.states[:, 0]) ** 2).sum(axis=1) + 1e-3
-    along = (costs[:, 1] - costs[:, 0] - pairs.differences) ** 2 / distances
+    along = (values[:, 1] - values[:, 0] - pairs.differences) ** 2 / distances
     return pairs.weights * (along + (pairs.sloped * (slopes - pairs.slopes) ** 2).sum((1, 2)) / 2)
 
 
@@ -124,9 +117,8 @@ def train(
     order, count = jnp.argsort(~usable), usable.sum()
 
     def loss(params: Any, member: Population, batch: Pairs) -> jax.Array:
-        own, decay = params["params"], member.decay
-        penalty = decay @ (own["features"]["kernel"] ** 2).sum(axis=1)
-        penalty += decay.min() * (own["context"]["kernel"] ** 2).sum()
+        penalty = member.decay @ (params["features"] ** 2).sum(axis=1)
+        penalty += member.decay.min() * (params["context"] ** 2).sum()
         return _errors(params, member.signs, batch).mean() + penalty
 
     def step(index: jax.Array, current: Population) -> Population:
