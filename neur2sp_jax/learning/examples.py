@@ -18,7 +18,7 @@ class Examples:
         censored: `(N,)`. Where true, the label is only a floor: a higher prediction is no error.
         validation: `(N,)`. Where true, the sample is held out.
         decision_slopes: `(N, n)` subgradients of the label, or `None`. Sets of one only.
-        scenario_slopes: `(N, d)`, likewise.
+        scenario_slopes: `(N, d)`, likewise. It may be `None` when `decision_slopes` is not.
         inputs: The decision's columns that a network reads. `None` is all of them.
     """
 

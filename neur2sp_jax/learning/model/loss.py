@@ -103,7 +103,7 @@ def _distance(error: jax.Array, huber: float | None) -> jax.Array:
 
 def _gradient_misses(
     params: Any, network: RecourseNetwork, batch: Minibatch, gates: Gates
-) -> tuple[jax.Array, jax.Array]:
+) -> list[jax.Array]:
     """The network's gradients minus the duals'. A sharp ReLU would give these no signal."""
 
     def summed(x: jax.Array, values: jax.Array) -> jax.Array:
@@ -111,4 +111,5 @@ def _gradient_misses(
         return jnp.asarray(network.apply(params, x, sets, gates, smooth=True)).sum()
 
     by_decision, by_scenario = jax.grad(summed, (0, 1))(batch.x, batch.sets.values)
-    return by_decision - batch.decision_slopes, by_scenario[:, 0] - batch.scenario_slopes
+    pairs = (by_decision, batch.decision_slopes), (by_scenario[:, 0], batch.scenario_slopes)
+    return [own - given for own, given in pairs if given is not None]
