@@ -14,6 +14,7 @@ from neur2sp_jax._base.arrays import Array, Sparse, as_floats, as_sparse, as_vec
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct
 from neur2sp_jax._base.tolerances import ARITHMETIC
+from neur2sp_jax.problem.cones import Cone, Cones
 from neur2sp_jax.problem.hessians import among, as_hessian, padded
 
 INFINITY = 1e20
@@ -37,6 +38,7 @@ class Auxiliary:
         predicted: The variable that stands for a learned cost-to-go, and so for no true cost.
         copied: First-stage variables whose random cost is carried by a second-stage copy.
         limited: Variables whose big-M in a term rests on second-stage constraints.
+        cones: The convex constraints that some of the `rows` stand for.
     """
 
     variables: frozenset[str] = frozenset()
@@ -45,11 +47,13 @@ class Auxiliary:
     predicted: frozenset[str] = frozenset()
     copied: frozenset[str] = frozenset()
     limited: frozenset[str] = frozenset()
+    cones: frozenset[Cone] = frozenset()
 
     @classmethod
     def marked(cls, *names: Sequence[str]) -> "Auxiliary":
         """For the names of variables and of rows, where only `AUXILIARY` tells whose they are."""
-        return cls(*(frozenset(n for n in own if n.startswith(AUXILIARY)) for own in names))
+        variables, rows = (frozenset(n for n in own if n.startswith(AUXILIARY)) for own in names)
+        return cls(variables, rows)
 
 
 NONE_ADDED = Auxiliary()
@@ -162,9 +166,15 @@ class Stage:
         """The names of the user's own variables."""
         return tuple(itertools.compress(self.names, self.own))
 
+    @cached_property
+    def cones(self) -> Cones | None:
+        """Its convex constraints that are not linear, if it has any."""
+        return Cones.among(self.auxiliary.cones, self.row_names)
+
     def feasible(self, points: Array, tolerance: float = 1e-6) -> Array:
-        """Which rows of `points`, shape `(N, size)`, meet the bounds, rows and integrality."""
-        return np.hstack(self._violations(points, tolerance)).sum(axis=1) == 0
+        """Which rows of `points`, shape `(N, size)`, meet every requirement of the stage."""
+        broken = np.hstack([*self._violations(points, tolerance), self._broken_cones(points)])
+        return broken.sum(axis=1) == 0
 
     def violation(self, point: Array, tolerance: float = 1e-6) -> str | None:
         """The first requirement that `point` breaks, in words, or `None`."""
@@ -175,6 +185,8 @@ class Stage:
         if fractional.any():
             i = fractional.argmax()
             return f"{self.names[i]} = {point[i]:g} must be an integer"
+        if self.cones and (broken := self._broken_cones(point[None])[0]).any():
+            return f"the constraint {self.cones.members[broken.argmax()].name} does not hold"
         if rows.any():
             i = rows.argmax()
             return (
@@ -189,10 +201,17 @@ class Stage:
         return np.where(self.integer, np.round(inside), inside) + 0.0
 
     def attained(self, points: Array) -> Array:
-        """Decisions `(..., size)` with each of the `auxiliary.epigraphs` equal to its term.
+        """Decisions `(..., size)` with each of the `auxiliary.epigraphs`, and each cone's `result`,
+        equal to its term.
 
         That keeps a decision and its recourse feasible, and raises no cost.
         """
+        for column, own in self._results:
+            linear, offset = (part[own] for part in self._coordinates)
+            points, weights = np.array(points, float), linear[:, [column]].toarray()[:2, 0]
+            values = (linear @ points.reshape(-1, self.size).T).T + offset
+            wanted = (values[:, 2:] ** 2).sum(axis=1) ** (0.5 if weights[1] else 1.0)
+            points[..., column] -= ((values[:, 0] - wanted) / weights[0]).reshape(points.shape[:-1])
         rows, columns, entries = self.epigraph_entries
         if not len(rows):
             return points
@@ -232,6 +251,23 @@ class Stage:
         np.minimum.at(least, rows, entries * units[columns])
         np.maximum.at(most, rows, entries * units[columns])
         return units, np.minimum(np.maximum(least, 1.0), most)
+
+    @cached_property
+    def _results(self) -> list[tuple[int, Array]]:
+        """The column of each cone's `result`, and which coordinates are that cone's."""
+        if not (cones := self.cones):
+            return []
+        named = [(k, cone.result) for k, cone in enumerate(cones.members) if cone.result]
+        return [(self.names.index(name), np.flatnonzero(cones.owners == k)) for k, name in named]
+
+    @cached_property
+    def _coordinates(self) -> tuple[Sparse, Array]:
+        assert self.cones is not None
+        return self.cones.coordinates(self.matrix, self.row_lower)
+
+    def _broken_cones(self, points: Array) -> Array:
+        """Cuts only approach a cone, so none is held to less than the usual tolerance."""
+        return self.cones.broken(*self._coordinates, points) if self.cones else points[:, :0] > 0
 
     def _violations(self, points: Array, tolerance: float) -> tuple[Array, Array, Array]:
         def outside(value: Array, low: Array, high: Array, scale: Array) -> Array:

@@ -12,6 +12,7 @@ from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.problem import Stage
+from neur2sp_jax.problem.cones import Cones
 from neur2sp_jax.problem.hessians import cost_at, gradient_at, padded
 
 SOLVERS = ("auto", "gurobi", "highs")
@@ -41,6 +42,7 @@ class LinearModel:
     The rows are always linear. A convex `hessian` adds `v @ hessian @ v / 2` to the cost, so make
     a changed model with `replace` or a method, and evaluate a point with `value`. Where `payers` is
     not -1, a variable's quadratic terms are no part of the cost: that column is at least their sum.
+    Any `cones` are convex constraints on the slacks of some rows.
     """
 
     cost: Array
@@ -52,12 +54,13 @@ class LinearModel:
     integer: Array
     hessian: Sparse | None = None
     payers: Array | None = None
+    cones: Cones | None = None
 
     @classmethod
     def of_stage(cls, stage: Stage, cost: Array, hessian: Sparse | None = None) -> "LinearModel":
         """A stage's feasible set, with the given cost."""
         limits, bounds = (stage.row_lower, stage.row_upper), (stage.lower, stage.upper)
-        return cls(cost, stage.matrix, *limits, *bounds, stage.integer, hessian)
+        return cls(cost, stage.matrix, *limits, *bounds, stage.integer, hessian, None, stage.cones)
 
     def value(self, point: Array) -> float:
         """The cost of a point."""
@@ -109,7 +112,11 @@ class LinearModel:
     def keeping_rows(self, kept: Array) -> "LinearModel":
         """Only the rows that a mask or an index chooses."""
         lower, upper = self.row_lower[kept], self.row_upper[kept]
-        return replace(self, matrix=self.matrix[kept], row_lower=lower, row_upper=upper)
+        matrix, cones = (
+            self.matrix[kept],
+            self.cones and self.cones.keeping(kept, len(self.row_lower)),
+        )
+        return replace(self, matrix=matrix, row_lower=lower, row_upper=upper, cones=cones)
 
     def relaxed(self) -> "LinearModel":
         """Without integrality."""
@@ -123,6 +130,31 @@ class LinearModel:
 
 def _widened(matrix: Sparse, columns: int) -> Sparse:
     return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], columns))
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticRow:
+    """`lower <= weights @ (v[factors[0]] * v[factors[1]]) + coefficients @ v[linear] <= upper`."""
+
+    name: str
+    factors: Array
+    weights: Array
+    linear: Array
+    coefficients: Array
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, name: str, products: Any, terms: Any, lower: float, upper: float) -> "QuadraticRow":
+        """From lists of `(column, column, weight)` and of `(column, coefficient)`."""
+        pairs, singles = np.reshape(products, (-1, 3)).T, np.reshape(terms, (-1, 2)).T
+        parts = pairs[:2].astype(int), pairs[2], singles[0].astype(int), singles[1]
+        return cls(name, *parts, lower, upper)
+
+    @property
+    def columns(self) -> Array:
+        """The variables that it has."""
+        return np.union1d(self.factors, self.linear)
 
 
 @dataclass(frozen=True)

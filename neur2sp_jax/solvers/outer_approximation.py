@@ -23,12 +23,12 @@ from neur2sp_jax.solvers.numerics.scaling import estimate_scaling
 Solve = Callable[..., Result]
 """Takes a model and the fields of a `Request`, as `Session.solve` does."""
 
-_MOST_ROUNDS, _LEAST_ROUNDS, _ROUNDS_PER_WORK = 200, 2, 10
+MOST_ROUNDS, _LEAST_ROUNDS, _ROUNDS_PER_WORK = 200, 2, 10
 _SQUARE_SIZE = 256.0  # A typical square, in its variable's unit: tolerances then lose little.
 _AROUND = 0.001, 0.5  # How far apart the first tangents lie, without and with integers.
 _FURTHER = 16.0  # While the linear model is unbounded, tangents go this much further out.
 _NEWTON_STEPS, _LEAST_WEIGHT = 12, 0.01
-_COMPLETION_SECONDS = 1.0  # What completing a stopped search's solution may take past the deadline.
+COMPLETION_SECONDS = 1.0  # What completing a stopped search's solution may take past the deadline.
 
 
 def solve_outer(
@@ -44,7 +44,7 @@ def solve_outer(
 
     def complete(point: Array) -> None:
         nonlocal best
-        soon = Deadline(max(request.deadline.end, Deadline.after(_COMPLETION_SECONDS).end))
+        soon = Deadline(max(request.deadline.end, Deadline.after(COMPLETION_SECONDS).end))
         found = outer.completed(point, other, soon)
         if found.x is not None:
             outer.touch(found.x)
@@ -59,11 +59,8 @@ def solve_outer(
 
     if mip and request.start is not None and not np.isnan(request.start[model.integer]).any():
         complete(request.start)
-    rounds = _MOST_ROUNDS
-    if mip and options.work_limit is not None:
-        rounds = int(min(rounds, _LEAST_ROUNDS + _ROUNDS_PER_WORK * options.work_limit))
     status, result = Status.LIMIT, guess
-    for _ in range(rounds):
+    for _ in range(rounds_of(options) if mip else MOST_ROUNDS):
         result = linear(
             outer.model,
             deadline=request.deadline,
@@ -93,6 +90,12 @@ def solve_outer(
         duals = own, model.gradient(best.x) - model.matrix.T @ own
     bound = min(bound, best.objective) if best.x is not None else bound
     return Result(status, result.solver, best.x, best.objective, bound, *duals)
+
+
+def rounds_of(options: SolverOptions) -> int:
+    """How many linear MIPs one solve may take."""
+    work = np.inf if options.work_limit is None else options.work_limit
+    return int(min(MOST_ROUNDS, _LEAST_ROUNDS + _ROUNDS_PER_WORK * work))
 
 
 class _Outer:

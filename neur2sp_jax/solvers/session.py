@@ -11,6 +11,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.clock import NEVER, Deadline
+from neur2sp_jax.problem.cones import Cones
 from neur2sp_jax.solvers.backends.piqp import solve_qp
 from neur2sp_jax.solvers.licence import NoLicence, solver_for
 from neur2sp_jax.solvers.loaded import Loaded
@@ -30,6 +31,7 @@ from neur2sp_jax.solvers.numerics.scaling import (
 )
 from neur2sp_jax.solvers.outer_approximation import solve_outer
 from neur2sp_jax.solvers.retrying import retried, second_opinion
+from neur2sp_jax.solvers.tangent_cuts import TangentCuts
 
 _DRIFT = 7  # An LP keeps its units, and so its basis, until they are off by this power of two.
 _DELICATE = 14  # From this leverage on, the usual integrality tolerance hides much of a row,
@@ -46,7 +48,8 @@ class Session:
     A model with the last one's pattern, perhaps with more rows, only updates the data. An LP then
     starts from the last basis. A MIP always starts afresh, so its result depends on its model
     alone. An array that is the same object as last time counts as unchanged, so never edit one
-    in place. A session stays on one thread. A quadratic model always starts afresh.
+    in place. A session stays on one thread. A quadratic model always starts afresh. A model with
+    cones starts from the tangent cuts of the earlier ones.
     """
 
     def __init__(self, options: SolverOptions) -> None:
@@ -56,10 +59,11 @@ class Session:
         self._measured: LinearModel | None = None  # The model whose units were last looked at,
         self._added = 0  # and the rows added since.
         self._plain: tuple[Sparse | None, bool] = (None, False)
+        self._tangents: TangentCuts | None = None
 
     def forget(self) -> None:
         """Drop the loaded model and its basis."""
-        self._loaded = None
+        self._loaded = self._tangents = None
 
     def pivots(self) -> int:
         """The last LP's simplex iterations, or zero if its model is not loaded."""
@@ -82,7 +86,8 @@ class Session:
         """Solve `model`, with any of the fields of a `Request`.
 
         A solution has exact integers and meets the unscaled rows, and `objective` is its cost. Only
-        under `lazy`, whose caller judges each solution, is the solver's answer passed on unchecked.
+        under `lazy`, whose caller judges each solution, is the solver's answer passed on unchecked,
+        with no regard for cones.
         """
         if not any(model.matrix.shape):  # A presolve has left nothing.
             return Result(Status.OPTIMAL, "", model.cost, 0.0, 0.0)
@@ -90,6 +95,8 @@ class Session:
 
     def _answer(self, model: LinearModel, request: Request) -> Result:
         lazy, cutoff = request.lazy, request.cutoff
+        if model.cones and not lazy:
+            return self._solve_conic(model, model.cones, request)
         if model.hessian is not None:
             return self._solve_quadratic(model, request)
         scaling = self._measure(model, lazy is not None) if model.integer.any() else None
@@ -108,6 +115,14 @@ class Session:
                 infeasible = probe.status in (Status.INFEASIBLE, Status.UNBOUNDED)
                 result = Result(Status.INFEASIBLE if infeasible else probe.status, result.solver)
         return _cut_off(result, cutoff) if cutoff is not None and loaded.mip else result
+
+    def _solve_conic(self, model: LinearModel, cones: Cones, request: Request) -> Result:
+        self._loaded, options, cutoff = None, self.options, request.cutoff
+        if self._tangents is None or self._tangents.members != cones.members:
+            branching = Session(replace(options, gap=options.gap / 2))
+            self._tangents = TangentCuts(cones, options, Session(options).solve, branching.solve)
+        result = self._tangents.solve(model, request)
+        return _cut_off(result, cutoff) if cutoff is not None and model.integer.any() else result
 
     def _solve_quadratic(self, model: LinearModel, request: Request) -> Result:
         """Only a linear solver's word is taken that there is no solution, or no least one."""

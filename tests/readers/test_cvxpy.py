@@ -59,19 +59,12 @@ def test_an_equalitys_price_is_that_of_its_constant():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (
-            lambda x: (cp.sum_squares(x) + cp.exp(x[0]), []),
-            "objective has a nonlinear cost on sold",
-        ),
-        (lambda x: (cp.sum(x), [cp.sum_squares(x) <= 1]), "C0 has a quadratic term on sold"),
         (lambda x: (-cp.sum_squares(x), []), "objective is not convex"),
-        (lambda x: (cp.sum(x), [x >= 0, cp.norm2(x) <= 1]), "C1 has a nonlinear term on sold"),
-        (lambda x: (cp.sum(x), [cp.SOC(x[0], x[1:])]), "C0 is a SOC constraint"),
         (lambda x: (cp.sum(x), [cp.abs(x) >= 1]), "C0 is not convex"),
         (lambda x: (cp.Parameter(name="rate") * x[0], []), "rate has no value"),
     ],
 )
-def test_what_is_no_qp_is_refused_by_name(model, message):
+def test_what_is_not_convex_is_refused_by_name(model, message):
     def build(_day):
         cost, rows = model(cp.Variable(2, name="sold"))
         return cp.Problem(cp.Minimize(cost), rows)

@@ -155,8 +155,7 @@ def test_nothing_rests_on_an_entry_that_scenarios_replace():
 def test_what_cannot_be_made_linear_is_named():
     for add, message in [
         (lambda m, x, y: m.addGenConstrAbs(y, x, "far"), "far needs a big-M, but x has no fixed"),
-        (lambda m, x, y: m.addGenConstrNorm(y, [x], 2, "long"), "'long' is not supported"),
-        (lambda m, x, y: m.addConstr(x * x <= y), "quadratic constraint 'on x'"),
+        (lambda m, x, y: m.addGenConstrNorm(y, [x], 0, "long"), "'long' is not supported"),
     ]:
         m = quiet_model()
         x, y = m.addVar(name="x"), m.addVar(obj=-1, name="y")

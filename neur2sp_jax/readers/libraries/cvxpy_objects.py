@@ -1,5 +1,7 @@
-"""Reads a cvxpy problem through cvxpy's own reduction to an LP, a QP or a MIP."""
+"""Reads a cvxpy problem through cvxpy's own reduction to rows, squares and cones."""
 
+import contextlib
+import functools
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,14 +9,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax._base.naming import distinct, listed
+from neur2sp_jax._base.naming import distinct
+from neur2sp_jax.problem.cones import EXPONENTIAL, SEMIDEFINITE
 from neur2sp_jax.problem.stage import AUXILIARY, Auxiliary, Stage
+from neur2sp_jax.readers.staging.convexity import ConeShape, with_cones
 from neur2sp_jax.readers.staging.linear_program import Program
 
 _PLAIN = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds"}
-_CONES = {"SOC", "PSD", "ExpCone", "PowCone3D", "PowConeND"}
+_MATRICES = {"symmetric", "PSD", "NSD"}
+_LINEAR = ("Zero", "NonNeg")
 _OF_ONE = ("log_sum_exp", "lambda_max", "lambda_sum_largest")  # Of one number, they are that.
 
 
@@ -33,7 +38,8 @@ def read_cvxpy(model: Any) -> Program:
     matrix = sp.vstack([sp.csr_array((0, size)), *(part for part, _ in parts)], format="csr")
     high = np.concatenate([[], *(rhs for _, rhs in parts)])
     low = np.where(np.arange(len(high)) < data["dims"].zero, high, -np.inf)
-    row_names, rows, signs = _rows(constraints, reduced.constraints)
+    linear = [row for row in reduced.constraints if type(row).__name__ in _LINEAR]
+    row_names, rows, signs = _rows(constraints, linear)
 
     lower, upper = (
         np.full(size, none) if data.get(key) is None else np.array(data[key], float)
@@ -55,6 +61,10 @@ def read_cvxpy(model: Any) -> Program:
         auxiliary=Auxiliary.marked(names, row_names),
         hessian=None if hessian is None else sign * hessian[columns][:, columns],
     )
+    if "slacks" in data:
+        labels = {row.id: name for name, row in constraints.items()}
+        shapes, coordinates = _cones(reduced.constraints, labels, data["slacks"])
+        full = with_cones(full, shapes, coordinates[:, [*columns, size]])
     constant = reduced.apply_parameters(quad_obj="P" in data)[-3]
     return Program(full, sign < 0, sign * float(constant), "model")
 
@@ -70,7 +80,7 @@ def _reduced(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             raise InputError(f"The parameter {parameter.name()} has no value. Give it one.")
     for variable in model.variables():
         for attribute, value in variable.attributes.items():
-            if attribute not in _PLAIN and value is not None and value is not False:
+            if attribute not in _PLAIN | _MATRICES and value is not None and value is not False:
                 raise InputError(
                     f"The variable {variable.name()} is declared {attribute}, which is not "
                     "supported. Declare a plain one, and add linear constraints."
@@ -88,54 +98,86 @@ def _reduced(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             warnings.simplefilter("ignore", FutureWarning)  # From cvxpy's own reductions.
             # A new problem, since the user's keeps the numbers that it was last reduced with.
             fresh = cp.Problem(objective, [*constraints.values(), *simplified.defining])
-            if objective.expr.has_quadratic_term():
-                # This reduction admits integers beside a quadratic cost. It runs no solver.
-                data = dict(fresh.get_problem_data(cp.GUROBI, ignore_dpp=True)[0])
-                if "q" in data:  # Otherwise it has cones, which the next one refuses.
-                    return data | {"c": data["q"], "G": data["F"], "h": data["G"]}, constraints
-            return dict(fresh.get_problem_data(cp.SCIPY, ignore_dpp=True)[0]), constraints
+            with contextlib.suppress(cp.SolverError):  # It has cones.
+                if objective.expr.has_quadratic_term():
+                    # This reduction admits integers beside a quadratic cost. It runs no solver.
+                    data = dict(fresh.get_problem_data(cp.GUROBI, ignore_dpp=True)[0])
+                    if "q" in data:
+                        data |= {"c": data["q"], "G": data["F"], "h": data["G"]}
+                        return data, constraints
+                return dict(fresh.get_problem_data(cp.SCIPY, ignore_dpp=True)[0]), constraints
+            warnings.filterwarnings("ignore", ".* is being approximated")
+            return _conic(fresh.get_problem_data(_any_cone(), ignore_dpp=True)[0]), constraints
     except (cp.DCPError, cp.SolverError, NotImplementedError) as error:
-        reason = _why_refused(objective, constraints)
-        raise InputError(reason or f"cvxpy cannot reduce the model: {error!r}") from None
+        raise InputError(f"cvxpy cannot reduce the model: {error!r}") from None
+
+
+@functools.cache
+def _any_cone() -> Any:
+    """Asks cvxpy for Clarabel's arrays, but with bounds and integers. It is never run."""
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+    kinds = [kind for kind in CLARABEL.SUPPORTED_CONSTRAINTS if kind.__name__ != "PowConeND"]
+
+    class AnyCone(CLARABEL):
+        MIP_CAPABLE = BOUNDED_VARIABLES = True
+        SUPPORTED_CONSTRAINTS = MI_SUPPORTED_CONSTRAINTS = kinds
+
+        def name(self) -> str:
+            return "ANY_CONE"
+
+    return AnyCone()
+
+
+def _conic(data: dict[str, Any]) -> dict[str, Any]:
+    """With the keys of the other reductions, and the cones' `slacks` as rows times `[v, 1]`."""
+    matrix, rhs, flat = sp.csr_array(data["A"]), data["b"], data["param_prob"].x
+    height = data["dims"].zero + data["dims"].nonneg
+    return data | {
+        "A": None,
+        "b": None,
+        "G": matrix[:height],
+        "h": rhs[:height],
+        "slacks": sp.hstack([-matrix[height:], rhs[height:, None]], "csr"),
+        "bool_vars_idx": [int(at[0]) for at in flat.boolean_idx],
+        "int_vars_idx": [int(at[0]) for at in flat.integer_idx],
+    }
+
+
+def _cones(
+    constraints: list[Any], labels: dict[int, str], slacks: Sparse
+) -> tuple[list[ConeShape], Sparse]:
+    """cvxpy's cones as ours, with their coordinates."""
+    shapes, entries, start, height = [], list[tuple[Any, ...]](), 0, 0
+    for row in (row for row in constraints if type(row).__name__ not in _LINEAR):
+        kind = type(row).__name__
+        for place in range(row.num_cones()):
+            size, power = row.size // row.num_cones(), 2.0
+            members, signs = np.arange(size), np.ones(size)
+            if kind == "SOC":
+                top, second = np.split(slacks.indices, slacks.indptr[start : start + 3])[1:3]
+                # cvxpy writes `a * b >= |u|^2` as `|(b - a, 2 u)| <= a + b`, which loses digits.
+                if size > 2 and (set(top) & set(second)) - {slacks.shape[1] - 1}:
+                    entries += [(height, start + 1, -0.5), (height + 1, start + 1, 0.5)]
+                    members[1], signs = 0, signs / 2
+                else:
+                    members, signs = np.append(0, members), np.append(1, signs)
+            elif kind == "ExpCone":
+                members, signs[2], power = members[::-1], -1, EXPONENTIAL
+            elif kind == "PowCone3D":
+                power = 1 / float(np.ravel(row.alpha.value, order="F")[place])
+            else:
+                power = SEMIDEFINITE
+            shapes.append(ConeShape(labels.get(row.id, ""), power, len(members)))
+            entries += zip(height + np.arange(len(members)), start + members, signs, strict=True)
+            start, height = start + size, height + len(members)
+    *places, weights = np.array(entries).T
+    return shapes, sp.csr_array((weights, np.array(places, int)), (height, start)) @ slacks
 
 
 def _parts(objective: Any, constraints: dict[str, Any]) -> list[tuple[str, Any]]:
     rows = ((f"The constraint {name}", row) for name, row in constraints.items())
     return [("The objective", objective), *rows]
-
-
-def _why_refused(objective: Any, constraints: dict[str, Any]) -> str | None:
-    for where, part in _parts(objective, constraints):
-        if type(part).__name__ in _CONES:
-            return f"{where} is a {type(part).__name__} constraint. Only linear ones are supported."
-        is_cost = part is objective
-        if (term := _first_curved(_summands(part.expr) if is_cost else part.args)) is not None:
-            kind = "quadratic" if term.is_quadratic() and not is_cost else "nonlinear"
-            names = listed(variable.name() for variable in term.variables())
-            return (
-                f"{where} has a {kind} {'cost' if is_cost else 'term'} on {names}. "
-                "Only piecewise-linear terms, and sums of squares in the objective, are supported. "
-                "Replace it with linear pieces, as in cp.maximum."
-            )
-    return None
-
-
-def _summands(expression: Any) -> list[Any]:
-    """The parts of a sum that no QP can have."""
-    if expression.is_qpwa():
-        return []
-    if type(expression).__name__ in ("AddExpression", "NegExpression"):
-        return [term for part in expression.args for term in _summands(part)]
-    return [expression]
-
-
-def _first_curved(expressions: list[Any]) -> Any:
-    """The first innermost term that is not piecewise linear, or `None`."""
-    for term in expressions:
-        if not term.is_constant() and not term.is_pwl():
-            inner = _first_curved(term.args)
-            return term if inner is None else inner
-    return None
 
 
 def _variable_names(model: Any) -> dict[int, str]:

@@ -15,6 +15,7 @@ from neur2sp_jax.readers.libraries.gurobi_objects import (
     gurobi_terms,
     range_columns,
     read_gurobi,
+    with_gurobi_products,
     with_ranged_rows,
 )
 from neur2sp_jax.readers.staging.linear_program import Randomness, split_stages
@@ -60,6 +61,9 @@ def from_gurobi(
 
     ranges = range_columns(model, full)
     program = with_ranged_rows(program, _ranges_to_restore(full, ranges, first, entries))
+    opened = [entry.row for entry in entries if entry.kind in ("row_lower", "row_upper")]
+    unsure = {e.column for e in entries if e.column >= 0} | set(full.matrix[opened].indices)
+    program = with_gurobi_products(program, model, full.names, first, unsure)
     kept = {label: column for column, label in enumerate(program.full.names)}
     moved = {-1: -1} | {old: kept.get(label, -1) for old, label in enumerate(full.names)}
     placed = [replace(e, column=moved[e.column], partner=moved[e.partner]) for e in entries]

@@ -1,7 +1,7 @@
 """Reads the rows and the logical terms of gurobipy's models."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,15 +11,17 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct
 from neur2sp_jax.embedding.gurobi_variables import variable_bounds
-from neur2sp_jax.problem.hessians import LINEAR_ROWS, curved
+from neur2sp_jax.problem.hessians import curved
 from neur2sp_jax.problem.stage import INFINITY, Stage, stage_part
 from neur2sp_jax.readers.staging import logic
+from neur2sp_jax.readers.staging.convexity import with_quadratic_rows
 from neur2sp_jax.readers.staging.linear_program import Program
 from neur2sp_jax.readers.staging.rewriting import Term, linearised, named_columns
+from neur2sp_jax.solvers.model import QuadraticRow
 
 
 def read_gurobi(model: Any) -> Program:
-    """A model without its logical terms, with its variables and rows in the model's order."""
+    """A model's linear part and its cost, with its variables and rows in the model's order."""
     try:
         model.update()
     except Exception as error:  # gurobipy's own, which is not imported here.
@@ -29,15 +31,14 @@ def read_gurobi(model: Any) -> Program:
         ) from error
     if model.NumObj > 1:
         raise InputError("The model has several objectives. Give it one.")
-    for row in model.getQConstrs():
-        name = row.QCName or f"on {model.getQCRow(row).getVar1(0).VarName}"
-        raise InputError(f"The model has the quadratic constraint {name!r}. {LINEAR_ROWS}")
     variables, constraints = model.getVars(), model.getConstrs()
-    if not variables or not (constraints or model.NumGenConstrs or model.NumSOS):
+    if not variables or not (constraints or model.NumGenConstrs + model.NumSOS + model.NumQConstrs):
         raise InputError("The model has no variables or no constraints. Build it first.")
     kinds = np.array(model.getAttr("VType", variables))
     senses, rhs = (np.array(model.getAttr(key, constraints)) for key in ("Sense", "RHS"))
     lower, upper = variable_bounds(model, variables)
+    for _, result, _ in _norms(model):
+        lower = np.where(np.arange(len(lower)) == result, lower.clip(0), lower)
     cost, constant, maximize = _objective(model, variables)
     full = Stage(
         cost,
@@ -55,12 +56,56 @@ def read_gurobi(model: Any) -> Program:
 
 
 def read_gurobi_with_terms(model: Any, first_stage: Sequence[str]) -> Program:
-    """A model with its logical terms as rows, and with two sides to each of its ranges."""
+    """A model with its logical terms as rows, its cones, and two sides to each of its ranges."""
     program = read_gurobi(model)
     first = named_columns(first_stage, program.full.names)
     program = linearised(program, gurobi_terms(model, program.full), first)
-    ranges = range_columns(model, program.full).items()
-    return with_ranged_rows(program, {row: column for row, column in ranges if column not in first})
+    ranges, names = range_columns(model, program.full).items(), program.full.names
+    program = with_ranged_rows(program, {row: own for row, own in ranges if own not in first})
+    return with_gurobi_products(program, model, names, first)
+
+
+def with_gurobi_products(
+    program: Program,
+    model: Any,
+    names: Sequence[str],
+    first: Collection[int],
+    unsure: Collection[int] | None = None,
+) -> Program:
+    """`with_quadratic_rows`, for the model's. `first` and `unsure` are places among `names`."""
+    quadratic, norms = model.getQConstrs(), _norms(model)
+    if not (quadratic or norms):
+        return program
+    places = {name: place for place, name in enumerate(program.full.names)}
+    at, rows = [places.get(name, -1) for name in names], []
+    for number, row in enumerate(quadratic):
+        body, sense, side = model.getQCRow(row), row.QCSense, row.QCRHS
+        products = [(at[one.index], at[other.index], c) for c, one, other in body.quadTerms()]
+        terms = [(at[variable.index], c) for c, variable in body.linTerms()]
+        limits = -np.inf if sense == "<" else side, np.inf if sense == ">" else side
+        rows.append(QuadraticRow.of(row.QCName or f"QC{number}", products, terms, *limits))
+    for name, result, inputs in norms:
+        products = [(at[k], at[k], 1.0) for k in inputs] + [(at[result], at[result], -1.0)]
+        rows.append(QuadraticRow.of(name, products, [], 0.0, 0.0))
+    moved = None if unsure is None else [at[column] for column in unsure]
+    return with_quadratic_rows(program, rows, {at[column] for column in first}, moved)
+
+
+def _general_rows(model: Any) -> Iterator[tuple[str, Any, bool]]:
+    """Each general constraint with its name, and whether it is a Euclidean norm."""
+    from gurobipy import GRB
+
+    general = model.getGenConstrs()
+    names = distinct([row.GenConstrName or f"GC{k}" for k, row in enumerate(general)])
+    for name, row in zip(names, general, strict=True):
+        norm = row.GenConstrType == GRB.GENCONSTR_NORM and model.getGenConstrNorm(row)[2] == 2
+        yield name, row, norm
+
+
+def _norms(model: Any) -> list[tuple[str, int, list[int]]]:
+    """The name, the result and the inputs of each Euclidean norm."""
+    found = ((name, *model.getGenConstrNorm(row)) for name, row, is_ in _general_rows(model) if is_)
+    return [(name, result.index, [v.index for v in inputs]) for name, result, inputs, _ in found]
 
 
 def _objective(model: Any, variables: list[Any]) -> tuple[Array, float, bool]:
@@ -111,9 +156,8 @@ def with_ranged_rows(program: Program, ranges: Mapping[int, int]) -> Program:
 
 def gurobi_terms(model: Any, full: Stage) -> list[Term]:
     """The terms of a model whose linear part is `full`."""
-    variables, general = model.getVars(), model.getGenConstrs()
-    names = distinct([row.GenConstrName or f"GC{k}" for k, row in enumerate(general)])
-    terms = [_general(model, row, name) for row, name in zip(general, names, strict=True)]
+    variables = model.getVars()
+    terms = [_general(model, row, name) for name, row, norm in _general_rows(model) if not norm]
     for number, members in enumerate(model.getSOSs()):
         width, own, weights = model.getSOS(members)
         columns = [own[k].index for k in np.argsort(weights, kind="stable")]
@@ -155,5 +199,5 @@ def _general(model: Any, row: Any, name: str) -> Term:
         return logic.Piecewise(name, argument.index, result.index, np.array(x), np.array(y), True)
     raise InputError(
         f"The general constraint {name!r} is not supported. Write it with indicator, min, max, "
-        "abs, and, or, or piecewise-linear constraints."
+        "abs, and, or, piecewise-linear or quadratic constraints, or with a 2-norm."
     )

@@ -11,30 +11,25 @@ import pyomo.environ as pyo
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.piecewise import PiecewiseData
-from pyomo.core.expr import identify_variables
+from pyomo.core.expr import identify_variables, is_fixed, replace_expressions
 from pyomo.gdp import Disjunct, Disjunction, GDP_Error
 from pyomo.repn import generate_standard_repn
 
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
-from neur2sp_jax.problem.hessians import LINEAR_ROWS, of_products
+from neur2sp_jax.problem.hessians import of_products
 from neur2sp_jax.problem.stage import AUXILIARY, Auxiliary
+from neur2sp_jax.readers.staging.convexity import with_quadratic_rows
 from neur2sp_jax.readers.staging.linear_program import ModelColumn, ModelRow, Program, assemble
 from neur2sp_jax.readers.staging.logic import OrderedSet, Piecewise
 from neur2sp_jax.readers.staging.rewriting import Term, linearised, named_columns
+from neur2sp_jax.solvers.model import QuadraticRow
 
 _LOGICAL = ("Disjunct", "Disjunction", "LogicalConstraint")
 
 
 def read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
-    """A model with its logical terms as rows."""
-
-    def linear(name: str, lower: float | None, body: Any, upper: float | None) -> ModelRow:
-        terms = generate_standard_repn(body, quadratic=False)
-        if not terms.is_linear():
-            raise InputError(f"{name} is nonlinear. {LINEAR_ROWS}")
-        return ModelRow(name, terms.linear_vars, terms.linear_coefs, terms.constant, lower, upper)
-
+    """A model with its logical terms as rows, and its convex quadratic rows as cones."""
     # A variable's name and type cost Pyomo more than its rows do, so members share the work.
     stems: dict[int, str] = {}
     integers: dict[int, bool] = {}
@@ -69,33 +64,30 @@ def read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
     goals = list(model.component_data_objects(pyo.Objective, active=True))
     if len(goals) != 1:
         raise InputError(f"The model has {len(goals)} active objectives. It needs exactly one.")
-    goal = generate_standard_repn(goals[0].expr, quadratic=True)
-    if goal.nonlinear_expr is not None:
-        raise InputError(
-            f"{goals[0].name} is nonlinear in {listed(v.name for v in goal.nonlinear_vars)}. Only "
-            "linear and convex quadratic costs are supported, so use those or a Piecewise."
-        )
+    curves = _Curves()
+    goal = curves.terms(goals[0].name, goals[0].expr)
     objective = ModelRow(goals[0].name, goal.linear_vars, goal.linear_coefs, goal.constant)
     factors = [id(variable) for pair in goal.quadratic_vars for variable in pair]
-    constraints = prepared.parts(pyo.Constraint, active=True)
-    rows = [
-        linear(prepared.names.get(id(c)) or c.name, *c.to_bounded_expression(evaluate_bounds=True))
-        for c in constraints
-    ]
+    constraints, rows = [], []
+    for constraint in prepared.parts(pyo.Constraint, active=True):
+        label = prepared.names.get(id(constraint)) or constraint.name
+        if row := curves.linear(label, *constraint.to_bounded_expression(evaluate_bounds=True)):
+            constraints.append(constraint)
+            rows.append(row)
     used = {id(variable) for row in (objective, *rows) for variable in row.variables}
-    used.update(factors, map(id, prepared.term_variables()))
-    everything = (*prepared.parts(pyo.Var), *prepared.enclosed)
+    used.update(factors, map(id, prepared.term_variables()), map(id, curves.variables()))
+    everything = (*prepared.parts(pyo.Var), *prepared.enclosed, *curves.roots)
     # Pyomo gives a solver no unused variable, so the bounds of one cannot make a model infeasible.
     variables = [v for v in everything if id(v) in used or _settable(v)]
     full = assemble(variables, describe, objective, rows)
-    if prepared.added:
-        added = ([id(part) in prepared.added for part in own] for own in (variables, constraints))
-        records = map(frozenset, map(itertools.compress, (full.names, full.row_names), added))
-        full = replace(full, auxiliary=Auxiliary(*records))
+    if foreign := prepared.added.union(map(id, curves.roots)):
+        added = ([id(part) in foreign for part in own] for own in (variables, constraints))
+        columns, own_rows = map(itertools.compress, (full.names, full.row_names), added)
+        full = replace(full, auxiliary=Auxiliary(frozenset(columns), frozenset(own_rows)))
+    places = {id(variable): place for place, variable in enumerate(variables)}
+    if not places.keys() >= {*factors, *map(id, curves.variables())}:
+        raise InputError("A quadratic term uses a variable of another model. Replace it.")
     if factors:
-        places = {id(variable): place for place, variable in enumerate(variables)}
-        if not places.keys() >= set(factors):
-            raise InputError(f"{objective.name} uses a variable of another model. Replace it.")
         ends = [places[key] for key in factors]
         hessian = of_products(ends[::2], ends[1::2], goal.quadratic_coefs, full.size)
         full = replace(full, hessian=hessian)
@@ -103,6 +95,9 @@ def read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
     program = Program(full, not goals[0].is_minimizing(), float(objective.constant), name)
     if terms := prepared.terms(variables):
         program = linearised(program, terms, named_columns(first_stage, full.names))
+    if curves.rows:
+        first = named_columns(first_stage, full.names)
+        program = with_quadratic_rows(program, curves.placed(places), first)
     fixed = {id(v): label for v, label in zip(variables, full.names, strict=True) if v.fixed}
     if not fixed:
         return program
@@ -120,6 +115,72 @@ def read_pyomo(model: Any, first_stage: Sequence[str]) -> Program:
             if (found := fixed_in(row.expr))
         },
     )
+
+
+@dataclass(frozen=True, eq=False)
+class _Curves:
+    """The quadratic rows so far. A square root is a variable among `roots`, with such a row."""
+
+    rows: list[tuple[str, Any, float | None, float | None]] = field(default_factory=list)
+    roots: list[Any] = field(default_factory=list)
+
+    def terms(self, name: str, body: Any) -> Any:
+        """An expression's linear and quadratic terms."""
+        terms = generate_standard_repn(body, quadratic=True)
+        if terms.nonlinear_expr is not None:
+            roots = {key: self._root(name, node) for key, node in dict(_roots(body)).items()}
+            terms = generate_standard_repn(replace_expressions(body, roots), quadratic=True)
+        if terms.nonlinear_expr is not None:
+            raise InputError(
+                f"{name} is nonlinear in {listed(v.name for v in terms.nonlinear_vars)}, which "
+                "needs a solver that is not here. Write it with products of two variables, square "
+                "roots or a Piecewise, or solve it yourself in a function for from_function."
+            )
+        return terms
+
+    def linear(self, name: str, lower: Any, body: Any, upper: Any) -> ModelRow | None:
+        """A constraint as a row, unless it is quadratic and so kept here."""
+        terms = self.terms(name, body)
+        if terms.quadratic_vars:
+            self.rows.append((name, terms, lower, upper))
+            return None
+        return ModelRow(name, terms.linear_vars, terms.linear_coefs, terms.constant, lower, upper)
+
+    def variables(self) -> Iterator[Any]:
+        """Those in the rows."""
+        for _, terms, _, _ in self.rows:
+            yield from itertools.chain(terms.linear_vars, *terms.quadratic_vars)
+
+    def placed(self, places: Mapping[int, int]) -> list[QuadraticRow]:
+        """The rows, given the column of each variable by its `id`."""
+        found = []
+        for name, terms, lower, upper in self.rows:
+            pairs = zip(terms.quadratic_vars, terms.quadratic_coefs, strict=True)
+            products = [(places[id(one)], places[id(other)], c) for (one, other), c in pairs]
+            singles = zip(terms.linear_vars, terms.linear_coefs, strict=True)
+            limits = -np.inf if lower is None else lower, np.inf if upper is None else upper
+            shifted = (limit - terms.constant for limit in limits)
+            linear = [(places[id(variable)], c) for variable, c in singles]
+            found.append(QuadraticRow.of(name, products, linear, *shifted))
+        return found
+
+    def _root(self, name: str, node: Any) -> Any:
+        root = pyo.Var(bounds=(0, None), name=f"{AUXILIARY}{name}:root[{len(self.roots)}]")
+        root.construct()
+        self.roots.append(root)
+        self.linear(name, 0.0, node.args[0] - root * root, 0.0)
+        return root
+
+
+def _roots(node: Any) -> Iterator[tuple[int, Any]]:
+    """The outermost square roots of variables in an expression, by `id`."""
+    if not hasattr(node, "is_expression_type") or not node.is_expression_type() or node.is_fixed():
+        return
+    half = node.getname() == "pow" and pyo.value(node.args[1], exception=False) == 0.5
+    if node.getname() == "sqrt" or (half and is_fixed(node.args[1])):
+        yield id(node), node
+    else:
+        yield from itertools.chain.from_iterable(map(_roots, node.args))
 
 
 def _settable(variable: Any) -> bool:

@@ -10,10 +10,12 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax._base.naming import distinct
+from neur2sp_jax._base.naming import distinct, listed
 from neur2sp_jax.problem import Derivation, RandomEntry, Stage, TwoStageProblem
+from neur2sp_jax.problem.cones import SEMIDEFINITE
 from neur2sp_jax.problem.hessians import among, blocks
 from neur2sp_jax.problem.stage import AUXILIARY, stage_part, with_auxiliary_rows, with_variables
+from neur2sp_jax.solvers.model import QuadraticRow
 
 COPY = ".copy"
 """Ends the name of the second-stage copy that carries a first-stage variable's random cost."""
@@ -22,6 +24,18 @@ _NO_RECOURSE = f"{AUXILIARY}no_recourse"
 
 _Sites = set[tuple[str, int]]
 """Where a model is uncertain, as `_site` gives it."""
+
+
+class NonlinearRecourse(InputError):
+    """The second stage has a constraint that matrices cannot hold."""
+
+    @classmethod
+    def of(cls, name: str) -> "NonlinearRecourse":
+        """For the constraint with this name."""
+        return cls(
+            f"The conic or quadratic constraint {name!r} has second-stage variables or random "
+            "numbers. Only from_builder takes that: give it a function that builds each scenario."
+        )
 
 
 @dataclass(frozen=True)
@@ -48,6 +62,7 @@ class Program:
     Attributes:
         fixed_costs: The costs of variables whose fixed value the library has put in `constant`.
         fixed_terms: For each row, the variables whose fixed value it has put in the row's sides.
+        products: The quadratic rows that are not known to be convex, which `full` lacks.
     """
 
     full: Stage
@@ -56,6 +71,21 @@ class Program:
     name: str
     fixed_costs: Mapping[str, float] = field(default_factory=dict)
     fixed_terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    products: tuple[QuadraticRow, ...] = ()
+
+    def require_convex_rows(self) -> None:
+        """Refuse, for a model that is all first stage, what tangent cuts cannot meet."""
+        for row in self.products:
+            raise InputError(
+                f"The quadratic constraint {row.name!r} is on the first stage, and is not convex. "
+                "Keep a sum of squares below a linear term, or below the product of two variables "
+                "that cannot be negative, or use binary variables and linear rows."
+            )
+        if self.full.cones and any(cone.power == SEMIDEFINITE for cone in self.full.cones.members):
+            raise InputError(
+                "The first stage has a semidefinite constraint, which only a recourse may have. "
+                "Use norms, squares, powers, exponentials or logarithms there."
+            )
 
     def with_costs_of(self, variables: Collection[str]) -> "Program":
         """Move these variables' `fixed_costs` out of the constant, so that they can be changed."""
@@ -106,6 +136,10 @@ def split_stages(
     and `discount`. With a state, all may be known and decided in the first stage.
     """
     full = program.full
+    for row in program.products:
+        if np.isin(row.columns, first_columns).all():
+            replace(program, products=(row,)).require_convex_rows()
+        raise NonlinearRecourse.of(row.name)
     uncertain = {_site(entry) for entry in random if entry.name not in settled}
     pattern, products = _pattern(full, random), _products(full, random)
     first = _with_auxiliaries(full, first_columns, pattern, products, uncertain)
@@ -116,10 +150,15 @@ def split_stages(
         added = replace(full.auxiliary, variables=full.auxiliary.variables | {_NO_RECOURSE})
         full = replace(with_variables(full, [_NO_RECOURSE], 0.0, 0.0, 0.0), auxiliary=added)
     early = np.isin(np.arange(full.size), first)
+    late_rows = _late_rows(full, _pattern(full, random), ~early, uncertain)
+    rows = np.flatnonzero(late_rows)
+    if full.cones and len(late := full.cones.rows[late_rows[full.cones.rows]]):
+        named = listed(full.names[k] for k in np.unique(full.matrix[late].indices) if full.own[k])
+        cone = full.cones.members[full.cones.owners[late_rows[full.cones.rows].argmax()]]
+        raise NonlinearRecourse.of(cone.name or f"on {named}")
     if early.all() or not early.any():
         raise InputError(f"{program.name} needs at least one variable in each of two stages.")
-    late_rows = _late_rows(_pattern(full, random), ~early, uncertain)
-    rows = np.flatnonzero(late_rows)
+    replace(program, full=full).require_convex_rows()
     return TwoStageProblem(
         stage_part(full, np.flatnonzero(~late_rows), first),
         stage_part(full, rows, np.flatnonzero(~early)),
@@ -135,9 +174,24 @@ def split_stages(
     )
 
 
+def first_part(full: Stage, first: Array) -> tuple[Array, Array]:
+    """The rows and the columns, `first` or auxiliary, that one scenario's first stage has."""
+    pattern = _pattern(full, ())
+    columns = _with_auxiliaries(full, first, pattern, _products(full, ()), set())
+    late = _late_rows(full, pattern, ~np.isin(np.arange(full.size), columns), set())
+    return np.flatnonzero(~late), columns
+
+
 def _pattern(full: Stage, random: Sequence[Randomness]) -> Sparse:
-    """Ones where the matrix has an entry. One that scenarios set may be stored as a zero."""
+    """Ones where the matrix has an entry. One that scenarios set may be stored as a zero.
+
+    A cone's first row also has the entries of its other rows, since they hold only together.
+    """
     places = [(entry.row, entry.column) for entry in random if entry.kind == "coefficient"]
+    if cones := full.cones:
+        own = _ones(full.matrix, places)[cones.rows]
+        heads = cones.rows[cones.starts][cones.owners[entry_rows(own)]]
+        places += zip(heads.tolist(), own.indices.tolist(), strict=True)
     return _ones(full.matrix, places)
 
 
@@ -153,11 +207,11 @@ def _ones(matrix: Sparse, more: list[tuple[int, int]]) -> Sparse:
     return sp.csr_array((np.ones(places.shape[1]), tuple(places)), matrix.shape)
 
 
-def _late_rows(pattern: Sparse, late: Array, uncertain: _Sites) -> Array:
-    """Which rows have one of the `late` variables, or anything uncertain."""
+def _late_rows(full: Stage, pattern: Sparse, late: Array, uncertain: _Sites) -> Array:
+    """Which rows have one of the `late` variables, or anything uncertain, or a cone that does."""
     found = pattern @ late > 0
     found[[row for kind, row in uncertain if kind == "row"]] = True
-    return found
+    return full.cones.spread(found) if full.cones else found
 
 
 def _with_auxiliaries(
@@ -173,7 +227,7 @@ def _with_auxiliaries(
     late = full.own.copy()
     late[first] = False
     pattern = sp.vstack([pattern, products + sp.eye_array(full.size)], format="csr")
-    waiting = pattern.T @ _late_rows(pattern, late, uncertain) > 0
+    waiting = pattern.T @ _late_rows(full, pattern, late, uncertain) > 0
     waiting[[column for kind, column in uncertain if kind != "row"]] = True
     added = np.setdiff1d(np.flatnonzero(~full.own), first)
     own = pattern[:, added]

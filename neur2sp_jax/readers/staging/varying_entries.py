@@ -21,7 +21,12 @@ from neur2sp_jax._base.naming import distinct
 from neur2sp_jax.problem import Derivation, TwoStageProblem
 from neur2sp_jax.problem.hessians import of_products
 from neur2sp_jax.problem.stage import Auxiliary, Stage, with_auxiliary_rows, with_variables
-from neur2sp_jax.readers.staging.linear_program import Program, Randomness, split_stages
+from neur2sp_jax.readers.staging.linear_program import (
+    NonlinearRecourse,
+    Program,
+    Randomness,
+    split_stages,
+)
 
 ROUNDING = 1e-12
 """Entries this close, relative to their size, differ only by the rounding of the user's sums."""
@@ -38,6 +43,7 @@ class _RowKey(NamedTuple):
     """What identifies a row. `variables` and `numbers` are checksums.
 
     Its `origin` is a `constraint` or a `bound` of the user's, or else a `term`'s reformulation.
+    That of a cone's row is its name, so that it is paired with no other.
     """
 
     name: str
@@ -185,6 +191,13 @@ class Layout:
             )
         if program.maximize != self.maximize:
             raise Mismatch("Some scenarios minimise and others maximise. Give all one sense.")
+        for row in program.products:
+            raise NonlinearRecourse.of(row.name)
+        for cone in sorted(self.auxiliary.cones ^ full.auxiliary.cones):
+            raise Mismatch(
+                f"The nonlinear constraint {cone.name or 'on the first stage'} is missing, or has "
+                "another form, in some scenarios. Let only its numbers change."
+            )
         return columns
 
     def _loose_bounds(
@@ -218,6 +231,8 @@ class Layout:
         """The model with its loose bounds as rows, its variables' columns, and its rows' keys."""
         full, columns = program.full, self._columns_of(program)
         origins = ["constraint" if own else "term" for own in full.own_rows.tolist()]
+        for row in full.cones.rows if full.cones else ():
+            origins[row] = full.row_names[row]
         full = self._with_bound_rows(full) if self.loose else full
         origins += ["bound"] * (full.rows - len(origins))
         keys = np.random.default_rng(0).integers(1, 2**32, len(self.columns))[columns]

@@ -43,8 +43,8 @@ class Reduction:
     """Turns a model into an equivalent one, and that one's result back."""
 
     def accepts(self, model: LinearModel) -> bool:
-        """Whether `apply` may be given this model."""
-        return True
+        """Whether `apply` may be given this model. The rows of a cone must stay as they are."""
+        return model.cones is None
 
     def apply(self, model: LinearModel) -> Reduced | None:
         """The equivalent model, or `None` if it shows that there is no solution."""
@@ -165,7 +165,7 @@ class FixedColumns(Reduction):
     only_zeros: bool = False
 
     def accepts(self, model: LinearModel) -> bool:
-        return model.hessian is None
+        return model.hessian is None and model.cones is None
 
     def apply(self, model: LinearModel) -> Reduced | None:
         matrix, low, high = model.matrix, model.row_lower, model.row_upper
@@ -197,7 +197,7 @@ class DuplicateRows(Reduction):
     """Equal rows become one, with the tightest limits. Narrow extensive forms have many."""
 
     def accepts(self, model: LinearModel) -> bool:
-        return 0 < len(model.cost) <= 16 and len(model.row_lower) > 1
+        return 0 < len(model.cost) <= 16 and len(model.row_lower) > 1 and model.cones is None
 
     def apply(self, model: LinearModel) -> Reduced:
         dense = np.ascontiguousarray(model.matrix.toarray())

@@ -1,0 +1,77 @@
+"""Continuous models with cones, by Clarabel's interior-point method."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from neur2sp_jax._base.arrays import Array, Sparse
+from neur2sp_jax.problem.cones import EXPONENTIAL, SEMIDEFINITE, Cones
+from neur2sp_jax.solvers.model import LinearModel, Result, Status
+
+NAME = "clarabel"
+
+_VERDICTS = {"PrimalInfeasible": Status.INFEASIBLE, "DualInfeasible": Status.UNBOUNDED}
+
+
+class ConicArrays:
+    """A model as `A @ v + s = b` with `s` in cones, for many costs and right-hand sides."""
+
+    def __init__(self, model: LinearModel) -> None:
+        size, self._height, self._cones = len(model.cost), len(model.row_lower), model.cones
+        model = model.with_rows(sp.eye_array(size), model.lower, model.upper)
+        low, high = model.row_lower, model.row_upper
+        pick, plain = sp.eye_array(len(low), format="csr"), low != high
+        plain[model.cones.rows if model.cones else []] = False
+        chosen = low == high, plain & (high < np.inf), plain & (low > -np.inf)
+        parts = [pick[chosen[0]], pick[chosen[1]], -pick[chosen[2]]]
+        self._counts = int(chosen[0].sum()), int(chosen[1].sum() + chosen[2].sum())
+        if cones := model.cones:
+            parts.append(_standard(cones) @ (cones.mixing @ pick[cones.rows] - pick[cones.rows]))
+        self._rows = sp.vstack(parts, "csr")
+        self._matrix = sp.csc_matrix(self._rows @ model.matrix)
+        self._rhs = np.concatenate([p @ (high if k == 1 else low) for k, p in enumerate(parts)])
+        self._rows = self._rows[:, : self._height]
+        hessian = sp.csr_array((size, size)) if model.hessian is None else model.hessian
+        self._hessian = sp.csc_matrix(sp.triu(hessian))
+
+    def solve(self, cost: Array, used: Array) -> Result:
+        """With this linear cost, and with `used` taken from both limits of each row."""
+        import clarabel
+
+        cones = [clarabel.ZeroConeT(self._counts[0]), clarabel.NonnegativeConeT(self._counts[1])]
+        for cone in self._cones.members if self._cones else ():
+            if cone.power == 2:
+                cones.append(clarabel.SecondOrderConeT(len(cone.rows)))
+            elif cone.power == SEMIDEFINITE:
+                cones.append(clarabel.PSDTriangleConeT(int(np.sqrt(2 * len(cone.rows)))))
+            elif cone.power == EXPONENTIAL:
+                cones.append(clarabel.ExponentialConeT())
+            else:
+                cones.append(clarabel.PowerConeT(1 / cone.power))
+        settings, rhs = clarabel.DefaultSettings(), self._rhs - self._rows @ used
+        settings.verbose, settings.max_threads = False, 1
+        for step in (0.99, 0.8):  # Shorter steps get through where it stalls near the boundary.
+            settings.max_step_fraction = step
+            solver = clarabel.DefaultSolver(self._hessian, cost, self._matrix, rhs, cones, settings)
+            found = solver.solve()
+            if verdict := _VERDICTS.get(str(found.status)):
+                return Result(verdict, NAME)
+            if str(found.status) == "Solved":
+                duals = -(np.array(found.z) @ self._rows)
+                return Result(Status.OPTIMAL, NAME, np.array(found.x), *[found.obj_val] * 2, duals)
+        return Result(Status.FAILED, NAME)
+
+
+def _standard(cones: Cones) -> Sparse:
+    """Takes `(a, b, u)` to `(a + b, a - b, 2 u)` for the power 2, and to `(-u, b, a)` for `exp`."""
+    entries: list[tuple[int, int, int]] = []
+    for cone, a in zip(cones.members, cones.starts.tolist(), strict=True):
+        places = range(a, a + len(cone.rows))
+        if cone.power == 2:
+            entries += [(a, a, 1), (a, a + 1, 1), (a + 1, a, 1), (a + 1, a + 1, -1)]
+            entries += [(u, u, 2) for u in places[2:]]
+        elif cone.power == EXPONENTIAL:
+            entries += [(a, a + 2, -1), (a + 1, a + 1, 1), (a + 2, a, 1)]
+        else:
+            entries += [(k, k, 1) for k in places]
+    rows, columns, values = np.array(entries).T
+    return sp.csr_array((values.astype(float), (rows, columns)))
