@@ -10,6 +10,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import NEVER, OutOfTime
 from neur2sp_jax._base.errors import InputError, SolverError
+from neur2sp_jax.deciding.improving import searched
 from neur2sp_jax.deciding.results.auxiliary_variables import restored
 from neur2sp_jax.deciding.results.solution import make_solution
 from neur2sp_jax.deciding.results.wording import Record
@@ -17,7 +18,7 @@ from neur2sp_jax.deciding.solving import solve
 from neur2sp_jax.embedding import ExtrapolationWarning, Surrogate
 from neur2sp_jax.embedding.surrogate.quality import FitWarning
 from neur2sp_jax.exact.scheduler import Goal
-from neur2sp_jax.exact.timed_search import Start, search
+from neur2sp_jax.exact.timed_search import Start
 from neur2sp_jax.problem import CVaR, ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 
@@ -96,7 +97,7 @@ def trade_off(
         judge = replace(evaluator, risk=CVaR(tail.level, weight), deadline=NEVER)
         best = restored(judge.problem, points[best_point(points, weight, tail)].x)
         starts = [Start(best, "search"), *_surrogate_starts(judge, scenarios, surrogate, goal)]
-        found = search(judge, scenarios, starts, [goal], seed)
+        found = searched(judge, scenarios, starts, [goal], seed)
         if found.status == "interrupted":
             raise KeyboardInterrupt
         if found.best is not None:

@@ -60,6 +60,8 @@ def evaluate(
     if (seed := as_integer(seed, "`seed`")) < 0:
         raise InputError(f"`seed` is {seed}; give an integer, 0 or more.")
     require_seconds(time_limit)
+    if replications:
+        problem.require_matrices("A bound from `replications`")
     watch, attitude = Stopwatch(), as_risk(risk, problem.risk)
     instance = read_instance(problem, scenarios, known, first_costs, ignore, workers)
     problem, chosen = instance.problem, instance.scenarios

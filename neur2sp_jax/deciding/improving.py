@@ -1,5 +1,6 @@
 """The steps after the surrogate's first choice. Each takes where things stand, and moves it on."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,10 +13,13 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import activity
 from neur2sp_jax.deciding.selection.choice import Choice
 from neur2sp_jax.deciding.selection.verification import verify_choice
+from neur2sp_jax.exact.benders.incumbent import Milestone
+from neur2sp_jax.exact.direct_search import DirectSearch
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.exact.timed_search import SearchOutcome, Start, search
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
+from neur2sp_jax.recourse.function.caller import repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +63,18 @@ def verified(
         verdict = verify_choice(
             evaluator, choice, scenarios, count, np.random.default_rng(seed), watch, soon
         )
-    best = verdict.best
+        best, found_by = verdict.best, verdict.found_by
+        if best and soon is None and not evaluator.problem.recourse.has_matrices:
+            calls = count * len(scenarios)  # A search gets those that the race has spared.
+            calls -= repeats(calls) + sum(one["scenarios_solved"] for one in verdict.candidates)
+            *_, best = DirectSearch(evaluator, scenarios, seed, calls).run([best], patient=False)
+            found_by = found_by if best.cost == verdict.best.cost else "search"  # type: ignore[union-attr]
     return replace(
         state,
         status="time_limit" if evaluator.deadline.passed else state.status,
         x=state.x if best is None else best.x,
         best=best,
-        found_by=verdict.found_by,
+        found_by=found_by,
         candidates=verdict.candidates,
         notes=state.notes + verdict.notes,
         solvers=state.solvers | (best.outcomes.solvers if best else frozenset()),
@@ -81,19 +90,20 @@ def improved(
     elapsed: float,
 ) -> SolveState:
     """Search from the decision so far, or the mean-value one, `elapsed` seconds into the call."""
-    problem = evaluator.problem
+    problem, matrices = evaluator.problem, evaluator.problem.recourse.has_matrices
     starts = [] if state.x is None else [Start(state.x, str(state.found_by), state.best)]
-    found = search(evaluator, scenarios, starts, goals, seed)
+    found = searched(evaluator, scenarios, starts, goals, seed)
     if found.best is None and found.status == "feasible":
         raise InputError(
             f"The search found no decision of {problem.name} with a recourse in every scenario, "
-            "and there may be none. Check the data, or use `with_slack` to let rows be "
-            "violated at a price."
+            "and there may be none. Check the data"
+            + ", or use `with_slack` to let rows be violated at a price" * matrices
+            + "."
         )
     history = tuple(
         {
             "seconds": elapsed + at.seconds,
-            "bound": problem.objective(at.bound),
+            "bound": problem.objective(at.bound) if matrices else None,
             "objective": problem.objective(at.cost),
         }
         for at in found.history
@@ -111,13 +121,37 @@ def improved(
     )
 
 
+def searched(
+    evaluator: Evaluator,
+    scenarios: ScenarioSet,
+    starts: Sequence[Start],
+    goals: Sequence[Goal],
+    seed: int,
+) -> SearchOutcome:
+    """The search that suits the recourse. Without matrices it has no bound, and one goal."""
+    if evaluator.problem.recourse.has_matrices:
+        return search(evaluator, scenarios, starts, goals, seed)
+    goal, watch, history, status = goals[0], Stopwatch(), [], "interrupted"
+    direct = DirectSearch(replace(evaluator, deadline=goal.deadline), scenarios, seed)
+    with contextlib.suppress(KeyboardInterrupt), activity("Improving", goal.deadline):
+        for found in direct.run([one.evaluation or one.x for one in starts], goal.patient):
+            history.append(Milestone(watch.read()["total"], bound=-np.inf, cost=found.cost))
+        status = "time_limit" if goal.deadline.passed else "feasible"
+    best = direct.best
+    sources = (one.source for one in starts if best and np.array_equal(one.x, best.x))
+    found_by, solvers = best and next(sources, "search"), best and best.outcomes.solvers
+    return SearchOutcome(
+        status, best, found_by, -np.inf, tuple(history), solvers or frozenset(), {}
+    )
+
+
 def _notes(problem: TwoStageProblem, found: SearchOutcome) -> tuple[str, ...]:
     if found.best is None:
         return (
             "The search ended before it found a decision with a recourse in every scenario. "
             "Give it more time.",
         )
-    if found.status == "optimal" or problem.recourse.has_duals:
+    if found.status == "optimal" or problem.recourse.has_duals or not problem.recourse.has_matrices:
         return ()
     linked = problem.recourse.technology.indices
     if not problem.first.integer[linked].all():

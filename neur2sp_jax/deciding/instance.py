@@ -8,8 +8,11 @@ import numpy as np
 
 from neur2sp_jax.embedding import ExtrapolationWarning
 from neur2sp_jax.problem import Misfit, ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem.two_stage import DEFAULT_SAMPLE
 from neur2sp_jax.readers.builder.builds import building
 from neur2sp_jax.readers.loading import resolve_scenarios, with_first_costs
+
+_FREE_SAMPLE = 1000  # For a function that is not called. With 100, sampling errs more than a fit.
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +108,8 @@ def _instance(
         made, how = past.scenarios(today)
         chosen, description = day.read(made), f"{len(made):,} from the history: {how}"
     else:
-        chosen, description = resolve_scenarios(day, scenarios, decimal, ignore)
+        size = DEFAULT_SAMPLE if evaluated or day.recourse.has_matrices else _FREE_SAMPLE
+        chosen, description = resolve_scenarios(day, scenarios, decimal, ignore, size)
     unchecked = day.audit(chosen) if evaluated else ()
     if not evaluated and day.derivation and day.derivation.today:
         day.audit(chosen.take(np.zeros(1, int)))  # Any one model shows today's first stage.

@@ -10,6 +10,7 @@ from neur2sp_jax._base.clock import Deadline, require_seconds
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import activity
 from neur2sp_jax._base.tolerances import CANCELLATION
+from neur2sp_jax.exact.evolution import Projection
 from neur2sp_jax.exact.extensive.form import check_size, extensive_form, require_solvable
 from neur2sp_jax.exact.extensive.solve import ExtensiveSolve
 from neur2sp_jax.fitting.job import Job, open_job
@@ -38,6 +39,11 @@ _CONFIGS = {
 _STEPS = 6000
 _CLEARLY_BETTER = 0.6  # The ReLU network's error over the ICNN's.
 _SMALL_ERROR, _POOR_ERROR = 0.05, 0.5  # Errors over that of predicting the median.
+_FOR_CALLS = {
+    True: "There are no matrices to search on, so fit the ICNN.",
+    False: "There are no matrices to search on, so fit a network. Where its calls show a cost that "
+    "is not convex, `fit` trains the ReLU network too, and keeps the one with the lower true cost.",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +99,12 @@ def diagnose(
         with job.watch("train"), activity("Training"):
             errors = _fit_errors(job, dataset)
         with job.watch("chords"), activity("Testing chords"):
-            excess = _chord_excess(job.evaluator, dataset.samples.decisions, job.rng(1))
+            decisions = dataset.samples.decisions
+            if not problem.recourse.has_matrices:  # Its labels all lie around one optimum.
+                project = Projection(problem.first, problem.first_cost, solver)
+                spread = project.survey(4 * _CHORDS, job.rng(3))[0]
+                decisions = np.vstack([decisions[:: len(decisions) // _CHORDS + 1], spread])
+            excess = _chord_excess(job.evaluator, decisions, job.rng(1))
         with job.watch("extensive"), activity("Timing the extensive form"):
             baseline = _time_extensive(problem, chosen, solver, time_limit, job.rng(2))
     seconds = job.watch.read()
@@ -103,6 +114,8 @@ def diagnose(
     unfit = errors["icnn"] > _SMALL_ERROR and errors["relu"] < _CLEARLY_BETTER * errors["icnn"]
     best = "relu" if unfit and not problem.recourse.has_duals else "icnn"
     recommendation, advice = _advise(best, errors, baseline, len(chosen))
+    if not problem.recourse.has_matrices:
+        recommendation, advice = best, _FOR_CALLS[convex]
     return Diagnosis(
         problem=problem.name,
         convex=convex,
@@ -169,6 +182,7 @@ def _time_extensive(
     if len(scenarios) > _EXTENSIVE_SCENARIOS:
         scenarios = resampled(scenarios, _EXTENSIVE_SCENARIOS, rng)
     try:
+        problem.require_matrices("The extensive form")
         check_size(problem, len(scenarios))
     except InputError:
         return {"scenarios": len(scenarios), "solved": False, "solver": None}
@@ -184,6 +198,7 @@ def _time_extensive(
 def _explain(problem: TwoStageProblem, chords: int, violated: int, errors: dict[str, float]) -> str:
     if problem.recourse.has_duals:
         kind = "an LP" if problem.recourse.polyhedral else "a convex QP"
+        kind = kind if problem.recourse.has_matrices else "a convex model"
         return f"The recourse is {kind}, so its cost is convex."
     if violated:
         concave = errors["negated_icnn"] < _CLEARLY_BETTER * errors["icnn"]

@@ -28,6 +28,8 @@ _CONTINUOUS_BITS = 4  # A continuous variable counts as 16 levels.
 _SAMPLES_PER_SEARCH, _FEWEST_SEARCHES = 190, 6
 _FIRST_SHARE, _SPARED_SHARE = 0.3, 0.1  # Of the samples. Calibration spends what is spared.
 _SMALLEST_ROUND = 10
+_CALLED_ROUNDS, _CALLS_A_ROUND, _EXPLORED_SHARE = 3, 500, 0.4  # For a recourse without matrices,
+_CHECKED_SHARE, _MOST_CHECKED = 0.15, 1200  # whose calibration is paid from `samples` too.
 _SEARCHED_ROUNDS = 2  # Each trains a network, which takes nearly as long as its searches.
 _LABEL_WORK, _STRETCH = 5.0, (0.3, 2.0)  # For each of `samples`, counted as by `solve_cost`.
 _TWO_COMPILATIONS = 15.0  # Seconds. A round of searches trains one network, and the end several.
@@ -55,6 +57,8 @@ class Recipe:
         searches: How many short searches on the true recourse give the anchors, the good decisions
             that samples are drawn around. `None` runs some, except for a small first stage with
             integer recourse or `rounds=0`.
+        either_head: Whether a ReLU network competes with the ICNN, where the recourse is a function
+            that does not look convex. Naming a `model` turns this off.
         stacked: On a CPU, train as an accelerator does, in one stack for each batch size.
         deterministic, full_precision: On a GPU, use only kernels that give the same bits in every
             run, and multiply in float32 instead of TF32. Both cost speed.
@@ -77,6 +81,7 @@ class Recipe:
     halving: bool | None = None
     time_limit: float | None = None
     searches: int | None = None
+    either_head: bool = True
     stacked: bool = False
     deterministic: bool = True
     full_precision: bool = True
@@ -109,6 +114,8 @@ class Recipe:
 
     def searches_for(self, problem: TwoStageProblem) -> int:
         """`searches`, or what suits the problem. The paper's protocol stays wherever it applies."""
+        if not problem.recourse.has_matrices:
+            return 0
         if self.searches is not None:
             return self.searches
         first, small = problem.first, decision_bits(problem.first) <= SAMPLED_BITS
@@ -124,6 +131,8 @@ class Recipe:
 
     def schedule(self, problem: TwoStageProblem) -> Schedule:
         """The rounds and their shares, with the time limit counted from now."""
+        if not problem.recourse.has_matrices:
+            return self._schedule_of_calls()
         if not self.rounds:
             return Schedule(1.0, 0.0, 0, self.time_limit)
         first, rest = _FIRST_SHARE, 1 - _FIRST_SHARE - _SPARED_SHARE
@@ -137,6 +146,17 @@ class Recipe:
         enough = rest / rounds * self.samples >= _SMALLEST_ROUND
         return Schedule(first, rest / rounds, rounds if enough else 0, self.time_limit, least)
 
+    def _schedule_of_calls(self) -> Schedule:
+        if not self.single:
+            raise InputError(
+                f"The recipe {self.name} labels whole sets of scenarios, which would waste a "
+                "function's calls. Use the recipe 'fast', with `configs` and `space` for a sweep."
+            )
+        labelled = 1 - min(_CHECKED_SHARE, _MOST_CHECKED / self.samples)
+        rounds = min(self.rounds, _CALLED_ROUNDS, self.samples // _CALLS_A_ROUND)
+        first = labelled * (_EXPLORED_SHARE if rounds else 1.0)
+        return Schedule(first, (labelled - first) / max(rounds, 1), rounds, self.time_limit)
+
     def draw(self, problem: TwoStageProblem) -> dict[int, Config]:
         """The sweep's configurations, by number. A user's space overrides the recipe's by key."""
         space = {**(_space(self, problem) if self.single else PAPER_SPACE), **(self.space or {})}
@@ -145,7 +165,9 @@ class Recipe:
     def training(self, problem: TwoStageProblem, samples: int, effort: float = 1.0) -> Training:
         """The sweep's settings for so many samples, with `effort` times the usual epochs."""
         steps, sparse = float(self.steps), self.sparse(problem)
-        if sparse:  # It starts from the labels' subgradients, and so near its end.
+        if called := not problem.recourse.has_matrices:  # Its output layer is fitted again.
+            steps = min(steps / 2, max(steps / 12, samples))
+        elif sparse:  # It starts from the labels' subgradients, and so near its end.
             steps /= 4
         elif self.single and (_has_rich_labels(problem) or problem.first.size <= 10):
             steps /= 2
@@ -163,7 +185,7 @@ class Recipe:
         return dataclasses.replace(
             shared,
             pooling="scenario",
-            huber=0.01 if sparse else 0.3,
+            huber=None if called else 0.01 if sparse else 0.3,  # Only squares aim at the mean.
             cosine=True,
             linear_path=True,
             raw_units=False,
@@ -183,6 +205,8 @@ def make_recipe(recipe: str | Recipe, **changes: Any) -> Recipe:
     if not isinstance(recipe, Recipe) and str(recipe).lower() not in RECIPES:
         raise InputError(f"Unknown recipe {recipe!r}. Choose 'fast' or 'paper'.")
     base = recipe if isinstance(recipe, Recipe) else RECIPES[recipe.lower()]
+    if changes.get("model") or base.model != "icnn":
+        changes["either_head"] = False
     return dataclasses.replace(base, **{k: v for k, v in changes.items() if v is not None})
 
 
@@ -214,7 +238,7 @@ def _space(recipe: Recipe, problem: TwoStageProblem) -> Space:
             "hidden": 192,
             "embed3": context,
         }
-    return shared | {
+    small: dict[str, Any] = {
         "learning_rate": {"log_uniform": [4e-3, 2e-2]},
         "l1": {"log_uniform": [2e-6, 1e-4]},
         "l2": {"log_uniform": [1e-6, 1e-4]},
@@ -222,6 +246,9 @@ def _space(recipe: Recipe, problem: TwoStageProblem) -> Space:
         "hidden": 16 if recipe.model == "relu" else 128 if rich or problem.first.size > 32 else 64,
         "embed3": context if rich else 16,
     }
+    if not problem.recourse.has_matrices:  # Any call may give subgradients, and no MIP is solved.
+        small |= {"slope_weight": 1.0, "hidden": 32 if recipe.model == "relu" else 64}
+    return shared | small
 
 
 def _has_rich_labels(problem: TwoStageProblem) -> bool:

@@ -11,11 +11,14 @@ _CASES = {
     1: "both stages are continuous, so the recourse cost is convex",
     2: "the recourse is continuous, so its cost is convex although the first stage has integers",
     3: "the recourse has integers, so its cost need not be convex; `diagnose` tests it",
+    4: "the recourse has no matrices, so only its calls can tell; `diagnose` tests it",
 }
 
 
 def convexity_case(problem: TwoStageProblem) -> int:
-    """Which of the paper's three cases applies."""
+    """Which of the paper's three cases applies, or 4 for a function that is not proved convex."""
+    if not (problem.recourse.has_matrices or problem.recourse.has_duals):
+        return 4
     if not problem.recourse.continuous:
         return 3
     return 2 if problem.first.integer.any() else 1
@@ -24,18 +27,22 @@ def convexity_case(problem: TwoStageProblem) -> int:
 def inspect_problem(problem: TwoStageProblem) -> dict[str, Any]:
     """Sizes, random entries and the convexity case."""
     case, outcomes = convexity_case(problem), problem.distribution.outcomes
+    recourse = problem.recourse
+    targets = recourse.targets if recourse.has_matrices else {}
     quadratic = {  # How many variables of each stage have a quadratic cost.
         "first_stage": int(curved(problem.first.hessian, problem.first.size).sum()),
-        "second_stage": int(curved(problem.recourse.hessian, problem.second.size).sum()),
+        "second_stage": int(
+            curved(recourse.hessian if targets else None, problem.second.size).sum()
+        ),
     }
     return {
         "problem": problem.name,
         "sense": "maximize" if problem.maximize else "minimize",
         "first_stage": _sizes(problem.first),
-        "second_stage": _sizes(problem.second),
+        "second_stage": _sizes(problem.second) if targets else "a function",
         **({"quadratic": quadratic} if problem.quadratic else {}),
         "random_values": len(problem.scenario_names),
-        "random_entries": {kind: len(t) for kind, t in problem.recourse.targets.items() if len(t)},
+        "random_entries": {kind: len(t) for kind, t in targets.items() if len(t)},
         "outcomes": float(min(outcomes, 10**308)) if outcomes and outcomes >= 2**53 else outcomes,
         "convexity_case": case,
         "convexity": _CASES[case],
@@ -77,6 +84,10 @@ def difference(
             return f"Their {what} differ: {', and '.join(found)}. Fit a new one."
         if tuple(fitted) != own:
             return f"Their {what} are in another order. Restore the order, or fit a new one."
+    if not problem.recourse.has_matrices:
+        return (
+            "The function's source, the values that it reads or its `version` changed. Fit again."
+        )
     if problem.slack_columns:
         return "This one has slack, whose penalty is part of the recourse. Fit with that penalty."
     return (

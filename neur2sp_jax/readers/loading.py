@@ -133,7 +133,11 @@ def load_scenarios(
 
 
 def resolve_scenarios(
-    problem: TwoStageProblem, scenarios: Any, decimal: str | None = None, ignore: Sequence[str] = ()
+    problem: TwoStageProblem,
+    scenarios: Any,
+    decimal: str | None = None,
+    ignore: Sequence[str] = (),
+    size: int = DEFAULT_SAMPLE,
 ) -> tuple[ScenarioSet, str]:
     """The scenario set that a verb was given, in any accepted form, and a description of it."""
     if scenarios is not None:
@@ -148,8 +152,7 @@ def resolve_scenarios(
         return loaded, f"{len(loaded):,} from {Path(spec).name}"
     if own := problem.own_scenarios():
         return own, f"the problem's own {len(own):,}"
-    description = f"a sample of {DEFAULT_SAMPLE} (test set {DEFAULT_SAMPLE}:0)"
-    return problem.test_set(DEFAULT_SAMPLE), description + _of_all(problem)
+    return problem.test_set(size), f"a sample of {size:,} (test set {size}:0){_of_all(problem)}"
 
 
 def _every_outcome(problem: Any) -> ScenarioSet:

@@ -1,11 +1,13 @@
 """The ways of fitting. Each chooses its samples, targets, heads and domains.
 
 `Sampled` covers a small first stage at random. `Searched` labels around what short searches find.
-The recipe `paper` is one round of either, on sets of scenarios.
+`Called` spends a function's calls. The recipe `paper` is one round of either of the first two,
+on sets of scenarios.
 """
 
 from typing import Protocol
 
+from neur2sp_jax.fitting.function.strategy import Called
 from neur2sp_jax.fitting.job import Drawing, Job, Sweep
 from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
 from neur2sp_jax.fitting.strategies.sampled import Sampled
@@ -32,4 +34,6 @@ class Strategy(Protocol):
 
 def strategy_for(job: Job) -> Strategy:
     """The strategy that the job's recipe means for its problem."""
+    if not job.problem.recourse.has_matrices:
+        return Called(job)
     return Searched(job) if job.recipe.searches else Sampled(job)

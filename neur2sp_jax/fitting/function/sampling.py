@@ -1,0 +1,110 @@
+"""Chooses a function's calls. They come in blocks: several decisions on the same few scenarios.
+
+The difference between two decisions in one scenario is far less noisy than either cost (common
+random numbers), and only differences decide.
+"""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.clock import OutOfTime
+from neur2sp_jax._base.progress import progress_bar
+from neur2sp_jax.exact.direct_search import compared
+from neur2sp_jax.exact.evolution import Evolution, Projection
+from neur2sp_jax.fitting.job import Drawing, Job
+from neur2sp_jax.fitting.labels.dataset import Samples
+from neur2sp_jax.problem import ScenarioSet
+
+Block = tuple[Array, Array]
+"""Decisions and scenarios. Each of the one is called with each of the other."""
+
+DECISIONS, SCENARIOS = 8, 2
+"""The size of a block around a good decision."""
+
+_SURVEY_SHARE, _EVOLUTION_SHARE = 0.12, 0.75  # Of the first round, both from its start.
+_GENERATIONS, _SURVEY_DRAWS = 30, 4
+_REACH = 6.0  # Spreads from the centre. Calls further out only helped to find it.
+_STRIDES = (0.3, 1.5)  # A block's steps are between so many spreads, so that both are learned.
+_TO_A_BOUND = 0.75  # How much of the way a step may go. Costs often explode at a bound.
+_FLIPS = 2.0
+
+
+def explored(job: Job, drawing: Drawing, project: Projection) -> Samples:
+    """The first round: a search that needs no network, and then blocks around where it ended.
+
+    The search makes its own calls, which labelling finds in the log.
+    """
+    problem, rng, budget, blocks = job.problem, drawing.rng, drawing.count, list[Block]()
+    first, evaluator = problem.first, replace(job.evaluator, deadline=drawing.deadline)
+    if first.binary[first.own].all():  # A search would only learn to switch everything off.
+        shape = (-(-budget // SCENARIOS), first.size)
+        points = project(1.0 * (rng.random(shape) < rng.random((shape[0], 1))), first.own, rng)
+        parts = np.array_split(points, -(-len(points) // DECISIONS))
+        blocks = [(part, problem.sample(rng, SCENARIOS).values) for part in parts]
+        return as_samples(blocks, budget, points[:1], drawing)
+
+    def costs(points: Array, count: float) -> Array:
+        scenarios = problem.sample(rng, max(1, round(count)))
+        found = compared(evaluator, points, ScenarioSet(scenarios.values))
+        blocks.append((points, scenarios.values))
+        advance(len(points) * len(scenarios))
+        return found
+
+    size, searched = Evolution.size_for(first), int(_EVOLUTION_SHARE * budget)
+    draws = int(np.clip(_SURVEY_SHARE * budget // size, 1, _SURVEY_DRAWS))
+    points, spreads = project.survey(max(2, int(_SURVEY_SHARE * budget / draws)), rng)
+    evolution = Evolution(project, points[0], np.diag(spreads[0]), rng)
+    with contextlib.suppress(OutOfTime), progress_bar("Exploring", searched) as advance:
+        best = costs(points, draws).argmin()
+        evolution = Evolution(project, points[best], np.diag(spreads[best]), rng)
+        usual = (searched - _calls(blocks)) / (_GENERATIONS * size)
+        while (used := _calls(blocks)) + size * max(1, round(1.5 * usual)) <= searched:
+            evolution.tell(costs(evolution.ask(), usual * (0.5 + used / searched)))
+    centre = project(evolution.centre[None], evolution.spread, rng)
+    spread, made = np.maximum(evolution.spread, project.spread_at(centre[0])), _calls(blocks)
+    units = np.where(spread > 0, spread, np.inf)
+    blocks = [
+        (points[(((points - centre) / units)[:, first.own] ** 2).mean(axis=1) < _REACH**2], values)
+        for points, values in blocks
+    ]
+    dropped, count = made - _calls(blocks), -(-(budget - made) // (DECISIONS * SCENARIOS))
+    values = np.split(problem.sample(rng, count * SCENARIOS).values, count)
+    blocks += [(around(centre[0], spread, project, rng), own) for own in values]
+    return replace(as_samples(blocks, budget - dropped, centre, drawing), landmark_solves=dropped)
+
+
+def around(x: Array, spread: Array, project: Projection, rng: np.random.Generator) -> Array:
+    """A block's decisions. `x` is the second, and lies between its neighbours if nothing binds."""
+    first, stride = project.first, np.exp(rng.uniform(*np.log(_STRIDES)))
+    steps = np.maximum(stride * spread, 2 * project.least) * rng.normal(size=(DECISIONS, len(x)))
+    flipped = rng.random(steps.shape) < min(0.5, _FLIPS / max(1, first.binary.sum()))
+    steps = np.where(first.integer, steps.round(), steps)
+    steps[1], steps[2] = 0.0, -steps[0]
+    flipped[1] = False
+    steps = np.where(first.binary, flipped * (1 - 2 * x), steps)
+    down, up = (
+        np.where(first.integer | (room <= spread), room, _TO_A_BOUND * room)
+        for room in (x - first.lower, first.upper - x)
+    )
+    points = x + np.clip(steps, -down, up) * first.own
+    # A row that a flip breaks is mended by other variables, or the flip would just be undone.
+    units = np.maximum(spread, project.least) / np.where(flipped & first.binary, first.size, 1)
+    return project(points, units, rng)
+
+
+def as_samples(blocks: Sequence[Block], most: int, landmarks: Array, drawing: Drawing) -> Samples:
+    """At most so many pairs. Those that share a scenario are held out together."""
+    groups = [(points, scenario) for points, values in blocks for scenario in values]
+    sizes = [len(points) for points, _ in groups]
+    decisions = np.vstack([points for points, _ in groups])[:most]
+    scenarios = np.repeat([scenario for _, scenario in groups], sizes, axis=0)[:most]
+    held_out = np.repeat(drawing.held_out(len(groups)), sizes)[:most]
+    return Samples(decisions, scenarios, np.ones(len(decisions), int), held_out, landmarks)
+
+
+def _calls(blocks: Sequence[Block]) -> int:
+    return sum(len(points) * len(values) for points, values in blocks)
