@@ -118,7 +118,7 @@ def _joint(problem: TwoStageProblem, values: Array) -> LinearModel:
     matrix.eliminate_zeros()
     keys = ("row_lower", "row_upper", "lower", "upper", "integer")
     vectors = (np.concatenate([getattr(part, key) for part in parts]) for key in keys)
-    return LinearModel(np.zeros(matrix.shape[1]), matrix, *vectors)
+    return LinearModel(np.zeros(matrix.shape[1]), matrix, *vectors, cones=first.cones)
 
 
 def _reason(

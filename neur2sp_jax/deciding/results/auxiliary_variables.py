@@ -7,6 +7,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.tolerances import MARGINAL
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.problem.hessians import curved
 from neur2sp_jax.recourse.evaluation import EVALUATION_GAP, Evaluation
@@ -61,5 +62,10 @@ def _completed(problem: TwoStageProblem, point: Array) -> Array | None:
         integer=first.integer & ~own,
     )
     linked = np.diff(first.matrix[:, np.flatnonzero(~own)].indptr) > 0
-    found = solve_model(model.keeping_rows(linked), SolverOptions("highs", EVALUATION_GAP)).x
+    model = model.keeping_rows(first.cones.spread(linked) if first.cones else linked)
+    found = solve_model(model, options := SolverOptions("highs", EVALUATION_GAP)).x
+    if found is None and model.cones:  # A decision on a cone's edge may lie a hair outside it.
+        room = 3 * MARGINAL * abs(point)
+        model = replace(model, lower=model.lower - room, upper=model.upper + room)
+        found = solve_model(model, options).x
     return None if found is None else np.where(own, point, found)

@@ -145,6 +145,8 @@ def _master(evaluation: Evaluation, cuts: _DualCuts, radius: Array, unit: float)
         np.minimum(first.row_lower - activity, 0),
         np.maximum(first.row_upper - activity, 0),
     )
+    if first.cones:
+        model = replace(model, cones=replace(first.cones, rows=first.cones.rows + len(cuts)))
     if not caution:
         return model
     model = model.with_columns(caution * weights / (1 - risk.level))
