@@ -103,6 +103,7 @@ def _first_stage(given: Any, maximize: bool | None) -> tuple[Stage, bool, float]
             f"first_stage is {given!r:.60}. Give a dictionary of (lower, upper) by name, a Stage, "
             "or a model in gurobipy, Pyomo, PuLP, highspy, linopy or cvxpy."
         ) from None
+    program.require_convex_rows()
     costly = program.full.cost.any() or program.full.hessian is not None
     if costly and maximize not in (None, program.maximize):
         raise InputError(

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 from neur2sp_jax._base.clock import NEVER, Deadline, OutOfTime
 from neur2sp_jax._base.errors import InputError, Neur2SPError, SolverError
 from neur2sp_jax._base.machine import local_executor
+from neur2sp_jax.problem.function import FunctionRecourse
 from neur2sp_jax.recourse.function.caller import Caller
 from neur2sp_jax.recourse.oracle import oracle_for, release_solvers, solve_batch
 from neur2sp_jax.recourse.outcomes import Batch, Outcomes, join
@@ -54,7 +55,7 @@ class Workers:
 
     def run(self, batches: Sequence[Batch]) -> Iterator[tuple[int, Outcomes]]:
         """Yield each batch's position and outcomes as it ends. Lost batches are run again."""
-        if batches and not batches[0].recourse.has_matrices:
+        if batches and isinstance(batches[0].recourse, FunctionRecourse):
             yield from enumerate(map(self.solve, batches))
             return
         pending = dict(enumerate(batches))
@@ -98,7 +99,7 @@ class Workers:
     def solve(self, batch: Batch) -> Outcomes:
         """Solve one large batch in pieces, and return its outcomes in order."""
         recourse: Any = batch.recourse
-        if not recourse.has_matrices:
+        if isinstance(recourse, FunctionRecourse):
             if (key := (recourse.fingerprint, id(recourse.call))) not in self._callers:
                 self._callers[key] = Caller(self, recourse, self._calls)
             return self._callers[key].solve(batch)

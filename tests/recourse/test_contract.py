@@ -12,6 +12,7 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax._base.clock import Deadline
+from neur2sp_jax.readers.function import from_function
 from neur2sp_jax.recourse import oracle
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.oracle import ORACLES, oracle_for, release_solvers, solve_batch
@@ -52,6 +53,11 @@ class FormulaOracle:
         pass
 
 
+def shortage(decision, scenario):
+    short = max(scenario["need"] - decision["order"], 0)
+    return None if short > 5 else scenario["rate"] * short
+
+
 @dataclass(frozen=True)
 class Way:
     """`bought` is what a shortage takes. `curve` is the cost's second derivative."""
@@ -63,6 +69,8 @@ class Way:
     pairs: int = 24
 
     def problem(self):
+        if self.oracle == "FunctionOracle":
+            return from_function(shortage, {"order": (0, 9)}, {"need": [1], "rate": [1]})
         integer = self.bought is np.ceil
         second = n2.Stage([3], [[1]], row_lower=0, upper=5, integer=integer, hessian=[self.curve])
         rate = n2.RandomEntry("rate", "cost", column=0)
@@ -87,6 +95,7 @@ WAYS = {
     "QP": Way("QuadraticOracle", curve=0.7, pairs=12),
     "MIP": Way("IntegerOracle", np.ceil),
     "MIQP": Way("MatrixOracle", np.ceil, curve=0.7, pairs=12),
+    "function": Way("FunctionOracle"),
     "formula": Way("FormulaOracle"),
 }
 
@@ -137,7 +146,8 @@ def test_subgradients_are_derivatives_where_there_are_duals(way):
     batch = batch.part(np.flatnonzero(way.costs(batch.decisions, batch.scenarios) >= 0)[:20])
     found, x, values = solve_batch(batch), batch.decisions, batch.scenarios
     if not batch.recourse.has_duals:
-        assert found.decision_slopes is found.scenario_slopes is None
+        assert found.decision_slopes is None or np.isnan(found.decision_slopes).all()
+        assert found.scenario_slopes is None
         return
     step = 1e-6 * np.random.default_rng(1).normal(size=(len(batch), 1 + values.shape[1]))
     change = way.costs(x + step[:, :1], values + step[:, 1:]) - way.costs(x, values)
