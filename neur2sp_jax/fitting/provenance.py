@@ -16,7 +16,7 @@ from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.config import EXECUTION
 from neur2sp_jax.problem import Recourse, Stage, TwoStageProblem
-from neur2sp_jax.problem.history import _history as history_of
+from neur2sp_jax.problem.history import history_of
 from neur2sp_jax.problem.recourse import AnyRecourse
 
 FORMAT_VERSION = 2

@@ -25,8 +25,7 @@ from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.fitting.labels.dataset import Dataset
 from neur2sp_jax.fitting.labels.labelling import label, read_samples
 from neur2sp_jax.fitting.workdir import Workdir
-from neur2sp_jax.problem.history import _history as history_of
-from neur2sp_jax.problem.history import history_record
+from neur2sp_jax.problem.history import history_of, history_record
 
 _FEWEST_DAYS, _MOST_DAYS = 3, 8  # On which a surrogate is checked.
 _TOLERANCE, _GROWTH = 0.01, 1.5  # The excess may rise by the first, or by the second as a factor.

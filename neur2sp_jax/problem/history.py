@@ -6,7 +6,7 @@ import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -18,7 +18,7 @@ from neur2sp_jax.problem.scenarios.derivation import positions
 from neur2sp_jax.problem.scenarios.distributions import Discrete
 from neur2sp_jax.problem.scenarios.sets import ScenarioSet
 from neur2sp_jax.problem.two_stage import TwoStageProblem
-from neur2sp_jax.tables.dates import as_dates
+from neur2sp_jax.tables.dates import as_dates, may_repeat
 from neur2sp_jax.tables.sources.objects import as_entry
 
 _RECORDED_ROWS = 2000  # From each end of a longer history, either of which may be the latest.
@@ -26,7 +26,7 @@ _RUN = 3  # So many days in a row repeat a long history only if they are the sam
 _COINCIDENCE = 1e-6  # Repeated rows that are less likely than this are the same days.
 
 
-def _history(problem: TwoStageProblem) -> ScenarioSet | None:
+def history_of(problem: TwoStageProblem) -> ScenarioSet | None:
     """The table that the problem's scenarios come from, in the user's values, if there is one."""
     if problem.known is not None:
         return problem.known.history
@@ -41,7 +41,7 @@ def history_record(problem: TwoStageProblem) -> dict[str, Any] | None:
 
     The rows are hashed with and without their known values, which a backtest may carry instead.
     """
-    history = _history(problem)
+    history = history_of(problem)
     if history is None:
         return None
     last = max(filter(None, as_dates(_dates(history))), default=None)
@@ -59,9 +59,9 @@ def require_later(days: ScenarioSet, problem: TwoStageProblem, fitted: Any) -> N
     `fitted` is the fit's `history_record`, or `None`.
     """
     for one, other in itertools.pairwise(filter(None, as_dates(_dates(days)))):
-        if one > other and not _clocks_go_back(one, other):
+        if one > other and not (may_repeat(other) and one - other < timedelta(hours=1)):
             raise InputError(f"`days` has {as_entry(one)} before {as_entry(other)}. Sort it.")
-    history, columns = _history(problem), _hashed_columns(problem, days)
+    history, columns = history_of(problem), _hashed_columns(problem, days)
     if history is not None:
         seen = any(_repeats(days, history, n, _hashes(history, n)) for n in columns.values())
         _require_unseen(days, _dates(history), seen, "problem")
@@ -87,12 +87,6 @@ def _require_unseen(days: ScenarioSet, past: Sequence[str], repeated: bool, owne
         raise InputError(
             f"`days` repeats rows of the {owner}'s history, so it would see ahead. {remedy}"
         )
-
-
-def _clocks_go_back(one: datetime, other: datetime) -> bool:
-    """Whether local times without a zone may lie in the hour that repeats on a Sunday night."""
-    at_night = other.weekday() == 6 and 1 <= other.hour <= 3
-    return at_night and other.tzinfo is None and one - other < timedelta(hours=1)
 
 
 def _repeats(days: ScenarioSet, usual: ScenarioSet, names: list[str], past: Array) -> bool:

@@ -10,6 +10,10 @@ from zoneinfo import ZoneInfo
 
 from neur2sp_jax.tables.numbers import is_number
 
+SERIAL_ZERO = datetime(1899, 12, 30)
+"""The day from which a spreadsheet counts. It was a Saturday."""
+
+_PARTS = ":%Y :%m .month :%d .day :%y :%H .hour :%I :%M :%S :%p :%B :%b :%A :%a :%Y%m%d"
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AaPp][Mm])?"
 _TIMED = re.compile(rf"(.+?)(?:[T ,_]+{_CLOCK} ?(?:UTC|GMT)??([+-][\d:]+)? ?\[?([A-Z][\w/]*)?\]?)?")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
@@ -42,7 +46,7 @@ def from_serials(cells: list[str]) -> list[str]:
     if not all(re.fullmatch(r"[2-6]\d{4}([.,]\d+)?", text) for text in cells):
         return cells
     seconds = (round(86400 * float(text.replace(",", "."))) for text in cells)
-    return [str(datetime(1899, 12, 30) + timedelta(seconds=count)) for count in seconds]
+    return [str(SERIAL_ZERO + timedelta(seconds=count)) for count in seconds]
 
 
 def as_dates(*columns: Sequence[str]) -> list[datetime | None]:
@@ -61,6 +65,24 @@ def as_dates(*columns: Sequence[str]) -> list[datetime | None]:
 
     readings = map(reading, itertools.product((False, True), repeat=len(columns)))
     return min(readings, key=lambda pair: pair[0])[1]
+
+
+def spelling(dates: Sequence[tuple[str, datetime]]) -> str:
+    """A pattern for `str.format` that writes each date as its text does, or else nothing."""
+    texts, days = zip(*dates[:: len(dates) // 100 + 1], strict=True)
+    pattern = ""
+    for tokens in itertools.zip_longest(*(re.findall(r"\d+|[^\W\d]+|\W", t) for t in texts)):
+        parts = [*(f"{{0{part}}}" for part in _PARTS.split()), (tokens[0] or "").strip("{}")]
+        part = next((part for part in parts if tuple(map(part.format, days)) == tokens), None)
+        if part is None:
+            return ""
+        pattern += part
+    return pattern
+
+
+def may_repeat(date: datetime) -> bool:
+    """Whether a local time without a zone may lie in the hour that repeats on a Sunday night."""
+    return date.tzinfo is None and date.weekday() == 6 and 1 <= date.hour <= 3
 
 
 def _gap(dates: list[datetime | None]) -> int:

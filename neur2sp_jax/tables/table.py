@@ -2,8 +2,8 @@
 
 import contextlib
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from neur2sp_jax.tables.names import LABEL, NameMatcher, folded
 from neur2sp_jax.tables.numbers import DECIMALS, as_text, is_number, spelled
 
 _PLAIN = re.compile(r"[0-9eE.+-]*")
-_TRUTH = {"true": "1", "false": "0"}
+TRUTH = {"true": "1", "false": "0"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +27,8 @@ class Table:
         header: The header's row number, if the source has one.
         index: How many of the first columns are a frame's index, and so labels by any title.
         separator: What separated the cells, if they were text.
+        decimal: The decimal mark, if it was stated for the table itself.
+        examples: By title, a value as the source held it, if the source has types.
     """
 
     source: str
@@ -36,6 +38,8 @@ class Table:
     header: int | None = None
     index: int = 0
     separator: str = ""
+    decimal: str | None = None
+    examples: Mapping[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -64,7 +68,7 @@ class Table:
 
     def has_truths(self, place: int) -> bool:
         """Whether any cell of a column spells true or false."""
-        return any(text.lower() in _TRUTH for text in self.texts(place))
+        return any(text.lower() in TRUTH for text in self.texts(place))
 
     def is_label(self, place: int) -> bool:
         """Whether a column describes its rows, by its title, position or lack of numbers."""
@@ -101,7 +105,7 @@ class Table:
         self, places: Sequence[int], decimal: str | None, percent: int | None = None
     ) -> Array:
         """These columns as finite numbers, `(rows, places)`. Column `percent` may hold `25%`."""
-        if decimal not in (None, *DECIMALS):
+        if (decimal := self.decimal if decimal is None else decimal) not in (None, *DECIMALS):
             raise InputError(f"`decimal` is {decimal!r}. Choose 'point' or 'comma'.")
         cells = np.column_stack([self.columns[place] for place in places])
         written = np.zeros(cells.shape, bool)
@@ -113,8 +117,8 @@ class Table:
             message = f"the cell {what}. Put a number there, or delete the row."
             raise self.error(self.rows[row], message, self.titles[places[column]])
         texts = cells[written].tolist()
-        if any(text.lower() in _TRUTH for text in set(texts) if len(text) <= len("false")):
-            texts = [_TRUTH.get(text.lower(), text) for text in texts]
+        if any(text.lower() in TRUTH for text in set(texts) if len(text) <= len("false")):
+            texts = [TRUTH.get(text.lower(), text) for text in texts]
         if decimal is None and self.separator == "," and "," not in "".join(texts):
             decimal = "point"
         rows, columns = np.nonzero(written)

@@ -13,6 +13,7 @@ from neur2sp_jax._base.arrays import Array, as_floats
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.text import decode, read_bytes, suffix
 from neur2sp_jax.tables.names import LABEL, NAME, VALUE, NameMatcher, folded, ignored_titles
+from neur2sp_jax.tables.schema import PLAIN, Schema
 from neur2sp_jax.tables.sources.files import is_path, open_array, open_table, split_sheet
 from neur2sp_jax.tables.sources.objects import as_column, as_table, is_series, series_column
 from neur2sp_jax.tables.table import Table
@@ -44,6 +45,7 @@ def named_vector(
     titles: Sequence[str] = VALUE,
     subject: Subject = _DECISION,
     others: Sequence[str] = (),
+    schema: Schema = PLAIN,
 ) -> Array:
     """The values of `names`, in that order. Numbers without labels are returned as they are.
 
@@ -52,9 +54,11 @@ def named_vector(
         defaults: The values of names that are left out. Without it, all must be given.
         titles: What the column of values may be called, in a table that has several.
         others: Names that may be there too, with any value or none.
+        schema: Says which values are words or dates, and what else is ignored.
     """
     matcher, ignored = NameMatcher(names), ignored_titles(ignore, names)
-    ignored |= set(map(folded, others)) - set(map(folded, names))
+    ignored |= {*map(folded, others), *schema.ignored} - set(map(folded, names))
+    decimal = schema.decimal if decimal is None else decimal
     if is_path(given):
         what, given = str(given), _from_file(given, matcher)
     table = _from_object(given, what)
@@ -63,9 +67,10 @@ def named_vector(
     table = table.without(ignored, matcher)
     place = _name_column(table, matcher)
     if place is None:
-        labels, values = _across(table, matcher, decimal)
+        labels, values = _across(schema.coded(table), matcher, decimal)
     else:
         table = table.where(np.array([folded(t) not in ignored for t in table.texts(place)], bool))
+        table = _coded_down(table, place, schema) if schema.codings else table
         labels, values = table.texts(place), _down(table, place, decimal, titles)
     result = np.full(len(names), np.nan)
     for at, label in enumerate(labels):
@@ -111,6 +116,15 @@ def _across(table: Table, matcher: NameMatcher, decimal: str | None) -> tuple[li
         if matcher.find(title) is not None or not table.is_label(place)
     ] or [0]
     return [table.titles[place] for place in places], table.numbers(places, decimal)[0]
+
+
+def _coded_down(table: Table, place: int, schema: Schema) -> Table:
+    """A table of names and values, with numbers for its words and dates."""
+    at, columns = [*table.titled(VALUE), len(table.titles) - 1][0], list(table.columns)
+    cells = tuple(columns[at][:, None])
+    row = schema.coded(Table(table.source, tuple(table.texts(place)), cells, np.ones(1, int)))
+    columns[at] = np.array([cell.tolist()[0] for cell in row.columns], object)
+    return replace(table, columns=tuple(columns))
 
 
 def _down(table: Table, place: int, decimal: str | None, titles: Sequence[str]) -> Array:

@@ -19,6 +19,7 @@ from neur2sp_jax.problem.scenarios.distributions import Distribution
 from neur2sp_jax.problem.scenarios.sets import ScenarioSet
 from neur2sp_jax.problem.stage import Stage
 from neur2sp_jax.tables.names import LABEL, folded, ignored_titles
+from neur2sp_jax.tables.schema import PLAIN, Schema, Words
 from neur2sp_jax.tables.sources.objects import is_series
 from neur2sp_jax.tables.vectors import Subject, named_vector
 
@@ -38,6 +39,7 @@ class Known:
         history: Past days, in all of the user's values.
         inputs, targets: What the first stage depends on, and the entries that those set.
         conditional: The other values, given these.
+        schema: Which of them are words and dates.
     """
 
     names: tuple[str, ...]
@@ -45,6 +47,7 @@ class Known:
     inputs: tuple[str, ...]
     targets: Mapping[str, Targets]
     conditional: Conditional
+    schema: Schema
 
     @classmethod
     def of(
@@ -53,12 +56,13 @@ class Known:
         entries: Sequence[RandomEntry],
         first: Stage,
         distribution: Distribution,
-        state: Collection[str] = (),
+        state: Collection[str],
+        schema: Schema = PLAIN,
     ) -> "Known":
         """Learn from the problem's `distribution`. `entries` are those of the first stage."""
         history = _history(distribution)
         conditional = _learned(names, history, tuple(positions(list(state), names)))
-        return cls(names, history, *index_entries(entries, first, first), conditional)
+        return cls(names, history, *index_entries(entries, first, first), conditional, schema)
 
     def following(self, distribution: Distribution) -> "Known":
         """For a changed copy of the problem. It is learned again if the history differs."""
@@ -81,15 +85,18 @@ class Known:
                 f"This problem needs today's values of {listed(self.names)}. Give them as `known`."
             )
         ignore = ignored_titles(ignore, ()) - set(map(folded, self.names))  # For the scenarios.
-        others = self.others(given)
-        values = named_vector(
-            given, self.names, "known", decimal, ignore, subject=SUBJECT, others=others
-        )
+        how: dict[str, Any] = {"others": self.others(given), "schema": self.schema}
+        values = named_vector(given, self.names, "known", decimal, ignore, subject=SUBJECT, **how)
         if np.size(values) != len(self.names):
             raise InputError(
                 f"`known` has {np.size(values)} values; expected {len(self.names)}. Give "
                 f"{listed(self.names)} by name."
             )
+        pasts = self.conditional.features.T
+        for name, value, past in zip(self.names, values.flat, pasts, strict=True):
+            if isinstance(words := self.schema.codings.get(name), Words) and value not in past:
+                word = words.spellings.get(value, f"{value:g}")
+                raise InputError(f"`known`, {name}: {words.fault(word)}")
         return values.ravel()
 
     def others(self, given: Any) -> list[str]:
@@ -169,15 +176,24 @@ def known_names(known: Any, columns: Sequence[str], state: Collection[str] = ())
 def with_features(
     known: Any, entries: Sequence[RandomEntry], distribution: Any, state: Collection[str] = ()
 ) -> Derivation:
-    """For a problem from arrays: its entries' values, and the known ones that set no entry."""
+    """The first part of `array_derivation`."""
+    return array_derivation(known, entries, distribution, state)[0]
+
+
+def array_derivation(
+    known: Any, entries: Sequence[RandomEntry], distribution: Any, state: Collection[str] = ()
+) -> tuple[Derivation, Any]:
+    """For a problem from arrays: its entries' values and the other known ones, and their table."""
     wanted = wanted_names(known, state)
     used = tuple(dict.fromkeys(str(entry.name) for entry in entries))
     require_read(state, used)
+    schema, distribution = Schema.of(distribution, [name for name in wanted if name not in used])
     titles = names_in(distribution, [*used, *wanted]) or wanted
     columns = tuple(dict.fromkeys([*used, *titles]))
     features = [name for name in known_names(wanted, columns, state) if name not in used]
     names = (*used, *features)
-    return Derivation(names, np.asarray, outputs=names, unused=frozenset(features))
+    unused = frozenset(features)
+    return Derivation(names, np.asarray, outputs=names, unused=unused, schema=schema), distribution
 
 
 def require_read(state: Collection[str], used: Collection[str]) -> None:

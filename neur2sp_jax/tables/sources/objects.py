@@ -106,7 +106,7 @@ def _index(frame: Any) -> list[tuple[Any, Any]]:
         return [(title, index.get_level_values(level)) for level, title in enumerate(titles)]
     labels = as_column(index)
     counts = titles == [None] and np.array_equal(labels, np.arange(len(labels)))
-    return [] if counts else [(titles[0], labels)]
+    return [] if counts else [(titles[0], index)]
 
 
 def _shared_index(columns: Mapping[Any, Any], source: str) -> list[tuple[Any, Any]]:
@@ -144,4 +144,13 @@ def _from_columns(
                 f"{len(columns[0])}. Give every column one value for each row."
             )
     rows = np.arange(len(columns[0]) if columns else 0) + 1
-    return Table(source, titles, columns, rows, index=len(index))
+    examples = dict(zip(titles, (_example(values) for _, values in (*index, *items)), strict=True))
+    return Table(source, titles, columns, rows, index=len(index), examples=examples)
+
+
+def _example(values: Any) -> Any:
+    """The first value of a column that is not empty, in its own type."""
+    if isinstance(values, str) or not hasattr(values, "__len__") or not getattr(values, "ndim", 1):
+        return values
+    cells = (cell.as_py() if hasattr(cell, "as_py") else cell for cell in values)
+    return next((cell for cell in cells if as_text(as_entry(cell))), None)

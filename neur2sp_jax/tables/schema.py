@@ -1,0 +1,263 @@
+"""Words, dates and truth values in a table, as the numbers that stand for them and back.
+
+A word's number is a hash of it, and a date's is its serial number in a spreadsheet. Neither depends
+on the other rows, so both stay the same as a history grows, and both may be given again as input.
+"""
+
+import contextlib
+import logging
+import re
+import zlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.naming import listed
+from neur2sp_jax._base.text import suffix
+from neur2sp_jax.tables.dates import SERIAL_ZERO, as_dates, from_serials, spelling
+from neur2sp_jax.tables.names import NameMatcher, folded, ignored_titles
+from neur2sp_jax.tables.numbers import is_number
+from neur2sp_jax.tables.sources.files import is_path, open_table
+from neur2sp_jax.tables.sources.objects import as_entry, as_table
+from neur2sp_jax.tables.table import TRUTH, Table
+
+_MISSING = ("na", "n/a", "#n/a", "nan", "null", "none", "-")  # As an empty number is written.
+_RECENT = 60  # So many of the history's dates settle whether a later 3/4/2030 is in March.
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Words:
+    """A column of text, in any letter case. `spellings` grows with the history."""
+
+    spellings: dict[float, str] = field(default_factory=dict)
+
+    def numbers(self, texts: Sequence[str], learn: bool) -> list[float | None]:
+        """Each cell's number, or `None` for a word that is new and not to be learned."""
+        found: dict[str, float | None] = {f"{number:.0f}": number for number in self.spellings}
+        for text, _ in Counter(texts).most_common():
+            number = found.get(text) or float(2**32 + zlib.crc32(ascii(folded(text)).encode()))
+            if learn and text:
+                self.spellings.setdefault(number, text)
+            found[text] = number if number in self.spellings else None
+        return [found[text] for text in texts]
+
+    def value(self, number: float) -> str:
+        """The word for a number. A made-up number stands for the nearest."""
+        return self.spellings[min(self.spellings, key=lambda known: abs(known - number))]
+
+    def fault(self, text: str) -> str:
+        """Why a cell has no number."""
+        words = sorted(word for word in self.spellings.values() if word != text)
+        return (
+            f"{text[:60]!r} is not in the history{NameMatcher(words).suggestion(text)}, so nothing "
+            f"is known of such a day. Give one of {listed(map(repr, words), 30)}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Dates:
+    """A column of dates.
+
+    Attributes:
+        example: One of them as the table held it.
+        pattern: Spells a date as the table does, through `str.format`.
+        recent: The last cells of the history.
+    """
+
+    example: Any
+    pattern: str
+    recent: Sequence[str]
+
+    def numbers(self, texts: Sequence[str], learn: bool) -> list[float | None]:
+        """Each cell's number, by its local time."""
+        dates = as_dates(self.recent, [from_serials([t])[0] for t in texts])[len(self.recent) :]
+        return [d and (d.replace(tzinfo=None) - SERIAL_ZERO) / timedelta(days=1) for d in dates]
+
+    def value(self, number: float) -> Any:
+        """The date for a number, in the type and spelling of `example`."""
+        found, example = SERIAL_ZERO + timedelta(seconds=round(86400 * number)), self.example
+        if isinstance(example, date):
+            units = ("year", "month", "day", "hour", "minute", "second")
+            return example.replace(**{k: getattr(found, k) for k in units if hasattr(example, k)})
+        if isinstance(example, np.datetime64):
+            return np.datetime64(found).astype(example.dtype)
+        if hasattr(example, "freq"):  # A period of pandas.
+            return type(example)(found, example.freq)
+        text = self.pattern.format(found) if self.pattern else str(as_entry(found))
+        if not is_number(as_entry(example)):
+            return text
+        return int(text) if text.isdigit() else number if number % 1 else int(number)
+
+    def fault(self, text: str) -> str:
+        """Why a cell has no number."""
+        return f"{text[:60]!r} is not a date. Write it like {self.recent[-1]}."
+
+
+Coding: TypeAlias = Words | Dates
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """How a problem's history was read, and so how later tables of its days are.
+
+    Attributes:
+        codings: The known columns that hold no numbers, by name.
+        truths: The folded titles of the columns that hold true and false.
+        ignored: The folded titles of the columns that are left out.
+        drop_empty: Whether a row with an empty cell is left out, rather than refused.
+    """
+
+    codings: Mapping[str, Coding] = field(default_factory=dict)
+    truths: frozenset[str] = frozenset()
+    ignored: frozenset[str] = frozenset()
+    decimal: str | None = None
+    drop_empty: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        history: Any,
+        known: Sequence[str],
+        decimal: str | None = None,
+        ignore: Any = (),
+        drop_empty: bool = False,
+    ) -> tuple["Schema", Any]:
+        """The schema of a history with the columns or families `known`, and it as read."""
+        schema = cls({}, frozenset(), ignored_titles(ignore, known), decimal, bool(drop_empty))
+        if (table := _opened(history, known, "distribution")) is None:
+            return schema, history
+        places = {
+            k: at for k, at in _places(table, known).items() if folded(k) not in schema.ignored
+        }
+        found = {name: _coding(table, place) for name, place in places.items()}
+        truths = [
+            folded(title)
+            for place, title in enumerate(table.titles)
+            if isinstance(table.examples.get(title), bool | np.bool_)
+            or (table.columns[place].dtype == object and table.has_truths(place))
+        ]
+        codings = {name: coding for name, coding in found.items() if coding}
+        schema = replace(schema, codings=codings, truths=frozenset(truths))
+        read = schema.table(table, "distribution", learn=True)
+        return schema, history if read is table else read
+
+    def table(
+        self, given: Any, what: str, names: Sequence[str] = (), *, learn: bool = False
+    ) -> Any:
+        """Rows of days with numbers for their words and dates. What needs no change is returned.
+
+        `names` help to find a file's table. A new word is refused, unless it is to be learned.
+        """
+        if not (self.codings or self.ignored or self.decimal or self.drop_empty):
+            return given
+        matcher = NameMatcher(list(dict.fromkeys([*self.codings, *names])))
+        if (table := _opened(given, matcher.names, what)) is None:
+            return given
+        table = replace(table.without(self.ignored, matcher), decimal=self.decimal)
+        table = self._complete_rows(table) if self.drop_empty else table
+        coded = self.coded(table, learn)
+        # As text, they still label the rows.
+        texts = [
+            own if own.dtype == object else np.array(from_serials(table.texts(place)), object)
+            for place, own in enumerate(table.columns)
+            if own is not coded.columns[place]
+        ]
+        titles, columns = ("",) * len(texts) + coded.titles, (*texts, *coded.columns)
+        return replace(coded, titles=titles, columns=columns, index=table.index + len(texts))
+
+    def coded(self, table: Table, learn: bool = False) -> Table:
+        """The table with numbers in its columns of words and dates."""
+        matcher, columns = NameMatcher(list(self.codings)), list(table.columns)
+        for place, title in enumerate(table.titles):
+            if (index := matcher.find(title)) is None:
+                continue
+            coding, texts = self.codings[matcher.names[index]], table.texts(place)
+            columns[place] = np.array(coding.numbers(texts, learn), float)
+            for row in np.flatnonzero(np.isnan(columns[place]))[:1]:
+                fault = coding.fault(texts[row]) if texts[row] else "the cell is empty. Fill it in."
+                raise table.error(table.rows[row], fault, title)
+        return replace(table, columns=tuple(columns))
+
+    def shown(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Named numbers as the history has them: as words, dates, truth values or numbers."""
+        found = dict(values)
+        for name, number in values.items():
+            if name in self.codings:
+                found[name] = self.codings[name].value(number)
+            elif self.truths and number in (0, 1) and folded(name) in self.truths:
+                found[name] = bool(number)
+        return found
+
+    def said(self, name: str, number: float) -> str:
+        """A value, for a message."""
+        return str(self.codings[name].value(number)) if name in self.codings else f"{number:g}"
+
+    def _complete_rows(self, table: Table) -> Table:
+        matcher, gaps = NameMatcher(list(self.codings)), {}
+        for place, title in enumerate(table.titles):
+            index = matcher.find(title)
+            if index is not None or not table.is_label(place) or table.has_truths(place):
+                words = index is not None and isinstance(self.codings[matcher.names[index]], Words)
+                blanks = ("", *(() if words else _MISSING))
+                gaps[title] = np.array([text.lower() in blanks for text in table.texts(place)])
+        lacking = np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
+        where = listed(title for title, empty in gaps.items() if empty.any())
+        if lacking.any() and lacking.all():
+            raise InputError(f"Every row of {table.source} has an empty cell, in {where}.")
+        if lacking.any():
+            _log.warning(
+                "%s: left out %d of %d rows, for empty cells in %s.",
+                *(table.source, lacking.sum(), len(table), where),
+            )
+        return table.where(~lacking)
+
+
+PLAIN = Schema()
+
+
+def _opened(given: Any, names: Sequence[str], what: str) -> Table | None:
+    with contextlib.suppress(InputError):  # It may be a distribution, or its reader says why not.
+        if is_path(given):
+            return None if suffix(Path(given)) == ".npy" else open_table(given, NameMatcher(names))
+        parts = given.values() if isinstance(given, Mapping) else ()
+        if not any(callable(part) or hasattr(part, "rvs") for part in parts):
+            return as_table(given, what)
+    return None
+
+
+def _places(table: Table, known: Sequence[str]) -> dict[str, int]:
+    """The columns that are `known` by their own title, or in a family that has no numbers."""
+    matcher, found = NameMatcher(table.titles), {}
+    for name in known:
+        member = re.compile(rf"{re.escape(name.rstrip('_'))}[\[(#_\d]")
+        family = {title: place for place, title in enumerate(table.titles) if member.match(title)}
+        if (place := matcher.find(name)) is not None:
+            found[name] = place
+        elif not any(map(table.has_values, family.values())):
+            found |= family
+    return found
+
+
+def _coding(table: Table, place: int) -> Coding | None:
+    """By most of the column's cells, so that a slip in one is reported as such."""
+    title = table.titles[place]
+    if table.columns[place].dtype != object and folded(title) != "date":
+        return None
+    texts = [text for text in table.texts(place) if text]
+    cells = from_serials(texts) if folded(title) == "date" else texts
+    if texts and folded(title) != "date" and all(map(is_number, texts[:_RECENT])):
+        return None
+    dates = as_dates(cells)
+    if 2 * dates.count(None) < len(dates):
+        pattern = spelling([(t, d) for t, d in zip(cells, dates, strict=True) if d])
+        return Dates(table.examples.get(title, texts[0]), pattern, cells[-_RECENT:])
+    values = sum(is_number(text) or text.lower() in TRUTH for text in texts)
+    words = sum(text.lower() not in _MISSING for text in texts) - values
+    return Words() if words > values else None
