@@ -24,11 +24,12 @@ from neur2sp_jax.readers.builder.builds import Builder, on_trial
 from neur2sp_jax.readers.builder.dependence import first_columns
 from neur2sp_jax.readers.fingerprints import fingerprint_of
 from neur2sp_jax.readers.staging.linear_program import Program, first_part
-from neur2sp_jax.solvers import LinearModel, Status
+from neur2sp_jax.solvers import LinearModel, Result, Status
 from neur2sp_jax.solvers.nonlinear import HeldModel, is_convex_cost
 
 _EXAMPLES = 8
 _KEPT_ENTRIES, _ENTRIES_A_MODEL = 2_000_000, 500  # Of the scenarios' models that a worker keeps.
+_INSIDE = 2e-6  # Of a variable's size.
 _GLOBAL = ("gurobipy", "pyomo")  # In other libraries, a cost that is not convex is a mistake.
 _KEPT_FIELDS = ("maximize", "name", "derivation", "known", "state", "discount")
 _log = logging.getLogger(__name__)
@@ -218,10 +219,19 @@ class _Models:
         subgradient = None
         if self.convex:
             subgradient = np.zeros(len(x))
-            subgradient[own.present] = found.column_duals
+            subgradient[own.present] = self._subgradient(own, x, found)
         plan = np.append(own.full.attained(found.x), 0.0)[own.planned]
         bound = None if found.status == Status.OPTIMAL else found.bound + own.constant
         return Reply(found.objective + own.constant, subgradient, plan, bound, found.solver)
+
+    def _subgradient(self, own: _ScenarioModel, x: Array, found: Result) -> Array | None:
+        """At a bound the duals are not unique, and an interior-point method gives needlessly steep
+        ones. Those of a point just inside give the strongest cut."""
+        lower, upper = self.first.lower, self.first.upper
+        margin = _INSIDE * np.minimum(upper - lower, max(abs(x).max(), 1.0))
+        inside = np.clip(x, lower + margin, upper - margin)
+        again = found if (inside == x).all() else own.model.solve(inside[own.present])
+        return found.column_duals if again.column_duals is None else again.column_duals
 
     @functools.cached_property
     def _cached(self) -> Any:
