@@ -10,6 +10,7 @@ from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.tolerances import PROOF_GAP
+from neur2sp_jax.exact.direct_search import mean_value_by_calls
 from neur2sp_jax.exact.extensive.form import decision_of, extensive_form, require_first_stage
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
@@ -26,6 +27,8 @@ def mean_value_decision(
 
     If a solve under `light` options is stopped, a full one follows.
     """
+    if not problem.recourse.has_matrices:
+        return mean_value_by_calls(problem, scenarios, options, deadline)
     model = extensive_form(problem, ScenarioSet([scenarios.probabilities @ scenarios.values]))
     result = solve_model(model, options, deadline)
     if options.light and result.status == Status.LIMIT:
@@ -43,6 +46,7 @@ def first_decision(
 
 def wait_and_see_cost(evaluator: Evaluator, scenarios: ScenarioSet) -> tuple[float, float]:
     """The expected cost if each scenario were known in advance: achieved, and proved bound."""
+    evaluator.problem.require_matrices("It")
     session = Session(evaluator.options)
     distinct, group = np.unique(scenarios.values, axis=0, return_inverse=True)
     costs = []
