@@ -299,6 +299,23 @@ def stage_part(stage: Stage, rows: Array, columns: Array) -> Stage:
     )
 
 
+def rows_as_bounds(first: Stage) -> Stage:
+    """PyPSA and cvxpy, for two, write bounds as rows. Sampling needs them as bounds."""
+    lengths = np.diff(first.matrix.indptr)
+    single, limited = lengths == 1, np.isfinite(first.row_lower) | np.isfinite(first.row_upper)
+    single[first.cones.rows if first.cones else []] = False
+    terms = first.matrix[single]
+    ends = np.stack([first.row_lower[single], first.row_upper[single]]) / terms.data
+    low, high = np.where(terms.data > 0, ends, ends[::-1]) + 0.0
+    lower, upper = first.lower.copy(), first.upper.copy()
+    np.maximum.at(lower, terms.indices, low)
+    np.minimum.at(upper, terms.indices, high)
+    if (lower > upper).any():  # Keep the rows, whose names tell the user what conflicts.
+        return first
+    kept = stage_part(first, np.flatnonzero(~single & limited), np.arange(first.size))
+    return replace(kept, lower=lower, upper=upper)
+
+
 def with_variables(
     stage: Stage, names: Sequence[str], cost: Any, lower: Any, upper: Any, matrix: Any = None
 ) -> Stage:

@@ -18,7 +18,7 @@ from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax.problem import Stage, TwoStageProblem
 from neur2sp_jax.problem.function import FunctionRecourse, Reply
 from neur2sp_jax.problem.hessians import among, blocks, curved
-from neur2sp_jax.problem.stage import AUXILIARY, stage_part, with_variables
+from neur2sp_jax.problem.stage import AUXILIARY, rows_as_bounds, stage_part, with_variables
 from neur2sp_jax.problem.two_stage import function_problem
 from neur2sp_jax.readers.builder.builds import Builder, on_trial
 from neur2sp_jax.readers.builder.dependence import first_columns
@@ -93,7 +93,8 @@ class FirstStages(Builder):
 
     def with_recourse(self, problem: TwoStageProblem) -> TwoStageProblem:
         """The `problem` that was inferred from the first stages, with the models' recourse."""
-        first, passed = problem.first, np.isin(self.names, problem.scenario_names)
+        first = problem.first if problem.known else rows_as_bounds(problem.first)
+        passed = np.isin(self.names, problem.scenario_names)
         names = tuple(np.array(self.names)[passed].tolist())
         plans = (name for own in self.examples for name in own.full.own_names)
         plan_names = tuple(name for name in dict.fromkeys(plans) if name not in first.names)

@@ -12,7 +12,7 @@ from neur2sp_jax._base.naming import distinct, listed
 from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.problem.hessians import curved, of_products
 from neur2sp_jax.problem.scenarios.sets import normalised
-from neur2sp_jax.problem.stage import stage_part
+from neur2sp_jax.problem.stage import rows_as_bounds
 from neur2sp_jax.readers.libraries.linopy_objects import by_label, defining_rows
 from neur2sp_jax.readers.libraries.linopy_slices import Members, Slices, slice_model, sliced_hessian
 from neur2sp_jax.readers.staging.linear_program import Program, Randomness, split_stages
@@ -68,7 +68,7 @@ def sliced_problem(
     scenarios = ScenarioSet(values, weights, labels=slices.scenarios)
     program = Program(full, model.objective.sense == "max", 0.0, name)
     problem = split_stages(program, slices.first, random, scenarios)
-    return replace(problem, first=_rows_as_bounds(problem.first))
+    return replace(problem, first=rows_as_bounds(problem.first))
 
 
 def _probabilities(given: Any, scenarios: list[Any]) -> Array:
@@ -218,19 +218,3 @@ def _random(tables: _Tables, slices: Slices) -> tuple[list[Randomness], Array]:
                 name += "'"  # An equality's two limits are one value, and no other two are.
             random.append(Randomness(name, kind, row, column, partner=partner))
     return random, np.array(list(values.values())).T
-
-
-def _rows_as_bounds(first: Stage) -> Stage:
-    """PyPSA, for one, writes its capacities' bounds as rows. Sampling needs them as bounds."""
-    lengths = np.diff(first.matrix.indptr)
-    single, limited = lengths == 1, np.isfinite(first.row_lower) | np.isfinite(first.row_upper)
-    terms = first.matrix[single]
-    ends = np.stack([first.row_lower[single], first.row_upper[single]]) / terms.data
-    low, high = np.where(terms.data > 0, ends, ends[::-1]) + 0.0
-    lower, upper = first.lower.copy(), first.upper.copy()
-    np.maximum.at(lower, terms.indices, low)
-    np.minimum.at(upper, terms.indices, high)
-    if (lower > upper).any():  # Keep the rows, whose names tell the user what conflicts.
-        return first
-    kept = stage_part(first, np.flatnonzero(~single & limited), np.arange(first.size))
-    return replace(kept, lower=lower, upper=upper)
