@@ -1,7 +1,7 @@
 """Two-stage stochastic programs solved through a learned, convex recourse cost.
 
-`__all__` here and in `neur2sp_jax.embedding` is the public API. Each name loads its modules when it
-is first used, and only training loads JAX.
+`__all__` here, in `neur2sp_jax.embedding` and in `neur2sp_jax.nn` is the public API. Each name here
+loads its modules when it is first used, and only training loads JAX.
 """
 
 from typing import TYPE_CHECKING
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
         with_slack,
     )
     from neur2sp_jax.readers.builder.from_builder import from_builder
+    from neur2sp_jax.readers.function import from_function
     from neur2sp_jax.readers.libraries.gurobi_model import from_gurobi
     from neur2sp_jax.readers.libraries.linopy_model import from_linopy
     from neur2sp_jax.readers.libraries.mpisppy_model import from_mpisppy
@@ -64,6 +65,7 @@ else:
             "fitting.fit": "fit",
             "fitting.recipes": "RECIPES Recipe",
             "readers.builder.from_builder": "from_builder",
+            "readers.function": "from_function",
             "readers.libraries.gurobi_model": "from_gurobi",
             "readers.libraries.linopy_model": "from_linopy",
             "readers.libraries.mpisppy_model": "from_mpisppy",
@@ -103,6 +105,7 @@ __all__ = [
     "extensive",
     "fit",
     "from_builder",
+    "from_function",
     "from_gurobi",
     "from_linopy",
     "from_mpisppy",
