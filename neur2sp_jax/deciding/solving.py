@@ -97,6 +97,8 @@ def solve(
         workdir: Where to write a recourse problem that cannot be solved.
     """
     _check(surrogate or problem.state or None, verify, improve, certify, time_limit, seed)
+    if certify:
+        problem.require_matrices("A proof by `certify`")
     watch, deadline, risk = Stopwatch(), Deadline.after(time_limit), as_risk(risk, problem.risk)
     if surrogate is not None:
         surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)

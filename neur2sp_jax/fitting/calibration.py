@@ -19,6 +19,7 @@ from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.fitting import provenance
+from neur2sp_jax.fitting.function.choosing import best_by_calls, checked_by_calls
 from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.fitting.sampling.regions import day_region, held_out_regions
 from neur2sp_jax.fitting.sampling.searches import PRECISE_GAP, ShortSearch
@@ -59,6 +60,10 @@ def calibrate(job: Job, contenders: Sequence[Surrogate]) -> tuple[int, Quality]:
 
 def measure(job: Job, surrogate: Surrogate, days: Sequence[TwoStageProblem] = ()) -> Quality:
     """How good its decisions are on these `days`, or else on held-out sets."""
+    if not job.problem.recourse.has_matrices:  # Its budget leaves no calls for a mean-value plan.
+        costs = checked_by_calls(job, surrogate, days)
+        found = _shares([_Excesses.of([own, None, best]) for own, best in costs if best])
+        return Quality.of(np.reshape(found, (-1, 3))[:, :2], provenance.was_cut_short(job.head))
     (count, size), rng, end = _count_and_size(job), job.rng(_MEASURE_STREAM), job.schedule.at(1)
     regions = [day_region(day, NEUTRAL, size, rng) for day in days]
     regions = regions or held_out_regions(job.problem, count, size, rng, job.recent)
@@ -75,6 +80,8 @@ def best_by_true_cost(job: Job, contenders: Sequence[Surrogate]) -> int:
     """
     if len(contenders) == 1:
         return 0
+    if not job.problem.recourse.has_matrices:
+        return best_by_calls(job, contenders)
     (count, size), limit = _count_and_size(job), job.schedule.at(1)
     count += job.problem.recourse.continuous * count // 2
     regions = held_out_regions(job.problem, count, size, job.rng(_CHOICE_STREAM), job.recent)

@@ -11,6 +11,7 @@ from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate.domain import Domain, TrustRegion
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
+from neur2sp_jax.minimise.evolved import evolved
 from neur2sp_jax.minimise.model import (
     SURROGATE_GAP,
     SurrogateModel,
@@ -85,6 +86,12 @@ def decide(
     pool = np.zeros((0, first.size)) if surrogate.pool is None else surrogate.pool
     within = trust_region.usual_domain(surrogate, predictor, first, cost) if domain else None
     fitted_cost = surrogate.first_cost if surrogate.repriced(problem) else None
+    if predictor.network.kind == "relu" and len(pool) and not problem.recourse.has_matrices:
+        rough = replace(asked, predictor=predictor.thinned(pool[0], 1))
+        found = optimum(rough, pool, within, options, fitted_cost, deadline)
+        known = np.vstack([*([] if found.x is None else [found.x]), found.pool])
+        x = evolved(asked, found.region.bounds, known, options.solver) if len(known) else None
+        return replace(found, x=x, found_by="surrogate", problem=asked)
     return optimum(asked, pool, within, options, fitted_cost, deadline)
 
 

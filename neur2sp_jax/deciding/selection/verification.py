@@ -66,14 +66,15 @@ def verify_choice(
         suspects = suspect_scenarios(totals, scenarios)
         result = race(evaluator, decisions, scenarios, suspects, rng, guesses, last)
     starts = sorted(result.finishers.values(), key=lambda evaluation: evaluation.cost)
-    polishes = soon is None and _polishes(problem, choice)
+    matrices = problem.recourse.has_matrices  # Without them, `verified` has its own polish.
+    polishes = matrices and soon is None and _polishes(problem, choice)
     with contextlib.suppress(OutOfTime):
-        if 0 in result.infeasible and not (starts and polishes):
+        if matrices and 0 in result.infeasible and not (starts and polishes):
             with watch("repair"):
                 repaired = repair(evaluator, scenarios, choice.x)
             starts = sorted(filter(None, [*starts, repaired]), key=lambda start: start.cost)
         effort = _AFTER_DIVE if choice.search.dived else 1.0
-        if starts and choice.search.searchable:
+        if matrices and starts and choice.search.searchable:
             with watch("polish"):
                 work = _DESCENT_WORK[problem.recourse.has_duals]
                 descent = descend(hurried(evaluator), choice.search.model.problem, starts[0], work)

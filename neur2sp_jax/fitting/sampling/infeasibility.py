@@ -96,7 +96,7 @@ def learned(
     samples, problem = dataset.samples, evaluator.problem
     decisions = samples.decisions[samples.owners[dataset.infeasible]]
     scenarios, possible = samples.scenarios[dataset.infeasible], problem.first.feasible(decisions)
-    if not possible.any():
+    if not (possible.any() and problem.recourse.has_matrices):  # A function gives no proofs.
         return known
     decisions, scenarios = decisions[possible], scenarios[possible]
     with activity("Learning feasibility cuts", deadline):
