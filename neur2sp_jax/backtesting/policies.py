@@ -201,9 +201,7 @@ class Player:
         assert found.outcomes.solutions is not None
         values = found.outcomes.solutions[0][problem.second.own] + 0.0
         later = zip(problem.second.own_names, values.tolist(), strict=True)
-        return Played(
-            problem.objective(found.cost), plan | {k: v for k, v in later if k not in plan}
-        )
+        return Played(problem.objective(found.cost), plan | dict(later) | plan)
 
 
 def _digest(instance: Instance) -> str:

@@ -93,14 +93,15 @@ def comparable(
     if stated or sign is None or stored[sign] == settings[sign]:
         return dict(settings)
     daily = ["first_stage"] if problem.known and problem.known.inputs else []
-    return {
-        k: settings[k] for k in settings if k not in (*_OF_THE_HISTORY, *_OF_ITS_MODELS, *daily)
-    }
+    moved = {*_OF_THE_HISTORY, *_OF_ITS_MODELS, *daily}
+    return {key: value for key, value in settings.items() if key not in moved}
 
 
-def pinned(data: Path) -> dict[str, Any]:
-    """The settings of a folder of labels, if it has any."""
-    return _stored(data, "data") or {}
+def pinned(folder: Path, kind: str = "data") -> dict[str, Any]:
+    """The settings of a folder, if it has any."""
+    path = folder / _SETTINGS
+    settings = path.exists() and read_json(path, kind, FORMAT_VERSION).get("settings")
+    return settings if isinstance(settings, dict) else {}
 
 
 def settled(workdir: Workdir, recipe: Recipe, problem: TwoStageProblem) -> Recipe:
@@ -145,7 +146,7 @@ def note_problem(
 def pin(folder: Path, kind: str, recipe: Recipe, settings: Mapping[str, Any]) -> None:
     """Refuse a folder with other settings. An older one gains the settings that it lacks."""
     path = folder / _SETTINGS
-    if changed := in_words(_stored(folder, kind) or {}, settings):
+    if changed := in_words(pinned(folder, kind), settings):
         raise InputError(
             f"{folder} was made with other settings: {changed}. Repeat the old ones to go on with "
             "it, or choose another `workdir`."
@@ -153,7 +154,7 @@ def pin(folder: Path, kind: str, recipe: Recipe, settings: Mapping[str, Any]) ->
     pin_settings(path, kind, FORMAT_VERSION, settings)
     if (folder / _LIMIT).exists():
         pin_limit(folder, recipe)
-    if settings.keys() - (stored := _stored(folder, kind) or {}).keys():
+    if settings.keys() - (stored := pinned(folder, kind)).keys():
         write_json(path, kind, FORMAT_VERSION, {"settings": {**stored, **settings}})
 
 
@@ -165,10 +166,8 @@ def in_words(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str:
     idle += _OF_THE_HISTORY * bool(stored.get("history") and "history" not in keys)
     for vague in (idle, _OF_ITS_MODELS):
         keys = [key for key in keys if key not in vague] or keys
-    texts = (
-        _IN_WORDS.get(k, f"{k} was {{}}, now {{}}").format(stored[k], current[k]) for k in keys
-    )
-    return "; ".join(dict.fromkeys(texts))
+    words = {key: _IN_WORDS.get(key, f"{key} was {{}}, now {{}}") for key in keys}
+    return "; ".join(dict.fromkeys(words[key].format(stored[key], current[key]) for key in keys))
 
 
 def pin_head(workdir: Workdir, recipe: Recipe, data_settings: Mapping[str, Any]) -> None:
@@ -214,12 +213,9 @@ def _second_stage(recourse: AnyRecourse) -> dict[str, str]:
     if not isinstance(recourse, Recourse):
         return {"second_function": recourse.fingerprint}
     rows = recourse.matrix, recourse.technology, recourse.row_lower, recourse.row_upper
-    bounds = digest(recourse.lower, recourse.upper, recourse.integer)
-    return {
-        "second_costs": digest(recourse.cost),
-        "second_rows": digest(*rows),
-        "second_bounds": bounds,
-    }
+    parts: dict[str, Any] = {"costs": [recourse.cost], "rows": rows}
+    parts["bounds"] = recourse.lower, recourse.upper, recourse.integer
+    return {f"second_{name}": digest(*arrays) for name, arrays in parts.items()}
 
 
 def _stage_digest(first: Stage, sign: int) -> str:
@@ -252,13 +248,6 @@ def _rounded_digest(*arrays: Array) -> str:
     return digest(*(array.astype(np.float32) for array in arrays))
 
 
-def _stored(folder: Path, kind: str) -> dict[str, Any] | None:
-    if not (folder / _SETTINGS).exists():
-        return None
-    settings = read_json(folder / _SETTINGS, kind, FORMAT_VERSION).get("settings")
-    return settings if isinstance(settings, dict) else {}
-
-
 def _differing(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
     return [key for key, value in current.items() if stored.get(key, value) != value]
 
@@ -271,7 +260,7 @@ def _require_same_source(data: Path, settings: Mapping[str, Any]) -> None:
             "Remove that folder, or choose another `workdir`."
         )
     for head in sorted(path.parent for path in data.parent.glob(f"*/{_SETTINGS}")):
-        stored = _stored(head, "fit") or {}
+        stored = pinned(head, "fit")
         if (changed := in_words(stored, settings)) or "recourse" not in stored:
             why = f"differ: {changed}" if changed else "may have changed"
             raise InputError(

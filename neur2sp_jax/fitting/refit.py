@@ -16,6 +16,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.storage import plain
 from neur2sp_jax.cost_to_go.rivals import excess_over_rivals
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.quality import FitWarning, Quality, limits_of
@@ -62,46 +63,46 @@ def kept_up(
     job: Job, old: Surrogate | None, fitted: Callable[[Job], Surrogate]
 ) -> tuple[Surrogate, dict[str, Any]]:
     """The surrogate for the job's history, and its record. `fitted` runs an ordinary fit."""
-    problem, again, days = job.problem, _next(job), _new_days(job, old)
-    before = after = _excess(again, old, days) if old else None
+    again, days = _next(job), _new_days(job, old)
+    before = _excess(again, old, days) if old else None
     fault = _fault(job, old, days, before) if old else "The earlier fit had not finished"
-    chosen, source, labels = old, job.head, 0
+    found: dict[str, Any] = {"action": "reused", "new_days": len(days), "kept_labels": 0}
+    found |= {"excess": before, "excess_before": before, "identity": _identity(job)}
+    found["baseline"] = old and old.info.get("refit", {}).get("baseline")
+    chosen, source = old, job.head
+    note = f"Reused the surrogate, which decides as well as it did: {_said(before)}."
     if fault:
         _log.info("%s. The fit goes on.", fault)
-        left = job.recipe.time_limit and max(job.schedule.at(1).left, 0)
-        schedule = replace(job.recipe.schedule(problem), time_limit=left)
-        schedule = replace(schedule, rounds=min(schedule.rounds, 1)) if old else schedule
-        again = replace(
-            again, schedule=schedule, inherited=_inherited(job, again), recent=len(days)
-        )
-        again.remember()
-        new, labels = fitted(again), sum(len(part.samples) for part in again.inherited)
+        new, labels = _went_on(job, replace(again, recent=len(days)), old is None, fitted)
         after = _excess(again, new, days)
+        note = f"{fault}. A new fit did no better, so the old surrogate is reused."
         if before is None or (after is not None and after <= before + _TOLERANCE):
             chosen, source = new, again.head
-    assert chosen is not None
-    if not fault:
-        note = f"Reused the surrogate, which decides as well as it did: {_said(before)}."
-    elif chosen is old:
-        note, after = f"{fault}. A new fit did no better, so the old surrogate is reused.", before
-    else:
-        note = f"{fault}. The fit went on from {labels:,} earlier labels, and now {_said(after)}."
+            found |= {"action": "continued", "kept_labels": labels}
+            found["excess"] = found["baseline"] = after
+            how = f"from {labels:,} earlier labels" if labels else "with new labels"
+            note = f"{fault}. The fit went on {how}, and now {_said(after)}."
     _log.info("%s", note)
-    action = "reused" if chosen is old else "continued"
-    found = {"action": action, "new_days": len(days), "kept_labels": labels, "note": note}
-    found |= {"excess_before": before, "excess": after, "identity": _identity(job)}
-    found = {key: None if value == np.inf else value for key, value in found.items()}
-    found["baseline"] = (
-        chosen.info.get("refit", {}).get("baseline") if chosen is old else found["excess"]
-    )
+    assert chosen is not None
+    added, first = {"refit": plain(found | {"note": note})}, job.problem.first
     if chosen.first_cost is not None:  # The usual first stage follows the history.
-        chosen = replace(
-            chosen, first_cost=problem.first_cost, first_limits=limits_of(problem.first)
-        )
-    for number in _numbers(job)[:-_KEPT_REFITS] if chosen is not old else ():
+        chosen = replace(chosen, first_cost=job.problem.first_cost, first_limits=limits_of(first))
+    record = Workdir(source).read("fit") or {}
+    return replace(chosen, info={**chosen.info, **added}), record | added
+
+
+def _went_on(
+    job: Job, again: Job, in_full: bool, fitted: Callable[[Job], Surrogate]
+) -> tuple[Surrogate, int]:
+    """A new surrogate, and how many labels it took over. It has one later round, or else all."""
+    left = job.recipe.time_limit and max(job.schedule.at(1).left, 0)
+    schedule = replace(job.recipe.schedule(job.problem), time_limit=left)
+    schedule = schedule if in_full else replace(schedule, rounds=min(schedule.rounds, 1))
+    again.remember()
+    for number in _numbers(job)[: -1 - _KEPT_REFITS]:
         shutil.rmtree(Workdir(job.workdir.root, number).head(job.recipe))
-    record = (Workdir(source).read("fit") or {}) | {"refit": found}
-    return replace(chosen, info={**chosen.info, "refit": found}), record
+    again = replace(again, schedule=schedule, inherited=_inherited(job, again))
+    return fitted(again), sum(len(part.samples) for part in again.inherited)
 
 
 def _identity(job: Job) -> str:
