@@ -59,6 +59,7 @@ def coverage(ranges: Ranges, names: Sequence[str]) -> dict[str, Any]:
     often &= seen > np.maximum(_FACTOR * due, due + _MARGIN)
     on_levels = ((ranges.happened == ranges.low) | (ranges.happened == ranges.high)).any(axis=0)
     seldom = (pdtr(days * seen + 0.5, days * due) < level) & (_FACTOR * seen < due) & ~on_levels
+    seldom &= seen + _MARGIN < due
     values = {
         names[k]: {key: float(own[k]) for key, own in shares.items()} | {"far": bool(far[k])}
         for far in [often | seldom]
