@@ -1,6 +1,5 @@
 """`backtest`: what a way of deciding would really have cost on later days."""
 
-import contextlib
 import hashlib
 import json
 import tempfile
@@ -19,10 +18,10 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.storage import PathLike, read_npz, write_json, write_npz
-from neur2sp_jax.backtesting.coverage import Ranges, complaint, coverage
+from neur2sp_jax.backtesting.coverage import complaint, coverage
 from neur2sp_jax.backtesting.days import Carry, Day, Values, carried, read_days, read_state
 from neur2sp_jax.backtesting.policies import Played, Player, Turn
-from neur2sp_jax.backtesting.result import Backtest, Details, Packed, summarised
+from neur2sp_jax.backtesting.result import Backtest, Details, summarised
 from neur2sp_jax.cost_to_go.augmented import network_for
 from neur2sp_jax.deciding.results.wording import counted
 from neur2sp_jax.deciding.with_state import myopic_notes, predictions
@@ -34,7 +33,6 @@ from neur2sp_jax.problem.history import history_record
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK
 from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
 from neur2sp_jax.report.record import distribution_digest, file_digest, model_digest
-from neur2sp_jax.tables.dates import as_dates
 
 FOLDER, RESULT_VERSION = "backtest", 1
 DAY_KIND, DAY_VERSION = "backtest_day", 2
@@ -207,50 +205,35 @@ def _replayed(
     problem, states = player.problem, dict.fromkeys(player.policies, start)
     network = network_for(problem, player.surrogate)
     unused = problem.derivation.unused if problem.derivation else ()
-    uncertain = [name for name in days[0].happened if name not in unused]
-    rows, unusual, stuck, ranges, workers = [], [], [], [], Workers()
-    plans, shared = {k: list[Packed]() for k in states}, dict[Any, tuple[str, ...]]()
+    details = Details([name for name in days[0].happened if name not in unused])
+    rows, unusual, stuck, workers = [], [], [], Workers()
     with progress_bar("Backtest", len(days)) as advance:
         for day in days:
-            row, left, failures = dict[str, Any](day=day.label), {}, []
             turns = [player.turn(k, day.today(problem, v), day.happened) for k, v in states.items()]
-            started = time.monotonic()
-            plays = {t.policy: kept for t in turns if journal and (kept := journal.read(t))}
-            for turn, played in player.play([t for t in turns if t.policy not in plays], workers):
-                plays[turn.policy] = played
-                if journal:
-                    journal.write(turn, played)
+            ours, started = turns[0], time.monotonic()
+            plays = _plays(player, journal, turns, workers)
             workers = available if time.monotonic() - started > _SLOW_DAY else workers
-            for turn in turns:
-                policy, today, played = turn.policy, turn.today, plays[turn.policy]
-                row[policy] = played.objective
-                failures += [f"{policy}: {played.failure}"] if played.failure else []
-                if policy == "decision" and problem.known and today:
-                    how = problem.known.conditional.novelty(np.array(list(today.values())))
-                    unusual += [(str(day.label), how)] if how else []
-                following: Values | None = None
-                with contextlib.suppress(KeyError):  # A failed day has no such variable.
-                    following = {name: played.plan[own] for name, own in problem.state.items()}
-                if policy == "decision" and problem.state:
-                    left = _state_left(turn, network, following)
+            details.add(day, ours.scenarios, plays)
+            row = {"day": day.label} | {policy: one.objective for policy, one in plays.items()}
+            row |= _state_left(ours, network, _next_state(problem, plays["decision"]))
+            failures = (f"{policy}: {one.failure}" for policy, one in plays.items() if one.failure)
+            rows.append(row | {"note": " ".join(failures) or None})
+            if problem.known and ours.today:
+                how = problem.known.conditional.novelty(np.array(list(ours.today.values())))
+                unusual += [(str(day.label), how)] if how else []
+            for turn, played in zip(turns, plays.values(), strict=True):
+                following = _next_state(problem, played)
                 if carry is not None and following is not None and day is not days[-1]:
-                    plan = (today or {}) | day.happened | played.plan
+                    plan = (turn.today or {}) | day.happened | played.plan
                     more = carried(problem, carry, plan, day, played.failure is None)
                     following = None if more is None else following | more
                 if following is None:
                     stuck.append(str(day.label))
                 else:  # A value that the table lacks and `carry` does not return stays as it is.
-                    lacking = {k: v for k, v in states[policy].items() if k not in day.known}
-                    states[policy] = lacking | following
-            rows.append(row | left | {"note": " ".join(failures) or None})
-            for policy, played in plays.items():  # A dictionary a day would take far more memory.
-                names = shared.setdefault(tuple(played.plan), tuple(played.plan))
-                plans[policy].append((names, np.fromiter(played.plan.values(), float)))
-            ranges.append(
-                Ranges.of_day(turns[0].scenarios, {k: day.happened[k] for k in uncertain})
-            )
+                    lacking = {k: v for k, v in states[turn.policy].items() if k not in day.known}
+                    states[turn.policy] = lacking | following
             if grow and day is not days[-1]:  # The history gets the state of our own decisions.
-                problem = problem.extended(day.as_row(turns[0].today))
+                problem = problem.extended(day.as_row(ours.today))
                 player = replace(player, problem=problem)
             advance(1)
     notes = []
@@ -265,8 +248,25 @@ def _replayed(
             f"({listed(dict.fromkeys(stuck))}), so "
             "that policy began the next day in the same state."
         )
-    dates = as_dates([day.date or str(day.label) for day in days])
-    return rows, notes, Details(dates, plans, uncertain, Ranges(*np.stack(ranges, axis=1)))
+    return rows, notes, details
+
+
+def _plays(
+    player: Player, journal: Journal | None, turns: list[Turn], workers: Workers
+) -> dict[str, Played]:
+    """Each policy's day, in the order of `turns`. Only those that the journal lacks are played."""
+    plays = {t.policy: kept for t in turns if journal and (kept := journal.read(t))}
+    for turn, played in player.play([t for t in turns if t.policy not in plays], workers):
+        plays[turn.policy] = played
+        if journal:
+            journal.write(turn, played)
+    return {turn.policy: plays[turn.policy] for turn in turns}
+
+
+def _next_state(problem: TwoStageProblem, played: Played) -> Values | None:
+    """`None` if the day failed, and so lacks one of its variables."""
+    complete = played.plan.keys() >= set(problem.state.values())
+    return {name: played.plan[own] for name, own in problem.state.items()} if complete else None
 
 
 def _state_left(turn: Turn, network: Network | None, state: Values | None) -> dict[str, Any]:

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,12 +13,15 @@ from neur2sp_jax._base.naming import listed
 from neur2sp_jax._base.storage import PathLike, plain, write_text
 from neur2sp_jax._base.text import printable
 from neur2sp_jax.backtesting.coverage import Ranges, in_words
-from neur2sp_jax.backtesting.policies import POLICIES
+from neur2sp_jax.backtesting.days import Day
+from neur2sp_jax.backtesting.policies import POLICIES, Played
 from neur2sp_jax.deciding.results.display import Listing
 from neur2sp_jax.deciding.results.plans import Plans, import_pandas, with_leading
 from neur2sp_jax.deciding.results.wording import counted, noun, number
+from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.statistics import dependent_total
 from neur2sp_jax.report import blocks, plots
+from neur2sp_jax.tables.dates import as_dates
 
 _LINES = {"forecast": plots.TRUE, "no_features": plots.PREDICTED, "foresight": plots.MUTED}
 _LINES |= {"myopic": "firebrick"}
@@ -38,13 +40,28 @@ Packed: TypeAlias = tuple[tuple[str, ...], Array]
 """A plan's names and values."""
 
 
-class Details(NamedTuple):
-    """For each day its date, each policy's plan, and the `ranges` of the `uncertain` values."""
+@dataclass(frozen=True, eq=False)
+class Details:
+    """Collects each day's date, each policy's plan, and the ranges of the `uncertain` values."""
 
-    dates: Sequence[datetime | None]
-    plans: Mapping[str, Sequence[Packed]]
     uncertain: Sequence[str]
-    ranges: Ranges
+    dates: list[str] = field(default_factory=list)
+    plans: dict[str, list[Packed]] = field(default_factory=dict)
+    daily: list[Ranges] = field(default_factory=list)
+
+    def add(self, day: Day, scenarios: ScenarioSet, plays: Mapping[str, Played]) -> None:
+        """Days share their plans' names, since a dictionary each would take far more memory."""
+        self.dates.append(day.date or str(day.label))
+        self.daily.append(Ranges.of_day(scenarios, {k: day.happened[k] for k in self.uncertain}))
+        for policy, played in plays.items():
+            plans, names = self.plans.setdefault(policy, []), tuple(played.plan)
+            names = plans[-1][0] if plans and plans[-1][0] == names else names
+            plans.append((names, np.fromiter(played.plan.values(), float)))
+
+    @property
+    def ranges(self) -> Ranges:
+        """Those of all days."""
+        return Ranges(*np.stack(self.daily, axis=1))
 
 
 class DailyPlans(Plans):
@@ -209,8 +226,8 @@ class Backtest:
 
     def _times(self, axes: Any) -> Any:
         """The days' dates, or else their numbers, for which the axis is set up."""
-        if self._details and all(self._details.dates):
-            return self._details.dates
+        if self._details and all(dates := as_dates(self._details.dates)):
+            return dates
         axes.set(xlabel="day")
         axes.locator_params(axis="x", integer=True)
         return range(1, len(self.days) + 1)
