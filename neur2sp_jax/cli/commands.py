@@ -55,6 +55,8 @@ _log = logging.getLogger(__name__)
 
 def run(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
+    if values.certify:  # The refusal should not wait for the fit.
+        problem.require_matrices("A proof by `certify`")
     asked, improve = inputs.request(values, problem, fitted=True), _search_seconds(values)
     with inputs.job(values, problem, workdir) as job:
         if not (job.recipe.single or asked.risk.neutral):

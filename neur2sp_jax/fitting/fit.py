@@ -195,7 +195,7 @@ def _info(job: Job, trained: Trained) -> dict[str, Any]:
         "problem": job.problem.name,
         "sense": "maximize" if job.problem.maximize else "minimize",
         "recipe": job.recipe.name,
-        "model": job.recipe.model,
+        "model": trained.network.kind,
         "seed": job.recipe.seed,
         "recourse_solves": dataset.recourse_solves,
         "search_solves": dataset.samples.search_solves,
@@ -218,7 +218,7 @@ def _info(job: Job, trained: Trained) -> dict[str, Any]:
 
 def _keep_duals(job: Job) -> None:
     """Leave duals for `improve` and `certify`. A few scenarios alone may have no optimum."""
-    if (folder := job.evaluator.folder) is None:
+    if (folder := job.evaluator.folder) is None or not job.problem.recourse.has_matrices:
         return
     scenarios = job.problem.sample(job.rng(_DUALS_STREAM), KEPT_SCENARIOS)
     deadline = job.schedule.at(1).within(_DUALS_SECONDS)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import tempfile
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,7 +27,7 @@ from neur2sp_jax.learning.sweep import leaderboard
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.explaining import explaining
-from neur2sp_jax.recourse.workers import WorkerSpec, open_workers
+from neur2sp_jax.recourse.workers import Workers, WorkerSpec, open_workers
 from neur2sp_jax.solvers import SolverOptions
 
 if TYPE_CHECKING:
@@ -184,8 +184,12 @@ def open_job(
     with explaining(problem), contextlib.ExitStack() as stack:
         kept = None if workdir is None else Path(workdir)
         root = kept or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="neur2sp-")))
-        evaluator = Evaluator(problem, options, stack.enter_context(open_workers(workers)), kept)
+        opened = stack.enter_context(open_workers(workers))
+        logged = Workers(opened.count, opened.client, root / "calls")
+        evaluator = Evaluator(problem, options, logged, kept)
         given = recipe.searches is not None
         recipe = recipe if given else provenance.settled(Workdir(root), recipe, problem)
+        if problem.recourse.has_matrices:  # Only the fit of a function chooses its head.
+            recipe = replace(recipe, either_head=False)
         schedule = recipe.schedule(problem)
         yield Job(problem, recipe, Workdir(root), evaluator, schedule, memory_gb, given)
