@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax.problem import Recourse, Stage, TwoStageProblem
+from neur2sp_jax.problem.cones import Cones
 from neur2sp_jax.problem.contextual.state import state_columns
 from neur2sp_jax.problem.random_entries import index_entries
 from neur2sp_jax.problem.recourse import make_recourse
@@ -46,6 +47,7 @@ class PeriodModel:
     states: Array
     matrix: Sparse
     hessian: Sparse
+    cones: Cones | None
 
     @classmethod
     def of(cls, problem: TwoStageProblem, count: int) -> "PeriodModel":
@@ -71,6 +73,7 @@ class PeriodModel:
             next_state_columns(problem, count),
             order,
             sp.block_diag([_numbers(stage, "hessian") for stage in stages], "csr"),
+            first.cones,
         )
 
     @cached_property
@@ -93,7 +96,8 @@ class PeriodModel:
         hessian = None
         if len(squares):
             hessian = refilled(self.hessian, squares * shares[self.hessian.indices])
-        return LinearModel(cost * shares, matrix, low, high, lower, upper, self.integer, hessian)
+        limits = low, high, lower, upper
+        return LinearModel(cost * shares, matrix, *limits, self.integer, hessian, cones=self.cones)
 
     def derivatives(self, model: LinearModel, probabilities: Array, result: Result) -> Array:
         """Of the optimal value in each of the model's numbers, by the envelope theorem."""

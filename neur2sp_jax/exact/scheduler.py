@@ -45,12 +45,14 @@ _log = logging.getLogger(__name__)
 class Goal:
     """Work until the `deadline`, for a proof or else for a better decision.
 
-    A search that is not `patient` ends early once it stalls.
+    A search that is not `patient` ends early once it stalls. Any search ends once a decision costs
+    at most the `target`.
     """
 
     deadline: Deadline
     proving: bool = False
     patient: bool = True
+    target: float = -np.inf
 
 
 @dataclass
@@ -247,8 +249,10 @@ class Scheduler:
         _log.debug("%.1f: %s took %.2f; best %.10g, bound %.10g", *news)
 
     def _stalled(self) -> bool:
-        """Whether it has gone without real gain for a while, and for as long as it had gains."""
+        """Whether it met its target, or has had no real gain for as long as it had gains."""
         engine, goal, idle = self._engine, self._goal, self._elapsed - self._improved
+        if engine.cost <= goal.target:
+            return True
         if goal.patient and not (goal.proving and self.branch_and_cut.finished):
             return False
         if engine.best is None or (goal.proving and self._proof_in_sight()):

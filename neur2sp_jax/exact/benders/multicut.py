@@ -42,12 +42,12 @@ class Proposal:
 
 
 def suits(problem: TwoStageProblem, scenarios: int) -> bool:
-    """Whether both stages are continuous, the first small, and the passes costly."""
+    """Whether both stages are continuous, the first small and linear, and the passes costly."""
     first = problem.first
     products = first.size**2 * (first.matrix.shape[0] + 3 * first.size)
     fewest = max(_FEWEST_ENTRIES, products / _PRODUCTS_PER_ENTRY)
     costly = scenarios * entries_per_scenario(problem) >= fewest
-    return first.size <= _MOST_VARIABLES and costly and is_convex(problem)
+    return first.size <= _MOST_VARIABLES and costly and is_convex(problem) and not first.cones
 
 
 class Multicut:

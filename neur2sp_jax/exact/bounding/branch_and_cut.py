@@ -88,7 +88,7 @@ def lazy_master(engine: Engine) -> LinearModel | None:
     problem, best, options = engine.problem, engine.best, engine.evaluator.options
     if best is None or engine.master.relaxed_optimum is None or options.solver == "highs":
         return None
-    if not (problem.recourse.has_duals or problem.first.binary.all()):
+    if problem.first.cones or not (problem.recourse.has_duals or problem.first.binary.all()):
         return None
     model = engine.master.model([engine.master.relaxed_optimum, best.x], _LAZY_ROWS)
     return model if solver_for(model, replace(options, solver="auto")) == "gurobi" else None

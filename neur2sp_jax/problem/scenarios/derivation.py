@@ -16,6 +16,7 @@ from neur2sp_jax.problem.scenarios.as_distribution import as_distribution
 from neur2sp_jax.problem.scenarios.distributions import Discrete, Distribution
 from neur2sp_jax.problem.scenarios.sets import ScenarioSet, as_scenarios, with_those_of
 from neur2sp_jax.tables.names import folded, ignored_titles
+from neur2sp_jax.tables.schema import PLAIN, Schema
 
 _SAME = 1e-9  # Relative. A known value may have lost this much in a file.
 
@@ -52,6 +53,7 @@ class Derivation:
         outputs: With known values, the names of what `convert` gives. The recourse takes only some.
         today: Values that all scenarios share. Tables may leave out those among `names`.
         unused: Those of `names` that have no effect on the model.
+        schema: How the user's tables are read.
     """
 
     names: tuple[str, ...]
@@ -60,6 +62,7 @@ class Derivation:
     outputs: tuple[str, ...] | None = None
     today: Mapping[str, float] = field(default_factory=dict)
     unused: frozenset[str] = frozenset()
+    schema: Schema = PLAIN
 
     @property
     def open_names(self) -> tuple[str, ...]:
@@ -86,6 +89,7 @@ class Derivation:
         self, given: Any, targets: tuple[str, ...], decimal: str | None = None, ignore: Any = ()
     ) -> ScenarioSet:
         """The user's table as the values `targets`. A converted set passes through."""
+        given = self.schema.table(given, "scenarios", self.open_names)
         drawn = isinstance(given, ScenarioSet) and given.drawn
         if isinstance(given, ScenarioSet):
             if given.given is not None and given.given.names == self.names:
@@ -112,8 +116,9 @@ class Derivation:
         assert own.names is not None
         if name := self._changed(own.names, own.values, set(shared) - self.unused):
             raise InputError(
-                f"The scenarios have other values of {name!r} than today's, {self.today[name]:g}. "
-                "Correct one, or leave the column out with `ignore`."
+                f"The scenarios have other values of {name!r} than today's, "
+                f"{self.schema.said(name, self.today[name])}. Correct one, or leave the column "
+                "out with `ignore`."
             )
         values = np.empty((len(own), len(self.names)))
         values[:, positions(own.names, self.names)] = own.values
@@ -134,6 +139,7 @@ class Derivation:
             return Derived(given.source, self, targets)
         table = given.scenarios if isinstance(given, Discrete) else given
         if not isinstance(table, ScenarioSet):
+            given = self.schema.table(given, "distribution", self.names, learn=True)
             source = as_distribution(given, self.names)
             if not isinstance(source, Discrete):
                 return Derived(source, self, targets)
