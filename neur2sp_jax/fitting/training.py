@@ -13,7 +13,7 @@ from neur2sp_jax.fitting.trained import Trained
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.sweep import leaderboard
 from neur2sp_jax.learning.sweep.leaderboard import Entry
-from neur2sp_jax.learning.sweep.planner import gigabytes, plan_groups, rungs
+from neur2sp_jax.learning.sweep.planner import divided, gigabytes, plan_groups, rungs
 
 
 def train_one(job: Job, config: Config, seed: int | None = None) -> Trained:
@@ -35,8 +35,8 @@ def sweep(job: Job, member: str | None = None) -> Trained:
 
 def sweep_share(job: Job, share: Share) -> list[Entry]:
     """Train one task's configurations. Halving compares them only with each other."""
-    examples, own = first_labels(job).examples, _share_of(job, share)
-    return job.sweep(examples, own).entries if own.configs else []
+    examples, shares = first_labels(job).examples, _shares(job, share.count)
+    return job.sweep(examples, shares[share.index]).entries if share.index < len(shares) else []
 
 
 def merge(job: Job, member: str | None = None) -> Trained:
@@ -47,7 +47,7 @@ def merge(job: Job, member: str | None = None) -> Trained:
         found = "shards of arrays of different sizes" if counts else "no shards"
         raise InputError(f"{folder} has {found}. Run every task of one `shard=I/N` array first.")
     count = counts.pop()
-    shares = [_share_of(job, Share(i, count)) for i in range(min(count, job.recipe.configs))]
+    shares = _shares(job, count)
     for index, share in enumerate(shares):
         if not (share.folder / leaderboard.FILE_NAME).exists():
             raise InputError(f"Shard {index}/{count} has not finished. Run it, then merge.")
@@ -56,19 +56,22 @@ def merge(job: Job, member: str | None = None) -> Trained:
         raise InputError("The shards trained other configurations. Merge with the flags they had.")
     leaderboard.write_leaderboard(folder, entries)
     chosen = leaderboard.choose(entries, member)
-    trained = _member(job, shares[chosen.index % count], chosen.name)
-    return dataclasses.replace(trained, folder=folder)
+    own = next(share for share in shares if chosen.index in share.configs)
+    return dataclasses.replace(_member(job, own, chosen.name), folder=folder)
 
 
 def plan(job: Job, share: Share | None = None) -> dict[str, Any]:
     """The rungs of a sweep and its first rung's groups. Nothing is solved, trained or written."""
     from neur2sp_jax.learning.sweep.runtime import workload
 
-    recipe, configs = job.recipe, _share_of(job, share or Share()).configs
+    recipe, share = job.recipe, share or Share()
+    shares = _shares(job, share.count)
+    configs = shares[share.index].configs if share.index < len(shares) else {}
     sizes = (job.problem.first.size, len(job.problem.scenario_names))
     count, set_size = job.first_round_size, (recipe.max_set_size + 1) / 2
-    work = workload(count, recipe.validation_share, set_size, sizes, job.memory_gb)
-    schedule = rungs(max(1, len(configs)), recipe.training(job.problem, count))
+    training = recipe.training(job.problem, count)
+    work = workload(count, recipe.validation_share, set_size, sizes, job.memory_gb, training)
+    schedule = rungs(max(1, len(configs)), training)
     groups = [
         dataclasses.asdict(group)
         | {"optimizer": "/".join(sorted({configs[index].optimizer for index in group.members}))}
@@ -86,7 +89,18 @@ def _member(job: Job, sweep: Sweep, name: str | None) -> Trained:
     return labels.trained(sweep.folder, entry, result.network(entry))
 
 
-def _share_of(job: Job, share: Share) -> Sweep:
-    configs = {i: config for i, config in job.recipe.draw(job.problem).items() if share.takes(i)}
-    folder = job.head / "sweep" / f"shard-{share.index}-of-{share.count}"
-    return Sweep(configs, folder, job.schedule.trained)
+def _shares(job: Job, count: int) -> list[Sweep]:
+    """The sweep of each task that has work. An array that an older release began keeps its own."""
+    from neur2sp_jax.learning.sweep.run import pinned_members
+
+    configs = job.recipe.draw(job.problem)
+    parts = divided(configs, count)
+    folders = [job.head / "sweep" / f"shard-{index}-of-{count}" for index in range(len(parts))]
+    released = [list(configs)[index::count] for index in range(len(parts))]
+    for folder, old, new in zip(folders, released, parts, strict=True):
+        if pinned_members(folder) == old != new:
+            parts = released
+    return [
+        Sweep({index: configs[index] for index in part}, folder, job.schedule.trained)
+        for part, folder in zip(parts, folders, strict=True)
+    ]

@@ -1,4 +1,4 @@
-"""One epoch as a pure function of traced hyperparameters, and its `vmap` over configurations."""
+"""Training as a pure function of traced hyperparameters, and its `vmap` over configurations."""
 
 import functools
 from dataclasses import dataclass
@@ -31,6 +31,8 @@ class StaticConfig:
     dropout: bool
     huber: float | None
     quota: int | None = None
+    accelerated: bool = False
+    precision: str = "highest"
 
 
 class State(NamedTuple):
@@ -44,9 +46,14 @@ class State(NamedTuple):
 
 
 class EpochSchedule(NamedTuple):
-    """The epoch's number, the epochs of cosine decay (infinite for none), and what to do after."""
+    """Train from `epoch` until `end`, in orders drawn from `seed`, and then perhaps `validate`.
+
+    The learning rate falls to zero over `decay_epochs`, which is infinite for a constant rate.
+    """
 
     epoch: Any
+    end: Any
+    seed: Any
     decay_epochs: Any
     validate: Any
 
@@ -68,7 +75,14 @@ def chosen_direction(
     return direction, optax.ScaleByAdamState(count, mu, nu)
 
 
-def train_epoch(
+def shuffled_on_device(batches: Batches, key: jax.Array) -> Batches:
+    """Each stratum in a random order, as from `packing.shuffled`. Spare rows stay last."""
+    rows, columns = batches.table.shape
+    draws = noise.uniform(key, rows, columns) + (jnp.arange(rows) >= batches.steps)[:, None]
+    return batches._replace(table=jax.lax.sort_key_val(draws, batches.table, dimension=0)[1])
+
+
+def train_member(
     program: StaticConfig,
     state: State,
     hyper: Hyper,
@@ -76,15 +90,27 @@ def train_epoch(
     train: Batches,
     held_out: Batches,
     clock: EpochSchedule,
-) -> tuple[State, tuple[jax.Array, jax.Array]]:
-    """One epoch. Returns the summed training error, and the validation error or NaN."""
+) -> tuple[State, jax.Array]:
+    """Returns the last epoch's summed training error, beside the validation error or NaN.
 
-    def update(index: jax.Array, carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
+    Unless the program is `accelerated`, it trains one epoch, which the host has shuffled.
+    """
+    if program.accelerated and train.owner is not None:
+        # The host launches a GPU's steps, and would fetch a traced bound after each of them.
+        train = train._replace(steps=len(train.table))
+
+    def run_epoch(epoch: jax.Array, carry: tuple[State, Any]) -> tuple[State, jax.Array]:
+        key = noise.mix(clock.seed, epoch)
+        order = shuffled_on_device(train, key) if program.accelerated else train
+        step = functools.partial(update, order, epoch)
+        return jax.lax.fori_loop(0, train.steps, step, (carry[0], jnp.float32(0)))
+
+    def update(order: Batches, epoch: Any, index: Any, carry: tuple) -> tuple[State, jax.Array]:
         """One step. It adds the batch's absolute error to the total."""
-        (state, total), step = carry, clock.epoch * train.steps + index
+        (state, total), step = carry, epoch * train.steps + index
         progress = jnp.float32(step) / (clock.decay_epochs * jnp.float32(train.steps))
         rate = hyper.learning_rate * (1 + jnp.cos(jnp.pi * progress)) / 2
-        batch, gates = gather(data, train, index), Gates(hyper.widths)
+        batch, gates = gather(data, order, index), Gates(hyper.widths)
         if program.dropout:
             gates = Gates(hyper.widths, hyper.dropout, noise.mix(state.key, step))
         gradient, error = jax.grad(loss, has_aux=True)(
@@ -96,7 +122,11 @@ def train_epoch(
             params = sparsity.shrunk(state.params, params, rate, program.quota)
         return state._replace(params=params, optimizer=optimizer), total + error
 
-    state, train_error = jax.lax.fori_loop(0, train.steps, update, (state, jnp.float32(0)))
+    start = state, jnp.float32(0)
+    if program.accelerated:
+        state, trained = jax.lax.fori_loop(clock.epoch, clock.end, run_epoch, start)
+    else:
+        state, trained = run_epoch(clock.epoch, start)
 
     def check(index: jax.Array, total: jax.Array) -> jax.Array:
         batch = gather(data, held_out, index)
@@ -108,13 +138,20 @@ def train_epoch(
     better = error < state.best_error  # False for NaN, so divergence never replaces the best.
     best = jax.tree.map(lambda new, old: jnp.where(better, new, old), state.params, state.best)
     state = state._replace(best=best, best_error=jnp.where(better, error, state.best_error))
-    return state, (train_error, error)
+    return state, jnp.stack([trained, error])
 
 
-@functools.partial(jax.jit, static_argnums=0, compiler_options=runtime.REPRODUCIBLE)
+_compiled = functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
+
+
+@functools.partial(_compiled, compiler_options=runtime.REPRODUCIBLE)
 def train_group_epoch(
     program: StaticConfig, states: State, hypers: Hyper, *shared: Any
-) -> tuple[State, tuple[jax.Array, jax.Array]]:
-    """`train_epoch` for members stacked on a leading axis, all on the same batches."""
-    with jax.default_matmul_precision("highest"):  # A GPU would otherwise round to TF32.
-        return jax.vmap(lambda s, h: train_epoch(program, s, h, *shared))(states, hypers)
+) -> tuple[State, jax.Array]:
+    """`train_member` for members stacked on a leading axis, all on the same batches."""
+    with jax.default_matmul_precision(program.precision):
+        each = jax.vmap(lambda s, h: train_member(program, s, h, *shared), out_axes=(0, 1))
+        return each(states, hypers)
+
+
+train_group_autotuned = _compiled(train_group_epoch.__wrapped__)  # type: ignore[attr-defined]

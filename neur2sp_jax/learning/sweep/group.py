@@ -1,7 +1,6 @@
 """Trains one group of configurations on the devices."""
 
 import functools
-import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +14,13 @@ from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.model import packing, sparsity, units
 from neur2sp_jax.learning.sweep import members, runtime
-from neur2sp_jax.learning.sweep.epoch import EpochSchedule, State, StaticConfig, train_group_epoch
+from neur2sp_jax.learning.sweep.epoch import (
+    EpochSchedule,
+    State,
+    StaticConfig,
+    train_group_autotuned,
+    train_group_epoch,
+)
 from neur2sp_jax.learning.sweep.leaderboard import Entry
 from neur2sp_jax.learning.sweep.planner import Group, Workload
 
@@ -70,7 +75,7 @@ class Task:
         """What the planner needs to know."""
         examples = self.examples
         shares = float(examples.validation.mean()), len(examples.scenarios) / len(examples)
-        return runtime.workload(len(examples), *shares, self.inputs, memory_gb)
+        return runtime.workload(len(examples), *shares, self.inputs, memory_gb, self.training)
 
 
 class GroupRun:
@@ -87,13 +92,17 @@ class GroupRun:
         self.entries, self.epoch, self._task = list(entries), epoch, task
         training, configs = task.training, [entry.config for entry in entries]
         network = members.make_network(group.widths, group.depth, training)
-        dropout = not group.stacked or any(config.dropout > 0 for config in configs)
-        compiled = network.clone(tall=not group.stacked)
-        self._program = StaticConfig(compiled, dropout, training.huber, training.quota)
+        reused = bool(group.slots) or not group.stacked  # Later members may have dropout.
+        dropout = reused or any(config.dropout > 0 for config in configs)
+        compiled = network.clone(tall=not group.stacked, scatter=not group.slots)
+        device = bool(group.slots), "highest" if training.full_precision else "default"
+        self._program = StaticConfig(compiled, dropout, training.huber, training.quota, *device)
         self._compiling = _COMPILING.setdefault((self._program, group.batch_size), threading.Lock())
-        mesh = Mesh(np.array(jax.local_devices()[: len(entries)]), ("members",))
+        slots = group.slots or len(entries)
+        mesh = Mesh(np.array(jax.local_devices()[:slots]), ("members",))
         split, copied = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["members"], []))
-        filled = [*range(len(entries)), *[0] * (-len(entries) % mesh.size)]  # Equal shards.
+        slots += -slots % mesh.size  # Equal shards.
+        filled = [*range(len(entries)), *[0] * (slots - len(entries))]
         shapes = members.blank_state(network, task.inputs)
         padded = [members.resized(states[index], shapes) for index in filled]
         deviation = task.scaling.label_deviation
@@ -102,32 +111,41 @@ class GroupRun:
         self._states, self._hypers = jax.device_put(stacked, split)
         self._train = packing.make_batches(task.examples, group.batch_size, validation=False)
         held_out = packing.make_batches(task.examples, group.batch_size, validation=True)
-        self._data, self._held_out = jax.device_put((task.packed, held_out), copied)
+        self._shared = jax.device_put((task.packed, self._train, held_out), copied)
 
-    def advance(self, validate: bool, last: int | None = None) -> None:
-        """Train one more epoch. A member whose errors stop being finite is marked diverged.
+    def advance(self, validate: bool, last: int | None = None, epochs: int = 1) -> None:
+        """Train one more epoch, or so many `epochs` in a group with `slots`.
 
-        `last` is the epoch at which a cosine schedule ends, if that is sooner than planned.
+        `last` is the epoch at which a cosine schedule ends, if that is sooner than planned. Only a
+        validation fetches anything, and marks a member diverged if its errors are not finite.
         """
-        training, held_out = self._task.training, self._task.examples.validation
+        training, (data, train, checked) = self._task.training, self._shared
+        span = np.int32(self.epoch), np.int32(self.epoch + epochs), np.uint32(training.seed)
         decay = np.float32((last or training.epochs) if training.cosine else np.inf)
-        clock = EpochSchedule(np.int32(self.epoch), decay, np.bool_(validate))
-        batches = packing.shuffled(self._train, training.seed, self.epoch)
-        inputs = self._hypers, self._data, batches, self._held_out, clock
+        if not self._program.accelerated:
+            train = packing.shuffled(self._train, training.seed, self.epoch)
+        inputs = self._hypers, data, train, checked, EpochSchedule(*span, decay, np.bool_(validate))
+        compiled = train_group_epoch if training.deterministic else train_group_autotuned
         with self._compiling:  # Or two threads would both compile. Training goes on after the call.
-            self._states, sums = train_group_epoch(self._program, self._states, *inputs)
-        self.epoch += 1
-        counts = np.array([[len(held_out) - held_out.sum()], [held_out.sum()]])
-        errors = np.array(jax.device_get(sums)) * self._task.scaling.label_deviation / counts
-        for place, entry in enumerate(self.entries):
-            if entry.status != "running":
-                continue
-            train, validation = errors[:, place].tolist()
-            if not math.isfinite(train + (validation if validate else 0)):
-                entry = replace(entry, status="diverged")
-            elif validate:
-                entry = replace(entry, curve=(*entry.curve, (self.epoch, train, validation)))
-            self.entries[place] = replace(entry, epochs=self.epoch)
+            self._states, sums = compiled(self._program, self._states, *inputs)
+        self.epoch += epochs
+        self.entries = [
+            replace(entry, epochs=self.epoch) if entry.status == "running" else entry
+            for entry in self.entries
+        ]
+        if validate:
+            self._record(np.array(jax.device_get(sums)))
+        jax.block_until_ready(sums)
+
+    def _record(self, sums: np.ndarray) -> None:
+        held_out = self._task.examples.validation
+        errors = sums.T * self._task.scaling.label_deviation / np.bincount(held_out)
+        for place, (entry, pair) in enumerate(zip(self.entries, errors, strict=False)):
+            if entry.status == "running" and np.isfinite(pair).all():
+                point = self.epoch, *pair.tolist()
+                self.entries[place] = replace(entry, curve=(*entry.curve, point))
+            elif entry.status == "running":
+                self.entries[place] = replace(entry, status="diverged")
 
     def states(self) -> list[State]:
         """Each member's state on the host, at its own widths."""

@@ -6,6 +6,9 @@ compiles often. The planner shares programs while a rough model of the device sa
 A CPU gains nothing from stacking members whose own batches fill its cache: four took 1.1 to 2.6
 times as long each. Such members take turns in a program of one, which then serves any number of
 them in every rung. Every program serves all three optimisers.
+
+On an accelerator a step of one member costs nearly as much as a step of several. So each family is
+one stack, as far as memory allows, and later rungs leave slots idle rather than compile again.
 """
 
 import bisect
@@ -22,7 +25,8 @@ from neur2sp_jax.learning.config import Config, Training, Widths
 COMPILE_SECONDS = 3.0
 _REDUCTION, _EARLIEST = 3, 3  # Each rung keeps one in so many members, from this epoch on.
 _CPU = (1e11, 2e-5)  # Floating-point operations a second, and seconds of overhead a step.
-_ACCELERATOR = (5e12, 3e-4)  # Assumed, not measured.
+_ACCELERATOR = (2.4e13, 1.4e-4)  # An H100's, from `python -m experiments.accelerator`.
+_PROGRAMS_PER_FAMILY = 3
 _STACKED_BYTES = 1 << 17  # Of a member's activations in psi1. Several copies are live at once.
 
 
@@ -48,7 +52,7 @@ def rungs(members: int, training: Training) -> list[Rung]:
 
 @dataclass(frozen=True)
 class Workload:
-    """The data's size, and the devices that will train on it."""
+    """The data's size, and the devices that will train on it. `stacked` is as in `Training`."""
 
     samples: int
     mean_set_size: float
@@ -58,17 +62,22 @@ class Workload:
     platform: str = "cpu"
     devices: int = 1
     memory_gb: float = 4.0
+    stacked: bool = False
 
 
 @dataclass(frozen=True)
 class Group:
-    """The sweep's `members`, by position, padded to `widths`. They train together if `stacked`."""
+    """The sweep's `members`, by position, padded to `widths`. They train together if `stacked`.
+
+    Only an accelerator's groups have `slots`: how many members their program holds, if full.
+    """
 
     members: tuple[int, ...]
     batch_size: int
     depth: int
     widths: Widths
     stacked: bool = True
+    slots: int = 0
 
     @property
     def family(self) -> tuple[int, int]:
@@ -84,7 +93,8 @@ def plan_groups(
     The programs of `earlier` groups count as compiled.
     """
     reusable = [group for group in earlier if not group.stacked]
-    stacked = not reusable and _worth_stacking(configs.values(), work)
+    accelerated = work.stacked or work.platform != "cpu"
+    stacked = accelerated or (not reusable and _worth_stacking(configs.values(), work))
     families: dict[tuple, list[Group]] = {}
     for index, config in configs.items():
         alone = Group((index,), config.batch_size, config.depth, config.widths, stacked)
@@ -96,6 +106,11 @@ def plan_groups(
         families.setdefault(alone.family, []).append(alone)
     groups: list[Group] = []
     for family, each in families.items():
+        if accelerated:
+            widths, members = Widths.holding(g.widths for g in each), [g.members[0] for g in each]
+            for part in _within_memory(Group(tuple(sorted(members)), *family, widths), work):
+                groups.append(_in_program(part, epochs, work, [*earlier, *groups]))
+            continue
         compiled = {group.widths for group in reusable if group.family == family}
         for shared in _share(each, epochs, work, compiled):
             groups += _within_memory(shared, work)
@@ -118,6 +133,19 @@ def stacks(groups: Sequence[Group], work: Workload) -> list[Group]:
     return [*first.values(), *later]
 
 
+def divided(configs: Mapping[int, Config], count: int) -> list[list[int]]:
+    """The members of each of `count` tasks. A family is split only if a task would have none."""
+    families: dict[tuple[int, int], list[int]] = {}
+    for index, config in configs.items():
+        families.setdefault((config.batch_size, config.depth), []).append(index)
+    parts = sorted(families.values(), key=len)
+    while len(parts) < min(count, len(configs)):
+        parts = sorted([*parts[:-1], parts[-1][::2], parts[-1][1::2]], key=len)
+    while len(parts) > count:
+        parts = sorted([parts[0] + parts[1], *parts[2:]], key=len)
+    return sorted(map(sorted, parts))
+
+
 def gigabytes(group: Group, work: Workload) -> float:
     """The memory that a group's arrays need on each device."""
     widths, rows = group.widths, group.batch_size * (work.mean_set_size + 8)
@@ -138,11 +166,11 @@ def _epoch_seconds(group: Group, work: Workload) -> float:
 
 
 def _per_device(group: Group, work: Workload) -> int:
-    return -(-len(group.members) // work.devices) if group.stacked else 1
+    return -(-(group.slots or len(group.members)) // work.devices) if group.stacked else 1
 
 
 def _worth_stacking(configs: Collection[Config], work: Workload) -> bool:
-    if len(configs) < 2 or (work.platform, work.devices) != ("cpu", 1):
+    if len(configs) < 2 or work.devices > 1:
         return True
     units = statistics.fmean(c.batch_size * (c.embed1 + c.embed2) for c in configs)
     return 4 * units * work.mean_set_size <= _STACKED_BYTES
@@ -163,6 +191,21 @@ def _within_memory(group: Group, work: Workload) -> list[Group]:
         key=lambda count: gigabytes(replace(group, members=members[:count]), work),
     )
     return [replace(group, members=members[at : at + size]) for at in range(0, len(members), size)]
+
+
+def _in_program(group: Group, epochs: int, work: Workload, earlier: Sequence[Group]) -> Group:
+    """The group in an `earlier` program that holds it, unless its own would repay compiling."""
+    compiled = {(old.widths, old.slots) for old in earlier if old.family == group.family}
+    costs = {
+        offer: epochs * _epoch_seconds(offer, work)
+        for widths, slots in sorted(compiled)
+        if slots >= len(group.members) and all(map(operator.le, group.widths, widths))
+        for offer in [replace(group, widths=widths, slots=slots)]
+    }
+    if not costs or len(compiled) < _PROGRAMS_PER_FAMILY:
+        own = replace(group, slots=len(group.members))
+        costs.setdefault(own, epochs * _epoch_seconds(own, work) + COMPILE_SECONDS)
+    return min(costs, key=costs.__getitem__)
 
 
 def _share(

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import statistics
 import threading
 import time
@@ -16,7 +15,7 @@ from neur2sp_jax._base.errors import Interrupted
 from neur2sp_jax._base.progress import Advance, progress_bar
 from neur2sp_jax._base.storage import locked, pin_settings, read_json
 from neur2sp_jax.embedding.surrogate.network import Network
-from neur2sp_jax.learning.config import Config, Training, Widths
+from neur2sp_jax.learning.config import EXECUTION, Config, Training, Widths
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.model.export import check_export, export
 from neur2sp_jax.learning.sweep import checkpoint, leaderboard, members, runtime
@@ -67,8 +66,8 @@ def run_sweep(
         if folder is not None:
             stack.enter_context(locked(folder / "sweep.lock"))
             path = folder / "settings.json"
-            settings = dataclasses.asdict(training) | {"data": examples.fingerprint}
-            settings |= {"configs": len(configs)}
+            settings = {k: v for k, v in vars(training).items() if k not in EXECUTION}
+            settings |= {"data": examples.fingerprint, "configs": len(configs)}
             settings |= {f"c{i:03d}": dataclasses.asdict(c) for i, c in configs.items()}
             if path.exists() and read_json(path, "sweep", FORMAT_VERSION)["version"] == 1:
                 del settings["cosine"], settings["huber"]  # It goes on by today's rules.
@@ -83,6 +82,13 @@ def run_sweep(
             leaderboard.write_leaderboard(folder, entries)
         sweep.raise_if_stopped()
     return SweepResult(entries, sweep.hurried, task, sweep.states)
+
+
+def pinned_members(folder: Path) -> list[int]:
+    """The numbers of the configurations that a sweep in `folder` began with, if any."""
+    path = folder / "settings.json"
+    names = read_json(path, "sweep", FORMAT_VERSION).get("settings", ()) if path.exists() else ()
+    return sorted(int(name[1:]) for name in names if name[1:].isdigit())
 
 
 @dataclass(eq=False)
@@ -156,18 +162,18 @@ class _Sweep:
         """Stacks do not depend on each other, so any number of threads gives the same weights."""
         if threads == 1:
             for stack in queue:
-                self._train(stack, rung, advance, alone=True)
+                self._train(stack, rung, advance)
             return
         with ThreadPoolExecutor(threads) as executor:
             try:
-                train = functools.partial(self._train, rung=rung, advance=advance, alone=False)
-                for future in as_completed([executor.submit(train, stack) for stack in queue]):
+                futures = [executor.submit(self._train, stack, rung, advance) for stack in queue]
+                for future in as_completed(futures):
                     future.result()
             except BaseException:
                 self.stop.set()
                 raise
 
-    def _train(self, group: Group, rung: Rung, advance: Advance, *, alone: bool) -> None:
+    def _train(self, group: Group, rung: Rung, advance: Advance) -> None:
         training = self.task.training
 
         def unfinished(entry: Entry) -> bool:
@@ -190,17 +196,20 @@ class _Sweep:
             states = [self.states[entry.index] for entry in entries]
             run = GroupRun(self.task, group, entries, states, waiting[0].epochs)
             durations: list[float] = []
+            saved, every = self._saved, training.validate_every
             while any(map(unfinished, run.entries)) and not self.stop.is_set():
                 last = min(training.epochs, run.epoch + self._epochs_left(durations))
-                due = (run.epoch + 1) % training.validate_every == 0
+                due = min(every - run.epoch % every, min(rung.epoch, last) - run.epoch)
+                epochs = due if group.slots and self.deadline == NEVER else 1
                 started = time.monotonic()
-                run.advance(due or run.epoch + 1 in (rung.epoch, last), last)
+                run.advance(epochs == due, last, epochs)
                 durations.append(time.monotonic() - started)
                 if training.cosine and last < training.epochs:
                     self.hurried = True
-                advance(len(entries))
-                if not alone or self._save_due:  # Another thread may be the one that saves.
+                advance(epochs * len(entries))
+                if self._save_due or self._saved > saved:  # Another thread may be the one to save.
                     self._absorb(run)
+                    saved = self._saved
                 if run.epoch == last < training.epochs:
                     self.deadline, self.hurried = Deadline.after(0), True
                     break

@@ -12,6 +12,7 @@ import numpy as np
 
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.machine import available_memory
+from neur2sp_jax.learning.config import Training
 from neur2sp_jax.learning.sweep.planner import Group, Workload, gigabytes
 
 _USABLE = 0.8  # Of the memory that JAX reserves, which is 75% of a GPU unless it is told otherwise.
@@ -19,7 +20,7 @@ _HOST_SHARE = 0.5  # Of a small container's memory. The rest is for JAX itself a
 _MOST_THREADS = 8  # Each compilation takes memory of its own, and tracing holds Python's lock.
 
 REPRODUCIBLE = {"xla_gpu_deterministic_ops": True}
-"""Compiler options without which a GPU sums scatters in any order, and picks kernels by timing."""
+"""Compiler options without which a GPU may sum in any order, and picks kernels by timing."""
 
 
 def enable_compilation_cache() -> None:
@@ -37,7 +38,12 @@ def enable_compilation_cache() -> None:
 
 
 def workload(
-    samples: int, held_out: float, set_size: float, inputs: tuple[int, int], memory_gb: float | None
+    samples: int,
+    held_out: float,
+    set_size: float,
+    inputs: tuple[int, int],
+    memory_gb: float | None,
+    training: Training,
 ) -> Workload:
     """Such data on the local devices. Memory defaults to most of an accelerator's, or to 2 GB."""
     if memory_gb is None:
@@ -54,15 +60,17 @@ def workload(
         platform=jax.default_backend(),
         devices=jax.local_device_count(),
         memory_gb=memory_gb,
+        stacked=training.stacked,
     )
 
 
 def threads(stacks: Sequence[Group], work: Workload) -> int:
-    """How many of `stacks` train side by side: on a CPU one for each core, within the memory.
+    """How many of `stacks` train side by side: one for each core, within the memory.
 
-    XLA spreads only large operations over cores, and most of a compilation uses one.
+    XLA spreads only large operations over cores, and most of a compilation uses one. On a GPU the
+    stacks take turns, and only their compilations overlap.
     """
-    if len(stacks) < 2 or (work.platform, work.devices) != ("cpu", 1):
+    if len(stacks) < 2 or work.devices > 1:
         return 1
     import loky
 
