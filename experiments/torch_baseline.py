@@ -43,7 +43,9 @@ class PaddedNetwork(nn.Module):
         return (self.output(self.hidden(inputs)) + self.skip(inputs))[:, 0]
 
 
-def _trainer(examples: Examples, config: Config) -> tuple[Callable[[torch.Tensor], None], int]:
+def _trainer(
+    examples: Examples, config: Config, device: str
+) -> tuple[Callable[[torch.Tensor], None], int]:
     """A fresh network's update on a batch of indices, and the number of training samples."""
     torch.manual_seed(0)
     torch.set_flush_denormal(True)  # XLA does so too; otherwise tiny weights would slow this loop.
@@ -51,8 +53,10 @@ def _trainer(examples: Examples, config: Config) -> tuple[Callable[[torch.Tensor
     sets = np.zeros((len(examples), sizes.max(), examples.scenarios.shape[1]), np.float32)
     sets[np.arange(sizes.max()) < sizes[:, None]] = examples.scenarios
     arrays = (examples.decisions, sets, examples.labels)
-    x, padded, labels = (torch.tensor(a[~examples.validation], dtype=torch.float32) for a in arrays)
-    network = PaddedNetwork(x.shape[1], padded.shape[2], config)
+    x, padded, labels = (
+        torch.tensor(a[~examples.validation], dtype=torch.float32, device=device) for a in arrays
+    )
+    network = PaddedNetwork(x.shape[1], padded.shape[2], config).to(device)
     optimizer = _OPTIMIZERS[config.optimizer](network.parameters(), lr=config.learning_rate)
 
     def step(batch: torch.Tensor) -> None:
@@ -68,16 +72,24 @@ def _trainer(examples: Examples, config: Config) -> tuple[Callable[[torch.Tensor
     return step, len(x)
 
 
-def epoch_seconds(examples: Examples, config: Config, epochs: int, share: float = 1.0) -> float:
+def epoch_seconds(
+    examples: Examples, config: Config, epochs: int, share: float = 1.0, device: str = "cpu"
+) -> float:
     """The fastest of `epochs` training epochs, each timed on `share` of its batches and scaled."""
-    step, count = _trainer(examples, config)
-    step(torch.arange(min(config.batch_size, count)))
+
+    def now() -> float:
+        if device == "cuda":
+            torch.cuda.synchronize()
+        return time.perf_counter()
+
+    step, count = _trainer(examples, config, device)
+    step(torch.arange(min(config.batch_size, count), device=device))
     times = []
     for _ in range(epochs):
-        batches = torch.randperm(count).split(config.batch_size)
+        batches = torch.randperm(count, device=device).split(config.batch_size)
         timed = batches[: max(1, round(share * len(batches)))]
-        started = time.perf_counter()
+        started = now()
         for batch in timed:
             step(batch)
-        times.append((time.perf_counter() - started) * count / sum(map(len, timed)))
+        times.append((now() - started) * count / sum(map(len, timed)))
     return min(times)

@@ -156,13 +156,19 @@ def gigabytes(group: Group, work: Workload) -> float:
     return float(work.data_bytes + _per_device(group, work) * member) / 2**30
 
 
-def _epoch_seconds(group: Group, work: Workload) -> float:
-    speed, overhead = _CPU if work.platform == "cpu" else _ACCELERATOR
+def epoch_work(group: Group, work: Workload) -> tuple[float, float]:
+    """An epoch's floating-point operations on each device, and its steps."""
     per_scenario, per_sample = _weights(group, work)
     steps = work.samples / group.batch_size
     passes = work.mean_set_size * (per_scenario + 10 * (group.widths.embed1 + group.widths.embed2))
     operations = 6 * work.samples * (passes + per_sample) + 60 * steps * (per_scenario + per_sample)
-    return _per_device(group, work) * operations / speed + steps * overhead
+    return _per_device(group, work) * operations, steps
+
+
+def _epoch_seconds(group: Group, work: Workload) -> float:
+    speed, overhead = _CPU if work.platform == "cpu" else _ACCELERATOR
+    operations, steps = epoch_work(group, work)
+    return operations / speed + steps * overhead
 
 
 def _per_device(group: Group, work: Workload) -> int:
