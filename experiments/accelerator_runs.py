@@ -180,6 +180,7 @@ def search(size: Size) -> Row:
     log, programs = logging.getLogger("jax"), _Compilations()
     log.handlers, log.propagate = [programs], False
     jax.config.update("jax_log_compiles", True)
+    jax.config.update("jax_transfer_guard_device_to_host", "disallow")  # Unless by `device_get`.
     started = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         entries = run_sweep(examples, size.draw(), training, Path(folder)).entries

@@ -1,11 +1,19 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.learning.config import Config, Training, Widths
 from neur2sp_jax.learning.sweep import runtime
-from neur2sp_jax.learning.sweep.planner import Workload, gigabytes, plan_groups, rungs, stacks
+from neur2sp_jax.learning.sweep.planner import (
+    Workload,
+    divided,
+    gigabytes,
+    plan_groups,
+    rungs,
+    stacks,
+)
 from neur2sp_jax.learning.sweep.space import PAPER_SPACE, draw_configs, read_space
 
 CONFIGS = dict(enumerate(draw_configs(PAPER_SPACE, 100, 0)))
@@ -81,6 +89,43 @@ def test_later_rungs_reuse_programs_and_every_member_trains_once_in_one_that_hol
     assert len(programs(earlier)) < 30
 
 
+@pytest.mark.parametrize(  # A decision's and a scenario's sizes in the paper's problems.
+    "sizes", [(10, 10), (25, 25), (50, 50), (5, 25), (15, 45), (10, 50), (2, 2)]
+)
+@pytest.mark.parametrize("favoured", [None, 16, 128])
+def test_one_gpu_has_four_groups_and_twelve_programs_whoever_survives(sizes, favoured):
+    gpu = Workload(4000, 50.5, *sizes, 10**8, "gpu", memory_gb=0.8 * 0.75 * 80)
+    for seed in range(5):
+        drawn = np.random.default_rng(seed).permutation(100).tolist()
+        order = sorted(drawn, key=lambda index: CONFIGS[index].batch_size != favoured)
+        earlier, start = [], 0
+        for count, end in rungs(100, Training()):
+            groups = plan_groups({i: CONFIGS[i] for i in order[:count]}, end - start, gpu, earlier)
+            assert len(groups) <= 4
+            assert sorted(i for group in groups for i in group.members) == sorted(order[:count])
+            for group in groups:
+                own = [CONFIGS[index].widths for index in group.members]
+                assert Widths.holding([*own, group.widths]) == group.widths
+                assert len(own) <= group.slots and gigabytes(group, gpu) <= gpu.memory_gb
+            earlier, start = earlier + groups, end
+        assert len({(group.family, group.widths, group.slots) for group in earlier}) <= 12
+
+
+def test_a_later_rung_compiles_again_only_if_that_pays():
+    gpu = replace(CPU, platform="gpu", memory_gb=64)
+    earlier = plan_groups(CONFIGS, 5, gpu)
+    (brief,), (long,) = (plan_groups({0: CONFIGS[0]}, n, gpu, earlier) for n in (2, 2000))
+    assert brief.slots > 20 and (long.slots, long.widths) == (1, CONFIGS[0].widths)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 5, 16, 100, 130])
+def test_tasks_get_whole_groups_unless_one_would_be_idle(count):
+    parts = divided(CONFIGS, count)
+    assert sorted(index for part in parts for index in part) == list(CONFIGS)
+    assert len(parts) == min(count, 100) and all(parts)
+    assert sum(len({CONFIGS[i].batch_size for i in part}) for part in parts) == max(len(parts), 4)
+
+
 def test_small_members_lone_members_and_several_devices_are_stacked():
     for configs, work in [
         (dict(enumerate([Config()] * 4)), replace(CPU, mean_set_size=1)),
@@ -90,7 +135,7 @@ def test_small_members_lone_members_and_several_devices_are_stacked():
     ]:
         groups = plan_groups(configs, 10, work)
         assert all(group.stacked for group in groups) and set(stacks(groups, work)) == set(groups)
-        assert runtime.threads(groups, work) == 1
+        assert runtime.threads(groups, work) == 1 or work.platform == "gpu"
 
 
 def test_threads_keep_within_the_cores_and_the_memory(monkeypatch):
@@ -99,6 +144,8 @@ def test_threads_keep_within_the_cores_and_the_memory(monkeypatch):
     largest = max(gigabytes(stack, CPU) for stack in queue)
     assert runtime.threads(queue, CPU) == 5 and runtime.threads(queue[:2], CPU) == 2
     assert runtime.threads(queue, replace(CPU, memory_gb=1.1 * largest)) == 1
+    gpu = replace(CPU, platform="gpu", memory_gb=64)
+    assert runtime.threads(plan_groups(CONFIGS, 3, gpu), gpu) == 4
 
 
 @pytest.mark.parametrize("members", [1, 2, 9, 100])
