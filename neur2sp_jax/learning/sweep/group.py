@@ -92,13 +92,13 @@ class GroupRun:
         self.entries, self.epoch, self._task = list(entries), epoch, task
         training, configs = task.training, [entry.config for entry in entries]
         network = members.make_network(group.widths, group.depth, training)
-        reused = bool(group.slots) or not group.stacked  # Later members may have dropout.
+        reused = group.accelerated or not group.stacked  # Later members may have dropout.
         dropout = reused or any(config.dropout > 0 for config in configs)
-        compiled = network.clone(tall=not group.stacked, scatter=not group.slots)
-        device = bool(group.slots), "highest" if training.full_precision else "default"
+        compiled = network.clone(tall=not group.stacked, scatter=not group.accelerated)
+        device = group.accelerated, "highest" if training.full_precision else "default"
         self._program = StaticConfig(compiled, dropout, training.huber, training.quota, *device)
         self._compiling = _COMPILING.setdefault((self._program, group.batch_size), threading.Lock())
-        slots = group.slots or len(entries)
+        slots = group.slots if group.accelerated else len(entries)
         mesh = Mesh(np.array(jax.local_devices()[:slots]), ("members",))
         split, copied = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["members"], []))
         slots += -slots % mesh.size  # Equal shards.
@@ -114,7 +114,7 @@ class GroupRun:
         self._shared = jax.device_put((task.packed, self._train, held_out), copied)
 
     def advance(self, validate: bool, last: int | None = None, epochs: int = 1) -> None:
-        """Train one more epoch, or so many `epochs` in a group with `slots`.
+        """Train one more epoch, or so many `epochs` in an accelerated group.
 
         `last` is the epoch at which a cosine schedule ends, if that is sooner than planned. Only a
         validation fetches anything, and marks a member diverged if its errors are not finite.

@@ -69,7 +69,7 @@ class Workload:
 class Group:
     """The sweep's `members`, by position, padded to `widths`. They train together if `stacked`.
 
-    Only an accelerator's groups have `slots`: how many members their program holds, if full.
+    An `accelerated` group takes an accelerator's path, in a program that may have `idle` slots.
     """
 
     members: tuple[int, ...]
@@ -77,7 +77,13 @@ class Group:
     depth: int
     widths: Widths
     stacked: bool = True
-    slots: int = 0
+    accelerated: bool = False
+    idle: int = 0
+
+    @property
+    def slots(self) -> int:
+        """How many members its program holds."""
+        return len(self.members) + self.idle
 
     @property
     def family(self) -> tuple[int, int]:
@@ -107,8 +113,9 @@ def plan_groups(
     groups: list[Group] = []
     for family, each in families.items():
         if accelerated:
-            widths, members = Widths.holding(g.widths for g in each), [g.members[0] for g in each]
-            for part in _within_memory(Group(tuple(sorted(members)), *family, widths), work):
+            members = tuple(sorted(group.members[0] for group in each))
+            widths = Widths.holding(group.widths for group in each)
+            for part in _within_memory(Group(members, *family, widths, accelerated=True), work):
                 groups.append(_in_program(part, epochs, work, [*earlier, *groups]))
             continue
         compiled = {group.widths for group in reusable if group.family == family}
@@ -172,7 +179,7 @@ def _epoch_seconds(group: Group, work: Workload) -> float:
 
 
 def _per_device(group: Group, work: Workload) -> int:
-    return -(-(group.slots or len(group.members)) // work.devices) if group.stacked else 1
+    return -(-group.slots // work.devices) if group.stacked else 1
 
 
 def _worth_stacking(configs: Collection[Config], work: Workload) -> bool:
@@ -202,16 +209,14 @@ def _within_memory(group: Group, work: Workload) -> list[Group]:
 def _in_program(group: Group, epochs: int, work: Workload, earlier: Sequence[Group]) -> Group:
     """The group in an `earlier` program that holds it, unless its own would repay compiling."""
     compiled = {(old.widths, old.slots) for old in earlier if old.family == group.family}
-    costs = {
-        offer: epochs * _epoch_seconds(offer, work)
+    offers = [
+        replace(group, widths=widths, idle=slots - group.slots)
         for widths, slots in sorted(compiled)
-        if slots >= len(group.members) and all(map(operator.le, group.widths, widths))
-        for offer in [replace(group, widths=widths, slots=slots)]
-    }
-    if not costs or len(compiled) < _PROGRAMS_PER_FAMILY:
-        own = replace(group, slots=len(group.members))
-        costs.setdefault(own, epochs * _epoch_seconds(own, work) + COMPILE_SECONDS)
-    return min(costs, key=costs.__getitem__)
+        if slots >= group.slots and all(map(operator.le, group.widths, widths))
+    ]
+    best = min(offers, key=lambda offer: _epoch_seconds(offer, work), default=group)
+    saving = epochs * (_epoch_seconds(best, work) - _epoch_seconds(group, work))
+    return group if saving > COMPILE_SECONDS and len(compiled) < _PROGRAMS_PER_FAMILY else best
 
 
 def _share(

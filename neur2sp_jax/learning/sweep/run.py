@@ -200,7 +200,7 @@ class _Sweep:
             while any(map(unfinished, run.entries)) and not self.stop.is_set():
                 last = min(training.epochs, run.epoch + self._epochs_left(durations))
                 due = min(every - run.epoch % every, min(rung.epoch, last) - run.epoch)
-                epochs = due if group.slots and self.deadline == NEVER else 1
+                epochs = due if group.accelerated and self.deadline == NEVER else 1
                 started = time.monotonic()
                 run.advance(epochs == due, last, epochs)
                 durations.append(time.monotonic() - started)
