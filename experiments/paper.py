@@ -23,6 +23,7 @@ from neur2sp_jax.embedding import formulate
 _PRESET = flags.DEFINE_enum("preset", "local", list(PRESETS), "The budget.")
 _PROBLEMS = flags.DEFINE_list("problems", None, "Run only these of the preset's problems.")
 _METHODS = flags.DEFINE_list("methods", [*HEADS, "extensive"], "Run only these methods.")
+_DEVICE = flags.DEFINE_string("trained_on", None, "The device of sweeps that launch/ has left.")
 
 _FLAGFILES = Path(__file__).parent.parent / "launch" / "flags"
 
@@ -35,8 +36,10 @@ def measure_fit(name: str, head: str, seed: int, preset: Preset, path: Path) -> 
     if preset.label_work:
         shared.append(f"--label_work={preset.label_work}")
         limit = f" (work limit {preset.label_work})"
-    stage = ("train", f"--training_seed={seed}")
-    stage = ("sweep", f"--configs={preset.configs}") if preset.configs else stage
+    stage = ["train", f"--training_seed={seed}"]
+    if preset.configs:
+        stage = ["sweep", f"--configs={preset.configs}", f"--halving={preset.halving}"]
+        stage += ["--merge"] if any(path.parent.glob(f"paper/{head}/sweep/shard-*")) else []
     epochs = preset.epochs[head]
     result = command(*stage, *shared, f"--model={head}", f"--epochs={epochs}")
     problem, surrogate = n2.load_problem(name), n2.load_surrogate(path.parent)
@@ -44,9 +47,11 @@ def measure_fit(name: str, head: str, seed: int, preset: Preset, path: Path) -> 
     first, contexts = problem.first, surrogate.network.contexts(problem.test_set(4))
     added = formulate(surrogate.network, *contexts, first.lower, first.upper).integer
     search = f"{preset.configs} configs" if preset.configs else "published config"
+    search += " with halving" if preset.halving else ""
     effort = f"{preset.samples} samples{limit}, {search}, {epochs} epochs"
     return {
-        "budget": f"{effort}, {loky.cpu_count()} core(s)",
+        "budget": f"{effort}, {_DEVICE.value or f'{loky.cpu_count()} core(s)'}",
+        "member": result["member"],
         "solver": result["solver"],
         "recourse_solves": result["recourse_solves"],
         "label_seconds": result["seconds"]["label"],

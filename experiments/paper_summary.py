@@ -1,4 +1,4 @@
-"""The comparison of the preset `local` with the paper, one line a problem."""
+"""The comparison of the presets `local` and `search` with the paper."""
 
 import math
 from pathlib import Path
@@ -8,9 +8,11 @@ from experiments.common import Row, read_rows
 from experiments.paper_tables import HEADS, PUBLISHED, read_results
 from experiments.tabular import Table, grouped, percent, span
 
-PRESET_FOLDER = "paper-local"
+PRESET_FOLDER, SEARCH_FOLDER = "paper-local", "paper-search"
 MATCH_POINTS = 0.5
 """We match the paper when our mean excess is within this many percentage points of its."""
+
+_TITLES = {"icnn": "ICNN", "relu": "ReLU"}
 
 Costs = dict[str, float]
 """The reference cost of each of a problem's test sets."""
@@ -61,6 +63,33 @@ def paper_quality(folder: Path) -> Table:
     return table
 
 
+def paper_winners(folder: Path) -> Table:
+    """Each sweep at the paper's own budget, with the paper's figures in brackets."""
+    fits, solves = read_results(folder / SEARCH_FOLDER)
+    table = [["Problem", "Head", "The sweep (s)", "Winner", "Validation MAE", "Mean excess (%)"]]
+    for fit in fits:
+        name, head = fit["problem"], fit["method"]
+        rows = grouped(solves, "problem", "method")[name, head]
+        error = f"{fit['mae']:.3g} ({PUBLISHED[name][f'{head}_mae']:.3g})"
+        found = f"{fit['train_seconds']:.0f}", fit["member"], error
+        table.append([name, _TITLES[head], *found, _judged(rows, _references(folder, rows))[0]])
+    return table
+
+
+def paper_costs(folder: Path) -> Table:
+    """The true cost of those winners' decisions, as a mean over the test sets of each size."""
+    table = [["Problem", "Scenarios", "Reference", *_TITLES.values()]]
+    for (name,), rows in grouped(read_results(folder / SEARCH_FOLDER)[1], "problem").items():
+        references = _references(folder, rows)
+        for (size,), sized in grouped(rows, "size").items():
+            line = [name, f"{size:,}", f"{mean(references[row['set']] for row in sized):,.2f}"]
+            for head in HEADS:
+                ours = mean(row["true"] for row in sized if row["method"] == head)
+                line.append(f"{ours:,.2f} ({PUBLISHED[f'{name}_{size}'][f'{head}_true']:,.2f})")
+            table.append(line)
+    return table
+
+
 def causes(folder: Path) -> Table:
     """For each variant: the validation MAE, the excess over the column's best, and a MIP's time."""
     rows = read_rows(folder / "causes.csv")
@@ -72,7 +101,7 @@ def causes(folder: Path) -> Table:
         for case, own in cases.items()
         for row in own
     }
-    titles = [f"{name}, {'ICNN' if head == 'icnn' else 'ReLU'}" for name, head in cases]
+    titles = [f"{name}, {_TITLES[head]}" for name, head in cases]
     return [["Change", *titles]] + [
         [variant, *(cells.get((variant, case), "") for case in cases)]
         for (variant,) in grouped(rows, "variant")

@@ -20,6 +20,7 @@ class Preset:
 
     Attributes:
         configs: Configurations to search, or `None` for the paper's published best.
+        halving: Whether that search stops poor configurations early. The paper's does not.
         seeds: How often that best one is trained, each time from other weights on the same labels.
         label_work: A limit on each label, in place of the recipe's.
         gurobi_preset: `paper` is the plain formulation under its parameters, and `default` is ours.
@@ -32,6 +33,7 @@ class Preset:
     problems: tuple[str, ...] = PAPER_PROBLEMS
     samples: int = 5000
     configs: int | None = 100
+    halving: bool = False
     seeds: int = 1
     epochs: Mapping[str, int] = field(default_factory=lambda: {"icnn": 2000, "relu": 2000})
     label_work: float | None = None
@@ -57,6 +59,9 @@ class Preset:
 _CFLP = {"sizes": 1, "label_work": 0.003}
 PRESETS = {
     "full": Preset(),
+    "search": Preset(
+        problems=("invp_b_e", "cflp_10_10"), halving=True, exceptions={"cflp": {"sizes": 1}}
+    ),
     "local": Preset(
         configs=None,
         seeds=3,
