@@ -35,8 +35,8 @@ def sweep(job: Job, member: str | None = None) -> Trained:
 
 def sweep_share(job: Job, share: Share) -> list[Entry]:
     """Train one task's configurations. Halving compares them only with each other."""
-    examples, shares = first_labels(job).examples, _shares(job, share.count)
-    return job.sweep(examples, shares[share.index]).entries if share.index < len(shares) else []
+    examples, own = first_labels(job).examples, _shares(job, share.count).get(share.index)
+    return job.sweep(examples, own).entries if own else []
 
 
 def merge(job: Job, member: str | None = None) -> Trained:
@@ -48,15 +48,15 @@ def merge(job: Job, member: str | None = None) -> Trained:
         raise InputError(f"{folder} has {found}. Run every task of one `shard=I/N` array first.")
     count = counts.pop()
     shares = _shares(job, count)
-    for index, share in enumerate(shares):
+    for index, share in shares.items():
         if not (share.folder / leaderboard.FILE_NAME).exists():
             raise InputError(f"Shard {index}/{count} has not finished. Run it, then merge.")
-    entries = [entry for share in shares for entry in leaderboard.read_leaderboard(share.folder)]
+    entries = [entry for s in shares.values() for entry in leaderboard.read_leaderboard(s.folder)]
     if {entry.index: entry.config for entry in entries} != job.recipe.draw(job.problem):
         raise InputError("The shards trained other configurations. Merge with the flags they had.")
     leaderboard.write_leaderboard(folder, entries)
     chosen = leaderboard.choose(entries, member)
-    own = next(share for share in shares if chosen.index in share.configs)
+    own = next(share for share in shares.values() if chosen.index in share.configs)
     return dataclasses.replace(_member(job, own, chosen.name), folder=folder)
 
 
@@ -65,13 +65,12 @@ def plan(job: Job, share: Share | None = None) -> dict[str, Any]:
     from neur2sp_jax.learning.sweep.runtime import workload
 
     recipe, share = job.recipe, share or Share()
-    shares = _shares(job, share.count)
-    configs = shares[share.index].configs if share.index < len(shares) else {}
+    configs = own.configs if (own := _shares(job, share.count).get(share.index)) else {}
     sizes = (job.problem.first.size, len(job.problem.scenario_names))
     count, set_size = job.first_round_size, (recipe.max_set_size + 1) / 2
-    training = recipe.training(job.problem, count)
-    work = workload(count, recipe.validation_share, set_size, sizes, job.memory_gb, training)
-    schedule = rungs(max(1, len(configs)), training)
+    work = workload(count, recipe.validation_share, set_size, sizes, job.memory_gb)
+    work = dataclasses.replace(work, stacked=recipe.stacked)
+    schedule = rungs(max(1, len(configs)), recipe.training(job.problem, count))
     groups = [
         dataclasses.asdict(group)
         | {"optimizer": "/".join(sorted({configs[index].optimizer for index in group.members}))}
@@ -89,7 +88,7 @@ def _member(job: Job, sweep: Sweep, name: str | None) -> Trained:
     return labels.trained(sweep.folder, entry, result.network(entry))
 
 
-def _shares(job: Job, count: int) -> list[Sweep]:
+def _shares(job: Job, count: int) -> dict[int, Sweep]:
     """The sweep of each task that has work. An array that an older release began keeps its own."""
     from neur2sp_jax.learning.sweep.run import pinned_members
 
@@ -97,10 +96,9 @@ def _shares(job: Job, count: int) -> list[Sweep]:
     parts = divided(configs, count)
     folders = [job.head / "sweep" / f"shard-{index}-of-{count}" for index in range(len(parts))]
     released = [list(configs)[index::count] for index in range(len(parts))]
-    for folder, old, new in zip(folders, released, parts, strict=True):
-        if pinned_members(folder) == old != new:
-            parts = released
-    return [
-        Sweep({index: configs[index] for index in part}, folder, job.schedule.trained)
-        for part, folder in zip(parts, folders, strict=True)
-    ]
+    begun = zip(map(pinned_members, folders), released, parts, strict=True)
+    parts = released if any(pinned == old != new for pinned, old, new in begun) else parts
+    return {
+        index: Sweep({member: configs[member] for member in part}, folder, job.schedule.trained)
+        for index, (part, folder) in enumerate(zip(parts, folders, strict=True))
+    }

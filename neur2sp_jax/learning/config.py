@@ -30,6 +30,10 @@ class Widths(NamedTuple):
         """The least widths within which each of `several` fits."""
         return cls(*map(max, zip(*several, strict=True)))
 
+    def holds(self, other: "Widths") -> bool:
+        """Whether `other` fits within these widths."""
+        return self.holding([self, other]) == self
+
 
 @dataclass(frozen=True)
 class Config:

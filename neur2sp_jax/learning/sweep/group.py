@@ -75,7 +75,8 @@ class Task:
         """What the planner needs to know."""
         examples = self.examples
         shares = float(examples.validation.mean()), len(examples.scenarios) / len(examples)
-        return runtime.workload(len(examples), *shares, self.inputs, memory_gb, self.training)
+        work = runtime.workload(len(examples), *shares, self.inputs, memory_gb)
+        return replace(work, stacked=self.training.stacked)
 
 
 class GroupRun:
@@ -98,11 +99,10 @@ class GroupRun:
         device = group.accelerated, "highest" if training.full_precision else "default"
         self._program = StaticConfig(compiled, dropout, training.huber, training.quota, *device)
         self._compiling = _COMPILING.setdefault((self._program, group.batch_size), threading.Lock())
-        slots = group.slots if group.accelerated else len(entries)
+        slots = len(entries) + group.idle
         mesh = Mesh(np.array(jax.local_devices()[:slots]), ("members",))
         split, copied = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["members"], []))
-        slots += -slots % mesh.size  # Equal shards.
-        filled = [*range(len(entries)), *[0] * (slots - len(entries))]
+        filled = [*range(len(entries)), *[0] * (group.idle + -slots % mesh.size)]  # Equal shards.
         shapes = members.blank_state(network, task.inputs)
         padded = [members.resized(states[index], shapes) for index in filled]
         deviation = task.scaling.label_deviation
@@ -117,7 +117,7 @@ class GroupRun:
         """Train one more epoch, or so many `epochs` in an accelerated group.
 
         `last` is the epoch at which a cosine schedule ends, if that is sooner than planned. Only a
-        validation fetches anything, and marks a member diverged if its errors are not finite.
+        validation fetches anything from the devices.
         """
         training, (data, train, checked) = self._task.training, self._shared
         span = np.int32(self.epoch), np.int32(self.epoch + epochs), np.uint32(training.seed)
@@ -129,23 +129,15 @@ class GroupRun:
         with self._compiling:  # Or two threads would both compile. Training goes on after the call.
             self._states, sums = compiled(self._program, self._states, *inputs)
         self.epoch += epochs
-        self.entries = [
-            replace(entry, epochs=self.epoch) if entry.status == "running" else entry
-            for entry in self.entries
-        ]
-        if validate:
-            self._record(np.array(jax.device_get(sums)))
         jax.block_until_ready(sums)
-
-    def _record(self, sums: np.ndarray) -> None:
-        held_out = self._task.examples.validation
-        errors = sums.T * self._task.scaling.label_deviation / np.bincount(held_out)
-        for place, (entry, pair) in enumerate(zip(self.entries, errors, strict=False)):
-            if entry.status == "running" and np.isfinite(pair).all():
-                point = self.epoch, *pair.tolist()
-                self.entries[place] = replace(entry, curve=(*entry.curve, point))
-            elif entry.status == "running":
-                self.entries[place] = replace(entry, status="diverged")
+        running = [place for place, entry in enumerate(self.entries) if entry.status == "running"]
+        for place in running:
+            self.entries[place] = replace(self.entries[place], epochs=self.epoch)
+        if validate:
+            counts = np.bincount(self._task.examples.validation)
+            errors = np.array(jax.device_get(sums)).T * self._task.scaling.label_deviation / counts
+            for place in running:
+                self.entries[place] = self.entries[place].validated(*errors[place].tolist())
 
     def states(self) -> list[State]:
         """Each member's state on the host, at its own widths."""

@@ -45,6 +45,12 @@ class Entry:
         """The epoch of the best validation MAE."""
         return min(self.curve, key=lambda point: point[2], default=(0,))[0]
 
+    def validated(self, train: float, validation: float) -> "Entry":
+        """With these errors at its latest epoch. It has diverged if they are not finite."""
+        if not math.isfinite(train + validation):
+            return dataclasses.replace(self, status="diverged")
+        return dataclasses.replace(self, curve=(*self.curve, (self.epochs, train, validation)))
+
     def row(self) -> dict[str, object]:
         """The member as one row of a table."""
         outcome = ("name", "status", "validation_mae", "best_epoch", "epochs")

@@ -13,7 +13,6 @@ one stack, as far as memory allows, and later rungs leave slots idle rather than
 
 import bisect
 import math
-import operator
 import statistics
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +25,7 @@ COMPILE_SECONDS = 3.0
 _REDUCTION, _EARLIEST = 3, 3  # Each rung keeps one in so many members, from this epoch on.
 _CPU = (1e11, 2e-5)  # Floating-point operations a second, and seconds of overhead a step.
 _ACCELERATOR = (2.4e13, 1.4e-4)  # An H100's, from `python -m experiments.accelerator`.
-_PROGRAMS_PER_FAMILY = 3
+_MOST_PROGRAMS = 12  # On an accelerator. After so many, a rung compiles only what it must.
 _STACKED_BYTES = 1 << 17  # Of a member's activations in psi1. Several copies are live at once.
 
 
@@ -208,15 +207,15 @@ def _within_memory(group: Group, work: Workload) -> list[Group]:
 
 def _in_program(group: Group, epochs: int, work: Workload, earlier: Sequence[Group]) -> Group:
     """The group in an `earlier` program that holds it, unless its own would repay compiling."""
-    compiled = {(old.widths, old.slots) for old in earlier if old.family == group.family}
+    compiled = sorted({(old.family, old.widths, old.slots) for old in earlier})
     offers = [
         replace(group, widths=widths, idle=slots - group.slots)
-        for widths, slots in sorted(compiled)
-        if slots >= group.slots and all(map(operator.le, group.widths, widths))
+        for family, widths, slots in compiled
+        if family == group.family and slots >= group.slots and widths.holds(group.widths)
     ]
     best = min(offers, key=lambda offer: _epoch_seconds(offer, work), default=group)
     saving = epochs * (_epoch_seconds(best, work) - _epoch_seconds(group, work))
-    return group if saving > COMPILE_SECONDS and len(compiled) < _PROGRAMS_PER_FAMILY else best
+    return group if saving > COMPILE_SECONDS and len(compiled) < _MOST_PROGRAMS else best
 
 
 def _share(
@@ -234,10 +233,7 @@ def _share(
         for offer in offers
         if gigabytes(offer, work) <= work.memory_gb
     }
-    fitting = {
-        room: [group for group in alone if all(map(operator.le, group.widths, room))]
-        for room in running
-    }
+    fitting = {room: [group for group in alone if room.holds(group.widths)] for room in running}
     # A stack pays the overhead of its steps once, however many members it has.
     overhead = epochs * _epoch_seconds(replace(alone[0], members=()), work)
     opening = COMPILE_SECONDS + alone[0].stacked * overhead

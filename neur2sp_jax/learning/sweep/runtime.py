@@ -12,7 +12,6 @@ import numpy as np
 
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.machine import available_memory
-from neur2sp_jax.learning.config import Training
 from neur2sp_jax.learning.sweep.planner import Group, Workload, gigabytes
 
 _USABLE = 0.8  # Of the memory that JAX reserves, which is 75% of a GPU unless it is told otherwise.
@@ -38,12 +37,7 @@ def enable_compilation_cache() -> None:
 
 
 def workload(
-    samples: int,
-    held_out: float,
-    set_size: float,
-    inputs: tuple[int, int],
-    memory_gb: float | None,
-    training: Training,
+    samples: int, held_out: float, set_size: float, inputs: tuple[int, int], memory_gb: float | None
 ) -> Workload:
     """Such data on the local devices. Memory defaults to most of an accelerator's, or to 2 GB."""
     if memory_gb is None:
@@ -60,7 +54,6 @@ def workload(
         platform=jax.default_backend(),
         devices=jax.local_device_count(),
         memory_gb=memory_gb,
-        stacked=training.stacked,
     )
 
 
