@@ -13,11 +13,10 @@ from neur2sp_jax.embedding.formulations.cvar import INITIAL_CUTS
 from neur2sp_jax.embedding.formulations.formulation import held_by_cuts, needs_cuts
 from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES, Formulation, with_rows
 from neur2sp_jax.embedding.formulations.trust_region import ranked, usual_domain
-from neur2sp_jax.embedding.gurobi_variables import flatten, own_stage, variable_bounds
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
-from neur2sp_jax.problem import CVaR, ScenarioSet, as_risk
+from neur2sp_jax.problem import CVaR, as_risk
 
 _TIGHT = 1e-6  # Of the output's size: as close as a solver meets a row.
 
@@ -35,6 +34,11 @@ class SurrogateConstraints:
     _added: list[Any]
     _risk: CVaR | None = None
     _tangents: bool = False
+
+    @property
+    def formulation(self) -> Formulation:
+        """The rows that were added, with their `name` and whether they are `exact`."""
+        return self._formulation
 
     @property
     def error_bound(self) -> float:
@@ -82,7 +86,7 @@ class SurrogateConstraints:
         added = self._formulation
         binary = int(added.integer.sum())
         print(
-            f"{self._surrogate!r} over {len(self._predictor.weights)} context(s)\n"
+            f"{self._surrogate!r} over {len(self._predictor.weights)} context(s), as {added.name}\n"
             f"  {len(added.integer) - binary} continuous variables, {binary} binary variables\n"
             f"  {len(added.row_lower)} rows, {added.matrix.nnz} nonzeros\n"
             f"  pooling error at most {self.error_bound:.6g}",
@@ -124,6 +128,8 @@ def add_surrogate(
     name: str = "recourse",
     risk: CVaR | None = None,
     minimised: bool = False,
+    formulation: str | None = None,
+    refine: bool = True,
 ) -> SurrogateConstraints:
     """Embed the expected recourse for `scenarios` in a gurobipy `model`.
 
@@ -143,8 +149,11 @@ def add_surrogate(
         risk: A `CVaR` in place of the mean. On a large set it needs `tighten` to be exact.
         minimised: Promises that `output` is only pushed in the good direction, for which a ReLU
             network needs about half the binaries.
+        formulation, refine: As in `formulate`.
     """
     import gurobipy as gp
+
+    from neur2sp_jax.embedding.gurobi_variables import flatten, own_stage, variable_bounds
 
     if not isinstance(surrogate, Surrogate):
         raise InputError("Pass a Surrogate. load_surrogate(path) reads one from a file.")
@@ -160,7 +169,8 @@ def add_surrogate(
     given = surrogate.scenario_set(scenarios)
     surrogate.warn_if_outside(given)
     predictor = Predictor.of(surrogate.network, given, as_risk(risk))
-    bounds, by_cuts = variable_bounds(model, inputs), needs_cuts(predictor, pieces)
+    bounds = variable_bounds(model, inputs)
+    by_cuts = formulation == "cvar_cuts" if formulation else needs_cuts(predictor, pieces)
     cuts = _feasibility_rows(surrogate, given, *bounds)
     within, near, stage = None, None, None
     if domain and surrogate.pool is not None:
@@ -183,7 +193,11 @@ def add_surrogate(
         risk=risk,
         near=near,
         minimised=minimised,
-        stage=stage if stage and stage.rows and held_by_cuts(predictor, pieces) else None,
+        stage=stage
+        if stage and stage.rows and held_by_cuts(predictor, pieces, formulation)
+        else None,
+        formulation=formulation,
+        refine=refine,
     )
     added = added if cuts is None else with_rows(added, *cuts)
     matrix = added.matrix
@@ -213,7 +227,7 @@ def _likely_decisions(surrogate: Surrogate, predictor: Predictor) -> Array | Non
 
 
 def _feasibility_rows(
-    surrogate: Surrogate, scenarios: ScenarioSet, lower: Array, upper: Array
+    surrogate: Surrogate, scenarios: Any, lower: Array, upper: Array
 ) -> tuple[Sparse, Array] | None:
     """The rows `matrix @ x <= rhs`, unless the bounds on `x` already make one impossible."""
     if surrogate.feasibility is None or not surrogate.feasibility.count:

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from flax.core import unfreeze
 
 from neur2sp_jax._base.arrays import Array, as_floats, as_vector
 from neur2sp_jax._base.errors import InputError, TrainingError
@@ -12,7 +13,7 @@ from neur2sp_jax._base.naming import listed
 from neur2sp_jax.embedding.surrogate.domain import Domain, ScenarioRange
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network, Pooling
-from neur2sp_jax.nn.modules import ICNN
+from neur2sp_jax.nn.modules import ICNN, DeepSets
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 
 Spread: TypeAlias = tuple[Any, Any]
@@ -52,6 +53,10 @@ def export(
     """
     if not isinstance(model, ICNN) or model.activation is not jax.nn.relu or not model.hidden:
         raise InputError("`model` must be an ICNN with hidden layers, and a ReLU as `activation`.")
+    if model.encoder and not (isinstance(model.encoder, DeepSets) and model.encoder.psi1):
+        raise InputError("The model's `encoder` must be a DeepSets with a layer in `psi1`.")
+    if not isinstance(problem, TwoStageProblem | None):
+        raise InputError("`problem` must be a TwoStageProblem, such as load_problem(name) returns.")
     x, sets = as_floats(decisions, "`decisions`"), as_floats(scenarios, "`scenarios`")
     if x.ndim != 2 or sets.ndim not in (2, 3) or len(x) != len(sets) or not x.size * sets.size:
         raise InputError(
@@ -60,9 +65,10 @@ def export(
         )
     values = sets.reshape(-1, sets.shape[-1])
     pooling: Pooling = "scenario" if len(values) == len(x) else "set"
-    as_read = sets[:1] if pooling == "set" or not model.encoder else values[:1, None]
-    blank = jax.eval_shape(model.init, jax.random.key(0), x[:1], as_read)
-    if jax.tree.map(np.shape, blank) != jax.tree.map(np.shape, params):
+    if pooling == "scenario":
+        sets = values[:, None] if model.encoder else values
+    blank = jax.eval_shape(model.init, jax.random.key(0), x, sets)
+    if jax.tree.map(np.shape, blank) != jax.tree.map(np.shape, unfreeze(params)):
         raise InputError(
             f"`params` are not those of this `model` for {x.shape[1]} decision variables and "
             f"{values.shape[1]} scenario values. Pass what its `init` returned, after training."
@@ -139,7 +145,7 @@ def check_forward(
         expected = np.asarray(forward(x, sets))
     contexts = np.array([network.encoder.encode_set(ScenarioSet(part)) for part in sets])
     actual = (network.head(x, contexts) - cost[0]) / cost[1]
-    if not np.allclose(actual, expected, rtol=1e-3, atol=1e-3 * max(1, expected.std())):
+    if not np.allclose(actual, expected, rtol=1e-3, atol=1e-3 + 1e-6 * abs(expected).max()):
         raise TrainingError(
             f"The export differs from the trained network by {abs(actual - expected).max():g} "
             "in its own units. Its weights may be extreme; lower the learning rate."
@@ -173,8 +179,11 @@ def _spread(given: Any, size: int, what: str) -> Spread:
 
 def _names(given: Any, table: Any, wanted: Any, size: int, letter: str) -> tuple[str, ...]:
     given = getattr(table, "columns", wanted) if given is None else given
-    names = tuple(map(str, [f"{letter}{j}" for j in range(size)] if given is None else given))
+    given = [f"{letter}{j}" for j in range(size)] if given is None else given
+    names = tuple(map(str, np.atleast_1d(np.array(given, object))))
     if not len(set(names)) == len(names) == size or names != tuple(wanted or names):
-        need = f"the problem's, in its order: {listed(wanted)}" if wanted else "distinct ones"
-        raise InputError(f"The {size} columns have the names {listed(names)}. Give {need}.")
+        need = (
+            f"the problem's, in its order: {listed(wanted)}" if wanted else f"{size} distinct ones"
+        )
+        raise InputError(f"The columns have the names {listed(names)}. Give {need}.")
     return names

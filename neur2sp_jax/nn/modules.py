@@ -1,6 +1,7 @@
 """The paper's equations as pure Flax modules."""
 
 from collections.abc import Callable, Sequence
+from numbers import Integral
 
 import flax.linen as nn
 import jax
@@ -36,10 +37,10 @@ class DeepSets(nn.Module):
                 f"`scenarios` has shape {xi.shape} and `weights` {p.shape}. Give (..., S, d) and "
                 "(..., S), for sets of S scenarios with d values each."
             )
-        for k, width in enumerate(self.psi1):
+        for k, width in enumerate(_widths(self.psi1)):
             h = nn.relu(nn.Dense(width, name=f"psi1_{k}")(h))
         h = self._mean(h, p)
-        for k, width in enumerate(self.psi2):
+        for k, width in enumerate(_widths(self.psi2)):
             h = nn.relu(nn.Dense(width, name=f"psi2_{k}")(h))
         if self.linear_path:
             h += nn.Dense(h.shape[-1], use_bias=False, name="linear")(self._mean(xi, p))
@@ -78,7 +79,7 @@ class ICNN(nn.Module):
                 "`encoder`, give (N, n) and (N, S, d), where `scenarios[:, None]` makes each row a "
                 "set of one. Without, give (N, n) and (N, d), and no `weights`."
             )
-        for k, width in enumerate((*self.hidden, 1)):
+        for k, width in enumerate((*_widths(self.hidden), 1)):
             skip = nn.Dense(width, name=f"decision_{k}")(x)
             skip += nn.Dense(width, use_bias=False, name=f"context_{k}")(context)
             if k == 0:
@@ -100,3 +101,9 @@ class NonNegative(nn.Module):
             return jax.random.uniform(key, shape, jnp.float32) - 0.5 - jnp.log(shape[0])
 
         return z @ nn.softplus(self.param("raw", initial))
+
+
+def _widths(given: Sequence[int]) -> Sequence[int]:
+    if not isinstance(given, Sequence) or not all(isinstance(w, Integral) and w > 0 for w in given):
+        raise InputError(f"Give a positive width for each layer, as in (64,), and not {given!r}.")
+    return given

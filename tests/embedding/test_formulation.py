@@ -6,7 +6,7 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax.embedding import formulate
-from neur2sp_jax.embedding.formulations.formulation import FORMULATORS
+from neur2sp_jax.embedding.formulations.formulation import FORMULATORS, network_rows
 from neur2sp_jax.embedding.formulations.rows import RowRequest
 from neur2sp_jax.embedding.surrogate.domain import Domain
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
@@ -62,8 +62,14 @@ def requests():
     return found
 
 
-def test_some_formulator_accepts_each_request(requests):
-    assert all(any(one.accepts(request) for one in FORMULATORS) for request in requests)
+def test_the_default_is_exact_unless_a_smaller_formulation_serves_many_scenarios(requests):
+    by_head = [  # With 1, 3 and 40 scenarios, each under the mean and under a CVaR.
+        ["epigraph", "epigraph", "aggregated", "epigraph", "aggregated", "cvar_cuts"],
+        ["epigraph"] * 6,
+        ["big_m"] * 6,
+        ["aggregated", "cvar_cuts", "aggregated", "cvar_cuts", "maxout_cuts", "cvar_cuts"],
+    ]
+    assert [network_rows(request).name for request in requests] == np.ravel(by_head).tolist()
 
 
 @pytest.mark.parametrize("formulator", FORMULATORS, ids=lambda one: one.name)
@@ -71,14 +77,40 @@ def test_a_formulator_is_below_the_network_by_at_most_its_error_bound(formulator
     accepted, stage = list(filter(formulator.accepts, requests)), n2.Stage(np.zeros(6), upper=3)
     assert accepted
     for request, x in zip(accepted, np.random.default_rng(1).uniform(0, 3, (99, 6)), strict=False):
-        added, predictor = formulator.rows(request), request.predictor
-        model = pinned(with_network(stage, stage.cost, added), x)
+        added = network_rows(replace(request, formulation=formulator.name))
+        model, predictor = pinned(with_network(stage, stage.cost, added), x), request.predictor
         costs = predictor.network.head(x, predictor.contexts)
         lost = measure(costs, predictor.weights, predictor.risk)
         lost -= solve_model(model, SolverOptions("highs", gap=0)).objective
         assert -1e-6 <= lost <= added.error_bound + 1e-6
         ranged = np.isfinite(added.row_upper - added.row_lower)
         assert (added.row_lower == added.row_upper)[ranged].all()
+        exact = {"epigraph": True, "big_m": True, "aggregated": len(costs) < 40}
+        assert added.name == formulator.name
+        assert added.exact == exact.get(added.name, added.exact and lost < 1e-6)
+
+
+def test_an_icnn_as_a_mip_equals_the_network_even_when_it_is_pushed_up():
+    network, x = random_network(0, "icnn", [4, 3], 2, "set"), np.array([0.5, -1])
+    contexts = network.contexts(n2.ScenarioSet(np.ones((1, 3))))
+    stage = n2.Stage(np.zeros(2), lower=-2, upper=3)
+    model = pinned(embedded(network, contexts, stage, formulation="big_m")[0], x, -1)
+    most = -solve_model(model, SolverOptions("highs", gap=0)).objective
+    assert most == pytest.approx(looped_forward(network, x, *contexts), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("lp", "'lp', which is unknown. Choose from 'big_m'"),
+        ("epigraph", "which needs an ICNN"),
+        ("maxout_cuts", "with maxout units. Choose from 'big_m'"),
+    ],
+)
+def test_a_formulation_that_does_not_apply_is_refused_with_those_that_do(name, message):
+    _, network, contexts, inputs = random_case(0, "relu")
+    with pytest.raises(n2.InputError, match=message):
+        formulate(network, *contexts, np.zeros(inputs), np.ones(inputs), formulation=name)
 
 
 @pytest.mark.parametrize("kind", ["icnn", "relu"])

@@ -161,6 +161,20 @@ def test_an_embedded_network_equals_the_forward_pass_at_a_pinned_input(count, pi
         assert pytest.approx(expected, rel=1e-3) == added.output.X
 
 
+@pytest.mark.parametrize("name", ["epigraph", "aggregated", "maxout_cuts"])
+def test_each_chosen_formulation_of_maxout_units_reaches_the_optimum(name):
+    problem, values = plants(integer=True), pairs(4, 6)[1]
+    with gp.Model(env=gurobi_environment()) as model:
+        x = model.addMVar(SIZE, ub=6, vtype="I", obj=problem.first.cost)
+        model.addConstr(x.sum() <= 14)
+        added = add_surrogate(model, surrogate_of(problem), x, values, formulation=name)
+        added.output.Obj = 1
+        model.optimize()
+        reached = n2.evaluate(problem, x.X.round(), values, fresh=0, workers=1).objective
+    assert (added.formulation.name, added.formulation.exact) == (name, name != "maxout_cuts")
+    assert reached <= 1.02 * n2.extensive(problem, values, workers=1).objective
+
+
 def test_a_users_own_rows_and_costs_steer_the_embedded_decision():
     problem, values = plants(integer=True), pairs(40, 6)[1]
     surrogate = surrogate_of(problem)

@@ -121,6 +121,8 @@ def test_solve_takes_a_surrogate_that_was_exported_for_its_problem():
         (MODEL, (X, SETS, WEIGHTS[:, :2]), r"`weights` \(9, 2\)"),
         (ICNN(), (X, SETS), "Without"),
         (ICNN(), (X, SETS[:, 0], WEIGHTS), "no `weights`"),
+        (ICNN(64), (X, X), r"as in \(64,\), and not 64"),
+        (DeepSets((8, 0)), (SETS,), "a positive width"),
         (DeepSets(), (SETS[0, 0],), "sets of S"),
     ],
 )
@@ -134,6 +136,8 @@ def test_a_wrong_shape_is_named(model, inputs, message):
     [
         ({"model": MODEL.clone(activation=jax.nn.softplus)}, "a ReLU"),
         ({"model": MODEL.encoder}, "must be an ICNN"),
+        ({"model": ICNN(encoder=DeepSets(()))}, "a layer in `psi1`"),
+        ({"model": ICNN()}, "With an `encoder`"),
         ({"params": PARAMS["params"]}, "`params` are not those"),
         ({"params": jax.tree.map(lambda leaf: leaf * np.nan, PARAMS)}, "diverged"),
         ({"decisions": X[:, :1]}, "for 1 decision variables"),
@@ -142,6 +146,8 @@ def test_a_wrong_shape_is_named(model, inputs, message):
         ({"cost_scale": 3.0}, "must be a pair"),
         ({"decision_scale": (0, [1, 0])}, "above zero"),
         ({"scenario_scale": (0, [1, 1])}, "expected 3 values"),
+        ({"problem": "cflp_10_10"}, "must be a TwoStageProblem"),
+        ({"names": "ab"}, "2 distinct"),
         ({"names": ["a", "a"]}, "distinct"),
         ({"names": ["a", "b", "b"]}, "distinct"),
     ],
@@ -152,7 +158,9 @@ def test_export_says_what_is_wrong(changed, message):
 
 
 def test_the_example_staffs_within_a_percent_of_the_true_optimum():
-    names = runpy.run_path(str(ROOT / "examples/own_network.py"))
+    example, page = ROOT / "examples/own_network.py", (ROOT / "docs/own-network.md").read_text()
+    assert example.read_text().partition('"""\n\n')[2] in page
+    names = runpy.run_path(str(example))
 
     def true(staff):
         missed = np.maximum(names["calls"] - 8 * np.array(staff), 0)

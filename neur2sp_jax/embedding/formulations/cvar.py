@@ -21,6 +21,8 @@ INITIAL_CUTS = 64
 
 def above_outputs(base: Formulation, weights: Array, risk: CVaR) -> Formulation:
     """The measure of the `len(weights)` costs from `base.output` on. Adds `[u, level, output]`."""
+    if risk.neutral:  # The output is then their mean already.
+        return base
     count, width = len(weights), base.matrix.shape[1]
     costs = sp.eye_array(count, width, k=width - len(base.lower) + base.output, format="csr")
     old = sp.vstack([-costs, sp.csr_array(-(1 - risk.weight) * weights[None]) @ costs])

@@ -1,15 +1,17 @@
 """A network and its domain as linear rows."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.formulations import cvar, trust_region
 from neur2sp_jax.embedding.formulations.aggregated import EXACT_UP_TO, aggregated_rows, aggregates
 from neur2sp_jax.embedding.formulations.epigraph import Epigraph, written_out
-from neur2sp_jax.embedding.formulations.per_scenario import copied_rows
+from neur2sp_jax.embedding.formulations.per_scenario import big_m_rows, epigraph_rows
 from neur2sp_jax.embedding.formulations.rows import (
     DEFAULT_PIECES,
     Formulation,
@@ -32,19 +34,40 @@ MAXOUT_ROWS = 150
 
 
 def network_rows(request: RowRequest, domain: Domain | None = None) -> Formulation:
-    """The rows of the first formulator that accepts the request, and those of the domain."""
+    """The rows of the chosen formulation, and those of the domain. It solves nothing."""
+    chosen = formulator_for(request)
     network = _in_input_units(request.predictor.network)
     bounds = request.bounds if domain is None else domain.narrowed(*request.bounds)
     request = replace(request, predictor=replace(request.predictor, network=network), bounds=bounds)
-    result = next(one for one in FORMULATORS if one.accepts(request)).rows(request)
+    result = replace(chosen.rows(request), name=chosen.name)
     result = result if domain is None else _within(result, domain, network.decision_size)
     return trust_region.penalised(result, domain) if isinstance(domain, TrustRegion) else result
 
 
-def held_by_cuts(predictor: Predictor, pieces: int) -> bool:
-    """Whether it has maxout units, and writing them out is neither small nor asked for."""
-    if predictor.maxout is None:
-        return False
+def formulator_for(request: RowRequest) -> Formulator:
+    """The one that the request names. The default is exact, unless that would be much larger."""
+    name, predictor, network = request.formulation, request.predictor, request.predictor.network
+    if name is None:
+        several = len(predictor.weights) > 1 or bool(network.maxout)
+        defaults = {
+            "cvar_cuts": needs_cuts(predictor, request.pieces),
+            "maxout_cuts": held_by_cuts(predictor, request.pieces),
+            "aggregated": several and aggregates(network) and predictor.risk.neutral,
+            "epigraph": network.kind == "icnn",
+        }
+        name = next(filter(defaults.get, defaults), "big_m")
+    named = next((one for one in FORMULATORS if one.name == name), None)
+    if named is None or not named.accepts(request):
+        fault = f"which needs {named.needs}" if named else "which is unknown"
+        usable = ", ".join(repr(one.name) for one in FORMULATORS if one.accepts(request))
+        raise InputError(f"`formulation` is {name!r}, {fault}. Choose from {usable}.")
+    return named
+
+
+def held_by_cuts(predictor: Predictor, pieces: int, formulation: str | None = None) -> bool:
+    """Whether it has maxout units that get cuts. By default, those too large to write out do."""
+    if predictor.maxout is None or formulation not in (None, "cvar_cuts"):
+        return predictor.maxout is not None and formulation == "maxout_cuts"
     count = int((predictor.weights > 0).sum())
     asked = pieces > DEFAULT_PIECES and count <= min(pieces, predictor.affordable)
     return not asked and count * len(predictor.maxout.layer.constant) > pieces * MAXOUT_ROWS
@@ -78,27 +101,21 @@ def _cvar_rows(request: RowRequest) -> Formulation:
     """The mean under the weights that the measure has at `near`, and its cuts there."""
     predictor, near = request.predictor, _near(request)
     weights = np.mean([predictor.risk_weights(x) for x in near[len(near) // 2 :]], axis=0)
-    mean = _mean_rows(replace(request, predictor=replace(predictor, weights=weights, risk=NEUTRAL)))
-    return cvar.above_cuts(mean, predictor, near, weights, request.bounds)
+    neutral = replace(request, predictor=replace(predictor, weights=weights, risk=NEUTRAL))
+    return cvar.above_cuts(_convex_rows(neutral), predictor, near, weights, request.bounds)
 
 
-def _has_aggregated_mean(request: RowRequest) -> bool:
-    predictor, network = request.predictor, request.predictor.network
-    several = len(predictor.weights) > 1 or bool(network.maxout)
-    return aggregates(network) and several and predictor.risk.neutral
-
-
-def _mean_rows(request: RowRequest) -> Formulation:
-    """A one-layer ICNN's mean. Maxout units that do not fit get cuts at the last of `near`."""
+def _convex_rows(request: RowRequest, neurons: Callable = aggregated_rows) -> Formulation:
+    """An ICNN's `neurons` and its maxout units, written out or with cuts at the last of `near`."""
     predictor, pieces, likely = request.predictor, request.pieces, request.predictor.weights > 0
     predictor = replace(
         predictor, contexts=predictor.contexts[likely], weights=predictor.weights[likely]
     )
-    base = aggregated_rows(replace(request, predictor=predictor))
+    base: Formulation = neurons(replace(request, predictor=predictor))
     if predictor.maxout is None:
         return base
     width, epigraph = base.matrix.shape[1], None
-    if not held_by_cuts(predictor, pieces):
+    if not held_by_cuts(predictor, pieces, request.formulation):
         matrix, rhs = written_out(predictor.maxout, width)
         masses = np.tile(predictor.weights, len(predictor.maxout.layer.starts))
     else:
@@ -114,12 +131,47 @@ def _mean_rows(request: RowRequest) -> Formulation:
     return plus(result, len(base.lower), masses)
 
 
+def _written_out(request: RowRequest, *, mean: bool) -> bool:
+    """Whether it is an ICNN whose maxout units fit. Those, or `mean`, rule a tail measure out."""
+    predictor, network = request.predictor, request.predictor.network
+    if network.kind != "icnn" or ((mean or network.maxout) and not predictor.risk.neutral):
+        return False
+    fits = (predictor.weights > 0).sum() <= predictor.affordable
+    return bool(fits) or not held_by_cuts(predictor, request.pieces)
+
+
 FORMULATORS = (
-    Formulator("CVaR by cuts", lambda asked: needs_cuts(asked.predictor, asked.pieces), _cvar_rows),
-    Formulator("aggregated mean", _has_aggregated_mean, _mean_rows),
-    Formulator("per scenario", lambda asked: asked.predictor.network.maxout is None, copied_rows),
+    Formulator(
+        "epigraph",
+        "an ICNN, and for maxout units the mean and at most a million rows",
+        lambda asked: _written_out(asked, mean=False),
+        lambda asked: _convex_rows(asked, epigraph_rows),
+    ),
+    Formulator(
+        "big_m",
+        "a network without maxout units",
+        lambda asked: asked.predictor.maxout is None,
+        big_m_rows,
+    ),
+    Formulator(
+        "aggregated",
+        "the mean of an ICNN with one hidden layer, and at most a million rows",
+        lambda asked: aggregates(asked.predictor.network) and _written_out(asked, mean=True),
+        _convex_rows,
+    ),
+    Formulator(
+        "maxout_cuts",
+        "the mean of an ICNN with maxout units",
+        lambda asked: asked.predictor.maxout is not None and asked.predictor.risk.neutral,
+        _convex_rows,
+    ),
+    Formulator(
+        "cvar_cuts",
+        "a CVaR of an ICNN with one hidden layer",
+        lambda asked: aggregates(asked.predictor.network) and not asked.predictor.risk.neutral,
+        _cvar_rows,
+    ),
 )
-"""The smallest model first."""
 
 
 def _within(base: Formulation, domain: Domain, inputs: int) -> Formulation:

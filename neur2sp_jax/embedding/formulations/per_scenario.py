@@ -1,4 +1,4 @@
-"""A head with one copy for each context: an LP for an ICNN, and a MIP for a ReLU network."""
+"""A head with one copy for each context: as an LP for an ICNN, or as a MIP for any network."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,47 +11,65 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.formulations.cvar import above_outputs
 from neur2sp_jax.embedding.formulations.rows import Formulation, RowRequest, definitions
 from neur2sp_jax.embedding.surrogate.network import Network
+from neur2sp_jax.problem import CVaR
 
-MAX_COPIED_NEURONS = {"icnn": 200_000, "relu": 20_000}
+MAX_COPIED_NEURONS = {"LP": 200_000, "MIP": 20_000}
 """Contexts x neurons, for heads that need one copy per context."""
 
 
-def copied_rows(request: RowRequest) -> Formulation:
-    """The copies, and their mean or their CVaR."""
-    network, risk = request.predictor.network, request.predictor.risk
-    contexts, weights = _distinct(network, request.predictor.contexts, request.predictor.weights)
-    mixing = sp.csr_array(weights[None] if risk.neutral else sp.eye_array(len(weights)))
-    graph, offset = _unrolled(network, contexts, mixing)
-    if network.kind == "icnn":
-        rows = _epigraph(graph, offset, mixing.shape[0])
-    else:
-        low, high = _activation_bounds(network, contexts, *request.bounds, request.names)
-        if request.tighten is not None:
-            sizes = [len(contexts) * layer.width for layer in network.layers[:-1]]
-            low, high = request.tighten(graph, offset, (low, high), sizes, request.bounds)
-        last = np.tile(network.layers[-1].hidden[:, 0] >= 0, len(contexts)) & request.minimised
-        rows = _big_m(graph, offset, low, high, np.pad(last, (len(low) - len(last), 0)))
-    return rows if risk.neutral else above_outputs(rows, weights, risk)
+def epigraph_rows(request: RowRequest) -> Formulation:
+    """The paper's LP: `z >= pre-activation` and `z >= 0`. The outputs are linear and free."""
+    network, contexts, weights = _distinct(request, "LP")
+    graph, offset = _unrolled(network, contexts, weights, request.predictor.risk)
+    neurons = len(contexts) * sum(layer.width for layer in network.layers[:-1])
+    outputs = len(offset) - neurons
+    rows = Formulation(
+        definitions(graph, outputs),
+        row_lower=offset,
+        row_upper=np.append(np.full(neurons, np.inf), offset[neurons:]),
+        lower=np.repeat([0.0, -np.inf], [neurons, outputs]),
+        upper=np.full(len(offset), np.inf),
+        integer=np.zeros(len(offset), bool),
+        output=neurons,
+    )
+    return above_outputs(rows, weights, request.predictor.risk)
 
 
-def _distinct(network: Network, contexts: Array, weights: Array) -> tuple[Array, Array]:
-    """Equal contexts as one. Too many copies are refused."""
+def big_m_rows(request: RowRequest) -> Formulation:
+    """Neur2SP's MIP, with constants from the bounds on `x`."""
+    network, contexts, weights = _distinct(request, "MIP")
+    graph, offset = _unrolled(network, contexts, weights, request.predictor.risk)
+    low, high = _activation_bounds(network, contexts, *request.bounds, request.names)
+    if request.tighten is not None:
+        sizes = [len(contexts) * layer.width for layer in network.layers[:-1]]
+        low, high = request.tighten(graph, offset, (low, high), sizes, request.bounds)
+    last = np.tile(network.layers[-1].hidden[:, 0] >= 0, len(contexts)) & request.minimised
+    rows = _big_m(graph, offset, low, high, np.pad(last, (len(low) - len(last), 0)))
+    return above_outputs(rows, weights, request.predictor.risk)
+
+
+def _distinct(request: RowRequest, kind: str) -> tuple[Network, Array, Array]:
+    """The neurons, with equal contexts as one, and their weights. Too many copies are refused."""
+    network, contexts, _ = request.predictor.network.parted(request.predictor.contexts)
+    weights, limit = request.predictor.weights, MAX_COPIED_NEURONS[kind]
     if len(weights) > 1:
         contexts, group = np.unique(contexts, axis=0, return_inverse=True)
         weights = np.bincount(group.ravel(), weights)
     neurons = sum(layer.width for layer in network.layers[:-1])
-    limit = MAX_COPIED_NEURONS[network.kind]
     if len(weights) > 1 and len(weights) * neurons > limit:
         raise InputError(
-            f"This head needs one copy of its {neurons} neurons for each of {len(weights):,} "
+            f"This {kind} needs one copy of {neurons} neurons for each of {len(weights):,} "
             f"scenarios, beyond the limit of {limit:,} neurons. Use at most {limit // neurons} "
-            "scenarios, a one-hidden-layer ICNN, or `recipe='paper'`."
+            "scenarios, the aggregated mean of a one-hidden-layer ICNN, or `recipe='paper'`."
         )
-    return contexts, weights
+    return network, contexts, weights
 
 
-def _unrolled(network: Network, contexts: Array, mixing: Sparse) -> tuple[Sparse, Array]:
-    """Every copy's pre-activations, then the mixed outputs, as `matrix @ [x, z] + offset`."""
+def _unrolled(
+    network: Network, contexts: Array, weights: Array, risk: CVaR
+) -> tuple[Sparse, Array]:
+    """`matrix @ [x, z] + offset` gives all pre-activations, then the mean output or each one."""
+    mixing = sp.csr_array(weights[None] if risk.neutral else sp.eye_array(len(weights)))
     *hidden, last = network.layers
     copies, depth = len(contexts), len(hidden)
     blocks: list[list[Any]] = [[None] * (depth + 1) for _ in range(depth + 1)]
@@ -66,20 +84,6 @@ def _unrolled(network: Network, contexts: Array, mixing: Sparse) -> tuple[Sparse
     return sp.block_array(blocks, format="csr"), np.concatenate(offsets)
 
 
-def _epigraph(graph: Sparse, offset: Array, outputs: int) -> Formulation:
-    """`z >= pre-activation` and `z >= 0`. The outputs are linear and free."""
-    neurons = len(offset) - outputs
-    return Formulation(
-        definitions(graph, outputs),
-        row_lower=offset,
-        row_upper=np.append(np.full(neurons, np.inf), offset[neurons:]),
-        lower=np.repeat([0.0, -np.inf], [neurons, outputs]),
-        upper=np.full(len(offset), np.inf),
-        integer=np.zeros(len(offset), bool),
-        output=neurons,
-    )
-
-
 def _activation_bounds(
     network: Network, contexts: Array, lower: Array, upper: Array, names: Sequence[str]
 ) -> tuple[Array, Array]:
@@ -89,8 +93,8 @@ def _activation_bounds(
         index = int(unbounded.argmax())
         raise InputError(
             f"The variable {names[index] if len(names) else index} has the bounds "
-            f"[{lower[index]}, {upper[index]}], and a ReLU network's MIP needs finite ones. "
-            "Bound it, or use an ICNN."
+            f"[{lower[index]}, {upper[index]}], and a network's MIP needs finite ones. "
+            "Bound it, or use an ICNN's LP."
         )
     centre, radius = (upper + lower) / 2, abs(upper - lower) / 2
     low = high = np.zeros((len(contexts), 0))

@@ -22,6 +22,7 @@ class Formulation:
     that holds only while the output is pushed down, and aggregating the scenarios may lose up to
     `error_bound`. Under a trust region the output includes its penalty, and `v[prediction]` is the
     network's part. If maxout units are not written out in full, `epigraph` gives the other rows.
+    `name` says which formulation this is.
     """
 
     matrix: Sparse
@@ -34,6 +35,12 @@ class Formulation:
     error_bound: float = 0.0
     prediction: int | None = None
     epigraph: Epigraph | None = None
+    name: str = ""
+
+    @property
+    def exact(self) -> bool:
+        """Whether the least output is the network's value at every `x`, but for any penalty."""
+        return bool(self.error_bound == 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +57,7 @@ class RowRequest:
     names: Sequence[str] = ()
     minimised: bool = False
     tighten: Callable[..., tuple[Array, Array]] | None = None
+    formulation: str | None = None
 
 
 class Formulator(NamedTuple):
@@ -57,9 +65,11 @@ class Formulator(NamedTuple):
 
     For any request that it `accepts` and any `x` within the bounds, the least output of its `rows`
     is at most the prediction, and at most `error_bound` below it. No row has two different limits.
+    `needs` says in words what it accepts.
     """
 
     name: str
+    needs: str
     accepts: Callable[[RowRequest], bool]
     rows: Callable[[RowRequest], Formulation]
 

@@ -1,6 +1,7 @@
 """Makes a trust region from a pool of good decisions, and adds its penalty to a model."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,8 +12,9 @@ from neur2sp_jax.embedding.formulations.rows import Formulation, extended, plus
 from neur2sp_jax.embedding.surrogate.domain import Domain, TrustRegion
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
-from neur2sp_jax.problem import Stage
-from neur2sp_jax.problem.hessians import cost_at
+
+if TYPE_CHECKING:
+    from neur2sp_jax.problem import Stage
 
 HULL_MEMBERS = 16
 """A model's hull is that of the members rated best. The others would only loosen its relaxation."""
@@ -28,7 +30,7 @@ _SPANS = 200  # Pairs of members that measure the pool's span.
 def trust_region(
     box: Domain | None,
     pool: Array,
-    first: Stage,
+    first: "Stage",
     first_cost: Array,
     read: Array,
     size: float,
@@ -54,7 +56,7 @@ def trust_region(
 
 
 def usual_domain(
-    surrogate: Surrogate, predictor: Predictor, first: Stage, first_cost: Array | None
+    surrogate: Surrogate, predictor: Predictor, first: "Stage", first_cost: Array | None
 ) -> Domain | None:
     """The stored domain. An ICNN with a pool but no measured caution gets the usual one."""
     domain, pool, network = surrogate.domain, surrogate.pool, surrogate.network
@@ -71,6 +73,8 @@ def ranked(
     predictor: Predictor, first_cost: Array, decisions: Array, hessian: Sparse | None = None
 ) -> Array:
     """`decisions`, the best rated first. Maxout units are costly, so a few contexts screen them."""
+    from neur2sp_jax.problem.hessians import cost_at
+
     if len(decisions) < 2:
         return decisions
     centre, order = decisions.mean(axis=0), np.arange(len(decisions))

@@ -1,13 +1,15 @@
 """Where a surrogate can be trusted: the decisions and the scenarios it was trained on."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array, Sparse
 from neur2sp_jax._base.tolerances import ROUNDING
-from neur2sp_jax.problem import ScenarioSet, Stage
+
+if TYPE_CHECKING:
+    from neur2sp_jax.problem import ScenarioSet, Stage
 
 _MARGIN = 0.1  # Of the training range: fresh draws from the same distribution stay within it.
 
@@ -90,8 +92,10 @@ class TrustRegion(Domain):
         """`trust region`."""
         return "trust region"
 
-    def stage(self, bounds: tuple[Array, Array], rows: Stage | None = None) -> Stage:
+    def stage(self, bounds: tuple[Array, Array], rows: "Stage | None" = None) -> "Stage":
         """The fit's first stage, in minimising form, within `bounds` and perhaps other `rows`."""
+        from neur2sp_jax.problem import Stage
+
         own = rows or self
         limits = {name: getattr(own, name) for name in ("row_lower", "row_upper", "integer")}
         limits |= {"lower": bounds[0], "upper": bounds[1], "hessian": self.first_hessian}
@@ -122,7 +126,7 @@ class ScenarioRange:
         lower, upper = values.min(axis=0), values.max(axis=0)
         return cls(mean, deviation, np.append(lower, level.min()), np.append(upper, level.max()))
 
-    def complaint(self, scenarios: ScenarioSet, names: tuple[str, ...]) -> str | None:
+    def complaint(self, scenarios: "ScenarioSet", names: tuple[str, ...]) -> str | None:
         """A warning if some scenarios lie clearly outside the range."""
         values = scenarios.values
         margin = _MARGIN * (self.upper - self.lower) + ROUNDING * abs(self.upper)

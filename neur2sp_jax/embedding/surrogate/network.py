@@ -1,14 +1,16 @@
 """A trained network as float64 numpy weights, with all scaling folded in."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.surrogate.maxout import Maxout
-from neur2sp_jax.problem import ScenarioSet
+
+if TYPE_CHECKING:
+    from neur2sp_jax.problem import ScenarioSet
 
 ModelKind: TypeAlias = Literal["icnn", "relu"]
 Pooling: TypeAlias = Literal["set", "scenario"]
@@ -38,7 +40,7 @@ class Encoder:
     psi2: tuple[Dense, ...]
     linear: Dense | None = None
 
-    def encode_set(self, scenarios: ScenarioSet) -> Array:
+    def encode_set(self, scenarios: "ScenarioSet") -> Array:
         """One context, shape `(e,)`, for the whole set."""
         values, weights = scenarios.values, scenarios.probabilities
         mean = sum(weights[b] @ _relu_layers(self.psi1, values[b]) for b in _blocks(len(values)))
@@ -129,7 +131,7 @@ class Network:
         plain = replace(self, maxout=None) if self.maxout else self
         return plain, contexts[..., :size], contexts[..., size:]
 
-    def contexts(self, scenarios: ScenarioSet) -> tuple[Array, Array]:
+    def contexts(self, scenarios: "ScenarioSet") -> tuple[Array, Array]:
         """The `(k, e)` contexts and `k` weights of a scenario set."""
         if self.pooling == "set":
             return self.encoder.encode_set(scenarios)[None], np.ones(1)

@@ -43,7 +43,7 @@ class Gates(NamedTuple):
     dropout: jax.Array | None = None
     key: jax.Array | None = None
 
-    def factor(self, layer: int, used: jax.Array | int, shape: tuple[int, int]) -> jax.Array:
+    def factor(self, layer: int, used: jax.Array | int, shape: tuple[int, ...]) -> jax.Array:
         """What to multiply a layer's `(sets, units)` output by: one dropout mask per set."""
         active = (jnp.arange(shape[1]) < used).astype(jnp.float32)[None, :]
         if self.dropout is None or self.key is None:

@@ -83,7 +83,7 @@ def initial(seeds: Array, signs: Array, decay: Array) -> Population:
 
 
 @jax.jit
-def predict(members: Population, states: Array, features: Array) -> jax.Array:
+def predict(members: Population, states: Array, features: Any) -> jax.Array:
     """The first member's costs at `states` `(N, 2, S, d)`, with `features` `(N, S, F)`."""
     first = jax.tree.map(lambda leaf: leaf[0], members)
     return jax.vmap(lambda own: costs(first.params, first.signs, own, features), 1, 1)(states)
