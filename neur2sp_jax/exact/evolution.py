@@ -11,28 +11,38 @@ import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import SolverError
-from neur2sp_jax._base.tolerances import ROUNDING
+from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
 from neur2sp_jax.problem import Stage
 from neur2sp_jax.solvers import LinearModel, Session, SolverOptions
+from neur2sp_jax.solvers.numerics.big_m import implied_bounds
 
 INTEGER_SPREAD = 0.4
 """With less, a draw would hardly ever round to another integer."""
 
 _FAR = 1e4  # What stands for the width of a variable that lacks a bound.
 _SIZE_RATE, _SHAPE_RATE, _ON_PLATEAU = 0.8, 2.0, 1.5
-_LADDER, _RUNG = 14, 4.0
+_RUNG, _DEPTH = 3.0, 30.0  # A ladder falls by the first factor, to one over the second.
 _AUXILIARY_COST = 1e-3
 
 
 class Projection:
-    """Finds the nearest feasible decisions, in an L1 norm. Auxiliaries get their least `cost`."""
+    """Finds the nearest feasible decisions, in an L1 norm. Auxiliaries get their least `cost`.
+
+    `first` has the bounds that its rows imply. `low` and `high` are those, made finite.
+    """
 
     def __init__(self, first: Stage, cost: Array, solver: str) -> None:
-        self.first, size = first, first.size
-        self.low = np.where(
-            np.isfinite(first.lower), first.lower, np.minimum(first.upper, 0) - _FAR
+        size, integer = first.size, first.integer
+        lower, upper = implied_bounds(LinearModel.of_stage(first, np.zeros(size)).relaxed())
+        lower = np.where(
+            integer, np.ceil(lower - MARGINAL), np.where(first.own, lower, first.lower)
         )
-        self.high = np.where(np.isfinite(first.upper), first.upper, np.maximum(self.low, 0) + _FAR)
+        upper = np.where(
+            integer, np.floor(upper + MARGINAL), np.where(first.own, upper, first.upper)
+        )
+        self.first = first = replace(first, lower=lower, upper=upper)
+        self.low = np.where(np.isfinite(lower), lower, np.minimum(upper, 0) - _FAR)
+        self.high = np.where(np.isfinite(upper), upper, np.maximum(lower, 0) + _FAR)
         self._cost = _AUXILIARY_COST * ~first.own * cost / (abs(cost).max() or 1.0)
         self._session = Session(SolverOptions(solver, 0.05, light=True))
         distance = sp.hstack([sign * sp.eye_array(size) for sign in (1, -1, 1)])
@@ -42,9 +52,7 @@ class Projection:
     def __call__(self, points: Array, units: Array, rng: np.random.Generator) -> Array:
         """A move of `units` counts about the same in each variable, and for each point anew."""
         first, model = self.first, self._model
-        bounds = (np.where(first.integer, *ends) for ends in self._bounds())
-        found = first.snapped(np.clip(points, *bounds))
-        units = np.where(units > 0, units, np.inf)
+        found, units = first.snapped(points), np.where(units > 0, units, np.inf)
         weights = first.own / units * rng.uniform(0.5, 1.5, points.shape)
         for k in np.flatnonzero(~first.feasible(found, ROUNDING) | self._cost.any()):
             cost = np.append(self._cost, np.tile(weights[k] / (weights[k].max() or 1.0), 2))
@@ -54,10 +62,6 @@ class Projection:
                 raise SolverError("The solver found no feasible decision. Try the other `solver`.")
             found[k] = first.snapped(x[: first.size])
         return first.attained(found)
-
-    def _bounds(self) -> tuple[tuple[Array, Array], ...]:
-        lower, upper = self.first.lower, self.first.upper
-        return (np.ceil(lower), lower), (np.floor(upper), upper)
 
     def spread_at(self, x: Array) -> Array:
         """A small step from `x` in each variable, where nothing else tells its scale."""
@@ -75,18 +79,19 @@ class Projection:
         """Decisions to start from, each with the spread that suits it.
 
         Bounds often only stand in for infinity. So beside uniform draws there is a ladder of ever
-        smaller decisions, whose last rung is kept only to show where the cost turns.
+        smaller decisions. If its last rung is the best, that says nothing about the scale.
         """
-        width, origin = self.high - self.low, np.clip(0.0, self.low, self.high)
-        scales = _RUNG ** -np.arange(min(_LADDER, max(1, count // 2)))[:, None]
-        scales = np.where(self.first.binary, 1.0, scales)
-        ladder = origin + scales * ((self.low + self.high) / 2 - origin)
-        uniform = rng.uniform(self.low, self.high, (count - len(ladder), len(width)))
-        points = self(np.vstack([ladder, uniform]), width, rng)
-        spreads = np.tile(width * min(0.25, count ** (-1 / self.first.own.sum())), (count, 1))
-        inner = np.flatnonzero((points[: len(ladder)] != points[len(ladder) - 1]).any(axis=1))[1:]
-        spreads[inner] = width * scales[inner] / 2
-        return points, spreads
+        first, width = self.first, self.high - self.low
+        origin, widest = np.clip(0.0, self.low, self.high), max(width[first.own].max(), 1.0)
+        rungs = min(int(np.log(_DEPTH * widest) / np.log(_RUNG)) + 1, max(1, count // 2))
+        scales = np.where(first.binary, 1.0, np.geomspace([1.0], [1 / (_DEPTH * widest)], rungs))
+        far = np.where(self.high - origin >= origin - self.low, self.high, self.low)
+        ladder = self(origin + scales * (far - origin) / 2, width, rng)
+        uniform = self(rng.uniform(self.low, self.high, (count - rungs, len(width))), width, rng)
+        spreads = np.tile(width * min(0.25, count ** (-1 / first.own.sum())), (count, 1))
+        last = (ladder == ladder[-1]).all(axis=1)[:, None]
+        spreads[:rungs] = np.minimum(spreads[0], np.where(last, np.sqrt(width), width * scales / 2))
+        return np.vstack([ladder, uniform]), spreads
 
 
 @dataclass(eq=False)

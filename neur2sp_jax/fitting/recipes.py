@@ -185,7 +185,7 @@ class Recipe:
         return dataclasses.replace(
             shared,
             pooling="scenario",
-            huber=None if called else 0.01 if sparse else 0.3,  # Only squares aim at the mean.
+            huber=1.0 if called else 0.01 if sparse else 0.3,  # Only squares aim at the mean.
             cosine=True,
             linear_path=True,
             raw_units=False,

@@ -11,7 +11,7 @@ from neur2sp_jax.embedding.surrogate.network import HeadLayer, Network
 from neur2sp_jax.learning.examples import Examples
 
 _FENCE, _USUAL = 3.0, 0.9  # A decision is hopeless at so many times this quantile of the excesses.
-_NEAR = 1.0  # Deviations from a good decision, at which a label has a quarter of the weight.
+_RINGS = 2.0 ** np.arange(8)  # Squared distances from the good decisions, over their median.
 _RIDGE = 3.0  # As so many labels that agree with the network.
 _KNOTS, _MOST_CURVED, _MOST_PAIRED = 12, 24, 4
 
@@ -64,9 +64,11 @@ def refitted(network: Network, examples: Examples, landmarks: Array, curved: Arr
     directions, knots, bumps = _hinges(x, units, np.flatnonzero(bent))
     bends = np.maximum(x @ directions - knots, 0) @ bumps
     features = np.hstack([z, bends, (x - x.mean(axis=0)) * reads, contexts, np.ones((len(x), 1))])
-    distances = cdist(x / units, landmarks / units, "sqeuclidean").min(axis=1) / max(1, reads.sum())
-    weights = 1 / (1 + distances / _NEAR**2) ** 2
-    table = _contrasted(np.column_stack([features, errors]), examples.scenarios[used], weights)
+    distances = cdist(x / units, landmarks / units, "sqeuclidean").min(axis=1)
+    group = _groups(examples.scenarios[used])
+    table = _contrasted(
+        np.column_stack([features, errors]), group, _weights(distances, errors, group)
+    )
     sizes = np.sqrt((table[:, :-1] ** 2).mean(axis=0))
     sizes = np.where(sizes > 1e-9 * abs(features).max(axis=0), sizes, np.inf)
     design, ends = table[:, :-1] / sizes, np.cumsum([z.shape[1], bumps.shape[1], x.shape[1]])
@@ -96,12 +98,21 @@ def refitted(network: Network, examples: Examples, landmarks: Array, curved: Arr
     return replace(network, layers=(*layers, last))
 
 
-def _contrasted(table: Array, scenarios: Array, weights: Array) -> Array:
+def _weights(distances: Array, errors: Array, group: Array) -> Array:
+    """One for the nearer half of the labels. Further out they fall as the errors' variance rises."""
+    middle = np.median(distances) or distances.mean() or 1.0
+    rings = np.searchsorted(middle * _RINGS, distances)
+    counts, means = np.bincount(rings), np.bincount(group, errors) / np.bincount(group)
+    variances = np.bincount(rings, (errors - means[group]) ** 2) / np.maximum(counts, 1)
+    rising = np.maximum.accumulate(variances) + np.finfo(float).tiny
+    return np.maximum(rising[0] / rising[rings], 1e-6) / np.maximum(distances / (4 * middle), 1)
+
+
+def _contrasted(table: Array, group: Array, weights: Array) -> Array:
     """Weighted rows, less the part of their scenario's mean that its random effect explains.
 
     The variance of that effect comes from the last column, which holds the errors.
     """
-    group = _groups(scenarios)
     mass, means = np.bincount(group, weights), np.zeros((group.max() + 1, table.shape[1]))
     np.add.at(means, group, weights[:, None] * table)
     means /= mass[:, None]

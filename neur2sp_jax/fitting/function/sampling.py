@@ -27,7 +27,8 @@ DECISIONS, SCENARIOS = 8, 2
 
 _SURVEY_SHARE, _EVOLUTION_SHARE = 0.12, 0.75  # Of the first round, both from its start.
 _GENERATIONS, _SURVEY_DRAWS = 30, 4
-_REACH = 6.0  # Spreads from the centre. Calls further out only helped to find it.
+_WIDER = 1.5
+_REACH = 3.0  # Spreads from the centre. Calls further out only helped to find it.
 _STRIDES = (0.3, 1.5)  # A block's steps are between so many spreads, so that both are learned.
 _TO_A_BOUND = 0.75  # How much of the way a step may go. Costs often explode at a bound.
 _FLIPS = 2.0
@@ -39,7 +40,7 @@ def explored(job: Job, drawing: Drawing, project: Projection) -> Samples:
     The search makes its own calls, which labelling finds in the log.
     """
     problem, rng, budget, blocks = job.problem, drawing.rng, drawing.count, list[Block]()
-    first, evaluator = problem.first, replace(job.evaluator, deadline=drawing.deadline)
+    first, evaluator = project.first, replace(job.evaluator, deadline=drawing.deadline)
     if first.binary[first.own].all():  # A search would only learn to switch everything off.
         shape = (-(-budget // SCENARIOS), first.size)
         points = project(1.0 * (rng.random(shape) < rng.random((shape[0], 1))), first.own, rng)
@@ -65,7 +66,10 @@ def explored(job: Job, drawing: Drawing, project: Projection) -> Samples:
         while (used := _calls(blocks)) + size * max(1, round(1.5 * usual)) <= searched:
             evolution.tell(costs(evolution.ask(), usual * (0.5 + used / searched)))
     centre = project(evolution.centre[None], evolution.spread, rng)
-    spread, made = np.maximum(evolution.spread, project.spread_at(centre[0])), _calls(blocks)
+    spread, made = (
+        _steadied(evolution.spread, project.spread_at(centre[0]), first.own),
+        _calls(blocks),
+    )
     units = np.where(spread > 0, spread, np.inf)
     blocks = [
         (points[(((points - centre) / units)[:, first.own] ** 2).mean(axis=1) < _REACH**2], values)
@@ -104,6 +108,12 @@ def as_samples(blocks: Sequence[Block], most: int, landmarks: Array, drawing: Dr
     scenarios = np.repeat([scenario for _, scenario in groups], sizes, axis=0)[:most]
     held_out = np.repeat(drawing.held_out(len(groups)), sizes)[:most]
     return Samples(decisions, scenarios, np.ones(len(decisions), int), held_out, landmarks)
+
+
+def _steadied(spread: Array, least: Array, own: Array) -> Array:
+    """A search's spreads are noisy, so none stays far below the others, as measured in `least`."""
+    ratios = spread / np.where(least > 0, least, np.inf)
+    return least * np.maximum(np.maximum(ratios, 1), np.sqrt(ratios * ratios[own].mean())) * _WIDER
 
 
 def _calls(blocks: Sequence[Block]) -> int:

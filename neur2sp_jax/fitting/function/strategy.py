@@ -1,14 +1,18 @@
 """For a recourse without matrices: rounds of calls around the optima of the networks so far."""
 
 import contextlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import OutOfTime
 from neur2sp_jax.embedding.formulations.trust_region import trust_region
+from neur2sp_jax.embedding.surrogate.domain import ScenarioRange
+from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.exact.evolution import Projection
 from neur2sp_jax.fitting.function import contrasts, sampling
 from neur2sp_jax.fitting.function.choosing import decided
@@ -17,12 +21,13 @@ from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
 from neur2sp_jax.fitting.sampling.regions import draw_regions
 from neur2sp_jax.fitting.trained import Labels, Rounds, Trained, data_box
 from neur2sp_jax.learning.examples import Examples
-from neur2sp_jax.problem import ScenarioSet
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
 _REGIONS, _DAYS, _SOLVED_DRAWS = 6, 24, 400
-_USUAL_SHARE = 0.4  # Of a round's blocks go to the mean over the entire distribution.
-_RUNNERS_UP, _RUNNERS_UP_SHARE = 24, 0.4  # Integer decisions that are nearly the best.
+_USUAL_COPIES = 5  # The mean over the entire distribution counts as so many other regions.
+_RUNNERS_UP = 16  # Integer decisions that are nearly the best.
+_RANGE_DRAWS = (100, 1000, 5000)
 _LAST_SHARE = 0.25  # The first round's last calls surround its centre, and show the usual step.
 _BRANCHED, _CAUTION = 24, 0.03  # With more integers than this, a solve dives from the pool.
 _MOST_CUTS, _SEED_POINTS, _TRUST_IN_FEASIBLE = 12, 20, 30.0
@@ -37,32 +42,48 @@ class Called:
     def draw(self, drawing: Drawing, rounds: Rounds) -> Samples:
         if not rounds:
             return sampling.explored(self.job, drawing, self._project)
-        problem, rng, guides = self.job.problem, drawing.rng, rounds[-1]
+        from scipy.spatial.distance import cdist
+
+        problem, rng, project = self.job.problem, drawing.rng, self._project
+        optima, homes = self._optima(drawing, rounds[-1])
+        explored = rounds[0][0].dataset.samples.decisions
+        spread = explored[-max(8, int(_LAST_SHARE * len(explored))) :].std(axis=0)
+        # Fresh draws keep the mean unbiased. Each then meets the optimum for draws like itself.
+        count = -(-drawing.count // (sampling.DECISIONS * sampling.SCENARIOS))
+        values = problem.sample(rng, count * sampling.SCENARIOS).values
+        units, local = (
+            np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf),
+            homes.any(1),
+        )
+        chosen = rng.integers(len(optima), size=len(values))
+        nearest = cdist(values / units, np.where(local[:, None], homes / units, np.inf)).argmin(1)
+        chosen = np.where(local[chosen], nearest, chosen)
+        blocks = []
+        for own in rng.permutation(np.argsort(chosen, kind="stable").reshape(count, -1)):
+            x = optima[chosen[own[0]]]
+            steps = np.maximum(spread, project.spread_at(x))
+            blocks.append((sampling.around(x, steps, project, rng), values[own]))
+        return sampling.as_samples(blocks, drawing.count, np.unique(optima, axis=0), drawing)
+
+    def _optima(self, drawing: Drawing, guides: list[Trained]) -> tuple[Array, Array]:
+        """Decisions for all kinds of scenario sets, and each set's mean if it is a local one."""
+        problem, found = self.job.problem, list[tuple[Array, Array]]()
         surrogates = [self.bounded(one)[0].surrogate(problem) for one in guides]
-        regions, found = draw_regions(problem, _DAYS if problem.known else _REGIONS, rng), []
+        regions = draw_regions(problem, _DAYS if problem.known else _REGIONS, drawing.rng)
+        nowhere = np.zeros(len(problem.scenario_names))
         with contextlib.suppress(OutOfTime):
             for region in regions:
                 asked = region.problem, ScenarioSet(region.values[:_SOLVED_DRAWS]), region.risk
                 optima = (decided(self.job, one, *asked, drawing.deadline) for one in surrogates)
-                found += [(region, x) for x in optima if x is not None]
-        found = found or [(regions[0], guides[0].dataset.samples.landmarks[-1])]
-        usual = np.array([region is regions[0] and not problem.known for region, _ in found])
-        odds = np.full(len(found), 1 / len(found)) + usual * _USUAL_SHARE / max(1, usual.sum())
-        if problem.first.integer.any():  # A near miss in the ranking is then a different plan.
+                home = region.values.mean(axis=0) if region.local else nowhere
+                copies = 1 if region.local or not region.risk.neutral else _USUAL_COPIES
+                found += [(x, home) for x in optima if x is not None] * copies
+        if problem.first.integer.any() or not found:  # A near miss is then a different plan.
             known = np.unique(guides[0].examples.decisions, axis=0)
             later = surrogates[0].predict(known, regions[0].values[:64]) * problem.sign
             best = known[np.argsort(problem.first_stage_cost(known) + later)[:_RUNNERS_UP]]
-            found += [(regions[0], x) for x in best]
-            odds = np.append(odds, np.full(len(best), 2 * _RUNNERS_UP_SHARE / len(best)))
-        explored = rounds[0][0].dataset.samples.decisions
-        spread = explored[-max(8, int(_LAST_SHARE * len(explored))) :].std(axis=0)
-        count, blocks = -(-drawing.count // (sampling.DECISIONS * sampling.SCENARIOS)), []
-        for region, x in (found[k] for k in rng.choice(len(found), count, p=odds / odds.sum())):
-            steps = np.maximum(spread, self._project.spread_at(x))
-            points = sampling.around(x, steps, self._project, rng)
-            blocks.append((points, region.draw(rng, sampling.SCENARIOS)))
-        landmarks = np.unique([x for _, x in found], axis=0)
-        return sampling.as_samples(blocks, drawing.count, landmarks, drawing)
+            found += [(x, nowhere) for x in best]
+        return np.array([x for x, _ in found]), np.array([home for _, home in found])
 
     def examples(self, dataset: Dataset, rounds: Rounds) -> Examples:
         problem, examples = self.job.problem, dataset.examples(self.job.recipe.label_cap)
@@ -103,12 +124,25 @@ class Called:
             domain = trust_region(domain, pool, first, *settings)
         kept = pool if dives or network.kind == "relu" else None
         cuts = separating_cuts(dataset, first.own)
-        return [replace(trained, network=network, domain=domain, pool=kept, cuts=cuts)]
+        own = dataset, examples, cuts, trained.folder, trained.entry
+        return [_Corrected(*own, network, domain, kept)]
 
     @cached_property
     def _project(self) -> Projection:
         problem = self.job.problem
         return Projection(problem.first, problem.first_cost, self.job.evaluator.options.solver)
+
+
+class _Corrected(Trained):
+    def surrogate(
+        self, problem: TwoStageProblem, info: Mapping[str, Any] | None = None
+    ) -> Surrogate:
+        """Blocks meet few scenarios, so further draws of the same distribution set their range."""
+        surrogate, seen = super().surrogate(problem, info), self.dataset.samples.scenarios
+        if info is None:
+            return surrogate
+        drawn = (problem.test_set(size).values for size in _RANGE_DRAWS)
+        return replace(surrogate, scenario_range=ScenarioRange.of(np.vstack([seen, *drawn])))
 
 
 def separating_cuts(dataset: Dataset, read: Array) -> FeasibilityCuts | None:
