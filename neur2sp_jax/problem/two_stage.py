@@ -13,13 +13,14 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse, as_integer, as_sparse, as_vector
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
+from neur2sp_jax.problem.contextual.growing import with_rows
 from neur2sp_jax.problem.contextual.known import (
     Known,
+    array_derivation,
     by_stage,
     known_names,
     some,
     wanted_names,
-    with_features,
 )
 from neur2sp_jax.problem.contextual.state import as_state, history_with_state, state_columns
 from neur2sp_jax.problem.function import FunctionRecourse
@@ -32,6 +33,7 @@ from neur2sp_jax.problem.scenarios.derivation import Derivation, Derived
 from neur2sp_jax.problem.scenarios.distributions import Discrete, Distribution
 from neur2sp_jax.problem.scenarios.sets import ScenarioSet, as_scenarios
 from neur2sp_jax.problem.stage import AUXILIARY, Auxiliary, Stage, with_variables
+from neur2sp_jax.tables.schema import PLAIN, Schema
 from neur2sp_jax.tables.sources.files import MAX_ARRAY_VALUES
 from neur2sp_jax.tables.vectors import named_vector
 
@@ -131,17 +133,18 @@ class TwoStageProblem:
             state_columns(state, (*first.own_names, *second.own_names))
         if state and derivation is None:
             known, start = wanted_names(known, state), dict.fromkeys(state, 0.0)
-            derivation = with_features(known, entries, distribution, state)
+            derivation, distribution = array_derivation(known, entries, distribution, state)
             distribution = history_with_state(distribution, derivation.names, start)
         if known is not None and not isinstance(known, Known):
-            derivation = derivation or with_features(known, entries, distribution)
+            if derivation is None:
+                derivation, distribution = array_derivation(known, entries, distribution)
             revealed = known_names(known, derivation.names, state)
         entries, early = by_stage(entries, first, second, revealed, derivation)
         names, targets = index_entries(entries, first, second)
         convert = derivation.distribution if derivation else as_distribution
         distribution = convert(distribution, names)
         if derivation and revealed:
-            known = Known.of(revealed, early, first, distribution, state)
+            known = Known.of(revealed, early, first, distribution, state, derivation.schema)
             first = known.usual_stage(first, derivation)
         elif known is not None:
             known = known.following(distribution)
@@ -206,6 +209,11 @@ class TwoStageProblem:
     def input_names(self) -> tuple[str, ...]:
         """The names of the values in the user's tables."""
         return self.derivation.open_names if self.derivation else self.scenario_names
+
+    @property
+    def schema(self) -> Schema:
+        """How tables of its days are read: their words, dates and unneeded columns."""
+        return self.derivation.schema if self.derivation else PLAIN
 
     @property
     def sign(self) -> int:
@@ -294,6 +302,12 @@ class TwoStageProblem:
             f"known was given, but {self.name} has no known values. Name their columns with "
             "known=[...] where the problem is made."
         )
+
+    def extended(
+        self, rows: Any, decimal: str | None = None, ignore: Any = ()
+    ) -> "TwoStageProblem":
+        """The problem with further `rows` at the end of its history: a table, or one mapping."""
+        return with_rows(self, rows, decimal, ignore)
 
     def on_day(self, today: Array, without: int | None = None) -> "TwoStageProblem":
         """`given`, for values in the order of `known.names`. A past day may be left out."""

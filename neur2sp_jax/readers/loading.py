@@ -120,6 +120,7 @@ def load_scenarios(
         if isinstance(problem, TwoStageProblem):
             if problem.known is None:
                 return problem.read(source, decimal, ignore)
+            source = problem.schema.table(source, "scenarios", problem.input_names)
             return with_those_of(source, problem.input_names, problem.known.names, decimal, ignore)
         return as_scenarios(source, _value_names(problem), decimal, ignore)
     if not isinstance(problem, TwoStageProblem):
