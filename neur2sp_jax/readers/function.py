@@ -14,12 +14,20 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array, as_floats
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
-from neur2sp_jax.problem import Discrete, Stage, TwoStageProblem, as_distribution, names_in
+from neur2sp_jax.problem import (
+    Derivation,
+    Discrete,
+    Stage,
+    TwoStageProblem,
+    as_distribution,
+    names_in,
+)
 from neur2sp_jax.problem.contextual.known import wanted_names
 from neur2sp_jax.problem.function import FunctionRecourse, Reply
 from neur2sp_jax.problem.two_stage import function_problem
 from neur2sp_jax.readers.fingerprints import fingerprint_of
 from neur2sp_jax.readers.libraries.reading import read_model
+from neur2sp_jax.tables.schema import Schema
 
 _DRAWS = 200  # They show which values are integers.
 _RETURNS = (
@@ -63,7 +71,8 @@ def from_function(
     if call_limit is not None and not (isinstance(call_limit, numbers.Real) and call_limit > 0):
         raise InputError(f"`call_limit` is {call_limit!r}; give a positive number of seconds.")
     first, maximize, constant = _first_stage(first_stage, maximize)
-    if not (names := names_in(distribution, wanted_names(known))):
+    schema, distribution = Schema.of(distribution, wanted := wanted_names(known))
+    if not (names := names_in(distribution, wanted)):
         raise InputError(
             "distribution must name its values, since cost takes them by name. Give a table with "
             "a header, a dictionary of columns or of scipy distributions, or a function that "
@@ -75,10 +84,12 @@ def from_function(
     fingerprint, modules = fingerprint_of(cost, str(version), first.names, names, maximize)
     variables = {first.names[k]: (k, first.integer[k]) for k in np.flatnonzero(first.own)}
     values = {key: (k, (draws[:, k] % 1 == 0).all()) for k, key in enumerate(names)}
-    call = _UserCost(cost, variables, values, -1 if maximize else 1, modules)
+    call = _UserCost(cost, variables, values, schema, -1 if maximize else 1, modules)
     title = re.sub(r"\W", "", getattr(cost, "__name__", "")) or "function"
     recourse = FunctionRecourse(call, fingerprint, False, call_limit, "the cost function", True)
     options = {"maximize": maximize, "constant": constant, "known": known, "name": name or title}
+    if wanted:
+        options["derivation"] = Derivation(names, np.asarray, outputs=names, schema=schema)
     return function_problem(first, recourse, names, source, **options)
 
 
@@ -134,12 +145,14 @@ class _UserCost:
     cost: Callable[[dict[str, Any], dict[str, Any]], Any]
     variables: Mapping[str, tuple[int, bool]]
     values: Mapping[str, tuple[int, bool]]
+    schema: Schema
     sign: int
     modules: frozenset[str]
 
     def __call__(self, x: Array, scenario: Array) -> Reply | None:
+        day = self.schema.shown(_by_name(self.values, scenario))
         try:
-            answer = self.cost(_by_name(self.variables, x), _by_name(self.values, scenario))
+            answer = self.cost(_by_name(self.variables, x), day)
         except (Exception, SystemExit) as error:
             frames = traceback.extract_tb(error.__traceback__)[1:]
             where = "".join(f" ({f.filename}, line {f.lineno})" for f in frames[:1])
