@@ -188,7 +188,7 @@ def test_what_needs_matrices_is_refused_with_the_reason(cli, tmp_path):
         lambda: n2.evaluate(problem, [1], replications=3),
         lambda: n2.with_slack(problem, 5),
     ):
-        with pytest.raises(n2.InputError, match="needs the matrices.*the cost function"):
+        with pytest.raises(n2.InputError, match=r"needs the matrices.*the cost function"):
             refused()
     (tmp_path / "own.py").write_text(
         f"import neur2sp_jax as n2\nproblem = n2.from_function(lambda x, s: 1, {BOUNDS}, {DAYS})"

@@ -99,7 +99,7 @@ def refitted(network: Network, examples: Examples, landmarks: Array, curved: Arr
 
 
 def _weights(distances: Array, errors: Array, group: Array) -> Array:
-    """One for the nearer half of the labels. Further out they fall as the errors' variance rises."""
+    """One for the nearer half of the labels. Further out they fall as the errors grow."""
     middle = np.median(distances) or distances.mean() or 1.0
     rings = np.searchsorted(middle * _RINGS, distances)
     counts, means = np.bincount(rings), np.bincount(group, errors) / np.bincount(group)
