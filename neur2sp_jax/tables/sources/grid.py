@@ -3,9 +3,9 @@
 import itertools
 import logging
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -28,11 +28,12 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The rows of a text file or a sheet that are not blank."""
+    """The rows of a file that are not blank. By column, a sheet has `examples` of typed cells."""
 
     source: str
     rows: list[Row]
     separator: str = ""
+    examples: Mapping[int, Any] = field(default_factory=dict)
 
     def error(self, row: int, message: str) -> InputError:
         """An error that names the file and a row."""
@@ -183,7 +184,9 @@ def _table(
     if body and len(titles) > 1 and all(len(_split(row)) > len(row) == 1 for _, row in body):
         raise grid.error(body[0][0], "this row has another separator than the header. Use one.")
     numbers = np.array([number for number, _ in body], int)
-    return Table(grid.source, tuple(titles), tuple(cells.T), numbers, header, 0, grid.separator)
+    typed = {titles[place]: cell for place, cell in grid.examples.items() if place < len(titles)}
+    table = Table(grid.source, tuple(titles), tuple(cells.T), numbers, header, 0, grid.separator)
+    return replace(table, examples=typed)
 
 
 def _is_remark(row: Row, separator: str) -> bool:

@@ -40,6 +40,7 @@ def parquet_table(data: bytes, path: Path, *, spaced_index: bool = True) -> Tabl
         pairs = zip(content.column_names, content.columns, strict=True)
         ordered = sorted(pairs, key=lambda pair: pair[0] not in marked)
         columns = [_column(c.combine_chunks(), arrow, kinds.get(title, "")) for title, c in ordered]
+        firsts = [column.drop_null()[:1].to_pylist() for _, column in ordered]
         spaced = _spaced_index(marked, content.num_rows) if spaced_index else {}
     except InputError:
         raise
@@ -49,9 +50,9 @@ def parquet_table(data: bytes, path: Path, *, spaced_index: bool = True) -> Tabl
         ) from None
     titles = ["" if title.startswith("__index_level_") else title.strip() for title, _ in ordered]
     index = sum(title in marked for title, _ in ordered)
-    table = Table(
-        str(path), tuple(titles), tuple(columns), np.arange(len(content)) + 1, index=index
-    )
+    rows = np.arange(len(content)) + 1
+    typed = {title: first[0] for title, first in zip(titles, firsts, strict=True) if first}
+    table = Table(str(path), tuple(titles), tuple(columns), rows, index=index, examples=typed)
     return _indexed(table, spaced)
 
 

@@ -8,6 +8,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,7 @@ def workbook_grid(data: bytes, path: Path, sheet: str | None, matcher: NameMatch
 
     Without any names, nothing tells which of two sheets with a table is meant.
     """
+    examples: dict[int, Any] = {}
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
         # `zipfile` reads no more of a member than its declared size, so these sizes bind.
@@ -50,7 +52,7 @@ def workbook_grid(data: bytes, path: Path, sheet: str | None, matcher: NameMatch
             chosen = _choose(book, path, sheet, matcher)
             source = f"{path}, sheet {chosen.title!r}" if len(book.worksheets) > 1 else str(path)
             with _opened(data, path, results=False) as typed:
-                rows = list(_rows(typed[chosen.title], source))
+                rows = list(_rows(typed[chosen.title], source, examples))
             markup = archive.read(chosen._worksheet_path)  # Read-only sheets hide merges.
             books = [archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml")]
             if any(_is_formula(cell) for _, cells in rows for cell in cells):
@@ -64,7 +66,7 @@ def workbook_grid(data: bytes, path: Path, sheet: str | None, matcher: NameMatch
             f"{path} is damaged, or is not an .xlsx workbook ({error!s:.120}). "
             "Save it again as .xlsx or .csv."
         ) from None
-    return Grid(source, rows)
+    return Grid(source, rows, examples=examples)
 
 
 @contextlib.contextmanager
@@ -88,7 +90,7 @@ def _choose(book: Any, path: Path, wanted: str | None, matcher: NameMatcher) -> 
     sheets = [s for s in book.worksheets if s.sheet_state == "visible"] or book.worksheets
     if len(sheets) == 1:
         return sheets[0]
-    heads = (itertools.islice(_rows(sheet, str(path)), HEADER_ROWS) for sheet in sheets)
+    heads = (itertools.islice(_rows(sheet, str(path), {}), HEADER_ROWS) for sheet in sheets)
     scores = [likeness(list(head), matcher) for head in heads]
     best = max(scores)
     # The integer part counts names, and the fraction only breaks ties between grids with none.
@@ -103,7 +105,8 @@ def _choose(book: Any, path: Path, wanted: str | None, matcher: NameMatcher) -> 
     return rivals[0]
 
 
-def _rows(sheet: Any, source: str) -> Iterator[Row]:
+def _rows(sheet: Any, source: str, examples: dict[int, Any]) -> Iterator[Row]:
+    """Notes each column's last date or truth value in `examples`."""
     seen = 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         seen += len(values)
@@ -113,6 +116,7 @@ def _rows(sheet: Any, source: str) -> Iterator[Row]:
                 f"{SHEET_ROWS:,} rows. Save the table alone, as a .csv file."
             )
         if values.count(None) < len(values):
+            examples |= {k: v for k, v in enumerate(values) if isinstance(v, date | bool)}
             # An array formula is an object, which its `ref` tells from a value.
             cells = ("" if v is None else "=" if hasattr(v, "ref") else as_entry(v) for v in values)
             if row := trimmed(cells):
