@@ -19,6 +19,7 @@ class ProductBackend(GurobiBackend):
     ) -> None:
         super().__init__(model, options)
         self._configure({"NonConvex": 2, "WorkLimit": options.work_limit or np.inf})
+        self._mip, self._brief = True, False  # Products are branched on, which may take long.
         own, variables = self._model, self._variables
         for row in rows:
             body = self._products(row.weights, *row.factors)
@@ -40,15 +41,13 @@ class ProductBackend(GurobiBackend):
 
     def solve(self, request: Request) -> Result:
         """Raises `NoLicence` if the licence does not admit the model."""
-        try:
-            self._model.optimize()
-            if self._model.Status == gp.GRB.INF_OR_UNBD:
-                self._configure({"DualReductions": 0})
-                self._model.optimize()
-        except gp.GurobiError as error:
-            raise NoLicence(str(error)) from None
-        self._mip = bool(self._model.IsMIP or self._model.Status != gp.GRB.OPTIMAL)
-        return self._result(request)
+        found = super().solve(request)
+        if self._model.Status == gp.GRB.LOADED:
+            raise NoLicence("its licence does not admit the model")
+        if self._model.Status == gp.GRB.INF_OR_UNBD:
+            self._configure({"DualReductions": 0})
+            return super().solve(request)
+        return found
 
     def _chosen(self, columns: Array) -> list[gp.Var]:
         return [self._columns[column] for column in columns.tolist()]
