@@ -52,11 +52,8 @@ class TangentCuts:
         self._map = model.cones.coordinates(model.matrix, model.row_lower)
         if len(self._used) > _MOST_CUTS * (terms + 1):
             kept = np.sort(np.argsort(-self._used, kind="stable")[: _KEPT_CUTS * (terms + 1)])
-            self._cuts, self._after, self._used = (
-                self._cuts[kept],
-                self._after[kept],
-                self._used[kept],
-            )
+            self._cuts = self._cuts[kept]
+            self._after, self._used = self._after[kept], self._used[kept]
         if not len(self._used):
             self._begin()
         return (self._branched if model.integer.any() else self._converged)(model, request)
