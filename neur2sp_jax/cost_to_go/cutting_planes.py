@@ -109,7 +109,7 @@ class PeriodSolver:
     def solve(self, model: LinearModel, epigraphs: Epigraphs) -> Result:
         """The solution, with duals unless a MIP solver found it. Those of cuts come last."""
         simple = model.hessian is None and model.integer.sum() <= _MOST_INTEGERS
-        if simple and self._options.solver != "gurobi":
+        if simple and model.cones is None and self._options.solver != "gurobi":
             self._load(model, epigraphs)
             if found := self._branch_and_cut(model, epigraphs):
                 return found
