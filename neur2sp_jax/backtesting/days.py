@@ -16,7 +16,7 @@ from neur2sp_jax.problem.scenarios.sets import with_those_of
 from neur2sp_jax.tables.vectors import named_vector
 
 Values: TypeAlias = dict[str, float]
-Carry: TypeAlias = Callable[[Values], Mapping[str, float]]
+Carry: TypeAlias = Callable[[dict[str, Any]], Mapping[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +56,8 @@ def read_days(
     `fitted` is the `history_record` of the surrogate, if there is one.
     """
     early = problem.known.names if problem.known else ()
-    if isinstance(days, ScenarioSet) and days.given is not None:
-        days = days.given
+    days = (days.given or days) if isinstance(days, ScenarioSet) else days
+    days = problem.schema.table(days, "days", problem.input_names)
     table = with_those_of(days, problem.input_names, early, decimal, ignore, what="days")
     require_later(table, problem, fitted)
     if problem.state:
@@ -80,10 +80,9 @@ def read_state(
             "known=[...] where the problem is made."
         )
     names = problem.known.names
-    later, absent = problem.known.others(given), np.full(len(names), np.nan)
-    values = named_vector(
-        given, names, what, decimal, defaults=absent, subject=SUBJECT, others=later
-    )
+    absent = np.full(len(names), np.nan)
+    how: dict[str, Any] = {"others": problem.known.others(given), "schema": problem.schema}
+    values = named_vector(given, names, what, decimal, defaults=absent, subject=SUBJECT, **how)
     if values.shape != absent.shape:
         raise InputError(f"{what} must give known values by name, such as {{{names[0]!r}: 0}}.")
     return {k: v for k, v in zip(names, values.tolist(), strict=True) if not np.isnan(v)}

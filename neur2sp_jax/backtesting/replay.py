@@ -224,7 +224,7 @@ def _replayed(
             for turn, played in zip(turns, plays.values(), strict=True):
                 following = _next_state(problem, played)
                 if carry is not None and following is not None and day is not days[-1]:
-                    plan = (turn.today or {}) | day.happened | played.plan
+                    plan = problem.schema.shown((turn.today or {}) | day.happened) | played.plan
                     more = carried(problem, carry, plan, day, played.failure is None)
                     following = None if more is None else following | more
                 if following is None:

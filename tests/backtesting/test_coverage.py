@@ -1,6 +1,7 @@
 """Whether a backtest's scenarios held, its plans, its growing history, and its page."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -105,3 +106,17 @@ def test_the_page_has_dates_on_its_axes_and_one_number_of_decimals(missed, tmp_p
         for column in list(zip(*rows, strict=True))[1:]:
             numbers = re.findall(r"\d[\d,]*(\.\d+)?", " ".join(column))
             assert len(set(map(len, numbers))) <= 1
+
+
+def test_words_are_replayed_and_carried_as_the_table_has_them():
+    table = pd.DataFrame({"sky": ["wet", "dry"] * 21, "demand": RNG.uniform(20, 22, 42)})
+    table.loc[table.sky == "dry", "demand"] += 60
+    problem, seen = replace(shop(table[["demand"]]), distribution=table[:40], known="sky"), []
+
+    def carry(plan):
+        seen.append(plan["sky"])
+        return {"sky": "DRY"}
+
+    days = table[40:].assign(sky="Wet")
+    result = n2.backtest(problem, None, days, carry=carry, grow=True, improve=60, workers=1)
+    assert set(seen) == {"wet"} and result.plans()["x0"] == pytest.approx([21, 81], abs=1.5)
