@@ -1,14 +1,18 @@
 """A fit finds the cost-to-go that dynamic programming does."""
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import neur2sp_jax as n2
+from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.cost_to_go import periods
 from neur2sp_jax.cost_to_go.iteration import Iteration
-from tests.cost_to_go.models import CAPACITY, PRICES, optimal_costs, store
+from neur2sp_jax.cost_to_go.rivals import excess_over_rivals
+from neur2sp_jax.recourse.workers import Workers
+from tests.cost_to_go.models import CAPACITY, PRICES, history, optimal_costs, store
 
 SMALL = {"samples": 1920, "configs": 1, "workers": 1}
 
@@ -58,6 +62,16 @@ def test_a_fit_resumes_and_is_reused_only_for_its_own_problem(fitted):
     assert n2.fit(problem, folder, **SMALL).info["seconds"] == surrogate.info["seconds"]
     with pytest.raises(n2.InputError, match="other settings"):
         n2.fit(store(0.8), folder, **SMALL)
+
+
+def test_a_longer_history_keeps_the_policy_and_other_prices_do_not(fitted, tmp_path):
+    shutil.copytree(fitted[2], tmp_path, dirs_exist_ok=True)
+    longer = {k: np.append(own, own[:3]) for k, own in history().items()}
+    found = n2.fit(store(table=longer), tmp_path, **SMALL).info["refit"]
+    assert (found["action"], found["new_days"]) == ("reused", 3)
+    flat = history(seed=1) | {"price": np.resize([1.0, 1.1, 1.2], 360)}  # Stock saves far less.
+    rest = np.random.default_rng(0), "auto", Workers(), NEVER
+    assert excess_over_rivals(store(table=flat), fitted[1], *rest) > 0.01
 
 
 def test_the_commands_take_a_problem_with_a_state(fitted, cli, tmp_path):
