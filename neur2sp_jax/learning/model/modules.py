@@ -148,10 +148,9 @@ def _draw_weights(layer: nn.Dense | NonNegative, rows: int, fan_in: jax.Array | 
 
 def _set_sums(per_row: jax.Array, sets: Sets, count: int, scatter: bool) -> jax.Array:
     """Each set's weighted sum of its rows."""
-    if sets.owner is not None and not scatter:
-        owned = jax.nn.one_hot(sets.owner, count, dtype=per_row.dtype, axis=0)
-        return (owned[:, :, None] * sets.weights[None]).reshape(count, -1) @ per_row
     weighted = per_row.reshape(*sets.weights.shape, -1) * sets.weights[..., None]
+    if sets.owner is not None and not scatter:
+        return jax.nn.one_hot(sets.owner, count, dtype=per_row.dtype, axis=0) @ weighted.sum(axis=1)
     sums = _chunk_sums(weighted, weighted.shape[1])
     if sets.owner is None:
         return sums
