@@ -33,6 +33,13 @@ def read_cvxpy(model: Any) -> Program:
     stems = own | {variable.id: f"{AUXILIARY}t{k}" for k, variable in enumerate(added)}
     places = {v.id: (v.shape, reduced.var_id_to_col[v.id]) for v in reduced.variables}
     names, columns = _members([(stem, *places[k]) for k, stem in stems.items() if k in places])
+    for square in (v for v in model.variables() if v.id in places and places[v.id][0] != v.shape):
+        start, triangle = (
+            list(columns).index(places[square.id][1]),
+            np.triu_indices(square.shape[0]),
+        )
+        for place, (i, j) in enumerate(zip(*triangle, strict=True), start):  # It is symmetric.
+            names[place] = f"{own[square.id]}[{i},{j}]"
 
     parts = [(data[a], data[b]) for a, b in (("A", "b"), ("G", "h")) if data[a] is not None]
     matrix = sp.vstack([sp.csr_array((0, size)), *(part for part, _ in parts)], format="csr")
@@ -79,8 +86,9 @@ def _reduced(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         if parameter.value is None:
             raise InputError(f"The parameter {parameter.name()} has no value. Give it one.")
     for variable in model.variables():
+        allowed = _PLAIN | _MATRICES if variable.ndim == 2 else _PLAIN
         for attribute, value in variable.attributes.items():
-            if attribute not in _PLAIN | _MATRICES and value is not None and value is not False:
+            if attribute not in allowed and value is not None and value is not False:
                 raise InputError(
                     f"The variable {variable.name()} is declared {attribute}, which is not "
                     "supported. Declare a plain one, and add linear constraints."

@@ -97,32 +97,42 @@ def with_quadratic_rows(
         first: The first-stage columns.
         unsure: The columns with random entries, if scenarios will replace some by their position.
     """
-    full, shapes, parts, products, hidden = program.full, [], [], [], set()
+    full, shapes, parts, products = program.full, [], [], []
     uses = np.bincount([k for row in rows for k in row.columns.tolist()], minlength=full.size)
     lone = (uses == 1) & ~full.integer & ~curved(full.hessian, full.size)
     lone[list(unsure or ())] = False
     rising, falling = _unwanted(program, 1) & lone, _unwanted(program, -1) & lone
+    early = np.isin(np.arange(full.size), list(first))
+    settled, hidden = early | _stand_ins(full, early), np.zeros(full.size, bool)
     for row in rows:
         sides = [sign for sign, side in ((1, row.upper), (-1, row.lower)) if np.isfinite(side)]
-        result = ""
-        if row.lower == row.upper and (found := _definition(full, row, rising, falling)):
-            sides, result = [found[1]], full.names[found[0]]
-        elif len(sides) > 1 and not full.binary[row.factors].all():
+        binary, result, others = full.binary[row.factors].all(), "", row.columns
+        if row.lower == row.upper and not binary:
+            free = (
+                ~early | settled[others].all()
+            )  # A decision must equal its term in each scenario.
+            if found := _definition(full, row, rising & free, falling & free):
+                sides, others = [found[1]], others[others != found[0]]
+                result = full.names[found[0]] if full.own[found[0]] else ""
+        cones = [_as_cone(full, row, sign) for sign in sides if binary or len(sides) == 1]
+        if len(cones) < len(sides) or any(cone is None for cone in cones):
             products.append(row)
             continue
-        cones = [_as_cone(full, row, sign) for sign in sides]
-        if any(cone is None for cone in cones):
-            products.append(row)
-            continue
-        if result and {k for k in row.columns.tolist() if k not in first} == {found[0]}:
-            hidden.add(result)
+        hidden[row.columns] |= ~early[row.columns] & settled[others].all()
         parts += cones
         shapes += [ConeShape(row.name, 2.0, cone.shape[0], result) for cone in parts[len(shapes) :]]
     if shapes:
-        record = replace(full.auxiliary, variables=full.auxiliary.variables | hidden)
-        full, inline = replace(full, auxiliary=record), unsure is None and not products
-        full = with_cones(full, shapes, sp.vstack(parts, "csr"), inline)
+        variables = full.auxiliary.variables.union(itertools.compress(full.names, hidden))
+        full = replace(full, auxiliary=replace(full.auxiliary, variables=variables))
+        full = with_cones(full, shapes, sp.vstack(parts, "csr"), unsure is None and not products)
     return replace(program, full=full, products=tuple(products))
+
+
+def _stand_ins(full: Stage, early: Array) -> Array:
+    """Which variables have only one row, which equates them with a term of the `early` ones."""
+    pattern = (full.matrix != 0).astype(int)
+    defining = (pattern @ ~early == 1) & (pattern @ early > 0) & (full.row_lower == full.row_upper)
+    return (defining @ pattern == 1) & (pattern.sum(axis=0) == 1) & (full.cost == 0)
 
 
 def _unwanted(program: Program, sign: int) -> Array:
@@ -150,10 +160,10 @@ def _definition(
             free = (rising if up else falling)[column] and floor <= (0 if pure else -np.inf)
             if free and (sign * row.weights[one == other] > 0).any():
                 return column, sign
-    for sign in (1, -1):  # The same for the `length` in `x @ x == length * length`.
-        for column in one[(one == other) & (sign * row.weights < 0)].tolist():
-            if rising[column] and full.lower[column] == 0:
-                return column, sign
+    # The same for the `root` in `term == root * root`. An auxiliary one may also be held below.
+    for column, weight in zip(one[one == other], row.weights[one == other], strict=True):
+        if full.lower[column] == 0 and (rising[column] or (falling & ~full.own)[column]):
+            return column, -1 if rising[column] == (weight > 0) else 1
     return None
 
 

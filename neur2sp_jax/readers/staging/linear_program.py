@@ -77,9 +77,9 @@ class Program:
         """Refuse, for a model that is all first stage, what tangent cuts cannot meet."""
         for row in self.products:
             raise InputError(
-                f"The quadratic constraint {row.name!r} is on the first stage, and is not convex. "
-                "Keep a sum of squares below a linear term, or below the product of two variables "
-                "that cannot be negative, or use binary variables and linear rows."
+                f"The quadratic constraint {row.name!r} is on the first stage, and is not in a "
+                "convex form. Keep a sum of squares below a linear term, or below the product of "
+                "two variables that cannot be negative, or use binary variables and linear rows."
             )
         if self.full.cones and any(cone.power == SEMIDEFINITE for cone in self.full.cones.members):
             raise InputError(
