@@ -162,7 +162,8 @@ def _definition(
                 return column, sign
     # The same for the `root` in `term == root * root`. An auxiliary one may also be held below.
     for column, weight in zip(one[one == other], row.weights[one == other], strict=True):
-        if full.lower[column] == 0 and (rising[column] or (falling & ~full.own)[column]):
+        alone = (weight * row.weights[one == other] > 0).sum() == 1 and full.lower[column] == 0
+        if alone and (rising[column] or (falling[column] and not full.own[column])):
             return column, -1 if rising[column] == (weight > 0) else 1
     return None
 
