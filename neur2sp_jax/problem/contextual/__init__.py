@@ -1,5 +1,6 @@
 """Scenarios conditional on what is known today.
 
-`known` holds the values that are revealed before deciding. `similar_days` adds a `regression`'s
-residuals on like days to its prediction.
+`known` holds the values that are revealed before deciding, and `features` makes columns of them.
+`scenario_model` adds a `regression`'s past errors to its prediction, as `choosing` found best.
+`similar_days` answers for any day, and `growing` extends a history.
 """

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import as_names, find_columns, listed
+from neur2sp_jax.problem.contextual.scenario_model import Choice
 from neur2sp_jax.problem.contextual.similar_days import Conditional
 from neur2sp_jax.problem.random_entries import RandomEntry, Targets, index_entries
 from neur2sp_jax.problem.scenarios.as_distribution import names_in
@@ -18,8 +19,9 @@ from neur2sp_jax.problem.scenarios.derivation import Derivation, Derived, positi
 from neur2sp_jax.problem.scenarios.distributions import Distribution
 from neur2sp_jax.problem.scenarios.sets import ScenarioSet
 from neur2sp_jax.problem.stage import Stage
+from neur2sp_jax.tables.dates import as_dates
 from neur2sp_jax.tables.names import LABEL, folded, ignored_titles
-from neur2sp_jax.tables.schema import PLAIN, Schema, Words
+from neur2sp_jax.tables.schema import Schema, Words
 from neur2sp_jax.tables.sources.objects import is_series
 from neur2sp_jax.tables.vectors import Subject, named_vector
 
@@ -27,6 +29,7 @@ DRAWN_DAYS = 1000
 """A distribution that is no table gives a history of this many draws."""
 
 _TYPICAL_DAYS = 100  # Of those draws, since each may take a build.
+_DATES = 30  # So many show whether a history is in the order of time.
 _WORDS = (str, datetime.date, np.datetime64)
 SUBJECT = Subject("known value", "a dictionary by name, or one row of a table")
 
@@ -57,11 +60,11 @@ class Known:
         first: Stage,
         distribution: Distribution,
         state: Collection[str],
-        schema: Schema = PLAIN,
+        schema: Schema,
     ) -> "Known":
         """Learn from the problem's `distribution`. `entries` are those of the first stage."""
         history = _history(distribution)
-        conditional = _learned(names, history, tuple(positions(list(state), names)))
+        conditional = _learned(names, history, schema, tuple(positions(list(state), names)))
         return cls(names, history, *index_entries(entries, first, first), conditional, schema)
 
     def following(self, distribution: Distribution) -> "Known":
@@ -70,7 +73,9 @@ class Known:
         old, new = (digest(days.values, days.probabilities) for days in (self.history, history))
         conditional = self.conditional
         if old != new:
-            conditional = _learned(self.names, history, conditional.ignored)
+            conditional = _learned(
+                self.names, history, self.schema, conditional.ignored, conditional.latest
+            )
         return replace(self, history=history, conditional=conditional)
 
     @property
@@ -151,12 +156,20 @@ def _history(distribution: Distribution) -> ScenarioSet:
     return table.subset(np.flatnonzero(table.probabilities))
 
 
-def _learned(names: tuple[str, ...], history: ScenarioSet, ignored: tuple[int, ...]) -> Conditional:
+def _learned(
+    names: tuple[str, ...],
+    history: ScenarioSet,
+    schema: Schema,
+    ignored: tuple[int, ...],
+    earlier: Choice | None = None,
+) -> Conditional:
     revealed = np.isin(history.names or (), names)
     features, outcomes = history.values[:, revealed], history.values[:, ~revealed]
     features[:, ignored] = 0.0
-    found = Conditional.of(names, features, outcomes, history.probabilities)
-    return replace(found, ignored=ignored)
+    dates = list(filter(None, as_dates((history.dates or ())[:: len(history) // _DATES + 1])))
+    dated = len(dates) > 1 and dates == sorted(dates)
+    more = history.probabilities, schema, ignored, dated, earlier
+    return Conditional.of(names, features, outcomes, *more)
 
 
 def wanted_names(known: Any, state: Collection[str] = ()) -> list[str]:
@@ -171,13 +184,6 @@ def known_names(known: Any, columns: Sequence[str], state: Collection[str] = ())
     if len(found) == len(columns) and not state:
         raise InputError("`known` has every column, so nothing is uncertain. Leave some out.")
     return tuple(columns[place] for place in sorted(found))
-
-
-def with_features(
-    known: Any, entries: Sequence[RandomEntry], distribution: Any, state: Collection[str] = ()
-) -> Derivation:
-    """The first part of `array_derivation`."""
-    return array_derivation(known, entries, distribution, state)[0]
 
 
 def array_derivation(
