@@ -170,7 +170,8 @@ class Schema:
             if own is not coded.columns[place]
         ]
         titles, columns = ("",) * len(texts) + coded.titles, (*texts, *coded.columns)
-        return replace(coded, titles=titles, columns=columns, index=table.index + len(texts))
+        index = table.index or int(table.titles[:1] == ("",))  # As pandas writes its index.
+        return replace(coded, titles=titles, columns=columns, index=index + len(texts))
 
     def coded(self, table: Table, learn: bool = False) -> Table:
         """The table with numbers in its columns of words and dates."""

@@ -170,17 +170,16 @@ def test_many_values_need_few_builds_unless_an_entry_mixes_them_all(seed):
     assert len(calls) < (width + 30 if seed == 0 else 45)
 
 
-def squared(s):
+def cubed(s):
     m = models.in_pyomo(s)
-    m.curve = pyo.Constraint(expr=m.short**2 <= 9)
+    m.curve = pyo.Constraint(expr=m.short**3 <= 9)
     return m
 
 
 @pytest.mark.parametrize(
     ("build", "first", "distribution", "message"),
     [
-        (squared, "open", HISTORY, "curve is nonlinear"),
-        (shop(lambda s, m, x, y: m.addConstr(x * y <= 1, "area")), "order", TABLE, "'area'"),
+        (cubed, "open", HISTORY, "curve is nonlinear"),
         (shop(lambda s, m, x, y: m.addConstr(x <= s["a"], "cash")), "order", TABLE, "cash changes"),
         (shop(lambda s, m, x, y: x.setAttr("UB", s["a"])), "order", TABLE, "order:upper changes"),
         (cover(lambda s: next(CALLS)), "order", TABLE, "two models for one"),

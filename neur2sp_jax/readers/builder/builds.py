@@ -3,11 +3,14 @@
 import contextlib
 import hashlib
 import logging
+import pickle
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
@@ -17,6 +20,7 @@ from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax.readers.libraries.reading import read_model
 from neur2sp_jax.readers.staging.linear_program import Program
 from neur2sp_jax.tables.names import NameMatcher
+from neur2sp_jax.tables.schema import PLAIN, Schema
 
 _PARALLEL_SECONDS = 4.0  # Builds that take less in all are not worth starting processes for.
 _CHUNK_SECONDS = 1.0  # A worker is sent about so much work at a time.
@@ -32,10 +36,12 @@ class Building:
         workers: A number of processes. Anything else means every core of this machine.
         sparingly: Whether a new problem is compared with only a few rows of its table. True costs
             are checked as ever.
+        workdir: As for `from_builder`, or a function that gives it for a problem's name.
     """
 
     workers: Any = None
     sparingly: bool = False
+    workdir: Any = None
 
 
 SETTINGS = ContextVar("building", default=Building())  # noqa: B039 (It is frozen.)
@@ -66,6 +72,7 @@ class Builder:
         read, missed: The values that `build` has looked up, with and without success.
         shared: Whether it has returned one object twice.
         library: The package of its models.
+        schema: Which values it gets as words, dates or truth values.
     """
 
     build: Callable[[dict[str, Any]], Any]
@@ -76,20 +83,37 @@ class Builder:
     missed: set[str] = field(default_factory=set)
     shared: bool = False
     library: str = ""
+    schema: Schema = PLAIN
     _kept: dict[bytes, Program] = field(default_factory=dict)
     _kept_bytes: int = 0
     _last: Any = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the models. `build` may be a closure, or live in a script."""
+        import cloudpickle
+
+        light = {"_kept": {}, "_kept_bytes": 0, "_last": None}
+        return vars(self) | light | {"build": cloudpickle.dumps(self.build)}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, build=pickle.loads(fields["build"]))  # A part of this pickle.
+
+    @property
+    def coded(self) -> Array:
+        """Which values are words or dates. No entry is affine in their numbers."""
+        return np.isin(self.names, list(self.schema.codings))
+
     def scenario(self, values: Array) -> dict[str, Any]:
         """What `build` is given."""
         items = zip(self.names, values.tolist(), self.integer.tolist(), strict=True)
-        return {
-            k: int(value) if integer and value % 1 == 0 else value for k, value, integer in items
-        }
+        return self.schema.shown(
+            {k: int(v) if plain and v % 1 == 0 else v for k, v, plain in items}
+        )
 
     def describe(self, values: Array) -> str:
         """A scenario, for a message."""
-        return listed(f"{name}={value:g}" for name, value in self.scenario(values).items())
+        pairs = zip(self.names, values.tolist(), strict=True)
+        return listed(f"{name}={self.schema.said(name, value)}" for name, value in pairs)
 
     def program(self, values: Array) -> Program:
         """One scenario's model."""
@@ -100,12 +124,17 @@ class Builder:
         try:
             model = self.build(RecordingDict(self.scenario(values), self.read, self.missed))
         except Exception as error:
+            if self.schema.truths:  # Some libraries do arithmetic with 1, but not with True.
+                plain = replace(self, schema=replace(self.schema, truths=frozenset()))
+                with contextlib.suppress(InputError):
+                    program, self.schema = plain.rebuilt(values), plain.schema
+                    return program
             message = f"build raised {error!r} for the scenario {self.describe(values)}."
             if not (isinstance(error, KeyError) and error.args):
                 raise InputError(f"{message} It must take every scenario.") from error
             lacking = Lacking(
                 f"{message} The distribution's values are {listed(self.names, 20)}. A column of "
-                "text is a label, and not a value."
+                "text is only a label, unless it is listed in `known`."
             )
             lacking.key = str(error.args[0])
             raise lacking from error
@@ -135,7 +164,6 @@ class Builder:
 
     def _in_workers(self, rows: list[Array], seconds: float) -> Iterator[Program | None]:
         """The rows' models. Whatever does not come is built here, which also shows why."""
-        import cloudpickle
         import loky
 
         workers = SETTINGS.get().workers
@@ -144,7 +172,7 @@ class Builder:
             return
         step = max(1, min(int(_CHUNK_SECONDS / seconds), len(rows) // (2 * count)))
         try:
-            packed = cloudpickle.dumps(replace(self, _kept={}, _kept_bytes=0, _last=None))
+            packed = pickle.dumps(self)
             chunks = [rows[start : start + step] for start in range(0, len(rows), step)]
             results = local_executor(count).map(_built, [packed] * len(chunks), chunks)
             for programs, read in results:
@@ -180,9 +208,7 @@ def on_trial() -> Iterator[None]:
 
 
 def _built(packed: bytes, rows: list[Array]) -> tuple[list[Program | None], set[str]]:
-    import cloudpickle
-
-    builder = cloudpickle.loads(packed)  # The parent process made these bytes.
+    builder = pickle.loads(packed)  # The parent process made these bytes.
     programs: list[Program | None] = [None] * len(rows)
     for place, values in enumerate(rows):
         with on_trial():

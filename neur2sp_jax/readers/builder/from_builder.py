@@ -3,8 +3,11 @@
 import functools
 import itertools
 import logging
+import os
+from collections import ChainMap
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import as_names, distinct, listed
+from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax.problem import (
     Derivation,
     Discrete,
@@ -32,9 +36,14 @@ from neur2sp_jax.readers.builder.builds import (
     row_key,
 )
 from neur2sp_jax.readers.builder.dependence import FEW_ROWS, Dependence, candidates, first_columns
+from neur2sp_jax.readers.builder.keeping import Analysis, keep, recalled
+from neur2sp_jax.readers.builder.nonlinear import FirstStages, is_nonlinear
 from neur2sp_jax.readers.builder.states import with_trial_states
+from neur2sp_jax.readers.fingerprints import fingerprint_of
+from neur2sp_jax.readers.staging.linear_program import NonlinearRecourse
 from neur2sp_jax.readers.staging.varying_entries import Mismatch, VaryingEntries
 from neur2sp_jax.tables.names import PROBABILITY, folded
+from neur2sp_jax.tables.schema import Schema
 
 CHECKS = ("auto", "all", "sample")
 
@@ -67,26 +76,35 @@ def from_builder(
     discount: float = 1.0,
     check: str = "auto",
     workers: int | None = None,
+    decimal: str | None = None,
+    ignore: Sequence[str] | str = (),
+    drop_empty: bool = False,
+    workdir: PathLike | None = None,
 ) -> TwoStageProblem:
     """Find what is random by building the model for several scenarios and comparing the results.
 
     Args:
-        build: Takes a dictionary from names to numbers, and returns that scenario's model, with
+        build: Takes a dictionary from names to values, and returns that scenario's model, with
             both stages in it. A value that is an integer throughout the distribution arrives as an
             `int`.
         first_stage: Variables' names. That of an indexed variable stands for all its members.
         distribution: As for `TwoStageProblem`, in a form that names its values: a table with a
             header, a dictionary, or a function that returns a dictionary.
         known: The columns that are revealed before deciding, named as in `first_stage`. They may
-            enter any part of the model, or none.
+            enter any part of the model, or none, and may hold words, truth values or dates.
         state, discount: As for `TwoStageProblem`. `build` reads the state like any other value.
         check: Which scenarios are built and compared before a true cost: `all`; a `sample` of 64;
             or, with `auto`, every row of a table of up to 1,000, and a sample of any other set.
         workers: The processes that share this call's builds, if those are slow. The default is
             every core.
+        decimal, ignore: As for `load_scenarios`. They hold for later tables of days too.
+        drop_empty: Leave out the rows that have an empty cell, and warn of their number.
+        workdir: Keeps what was worked out. A later call then builds only the new rows and a few
+            old ones, and starts afresh if `build` has changed.
 
     An entry that is not affine in the values, such as a price times a volume, becomes an input of
     its own. Scenarios are still given in the user's values, and each is then built once.
+    A second stage with cones or products is solved as a function, as for `from_function`.
     """
     if not callable(build):
         raise InputError(
@@ -98,18 +116,22 @@ def from_builder(
     state, discount = as_state(state, discount)
     early, periods = wanted_names(known, state), {"state": state, "discount": discount}
     wanted, weights = wanted_names(known), list[str]()
+    if not isinstance(workdir, str | os.PathLike | None):
+        raise InputError(f"`workdir` is {workdir!r:.60}. Give the path of a folder.")
+    workdir = SETTINGS.get().workdir if workdir is None else workdir
+    schema, distribution = Schema.of(distribution, wanted, decimal, ignore, drop_empty)
     with building(workers=workers or SETTINGS.get().workers):
         while True:  # What `build` reads can show that the table is to be read in another way.
             names = columns.value_names(build, distribution, wanted)
             names = tuple(value for value in names if value not in weights)
             try:
-                study = _Study.of(
-                    build, variables, distribution, names, early, periods, check, name
-                )
+                builder = Builder(build, names, np.zeros(0, bool), variables, schema=schema)
+                study = _Study.of(builder, distribution, early, periods, check, name)
                 asked = {key for key in study.builder.missed if folded(key) not in PROBABILITY}
                 if not (more := columns.overlooked(distribution, names, asked - set(wanted))):
-                    dependence, settled, unused = study.learn(study.rows)
-                    idle = [value for value in unused if value not in study.known]
+                    folder = workdir(study.name) if callable(workdir) else workdir
+                    ledger = (folder and study.recall(Path(folder))) or study.learn()
+                    idle = [value for value in ledger.unused if value not in study.known]
                     if not (found := columns.report_unused(idle, study.builder.names, study.table)):
                         break
                     weights += found
@@ -118,8 +140,10 @@ def from_builder(
                 if not more:
                     raise
             wanted += more
-        require_read(state, set(state) - set(unused))
-        problem = study.problem(study.rows, dependence, settled, unused)
+        require_read(state, set(state) - set(ledger.unused))
+        problem = ledger.problem()
+    if folder:
+        keep(problem, folder)
     first = problem.first.own_names
     _log.info("The first stage has %d variables: %s", len(first), listed(first))
     if study.known:
@@ -135,6 +159,7 @@ class _Study:
         periods: The problem's `state` and `discount`.
         draws: Scenarios that show the distribution's range.
         rows: The different ones that are built. The first is the most ordinary.
+        key: A digest of the builder's code, and of all else but the table that a study rests on.
     """
 
     builder: Builder
@@ -146,23 +171,22 @@ class _Study:
     draws: Array
     rows: Array
     few: bool
+    key: str
 
     @classmethod
     def of(
         cls,
-        build: Callable[[dict[str, Any]], Any],
-        first_stage: list[str],
+        builder: Builder,
         distribution: Any,
-        names: tuple[str, ...],
         known: list[str],
         periods: Mapping[str, Any],
         check: str,
         name: str | None,
     ) -> "_Study":
         """Builds one model, so that a plain mistake shows at once."""
-        tried = None
+        names, tried = builder.names, None
         if state := periods["state"]:
-            distribution, tried = with_trial_states(build, first_stage, distribution, names, state)
+            distribution, tried = with_trial_states(builder, distribution, state)
             names = distribution.names
         revealed = known_names(known, names, state) if known else ()
         source = as_distribution(distribution, names)
@@ -177,23 +201,50 @@ class _Study:
         ordinary = (abs(rows - np.median(rows, axis=0)) / spread).sum(axis=1).argmin()
         rows = np.roll(rows, -ordinary, axis=0)
         rows = rows[:_SPARING_ROWS] if SETTINGS.get().sparingly and not few else rows
-        builder = Builder(build, names, (draws % 1 == 0).all(axis=0), first_stage)
+        builder = replace(builder, names=names, integer=(draws % 1 == 0).all(axis=0))
         example = builder.program(rows[0])
         first_columns(builder, [example])
-        return cls(
-            builder, revealed, periods, source, check, name or example.name, draws, rows, few
-        )
+        name, kinds = name or example.name, (builder.integer, builder.coded)
+        key = fingerprint_of(builder.build, names, builder.first_stage, revealed, check, *kinds)[0]
+        return cls(builder, revealed, periods, source, check, name, draws, rows, few, key)
 
     @property
     def table(self) -> Array | None:
         """The distribution's rows, if it is a table."""
         return self.draws if isinstance(self.source, Discrete) else None
 
-    def learn(self, rows: Array) -> tuple[Dependence, Array, list[str]]:
-        """What explains the models of `rows`, its settled inputs, and the values that it lacks."""
-        builder, failure = self.builder, InputError()
+    @property
+    def nonlinear(self) -> "_Study":
+        """The study of the first stages alone, for a recourse that matrices cannot hold."""
+        return replace(self, builder=FirstStages.of(self.builder, self.rows, self.known))
+
+    def recall(self, folder: Path) -> "Ledger | None":
+        """What is kept there, if it explains all new rows, an ordinary one and two extremes."""
+        stored, builder, draws = recalled(folder, "builder", Analysis), self.builder, self.draws
+        if stored is None or stored.key != self.key:
+            return None
+        builder.read |= stored.read
+        ledger = Ledger(self, Dependence(builder, *stored.parts), stored.settled, stored.unused)
+        ledger.recalled = dict(zip(map(bytes, stored.seen), stored.derived, strict=True))
+        new = draws[[key not in ledger.recalled for key in ledger.keys(draws)]]
+        height = (draws / np.where(np.ptp(draws, axis=0), draws.std(axis=0), 1)).sum(axis=1)
+        try:
+            ledger.check(
+                np.vstack([self.rows[0], draws[[height.argmin(), height.argmax()]]]), False
+            )
+            ledger.check(new, self.table is None)
+        except Misfit:
+            return None
+        ledger.kept_in = None if len(new) else folder
+        return ledger
+
+    def learn(self) -> "Ledger":
+        """What explains the models of `rows`."""
+        builder, rows, failure = self.builder, self.rows, InputError()
         for _ in builder.programs(rows):
             pass
+        if not isinstance(builder, FirstStages) and is_nonlinear(builder, rows):
+            return self.nonlinear.learn()
         self._require_repeatable()
         for dependence in candidates(builder, self.draws, rows, self.few):
             try:
@@ -205,49 +256,11 @@ class _Study:
             if builder.shared:
                 self._require_repeatable()
                 self._require_effects(unused)
-            return dependence, settled, unused
+            ledger = Ledger(self, dependence, settled, unused)
+            if not len(dependence.fit.derived):
+                ledger.matched = dict.fromkeys(ledger.keys(rows), np.zeros(0))
+            return ledger
         raise failure
-
-    def problem(
-        self, rows: Array, dependence: Dependence, settled: Array, unused: list[str]
-    ) -> TwoStageProblem:
-        """The problem, from what `learn` gave for `rows`."""
-
-        @functools.cache
-        def probed() -> TwoStageProblem | None:
-            study = replace(self, few=False)
-            return study.problem(rows, *study.learn(rows)) if self.few else None
-
-        def widened(table: Array | None) -> TwoStageProblem | None:
-            if table is None:
-                return probed()
-            more = np.vstack([rows, table])
-            return self.problem(more, *self.learn(more))
-
-        fit, varying, names = dependence.fit, dependence.varying, self.builder.names
-        ledger, taken = Ledger(dependence, self.check, widened), set(names)
-        if derived := [varying.name(position) for position in varying.positions[fit.derived]]:
-            _log.info("Each scenario is built, as these are not affine in it: %s", listed(derived))
-        else:
-            ledger.matched = dict.fromkeys(map(row_key, rows), np.zeros(0))
-        inputs = [*names, *distinct([f"{e}:entry" if e in taken else e for e in derived])]
-        used = np.unique(fit.weights.indices) if derived or self.known else np.arange(len(names))
-        outputs, weights = tuple(inputs[column] for column in used), fit.weights[:, used]
-        derivation = Derivation(
-            names,
-            lambda table: ledger.inputs(table)[:, used],
-            ledger,
-            outputs if self.known else None,
-            unused=frozenset(unused),
-        )
-        ledger.problem = varying.problem(
-            *(self.name, dependence.first.values(), outputs, weights, fit.offsets, self.source),
-            derivation,
-            known=self.known or None,
-            settled=set(itertools.compress(inputs, settled)),
-            **self.periods,
-        )
-        return ledger.problem
 
     def _require_repeatable(self) -> None:
         twice = [self.builder.program(self.rows[0]), self.builder.rebuilt(self.rows[0])]
@@ -319,7 +332,8 @@ def to_check(table: Array, check: str, drawn: bool) -> Array:
 
     Half of a sample is the rows that lie furthest out, where a branch is likeliest.
     """
-    rows = np.array(sorted({row_key(v): k for k, v in reversed(list(enumerate(table)))}.values()))
+    firsts = {row_key(values): place for place, values in reversed(list(enumerate(table)))}
+    rows = np.array(sorted(firsts.values()), int)
     most = SHORT_TABLE if check == "auto" and not drawn else SAMPLE
     if check == "all" or len(rows) <= most:
         return rows
@@ -331,46 +345,125 @@ def to_check(table: Array, check: str, drawn: bool) -> Array:
 
 @dataclass(eq=False)
 class Ledger:
-    """The scenarios that were built and found to match, each with its derived entries.
+    """What a study learned, and the scenarios that were built and found to match it.
 
     Attributes:
-        mode: One of `CHECKS`.
-        infer: Makes the problem again, as for `widened`.
-        problem: What `dependence` was made into.
+        settled: Which of the fit's inputs follow from the known values.
+        unused: The values that have no effect on the model.
+        matched: Each such scenario's derived entries.
+        recalled: The same from an earlier process. A true cost still has these built.
+        recourse: That of the problem that was made of it.
+        kept_in: The work directory that has all of this.
     """
 
+    study: _Study
     dependence: Dependence
-    mode: str
-    infer: Callable[[Array | None], TwoStageProblem | None]
-    problem: TwoStageProblem | None = None
+    settled: Array
+    unused: list[str]
     matched: dict[bytes, Array] = field(default_factory=dict)
+    recalled: dict[bytes, Array] = field(default_factory=dict)
+    recourse: Any = None
+    kept_in: Path | None = None
 
-    def inputs(self, table: Array) -> Array:
-        """The values, followed by the entries that only a build can give."""
-        if not len(self.dependence.fit.derived):
-            return table
-        self._compare(table[to_check(table, "all", False)])
-        return np.hstack([table, [self.matched[row_key(values)] for values in table]])
+    def problem(self) -> TwoStageProblem:
+        """The problem that it describes."""
+        study, dependence, builder = self.study, self.dependence, self.study.builder
+        fit, varying, names = dependence.fit, dependence.varying, builder.names
+        if derived := [varying.name(position) for position in varying.positions[fit.derived]]:
+            _log.info("Each scenario is built, as these are not affine in it: %s", listed(derived))
+        inputs = [*names, *distinct([f"{e}:entry" if e in names else e for e in derived])]
+        used = np.unique(fit.weights.indices) if derived or study.known else np.arange(len(names))
+        outputs, weights = tuple(inputs[column] for column in used), fit.weights[:, used]
+        derivation = Derivation(
+            *(names, functools.partial(self.inputs, used), self),
+            outputs if study.known else None,
+            unused=frozenset(self.unused),
+            schema=builder.schema,
+        )
+        try:
+            problem = varying.problem(
+                *(study.name, dependence.first.values(), outputs, weights, fit.offsets),
+                *(study.source, derivation),
+                known=study.known or None,
+                settled=set(itertools.compress(inputs, self.settled)),
+                **study.periods,
+            )
+        except NonlinearRecourse:  # A term of first-stage variables has turned out to be random.
+            if isinstance(builder, FirstStages):
+                raise
+            return study.nonlinear.learn().problem()
+        problem = builder.with_recourse(problem) if isinstance(builder, FirstStages) else problem
+        self.recourse = problem.recourse
+        return problem
+
+    def inputs(self, used: Array, table: Array) -> Array:
+        """Those `used` of the values, followed by the entries that only a build can give."""
+        if len(self.dependence.fit.derived):
+            found = ChainMap(self.matched, self.recalled)
+            while not all(there := [key in found for key in self.keys(table)]):
+                self._compare(table[np.logical_not(there)])
+            table = np.hstack([table, [found[key] for key in self.keys(table)]])
+        return table[:, used]
 
     def check(self, table: Array, drawn: bool) -> int:
-        self._compare(table[to_check(table, self.mode, drawn)])
-        return sum(row_key(values) in self.matched for values in table)
+        self._compare(table[to_check(table, self.study.check, drawn)])
+        return sum(key in self.matched for key in self.keys(table))
 
     def widened(self, problem: Any, table: Array | None) -> TwoStageProblem | None:
-        return self.infer(table) if problem is self.problem else None
+        study = self.study
+        if problem.recourse is not self.recourse or problem.derivation.today:
+            return None
+        if table is None and not study.few:
+            return None
+        if isinstance(study.source, Discrete):  # It may have been extended.
+            study = replace(study, source=Discrete(problem.distribution.support().given))
+        rows = study.rows if table is None else np.vstack([study.rows, table])
+        study = replace(study, rows=rows, few=study.few and table is not None)
+        return study.learn().problem()
 
-    def _compare(self, rows: Array) -> None:
+    def unkept(self, folder: Path) -> Analysis | None:
+        """What `keep` is to store in `folder`, unless it is there already."""
+        study, found = self.study, ChainMap(self.matched, self.recalled)
+        if folder == self.kept_in or isinstance(study.builder, FirstStages):
+            return None
+        _, *parts = vars(self.dependence).values()
+        width, self.kept_in = len(self.dependence.fit.derived), folder
+        seen = [key for key in dict.fromkeys(self.keys(study.draws)) if key in found or not width]
+        return Analysis(
+            *(study.key, tuple(parts), self.settled, self.unused, frozenset(study.builder.read)),
+            np.array([list(key) for key in seen], np.uint8),
+            np.array([found.get(key, ()) for key in seen], float),
+        )
+
+    def keys(self, table: Array) -> list[bytes]:
+        """One for each row. Rows share it if they differ only in values that `build` never read."""
+        builder = self.dependence.builder
+        counted = np.array([name in builder.read for name in builder.names])
+        counted[self.dependence.fit.used] = True
+        return list(map(row_key, table * counted))
+
+    def _compare(self, table: Array) -> None:
         builder, wrong = self.dependence.builder, []
-        rows = rows[[row_key(values) not in self.matched for values in rows]]
-        for values, program in zip(rows, builder.programs(rows), strict=True):
-            try:
-                self.matched[row_key(values)] = self.dependence.derived(values, program)
-            except Mismatch as mismatch:
-                wrong.append((values, mismatch))
-        if wrong:
-            raise Misfit(
-                f"{wrong[0][1]} build treats the scenario {builder.describe(wrong[0][0])} unlike "
-                "those that from_builder tried. Give from_builder a table that holds such "
-                "scenarios, and fit again if there is a surrogate.",
-                np.array([values for values, _ in wrong]),
-            )
+        while not wrong:  # A build may read a further value, and so tell more rows apart.
+            keyed = zip(self.keys(table), table, strict=True)
+            if not (rows := {key: row for key, row in keyed if key not in self.matched}):
+                return
+            for values, program in zip(
+                rows.values(), builder.programs([*rows.values()]), strict=True
+            ):
+                try:
+                    derived, key = (
+                        self.dependence.derived(values, program),
+                        self.keys(values[None])[0],
+                    )
+                    if not np.array_equal(self.recalled.get(key, derived), derived):
+                        raise Mismatch("A model differs from the one that the `workdir` records.")
+                    self.matched[key] = derived
+                except Mismatch as mismatch:
+                    wrong.append((values, mismatch))
+        raise Misfit(
+            f"{wrong[0][1]} build treats the scenario {builder.describe(wrong[0][0])} unlike "
+            "those that from_builder tried. Give from_builder a table that holds such "
+            "scenarios, and fit again if there is a surrogate.",
+            np.array([values for values, _ in wrong]),
+        )

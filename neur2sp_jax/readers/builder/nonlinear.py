@@ -82,7 +82,13 @@ class FirstStages(Builder):
         shared = builder.build, builder.names, builder.integer, builder.first_stage
         looked_up = builder.read, builder.missed
         carried = tuple(name for name in builder.names if name not in idle)
-        return cls(*shared, *looked_up, examples=examples, carried=carried, late_rows=late)
+        own: dict[str, Any] = {"examples": examples, "carried": carried, "late_rows": late}
+        return cls(*shared, *looked_up, schema=builder.schema, **own)
+
+    @property
+    def coded(self) -> Array:
+        """None, so that words and dates are carried to the recourse as their numbers."""
+        return np.zeros(len(self.names), bool)
 
     def rebuilt(self, values: Array) -> Program:
         program = super().rebuilt(values)
@@ -99,7 +105,7 @@ class FirstStages(Builder):
         plans = (name for own in self.examples for name in own.full.own_names)
         plan_names = tuple(name for name in dict.fromkeys(plans) if name not in first.names)
         call = _Models(
-            Builder(self.build, names, self.integer[passed], self.first_stage),
+            Builder(self.build, names, self.integer[passed], self.first_stage, schema=self.schema),
             [problem.scenario_names.index(name) for name in names],
             *(first, plan_names, self.late_rows | set(problem.second.row_names)),
             kept=_KEPT_ENTRIES // (_ENTRIES_A_MODEL + self.examples[0].full.matrix.nnz),
@@ -202,8 +208,7 @@ class _Models:
     modules: frozenset[str] = frozenset()
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {key: value for key, value in vars(self).items() if key != "_cached"}
-        return state | {"builder": replace(self.builder, _last=None)}
+        return {key: value for key, value in vars(self).items() if key != "_cached"}
 
     def __call__(self, x: Array, scenario: Array) -> Reply | None:
         own = self._cached(tuple(scenario[self.places].tolist()))

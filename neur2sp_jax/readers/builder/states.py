@@ -1,6 +1,7 @@
 """Made-up states on which a builder is studied, since its history need not record any."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,13 @@ _OPEN_WIDTH = 100.0  # How far states are tried where a variable has no bound.
 
 
 def with_trial_states(
-    build: Callable[[dict[str, Any]], Any],
-    first_stage: Sequence[str],
-    distribution: Any,
-    names: Sequence[str],
-    state: Mapping[str, str],
+    builder: Builder, distribution: Any, state: Mapping[str, str]
 ) -> tuple[ScenarioSet, Array]:
     """The history with the state's columns, and its rows with states from all of their range."""
-    names = tuple(dict.fromkeys([*names, *state]))
+    names = tuple(dict.fromkeys([*builder.names, *state]))
     places = positions(list(state), names)
     history = history_with_state(distribution, names, dict.fromkeys(state, 0.0))
-    builder = Builder(build, names, (history.values % 1 == 0).all(axis=0), first_stage)
+    builder = replace(builder, names=names, integer=(history.values % 1 == 0).all(axis=0))
     row, model = history.values[0].copy(), None
     with on_trial():
         model = builder.rebuilt(row).full
