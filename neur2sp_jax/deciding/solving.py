@@ -16,6 +16,7 @@ from neur2sp_jax.deciding.improving import SolveState, improved, verified
 from neur2sp_jax.deciding.instance import as_fitted, read_instance
 from neur2sp_jax.deciding.results.solution import Solution, make_solution
 from neur2sp_jax.deciding.selection.choice import first_choice
+from neur2sp_jax.deciding.selection.verification import surer
 from neur2sp_jax.deciding.with_state import PeriodRequest, solve_period
 from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
@@ -30,8 +31,8 @@ from neur2sp_jax.embedding.surrogate.quality import (
 )
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.minimise.model import SURROGATE_GAP
-from neur2sp_jax.problem import CVaR, TwoStageProblem, as_risk
-from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
+from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem, as_risk
+from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, Evaluator, open_evaluator
 from neur2sp_jax.recourse.explaining import explaining
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.workers import WorkerSpec
@@ -41,6 +42,7 @@ CERTIFY_SECONDS = 600.0
 SURROGATE_SECONDS = 120.0
 MAX_CANDIDATES = 1000
 _RESCUE_SECONDS = 60.0
+_PROOF_SHARE = 0.15  # Of a search's time.
 _STARTS = 8  # Without `verify`, a search first races so many candidates,
 _STARTS_SHARE = 0.2  # in this share of its time.
 _BRIEF_SECONDS, _BRIEF_SHARE = 2.0, 0.9  # A brief one gains more from the network than from cuts.
@@ -133,6 +135,7 @@ def solve(
                 options=SolverOptions(solver, SURROGATE_GAP, preset=gurobi_preset),
                 deadline=_model_deadline(deadline, time_limit, improve, bool(verify or certify)),
                 daily_costs=not costs_changed,
+                as_measured=not (costs_changed or limited or outside),
             )
         state = SolveState.of(choice, outside, checked=evaluated)
     if evaluated:
@@ -152,7 +155,7 @@ def solve(
                 goals = [Goal(deadline.within(_RESCUE_SECONDS), patient=False)]
             if goals:
                 with watch("certify" if certify else "improve"):
-                    state = improved(state, evaluator, chosen, goals, seed, watch.read()["total"])
+                    state = _searched(state, evaluator, chosen, goals, seed, watch)
     predicted = None if choice is None or state.x is None else choice.predicted(state.x)
     excess, doubts = None, tuple[str, ...]()
     if choice and state.best is None:
@@ -181,6 +184,28 @@ def solve(
         solver=solver_names(state.solvers),
         seconds=watch.read(),
     )
+
+
+def _searched(
+    start: SolveState,
+    evaluator: Evaluator,
+    scenarios: ScenarioSet,
+    goals: list[Goal],
+    seed: int,
+    watch: Stopwatch,
+) -> SolveState:
+    """If stopped solves blur the start's cost, time is kept to prove that the search beat it."""
+    holder, end = start.best, goals[-1].deadline
+    if holder is None or not holder.outcomes.limited.any() or goals[-1].proving:
+        return improved(start, evaluator, scenarios, goals, seed, watch.read()["total"])
+    sooner = [replace(goals[-1], deadline=end.within((1 - _PROOF_SHARE) * end.left))]
+    state = improved(start, evaluator, scenarios, sooner, seed, watch.read()["total"])
+    if state.best is None or state.status == "optimal":
+        return state
+    late = replace(evaluator, deadline=Deadline(0) if state.status == "interrupted" else end)
+    best, notes = surer(late, scenarios, holder, state.best)
+    found_by = state.found_by if best is state.best else start.found_by
+    return replace(state, x=best.x, best=best, found_by=found_by, notes=state.notes + notes)
 
 
 def _changes(

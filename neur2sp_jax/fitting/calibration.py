@@ -21,9 +21,13 @@ from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.fitting import provenance
 from neur2sp_jax.fitting.function.choosing import best_by_calls, checked_by_calls
 from neur2sp_jax.fitting.job import Job
+from neur2sp_jax.fitting.payoff import with_payoff
 from neur2sp_jax.fitting.sampling.regions import day_region, held_out_regions
 from neur2sp_jax.fitting.sampling.searches import PRECISE_GAP, ShortSearch
 from neur2sp_jax.fitting.schedule import solve_cost
+from neur2sp_jax.fitting.strategies import strategy_for
+from neur2sp_jax.fitting.strategies.maxout import without_neurons
+from neur2sp_jax.fitting.trained import Trained
 from neur2sp_jax.problem import NEUTRAL, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
 
@@ -52,6 +56,22 @@ class _Excesses:
         return cls(np.array(amounts), best.scale, best.size)
 
 
+def calibrated(job: Job, networks: Sequence[Trained]) -> tuple[Trained, Quality]:
+    """The best of the `networks`, with or without neurons, under its best domain and effort."""
+    networks = [*(bare for one in networks for bare in without_neurons(one)), *networks]
+    bounded = map(strategy_for(job).bounded, networks)
+
+    def best_of(contenders: list[Trained]) -> Trained:
+        surrogates = [one.surrogate(job.problem) for one in contenders]
+        return contenders[best_by_true_cost(job, surrogates)]
+
+    with job.stage("calibrate", job.head):
+        best = best_of([one for alike in zip(*bounded, strict=True) for one in alike])
+        surrogate = best.surrogate(job.problem)
+        trials = _trials(job, surrogate)[1 :: _SETS[0]] if job.problem.recourse.has_matrices else []
+        return best, with_payoff(job, measure(job, surrogate), trials)
+
+
 def calibrate(job: Job, contenders: Sequence[Surrogate]) -> tuple[int, Quality]:
     """The position of the best of `contenders`, and how good its decisions are on other sets."""
     best = best_by_true_cost(job, contenders)
@@ -64,13 +84,19 @@ def measure(job: Job, surrogate: Surrogate, days: Sequence[TwoStageProblem] = ()
         costs = checked_by_calls(job, surrogate, days)
         found = _shares([_Excesses.of([own, None, best]) for own, best in costs if best])
         return Quality.of(np.reshape(found, (-1, 3))[:, :2], provenance.was_cut_short(job.head))
+    trials, end = _trials(job, surrogate, days), job.schedule.at(1)
+    measured = [shares[:2] for shares in _shares(_run(job, _measure, trials, end))]
+    return Quality.of(np.reshape(measured, (-1, 2)), provenance.was_cut_short(job.head))
+
+
+def _trials(
+    job: Job, surrogate: Surrogate, days: Sequence[TwoStageProblem] = ()
+) -> list[ShortSearch]:
     (count, size), rng, end = _count_and_size(job), job.rng(_MEASURE_STREAM), job.schedule.at(1)
     regions = [day_region(day, NEUTRAL, size, rng) for day in days]
     regions = regions or held_out_regions(job.problem, count, size, rng, job.recent)
     effort = min(1.0, job.recipe.samples / (_SETS[1] * _SAMPLES_A_SET))
-    trials = [replace(ShortSearch.of(job, r, [surrogate], end), effort=effort) for r in regions]
-    measured = [shares[:2] for shares in _shares(_run(job, _measure, trials, end))]
-    return Quality.of(np.reshape(measured, (-1, 2)), provenance.was_cut_short(job.head))
+    return [replace(ShortSearch.of(job, r, [surrogate], end), effort=effort) for r in regions]
 
 
 def best_by_true_cost(job: Job, contenders: Sequence[Surrogate]) -> int:
@@ -128,7 +154,7 @@ def _run(
 def _regrets(trial: ShortSearch) -> _Excesses | None:
     """Each surrogate's excess over the best of them. `None` if there is no best."""
     with contextlib.suppress(OutOfTime, InputError, SolverError):
-        costs = _evaluated(trial, [proposal.x for proposal in trial.proposals])
+        costs = trial.evaluated([proposal.x for proposal in trial.proposals])
         if any(costs):
             return _Excesses.of(costs)
     return None
@@ -139,24 +165,17 @@ def _measure(trial: ShortSearch) -> _Excesses | None:
     with contextlib.suppress(OutOfTime, InputError, SolverError):
         brief = replace(trial.options, gap=PRECISE_GAP, work_limit=0.3)
         average = mean_value_decision(trial.problem, trial.scenarios, brief, trial.deadline)
-        costs = _evaluated(trial, [trial.proposals[0].x, average])
+        costs = trial.evaluated([trial.proposals[0].x, average])
         known = list(filter(None, costs))
         found = trial.run(known)[0]
         best = list(found[:1])
         # A pool holds the ends of searches as short as that, so only a longer one faults it.
         if trial.guides[0].pool is not None and best:
             best += list(trial.by_cuts(best[0], 2 * trial.effort, seed=1).decisions[:1])
-        costs += _evaluated(trial, [x for x in best if all((x != one.x).any() for one in known)])
+        costs += trial.evaluated(best)
         if any(costs):
             return _Excesses.of(costs)
     return None
-
-
-def _evaluated(trial: ShortSearch, decisions: list[Array | None]) -> list[Evaluation | None]:
-    """Each true cost, or `None` where there is none. Equal decisions are evaluated once."""
-    distinct = {x.tobytes(): x for x in decisions if x is not None}
-    costs = {key: trial.true_cost(x) for key, x in distinct.items()}
-    return [None if x is None else costs[x.tobytes()] for x in decisions]
 
 
 def _shares(sets: list[_Excesses]) -> list[Array]:

@@ -16,6 +16,7 @@ from neur2sp_jax.fitting.job import Drawing, Job, Sweep
 from neur2sp_jax.fitting.labels.dataset import Dataset, Samples, combine
 from neur2sp_jax.fitting.labels.labelling import Share, label, planned
 from neur2sp_jax.fitting.sampling import infeasibility
+from neur2sp_jax.fitting.sampling.searches import brought_nothing
 from neur2sp_jax.fitting.strategies import strategy_for
 from neur2sp_jax.fitting.trained import Labels, Rounds, Trained
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
@@ -39,6 +40,8 @@ def run_rounds(job: Job) -> tuple[Labels, Rounds]:
             sweep = Sweep(configs, folder / "sweep", deadline, _EFFORT)
             rounds.append(strategy.train(labels, sweep, rounds))
             labels = _refined(job, labels, folder / "data", rounds)
+            if brought_nothing(folder / "data"):
+                break
         folder = job.head / ("final-sweep" if job.recipe.rounds else "sweep")
         if rounds and job.schedule.trained.passed:
             job.note_time_ran_out(folder)

@@ -16,6 +16,7 @@ from neur2sp_jax.embedding.surrogate.quality import limits_of
 from neur2sp_jax.fitting.labels.dataset import Dataset
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.sweep.leaderboard import Entry
+from neur2sp_jax.minimise.effort import THOROUGH
 from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
@@ -42,23 +43,30 @@ class Trained(Labels):
     network: Network
     domain: Domain | None = None
     pool: Array | None = None
+    effort: str = THOROUGH.name
+
+    @property
+    def neurons(self) -> bool:
+        """Whether anything was trained."""
+        return bool(self.network.layers[-1].hidden.any())
 
     def surrogate(
         self, problem: TwoStageProblem, info: Mapping[str, Any] | None = None
     ) -> Surrogate:
         """The network with all that a solve needs."""
-        return Surrogate(
+        surrogate = Surrogate(
             *(self.network, problem.first.names, problem.scenario_names),
             fingerprint=problem.recourse.fingerprint,
             maximize=problem.maximize,
             domain=self.domain,
             scenario_range=ScenarioRange.of(self.dataset.samples.scenarios),
-            info=plain(info or {}),
             pool=self.pool,
             feasibility=self.cuts,
             first_cost=problem.first_cost,
             first_limits=limits_of(problem.first),
         )
+        own = {"effort": self.effort, "made_of": surrogate.made_of}
+        return replace(surrogate, info=plain({**(info or {}), **own}))
 
     def held_out(self) -> tuple[Array, Array]:
         """The latest 1,000 exact labels of the validation split, and the network's predictions."""

@@ -1,16 +1,20 @@
 """The decision that a surrogate rates best, found within a small and reproducible effort."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax.embedding.formulations import trust_region
+from neur2sp_jax.embedding.formulations.aggregated import aggregates
 from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate.domain import Domain, TrustRegion
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
+from neur2sp_jax.minimise.effort import THOROUGH, Effort, effort_of
 from neur2sp_jax.minimise.evolved import evolved
 from neur2sp_jax.minimise.model import (
     SURROGATE_GAP,
@@ -20,10 +24,11 @@ from neur2sp_jax.minimise.model import (
     affordable,
     distinct,
 )
-from neur2sp_jax.minimise.pool_search import Rated, ranks_moves, search_near_pool
+from neur2sp_jax.minimise.pool_search import Rated, ranks_moves, search_briefly, search_near_pool
 from neur2sp_jax.minimise.region import Region, opened, regions
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import Result, Session, SolverOptions, Status
+from neur2sp_jax.solvers.licence import choose_solver
 
 BRANCH_WORK = 0.3
 """The work limit on branching where something else can stand in for it; roughly seconds."""
@@ -41,25 +46,34 @@ class Decision:
     Attributes:
         x: The decision, or `None` with the reason in `result`.
         found_by: `surrogate`, or `pool` for a member that nothing bettered.
-        problem: What was asked. The `model` may hold fewer scenarios.
-        model, region, session: What was solved, where, and the solver that still holds it.
+        problem, reduced: What was asked, and the same with as many scenarios as were affordable.
+        region, session: Where it was solved, and the solver that did so.
         displaced: Whether a narrower region held no feasible decision.
         dived: Whether the model is one to dive in, as branching on it is slow.
         pool: The members that are allowed here, the best rated first.
         rivals: The other decisions that dives and local search ended at, the best rated first.
+        solved: The model of the entire region, if one was built.
+        deeper: After a brief search, the call that searches thoroughly.
     """
 
     x: Array | None
     found_by: str
     result: Result
     problem: SurrogateProblem
-    model: SurrogateModel
+    reduced: SurrogateProblem
     region: Region
     session: Session
     displaced: bool
     dived: bool
     pool: Array
     rivals: Array
+    solved: SurrogateModel | None = None
+    deeper: "Callable[[Deadline], Decision] | None" = None
+
+    @cached_property
+    def model(self) -> SurrogateModel:
+        """The model of the entire region."""
+        return self.solved or _focused(self.reduced, self.region, self.pool, self.session)
 
     @property
     def searchable(self) -> bool:
@@ -77,6 +91,7 @@ def decide(
     domain: bool = True,
     pieces: int = DEFAULT_PIECES,
     deadline: Deadline = NEVER,
+    effort: Effort = THOROUGH,
 ) -> Decision:
     """Optimise the surrogate, in the narrowest region that holds a feasible decision."""
     first, cost, plain = problem.first, problem.first_cost, options.preset == "paper"
@@ -92,7 +107,7 @@ def decide(
         known = np.vstack([*([] if found.x is None else [found.x]), found.pool])
         x = evolved(asked, found.region.bounds, known, options.solver) if len(known) else None
         return replace(found, x=x, found_by="surrogate", problem=asked)
-    return optimum(asked, pool, within, options, fitted_cost, deadline)
+    return optimum(asked, pool, within, options, fitted_cost, deadline, effort)
 
 
 def optimum(
@@ -102,6 +117,7 @@ def optimum(
     options: SolverOptions,
     fitted_cost: Array | None = None,
     deadline: Deadline = NEVER,
+    effort: Effort = THOROUGH,
 ) -> Decision:
     """Minimise what is `asked`. A box opens as far as a change from `fitted_cost` pays for."""
     first, predictor, problem = asked.first, asked.predictor, asked
@@ -117,6 +133,16 @@ def optimum(
         domain = replace(domain, members=_centres(members, ranked))
     limited = replace(options, work_limit=options.work_limit or BRANCH_WORK)
     session, choices, found = Session(limited), regions(first, domain), list[Rated]()
+    if effort is not THOROUGH and len(members) and aggregates(predictor.network):
+        found = search_briefly(problem, choices[0], members, effort, session)
+        ends = first.attained(np.array([one.x for one in found]))
+        result = Result(Status.OPTIMAL, choose_solver(options.solver, first.size, first.rows))
+        origin = "pool" if (members == ends[0]).all(axis=1).any() else "surrogate"
+        return Decision(
+            *(ends[0], origin, result, asked, problem, choices[0]),
+            *(session, False, diving, members, ends[1:]),
+            deeper=partial(optimum, asked, pool, domain, options, fitted_cost),
+        )
     for region in choices:
         displaced = region is not choices[0]
         if region is not choices[-1] and fitted_cost is not None:
@@ -136,8 +162,8 @@ def optimum(
     ends = first.attained(np.reshape(points, (-1, first.size)))
     x = ends[0] if points else None
     return Decision(
-        *(x, "pool" if stored else "surrogate", solved.result, asked, solved.model, region),
-        *(session, displaced, diving, members, ends[1:]),
+        *(x, "pool" if stored else "surrogate", solved.result, asked, problem, region),
+        *(session, displaced, diving, members, ends[1:], solved.model),
     )
 
 
@@ -153,7 +179,8 @@ def instant(
     deadline.check()
     fewer = affordable(surrogate.network, scenarios, np.random.default_rng(0))
     limited = SolverOptions(options.solver, SURROGATE_GAP, _FIT_WORK)
-    return decide(problem, surrogate, fewer, limited, risk=risk, deadline=deadline)
+    effort = effort_of(surrogate, risk)
+    return decide(problem, surrogate, fewer, limited, risk=risk, deadline=deadline, effort=effort)
 
 
 def _centres(members: Array, ranked: Array) -> Array:

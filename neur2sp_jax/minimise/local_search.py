@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
+from neur2sp_jax._base.arrays import Array, Sparse, as_graph, entry_rows
 from neur2sp_jax._base.tolerances import NOISE
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.minimise.model import SurrogateProblem
@@ -17,17 +17,22 @@ from neur2sp_jax.problem.moves import Moves
 _CONTEXTS = 64
 _NEAR_CUTS = 1200  # Pairs of a cut and a scenario that stand for the maxout units near a point.
 _PAIRED, _PAIRS = 250, 300  # The best so many moves are paired, and the likeliest pairs are rated.
+_CROSSOVERS = 300
 _TRIED = 12  # Promising moves that are checked on the network itself in each step.
 
 
 @dataclass(frozen=True, eq=False)
 class PenalisedObjective:
-    """A problem's total cost within `bounds`, plus `prices` on the distance from `centre`."""
+    """A problem's total cost within `bounds`, plus `prices` on the distance from `centre`.
+
+    The `others` are feasible decisions, whose parts a move may adopt.
+    """
 
     problem: SurrogateProblem
     bounds: tuple[Array, Array]
     prices: Array
     centre: Array
+    others: Array | None = None
 
     def value(self, x: Array) -> float:
         """The penalised total."""
@@ -56,6 +61,8 @@ class PenalisedObjective:
         """
         finder = Moves(self.problem.first, self.bounds, x)
         moves = finder.basic()
+        if self.others is not None:
+            moves = sp.vstack([moves, crossovers(self.problem, x, self.others)], format="csr")
         if not moves.shape[0]:
             return moves, np.zeros(0)
         local = LocalModel(self.problem.predictor.thinned(x, _CONTEXTS), x)
@@ -77,6 +84,31 @@ class PenalisedObjective:
         if (hessian := self.problem.first.convex_hessian) is not None:
             linear += moves @ (hessian @ x) + (moves @ hessian * moves).sum(axis=1) / 2
         return moves @ self.problem.first_cost + linear + bends, bends, effects
+
+
+def crossovers(problem: SurrogateProblem, x: Array, others: Array) -> Sparse:
+    """Moves that adopt a part of another decision, as in partition crossover.
+
+    The variables in which the two differ fall into parts that no first-stage row joins, so
+    adopting any part keeps `x` feasible. A move thus changes continuous variables too, such as
+    those for a machine's starts. Larger parts are those that no maxout unit joins either.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    other, column = np.nonzero(others - x)
+    count, changes, found = len(other), others[other, column] - x[column], []
+    for links in problem.links:
+        own, width = links[column], links.shape[1]
+        nodes = count + len(others) * width
+        ends = count + own.indices + width * other[entry_rows(own)]
+        starts = np.pad(own.indptr, (0, nodes - count), "edge")
+        graph = as_graph(sp.csr_array((np.ones(own.nnz), ends, starts), (nodes, nodes)))
+        parts = connected_components(graph, directed=False)[1][:count]
+        found.append(sp.csr_array((changes, (parts, column)), (count, len(x))))
+    moves = sp.vstack(found, format="csr")
+    keys = moves @ np.random.default_rng(0).random(len(x))
+    chosen = np.sort(np.unique(keys, return_index=True)[1])
+    return moves[chosen[np.diff(moves.indptr)[chosen] > 1][:_CROSSOVERS]]
 
 
 class LocalModel:

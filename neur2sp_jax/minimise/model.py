@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.clock import NEVER, Deadline
@@ -52,6 +53,17 @@ class SurrogateProblem:
     def needs_cuts(self) -> bool:
         """Whether a model of it starts as a lower bound, which cuts raise."""
         return needs_cuts(self.predictor, self.pieces)
+
+    @functools.cached_property
+    def links(self) -> list[Sparse]:
+        """Which first-stage rows hold each variable; then also which maxout units, if several."""
+        rows, layer = sp.csr_array(self.first.matrix.T), self.predictor.network.maxout
+        if layer is None or len(layer.starts) == 1:
+            return [rows]
+        read = np.zeros((self.first.size, len(layer.starts)), bool)
+        read[layer.decision.indices, layer.units[entry_rows(layer.decision)]] = True
+        read &= read.sum(axis=1, keepdims=True) == 1
+        return [rows, sp.hstack([rows, sp.csr_array(read)], format="csr")]
 
     def first_stage_cost(self, x: Array) -> Array:
         """What decisions `(..., n)` cost now."""

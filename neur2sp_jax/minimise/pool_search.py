@@ -11,6 +11,7 @@ from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.embedding.formulations.aggregated import aggregates
 from neur2sp_jax.embedding.formulations.trust_region import mixtures
 from neur2sp_jax.embedding.surrogate.domain import TrustRegion
+from neur2sp_jax.minimise.effort import Effort
 from neur2sp_jax.minimise.local_search import PenalisedObjective
 from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem, SurrogateResult, distinct
 from neur2sp_jax.minimise.region import Region
@@ -68,10 +69,39 @@ def search_near_pool(
             points += [] if held.x is None else [first.snapped(held.x)]
     dived = rated(points)
     found += dived + _descents([one for one in dived[:1] if one.value < cutoff], _STEPS_A_START)
-    found.sort(key=lambda one: one.value)
-    once = {one.x.tobytes(): one for one in reversed(found)}
-    ranked = sorted(once.values(), key=lambda one: one.value)
-    return replace(solved, model=replace(solved.model, problem=problem)), ranked
+    return replace(solved, model=replace(solved.model, problem=problem)), _best_first(found)
+
+
+def search_briefly(
+    problem: SurrogateProblem, region: Region, members: Array, effort: Effort, session: Session
+) -> list[Rated]:
+    """Distinct decisions, the best first, from the allowed and ranked `members`."""
+    first, options = problem.first, session.options
+    others = members[: effort.others] if effort.others else None
+    found = [rate(problem, region, x, options, others) for x in members[: effort.starts]]
+    found = _best_first(found + _descents(found, effort.steps))
+    best, alike = found[0].x, np.vstack([found[0].x, members[: effort.members - 1]])
+    settled = first.integer & (alike == best).all(axis=0)
+    if not effort.members or not (problem.predictor.network.reads & ~settled).any():
+        return found
+    bounds, hull = tuple(np.where(settled, best, side) for side in region.bounds), region.hull
+    if isinstance(hull, TrustRegion):
+        hull = replace(hull.unboxed(), prices=hull.prices * ~settled) if effort.hull else None
+    near = np.vstack([best, members[: effort.near]])[::-1]
+    model = SurrogateModel.of(replace(problem, pieces=effort.pieces), bounds, hull, near).relaxed()
+    solved = model.solve_with_cuts(session, rounds=effort.rounds)
+    if solved.x is not None and len(fractional_columns(first, solved.x)):
+        solved = _dived(solved.model, session, best if effort.guided else None, np.inf)
+        if solved.x is not None and (problem.predictor.network.reads & ~first.integer).any():
+            solved = solved.model.holding(solved.x).solve_with_cuts(session, rounds=effort.rounds)
+    if solved.x is None:
+        return found
+    return _best_first([*found, rate(problem, region, first.snapped(solved.x), options)])
+
+
+def _best_first(found: list[Rated]) -> list[Rated]:
+    once = {one.x.tobytes(): one for one in sorted(found, key=lambda one: -one.value)}
+    return sorted(once.values(), key=lambda one: one.value)
 
 
 def ranks_moves(problem: SurrogateProblem) -> bool:
@@ -80,12 +110,18 @@ def ranks_moves(problem: SurrogateProblem) -> bool:
     return aggregates(network) and bool(network.reads[problem.first.integer].any())
 
 
-def rate(problem: SurrogateProblem, region: Region, x: Array, options: SolverOptions) -> Rated:
+def rate(
+    problem: SurrogateProblem,
+    region: Region,
+    x: Array,
+    options: SolverOptions,
+    others: Array | None = None,
+) -> Rated:
     """`x` with the objective around it."""
     prices, centre = np.zeros(len(x)), x
     if isinstance(region.hull, TrustRegion):
         prices, centre = region.hull.prices, nearest(region.hull, x, options)
-    objective = PenalisedObjective(problem, region.bounds, prices, centre)
+    objective = PenalisedObjective(problem, region.bounds, prices, centre, others)
     return Rated(x, objective.value(x), objective)
 
 

@@ -21,6 +21,7 @@ from neur2sp_jax.problem.moves import Moves
 
 _WORK = 3.0
 _MAX_NOISE = 0.5
+_DEEPER_SECONDS = 0.2  # With less time left, no thorough search adds to a brief one.
 _POOL_SHARE = 0.35
 _SUSPECT_SHARE, _MAX_SUSPECTS = 0.1, 64
 _SAME = 1e-6  # Of a variable's size.
@@ -33,8 +34,8 @@ def find_candidates(
     if count == 1:
         return choice.x[None]
     if choice.search.dived:
-        return _rivals_and_pool(choice, count)
-    if choice.search.model.first.binary.all():
+        return _rivals_and_pool(choice, count, deadline)
+    if choice.search.problem.first.binary.all():
         return _next_best(choice, count, rng, deadline)
     return _spread_of_optima(choice, count, rng, deadline)
 
@@ -70,16 +71,20 @@ def _next_best(choice: Choice, count: int, rng: np.random.Generator, deadline: D
     return np.array(found)
 
 
-def _rivals_and_pool(choice: Choice, count: int) -> Array:
+def _rivals_and_pool(choice: Choice, count: int, deadline: Deadline) -> Array:
     """The pool's best members, and where the dives and the local searches ended.
 
     The network flatters what was optimised against it, so the pool has places of its own.
     """
     search = choice.search
+    ends = search.rivals
+    if search.deeper and deadline.left > _DEEPER_SECONDS:
+        deeper = search.deeper(deadline)
+        ends = np.vstack([choice.x if deeper.x is None else deeper.x, deeper.rivals, ends])
     sure = search.pool[: int(np.ceil(_POOL_SHARE * count))]
-    points = np.vstack([choice.x, sure, search.rivals, search.pool[:count]])
+    points = np.vstack([choice.x, sure, ends, search.pool[:count]])
     totals = choice.predicted(points) / (_SAME * search.problem.size(choice.x) or 1.0)
-    keys = np.column_stack([points[:, search.model.first.integer], totals.round()])
+    keys = np.column_stack([points[:, search.problem.first.integer], totals.round()])
     return points[distinct(keys)[:count]]
 
 
@@ -87,7 +92,7 @@ def _spread_of_optima(
     choice: Choice, count: int, rng: np.random.Generator, deadline: Deadline
 ) -> Array:
     """Optima for other draws and costs, steps towards them, unit steps, and the pool's best."""
-    problem, best, found = choice.search.model.problem, choice.x, [choice.x[None]]
+    problem, best, found = choice.search.reduced, choice.x, [choice.x[None]]
     first, scenarios = problem.first, problem.scenarios
     options = replace(choice.options, work_limit=BRANCH_WORK)
     weighted = scenarios
@@ -110,7 +115,7 @@ def _spread_of_optima(
 
 def _model_for(choice: Choice, draws: ScenarioSet, risk: CVaR) -> SurrogateModel:
     """The model with the costs of other scenarios, and the feasibility cuts of the real ones."""
-    problem, region = choice.search.model.problem, choice.search.region
+    problem, region = choice.search.reduced, choice.search.region
     predictor = Predictor.of(problem.predictor.network, draws, risk)
     return SurrogateModel.of(replace(problem, predictor=predictor), region.bounds, region.hull)
 

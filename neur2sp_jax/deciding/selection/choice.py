@@ -8,10 +8,12 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InfeasibleError, InputError, SolverError
+from neur2sp_jax.embedding.formulations.rows import DEFAULT_PIECES
 from neur2sp_jax.embedding.surrogate.domain import ExtrapolationWarning
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.exact.extensive.form import require_first_stage
 from neur2sp_jax.minimise.decision import Decision, decide
+from neur2sp_jax.minimise.effort import THOROUGH, effort_of
 from neur2sp_jax.minimise.region import Region, piled_up, pull_beyond
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, solve_model
@@ -66,11 +68,16 @@ def first_choice(
     options: SolverOptions,
     deadline: Deadline,
     daily_costs: bool = False,
+    as_measured: bool = False,
 ) -> Choice:
     """Solve the surrogate. No recourse problem is solved.
 
     `daily_costs` says that the first-stage costs follow known values, as they did in the fit.
+    `as_measured` says that the first stage and the scenarios are like those on which the fit chose
+    its effort. Any other request gets the most.
     """
+    usual = domain and pieces == DEFAULT_PIECES and options.preset == "default"
+    effort = effort_of(surrogate, risk) if as_measured and usual else THOROUGH
     search = decide(
         problem,
         surrogate,
@@ -80,8 +87,9 @@ def first_choice(
         domain=domain,
         pieces=pieces,
         deadline=deadline,
+        effort=effort,
     )
-    result, model, x = search.result, search.model, search.x
+    result, x = search.result, search.x
     error, notes = 0.0, tuple[str, ...]()
     costs_changed = surrogate.repriced(problem) and not daily_costs
     if x is None:
@@ -91,9 +99,9 @@ def first_choice(
         notes = ("No feasible decision lies in the surrogate's domain, so it was used outside it.",)
     else:
         notes = _held_back(surrogate, search, x, costs_changed)
-    if model.error_bound and result.x is not None:
+    if result.x is not None and search.model.error_bound:
         solved = result.x[: len(x)]
-        error = abs(float(model.problem.predicted(solved)) - result.objective)
+        error = abs(float(search.reduced.predicted(solved)) - result.objective)
     if costs_changed:
         notes += _beyond_the_data(problem, surrogate, x)
         for note in notes:
@@ -108,7 +116,7 @@ def first_choice(
 
 def _any_decision(problem: TwoStageProblem, search: Decision, options: SolverOptions) -> Array:
     """Explain a model without a solution, or if it only lacked time give a feasible decision."""
-    asked, result = search.model.problem, search.result
+    asked, result = search.reduced, search.result
     first, status = problem.first, result.status
     x = require_first_stage(problem, options)
     if asked.cuts is not None and status in (Status.LIMIT, Status.INFEASIBLE):
@@ -138,8 +146,7 @@ def _held_back(
     surrogate: Surrogate, search: Decision, x: Array, costs_changed: bool
 ) -> tuple[str, ...]:
     """A note if the network expects clearly better decisions just outside the region."""
-    model, region = search.model, search.region
-    problem, first = model.problem, model.first
+    problem, first, region = search.reduced, search.reduced.first, search.region
     edge = region.touched(x, first)
     if region.hull is None and not edge.any():
         return ()
@@ -153,7 +160,7 @@ def _held_back(
             only |= piled_up(surrogate.pool, x, first) & surrogate.network.reads
         if not only.any():
             return ()
-    gain, column = pull_beyond(model, region, x, search.session, only)
+    gain, column = pull_beyond(search.model, region, x, search.session, only)
     if gain < (_NOTABLE_DIVED_GAIN if search.dived else _NOTABLE_GAIN):
         return ()
     name, value = first.names[column], x[column]

@@ -14,14 +14,17 @@ from neur2sp_jax.deciding.selection.candidates import (
     suspect_scenarios,
 )
 from neur2sp_jax.deciding.selection.choice import Choice
+from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.exact.search import polish, polish_by_fixing, repair
 from neur2sp_jax.fitting.sampling.descent import descend
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
-from neur2sp_jax.recourse.race import Race, hurried, race
+from neur2sp_jax.recourse.race import RACE_WORK, Race, hurried, race
 
 _POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost about this many.
 _CANDIDATE_SHARE = 0.25  # Of the time left may go to finding candidates. The race needs the rest.
+_MEAN_VALUE_WORK, _MEAN_VALUE_GAP, _GRACE_SECONDS = 1.0, 1e-4, 0.5
+_SHARED_LIMITS = 2  # A holder's stopped solves share the work of so many, when it is challenged.
 _DESCENT_WORK = {True: 5000, False: 10_000}  # With and without duals.
 _AFTER_DIVE, _AFTER_DESCENT = 0.35, 0.6  # Of the polish's effort, as part of its work is done.
 
@@ -32,7 +35,7 @@ class Verdict:
 
     Attributes:
         best: The best decision with a recourse in every scenario. `None` if none was found.
-        found_by: `surrogate` or `pool`, or `search` if a repair or polish changed the decision.
+        found_by: `surrogate`, `pool` or `mean_value`, or `search` after a repair or polish.
         candidates: A record of each decision that was raced, the first choice first.
     """
 
@@ -51,9 +54,9 @@ def verify_choice(
     watch: Stopwatch,
     soon: Deadline | None = None,
 ) -> Verdict:
-    """Race `count` candidates, then repair, descend and polish. Never worse than a feasible
-    `choice.x`. If a search follows `soon`, only the first choice may take longer, and nothing is
-    polished."""
+    """Race `count` candidates, then repair, descend and polish. The result is never worse than
+    `choice.x` or the mean-value plan. If a search follows `soon`, only the first choice may take
+    longer, and nothing is polished."""
     problem, last = evaluator.problem, evaluator.deadline
     evaluator, decisions = replace(evaluator, deadline=soon or last), choice.x[None]
     with evaluator.failures.tolerated("search for candidates"):
@@ -65,27 +68,74 @@ def verify_choice(
         guesses = totals if asked.predictor.network.maxout else None  # Others only add noise.
         suspects = suspect_scenarios(totals, scenarios)
         result = race(evaluator, decisions, scenarios, suspects, rng, guesses, last)
-    starts = sorted(result.finishers.values(), key=lambda evaluation: evaluation.cost)
     matrices = problem.recourse.has_matrices  # Without them, `verified` has its own polish.
+    average = _mean_value(evaluator, scenarios, _GRACE_SECONDS if soon else 0) if matrices else None
+    holders = list(filter(None, [result.finishers.get(0), average]))
+    starts = sorted(filter(None, [*result.finishers.values(), average]), key=_cost)
     polishes = matrices and soon is None and _polishes(problem, choice)
     with contextlib.suppress(OutOfTime):
         if matrices and 0 in result.infeasible and not (starts and polishes):
             with watch("repair"):
                 repaired = repair(evaluator, scenarios, choice.x)
-            starts = sorted(filter(None, [*starts, repaired]), key=lambda start: start.cost)
+            starts = sorted(filter(None, [*starts, repaired]), key=_cost)
         effort = _AFTER_DIVE if choice.search.dived else 1.0
         if matrices and starts and choice.search.searchable:
             with watch("polish"):
                 work = _DESCENT_WORK[problem.recourse.has_duals]
-                descent = descend(hurried(evaluator), choice.search.model.problem, starts[0], work)
+                descent = descend(hurried(evaluator), choice.search.reduced, starts[0], work)
             starts[0], effort = descent.path[-1], _AFTER_DESCENT * descent.unspent
         if starts and polishes and effort:
             with watch("polish"):
                 starts.insert(0, _polished(evaluator, scenarios, starts, effort))
-    best = starts[0] if starts else None
+    best, doubts = starts[0] if starts else None, tuple[str, ...]()
+    if best and holders:
+        best, doubts = surer(evaluator, scenarios, min(holders, key=_cost), best)
     records = tuple(_record(evaluator, choice, result, *pair) for pair in enumerate(decisions))
     origin = _origin(choice, decisions, best.x if best else choice.x)
-    return Verdict(best, origin, records, _notes(result, best))
+    if origin == "search" and best and average and np.array_equal(best.x, average.x):
+        origin = "mean_value"
+    return Verdict(best, origin, records, _notes(result, best) + doubts)
+
+
+def surer(
+    evaluator: Evaluator, scenarios: ScenarioSet, holder: Evaluation, rival: Evaluation
+) -> tuple[Evaluation, tuple[str, ...]]:
+    """The `rival` if it is proved to be no worse than the `holder`, which otherwise stays.
+
+    A stopped solve overstates a cost, so the decision that got more work can seem the better one.
+    The holder then gets more work too. A note says if that leaves the comparison open.
+    """
+    stopped, limit = np.flatnonzero(holder.outcomes.limited), evaluator.options.work_limit
+    if not len(stopped) or np.array_equal(holder.x, rival.x):
+        return min(rival, holder, key=_cost), ()
+    if holder.bound < rival.cost < holder.cost and not evaluator.deadline.passed:
+        work = limit and min(limit, max(2 * RACE_WORK, limit * _SHARED_LIMITS / len(stopped)))
+        batch = evaluator.limited(work).batch(holder.x[None], scenarios.values[stopped])
+        again = evaluator.workers.solve(batch)
+        holder = replace(holder, outcomes=holder.outcomes.bettered(stopped, again))
+    if not holder.bound < rival.cost < holder.cost:
+        return min(rival, holder, key=_cost), ()
+    return holder, (
+        f"Another decision reached {evaluator.problem.objective(rival.cost):.8g}, but stopped "
+        "recourse solves leave it open which is better. Give more time or a higher `work_limit`.",
+    )
+
+
+def _cost(evaluation: Evaluation) -> float:
+    return evaluation.cost
+
+
+def _mean_value(evaluator: Evaluator, scenarios: ScenarioSet, grace: float) -> Evaluation | None:
+    """The mean-value plan's true cost, if it has one and there is time."""
+    brief = replace(evaluator.options, gap=_MEAN_VALUE_GAP, work_limit=_MEAN_VALUE_WORK)
+    late = replace(hurried(evaluator), deadline=evaluator.deadline.shifted(grace))
+    with evaluator.failures.tolerated("mean-value plan"):
+        soon = late.deadline.within(late.deadline.left / 2)
+        x = None if soon.passed else mean_value_decision(late.problem, scenarios, brief, soon)
+        if x is not None:
+            outcomes = late.workers.solve(late.batch(x[None], scenarios.values))
+            return None if outcomes.failed.any() else late.evaluation(x, scenarios, outcomes)
+    return None
 
 
 def _polishes(problem: TwoStageProblem, choice: Choice) -> bool:
@@ -107,7 +157,7 @@ def _polished(
         return polish(evaluator, scenarios, starts[0], effort)
     chosen = starts[: max(2, _POLISHED_SOLVES // (2 * len(scenarios)))]
     polished = (polish_by_fixing(evaluator, scenarios, start) for start in chosen)
-    return min(polished, key=lambda evaluation: evaluation.cost)
+    return min(polished, key=_cost)
 
 
 def _origin(choice: Choice, decisions: Array, x: Array) -> str:
@@ -115,7 +165,7 @@ def _origin(choice: Choice, decisions: Array, x: Array) -> str:
         return choice.found_by
     if not (decisions == x).all(axis=1).any():
         return "search"
-    enumerated = not choice.search.dived and choice.search.model.first.binary.all()
+    enumerated = not choice.search.dived and choice.search.problem.first.binary.all()
     return "pool" if not enumerated and (choice.members == x).all(axis=1).any() else "surrogate"
 
 

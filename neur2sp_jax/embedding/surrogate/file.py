@@ -22,13 +22,10 @@ from neur2sp_jax.embedding.surrogate.domain import (
 )
 from neur2sp_jax.embedding.surrogate.maxout import Maxout
 from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, Network
-from neur2sp_jax.embedding.surrogate.quality import Quality
-from neur2sp_jax.problem import ScenarioSet, as_scenarios
-from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
-from neur2sp_jax.tables.vectors import named_vector
 
-if TYPE_CHECKING:  # A surrogate is loaded and embedded without any problem.
-    from neur2sp_jax.problem import TwoStageProblem
+if TYPE_CHECKING:  # Importing the builder loads neither these nor the table code.
+    from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+    from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
 FORMAT_VERSION = 4
 """Version 2 adds `pool`, `feasibility` and `first_cost`, 3 `maxout` and `trust`, and
@@ -68,7 +65,7 @@ class Surrogate:
     scenario_range: ScenarioRange | None = None
     info: Mapping[str, Any] = field(default_factory=dict)
     pool: Array | None = None
-    feasibility: FeasibilityCuts | None = None
+    feasibility: "FeasibilityCuts | None" = None
     first_cost: Array | None = None
     first_limits: Array | None = None
     state: Mapping[str, str] = field(default_factory=dict)
@@ -85,14 +82,30 @@ class Surrogate:
             object.__setattr__(self, "domain", self.domain.around(read))
 
     def __repr__(self) -> str:
-        widths = [layer.width for layer in self.network.layers[:-1]]
-        return f"<Surrogate: {self.network.kind} {widths}, {self.network.pooling} pooling>"
+        return f"<Surrogate: {self.made_of}; {self.network.pooling} pooling>"
+
+    @property
+    def made_of(self) -> str:
+        """Its cuts, its trained neurons and its pool, in words."""
+        network, parts = self.network, []
+        if layer := network.maxout:
+            units = _counted(len(layer.starts), "maxout unit")
+            parts.append(f"{_counted(len(layer.constant), 'cut')} in {units}")
+        widths = [layer.width for layer in network.layers[:-1]]
+        trained = not layer or network.layers[-1].hidden.any()
+        parts.append(f"{network.kind} {widths}" if trained else "no trained neurons")
+        if self.pool is not None and len(self.pool):
+            parts.append(_counted(len(self.pool), "stored decision"))
+        return ", ".join(parts)
 
     def predict(self, x: Any, scenarios: Any) -> Array:
         """The estimated expected recourse objective, in the user's sign, at `x`: `(..., n)`.
 
         A dictionary, series, `Solution` or frame (with one decision in each row) is read by name.
         """
+        from neur2sp_jax.problem import as_scenarios
+        from neur2sp_jax.tables.vectors import named_vector
+
         if hasattr(x, "columns"):
             points = as_scenarios(x, self.names, what="x").values
         else:
@@ -101,8 +114,10 @@ class Surrogate:
         contexts = self.network.contexts(self.scenario_set(scenarios))
         return (-1 if self.maximize else 1) * self.network.expected(points, *contexts)
 
-    def scenario_set(self, scenarios: Any) -> ScenarioSet:
+    def scenario_set(self, scenarios: Any) -> "ScenarioSet":
         """Any table as the network's scenarios. A cost-to-go reads all of a day but its state."""
+        from neur2sp_jax.problem import ScenarioSet, as_scenarios
+
         if self.state and isinstance(scenarios, ScenarioSet):
             scenarios = scenarios.given or scenarios
         return as_scenarios(scenarios, self.scenario_names, ignore=list(self.state))
@@ -140,7 +155,7 @@ class Surrogate:
             known, problem.first_cost, rtol=ROUNDING, atol=0
         )
 
-    def warn_if_outside(self, scenarios: ScenarioSet) -> tuple[str, ...]:
+    def warn_if_outside(self, scenarios: "ScenarioSet") -> tuple[str, ...]:
         """Issue an `ExtrapolationWarning` for unfamiliar scenarios, and return its text."""
         seen = self.scenario_range
         complaint = seen.complaint(scenarios, self.scenario_names) if seen else None
@@ -178,6 +193,10 @@ _PERIOD = "period."
 _CSR = ("data", "indices", "indptr", "shape")
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def load_surrogate(path: PathLike) -> Surrogate:
     """Read a surrogate file, or the one in a work directory."""
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
@@ -185,6 +204,9 @@ def load_surrogate(path: PathLike) -> Surrogate:
 
 
 def _restored(file: Path, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Surrogate:
+    from neur2sp_jax.embedding.surrogate.quality import Quality
+    from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
+
     nested = {k.removeprefix(_PERIOD): v for k, v in arrays.items() if k.startswith(_PERIOD)}
     part = functools.partial(read_part, arrays)
 
@@ -214,7 +236,7 @@ def _restored(file: Path, header: Mapping[str, Any], arrays: Mapping[str, Array]
         )
         _check_extents(surrogate)
         if quality := Quality.stored(surrogate.info):
-            str(quality.warning)  # Raises here if its figures are damaged.
+            str(quality.warning), str(quality.payoff)  # Raises here if its figures are damaged.
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"{file} is damaged ({error}). Restore it, or fit it again.") from None
     return surrogate

@@ -1,7 +1,9 @@
 """What a network predicts for one scenario set, under an attitude to risk."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,10 +12,16 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.embedding.surrogate.maxout import BLOCK_VALUES, ScenarioMaxout
 from neur2sp_jax.embedding.surrogate.network import Network
-from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet
+from neur2sp_jax.problem import NEUTRAL, CVaR
+
+if TYPE_CHECKING:
+    from neur2sp_jax.problem import ScenarioSet
 
 SCREENING_CONTEXTS = 256
 """Enough to rank many decisions roughly, before the best few are rated on every context."""
+
+_MANY_CONTEXTS = 4096
+_CACHED_VALUES = 1 << 17  # So many numbers stay in a processor's cache between two passes.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +42,7 @@ class Predictor:
             )
 
     @classmethod
-    def of(cls, network: Network, scenarios: ScenarioSet, risk: CVaR = NEUTRAL) -> "Predictor":
+    def of(cls, network: Network, scenarios: "ScenarioSet", risk: CVaR = NEUTRAL) -> "Predictor":
         """With the contexts of `scenarios`."""
         return cls(network, *network.contexts(scenarios), risk)
 
@@ -58,24 +66,52 @@ class Predictor:
 
     def each(self, x: Array) -> Array:
         """The cost of one decision in each context."""
-        z = np.zeros(0)
-        for layer, offset in zip(self.network.layers, self.offsets, strict=True):
-            z = offset + (z @ layer.hidden + x @ layer.decision)
-            if layer is not self.network.layers[-1]:
-                np.maximum(z, 0, out=z)
-        if self.maxout is None:
-            return z[:, 0]
-        if len(self.weights) <= self.affordable:
-            return z[:, 0] + self.maxout.each(x)
-        return z[:, 0] + self.maxout.layer.table(x[None], self.maxout.scenarios)[0]
+        return self.table(x[None])[0]
+
+    def table(self, points: Array) -> Array:
+        """The cost of each of `points` in each context, `(N, k)`."""
+        layers, costs = self.network.layers, np.empty((len(points), len(self.weights)))
+        for part in _blocks(len(points), max(offset.size for offset in self.offsets)):
+            z = np.zeros((1, 1, 0))
+            for layer, offset in zip(layers, self.offsets, strict=True):
+                z = offset + (z @ layer.hidden + (points[part] @ layer.decision)[:, None])
+                if layer is not layers[-1]:
+                    np.maximum(z, 0, out=z)
+            costs[part] = z[..., 0]
+        if self.maxout is None or not len(points):
+            return costs
+        if len(self.weights) > self.affordable:
+            return costs + self.maxout.layer.table(points, self.maxout.scenarios)
+        for part, values in self.cut_values(points):
+            costs[part] += np.maximum.reduceat(values, self.maxout.layer.starts, 2).sum(axis=2)
+        return costs
+
+    def cut_values(self, points: Array) -> Iterator[tuple[slice, Array]]:
+        """Blocks of `points`, with the value of each maxout cut in each context, `(B, k, K)`."""
+        assert self.maxout is not None
+        layer, scenarios, offsets = self.maxout.layer, self.maxout.scenarios, self._cut_offsets
+        product, decision, _ = layer.quick
+        levels = np.ascontiguousarray((decision @ points.T).T)
+        for part in _blocks(len(points), offsets.size + len(scenarios) * len(layer.factors)):
+            values = offsets + levels[part, None]
+            if len(layer.factors):
+                pairs = points[part].repeat(len(scenarios), 0), np.tile(scenarios, (len(values), 1))
+                values += (layer.products(*pairs).T @ product.T).reshape(values.shape)
+            yield part, values
+
+    @cached_property
+    def _cut_offsets(self) -> Array:
+        """A unit's cuts lie side by side here, which makes their maximum several times quicker."""
+        assert self.maxout is not None
+        layer = self.maxout.layer
+        return np.ascontiguousarray(self.maxout.scenarios @ layer.quick[2].T + layer.constant)
 
     def value(self, x: Array) -> Array:
         """The cost under `risk` at `x`, `(..., n)`."""
-        if self.risk.neutral and not (self.maxout and len(self.weights) <= self.affordable):
+        if self.risk.neutral and len(self.weights) > _MANY_CONTEXTS:  # It needs less memory.
             return self.network.expected(x, self.contexts, self.weights)
-        points = np.reshape(x, (-1, self.network.decision_size))
-        values = [self.risk.value(self.each(point), self.weights) for point in points]
-        return np.reshape(values, np.shape(x)[:-1])
+        costs = self.table(np.reshape(x, (-1, self.network.decision_size)))
+        return self.risk.value(costs, self.weights).reshape(np.shape(x)[:-1])
 
     def risk_weights(self, x: Array) -> Array:
         """The weights under which the mean at `x` is `value(x)`, and elsewhere at most that."""
@@ -107,3 +143,8 @@ class Predictor:
         _, starts, sizes = np.unique(strata, return_index=True, return_counts=True)
         weights = np.add.reduceat(self.weights[order], starts)
         return replace(self, contexts=self.contexts[order[starts + sizes // 2]], weights=weights)
+
+
+def _blocks(count: int, values_each: int) -> Iterator[slice]:
+    step = max(1, _CACHED_VALUES // values_each)
+    return (slice(start, start + step) for start in range(0, count, step))

@@ -18,6 +18,8 @@ _NEGLIGIBLE = 0.001  # An excess this small needs no warning, however good the m
 _FEWEST_SETS = 3
 _DRIFT = 0.2  # Of an entry that follows known values: a newer history moves it by less.
 _CHECK = "Check each decision with `verify=8` or `improve=SECONDS`"
+_SEARCH = "A search alone is the better tool here: use `improve=SECONDS` with no surrogate."
+_WORTHWHILE = 2.0  # A smaller lead is not worth the risk of an unchecked decision.
 
 
 class FitWarning(UserWarning):
@@ -33,12 +35,20 @@ class Quality:
         mean_value_excess: The mean-value plan's mean on them, unless it once had no recourse.
         failed_sets: Further sets, in which the decision had no recourse though another had.
         hurried: Whether a time limit cut the fit short.
+        lead: How many times longer than an instant decision a search without a fit took to find
+            one as good. If that search ran out of time first, it is `lead_at_least` so much.
+        search_seconds: How long that search took.
+        pays_after: After how many decisions the time saved repays the fit, if it ever does.
     """
 
     expected_excess: Mapping[str, float] | None
     mean_value_excess: float | None
     failed_sets: int
     hurried: bool
+    lead: float | None = None
+    lead_at_least: bool = False
+    search_seconds: float | None = None
+    pays_after: int | None = None
 
     @classmethod
     def of(cls, excesses: Array, hurried: bool) -> "Quality":
@@ -57,7 +67,23 @@ class Quality:
         if "expected_excess" not in info:
             return None
         failed, hurried = int(info.get("failed_sets") or 0), bool(info.get("hurried"))
-        return cls(info["expected_excess"], info.get("mean_value_excess"), failed, hurried)
+        timing = {key: info.get(key) for key in ("lead", "search_seconds", "pays_after")}
+        timing["lead_at_least"] = bool(info.get("lead_at_least"))
+        excesses = info["expected_excess"], info.get("mean_value_excess")
+        return cls(*excesses, failed, hurried, **timing)
+
+    @property
+    def payoff(self) -> str | None:
+        """Whether the fit saves time, and what to do if not."""
+        if self.lead is None:
+            return None
+        least, most = ("at least ", "at most ") if self.lead_at_least else ("", "")
+        said = (
+            f"A search without a fit takes {least}{self.lead:,g} times as long to decide as well."
+        )
+        if self.pays_after is None or (self.lead < _WORTHWHILE and not self.lead_at_least):
+            return f"{said} {_SEARCH}"
+        return f"{said} The fit pays after {most}{self.pays_after:,} decisions."
 
     @property
     def warning(self) -> str | None:
@@ -66,6 +92,10 @@ class Quality:
         sets = int(excess["sets"]) if excess else 0
         more = "a longer `time_limit`" if self.hurried else "more `samples`"
         remedy = f"{_CHECK}, or fit again in a new `workdir` with {more}."
+        if self.search_seconds is not None and not self.lead_at_least:
+            remedy += (
+                f" A search without a fit did as well in {self.search_seconds:.2g} s. {_SEARCH}"
+            )
         if self.failed_sets:
             return (
                 f"The fit is poor: its decision had no recourse in {self.failed_sets} of "

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,7 @@ FORMAT_VERSION = 2
 _KEPT = 8  # Decisions from one search.
 PRECISE_GAP = 1e-3  # Good decisions differ by less than the gap that will do for a label.
 _DESCENT_WORK, _AFTER_DESCENT = 6000, 0.5  # The cut engine then gets this share of its effort.
+_NO_GAIN, _FEWEST_WITNESSES = 2e-4, 2
 
 _log = logging.getLogger(__name__)
 
@@ -41,6 +42,14 @@ class Anchors:
     region: ScenarioGroup
     decisions: Array
     solves: int = 0
+
+
+class _Found(NamedTuple):
+    """What a search gave, and the share of its guides' cost that it saved."""
+
+    decisions: Array
+    solves: int
+    gain: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +86,23 @@ class ShortSearch:
         rest = self.scenarios, self.options, self.deadline, self.risk
         return [instant(self.problem, guide, *rest) for guide in self.guides]
 
+    @cached_property
+    def _costs(self) -> dict[bytes, Evaluation | None]:
+        return {}
+
     def true_cost(self, x: Array) -> Evaluation | None:
-        """The true cost of `x`, or `None` if some scenario gives it no value."""
-        evaluator = self.evaluator
-        outcomes = evaluator.workers.solve(evaluator.batch(x[None], self.scenarios.values))
-        self.deadline.check()
-        return None if outcomes.failed.any() else evaluator.evaluation(x, self.scenarios, outcomes)
+        """The true cost of `x`, or `None` if some scenario gives it no value. It is solved once."""
+        evaluator, key = self.evaluator, x.tobytes()
+        if key not in self._costs:
+            outcomes = evaluator.workers.solve(evaluator.batch(x[None], self.scenarios.values))
+            self.deadline.check()
+            failed = outcomes.failed.any()
+            self._costs[key] = None if failed else evaluator.evaluation(x, self.scenarios, outcomes)
+        return self._costs[key]
+
+    def evaluated(self, decisions: Sequence[Array | None]) -> list[Evaluation | None]:
+        """Each true cost, or `None` where there is none."""
+        return [None if x is None else self.true_cost(x) for x in decisions]
 
     def by_cuts(self, start: Array | None, effort: float, seed: int) -> Findings:
         """What the cut engine finds with this `effort`."""
@@ -95,16 +115,16 @@ class ShortSearch:
 
         It starts from the best of those `known` and of the proposals, which are listed last.
         """
-        starts, solves, effort, proposals = list(known), 0, self.effort, self.proposals
+        effort, proposals = self.effort, self.proposals
         own = list({d.x.tobytes(): d.x for d in proposals if d.x is not None}.values())
-        for x in own:
-            if not any(np.array_equal(x, start.x) for start in starts):
-                starts += filter(None, [self.true_cost(x)])
-                solves += len(self.scenarios)
+        starts, solves = (
+            [*known, *filter(None, self.evaluated(own))],
+            len(own) * len(self.scenarios),
+        )
         path = sorted(starts, key=lambda start: start.cost)[:1]
         if path and proposals and proposals[0].searchable:
             work = effort * _DESCENT_WORK
-            descent = descend(self.evaluator, proposals[0].model.problem, path[0], work)
+            descent = descend(self.evaluator, proposals[0].reduced, path[0], work)
             path, solves = descent.path, solves + descent.solves
             if not descent.unspent:
                 return np.array([*(one.x for one in path[::-1][: _KEPT - len(own)]), *own]), solves
@@ -143,7 +163,7 @@ def search_regions(
             elif result is not None:
                 found[number] = result
                 if not deadline.passed:
-                    _write(paths[number], searches[number], *result)
+                    _write(paths[number], searches[number], result)
             advance(1)
     wide = [number for number, region in enumerate(regions) if not region.local]
     if wide and errors.keys() >= set(wide):
@@ -151,41 +171,57 @@ def search_regions(
     if errors:
         lost = f"{len(errors)} of {len(regions)} searches, whose few scenarios had no optimum"
         _log.warning("The fit goes on without %s. The first said: %s", lost, errors[min(errors)])
-    return [Anchors(regions[i], *found[i]) for i in sorted(found) if len(found[i][0])]
+    return [Anchors(regions[i], *found[i][:2]) for i in sorted(found) if len(found[i][0])]
 
 
-def _run(search: ShortSearch) -> tuple[Array, int] | InputError | SolverError | None:
+def _run(search: ShortSearch) -> _Found | InputError | SolverError | None:
     try:
         search.deadline.check()
-        return search.run()
+        decisions, solves = search.run()
+        starts = list(filter(None, search.evaluated([one.x for one in search.proposals])))
+        best = search.true_cost(decisions[0]) if starts and len(decisions) else None
+        return _Found(decisions, solves, min(s.gap(best.cost) for s in starts) if best else 1.0)
     except OutOfTime:
         return None
     except (InputError, SolverError) as error:
         return error
 
 
+def brought_nothing(folder: Path) -> bool:
+    """Whether the searches stored in `folder` found that their guides had decided as well."""
+    headers = [
+        read_npz(path, "anchors", FORMAT_VERSION)[0] for path in folder.glob("anchors-*.npz")
+    ]
+    gains = [header.get("gain", 1.0) for header in headers]
+    return len(gains) >= _FEWEST_WITNESSES and bool(np.mean(gains) <= _NO_GAIN)
+
+
 def portable(problem: TwoStageProblem, scenarios: ScenarioSet) -> TwoStageProblem:
     """The problem without the user's functions, which a worker may be unable to import."""
-    return TwoStageProblem(
+    plain = TwoStageProblem(
         *(problem.first, problem.second, problem.technology, problem.random, scenarios),
         maximize=problem.maximize,
         constant=problem.constant,
         name=problem.name,
         slack_columns=problem.slack_columns,
     )
+    vars(plain).update(_usual_first=problem._usual_first)  # A surrogate compares it with its own.
+    return plain
 
 
-def _write(path: Path, search: ShortSearch, decisions: Array, solves: int) -> None:
+def _write(path: Path, search: ShortSearch, found: _Found) -> None:
     values, neutral = search.scenarios.values, search.risk.neutral
-    header = {"scenarios": digest(values), "solves": solves, "neutral": neutral}
-    arrays = {"decisions": decisions, "mean": search.scenarios.probabilities @ values}
+    header = {"scenarios": digest(values), "neutral": neutral}
+    header |= {"solves": found.solves, "gain": found.gain}
+    arrays = {"decisions": found.decisions, "mean": search.scenarios.probabilities @ values}
     write_npz(path, "anchors", FORMAT_VERSION, header, arrays)
 
 
-def _read(path: Path, search: ShortSearch) -> tuple[Array, int] | None:
+def _read(path: Path, search: ShortSearch) -> _Found | None:
     """A stored search, unless it was of other scenarios, as an earlier release drew them."""
     header, arrays = read_npz(path, "anchors", FORMAT_VERSION)
     with readable(path, "Remove it to search again."):
         if header["scenarios"] != digest(search.scenarios.values):
             return None
-        return arrays["decisions"].reshape(-1, search.problem.first.size), int(header["solves"])
+        decisions = arrays["decisions"].reshape(-1, search.problem.first.size)
+        return _Found(decisions, int(header["solves"]))

@@ -32,12 +32,17 @@ _WORK_A_SAMPLE = 3.0  # For duals, counted as by `solve_cost`.
 _PILOT = 0.12  # The share of the pairs on which each way of splitting is tried.
 _SATURATED = 0.03  # With fewer cuts than this share of its pairs, the pilot has met them all.
 _SPLITS = ((0.22, False), (0.22, True), (0.11, True), (0.11, False))
+_GUIDES = 0.1  # Units that miss less than this share of the labels' deviation guide searches alone.
 _CHUNK = 250
 _DUALS_SHARE = 0.5  # Of the time until training must end.
 
 
 def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
-    """The best such network, unless the recourse gives no cuts."""
+    """The best such network, unless the recourse gives no cuts.
+
+    Nothing is trained if the units match every label up to a constant, or if they come close and
+    are only to guide a round of searches.
+    """
     folder = sweep.folder.with_name(f"{sweep.folder.name}-maxout")
     layer: Maxout | None
     if (path := folder / "maxout.npz").exists():
@@ -49,12 +54,11 @@ def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
         if layer is None:
             return []
         write_npz(path, "maxout", FORMAT_VERSION, {}, stored_parts(maxout=layer))
-    rest = replace(labels, examples=_residuals(labels.examples, layer))
-    costs = labels.examples.labels
-    noise = CANCELLATION * np.ptp(costs) + ROUNDING * abs(costs).max()
-    if np.ptp(rest.examples.labels) <= noise:  # The units match every label, up to a constant.
-        return [_untrained(labels, rest.examples, layer, folder)]
-    configs = sweep.configs
+    costs, missed = labels.examples.labels, _missed(labels.examples, layer)
+    exact = np.ptp(missed) <= CANCELLATION * np.ptp(costs) + ROUNDING * abs(costs).max()
+    if exact or (sweep.effort < 1 and deviation(missed) <= _GUIDES * deviation(costs)):
+        return [_untrained(labels, layer, folder)]
+    rest, configs = replace(labels, examples=_residuals(labels.examples, layer)), sweep.configs
     if not job.problem.recourse.quadratic:  # There the neurons must learn all of the curvature.
         given = job.recipe.space or {}
         configs = {index: _narrowed(config, given) for index, config in configs.items()}
@@ -62,15 +66,29 @@ def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
     return [labels.trained(folder, best.entry, replace(best.network, maxout=layer))]
 
 
-def _untrained(labels: Labels, residuals: Examples, layer: Maxout, folder: Path) -> Trained:
+def without_neurons(trained: Trained) -> list[Trained]:
+    """Its maxout units alone, if it has trained neurons beside them."""
+    layer, folder = trained.network.maxout, trained.folder
+    if layer is None or not trained.neurons:
+        return []
+    return [_untrained(trained, layer, folder.with_name(f"{folder.name}-alone"))]
+
+
+def deviation(values: Array) -> float:
+    """The mean distance from the median."""
+    return float(abs(values - np.median(values)).mean())
+
+
+def _untrained(labels: Labels, layer: Maxout, folder: Path) -> Trained:
     """The units and a constant, beside one neuron without weights. JAX is never imported."""
-    constant, size = np.median(residuals.labels), residuals.decisions.shape[1]
-    encoder = Encoder((Dense(np.zeros((residuals.scenarios.shape[1], 1)), np.zeros(1)),), ())
+    examples, missed = labels.examples, _missed(labels.examples, layer)
+    constant, size = np.median(missed), examples.decisions.shape[1]
+    encoder = Encoder((Dense(np.zeros((examples.scenarios.shape[1], 1)), np.zeros(1)),), ())
     layers = tuple(
         HeadLayer(np.zeros((before, 1)), np.zeros((size, 1)), np.zeros((1, 1)), np.full(1, bias))
         for before, bias in enumerate((0.0, constant))
     )
-    errors, held_out = abs(residuals.labels - constant), residuals.validation
+    errors, held_out = abs(missed - constant), examples.validation
     curve = ((0, float(errors[~held_out].mean()), float(errors[held_out].mean())),)
     entry = Entry(0, Config(hidden=1, embed1=1, embed2=1, embed3=1), "finished", curve=curve)
     return labels.trained(folder, entry, Network("icnn", "scenario", encoder, layers, layer))
@@ -120,10 +138,11 @@ def _units(job: Job, examples: Examples, sweep: Sweep) -> Maxout | None:
 
 
 def _spread(examples: Examples, layer: Maxout | None) -> float:
-    if layer is None:
-        return np.inf
-    misses: Array = examples.labels - layer(examples.decisions, examples.scenarios)
-    return float(abs(misses - np.median(misses)).mean())
+    return np.inf if layer is None else deviation(_missed(examples, layer))
+
+
+def _missed(examples: Examples, layer: Maxout) -> Array:
+    return examples.labels - layer(examples.decisions, examples.scenarios)
 
 
 def _residuals(examples: Examples, layer: Maxout) -> Examples:

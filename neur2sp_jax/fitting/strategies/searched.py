@@ -69,9 +69,9 @@ class Searched:
         if sweep.effort < 1:  # A network that only guides searches needs no choice of settings.
             sweep = replace(sweep, configs={0: sweep.configs[0]})
         found: list[Trained] = []
-        spread = abs(labels.examples.labels - np.median(labels.examples.labels)).mean()
+        accurate = _ACCURATE * maxout.deviation(labels.examples.labels)
         for head in heads:
-            if found and found[0].entry.validation_mae <= _ACCURATE * spread:
+            if found and (not found[0].neurons or found[0].entry.validation_mae <= accurate):
                 break
             if found and sweep.deadline.passed:
                 job.note_time_ran_out(sweep.folder)
