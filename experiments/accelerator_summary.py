@@ -81,9 +81,12 @@ def planner_constants(folder: Path) -> tuple[float, float, float]:
 def accelerator_constants(folder: Path) -> Table:
     """The planner's model of the device."""
     speed, overhead, miss = planner_constants(folder)
+    stacked = _ways(folder, "epochs")["stacked"]
+    each = stacked["others_compile_seconds"] / max(stacked["programs"] - 1, 1)
+    header = ["Operations a second", "Overhead of a step (s)", "Largest error of those two"]
     return [
-        ["Operations a second", "Overhead of a step (s)", "The model's largest error"],
-        [f"{speed:.1e}", f"{overhead:.1e}", f"{miss:.0%}"],
+        [*header, "A compilation beside others (s)"],
+        [f"{speed:.1e}", f"{overhead:.1e}", f"{miss:.0%}", f"{each:.1f}"],
     ]
 
 
