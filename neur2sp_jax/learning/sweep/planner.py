@@ -24,7 +24,7 @@ from neur2sp_jax.learning.config import Config, Training, Widths
 COMPILE_SECONDS = 3.0
 _REDUCTION, _EARLIEST = 3, 3  # Each rung keeps one in so many members, from this epoch on.
 _CPU = (1e11, 2e-5)  # Floating-point operations a second, and seconds of overhead a step.
-_ACCELERATOR = (2.4e13, 1.4e-4)  # An H100's, from `python -m experiments.accelerator`.
+_ACCELERATOR = (2e13, 1.3e-4)  # An H100's, from `python -m experiments.accelerator`.
 _OVERLAPPED_COMPILE = 1.0  # The seconds that each adds there, as a rung's compile side by side.
 _MOST_PROGRAMS = 12  # On an accelerator. After so many, a rung compiles only what it must.
 _STACKED_BYTES = 1 << 17  # Of a member's activations in psi1. Several copies are live at once.
