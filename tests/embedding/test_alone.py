@@ -16,10 +16,10 @@ from neur2sp_jax.embedding import add_surrogate
 from neur2sp_jax.solvers import licence
 from tests.embedding.test_maxout import SIZE, pairs, plants, surrogate_of
 
-BELOW_SOLVERS = {"_base", "tables", "problem", "embedding"}
+BELOW_SOLVERS = {"_base", "problem", "embedding"}
 EMBED = """
 import json, sys
-from neur2sp_jax.embedding import add_surrogate, load_surrogate
+from neur2sp_jax.embedding import *
 loaded = list(sys.modules)
 
 import gurobipy as gp
@@ -29,9 +29,11 @@ from neur2sp_jax import CVaR
 surrogate, model = load_surrogate(sys.argv[1]), gp.Model()
 x = model.addMVar(len(surrogate.names), ub=6, vtype="I", obj=np.array(json.loads(sys.argv[3])))
 model.addConstr(x.sum() <= 14)
-added = add_surrogate(model, surrogate, x, sys.argv[2], risk=CVaR(0, 0))
+added = add_surrogate(model, surrogate, x, sys.argv[2], risk=CVaR(0, 0), refine=sys.argv[4] == "1")
 added.output.Obj = 1
 model.optimize()
+while sys.argv[4] == "0" and added.tighten():
+    model.optimize()
 print(json.dumps([loaded, x.X.tolist(), added.get_error(), list(sys.modules)]))
 """
 
@@ -62,18 +64,22 @@ def alone(tmp_path_factory):
     return run
 
 
-@pytest.mark.parametrize("count", [4, 60], ids=["written out", "held by cuts"])
-def test_a_surrogate_loads_and_decides_well_with_no_other_package(alone, tmp_path, count):
+@pytest.mark.parametrize(
+    ("count", "refine"), [(4, 1), (60, 1), (60, 0)], ids=["written out", "held by cuts", "pure"]
+)
+def test_a_surrogate_loads_and_decides_well_with_no_other_package(alone, tmp_path, count, refine):
     problem, values = plants(integer=True), pairs(count, 6)[1]
     files = tmp_path / "surrogate.npz", tmp_path / "scenarios.csv"
     surrogate_of(problem).save(files[0])
     np.savetxt(files[1], values, delimiter=",", header=",".join(problem.scenario_names))
-    done = alone(EMBED, *files, str(problem.first.cost.tolist()))
+    done = alone(EMBED, *files, str(problem.first.cost.tolist()), str(refine))
     assert done.returncode == 0 and not done.stderr, done.stderr
     loaded, x, error, at_last = json.loads(done.stdout.splitlines()[-1])
     assert folders(loaded) == BELOW_SOLVERS and "gurobipy" not in loaded
+    assert sum(name.startswith("neur2sp_jax") for name in loaded) <= 28
     assert not {"scipy.optimize", "scipy.stats"} & set(at_last)
-    assert folders(at_last) == BELOW_SOLVERS | ({"minimise", "solvers"} if count > 4 else set())
+    later = folders(at_last) - BELOW_SOLVERS - {"tables", "exact"}
+    assert later == ({"minimise", "solvers"} if count > 4 and refine else set())
     reached = n2.evaluate(problem, np.round(x), values, fresh=0, workers=1).objective
     assert len(x) == SIZE and error < 0.01 * reached
     assert reached <= 1.02 * n2.extensive(problem, values, workers=1).objective
