@@ -52,8 +52,9 @@ def coverage(ranges: Ranges, names: Sequence[str]) -> dict[str, Any]:
     from scipy.special import pdtr, pdtrc  # A plain solve should not wait for this import.
 
     sides, days = ranges.sides, len(ranges.low)
-    shares = {"outside": abs(sides), "below": sides < 0, "above": sides > 0}
-    shares = {key: own.mean(axis=0) for key, own in (shares | {"expected": ranges.chance}).items()}
+    events = {"outside": abs(sides), "below": sides < 0, "above": sides > 0}
+    shares: dict[str, Array] = {key: own.mean(axis=0) for key, own in events.items()}
+    shares["expected"] = ranges.chance.mean(axis=0)
     seen, due, level = shares["outside"], shares["expected"], _CHANCE / len(names)
     often = pdtrc(np.maximum(days * seen - 0.5, 0), days * np.maximum(due, _RARE)) < level
     often &= seen > np.maximum(_FACTOR * due, due + _MARGIN)

@@ -33,10 +33,9 @@ from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.sweep.leaderboard import Entry, read_leaderboard
 from neur2sp_jax.learning.sweep.space import read_space
-from neur2sp_jax.problem import CVaR, Misfit, TwoStageProblem
+from neur2sp_jax.problem import CVaR, TwoStageProblem
 from neur2sp_jax.problem.inspection import inspect_problem
 from neur2sp_jax.readers.benchmarks.configurations import PAPER_PROBLEMS, paper_configuration
-from neur2sp_jax.readers.builder.builds import building
 from neur2sp_jax.readers.loading import load_function, read_decision, write_scenario_table
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.report.analysis import REPORT_SECONDS, Effort
@@ -100,7 +99,7 @@ def _search_seconds(values: FlagValues) -> float:
 
 def solve(values: FlagValues) -> Outcome:
     evaluated = bool(values.verify or values.improve or values.certify)
-    problem, workdir = inputs.locate(values) if evaluated else _locate_sparingly(values)
+    problem, workdir = inputs.locate(values)
     surrogate = _surrogate(values, workdir)
     asked = inputs.request(values, problem, evaluated=evaluated, fitted=surrogate is not None)
     limits = {"improve": values.improve or None, "time_limit": values.time_limit}
@@ -118,25 +117,6 @@ def _surrogate(values: FlagValues, workdir: Workdir) -> Surrogate | None:
         )
     _log.info("There is no %s, so the search starts without one.", workdir.surrogate)
     return None
-
-
-def _locate_sparingly(values: FlagValues) -> tuple[TwoStageProblem, Workdir]:
-    """Spare a builder most rows of its history, if a few give the problem that was fitted."""
-    try:
-        with building(sparingly=True):
-            problem, workdir = inputs.locate(values)
-        if not (problem.derivation and problem.derivation.audit):
-            return problem, workdir
-        if problem.known and problem.known.inputs:  # The fit does not vouch for a first stage.
-            day = problem.given(values.known, *inputs.table_options(values))
-            day.audit(day.test_set(1))
-        surrogate = _surrogate(values, workdir)
-        if surrogate and surrogate.fingerprint == problem.recourse.fingerprint:
-            return problem, workdir
-    except InputError as error:
-        if not any(isinstance(cause, Misfit) for cause in (error, error.__cause__)):
-            raise
-    return inputs.locate(values)
 
 
 def _decide(
@@ -303,12 +283,12 @@ def backtest(values: FlagValues) -> Outcome:
     )
     page = workdir.root / replay.FOLDER / "report.html"
     data = result.to_dict() | {"report": str(page)}
-    text, plans = f"{spelled(str(result))}\nreport: {page}", result.plans()
-    return Outcome(
-        data,
-        lambda _: text,
-        lambda: values.plans and write_table(values.plans, plans.columns, plans.rows()),
-    )
+
+    def write_plans() -> None:
+        if values.plans:
+            write_table(values.plans, (plans := result.plans()).columns, plans.rows())
+
+    return Outcome(data, lambda _: f"{spelled(str(result))}\nreport: {page}", write_plans)
 
 
 def report(values: FlagValues) -> Outcome:

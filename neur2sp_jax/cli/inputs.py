@@ -43,12 +43,20 @@ def locate(values: FlagValues) -> tuple[TwoStageProblem, Workdir]:
                 f"{values.workdir} does not remember a problem. Name it with --problem."
             )
         source = remembered | source
-    with building(workers=values.workers):
+
+    def folder(name: str) -> Workdir:
+        return Workdir(Path(values.workdir)) if values.workdir else Workdir.default(name)
+
+    def kept(name: str) -> Path | None:  # Only a command with a result makes the folder.
+        root = folder(name if source.get("slack_penalty") is None else f"{name}_elastic").root
+        return root if root.is_dir() else None
+
+    with building(workers=values.workers, workdir=kept):
         problem = load_problem(**source)
     for stage in (problem.first, problem.second):
         keep_as_text([*stage.names, *stage.row_names])
     keep_as_text([problem.name, *problem.input_names])
-    workdir = Workdir(Path(values.workdir)) if values.workdir else Workdir.default(problem)
+    workdir = folder(problem.name)
     if problem.derivation:
         identity = (workdir.read("run") or {}).get("identity")
         problem = as_fitted(

@@ -29,6 +29,7 @@ from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.sweep.space import Space
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.problem.history import history_record
+from neur2sp_jax.readers.builder.keeping import keep
 from neur2sp_jax.recourse.outcomes import solver_names
 from neur2sp_jax.recourse.workers import WorkerSpec
 
@@ -99,6 +100,8 @@ def run_fit(job: Job) -> Surrogate:
     # Release 0.2 recorded less about a problem. The rest is adopted once the fit passes a check.
     doubted = stored and "known" not in stored and job.problem.derivation and not outgrown
     job.remember(common := {k: settings[k] for k in settings if k in stored or not doubted})
+    if job.evaluator.folder:
+        keep(job.problem, job.workdir.root)
     with locked(job.head / "fit.lock"):
         provenance.pin_head(job.workdir, job.recipe, common)
         surrogate = load_surrogate(job.head) if _is_finished(job) else None

@@ -11,7 +11,6 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import read_json, write_json
 from neur2sp_jax.embedding.surrogate.file import FILE_NAME
 from neur2sp_jax.fitting.recipes import Recipe
-from neur2sp_jax.problem import TwoStageProblem
 
 FORMAT_VERSION = 2
 
@@ -27,9 +26,9 @@ class Workdir:
     refit: int = 0
 
     @classmethod
-    def default(cls, problem: TwoStageProblem) -> "Workdir":
-        """`runs/<problem name>`."""
-        return cls(Path("runs") / _folder_name(problem.name))
+    def default(cls, name: str) -> "Workdir":
+        """`runs/<name>`, for the problem of that name."""
+        return cls(Path("runs") / _folder_name(name))
 
     @property
     def surrogate(self) -> Path:

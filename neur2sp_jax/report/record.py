@@ -18,6 +18,7 @@ from neur2sp_jax.embedding.surrogate.file import Surrogate, load_surrogate
 from neur2sp_jax.fitting.provenance import changes
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
+from neur2sp_jax.readers.builder.builds import building
 from neur2sp_jax.readers.loading import load_problem, with_first_costs
 
 SCENARIOS_FILE, SCENARIOS_VERSION = "scenarios.npz", 1
@@ -208,7 +209,8 @@ def read_contents(workdir: Workdir, problem: TwoStageProblem | None = None) -> C
         note = f"No `problem` was named or remembered, {_LIMITED}"
         return contents.noting(note) if contents.solution else contents
     try:
-        problem = load_problem(**source)
+        with building(workdir=workdir.root):
+            problem = load_problem(**source)
     except InputError as error:
         return contents.noting(f"The problem could not be loaded again, {_LIMITED} {error}")
     return _checked(workdir, contents, problem)
