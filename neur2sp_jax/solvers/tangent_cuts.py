@@ -25,6 +25,7 @@ _TOLERANCE = 1e-8  # Well within what a stage accepts, and what a proof can noti
 _ROW_SIZE = 2.0**10  # Of a cut's terms where it is made: a solver's tolerance then loses little.
 _MOST_CUTS, _KEPT_CUTS = 36, 8  # For each term: when idle cuts are dropped, and how many stay.
 _FURTHER, _FARTHEST = 2.0**10, 1e12  # How a box grows, while the linear model is unbounded.
+_OUTRUN = 2.0  # How much steeper than the last are the tangents that all terms of a cone get.
 _STEEPER, _LOWEST = 8.0, 1e-9  # How a tangent's slope may outgrow its point's, and its least.
 
 
@@ -50,11 +51,10 @@ class TangentCuts:
         assert model.cones is not None
         self._cones, terms = model.cones, len(model.cones.terms[0])
         self._map = model.cones.coordinates(model.matrix, model.row_lower)
-        if len(self._used) > _MOST_CUTS * (terms + 1):
+        if not 0 < len(self._used) <= _MOST_CUTS * (terms + 1):
             kept = np.sort(np.argsort(-self._used, kind="stable")[: _KEPT_CUTS * (terms + 1)])
             self._cuts = self._cuts[kept]
             self._after, self._used = self._after[kept], self._used[kept]
-        if not len(self._used):
             self._begin()
         return (self._branched if model.integer.any() else self._converged)(model, request)
 
@@ -185,7 +185,7 @@ class TangentCuts:
         own, heads, powers = self._cones.terms
         a, b = (self._map[1][heads + k] for k in (0, 1))
         ratio = np.divide(a, b, out=np.ones(len(a)), where=(a > 0) & (b > 0) & (a < INFINITE))
-        at = (ratio / np.bincount(heads)[heads]) ** (1 / powers)
+        at = self._shared = (ratio / np.bincount(heads)[heads]) ** (1 / powers)
         self._add(np.tile(np.arange(len(own)), 2), np.append(at, -at), 1.0, 0)
 
     def _cut(self, point: Array, broken: Array, height: int) -> Sparse:
@@ -206,9 +206,15 @@ class TangentCuts:
             step = np.sqrt((1 - w / needs) / 2) * np.where(rising, 1, at / np.sqrt(q * (q - 1)))
             inwards = np.where((a > 0) & (totals < np.inf), a / totals, 1).clip(0.1, 1) ** (1 / q)
         points = np.array([at, inwards * (at - step), inwards * (at + step)])[:, chosen]
-        sizes = np.where(a > 0, a, np.where(totals < np.inf, totals, abs(u)))[chosen]
+        sizes = np.where(a > 0, a, np.where(totals < np.inf, totals, abs(u)))
+        # Beyond their last tangents, the terms of a cone would run far out one after the other.
+        outrun = owners[chosen][(abs(at) > _OUTRUN * self._shared)[chosen]]
+        alike = np.flatnonzero(np.isin(owners, outrun) & (np.bincount(heads)[heads] > 1))
+        self._shared[alike] *= _OUTRUN
+        terms = np.concatenate([*[chosen] * 3, alike, alike])
         self._note(point)
-        return self._add(np.tile(chosen, 3), points.ravel(), np.tile(sizes, 3), height)
+        points = np.concatenate([*points, self._shared[alike], -self._shared[alike]])
+        return self._add(terms, points, sizes[terms], height)
 
     def _add(self, terms: Array, at: Array, sizes: Array | float, height: int) -> Sparse:
         """`w >= f'(p) u + (f(p) - p f'(p)) b`, for some terms and points `p`."""

@@ -49,6 +49,12 @@ def test_every_kind_of_cone(rows, solver):
     assert found.objective == pytest.approx(best, rel=1e-6) and stage.feasible(found.x[None])[0]
 
 
+def test_a_ball_of_more_dimensions_than_there_are_rounds():
+    gains, x = np.linspace(1, 2, 400), cp.Variable(400)
+    found = solve_model(loaded(-gains @ x, [cp.norm2(x) <= 1])[1], SolverOptions())
+    assert found.objective == pytest.approx(-np.linalg.norm(gains), rel=1e-6)
+
+
 def test_verdicts_are_those_of_the_cones_and_not_of_their_first_cuts():
     x, options, length = cp.Variable(5), SolverOptions(), np.linalg.norm(GAINS)
     models = [
