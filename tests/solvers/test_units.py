@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse as sp
 
 import neur2sp_jax as n2
-from neur2sp_jax.solvers import LinearModel
+from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
 from tests.solvers.models import reference
 
 SEEDS = range(*map(int, os.environ.get("NEUR2SP_TEST_SEEDS", "16").split(":")))
@@ -123,3 +123,47 @@ def test_certify_gives_the_answer_of_plain_units(seed, solver):
     plan, problem, _, near = drawn(seed)
     solution = n2.solve(problem, None, certify=True, time_limit=20, solver=solver, workers=1)
     assert_proved(solution, near(plan.optimum()))
+
+
+def test_a_coefficient_near_the_feasibility_tolerance_gives_no_false_proof(solver):
+    """A small ICNN over four binaries. With all its presolve rules, HiGHS 1.16 proves 6.86."""
+    weights = np.array(
+        [
+            [0.304, -0.678, 0.0384, -1.73],
+            [0.0887, 1.96, 2.38, 1.1],
+            [-0.289, -1.19, -0.792, -2.0],
+            [0.565, 1.54, 2.38, 0.91],
+            [0.00562, -0.599, 1.53, -0.123],
+            [2.2e-06, -0.106, 0.0, 6.77e-07],
+            [-0.304, -0.582, 2.98, 0.722],
+        ]
+    )
+    neurons = np.eye(7)[[0, 1, 2, 3, 4, *[5] * 8, 6]]
+    slopes = np.array([497, 626, 1e3, 192, 1e3, 62.7, 130, 521, 627, 736, 771, 855, 1e3, 748]) / 1e3
+    levels = np.array([-294, 1250, -2e3, 616, 478, 0.328, -2.86, -34.8, -45.2, -58.2, -62.6, -75.3])
+    levels = np.append(levels, [-97.4, 1270]) / 1e3
+    cost, direct = np.array([2.73, 1.44, 0.643, 0.558]), np.array([1.25, 2.32, 2.93, 8.35])
+    outputs = np.array([1.65, 2.35, 1.58, 2.8, 0.698, 0.351, 1.27])
+    budget, excluded = np.array([1.31, 1.41, 1.11, 1.23]), np.array([1.0, 1, -1, -1])
+    rows = [
+        [budget[None], None, None, None],
+        [weights, np.eye(7), None, None],
+        [direct[None], None, -outputs[None], np.ones((1, 1))],
+        [None, -slopes[:, None] * neurons, neurons, None],
+        [excluded[None], None, None, None],
+    ]
+    model = LinearModel(
+        np.r_[cost, np.zeros(14), 1],
+        sp.block_array([[b if b is None else sp.csr_array(b) for b in r] for r in rows]).tocsr(),
+        np.r_[0.4, np.zeros(7), 9.82, levels, -1],
+        np.r_[2.7, np.zeros(7), 9.82, np.full(15, np.inf)],
+        np.repeat([0, -np.inf, 0, -np.inf], [4, 7, 7, 1]),
+        np.repeat([1, np.inf], [4, 15]),
+        np.arange(19) < 4,
+    )
+    x = (np.arange(16)[:, None] >> np.arange(4)) & 1
+    x = x[(x @ budget >= 0.4) & (x @ budget <= 2.7) & (x @ excluded >= -1)]
+    pieces = levels - slopes * (x @ weights.T @ neurons.T)
+    costs = x @ (cost - direct) + 9.82 + (pieces[..., None] * neurons).max(axis=1) @ outputs
+    found = solve_model(model, SolverOptions(solver, light=True))
+    assert found.objective == pytest.approx(costs.min(), rel=1e-5)

@@ -78,6 +78,8 @@ class HighsBackend:
                 "mip_abs_gap": 1e-9,
                 # This heuristic spends about 10 ms on any MIP, however small.
                 "mip_heuristic_run_feasibility_jump": False,
+                # Dual-fixing probing gives false proofs if a coefficient is near the tolerance.
+                "presolve_rule_off": 1 << 20,
             }
         )
         if not self._mip:  # Smaller coefficients are dropped. A search also compares by this value.
