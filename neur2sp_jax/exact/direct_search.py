@@ -157,8 +157,8 @@ class DirectSearch:
             points, full = evolution.ask(), count >= len(self._scenarios)
             costs = self._sampled(points, int(count))
             evolution.tell(costs)
-            if not full:  # On a sample, the centre is a better guess than the luckiest member.
-                yield from self._challenged(points[[1]])
+            if not full:  # On a sample, the new centre is often better than the luckiest member.
+                yield from self._challenged(np.array([evolution.nearest(), points[costs.argmin()]]))
             elif costs.min() < (self.best.cost if self.best else _WORST):
                 yield from self._offered(self._evaluated(points[costs.argmin()]))
             count *= 1.0 if full else _DRAW_GROWTH

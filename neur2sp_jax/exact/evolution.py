@@ -113,6 +113,10 @@ class Evolution:
         """The standard deviation of each variable."""
         return np.linalg.norm(self.axes, axis=1)
 
+    def nearest(self) -> Array:
+        """The feasible decision that is nearest to the centre."""
+        return self.projection(self.centre[None], self.spread, self.rng)[0]
+
     def ask(self) -> Array:
         """A generation. Its second member is the centre, and so lies between its neighbours."""
         projection, spread = self.projection, self.spread
@@ -135,8 +139,8 @@ class Evolution:
         utility = tied @ (merits / merits.sum()) / tied.sum(axis=1) - 1 / count
         gradient = (z.T * utility) @ z
         rates = np.where(np.eye(size, dtype=bool), _SIZE_RATE, min(_SIZE_RATE, _SHAPE_RATE / size))
-        moved, first = self.centre + self.axes @ (utility @ z), self.projection.first
-        allowed = self.projection(moved[None], self.spread, self.rng)[0]
+        self.centre = moved = self.centre + self.axes @ (utility @ z)
+        allowed, first = self.nearest(), self.projection.first
         # An integer's centre keeps its fraction, or small steps would never add up.
         self.centre = allowed + first.integer * np.clip(moved - allowed, -0.5, 0.5)
         self.centre = np.clip(self.centre, first.lower, first.upper)

@@ -28,7 +28,7 @@ _CONTINUOUS_BITS = 4  # A continuous variable counts as 16 levels.
 _SAMPLES_PER_SEARCH, _FEWEST_SEARCHES = 190, 6
 _FIRST_SHARE, _SPARED_SHARE = 0.3, 0.1  # Of the samples. Calibration spends what is spared.
 _SMALLEST_ROUND = 10
-_CALLED_ROUNDS, _CALLS_A_ROUND, _EXPLORED_SHARE = 3, 500, 0.4  # For a recourse without matrices,
+_CALLED_ROUNDS, _CALLS_A_ROUND, _EXPLORED_SHARE = 4, 500, 0.3  # For a recourse without matrices,
 _CHECKED_SHARE, _MOST_CHECKED = 0.15, 1200  # whose calibration is paid from `samples` too.
 _SEARCHED_ROUNDS = 2  # Each trains a network, which takes nearly as long as its searches.
 _LABEL_WORK, _STRETCH = 5.0, (0.3, 2.0)  # For each of `samples`, counted as by `solve_cost`.
@@ -166,7 +166,7 @@ class Recipe:
         """The sweep's settings for so many samples, with `effort` times the usual epochs."""
         steps, sparse = float(self.steps), self.sparse(problem)
         if called := not problem.recourse.has_matrices:  # Its output layer is fitted again.
-            steps = min(steps / 2, max(steps / 12, samples))
+            steps = min(steps, max(steps / 8, 2 * samples))
         elif sparse:  # It starts from the labels' subgradients, and so near its end.
             steps /= 4
         elif self.single and (_has_rich_labels(problem) or problem.first.size <= 10):

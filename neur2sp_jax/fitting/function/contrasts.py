@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax._base.tolerances import CANCELLATION
+from neur2sp_jax._base.tolerances import CANCELLATION, ROUNDING
 from neur2sp_jax.embedding.surrogate.network import HeadLayer, Network
 from neur2sp_jax.learning.examples import Examples
 
 _FENCE, _USUAL = 3.0, 0.9  # A decision is hopeless at so many times this quantile of the excesses.
 _RINGS = 2.0 ** np.arange(8)  # Squared distances from the good decisions, over their median.
-_RIDGE = 3.0  # As so many labels that agree with the network.
-_KNOTS, _MOST_CURVED, _MOST_PAIRED = 12, 24, 4
+_RIDGES = (3.0, 0.01)  # As so many labels that agree with the network, and with no hinge.
+_KNOTS, _KNOT_REACH, _BUMPS = 14, 2.6, 5  # The knots span so many deviations to either side.
+_MOST_CURVED, _MOST_PAIRED = 32, 3
 
 
 def with_floors(examples: Examples, paid: Array) -> Examples:
@@ -38,64 +39,81 @@ def broken_chords(decisions: Array, scenarios: Array, values: Array) -> Array:
     return middle - (before + after) / 2 > CANCELLATION * (abs(before) + abs(after))
 
 
-def refitted(network: Network, examples: Examples, landmarks: Array, curved: Array) -> Network:
-    """The network with the output layer that generalised least squares gives.
+class Regression:
+    """Generalised least squares on the training labels, with a random effect for each scenario.
 
-    Each scenario has a random effect, so whatever the network cannot tell from a scenario, as from
-    a seed, cancels between the decisions that share it. Labels count most near the `landmarks`. An
-    ICNN also gains neurons that can bend it along each of the variables `curved`.
+    Whatever a model cannot tell from a scenario, as from a seed, then cancels between the decisions
+    that share it. Labels count most near the `landmarks`. Every model has a linear term in the
+    decision, and hinges that can bend it convexly along each of the variables `curved`.
     """
-    from scipy.linalg import cholesky, solve_triangular
-    from scipy.optimize import lsq_linear
-    from scipy.spatial.distance import cdist
 
-    contexts = network.encoder.encode_each(examples.scenarios)
-    errors = examples.labels - network.head(examples.decisions, contexts)
-    used = ~examples.validation & (~examples.censored | (errors > 0))
-    x, contexts, errors = examples.decisions[used], contexts[used], errors[used]
-    *layers, last = network.layers
-    z, convex, reads = np.zeros(0), network.kind == "icnn", network.reads
-    for layer in layers:
-        z = np.maximum(
-            z @ layer.hidden + x @ layer.decision + contexts @ layer.context + layer.bias, 0
+    def __init__(self, examples: Examples, landmarks: Array, curved: Array) -> None:
+        from scipy.spatial.distance import cdist
+
+        self._examples, x = examples, examples.decisions
+        read = np.isin(np.arange(len(curved)), examples.inputs) & (np.ptp(x, axis=0) > 0)  # type: ignore[arg-type]
+        units = np.where(read, x.std(axis=0), np.inf)
+        self._distances = cdist(x / units, landmarks / units, "sqeuclidean").min(axis=1)
+        self._directions, self._knots, self._bumps = _hinges(x, units, curved & read)
+        bends = np.maximum(x @ self._directions - self._knots, 0) @ self._bumps
+        self._shared = np.hstack([bends, (x - x.mean(axis=0)) * read])
+
+    def shape(self) -> Array:
+        """The part of each label that the hinges and the linear term explain on their own."""
+        ones = np.ones((len(self._examples), 1))
+        return self._shared @ self._solved(ones, np.full(1, -np.inf), self._examples.labels)[1:]
+
+    def refitted(self, network: Network) -> Network:
+        """The network with a new output layer, and with the hinges as further neurons."""
+        x, (*layers, last) = self._examples.decisions, network.layers
+        contexts, z = network.encoder.encode_each(self._examples.scenarios), np.zeros(0)
+        for layer in layers:
+            z = z @ layer.hidden + x @ layer.decision + contexts @ layer.context + layer.bias
+            z = np.maximum(z, 0)
+        own, convex = np.hstack([z, contexts, np.ones((len(x), 1))]), network.kind == "icnn"
+        lower = np.full(own.shape[1], -np.inf)
+        lower[: z.shape[1]] = -last.hidden[:, 0] if convex else -np.inf
+        change = self._solved(own, lower, self._examples.labels - network.head(x, contexts))
+        ends = np.cumsum([z.shape[1], contexts.shape[1], 1, self._bumps.shape[1]])
+        hidden, context, bias, bends, decision = np.split(change[:, None], ends)
+        top, added = layers.pop(), self._bumps @ bends
+        kept, hidden = added[:, 0] > 0, last.hidden + hidden
+        top = HeadLayer(
+            np.pad(top.hidden, ((0, 0), (0, kept.sum()))),
+            np.hstack([top.decision, self._directions[:, kept]]),
+            np.pad(top.context, ((0, 0), (0, kept.sum()))),
+            np.append(top.bias, -self._knots[kept]),
         )
-    units = np.where(reads & (np.ptp(x, axis=0) > 0), x.std(axis=0), np.inf)
-    bent = curved & np.isfinite(units) & convex & (len(layers) == 1)
-    directions, knots, bumps = _hinges(x, units, np.flatnonzero(bent))
-    bends = np.maximum(x @ directions - knots, 0) @ bumps
-    features = np.hstack([z, bends, (x - x.mean(axis=0)) * reads, contexts, np.ones((len(x), 1))])
-    distances = cdist(x / units, landmarks / units, "sqeuclidean").min(axis=1)
-    group = _groups(examples.scenarios[used])
-    table = _contrasted(
-        np.column_stack([features, errors]), group, _weights(distances, errors, group)
-    )
-    sizes = np.sqrt((table[:, :-1] ** 2).mean(axis=0))
-    sizes = np.where(sizes > 1e-9 * abs(features).max(axis=0), sizes, np.inf)
-    design, ends = table[:, :-1] / sizes, np.cumsum([z.shape[1], bumps.shape[1], x.shape[1]])
-    root = cholesky(design.T @ design + _RIDGE * np.eye(len(sizes)))
-    scale = float(np.sqrt((table[:, -1] ** 2).mean())) or 1.0
-    lower = np.full(len(sizes), -np.inf)
-    if convex:  # No weight of a neuron may end below zero.
-        lower[: ends[1]] = 0.0
-        lower[: ends[0]] = -last.hidden[:, 0] * np.nan_to_num(sizes[: ends[0]], posinf=0) / scale
-    target = solve_triangular(root, design.T @ table[:, -1] / scale, trans="T")
-    change = lsq_linear(root, target, (lower, np.inf), "bvls").x * scale / sizes
-    hidden, bending, decision, rest = np.split(change[:, None], ends)
-    hidden, added = last.hidden + hidden, bumps @ bending
-    kept, top = added[:, 0] > 0, layers[-1]
-    layers[-1] = HeadLayer(
-        np.pad(top.hidden, ((0, 0), (0, kept.sum()))),
-        np.hstack([top.decision, directions[:, kept]]),
-        np.pad(top.context, ((0, 0), (0, kept.sum()))),
-        np.append(top.bias, -knots[kept]),
-    )
-    last = HeadLayer(
-        np.vstack([np.maximum(hidden, 0) if convex else hidden, added[kept]]),
-        last.decision + decision,
-        last.context + rest[:-1],
-        last.bias + rest[-1] - x.mean(axis=0) @ decision,
-    )
-    return replace(network, layers=(*layers, last))
+        last = HeadLayer(
+            np.vstack([np.maximum(hidden, 0) if convex else hidden, added[kept]]),
+            last.decision + decision,
+            last.context + context,
+            last.bias + bias[0] - x.mean(axis=0) @ decision,
+        )
+        return replace(network, layers=(*layers, top, last))
+
+    def _solved(self, own: Array, lower: Array, errors: Array) -> Array:
+        """The coefficients of a model's `own` features, from `lower` up, and of the shared ones."""
+        from scipy.optimize import lsq_linear
+
+        examples, counts = self._examples, (own.shape[1], self._shared.shape[1])
+        used = ~examples.validation & ~examples.censored
+        table, group = (
+            np.column_stack([own, self._shared, errors]),
+            _groups(examples.scenarios[used]),
+        )
+        weights = _weights(self._distances[used], errors[used], group)
+        contrasts = _contrasted(table[used], group, weights)
+        sizes = np.sqrt((contrasts**2).mean(axis=0))
+        sizes = np.where(sizes > ROUNDING * abs(table).max(axis=0), sizes, np.inf)
+        if sizes[-1] == np.inf:  # There is no error to explain.
+            return np.zeros(sum(counts))
+        ridge = np.diag(np.sqrt(np.repeat([*_RIDGES, 0], [*counts, 1])))
+        root = np.linalg.qr(np.vstack([contrasts / sizes, ridge]), mode="r")
+        bending = np.where(np.arange(counts[1]) < self._bumps.shape[1], 0.0, -np.inf)
+        units = sizes[-1] / sizes[:-1]
+        lower = np.append(lower, bending) / np.where(units > 0, units, 1)
+        return units * lsq_linear(root[:, :-1], root[:, -1], (lower, np.inf), "bvls").x
 
 
 def _weights(distances: Array, errors: Array, group: Array) -> Array:
@@ -122,19 +140,22 @@ def _contrasted(table: Array, group: Array, weights: Array) -> Array:
     return np.sqrt(weights)[:, None] * (table - (share[:, None] * means)[group])
 
 
-def _hinges(x: Array, units: Array, columns: Array) -> tuple[Array, Array, Array]:
+def _hinges(x: Array, units: Array, curved: Array) -> tuple[Array, Array, Array]:
     """Neurons `max(0, x @ directions - knots)`, and `bumps` that mix them into smooth features.
 
-    Each direction has three features, whose curvatures are the Bernstein polynomials of degree two.
+    The curvature along each direction is then a linear spline. A few variables are also paired.
     """
-    axes = list((np.eye(len(units)) / units)[columns]) if len(columns) <= _MOST_CURVED else []
+    from scipy.special import ndtr
+
+    axes = list(np.diag(1 / units)[curved]) if curved.sum() <= _MOST_CURVED else []
     if len(axes) <= _MOST_PAIRED:
         axes += [a + sign * b for a, b in itertools.combinations(axes, 2) for sign in (1, -1)]
-    directions, t = np.reshape(axes, (-1, len(units))).T, (np.arange(_KNOTS) + 0.5) / _KNOTS
-    knots = np.quantile(x @ directions, t, axis=0).T.ravel() if axes else np.zeros(0)
-    widths = np.gradient(knots.reshape(-1, _KNOTS), axis=1).reshape(-1, 1)
-    bumps = np.kron(np.eye(len(axes)), np.column_stack([t**2, 2 * t * (1 - t), (1 - t) ** 2]))
-    return directions.repeat(_KNOTS, axis=1), knots, widths * bumps
+    directions, places = np.reshape(axes, (-1, len(units))).T, np.linspace(0, 1, _KNOTS)
+    shares = ndtr(_KNOT_REACH * (2 * places - 1))
+    knots = np.quantile(x @ directions, shares, axis=0).T if axes else np.zeros((0, _KNOTS))
+    tents = np.maximum(1 - abs(places[:, None] * (_BUMPS - 1) - np.arange(_BUMPS)), 0)
+    bumps = np.gradient(knots, axis=1).reshape(-1, 1) * np.kron(np.eye(len(axes)), tents)
+    return directions.repeat(_KNOTS, axis=1), knots.ravel(), bumps
 
 
 def _groups(keys: Array) -> Array:

@@ -22,16 +22,16 @@ from neur2sp_jax.problem import ScenarioSet
 Block = tuple[Array, Array]
 """Decisions and scenarios. Each of the one is called with each of the other."""
 
-DECISIONS, SCENARIOS = 8, 2
+DECISIONS, SCENARIOS = 5, 2
 """The size of a block around a good decision."""
 
 _SURVEY_SHARE, _EVOLUTION_SHARE = 0.12, 0.75  # Of the first round, both from its start.
 _GENERATIONS, _SURVEY_DRAWS = 30, 4
-_WIDER = 1.5
 _REACH = 3.0  # Spreads from the centre. Calls further out only helped to find it.
-_STRIDES = (0.3, 1.5)  # A block's steps are between so many spreads, so that both are learned.
+_STRIDES = (0.5, 1.3)  # A block's steps are between so many spreads, so that both are learned.
+_LONGEST, _TREND = 2.2, 0.5  # In deviations of a step, and as a share of the way come so far.
 _TO_A_BOUND = 0.75  # How much of the way a step may go. Costs often explode at a bound.
-_FLIPS = 2.0
+_FLIPS, _CHORD_SHARE = 2.0, 0.25
 
 
 def explored(job: Job, drawing: Drawing, project: Projection) -> Samples:
@@ -65,7 +65,7 @@ def explored(job: Job, drawing: Drawing, project: Projection) -> Samples:
         usual = (searched - _calls(blocks)) / (_GENERATIONS * size)
         while (used := _calls(blocks)) + size * max(1, round(1.5 * usual)) <= searched:
             evolution.tell(costs(evolution.ask(), usual * (0.5 + used / searched)))
-    centre = project(evolution.centre[None], evolution.spread, rng)
+    centre = evolution.nearest()[None]
     spread, made = (
         _steadied(evolution.spread, project.spread_at(centre[0]), first.own),
         _calls(blocks),
@@ -77,18 +77,26 @@ def explored(job: Job, drawing: Drawing, project: Projection) -> Samples:
     ]
     dropped, count = made - _calls(blocks), -(-(budget - made) // (DECISIONS * SCENARIOS))
     values = np.split(problem.sample(rng, count * SCENARIOS).values, count)
-    blocks += [(around(centre[0], spread, project, rng), own) for own in values]
+    blocks += [(around(centre[0], spread, 0 * spread, project, rng), own) for own in values]
     return replace(as_samples(blocks, budget - dropped, centre, drawing), landmark_solves=dropped)
 
 
-def around(x: Array, spread: Array, project: Projection, rng: np.random.Generator) -> Array:
-    """A block's decisions. `x` is the second, and lies between its neighbours if nothing binds."""
+def around(
+    x: Array, spread: Array, trend: Array, project: Projection, rng: np.random.Generator
+) -> Array:
+    """A block's decisions. In some blocks the second is `x`, midway between its neighbours.
+
+    Steps also follow the `trend` by which the optimum has moved. Independent steps in many
+    variables would hardly show the curvature along it.
+    """
     first, stride = project.first, np.exp(rng.uniform(*np.log(_STRIDES)))
-    steps = np.maximum(stride * spread, 2 * project.least) * rng.normal(size=(DECISIONS, len(x)))
+    draws = rng.normal(size=(DECISIONS, len(x) + 1)).clip(-_LONGEST, _LONGEST)
+    steps = np.maximum(stride * spread, 2 * project.least) * draws[:, 1:]
+    steps += _TREND * trend * draws[:, :1]
     flipped = rng.random(steps.shape) < min(0.5, _FLIPS / max(1, first.binary.sum()))
     steps = np.where(first.integer, steps.round(), steps)
-    steps[1], steps[2] = 0.0, -steps[0]
-    flipped[1] = False
+    if rng.random() < _CHORD_SHARE:
+        steps[1], steps[2], flipped[1] = 0.0, -steps[0], False
     steps = np.where(first.binary, flipped * (1 - 2 * x), steps)
     down, up = (
         np.where(first.integer | (room <= spread), room, _TO_A_BOUND * room)
@@ -113,7 +121,7 @@ def as_samples(blocks: Sequence[Block], most: int, landmarks: Array, drawing: Dr
 def _steadied(spread: Array, least: Array, own: Array) -> Array:
     """A search's spreads are noisy, so none stays far below the others, as measured in `least`."""
     ratios = spread / np.where(least > 0, least, np.inf)
-    return least * np.maximum(np.maximum(ratios, 1), np.sqrt(ratios * ratios[own].mean())) * _WIDER
+    return least * np.maximum(np.maximum(ratios, 1), np.sqrt(ratios * ratios[own].mean()))
 
 
 def _calls(blocks: Sequence[Block]) -> int:

@@ -18,17 +18,18 @@ from neur2sp_jax.fitting.function import contrasts, sampling
 from neur2sp_jax.fitting.function.choosing import decided
 from neur2sp_jax.fitting.job import Drawing, Job, Sweep
 from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
-from neur2sp_jax.fitting.sampling.regions import draw_regions
+from neur2sp_jax.fitting.sampling.regions import ScenarioGroup, draw_regions
 from neur2sp_jax.fitting.trained import Labels, Rounds, Trained, data_box
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
 _REGIONS, _DAYS, _SOLVED_DRAWS = 6, 24, 400
-_USUAL_COPIES = 5  # The mean over the entire distribution counts as so many other regions.
+_USUAL_COPIES = 7  # The mean over the entire distribution counts as so many other regions.
 _RUNNERS_UP = 16  # Integer decisions that are nearly the best.
 _RANGE_DRAWS = (100, 1000, 5000)
 _LAST_SHARE = 0.25  # The first round's last calls surround its centre, and show the usual step.
+_STRAYS = 0.01  # This share of the labels at either end is too thin to guide a decision.
 _BRANCHED, _CAUTION = 24, 0.03  # With more integers than this, a solve dives from the pool.
 _MOST_CUTS, _SEED_POINTS, _TRUST_IN_FEASIBLE = 12, 20, 30.0
 
@@ -42,55 +43,54 @@ class Called:
     def draw(self, drawing: Drawing, rounds: Rounds) -> Samples:
         if not rounds:
             return sampling.explored(self.job, drawing, self._project)
-        from scipy.spatial.distance import cdist
-
         problem, rng, project = self.job.problem, drawing.rng, self._project
-        optima, homes = self._optima(drawing, rounds[-1])
-        explored = rounds[0][0].dataset.samples.decisions
+        found, explored = self._optima(drawing, rounds[-1]), rounds[0][0].dataset.samples.decisions
         spread = explored[-max(8, int(_LAST_SHARE * len(explored))) :].std(axis=0)
-        # Fresh draws keep the mean unbiased. Each then meets the optimum for draws like itself.
+        earlier, blocks = rounds[-1][0].dataset.samples.landmarks, []
         count = -(-drawing.count // (sampling.DECISIONS * sampling.SCENARIOS))
-        values = problem.sample(rng, count * sampling.SCENARIOS).values
-        units, local = (
-            np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf),
-            homes.any(1),
-        )
-        chosen = rng.integers(len(optima), size=len(values))
-        nearest = cdist(values / units, np.where(local[:, None], homes / units, np.inf)).argmin(1)
-        chosen = np.where(local[chosen], nearest, chosen)
-        blocks = []
-        for own in rng.permutation(np.argsort(chosen, kind="stable").reshape(count, -1)):
-            x = optima[chosen[own[0]]]
+        for values in np.split(problem.sample(rng, count * sampling.SCENARIOS).values, count):
+            x, region = found[rng.integers(len(found))]
+            # Without known values, only draws from the entire distribution keep the mean unbiased.
+            values = region.draw(rng, len(values)) if problem.known else values
+            trend = (not problem.known) * (x - earlier[rng.integers(len(earlier))])
             steps = np.maximum(spread, project.spread_at(x))
-            blocks.append((sampling.around(x, steps, project, rng), values[own]))
-        return sampling.as_samples(blocks, drawing.count, np.unique(optima, axis=0), drawing)
+            blocks.append((sampling.around(x, steps, trend, project, rng), values))
+        landmarks = np.unique([x for x, _ in found], axis=0)
+        return sampling.as_samples(blocks, drawing.count, landmarks, drawing)
 
-    def _optima(self, drawing: Drawing, guides: list[Trained]) -> tuple[Array, Array]:
-        """Decisions for all kinds of scenario sets, and each set's mean if it is a local one."""
-        problem, found = self.job.problem, list[tuple[Array, Array]]()
+    def _optima(self, drawing: Drawing, guides: list[Trained]) -> list[tuple[Array, ScenarioGroup]]:
+        """Decisions for all kinds of scenario sets, each as often as it is to be sampled."""
+        problem, found = self.job.problem, list[tuple[Array, ScenarioGroup]]()
         surrogates = [self.bounded(one)[0].surrogate(problem) for one in guides]
         regions = draw_regions(problem, _DAYS if problem.known else _REGIONS, drawing.rng)
-        nowhere = np.zeros(len(problem.scenario_names))
         with contextlib.suppress(OutOfTime):
             for region in regions:
                 asked = region.problem, ScenarioSet(region.values[:_SOLVED_DRAWS]), region.risk
                 optima = (decided(self.job, one, *asked, drawing.deadline) for one in surrogates)
-                home = region.values.mean(axis=0) if region.local else nowhere
                 copies = 1 if region.local or not region.risk.neutral else _USUAL_COPIES
-                found += [(x, home) for x in optima if x is not None] * copies
-        if problem.first.integer.any() or not found:  # A near miss is then a different plan.
+                found += [(x, region) for x in optima if x is not None] * copies
+        if problem.first.binary.any() or not found:  # A near miss is then a different plan.
             known = np.unique(guides[0].examples.decisions, axis=0)
             later = surrogates[0].predict(known, regions[0].values[:64]) * problem.sign
             best = known[np.argsort(problem.first_stage_cost(known) + later)[:_RUNNERS_UP]]
-            found += [(x, nowhere) for x in best]
-        return np.array([x for x, _ in found]), np.array([home for _, home in found])
+            found += [(x, regions[0]) for x in best]
+        return found
 
     def examples(self, dataset: Dataset, rounds: Rounds) -> Examples:
-        problem, examples = self.job.problem, dataset.examples(self.job.recipe.label_cap)
-        own, slopes = np.flatnonzero(problem.first.own), examples.decision_slopes
-        given = slopes is not None and np.isfinite(slopes).all()
-        examples = replace(examples, inputs=own, decision_slopes=slopes if given else None)
-        return contrasts.with_floors(examples, problem.first_stage_cost(examples.decisions))
+        """An ICNN is spared what the hinges explain, which `bounded` puts back."""
+        examples, regression = self._labelled(dataset, self.job.recipe.model)
+        plain = examples.decision_slopes is not None or self.job.recipe.model != "icnn"
+        return examples if plain else replace(examples, labels=examples.labels - regression.shape())
+
+    def _labelled(self, dataset: Dataset, kind: str) -> tuple[Examples, contrasts.Regression]:
+        first, examples = self.job.problem.first, dataset.examples(self.job.recipe.label_cap)
+        slopes = examples.decision_slopes
+        slopes = slopes if slopes is not None and np.isfinite(slopes).all() else None
+        examples = replace(examples, inputs=np.flatnonzero(first.own), decision_slopes=slopes)
+        paid = self.job.problem.first_stage_cost(examples.decisions)
+        examples = contrasts.with_floors(examples, paid)
+        curved = ~first.binary & (slopes is None and kind == "icnn")
+        return examples, contrasts.Regression(examples, dataset.samples.landmarks, curved)
 
     def train(self, labels: Labels, sweep: Sweep, rounds: Rounds) -> list[Trained]:
         job, usable, last = self.job, labels.dataset.usable, sweep.effort == 1
@@ -107,15 +107,22 @@ class Called:
         if sweep.deadline.passed and not folder.exists():
             job.note_time_ran_out(sweep.folder)
             return found
+        labels = replace(labels, examples=Called(rival).examples(usable, rounds))
         return found + rival.train(labels, replace(sweep, configs=configs, folder=folder))
 
     def bounded(self, trained: Trained) -> list[Trained]:
         """The corrected network, in the box of its labels and within any cuts that they suggest."""
-        problem, examples, dataset = self.job.problem, trained.examples, trained.dataset
+        problem, dataset = self.job.problem, trained.dataset
+        examples, regression = self._labelled(dataset.usable, trained.network.kind)
         first, pool = problem.first, np.unique(dataset.samples.landmarks, axis=0)
-        curved = ~first.binary & (examples.decision_slopes is None)
-        network = contrasts.refitted(trained.network, examples, pool, curved)
-        domain, dives = data_box(first, examples), first.integer.sum() > _BRANCHED
+        network = regression.refitted(trained.network)
+        exact = examples.decisions[~examples.censored]
+        corners = np.quantile(exact, (_STRAYS, 1 - _STRAYS), axis=0, method="nearest")
+        inside = np.vstack([corners, pool])
+        domain = data_box(
+            first, replace(examples, decisions=inside, censored=inside[:, 0] > np.inf)
+        )
+        dives = first.integer.sum() > _BRANCHED
         if dives and network.kind == "icnn":
             size = np.median(
                 abs(examples.decisions) @ abs(problem.first_cost) + abs(examples.labels)
