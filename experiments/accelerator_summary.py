@@ -48,7 +48,7 @@ def accelerator_epochs(folder: Path) -> Table:
     for way, title in _WAYS.items():
         if row := rows.get(way):
             ratio, compiling = row["seconds"] / rows["stacked"]["seconds"], row["compile_seconds"]
-            cells = f"{row['seconds']:.3g}", f"{ratio:.2g}", f"{compiling:.1f}" if compiling else ""
+            cells = f"{row['seconds']:.3g}", f"{ratio:.3g}", f"{compiling:.1f}" if compiling else ""
             table.append([title, *cells])
     return table
 

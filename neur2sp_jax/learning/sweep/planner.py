@@ -24,8 +24,8 @@ from neur2sp_jax.learning.config import Config, Training, Widths
 COMPILE_SECONDS = 3.0
 _REDUCTION, _EARLIEST = 3, 3  # Each rung keeps one in so many members, from this epoch on.
 _CPU = (1e11, 2e-5)  # Floating-point operations a second, and seconds of overhead a step.
-_ACCELERATOR = (2e13, 1.3e-4)  # An H100's, from `python -m experiments.accelerator`.
-_OVERLAPPED_COMPILE = 1.0  # The seconds that each adds there, as a rung's compile side by side.
+_ACCELERATOR = (1.8e13, 1.5e-4)  # An H100's, from `python -m experiments.accelerator`.
+_WORTH_COMPILING = COMPILE_SECONDS / 3  # There other groups train meanwhile, and later rungs gain.
 _MOST_PROGRAMS = 12  # On an accelerator. After so many, a rung compiles only what it must.
 _STACKED_BYTES = 1 << 17  # Of a member's activations in psi1. Several copies are live at once.
 
@@ -216,7 +216,7 @@ def _in_program(group: Group, epochs: int, work: Workload, earlier: Sequence[Gro
     ]
     best = min(offers, key=lambda offer: _epoch_seconds(offer, work), default=group)
     saving = epochs * (_epoch_seconds(best, work) - _epoch_seconds(group, work))
-    return group if saving > _OVERLAPPED_COMPILE and len(compiled) < _MOST_PROGRAMS else best
+    return group if saving > _WORTH_COMPILING and len(compiled) < _MOST_PROGRAMS else best
 
 
 def _share(
