@@ -25,7 +25,7 @@ _TOLERANCE = 1e-8  # Well within what a stage accepts, and what a proof can noti
 _ROW_SIZE = 2.0**10  # Of a cut's terms where it is made: a solver's tolerance then loses little.
 _MOST_CUTS, _KEPT_CUTS = 36, 8  # For each term: when idle cuts are dropped, and how many stay.
 _FURTHER, _FARTHEST = 2.0**10, 1e12  # How a box grows, while the linear model is unbounded.
-_OUTRUN = 2.0  # How much steeper than the last are the tangents that all terms of a cone get.
+_OUTRUN = 2.0  # The ratio of slopes from one shared tangent to the next.
 _STEEPER, _LOWEST = 8.0, 1e-9  # How a tangent's slope may outgrow its point's, and its least.
 
 
@@ -185,7 +185,8 @@ class TangentCuts:
         own, heads, powers = self._cones.terms
         a, b = (self._map[1][heads + k] for k in (0, 1))
         ratio = np.divide(a, b, out=np.ones(len(a)), where=(a > 0) & (b > 0) & (a < INFINITE))
-        at = self._shared = (ratio / np.bincount(heads)[heads]) ** (1 / powers)
+        at = (ratio / np.bincount(heads)[heads]) ** (1 / powers)
+        self._shared = np.array([at, at])  # The steepest and the flattest that like terms all have.
         self._add(np.tile(np.arange(len(own)), 2), np.append(at, -at), 1.0, 0)
 
     def _cut(self, point: Array, broken: Array, height: int) -> Sparse:
@@ -207,14 +208,27 @@ class TangentCuts:
             inwards = np.where((a > 0) & (totals < np.inf), a / totals, 1).clip(0.1, 1) ** (1 / q)
         points = np.array([at, inwards * (at - step), inwards * (at + step)])[:, chosen]
         sizes = np.where(a > 0, a, np.where(totals < np.inf, totals, abs(u)))
-        # Beyond their last tangents, the terms of a cone would run far out one after the other.
-        outrun = owners[chosen][(abs(at) > _OUTRUN * self._shared)[chosen]]
-        alike = np.flatnonzero(np.isin(owners, outrun) & (np.bincount(heads)[heads] > 1))
-        self._shared[alike] *= _OUTRUN
-        terms = np.concatenate([*[chosen] * 3, alike, alike])
+        alike, far = self._outrun(chosen, np.where(rising, np.exp(-at * rising), abs(at)))
+        terms = np.concatenate([*[chosen] * 3, alike])
         self._note(point)
-        points = np.concatenate([*points, self._shared[alike], -self._shared[alike]])
-        return self._add(terms, points, sizes[terms], height)
+        return self._add(terms, np.append(points, far), sizes[terms], height)
+
+    def _outrun(self, chosen: Array, steepness: Array) -> tuple[Array, Array]:
+        """Further tangents for all terms that are like one which has run past its last tangent.
+
+        The others would follow, one in each round. Alike are those of a cone, or else of a power.
+        A cone of one term can also run out where it is flat, as `b` grows.
+        """
+        _, heads, powers = self._cones.terms
+        single = np.bincount(heads)[heads] == 1
+        kinds, steps = np.where(single, -powers, heads), np.array([[_OUTRUN], [1 / _OUTRUN]])
+        steep, flat = self._shared * steps
+        ahead = steepness > steep, single & (steepness < flat) & (flat > _LOWEST)
+        alike = np.array([np.isin(kinds, kinds[chosen[own[chosen]]]) for own in ahead])
+        self._shared = np.where(alike, self._shared * steps, self._shared)
+        terms, at = alike.nonzero()[1], self._shared[alike]
+        even = powers[terms] != EXPONENTIAL
+        return np.append(terms, terms[even]), np.append(np.where(even, at, -np.log(at)), -at[even])
 
     def _add(self, terms: Array, at: Array, sizes: Array | float, height: int) -> Sparse:
         """`w >= f'(p) u + (f(p) - p f'(p)) b`, for some terms and points `p`."""

@@ -49,8 +49,10 @@ def test_every_kind_of_cone(rows, solver):
     assert found.objective == pytest.approx(best, rel=1e-6) and stage.feasible(found.x[None])[0]
 
 
-def test_a_ball_of_more_dimensions_than_there_are_rounds():
-    gains, x = np.linspace(1, 2, 400), cp.Variable(400)
+def test_more_terms_than_there_are_rounds():
+    gains, x = np.linspace(1, 2, 250), cp.Variable(250)
+    found = solve_model(loaded(gains @ x, [cp.sum(cp.log(x)) >= 750])[1], SolverOptions())
+    assert found.objective == pytest.approx(250 * np.exp(3 + np.log(gains).mean()), rel=1e-6)
     found = solve_model(loaded(-gains @ x, [cp.norm2(x) <= 1])[1], SolverOptions())
     assert found.objective == pytest.approx(-np.linalg.norm(gains), rel=1e-6)
 
