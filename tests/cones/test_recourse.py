@@ -83,6 +83,26 @@ def test_products_have_their_global_optimum(library, parts):
     assert true_cost(problem).objective == pytest.approx(optimum(in_gurobi(DAYS, **parts), X), 1e-5)
 
 
+def test_a_product_on_one_day_in_many():
+    def late(x, y, day):
+        return [day["sun"] * y[0] * y[1] + y[1] >= 2]
+
+    days = [{"need": 5 + k / 7, "sun": float(k == 10)} for k in range(12)]
+    found = true_cost(problem_of(in_gurobi, days, late=late))
+    assert found.objective == pytest.approx(optimum(in_gurobi(days, late=late), X), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The fit is poor")
+def test_a_fit_and_a_search_reach_the_extensive_forms_optimum():
+    parts = {"late": cone, "early": lambda x, _: [cp.quad_form(x, RISK) <= 12]}
+    problem, best = problem_of(in_cvxpy, **parts), optimum(in_cvxpy(DAYS, **parts))
+    surrogate = n2.fit(problem, samples=300, epochs=20, configs=1, space={"hidden": 8}, workers=1)
+    plain = n2.solve(problem, surrogate)
+    assert true_cost(problem, plain).objective == pytest.approx(best, 0.03)
+    found = n2.solve(problem, surrogate, improve=600, patient=False, workers=1)
+    assert found.objective == pytest.approx(best, 1e-4) and found.status != "optimal"
+
+
 def test_cones_need_neither_clarabel_nor_continuous_variables(monkeypatch):
     def cost(x, y, day):
         return cp.exp(day["sun"] * y[0] / 4)

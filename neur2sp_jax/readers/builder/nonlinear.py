@@ -27,7 +27,6 @@ from neur2sp_jax.readers.staging.linear_program import Program, first_part
 from neur2sp_jax.solvers import LinearModel, Result, Status
 from neur2sp_jax.solvers.nonlinear import HeldModel, is_convex_cost
 
-_EXAMPLES = 8
 _KEPT_ENTRIES, _ENTRIES_A_MODEL = 2_000_000, 500  # Of the scenarios' models that a worker keeps.
 _INSIDE = 2e-6  # Of a variable's size.
 _GLOBAL = ("gurobipy", "pyomo")  # In other libraries, a cost that is not convex is a mistake.
@@ -59,7 +58,7 @@ class FirstStages(Builder):
     """Gives each model's first stage, and a second-stage variable that costs each of `carried`.
 
     Attributes:
-        examples: A few full models.
+        examples: The densest full model of each form.
         late_rows: Their second-stage rows, which stay so in a scenario that makes their
             second-stage coefficients zero.
     """
@@ -71,8 +70,16 @@ class FirstStages(Builder):
     @classmethod
     def of(cls, builder: Builder, rows: Array, known: Collection[str]) -> "FirstStages":
         """For a builder and some of its real scenarios."""
-        examples = tuple(builder.programs(rows[:_EXAMPLES]))
-        if _digest(examples[0]) != _digest(builder.rebuilt(rows[0])):
+        forms: dict[Any, Program] = {}
+        for own in builder.programs(rows):
+            convex = not own.products and is_convex_cost(_minimising(own).hessian)
+            if (
+                own.full.matrix.nnz
+                > forms.setdefault((own.full.names, convex), own).full.matrix.nnz
+            ):
+                forms[own.full.names, convex] = own
+        examples = tuple(forms.values())
+        if _digest(builder.program(rows[0])) != _digest(builder.rebuilt(rows[0])):
             raise InputError(
                 "build gave two models for one scenario. It must start a new model at each call, "
                 "and take all that is random from its argument."
@@ -82,8 +89,8 @@ class FirstStages(Builder):
         shared = builder.build, builder.names, builder.integer, builder.first_stage
         looked_up = builder.read, builder.missed
         carried = tuple(name for name in builder.names if name not in idle)
-        own: dict[str, Any] = {"examples": examples, "carried": carried, "late_rows": late}
-        return cls(*shared, *looked_up, schema=builder.schema, **own)
+        found: dict[str, Any] = {"examples": examples, "carried": carried, "late_rows": late}
+        return cls(*shared, *looked_up, schema=builder.schema, **found)
 
     @property
     def coded(self) -> Array:
@@ -146,15 +153,13 @@ def _staged(
             replace(program, products=(row,)).require_convex_rows()
         late[row.columns] = True
     variables = full.auxiliary.variables - set(np.array(full.names)[late].tolist())
-    rows, columns = first_part(
-        replace(full, auxiliary=replace(full.auxiliary, variables=variables)), first
-    )
+    record = replace(full.auxiliary, variables=variables)
+    rows, columns = first_part(replace(full, auxiliary=record), first)
     rows = np.array([row for row in rows if full.row_names[row] not in late_rows], int)
     if full.hessian is not None:  # Terms that share variables are convex only together.
         labels = blocks(full.hessian)
-        full = replace(
-            full, hessian=_within(full.hessian, ~np.isin(labels, np.delete(labels, first)))
-        )
+        apart = ~np.isin(labels, np.delete(labels, first))
+        full = replace(full, hessian=_within(full.hessian, apart))
     stage = stage_part(full, rows, columns)
     cones = frozenset(stage.cones.members if stage.cones else ())
     stage = replace(stage, auxiliary=replace(stage.auxiliary, cones=cones))
