@@ -207,7 +207,7 @@ class Stage:
         That keeps a decision and its recourse feasible, and raises no cost.
         """
         for column, own in self._results:
-            linear, offset = (part[own] for part in self._coordinates)
+            linear, offset = self._coordinates[0][own], self._coordinates[1][own]
             points, weights = np.array(points, float), linear[:, [column]].toarray()[:2, 0]
             values = (linear @ points.reshape(-1, self.size).T).T + offset
             wanted = (values[:, 2:] ** 2).sum(axis=1) ** (0.5 if weights[1] else 1.0)

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,13 +54,13 @@ class LinearModel:
     integer: Array
     hessian: Sparse | None = None
     payers: Array | None = None
-    cones: Cones | None = None
+    cones: Cones | None = field(default=None, kw_only=True)
 
     @classmethod
     def of_stage(cls, stage: Stage, cost: Array, hessian: Sparse | None = None) -> "LinearModel":
         """A stage's feasible set, with the given cost."""
         limits, bounds = (stage.row_lower, stage.row_upper), (stage.lower, stage.upper)
-        return cls(cost, stage.matrix, *limits, *bounds, stage.integer, hessian, None, stage.cones)
+        return cls(cost, stage.matrix, *limits, *bounds, stage.integer, hessian, cones=stage.cones)
 
     def value(self, point: Array) -> float:
         """The cost of a point."""

@@ -78,8 +78,8 @@ class HeldModel:
                 "A semidefinite constraint needs Clarabel (`pip install clarabel`), which takes no "
                 "integer variables in the second stage. Install it, or relax those."
             )
-        limits = {"row_lower": model.row_lower - used, "row_upper": model.row_upper - used}
-        model = replace(model, cost=cost, **limits)
+        lower, upper = model.row_lower - used, model.row_upper - used
+        model = replace(model, cost=cost, row_lower=lower, row_upper=upper)
         if not convex or (self._integer and self._powers == {2.0}):
             try:
                 from neur2sp_jax.solvers.backends.products import ProductBackend

@@ -176,7 +176,7 @@ class _Outer:
     def _has_ray(self, solve: Solve) -> bool:
         """Whether the cost falls without end in a direction that changes no square."""
         base = self._base.relaxed()
-        limits = {
+        limits: dict = {
             name: np.where(np.isfinite(getattr(base, name)), 0.0, getattr(base, name))
             for name in ("row_lower", "row_upper", "lower", "upper")
         }

@@ -96,7 +96,7 @@ def test_a_product_on_one_day_in_many():
 def test_a_fit_and_a_search_reach_the_extensive_forms_optimum():
     parts = {"late": cone, "early": lambda x, _: [cp.quad_form(x, RISK) <= 12]}
     problem, best = problem_of(in_cvxpy, **parts), optimum(in_cvxpy(DAYS, **parts))
-    surrogate = n2.fit(problem, samples=300, epochs=20, configs=1, space={"hidden": 8}, workers=1)
+    surrogate = n2.fit(problem, samples=200, epochs=20, configs=1, space={"hidden": 8}, workers=1)
     plain = n2.solve(problem, surrogate)
     assert true_cost(problem, plain).objective == pytest.approx(best, 0.03)
     found = n2.solve(problem, surrogate, improve=600, patient=False, workers=1)

@@ -104,8 +104,8 @@ def _general_rows(model: Any) -> Iterator[tuple[str, Any, bool]]:
 
 def _norms(model: Any) -> list[tuple[str, int, list[int]]]:
     """The name, the result and the inputs of each Euclidean norm."""
-    found = ((name, *model.getGenConstrNorm(row)) for name, row, is_ in _general_rows(model) if is_)
-    return [(name, result.index, [v.index for v in inputs]) for name, result, inputs, _ in found]
+    found = {name: model.getGenConstrNorm(row) for name, row, norm in _general_rows(model) if norm}
+    return [(name, own[0].index, [v.index for v in own[1]]) for name, own in found.items()]
 
 
 def _objective(model: Any, variables: list[Any]) -> tuple[Array, float, bool]:

@@ -97,7 +97,7 @@ def with_quadratic_rows(
         first: The first-stage columns.
         unsure: The columns with random entries, if scenarios will replace some by their position.
     """
-    full, shapes, parts, products = program.full, [], [], []
+    full, shapes, parts, products = program.full, list[ConeShape](), [], []
     uses = np.bincount([k for row in rows for k in row.columns.tolist()], minlength=full.size)
     lone = (uses == 1) & ~full.integer & ~curved(full.hessian, full.size)
     lone[list(unsure or ())] = False
@@ -114,13 +114,13 @@ def with_quadratic_rows(
             if found := _definition(full, row, rising & free, falling & free):
                 sides, others = [found[1]], others[others != found[0]]
                 result = full.names[found[0]] if full.own[found[0]] else ""
-        cones = [_as_cone(full, row, sign) for sign in sides if binary or len(sides) == 1]
-        if len(cones) < len(sides) or any(cone is None for cone in cones):
+        tried = (_as_cone(full, row, sign) for sign in sides if binary or len(sides) == 1)
+        if len(cones := [cone for cone in tried if cone is not None]) < len(sides):
             products.append(row)
             continue
         hidden[row.columns] |= ~early[row.columns] & settled[others].all()
         parts += cones
-        shapes += [ConeShape(row.name, 2.0, cone.shape[0], result) for cone in parts[len(shapes) :]]
+        shapes += [ConeShape(row.name, 2.0, cone.shape[0], result) for cone in cones]
     if shapes:
         variables = full.auxiliary.variables.union(itertools.compress(full.names, hidden))
         full = replace(full, auxiliary=replace(full.auxiliary, variables=variables))

@@ -56,8 +56,8 @@ class ConicArrays:
             if verdict := _VERDICTS.get(str(found.status)):
                 return Result(verdict, NAME)
             if str(found.status) == "Solved":
-                duals = -(np.array(found.z) @ self._rows)
-                return Result(Status.OPTIMAL, NAME, np.array(found.x), *[found.obj_val] * 2, duals)
+                value, duals = found.obj_val, -(np.array(found.z) @ self._rows)
+                return Result(Status.OPTIMAL, NAME, np.array(found.x), value, value, duals)
         return Result(Status.FAILED, NAME)
 
 
