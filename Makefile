@@ -5,10 +5,10 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs floors install
 
-# The README's example: one fit on a shop's history, tomorrow's order, and a check of it.
+# The README's example: one fit on a shop's history, today's order, and a replay of later days.
 demo: install
-	@echo "Fitting a network to a shop's history, then ordering for tomorrow. See the README."
-	$(BIN)/python examples/shop.py
+	@echo "Learning what a shop's stock is worth, then ordering and replaying. See the README."
+	$(BIN)/python examples/inventory.py
 
 test: install
 	$(BIN)/pytest -n 2

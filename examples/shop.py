@@ -1,7 +1,4 @@
-"""A shop orders each evening, knowing its stock and tomorrow's warmth. A shortfall is rushed in.
-
-This is the README's example, and what `make demo` runs.
-"""
+"""A shop orders each evening, knowing its stock and tomorrow's warmth. A shortfall is rushed in."""
 
 import highspy
 import numpy as np

@@ -7,9 +7,9 @@ import shutil
 
 import filelock
 import pytest
-from scipy.stats import lognorm
 
 import neur2sp_jax as n2
+from experiments.studies import lost_sales
 from neur2sp_jax import embedding
 from neur2sp_jax.cli import commands
 from neur2sp_jax.learning.sweep.space import read_space
@@ -23,18 +23,26 @@ def blocks(page):
     return re.findall(r"```(sh|python|json)\n(.*?)```", page.read_text(), re.S)
 
 
-def check_the_readmes_shop(page, names):
-    """The best order covers all but 2/9 of the demand, which is lognormal about 4 * 27."""
-    order = names["plan"].decision()["order"]
-    assert order == pytest.approx(108 * lognorm(0.2).ppf(7 / 9) - 12, rel=0.08)
-    assert names["bound"] - 1e-6 <= names["cost"] <= 1.02 * names["bound"]
-    shown = re.search(r"Order (\d+) for.*true expected cost is ([\d.]+\d)", page, re.S).groups()
-    assert list(map(float, shown)) == pytest.approx([order, names["cost"]], rel=0.05)
+DEMO = blocks(PAGES[0])[-1][1]
 
 
-def test_the_demo_is_the_readmes_example():
-    [code] = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
-    assert (ROOT / "examples/shop.py").read_text().endswith(f'"""\n\n{code}')
+def test_the_demo_is_the_readmes_example_and_prints_what_it_shows(tmp_path, monkeypatch, capfd):
+    """It runs just as a user's would, and its policy is within 2% of Zipkin's optimum."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    assert (ROOT / "examples/inventory.py").read_text().endswith(f'"""\n\n{DEMO}')
+    exec(DEMO, names := {})
+    printed, shown = (
+        list(map(float, re.search(r"Order (\d+)\.\s+100 .*? (\d+), and (\d+)", text).groups()))
+        for text in (capfd.readouterr().out, PAGES[0].read_text())
+    )
+    assert printed == pytest.approx(shown, rel=0.15)
+
+    def order(state):
+        known = {"stock": state["stock"], "due": state["due_1"]}
+        return n2.solve(names["problem"], names["surrogate"], known=known).x[0]
+
+    assert lost_sales.mean_cost(order, 2, 9) == pytest.approx(lost_sales.OPTIMA[9][1], rel=0.02)
 
 
 @pytest.fixture
@@ -65,14 +73,14 @@ def run_commands(cli, code):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
-def test_a_pages_code_runs(page, cli, tmp_path, request, monkeypatch):
+def test_a_pages_code_runs(page, cli, tmp_path, request, monkeypatch, small_defaults):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
-    if page.name != "README.md":  # Its figures are checked, so it runs just as a user's would.
-        request.getfixturevalue("small_defaults")
     if any("runs/cflp_10_10" in code for _, code in blocks(page)):
         request.getfixturevalue("tutorials_fit")
     names = {}
     for language, code in blocks(page):
+        if code == DEMO:  # It has a test of its own.
+            continue
         if language == "python":
             exec(code, names)
         elif language == "sh":
@@ -80,8 +88,6 @@ def test_a_pages_code_runs(page, cli, tmp_path, request, monkeypatch):
         else:
             (tmp_path / "space.json").write_text(code)
             assert read_space(tmp_path / "space.json")
-    if page.name == "README.md":
-        check_the_readmes_shop(page.read_text(), names)
 
 
 def test_the_manuals_code_is_found():

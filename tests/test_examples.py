@@ -6,6 +6,7 @@ import runpy
 import sys
 
 import pytest
+from scipy.stats import lognorm
 
 import neur2sp_jax as n2
 from tests.builders import ROOT
@@ -48,6 +49,15 @@ def test_unit_commitment_follows_the_forecast(capfd, tmp_path, monkeypatch):
     for day, cost in costs.items():
         best = n2.extensive(names["problem"], ROOT / "examples" / "data" / f"{day}.csv")
         assert float(cost.replace(",", "")) == pytest.approx(best.objective, rel=0.03)
+
+
+def test_the_shop_orders_at_the_critical_fractile(capfd, tmp_path, monkeypatch):
+    """The best order covers all but 2/9 of the demand, which is lognormal about 4 * 27."""
+    monkeypatch.chdir(tmp_path)
+    names, _ = example("shop", capfd)
+    order = names["plan"].decision()["order"]
+    assert order == pytest.approx(108 * lognorm(0.2).ppf(7 / 9) - 12, rel=0.08)
+    assert names["bound"] - 1e-6 <= names["cost"] <= 1.02 * names["bound"]
 
 
 def test_the_battery_earns_by_looking_ahead(capfd, tmp_path, monkeypatch):
