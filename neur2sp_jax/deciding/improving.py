@@ -136,7 +136,7 @@ def searched(
     with contextlib.suppress(KeyboardInterrupt), activity("Improving", goal.deadline):
         for found in direct.run([one.evaluation or one.x for one in starts], goal.patient):
             history.append(Milestone(watch.read()["total"], bound=-np.inf, cost=found.cost))
-        status = "time_limit" if goal.deadline.passed else "feasible"
+        status = "feasible"
     best = direct.best
     sources = (one.source for one in starts if best and np.array_equal(one.x, best.x))
     found_by, solvers = best and next(sources, "search"), best and best.outcomes.solvers

@@ -219,9 +219,7 @@ def compared(evaluator: Evaluator, points: Array, scenarios: ScenarioSet) -> Arr
 
 def _outcomes(evaluator: Evaluator, points: Array, scenarios: ScenarioSet) -> Outcomes:
     batch = replace(evaluator.batch(points, scenarios.values), subgradients=True)
-    outcomes = evaluator.workers.solve(batch)
-    if (outcomes.failed & outcomes.limited).any():
-        raise OutOfTime
+    outcomes = evaluator.attempt(batch)
     require_labels(evaluator.problem, batch, outcomes, evaluator.folder, evaluator.failures)
     return outcomes
 

@@ -4,6 +4,7 @@ That is its source, and the user's other functions and the data that it reads. W
 writes to, such as a counter or a cache, is left out.
 """
 
+import ast
 import contextlib
 import functools
 import hashlib
@@ -12,14 +13,17 @@ import numbers
 import re
 import sys
 import sysconfig
+import textwrap
 from collections.abc import Mapping
 from types import CodeType
 from typing import Any
 
 import numpy as np
 
-_WRITES = "append|add|extend|update|setdefault|pop|clear|put|write"
-_WRITTEN = r"(nonlocal|global) .*\b{0}\b|\b{0}(\[.*\] *[-+]?=[^=]| *[-+]=|\.({1})\()"
+_WRITES = {"append", "add", "extend", "update", "setdefault", "pop", "clear", "put", "write"}
+_HOLD_DATA = {"types", "argparse", "collections", "datetime", "array", "scipy"}
+"""The packages whose objects count by their contents. Others hold counters, handles or paths."""
+
 _INSTALLED = re.compile(rf"{re.escape(sysconfig.get_path('stdlib'))}|.*-packages\b|<frozen")
 
 
@@ -56,15 +60,20 @@ def _parts(thing: Any) -> list[Any]:
         own = {
             k: v for k, v in vars(thing).items() if k == "__call__" or not re.match("__|_abc", k)
         }
-        return [*thing.__bases__, *_only_read(own, _methods(thing))] if _is_users(thing) else []
-    with contextlib.suppress(Exception):  # Not everything that offers an array can give one.
-        if hasattr(thing, "__array__"):
-            array = np.asarray(thing)
-            return [array.tolist() if array.dtype == object else array.tobytes()]
+        return [*thing.__bases__, *_only_read(own, *own.values())] if _is_users(thing) else []
     kind, held = type(thing), getattr(thing, "__dict__", {})
-    return (
-        [kind, *_only_read(held, _methods(kind))] if _is_users(kind) else [held.get("__wrapped__")]
-    )
+    with contextlib.suppress(Exception):  # Not everything that offers its contents can give them.
+        if hasattr(thing, "tocoo"):
+            return [thing.shape, *thing.tocoo().coords, thing.tocoo().data]
+        if hasattr(thing, "__array__"):
+            array, axes = np.asarray(thing), [list(axis) for axis in getattr(thing, "axes", ())]
+            return [array.tolist() if array.dtype == object else array.tobytes(), array.shape, axes]
+        if kind.__module__.partition(".")[0] in _HOLD_DATA:
+            parts = thing.__reduce_ex__(4)
+            return [kind.__name__, *parts[1:3], *(list(items or ()) for items in parts[3:5])]
+    if _is_users(kind):
+        return [kind, *_only_read(held, *vars(kind).values())]
+    return [held.get("__wrapped__")]
 
 
 def _of_function(function: Any) -> list[Any]:
@@ -78,19 +87,24 @@ def _of_function(function: Any) -> list[Any]:
             named[name] = cell.cell_contents
     compiled = [(code.co_code, code.co_consts, code.co_names) for code in codes]
     text = source if source and function.__name__ != "<lambda>" else compiled
-    return [text, function.__defaults__, function.__kwdefaults__, *_only_read(named, source)]
+    return [text, function.__defaults__, function.__kwdefaults__, *_only_read(named, function)]
 
 
-def _only_read(named: Mapping[str, Any], source: str) -> list[Any]:
-    return [
-        named[name]
-        for name in sorted(named)
-        if not re.search(_WRITTEN.format(re.escape(name), _WRITES), source)
-    ]
-
-
-def _methods(kind: type) -> str:
-    return "".join(map(_source, filter(inspect.isfunction, vars(kind).values())))
+def _only_read(named: Mapping[str, Any], *functions: Any) -> list[Any]:
+    """The values of those names, of variables or of attributes, that no function writes to."""
+    targets, written = list[ast.AST](), set[str]()
+    for function in filter(inspect.isfunction, functions):
+        with contextlib.suppress(SyntaxError):  # A lambda's lines may be part of a statement.
+            for node in ast.walk(ast.parse(textwrap.dedent(_source(function)))):
+                match node:
+                    case ast.Global(names) | ast.Nonlocal(names):
+                        written.update(names)
+                    case ast.AugAssign(target) | ast.Subscript(target, ctx=ast.Store()):
+                        targets.append(target)
+                    case ast.Call(ast.Attribute(target, method)) if method in _WRITES:
+                        targets.append(target)
+    written.update(getattr(one, "id", None) or getattr(one, "attr", "") for one in targets)
+    return [named[name] for name in sorted(named) if name not in written]
 
 
 def _source(thing: Any) -> str:

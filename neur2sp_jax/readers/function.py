@@ -1,9 +1,9 @@
 """`from_function`: a problem whose recourse cost is whatever the user's function returns."""
 
 import contextlib
+import inspect
 import math
 import numbers
-import re
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -33,6 +33,13 @@ _DRAWS = 200  # They show which values are integers.
 _RETURNS = (
     "It must return a finite number, or that and a dictionary of subgradients by name, or `None` "
     "if there is no recourse."
+)
+_EVERYWHERE = (
+    "It must take every decision that the first stage allows, in every scenario. Correct it, "
+    "narrow the bounds, or return `None` where there is no recourse."
+)
+_LACKING = (
+    "Those are all the names it gets. A column of text is only a label, unless it is `known`."
 )
 
 
@@ -64,10 +71,13 @@ def from_function(
         known: The values that are revealed before deciding. `cost` finds them in the scenario.
         call_limit: The seconds that one call may take before it counts as hung.
     """
-    if not callable(cost):
+    try:
+        with contextlib.suppress(ValueError):  # Some built-in functions have no signature.
+            inspect.signature(cost).bind({}, {})
+    except TypeError as error:
         raise InputError(
-            f"cost must be a function of a decision and a scenario, not {type(cost).__name__}."
-        )
+            f"cost must be a function of a decision and a scenario: {error}."
+        ) from None
     if call_limit is not None and not (isinstance(call_limit, numbers.Real) and call_limit > 0):
         raise InputError(f"`call_limit` is {call_limit!r}; give a positive number of seconds.")
     first, maximize, constant = _first_stage(first_stage, maximize)
@@ -76,7 +86,7 @@ def from_function(
         raise InputError(
             "distribution must name its values, since cost takes them by name. Give a table with "
             "a header, a dictionary of columns or of scipy distributions, or a function that "
-            "returns a dictionary."
+            "returns a dictionary with one number for each name."
         )
     source = as_distribution(distribution, names)
     table = isinstance(source, Discrete)
@@ -85,7 +95,7 @@ def from_function(
     variables = {first.names[k]: (k, first.integer[k]) for k in np.flatnonzero(first.own)}
     values = {key: (k, (draws[:, k] % 1 == 0).all()) for k, key in enumerate(names)}
     call = _UserCost(cost, variables, values, schema, -1 if maximize else 1, modules)
-    title = re.sub(r"\W", "", getattr(cost, "__name__", "")) or "function"
+    title = getattr(cost, "__name__", "<lambda>").replace("<lambda>", "function")
     recourse = FunctionRecourse(call, fingerprint, False, call_limit, "the cost function", True)
     options = {"maximize": maximize, "constant": constant, "known": known, "name": name or title}
     if wanted:
@@ -156,11 +166,9 @@ class _UserCost:
         except (Exception, SystemExit) as error:
             frames = traceback.extract_tb(error.__traceback__)[1:]
             where = "".join(f" ({f.filename}, line {f.lineno})" for f in frames[:1])
-            raise InputError(
-                f"raised {error!r:.300}{where}".replace("\n", " ")
-                + "\nIt must take every decision that the first stage allows, in every scenario. "
-                "Correct it, narrow the bounds, or return `None` where there is no recourse."
-            ) from error
+            what = f"raised {error!r:.300}{where}".replace("\n", " ")
+            remedy = _LACKING if isinstance(error, KeyError) else _EVERYWHERE
+            raise InputError(f"{what}\n{remedy}") from error
         paired = isinstance(answer, tuple | list) and len(answer) == 2
         value, slopes = answer if paired else (answer, None)
         if value is None:

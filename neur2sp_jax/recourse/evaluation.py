@@ -106,11 +106,16 @@ class Evaluator:
             self.problem.recourse, self.options, *pairs, solutions=solutions, deadline=self.deadline
         )
 
-    def solve(self, batch: Batch, numbers: Array | None = None) -> Outcomes:
-        """Outcomes in which every pair has a value."""
+    def attempt(self, batch: Batch) -> Outcomes:
+        """Outcomes in which a pair may lack a value, but not for want of time."""
         outcomes = self.workers.solve(batch)
         if (outcomes.failed & outcomes.limited).any():
             batch.deadline.check()
+        return outcomes
+
+    def solve(self, batch: Batch, numbers: Array | None = None) -> Outcomes:
+        """Outcomes in which every pair has a value."""
+        outcomes = self.attempt(batch)
         require_values(self.problem, batch, outcomes, self.folder, numbers)
         return outcomes
 

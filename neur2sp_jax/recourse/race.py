@@ -90,9 +90,7 @@ class _Table:
         evaluator, x = self.evaluator, self.decisions[rows]
         values = self.scenarios.values[numbers]
         batch = replace(evaluator.batch(x[:1], values), decisions=x)
-        outcomes = evaluator.workers.solve(batch)
-        if (outcomes.failed & outcomes.limited).any():
-            evaluator.deadline.check()
+        outcomes = evaluator.attempt(batch)
         lacking = outcomes.status == Status.INFEASIBLE
         unbounded = outcomes.status == Status.UNBOUNDED
         parts = batch.part(unbounded), outcomes.take(unbounded)

@@ -1,15 +1,19 @@
 """Reading a function, and what happens when it misbehaves. Nothing here trains a network."""
 
+import datetime
 import functools
 import os
 import pickle
 import sys
 import threading
 import time
+import types
 
 import highspy
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import sparse, stats
 
 import neur2sp_jax as n2
 from neur2sp_jax.fitting.job import open_job
@@ -52,6 +56,7 @@ def test_a_true_cost_is_the_functions_mean_with_the_first_stages_own():
     ("arguments", "message"),
     [
         ((3, BOUNDS, DAYS), "must be a function"),
+        ((lambda x: 1, BOUNDS, DAYS), "too many positional"),
         ((shop, {"order": (3, 1)}, DAYS), r"first_stage\['order'\]"),
         ((shop, {"order": 4}, DAYS), r"Give \(lower, upper\)"),
         ((shop, [1, 2], DAYS), "first_stage is"),
@@ -167,16 +172,33 @@ def test_the_fingerprint_follows_what_the_function_reads():
             self.calls += 1
             return self.rate
 
+    def reading(held):
+        def cost(decision, day):
+            load = [0]
+            load[held is None] += 1
+
+        return cost
+
+    holders = (
+        lambda k: types.SimpleNamespace(rate=k),
+        lambda k: datetime.date(2030, 1, k),
+        lambda k: sparse.eye_array(2) * k,
+        lambda k: pd.DataFrame({f"c{k}": [1]}),
+        stats.norm,
+    )
     different = [
+        *(reading(holder(k)) for holder in holders for k in (1, 2)),
         *(shop, lambda *_: 1, lambda *_: 2, Depot(1), Depot(2)),
         *(priced({"unit": unit}) for unit in (1, 2, np.ones(()), np.zeros(()))),
-        *(functools.partial(shop, day={"demand": demand}) for demand in (1, 2)),
+        *(functools.partial(lambda k, *_: k, demand) for demand in (1, 2)),
     ]
     before = [*map(fingerprint, different), fingerprint(shop, version="2")]
     assert len(set(before)) == len(before)
     for cost in different[:-2]:
         cost({"order": 1}, {"demand": 1})
     assert list(map(fingerprint, different)) == before[:-1]
+    stats.norm.rvs()  # A frozen distribution holds numpy's global generator.
+    assert fingerprint(reading(stats.norm(1))) in before
 
 
 def test_what_needs_matrices_is_refused_with_the_reason(cli, tmp_path):
