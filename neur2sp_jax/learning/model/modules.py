@@ -96,18 +96,18 @@ class RecourseNetwork(nn.Module):
         chex.assert_equal_shape_prefix([sets.values, x if sets.owner is None else sets.owner], 1)
         size, used = self.widths, gates.widths
         early = gates if self.psi1_dropout else Gates(used)
-        fan_ins = {"psi1_1": used.embed1, "psi2_0": used.embed2, "hidden": used.hidden}
-        fan_ins |= dict.fromkeys(("decision", "context"), inputs + used.embed3)
+        fan_ins: dict[str, Any] = dict.fromkeys(("decision", "context"), inputs + used.embed3)
+        fan_ins |= {"psi1_1": used.embed1, "psi2_0": used.embed2, "hidden": used.hidden}
 
-        def intercept(call: Callable, arguments: tuple, named: dict, about: Any) -> Any:
-            layer, z = about.module, arguments[0] if arguments else None
-            if about.method_name == "_mean":
-                mass = _set_sums(jnp.ones((len(z), 1), jnp.float32), sets, count, self.scatter)
-                return _set_sums(z, sets, count, self.scatter) / jnp.maximum(mass, 1e-30)
-            if about.method_name != "__call__" or not isinstance(layer, nn.Dense | NonNegative):
+        def intercept(call: Callable, arguments: Any, named: dict, about: Any) -> Any:
+            """Pool the packed sets, and gate each layer's input, which is the last one's output."""
+            layer, method = about.module, about.method_name
+            if method == "_mean":
+                return _set_means(arguments[0], sets, count, self.scatter)
+            if method != "__call__" or not isinstance(layer, nn.Dense | NonNegative):
                 return call(*arguments, **named)
-            kind, _, index = str(layer.name).partition("_")
-            fan_in = fan_ins.get(layer.name, fan_ins.get(kind, values))
+            [z], (kind, index) = arguments, str(layer.name).partition("_")[::2]
+            fan_in = fan_ins.get(f"{kind}_{index}", fan_ins.get(kind, values))
             if self.is_initializing():
                 _draw_weights(layer, z.shape[1], fan_in)
             if layer.name == "psi1_0" and self.tall:
@@ -144,6 +144,11 @@ def _draw_weights(layer: nn.Dense | NonNegative, rows: int, fan_in: jax.Array | 
     layer.put_variable("params", "kernel", table(rows) / jnp.sqrt(jnp.float32(fan_in)))
     if layer.use_bias:
         layer.put_variable("params", "bias", table(1)[0] / jnp.sqrt(jnp.float32(fan_in)))
+
+
+def _set_means(per_row: jax.Array, sets: Sets, count: int, scatter: bool) -> jax.Array:
+    mass = _set_sums(jnp.ones((len(per_row), 1), jnp.float32), sets, count, scatter)
+    return _set_sums(per_row, sets, count, scatter) / jnp.maximum(mass, 1e-30)
 
 
 def _set_sums(per_row: jax.Array, sets: Sets, count: int, scatter: bool) -> jax.Array:
