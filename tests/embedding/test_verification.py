@@ -5,10 +5,11 @@ import pytest
 
 import neur2sp_jax as n2
 from neur2sp_jax._base.clock import Deadline, Stopwatch
-from neur2sp_jax.deciding.selection.verification import verify_choice
+from neur2sp_jax.deciding.selection.verification import _polished, surer, verify_choice
 from neur2sp_jax.problem import CVaR
 from neur2sp_jax.recourse.evaluation import Evaluator
 from neur2sp_jax.recourse.race import race
+from neur2sp_jax.solvers import Status
 from tests.embedding.shops import RUSH, choose, measure, shops
 
 NONE = np.zeros(0, int)
@@ -84,3 +85,41 @@ def test_before_a_search_the_first_choice_is_evaluated_however_little_time_is_le
     choice = choose(problem, surrogate, demand)
     verdict = verify_choice(Evaluator(problem), choice, demand, 4, rng, Stopwatch(), Deadline(0))
     assert verdict.best.cost == pytest.approx(2 * 7 + RUSH / 9)
+
+
+@pytest.mark.parametrize("more", [{"verify": 1}, {"improve": 0.01}])
+def test_no_check_ends_worse_than_the_mean_value_plan(more):
+    """The network sees no use in any of the warehouses, and every one is needed."""
+    first = n2.Stage([30.0] * 6, upper=1, integer=True)
+    problem, misled = shops(first, 10 * np.eye(6))
+    misled = replace(misled, network=shops(first, np.eye(6))[1].network)
+    demand = np.outer([8, 9, 10], np.ones(6))
+    assert not n2.solve(problem, misled, demand).x.any()
+    found = n2.solve(problem, misled, demand, workers=1, **more)
+    assert (found.objective, found.found_by) == (pytest.approx(180), "mean_value")
+
+
+@pytest.mark.parametrize(
+    ("order", "late", "kept", "noted"),
+    [(90, False, True, False), (90, True, True, True), (100, True, False, False)],
+)
+def test_a_blurred_cost_gives_way_only_to_one_that_is_proved_better(order, late, kept, noted):
+    """Ordering 95 truly costs 240, but a stopped solve says between 230 and 400."""
+    problem, demand = shops(n2.Stage([2.0]), [[1]])[0], n2.ScenarioSet([[100.0]])
+    evaluator = Evaluator(problem)
+    holder, rival = (evaluator.evaluate(np.array([x], float), demand) for x in (95, order))
+    stopped = {"values": np.array([210.0]), "bounds": np.array([40.0])}
+    blurred = replace(holder.outcomes, status=np.array([Status.LIMIT]), **stopped)
+    evaluator = replace(evaluator, deadline=Deadline(0)) if late else evaluator
+    best, notes = surer(evaluator, demand, replace(holder, outcomes=blurred), rival)
+    assert (best.x[0], bool(notes)) == (95 if kept else order, noted)
+
+
+def test_the_polish_crosses_the_jumps_of_integer_recourse():
+    """Each crate of 10 earns 12 and costs 10, so the best order is 50. The network says 30."""
+    crates = n2.Stage([-12], [[10]], row_upper=0, integer=True)
+    random = [n2.RandomEntry("wanted", "upper", column=0)]
+    problem = n2.TwoStageProblem(n2.Stage([1.0], upper=100), crates, [[-1]], random, [[5.0]])
+    start = Evaluator(problem).evaluate(np.array([30.0]), problem.own_scenarios())
+    best = _polished(Evaluator(problem), problem.own_scenarios(), [start], 1.0)
+    assert (best.x[0], best.cost) == pytest.approx((50, -10))

@@ -8,6 +8,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, OutOfTime, Stopwatch
+from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.deciding.selection.candidates import (
     find_candidates,
     predicted_totals,
@@ -17,6 +18,7 @@ from neur2sp_jax.deciding.selection.choice import Choice
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.exact.search import polish, polish_by_fixing, repair
 from neur2sp_jax.fitting.sampling.descent import descend
+from neur2sp_jax.fitting.schedule import solve_cost
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.race import RACE_WORK, Race, hurried, race
@@ -25,6 +27,9 @@ _POLISHED_SOLVES = 20_000  # Polish finishers until their evaluations have cost 
 _CANDIDATE_SHARE = 0.25  # Of the time left may go to finding candidates. The race needs the rest.
 _MEAN_VALUE_WORK, _MEAN_VALUE_GAP, _GRACE_SECONDS = 1.0, 1e-4, 0.5
 _SHARED_LIMITS = 2  # A holder's stopped solves share the work of so many, when it is challenged.
+_STRIDES = (0.03, 0.07, 0.12, 0.2, 0.3, 0.45)  # Shares of a variable's range,
+_FAR = 2.0  # or of so many times the decision's size, if that is less.
+_COMPASS_WORK, _FINISHED = 20_000, 6
 _DESCENT_WORK = {True: 5000, False: 10_000}  # With and without duals.
 _AFTER_DIVE, _AFTER_DESCENT = 0.35, 0.6  # Of the polish's effort, as part of its work is done.
 
@@ -132,9 +137,7 @@ def _mean_value(evaluator: Evaluator, scenarios: ScenarioSet, grace: float) -> E
     with evaluator.failures.tolerated("mean-value plan"):
         soon = late.deadline.within(late.deadline.left / 2)
         x = None if soon.passed else mean_value_decision(late.problem, scenarios, brief, soon)
-        if x is not None:
-            outcomes = late.workers.solve(late.batch(x[None], scenarios.values))
-            return None if outcomes.failed.any() else late.evaluation(x, scenarios, outcomes)
+        return None if x is None else _true_cost(late, x, scenarios)
     return None
 
 
@@ -157,7 +160,38 @@ def _polished(
         return polish(evaluator, scenarios, starts[0], effort)
     chosen = starts[: max(2, _POLISHED_SOLVES // (2 * len(scenarios)))]
     polished = (polish_by_fixing(evaluator, scenarios, start) for start in chosen)
-    return min(polished, key=_cost)
+    return _over_jumps(evaluator, scenarios, min(polished, key=_cost))
+
+
+def _over_jumps(evaluator: Evaluator, scenarios: ScenarioSet, best: Evaluation) -> Evaluation:
+    """A compass search, where true costs are cheap enough.
+
+    Integer recourse makes the cost jump, and fixing its integers never crosses a jump. So steps of
+    several lengths are taken along each continuous variable, and the best of them are polished.
+    """
+    first, work = evaluator.problem.first, 0.0
+    spans = np.minimum(first.upper - first.lower, _FAR * (abs(best.x).max() or 1.0))
+    moved, lengths = np.flatnonzero(~first.integer & (spans > 0)), np.outer(_STRIDES, (1, -1))
+    each = lengths.size * len(moved) * solve_cost(evaluator.problem.recourse)
+    with contextlib.suppress(OutOfTime):
+        while 0 < (work := work + each * max(best.outcomes.solver_calls, 1)) <= _COMPASS_WORK:
+            axes = spans * (np.arange(first.size) == moved[:, None])
+            steps = np.vstack([length * axes for length in lengths.ravel()])
+            points = np.unique(first.attained(first.snapped(best.x + steps)), axis=0)
+            points = points[first.feasible(points) & (points != best.x).any(axis=1)]
+            ends = sorted(
+                filter(None, (_true_cost(evaluator, x, scenarios) for x in points)), key=_cost
+            )
+            ends = [polish_by_fixing(evaluator, scenarios, end) for end in ends[:_FINISHED]]
+            if (end := min([best, *ends], key=_cost)).cost >= best.cost - PROOF_GAP * best.scale:
+                break
+            best = end
+    return best
+
+
+def _true_cost(evaluator: Evaluator, x: Array, scenarios: ScenarioSet) -> Evaluation | None:
+    outcomes = evaluator.workers.solve(evaluator.batch(x[None], scenarios.values))
+    return None if outcomes.failed.any() else evaluator.evaluation(x, scenarios, outcomes)
 
 
 def _origin(choice: Choice, decisions: Array, x: Array) -> str:
