@@ -15,6 +15,7 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, OutOfTime
 from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax._base.progress import progress_bar
+from neur2sp_jax.embedding.formulations.aggregated import aggregates
 from neur2sp_jax.embedding.surrogate.file import Surrogate
 from neur2sp_jax.embedding.surrogate.quality import Quality
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
@@ -28,6 +29,7 @@ from neur2sp_jax.fitting.schedule import solve_cost
 from neur2sp_jax.fitting.strategies import strategy_for
 from neur2sp_jax.fitting.strategies.maxout import without_neurons
 from neur2sp_jax.fitting.trained import Trained
+from neur2sp_jax.minimise.effort import EFFORTS
 from neur2sp_jax.problem import NEUTRAL, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
 
@@ -38,6 +40,7 @@ _INTEGER_SIZE = 30  # At most, where each scenario is a MIP.
 _SET_WORK, _COSTLY_SIZE = 1000, 16  # Costly solves get smaller sets, down to this size.
 _CHOSEN_BY = 0.35  # The share of the time left that choosing may take.
 _TIE = 1e-4  # A later contender must win by this share, so rounding never narrows the domain.
+_NEURONS_MARGIN = 3e-4  # What trained neurons must save, as a share, to be kept.
 _OF_TERMS, _OF_MEAN, _OF_LOSS = 0.01, 0.25, 0.1  # An objective is near zero below these shares.
 
 
@@ -58,18 +61,23 @@ class _Excesses:
 
 def calibrated(job: Job, networks: Sequence[Trained]) -> tuple[Trained, Quality]:
     """The best of the `networks`, with or without neurons, under its best domain and effort."""
-    networks = [*(bare for one in networks for bare in without_neurons(one)), *networks]
-    bounded = map(strategy_for(job).bounded, networks)
+    matrices = job.problem.recourse.has_matrices  # Otherwise each true cost is a costly call.
+    bare = [alone for one in networks for alone in without_neurons(one) if matrices]
+    bounded = map(strategy_for(job).bounded, [*bare, *networks])
 
-    def best_of(contenders: list[Trained]) -> Trained:
+    def best_of(contenders: list[Trained], margins: list[float], sets: int) -> Trained:
         surrogates = [one.surrogate(job.problem) for one in contenders]
-        return contenders[best_by_true_cost(job, surrogates)]
+        return contenders[best_by_true_cost(job, surrogates, np.array(margins), sets)]
 
     with job.stage("calibrate", job.head):
-        best = best_of([one for alike in zip(*bounded, strict=True) for one in alike])
+        contenders = [one for alike in zip(*bounded, strict=True) for one in alike]
+        best = best_of(contenders, [_NEURONS_MARGIN * one.neurons for one in contenders], 1)
+        if matrices and best.pool is not None and aggregates(best.network):
+            contenders = [replace(best, effort=name) for name in EFFORTS]
+            best = best_of(contenders, [effort.margin for effort in EFFORTS.values()], 2)
         surrogate = best.surrogate(job.problem)
-        trials = _trials(job, surrogate)[1 :: _SETS[0]] if job.problem.recourse.has_matrices else []
-        return best, with_payoff(job, measure(job, surrogate), trials)
+        timed = _trials(job, surrogate)[1 :: _SETS[0]] if matrices else []
+        return best, with_payoff(job, measure(job, surrogate), timed)
 
 
 def calibrate(job: Job, contenders: Sequence[Surrogate]) -> tuple[int, Quality]:
@@ -99,10 +107,13 @@ def _trials(
     return [replace(ShortSearch.of(job, r, [surrogate], end), effort=effort) for r in regions]
 
 
-def best_by_true_cost(job: Job, contenders: Sequence[Surrogate]) -> int:
+def best_by_true_cost(
+    job: Job, contenders: Sequence[Surrogate], margins: Array | None = None, sets: int = 1
+) -> int:
     """Successive halving on the mean regret, over a quarter, a half and then all of the sets.
 
-    The first wins a tie, or if there is no time to compare.
+    Each contender's `margins` count against it. The first wins a tie. `sets` multiplies the usual
+    number of sets.
     """
     if len(contenders) == 1:
         return 0
@@ -110,15 +121,16 @@ def best_by_true_cost(job: Job, contenders: Sequence[Surrogate]) -> int:
         return best_by_calls(job, contenders)
     (count, size), limit = _count_and_size(job), job.schedule.at(1)
     count += job.problem.recourse.continuous * count // 2
-    regions = held_out_regions(job.problem, count, size, job.rng(_CHOICE_STREAM), job.recent)
+    regions = held_out_regions(job.problem, sets * count, size, job.rng(_CHOICE_STREAM), job.recent)
     deadline = limit.within(_CHOSEN_BY * limit.left)
     alive, regrets, done = np.arange(len(contenders)), np.zeros(len(contenders)), 0
+    handicaps = _TIE * alive / len(alive) + (0 if margins is None else margins)
     for end in np.maximum(np.array([1, 2, 4]) * len(regions) // 4, 2):
         surrogates = [contenders[index] for index in alive.tolist()]
         trials = [ShortSearch.of(job, region, surrogates, deadline) for region in regions[done:end]]
         for shares in _shares(_run(job, _regrets, trials, deadline)):
             regrets[alive] += np.minimum(shares, 1)
-        done, scores = end, regrets[alive] + _TIE * end * alive / len(contenders)
+        done, scores = end, regrets[alive] + end * handicaps[alive]
         alive = alive[np.argsort(scores, kind="stable")][: max(2, -(-len(alive) // 2))]
     return int(alive[0])
 
@@ -165,7 +177,9 @@ def _measure(trial: ShortSearch) -> _Excesses | None:
     with contextlib.suppress(OutOfTime, InputError, SolverError):
         brief = replace(trial.options, gap=PRECISE_GAP, work_limit=0.3)
         average = mean_value_decision(trial.problem, trial.scenarios, brief, trial.deadline)
-        costs = trial.evaluated([trial.proposals[0].x, average])
+        instant = trial.proposals[0]
+        deeper = instant.deeper(trial.deadline) if instant.deeper else instant
+        costs = trial.evaluated([instant.x, average, deeper.x])
         known = list(filter(None, costs))
         found = trial.run(known)[0]
         best = list(found[:1])

@@ -18,7 +18,7 @@ from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.fitting.sampling.searches import ShortSearch
 
 _TIE = 2e-4  # A cost this near to the instant decision's matches it.
-_PATIENCE, _LEAST_SECONDS, _MOST_SECONDS = 0.04, 0.2, 10.0  # A share of the fit's time, clipped.
+_PATIENCE, _LEAST_SECONDS, _MOST_SECONDS = 0.03, 0.2, 10.0  # A share of the fit's time, clipped.
 _MEAN_VALUE_WORK = 0.3
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from neur2sp_jax.minimise.model import (
     affordable,
     distinct,
 )
-from neur2sp_jax.minimise.pool_search import Rated, ranks_moves, search_briefly, search_near_pool
+from neur2sp_jax.minimise.pool_search import Rated, ranks_moves, search_near_pool
 from neur2sp_jax.minimise.region import Region, opened, regions
 from neur2sp_jax.problem import NEUTRAL, CVaR, ScenarioSet, TwoStageProblem
 from neur2sp_jax.solvers import Result, Session, SolverOptions, Status
@@ -121,6 +121,7 @@ def optimum(
 ) -> Decision:
     """Minimise what is `asked`. A box opens as far as a change from `fitted_cost` pays for."""
     first, predictor, problem = asked.first, asked.predictor, asked
+    deeper = partial(optimum, asked, pool, domain, options, fitted_cost)
     diving = len(pool) > 0 and predictor.network.kind == "icnn" and not asked.plain
     diving = bool(diving and first.integer.any())
     if diving and predictor.risk.neutral:
@@ -129,41 +130,48 @@ def optimum(
         problem = replace(problem, predictor=predictor.thinned(pool[0], predictor.affordable))
     ranked = trust_region.ranked(problem.predictor, asked.first_cost, pool, first.convex_hessian)
     members = first.attained(ranked[problem.allowed(ranked)]) if len(ranked) else ranked
+    if not (len(pool) and aggregates(predictor.network) and (len(members) or effort.integers)):
+        effort = THOROUGH
     if isinstance(domain, TrustRegion) and len(pool):
-        domain = replace(domain, members=_centres(members, ranked))
+        prices = effort.caution * domain.prices
+        domain = replace(domain, members=_centres(members, ranked), prices=prices)
     limited = replace(options, work_limit=options.work_limit or BRANCH_WORK)
     session, choices, found = Session(limited), regions(first, domain), list[Rated]()
-    if effort is not THOROUGH and len(members) and aggregates(predictor.network):
-        found = search_briefly(problem, choices[0], members, effort, session)
-        ends = first.attained(np.array([one.x for one in found]))
-        result = Result(Status.OPTIMAL, choose_solver(options.solver, first.size, first.rows))
-        origin = "pool" if (members == ends[0]).all(axis=1).any() else "surrogate"
-        return Decision(
-            *(ends[0], origin, result, asked, problem, choices[0]),
-            *(session, False, diving, members, ends[1:]),
-            deeper=partial(optimum, asked, pool, domain, options, fitted_cost),
-        )
     for region in choices:
-        displaced = region is not choices[0]
+        displaced, solved = region is not choices[0], None
         if region is not choices[-1] and fitted_cost is not None:
             region = opened(problem, region, fitted_cost, options)
-        model = _focused(problem, region, ranked, session)
+        model = cache(partial(_focused, problem, region, ranked, session))
         if diving:
-            solved, found = search_near_pool(model, region, members, ranked[0], session)
-        if not found:
-            solved = _branched(model, limited if diving else options, deadline)
-        if found or solved.x is not None or solved.result.status != Status.INFEASIBLE:
+            near = members, ranked, effort, model, session
+            solved, found = search_near_pool(problem, region, *near)
+        if found:
             break
-    points = [one.x for one in found] or ([] if solved.x is None else [first.snapped(solved.x)])
-    unfinished = solved.result.status == Status.LIMIT or (solved.model.epigraph and domain)
-    if not found and len(members) and (unfinished or not points):
-        points = sorted([*points, members[0]], key=lambda x: float(problem.predicted(x)))
+        if diving and effort is not THOROUGH:
+            return deeper(deadline)
+        solved = _branched(model(), limited if diving else options, deadline, effort.rounds)
+        if solved.x is not None or solved.result.status != Status.INFEASIBLE:
+            break
+    points = [one.x for one in found]
+    result = Result(Status.OPTIMAL, choose_solver(options.solver, first.size, first.rows))
+    if solved and not found:
+        points = [] if solved.x is None else [first.snapped(solved.x)]
+        unfinished = solved.result.status == Status.LIMIT or (solved.model.epigraph and domain)
+        if len(members) and (unfinished or not points):
+            points = sorted([*points, members[0]], key=lambda x: float(problem.predicted(x)))
     stored = bool(points) and (members == points[0]).all(axis=1).any()
     ends = first.attained(np.reshape(points, (-1, first.size)))
     x = ends[0] if points else None
     return Decision(
-        *(x, "pool" if stored else "surrogate", solved.result, asked, problem, region),
-        *(session, displaced, diving, members, ends[1:], solved.model),
+        *(
+            x,
+            "pool" if stored else "surrogate",
+            solved.result if solved else result,
+            asked,
+            problem,
+        ),
+        *(region, session, displaced, diving, members, ends[1:], solved.model if solved else None),
+        deeper=None if effort is THOROUGH else deeper,
     )
 
 
@@ -211,11 +219,13 @@ def _focused(
     return SurrogateModel.of(problem, region.bounds, region.hull, np.array(near[-_FOCUS_STEPS:]))
 
 
-def _branched(model: SurrogateModel, options: SolverOptions, deadline: Deadline) -> SurrogateResult:
+def _branched(
+    model: SurrogateModel, options: SolverOptions, deadline: Deadline, rounds: int
+) -> SurrogateResult:
     """Solve outright. Continuous variables get their further cuts with the integers fixed."""
     first, session = model.first, model.session(options)
     if first.integer.all() or not first.integer.any() or not model.problem.needs_cuts:
-        return model.solve_with_cuts(session, deadline)
+        return model.solve_with_cuts(session, deadline, rounds)
     solved = model.solve_with_cuts(session, deadline, rounds=1)
     if solved.x is None:
         return solved

@@ -1,30 +1,45 @@
 """How much optimising an instant decision gets. A fit keeps the least that decides as well."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from neur2sp_jax.embedding.surrogate.file import Surrogate
+from neur2sp_jax.minimise.model import CUT_ROUNDS
 from neur2sp_jax.problem import CVaR
 
 
 @dataclass(frozen=True)
 class Effort:
-    """What follows the ranking of the pool."""
+    """What follows the ranking of the pool.
+
+    Attributes:
+        steps: Of local search from the best members.
+        integers: How the relaxation is made integer, if it is solved at all: by branching on the
+            integers that are not settled, or by diving.
+        patterns: So many members lend their integers while the other variables are optimised.
+        rounds: The most rounds of cuts in an LP over those other variables.
+        margin: The share of the cost that it must save in calibration, against the least effort.
+        caution: Scales the penalty of the trust region. A short search finds fewer of the network's
+            errors, and so may need less.
+    """
 
     name: str
-    steps: int = 0
-    starts: int = 1
-    others: int = 0
-    members: int = 0
-    rounds: int = 0
-    guided: bool = True
-    hull: bool = True
-    near: int = 4
-    pieces: int = 3
+    steps: int
+    integers: Literal["branch", "dive"] | None
+    patterns: int
+    rounds: int
+    margin: float
+    caution: float = 1.0
 
 
-QUICK = Effort("quick", steps=6, starts=2, others=24, members=1, rounds=12)
-THOROUGH = Effort("thorough")
-EFFORTS = {effort.name: effort for effort in (QUICK, THOROUGH)}
+POOL = Effort("pool", 0, None, 1, 4, 0.0)
+BRIEF = Effort("brief", 4, None, 1, 7, 2e-4)
+LOCAL = Effort("local", 10, None, 2, 10, 5e-4)
+BOLD = Effort("bold", 10, None, 2, 10, 6e-4, caution=0.3)
+SETTLED = Effort("settled", 0, "branch", 0, CUT_ROUNDS, 8e-4)
+THOROUGH = Effort("thorough", 11, "dive", 3, CUT_ROUNDS, 25e-4)
+EFFORTS = {effort.name: effort for effort in (POOL, BRIEF, LOCAL, BOLD, SETTLED, THOROUGH)}
+"""By name, the quickest first."""
 
 
 def effort_of(surrogate: Surrogate, risk: CVaR) -> Effort:

@@ -3,12 +3,13 @@
 Where the relaxation is loose, as in packing and lot sizing, this does far better than rounding it.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array, Sparse, as_graph, entry_rows
+from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.tolerances import NOISE
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.minimise.model import SurrogateProblem
@@ -17,22 +18,17 @@ from neur2sp_jax.problem.moves import Moves
 _CONTEXTS = 64
 _NEAR_CUTS = 1200  # Pairs of a cut and a scenario that stand for the maxout units near a point.
 _PAIRED, _PAIRS = 250, 300  # The best so many moves are paired, and the likeliest pairs are rated.
-_CROSSOVERS = 300
 _TRIED = 12  # Promising moves that are checked on the network itself in each step.
 
 
 @dataclass(frozen=True, eq=False)
 class PenalisedObjective:
-    """A problem's total cost within `bounds`, plus `prices` on the distance from `centre`.
-
-    The `others` are feasible decisions, whose parts a move may adopt.
-    """
+    """A problem's total cost within `bounds`, plus `prices` on the distance from `centre`."""
 
     problem: SurrogateProblem
     bounds: tuple[Array, Array]
     prices: Array
     centre: Array
-    others: Array | None = None
 
     def value(self, x: Array) -> float:
         """The penalised total."""
@@ -61,8 +57,6 @@ class PenalisedObjective:
         """
         finder = Moves(self.problem.first, self.bounds, x)
         moves = finder.basic()
-        if self.others is not None:
-            moves = sp.vstack([moves, crossovers(self.problem, x, self.others)], format="csr")
         if not moves.shape[0]:
             return moves, np.zeros(0)
         local = LocalModel(self.problem.predictor.thinned(x, _CONTEXTS), x)
@@ -86,50 +80,29 @@ class PenalisedObjective:
         return moves @ self.problem.first_cost + linear + bends, bends, effects
 
 
-def crossovers(problem: SurrogateProblem, x: Array, others: Array) -> Sparse:
-    """Moves that adopt a part of another decision, as in partition crossover.
-
-    The variables in which the two differ fall into parts that no first-stage row joins, so
-    adopting any part keeps `x` feasible. A move thus changes continuous variables too, such as
-    those for a machine's starts. Larger parts are those that no maxout unit joins either.
-    """
-    from scipy.sparse.csgraph import connected_components
-
-    other, column = np.nonzero(others - x)
-    count, changes, found = len(other), others[other, column] - x[column], []
-    for links in problem.links:
-        own, width = links[column], links.shape[1]
-        nodes = count + len(others) * width
-        ends = count + own.indices + width * other[entry_rows(own)]
-        starts = np.pad(own.indptr, (0, nodes - count), "edge")
-        graph = as_graph(sp.csr_array((np.ones(own.nnz), ends, starts), (nodes, nodes)))
-        parts = connected_components(graph, directed=False)[1][:count]
-        found.append(sp.csr_array((changes, (parts, column)), (count, len(x))))
-    moves = sp.vstack(found, format="csr")
-    keys = moves @ np.random.default_rng(0).random(len(x))
-    chosen = np.sort(np.unique(keys, return_index=True)[1])
-    return moves[chosen[np.diff(moves.indptr)[chosen] > 1][:_CROSSOVERS]]
-
-
 class LocalModel:
     """The network near `x`: exact in its ReLU neurons, with only the highest maxout cuts."""
 
     def __init__(self, predictor: Predictor, x: Array) -> None:
         self._layer, last = predictor.network.layers
-        self._output, self._gradient = last.hidden[:, 0], predictor.cut_at(x)[0]
-        weights = predictor.risk_weights(x)
+        self._output, risk, weights = last.hidden[:, 0], predictor.risk, predictor.weights
+        weights = weights if risk.neutral else predictor.risk_weights(x)
         inputs = predictor.offsets[0] + x @ self._layer.decision
         # Scenarios in which a neuron is on lie at -distance, and change state at that input.
         order = np.argsort(-inputs, axis=0, kind="stable")
         self._kinks, mass = -np.take_along_axis(inputs, order, 0).T, weights[order].T
         self._mass = np.pad(np.cumsum(mass, axis=1), ((0, 0), (1, 0)))
         self._level = np.pad(np.cumsum(-mass * self._kinks, axis=1), ((0, 0), (1, 0)))
-        self._rivals = None if predictor.maxout is None else _rivals(predictor, x, weights)
+        slopes = self._output * (weights @ (inputs > 0))
+        self._gradient = self._layer.decision @ slopes + weights.sum() * last.decision[:, 0]
+        self._rivals = None if predictor.maxout is None else Rivals.near(predictor, x, weights)
+        if self._rivals:
+            self._gradient += self._rivals.gradient
 
     def changes(self, moves: Sparse) -> tuple[Array, Array, Array]:
         """Each move's change along the tangent and beyond it, and what it does to the neurons."""
         shifts = (moves @ self._layer.decision).T
-        bends, effects = np.zeros(moves.shape[0]), [shifts * np.sqrt(self._output)[:, None]]
+        bends, effects = np.zeros(moves.shape[0]), shifts * np.sqrt(self._output)[:, None]
         for neuron in np.flatnonzero((self._output > 0) & shifts.any(axis=1)):
             shift, kinks = shifts[neuron], self._kinks[neuron]
             mass, level = self._mass[neuron], self._level[neuron]
@@ -137,34 +110,58 @@ class LocalModel:
             beyond = (mass[then] - mass[now]) * shift + level[then] - level[now]
             bends += self._output[neuron] * beyond
         if self._rivals is not None:
-            gradients, gaps, starts, weights = self._rivals
-            rises = (moves @ gradients).T
-            bends += weights @ np.maximum(np.maximum.reduceat(rises - gaps[:, None], starts), 0)
-            effects = [rises]
-        return moves @ self._gradient, bends, np.vstack(effects)
+            rises = moves @ self._rivals.gradients
+            bends += self._rivals.bends(rises)
+            effects = rises.T if rises.size else effects
+        return moves @ self._gradient, bends, effects
 
 
-def _rivals(
-    predictor: Predictor, x: Array, weights: Array
-) -> tuple[Array, Array, Array, Array] | None:
-    """The cuts that are nearest to overtaking their unit's highest: their gradients and gaps
-    against it, where each run for one unit and scenario starts, and that run's weight."""
-    maxout = predictor.maxout
-    assert maxout is not None
-    layer, values = maxout.layer, maxout.values(x)
-    active, count = layer.active(values), len(weights)
-    gaps = layer.maxima(values)[layer.units] - values
-    gaps[active, np.arange(count)] = np.inf
-    most = min(max(_NEAR_CUTS, 2 * active.size), gaps.size - active.size)
-    if not most:
-        return None
-    cut, scenario = np.divmod(np.argpartition(gaps.ravel(), most - 1)[:most], count)
-    order = np.lexsort((cut, scenario, layer.units[cut]))
-    cut, scenario = cut[order], scenario[order]
-    leaders = active[layer.units[cut], scenario]
-    gradients = maxout.gradients(cut, scenario) - maxout.gradients(leaders, scenario)
-    starts = np.flatnonzero(np.diff(layer.units[cut] * count + scenario, prepend=-1))
-    return gradients.toarray(order="F").T, gaps[cut, scenario], starts, weights[scenario[starts]]
+@dataclass(frozen=True, eq=False)
+class Rivals:
+    """The cuts that are nearest to overtaking the highest of their unit in some scenario.
+
+    Attributes:
+        gradient: That of the highest cuts' mean.
+        gradients, gaps: Each rival's, `(n, R)` and `(R,)`, against the highest cut.
+        weights: Of the pairs of a unit and a scenario, those with the most rivals first.
+        ends: The rivals come in ranks, which end here. Each has one for each of the first pairs.
+    """
+
+    gradient: Array
+    gradients: Array
+    gaps: Array
+    weights: Array
+    ends: Array
+
+    @classmethod
+    def near(cls, predictor: Predictor, x: Array, weights: Array) -> "Rivals":
+        """Those at `x`, in contexts with these `weights`."""
+        maxout, values = predictor.maxout, next(predictor.cut_values(x[None]))[1][0]
+        assert maxout is not None
+        layer = maxout.layer
+        active = layer.active(values.T).T
+        gaps = np.take_along_axis(values, active, 1)[:, layer.units] - values
+        np.put_along_axis(gaps, active, np.inf, 1)
+        most = min(max(_NEAR_CUTS, 2 * active.size), gaps.size - active.size)
+        scenario, cut = np.divmod(np.argpartition(gaps, most - 1, None)[:most], gaps.shape[1])
+        pair = scenario * active.shape[1] + layer.units[cut]
+        sizes = np.bincount(pair, minlength=active.size)
+        pairs = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+        order = np.lexsort((cut, pair, -sizes[pair]))
+        ranks = np.arange(most) - np.repeat(np.cumsum(sizes[pairs]) - sizes[pairs], sizes[pairs])
+        order, owners = order[np.argsort(ranks, kind="stable")], np.indices(active.shape)[0].ravel()
+        both = np.append(active, cut[order]), np.append(owners, scenario[order])
+        highest, others = np.split(maxout.gradients(*both).toarray(), [active.size])
+        gradients = np.ascontiguousarray((others - highest[pair[order]]).T)
+        rest = gaps[scenario, cut][order], weights[owners[pairs]], np.cumsum(np.bincount(ranks))
+        return cls(weights[owners] @ highest, gradients, *rest)
+
+    def bends(self, rises: Array) -> Array:
+        """What the rivals add under each move, given how far it raises them, `(L, R)`."""
+        tops, leads = np.zeros((len(rises), len(self.weights))), rises - self.gaps
+        for start, end in itertools.pairwise((0, *self.ends)):
+            np.maximum(tops[:, : end - start], leads[:, start:end], out=tops[:, : end - start])
+        return tops @ self.weights
 
 
 def _likely_pairs(changes: Array, bends: Array, effects: Array) -> tuple[Array, Array]:
@@ -173,5 +170,6 @@ def _likely_pairs(changes: Array, bends: Array, effects: Array) -> tuple[Array, 
     scaled = effects * (np.sqrt(np.maximum(bends, 0)) / np.where(lengths > 0, lengths, 1))
     one, other = np.triu_indices(len(changes), 1)
     estimates = changes[one] + changes[other] + 2 * (scaled.T @ scaled)[one, other]
-    best = np.argsort(estimates, kind="stable")[: 4 * _PAIRS]
+    best = np.argpartition(estimates, min(4 * _PAIRS, len(one)) - 1)[: 4 * _PAIRS]
+    best = best[np.argsort(estimates[best], kind="stable")]
     return one[best], other[best]

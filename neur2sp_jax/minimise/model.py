@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.clock import NEVER, Deadline
@@ -53,17 +52,6 @@ class SurrogateProblem:
     def needs_cuts(self) -> bool:
         """Whether a model of it starts as a lower bound, which cuts raise."""
         return needs_cuts(self.predictor, self.pieces)
-
-    @functools.cached_property
-    def links(self) -> list[Sparse]:
-        """Which first-stage rows hold each variable; then also which maxout units, if several."""
-        rows, layer = sp.csr_array(self.first.matrix.T), self.predictor.network.maxout
-        if layer is None or len(layer.starts) == 1:
-            return [rows]
-        read = np.zeros((self.first.size, len(layer.starts)), bool)
-        read[layer.decision.indices, layer.units[entry_rows(layer.decision)]] = True
-        read &= read.sum(axis=1, keepdims=True) == 1
-        return [rows, sp.hstack([rows, sp.csr_array(read)], format="csr")]
 
     def first_stage_cost(self, x: Array) -> Array:
         """What decisions `(..., n)` cost now."""
@@ -151,10 +139,10 @@ class SurrogateModel:
         """The LP relaxation."""
         return replace(self, model=self.model.relaxed())
 
-    def holding(self, x: Array) -> "SurrogateModel":
-        """The LP in which the integer variables are as in `x`."""
-        bounds = (np.where(self.first.integer, np.round(x), side) for side in self.bounds)
-        return self.within(*bounds).relaxed()
+    def holding(self, x: Array, held: Array | None = None) -> "SurrogateModel":
+        """The LP in which the integer variables, or those `held`, are as in `x`."""
+        held = self.first.integer if held is None else held
+        return self.within(*(np.where(held, np.round(x), side) for side in self.bounds)).relaxed()
 
     def with_first_cost(self, first_cost: Array) -> "SurrogateModel":
         """The same model, steered by other first-stage costs."""

@@ -1,7 +1,7 @@
 """Integer decisions from a wide ICNN without branching: dives and local search, near the pool."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,8 +19,9 @@ from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, sol
 from neur2sp_jax.solvers.diving import dive, fractional_columns
 
 _ROOT_ROUNDS, _HELD_ROUNDS = 5, 8  # Of cuts on the relaxation, and with the integers held.
-_PATTERNS = 3  # Members whose integers are held while the other variables are optimised.
-_STEPS, _STEPS_A_START = 11, 4  # Of local search.
+_AGREEING, _NEAR = 16, 1e-6
+_BRANCH_ROOT_ROUNDS, _BRANCH_ROUNDS, _BRANCH_WORK, _BRANCH_GAP = 4, 2, 0.03, 1e-3
+_STEPS_AFTER = 4  # Of local search, from a dive's decision.
 _STARTS, _IDLE_STARTS = 8, 3
 _HOPE = 0.005  # A dive ends this far above the best so far, which local search would not make up.
 _TAIL_CONTEXTS, _DIVE_STEPS = 1000, 60
@@ -36,72 +37,81 @@ class Rated:
 
 
 def search_near_pool(
-    model: SurrogateModel, region: Region, members: Array, best: Array, session: Session
-) -> tuple[SurrogateResult, list[Rated]]:
-    """The last solve, and distinct decisions, the best first.
+    problem: SurrogateProblem,
+    region: Region,
+    members: Array,
+    ranked: Array,
+    effort: Effort,
+    model: Callable[[], SurrogateModel],
+    session: Session,
+) -> tuple[SurrogateResult | None, list[Rated]]:
+    """The last solve, if the `effort` needed the `model`, and distinct decisions, the best first.
 
-    `members` are allowed and ranked. If the `best` rated member is not allowed, a dive repairs it.
+    `members` are those of the `ranked` pool that are allowed. If the best is not, a dive mends it.
     """
-    problem, first = model.problem, model.first
-    rough = problem
+    first, rough = problem.first, problem
     if problem.needs_cuts and len(members):
         rough = replace(problem, predictor=problem.predictor.thinned(members[0], _TAIL_CONTEXTS))
 
     def rated(points: Iterable[Array]) -> list[Rated]:
-        found = (rate(rough, region, x, session.options) for x in points)
-        return sorted(found, key=lambda one: one.value)
+        return _best_first([rate(rough, region, x, session.options) for x in points])
 
     found = rated(members[:_STARTS])
-    found += _descents(found, _STEPS)
-    size = problem.size(found[0].x) if found else 0.0
-    cutoff = min((one.value for one in found), default=np.inf) + _HOPE * size
-    relaxed, points = replace(model.relaxed(), problem=rough), []
-    solved = relaxed.solve_with_cuts(session, rounds=_ROOT_ROUNDS)
-    broken = not (len(members) and np.array_equal(best, members[0]))
-    for guide in (None, best) if broken or not ranks_moves(problem) else (None,):
-        solved = _dived(solved.model, session, guide, cutoff)
-        points += [] if solved.x is None else [solved.x]
-    if (problem.predictor.network.reads & ~first.integer).any():
-        known = np.vstack([*points, members])
-        for x in known[distinct(known[:, first.integer])[: len(points) + _PATTERNS]]:
-            held = solved.model.holding(x).solve_with_cuts(session, NEVER, _HELD_ROUNDS, cutoff)
-            solved = replace(held, model=held.model.within(*model.bounds))
-            points += [] if held.x is None else [first.snapped(held.x)]
-    dived = rated(points)
-    found += dived + _descents([one for one in dived[:1] if one.value < cutoff], _STEPS_A_START)
-    return replace(solved, model=replace(solved.model, problem=problem)), _best_first(found)
-
-
-def search_briefly(
-    problem: SurrogateProblem, region: Region, members: Array, effort: Effort, session: Session
-) -> list[Rated]:
-    """Distinct decisions, the best first, from the allowed and ranked `members`."""
-    first, options = problem.first, session.options
-    others = members[: effort.others] if effort.others else None
-    found = [rate(problem, region, x, options, others) for x in members[: effort.starts]]
     found = _best_first(found + _descents(found, effort.steps))
-    best, alike = found[0].x, np.vstack([found[0].x, members[: effort.members - 1]])
-    settled = first.integer & (alike == best).all(axis=0)
-    if not effort.members or not (problem.predictor.network.reads & ~settled).any():
-        return found
-    bounds, hull = tuple(np.where(settled, best, side) for side in region.bounds), region.hull
-    if isinstance(hull, TrustRegion):
-        hull = replace(hull.unboxed(), prices=hull.prices * ~settled) if effort.hull else None
-    near = np.vstack([best, members[: effort.near]])[::-1]
-    model = SurrogateModel.of(replace(problem, pieces=effort.pieces), bounds, hull, near).relaxed()
-    solved = model.solve_with_cuts(session, rounds=effort.rounds)
-    if solved.x is not None and len(fractional_columns(first, solved.x)):
-        solved = _dived(solved.model, session, best if effort.guided else None, np.inf)
-        if solved.x is not None and (problem.predictor.network.reads & ~first.integer).any():
-            solved = solved.model.holding(solved.x).solve_with_cuts(session, rounds=effort.rounds)
-    if solved.x is None:
-        return found
-    return _best_first([*found, rate(problem, region, first.snapped(solved.x), options)])
+    mixed = (problem.predictor.network.reads & ~first.integer).any()
+    if not (effort.integers or mixed):
+        return None, found
+    cutoff = found[0].value + _HOPE * problem.size(found[0].x) if found else np.inf
+    relaxed, points = replace(model().relaxed(), problem=rough), []
+    if effort.integers == "branch":
+        solved = _branched_unsettled(relaxed, ranked, bool(found), session)
+        points += [] if solved.x is None else [first.snapped(solved.x)]
+    elif effort.integers == "dive":
+        solved = relaxed.solve_with_cuts(session, rounds=_ROOT_ROUNDS)
+        broken = not (len(members) and np.array_equal(ranked[0], members[0]))
+        for guide in (None, ranked[0]) if broken or not ranks_moves(problem) else (None,):
+            solved = _dived(solved.model, session, guide, cutoff)
+            points += [] if solved.x is None else [solved.x]
+    relaxed, known = solved.model if effort.integers else relaxed, np.vstack([*points, members])
+    for x in known[distinct(known[:, first.integer])[: mixed * (len(points) + effort.patterns)]]:
+        rounds = min(effort.rounds, _HELD_ROUNDS)
+        solved = relaxed.holding(x).solve_with_cuts(session, NEVER, rounds, cutoff)
+        relaxed = solved.model
+        points += [] if solved.x is None else [first.snapped(solved.x)]
+    ends = rated(points)
+    found += ends + _descents([one for one in ends[:1] if one.value < cutoff], _STEPS_AFTER)
+    relaxed = replace(relaxed.within(*region.bounds), problem=problem)
+    return replace(solved, model=relaxed), _best_first(found)
+
+
+def _branched_unsettled(
+    relaxed: SurrogateModel, ranked: Array, allowed: bool, session: Session
+) -> SurrogateResult:
+    """Fix the integers on which the best members agree, and branch on the others.
+
+    If no member is `allowed`, the relaxation must agree too, as in relaxation induced
+    neighbourhood search (RINS).
+    """
+    first, x = relaxed.first, ranked[0]
+    settled = first.integer & (ranked[:_AGREEING] == x).all(axis=0)
+    near = relaxed.holding(x, settled & allowed)
+    root = near.solve_with_cuts(session, rounds=_BRANCH_ROOT_ROUNDS)
+    if root.x is None:
+        return root
+    settled &= abs(root.x - x) <= _NEAR
+    near, free = root.model.holding(x, settled), first.integer & ~settled
+    integer = np.pad(free, (0, len(near.model.cost) - first.size))
+    near = replace(near, model=replace(near.model, integer=integer))
+    brief = replace(session.options, gap=_BRANCH_GAP, work_limit=_BRANCH_WORK)
+    solved = near.solve_with_cuts(near.session(brief), rounds=_BRANCH_ROUNDS)
+    return replace(solved, model=solved.model.relaxed())
 
 
 def _best_first(found: list[Rated]) -> list[Rated]:
-    once = {one.x.tobytes(): one for one in sorted(found, key=lambda one: -one.value)}
-    return sorted(once.values(), key=lambda one: one.value)
+    once: dict[bytes, Rated] = {}
+    for one in sorted(found, key=lambda one: one.value):
+        once.setdefault(one.x.tobytes(), one)
+    return list(once.values())
 
 
 def ranks_moves(problem: SurrogateProblem) -> bool:
@@ -110,18 +120,12 @@ def ranks_moves(problem: SurrogateProblem) -> bool:
     return aggregates(network) and bool(network.reads[problem.first.integer].any())
 
 
-def rate(
-    problem: SurrogateProblem,
-    region: Region,
-    x: Array,
-    options: SolverOptions,
-    others: Array | None = None,
-) -> Rated:
+def rate(problem: SurrogateProblem, region: Region, x: Array, options: SolverOptions) -> Rated:
     """`x` with the objective around it."""
     prices, centre = np.zeros(len(x)), x
     if isinstance(region.hull, TrustRegion):
         prices, centre = region.hull.prices, nearest(region.hull, x, options)
-    objective = PenalisedObjective(problem, region.bounds, prices, centre, others)
+    objective = PenalisedObjective(problem, region.bounds, prices, centre)
     return Rated(x, objective.value(x), objective)
 
 
@@ -169,7 +173,7 @@ def _descents(starts: list[Rated], steps: int) -> list[Rated]:
     for start in starts:
         if steps <= 0 or idle == _IDLE_STARTS or not ranks_moves(start.objective.problem):
             break
-        x, taken = start.objective.descended(start.x, min(steps, _STEPS_A_START))
+        x, taken = start.objective.descended(start.x, steps)
         found.append(replace(start, x=x, value=start.objective.value(x)))
         steps, idle = steps - taken, idle + 1 if x is start.x else 0
     return found

@@ -10,7 +10,7 @@ import neur2sp_jax as n2
 from neur2sp_jax.deciding.results.display import describe
 from neur2sp_jax.embedding.surrogate.domain import Domain
 from neur2sp_jax.embedding.surrogate.quality import Quality
-from neur2sp_jax.fitting.calibration import _Excesses, _shares, calibrate
+from neur2sp_jax.fitting.calibration import _Excesses, _shares, best_by_true_cost, measure
 from neur2sp_jax.fitting.job import open_job
 from neur2sp_jax.fitting.sampling.descent import descend
 from neur2sp_jax.recourse.evaluation import Evaluator
@@ -110,9 +110,8 @@ def test_calibration_picks_by_true_cost_and_measures_the_true_excess():
     problem = replace(problem, distribution=[[100]])
     held = [replace(exact, domain=Domain.box(np.array([[x]]), np.arange(1))) for x in (130.0, 90.0)]
     with open_job(problem, QUICK, None, workers=1) as job:
-        best, quality = calibrate(job, [*held, exact])
-        assert (best, quality.warning) == (2, None)
-        best, quality = calibrate(job, held)
+        assert best_by_true_cost(job, [*held, exact]) == 2 and not measure(job, exact).warning
+        best, quality = best_by_true_cost(job, held), measure(job, held[0])
     assert best == 0 and quality.expected_excess["worst"] == pytest.approx(0.3)
     assert quality.mean_value_excess == pytest.approx(0) and "mean-value" in quality.warning
 

@@ -97,7 +97,7 @@ def first_choice(
         notes = ("The surrogate model was stopped without a solution. This is a feasible guess.",)
     elif search.displaced:
         notes = ("No feasible decision lies in the surrogate's domain, so it was used outside it.",)
-    else:
+    elif search.deeper is None:  # The fit measured a brief search, with its domain as it is.
         notes = _held_back(surrogate, search, x, costs_changed)
     if result.x is not None and search.model.error_bound:
         solved = result.x[: len(x)]

@@ -81,7 +81,8 @@ class Quality:
         said = (
             f"A search without a fit takes {least}{self.lead:,g} times as long to decide as well."
         )
-        if self.pays_after is None or (self.lead < _WORTHWHILE and not self.lead_at_least):
+        outdone = not self.lead_at_least and (self.lead < _WORTHWHILE or self.warning)
+        if outdone or self.pays_after is None:
             return f"{said} {_SEARCH}"
         return f"{said} The fit pays after {most}{self.pays_after:,} decisions."
 
@@ -93,9 +94,7 @@ class Quality:
         more = "a longer `time_limit`" if self.hurried else "more `samples`"
         remedy = f"{_CHECK}, or fit again in a new `workdir` with {more}."
         if self.search_seconds is not None and not self.lead_at_least:
-            remedy += (
-                f" A search without a fit did as well in {self.search_seconds:.2g} s. {_SEARCH}"
-            )
+            remedy += f" {_SEARCH}"  # It soon matched these decisions, and goes on to better ones.
         if self.failed_sets:
             return (
                 f"The fit is poor: its decision had no recourse in {self.failed_sets} of "

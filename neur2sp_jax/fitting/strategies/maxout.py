@@ -107,8 +107,9 @@ def _units(job: Job, examples: Examples, sweep: Sweep) -> Maxout | None:
     rng, deadline = job.rng(1004), sweep.deadline.within(_DUALS_SHARE * sweep.deadline.left)
     full = Lagrangian.full(job.problem.recourse, examples.scenarios.mean(axis=0))
     count = _WORK_A_SAMPLE * job.recipe.samples / solve_cost(full.recourse)
-    pilot, count = max(1, int(_PILOT * count)), max(2, int(sweep.effort * count))
-    pairs = recombined(examples.decisions, examples.scenarios, max(count, pilot), rng)
+    count = max(2, int(sweep.effort * count))
+    pilot = max(1, int(_PILOT * count))
+    pairs = recombined(examples.decisions, examples.scenarios, count, rng)
 
     def solved(lagrangian: Lagrangian, start: int, end: int) -> list[Duals]:
         parts = [slice(at, min(at + _CHUNK, end)) for at in range(start, end, _CHUNK)]
