@@ -7,9 +7,11 @@ import functools
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import gurobipy as gp
+import loky
 import numpy as np
 from absl import app, flags
 
@@ -20,16 +22,21 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.storage import read_npz
 from neur2sp_jax.embedding import add_surrogate, formulate
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
+from neur2sp_jax.exact.scheduler import Goal
+from neur2sp_jax.exact.timed_search import search
+from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
 
 STUDIES = Path(__file__).parent / "studies"
 NAMES = ("commitment", "network", "nurses", "expansion", "relief", "lots", "theatres", "assembly")
 EMBEDDED_SECONDS = 10.0
+TIE = 2e-4  # A cost this near to the instant answer's matches it.
 
 _PARTS = flags.DEFINE_list(
-    "parts", ["references", "fits", "solves", "rivals", "embedded", "shop"], "What to run."
+    "parts", ["references", "fits", "solves", "leads", "rivals", "embedded", "shop"], "What to run."
 )
 _NAMES = flags.DEFINE_list("names", list(NAMES), "The studies to run.")
+_PATIENCE = flags.DEFINE_float("patience", 5, "Seconds for a search to match the instant answer.")
 _SETS = flags.DEFINE_integer("forecast_sets", 10, "Forecast sets for each study.")
 
 
@@ -71,6 +78,45 @@ def solves(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
         cost = found.objective if more else true_objective(problem, found.x, scenarios)
         row |= {key: cost, f"{key}_seconds": seconds}
     return row
+
+
+def leads(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
+    """The instant answer with and without its neurons, and how soon it is matched without a fit."""
+    scenarios, surrogate = forecast(problem, index), n2.load_surrogate(fitted(name))
+    if index == 0:
+        n2.solve(problem, surrogate, scenarios)  # So that no measured call pays for imports.
+    found, seconds = timed(lambda: n2.solve(problem, surrogate, scenarios))
+    bare = n2.solve(problem, untrained(surrogate), scenarios)
+    own, without = (true_objective(problem, one.x, scenarios) for one in (found, bare))
+    level = problem.sign * (own - problem.constant) + TIE * abs(own)
+    matched = matched_after(problem, n2.ScenarioSet(scenarios), level)
+    row = {"instant": own, "instant_seconds": seconds, "untrained": without}
+    rival = {"matched_after": matched or _PATIENCE.value, "matched": matched is not None}
+    stated = {"stated_worst": surrogate.info["expected_excess"]["worst"]}
+    stated |= {key: surrogate.info[key] for key in ("effort", "lead", "pays_after")}
+    stated["neurons"] = bool(surrogate.network.layers[-1].hidden.any())
+    return row | rival | stated | {"cores": loky.cpu_count()}
+
+
+def untrained(surrogate: n2.Surrogate) -> n2.Surrogate:
+    """The surrogate with the output of its trained neurons set to zero."""
+    *hidden, last = surrogate.network.layers
+    last = replace(last, hidden=0 * last.hidden, decision=0 * last.decision)
+    return replace(surrogate, network=replace(surrogate.network, layers=(*hidden, last)))
+
+
+def matched_after(
+    problem: n2.TwoStageProblem, scenarios: n2.ScenarioSet, level: float
+) -> float | None:
+    """The seconds in which the mean-value plan or a search first costs at most `level`."""
+    limit = _PATIENCE.value
+    mean = scenarios.values.mean(axis=0, keepdims=True)
+    average, seconds = timed(lambda: n2.extensive(problem, mean, time_limit=limit))
+    with open_evaluator(problem, "auto", EVALUATION_WORK, None, None) as evaluator:
+        matches = [seconds] * (evaluator.evaluate(average.x, scenarios).cost <= level)
+        goal = Goal(Deadline.after(min([limit, *matches])), target=level)
+        history = search(evaluator, scenarios, [], [goal], seed=0).history
+    return min(matches + [step.seconds for step in history if step.cost <= level], default=None)
 
 
 def rivals(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
@@ -173,7 +219,7 @@ def shop(seed: int) -> Row:
 
 
 def main(_: Sequence[str]) -> None:
-    by_set = {part.__name__: part for part in (references, solves, rivals, embedded)}
+    by_set = {part.__name__: part for part in (references, solves, leads, rivals, embedded)}
     for part in _PARTS.value:
         if part == "shop":
             for seed in range(5):

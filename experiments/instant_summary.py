@@ -1,7 +1,7 @@
 """The tables of what `instant` measured."""
 
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 
 from experiments.common import Row, read_rows
 from experiments.tabular import Table, grouped
@@ -9,7 +9,7 @@ from experiments.tabular import Table, grouped
 
 def _sets(folder: Path) -> dict[str, list[Row]]:
     """Each study's forecast sets, with the columns of every part."""
-    parts = ("solves", "references", "rivals", "embedded")
+    parts = ("solves", "leads", "references", "rivals", "embedded")
     rows = (row for part in parts for row in read_rows(folder / f"instant_{part}.csv"))
     sets = [
         {k: v for row in same for k, v in row.items()}
@@ -48,6 +48,28 @@ def instant(folder: Path) -> Table:
     ]
 
 
+def instant_leads(folder: Path) -> Table:
+    header = ["Study", "Effort", "Plain `solve`", "Without neurons", "Stated worst", "Lead"]
+    table = [[*header, "Stated lead", "Pays after"]]
+    for name, rows in _sets(folder).items():
+        fit, seconds = rows[0], mean(row["instant_seconds"] for row in rows)
+        lead = median(row["matched_after"] / row["instant_seconds"] for row in rows)
+        mostly = 2 * sum(_true(row["matched"]) for row in rows) > len(rows)
+        own = f"{_excess(rows, 'instant')} ({1000 * seconds:.0f} ms)"
+        bare = _excess(rows, "untrained") if _true(fit["neurons"]) else "has none"
+        stated = (
+            f"{fit['lead']:g}",
+            "never" if fit["pays_after"] is None else f"{fit['pays_after']:,}",
+        )
+        measured = f"{100 * fit['stated_worst']:.2f}", f"{'' if mostly else 'over '}{lead:.0f}"
+        table.append([name, fit["effort"], own, bare, *measured, *stated])
+    return table
+
+
+def _true(cell: object) -> bool:
+    return str(cell).lower() in ("true", "1")
+
+
 def instant_rivals(folder: Path) -> Table:
     header = ["Study", "Mean-value plan", "Most alike stored decision"]
     return [[*header, "No fit, 1 s", "No fit, as long as `--verify`"]] + [
@@ -81,6 +103,6 @@ def instant_shop(folder: Path) -> Table:
         ],
         [
             "Warned",
-            *("yes" if str(row["warned"]).lower() in ("true", "1") else "no" for row in rows),
+            *("yes" if _true(row["warned"]) else "no" for row in rows),
         ],
     ]
