@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from neur2sp_jax.backtesting.result import Backtest
     from neur2sp_jax.deciding.baseline import extensive
     from neur2sp_jax.deciding.evaluating import evaluate
+    from neur2sp_jax.deciding.many import solve_many
     from neur2sp_jax.deciding.pypsa_results import to_pypsa
     from neur2sp_jax.deciding.results.solution import Solution
     from neur2sp_jax.deciding.solving import solve
@@ -53,6 +54,7 @@ else:
             "backtesting.result": "Backtest",
             "deciding.baseline": "extensive",
             "deciding.evaluating": "evaluate",
+            "deciding.many": "solve_many",
             "deciding.pypsa_results": "to_pypsa",
             "deciding.results.solution": "Solution",
             "deciding.solving": "solve",
@@ -114,6 +116,7 @@ __all__ = [
     "load_scenarios",
     "load_surrogate",
     "solve",
+    "solve_many",
     "to_pypsa",
     "with_slack",
 ]

@@ -96,7 +96,8 @@ def test_the_manuals_code_is_found():
 
 def test_links_lead_somewhere_and_the_api_is_documented():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+        prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.S)
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", prose):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
     reference = (ROOT / "docs/reference.md").read_text()
     assert [
