@@ -86,8 +86,8 @@ def complaint(found: Mapping[str, Any], grow: bool) -> str:
         text += f" {counted(len(others), 'other value')} ({listed(dict(others))}) also stood out."
     if worst["outside"] < worst["expected"]:
         return f"The scenarios are too wide: {text} The decisions may be needlessly cautious."
-    remedy = "Add" if grow else "If the world is changing, use `grow=True`, and add"
+    remedy = "Make sure" if grow else "If the world is changing, use `grow=True`. Make sure"
     return (
         f"The scenarios miss: {text} So the decisions take more risk than they were meant to. "
-        f"{remedy} the date, or whatever else explains such days, to the problem's known columns."
+        f"{remedy} that the date, and whatever else explains such days, are known columns."
     )

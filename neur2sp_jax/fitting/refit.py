@@ -19,7 +19,7 @@ from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import plain
 from neur2sp_jax.cost_to_go.rivals import excess_over_rivals
 from neur2sp_jax.embedding.surrogate.file import Surrogate
-from neur2sp_jax.embedding.surrogate.quality import FitWarning, Quality, limits_of
+from neur2sp_jax.embedding.surrogate.quality import POOR, FitWarning, Quality, limits_of
 from neur2sp_jax.fitting import provenance
 from neur2sp_jax.fitting.calibration import measure
 from neur2sp_jax.fitting.job import Job
@@ -73,7 +73,9 @@ def kept_up(
     note = f"Reused the surrogate, which decides as well as it did: {_said(before)}."
     if fault:
         _log.info("%s. The fit goes on.", fault)
-        new, labels = _went_on(job, replace(again, recent=len(days)), old is None, fitted)
+        new, labels = _went_on(
+            job, replace(again, recent=len(days) or _FEWEST_DAYS), old is None, fitted
+        )
         after = _excess(again, new, days)
         note = f"{fault}. A new fit did no better, so the old surrogate is reused."
         if before is None or (after is not None and after <= before + _TOLERANCE):
@@ -82,7 +84,8 @@ def kept_up(
             found["excess"] = found["baseline"] = after
             how = f"from {labels:,} earlier labels" if labels else "with new labels"
             note = f"{fault}. The fit went on {how}, and now {_said(after)}."
-    _log.info("%s", note)
+    poor = found["excess"] is None or found["excess"] > POOR
+    _log.log(logging.WARNING if poor else logging.INFO, "%s", note)
     assert chosen is not None
     added, first = {"refit": plain(found | {"note": note})}, job.problem.first
     if chosen.first_cost is not None:  # The usual first stage follows the history.
