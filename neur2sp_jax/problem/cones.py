@@ -127,8 +127,10 @@ class Cones:
     ) -> Array:
         """Which cones each of `points` misses, even with every coordinate moved in its favour by
         this share of the size of its terms. `linear` and `offset` are the `coordinates`."""
-        values, (own, _, powers) = (linear @ points.T).T + offset, self.terms
+        values, (own, heads, powers) = (linear @ points.T).T + offset, self.terms
         sizes = (abs(linear) @ (abs(points) + ROUNDING / FEASIBILITY).T).T + abs(offset)
         moved, u, margins = values + tolerance * sizes, values[:, own], tolerance * sizes[:, own]
         moved[:, own] = np.where(powers == EXPONENTIAL, u + margins, (abs(u) - margins).clip(0))
+        either = heads[powers == EXPONENTIAL] + 1  # There a larger `b` may help or harm.
+        moved[:, either] = values[:, either]
         return self.totals(self.needs(moved)) > moved[:, self.starts] + 1e-100

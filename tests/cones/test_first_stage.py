@@ -183,7 +183,7 @@ def test_one_gurobi_model_with_random_entries():
             "'QC0' is on the first stage, and is not in a convex form",
         ),
         (in_pyomo, lambda x, *_: [x[0] * x[1] <= 2], r"rows\[1\]' is on the first stage"),
-        (in_cvxpy, lambda x, day: [cp.norm2(x) <= day["need"]], "changes with the scenario"),
+        (in_cvxpy, lambda x, day: [cp.norm2(x) <= day["need"]], "C0 changes with the scenario"),
         (in_cvxpy, lambda x, _: [cp.lambda_max(RISK + cp.diag(x)) <= 4], "semidefinite"),
         (in_cvxpy, lambda x, _: [cp.norm2(x - 9) <= 1], "first stage .* is infeasible"),
     ],

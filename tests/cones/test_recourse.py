@@ -11,6 +11,7 @@ import neur2sp_jax as n2
 from neur2sp_jax.solvers import nonlinear
 from neur2sp_jax.solvers.licence import choose_solver
 from tests.cones.models import DAYS, RISK, builder, in_cvxpy, in_gurobi, in_pyomo, optimum, risk
+from tests.readers.models import gurobi
 
 X = np.array([1.0, 2.0, 1.0])
 
@@ -81,6 +82,17 @@ def test_products_have_their_global_optimum(library, parts):
     problem = problem_of(library, **parts)
     assert not problem.recourse.has_duals
     assert true_cost(problem).objective == pytest.approx(optimum(in_gurobi(DAYS, **parts), X), 1e-5)
+
+
+def test_a_model_without_linear_rows():
+    def build(day):
+        m = gurobi()
+        x, y = m.addVar(ub=9, obj=1, name="x"), m.addVar(ub=20, obj=2)
+        m.addConstr(x * y >= day["need"])
+        return m
+
+    problem = n2.from_builder(build, "x", {"need": [6, 10]}, workers=1)
+    assert true_cost(problem, [4]).objective == pytest.approx(4 + 2 * 8 / 4)
 
 
 def test_a_product_on_one_day_in_many():

@@ -35,6 +35,7 @@ def test_a_ball_of_any_size(term, radius, solver):
     [
         lambda x: [cp.sum(x) == 1, cp.sum(cp.entr(x)) >= 1.3],
         lambda x: [cp.log_sum_exp(x) <= 5],
+        lambda x: [cp.sum(cp.kl_div(x, 2)) <= 3, x <= 4],
         lambda x: [cp.pnorm(x, 3, approx=False) <= 2],
         lambda x: [cp.pnorm(x, 1.5) + cp.norm2(x - 1) <= 6],
         lambda x: [cp.geo_mean(4 - x, approx=False) >= 1, cp.sum(cp.inv_pos(x)) <= 9],

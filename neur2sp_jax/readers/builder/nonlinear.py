@@ -261,7 +261,7 @@ class _Models:
         paid = columns[~np.isin(first.names, list(first.auxiliary.copied))]
         squared = np.isin(np.arange(full.size), columns[curved(first.hessian, first.size)])
         cost = np.where(np.isin(np.arange(full.size), paid), 0.0, model.cost)
-        late = (abs(full.matrix) @ ~early > 0) | [name in self.late_rows for name in full.row_names]
+        late = (abs(full.matrix) @ ~early > 0) | np.isin(full.row_names, list(self.late_rows))
         late = full.cones.spread(late) if full.cones else late
         model = replace(model, cost=cost, hessian=_within(model.hessian, ~squared))
         held = HeldModel(model.keeping_rows(late), program.products, columns[present])

@@ -199,5 +199,6 @@ def _general(model: Any, row: Any, name: str) -> Term:
         return logic.Piecewise(name, argument.index, result.index, np.array(x), np.array(y), True)
     raise InputError(
         f"The general constraint {name!r} is not supported. Write it with indicator, min, max, "
-        "abs, and, or, piecewise-linear or quadratic constraints, or with a 2-norm."
+        "abs, and, or, piecewise-linear or quadratic constraints, or with a 2-norm. Or solve the "
+        "second stage yourself, in a function for from_function."
     )

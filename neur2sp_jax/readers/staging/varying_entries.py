@@ -341,6 +341,9 @@ class VaryingEntries:
             return "objective:constant"
         if kind == "hessian":
             return f"{names[column]}*{names[partner]}:{kind}"
+        for cone in self.layout.auxiliary.cones if row >= 0 else ():
+            if self.layout.row_names[row] in cone.rows:
+                return cone.name or "cone"
         if column < 0:
             return self.layout.row_names[row]
         return f"{names[column]}:{self.layout.row_names[row] if row >= 0 else kind}"
