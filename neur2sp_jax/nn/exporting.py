@@ -46,7 +46,7 @@ def export(
         scenarios: Likewise. With `(N, d)` or `(N, 1, d)` the model has learned one scenario's cost,
             which the surrogate averages. With `(N, S, d)` it has learned the mean cost of a set.
         decision_scale, scenario_scale, cost_scale: Each is `(mean, deviation)`, if the model was
-            trained on `(value - mean) / deviation`.
+            trained on `(value - mean) / deviation`. A series or a dictionary is read by name.
         names, scenario_names: By default a data frame's columns, or those of the `problem`.
         problem: The problem whose recourse cost was learned, so that `solve` accepts the surrogate.
             If it maximises, the model must have learned the negative of its recourse objective.
@@ -73,9 +73,14 @@ def export(
             f"`params` are not those of this `model` for {x.shape[1]} decision variables and "
             f"{values.shape[1]} scenario values. Pass what its `init` returned, after training."
         )
-    decision = _spread(decision_scale, x.shape[1], "`decision_scale`")
-    scenario = _spread(scenario_scale, values.shape[1], "`scenario_scale`")
-    cost = _spread(cost_scale, 1, "`cost_scale`")
+    wanted = (problem.first.names, problem.scenario_names) if problem else (None, None)
+    names = _names(names, decisions, wanted[0], x.shape[1], "x")
+    scenario_names = _names(scenario_names, scenarios, wanted[1], values.shape[1], "xi")
+    decision = _spread(decision_scale, getattr(decisions, "columns", names), "`decision_scale`")
+    scenario = _spread(
+        scenario_scale, getattr(scenarios, "columns", scenario_names), "`scenario_scale`"
+    )
+    cost = _spread(cost_scale, ["cost"], "`cost_scale`")
 
     def forward(x: Array, sets: Array) -> Any:
         x, sets = (x - decision[0]) / decision[1], (sets - scenario[0]) / scenario[1]
@@ -87,8 +92,8 @@ def export(
     check_forward(network, forward, x, values, cost)
     return Surrogate(
         network,
-        _names(names, decisions, problem and problem.first.names, x.shape[1], "x"),
-        _names(scenario_names, scenarios, problem and problem.scenario_names, sets.shape[-1], "xi"),
+        names,
+        scenario_names,
         problem.recourse.fingerprint if problem else "",
         bool(problem and problem.maximize),
         Domain.box(x, np.arange(x.shape[1])),
@@ -170,8 +175,15 @@ def _folded(layer: Dense, spread: Spread, columns: Any = slice(None)) -> Dense:
     return Dense(weight, layer.bias - mean @ weight)
 
 
-def _spread(given: Any, size: int, what: str) -> Spread:
-    pair = [as_vector(p, size, what) for p in given] if isinstance(given, tuple | list) else []
+def _spread(given: Any, titles: Sequence[Any], what: str) -> Spread:
+    def vector(part: Any) -> Array:
+        if hasattr(part, "keys") and len(part) * len(titles) > 1:  # A series or a dictionary.
+            if missing := [str(title) for title in titles if title not in part]:
+                raise InputError(f"{what} has no entry for {listed(missing)}. Add it, by name.")
+            part = [part[title] for title in titles]
+        return as_vector(part, len(titles), what)
+
+    pair = list(map(vector, given)) if isinstance(given, tuple | list) else []
     if len(pair) != 2 or (pair[1] <= 0).any():
         raise InputError(f"{what} must be a pair (mean, deviation), with deviations above zero.")
     return pair[0], pair[1]
@@ -182,8 +194,6 @@ def _names(given: Any, table: Any, wanted: Any, size: int, letter: str) -> tuple
     given = [f"{letter}{j}" for j in range(size)] if given is None else given
     names = tuple(map(str, np.atleast_1d(np.array(given, object))))
     if not len(set(names)) == len(names) == size or names != tuple(wanted or names):
-        need = (
-            f"the problem's, in its order: {listed(wanted)}" if wanted else f"{size} distinct ones"
-        )
+        need = f"the problem's, in order: {listed(wanted)}" if wanted else f"{size} distinct ones"
         raise InputError(f"The columns have the names {listed(names)}. Give {need}.")
     return names

@@ -88,6 +88,10 @@ def test_data_frames_name_the_inputs():
     values = pd.DataFrame(SETS[:, 0], columns=["u", "v", "w"])
     surrogate = export(model, drawn(model, X, SETS[:, 0]), x, values, decision_scale=(x.mean(), 2))
     assert (surrogate.names, surrogate.scenario_names) == (("a", "b"), ("u", "v", "w"))
+    turned = export(
+        model, drawn(model, X, SETS[:, 0]), x, values, decision_scale=(x.mean()[::-1], 2)
+    )
+    assert np.array_equal(turned.predict(X, values), surrogate.predict(X, values))
 
 
 def test_a_vanishing_weight_is_projected_to_zero():
@@ -110,7 +114,7 @@ def test_solve_takes_a_surrogate_that_was_exported_for_its_problem():
     assert least <= min(others) + 1e-6
     with pytest.raises(n2.InputError, match="exported without `problem`"):
         n2.solve(problem, export(model, params, x, scenarios.values[:2]), scenarios)
-    with pytest.raises(n2.InputError, match="the problem's, in its order"):
+    with pytest.raises(n2.InputError, match="the problem's, in order"):
         export(model, params, pd.DataFrame(x, columns=["b", "a"]), x, problem=problem)
 
 
@@ -143,6 +147,7 @@ def test_a_wrong_shape_is_named(model, inputs, message):
         ({"decisions": X[:, :1]}, "for 1 decision variables"),
         ({"decisions": X[:3]}, r"has shape \(3, 2\)"),
         ({"scenarios": SETS * np.nan}, "finite"),
+        ({"decision_scale": ({"x0": 1, "b": 2}, 1)}, "no entry for x1"),
         ({"cost_scale": 3.0}, "must be a pair"),
         ({"decision_scale": (0, [1, 0])}, "above zero"),
         ({"scenario_scale": (0, [1, 1])}, "expected 3 values"),
