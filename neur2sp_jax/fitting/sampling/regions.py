@@ -90,6 +90,8 @@ def past_days(
         return np.resize(rng.permutation(among), size)
 
     chosen, late = drawn(days, count), days[days >= len(known.history) - recent]
+    if recent == 1 and not held_out:  # The only new day is trained on, even if it is a fifth.
+        late = np.array([len(known.history) - 1])
     if known.history.probabilities[late].any():
         chosen[1::2] = drawn(late, count // 2)
     return [problem.on_day(known.conditional.features[day], int(day)) for day in chosen]
