@@ -120,8 +120,8 @@ class Quality:
 
 
 UNMEASURED = (
-    "The quality of this surrogate's decisions was not measured, as it comes from an older fit. "
-    f"{_CHECK}, or fit again in a new `workdir`."
+    "The quality of this surrogate's decisions was not measured, as it is an export or comes from "
+    f"an older fit. {_CHECK}, or fit again in a new `workdir`."
 )
 
 CHANGED = (
