@@ -13,6 +13,9 @@ from neur2sp_jax.tables.numbers import is_number
 SERIAL_ZERO = datetime(1899, 12, 30)
 """The day from which a spreadsheet counts. It was a Saturday."""
 
+RECENT_DATES = 60
+"""So many dates at the end of a history settle whether a later 3/4/2030 is in March."""
+
 _PARTS = ":%Y :%m .month :%d .day :%y :%H .hour :%I :%M :%S :%p :%B :%b :%A :%a :%Y%m%d"
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AaPp][Mm])?"
 _TIMED = re.compile(rf"(.+?)(?:[T ,_]+{_CLOCK} ?(?:UTC|GMT)??([+-][\d:]+)? ?\[?([A-Z][\w/]*)?\]?)?")
@@ -109,7 +112,8 @@ def _date(text: str, month_first: bool) -> datetime | None:
 
 def _day(text: str, month_first: bool) -> datetime:
     """Raises `ValueError` for anything but a day or a month. With points, the day comes first."""
-    words = re.split(r"[-/., ]+", _WEEKDAY.sub("", text))
+    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b( of)?|[.日일]$", "", _WEEKDAY.sub("", text))
+    words = re.split(r"[-/., 年月년월]+|(?<=\d)(?=[a-z]{3})|(?<=[a-z]{3})(?=\d)", text)
     names = [_MONTH.fullmatch(word) for word in words]
     if len(words[0]) == 4 and not names[0]:
         year, month, day = words if len(words) > 2 else (*words, "1")

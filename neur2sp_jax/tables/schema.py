@@ -5,6 +5,7 @@ on the other rows, so both stay the same as a history grows, and both may be giv
 """
 
 import contextlib
+import difflib
 import logging
 import re
 import zlib
@@ -20,15 +21,24 @@ import numpy as np
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax._base.text import suffix
-from neur2sp_jax.tables.dates import SERIAL_ZERO, as_dates, from_serials, spelling
+from neur2sp_jax.tables.dates import (
+    RECENT_DATES,
+    SERIAL_ZERO,
+    as_dates,
+    from_serials,
+    may_repeat,
+    spelling,
+)
 from neur2sp_jax.tables.names import NameMatcher, folded, ignored_titles
 from neur2sp_jax.tables.numbers import is_number
 from neur2sp_jax.tables.sources.files import is_path, open_table
 from neur2sp_jax.tables.sources.objects import as_entry, as_table
-from neur2sp_jax.tables.table import TRUTH, Table
+from neur2sp_jax.tables.table import DROPPING, TRUTH, Table
 
 _MISSING = ("na", "n/a", "#n/a", "nan", "null", "none", "-")  # As an empty number is written.
-_RECENT = 60  # So many of the history's dates settle whether a later 3/4/2030 is in March.
+_ANSWERS = {"1": "yes", "0": "no"}  # True and False will do where the history has these words.
+_FEW_TWICE = 0.05  # More dates than this share repeat by design, as for several sites.
+_FEW_CODES = 12
 _log = logging.getLogger(__name__)
 
 
@@ -42,7 +52,9 @@ class Words:
         """Each cell's number, or `None` for a word that is new and not to be learned."""
         found: dict[str, float | None] = {f"{number:.0f}": number for number in self.spellings}
         for text, _ in Counter(texts).most_common():
-            number = found.get(text) or float(2**32 + zlib.crc32(ascii(folded(text)).encode()))
+            number = found.get(text) or _hashed(text)
+            if number not in self.spellings and _hashed(_ANSWERS.get(text, text)) in self.spellings:
+                number = _hashed(_ANSWERS[text])
             if learn and text:
                 self.spellings.setdefault(number, text)
             found[text] = number if number in self.spellings else None
@@ -133,6 +145,8 @@ class Schema:
         schema = cls({}, frozenset(), ignored_titles(ignore, known), decimal, bool(drop_empty))
         if (table := _opened(history, known, "distribution")) is None:
             return schema, history
+        if table.titles and not len(table):
+            raise table.error(table.header, "there is no row below this header. Add the history.")
         places = {
             k: at for k, at in _places(table, known).items() if folded(k) not in schema.ignored
         }
@@ -182,8 +196,10 @@ class Schema:
             coding, texts = self.codings[matcher.names[index]], table.texts(place)
             columns[place] = np.array(coding.numbers(texts, learn), float)
             for row in np.flatnonzero(np.isnan(columns[place]))[:1]:
-                fault = coding.fault(texts[row]) if texts[row] else "the cell is empty. Fill it in."
-                raise table.error(table.rows[row], fault, title)
+                empty = "the cell is empty. Fill it in." + DROPPING * (len(table) > 1)
+                raise table.error(
+                    table.rows[row], coding.fault(texts[row]) if texts[row] else empty, title
+                )
         return replace(table, columns=tuple(columns))
 
     def shown(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -223,6 +239,10 @@ class Schema:
 PLAIN = Schema()
 
 
+def _hashed(word: str) -> float:
+    return float(2**32 + zlib.crc32(ascii(folded(word)).encode()))
+
+
 def _opened(given: Any, names: Sequence[str], what: str) -> Table | None:
     with contextlib.suppress(InputError):  # It may be a distribution, or its reader says why not.
         if is_path(given):
@@ -249,16 +269,34 @@ def _places(table: Table, known: Sequence[str]) -> dict[str, int]:
 def _coding(table: Table, place: int) -> Coding | None:
     """By most of the column's cells, so that a slip in one is reported as such."""
     title = table.titles[place]
-    if table.columns[place].dtype != object and folded(title) != "date":
+    if not (titled := folded(title) == "date") and all(map(is_number, table.columns[place])):
         return None
-    texts = [text for text in table.texts(place) if text]
-    cells = from_serials(texts) if folded(title) == "date" else texts
-    if texts and folded(title) != "date" and all(map(is_number, texts[:_RECENT])):
+    if not (texts := [text for text in table.texts(place) if text]):
+        raise table.error(
+            table.header, "it is empty. Fill it in, or take it out of `known`.", title
+        )
+    cells = from_serials(texts) if titled else texts
+    dates = [(text, day) for text, day in zip(cells, as_dates(cells), strict=True) if day]
+    if 2 * len(dates) > len(texts) and (titled or not is_number(dates[0][0])):
+        again = [day for day, count in Counter(day for _, day in dates).items() if count > 1]
+        if 0 < len(again) <= _FEW_TWICE * len(dates) and not may_repeat(again[0]):
+            _log.warning("%s has %s twice. Both rows count.", table.source, as_entry(again[0]))
+        recent = [text for text, _ in dates[-RECENT_DATES:]]
+        return Dates(table.examples.get(title, texts[0]), spelling(dates), recent)
+    counts = Counter(folded(text) for text in texts if text.lower() not in _MISSING)
+    words = [word for word in counts.elements() if not (is_number(word) or word in TRUTH)]
+    codes = len(counts) <= _FEW_CODES and len(words) > len(set(words))  # As lines 1, 2 and 2b are.
+    if 2 * len(words) <= counts.total() and not codes:
         return None
-    dates = as_dates(cells)
-    if 2 * dates.count(None) < len(dates):
-        pattern = spelling([(t, d) for t, d in zip(cells, dates, strict=True) if d])
-        return Dates(table.examples.get(title, texts[0]), pattern, cells[-_RECENT:])
-    values = sum(is_number(text) or text.lower() in TRUTH for text in texts)
-    words = sum(text.lower() not in _MISSING for text in texts) - values
-    return Words() if words > values else None
+    if titled or len(counts) > max(_FEW_CODES, 0.9 * len(texts)):
+        raise table.error(
+            table.header,
+            f"{texts[0][:60]!r} is neither a date that can be read, nor one of a few words that "
+            "recur. Write dates like 2030-01-31, or take the column out of `known`.",
+            title,
+        )
+    common = [word for word, count in counts.items() if count > 1]
+    for word in (word for word, count in counts.items() if count == 1):
+        for near in difflib.get_close_matches(word, common, 1, cutoff=0.85):
+            _log.warning("%s, column %s: %r counts apart from %r.", table.source, title, word, near)
+    return Words()

@@ -15,6 +15,7 @@ from neur2sp_jax.tables.numbers import DECIMALS, as_text, is_number, spelled
 
 _PLAIN = re.compile(r"[0-9eE.+-]*")
 TRUTH = {"true": "1", "false": "0"}
+DROPPING = " From a builder's history, `drop_empty=True` leaves such rows out."
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +116,7 @@ class Table:
         for row, column in np.argwhere(~np.isfinite(values))[:1]:
             what = "is empty" if np.isnan(values[row, column]) else "is not a finite number"
             message = f"the cell {what}. Put a number there, or delete the row."
+            message += DROPPING * (what == "is empty" and len(self) > 1)
             raise self.error(self.rows[row], message, self.titles[places[column]])
         texts = cells[written].tolist()
         if any(text.lower() in TRUTH for text in set(texts) if len(text) <= len("false")):
@@ -149,6 +151,7 @@ class Table:
             )
         else:
             fault = _fault(texts[at := readings[closest].index(None)], closest)
+            fault += DROPPING * (not texts[at] and len(self) > 1)
         raise self.error(self.rows[rows[at]], fault, self.titles[places[at]])
 
 

@@ -103,6 +103,35 @@ def test_a_day_that_cannot_be_read_is_refused(problem, change, message):
         problem.given(TODAY | change)
 
 
+@pytest.mark.parametrize(
+    ("history", "message"),
+    [
+        (DAYS.assign(date=DATES.strftime("%d-%b")), "column date: '01-Jan' is neither a date"),
+        (DAYS.assign(date=[*DATES[:-1], "Total"]), "row 42.*not a date. Write it like 2024-02-10"),
+        (DAYS.assign(sky=np.nan), "column sky: it is empty"),
+        (DAYS.assign(sky=[*range(41), "4o"]), "row 42, column sky: '4o' is not a finite number"),
+        (DAYS.assign(demand=[*DEMAND[1:], None]), "row 42.*empty.*drop_empty=True"),
+        (DAYS[:0], "no row below this header"),
+    ],
+)
+def test_a_history_that_cannot_be_read_is_refused_with_the_cause(history, message):
+    with pytest.raises(n2.InputError, match=message):
+        made(history)
+
+
+def test_likely_slips_are_warned_of_and_codes_are_words(caplog):
+    table = DAYS.assign(sky=[*SKY[:-1], "mist."], date=[*DATES[:-1], DATES[40]])
+    table = table.assign(line=["1", "2", "2b"] * 14, sale=["yes", "no"] * 21)
+    known = made(table, [*KNOWN, "line"]).known
+    assert "'mist.' counts apart from 'mist'" in caplog.text and "2024-02-10 twice" in caplog.text
+    today = dict(zip(known.names, known.read(TODAY | {"line": 2}), strict=True))
+    assert known.schema.shown(today) == TODAY | {
+        "date": DATES[41] + DATES.freq,
+        "sale": "no",
+        "line": "2",
+    }
+
+
 def test_a_model_may_branch_on_words_dates_and_truth_values():
     def build(day):
         m = pyo.ConcreteModel()

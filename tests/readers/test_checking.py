@@ -73,8 +73,7 @@ def test_each_row_is_built_once_and_only_for_a_true_cost():
 @pytest.mark.parametrize(("check", "built"), [("auto", 64), ("sample", 64), ("all", 90)])
 def test_a_drawn_set_is_sampled_and_the_result_says_so(check, built):
     calls, draw = [], lambda rng: {"a": rng.uniform(20, 90)}
-    with builds.building(sparingly=True):
-        problem = n2.from_builder(vans(lambda s: s["a"], calls), "hire", draw, check=check)
+    problem = n2.from_builder(vans(lambda s: s["a"], calls), "hire", draw, check=check)
     calls.clear()
     notes = evaluated(problem, 90).notes
     assert len(calls) == built

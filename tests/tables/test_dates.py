@@ -24,6 +24,7 @@ def dates_in(source):
     [
         *("%Y-%m-%d", "%Y%m%d", "%Y/%m/%d", "%d.%m.%Y", "%d.%m.%y", "%d/%m/%Y", "%m/%d/%Y"),
         *("%m/%d/%y", "%d-%b-%y", "%B %d, %Y", "%a, %d %b %Y", "%G-W%V-%u"),
+        *("%Y.%m.%d.", "%Y年%m月%d日", "%d%b%Y", "%dth of %B %Y"),
     ],
 )
 def test_days_are_read_in_every_usual_form(form):

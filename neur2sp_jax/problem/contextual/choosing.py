@@ -9,6 +9,7 @@ from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax.problem.contextual.features import Columns, Past, Scale
 from neur2sp_jax.problem.contextual.regression import (
     NO_TERMS,
+    SLOWEST_RATE,
     Forest,
     best_form,
     better,
@@ -24,15 +25,14 @@ from neur2sp_jax.problem.contextual.scenario_model import (
 
 _FEWEST_DAYS = 8  # Fewer cannot show that a feature counts.
 _GROWTH = 1.1  # A choice stands until the history is so many times as long.
-_SURPRISE, _SURPRISE_A_DAY = (
-    25,
-    3,
-)  # Or until new days' squared errors add up to so many usual ones.
+_SURPRISE, _SURPRISE_A_DAY = 25, 3  # Or until new squared errors add up to so many usual ones.
 _NEIGHBOURS, _FEWEST_FOR_A_TAIL = (15, 25, 50, 100, 200), 100
 _SCORED_DAYS, _SCORED_VALUES, _MEMBERS, _COMPARED_DAYS = 400, 6, 100, 2000
 _RARE, _CHANCE = 12, 0.01  # A condition on so few days counts if its effect is this unlikely.
+_FAR = 2.0  # Or if its days lie so many usual errors beyond all others.
 _NARROW, _APART = 0.3, 0.4  # A fixed outcome's share of the usual error, and of the days near it.
-_PILE_SHARE, _PILE_WIDTH, _OVERSHOOT = 0.02, 0.03, 3
+_STRETCHES, _REACHING = 10, 4  # A limit is reached in so many of the history's stretches,
+_PILE_WIDTH, _OVERSHOOT = 0.03, 3  # to this share of the range. So many days would pass it.
 
 
 def chosen(past: Past, forward: bool, earlier: Choice | None) -> ScenarioModel:
@@ -95,7 +95,9 @@ def _with_mean(model: ScenarioModel) -> ScenarioModel:
     for column, _, own in conditions:
         both = np.hstack([model.errors(), -model.errors()])[:, np.tile(model.graded, 2)]
         count = min(own.sum(), 2 * _occasions(own))
-        if _unlikely(both[~own] >= both[own].min(axis=0), count, len(conditions)).any():
+        gaps = both[own].min(axis=0) - both[~own]
+        far = (gaps > _FAR * both[~own].std(axis=0)).all(axis=0)
+        if (far | _unlikely(gaps <= 0, count, len(conditions))).any():
             rare.append(column)
     if not (rare := sorted(set(rare) - set(form.columns))):
         return model
@@ -105,7 +107,11 @@ def _with_mean(model: ScenarioModel) -> ScenarioModel:
 def _with_spread(model: ScenarioModel) -> ScenarioModel:
     past, data = model.past, model.spread
     groups = [group for group in past.groups if past.clock not in group and past.is_narrow(group)]
-    return _changed(model, spread=best_form(data, groups, _curved(past), bool(past.step)))
+    form = best_form(data, groups, _curved(past), bool(past.step))
+    if model.choice.mean.share and not form.share:  # Where the level drifts, the spread may too.
+        drifting, losses = data.tuned(replace(form, rate=SLOWEST_RATE, share=1.0))
+        form = form if better(data.tuned(form)[1], losses, clearly=True) else drifting
+    return _changed(model, spread=form)
 
 
 def _with_forest(model: ScenarioModel) -> ScenarioModel:
@@ -155,8 +161,9 @@ def _pins(model: ScenarioModel) -> Array:
         chance = ratio ** (_occasions(own) - 1) * len(conditions) * len(ratio)
         constant = (spread == 0) & ((count > 1) | (outcomes[own][0] == 0))
         narrow = constant | ((ratio < _NARROW) & (chance < _CHANCE))
-        like = abs(outcomes[~own] - outcomes[own].mean(axis=0)) <= 2 * spread + _NARROW * usual
-        fixed = model.graded & narrow & _unlikely(like, count, len(conditions))
+        gaps = abs(outcomes[~own] - outcomes[own].mean(axis=0)) - 2 * spread
+        apart = _unlikely(gaps <= _NARROW * usual, count, len(conditions))
+        fixed = model.graded & narrow & (apart | (gaps > _FAR * usual).all(axis=0))
         fixed &= spread**2 <= 1.25 * squares[own].mean(axis=0)
         fixed &= (free & ~own[:, None]).sum(axis=0) >= max(_FEWEST_DAYS, len(own) / 10)
         free &= ~np.outer(own, fixed)
@@ -186,14 +193,13 @@ def _score(model: ScenarioModel) -> float:
 def _limits(model: ScenarioModel) -> Array:
     """Which ends of the past range are real: values pile up there, and scenarios would pass them.
 
-    A rising value has its highest days close together too, but they are the latest.
+    A value that wanders or rises has its highest days close together too, but only at one time.
     """
     both = np.stack([-model.outcomes, model.outcomes])
     days, ends = both.shape[1], both.max(axis=1)
-    outer = np.argsort(-both, axis=1, kind="stable")[:, : max(3, int(_PILE_SHARE * days))]
-    width = ends - np.take_along_axis(both, outer, axis=1)[:, -1]
-    recent = np.median(outer, axis=1) > 0.9 * days
-    piled = (width == 0) | ((width <= _PILE_WIDTH * ends.sum(axis=0)) & ~recent)
+    peaks = [part.max(axis=1) for part in np.array_split(both, min(days, _STRETCHES), axis=1)]
+    reached = (peaks >= ends - _PILE_WIDTH * ends.sum(axis=0)).sum(axis=0)
+    piled = (reached >= _REACHING) | ((both == ends[:, None]).sum(axis=1) >= _REACHING)
     if not piled.any():
         return piled
     passed = [(np.stack([-own, own]) > ends[:, None]).mean(axis=1) for _, own in _ensembles(model)]

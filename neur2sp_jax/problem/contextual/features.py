@@ -170,7 +170,7 @@ class Past:
     def step(self) -> float:
         """The time from one row to the next, over a weekend too. Zero unless each has its own."""
         steps = np.diff(self.times)
-        own = self.clock is not None and len(steps) and np.mean(steps > 0) > 0.99
+        own = self.clock is not None and len(steps) and np.mean(steps > 0) > 0.9
         return float(np.quantile(steps, 0.9, method="lower")) if own else 0.0
 
     def is_narrow(self, group: Columns) -> bool:

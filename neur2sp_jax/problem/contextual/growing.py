@@ -10,10 +10,8 @@ from neur2sp_jax.problem.contextual.state import require_consecutive
 from neur2sp_jax.problem.scenarios.derivation import Misfit, positions
 from neur2sp_jax.problem.scenarios.distributions import Discrete
 from neur2sp_jax.problem.scenarios.sets import ScenarioSet, with_those_of
-from neur2sp_jax.tables.dates import as_dates, may_repeat
+from neur2sp_jax.tables.dates import RECENT_DATES, as_dates, may_repeat
 from neur2sp_jax.tables.sources.objects import as_entry
-
-_RECENT = 60  # New rows are compared with so many dates at the end of the history.
 
 
 def with_rows(problem: Any, rows: Any, decimal: str | None, ignore: Any) -> Any:
@@ -44,7 +42,9 @@ def with_rows(problem: Any, rows: Any, decimal: str | None, ignore: Any) -> Any:
             return with_rows(problem, rows, decimal, ignore)
     history = _joined(past, new, values, names)
     if problem.state:
-        require_consecutive(history.take(np.arange(len(history))[-len(new) - _RECENT :]), "`rows`")
+        require_consecutive(
+            history.take(np.arange(len(history))[-len(new) - RECENT_DATES :]), "`rows`"
+        )
     longer = copy.copy(problem)
     longer_table = derivation.scenarios(history, problem.scenario_names) if derivation else history
     vars(longer).update(distribution=Discrete(longer_table), source=None)
@@ -56,7 +56,7 @@ def with_rows(problem: Any, rows: Any, decimal: str | None, ignore: Any) -> Any:
 
 def _joined(past: ScenarioSet, new: ScenarioSet, values: Any, names: Any) -> ScenarioSet:
     """Refuses a date that is there already, as it is when a nightly job runs twice."""
-    recent = (past.dates or ())[-_RECENT:]
+    recent = (past.dates or ())[-RECENT_DATES:]
     dates = as_dates(recent, new.dates or ())
     seen = set(dates[: len(recent)])
     for date in filter(None, dates[len(recent) :]) if len(seen) == len(recent) > 1 else ():

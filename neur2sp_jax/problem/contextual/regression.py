@@ -15,6 +15,9 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax.problem.contextual.features import Columns
 
+SLOWEST_RATE = 0.025
+"""The least weight of the latest day in a recent level: a half-life of four weeks."""
+
 _PENALTIES = np.logspace(-3, 4, 8)
 _FOLDS, _EARLY_FOLDS = 20, 4  # The first few have too few days before them to be forecast from.
 _MOST_STEPS, _MOST_RIVALS = 10, 16  # Of a forward selection.
@@ -23,7 +26,7 @@ _QUADRATIC_REACH = 4.0  # Standard deviations. A parabola is not followed furthe
 _KNOTS = np.linspace(-1.2, 1.2, 5)  # In standard deviations.
 _TREES, _LEAF, _MOST_FOREST_COLUMNS, _MOST_FOREST_CELLS = 60, 15, 40, 200_000
 _OWN_CORRELATION = 0.5  # A feature that follows a value this closely may be its forecast.
-_MEMORIES = tuple(itertools.product((0.9, 0.5, 0.2, 0.1, 0.025), (0.6, 0.85, 1.0)))
+_MEMORIES = tuple(itertools.product((0.9, 0.5, 0.2, 0.1, SLOWEST_RATE), (0.6, 0.85, 1.0)))
 
 
 @dataclass(frozen=True)

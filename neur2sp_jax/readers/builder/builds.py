@@ -34,13 +34,10 @@ class Building:
 
     Attributes:
         workers: A number of processes. Anything else means every core of this machine.
-        sparingly: Whether a new problem is compared with only a few rows of its table. True costs
-            are checked as ever.
         workdir: As for `from_builder`, or a function that gives it for a problem's name.
     """
 
     workers: Any = None
-    sparingly: bool = False
     workdir: Any = None
 
 

@@ -57,7 +57,6 @@ DRAWS = 2000
 """The range of each value is taken from this many draws, if the outcomes cannot be listed."""
 
 _MOST_LISTED_VALUES = 20_000_000  # Outcomes times values; a larger distribution is sampled.
-_SPARING_ROWS = 6  # So many rows are built under `building(sparingly=True)`.
 _EVENT_LEVELS = 3  # A value with no more levels than this may mark an event.
 _NEW_MODEL = (
     "It must start a new model at each call, and take all that is random from its argument."
@@ -200,7 +199,6 @@ class _Study:
         spread = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1)
         ordinary = (abs(rows - np.median(rows, axis=0)) / spread).sum(axis=1).argmin()
         rows = np.roll(rows, -ordinary, axis=0)
-        rows = rows[:_SPARING_ROWS] if SETTINGS.get().sparingly and not few else rows
         builder = replace(builder, names=names, integer=(draws % 1 == 0).all(axis=0))
         example = builder.program(rows[0])
         first_columns(builder, [example])
