@@ -18,7 +18,7 @@ from neur2sp_jax.embedding.surrogate.quality import FitWarning, Quality
 from neur2sp_jax.exact.benders.duals import KEPT_SCENARIOS, remember
 from neur2sp_jax.exact.search import root_memory
 from neur2sp_jax.fitting import provenance, refit
-from neur2sp_jax.fitting.calibration import best_by_true_cost, calibrate
+from neur2sp_jax.fitting.calibration import best_by_true_cost, calibrated
 from neur2sp_jax.fitting.job import Job, open_job
 from neur2sp_jax.fitting.recipes import Recipe, make_recipe
 from neur2sp_jax.fitting.rounds import run_rounds
@@ -58,7 +58,8 @@ def fit(
     """Learn the problem's expected recourse cost. `surrogate.info` says how it went.
 
     Its `expected_excess` is how far instant decisions were from the best found, on held-out sets.
-    A `FitWarning` says if that is poor or unknown.
+    A `FitWarning` says if that is poor or unknown. `lead` is how many times longer a search takes
+    to decide as well, and `pays_after` the number of decisions that repay the fit.
 
     With a `state` it learns the cost-to-go, and `info["policy"]` has the simulated cost of the
     policy that follows. `samples` is then the number of periods to solve.
@@ -86,7 +87,9 @@ def fit(
     )
     with open_job(problem, chosen, workdir, solver, workers, memory_gb) as job:
         surrogate = run_fit(job)
-    if (quality := Quality.stored(surrogate.info)) and quality.warning:
+    if (quality := Quality.stored(surrogate.info)) and quality.payoff:
+        _log.info("%s", quality.payoff)
+    if quality and quality.warning:
         warnings.warn(quality.warning, FitWarning, stacklevel=2)
     return surrogate
 
@@ -121,7 +124,7 @@ def run_fit(job: Job) -> Surrogate:
 
 def publish(job: Job, trained: Trained) -> Surrogate:
     """Calibrate a network that was trained on its own, and make it the work directory's."""
-    surrogate = _save(job, *_calibrated(job, [trained]), job.workdir)
+    surrogate = _save(job, *calibrated(job, [trained]), job.workdir)
     provenance.note_problem(job.workdir, job.recipe, job.problem, job.identity)
     return surrogate
 
@@ -138,7 +141,7 @@ def _fitted(job: Job) -> Surrogate:
     if job.problem.state:
         surrogate = fit_with_state(job, run_fit)
         return _written(surrogate, surrogate.info, Workdir(job.head))
-    trained, quality = _calibrated(job, _finalists(job))
+    trained, quality = calibrated(job, _finalists(job))
     _keep_duals(job)
     return _save(job, trained, quality, Workdir(job.head))
 
@@ -159,15 +162,6 @@ def _finalists(job: Job) -> list[Trained]:
         rounds.sort(key=lambda networks: abs(np.subtract(*networks[0].held_out())).sum())
         leaders = [strategy_for(job).bounded(networks[0])[0] for networks in rounds]
         return rounds[best_by_true_cost(job, [one.surrogate(job.problem) for one in leaders])]
-
-
-def _calibrated(job: Job, networks: list[Trained]) -> tuple[Trained, Quality]:
-    """The best of the `networks`, under the best of its domains."""
-    bounded = map(strategy_for(job).bounded, networks)
-    contenders = [one for alike in zip(*bounded, strict=True) for one in alike]
-    with job.stage("calibrate", job.head):
-        best, quality = calibrate(job, [one.surrogate(job.problem) for one in contenders])
-    return contenders[best], quality
 
 
 def _save(job: Job, trained: Trained, quality: Quality, place: Workdir) -> Surrogate:

@@ -41,6 +41,7 @@ def fit_facts(data: Record) -> Facts:
         solves += f" ({stopped:,} stopped by the work limit)"
     lines = [
         *key_lines(data, ("problem", "recipe", "model", "member")),
+        *key_lines(data, filter(data.get, ("made_of", "effort"))),
         ("recourse solves", solves),
         *key_lines(data, filter(data.get, _COUNTS)),
         ("validation MAE", error),
@@ -81,6 +82,8 @@ def _quality(quality: Quality | None) -> list[tuple[str, str]]:
     lines = [("expected excess", excess_in_words(excess) if excess else "not measured")]
     if average is not None:
         lines.append(("mean-value plan", f"{percent(average, 4)} on the same sets"))
+    if quality.payoff:
+        lines.append(("lead", spelled(quality.payoff)))
     return lines + ([("warning", spelled(quality.warning))] if quality.warning else [])
 
 
