@@ -84,6 +84,17 @@ def test_products_have_their_global_optimum(library, parts):
     assert true_cost(problem).objective == pytest.approx(optimum(in_gurobi(DAYS, **parts), X), 1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e4, 1e6])
+def test_a_cost_in_large_units_is_checked(unit):
+    def build(day):
+        x, y = cp.Variable(name="x", bounds=[0, 1]), cp.Variable(4, bounds=[0, 30 * unit])
+        cost = x + cp.sum(day["rate"] * y / unit + cp.inv_pos(y / unit))
+        return cp.Problem(cp.Minimize(cost), [y >= x])
+
+    problem = n2.from_builder(build, "x", {"rate": [0.25, 4]}, workers=1)
+    assert true_cost(problem, [1]).objective == pytest.approx(1 + 4 * (1 + 4) / 2, 2e-5)
+
+
 def test_a_model_without_linear_rows():
     def build(day):
         m = gurobi()

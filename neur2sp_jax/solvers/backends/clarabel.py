@@ -4,11 +4,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse
+from neur2sp_jax._base.tolerances import MARGINAL
 from neur2sp_jax.problem.cones import EXPONENTIAL, SEMIDEFINITE, Cones
 from neur2sp_jax.solvers.model import LinearModel, Result, Status
 
 NAME = "clarabel"
 
+_ATTEMPTS = (0.99, 1e-8), (0.8, 1e-12)  # The share of each step to the boundary, and a tolerance.
+_ERROR = 1e-5  # Of the cost's terms. It adds up all residuals, and so is usually far too high.
 _VERDICTS = {"PrimalInfeasible": Status.INFEASIBLE, "DualInfeasible": Status.UNBOUNDED}
 
 
@@ -30,8 +33,8 @@ class ConicArrays:
         self._matrix = sp.csc_matrix(self._rows @ model.matrix)
         self._rhs = np.concatenate([p @ (high if k == 1 else low) for k, p in enumerate(parts)])
         self._rows = self._rows[:, : self._height]
-        hessian = sp.csr_array((size, size)) if model.hessian is None else model.hessian
-        self._hessian = sp.csc_matrix(sp.triu(hessian))
+        self._symmetric = sp.csr_array((size, size)) if model.hessian is None else model.hessian
+        self._hessian = sp.csc_matrix(sp.triu(self._symmetric))
 
     def solve(self, cost: Array, used: Array) -> Result:
         """With this linear cost, and with `used` taken from both limits of each row."""
@@ -49,15 +52,21 @@ class ConicArrays:
                 cones.append(clarabel.PowerConeT(1 / cone.power))
         settings, rhs = clarabel.DefaultSettings(), self._rhs - self._rows @ used
         settings.verbose, settings.max_threads = False, 1
-        for step in (0.99, 0.8):  # Shorter steps get through where it stalls near the boundary.
-            settings.max_step_fraction = step
+        for step, tolerance in _ATTEMPTS:
+            settings.max_step_fraction, settings.tol_feas = step, tolerance
             solver = clarabel.DefaultSolver(self._hessian, cost, self._matrix, rhs, cones, settings)
             found = solver.solve()
             if verdict := _VERDICTS.get(str(found.status)):
                 return Result(verdict, NAME)
-            if str(found.status) == "Solved":
-                value, duals = found.obj_val, -(np.array(found.z) @ self._rows)
-                return Result(Status.OPTIMAL, NAME, np.array(found.x), value, value, duals)
+            x, slacks, duals = map(np.array, (found.x, found.s, found.z))
+            # Its own test is relative to the largest variable, and passes costs that are far off.
+            curve = self._symmetric @ x
+            error = abs(cost + curve + duals @ self._matrix) @ abs(x)
+            error += abs(self._matrix @ x + slacks - rhs) @ abs(duals)
+            error += abs(found.obj_val - found.obj_val_dual)
+            if error <= _ERROR * (abs(cost) @ abs(x) + curve @ x) + MARGINAL:
+                value = found.obj_val
+                return Result(Status.OPTIMAL, NAME, x, value, value, -(duals @ self._rows))
         return Result(Status.FAILED, NAME)
 
 
