@@ -38,7 +38,7 @@ from neur2sp_jax.problem.inspection import inspect_problem
 from neur2sp_jax.readers.benchmarks.configurations import PAPER_PROBLEMS, paper_configuration
 from neur2sp_jax.readers.loading import load_function, read_decision, write_scenario_table
 from neur2sp_jax.recourse.outcomes import solver_names
-from neur2sp_jax.report.analysis import REPORT_SECONDS, Effort
+from neur2sp_jax.report.analysis import REPORT_SECONDS, ReportEffort
 from neur2sp_jax.report.page import write_report
 from neur2sp_jax.report.record import Invocation, history_notes
 from neur2sp_jax.report.training import fit_facts, leaderboard, plan
@@ -296,7 +296,7 @@ def report(values: FlagValues) -> Outcome:
         problem, workdir = None, Workdir(Path(values.workdir) if values.workdir else _only_run())
     else:
         problem, workdir = inputs.locate(values)
-    effort = Effort(
+    effort = ReportEffort(
         REPORT_SECONDS if values.time_limit is None else values.time_limit,
         None if values.cvar_level is None else CVaR(values.cvar_level).level,
         values.solver,

@@ -37,7 +37,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Effort:
+class ReportEffort:
     """What a report may spend, and the level of CVaR that it shows if not the solution's own."""
 
     seconds: float = REPORT_SECONDS
@@ -61,7 +61,7 @@ class Average:
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class Assessment:
     """A solution, completed. `missing` says why a step, by name, has no result."""
 
     solution: Record
@@ -71,11 +71,11 @@ class Analysis:
     missing: dict[str, str] = field(default_factory=dict)
 
 
-def analyse(contents: Contents, solution: Record, effort: Effort) -> Analysis:
+def analyse(contents: Contents, solution: Record, effort: ReportEffort) -> Assessment:
     """Evaluate the decision if need be, and find its gain, its interval and the trade-off."""
     level = (solution["cvar_level"] or DEFAULT_LEVEL) if effort.level is None else effort.level
     tail = Tail(level, -1 if solution["sense"] == "maximize" else 1)
-    result, instance = Analysis(solution, tail), contents.instance
+    result, instance = Assessment(solution, tail), contents.instance
     if instance is None or solution["x"] is None or instance.problem.state:
         return result
     problem, scenarios, stored = instance.problem, instance.scenarios, solution["cvar_level"]

@@ -35,7 +35,7 @@ from neur2sp_jax.deciding.results.wording import (
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.report import blocks, plots, training
-from neur2sp_jax.report.analysis import Analysis, Effort, analyse
+from neur2sp_jax.report.analysis import Assessment, ReportEffort, analyse
 from neur2sp_jax.report.blocks import Gallery, card, folded, in_columns, prose, remark
 from neur2sp_jax.report.record import Contents, read_contents
 
@@ -50,14 +50,14 @@ _STOPS = {"time_limit": "The time limit ended the search.", "interrupted": "It w
 
 
 def write_report(
-    workdir: Workdir, problem: TwoStageProblem | None = None, effort: Effort | None = None
+    workdir: Workdir, problem: TwoStageProblem | None = None, effort: ReportEffort | None = None
 ) -> tuple[Path, list[Path]]:
     """Write `report.html` and `plots/*.png`, and return their paths."""
     gallery, analysis = Gallery(), None
     try:
         contents = read_contents(workdir, problem)
         if contents.solution:
-            analysis = analyse(contents, contents.solution, effort or Effort())
+            analysis = analyse(contents, contents.solution, effort or ReportEffort())
         page = _page(workdir, contents, analysis, gallery)
     except InputError:
         raise
@@ -76,7 +76,9 @@ def write_report(
     return workdir.root / "report.html", [paths[name] for name in gallery.images]
 
 
-def _page(workdir: Workdir, contents: Contents, analysis: Analysis | None, gallery: Gallery) -> str:
+def _page(
+    workdir: Workdir, contents: Contents, analysis: Assessment | None, gallery: Gallery
+) -> str:
     about = "neur2sp report"
     if analysis:
         about += f" · scenarios: {analysis.solution['scenarios']}"
@@ -92,7 +94,7 @@ def _page(workdir: Workdir, contents: Contents, analysis: Analysis | None, galle
     return blocks.document(contents.name, about, body)
 
 
-def _decision(analysis: Analysis, notes: tuple[str, ...], gallery: Gallery) -> str:
+def _decision(analysis: Assessment, notes: tuple[str, ...], gallery: Gallery) -> str:
     """The four answers, the warnings, a section for each answer, and the trade-off."""
     data, doubts = analysis.solution, dict.fromkeys([*notes, *_warnings(analysis)])
     verb = "cost" if noun(data) == "cost" else "earn"
@@ -166,7 +168,7 @@ def _short_cost(data: Record) -> list[str]:
     return [number(data["mean"]), *lines, f"Worst case {number(worst)}"]
 
 
-def _short_gain(analysis: Analysis) -> list[str]:
+def _short_gain(analysis: Assessment) -> list[str]:
     """What did I gain?"""
     data, average = analysis.solution, analysis.average
     if average and not average.record:
@@ -211,7 +213,7 @@ def _short_certainty(data: Record, warnings: int) -> list[str]:
     return lines
 
 
-def _cost(analysis: Analysis, gallery: Gallery) -> str:
+def _cost(analysis: Assessment, gallery: Gallery) -> str:
     """Now and later, the distribution and its tail, and the worst scenarios."""
     data, tail, word = analysis.solution, analysis.tail, noun(analysis.solution)
     if data["objective"] is None:
@@ -229,7 +231,7 @@ def _cost(analysis: Analysis, gallery: Gallery) -> str:
     return gallery.figure(caption, plots.distribution, data, tail) + figures + listed
 
 
-def _gain(analysis: Analysis) -> str:
+def _gain(analysis: Assessment) -> str:
     """The decision beside the plan for the average scenario, and that plan."""
     data, average = analysis.solution, analysis.average
     if average is None:
@@ -251,7 +253,7 @@ def _gain(analysis: Analysis) -> str:
     return tag("p", f"{lead} Here both plans face the same scenarios.") + compared + details
 
 
-def _certainty(analysis: Analysis) -> str:
+def _certainty(analysis: Assessment) -> str:
     """The bound, the interval, and what they mean."""
     data = analysis.solution
     lines = [("status", data["status"]), *wording.certainty_lines(data)]
@@ -268,7 +270,7 @@ def _certainty(analysis: Analysis) -> str:
     return Facts(lines).html() + "".join(map(remark, meaning))
 
 
-def _trade_off(analysis: Analysis, gallery: Gallery) -> str:
+def _trade_off(analysis: Assessment, gallery: Gallery) -> str:
     """Mean against CVaR, and how the decision changes along the way."""
     data, tail, word = analysis.solution, analysis.tail, noun(analysis.solution)
     if not analysis.frontier:
@@ -314,7 +316,7 @@ def _search(data: Record, gallery: Gallery) -> str:
     return in_columns(*cards, card("The solve", effort.html()))
 
 
-def _warnings(analysis: Analysis) -> list[str]:
+def _warnings(analysis: Assessment) -> list[str]:
     """Everything that should give a planner pause."""
     data, tail = analysis.solution, analysis.tail
     lines = dict(wording.certainty_lines(data))
