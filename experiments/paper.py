@@ -36,12 +36,14 @@ def measure_fit(name: str, head: str, seed: int, preset: Preset, path: Path) -> 
     if preset.label_work:
         shared.append(f"--label_work={preset.label_work}")
         limit = f" (work limit {preset.label_work})"
+    logs = path.parent.glob(f"paper/{head}/sweep/shard-*/seconds.json")
+    sharded = sum(json.loads(log.read_text())["seconds"]["train"] for log in logs)
     stage = ["train", f"--training_seed={seed}"]
     if preset.configs:
         stage = ["sweep", f"--configs={preset.configs}", f"--halving={preset.halving}"]
-        stage += ["--merge"] if any(path.parent.glob(f"paper/{head}/sweep/shard-*")) else []
+        stage += ["--merge"] if sharded else []
     epochs = preset.epochs[head]
-    result = command(*stage, *shared, f"--model={head}", f"--epochs={epochs}")
+    result = command(stage[0], *shared, *stage[1:], f"--model={head}", f"--epochs={epochs}")
     problem, surrogate = n2.load_problem(name), n2.load_surrogate(path.parent)
     surrogate.save(path)
     first, contexts = problem.first, surrogate.network.contexts(problem.test_set(4))
@@ -55,7 +57,7 @@ def measure_fit(name: str, head: str, seed: int, preset: Preset, path: Path) -> 
         "solver": result["solver"],
         "recourse_solves": result["recourse_solves"],
         "label_seconds": result["seconds"]["label"],
-        "train_seconds": result["seconds"]["train"],
+        "train_seconds": sharded or result["seconds"]["train"],
         "mae": result["validation_mae"],
         "continuous": int((~added).sum() + (~first.integer).sum()),
         "integer": int(added.sum() + first.integer.sum()),
