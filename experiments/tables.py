@@ -7,7 +7,7 @@ from statistics import mean
 
 from absl import app
 
-from experiments import anytime_summary
+from experiments import accelerator_summary, anytime_summary
 from experiments.common import OUTPUT, RESULTS, Row, read_rows
 from experiments.daily_summary import daily_backtest, daily_shipment, daily_solves
 from experiments.headlines import headlines
@@ -15,7 +15,14 @@ from experiments.heads_summary import heads, plot
 from experiments.instant_summary import instant, instant_fits, instant_rivals, instant_shop
 from experiments.models_summary import models
 from experiments.mpisppy_comparison import mpisppy
-from experiments.paper_summary import PRESET_FOLDER, causes, cliffs, paper_quality
+from experiments.paper_summary import (
+    PRESET_FOLDER,
+    causes,
+    cliffs,
+    paper_costs,
+    paper_quality,
+    paper_winners,
+)
 from experiments.paper_tables import write_tables
 from experiments.real_size_summary import public, repeats, reuse, risk, studies
 from experiments.recourse_summary import recourse_ablation
@@ -122,7 +129,8 @@ def strategies(folder: Path) -> Table:
 TABLES: dict[str, Callable[[Path], Table]] = {
     table.__name__: table
     for table in (
-        *(fast, paper_quality, cliffs, causes, heads),
+        *(fast, paper_quality, cliffs, paper_winners, paper_costs, causes, heads),
+        *accelerator_summary.TABLES,
         *(scaling, speed, epochs, search, search_profile, search_baseline),
         *(studies, public, repeats, reuse, risk, mpisppy, models),
         *(instant, instant_rivals, instant_fits, instant_shop),
