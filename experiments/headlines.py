@@ -4,13 +4,36 @@ from pathlib import Path
 from statistics import mean
 
 from experiments.common import read_rows
-from experiments.paper_tables import PUBLISHED
+from experiments.paper_summary import SEARCH_FOLDER
+from experiments.paper_tables import PUBLISHED, read_results
 from experiments.tabular import Table, grouped, span
 
 
 def headlines(folder: Path) -> Table:
-    rows = (row(folder) for row in (_forecasts, _backtest, _facilities, _proofs, _hedging))
-    return [["Problems", "This project", "Compared with"], *rows]
+    rows = _facilities, _sweeps, _forecasts, _backtest, _inventories, _proofs, _hedging
+    return [["Problems", "This project", "Compared with"], *(row(folder) for row in rows)]
+
+
+def _sweeps(folder: Path) -> list[str]:
+    fits, _ = read_results(folder / SEARCH_FOLDER)
+    seconds = span((fit["train_seconds"] for fit in fits), "{:.0f}")
+    errors = (1 - fit["mae"] / PUBLISHED[fit["problem"]][f"{fit['method']}_mae"] for fit in fits)
+    return [
+        "The paper's 100 configurations, with halving, on one H100",
+        f"a sweep takes {seconds} s, and its winner's error is {span(errors, '{:.0%}')} lower",
+        "the paper's winners, on two problems",
+    ]
+
+
+def _inventories(folder: Path) -> list[str]:
+    rows = read_rows(folder / "states.csv")
+    own = [row for row in rows if row["problem"].startswith("lost_sales") and not row["seed"]]
+    worst = max(row["cost"] / row["reference"] - 1 for row in own)
+    return [
+        f"Zipkin's {len(own)} inventories with lost sales",
+        f"the learned policy costs at most {worst:.1%} more",
+        "the optimal policy",
+    ]
 
 
 def _forecasts(folder: Path) -> list[str]:
