@@ -8,9 +8,10 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import listed
+from neur2sp_jax.cost_to_go.dates import DatedLayer, dates_and_names
 from neur2sp_jax.cost_to_go.period_model import next_state_columns
 from neur2sp_jax.embedding.surrogate.file import Surrogate
-from neur2sp_jax.embedding.surrogate.network import Network
+from neur2sp_jax.embedding.surrogate.network import Dense, Network
 from neur2sp_jax.problem import RandomEntry, TwoStageProblem
 from neur2sp_jax.problem.scenarios.derivation import positions
 from neur2sp_jax.problem.stage import AUXILIARY, stage_part, with_auxiliary_rows, with_variables
@@ -18,10 +19,9 @@ from neur2sp_jax.problem.stage import AUXILIARY, stage_part, with_auxiliary_rows
 _PREFIX = f"{AUXILIARY}cost_to_go"
 
 
-def with_inputs(network: Network, picked: Array, order: list[int]) -> Network:
-    """The network for other scenarios, `picked @ own`, and for its states in another `order`."""
-    first, *others = network.encoder.psi1
-    encoder = replace(network.encoder, psi1=(replace(first, weight=picked @ first.weight), *others))
+def with_inputs(network: Network, first: Dense, order: list[int]) -> Network:
+    """The network with another `first` layer for its context, and its states in another `order`."""
+    encoder = replace(network.encoder, psi1=(first, *network.encoder.psi1[1:]))
     layers = tuple(replace(layer, decision=layer.decision[order]) for layer in network.layers)
     return replace(network, encoder=encoder, layers=layers)
 
@@ -31,13 +31,12 @@ def network_for(problem: TwoStageProblem, surrogate: Surrogate | None) -> Networ
     if surrogate is None or not surrogate.state:
         return None
     assert problem.derivation is not None
-    names = problem.derivation.names
+    (dates, names), stored = dates_and_names(problem.derivation), surrogate.network.encoder.psi1[0]
     if lacking := [name for name in surrogate.scenario_names if name not in names]:
         raise InputError(f"This surrogate reads {listed(lacking)}, which {problem.name} lacks.")
     picked = np.eye(len(names))[:, positions(surrogate.scenario_names, names)]
-    return with_inputs(
-        surrogate.network, picked, positions(list(problem.state), [*surrogate.state])
-    )
+    first = DatedLayer(picked @ stored.weight, stored.bias, dates)
+    return with_inputs(surrogate.network, first, positions(list(problem.state), [*surrogate.state]))
 
 
 def augmented(problem: TwoStageProblem, surrogate: Surrogate | None) -> TwoStageProblem:

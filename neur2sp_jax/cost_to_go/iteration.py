@@ -14,6 +14,7 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InfeasibleError
+from neur2sp_jax.cost_to_go.dates import DatedLayer, with_calendar
 from neur2sp_jax.cost_to_go.periods import Periods
 from neur2sp_jax.cost_to_go.regression import BellmanRegression, Estimate, memory
 from neur2sp_jax.cost_to_go.simulation import Policy, StateLabels, StateSpace, disposable, explore
@@ -69,7 +70,9 @@ class Iteration:
     @cached_property
     def features(self) -> Features:
         """Of the context."""
-        return Features.of(self.periods.realised.rows[:, 0], self.periods.context)
+        rows, dates = self.periods.realised.rows[:, 0], self.periods.dates
+        found = Features.of(with_calendar(rows, dates), self.periods.context)
+        return replace(found, kinks=DatedLayer(found.kinks.weight, found.kinks.bias, dates))
 
     def policy(self, progress: Progress | None, deadline: Deadline) -> Policy:
         """That of a round's network, or else the myopic one."""

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse
+from neur2sp_jax.cost_to_go.dates import dates_and_names, telling_columns
 from neur2sp_jax.cost_to_go.period_model import PeriodModel
 from neur2sp_jax.exact.extensive.form import entries_per_scenario
 from neur2sp_jax.problem import TwoStageProblem
@@ -72,13 +73,15 @@ class Periods:
     """A path of periods. `planned` has their scenarios, and `realised` their one outcome.
 
     Attributes:
-        context: The user's values that can tell anything about the next period.
+        dates: The columns that hold dates.
+        context: The columns, with those dates' calendar, that tell anything about the next period.
         repeated: Whether the history was too short, so that the path goes through it many times.
         recorded: The history's states, which are all one if it records none.
     """
 
     planned: Days
     realised: Days
+    dates: list[int]
     context: list[int]
     repeated: bool
     recorded: Array
@@ -90,13 +93,12 @@ class Periods:
     def of(cls, problem: TwoStageProblem, rng: np.random.Generator) -> "Periods":
         """Without features the periods are independent, and the path is drawn from the history."""
         known = problem.known
-        assert known is not None
+        assert known is not None and problem.derivation is not None
         history = known.history
         places = positions(list(problem.state), history.names or ())
         values = history.values.copy()
         values[:, places] = values[0, places]
-        varying = np.ptp(values, axis=0) > 0
-        featured = bool((varying & known.revealed).any())
+        featured = bool(np.ptp(values[:, known.revealed], axis=0).any())
         weighted = bool(np.ptp(history.probabilities))
         repeated = featured and not weighted and len(values) < _FEWEST_PERIODS
         if weighted or not featured:
@@ -128,8 +130,9 @@ class Periods:
             weights = weights[again]
         planned = _days(problem, rows, weights, places)
         realised = _days(problem, values[order, None], np.ones((len(order), 1)), places)
-        context = np.flatnonzero(varying).tolist() if featured and not weighted else []
-        return cls(planned, realised, context, repeated, history.values[:, places])
+        dates = dates_and_names(problem.derivation)[0]
+        context = telling_columns(values, dates) if featured and not weighted else []
+        return cls(planned, realised, dates, context, repeated, history.values[:, places])
 
 
 def is_small(problem: TwoStageProblem) -> bool:

@@ -9,8 +9,10 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.cost_to_go.augmented import augmented, with_inputs
+from neur2sp_jax.cost_to_go.dates import dates_and_names
 from neur2sp_jax.cost_to_go.periods import is_small
 from neur2sp_jax.embedding.surrogate.file import Surrogate
+from neur2sp_jax.embedding.surrogate.network import Dense
 from neur2sp_jax.embedding.surrogate.quality import FitWarning, limits_of
 from neur2sp_jax.fitting.job import Job, open_job
 from neur2sp_jax.fitting.recipes import RECIPES
@@ -27,7 +29,7 @@ def fit_with_state(job: Job, run_fit: Callable[[Job], Surrogate]) -> Surrogate:
     problem, recipe = job.problem, job.recipe
     if recipe.model != "icnn" or not recipe.single:
         raise InputError("A cost-to-go is an ICNN. Use the recipe 'fast' with the model 'icnn'.")
-    if problem.known is None:
+    if problem.known is None or problem.derivation is None:
         raise InputError("This is one period's problem. Fit the one that has the whole history.")
     small, limit = is_small(problem), recipe.time_limit
     limit = limit if small or limit is None else limit / 2  # The recourse gets as much.
@@ -41,10 +43,11 @@ def fit_with_state(job: Job, run_fit: Callable[[Job], Surrogate]) -> Surrogate:
             np.inf if limit is None else limit,
             job.evaluator.folder and job.head,
         )
-    names = problem.known.history.names or ()
-    context = tuple(name for name in names if name not in problem.state)
-    picked = np.eye(len(names))[positions(context, names)]
-    network = with_inputs(learned.network, picked, list(range(len(problem.state))))
+    dates, names = dates_and_names(problem.derivation)
+    first, left_out = learned.network.encoder.psi1[0], {*problem.state, *(names[k] for k in dates)}
+    context = tuple(name for name in names if name not in left_out)
+    first = Dense(first.weight[positions(context, names)], first.bias)
+    network = with_inputs(learned.network, first, list(range(len(problem.state))))
     info = {
         "problem": problem.name,
         "sense": "maximize" if problem.maximize else "minimize",
