@@ -1,7 +1,8 @@
 """The small sweep that the tests share, so that they compile few programs.
 
 As a process, `FOLDER EPOCHS` kills itself after so many epochs. `FOLDER` alone prints the number
-of devices, finishes a sweep without halving in `FOLDER/full`, and stops one in `FOLDER/stopped`.
+of devices, finishes sweeps in `FOLDER/full` and `FOLDER/stacked`, and stops one in
+`FOLDER/stopped`.
 """
 
 import contextlib
@@ -28,6 +29,7 @@ WIDE = replace(SMALL, learning_rate=0.01, dropout=0.1, hidden=12, embed1=9, embe
 CONFIGS = {0: SMALL, 1: WIDE, 2: replace(SMALL, optimizer="rmsprop")}
 TRAINING = Training(epochs=16, linear_path=True)
 SHORT = replace(TRAINING, epochs=5, halving=False)
+STACKED = replace(TRAINING, epochs=25, stacked=True)
 
 
 def sweep(folder=None, configs=CONFIGS, training=TRAINING, **options):
@@ -80,4 +82,5 @@ if __name__ == "__main__":
     else:
         print(jax.local_device_count())
         sweep(root / "full", training=SHORT)
+        sweep(root / "stacked", training=STACKED)
         interrupted(root / "stopped", 2)

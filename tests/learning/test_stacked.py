@@ -17,8 +17,7 @@ from tests.builders import shortage_examples
 from tests.learning import sweep_job
 from tests.learning.sweep_job import CONFIGS, SHORT, assert_close, weights
 
-TRAINING = replace(sweep_job.TRAINING, epochs=25, stacked=True)
-STACKED = replace(SHORT, stacked=True)
+TRAINING = sweep_job.STACKED
 sweep = functools.partial(sweep_job.sweep, training=TRAINING)
 
 
@@ -97,7 +96,7 @@ def test_a_stacked_member_matches_itself_alone_on_the_cpus_own_path(monkeypatch)
     def shuffled(batches, seed, number):
         return epoch.shuffled_on_device(batches, noise.mix(np.full((), seed, np.uint32), number))
 
-    together = sweep(training=STACKED)
+    together = sweep(training=replace(SHORT, stacked=True))
     monkeypatch.setattr(packing, "shuffled", shuffled)
     for index in (0, 2):
         assert_close(together, sweep(configs={index: CONFIGS[index]}, training=SHORT), [index])

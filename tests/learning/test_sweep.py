@@ -17,6 +17,7 @@ from tests.learning.sweep_job import (
     CONFIGS,
     SHORT,
     SMALL,
+    STACKED,
     TRAINING,
     after,
     assert_close,
@@ -71,6 +72,7 @@ def test_members_split_unevenly_over_devices_match_one_device_and_resume_on_it(
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     assert python(*JOB, tmp_path, env=environment, cwd=ROOT).strip() == "2"
     assert_close(sweep(tmp_path / "full", training=SHORT), sweep(training=SHORT))
+    assert_close(sweep(tmp_path / "stacked", training=STACKED), sweep(training=STACKED))
     resumed = sweep(tmp_path / "stopped")
     assert [e.index for e in resumed.entries] == [e.index for e in uninterrupted.entries]
     assert_close(resumed, uninterrupted)
@@ -82,8 +84,9 @@ def test_halving_removes_members_from_the_computation(group_sizes):
     assert [entry.status for entry in entries] == ["finished", "stopped", "stopped"]
 
 
-def test_a_diverging_member_is_marked_and_harms_no_other():
-    training = replace(TRAINING, halving=False, raw_units=False)
+@pytest.mark.parametrize("stacked", [False, True])
+def test_a_diverging_member_is_marked_and_harms_no_other(stacked):
+    training = replace(TRAINING, halving=False, raw_units=False, stacked=stacked)
     wild = {index: replace(config, learning_rate=1e30) for index, config in CONFIGS.items()}
     mixed = sweep(None, CONFIGS | {0: wild[0]}, training)
     assert (mixed.entries[-1].index, mixed.entries[-1].status) == (0, "diverged")
