@@ -22,7 +22,7 @@ HULL_MEMBERS = 16
 USUAL_CAUTION = 0.3
 """The caution before any has been measured."""
 
-_SCREENING_CONTEXTS, _SCREENED = 12, 48
+_SCREENING_CONTEXTS, _SCREENED = 12, 24
 _LEAST_SPREAD = 0.1  # Of an integer's step, or of a continuous variable's usual size.
 _SPANS = 200  # Pairs of members that measure the pool's span.
 
