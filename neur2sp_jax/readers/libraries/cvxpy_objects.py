@@ -114,7 +114,7 @@ def _reduced(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
                         data |= {"c": data["q"], "G": data["F"], "h": data["G"]}
                         return data, constraints
                 return dict(fresh.get_problem_data(cp.SCIPY, ignore_dpp=True)[0]), constraints
-            warnings.filterwarnings("ignore", ".* is being approximated|invalid value encountered")
+            warnings.filterwarnings("ignore", ".* is being approximated|.* encountered in")
             return _conic(fresh.get_problem_data(_any_cone(), ignore_dpp=True)[0]), constraints
     except (cp.DCPError, cp.SolverError, NotImplementedError) as error:
         raise InputError(f"cvxpy cannot reduce the model: {error!r}") from None
