@@ -15,6 +15,7 @@ from experiments.heads_summary import heads, plot
 from experiments.instant_summary import instant, instant_fits, instant_rivals, instant_shop
 from experiments.models_summary import models
 from experiments.mpisppy_comparison import mpisppy
+from experiments.nonlinear_summary import feeder, pooling
 from experiments.paper_summary import (
     PRESET_FOLDER,
     causes,
@@ -136,6 +137,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
         *(instant, instant_rivals, instant_fits, instant_shop),
         *(daily_shipment, daily_solves, daily_backtest),
         *(states, states_lost_sales, states_paths, states_speed, states_backtest),
+        *(feeder, pooling),
         *(scale, scale_sampled, scale_intervals, scale_tenfold, scale_dask, ablation),
         *(recourse_ablation, domains, strategies, anytime_summary.anytime, headlines),
     )
