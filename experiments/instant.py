@@ -65,7 +65,7 @@ def references(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
 def fit(name: str) -> Row:
     """Fit through the command, so that start-up and all workers' memory count."""
     result = command("fit", f"--problem={spec(name)}", f"--workdir={fitted(name)}")
-    kept = ("peak_gb", "recourse_solves", "maxout_units", "mean_value_excess")
+    kept = ("peak_gb", "recourse_solves", "maxout_units", "mean_value_excess", "pays_after")
     seconds = {"seconds": max(result["wall"], result["seconds"]["total"])}
     return seconds | {key: result[key] for key in kept} | result["expected_excess"]
 
@@ -93,7 +93,7 @@ def leads(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
     row = {"instant": own, "instant_seconds": seconds, "untrained": without}
     rival = {"matched_after": matched or _PATIENCE.value, "matched": matched is not None}
     stated = {"stated_worst": surrogate.info["expected_excess"]["worst"]}
-    stated |= {key: surrogate.info[key] for key in ("effort", "lead", "pays_after")}
+    stated["effort"] = surrogate.info["effort"]
     stated["neurons"] = bool(surrogate.network.layers[-1].hidden.any())
     return row | rival | stated | {"cores": loky.cpu_count()}
 

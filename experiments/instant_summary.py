@@ -50,19 +50,16 @@ def instant(folder: Path) -> Table:
 
 def instant_leads(folder: Path) -> Table:
     header = ["Study", "Effort", "Plain `solve`", "Without neurons", "Stated worst", "Lead"]
-    table = [[*header, "Stated lead", "Pays after"]]
+    table = [[*header, "Seconds saved"]]
     for name, rows in _sets(folder).items():
         fit, seconds = rows[0], mean(row["instant_seconds"] for row in rows)
         lead = median(row["matched_after"] / row["instant_seconds"] for row in rows)
         mostly = 2 * sum(_true(row["matched"]) for row in rows) > len(rows)
         own = f"{_excess(rows, 'instant')} ({1000 * seconds:.0f} ms)"
         bare = _excess(rows, "untrained") if _true(fit["neurons"]) else "has none"
-        stated = (
-            f"{fit['lead']:g}",
-            "never" if fit["pays_after"] is None else f"{fit['pays_after']:,}",
-        )
+        saved = median(row["matched_after"] - row["instant_seconds"] for row in rows)
         measured = f"{100 * fit['stated_worst']:.2f}", f"{'' if mostly else 'over '}{lead:.0f}"
-        table.append([name, fit["effort"], own, bare, *measured, *stated])
+        table.append([name, fit["effort"], own, bare, *measured, f"{saved:.1f}"])
     return table
 
 
@@ -83,11 +80,12 @@ def instant_rivals(folder: Path) -> Table:
 
 def instant_fits(folder: Path) -> Table:
     header = ["Study", "Fit (s)", "Peak GB", "Labels", "Maxout units"]
-    return [[*header, "`expected_excess`, mean", "Its worst"]] + [
+    return [[*header, "`expected_excess`, mean", "Its worst", "Pays after"]] + [
         [
             *(row["problem"], f"{row['seconds']:.0f}", f"{row['peak_gb']:.1f}"),
             *(f"{row['recourse_solves']:,}", str(row["maxout_units"])),
             *(f"{100 * row[key]:.2f}" for key in ("mean", "worst")),
+            str(row.get("pays_after") or ""),
         ]
         for row in read_rows(folder / "instant_fits.csv")
     ]

@@ -22,7 +22,7 @@ _SEARCHING = ("verify", "improve", "certify")
 
 def solve_many(
     problem: TwoStageProblem,
-    surrogate: Surrogate | PathLike,
+    surrogate: Surrogate | PathLike | None,
     scenario_sets: Iterable[Any] | None = None,
     *,
     known: Iterable[Any] | None = None,
@@ -39,11 +39,12 @@ def solve_many(
     if len(set(map(len, lists.values()))) != 1:
         raise InputError("Give `scenario_sets`, or `known`, or an equal number of each.")
     asked = [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
-    surrogate = surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
-    problem, ignore = as_fitted(problem, surrogate.fingerprint), options.get("ignore", ())
-    plain = problem.recourse.has_matrices and not problem.state
-    if len(asked) <= _CHUNK or not plain or any(map(options.get, _SEARCHING)):
+    if not isinstance(surrogate, Surrogate | None):
+        surrogate = load_surrogate(surrogate)
+    plain = problem.recourse.has_matrices and not problem.state and len(asked) > _CHUNK
+    if surrogate is None or not plain or any(map(options.get, _SEARCHING)):
         return [solve(problem, surrogate, workers=workers, **one, **options) for one in asked]
+    problem, ignore = as_fitted(problem, surrogate.fingerprint), options.get("ignore", ())
     reading: dict[str, Any] = {"ignore": ignore, "evaluated": False, "fitted": True}
     days = [read_instance(problem, workers=workers, **one, **reading) for one in asked]
     sets = [ScenarioSet(day.scenarios.values, day.scenarios.probabilities) for day in days]
@@ -59,7 +60,8 @@ def solve_many(
 
 
 def _listed(values: Any) -> list[Any]:
-    if isinstance(values, str | Mapping | ScenarioSet) or hasattr(values, "columns"):
+    single = isinstance(values, str | Mapping | ScenarioSet) or hasattr(values, "columns")
+    if single or not isinstance(values, Iterable):
         raise InputError(
             "`scenario_sets` and `known` are lists, with an entry for each decision. For a single "
             "one, use `solve`."

@@ -29,7 +29,8 @@ from neur2sp_jax.fitting.schedule import solve_cost
 from neur2sp_jax.fitting.strategies import strategy_for
 from neur2sp_jax.fitting.strategies.maxout import without_neurons
 from neur2sp_jax.fitting.trained import Trained
-from neur2sp_jax.minimise.effort import EFFORTS
+from neur2sp_jax.minimise.decision import instant
+from neur2sp_jax.minimise.effort import EFFORTS, EXHAUSTIVE
 from neur2sp_jax.problem import NEUTRAL, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
 
@@ -78,12 +79,6 @@ def calibrated(job: Job, networks: Sequence[Trained]) -> tuple[Trained, Quality]
         surrogate = best.surrogate(job.problem)
         timed = _trials(job, surrogate)[1 :: _SETS[0]] if matrices else []
         return best, with_payoff(job, measure(job, surrogate), timed)
-
-
-def calibrate(job: Job, contenders: Sequence[Surrogate]) -> tuple[int, Quality]:
-    """The position of the best of `contenders`, and how good its decisions are on other sets."""
-    best = best_by_true_cost(job, contenders)
-    return best, measure(job, contenders[best])
 
 
 def measure(job: Job, surrogate: Surrogate, days: Sequence[TwoStageProblem] = ()) -> Quality:
@@ -177,9 +172,10 @@ def _measure(trial: ShortSearch) -> _Excesses | None:
     with contextlib.suppress(OutOfTime, InputError, SolverError):
         brief = replace(trial.options, gap=PRECISE_GAP, work_limit=0.3)
         average = mean_value_decision(trial.problem, trial.scenarios, brief, trial.deadline)
-        instant = trial.proposals[0]
-        deeper = instant.deeper(trial.deadline) if instant.deeper else instant
-        costs = trial.evaluated([instant.x, average, deeper.x])
+        asked = trial.problem, trial.guides[0], trial.scenarios, trial.options, trial.deadline
+        own = trial.proposals[0]
+        longer = instant(*asked, effort=EXHAUSTIVE) if len(own.pool) else own
+        costs = trial.evaluated([own.x, average, longer.x])
         known = list(filter(None, costs))
         found = trial.run(known)[0]
         best = list(found[:1])

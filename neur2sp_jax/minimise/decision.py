@@ -182,12 +182,13 @@ def instant(
     options: SolverOptions,
     deadline: Deadline,
     risk: CVaR = NEUTRAL,
+    effort: Effort | None = None,
 ) -> Decision:
     """As `solve` would decide. A fit asks often, so a ReLU network's MIP is cut short."""
     deadline.check()
     fewer = affordable(surrogate.network, scenarios, np.random.default_rng(0))
     limited = SolverOptions(options.solver, SURROGATE_GAP, _FIT_WORK)
-    effort = effort_of(surrogate, risk)
+    effort = effort or effort_of(surrogate, risk)
     return decide(problem, surrogate, fewer, limited, risk=risk, deadline=deadline, effort=effort)
 
 

@@ -21,6 +21,7 @@ class Effort:
         margin: The share of the cost that it must save in calibration, against the least effort.
         caution: Scales the penalty of the trust region. A short search finds fewer of the network's
             errors, and so may need less.
+        patience: The local search ends after so many members in a row led nowhere.
     """
 
     name: str
@@ -30,16 +31,20 @@ class Effort:
     rounds: int
     margin: float
     caution: float = 1.0
+    patience: int = 3
 
 
 POOL = Effort("pool", 0, None, 1, 4, 0.0)
 BRIEF = Effort("brief", 4, None, 1, 7, 2e-4)
 LOCAL = Effort("local", 10, None, 2, 10, 5e-4)
 BOLD = Effort("bold", 10, None, 2, 10, 6e-4, caution=0.3)
-SETTLED = Effort("settled", 0, "branch", 0, CUT_ROUNDS, 8e-4)
+SETTLED = Effort("settled", 0, "branch", 1, CUT_ROUNDS, 8e-4)
 THOROUGH = Effort("thorough", 11, "dive", 3, CUT_ROUNDS, 25e-4)
 EFFORTS = {effort.name: effort for effort in (POOL, BRIEF, LOCAL, BOLD, SETTLED, THOROUGH)}
 """By name, the quickest first."""
+
+EXHAUSTIVE = Effort("exhaustive", 80, "dive", 6, CUT_ROUNDS, 0.0, caution=0.1, patience=20)
+"""Too slow for an instant decision, and so a rival by which calibration judges one."""
 
 
 def effort_of(surrogate: Surrogate, risk: CVaR) -> Effort:

@@ -19,10 +19,10 @@ from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, sol
 from neur2sp_jax.solvers.diving import dive, fractional_columns
 
 _ROOT_ROUNDS, _HELD_ROUNDS = 5, 8  # Of cuts on the relaxation, and with the integers held.
-_AGREEING, _NEAR = 16, 1e-6
+_AGREEING, _NEAR = 12, 1e-6
 _BRANCH_ROOT_ROUNDS, _BRANCH_ROUNDS, _BRANCH_WORK, _BRANCH_GAP = 4, 2, 0.03, 1e-3
 _STEPS_AFTER = 4  # Of local search, from a dive's decision.
-_STARTS, _IDLE_STARTS = 8, 3
+_STARTS = 8  # At least so many members are rated with the penalty.
 _HOPE = 0.005  # A dive ends this far above the best so far, which local search would not make up.
 _TAIL_CONTEXTS, _DIVE_STEPS = 1000, 60
 
@@ -56,8 +56,8 @@ def search_near_pool(
     def rated(points: Iterable[Array]) -> list[Rated]:
         return _best_first([rate(rough, region, x, session.options) for x in points])
 
-    found = rated(members[:_STARTS])
-    found = _best_first(found + _descents(found, effort.steps))
+    found = rated(members[: max(_STARTS, effort.patience)])
+    found = _best_first(found + _descents(found, effort.steps, effort.patience))
     mixed = (problem.predictor.network.reads & ~first.integer).any()
     if not (effort.integers or mixed):
         return None, found
@@ -167,11 +167,11 @@ def _dived(
     return SurrogateResult(last.model.within(*relaxed.bounds), x, result or last.result)
 
 
-def _descents(starts: list[Rated], steps: int) -> list[Rated]:
+def _descents(starts: list[Rated], steps: int, patience: int = 1) -> list[Rated]:
     """Local search from each start in turn, until the `steps` are spent or it leads nowhere."""
     found, idle = [], 0
     for start in starts:
-        if steps <= 0 or idle == _IDLE_STARTS or not ranks_moves(start.objective.problem):
+        if steps <= 0 or idle == patience or not ranks_moves(start.objective.problem):
             break
         x, taken = start.objective.descended(start.x, steps)
         found.append(replace(start, x=x, value=start.objective.value(x)))

@@ -126,5 +126,5 @@ def test_changed_settings_are_refused_by_name(tmp_path):
     generate(tmp_path, recipe=make_recipe("paper", samples=10))
     with pytest.raises(n2.InputError, match="samples was 10, now 24"):
         generate(tmp_path)
-    with pytest.raises(n2.InputError, match="recourse was"):
+    with pytest.raises(n2.InputError, match=r"second stage.s (costs|coefficients)"):
         generate(tmp_path, problem=n2.load_problem(PROBLEM, instance_seed=1))
