@@ -101,6 +101,7 @@ def test_a_policy_that_runs_into_an_infeasible_state_is_an_error():
         n2.fit(problem, **SMALL | {"samples": 100})
 
 
+@pytest.mark.filterwarnings("error::neur2sp_jax.ExtrapolationWarning")
 def test_a_large_period_also_gets_a_surrogate_of_its_recourse(tmp_path, monkeypatch):
     problem, today = store(), {"price": 1, "stock": 1}
     with monkeypatch.context() as patch:

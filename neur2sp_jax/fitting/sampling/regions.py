@@ -94,7 +94,7 @@ def past_days(
         late = np.array([len(known.history) - 1])
     if known.history.probabilities[late].any():
         chosen[1::2] = drawn(late, count // 2)
-    return [problem.on_day(known.conditional.features[day], int(day)) for day in chosen]
+    return [problem.on_day(known.history.values[day, known.revealed], int(day)) for day in chosen]
 
 
 def _regions(
