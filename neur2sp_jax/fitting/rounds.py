@@ -76,10 +76,11 @@ def first_labels(job: Job) -> Labels:
     dataset = combine([*job.inherited, dataset]) if job.inherited else dataset
     cuts, usable = _feasibility_cuts(job, 0, dataset, None), dataset.usable
     if len(usable.samples) < _FEWEST_LABELS:
+        slack = ", or use `with_slack`" if job.problem.recourse.has_matrices else ""
         raise InputError(
             f"Only {len(usable.samples)} of {len(dataset.samples):,} sampled decisions have a "
-            f"recourse, so {job.problem.name} may be infeasible. Raise `samples`, try "
-            "`solve(improve=SECONDS)`, which needs no fit, or use `with_slack`."
+            f"recourse, so {job.problem.name} may be infeasible. Raise `samples`, or try "
+            f"`solve(improve=SECONDS)`, which needs no fit{slack}."
         )
     return Labels(dataset, strategy_for(job).examples(usable, ()), cuts)
 
