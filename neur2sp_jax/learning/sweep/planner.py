@@ -115,7 +115,8 @@ def plan_groups(
         if accelerated:
             members = tuple(sorted(group.members[0] for group in each))
             widths = Widths.holding(group.widths for group in each)
-            for part in _within_memory(Group(members, *family, widths, accelerated=True), work):
+            full = replace(each[0], members=members, widths=widths, accelerated=True)
+            for part in _within_memory(full, work):
                 groups.append(_in_program(part, epochs, work, [*earlier, *groups]))
             continue
         compiled = {group.widths for group in reusable if group.family == family}
