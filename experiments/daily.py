@@ -1,26 +1,57 @@
 """One fit for every day: instant decisions on new days, and a backtest.
 
-python -m experiments.daily --parts=shipment,day_ahead
+python -m experiments.daily --parts=shipment,day_ahead,bikes,start,tenfold
 """
 
 import functools
+import json
+import statistics
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from absl import app, flags
 
 import neur2sp_jax as n2
-from experiments.common import WORKDIR, Row, record
-from experiments.studies import shipment
+from experiments.common import WORKDIR, Row, command, record
+from experiments.studies import bikes, shipment
 from neur2sp_jax.readers.builder.builds import building
 
-PARTS = flags.DEFINE_list("parts", ["shipment", "day_ahead"], "Which studies to run.")
+PARTS = flags.DEFINE_list(
+    "parts", "shipment,day_ahead,bikes,start,tenfold", "Which studies to run."
+)
 WORKERS = flags.DEFINE_integer("workers", None, "Processes. Default: one per core.")
 
 NEW_DAYS, DRAWS = 100, 300
 SOLVED_DAYS, SEARCH_SECONDS = 12, 30
+NIGHTS, FIT_SECONDS = 5, 40
+
+# Problem files for fresh processes. Each has the first `days` rows of `ROWS` as its history.
+SHOP = """
+import highspy, numpy as np, neur2sp_jax as n2
+
+def build(day):
+    m = highspy.Highs()
+    m.silent()
+    order, rush = m.addVariable(ub=300, obj=2, name="order"), m.addVariable(obj=9, name="rush")
+    m.addConstr(day["stock"] + order + rush >= day["demand"])
+    return m
+
+rng = np.random.default_rng(0)
+drawn = zip(rng.uniform(0, 30, 310), rng.uniform(10, 30, 310), rng.lognormal(0, 0.2, 310))
+ROWS = [dict(stock=s, warmth=w, demand=4 * w * luck) for s, w, luck in drawn]
+problem = lambda: n2.from_builder(build, "order", ROWS[:{days}], known=["stock", "warmth"])
+"""
+DAY_AHEAD = """
+import neur2sp_jax as n2
+from experiments.studies.day_ahead import build, history
+
+ROWS, KNOWN = history(), ["net_load", "forecast", "was_on"]
+problem = lambda: n2.from_builder(build, ["on", "start", "stop"], ROWS[:{days}], known=KNOWN)
+"""
 
 
 def fitted(problem: n2.TwoStageProblem) -> n2.Surrogate:
@@ -99,11 +130,85 @@ def run_day_ahead() -> None:
         record("daily_solves", {"date": day["date"]}, functools.partial(one_day, day))
 
 
+def run_bikes() -> None:
+    """2012, from one default fit on 2011."""
+    problem = bikes.problem()
+    surrogate = fitted(problem)
+
+    def replayed(grow: bool) -> Row:
+        later, started = bikes.tables()[1], time.perf_counter()
+        result = n2.backtest(bikes.problem(), surrogate, later, grow=grow, workers=WORKERS.value)
+        return {
+            "seconds": time.perf_counter() - started,
+            "served": float((result.plans()["lost"] < 1e-6).mean()),
+            "cost": result.totals["decision"] / len(later),
+            "warned": int(any("scenarios miss" in note for note in result.notes)),
+        }
+
+    for grow in (0, 1):
+        record("daily_bikes", {"grow": grow}, functools.partial(replayed, bool(grow)))
+
+
+def run_start() -> None:
+    """`neur2sp solve` in a fresh process, on each of a few nights that bring one new day."""
+
+    def nights(name: str, source: str, days: int) -> Row:
+        folder, names = Path(WORKDIR.value) / f"start-{name}", {}
+        folder.mkdir(parents=True, exist_ok=True)
+        file, today = folder / "model.py", folder / "today.json"
+        exec(source.format(days=days), names)
+        file.write_text(source.format(days=days))
+        where = f"--problem={file}:problem", f"--workdir={folder / 'run'}"
+        command("fit", *where, f"--time_limit={FIT_SECONDS}", "--workers=1")
+
+        def night(count: int) -> float:
+            file.write_text(source.format(days=count))
+            today.write_text(json.dumps(names["ROWS"][count]))
+            return command("solve", *where, f"--known={today}")["wall"]
+
+        kept = [night(days + 1 + number) for number in range(NIGHTS)]
+        for cache in ("builder.npz", "regression.npz"):
+            (folder / "run" / cache).unlink()
+        afresh = night(days + NIGHTS)
+        return {"median": statistics.median(kept), "slowest": max(kept), "afresh": afresh}
+
+    for name, source, days in (("shop", SHOP, 300), ("day_ahead", DAY_AHEAD, 244)):
+        record("daily_start", {"problem": name}, functools.partial(nights, name, source, days))
+
+
+def run_tenfold() -> None:
+    """The two years of `bikes`, and ten copies of them with consecutive dates."""
+
+    def measured(copies: int) -> Row:
+        table = pd.concat([*bikes.tables()] * copies, ignore_index=True)
+        dates = pd.date_range("2011-01-01", periods=len(table))
+        luck = np.random.default_rng(0).lognormal(0, 0.05, len(table))
+        table = table.assign(date=dates, weekday=dates.day_name(), rides=table.rides * luck)
+
+        def first() -> n2.TwoStageProblem:
+            problem = bikes.problem(table[:-2])
+            problem.given(table.iloc[-2])
+            return problem
+
+        started, problem, made = time.perf_counter(), first(), time.perf_counter()
+        problem.extended(table[-2:-1]).given(table.iloc[-1])
+        seconds = {"first": made - started, "update": time.perf_counter() - made}
+        tracemalloc.start()
+        first()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return {"days": len(table), **seconds, "peak_mb": peak / 2**20}
+
+    bikes.problem().given(bikes.tables()[1].iloc[0])  # The imports are not to be timed.
+    for copies in (1, 10):
+        record("daily_tenfold", {"copies": copies}, functools.partial(measured, copies))
+
+
 def main(_: list[str]) -> None:
     warnings.simplefilter("ignore", n2.ExtrapolationWarning)
     for part in PARTS.value:
         with building(workers=WORKERS.value):
-            {"shipment": run_shipment, "day_ahead": run_day_ahead}[part]()
+            globals()[f"run_{part}"]()
 
 
 if __name__ == "__main__":

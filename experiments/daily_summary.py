@@ -57,3 +57,32 @@ def daily_backtest(folder: Path) -> Table:
             saving = [f"{total / 1e6:.2f}", f"{lower / 1e6:.2f} to {upper / 1e6:.2f}"]
         table.append([name, f"{row[policy] / 1e6:.2f}", *saving])
     return table
+
+
+def daily_bikes(folder: Path) -> Table:
+    titles = ["The history", "Days without a shortage", "Mean cost", "Warned", "Replayed in"]
+    return [titles] + [
+        [
+            "grows by each day" if row["grow"] else "ends with 2011",
+            *(f"{row['served']:.1%}", f"{row['cost']:,.0f}"),
+            *("yes" if row["warned"] else "no", f"{row['seconds']:.0f} s"),
+        ]
+        for row in read_rows(folder / "daily_bikes.csv")
+    ]
+
+
+def daily_start(folder: Path) -> Table:
+    return [["Problem", "Median", "Slowest", "With nothing kept"]] + [
+        [f"`{row['problem']}`", *(f"{row[key]:.2f} s" for key in ("median", "slowest", "afresh"))]
+        for row in read_rows(folder / "daily_start.csv")
+    ]
+
+
+def daily_tenfold(folder: Path) -> Table:
+    return [["Days", "The first day's scenarios", "A day's update", "Peak allocation"]] + [
+        [
+            *(f"{row['days']:,}", f"{row['first']:.1f} s"),
+            *(f"{row['update']:.2f} s", f"{row['peak_mb']:.0f} MB"),
+        ]
+        for row in read_rows(folder / "daily_tenfold.csv")
+    ]
