@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from neur2sp_jax.problem.contextual import choosing
-from neur2sp_jax.problem.contextual.regression import Forest, Form, Regression
+from neur2sp_jax.problem.contextual.regression import Forest, Form, RidgeModel
 from neur2sp_jax.problem.contextual.similar_days import Conditional
 from neur2sp_jax.tables.schema import Dates, Schema
 
@@ -61,7 +61,7 @@ def test_errors_come_from_forecasts_that_saw_no_later_day():
     x, form = NOISE[:200, None], Form((0,), rate=0.2, share=1.0, penalty=1.0)
     y = x + NOISE[200:, None]
     later = np.where(np.arange(200)[:, None] < 150, y, 9 * y)
-    one, other = (Regression(x, own, True, np.ones(1), form).errors for own in (y, later))
+    one, other = (RidgeModel(x, own, True, np.ones(1), form).errors for own in (y, later))
     assert one[40:150] == pytest.approx(other[40:150])
 
 
@@ -69,7 +69,7 @@ def test_more_features_than_days_give_the_ridge_of_scikit_learn():
     from sklearn.linear_model import Ridge
 
     x, y = NOISE[:360].reshape(12, 30), NOISE[360:384].reshape(12, 2)
-    own = Regression(x, y, False, np.ones(30), Form(tuple(range(30)), penalty=3.0))
+    own = RidgeModel(x, y, False, np.ones(30), Form(tuple(range(30)), penalty=3.0))
     assert own.predict(x + 1, 12) == pytest.approx(Ridge(3.0).fit(x, y).predict(x + 1), abs=1e-6)
 
 

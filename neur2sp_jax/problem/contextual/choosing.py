@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array, digest
-from neur2sp_jax.problem.contextual.features import Columns, Past, Scale
+from neur2sp_jax.problem.contextual.features import Columns, ColumnScale, Past
 from neur2sp_jax.problem.contextual.regression import (
     NO_TERMS,
     SLOWEST_RATE,
@@ -17,7 +17,7 @@ from neur2sp_jax.problem.contextual.regression import (
 )
 from neur2sp_jax.problem.contextual.scenario_model import (
     MOST_RESIDUALS,
-    Choice,
+    ModelChoice,
     ScenarioModel,
     evenly,
     nearest,
@@ -35,14 +35,14 @@ _STRETCHES, _REACHING = 10, 4  # A limit is reached in so many of the history's 
 _PILE_WIDTH, _OVERSHOOT = 0.03, 3  # to this share of the range. So many days would pass it.
 
 
-def chosen(past: Past, forward: bool, earlier: Choice | None) -> ScenarioModel:
+def chosen(past: Past, forward: bool, earlier: ModelChoice | None) -> ScenarioModel:
     """The model of `past`. An `earlier` choice is kept while it holds."""
     if earlier is not None and _holds(model := ScenarioModel(past, earlier), forward):
         return model
     none = np.zeros((2, past.outcomes.shape[1]), bool)
     basis = _basis(past, len(past), forward)
     model = ScenarioModel(
-        past, Choice(len(past), basis, forward, none[0], np.zeros((0, 3), int), none)
+        past, ModelChoice(len(past), basis, forward, none[0], np.zeros((0, 3), int), none)
     )
     if not past.groups or len(past) < _FEWEST_DAYS or not past.outcomes.size:
         return model
@@ -182,7 +182,7 @@ def _ensembles(model: ScenarioModel) -> Iterator[tuple[int, Array]]:
 
 def _score(model: ScenarioModel) -> float:
     """The mean CRPS of past days' scenarios, in each value's standard deviations."""
-    plain, outcomes = Scale.of(model.outcomes), model.outcomes
+    plain, outcomes = ColumnScale.of(model.outcomes), model.outcomes
     scores = (
         _crps(plain(model.bounded(values))[None], plain(outcomes[[day]])).mean()
         for day, values in _ensembles(model)
@@ -210,7 +210,7 @@ def _similarity(model: ScenarioModel) -> dict[str, object]:
     """The features and the number of neighbours whose errors best foretell a day's own."""
     features = model.mean.features[-_COMPARED_DAYS:]
     errors = (model.errors() / model.spreads)[-_COMPARED_DAYS:]
-    errors = Scale.of(errors)(errors)
+    errors = ColumnScale.of(errors)(errors)
     total = errors.mean(axis=1, keepdims=True)  # Shows how the values move together.
     single = errors[:, evenly(errors.shape[1], _SCORED_VALUES)]
     scored = np.hstack([total / (total.std() or 1), single])

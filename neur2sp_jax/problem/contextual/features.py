@@ -29,7 +29,7 @@ _READINGS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-class Term(NamedTuple):
+class Encoding(NamedTuple):
     """Columns from one known value: whether a `reading` of it is each of `levels`.
 
     The reading `season` instead has a sine and a cosine for each of `levels` cycles a year.
@@ -48,7 +48,7 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
+class ColumnScale:
     """Standardises columns, after taking the logarithms of those that are `logged`."""
 
     centre: Array
@@ -56,7 +56,7 @@ class Scale:
     logged: Array
 
     @classmethod
-    def of(cls, table: Array, logged: Array | None = None) -> "Scale":
+    def of(cls, table: Array, logged: Array | None = None) -> "ColumnScale":
         logged = np.zeros(table.shape[1], bool) if logged is None else logged
         table = np.log(table, out=table.copy(), where=logged)
         spread = np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1.0)
@@ -87,7 +87,7 @@ class Past:
     order: Array
     numeric: Array
     clock: int | None
-    terms: tuple[Term, ...]
+    terms: tuple[Encoding, ...]
 
     @classmethod
     def of(cls, names: Sequence[str], known: Array, outcomes: Array, schema: Schema) -> "Past":
@@ -99,13 +99,15 @@ class Past:
         clock = next(iter(clocks + [k for k in counters if not codings[k]]), None)
         order = np.arange(len(known)) if clock is None else known[:, clock].argsort(kind="stable")
         numeric = np.array([not coding or k == clock for k, coding in enumerate(codings)])
-        terms, sizes = list[Term](), Counter(map(stem, names))
+        terms, sizes = list[Encoding](), Counter(map(stem, names))
         for k, values in enumerate(known.T):
             if k in clocks:
                 years = np.ptp(values) / _YEAR
                 terms += [_indicators(k, own, values) for own in ("weekday", "hour")]
                 terms += [_indicators(k, "hour and weekend", values)] * bool(terms[-1].levels)
-                terms += [Term(k, "season", (1,)), Term(k, "season", (2, 3))] * int(years > 0.9)
+                terms += [Encoding(k, "season", (1,)), Encoding(k, "season", (2, 3))] * int(
+                    years > 0.9
+                )
                 terms += [_indicators(k, "month", values)] * int(years > 1.5)
             elif isinstance(codings[k], Words) or (
                 integer[k]
@@ -129,8 +131,8 @@ class Past:
         return self.columns(self.known)
 
     @cached_property
-    def scale(self) -> Scale:
-        return Scale.of(self.raw)
+    def scale(self) -> ColumnScale:
+        return ColumnScale.of(self.raw)
 
     @cached_property
     def x(self) -> Array:
@@ -195,8 +197,8 @@ class Past:
         return listed(dict.fromkeys(found))
 
 
-def _indicators(source: int, reading: str, values: Array) -> Term:
+def _indicators(source: int, reading: str, values: Array) -> Encoding:
     """For the commonest levels. Of two, the second is implied."""
     levels, counts = np.unique(_READINGS[reading](values), return_counts=True)
     common = np.sort(levels[np.argsort(-counts, kind="stable")[:_MOST_LEVELS]])
-    return Term(source, reading, tuple(common[int(len(common) <= 2) :].tolist()))
+    return Encoding(source, reading, tuple(common[int(len(common) <= 2) :].tolist()))

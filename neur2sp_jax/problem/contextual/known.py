@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import as_names, find_columns, listed
-from neur2sp_jax.problem.contextual.scenario_model import Choice
+from neur2sp_jax.problem.contextual.scenario_model import ModelChoice
 from neur2sp_jax.problem.contextual.similar_days import Conditional
 from neur2sp_jax.problem.random_entries import RandomEntry, Targets, index_entries
 from neur2sp_jax.problem.scenarios.as_distribution import names_in
@@ -161,7 +161,7 @@ def _learned(
     history: ScenarioSet,
     schema: Schema,
     ignored: tuple[int, ...],
-    earlier: Choice | None = None,
+    earlier: ModelChoice | None = None,
 ) -> Conditional:
     revealed = np.isin(history.names or (), names)
     features, outcomes = history.values[:, revealed], history.values[:, ~revealed]

@@ -54,7 +54,7 @@ NO_TERMS = Form()
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class RidgeModel:
     """Of `outcomes` on `features`, which are standardised and have one row a day.
 
     Attributes:
@@ -228,7 +228,7 @@ def forward_selection(
     return chosen, baseline
 
 
-def best_form(data: Regression, groups: Sequence[Columns], curved: Array, level: bool) -> Form:
+def best_form(data: RidgeModel, groups: Sequence[Columns], curved: Array, level: bool) -> Form:
     """The simplest form that no other beats.
 
     Args:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax.problem.contextual.features import Columns, Past, Scale
-from neur2sp_jax.problem.contextual.regression import NO_TERMS, Forest, Form, Regression
+from neur2sp_jax.problem.contextual.features import Columns, ColumnScale, Past
+from neur2sp_jax.problem.contextual.regression import NO_TERMS, Forest, Form, RidgeModel
 
 MOST_RESIDUALS = 500
 """If no day is more similar than another, at most this many lend their errors."""
@@ -23,7 +23,7 @@ _REACH = 100  # No scenario lies more than so many times the past range outside 
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class ModelChoice:
     """All that is chosen on held-out days. With it, a model of any longer history is cheap.
 
     Attributes:
@@ -54,7 +54,7 @@ class ScenarioModel:
     """The `choice`, fitted to the `past`. Its days are numbered in the order of time."""
 
     past: Past
-    choice: Choice
+    choice: ModelChoice
 
     @cached_property
     def graded(self) -> Array:
@@ -72,23 +72,23 @@ class ScenarioModel:
         return np.take_along_axis(self.past.outcomes[self.kept], self._sources, axis=0)
 
     @cached_property
-    def scale(self) -> Scale:
-        return Scale.of(self.outcomes, self.choice.logged & (self.outcomes > 0).all(axis=0))
+    def scale(self) -> ColumnScale:
+        return ColumnScale.of(self.outcomes, self.choice.logged & (self.outcomes > 0).all(axis=0))
 
     @cached_property
-    def mean(self) -> Regression:
+    def mean(self) -> RidgeModel:
         forecasts = self.past.timeless & (self.past.owners < 0)
         parts = self.past.x[self.kept], self.scale(self.outcomes) * self.graded
-        return Regression(*parts, self.choice.forward, forecasts, self.choice.mean)
+        return RidgeModel(*parts, self.choice.forward, forecasts, self.choice.mean)
 
     @cached_property
-    def spread(self) -> Regression:
+    def spread(self) -> RidgeModel:
         """The root of an error's size is about normal, and scales with the spread."""
         roots = np.sqrt(abs(self.errors()))
         usual = roots.mean(axis=0)
         relative = (roots / np.where(usual, usual, 1) - 1) * self.graded * (usual > 1e-6)
         none = np.zeros_like(self.mean.forecasts)
-        return Regression(self.mean.features, relative, self.mean.forward, none, self.choice.spread)
+        return RidgeModel(self.mean.features, relative, self.mean.forward, none, self.choice.spread)
 
     @cached_property
     def spreads(self) -> Array:

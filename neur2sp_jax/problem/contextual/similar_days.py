@@ -12,7 +12,7 @@ from neur2sp_jax.problem.contextual.choosing import chosen
 from neur2sp_jax.problem.contextual.features import Columns, Past
 from neur2sp_jax.problem.contextual.scenario_model import (
     MOST_AHEAD,
-    Choice,
+    ModelChoice,
     ScenarioModel,
     distances,
     evenly,
@@ -41,7 +41,7 @@ class Conditional:
     schema: Schema = PLAIN
     ignored: Columns = ()
     dated: bool = False
-    earlier: Choice | None = None
+    earlier: ModelChoice | None = None
 
     @classmethod
     def of(
@@ -56,7 +56,7 @@ class Conditional:
             "earlier": self.settled()
         }
 
-    def settled(self, stored: Choice | None = None) -> Choice:
+    def settled(self, stored: ModelChoice | None = None) -> ModelChoice:
         """Its choice. If it has made none yet, one that was `stored` may become it."""
         if "model" not in vars(self):
             past = Past.of(self.names, self.features, self.outcomes, self.schema)
@@ -70,7 +70,7 @@ class Conditional:
         return vars(self)["model"]
 
     @property
-    def latest(self) -> Choice | None:
+    def latest(self) -> ModelChoice | None:
         """What a longer history can start from."""
         return self.model.choice if "model" in vars(self) else self.earlier
 

@@ -19,7 +19,7 @@ from neur2sp_jax._base.storage import PathLike, read_npz, write_npz
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.problem.cones import Cone
 from neur2sp_jax.problem.contextual.regression import Forest, Form
-from neur2sp_jax.problem.contextual.scenario_model import Choice
+from neur2sp_jax.problem.contextual.scenario_model import ModelChoice
 from neur2sp_jax.problem.stage import Auxiliary
 from neur2sp_jax.readers.builder.affine import AffineMap
 from neur2sp_jax.readers.staging.varying_entries import Layout, VaryingEntries, _RowKey
@@ -50,7 +50,9 @@ class Analysis:
 
 
 _OF_A_BUILDER = (Analysis, Layout, VaryingEntries, _RowKey, Auxiliary, Cone, AffineMap)
-_MAKERS: dict[str, Any] = {kind.__name__: kind for kind in (*_OF_A_BUILDER, Choice, Form, Forest)}
+_MAKERS: dict[str, Any] = {
+    kind.__name__: kind for kind in (*_OF_A_BUILDER, ModelChoice, Form, Forest)
+}
 _MAKERS |= {
     kind.__name__: lambda *items, k=kind: k(items) for kind in (tuple, list, frozenset, dict)
 }
@@ -63,7 +65,7 @@ def keep(problem: TwoStageProblem, workdir: PathLike) -> None:
     if analysis := getattr(audit, "unkept", lambda folder: None)(folder):
         _write(folder, "builder", analysis)
     if problem.known is not None:
-        stored = recalled(folder, "regression", Choice)
+        stored = recalled(folder, "regression", ModelChoice)
         choice = problem.known.conditional.settled(stored)
         if stored is None or stored.basis != choice.basis:
             _write(folder, "regression", choice)
