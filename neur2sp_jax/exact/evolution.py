@@ -87,11 +87,13 @@ class Projection:
         scales = np.where(first.binary, 1.0, np.geomspace([1.0], [1 / (_DEPTH * widest)], rungs))
         far = np.where(self.high - origin >= origin - self.low, self.high, self.low)
         ladder = self(origin + scales * (far - origin) / 2, width, rng)
-        uniform = self(rng.uniform(self.low, self.high, (count - rungs, len(width))), width, rng)
+        cells = rng.random((count - rungs, len(width))).argsort(axis=0)  # A Latin hypercube.
+        uniform = self.low + width * (cells + rng.random(cells.shape)) / len(cells)
+        uniform[1:-1:5] = (uniform[:-2:5] + uniform[2::5]) / 2  # These also test convexity.
         spreads = np.tile(width * min(0.25, count ** (-1 / first.own.sum())), (count, 1))
         last = (ladder == ladder[-1]).all(axis=1)[:, None]
         spreads[:rungs] = np.minimum(spreads[0], np.where(last, np.sqrt(width), width * scales / 2))
-        return np.vstack([ladder, uniform]), spreads
+        return np.vstack([ladder, self(uniform, width, rng)]), spreads
 
 
 @dataclass(eq=False)

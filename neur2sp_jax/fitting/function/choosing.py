@@ -20,8 +20,8 @@ from neur2sp_jax.recourse.function.caller import repeats
 from neur2sp_jax.solvers import SolverOptions
 
 _CHOICE_STREAM, _MEASURE_STREAM = 1001, 1005
-_CHOICE_SHARE = 0.25  # Of the calls that are left. A fit that time cuts short chooses twice.
-_SETS, _EVALUATIONS, _LARGEST_SET = 3, 10, 100  # A search can afford so many true costs of its set.
+_CHOICE_SHARE = 0.2  # Of the calls that are left. A fit that time cuts short chooses twice.
+_SETS, _EVALUATIONS, _SET_SIZES = 3, 10, (16, 100)  # A search affords so many true costs.
 _WORK = 2.0
 
 
@@ -76,13 +76,18 @@ def checked_by_calls(
 ) -> list[list[Evaluation | None]]:
     """For each day or held-out set, the true cost of the instant decision and of a search's."""
     rng, end = job.rng(_MEASURE_STREAM), job.schedule.at(1)
-    calls = int((1 - 2 * _CHOICE_SHARE) * _calls_left(job)) // (len(days) or _SETS)
-    size, found = int(np.clip(calls // _EVALUATIONS, min(calls, 4), _LARGEST_SET)), []
+    calls = int((1 - 2 * _CHOICE_SHARE) * _calls_left(job))
+    count = len(days) or int(np.clip(calls // (_EVALUATIONS * _SET_SIZES[0]), 1, _SETS))
+    calls //= count  # A few real searches say more than many that cannot take a step.
+    size, found = (
+        int(np.clip(calls // _EVALUATIONS, min(calls // 3, _SET_SIZES[0]), _SET_SIZES[1])),
+        [],
+    )
     if not size:
         return []
     regions = [day_region(day, NEUTRAL, size, rng) for day in days]
     with contextlib.suppress(OutOfTime):
-        for region in regions or held_out_regions(job.problem, _SETS, size, rng):
+        for region in regions or held_out_regions(job.problem, count, size, rng):
             x = decided(job, surrogate, region.problem, region.searched, NEUTRAL, end)
             evaluator = replace(job.evaluator, problem=region.problem, deadline=end)
             search = DirectSearch(evaluator, region.searched, job.recipe.seed, calls)

@@ -31,15 +31,18 @@ def with_floors(examples: Examples, paid: Array) -> Examples:
 
 
 def broken_chords(decisions: Array, scenarios: Array, values: Array) -> Array:
-    """For each call midway between its two neighbours, whether its cost is above their mean."""
-    (before, middle, after), units = _triples(decisions), decisions.std(axis=0)
-    midway = (abs(before + after - 2 * middle) <= 1e-9 * units).all(axis=1)
-    midway &= (before != after).any(axis=1) & (scenarios[:-2] == scenarios[2:]).all(axis=1)
-    before, middle, after = (part[midway] for part in _triples(values))
-    return middle - (before + after) / 2 > CANCELLATION * (abs(before) + abs(after))
+    """For each three calls in a row that lie on a line, whether their costs are not convex."""
+    step, chord = decisions[1:-1] - decisions[:-2], decisions[2:] - decisions[:-2]
+    t = (step * chord).sum(axis=1) / np.where(chord.any(axis=1), (chord**2).sum(axis=1), np.inf)
+    straight = np.isclose(step, t[:, None] * chord, ROUNDING, 0).all(axis=1) & (t * (1 - t) != 0)
+    straight &= ((scenarios[:-2] == scenarios[1:-1]) & (scenarios[:-2] == scenarios[2:])).all(
+        axis=1
+    )
+    terms = np.array([values[1:-1], (t - 1) * values[:-2], -t * values[2:]]) * np.sign(t * (1 - t))
+    return (terms.sum(axis=0) > CANCELLATION * abs(terms).sum(axis=0))[straight]
 
 
-class Regression:
+class ContrastModel:
     """Generalised least squares on the training labels, with a random effect for each scenario.
 
     Whatever a model cannot tell from a scenario, as from a seed, then cancels between the decisions
@@ -168,7 +171,3 @@ def _least(values: Array, keys: Array) -> Array:
     least = np.full(group.max() + 1, np.inf)
     np.minimum.at(least, group, values)
     return least[group]
-
-
-def _triples(values: Array) -> tuple[Array, Array, Array]:
-    return values[:-2], values[1:-1], values[2:]

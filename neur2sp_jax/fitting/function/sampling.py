@@ -5,13 +5,14 @@ random numbers), and only differences decide.
 """
 
 import contextlib
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax._base.clock import OutOfTime
+from neur2sp_jax._base.clock import NEVER, OutOfTime
 from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax.exact.direct_search import compared
 from neur2sp_jax.exact.evolution import Evolution, Projection
@@ -28,6 +29,7 @@ DECISIONS, SCENARIOS = 5, 2
 _SURVEY_SHARE, _EVOLUTION_SHARE = 0.12, 0.75  # Of the first round, both from its start.
 _GENERATIONS, _SURVEY_DRAWS = 30, 4
 _REACH = 3.0  # Spreads from the centre. Calls further out only helped to find it.
+_IN_SCALE, _TIMING_STREAM = 10.0, 1010
 _STRIDES = (0.5, 1.3)  # A block's steps are between so many spreads, so that both are learned.
 _LONGEST, _TREND = 2.2, 0.5  # In deviations of a step, and as a share of the way come so far.
 _TO_A_BOUND = 0.75  # How much of the way a step may go. Costs often explode at a bound.
@@ -55,6 +57,7 @@ def explored(job: Job, drawing: Drawing, project: Projection) -> Samples:
         advance(len(points) * len(scenarios))
         return found
 
+    budget = _affordable(job, drawing, project)
     size, searched = Evolution.size_for(first), int(_EVOLUTION_SHARE * budget)
     draws = int(np.clip(_SURVEY_SHARE * budget // size, 1, _SURVEY_DRAWS))
     points, spreads = project.survey(max(2, int(_SURVEY_SHARE * budget / draws)), rng)
@@ -65,20 +68,37 @@ def explored(job: Job, drawing: Drawing, project: Projection) -> Samples:
         usual = (searched - _calls(blocks)) / (_GENERATIONS * size)
         while (used := _calls(blocks)) + size * max(1, round(1.5 * usual)) <= searched:
             evolution.tell(costs(evolution.ask(), usual * (0.5 + used / searched)))
-    centre = evolution.nearest()[None]
-    spread, made = (
-        _steadied(evolution.spread, project.spread_at(centre[0]), first.own),
-        _calls(blocks),
-    )
-    units = np.where(spread > 0, spread, np.inf)
-    blocks = [
-        (points[(((points - centre) / units)[:, first.own] ** 2).mean(axis=1) < _REACH**2], values)
-        for points, values in blocks
-    ]
+    centre, made = evolution.nearest(), _calls(blocks)
+    spread = _steadied(evolution.spread, project.spread_at(centre), first.own)
+    # A survey that covers bounds of the optimum's own scale may show other minima, and stays.
+    in_scale = (project.high - project.low <= _IN_SCALE * abs(centre))[first.own].any()
+    covered = in_scale and len(points) >= 3.0 ** min(first.own.sum(), 50)
+    units = np.where(first.own & (spread > 0) & (not covered), _REACH * spread, np.inf)
+    blocks = [(x[(((x - centre) / units) ** 2).sum(1) < first.own.sum()], s) for x, s in blocks]
     dropped, count = made - _calls(blocks), -(-(budget - made) // (DECISIONS * SCENARIOS))
-    values = np.split(problem.sample(rng, count * SCENARIOS).values, count)
-    blocks += [(around(centre[0], spread, 0 * spread, project, rng), own) for own in values]
-    return replace(as_samples(blocks, budget - dropped, centre, drawing), landmark_solves=dropped)
+    for values in np.split(problem.sample(rng, count * SCENARIOS).values, count):
+        blocks.append((around(centre, spread, 0 * spread, project, rng), values))
+    samples = as_samples(blocks, budget - dropped, centre[None], drawing)
+    return replace(samples, landmark_solves=dropped)
+
+
+def _affordable(job: Job, drawing: Drawing, project: Projection) -> int:
+    """The first round's calls, or fewer if a time limit would stop the search before its end."""
+    if drawing.deadline == NEVER:
+        return drawing.count
+    rng, count = job.rng(_TIMING_STREAM), job.evaluator.workers.count
+    x = project.survey(2, rng)[0][:1]
+    for _ in range(2):  # The first calls also start the workers.
+        started = time.monotonic()
+        job.evaluator.workers.solve(
+            replace(job.evaluator, deadline=drawing.deadline).batch(
+                x, job.problem.sample(rng, count).values
+            )
+        )
+    calls = drawing.deadline.left * count / (time.monotonic() - started) / _EVOLUTION_SHARE
+    if calls < drawing.count:
+        job.note_time_ran_out(drawing.folder)
+    return max(8, int(min(calls, drawing.count - 2 * count)))
 
 
 def around(

@@ -27,6 +27,7 @@ from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 _REGIONS, _DAYS, _SOLVED_DRAWS = 6, 24, 400
 _USUAL_COPIES = 7  # The mean over the entire distribution counts as so many other regions.
 _RUNNERS_UP = 16  # Integer decisions that are nearly the best.
+_ROAMING = 0.25  # Of the blocks look for other minima, if the cost is not convex.
 _RANGE_DRAWS = (100, 1000, 5000)
 _LAST_SHARE = 0.25  # The first round's last calls surround its centre, and show the usual step.
 _STRAYS = 0.01  # This share of the labels at either end is too thin to guide a decision.
@@ -47,6 +48,7 @@ class Called:
         found, explored = self._optima(drawing, rounds[-1]), rounds[0][0].dataset.samples.decisions
         spread = explored[-max(8, int(_LAST_SHARE * len(explored))) :].std(axis=0)
         earlier, blocks = rounds[-1][0].dataset.samples.landmarks, []
+        roams = rounds[-1][-1].network.kind == "relu"
         count = -(-drawing.count // (sampling.DECISIONS * sampling.SCENARIOS))
         for values in np.split(problem.sample(rng, count * sampling.SCENARIOS).values, count):
             x, region = found[rng.integers(len(found))]
@@ -54,7 +56,11 @@ class Called:
             values = region.draw(rng, len(values)) if problem.known else values
             trend = (not problem.known) * (x - earlier[rng.integers(len(earlier))])
             steps = np.maximum(spread, project.spread_at(x))
-            blocks.append((sampling.around(x, steps, trend, project, rng), values))
+            points = sampling.around(x, steps, trend, project, rng)
+            if roams and rng.random() < _ROAMING:
+                box = explored.min(axis=0), explored.max(axis=0)
+                points[1:] = project(rng.uniform(*box, points[1:].shape), steps, rng)
+            blocks.append((points, values))
         landmarks = np.unique([x for x, _ in found], axis=0)
         return sampling.as_samples(blocks, drawing.count, landmarks, drawing)
 
@@ -82,7 +88,7 @@ class Called:
         plain = examples.decision_slopes is not None or self.job.recipe.model != "icnn"
         return examples if plain else replace(examples, labels=examples.labels - regression.shape())
 
-    def _labelled(self, dataset: Dataset, kind: str) -> tuple[Examples, contrasts.Regression]:
+    def _labelled(self, dataset: Dataset, kind: str) -> tuple[Examples, contrasts.ContrastModel]:
         first, examples = self.job.problem.first, dataset.examples(self.job.recipe.label_cap)
         slopes = examples.decision_slopes
         slopes = slopes if slopes is not None and np.isfinite(slopes).all() else None
@@ -90,7 +96,7 @@ class Called:
         paid = self.job.problem.first_stage_cost(examples.decisions)
         examples = contrasts.with_floors(examples, paid)
         curved = ~first.binary & (slopes is None and kind == "icnn")
-        return examples, contrasts.Regression(examples, dataset.samples.landmarks, curved)
+        return examples, contrasts.ContrastModel(examples, dataset.samples.landmarks, curved)
 
     def train(self, labels: Labels, sweep: Sweep, rounds: Rounds) -> list[Trained]:
         job, usable, last = self.job, labels.dataset.usable, sweep.effort == 1

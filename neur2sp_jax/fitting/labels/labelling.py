@@ -93,7 +93,9 @@ def label(
     with progress_bar("Labelling", len(mine), len(mine) - len(todo), deadline) as advance:
         for position, outcomes in evaluator.workers.run([batches[index] for index in todo]):
             index = todo[position]
-            if batches[index].deadline.passed:
+            # A late solver's answer may be poorer, but a function's is the same at any time.
+            spoilt = recourse.has_matrices or outcomes.limited.any()
+            if spoilt and batches[index].deadline.passed:
                 continue
             require_labels(problem, batches[index], outcomes, evaluator.folder, evaluator.failures)
             if relaxed and single and not recourse.has_duals:
