@@ -61,6 +61,11 @@ class FunctionRecourse:
     fixed_cost, least_rate = 0.0, float("inf")
 
     @property
+    def rounded_fingerprint(self) -> str:
+        """A function has no numbers to round."""
+        return self.fingerprint
+
+    @property
     def continuous(self) -> bool:
         """Whether it is known to have no integer variables."""
         return self.has_duals

@@ -1,9 +1,9 @@
 """The second stage as arrays, always minimising: all that a worker needs to label a sample."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +23,10 @@ class AnyRecourse(Protocol):
     @property
     def fingerprint(self) -> str:
         """Identifies the function `Q(x, scenario)`."""
+
+    @property
+    def rounded_fingerprint(self) -> str:
+        """The same, without digits that are only rounding."""
 
     @property
     def has_matrices(self) -> bool:
@@ -84,11 +88,23 @@ class Recourse:
     @cached_property
     def fingerprint(self) -> str:
         """Identifies the function `Q(x, scenario)`. Names and distributions play no part."""
+        return self._digest(lambda values: values)
+
+    @cached_property
+    def rounded_fingerprint(self) -> str:
+        """With the random entries to seven digits. A builder's last ones follow its history."""
+        return self._digest(lambda values: values.astype(np.float32))
+
+    def _digest(self, kept: Callable[[Any], Any]) -> str:
         random = [self.targets[kind] for kind in (*TARGET_KINDS, "hessian") if kind in self.targets]
         return digest(
             *(self.cost, self.matrix, self.technology, self.row_lower, self.row_upper),
             *(self.lower, self.upper, self.integer),
-            *(part for t in random for part in (t.rows, t.columns, t.weights, t.offset)),
+            *(
+                part
+                for t in random
+                for part in (t.rows, t.columns, kept(t.weights), kept(t.offset))
+            ),
             *([self.hessian] if self.quadratic else []),
         )
 
