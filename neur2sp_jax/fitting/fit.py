@@ -140,7 +140,8 @@ def _fitted(job: Job) -> Surrogate:
         return load_surrogate(job.head)
     if job.problem.state:
         surrogate = fit_with_state(job, run_fit)
-        return _written(surrogate, surrogate.info, Workdir(job.head))
+        info = {**surrogate.info, "rounded_fingerprint": job.identity["rounded_recourse"]}
+        return _written(dataclasses.replace(surrogate, info=info), info, Workdir(job.head))
     trained, quality = calibrated(job, _finalists(job))
     _keep_duals(job)
     return _save(job, trained, quality, Workdir(job.head))
@@ -208,6 +209,7 @@ def _info(job: Job, trained: Trained) -> dict[str, Any]:
         "config": dataclasses.asdict(entry.config),
         "maxout_units": len(maxout.starts) if maxout else 0,
         "domain": trained.domain.kind if trained.domain else None,
+        "rounded_fingerprint": job.identity["rounded_recourse"],
         "history": history_record(job.problem),
         "seconds": job.ledger.with_earlier(job.watch.read()),
     }

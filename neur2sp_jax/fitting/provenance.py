@@ -12,10 +12,11 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import locked, pin_settings, plain, read_json, write_json
+from neur2sp_jax.embedding.surrogate.quality import limits_of
 from neur2sp_jax.fitting.recipes import Recipe
 from neur2sp_jax.fitting.workdir import Workdir
 from neur2sp_jax.learning.config import EXECUTION
-from neur2sp_jax.problem import Recourse, Stage, TwoStageProblem
+from neur2sp_jax.problem import Recourse, TwoStageProblem
 from neur2sp_jax.problem.history import history_of
 from neur2sp_jax.problem.recourse import AnyRecourse
 
@@ -53,14 +54,18 @@ def identity(problem: TwoStageProblem) -> dict[str, Any]:
     work directories when they are next used. The attitude to risk plays no part in a fit.
     """
     first, known = problem.first, problem.known
+    rows = (first.matrix, first.row_lower, first.row_upper)
+    hessian = [] if first.hessian is None else [first.convex_hessian]
+    stage = digest(problem.first_cost, *rows, first.lower, first.upper, first.integer, *hessian)
     names = "\0".join((*first.names, "", *problem.scenario_names)).encode(errors="replace")
     carried = [dict(problem.state), problem.discount] if problem.state else []
     derived = problem.derivation and problem.own_scenarios()
     history = history_of(problem)
     return {
         "recourse": problem.recourse.fingerprint,
+        "rounded_recourse": problem.recourse.rounded_fingerprint,
         **_second_stage(problem.recourse),
-        "first_stage": _stage_digest(first, problem.sign),
+        "first_stage": stage,
         "first_stage_rule": _first_stage_rule(problem),
         "history": history and digest(history.values, history.probabilities),
         **_distribution(problem, _MANY_DRAWS),
@@ -88,6 +93,8 @@ def comparable(
 
     Unequal probabilities without dates state a distribution, so such a table is no history.
     """
+    if stored.get("rounded_recourse") == settings["rounded_recourse"]:
+        settings = {**settings, "recourse": stored["recourse"]}
     history, sign = history_of(problem), next((k for k in _OF_THE_HISTORY if k in stored), None)
     stated = history is None or (np.ptp(history.probabilities) and not history.dates)
     if stated or sign is None or stored[sign] == settings[sign]:
@@ -161,7 +168,7 @@ def pin(folder: Path, kind: str, recipe: Recipe, settings: Mapping[str, Any]) ->
 def in_words(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str:
     """What has changed, without any digest, or nothing. Mere consequences are left out."""
     keys = _differing(stored, current := plain(current))
-    idle = ["recourse"] * any(key.startswith("second_") for key in keys)
+    idle = ["rounded_recourse", *["recourse"] * any(key.startswith("second_") for key in keys)]
     idle += ["first_stage"] * bool(stored.get("first_stage_rule"))
     idle += _OF_THE_HISTORY * bool(stored.get("history") and "history" not in keys)
     for vague in (idle, _OF_ITS_MODELS):
@@ -218,18 +225,13 @@ def _second_stage(recourse: AnyRecourse) -> dict[str, str]:
     return {f"second_{name}": digest(*arrays) for name, arrays in parts.items()}
 
 
-def _stage_digest(first: Stage, sign: int) -> str:
-    rows = (first.matrix, first.row_lower, first.row_upper)
-    hessian = [] if first.hessian is None else [first.convex_hessian]
-    return digest(sign * first.cost, *rows, first.lower, first.upper, first.integer, *hessian)
-
-
 def _first_stage_rule(problem: TwoStageProblem) -> str | None:
     """A digest of a first stage that known values set, in which the history plays no part."""
     if not (problem.known and (size := len(problem.known.inputs))):
         return None
     inputs = np.random.default_rng(0).uniform(1, 2, (1, size))
-    return _stage_digest(problem.known.stage(problem.first, inputs), problem.sign)
+    stage = problem.known.stage(problem.first, inputs)
+    return _rounded_digest(stage.cost, limits_of(stage))
 
 
 def _daily_first_stage(problem: TwoStageProblem) -> str | None:

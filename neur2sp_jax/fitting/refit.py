@@ -88,6 +88,7 @@ def kept_up(
     _log.log(logging.WARNING if poor else logging.INFO, "%s", note)
     assert chosen is not None
     added, first = {"refit": plain(found | {"note": note})}, job.problem.first
+    added["rounded_fingerprint"] = job.identity["rounded_recourse"]  # An older fit lacks it.
     if chosen.first_cost is not None:  # The usual first stage follows the history.
         chosen = replace(chosen, first_cost=job.problem.first_cost, first_limits=limits_of(first))
     record = Workdir(source).read("fit") or {}

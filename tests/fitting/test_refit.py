@@ -167,3 +167,18 @@ def test_a_fit_that_recorded_less_of_its_problem_is_checked_before_it_adopts_one
     assert not any("now decides worse" in str(warning.message) for warning in caught)
     with pytest.raises(n2.InputError, match="first stage of some past days"):
         n2.fit(capped(200), tmp_path, **SMALL)
+
+
+def test_weights_that_no_decimal_gives_do_not_make_another_model(tmp_path):
+    def problem(count):
+        def build(day):
+            return kiosk.build(day | {"demand": day["demand"] / 0.93, "cash": day["cash"] / 1.19})
+
+        return n2.from_builder(build, "order", kiosk.days(count), known=kiosk.KNOWN, workers=1)
+
+    first, *later = map(problem, (12, 13, 14, 30))
+    other = next(p for p in later if p.recourse.fingerprint != first.recourse.fingerprint)
+    old, today = n2.fit(first, tmp_path, **SMALL), kiosk.days(1)[0]
+    assert n2.solve(other, old, known=today).x > 0
+    assert n2.solve(other, n2.fit(other, tmp_path, **SMALL), known=today).x > 0
+    assert not list(tmp_path.glob("earlier-*"))
