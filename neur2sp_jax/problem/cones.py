@@ -109,6 +109,18 @@ class Cones:
         linear = sp.csr_array(linear.multiply(abs(linear) > NOISE * abs(own)))
         return linear, cancelled(self.mixing @ limits - limits, abs(limits))
 
+    def loosest(self, limits: Array) -> Array:
+        """Lower limits for the `rows`, at which each ball holds those of several days' `limits`."""
+        days, (own, heads, powers) = limits @ self.mixing.T - limits, self.terms
+        offset, squares = days.max(axis=0), np.zeros(days.shape)
+        offset[own] = days[:, own].mean(axis=0)
+        squares[:, own] = (days[:, own] - offset[own]) ** 2 * (powers == 2)
+        reach = np.sqrt(np.add.reduceat(squares, self.starts, axis=1).max(axis=0))[self.owners[own]]
+        a, b = offset[heads], offset[heads + 1]
+        ratio = np.sqrt(np.divide(a, b, out=np.ones(len(a)), where=(a > 0) & (b > 0)))
+        offset[heads], offset[heads + 1] = a + reach * ratio, b + reach / ratio
+        return -(offset + self.mixing @ offset)
+
     def needs(self, coordinates: Array) -> Array:
         """Each `b * f(u / b)`, for coordinates `(..., K)`."""
         own, heads, powers = self.terms
