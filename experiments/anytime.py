@@ -14,10 +14,10 @@ from experiments.common import Row, command, fitted, record
 from experiments.instant import spec, timed, true_objective
 from experiments.studies.forecasts import forecast
 
-LIMITS = (1, 2.5, 6, 15)
+LIMITS = (0.3, 1, 3, 10)
 """Seconds. The network also runs with none, which is plain `solve`."""
 
-_STUDIES = flags.DEFINE_list("studies", ["commitment", "relief"], "The studies to run.")
+_STUDIES = flags.DEFINE_list("studies", ["lots", "expansion"], "The studies to run.")
 
 
 def point(problem: n2.TwoStageProblem, name: str, method: str, limit: float) -> Row:

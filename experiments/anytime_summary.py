@@ -7,7 +7,7 @@ from experiments.common import Row, read_rows
 from experiments.tabular import Table, grouped
 from neur2sp_jax.report.plots import PREDICTED, TRUE, render
 
-TITLES = {"commitment": "Unit commitment", "relief": "Disaster relief"}
+TITLES = {"lots": "Lot sizing", "expansion": "Capacity expansion"}
 CURVES = {
     "network": ("the network, then the search", TRUE, "o"),
     "search": ("the search, with no fit", PREDICTED, "s"),
@@ -40,7 +40,7 @@ def anytime(folder: Path) -> Table:
 
 
 def _cell(row: Row) -> str:
-    return f"{row['excess']:.1f}% in {row['seconds']:.{int(row['seconds'] < 10)}f} s"
+    return f"{row['excess']:.1f}% in {row['seconds']:.2g} s"
 
 
 def plot(folder: Path) -> bytes:
@@ -59,7 +59,7 @@ def plot(folder: Path) -> bytes:
             axes.set(title=title, xscale="log", xlabel="seconds")
             axes.set_yscale("symlog", linthresh=1, linscale=0.5)
             axes.set_ylim(0, 1.5 * max(1, *(row["excess"] for row in rows)))
-            axes.set_xticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
+            axes.set_xticks([0.03, 0.1, 0.3, 1, 3, 10], ["0.03", "0.1", "0.3", "1", "3", "10"])
             ticks = [tick for tick in (0, 1, 3, 10, 30, 100) if tick < axes.get_ylim()[1]]
             axes.set_yticks(ticks, [f"{tick}%" for tick in ticks])
             axes.minorticks_off()

@@ -135,7 +135,7 @@ def solve(
                 options=SolverOptions(solver, SURROGATE_GAP, preset=gurobi_preset),
                 deadline=_model_deadline(deadline, time_limit, improve, bool(verify or certify)),
                 daily_costs=not costs_changed,
-                as_measured=not (costs_changed or limited or outside),
+                as_measured=not (costs_changed or limited or (outside and _far(surrogate, chosen))),
             )
         state = SolveState.of(choice, outside, checked=evaluated)
     if evaluated:
@@ -223,6 +223,12 @@ def _changes(
     return costs_changed, fitted is not None and drifted(
         fitted, *map(limits_of, (first, today.first))
     )
+
+
+def _far(surrogate: Any, scenarios: ScenarioSet) -> bool:
+    """Whether more than a few outliers, which calibration meets too, lie outside the range."""
+    seen, (low, high) = surrogate.scenario_range, np.quantile(scenarios.values, (0.1, 0.9), axis=0)
+    return bool((low < seen.lower[:-1]).any() or (high > seen.upper[:-1]).any())
 
 
 def _measured(

@@ -59,7 +59,8 @@ def test_the_lead_and_the_decisions_that_repay_the_fit_agree(workdir):
         (0.001, (1.5, False, 0.03, 900), "better tool", False),
         (0.001, (0.4, False, 0.01, None), "better tool", False),
         (0.3, (8.0, False, 0.9, 200), "better tool", True),
-        (0.3, (90.0, True, 3.0, 30), "at least", False),
+        (0.03, (90.0, True, 3.0, 30), "at most 30", False),
+        (0.3, (90.0, True, 3.0, 30), "better tool", True),
     ],
 )
 def test_a_search_is_advised_where_it_serves_better(excess, timing, payoff, advised):

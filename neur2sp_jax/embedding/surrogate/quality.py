@@ -15,6 +15,7 @@ POOR = 0.02
 """A mean excess above this gets a warning."""
 
 _NEGLIGIBLE = 0.001  # An excess this small needs no warning, however good the mean-value plan is.
+_HOPELESS = 0.1  # A short search saves this much, so its longer time hardly counts.
 _FEWEST_SETS = 3
 _DRIFT = 0.2  # Of an entry that follows known values: a newer history moves it by less.
 _CHECK = "Check each decision with `verify=8` or `improve=SECONDS`"
@@ -81,8 +82,8 @@ class Quality:
         said = (
             f"A search without a fit takes {least}{self.lead:,g} times as long to decide as well."
         )
-        outdone = not self.lead_at_least and (self.lead < _WORTHWHILE or self.warning)
-        if outdone or self.pays_after is None:
+        small = self.lead < _WORTHWHILE and not self.lead_at_least
+        if small or self.pays_after is None or _SEARCH in (self.warning or ""):
             return f"{said} {_SEARCH}"
         return f"{said} The fit pays after {most}{self.pays_after:,} decisions."
 
@@ -93,8 +94,9 @@ class Quality:
         sets = int(excess["sets"]) if excess else 0
         more = "a longer `time_limit`" if self.hurried else "more `samples`"
         remedy = f"{_CHECK}, or fit again in a new `workdir` with {more}."
-        if self.search_seconds is not None and not self.lead_at_least:
-            remedy += f" {_SEARCH}"  # It soon matched these decisions, and goes on to better ones.
+        matched = self.search_seconds is not None and not self.lead_at_least
+        if matched or (self.lead is not None and excess and excess["mean"] > _HOPELESS):
+            remedy += f" {_SEARCH}"
         if self.failed_sets:
             return (
                 f"The fit is poor: its decision had no recourse in {self.failed_sets} of "
