@@ -107,8 +107,8 @@ def best_by_true_cost(
 ) -> int:
     """Successive halving on the mean regret, over a quarter, a half and then all of the sets.
 
-    Each contender's `margins` count against it. The first wins a tie. `sets` multiplies the usual
-    number of sets.
+    Each contender's `margins` count against it, and the first wins a tie. Without time to compare,
+    the first with the highest margin wins, as it forgoes nothing. `sets` multiplies their number.
     """
     if len(contenders) == 1:
         return 0
@@ -119,15 +119,17 @@ def best_by_true_cost(
     regions = held_out_regions(job.problem, sets * count, size, job.rng(_CHOICE_STREAM), job.recent)
     deadline = limit.within(_CHOSEN_BY * limit.left)
     alive, regrets, done = np.arange(len(contenders)), np.zeros(len(contenders)), 0
-    handicaps = _TIE * alive / len(alive) + (0 if margins is None else margins)
+    margins, compared = np.zeros(len(alive)) if margins is None else margins, False
+    handicaps = margins + _TIE * alive / len(alive)
     for end in np.maximum(np.array([1, 2, 4]) * len(regions) // 4, 2):
         surrogates = [contenders[index] for index in alive.tolist()]
         trials = [ShortSearch.of(job, region, surrogates, deadline) for region in regions[done:end]]
         for shares in _shares(_run(job, _regrets, trials, deadline)):
             regrets[alive] += np.minimum(shares, 1)
+            compared = True
         done, scores = end, regrets[alive] + end * handicaps[alive]
         alive = alive[np.argsort(scores, kind="stable")][: max(2, -(-len(alive) // 2))]
-    return int(alive[0])
+    return int(alive[0] if compared else margins.argmax())
 
 
 def _count_and_size(job: Job) -> tuple[int, int]:

@@ -81,6 +81,9 @@ def test_neurons_stay_only_if_their_decisions_cost_less(helpful):
         trained = replace(cuts, network=replace(exact_network(np.ones((1, 1))), maxout=layer))
         best, quality = calibrated(job, [trained])
     assert best.neurons == helpful and quality.expected_excess["worst"] < 1e-3
+    with open_job(job.problem, replace(job.recipe, time_limit=0), None, workers=1) as job:
+        best, quality = calibrated(job, [trained])
+    assert (best.neurons, best.effort, quality.lead) == (True, "thorough", None)
 
 
 def test_many_sets_get_the_decisions_of_single_calls(workdir):
