@@ -139,7 +139,7 @@ class Surrogate:
                 f"{fitted[1]}, and {problem.name} has {problem.state} and {problem.discount}. Give "
                 "the problem those, or fit it again."
             )
-        if (self.fingerprint, self.maximize) != (problem.recourse.fingerprint, problem.maximize):
+        if self.maximize != problem.maximize or not self._learned(problem):
             from neur2sp_jax.problem.inspection import difference
 
             raise InputError(
@@ -147,6 +147,11 @@ class Surrogate:
                 f"{self.info.get('problem', 'another problem')}, and that of {problem.name} is "
                 f"different. {difference(problem, self.names, self.scenario_names, self.maximize)}"
             )
+
+    def _learned(self, problem: "TwoStageProblem") -> bool:
+        """Whether it was fitted to that problem's recourse, up to rounding."""
+        own, rounded = problem.recourse, self.info.get("rounded_fingerprint")
+        return self.fingerprint == own.fingerprint or rounded == own.rounded_fingerprint
 
     def repriced(self, problem: "TwoStageProblem") -> bool:
         """Whether `problem` is known to have other first-stage costs than those of the fit."""
