@@ -24,7 +24,10 @@ _MEAN_VALUE_WORK = 0.3
 
 def with_payoff(job: Job, quality: Quality, trials: Sequence[ShortSearch]) -> Quality:
     """With the `lead` of the median trial. Unlike the rest of a fit, it depends on the machine."""
-    spent, races = job.ledger.with_earlier(job.watch.read())["total"], []
+    spent, races = (
+        job.ledger.with_earlier(job.watch.read())["total"],
+        list[tuple[float, float, bool]](),
+    )
     for trial in trials:
         with contextlib.suppress(OutOfTime, InputError, SolverError):
             patience = float(np.clip(_PATIENCE * spent, _LEAST_SECONDS, _MOST_SECONDS))

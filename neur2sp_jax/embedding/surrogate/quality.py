@@ -16,6 +16,7 @@ POOR = 0.02
 
 _NEGLIGIBLE = 0.001  # An excess this small needs no warning, however good the mean-value plan is.
 _HOPELESS = 0.1  # A short search saves this much, so its longer time hardly counts.
+_TIMINGS = ("lead", "search_seconds", "pays_after")
 _FEWEST_SETS = 3
 _DRIFT = 0.2  # Of an entry that follows known values: a newer history moves it by less.
 _CHECK = "Check each decision with `verify=8` or `improve=SECONDS`"
@@ -68,7 +69,7 @@ class Quality:
         if "expected_excess" not in info:
             return None
         failed, hurried = int(info.get("failed_sets") or 0), bool(info.get("hurried"))
-        timing = {key: info.get(key) for key in ("lead", "search_seconds", "pays_after")}
+        timing: dict[str, Any] = {key: info.get(key) for key in _TIMINGS}
         timing["lead_at_least"] = bool(info.get("lead_at_least"))
         excesses = info["expected_excess"], info.get("mean_value_excess")
         return cls(*excesses, failed, hurried, **timing)
