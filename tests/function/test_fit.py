@@ -64,7 +64,9 @@ def test_a_noisy_simulator_goes_through_every_verb(cli, cli_json, tmp_path):
     assert totals["decision"] - totals["foresight"] == pytest.approx((plan.x[0] - 5) ** 2, abs=0.01)
 
 
-def test_a_relu_network_competes_by_true_cost_if_the_cost_is_not_convex(tmp_path):
+def test_a_relu_network_competes_by_true_cost_if_the_cost_is_not_convex(tmp_path, monkeypatch):
+    monkeypatch.setattr("neur2sp_jax.fitting.function.strategy._DAYS", 6)
+
     def wells(decision, day):  # The known `side` says which of the two is deeper.
         tilt = {"left": 0.5, "right": -0.5}[day["side"]]
         return 4 * np.cos(np.pi * decision["x"] / 3) ** 2 + tilt * decision["x"]
