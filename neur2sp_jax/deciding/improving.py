@@ -67,8 +67,8 @@ def verified(
         if best and soon is None and not evaluator.problem.recourse.has_matrices:
             calls = count * len(scenarios)  # A search gets those that the race has spared.
             calls -= repeats(calls) + sum(one["scenarios_solved"] for one in verdict.candidates)
-            *_, best = DirectSearch(evaluator, scenarios, seed, calls).run([best], patient=False)
-            found_by = found_by if best.cost == verdict.best.cost else "search"  # type: ignore[union-attr]
+            path = list(DirectSearch(evaluator, scenarios, seed, calls).run([best], patient=False))
+            best, found_by = path[-1], "search" if len(path) > 1 else found_by
     return replace(
         state,
         status="time_limit" if evaluator.deadline.passed else state.status,
@@ -136,13 +136,11 @@ def searched(
     with contextlib.suppress(KeyboardInterrupt), activity("Improving", goal.deadline):
         for found in direct.run([one.evaluation or one.x for one in starts], goal.patient):
             history.append(Milestone(watch.read()["total"], bound=-np.inf, cost=found.cost))
-        status = "feasible"
-    best = direct.best
-    sources = (one.source for one in starts if best and np.array_equal(one.x, best.x))
-    found_by, solvers = best and next(sources, "search"), best and best.outcomes.solvers
-    return SearchOutcome(
-        status, best, found_by, -np.inf, tuple(history), solvers or frozenset(), {}
-    )
+        status = "feasible" if direct.best or not goal.deadline.passed else "time_limit"
+    if (best := direct.best) is None:
+        return SearchOutcome(status, None, None, -np.inf, (), frozenset(), {})
+    found_by = next((one.source for one in starts if np.array_equal(one.x, best.x)), "search")
+    return SearchOutcome(status, best, found_by, -np.inf, tuple(history), best.outcomes.solvers, {})
 
 
 def _notes(problem: TwoStageProblem, found: SearchOutcome) -> tuple[str, ...]:

@@ -53,8 +53,8 @@ class DirectSearch:
             starts, spread = (starts, None) if starts else self._surveyed()
             for start in starts:
                 deadline = self._evaluator.deadline if start is not starts[0] else NEVER
-                known = isinstance(start, Evaluation)
-                yield from self._offered(start if known else self._evaluated(start, deadline))
+                found = start if isinstance(start, Evaluation) else self._evaluated(start, deadline)
+                yield from self._offered(found)
             x, stalls = starts[0].x if isinstance(starts[0], Evaluation) else starts[0], 0
             while not stalls or patient or (self.best is None and stalls < _RESTARTS):
                 self._evaluator.deadline.check()
@@ -78,7 +78,7 @@ class DirectSearch:
         before, first = self.best, self._project.first
         if before and before.outcomes.decision_slopes is None and not first.integer.all():
             before = self.best = self._evaluated(x) or before  # It may well have subgradients.
-        slopes = before and before.outcomes.decision_slopes
+        slopes = before.outcomes.decision_slopes if before else None
         if before and slopes is not None and np.isfinite(slopes).all():
             yield from self._cutting_planes(before, spread)
             if self._gained(before) or self._evaluator.problem.recourse.has_duals:

@@ -78,7 +78,7 @@ def _parts(thing: Any) -> list[Any]:
 
 def _of_function(function: Any) -> list[Any]:
     """Lambdas can share a line, and some functions have no source, so those add their bytecode."""
-    source, codes, named = _source(function), [function.__code__], {}
+    source, codes, named = _source(function), [function.__code__], dict[str, Any]()
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
         named |= {k: function.__globals__[k] for k in code.co_names if k in function.__globals__}

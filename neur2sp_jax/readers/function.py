@@ -92,12 +92,12 @@ def from_function(
     table = isinstance(source, Discrete)
     draws = source.support().values if table else source.sample(np.random.default_rng(0), _DRAWS)
     fingerprint, modules = fingerprint_of(cost, str(version), first.names, names, maximize)
-    variables = {first.names[k]: (k, first.integer[k]) for k in np.flatnonzero(first.own)}
+    variables = {first.names[k]: (k, first.integer[k]) for k in np.flatnonzero(first.own).tolist()}
     values = {key: (k, (draws[:, k] % 1 == 0).all()) for k, key in enumerate(names)}
     call = _UserCost(cost, variables, values, schema, -1 if maximize else 1, modules)
     title = getattr(cost, "__name__", "<lambda>").replace("<lambda>", "function")
     recourse = FunctionRecourse(call, fingerprint, False, call_limit, "the cost function", True)
-    options = {"maximize": maximize, "constant": constant, "known": known, "name": name or title}
+    options = dict[str, Any](maximize=maximize, constant=constant, known=known, name=name or title)
     if wanted:
         options["derivation"] = Derivation(names, np.asarray, outputs=names, schema=schema)
     return function_problem(first, recourse, names, source, **options)
@@ -175,15 +175,17 @@ class _UserCost:
             return None
         if not (_is_finite(value) and isinstance(slopes, Mapping | None)):
             raise InputError(f"returned {answer!r:.80}".replace("\n", " ") + f"\n{_RETURNS}")
+        if not slopes:
+            return Reply(self.sign * float(value))
         subgradient = np.zeros(len(x))
-        for name, (place, _) in self.variables.items() if slopes else ():
+        for name, (place, _) in self.variables.items():
             subgradient[place] = self._slope(name, slopes[name]) if name in slopes else math.nan
-        if slopes and (others := set(slopes) - set(self.variables) - set(self.values)):
+        if others := set(slopes) - set(self.variables) - set(self.values):
             raise InputError(
                 f"returned a subgradient for {listed(sorted(map(repr, others)))}\n"
                 f"The decision's names are {listed(self.variables)}."
             )
-        return Reply(self.sign * float(value), subgradient if slopes else None)
+        return Reply(self.sign * float(value), subgradient)
 
     def _slope(self, name: str, slope: Any) -> float:
         if not _is_finite(slope):

@@ -56,3 +56,8 @@ def test_improve_heeds_the_risk_and_proves_nothing(slopes):
     found = n2.solve(problem, None, improve=600, patient=False, risk=n2.CVaR(0.75), workers=1)
     assert found.objective == pytest.approx(3 * 2.75**2, rel=2e-3)
     assert (found.status, found.lower_bound, found.gap) == ("feasible", None, None)
+
+
+def test_a_search_without_time_for_one_call_blames_the_time():
+    found = n2.solve(n2.from_function(bowl(), stage(), DAYS), None, improve=1e-9, workers=1)
+    assert (found.status, found.x) == ("time_limit", None)

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,7 @@ class ContrastModel:
     def refitted(self, network: Network) -> Network:
         """The network with a new output layer, and with the hinges as further neurons."""
         x, (*layers, last) = self._examples.decisions, network.layers
-        contexts, z = network.encoder.encode_each(self._examples.scenarios), np.zeros(0)
+        contexts, z = network.encoder.encode_each(self._examples.scenarios), x[:, :0]
         for layer in layers:
             z = z @ layer.hidden + x @ layer.decision + contexts @ layer.context + layer.bias
             z = np.maximum(z, 0)
@@ -112,7 +113,7 @@ class ContrastModel:
         if sizes[-1] == np.inf:  # There is no error to explain.
             return np.zeros(sum(counts))
         ridge = np.diag(np.sqrt(np.repeat([*_RIDGES, 0], [*counts, 1])))
-        root = np.linalg.qr(np.vstack([contrasts / sizes, ridge]), mode="r")
+        root: Any = np.linalg.qr(np.vstack([contrasts / sizes, ridge]), mode="r")
         bending = np.where(np.arange(counts[1]) < self._bumps.shape[1], 0.0, -np.inf)
         units = sizes[-1] / sizes[:-1]
         lower = np.append(lower, bending) / np.where(units > 0, units, 1)
@@ -157,7 +158,7 @@ def _hinges(x: Array, units: Array, curved: Array) -> tuple[Array, Array, Array]
     shares = ndtr(_KNOT_REACH * (2 * places - 1))
     knots = np.quantile(x @ directions, shares, axis=0).T if axes else np.zeros((0, _KNOTS))
     tents = np.maximum(1 - abs(places[:, None] * (_BUMPS - 1) - np.arange(_BUMPS)), 0)
-    bumps = np.gradient(knots, axis=1).reshape(-1, 1) * np.kron(np.eye(len(axes)), tents)
+    bumps = np.reshape(np.gradient(knots, axis=1), (-1, 1)) * np.kron(np.eye(len(axes)), tents)
     return directions.repeat(_KNOTS, axis=1), knots.ravel(), bumps
 
 
