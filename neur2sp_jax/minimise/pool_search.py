@@ -58,7 +58,9 @@ def search_near_pool(
 
     found = rated(members[: max(_STARTS, effort.patience)])
     found = _best_first(found + _descents(found, effort.steps, effort.patience))
-    mixed = (problem.predictor.network.reads & ~first.integer).any()
+    # A member's unread variables suit the fit's costs. Only a dive ever meets other costs.
+    revised = problem.predictor.network.reads | (effort.integers == "dive")
+    mixed = (revised & ~first.integer).any()
     if not (effort.integers or mixed):
         return None, found
     cutoff = found[0].value + _HOPE * problem.size(found[0].x) if found else np.inf
@@ -72,7 +74,8 @@ def search_near_pool(
         for guide in (None, ranked[0]) if broken or not ranks_moves(problem) else (None,):
             solved = _dived(solved.model, session, guide, cutoff)
             points += [] if solved.x is None else [solved.x]
-    relaxed, known = solved.model if effort.integers else relaxed, np.vstack([*points, members])
+    relaxed = solved.model if effort.integers else relaxed
+    known = np.vstack([*points, *(one.x for one in found[:1]), members])
     for x in known[distinct(known[:, first.integer])[: mixed * (len(points) + effort.patterns)]]:
         rounds = min(effort.rounds, _HELD_ROUNDS)
         solved = relaxed.holding(x).solve_with_cuts(session, NEVER, rounds, cutoff)

@@ -57,3 +57,12 @@ def test_a_table_of_costs_is_the_networks_output():
     network, points = warehouses("pool")[1].network, np.random.default_rng(0).random((5, 6))
     table = Predictor.of(network, DEMAND).table(points)
     assert table == pytest.approx(10 * np.maximum(DEMAND.values - 10 * points[:, None], 0).sum(2))
+
+
+def test_a_variable_that_the_recourse_never_reads_follows_new_costs():
+    """The relaxation misleads a dive, so the pool's integers win."""
+    first = n2.Stage([30.0] * 6 + [-1], upper=1, integer=np.arange(7) < 6)
+    pool, supply = np.ones((1, 7)), 10 * np.eye(6, 7)
+    problem, surrogate = shops(first, supply, pool=pool, first_cost=first.cost)
+    problem = replace(problem, first=replace(first, cost=abs(first.cost)))
+    assert np.array_equal(choose(problem, surrogate, n2.ScenarioSet([[4.0] * 6])).x, first.integer)
