@@ -16,12 +16,13 @@ CURVES = {
 
 
 def _studies(folder: Path) -> dict[str, list[Row]]:
-    """Each study's decisions, with their `excess` in percent over the best bound of any call."""
+    """Each study's decisions, with their `excess` in percent over the best of any call."""
     studies = {}
     for (name,), rows in grouped(read_rows(folder / "anytime.csv"), "problem").items():
-        bound = max(row["sign"] * row["bound"] for row in rows if row["bound"] is not None)
+        costs = (row["sign"] * row["objective"] for row in rows if row["objective"] is not None)
+        best = min(costs)
         studies[TITLES.get(name, name)] = [
-            row | {"excess": max(0.0, 100 * (row["sign"] * row["objective"] - bound) / abs(bound))}
+            row | {"excess": 100 * (row["sign"] * row["objective"] - best) / abs(best)}
             for row in rows
             if row["objective"] is not None
         ]
@@ -30,7 +31,7 @@ def _studies(folder: Path) -> dict[str, list[Row]]:
 
 def anytime(folder: Path) -> Table:
     """The instant answer, and each method's longest call."""
-    table = [["Above the proved bound", "The network", "Then the search", "Search alone"]]
+    table = [["Above the best found", "The network", "Then the search", "Search alone"]]
     table[0].append("Extensive form")
     for title, rows in _studies(folder).items():
         calls, longest = grouped(rows, "method", "limit"), max(row["limit"] for row in rows)
@@ -63,7 +64,7 @@ def plot(folder: Path) -> bytes:
             ticks = [tick for tick in (0, 1, 3, 10, 30, 100) if tick < axes.get_ylim()[1]]
             axes.set_yticks(ticks, [f"{tick}%" for tick in ticks])
             axes.minorticks_off()
-        panels[0].set_ylabel("true cost above the proved bound")
+        panels[0].set_ylabel("true cost above the best found")
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
 
     return render(draw, (8.4, 3.4))

@@ -80,12 +80,11 @@ def instant_rivals(folder: Path) -> Table:
 
 def instant_fits(folder: Path) -> Table:
     header = ["Study", "Fit (s)", "Peak GB", "Labels", "Maxout units"]
-    return [[*header, "`expected_excess`, mean", "Its worst", "Pays after"]] + [
+    return [[*header, "`expected_excess`, mean", "Its worst"]] + [
         [
             *(row["problem"], f"{row['seconds']:.0f}", f"{row['peak_gb']:.1f}"),
             *(f"{row['recourse_solves']:,}", str(row["maxout_units"])),
             *(f"{100 * row[key]:.2f}" for key in ("mean", "worst")),
-            str(row.get("pays_after") or ""),
         ]
         for row in read_rows(folder / "instant_fits.csv")
     ]
