@@ -12,7 +12,13 @@ from experiments.common import OUTPUT, RESULTS, Row, read_rows
 from experiments.daily_summary import daily_backtest, daily_shipment, daily_solves
 from experiments.headlines import headlines
 from experiments.heads_summary import heads, plot
-from experiments.instant_summary import instant, instant_fits, instant_rivals, instant_shop
+from experiments.instant_summary import (
+    instant,
+    instant_fits,
+    instant_leads,
+    instant_rivals,
+    instant_shop,
+)
 from experiments.models_summary import models
 from experiments.mpisppy_comparison import mpisppy
 from experiments.nonlinear_summary import feeder, pooling
@@ -134,7 +140,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
         *accelerator_summary.TABLES,
         *(scaling, speed, epochs, search, search_profile, search_baseline),
         *(studies, public, repeats, reuse, risk, mpisppy, models),
-        *(instant, instant_rivals, instant_fits, instant_shop),
+        *(instant, instant_leads, instant_rivals, instant_fits, instant_shop),
         *(daily_shipment, daily_solves, daily_backtest),
         *(states, states_lost_sales, states_paths, states_speed, states_backtest),
         *(feeder, pooling),
