@@ -16,11 +16,9 @@ KIND, VERSION = "cost_to_go_round", 1
 
 def save_round(folder: Path, place: int, progress: Progress) -> None:
     """Write a round as the candidate numbered `place`, in place of the one before."""
-    estimate = progress.estimate
-    arrays = stored_parts(labels=progress.labels, units=estimate.units) | {
-        "states": progress.states
-    }
-    arrays |= {f"members.{k}": leaf for k, leaf in enumerate(estimate.members.leaves())}
+    members, units = progress.estimate.members, progress.estimate.units
+    arrays = stored_parts(labels=progress.labels, units=units) | {"states": progress.states}
+    arrays |= {f"members.{k}": leaf for k, leaf in enumerate(members.leaves())}
     header = {"done": progress.done, "solves": progress.solves, "sizes": progress.sizes}
     write_npz(folder / f"round-{place}.npz", KIND, VERSION, header, arrays)
 
@@ -43,13 +41,7 @@ def _loaded(path: Path, iteration: Iteration) -> Progress:
         members = Population.of(ordered, states.shape[1], len(iteration.features.graded))
         units = Units(arrays["units.centre"], arrays["units.spread"], float(arrays["units.cost"]))
         labels, sizes = StateLabels(**part("labels")), tuple(header["sizes"])
-        return Progress(
-            int(header["done"]),
-            int(header["solves"]),
-            states,
-            labels,
-            sizes,
-            Estimate(members, units),
-        )
+        done, solves = int(header["done"]), int(header["solves"])
+        return Progress(done, solves, states, labels, sizes, Estimate(members, units))
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"{path} is damaged ({error}). Remove it, and fit again.") from None

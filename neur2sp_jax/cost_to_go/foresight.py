@@ -19,9 +19,8 @@ _RANGE_DAYS = 8
 def state_range(days: Days, names: Sequence[str], options: SolverOptions) -> tuple[Array, Array]:
     """Bounds that hold for every next state: its variables' own, or else those that rows imply."""
     model, count = days.model, len(names)
-    inputs = (
-        days.inputs if days.convert is None else days.inputs_at(0, days.rows[0, 0, days.places])
-    )
+    usual = days.rows[0, 0, days.places]
+    inputs = days.inputs if days.convert is None else days.inputs_at(0, usual)
     bounds = np.full((2, count), np.inf)  # The lower ones are negated.
     for side, (kind, sign) in enumerate((("lower", -1), ("upper", 1))):
         numbers = model.parts[kind].start + model.states[0]

@@ -125,10 +125,8 @@ class _Path:
         np.take(shares @ self._gradients, groups, axis=0, out=centred, mode="clip")
         np.subtract(self._gradients, centred, out=centred)
         centred *= root[:, None]
-        matrix = (
-            basis.T @ (centred.T @ centred) @ basis
-            + (limits.gradients.T * outer) @ limits.gradients
-        )
+        matrix = basis.T @ (centred.T @ centred) @ basis
+        matrix += (limits.gradients.T * outer) @ limits.gradients
         solve = _saddle(matrix + self._hessian, equations.gradients)
         gradient = program.cost + self._hessian @ x + dual[:count] @ self._gradients @ basis
         gradient += dual[count:] @ limits.gradients + self._multipliers @ equations.gradients
@@ -136,16 +134,12 @@ class _Path:
 
         def direction(wanted: Array) -> tuple[Array, Array, Array]:
             pull, push = np.split(wanted / slack, [count])
-            force = (
-                gradient
-                + pull / root @ centred @ basis
-                + (push + outer * missed) @ limits.gradients
-            )
+            force = gradient + pull / root @ centred @ basis
+            force += (push + outer * missed) @ limits.gradients
             move = -solve(np.append(force, equations.at(x)))
             lift, step = (self._sums @ pull / totals)[groups], move[: len(x)]
-            gives = np.append(
-                lift - centred @ (basis @ step) / root, -missed - limits.gradients @ step
-            )
+            eased = lift - centred @ (basis @ step) / root
+            gives = np.append(eased, -missed - limits.gradients @ step)
             return move, gives, (wanted - dual * gives) / slack
 
         return direction
