@@ -38,19 +38,19 @@ def _inventories(folder: Path) -> list[str]:
 
 def _forecasts(folder: Path) -> list[str]:
     parts = (
-        read_rows(folder / f"instant_{part}.csv") for part in ("solves", "rivals", "references")
+        read_rows(folder / f"instant_{part}.csv") for part in ("leads", "rivals", "references")
     )
     sets = grouped((row for part in parts for row in part), "problem", "set").values()
     merged = ({key: value for row in same for key, value in row.items()} for same in sets)
-    studies = grouped((row for row in merged if {"plain", "mean_value"} <= row.keys()), "problem")
-    seconds = (mean(row["plain_seconds"] for row in rows) for rows in studies.values())
+    studies = grouped((row for row in merged if {"instant", "mean_value"} <= row.keys()), "problem")
+    seconds = (mean(row["instant_seconds"] for row in rows) for rows in studies.values())
     savings = (
-        mean(r["sign"] * (r["mean_value"] - r["plain"]) / abs(r["mean_value"]) for r in rows)
+        mean(r["sign"] * (r["mean_value"] - r["instant"]) / abs(r["mean_value"]) for r in rows)
         for rows in studies.values()
     )
     return [
-        f"{len(studies)} planning models, after one fit each",
-        f"`solve` takes {span(seconds, '{:.1f}')} s, and saves {span(savings, '{:.1%}')}",
+        f"{len(studies)} planning models, after one fit each, on one core",
+        f"`solve` takes {span(seconds, '{:.2f}')} s, and saves {span(savings, '{:.1%}')}",
         "planning for the average scenario",
     ]
 

@@ -9,6 +9,7 @@ ROOT = Path(__file__).resolve().parent.parent
 
 # Silent broadcasting hides mistakes such as an (n, 1) - (n,) loss.
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
+os.environ.setdefault("JAX_PLATFORMS", "cpu")  # Some tests are about the CPU's own way of training.
 os.environ["NEUR2SP_SMPS_DIR"] = str(
     (ROOT / os.environ.get("NEUR2SP_SMPS_DIR", "../shared/smps")).resolve()
 )
