@@ -91,8 +91,9 @@ class Projection:
         uniform = self.low + width * (cells + rng.random(cells.shape)) / len(cells)
         uniform[1:-1:5] = (uniform[:-2:5] + uniform[2::5]) / 2  # These also test convexity.
         spreads = np.tile(width * min(0.25, count ** (-1 / first.own.sum())), (count, 1))
+        # A rung's spread is a third of its height. Wider draws would keep hitting the bound.
         last = (ladder == ladder[-1]).all(axis=1)[:, None]
-        spreads[:rungs] = np.minimum(spreads[0], np.where(last, np.sqrt(width), width * scales / 2))
+        spreads[:rungs] = np.minimum(spreads[0], np.where(last, np.sqrt(width), width * scales / 6))
         return np.vstack([ladder, self(uniform, width, rng)]), spreads
 
 
