@@ -65,6 +65,11 @@ class Known:
         """Learn from the problem's `distribution`. `entries` are those of the first stage."""
         history = _history(distribution)
         conditional = _learned(names, history, schema, tuple(positions(list(state), names)))
+        moved = {entry.row: entry for entry in entries if entry.kind == "row_lower"}
+        for row in first.cones.rows.tolist() if first.cones and moved else ():
+            if first.row_names[row] not in moved:  # Each day undoes what `usual_stage` widens.
+                limit = float(first.row_lower[row])
+                entries = [*entries, RandomEntry(entries[0].name, "row_lower", row, None, 0, limit)]
         return cls(names, history, *index_entries(entries, first, first), conditional, schema)
 
     def following(self, distribution: Distribution) -> "Known":
@@ -144,6 +149,10 @@ class Known:
             else:
                 changes[kind] = getattr(first, kind).copy()
                 changes[kind][targets.rows if "row" in kind else targets.columns] = values
+        if (cones := first.cones) and len(inputs) > 1 and (moved := self.targets["row_lower"]):
+            limits = np.tile(first.row_lower, (len(inputs), 1))
+            limits[:, moved.rows] = moved.values(inputs)
+            changes["row_lower"][cones.rows] = cones.loosest(limits[:, cones.rows])
         return replace(first, **changes)
 
 
