@@ -151,6 +151,16 @@ def test_a_fit_decides_within_the_limit_of_each_day():
     assert proved.objective == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.parametrize("term", [cp.norm2, cp.sum_squares])
+def test_the_usual_first_stage_holds_that_of_every_day(term):
+    history = [day | {"centre": centre} for day, centre in zip(DAYS, (1, 2, 7), strict=True)]
+    build = builder(in_cvxpy, early=lambda x, day: [term(x - day["centre"]) <= 1])
+    problem = problem_of(build, days=history, known="centre")
+    points, day = np.outer([0.5, 7.5, 8, 6.4], np.ones(3)), problem.given({"centre": 7})
+    assert problem.first.feasible(points).tolist() == [True, True, False, True]
+    assert day.first.feasible(points).tolist() == [False, True, False, False]
+
+
 def test_a_decision_is_held_to_the_constraint_by_its_name():
     def labelled(term):
         return problem_of(builder(in_cvxpy, early=lambda x, _: [(term(x) <= 3).set_label("safe")]))
