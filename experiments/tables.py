@@ -10,6 +10,7 @@ from absl import app
 from experiments import accelerator_summary, anytime_summary
 from experiments.common import OUTPUT, RESULTS, Row, read_rows
 from experiments.daily_summary import daily_backtest, daily_shipment, daily_solves
+from experiments.functions_summary import functions
 from experiments.headlines import headlines
 from experiments.heads_summary import heads, plot
 from experiments.instant_summary import (
@@ -143,7 +144,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
         *(instant, instant_leads, instant_rivals, instant_fits, instant_shop),
         *(daily_shipment, daily_solves, daily_backtest),
         *(states, states_lost_sales, states_paths, states_speed, states_backtest),
-        *(feeder, pooling),
+        *(functions, feeder, pooling),
         *(scale, scale_sampled, scale_intervals, scale_tenfold, scale_dask, ablation),
         *(recourse_ablation, domains, strategies, anytime_summary.anytime, headlines),
     )
