@@ -150,6 +150,13 @@ def test_a_model_may_branch_on_words_dates_and_truth_values():
         n2.extensive(problem, ensemble, known=TODAY)
 
 
+def test_a_sum_of_all_numbers_takes_in_no_word_or_date():
+    table = DAYS[["date", "sky", "demand"]].assign(extra=np.arange(42) % 5 / 2)
+    summed = made(table, KNOWN[:2], lambda day: shop({"demand": day["demand"] + day["extra"]}))
+    assert set(summed.scenario_names) == {"demand", "extra"}
+    assert summed.extended(table[-1:].assign(date="2024-02-12")).recourse is summed.recourse
+
+
 def test_a_problem_from_arrays_takes_words_and_dates(problem):
     parts = problem.first, problem.second, problem.technology, problem.random
     own = n2.TwoStageProblem(*parts, DAYS, known=KNOWN)

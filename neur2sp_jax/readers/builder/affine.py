@@ -6,7 +6,7 @@ finds them with far fewer builds than there are values. The fits are exact or th
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -47,6 +47,13 @@ class AffineMap:
         """The values that some entry is affine in."""
         inputs = np.unique(self.weights.indices)
         return inputs[inputs < self.weights.shape[1] - len(self.derived)]
+
+    def among(self, places: Array, width: int) -> "AffineMap":
+        """For scenarios of `width` values, in which its own values are at these `places`."""
+        columns, own = np.append(places, width + np.arange(len(self.derived))), self.weights
+        shape = own.shape[0], width + len(self.derived)
+        weights = sp.csr_array((own.data, columns[own.indices], own.indptr), shape)
+        return replace(self, weights=weights)
 
     def inputs(self, values: Array, entries: Array) -> Array:
         """One scenario's inputs."""

@@ -135,7 +135,9 @@ def _fitted(builder: Builder, table: Array, *, independent: bool) -> Dependence:
             "its numbers from its argument, and start a new model at each call."
         )
     entries = np.array([varying.values(program) for program in programs])
-    fit = fit_entries(table * ~builder.coded, entries, builder.names if independent else None)
+    plain = np.flatnonzero(~builder.coded)
+    names = [builder.names[column] for column in plain] if independent and len(plain) else None
+    fit = fit_entries(table[:, plain], entries, names).among(plain, table.shape[1])
     late = {row for p in programs for row, held in p.fixed_terms.items() if held - early.keys()}
     first = {name: varying.layout.columns[name] for name in early}
     return Dependence(builder, varying, first, frozenset(late), fit)
