@@ -163,8 +163,17 @@ def optimum(
     ends = first.attained(np.reshape(points, (-1, first.size)))
     x = ends[0] if points else None
     return Decision(
-        *(x, "pool" if stored else "surrogate", solved.result if solved else result, asked),
-        *(problem, region, session, displaced, diving, members, ends[1:]),
+        x=x,
+        found_by="pool" if stored else "surrogate",
+        result=solved.result if solved else result,
+        problem=asked,
+        reduced=problem,
+        region=region,
+        session=session,
+        displaced=displaced,
+        dived=diving,
+        pool=members,
+        rivals=ends[1:],
         solved=solved.model if solved else None,
         deeper=None if effort is THOROUGH else deeper,
     )
