@@ -90,7 +90,8 @@ class Dates:
     def numbers(self, texts: Sequence[str], learn: bool) -> list[float | None]:
         """Each cell's number, by its local time."""
         dates = as_dates(self.recent, [from_serials([t])[0] for t in texts])[len(self.recent) :]
-        return [d and (d.replace(tzinfo=None) - SERIAL_ZERO) / timedelta(days=1) for d in dates]
+        day = timedelta(days=1)
+        return [(d.replace(tzinfo=None) - SERIAL_ZERO) / day if d else None for d in dates]
 
     def value(self, number: float) -> Any:
         """The date for a number, in the type and spelling of `example`."""

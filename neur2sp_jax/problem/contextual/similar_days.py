@@ -112,7 +112,9 @@ class Conditional:
             k = int((beyond / past.scale.spread[: len(today)]).argmax())
             usual = f"between {low[k]:g} and" if low[k] < high[k] else "always"
             return f"{self.names[k]} is {today[k]:g}, and was {usual} {high[k]:g}"
-        if (k := past.clock) in self.used and past.steps_ahead(today) > MOST_AHEAD:
+        timed = past.clock is not None and past.clock in self.used
+        if timed and past.steps_ahead(today) > MOST_AHEAD:
+            k = past.clock or 0
             last = self.schema.said(self.names[k], high[k])
             return f"the history has no day shortly before it, and ends at {self.names[k]} {last}"
         if used := self._compared:

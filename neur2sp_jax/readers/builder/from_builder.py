@@ -441,7 +441,7 @@ class Ledger:
         return list(map(row_key, table * counted))
 
     def _compare(self, table: Array) -> None:
-        builder, wrong = self.dependence.builder, []
+        builder, wrong = self.dependence.builder, list[tuple[Array, Mismatch]]()
         while not wrong:  # A build may read a further value, and so tell more rows apart.
             keyed = zip(self.keys(table), table, strict=True)
             if not (rows := {key: row for key, row in keyed if key not in self.matched}):
