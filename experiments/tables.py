@@ -9,7 +9,14 @@ from absl import app
 
 from experiments import accelerator_summary, anytime_summary
 from experiments.common import OUTPUT, RESULTS, Row, read_rows
-from experiments.daily_summary import daily_backtest, daily_shipment, daily_solves
+from experiments.daily_summary import (
+    daily_backtest,
+    daily_bikes,
+    daily_shipment,
+    daily_solves,
+    daily_start,
+    daily_tenfold,
+)
 from experiments.functions_summary import functions
 from experiments.headlines import headlines
 from experiments.heads_summary import heads, plot
@@ -142,7 +149,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
         *(scaling, speed, epochs, search, search_profile, search_baseline),
         *(studies, public, repeats, reuse, risk, mpisppy, models),
         *(instant, instant_leads, instant_rivals, instant_fits, instant_shop),
-        *(daily_shipment, daily_solves, daily_backtest),
+        *(daily_shipment, daily_solves, daily_backtest, daily_bikes, daily_start, daily_tenfold),
         *(states, states_lost_sales, states_paths, states_speed, states_backtest),
         *(functions, feeder, pooling),
         *(scale, scale_sampled, scale_intervals, scale_tenfold, scale_dask, ablation),
