@@ -19,7 +19,7 @@ rng = np.random.default_rng(0)  # 300 made-up days. Yours can be "history.csv" o
 stock, warmth = rng.uniform(0, 30, 300), rng.uniform(10, 30, 300)
 history = {"stock": stock, "warmth": warmth, "demand": 4 * warmth * rng.lognormal(0, 0.2, 300)}
 
-problem = n2.from_builder(build, ["order"], history, known=["stock", "warmth"])
+problem = n2.from_builder(build, ["order"], history, known=["stock", "warmth"], workdir="runs/shop")
 surrogate = n2.fit(problem, "runs/shop", samples=1000)  # Once. A second run only loads it.
 
 today = {"stock": 12, "warmth": 27}

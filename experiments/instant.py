@@ -199,7 +199,7 @@ def _on_highs(
 
 
 def shop(seed: int) -> Row:
-    """The README's shop on 300 days of history, fitted within four seconds."""
+    """The shop of `examples/shop.py` on 300 days of history, fitted within four seconds."""
     rng = np.random.default_rng(seed)
     history = np.column_stack([rng.gamma(9, 6, 300).round(), rng.uniform(5, 7, 300)])
     entries = [
