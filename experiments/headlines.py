@@ -27,11 +27,12 @@ def _sweeps(folder: Path) -> list[str]:
 
 def _inventories(folder: Path) -> list[str]:
     rows = read_rows(folder / "states.csv")
-    own = [row for row in rows if row["problem"].startswith("lost_sales") and not row["seed"]]
-    worst = max(row["cost"] / row["reference"] - 1 for row in own)
+    rows = [row for row in rows if row["problem"].startswith("lost_sales")]
+    own = [row for row in rows if not row["seed"]]
+    usual, worst = (max(r["cost"] / r["reference"] - 1 for r in some) for some in (own, rows))
     return [
         f"Zipkin's {len(own)} inventories with lost sales",
-        f"the learned policy costs at most {worst:.1%} more",
+        f"the learned policy costs at most {usual:.1%} more, but {worst:.0%} on the worst seed",
         "the optimal policy",
     ]
 
