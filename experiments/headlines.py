@@ -29,10 +29,10 @@ def _inventories(folder: Path) -> list[str]:
     rows = read_rows(folder / "states.csv")
     rows = [row for row in rows if row["problem"].startswith("lost_sales")]
     own = [row for row in rows if not row["seed"]]
-    usual, worst = (max(r["cost"] / r["reference"] - 1 for r in some) for some in (own, rows))
+    worst = max(row["cost"] / row["reference"] - 1 for row in rows)
     return [
         f"Zipkin's {len(own)} inventories with lost sales",
-        f"the learned policy costs at most {usual:.1%} more, but {worst:.0%} on the worst seed",
+        f"the learned policy costs at most {worst:.1%} more",
         "the optimal policy",
     ]
 

@@ -49,6 +49,12 @@ class Progress:
     sizes: tuple[int, ...]
     estimate: Estimate
 
+    @property
+    def settled(self) -> bool:
+        """Whether the runs stand within one spread of where the network last started afresh."""
+        units = self.estimate.units
+        return bool((abs(self.states.mean(axis=0) - units.centre) <= units.spread).all())
+
 
 @dataclass(frozen=True, eq=False)
 class Iteration:

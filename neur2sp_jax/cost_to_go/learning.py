@@ -2,7 +2,7 @@
 
 import logging
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -76,12 +76,21 @@ def learn(
     iteration = Iteration(
         periods, trained, space, starts, problem.discount, rounds, configs, seed, options
     )
-    kept = _rounds(iteration, workers, deadline, folder)
+    kept, spent = _rounds(iteration, workers, deadline, folder), 0
+    if not kept[-1].settled and samples is None and deadline == NEVER:
+        # Early rounds can overshoot so far that the rest do not suffice to come back.
+        again, spent = replace(iteration, seed=int(rng.integers(2**31))), kept[-1].solves
+        kept += _rounds(again, workers, deadline, folder and folder / "restart")
+    if not kept[-1].settled:
+        _log.warning(
+            "The states that the policy visits were still drifting in the last round, so it may be "
+            "poor. Fit again with another `seed` or more `samples`, and compare their costs."
+        )
     with activity("Simulating the policies", deadline):
         network, policy = _best(problem, iteration, kept, workers, deadline)
     full = 2 * RUN_LENGTH * len(starts) * rounds
     hurried = deadline.passed or kept[-1].solves < full or solves < (samples or usual)
-    return Learned(network, policy, kept[-1].labels.states[:, 0], kept[-1].solves, hurried)
+    return Learned(network, policy, kept[-1].labels.states[:, 0], spent + kept[-1].solves, hurried)
 
 
 def _usual_solves(problem: TwoStageProblem, periods: Periods) -> int:

@@ -9,7 +9,7 @@ import pytest
 import neur2sp_jax as n2
 from neur2sp_jax._base.clock import NEVER
 from neur2sp_jax.cost_to_go import periods
-from neur2sp_jax.cost_to_go.iteration import Iteration
+from neur2sp_jax.cost_to_go.iteration import Iteration, Progress
 from neur2sp_jax.cost_to_go.rivals import excess_over_rivals
 from neur2sp_jax.recourse.workers import Workers
 from tests.cost_to_go.models import CAPACITY, PRICES, history, optimal_costs, store
@@ -62,6 +62,24 @@ def test_a_fit_resumes_and_is_reused_only_for_its_own_problem(fitted):
     assert n2.fit(problem, folder, **SMALL).info["seconds"] == surrogate.info["seconds"]
     with pytest.raises(n2.InputError, match="other settings"):
         n2.fit(store(0.8), folder, **SMALL)
+
+
+def test_runs_that_have_drifted_start_again_unless_the_budget_is_given(
+    fitted, tmp_path, monkeypatch, caplog
+):
+    settled = Progress.settled.fget
+    moved = property(lambda last: settled(replace(last, states=last.states + 10 * CAPACITY)))
+    monkeypatch.setattr(Progress, "settled", moved)
+    monkeypatch.setattr("neur2sp_jax.cost_to_go.learning._MOST_SOLVES", SMALL["samples"])
+    given = n2.fit(fitted[0], **SMALL)
+    assert given.info["period_solves"] == SMALL["samples"]
+    assert "still drifting" in caplog.text
+    free = n2.fit(fitted[0], tmp_path, configs=1, workers=1)
+    assert free.info["period_solves"] == 2 * SMALL["samples"]
+    assert list(tmp_path.glob("**/restart/round-2.npz"))
+    assert n2.solve(fitted[0], free, known={"price": 1, "stock": 1}).x[0] == pytest.approx(
+        3, abs=0.2
+    )
 
 
 def test_a_longer_history_keeps_the_policy_and_other_prices_do_not(fitted, tmp_path):
