@@ -8,6 +8,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.tolerances import CANCELLATION
 from neur2sp_jax.embedding.formulations.trust_region import trust_region
 from neur2sp_jax.fitting.job import ANCHOR_SHARE, Drawing, Job, Sweep
 from neur2sp_jax.fitting.labels.dataset import Dataset, Samples
@@ -20,6 +21,7 @@ from neur2sp_jax.fitting.schedule import solve_cost
 from neur2sp_jax.fitting.strategies import maxout
 from neur2sp_jax.fitting.trained import Labels, Rounds, Trained, data_box
 from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.minimise.region import Region
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
 CAUTIONS = (0.3, 0.03, 0.1, 1.0, 0.005, 5.0)
@@ -85,7 +87,12 @@ class Searched:
         first, costs = self.job.problem.first, self.job.problem.first_cost
         examples, pool = trained.examples, np.unique(trained.dataset.samples.landmarks, axis=0)
         size = float(np.median(abs(examples.decisions) @ abs(costs) + abs(examples.labels)))
-        around = data_box(first, examples), pool, first, costs, trained.network.reads, size
+        box = data_box(first, examples)
+        if box and not trained.neurons and trained.entry.validation_mae <= CANCELLATION * size:
+            # Cuts that match every label are likely to hold some way beyond the labels too.
+            wide = Region.of(first, box).widened(first)
+            box = replace(box, lower=wide.lower[box.columns], upper=wide.upper[box.columns])
+        around = box, pool, first, costs, trained.network.reads, size
         cautions = CAUTIONS if self.job.recipe.single else CAUTIONS[:1]
         return [replace(trained, pool=pool, domain=trust_region(*around, c)) for c in cautions]
 
