@@ -13,7 +13,7 @@ import pytest
 import neur2sp_jax as n2
 from neur2sp_jax.deciding.instance import as_fitted, read_instance
 from neur2sp_jax.readers.builder import builds
-from neur2sp_jax.readers.builder import from_builder as builder
+from neur2sp_jax.readers.builder import study as builder
 from neur2sp_jax.readers.builder.affine import fit_entries
 from tests.readers.models import gurobi
 

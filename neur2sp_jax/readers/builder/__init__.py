@@ -1,4 +1,4 @@
 """Reads a function that builds one scenario's model, by finding which entries its values move.
 
-Start at `from_builder`. `dependence` fits the entries, which later scenarios are held to.
+Start at `from_builder`. `dependence` fits the entries, and `study` holds later scenarios to them.
 """
