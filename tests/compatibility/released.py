@@ -6,9 +6,10 @@ import inspect
 from pathlib import Path
 
 import gurobipy as gp
+from flax import linen
 
 import neur2sp_jax as n2
-from neur2sp_jax import embedding
+from neur2sp_jax import embedding, nn
 from neur2sp_jax.cli import flags
 from neur2sp_jax.cli.catalogue import COMMANDS
 
@@ -16,6 +17,7 @@ SPACE = {"optimizer": "adam", "batch_size": 8, "hidden": 4, "embed1": 3, "embed2
 SETTINGS = {"configs": 2, "epochs": 2, "space": SPACE, "halving": False, "workers": 1}
 REFINED = dataclasses.replace(n2.RECIPES["fast"], samples=400, rounds=1)
 SEARCHED = dataclasses.replace(REFINED, searches=4)
+PERIODS = {"samples": 200, "configs": 1, "workers": 1}
 
 
 def newsvendor():
@@ -60,9 +62,44 @@ def bakery():
     return n2.from_builder(_bake, "bake", bakery_days(0, 40), known=["warmth"])
 
 
+CALLS = []
+
+
+def _waiting(decision, scenario):  # This source is part of a stored fingerprint.
+    CALLS.append(decision)
+    return 2 * decision["staff"] + scenario["arrivals"] ** 2 / decision["staff"]
+
+
+def counter():
+    """A recourse that is a function. The optimum is 20, with a staff of 5."""
+    return n2.from_function(_waiting, {"staff": (1.0, 12.0)}, {"arrivals": [1, 7, 10, 50**0.5]})
+
+
+def _restock(day):
+    model = gp.Model()
+    order, left = model.addVar(ub=12, obj=1, name="order"), model.addVar(ub=20, name="left")
+    short, waste = model.addVar(obj=6, name="short"), model.addVar(obj=1, name="waste")
+    model.addConstr(left + waste - short == day["stock"] + order - day["demand"], "balance")
+    return model
+
+
+def depot_days(first, count):
+    return {"demand": [day * 7 % 17 for day in range(first, first + count)]}
+
+
+def depot():
+    """A state: order up to 12 a day at 1, carry the stock over, and pay 6 for each unit short."""
+    return n2.from_builder(_restock, "order", depot_days(0, 60), state={"stock": "left"})
+
+
+def _shown(default):
+    """Its `repr`, unless that holds an address, which differs from run to run."""
+    return getattr(default, "__name__", "an object") if " at 0x" in repr(default) else repr(default)
+
+
 def _parameters(function):
     return [
-        [p.name, p.kind.name, repr(p.default) if p.default is not p.empty else None]
+        [p.name, p.kind.name, _shown(p.default) if p.default is not p.empty else None]
         for p in inspect.signature(function).parameters.values()
     ]
 
@@ -72,6 +109,8 @@ def _members(value):
         return {"": _parameters(value)} if callable(value) else {}
     if issubclass(value, BaseException):
         return {f"is {base.__name__}": None for base in value.__mro__}
+    if issubclass(value, linen.Module):  # What it inherits changes with Flax's version.
+        return {"": _parameters(value), "__call__": _parameters(value.__call__)}
     names = [field.name for field in dataclasses.fields(value)] + dir(value)
     members = {name: getattr(value, name, None) for name in names if not name.startswith("_")}
     # `isroutine` alone takes a cached property for a method.
@@ -86,7 +125,7 @@ def public_api():
     return {
         "names": {
             f"{module.__name__}.{name}": _members(getattr(module, name))
-            for module in (n2, embedding)
+            for module in (n2, embedding, nn)
             for name in module.__all__
         },
         "commands": {name: sorted(command.flags) for name, command in COMMANDS.items()},

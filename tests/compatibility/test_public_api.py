@@ -9,7 +9,7 @@ from tests.compatibility.released import printed_keys, public_api
 
 RELEASES = [
     json.loads((Path(__file__).parent / f"{commit}.json").read_text())
-    for commit in ("a679783", "efb33b2", "04a36fc")
+    for commit in ("a679783", "efb33b2", "04a36fc", "32b825e")
 ]
 
 
