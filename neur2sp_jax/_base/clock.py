@@ -39,6 +39,10 @@ class Deadline:
         """The sooner of this deadline and `seconds` from now."""
         return Deadline(min(self.end, time.time() + seconds))
 
+    def at_least(self, seconds: float) -> "Deadline":
+        """The later of this deadline and `seconds` from now."""
+        return Deadline(max(self.end, time.time() + seconds))
+
     def shifted(self, seconds: float) -> "Deadline":
         """So much later, or earlier if negative."""
         return Deadline(self.end + seconds)
