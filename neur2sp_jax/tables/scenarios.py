@@ -23,9 +23,9 @@ from neur2sp_jax.tables.names import (
     folded,
     ignored_titles,
 )
-from neur2sp_jax.tables.numbers import DECIMALS, spelled
+from neur2sp_jax.tables.numbers import DECIMALS, is_number, spelled
 from neur2sp_jax.tables.summaries import Summary, find_summary, named_total
-from neur2sp_jax.tables.table import Table
+from neur2sp_jax.tables.table import TRUTH, Table
 
 PROBABILITY_TOLERANCE = 0.02
 """Probabilities whose sum is this close to one are taken as rounded, and normalised."""
@@ -97,11 +97,8 @@ def value_titles(table: Table, wanted: Sequence[str] = ()) -> tuple[str, ...] | 
         index = matcher.find(text)
         return text if index is None or matcher.names[index] in present else matcher.names[index]
 
-    place = table.name_column(matcher) if wanted else None
-    name, value = table.titled(NAME), table.titled(VALUE[:2])
-    long = name and value and len(table.titles) > 2 and len(set(table.texts(name[0]))) < len(table)
-    if place is not None or long:
-        present = dict.fromkeys(table.texts(name[0] if place is None else place))
+    if (place := _names_down(table, matcher)) is not None:
+        present = dict.fromkeys(table.texts(place))
         return tuple(spelling(t) for t in present if t in AMBIGUOUS or folded(t) not in PROBABILITY)
     present = dict.fromkeys(table.titles)
     single = {title for place, title in enumerate(table.titles) if table.has_values(place)}
@@ -119,6 +116,45 @@ def value_titles(table: Table, wanted: Sequence[str] = ()) -> tuple[str, ...] | 
     return None if _only_count(titles) else tuple(dict.fromkeys(titles))
 
 
+def pivoted_cells(table: Table, known: Sequence[str]) -> Table:
+    """A long table as a wide one, if its column of values cannot give all `known` as numbers.
+
+    That is so if one of them is a word or a date, or has a column of its own. The cells stay as
+    they are. Any other table is returned unchanged.
+    """
+    matcher = NameMatcher(known)
+    if not known or (place := _names_down(table, matcher)) is None:
+        return table
+    names, valued = table.texts(place), table.titled(VALUE)
+    own = [p for p, title in enumerate(table.titles) if matcher.find(title) is not None]
+    rows = table.where(np.array([matcher.find(name) is not None for name in names]))
+    cells = rows.texts(valued[0] if valued else -1)
+    worded = any(text and not is_number(text) and text.lower() not in TRUTH for text in cells)
+    if not (own or worded):
+        return table
+    if not valued:
+        raise table.error(
+            table.header,
+            "with words or dates, a table needs a column for each name, or else the columns "
+            "'name' and 'value' and one that tells the days apart. Rearrange it.",
+        )
+    titles, slots = _slots(table, place, NameMatcher(list(dict.fromkeys(names))))
+    others = [p for p in range(len(table.titles)) if p not in (place, valued[0])]
+    keys = _keys(table, others, slots)
+    labels, order = _rows_of_scenarios(table, titles, slots, keys)
+    for column in (*own, *table.titled(PROBABILITY)):
+        texts = np.array(table.texts(column))[order]
+        _require_shared(table, labels, texts, order, f"values of {table.titles[column]!r}")
+    kept = sorted(others, key=lambda p: p not in keys)
+    first = table.where(order.min(axis=1))
+    return replace(
+        first,
+        titles=(*(table.titles[p] for p in kept), *titles),
+        columns=(*(first.columns[p] for p in kept), *table.columns[valued[0]][order].T),
+        index=len(keys),
+    )
+
+
 def holds_weights(table: Table, place: int) -> bool:
     """Whether a column holds probabilities, as far as can be told without the problem."""
     title = folded(table.titles[place])
@@ -128,6 +164,15 @@ def holds_weights(table: Table, place: int) -> bool:
         return False
     readings = ([spelled(text, d, True) or 0.0 for text in table.texts(place)] for d in DECIMALS)
     return any(abs(sum(shares) - 1) <= PROBABILITY_TOLERANCE for shares in readings)
+
+
+def _names_down(table: Table, matcher: NameMatcher) -> int | None:
+    """The column of names, if the table is long or turned."""
+    if (place := table.name_column(matcher)) is not None:
+        return place
+    name, value = table.titled(NAME), table.titled(VALUE[:2])
+    long = name and value and len(table.titles) > 2 and len(set(table.texts(name[0]))) < len(table)
+    return name[0] if long else None
 
 
 def _only_count(titles: Sequence[str]) -> bool:
@@ -215,9 +260,7 @@ def _as_wide(
     table: Table, matcher: NameMatcher, decimal: str | None, ignored: Collection[str]
 ) -> Table:
     """Pivot a long table (scenario, name, value), or turn one with a scenario in each column."""
-    wide = matcher.count(table.titles) == len(matcher.names)
-    place = None if wide else table.name_column(matcher)
-    if place is None:
+    if (place := table.name_column(matcher)) is None:
         return table
     texts = table.texts(place)
     unwanted = {text for text in set(texts) if folded(text) in ignored} - set(matcher.names)
@@ -307,32 +350,47 @@ def _pivoted(
     decimal: str | None,
 ) -> Table:
     """`places` are the column of values and, if there is one, that of probabilities."""
-    labels = [" ".join(parts) for parts in zip(*map(table.texts, keys), strict=True)]
-    labels = labels or ["1"] * len(table)
-    if "" in labels:
-        raise table.error(table.rows[labels.index("")], "the scenario is empty. Fill it in.")
-    order = {label: index for index, label in enumerate(dict.fromkeys(labels))}
-    owners = np.array([order[label] for label in labels])
     cells = table.numbers(places, decimal, places[1] if len(places) > 1 else None)
-    firsts = np.unique(owners * len(titles) + slots, return_index=True)[1]
-    for row in np.setdiff1d(np.arange(len(table)), firsts)[:1]:
-        raise table.error(
-            table.rows[row],
-            f"{titles[slots[row]]!r} appears twice in the scenario {labels[row]!r}. A long table "
-            "has one row for each scenario and name.",
-        )
-    _, starts, sizes = np.unique(owners, return_index=True, return_counts=True)
-    for owner in np.flatnonzero(sizes < len(titles))[:1]:
-        slot = np.setdiff1d(np.arange(len(titles)), slots[owners == owner])[0]
-        message = f"the scenario {labels[starts[owner]]!r} has no row for {titles[slot]!r}."
-        raise table.error(table.rows[starts[owner]], f"{message} Add one.")
-    wide, weights = cells[firsts, 0].reshape(len(order), -1), cells[starts, 1:]
-    for row, _ in np.argwhere(cells[:, 1:] != weights[owners])[:1]:
-        message = f"the scenario {labels[row]!r} has two probabilities. Give it one."
-        raise table.error(table.rows[row], message)
+    labels, order = _rows_of_scenarios(table, titles, slots, keys)
+    for weights in cells.T[1:]:
+        _require_shared(table, labels, weights[order], order, "probabilities")
+    starts = order.min(axis=1)
     spare = (place for place in range(len(table.titles)) if place not in places)
     _, dates = date_column({place: table.where(starts).texts(place) for place in spare})
-    index = [np.array(texts, object) for texts in (list(order), dates) if texts]
+    index = [np.array(texts, object) for texts in (labels, dates) if texts]
     titles = (*[""] * len(index), *titles, *(table.titles[place] for place in places[1:]))
-    columns = (*index, *wide.T, *weights.T)
+    columns = (*index, *cells[order, 0].T, *cells[starts, 1:].T)
     return Table(table.source, titles, columns, table.rows[starts], table.header, len(index))
+
+
+def _rows_of_scenarios(
+    table: Table, titles: Sequence[str], slots: Array, keys: list[int]
+) -> tuple[list[str], Array]:
+    """A long table's scenarios, and for each of them the row that gives each of `titles`."""
+    labels = [" ".join(parts) for parts in zip(*map(table.texts, keys), strict=True)]
+    scenarios: dict[str, list[int]] = {}
+    pairs = zip(labels or ["1"] * len(table), slots.tolist(), strict=True)
+    for row, (label, slot) in enumerate(pairs):
+        if not label:
+            raise table.error(table.rows[row], "the scenario is empty. Fill it in.")
+        if label not in scenarios:
+            scenarios[label] = [-1] * len(titles)
+        if scenarios[label][slot] >= 0:
+            raise table.error(
+                table.rows[row],
+                f"{titles[slot]!r} appears twice in the scenario {label!r}. A long table "
+                "has one row for each scenario and name.",
+            )
+        scenarios[label][slot] = row
+    for label, rows in scenarios.items():
+        if -1 in rows:
+            message = f"the scenario {label!r} has no row for {titles[rows.index(-1)]!r}. Add one."
+            raise table.error(table.rows[min(set(rows) - {-1})], message)
+    return list(scenarios), np.array(list(scenarios.values()))
+
+
+def _require_shared(table: Table, labels: list[str], cells: Array, order: Array, what: str) -> None:
+    """Refuse `cells`, which come from the rows `order`, if they differ within a scenario."""
+    for scenario, slot in np.argwhere(cells != cells[:, :1])[:1]:
+        message = f"the scenario {labels[scenario]!r} has two {what}. Give it one."
+        raise table.error(table.rows[order[scenario, slot]], message)

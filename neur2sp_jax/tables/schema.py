@@ -10,7 +10,7 @@ import logging
 import re
 import zlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from pathlib import Path
@@ -31,6 +31,7 @@ from neur2sp_jax.tables.dates import (
 )
 from neur2sp_jax.tables.names import NameMatcher, folded, ignored_titles
 from neur2sp_jax.tables.numbers import is_number
+from neur2sp_jax.tables.scenarios import pivoted_cells
 from neur2sp_jax.tables.sources.files import is_path, open_table
 from neur2sp_jax.tables.sources.objects import as_entry, as_table
 from neur2sp_jax.tables.table import DROPPING, TRUTH, Table
@@ -39,12 +40,13 @@ _MISSING = ("na", "n/a", "#n/a", "nan", "null", "none", "-")  # As an empty numb
 _ANSWERS = {"1": "yes", "0": "no"}  # True and False will do where the history has these words.
 _FEW_TWICE = 0.05  # More dates than this share repeat by design, as for several sites.
 _FEW_CODES = 12
+_RARER = 5  # A word that is so many times rarer than a similar one may be a slip for it.
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class Words:
-    """A column of text, in any letter case. `spellings` grows with the history."""
+    """A column of text, compared by `_word`. `spellings` grows with the history."""
 
     spellings: dict[float, str] = field(default_factory=dict)
 
@@ -59,6 +61,17 @@ class Words:
                 self.spellings.setdefault(number, text)
             found[text] = number if number in self.spellings else None
         return [found[text] for text in texts]
+
+    def slips(self, texts: Sequence[str]) -> Iterator[tuple[str, str]]:
+        """Each new word that may be another one mistyped, with that other."""
+        learned = set(map(_word, self.spellings.values()))
+        counts, by_letters = Counter(map(_word, texts)), dict[str, str]()
+        for word in sorted(counts.keys() - learned):
+            common = max(2, _RARER * (counts[word] - 1))
+            rivals = learned | {other for other, count in counts.items() if count >= common}
+            rivals.add(by_letters.setdefault(re.sub(r"\W", "", word), word))
+            for near in difflib.get_close_matches(word, rivals - {word}, 1, cutoff=0.85):
+                yield word, near
 
     def value(self, number: float) -> str:
         """The word for a number. A made-up number stands for the nearest."""
@@ -148,6 +161,8 @@ class Schema:
             return schema, history
         if table.titles and not len(table):
             raise table.error(table.header, "there is no row below this header. Add the history.")
+        if (wide := pivoted_cells(table, known)) is not table:
+            table = history = wide
         places = {
             k: at for k, at in _places(table, known).items() if folded(k) not in schema.ignored
         }
@@ -175,6 +190,7 @@ class Schema:
         matcher = NameMatcher(list(dict.fromkeys([*self.codings, *names])))
         if (table := _opened(given, matcher.names, what)) is None:
             return given
+        table = pivoted_cells(table, list(self.codings))
         table = replace(table.without(self.ignored, matcher), decimal=self.decimal)
         table = self._complete_rows(table) if self.drop_empty else table
         coded = self.coded(table, learn)
@@ -195,6 +211,8 @@ class Schema:
             if (index := matcher.find(title)) is None:
                 continue
             coding, texts = self.codings[matcher.names[index]], table.texts(place)
+            for slip in coding.slips(texts) if learn and isinstance(coding, Words) else ():
+                _log.warning("%s, column %s: %r counts apart from %r.", table.source, title, *slip)
             columns[place] = np.array(coding.numbers(texts, learn), float)
             for row in np.flatnonzero(np.isnan(columns[place]))[:1]:
                 empty = "the cell is empty. Fill it in." + DROPPING * (len(table) > 1)
@@ -240,8 +258,13 @@ class Schema:
 PLAIN = Schema()
 
 
-def _hashed(word: str) -> float:
-    return float(2**32 + zlib.crc32(ascii(folded(word)).encode()))
+def _word(text: str) -> str:
+    """A cell without its letter case, its spacing, and the punctuation of a sentence around it."""
+    return folded(text).lstrip("'\" ").rstrip("'\" .,;:!") or folded(text)
+
+
+def _hashed(text: str) -> float:
+    return float(2**32 + zlib.crc32(ascii(_word(text)).encode()))
 
 
 def _opened(given: Any, names: Sequence[str], what: str) -> Table | None:
@@ -284,7 +307,7 @@ def _coding(table: Table, place: int) -> Coding | None:
             _log.warning("%s has %s twice. Both rows count.", table.source, as_entry(again[0]))
         recent = [text for text, _ in dates[-RECENT_DATES:]]
         return Dates(table.examples.get(title, texts[0]), spelling(dates), recent)
-    counts = Counter(folded(text) for text in texts if text.lower() not in _MISSING)
+    counts = Counter(_word(text) for text in texts if text.lower() not in _MISSING)
     words = [word for word in counts.elements() if not (is_number(word) or word in TRUTH)]
     codes = len(counts) <= _FEW_CODES and len(words) > len(set(words))  # As lines 1, 2 and 2b are.
     if 2 * len(words) <= counts.total() and not codes:
@@ -296,8 +319,4 @@ def _coding(table: Table, place: int) -> Coding | None:
             "recur. Write dates like 2030-01-31, or take the column out of `known`.",
             title,
         )
-    common = [word for word, count in counts.items() if count > 1]
-    for word in (word for word, count in counts.items() if count == 1):
-        for near in difflib.get_close_matches(word, common, 1, cutoff=0.85):
-            _log.warning("%s, column %s: %r counts apart from %r.", table.source, title, word, near)
     return Words()

@@ -79,10 +79,12 @@ class Table:
 
     def name_column(self, matcher: NameMatcher) -> int | None:
         """The column that spells the most names, if it spells more than the titles do."""
+        if (titled := matcher.count(self.titles)) == len(matcher.names):
+            return None
         places = [p for p, c in enumerate(self.columns) if c.dtype == object or p < self.index]
         counts = {place: matcher.count(self.texts(place)) for place in places}
         best = max(counts, key=counts.__getitem__, default=None)
-        return best if best is not None and counts[best] > matcher.count(self.titles) else None
+        return best if best is not None and counts[best] > titled else None
 
     def without(self, ignored: Collection[str], matcher: NameMatcher) -> "Table":
         """The table without the columns whose folded titles are `ignored`, except needed ones."""

@@ -120,16 +120,70 @@ def test_a_history_that_cannot_be_read_is_refused_with_the_cause(history, messag
 
 
 def test_likely_slips_are_warned_of_and_codes_are_words(caplog):
-    table = DAYS.assign(sky=[*SKY[:-1], "mist."], date=[*DATES[:-1], DATES[40]])
+    table = DAYS.assign(sky=[*SKY[:-1], "misst"], date=[*DATES[:-1], DATES[40]])
     table = table.assign(line=["1", "2", "2b"] * 14, sale=["yes", "no"] * 21)
     known = made(table, [*KNOWN, "line"]).known
-    assert "'mist.' counts apart from 'mist'" in caplog.text and "2024-02-10 twice" in caplog.text
+    assert "'misst' counts apart from 'mist'" in caplog.text and "2024-02-10 twice" in caplog.text
     today = dict(zip(known.names, known.read(TODAY | {"line": 2}), strict=True))
     assert known.schema.shown(today) == TODAY | {
         "date": DATES[41] + DATES.freq,
         "sale": "no",
         "line": "2",
     }
+
+
+def test_punctuation_case_and_spacing_make_no_new_word(problem):
+    sky = [
+        {1: "Rain.", 4: " 'rain' ", 7: "rain ,", 10: "rain."}.get(k, v) for k, v in enumerate(SKY)
+    ]
+    untidy = made(DAYS.assign(sky=sky))
+    assert np.array_equal(untidy.known.history.values, problem.known.history.values)
+    assert sorted(untidy.schema.codings["sky"].spellings.values()) == ["clear", "mist", "rain"]
+    assert np.array_equal(problem.known.read(TODAY | {"sky": "rain."}), problem.known.read(TODAY))
+
+
+def test_signs_tell_words_apart_and_a_new_slip_is_warned_of(caplog):
+    table = DAYS.assign(sky=["A+", "A-", "light rain"] * 14)
+    problem = made(table)
+    assert len(problem.schema.codings["sky"].spellings) == 3 and not caplog.text
+    problem.extended(TODAY | {"sky": "ligth rain", "demand": 5})
+    assert "'ligth rain' counts apart from 'light rain'" in caplog.text
+    made(DAYS.assign(sky=["light-rain", "light rain"] * 21))
+    assert "'light-rain' counts apart from 'light rain'" in caplog.text
+
+
+LONG = {
+    "dates as keys": lambda days: days.melt("date"),
+    "words beside": lambda days: days.assign(cost=1).melt(["date", "sky", "sale"]),
+    "all in rows": lambda days: days.rename_axis("scenario").reset_index().melt("scenario"),
+}
+
+
+@pytest.mark.parametrize("layout", LONG.values(), ids=LONG)
+def test_a_long_table_gives_what_the_wide_one_does(layout, problem, tmp_path):
+    def build(day):
+        return shop({"demand": day["demand"] * day.get("cost", 1)})
+
+    layout(DAYS[:38]).to_csv(tmp_path / "long.csv", index=False)
+    for history in (layout(DAYS[:38]), tmp_path / "long.csv"):
+        short = made(history, build=build)
+        longer = short.extended(layout(DAYS[38:]))
+        assert np.allclose(longer.known.history.values[:, :4], problem.known.history.values, 1e-14)
+    replay = n2.backtest(short, None, layout(DAYS[38:40]), improve=5, workers=1)
+    assert replay.totals["foresight"] == pytest.approx(DEMAND[38:40].sum())
+
+
+@pytest.mark.parametrize(
+    ("history", "message"),
+    [
+        (DAYS.melt("date")[1:], "'2024-01-01' has no row for 'sky'"),
+        (DAYS.melt(["date", "sale"]).assign(sale=np.arange(84) > 50), "two values of 'sale'"),
+        (DAYS.T.reset_index(), "needs a column for each name"),
+    ],
+)
+def test_a_long_table_of_words_that_cannot_be_read_is_refused(history, message):
+    with pytest.raises(n2.InputError, match=message):
+        made(history)
 
 
 def test_a_model_may_branch_on_words_dates_and_truth_values():
