@@ -32,8 +32,8 @@ def read_gurobi(model: Any) -> Program:
     if model.NumObj > 1:
         raise InputError("The model has several objectives. Give it one.")
     variables, constraints = model.getVars(), model.getConstrs()
-    if not variables or not (constraints or model.NumGenConstrs + model.NumSOS + model.NumQConstrs):
-        raise InputError("The model has no variables or no constraints. Build it first.")
+    if not variables:
+        raise InputError("The model has no variables. Build it first.")
     kinds = np.array(model.getAttr("VType", variables))
     senses, rhs = (np.array(model.getAttr(key, constraints)) for key in ("Sense", "RHS"))
     lower, upper = variable_bounds(model, variables)

@@ -66,7 +66,7 @@ def by_label(model: Any) -> LinearModel:
         _require_numbers(f"The variable {name} has a bound", lower[own], upper[own])
 
     low, high = np.full(height, -np.inf), np.full(height, np.inf)
-    entries = []
+    entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
     for name, constraint in model.constraints.items():
         data = constraint.data
         labels, order = data["labels"], (*data["labels"].dims, constraint.term_dim)
@@ -102,7 +102,7 @@ def _objective(objective: Any, width: int) -> tuple[Array, Sparse | None]:
 
 def label_count(families: Any) -> int:
     """The length of an array by label, with a last place for -1."""
-    return 2 + max(int(family.labels.values.max(initial=-1)) for _, family in families.items())
+    return 2 + int(_labels(families).max(initial=-1))
 
 
 def member_names(name: str, labels: Any, without: str | None = None) -> list[str]:
@@ -112,8 +112,13 @@ def member_names(name: str, labels: Any, without: str | None = None) -> list[str
     return [f"{name}[{','.join(key)}]" for key in itertools.product(*axes)] if axes else [name]
 
 
+def _labels(families: Any) -> Array:
+    parts = (family.labels.values.ravel() for _, family in families.items())
+    return np.concatenate([np.zeros(0, int), *parts])
+
+
 def _members(families: Any) -> tuple[Array, list[str]]:
-    labels = np.concatenate([family.labels.values.ravel() for _, family in families.items()])
+    labels = _labels(families)
     names = [n for name, family in families.items() for n in member_names(name, family.labels)]
     return labels[labels >= 0], distinct(list(itertools.compress(names, labels >= 0)))
 
@@ -132,8 +137,8 @@ def _require_numbers(what: str, *arrays: Array) -> None:
 
 
 def _check_supported(model: Any) -> None:
-    if not len(model.variables) or not len(model.constraints):
-        raise InputError("The model has no variables or no constraints. Build it first.")
+    if not len(model.variables):
+        raise InputError("The model has no variables. Build it first.")
     for name, variable in model.variables.items():
         if variable.attrs.get("sos_type"):
             raise InputError(
