@@ -116,10 +116,11 @@ def backtest(
     summary = summarised(rows, player.policies, problem.sign)
     if left_out := len(rows) - summary["compared_days"]:
         counts = ", ".join(f"{k} {n:,}" for k, n in summary["failed_days"].items() if n)
+        remedy = "`with_slack` gives" if problem.recourse.has_matrices else "Let the model give"
         notes.insert(
             0,
             f"The totals leave out {counted(left_out, 'day')} on which a policy had no decision or "
-            f"no recourse ({counts}). `with_slack` gives such days a cost.",
+            f"no recourse ({counts}). {remedy} such days a cost.",
         )
     result = Backtest(
         problem=problem.name,

@@ -151,9 +151,10 @@ def _interval(evaluator: Evaluator, x: Array, seed: int) -> dict[str, float]:
     fresh = fresh_scenarios(evaluator, count, seed)
     outcomes = _outcomes(evaluator, x, fresh)
     if failed := int(outcomes.failed.sum()):
+        slack = " by `with_slack`" if evaluator.problem.recourse.has_matrices else " at a cost"
         raise RecourseError(
             f"This decision has no feasible recourse in {failed:,} of {len(fresh):,} "
-            "new draws. Solve with more scenarios, or allow such failures by `with_slack`."
+            f"new draws. Solve with more scenarios, or allow such failures{slack}."
         )
     return confidence_interval(evaluator.evaluation(x, fresh, outcomes), seed)
 

@@ -226,3 +226,11 @@ def test_the_value_of_the_stochastic_solution_needs_only_calls():
     found = n2.evaluate(n2.from_function(shop, BOUNDS, DAYS), [6], vss=True, fresh=0, workers=1)
     assert found.vss == pytest.approx((5 + 3 * (1 + 3) / 4) - (6 + 3 * 2 / 4), abs=0.02)
     assert found.evpi is None and "no EVPI" in " ".join(found.notes)
+
+
+def test_no_advice_names_the_slack_that_a_function_cannot_have():
+    problem = n2.from_function(lambda x, day: None, {"x": (0, 1)}, {"need": [1.0, 2.0]})
+    notes = n2.backtest(problem, None, {"need": [1.234]}, improve=0.05, workers=1).notes
+    assert "Let the model give such days a cost" in notes[0]
+    with pytest.raises(n2.InputError, match="give this case a cost"):
+        n2.evaluate(problem, [0.5], workers=1)
