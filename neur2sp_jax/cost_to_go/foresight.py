@@ -1,5 +1,6 @@
 """Linear programs in which the state is a variable: its range, and a bound from foresight."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,9 +12,12 @@ from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.cost_to_go.periods import Days
 from neur2sp_jax.problem import Stage
+from neur2sp_jax.recourse.failures import SOLVE_ERRORS
 from neur2sp_jax.solvers import LinearModel, SolverOptions, Status, solve_model
 
 _RANGE_DAYS = 8
+
+_log = logging.getLogger(__name__)
 
 
 def state_range(days: Days, names: Sequence[str], options: SolverOptions) -> tuple[Array, Array]:
@@ -52,7 +56,12 @@ def foresight_bound(
     """A lower bound on any policy's mean cost over these days: their joint relaxation's optimum."""
     if not _is_linear(days):
         return None
-    result = solve_model(_linked(days, np.arange(len(days.rows)), start, start), options, deadline)
+    model = _linked(days, np.arange(len(days.rows)), start, start)
+    try:
+        result = solve_model(model, options, deadline)
+    except SOLVE_ERRORS as error:
+        _log.warning("%s The fit has no bound from foresight.", error)
+        return None
     return result.objective / len(days.rows) if result.status == Status.OPTIMAL else None
 
 

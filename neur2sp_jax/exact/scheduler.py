@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from neur2sp_jax._base.clock import Deadline, OutOfTime
-from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax._base.progress import Show
 from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.exact.benders.engine import Engine
@@ -23,6 +22,7 @@ from neur2sp_jax.exact.heuristics import HEURISTICS
 from neur2sp_jax.exact.heuristics.lns import MasterLNS, SubMIP
 from neur2sp_jax.exact.method import SLICE, Heuristic, Method
 from neur2sp_jax.problem import TwoStageProblem
+from neur2sp_jax.recourse.failures import SOLVE_ERRORS
 from neur2sp_jax.solvers import Result
 
 # Efforts are in the meter's units: seconds, or work that takes about as long.
@@ -229,7 +229,7 @@ class Scheduler:
         """A failed solve costs only its step. A method that keeps failing is dropped."""
         try:
             yield
-        except SolverError as error:
+        except SOLVE_ERRORS as error:
             self._engine.evaluator.failures.add(method.name, error)
             self._accounts[method].failures += 1
             method.finished |= self._accounts[method].failures >= _MOST_FAILURES
@@ -267,7 +267,8 @@ class Scheduler:
         engine, extensive, now = self._engine, self._extensive, self._elapsed
         if extensive.solve is None:
             if self._extensive_due() and self._extensive_goes_aside():
-                extensive.begin(Budget(engine.meter), aside=True)
+                with self._guarded(extensive):
+                    extensive.begin(Budget(engine.meter), aside=True)
                 self._extensive_led = now
             return
         before = engine.cost

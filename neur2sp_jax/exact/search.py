@@ -11,7 +11,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import NEVER, Deadline, OutOfTime
-from neur2sp_jax._base.errors import RecourseError, SolverError
+from neur2sp_jax._base.errors import RecourseError
 from neur2sp_jax.exact.benders.duals import KeptDuals
 from neur2sp_jax.exact.benders.engine import Engine
 from neur2sp_jax.exact.bounding.root import Root
@@ -30,6 +30,7 @@ from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
 from neur2sp_jax.recourse.workers import Workers
 from neur2sp_jax.solvers import SolverOptions, solve_model
 from neur2sp_jax.solvers.interrupts import GRACE_SECONDS
+from neur2sp_jax.solvers.licence import BeyondLicence
 
 _LNS_WORK = 0.1
 _ROOT_PASSES, _HEURISTIC_PASSES = 50, 60
@@ -82,6 +83,8 @@ def quick_search(
         _work_through(engine, start, np.random.default_rng(seed), effort * (_QP_SHARE if qp else 1))
         if qp and (x := solve_model(engine.extensive_form, options, deadline).x) is not None:
             engine.submit_plan(x)
+    if engine.best is None and isinstance(evaluator.failures.last, BeyondLicence):
+        raise evaluator.failures.last
     known = {key: cost for key, cost in engine.costs.items() if cost < np.inf}
     best = b"" if engine.best is None else engine.best.x.tobytes()
     keys = sorted(known, key=lambda key: (key != best, known[key]))
@@ -178,8 +181,10 @@ def repair(evaluator: Evaluator, scenarios: ScenarioSet, x: Array) -> Evaluation
         for effort in _REPAIR_EFFORTS:
             if engine.best is None:
                 _work_through(engine, x, rng, effort)
-    engine.confirm(evaluator.deadline.shifted(GRACE_SECONDS))
-    return engine.best
+    with evaluator.failures.tolerated("repair"):
+        engine.confirm(evaluator.deadline.shifted(GRACE_SECONDS))
+        return engine.best
+    return None
 
 
 @contextlib.contextmanager
@@ -200,24 +205,20 @@ def polish_by_fixing(evaluator: Evaluator, scenarios: ScenarioSet, start: Evalua
     model, options = extensive_form(problem, scenarios, evaluator.risk), evaluator.options
     held = model.integer & (np.arange(len(model.cost)) >= problem.first.size)
     best = start
-    if best.outcomes.solutions is None:
-        best = evaluator.evaluate(start.x, scenarios, solutions=True)
-    for _ in range(_ROUNDS):
-        solution = np.append(best.x, np.asarray(best.outcomes.solutions))
-        solution = np.pad(solution, (0, len(held) - len(solution)))
-        x = with_fixed(model, solution, held, problem.first.size, options)
-        if x is None or np.allclose(x, best.x, rtol=1e-9, atol=1e-9 * abs(best.x).max()):
-            break
-        if not problem.first.feasible(x[None])[0]:
-            break
-        try:
+    # The LP's tolerance can leave x a hair outside what has a recourse.
+    with evaluator.failures.tolerated("polish"), contextlib.suppress(RecourseError):
+        if best.outcomes.solutions is None:
+            best = evaluator.evaluate(start.x, scenarios, solutions=True)
+        for _ in range(_ROUNDS):
+            solution = np.append(best.x, np.asarray(best.outcomes.solutions))
+            solution = np.pad(solution, (0, len(held) - len(solution)))
+            x = with_fixed(model, solution, held, problem.first.size, options)
+            if x is None or np.allclose(x, best.x, rtol=1e-9, atol=1e-9 * abs(best.x).max()):
+                break
+            if not problem.first.feasible(x[None])[0]:
+                break
             moved = evaluator.evaluate(problem.first.snapped(x), scenarios, solutions=True)
-        except RecourseError:  # The LP's tolerance can leave x a hair outside what has a recourse.
-            break
-        except SolverError as error:
-            evaluator.failures.add("polish", error)
-            break
-        if moved.cost >= best.cost - 1e-9 * abs(best.cost):
-            break
-        best = moved
+            if moved.cost >= best.cost - 1e-9 * abs(best.cost):
+                break
+            best = moved
     return best if best.cost <= start.cost else start

@@ -8,7 +8,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import NEVER, Deadline, OutOfTime
-from neur2sp_jax._base.errors import InputError, SolverError
+from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.progress import Show, activity
 from neur2sp_jax.exact.benders.dual_pool import DualPool, can_share
 from neur2sp_jax.exact.benders.duals import recall, remember
@@ -24,6 +24,7 @@ from neur2sp_jax.exact.sampling import Guess, from_samples, integer_sample_size,
 from neur2sp_jax.exact.scheduler import Account, Goal, Scheduler
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
+from neur2sp_jax.recourse.failures import SOLVE_ERRORS
 from neur2sp_jax.recourse.time_estimate import affordable_work, warn_if_slow
 from neur2sp_jax.solvers import interrupt_solves
 
@@ -97,7 +98,7 @@ def search(
         except KeyboardInterrupt:
             interrupt_solves()
             status, last = "interrupted", Deadline.after(_GRACE_SECONDS)
-        except SolverError as error:
+        except SOLVE_ERRORS as error:
             evaluator.failures.add("search", error)
         engine.confirm(last)
     if engine.best is None and status == "feasible" and evaluator.failures.last:

@@ -8,12 +8,16 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from neur2sp_jax._base.arrays import Array, digest
-from neur2sp_jax._base.errors import RecourseError, SolverError
+from neur2sp_jax._base.errors import Neur2SPError, RecourseError, SolverError
 from neur2sp_jax._base.naming import listed
 from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.recourse.outcomes import Batch, Outcomes
 from neur2sp_jax.recourse.rhs import subproblem
 from neur2sp_jax.solvers import Status, write_model
+from neur2sp_jax.solvers.licence import BeyondLicence
+
+SOLVE_ERRORS = (SolverError, BeyondLicence)
+"""What a solve raises if it gives no answer for a model that is in order."""
 
 _FEW = 10  # Among fewer labels, several failures may be chance.
 _ADVICE = {
@@ -37,9 +41,9 @@ class Failures:
 
     def __init__(self) -> None:
         self.counts = Counter[str]()
-        self.last: SolverError | None = None
+        self.last: Neur2SPError | None = None
 
-    def add(self, what: str, error: SolverError | None = None, count: int = 1) -> None:
+    def add(self, what: str, error: Neur2SPError | None = None, count: int = 1) -> None:
         """Count failures of one kind, such as `polish`."""
         _log.debug("A failed %s is skipped: %s", what, error)
         self.counts[what] += count
@@ -47,10 +51,10 @@ class Failures:
 
     @contextlib.contextmanager
     def tolerated(self, what: str) -> Iterator[None]:
-        """A `SolverError` ends only this block, and is counted."""
+        """Any of the `SOLVE_ERRORS` ends only this block, and is counted."""
         try:
             yield
-        except SolverError as error:
+        except SOLVE_ERRORS as error:
             self.add(what, error)
 
     def notes(self) -> tuple[str, ...]:

@@ -238,7 +238,7 @@ def _sharpened(
         return result
     leader = min(finishers, key=lambda index: finishers[index].cost)
     before, first = finishers[leader], finishers.get(0)
-    with contextlib.suppress(OutOfTime):
+    with evaluator.failures.tolerated("retry of stopped solves"), contextlib.suppress(OutOfTime):
         result[leader] = after = _retried(evaluator, scenarios, before)
         doubt = before.cost - before.bound
         share = min(1.0, _MOST_GAIN * (before.cost - after.cost) / doubt) if doubt > 0 else 1.0

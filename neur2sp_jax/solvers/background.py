@@ -67,8 +67,7 @@ class Background:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._kill()
-        self.wait(GRACE_SECONDS)
+        self.stop()
 
     @property
     def finished(self) -> bool:
@@ -88,10 +87,10 @@ class Background:
             pass
         return self.finished
 
-    def stop(self) -> Result:
-        """End the solve now, and return what it had."""
-        self.__exit__()
-        return self.poll()
+    def stop(self) -> None:
+        """End the solve now. `poll` still gives what it had, or raises what it raised."""
+        self._kill()
+        self.wait(GRACE_SECONDS)
 
     def _kill(self) -> None:
         self._stopped = True

@@ -39,6 +39,10 @@ class NoLicence(Exception):
     """Gurobi cannot start now."""
 
 
+class BeyondLicence(InputError):
+    """Gurobi was asked for by name, and its licence does not admit a model."""
+
+
 class NotInstalled(SolverError):
     """A model needs HiGHS, and highspy is missing."""
 
@@ -101,7 +105,7 @@ def choose_solver(requested: str, columns: int, rows: int) -> str:
     if refusal is None:
         return "gurobi"
     if requested == "gurobi":
-        raise InputError(
+        raise BeyondLicence(
             f"Gurobi cannot solve a model of {columns:,} variables and {rows:,} rows: {refusal}. "
             "Use `solver='auto'` or `solver='highs'`, or install a full Gurobi licence."
         )

@@ -13,7 +13,7 @@ from neur2sp_jax.cost_to_go.foresight import foresight_bound, state_range
 from neur2sp_jax.cost_to_go.periods import Periods, representatives
 from neur2sp_jax.cost_to_go.simulation import Policy, StateSpace, disposable
 from neur2sp_jax.exact.extensive.form import extensive_form
-from neur2sp_jax.solvers import SolverOptions
+from neur2sp_jax.solvers import SolverOptions, licence
 from tests.cost_to_go.models import CAPACITY, RUSH, build, history, made_up, store
 
 OPTIONS = SolverOptions()
@@ -92,6 +92,13 @@ def test_foresight_gives_the_optimum_of_the_whole_path():
         needed = (np.arange(CAPACITY + 1)[:, None] + demand - np.arange(CAPACITY + 1)).clip(min=0)
         costs = (costs + price * needed.clip(max=3) + RUSH * (needed - 3).clip(min=0)).min(axis=1)
     assert foresight_bound(days, np.ones(1), OPTIONS, NEVER) == pytest.approx(costs.min() / 12)
+
+
+def test_a_path_beyond_the_licence_only_has_no_bound_from_foresight(monkeypatch, caplog):
+    monkeypatch.setattr(licence, "_verdicts", {True: licence._Verdict("its licence is small")})
+    days = periods(store()).realised
+    assert foresight_bound(days, np.ones(1), SolverOptions("gurobi"), NEVER) is None
+    assert "its licence is small" in caplog.text
 
 
 def test_a_range_is_found_from_the_rows_or_asked_for():

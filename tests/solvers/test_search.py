@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 from neur2sp_jax._base.clock import Deadline, OutOfTime
+from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax.solvers import Background, Rows, Session, SolverOptions, Status
 from tests.solvers.models import knapsack, market_split, reference
 
@@ -96,8 +97,16 @@ def test_a_background_solve_finishes_or_keeps_its_incumbent(solver, capfd):
     with Background(hard, SolverOptions(solver), Deadline.after(60)) as solve:
         while (solve.poll().x is None or solve.poll().bound == -np.inf) and not solve.wait(0.02):
             pass
-        result = solve.stop()
+    result = solve.poll()
     assert solve.finished and result.status == Status.LIMIT
     assert result.bound <= result.objective == pytest.approx(hard.cost @ result.x)
     assert result.incumbents[-1][1] == result.objective
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_background_solve_that_raised_can_still_be_stopped():
+    solve = Background(knapsack(4), SolverOptions("highs", threads=-1))
+    assert solve.wait(60)
+    solve.stop()
+    with pytest.raises(SolverError, match="threads=-1"):
+        solve.poll()

@@ -16,7 +16,7 @@ from neur2sp_jax._base.errors import SolverError
 from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.problem import ScenarioSet
 from neur2sp_jax.recourse.evaluation import Evaluation, Evaluator
-from neur2sp_jax.recourse.failures import require_values
+from neur2sp_jax.recourse.failures import SOLVE_ERRORS, require_values
 from neur2sp_jax.solvers import Status
 
 
@@ -127,7 +127,7 @@ class Incumbent:
             return True
         try:
             new = self._evaluated(old, deadline)
-        except SolverError as error:
+        except SOLVE_ERRORS as error:
             if self._checked is None:
                 raise
             self.evaluator.failures.add("true cost of a better decision", error)

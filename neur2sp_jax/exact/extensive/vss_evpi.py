@@ -7,7 +7,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import NEVER, Deadline
-from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.errors import InputError, SolverError
 from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.tolerances import PROOF_GAP
 from neur2sp_jax.exact.direct_search import mean_value_by_calls
@@ -78,13 +78,13 @@ def stochastic_values(
         if x is None:
             raise InputError("It is infeasible or unbounded, or the work limit stopped it.")
         vss = evaluator.evaluate(x, scenarios).cost - decision.cost
-    except InputError as error:
+    except (InputError, SolverError) as error:
         note(f"There is no VSS, as the mean-value problem gives no usable decision. {error}")
     try:
         cost, bound = wait_and_see_cost(evaluator, scenarios)
         evpi = decision.cost - cost
         if cost - bound > 10 * PROOF_GAP * decision.scale:
             note(f"A limit stopped some solves; the EVPI may be up to {cost - bound:.6g} higher.")
-    except InputError as error:
+    except (InputError, SolverError) as error:
         note(f"There is no EVPI. {error}")
     return vss, evpi
