@@ -43,7 +43,8 @@ def excess_over_rivals(
     """
     network, fitted = network_for(problem, surrogate), surrogate.info["policy"]
     assert network is not None
-    periods, count = Periods.of(problem, rng), int(np.clip(fitted["periods"], *_PERIODS))
+    periods = Periods.of(problem, rng)
+    count = min(int(np.clip(fitted["periods"], *_PERIODS)), len(periods))
     days = np.arange(len(periods))[-count - count // 2 :]
     tolerance = _TOLERANCE * abs(fitted["mean"]["mean"] if fitted["mean"] else 0)
     policy = Policy(network, tolerance, SolverOptions(solver, _GAP, _WORK, light=True), deadline)

@@ -92,6 +92,13 @@ def test_a_longer_history_keeps_the_policy_and_other_prices_do_not(fitted, tmp_p
     assert excess_over_rivals(store(table=flat), fitted[1], *rest) > 0.01
 
 
+def test_rivals_are_compared_on_a_history_shorter_than_the_fit_held_out(fitted):
+    info = fitted[1].info | {"policy": fitted[1].info["policy"] | {"periods": 200}}
+    flat = history(120, seed=1) | {"price": np.resize([1.0, 1.1, 1.2], 120)}
+    rest = np.random.default_rng(0), "auto", Workers(), NEVER
+    assert excess_over_rivals(store(table=flat), replace(fitted[1], info=info), *rest) > 0.01
+
+
 def test_the_commands_take_a_problem_with_a_state(fitted, cli, tmp_path):
     (tmp_path / "store.py").write_text("from tests.cost_to_go.models import store\n")
     (tmp_path / "today.csv").write_text("price,stock\n1,1\n")
