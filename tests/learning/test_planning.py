@@ -163,6 +163,8 @@ def test_rungs_start_with_all_members_and_end_at_the_last_epoch(members, epochs)
         ('{"width": 3}', "not a hyperparameter"),
         ('{"l1": {"log_uniform": [0, 1]}}', "above 0"),
         ('{"hidden": [1.5]}', "integer"),
+        ('{"hidden": {"uniform": [1, 1e999]}}', "finite"),
+        ('{"hidden": {"uniform": [1, NaN]}}', "finite"),
         ("{", "JSON"),
     ],
 )

@@ -63,7 +63,7 @@ def _draw(name: str, rule: Any, rng: np.random.Generator) -> Any:
     try:
         (kind,) = set(rule) - {"zero"}
         low, high = map(float, rule[kind])
-        if kind not in ("uniform", "log_uniform") or low > high:
+        if kind not in ("uniform", "log_uniform") or not 0 <= high - low < math.inf:
             raise ValueError
         value = low + position * (high - low)
         if kind == "log_uniform":
@@ -72,6 +72,6 @@ def _draw(name: str, rule: Any, rng: np.random.Generator) -> Any:
     except (KeyError, TypeError, ValueError):
         raise InputError(
             f'{name} must be a value, a list, {{"uniform": [low, high]}} or '
-            '{"log_uniform": [low, high]} with low above 0.'
+            '{"log_uniform": [low, high]} with low above 0. Both limits must be finite.'
         ) from None
     return round(value) if isinstance(getattr(Config, name, None), int) else value
