@@ -130,8 +130,7 @@ def with_plans(found: Evaluation, scenarios: ScenarioSet, plans: Array) -> Evalu
     data = recourse.realise(scenarios.values)
     values = costs_at(data.cost, data.hessians, plans)
     better = np.flatnonzero(old.limited & ~(values >= old.values) & (values >= old.bounds))
-    slack = plans[:, plans.shape[1] - recourse.slack_columns :].sum(axis=1)
-    known = replace(old, values=values, slack=slack, solutions=plans)
+    known = replace(old, values=values, slack=recourse.slack_used(plans), solutions=plans)
     return replace(found, outcomes=old.replaced(better, known.take(better)))
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array, Sparse
+from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
 from neur2sp_jax.exact.benders.cuts import FEASIBILITY_CUT, CutStore, MasterCuts, Squares, cut_sizes
@@ -13,6 +13,7 @@ from neur2sp_jax.exact.budget import Meter
 from neur2sp_jax.exact.extensive.form import entries_per_scenario, with_tail
 from neur2sp_jax.problem import CVaR, TwoStageProblem
 from neur2sp_jax.problem.cuts import Cuts
+from neur2sp_jax.recourse.cuts.separability import group_means
 from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status
 
 _CUT_VIOLATION = 3 * ROUNDING
@@ -45,15 +46,6 @@ def scenario_groups(problem: TwoStageProblem, cuts: Cuts, x: Array) -> Array:
 def groups_by_cost(costs: Array, count: int) -> Array:
     """Each scenario's group, among so many of equal size."""
     return np.argsort(np.argsort(costs, kind="stable")) * count // len(costs)
-
-
-def group_means(groups: Array, probabilities: Array) -> tuple[Array, Sparse]:
-    """Each group's probability, and the `(groups, S)` matrix that averages within each."""
-    mass = np.bincount(groups, probabilities)
-    shares = probabilities / np.where(mass > 0, mass, 1)[groups]
-    means = sp.csr_array((shares, (groups, np.arange(len(groups)))))
-    means.eliminate_zeros()
-    return mass, means
 
 
 class Master:

@@ -14,11 +14,12 @@ from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import MARGINAL, ROUNDING
 from neur2sp_jax.exact.benders.interior import ProximalProgram, minimise
-from neur2sp_jax.exact.benders.master import group_means, groups_by_cost
+from neur2sp_jax.exact.benders.master import groups_by_cost
 from neur2sp_jax.exact.extensive.form import entries_per_scenario, is_convex
 from neur2sp_jax.problem import CVaR, TwoStageProblem
 from neur2sp_jax.problem.cuts import Cuts
 from neur2sp_jax.problem.hessians import gradient_at
+from neur2sp_jax.recourse.cuts.separability import group_means
 
 _MOST_VARIABLES = 1000
 _PRODUCTS_PER_ENTRY = 30  # Newton's equations are dense, and must cost little beside a pass.

@@ -49,10 +49,7 @@ class Components:
         numbers[linked] = np.arange(len(linked)) % count
         size, room = len(probabilities), min(_MOST_ESTIMATES, _MOST_ENTRIES // decisions) // count
         groups = np.arange(size) * min(size, room, _MOST_GROUPS) // size
-        mass = np.bincount(groups, probabilities)
-        shares = probabilities / np.where(mass > 0, mass, 1)[groups]
-        means = sp.csr_array((shares, (groups, np.arange(size))))
-        means.eliminate_zeros()
+        mass, means = group_means(groups, probabilities)
         part = numbers[labels]
         return cls(count, part[:rows], part[rows:], means, np.repeat(mass, count))
 
@@ -83,6 +80,15 @@ class Components:
                 gradients.append(sp.csr_array((-entries[group, entry], places), shape))
         levels[self.means @ ~known > 0] = -np.inf
         return levels.ravel(), gradients[0] + gradients[1]
+
+
+def group_means(groups: Array, probabilities: Array) -> tuple[Array, Sparse]:
+    """Each group's probability, and the `(groups, S)` matrix that averages within each."""
+    mass = np.bincount(groups, probabilities)
+    shares = probabilities / np.where(mass > 0, mass, 1)[groups]
+    means = sp.csr_array((shares, (groups, np.arange(len(groups)))))
+    means.eliminate_zeros()
+    return mass, means
 
 
 def summed(shares: list[tuple[Array, Sparse]]) -> Cuts:
