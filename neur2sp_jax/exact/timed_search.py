@@ -132,7 +132,7 @@ def _open(engine: Engine, starts: Sequence[Start], deadline: Deadline, seed: int
         warn_if_slow(evaluator.limited(work), start.x, scenarios, deadline)
         with evaluator.failures.tolerated("starting decision"):
             engine.submit(start.x, start.source)
-    engine.deadline = Deadline(max(deadline.end, Deadline.after(0).end)).shifted(_GRACE_SECONDS)
+    engine.deadline = deadline.at_least(0).shifted(_GRACE_SECONDS)
     if not engine.passes or (sampled and starts):
         engine.evaluate(guess.x)
     if guess.feasibility_cuts:

@@ -44,8 +44,7 @@ def solve_outer(
 
     def complete(point: Array) -> None:
         nonlocal best
-        soon = Deadline(max(request.deadline.end, Deadline.after(COMPLETION_SECONDS).end))
-        found = outer.completed(point, other, soon)
+        found = outer.completed(point, other, request.deadline.at_least(COMPLETION_SECONDS))
         if found.x is not None:
             outer.touch(found.x)
             if not found.objective >= best.objective:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.tolerances import NOISE, PROOF_GAP
 from neur2sp_jax.solvers.licence import NoLicence, NotInstalled, solver_for
@@ -101,7 +100,7 @@ def _repaired(holder: Loaded, options: SolverOptions, request: Request, result: 
     x = snapped(model, scaling, result.x, mip=True)
     reduced = FixedColumns().apply(model.holding(model.integer, x))
     if reduced and len(reduced.columns):
-        deadline = Deadline(max(request.deadline.end, Deadline.after(_REPAIR_SECONDS).end))
+        deadline = request.deadline.at_least(_REPAIR_SECONDS)
         rest = Loaded(reduced.model, holder.solver, options, estimate_scaling(reduced.model))
         if (found := rest.solve(Request(deadline, strict=True)).x) is not None:
             x[reduced.columns] = found

@@ -94,12 +94,19 @@ class Session:
         return self._answer(model, Request(**request))
 
     def _answer(self, model: LinearModel, request: Request) -> Result:
-        lazy, cutoff = request.lazy, request.cutoff
-        if model.cones and not lazy:
-            return self._solve_conic(model, model.cones, request)
-        if model.hessian is not None:
-            return self._solve_quadratic(model, request)
-        scaling = self._measure(model, lazy is not None) if model.integer.any() else None
+        if model.cones and not request.lazy:
+            result = self._solve_conic(model, model.cones, request)
+        elif model.hessian is not None:
+            result = self._solve_quadratic(model, request)
+        else:
+            result = self._solve_linear(model, request)
+        if request.cutoff is not None and model.integer.any():
+            return _cut_off(result, request.cutoff)
+        return result
+
+    def _solve_linear(self, model: LinearModel, request: Request) -> Result:
+        lazy = request.lazy is not None
+        scaling = self._measure(model, thorough=lazy) if model.integer.any() else None
         if scaling and not lazy and (result := self._without_stand_ins(model, scaling, request)):
             return result
         if scaling and scaling.leverage > _DELICATE and not lazy:
@@ -114,29 +121,26 @@ class Session:
             if probe.x is None:
                 infeasible = probe.status in (Status.INFEASIBLE, Status.UNBOUNDED)
                 result = Result(Status.INFEASIBLE if infeasible else probe.status, result.solver)
-        return _cut_off(result, cutoff) if cutoff is not None and loaded.mip else result
+        return result
 
     def _solve_conic(self, model: LinearModel, cones: Cones, request: Request) -> Result:
-        self._loaded, options, cutoff = None, self.options, request.cutoff
+        self._loaded, options = None, self.options
         if self._tangents is None or self._tangents.members != cones.members:
             branching = Session(replace(options, gap=options.gap / 2))
             self._tangents = TangentCuts(cones, options, Session(options).solve, branching.solve)
-        result = self._tangents.solve(model, request)
-        return _cut_off(result, cutoff) if cutoff is not None and model.integer.any() else result
+        return self._tangents.solve(model, request)
 
     def _solve_quadratic(self, model: LinearModel, request: Request) -> Result:
         """Only a linear solver's word is taken that there is no solution, or no least one."""
         assert request.lazy is None
-        self._loaded, mip = None, model.integer.any()
-        if not mip and model.payers is None:
+        self._loaded = None
+        if not model.integer.any() and model.payers is None:
             require_finite_needs(model)
             if result := solve_qp(model, self._measure(model), request.deadline):
                 return result
         closer = replace(self.options, gap=self.options.gap / 2)
-        result = solve_outer(
-            model, request, closer, Session(closer).solve, Session(self.options).solve
-        )
-        return _cut_off(result, request.cutoff) if request.cutoff is not None and mip else result
+        linear, other = Session(closer), Session(self.options)
+        return solve_outer(model, request, closer, linear.solve, other.solve)
 
     def _without_stand_ins(
         self, model: LinearModel, scaling: Scaling, request: Request

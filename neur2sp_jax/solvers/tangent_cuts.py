@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array, Sparse
-from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.tolerances import INFINITE, PROOF_GAP
 from neur2sp_jax.problem.cones import EXPONENTIAL, Cones
 from neur2sp_jax.solvers.model import LinearModel, Request, Result, SolverOptions, Status
@@ -123,7 +122,7 @@ class TangentCuts:
             x = result.x[:width]
             if (broken := self._broken(x, _TOLERANCE)).any():
                 self._cut(result.x, broken, len(model.row_lower))
-                soon = Deadline(max(request.deadline.end, Deadline.after(COMPLETION_SECONDS).end))
+                soon = request.deadline.at_least(COMPLETION_SECONDS)
                 held = self._converged(model.holding(model.integer, x), Request(soon))
                 if held.x is not None and not held.objective >= best.objective:
                     best = held
