@@ -113,5 +113,5 @@ def join(parts: Sequence[Outcomes]) -> Outcomes:
 
 
 def solver_names(solvers: frozenset[str]) -> str | None:
-    """`gurobi`, `highs` or `gurobi+highs`."""
+    """Their names in one word, such as `highs` or `gurobi+piqp`."""
     return "+".join(sorted(solvers)) or None
