@@ -50,7 +50,7 @@ class Dependence:
         """A built scenario's `fit.derived` entries. Raises `Mismatch` unless the rest follow."""
         entries = self.entries(program)
         if (wrong := self.fit.errors(self.fit.inputs(values, entries), entries)).any():
-            name = self.varying.name(self.varying.positions[wrong.argmax()])
+            name = self.varying.name(int(wrong.argmax()))
             raise Mismatch(f"The entry {name} is unexpectedly {entries[wrong.argmax()]:g}.")
         return entries[self.fit.derived]
 

@@ -11,18 +11,11 @@ import numpy as np
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import as_names, listed
 from neur2sp_jax._base.storage import PathLike
-from neur2sp_jax.problem import (
-    TwoStageProblem,
-)
+from neur2sp_jax.problem import TwoStageProblem
 from neur2sp_jax.problem.contextual.known import require_read, wanted_names
 from neur2sp_jax.problem.contextual.state import as_state
 from neur2sp_jax.readers.builder import columns
-from neur2sp_jax.readers.builder.builds import (
-    SETTINGS,
-    Builder,
-    Lacking,
-    building,
-)
+from neur2sp_jax.readers.builder.builds import SETTINGS, Builder, Lacking, building
 from neur2sp_jax.readers.builder.keeping import keep
 from neur2sp_jax.readers.builder.study import Study
 from neur2sp_jax.tables.names import PROBABILITY, folded

@@ -4,14 +4,14 @@ import functools
 import itertools
 import logging
 from collections import ChainMap
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct, listed
 from neur2sp_jax.problem import (
@@ -24,17 +24,13 @@ from neur2sp_jax.problem import (
 )
 from neur2sp_jax.problem.contextual.known import known_names
 from neur2sp_jax.readers.builder import columns
-from neur2sp_jax.readers.builder.builds import (
-    Builder,
-    on_trial,
-    row_key,
-)
+from neur2sp_jax.readers.builder.builds import Builder, on_trial, row_key
 from neur2sp_jax.readers.builder.dependence import FEW_ROWS, Dependence, candidates, first_columns
 from neur2sp_jax.readers.builder.keeping import Analysis, recalled
 from neur2sp_jax.readers.builder.nonlinear import FirstStages, is_nonlinear
 from neur2sp_jax.readers.builder.states import with_trial_states
 from neur2sp_jax.readers.fingerprints import fingerprint_of
-from neur2sp_jax.readers.staging.linear_program import NonlinearRecourse
+from neur2sp_jax.readers.staging.linear_program import NonlinearRecourse, Randomness, split_stages
 from neur2sp_jax.readers.staging.varying_entries import Mismatch, VaryingEntries
 
 SHORT_TABLE = 1000
@@ -171,9 +167,8 @@ class Study:
         except Mismatch as mismatch:
             raise InputError(f"build gave two models for one scenario. {mismatch}") from None
         if len(varying.positions):
-            entry = varying.name(varying.positions[0])
             raise InputError(
-                f"build gave two models for one scenario: {entry} differs. {_NEW_MODEL}"
+                f"build gave two models for one scenario: {varying.name(0)} differs. {_NEW_MODEL}"
             )
 
     def _require_effects(self, unused: list[str]) -> None:
@@ -197,12 +192,12 @@ def _known_inputs(dependence: Dependence, known: Collection[str], rows: Array) -
     if revealed.any() and len(fit.derived):
         settled[len(names) :] = _unmoved(dependence, revealed, rows)
     for entry in varying.first_stage_limits(dependence.first.values()):
-        inputs, row = fit.weights[[entry]].indices, varying.targets[entry][1]
+        inputs, row = fit.weights[[entry]].indices, varying.targets[entry].row
         held = row >= 0 and varying.layout.rows[row].name in dependence.late_rows
         if not (settled[inputs].all() or held):
             causes = [names[k] for k in inputs if k < len(names) and not settled[k]]
             raise InputError(
-                f"{varying.name(varying.positions[entry])} changes with the scenario, but "
+                f"{varying.name(entry)} changes with the scenario, but "
                 "it limits only first-stage variables, which are chosen before the scenario is "
                 "known. If its values are there by then, list them in "
                 f"known={causes[:6] or '[...]'}. Else make it the same in every scenario, or give "
@@ -271,7 +266,7 @@ class Ledger:
         """The problem that it describes."""
         study, dependence, builder = self.study, self.dependence, self.study.builder
         fit, varying, names = dependence.fit, dependence.varying, builder.names
-        if derived := [varying.name(position) for position in varying.positions[fit.derived]]:
+        if derived := list(map(varying.name, fit.derived)):
             _log.info("Each scenario is built, as these are not affine in it: %s", listed(derived))
         inputs = [*names, *distinct([f"{e}:entry" if e in names else e for e in derived])]
         used = np.unique(fit.weights.indices) if derived or study.known else np.arange(len(names))
@@ -282,10 +277,14 @@ class Ledger:
             unused=frozenset(self.unused),
             schema=builder.schema,
         )
+        program, entries = varying.program(study.name)
         try:
-            problem = varying.problem(
-                *(study.name, dependence.first.values(), outputs, weights, fit.offsets),
-                *(study.source, derivation),
+            problem = split_stages(
+                program,
+                np.fromiter(dependence.first.values(), int),
+                _affine_terms(entries, outputs, weights, fit.offsets),
+                study.source,
+                derivation=derivation,
                 known=study.known or None,
                 settled=set(itertools.compress(inputs, self.settled)),
                 **study.periods,
@@ -369,3 +368,18 @@ class Ledger:
             "scenarios, and fit again if there is a surrogate.",
             np.array([values for values, _ in wrong]),
         )
+
+
+def _affine_terms(
+    entries: Sequence[Randomness], inputs: Sequence[str], weights: Sparse, offsets: Array
+) -> list[Randomness]:
+    """The terms of `entries = offsets + weights @ inputs`, in the order of the inputs."""
+    shifts = np.zeros(weights.nnz)
+    shifts[weights.indptr[:-1]] = offsets
+    terms = list(zip(weights.indices, entry_rows(weights), weights.data, shifts, strict=True))
+    # An input that sets nothing still has its place in a scenario.
+    terms += [(k, 0, 0.0, 0.0) for k in np.setdiff1d(range(len(inputs)), weights.indices)]
+    return [
+        replace(entries[entry], name=inputs[value], scale=float(scale), offset=float(shift))
+        for value, entry, scale, shift in sorted(terms)
+    ]

@@ -1,6 +1,6 @@
 """A two-stage problem from one linopy model that holds every scenario."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,15 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, as_floats, entry_rows
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct, listed
-from neur2sp_jax.problem import ScenarioSet, Stage, TwoStageProblem
-from neur2sp_jax.problem.hessians import curved, of_products
+from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
+from neur2sp_jax.problem.hessians import curved
 from neur2sp_jax.problem.scenarios.sets import normalised
 from neur2sp_jax.problem.stage import rows_as_bounds
 from neur2sp_jax.readers.libraries.linopy_objects import by_label, defining_rows
 from neur2sp_jax.readers.libraries.linopy_slices import Members, Slices, slice_model, sliced_hessian
-from neur2sp_jax.readers.staging.linear_program import Program, Randomness, split_stages
+from neur2sp_jax.readers.staging.entries import KINDS, EntryIndex, as_random_values, same
+from neur2sp_jax.readers.staging.linear_program import Program, split_stages
 from neur2sp_jax.solvers import LinearModel
-
-_ROUNDING = 1e-12  # Relative. Dividing a cost by its scenario's probability leaves this much.
 
 
 def from_linopy(
@@ -49,22 +48,14 @@ def sliced_problem(
 ) -> TwoStageProblem:
     """The problem whose extensive form is `flat`, the numbers of `model`. Costs carry `weights`."""
     flat, slices = _with_bound_rows(flat, slices)
-    tables = _with_first_stage_rows(_tables(flat, slices, weights), slices.first)
-    names, row_names = slices.columns.names, slices.rows.names
-    usual = {kind: table[0] for kind, table in tables.values.items()}
-    entries = (usual.pop("coefficient"), (tables.rows, tables.columns))
-    one, other = tables.pairs
-    products = usual.pop("hessian") / np.where(one == other, 2, 1)
-    full = Stage(
-        hessian=of_products(one, other, products, len(names)),
-        matrix=sp.csr_array(entries, (len(row_names), len(names))),
-        integer=flat.integer[slices.columns.labels.max(axis=0)],
-        names=names,
-        row_names=row_names,
-        auxiliary=defining_rows(model, row_names, slices.rows.labels.max(axis=0)),
-        **usual,
-    )
-    random, values = _random(tables, slices)
+    index, table = _vectors(flat, slices, weights)
+    _tighten_first_stage_rows(index, table, slices.first)
+    differing = np.flatnonzero(~same(table, table[0]).all(axis=0))
+    if not len(differing):  # One scenario, or copies of it: something must be random.
+        differing = np.delete(np.arange(len(index.names)), slices.first)[:1]  # So a cost is.
+    random, values = as_random_values(list(map(index.entry, differing)), table[:, differing])
+    added = defining_rows(model, slices.rows.names, slices.rows.labels.max(axis=0))
+    full = index.stage(table[0], flat.integer[slices.columns.labels.max(axis=0)], added)
     scenarios = ScenarioSet(values, weights, labels=slices.scenarios)
     program = Program(full, model.objective.sense == "max", 0.0, name)
     problem = split_stages(program, slices.first, random, scenarios)
@@ -95,19 +86,6 @@ def _probabilities(given: Any, scenarios: list[Any]) -> Array:
     return normalised(weights, "The probabilities")
 
 
-@dataclass(frozen=True, eq=False)
-class _Tables:
-    """Each kind of number, a row a scenario.
-
-    `rows` and `columns` place the coefficients, and `pairs` the Hessian's upper triangle.
-    """
-
-    values: dict[str, Array]
-    rows: Array
-    columns: Array
-    pairs: Array
-
-
 def _with_bound_rows(flat: LinearModel, slices: Slices) -> tuple[LinearModel, Slices]:
     """A bound that is infinite only in some scenarios becomes a row that only the others have."""
     labels, rows = slices.columns.labels, slices.rows
@@ -129,8 +107,8 @@ def _with_bound_rows(flat: LinearModel, slices: Slices) -> tuple[LinearModel, Sl
     return flat, replace(slices, rows=rows)
 
 
-def _tables(flat: LinearModel, slices: Slices, weights: Array) -> _Tables:
-    """Line the scenarios up. A variable or row that a scenario lacks has no effect in it."""
+def _vectors(flat: LinearModel, slices: Slices, weights: Array) -> tuple[EntryIndex, Array]:
+    """Each scenario's vector. A variable or row that a scenario lacks has no effect in it."""
     columns, rows = slices.columns.labels, slices.rows.labels
     count, width = columns.shape
     low, high = flat.row_lower[rows], flat.row_upper[rows]
@@ -170,51 +148,24 @@ def _tables(flat: LinearModel, slices: Slices, weights: Array) -> _Tables:
         "row_upper": high,
         "coefficient": coefficients,
         "hessian": hessians,
+        "constant": np.zeros((count, 1)),
     }
-    return _Tables(values, *np.divmod(places, width), pairs)
+    index = EntryIndex(slices.columns.names, slices.rows.names, places, pairs[0] * width + pairs[1])
+    return index, np.hstack([values[kind] for kind in KINDS])
 
 
-def _with_first_stage_rows(tables: _Tables, first: Array) -> _Tables:
+def _tighten_first_stage_rows(index: EntryIndex, table: Array, first: Array) -> None:
     """A row on the first stage alone holds in every scenario, so only its tightest limits count."""
-    changed = {k: tables.values[k].copy() for k in ("row_lower", "row_upper", "coefficient")}
-    low, high, entries = changed.values()
+    low, high, entries = (
+        table[:, index.parts[k]] for k in ("row_lower", "row_upper", "coefficient")
+    )
+    rows, columns = np.divmod(index.places, len(index.names))
     there = np.zeros(low.shape, bool)
-    np.logical_or.at(there.T, tables.rows, (entries != 0).T)
-    usual = entries[there.argmax(axis=0)[tables.rows], np.arange(len(tables.rows))]
-    varies = ((entries != usual) & there[:, tables.rows]).any(axis=0)
+    np.logical_or.at(there.T, rows, (entries != 0).T)
+    usual = entries[there.argmax(axis=0)[rows], np.arange(len(rows))]
+    varies = ((entries != usual) & there[:, rows]).any(axis=0)
     early: Any = there.any(axis=0) & (there | (low <= 0) & (high >= 0)).all(axis=0)
-    early[tables.rows[varies | ~np.isin(tables.columns, first)]] = False
+    early[rows[varies | ~np.isin(columns, first)]] = False
     low[:, early] = np.where(there, low, -np.inf)[:, early].max(axis=0)
     high[:, early] = np.where(there, high, np.inf)[:, early].min(axis=0)
-    entries[:, early[tables.rows]] = usual[early[tables.rows]]
-    return replace(tables, values=tables.values | changed)
-
-
-def _random(tables: _Tables, slices: Slices) -> tuple[list[Randomness], Array]:
-    """The entries that differ, named as in SMPS, and their values in each scenario."""
-    names, row_names = slices.columns.names, slices.rows.names
-    differing = {
-        kind: np.flatnonzero(~np.isclose(table, table[0], _ROUNDING, 0).all(axis=0)).tolist()
-        for kind, table in tables.values.items()
-    }
-    if not any(differing.values()):  # One scenario, or copies of it: something must be random.
-        differing["cost"] = np.delete(np.arange(len(names)), slices.first)[:1].tolist()
-    random, values = [], dict[str, Array]()
-    for kind, places in differing.items():
-        for place in places:
-            partner = -1
-            if kind == "hessian":
-                row, (column, partner) = -1, tables.pairs[:, place].tolist()
-                name = f"{names[column]}*{names[partner]}:{kind}"
-            elif kind == "coefficient":
-                row, column = int(tables.rows[place]), int(tables.columns[place])
-                name = f"{names[column]}:{row_names[row]}"
-            elif kind.startswith("row"):
-                row, column, name = place, -1, row_names[place]
-            else:
-                row, column, name = -1, place, f"{names[place]}:{kind}"
-            own = tables.values[kind][:, place]
-            while not np.array_equal(values.setdefault(name, own), own):
-                name += "'"  # An equality's two limits are one value, and no other two are.
-            random.append(Randomness(name, kind, row, column, partner=partner))
-    return random, np.array(list(values.values())).T
+    entries[:, early[rows]] = usual[early[rows]]

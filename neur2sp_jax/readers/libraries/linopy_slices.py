@@ -14,6 +14,7 @@ from neur2sp_jax._base.naming import distinct, listed
 from neur2sp_jax._base.tolerances import cancelled
 from neur2sp_jax.problem.hessians import blocks
 from neur2sp_jax.readers.libraries.linopy_objects import member_names
+from neur2sp_jax.readers.staging.entries import same
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +166,7 @@ def _shared_out(
     """
     early = np.isin(np.arange(width), first)
     labels = blocks(sp.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (width, width)))
-    differing = ~np.isclose(table, table[0], 1e-12, 0).all(axis=0)
+    differing = ~same(table, table[0]).all(axis=0)
     for label in np.intersect1d(labels[pairs[0, differing]], labels[first]):
         own, members = labels[pairs[0]] == label, np.flatnonzero(labels == label)
         rows, columns = np.searchsorted(members, pairs[:, own])

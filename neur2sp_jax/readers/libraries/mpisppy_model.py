@@ -12,17 +12,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from neur2sp_jax._base.errors import InputError
-from neur2sp_jax._base.naming import as_names, distinct, listed, natural_order
+from neur2sp_jax._base.naming import as_names, listed, natural_order
 from neur2sp_jax._base.progress import progress_bar
 from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax._base.text import read_text
 from neur2sp_jax.problem import ScenarioSet, TwoStageProblem
 from neur2sp_jax.readers.libraries.reading import read_model
 from neur2sp_jax.readers.smps.core import read_core
-from neur2sp_jax.readers.staging.linear_program import Program
+from neur2sp_jax.readers.staging.entries import as_random_values
+from neur2sp_jax.readers.staging.linear_program import Program, split_stages
 from neur2sp_jax.readers.staging.varying_entries import VaryingEntries
 
 _TREE = "_nonants.json"
@@ -96,22 +96,15 @@ def _joined(scenarios: Sequence[Scenario], name: str) -> TwoStageProblem:
         usual = np.append(varying.usual[:-1], 0.0)
         varying = replace(varying, usual=usual, positions=np.array([len(usual) - 1]))
 
-    table = np.array([varying.values(program) for program in programs])
-    keys = [  # The two sides of an equality are one value.
-        (varying.name(position), entries.tobytes())
-        for position, entries in zip(varying.positions, table.T, strict=True)
-    ]
-    inputs = {key: index for index, key in enumerate(dict.fromkeys(keys))}
-    chosen = np.array([inputs[key] for key in keys])
+    program, entries = varying.program(name)
+    random, table = as_random_values(entries, np.array(list(map(varying.values, programs))))
     distribution = ScenarioSet(
-        table[:, np.unique(chosen, return_index=True)[1]],
+        table,
         [_probability(scenario, len(scenarios)) for scenario in scenarios],
         labels=[scenario.name for scenario in scenarios],
     )
-    early = [columns[variable] for variable in dict.fromkeys(first)]
-    labels = distinct([label for label, _ in inputs])
-    weights = sp.eye_array(len(inputs), format="csr")[chosen]
-    return varying.problem(name, early, labels, weights, np.zeros(len(keys)), distribution)
+    early = np.array([columns[variable] for variable in dict.fromkeys(first)], int)
+    return split_stages(program, early, random, distribution)
 
 
 def _first_stage(scenarios: Sequence[Scenario]) -> list[str | None]:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct, listed
-from neur2sp_jax.problem import Derivation, RandomEntry, Stage, TwoStageProblem
+from neur2sp_jax.problem import RandomEntry, Stage, TwoStageProblem
 from neur2sp_jax.problem.cones import SEMIDEFINITE
 from neur2sp_jax.problem.hessians import among, blocks
 from neur2sp_jax.problem.stage import AUXILIARY, stage_part, with_auxiliary_rows, with_variables
@@ -122,18 +122,16 @@ def split_stages(
     first_columns: Array,
     random: Sequence[Randomness],
     distribution: Any,
-    derivation: Derivation | None = None,
-    known: Sequence[str] | None = None,
     settled: Collection[str] = (),
-    **periods: Any,
+    **options: Any,
 ) -> TwoStageProblem:
     """Make the listed columns the first stage.
 
     A row is first-stage if it has only first-stage variables and nothing random. A first-stage
     variable with a random cost gets a second-stage copy that carries the cost, and so does
     one whose quadratic terms are paid later. Entries that depend only on the values `settled`,
-    which follow from those `known`, do not count as random. `periods` are the problem's `state`
-    and `discount`. With a state, all may be known and decided in the first stage.
+    which follow from the known ones, do not count as random. `options` are further keywords of
+    `TwoStageProblem`. With a `state`, all may be known and decided in the first stage.
     """
     full = program.full
     for row in program.products:
@@ -146,7 +144,7 @@ def split_stages(
     _require_fixed_epigraphs(full, pattern, uncertain)
     full, random = _with_cost_copies(full, first, uncertain, random)
     full, random = _with_hessian_copies(full, _paid_later(products, first, uncertain), random)
-    if periods.get("state") and len(first) == full.size and not uncertain:
+    if options.get("state") and len(first) == full.size and not uncertain:
         added = replace(full.auxiliary, variables=full.auxiliary.variables | {_NO_RECOURSE})
         full = replace(with_variables(full, [_NO_RECOURSE], 0.0, 0.0, 0.0), auxiliary=added)
     early = np.isin(np.arange(full.size), first)
@@ -168,9 +166,7 @@ def split_stages(
         maximize=program.maximize,
         constant=program.constant,
         name=program.name,
-        derivation=derivation,
-        known=known,
-        **periods,
+        **options,
     )
 
 

@@ -1,4 +1,4 @@
-"""Lines up the models of several scenarios, and makes a problem of the entries that differ.
+"""Lines up the models of several scenarios, and finds the entries that differ.
 
 Variables are matched by name. Rows are matched by name and content, since automatic names shift
 when a scenario leaves a row out. Any pairing of rows reproduces every model exactly; a good one
@@ -10,29 +10,17 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
+from neur2sp_jax._base.arrays import Array, entry_rows
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct
-from neur2sp_jax.problem import Derivation, TwoStageProblem
-from neur2sp_jax.problem.hessians import of_products
 from neur2sp_jax.problem.stage import Auxiliary, Stage, with_auxiliary_rows, with_variables
-from neur2sp_jax.readers.staging.linear_program import (
-    NonlinearRecourse,
-    Program,
-    Randomness,
-    split_stages,
-)
-
-ROUNDING = 1e-12
-"""Entries this close, relative to their size, differ only by the rounding of the user's sums."""
-
-KINDS = ("cost", "lower", "upper", "row_lower", "row_upper", "coefficient", "hessian", "constant")
-"""The parts of a model's vector, in order."""
+from neur2sp_jax.readers.staging.entries import KINDS, EntryIndex, same
+from neur2sp_jax.readers.staging.linear_program import NonlinearRecourse, Program, Randomness
 
 
 class Mismatch(InputError):
@@ -73,8 +61,7 @@ class Layout:
     Attributes:
         loose: The bounds, as `(variable, side)`, that are held as rows. A bound that is only
             sometimes infinite is then a row that is only sometimes there.
-        places: The matrix entries, as sorted `row * len(columns) + column`.
-        pairs: Likewise the entries of the Hessian's upper triangle.
+        places, pairs: As for `EntryIndex`, and sorted.
         auxiliary: All that the models record. For the rows, which are renamed, see `rows`.
     """
 
@@ -107,77 +94,43 @@ class Layout:
                 return layout
 
     @cached_property
-    def names(self) -> list[str]:
-        """The variables, in the order of their columns."""
-        return list(self.columns)
+    def index(self) -> EntryIndex:
+        """That of its vectors. Each row has a different name there."""
+        row_names = distinct([row.name for row in self.rows])
+        return EntryIndex(list(self.columns), row_names, self.places, self.pairs)
 
-    @cached_property
-    def row_names(self) -> list[str]:
-        """A different name for each row."""
-        return distinct([row.name for row in self.rows])
-
-    @cached_property
-    def parts(self) -> dict[str, slice]:
-        """Where each of `KINDS` lies in a vector."""
-        vectors = [len(self.columns)] * 3 + [len(self.rows)] * 2
-        sizes = [*vectors, len(self.places), len(self.pairs), 1]
-        ends = np.cumsum(sizes).tolist()
-        return {k: slice(e - size, e) for k, size, e in zip(KINDS, sizes, ends, strict=True)}
-
-    def locate(self, position: int) -> tuple[str, int, int, int]:
-        """An entry's kind, row, column and Hessian partner, with -1 for what does not apply."""
-        kind = next(kind for kind in KINDS if position < self.parts[kind].stop)
-        index = int(position) - self.parts[kind].start
-        if kind == "coefficient":
-            return kind, *divmod(int(self.places[index]), len(self.columns)), -1
-        if kind == "hessian":
-            return kind, -1, *divmod(int(self.pairs[index]), len(self.columns))
-        return (kind, index, -1, -1) if kind.startswith("row") else (kind, -1, index, -1)
+    def name(self, position: int) -> str:
+        """What a message calls an entry. One in a cone goes by the user's constraint."""
+        entry = self.index.entry(position)
+        for cone in self.auxiliary.cones if entry.row >= 0 else ():
+            if self.index.row_names[entry.row] in cone.rows:
+                return cone.name or "cone"
+        return entry.name
 
     def vector(self, program: Program) -> Array:
         """The model's entries. The bounds and row limits of whatever it lacks are NaN."""
         full, columns, described = self._described(program)
-        rows = self._paired(described)
+        rows, names, parts = self._paired(described), self.index.names, self.index.parts
         if (rows < 0).any():
             raise Mismatch(f"The constraint {described[rows.argmin()].name} is new.")
         places = self._places(full, rows, columns)
         found = np.searchsorted(self.places, places)
         if (new := np.append(self.places, -1)[found] != places).any():
             row, column = divmod(int(places[new.argmax()]), len(self.columns))
-            raise Mismatch(f"{self.names[column]} is new in {self.row_names[row]}.")
-        vector = np.zeros(self.parts["constant"].stop)
-        vector[self.parts["lower"].start : self.parts["row_upper"].stop] = np.nan
+            raise Mismatch(f"{names[column]} is new in {self.index.row_names[row]}.")
+        vector = np.zeros(parts["constant"].stop)
+        vector[parts["lower"].start : parts["row_upper"].stop] = np.nan
         for kind in KINDS[:5]:
-            vector[self.parts[kind]][rows if "row" in kind else columns] = getattr(full, kind)
-        vector[self.parts["coefficient"]][found] = full.matrix.data
+            vector[parts[kind]][rows if "row" in kind else columns] = getattr(full, kind)
+        vector[parts["coefficient"]][found] = full.matrix.data
         if full.hessian is not None:
             pairs = self._pairs(full, columns)
             if len(unknown := np.setdiff1d(pairs, self.pairs)):
-                one, other = (self.names[k] for k in divmod(unknown[0], len(self.columns)))
+                one, other = (names[k] for k in divmod(unknown[0], len(self.columns)))
                 raise Mismatch(f"The quadratic cost on {one} times {other} is new.")
-            vector[self.parts["hessian"]][np.searchsorted(self.pairs, pairs)] = full.hessian.data
+            vector[parts["hessian"]][np.searchsorted(self.pairs, pairs)] = full.hessian.data
         vector[-1] = program.constant
         return vector
-
-    def program(self, vector: Array, name: str) -> Program:
-        """The model that a vector with no NaN stands for."""
-        parts = {kind: vector[part] for kind, part in self.parts.items()}
-        entries = (parts.pop("coefficient"), np.divmod(self.places, len(self.columns)))
-        constant = float(parts.pop("constant")[0])
-        one, other = np.divmod(self.pairs, len(self.columns))
-        products = parts.pop("hessian") / np.where(one == other, 2, 1)
-        origins = zip(self.row_names, (row.origin for row in self.rows), strict=True)
-        added = frozenset(label for label, origin in origins if origin != "constraint")
-        full = Stage(
-            hessian=of_products(one, other, products, len(self.columns)),
-            matrix=sp.csr_array(entries, (len(self.rows), len(self.columns))),
-            integer=self.integer,
-            names=self.names,
-            row_names=self.row_names,
-            auxiliary=replace(self.auxiliary, rows=added),
-            **parts,
-        )
-        return Program(full, self.maximize, constant, name)
 
     def _columns_of(self, program: Program) -> Array:
         full = program.full
@@ -203,7 +156,7 @@ class Layout:
     def _loose_bounds(
         self, programs: Sequence[Program], unbounded: Collection[str]
     ) -> tuple[tuple[str, str], ...]:
-        names = self.names
+        names = list(self.columns)
         least, most = np.full((2, len(names)), np.inf), np.full((2, len(names)), -np.inf)
         for program in programs:
             columns, bounds = self._columns_of(program), (program.full.lower, program.full.upper)
@@ -303,50 +256,41 @@ class VaryingEntries:
         for vector in map(layout.vector, programs):
             least, most = np.fmin(least, vector), np.fmax(most, vector)
             lacking |= np.isnan(vector)
-        differ = ~_same(least, most)
+        differ = ~same(least, most)
         usual = np.where(differ, 0.0, least)
-        lower, upper = layout.parts["lower"], layout.parts["upper"]
+        lower, upper = layout.index.parts["lower"], layout.index.parts["upper"]
         usual[lower] = np.where(differ[lower], np.minimum(usual[upper], 0), usual[lower])
         usual[upper] = np.where(differ[upper], np.maximum(usual[lower], 0), usual[upper])
         for kind, sign in (("row_lower", 1), ("row_upper", -1)):
-            part = layout.parts[kind]  # A missing row is empty, so its limits must admit zero.
+            part = layout.index.parts[
+                kind
+            ]  # A missing row is empty, so its limits must admit zero.
             differ[part] |= lacking[part] & (sign * usual[part] > 0)
             usual[part][differ[part]] = 0.0
         return cls(layout, usual, np.flatnonzero(differ))
 
     @cached_property
-    def targets(self) -> list[tuple[str, int, int, int]]:
-        """`Layout.locate` of each differing entry."""
-        return [self.layout.locate(position) for position in self.positions]
+    def targets(self) -> list[Randomness]:
+        """Each differing entry."""
+        return [self.layout.index.entry(position) for position in self.positions]
 
     def values(self, program: Program) -> Array:
         """The differing entries of a model. Raises `Mismatch` if it differs in any other way."""
         vector = self.layout.vector(program)
         for kind, sign in (("row_lower", 1), ("row_upper", -1)):
-            part = self.layout.parts[kind]
+            part = self.layout.index.parts[kind]
             vector[part][np.isnan(vector[part]) & (sign * self.usual[part] > 0)] = 0.0
         vector = np.where(np.isnan(vector), self.usual, vector)
-        wrong = ~_same(vector, self.usual)
+        wrong = ~same(vector, self.usual)
         wrong[self.positions] = np.isinf(vector[self.positions])
         if wrong.any():
-            position = int(wrong.argmax())
-            raise Mismatch(f"The entry {self.name(position)} is unexpectedly {vector[position]:g}.")
+            name = self.layout.name(position := int(wrong.argmax()))
+            raise Mismatch(f"The entry {name} is unexpectedly {vector[position]:g}.")
         return vector[self.positions]
 
-    def name(self, position: int) -> str:
-        """An entry's name as in SMPS: `ROW`, `COLUMN:ROW`, `COLUMN:cost` or `COLUMN:upper`."""
-        kind, row, column, partner = self.layout.locate(position)
-        names = self.layout.names
-        if kind == "constant":
-            return "objective:constant"
-        if kind == "hessian":
-            return f"{names[column]}*{names[partner]}:{kind}"
-        for cone in self.layout.auxiliary.cones if row >= 0 else ():
-            if self.layout.row_names[row] in cone.rows:
-                return cone.name or "cone"
-        if column < 0:
-            return self.layout.row_names[row]
-        return f"{names[column]}:{self.layout.row_names[row] if row >= 0 else kind}"
+    def name(self, entry: int) -> str:
+        """What a message calls one of the differing entries."""
+        return self.layout.name(self.positions[entry])
 
     def first_stage_limits(self, first: Collection[int]) -> list[int]:
         """The differing entries of the user's rows and bounds that have only variables `first`."""
@@ -357,49 +301,21 @@ class VaryingEntries:
         late_rows |= {k for k, row in enumerate(self.layout.rows) if row.origin == "term"}
         bounds = {(kind, column) for kind in ("lower", "upper") for column in first}
         return [
-            entry
-            for entry, (kind, row, column, _) in enumerate(self.targets)
-            if (kind, column) in bounds or (row >= 0 and row not in late_rows)
+            number
+            for number, entry in enumerate(self.targets)
+            if (entry.kind, entry.column) in bounds
+            or (entry.row >= 0 and entry.row not in late_rows)
         ]
 
-    def problem(
-        self,
-        name: str,
-        first: Collection[int],
-        inputs: Sequence[str],
-        weights: Sparse,
-        offsets: Array,
-        distribution: Any,
-        derivation: Derivation | None = None,
-        *,
-        known: Sequence[str] | None = None,
-        settled: Collection[str] = (),
-        **periods: Any,
-    ) -> TwoStageProblem:
-        """The problem whose differing entries are `offsets + weights @ inputs`.
-
-        `known`, `settled` and `periods` are as for `split_stages`.
-        """
-        program, targets = self.layout.program(self.usual, name), self.targets
-        if targets[-1][0] == "constant":  # The cost of a variable that is fixed at one carries it.
-            widened = with_variables(program.full, ["objective_constant"], 0.0, 1.0, 1.0)
-            program = replace(program, full=widened)
-            targets = [*targets[:-1], ("cost", -1, widened.size - 1, -1)]
-        shifts = np.zeros(weights.nnz)
-        shifts[weights.indptr[:-1]] = offsets
-        terms = list(zip(weights.indices, entry_rows(weights), weights.data, shifts, strict=True))
-        # An input that sets nothing still has its place in a scenario.
-        terms += [(k, 0, 0.0, 0.0) for k in np.setdiff1d(range(len(inputs)), weights.indices)]
-        random = [
-            Randomness(inputs[value], kind, row, column, float(scale), float(shift), partner)
-            for value, entry, scale, shift in sorted(terms)
-            for kind, row, column, partner in [targets[entry]]
-        ]
-        early = np.fromiter(first, int)
-        return split_stages(
-            program, early, random, distribution, derivation, known, settled, **periods
-        )
-
-
-def _same(left: Array, right: Array) -> Array:
-    return np.isclose(left, right, rtol=ROUNDING, atol=0)
+    def program(self, name: str) -> tuple[Program, list[Randomness]]:
+        """The usual model, and its entries that differ."""
+        layout, targets = self.layout, self.targets
+        origins = zip(layout.index.row_names, (row.origin for row in layout.rows), strict=True)
+        added = frozenset(label for label, origin in origins if origin != "constraint")
+        full = layout.index.stage(self.usual, layout.integer, replace(layout.auxiliary, rows=added))
+        if (
+            targets[-1].kind == "constant"
+        ):  # The cost of a variable that is fixed at one carries it.
+            targets = [*targets[:-1], replace(targets[-1], kind="cost", column=full.size)]
+            full = with_variables(full, ["objective_constant"], 0.0, 1.0, 1.0)
+        return Program(full, layout.maximize, float(self.usual[-1]), name), targets
