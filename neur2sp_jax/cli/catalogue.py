@@ -40,7 +40,7 @@ COMMANDS = {
     ),
     "train": Command(
         "Train one configuration on the labels, and export it.",
-        (*PROBLEM, *DATA, "config", "training_seed", *TRAINING, *COMPUTE),
+        (*PROBLEM, *DATA, "config", "space", "training_seed", *TRAINING, *COMPUTE),
     ),
     "sweep": Command(
         "Train many configurations together on the labels, and export the best.",

@@ -56,7 +56,7 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
     "recipe": (_choice(*RECIPES), None, "How to fit. Default: fast."),
     "samples": (_COUNT, None, "fast: recourse solves (8000). paper: decisions (5000)."),
     "seed": (_COUNT, None, "Seeds all sampling and training. Default: 0."),
-    "rounds": (_COUNT, None, "Refinement rounds of the recipe fast. Default: 4."),
+    "rounds": (_COUNT, None, "Refinement rounds of the recipe fast. Default: up to 4."),
     "label_gap": (_REAL, None, "The relative MIP gap of labels. Default: 0.01."),
     "label_work": (_REAL, None, "About the seconds allowed for a label. fast: 0.15. paper: 60."),
     "label_cap": (
@@ -65,7 +65,7 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
         "Cut labels off here, as the paper does for SSLP. paper treats them as floors.",
     ),
     "model": (_choice("icnn", "relu"), None, "The network's head. Default: icnn."),
-    "epochs": (_COUNT, None, "paper: 2000 by default. fast: enough for 6,000 to 12,000 updates."),
+    "epochs": (_COUNT, None, "paper: 2000 by default. fast: enough for 1,500 to 12,000 updates."),
     "memory_gb": (_REAL, None, "Training memory per device. Default: 80% of a GPU's, or 2."),
     "stacked": (_SWITCH, None, "Train on a CPU as on a GPU, in one stack for each batch size."),
     "deterministic": (_SWITCH, None, "On a GPU, get the same bits in every run. Default: on."),
@@ -83,7 +83,8 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
         _REAL,
         None,
         "Seconds for the command. Defaults: --certify and --replications 600, report 45. run "
-        "allows it to each of the fit, its default search and --certify.",
+        "allows it to each of the fit, its default search and --certify. evaluate limits only "
+        "--replications.",
     ),
     "surrogate": (_TEXT, None, "A surrogate file to use instead of the work directory's."),
     "verify": (_COUNT, None, "Race this many candidates on the true recourse. run: 8. solve: 0."),
@@ -95,7 +96,7 @@ _FLAGS: dict[str, tuple[Any, Any, str]] = {
     ),
     "certify": (_SWITCH, False, "Prove a bound on the optimum. Needs no surrogate."),
     "domain": (_SWITCH, True, "Keep continuous decisions where the surrogate has data."),
-    "pieces": (_COUNT, DEFAULT_PIECES, "Rows per neuron when scenarios are pooled."),
+    "pieces": (_COUNT, DEFAULT_PIECES, "Rows per neuron when scenarios are aggregated."),
     "gurobi_preset": (_choice(*GUROBI_PRESETS), "default", "paper: the paper's fixed parameters."),
     "work_limit": (_REAL, EVALUATION_WORK, "About the seconds allowed for each true recourse MIP."),
     "output": (
