@@ -1,6 +1,5 @@
 """Reads a cvxpy problem through cvxpy's own reduction to rows, squares and cones."""
 
-import contextlib
 import functools
 import warnings
 from dataclasses import dataclass, field
@@ -41,18 +40,20 @@ def read_cvxpy(model: Any) -> Program:
         for place, (i, j) in enumerate(zip(*triangle, strict=True), start):  # It is symmetric.
             names[place] = f"{own[square.id]}[{i},{j}]"
 
-    parts = [(data[a], data[b]) for a, b in (("A", "b"), ("G", "h")) if data[a] is not None]
-    matrix = sp.vstack([sp.csr_array((0, size)), *(part for part, _ in parts)], format="csr")
-    high = np.concatenate([[], *(rhs for _, rhs in parts)])
-    low = np.where(np.arange(len(high)) < data["dims"].zero, high, -np.inf)
+    # The equations come first, then the inequalities, and then the cones.
+    matrix, height = sp.csr_array(data["A"]), data["dims"].zero + data["dims"].nonneg
+    high = data["b"][:height]
+    low = np.where(np.arange(height) < data["dims"].zero, high, -np.inf)
     linear = [row for row in reduced.constraints if type(row).__name__ in _LINEAR]
     row_names, rows, signs = _rows(constraints, linear)
 
     lower, upper = (
-        np.full(size, none) if data.get(key) is None else np.array(data[key], float)
-        for key, none in (("lower_bounds", -np.inf), ("upper_bounds", np.inf))
+        np.full(size, none) if bounds is None else np.array(bounds, float)
+        for bounds, none in ((reduced.lower_bounds, -np.inf), (reduced.upper_bounds, np.inf))
     )
-    binary = data["bool_vars_idx"]
+    binary, integer = (
+        [at[0] for at in own] for own in (reduced.x.boolean_idx, reduced.x.integer_idx)
+    )
     lower[binary], upper[binary] = np.maximum(lower[binary], 0), np.minimum(upper[binary], 1)
     sign = -1 if model.objective.NAME == "maximize" else 1
     full = Stage(
@@ -62,15 +63,16 @@ def read_cvxpy(model: Any) -> Program:
         row_upper=np.where(signs > 0, high[rows], -low[rows]) + 0.0,
         lower=lower[columns],
         upper=upper[columns],
-        integer=np.isin(columns, [*binary, *data["int_vars_idx"]]),
+        integer=np.isin(columns, [*binary, *integer]),
         names=names,
         row_names=row_names,
         auxiliary=Auxiliary.marked(names, row_names),
         hessian=None if hessian is None else sign * hessian[columns][:, columns],
     )
-    if "slacks" in data:
+    if height < matrix.shape[0]:
+        slacks = sp.hstack([-matrix[height:], data["b"][height:, None]], "csr")
         labels = {row.id: name for name, row in constraints.items()}
-        shapes, coordinates = _cones(reduced.constraints, labels, data["slacks"])
+        shapes, coordinates = _cones(reduced.constraints, labels, slacks)
         full = with_cones(full, shapes, coordinates[:, [*columns, size]])
     constant = reduced.apply_parameters(quad_obj="P" in data)[-3]
     return Program(full, sign < 0, sign * float(constant), "model")
@@ -93,7 +95,8 @@ def _reduced(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
                     f"The variable {variable.name()} is declared {attribute}, which is not "
                     "supported. Declare a plain one, and add linear constraints."
                 )
-    for where, part in _parts(model.objective, _named(model.constraints)):
+    stated = {f"The constraint {name}": row for name, row in _named(model.constraints).items()}
+    for where, part in ({"The objective": model.objective} | stated).items():
         if not part.is_dcp():
             raise InputError(
                 f"{where} is not convex by cvxpy's rules. Rewrite it, or use boolean variables."
@@ -104,18 +107,10 @@ def _reduced(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # From cvxpy's own reductions.
+            warnings.filterwarnings("ignore", ".* is being approximated|.* encountered in")
             # A new problem, since the user's keeps the numbers that it was last reduced with.
             fresh = cp.Problem(objective, [*constraints.values(), *simplified.defining])
-            with contextlib.suppress(cp.SolverError):  # It has cones.
-                if objective.expr.has_quadratic_term():
-                    # This reduction admits integers beside a quadratic cost. It runs no solver.
-                    data = dict(fresh.get_problem_data(cp.GUROBI, ignore_dpp=True)[0])
-                    if "q" in data:
-                        data |= {"c": data["q"], "G": data["F"], "h": data["G"]}
-                        return data, constraints
-                return dict(fresh.get_problem_data(cp.SCIPY, ignore_dpp=True)[0]), constraints
-            warnings.filterwarnings("ignore", ".* is being approximated|.* encountered in")
-            return _conic(fresh.get_problem_data(_any_cone(), ignore_dpp=True)[0]), constraints
+            return fresh.get_problem_data(_any_cone(), ignore_dpp=True)[0], constraints
     except (cp.DCPError, cp.SolverError, NotImplementedError) as error:
         raise InputError(f"cvxpy cannot reduce the model: {error!r}") from None
 
@@ -137,25 +132,10 @@ def _any_cone() -> Any:
     return AnyCone()
 
 
-def _conic(data: dict[str, Any]) -> dict[str, Any]:
-    """With the keys of the other reductions, and the cones' `slacks` as rows times `[v, 1]`."""
-    matrix, rhs, flat = sp.csr_array(data["A"]), data["b"], data["param_prob"].x
-    height = data["dims"].zero + data["dims"].nonneg
-    return data | {
-        "A": None,
-        "b": None,
-        "G": matrix[:height],
-        "h": rhs[:height],
-        "slacks": sp.hstack([-matrix[height:], rhs[height:, None]], "csr"),
-        "bool_vars_idx": [int(at[0]) for at in flat.boolean_idx],
-        "int_vars_idx": [int(at[0]) for at in flat.integer_idx],
-    }
-
-
 def _cones(
     constraints: list[Any], labels: dict[int, str], slacks: Sparse
 ) -> tuple[list[ConeShape], Sparse]:
-    """cvxpy's cones as ours, with their coordinates."""
+    """cvxpy's cones as ours, with their coordinates. Those and `slacks` multiply `[v, 1]`."""
     shapes, entries, start, height = [], list[tuple[Any, ...]](), 0, 0
     for row in (row for row in constraints if type(row).__name__ not in _LINEAR):
         kind = type(row).__name__
@@ -181,11 +161,6 @@ def _cones(
             start, height = start + size, height + len(members)
     *places, weights = np.array(entries).T
     return shapes, sp.csr_array((weights, np.array(places, int)), (height, start)) @ slacks
-
-
-def _parts(objective: Any, constraints: dict[str, Any]) -> list[tuple[str, Any]]:
-    rows = ((f"The constraint {name}", row) for name, row in constraints.items())
-    return [("The objective", objective), *rows]
 
 
 def _variable_names(model: Any) -> dict[int, str]:
