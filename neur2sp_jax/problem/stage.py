@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from neur2sp_jax._base.arrays import Array, Sparse, as_floats, as_sparse, as_vector, entry_rows
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct
-from neur2sp_jax._base.tolerances import ARITHMETIC
+from neur2sp_jax._base.tolerances import ARITHMETIC, INFINITE
 from neur2sp_jax.problem.cones import Cone, Cones
 from neur2sp_jax.problem.hessians import among, as_hessian, padded
 
@@ -361,7 +361,7 @@ def _among(names: Sequence[str], chosen: frozenset[str], count: int) -> Array:
 
 def _bounds(value: Any, size: int, what: str) -> Array:
     given = as_vector(value, size, what, allow_infinite=True)
-    bounds = np.where(abs(given) >= INFINITY, np.copysign(np.inf, given), given)
+    bounds = np.where(abs(given) >= INFINITE, np.copysign(np.inf, given), given)
     wrong = np.inf if what.endswith("lower") else -np.inf
     if (bounds == wrong).any():
         raise InputError(f"{what} is {wrong} at index {(bounds == wrong).argmax()}. Flip its sign.")

@@ -20,7 +20,8 @@ NOISE = np.random.default_rng(0).normal(size=400)
 def learned(outcomes, earlier=None, **features):
     table, days = np.column_stack(list(features.values())), len(outcomes)
     more = np.full(days, 1 / days), DATED, (), False, earlier
-    return Conditional.of(list(features), table, np.reshape(outcomes, (days, -1)), *more)
+    outcomes = np.array(outcomes, float).reshape(days, -1)
+    return Conditional(tuple(features), table.astype(float), outcomes, *more)
 
 
 def scenarios(model, *today):

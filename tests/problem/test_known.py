@@ -140,8 +140,9 @@ def test_scenarios_follow_today_and_say_how_they_were_made(problem):
 
 
 def conditional(features, outcomes):
-    names = [f"f{k}" for k in range(features.shape[1])]
-    return Conditional.of(names, features, outcomes, np.full(len(features), 1 / len(features)))
+    names = tuple(f"f{k}" for k in range(features.shape[1]))
+    probabilities = np.full(len(features), 1 / len(features))
+    return Conditional(names, features.astype(float), outcomes.astype(float), probabilities)
 
 
 @pytest.mark.parametrize("seed", range(3))

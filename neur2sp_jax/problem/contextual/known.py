@@ -177,8 +177,8 @@ def _learned(
     features[:, ignored] = 0.0
     dates = list(filter(None, as_dates((history.dates or ())[:: len(history) // _DATES + 1])))
     dated = len(dates) > 1 and dates == sorted(dates)
-    more = history.probabilities, schema, ignored, dated, earlier
-    return Conditional.of(names, features, outcomes, *more)
+    weights = history.probabilities
+    return Conditional(names, features, outcomes, weights, schema, ignored, dated, earlier)
 
 
 def wanted_names(known: Any, state: Collection[str] = ()) -> list[str]:

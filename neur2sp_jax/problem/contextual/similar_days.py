@@ -1,6 +1,5 @@
 """Scenarios from a history for any day's known values, and whether that day is like a past one."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -42,13 +41,6 @@ class Conditional:
     ignored: Columns = ()
     dated: bool = False
     earlier: ModelChoice | None = None
-
-    @classmethod
-    def of(
-        cls, names: Sequence[str], features: Array, outcomes: Array, *more: Any
-    ) -> "Conditional":
-        """From tables of any type of number. `more` are the other fields."""
-        return cls(tuple(names), features.astype(float), outcomes.astype(float), *more)
 
     def __getstate__(self) -> dict[str, Any]:
         """With its choice, so that no worker makes it again."""

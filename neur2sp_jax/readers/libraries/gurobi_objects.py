@@ -10,9 +10,10 @@ import numpy as np
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.naming import distinct
+from neur2sp_jax._base.tolerances import INFINITE
 from neur2sp_jax.embedding.gurobi_variables import variable_bounds
 from neur2sp_jax.problem.hessians import curved
-from neur2sp_jax.problem.stage import INFINITY, Stage, stage_part
+from neur2sp_jax.problem.stage import Stage, stage_part
 from neur2sp_jax.readers.staging import logic
 from neur2sp_jax.readers.staging.convexity import with_quadratic_rows
 from neur2sp_jax.readers.staging.linear_program import Program
@@ -185,7 +186,7 @@ def _general(model: Any, row: Any, name: str) -> Term:
     if kind in (GRB.GENCONSTR_MAX, GRB.GENCONSTR_MIN):
         sign = 1 if kind == GRB.GENCONSTR_MAX else -1
         result, inputs, value = (model.getGenConstrMax if sign > 0 else model.getGenConstrMin)(row)
-        floor = sign * value if abs(value) < INFINITY else -np.inf
+        floor = sign * value if abs(value) < INFINITE else -np.inf
         return logic.Maximum(name, result.index, sign, [(v.index, sign) for v in inputs], floor)
     if kind == GRB.GENCONSTR_ABS:
         result, argument = model.getGenConstrAbs(row)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.tolerances import INFINITE
 from neur2sp_jax.problem import Discrete, Distribution, Independent, Normal, ScenarioSet, Uniform
 from neur2sp_jax.problem.scenarios.sets import normalised
-from neur2sp_jax.problem.stage import INFINITY
 from neur2sp_jax.readers.smps.core import Core
 from neur2sp_jax.readers.smps.records import Names, Section, collector_paused, parse_number
 from neur2sp_jax.readers.staging.linear_program import Randomness
@@ -133,11 +133,11 @@ class Resolver:
         name = self.name(target)
         if target.kind == "rhs":
             row, side = target.row, self.nominal(target)
-            if abs(side) >= INFINITY:
+            if abs(side) >= INFINITE:
                 return [Randomness(name, _LIMITS[self.core.senses[row]], row)]
             # A ranged row keeps its width.
             ends = {kind: float(getattr(self._full, kind)[row]) for kind in _LIMITS.values()}
-            finite = (kind for kind, end in ends.items() if abs(end) < INFINITY)
+            finite = (kind for kind, end in ends.items() if abs(end) < INFINITE)
             return [Randomness(name, kind, row, offset=ends[kind] - side) for kind in finite]
         kinds = ("lower", "upper") if target.kind == "fixed" else (target.kind,)
         return [Randomness(name, kind, target.row, target.column) for kind in kinds]
