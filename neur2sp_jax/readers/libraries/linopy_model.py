@@ -53,7 +53,8 @@ def sliced_problem(
     differing = np.flatnonzero(~same(table, table[0]).all(axis=0))
     if not len(differing):  # One scenario, or copies of it: something must be random.
         differing = np.delete(np.arange(len(index.names)), slices.first)[:1]  # So a cost is.
-    random, values = as_random_values(list(map(index.entry, differing)), table[:, differing])
+    entries = [index.entry(position) for position in differing.tolist()]
+    random, values = as_random_values(entries, table[:, differing])
     added = defining_rows(model, slices.rows.names, slices.rows.labels.max(axis=0))
     full = index.stage(table[0], flat.integer[slices.columns.labels.max(axis=0)], added)
     scenarios = ScenarioSet(values, weights, labels=slices.scenarios)
