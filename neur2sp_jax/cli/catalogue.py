@@ -36,17 +36,17 @@ COMMANDS = {
     ),
     "generate": Command(
         "Label samples: all for the recipe paper, and the first round (30%) for fast.",
-        (*PROBLEM, *DATA, "shard", *COMPUTE),
+        (*PROBLEM, *DATA, "shard", "time_limit", *COMPUTE),
     ),
     "train": Command(
         "Train one configuration on the labels, and export it.",
-        (*PROBLEM, *DATA, "config", "space", "training_seed", *TRAINING, *COMPUTE),
+        (*PROBLEM, *DATA, "config", "space", "training_seed", *TRAINING, "time_limit", *COMPUTE),
     ),
     "sweep": Command(
         "Train many configurations together on the labels, and export the best.",
         (
             *(*PROBLEM, *DATA, *TRAINING, *SEARCH),
-            *("shard", "merge", "member", "dry_run", *COMPUTE),
+            *("shard", "merge", "member", "dry_run", "time_limit", *COMPUTE),
         ),
     ),
     "solve": Command(

@@ -57,7 +57,7 @@ def run(values: FlagValues) -> Outcome:
     if values.certify:  # The refusal should not wait for the fit.
         problem.require_matrices("A proof by `certify`")
     asked, improve = inputs.request(values, problem, fitted=True), _search_seconds(values)
-    with inputs.job(values, problem, workdir, time_limit=values.time_limit) as job:
+    with inputs.job(values, problem, workdir) as job:
         if not (job.recipe.single or asked.risk.neutral):
             raise InputError(
                 f"The recipe {job.recipe.name} predicts only a set's mean cost, and CVaR needs "
@@ -163,7 +163,7 @@ def extensive(values: FlagValues) -> Outcome:
 
 def fit(values: FlagValues) -> Outcome:
     problem, workdir = inputs.locate(values)
-    with inputs.job(values, problem, workdir, time_limit=values.time_limit) as job:
+    with inputs.job(values, problem, workdir) as job:
         return _fitted(run_fit(job), workdir)
 
 

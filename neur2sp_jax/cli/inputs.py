@@ -23,7 +23,7 @@ from neur2sp_jax.readers.builder.builds import building
 from neur2sp_jax.readers.loading import load_problem, resolve_scenarios, with_first_costs
 from neur2sp_jax.report.record import SOURCE_KEYS, Invocation, remembered_source
 
-_RECIPE = (*DATA_SETTINGS, "label_cap", "model", "epochs", "configs", "halving")
+_RECIPE = (*DATA_SETTINGS, "label_cap", "model", "epochs", "configs", "halving", "time_limit")
 
 
 def given(values: FlagValues, names: tuple[str, ...]) -> dict[str, Any]:
@@ -121,18 +121,13 @@ def workers(values: FlagValues) -> Any:
 
 
 def job(
-    values: FlagValues,
-    problem: TwoStageProblem,
-    workdir: Workdir,
-    *,
-    resuming: bool = False,
-    **changes: Any,
+    values: FlagValues, problem: TwoStageProblem, workdir: Workdir, *, resuming: bool = False
 ) -> AbstractContextManager[Job]:
-    """The job that the flags describe, with further `changes` to its recipe.
+    """The job that the flags describe.
 
     A step that follows `generate` is `resuming`: it need not repeat the flags of the labels.
     """
-    changes |= given(values, (*_RECIPE, *EXECUTION))
+    changes = given(values, (*_RECIPE, *EXECUTION))
     changes["space"] = values.space and read_space(Path(values.space))
     record = (workdir.read("run") if resuming else None) or {}
     chosen = make_recipe(values.recipe or record.get("recipe", "fast"))

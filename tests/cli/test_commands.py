@@ -120,7 +120,7 @@ def test_stages_share_labels_and_export_any_member(cli, cli_json, tmp_path):
         and not (tmp_path / "runs").exists()
     )
     generate = ["generate", "--problem=INVP_B_E", "--recipe=paper", "--samples=40", "--workdir=w"]
-    assert cli_json(*generate, "--time_limit=0")["samples"] == 40  # That is for other commands.
+    assert cli_json(*generate)["samples"] == 40
     sweep = ["sweep", "--workdir=w", *TINY[1:], "--nohalving"]
     best, second = cli_json(*sweep)["leaderboard"][:2]
     assert (
