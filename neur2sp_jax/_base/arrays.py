@@ -82,6 +82,15 @@ def entry_rows(matrix: Sparse) -> Array:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
+def stacked(*parts: Sparse) -> Sparse:
+    """Matrices one below another, as wide as the widest. It is far quicker than `vstack`."""
+    starts = np.cumsum([0, *(part.nnz for part in parts)])
+    ends = [[0], *(start + part.indptr[1:] for start, part in zip(starts, parts, strict=False))]
+    entries = [part.data for part in parts], [part.indices for part in parts], ends
+    shape = sum(part.shape[0] for part in parts), max(part.shape[1] for part in parts)
+    return Sparse(tuple(map(np.concatenate, entries)), shape)
+
+
 def as_graph(matrix: Sparse) -> Sparse:
     """A CSR matrix with 32-bit indices, the only ones that older scipy's shortest paths take."""
     pattern = (part.astype(np.int32) for part in (matrix.indices, matrix.indptr))

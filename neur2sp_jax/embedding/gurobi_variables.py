@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from neur2sp_jax._base.arrays import Array
-from neur2sp_jax.problem.stage import INFINITY, Stage
+from neur2sp_jax._base.tolerances import INFINITE
+from neur2sp_jax.problem.stage import Stage
 
 
 def flatten(objects: Any) -> list[Any]:
@@ -24,7 +25,7 @@ def flatten(objects: Any) -> list[Any]:
 def variable_bounds(model: Any, variables: list[Any]) -> tuple[Array, Array]:
     """Lower and upper bounds, with binaries held to `[0, 1]` and true infinities."""
     bounds = np.array([model.getAttr(side, variables) for side in ("LB", "UB")], float)
-    lower, upper = np.where(abs(bounds) >= INFINITY, np.copysign(np.inf, bounds), bounds)
+    lower, upper = np.where(abs(bounds) >= INFINITE, np.copysign(np.inf, bounds), bounds)
     binary = np.array(model.getAttr("VType", variables)) == "B"
     lower[binary], upper[binary] = np.maximum(lower[binary], 0), np.minimum(upper[binary], 1)
     return lower, upper

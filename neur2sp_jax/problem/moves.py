@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
+from neur2sp_jax._base.arrays import Array, Sparse, entry_rows, stacked
 from neur2sp_jax._base.tolerances import ROUNDING
 from neur2sp_jax.problem.stage import Stage
 
@@ -32,12 +32,12 @@ class Moves:
     def basic(self) -> Sparse:
         """Unit steps. One that breaks a row is joined with further steps that mend it."""
         down, up = self.movable
-        steps = sp.vstack([self._steps(down, -1), self._steps(up, 1)], format="csr")
+        steps = stacked(self._steps(down, -1), self._steps(up, 1))
         broken = self._first_broken(steps)
         if (broken < 0).all():
             return steps[_spaced(len(broken), _MOST_MOVES)]
         effects = self._first.matrix @ steps.T
-        menders = sp.vstack([effects > 0, effects < 0], format="csr")
+        menders = stacked(effects > 0, effects < 0)
         found, moves = [steps[broken < 0]], steps
         for _ in range(_REPAIR_DEPTH):
             partners = menders[broken[broken >= 0]]
@@ -48,7 +48,7 @@ class Moves:
             found.append(moves[broken < 0])
             if sum(part.shape[0] for part in found) >= _MOST_MOVES or (broken < 0).all():
                 break
-        return _distinct(sp.vstack(found, format="csr"))[:_MOST_MOVES]
+        return _distinct(stacked(*found))[:_MOST_MOVES]
 
     def swaps(self, down: Array, up: Array) -> Sparse:
         """Those pairs that are moves, of a step down in `down[i]` and a step up in `up[i]`."""
@@ -60,7 +60,8 @@ class Moves:
         return moves[self._first_broken(moves) < 0]
 
     def _steps(self, columns: Array, sign: float) -> Sparse:
-        return sign * sp.eye_array(self._first.size, format="csr")[columns]
+        entries = np.full(len(columns), float(sign)), columns, np.arange(len(columns) + 1)
+        return sp.csr_array(entries, (len(columns), self._first.size))
 
     def _joined(self, one: Sparse, other: Sparse) -> Sparse:
         """The sums in which nothing cancels and no bound is passed."""

@@ -17,9 +17,6 @@ from neur2sp_jax._base.tolerances import ARITHMETIC, INFINITE
 from neur2sp_jax.problem.cones import Cone, Cones
 from neur2sp_jax.problem.hessians import among, as_hessian, padded
 
-INFINITY = 1e20
-"""Bounds at least this large are infinite, as they are to the solvers."""
-
 AUXILIARY = "~aux:"
 """Starts the name of an auxiliary variable or row, so that a reader can tell it from the user's.
 
@@ -174,7 +171,7 @@ class Stage:
     def feasible(self, points: Array, tolerance: float = 1e-6) -> Array:
         """Which rows of `points`, shape `(N, size)`, meet every requirement of the stage."""
         broken = np.hstack([*self._violations(points, tolerance), self._broken_cones(points)])
-        return broken.sum(axis=1) == 0
+        return np.logical_not(broken.any(axis=1))
 
     def violation(self, point: Array, tolerance: float = 1e-6) -> str | None:
         """The first requirement that `point` breaks, in words, or `None`."""
@@ -270,20 +267,25 @@ class Stage:
         return self.cones.broken(*self._coordinates, points) if self.cones else points[:, :0] > 0
 
     def _violations(self, points: Array, tolerance: float) -> tuple[Array, Array, Array]:
-        def outside(value: Array, low: Array, high: Array, scale: Array) -> Array:
-            return np.maximum(low - value, value - high) > tolerance * scale
-
+        """Masks of what each point breaks. A tolerance is worked out only where it is needed."""
         units, row_units = self._units
-        fractional = self.integer & (abs(points - np.round(points)) > 10 * tolerance)
-        # An integer is exact, so a big-M on it must not widen its row's tolerance.
-        exact = np.where(self.integer & ~fractional, np.round(points), points)
-        sizes = abs(points) * np.where(self.integer, ARITHMETIC / max(tolerance, ARITHMETIC), 1.0)
-        activity, terms = (self.matrix @ exact.T).T, (abs(self.matrix) @ sizes.T).T
-        return (
-            outside(points, self.lower, self.upper, np.maximum(abs(points), units)),
-            fractional,
-            outside(activity, self.row_lower, self.row_upper, np.maximum(terms, row_units)),
-        )
+        outside = (points < self.lower) | (points > self.upper)
+        if outside.any():
+            excess = np.maximum(self.lower - points, points - self.upper)
+            outside = excess > tolerance * np.maximum(abs(points), units)
+        exact, rounded = points, np.round(points)
+        if (fractional := self.integer & (points != rounded)).any():
+            fractional &= abs(points - rounded) > 10 * tolerance
+            exact = np.where(self.integer & ~fractional, rounded, points)
+        activity = (self.matrix @ exact.T).T
+        broken = (activity < self.row_lower) | (activity > self.row_upper)
+        if len(rows := np.flatnonzero(broken.any(axis=0))):
+            # An integer is exact, so a big-M on it must not widen its row's tolerance.
+            weights = np.where(self.integer, ARITHMETIC / max(tolerance, ARITHMETIC), 1.0)
+            terms, activity = abs(points) * weights @ abs(self.matrix[rows]).T, activity[:, rows]
+            excess = np.maximum(self.row_lower[rows] - activity, activity - self.row_upper[rows])
+            broken[:, rows] = excess > tolerance * np.maximum(terms, row_units[rows])
+        return outside, fractional, broken
 
 
 def stage_part(stage: Stage, rows: Array, columns: Array) -> Stage:

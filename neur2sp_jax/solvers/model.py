@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array, Sparse
+from neur2sp_jax._base.arrays import Array, Sparse, stacked
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax.problem import Stage
@@ -88,7 +88,7 @@ class LinearModel:
         count = rows.shape[0]
         return replace(
             self,
-            matrix=sp.vstack([self.matrix, _widened(rows, len(self.cost))], format="csr"),
+            matrix=stacked(self.matrix, rows),
             row_lower=np.append(self.row_lower, np.broadcast_to(lower, count)),
             row_upper=np.append(self.row_upper, np.broadcast_to(upper, count)),
         )

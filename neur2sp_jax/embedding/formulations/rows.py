@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array, Sparse
+from neur2sp_jax._base.arrays import Array, Sparse, stacked
 from neur2sp_jax.embedding.formulations.epigraph import Epigraph
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 
@@ -78,10 +78,10 @@ def extended(
     base: Formulation, lower: Array, old: Any, new: Any, row_lower: Array, row_upper: Any = np.inf
 ) -> Formulation:
     """Add continuous variables above `lower`, and rows: `old` on `[x, v]` and `new` on those."""
-    blocks = [[base.matrix, None], [sp.csr_array(old), sp.csr_array(new)]]
+    rows = sp.hstack([sp.csr_array(old), sp.csr_array(new)], format="csr")
     return replace(
         base,
-        matrix=sp.block_array(blocks, format="csr"),
+        matrix=stacked(base.matrix, rows),
         row_lower=np.append(base.row_lower, row_lower),
         row_upper=np.append(base.row_upper, np.broadcast_to(row_upper, len(row_lower))),
         lower=np.append(base.lower, lower),
