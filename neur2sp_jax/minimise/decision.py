@@ -132,6 +132,7 @@ def optimum(
     members = first.attained(ranked[problem.allowed(ranked)]) if len(ranked) else ranked
     if not (len(pool) and aggregates(predictor.network) and (len(members) or effort.integers)):
         effort = THOROUGH
+    problem = replace(problem, gap=effort.gap)
     if isinstance(domain, TrustRegion) and len(pool):
         prices = effort.caution * domain.prices
         domain = replace(domain, members=_centres(members, ranked), prices=prices)

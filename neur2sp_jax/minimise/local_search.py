@@ -7,9 +7,8 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from neur2sp_jax._base.arrays import Array, Sparse, entry_rows
+from neur2sp_jax._base.arrays import Array, Sparse, entry_rows, stacked
 from neur2sp_jax._base.tolerances import NOISE
 from neur2sp_jax.embedding.surrogate.prediction import Predictor
 from neur2sp_jax.minimise.model import SurrogateProblem
@@ -65,7 +64,7 @@ class PenalisedObjective:
             best = np.argsort(changes, kind="stable")[:_PAIRED]
             one, other = _likely_pairs(changes[best], bends[best], effects[:, best])
             pairs = finder.paired(moves[best[one]], moves[best[other]])[:_PAIRS]
-            moves = sp.vstack([moves, pairs], format="csr")
+            moves = stacked(moves, pairs)
             changes = np.append(changes, self._changes(local, x, pairs)[0])
         order = np.argsort(changes, kind="stable")
         return moves[order], changes[order]
@@ -103,12 +102,12 @@ class LocalModel:
         """Each move's change along the tangent and beyond it, and what it does to the neurons."""
         shifts = (moves @ self._layer.decision).T
         bends, effects = np.zeros(moves.shape[0]), shifts * np.sqrt(self._output)[:, None]
-        for neuron in np.flatnonzero((self._output > 0) & shifts.any(axis=1)):
-            shift, kinks = shifts[neuron], self._kinks[neuron]
-            mass, level = self._mass[neuron], self._level[neuron]
-            now, then = np.searchsorted(kinks, 0.0), np.searchsorted(kinks, shift)
-            beyond = (mass[then] - mass[now]) * shift + level[then] - level[now]
-            bends += self._output[neuron] * beyond
+        neuron, move = np.nonzero(effects)
+        if len(neuron):
+            shift, now = shifts[neuron, move], (self._kinks < 0).sum(axis=1)[neuron]
+            then = _places(self._kinks, neuron, shift)
+            mass, level = (a[neuron, then] - a[neuron, now] for a in (self._mass, self._level))
+            bends += np.bincount(move, self._output[neuron] * (mass * shift + level), len(bends))
         if self._rivals is not None:
             rises = moves @ self._rivals.gradients
             bends += self._rivals.bends(rises)
@@ -136,7 +135,7 @@ class Rivals:
     @classmethod
     def near(cls, predictor: Predictor, x: Array, weights: Array) -> "Rivals":
         """Those at `x`, in contexts with these `weights`."""
-        maxout, values = predictor.maxout, next(predictor.cut_values(x[None]))[1][0]
+        maxout, values = predictor.maxout, predictor.cut_values(x)
         assert maxout is not None
         layer = maxout.layer
         active = layer.active(values.T).T
@@ -162,6 +161,14 @@ class Rivals:
         for start, end in itertools.pairwise((0, *self.ends)):
             np.maximum(tops[:, : end - start], leads[:, start:end], out=tops[:, : end - start])
         return tops @ self.weights
+
+
+def _places(table: Array, rows: Array, values: Array) -> Array:
+    """`np.searchsorted` of each value in its own row of `table`, all in one call."""
+    reach = 2 * abs(table).max(axis=1) + np.finfo(float).tiny
+    line = table / reach[:, None] + 3 * np.arange(len(table))[:, None]
+    scaled = np.clip(values, -reach[rows], reach[rows]) / reach[rows]
+    return np.searchsorted(line.ravel(), scaled + 3 * rows) - rows * table.shape[1]
 
 
 def _likely_pairs(changes: Array, bends: Array, effects: Array) -> tuple[Array, Array]:

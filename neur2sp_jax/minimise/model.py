@@ -28,7 +28,9 @@ COPIED_SCENARIOS = 8
 CUT_ROUNDS = 24
 """How often one solve may be repeated with a further cut of a tail measure."""
 
-_CUT_GAP = 1e-4  # Of the size of a total's terms. Far below any network's own error.
+CUT_GAP = 1e-4
+"""Where those cuts end, as a share of a total's terms. It is far below any network's own error."""
+
 _CUTS_A_ROUND, _MOST_SOLVES = 40, 200
 _BRANCHED_BITS = 20  # Branching on `x` nearly lists its values. With more, a solver chooses better.
 
@@ -38,6 +40,7 @@ class SurrogateProblem:
     """Which decision is best for these scenarios, as far as a network and its cuts can tell?
 
     `plain` asks for the paper's formulation of a ReLU network, with a binary for every neuron.
+    Cuts are added until the relative `gap` is reached.
     """
 
     first: Stage
@@ -47,6 +50,7 @@ class SurrogateProblem:
     pieces: int = DEFAULT_PIECES
     cuts: FeasibilityCuts | None = None
     plain: bool = False
+    gap: float = CUT_GAP
 
     @property
     def needs_cuts(self) -> bool:
@@ -207,7 +211,7 @@ class SurrogateModel:
                 best, least = SurrogateResult(current, x, result), result.objective + shortfall
             current, rounds = raised, rounds - 1
             size = abs(self.model.cost[: len(x)]) @ abs(x) + abs(result.x[self.output])
-            if min(least, cutoff) - result.objective <= _CUT_GAP * size or rounds <= 0:
+            if min(least, cutoff) - result.objective <= problem.gap * size or rounds <= 0:
                 return SurrogateResult(current, best.x, result)
         return best or SurrogateResult(current, None, Result(Status.FAILED, result.solver))
 
@@ -281,4 +285,7 @@ def perturbed_optimum(
 
 def distinct(keys: Array) -> Array:
     """The place of the first row with each value, in order."""
-    return np.sort(np.unique(keys, axis=0, return_index=True)[1])
+    places: dict[bytes, int] = {}
+    for place, row in enumerate(keys + 0.0):  # The sum makes -0.0 and 0.0 alike.
+        places.setdefault(row.tobytes(), place)
+    return np.fromiter(places.values(), int)

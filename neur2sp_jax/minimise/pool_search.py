@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +16,17 @@ from neur2sp_jax.minimise.effort import Effort
 from neur2sp_jax.minimise.local_search import PenalisedObjective
 from neur2sp_jax.minimise.model import SurrogateModel, SurrogateProblem, SurrogateResult, distinct
 from neur2sp_jax.minimise.region import Region
-from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, solve_model
+from neur2sp_jax.solvers import LinearModel, Result, Session, SolverOptions, Status, solve_model
 from neur2sp_jax.solvers.diving import dive, fractional_columns
+from neur2sp_jax.solvers.numerics.presolve import RESTRICTION
 
 _ROOT_ROUNDS, _HELD_ROUNDS = 5, 8  # Of cuts on the relaxation, and with the integers held.
 _AGREEING, _NEAR = 12, 1e-6
-_BRANCH_ROOT_ROUNDS, _BRANCH_ROUNDS, _BRANCH_WORK, _BRANCH_GAP = 4, 2, 0.03, 1e-3
+_BRANCH_ROOT_ROUNDS, _BRANCH_ROUNDS, _BRANCH_WORK, _BRANCH_GAP = 8, 2, 0.03, 1e-3
 _STEPS_AFTER = 4  # Of local search, from a dive's decision.
 _STARTS = 8  # At least so many members are rated with the penalty.
 _HOPE = 0.005  # A dive ends this far above the best so far, which local search would not make up.
+_WIDEST = 5000  # Variables. A local search holds over a thousand cuts as dense vectors.
 _TAIL_CONTEXTS, _DIVE_STEPS = 1000, 60
 
 
@@ -56,7 +59,7 @@ def search_near_pool(
     def rated(points: Iterable[Array]) -> list[Rated]:
         return _best_first([rate(rough, region, x, session.options) for x in points])
 
-    found = rated(members[: max(_STARTS, effort.patience)])
+    found = rated(members[: max(_STARTS, effort.patience) if effort.steps else 1])
     found = _best_first(found + _descents(found, effort.steps, effort.patience))
     # A member's unread variables suit the fit's costs. Only a dive ever meets other costs.
     revised = problem.predictor.network.reads | (effort.integers == "dive")
@@ -65,8 +68,9 @@ def search_near_pool(
         return None, found
     cutoff = found[0].value + _HOPE * problem.size(found[0].x) if found else np.inf
     relaxed, points = replace(model().relaxed(), problem=rough), []
-    if effort.integers == "branch":
-        solved = _branched_unsettled(relaxed, ranked, bool(found), session)
+    if effort.integers in ("agreed", "branch"):
+        agreed = bool(found) and effort.integers == "agreed"
+        solved = _branched_unsettled(relaxed, ranked, agreed, session)
         points += [] if solved.x is None else [first.snapped(solved.x)]
     elif effort.integers == "dive":
         solved = relaxed.solve_with_cuts(session, rounds=_ROOT_ROUNDS)
@@ -88,26 +92,38 @@ def search_near_pool(
 
 
 def _branched_unsettled(
-    relaxed: SurrogateModel, ranked: Array, allowed: bool, session: Session
+    relaxed: SurrogateModel, ranked: Array, agreed: bool, session: Session
 ) -> SurrogateResult:
-    """Fix the integers on which the best members agree, and branch on the others.
+    """Solve the relaxation, fix the integers that it settles, and branch on the others.
 
-    If no member is `allowed`, the relaxation must agree too, as in relaxation induced
-    neighbourhood search (RINS).
+    That is relaxation enforced neighbourhood search (RENS). If `agreed`, the relaxation already
+    holds those on which the best members agree. Should branching find nothing, a dive follows.
     """
     first, x = relaxed.first, ranked[0]
-    settled = first.integer & (ranked[:_AGREEING] == x).all(axis=0)
-    near = relaxed.holding(x, settled & allowed)
+    near = relaxed.holding(x, agreed & first.integer & (ranked[:_AGREEING] == x).all(axis=0))
     root = near.solve_with_cuts(session, rounds=_BRANCH_ROOT_ROUNDS)
     if root.x is None:
         return root
-    settled &= abs(root.x - x) <= _NEAR
-    near, free = root.model.holding(x, settled), first.integer & ~settled
+    free = first.integer & (abs(root.x - np.round(root.x)) > _NEAR)
+    near = root.model.holding(root.x, first.integer & ~free)
     integer = np.pad(free, (0, len(near.model.cost) - first.size))
     near = replace(near, model=replace(near.model, integer=integer))
-    brief = replace(session.options, gap=_BRANCH_GAP, work_limit=_BRANCH_WORK)
-    solved = near.solve_with_cuts(near.session(brief), rounds=_BRANCH_ROUNDS)
+    brief = replace(session.options, gap=_BRANCH_GAP, work_limit=_BRANCH_WORK, light=agreed)
+    solved = near.solve_with_cuts(Presolving(brief), rounds=_BRANCH_ROUNDS)
+    if solved.x is None:
+        return _dived(root.model, session, None, np.inf)
     return replace(solved, model=solved.model.relaxed())
+
+
+class Presolving(Session):
+    """For models that hold most of their variables. Each is solved afresh, without those."""
+
+    def solve(self, model: LinearModel, **request: Any) -> Result:
+        if not RESTRICTION.accepts(model):
+            return super().solve(model, **request)
+        if (small := RESTRICTION.apply(model)) is None:
+            return Result(Status.INFEASIBLE, "")
+        return RESTRICTION.invert(small, super().solve(small.model, **request))
 
 
 def _best_first(found: list[Rated]) -> list[Rated]:
@@ -118,8 +134,10 @@ def _best_first(found: list[Rated]) -> list[Rated]:
 
 
 def ranks_moves(problem: SurrogateProblem) -> bool:
-    """Whether a local search on the network has integer variables to move."""
+    """Whether a local search on the network has integer variables to move, and the memory."""
     network = problem.predictor.network
+    if network.maxout and problem.first.size > _WIDEST:
+        return False
     return aggregates(network) and bool(network.reads[problem.first.integer].any())
 
 

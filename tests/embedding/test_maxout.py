@@ -222,3 +222,13 @@ def test_the_penalty_is_the_distance_to_the_pools_hull():
     for x, distance in (([1, 3], 0), ([3, 3], 2), ([9, 0], 5)):
         centre = nearest(region, np.array(x, float), SolverOptions())
         assert abs(x - centre).sum() == pytest.approx(distance) and centre.sum() == pytest.approx(4)
+
+
+@pytest.mark.parametrize("constant", [0.0, 1e12])
+def test_a_rough_table_keeps_the_differences_under_any_constant(constant):
+    network, (points, values) = surrogate_of(plants()).network, pairs(30, 4)
+    layer = replace(network.maxout, constant=network.maxout.constant + constant)
+    scenarios = n2.ScenarioSet(values)
+    rough = Predictor.of(replace(network, maxout=layer), scenarios).table(points, True)
+    exact = network.head(points[:, None], network.contexts(scenarios)[0])
+    assert rough - constant * len(layer.starts) == pytest.approx(exact, abs=5e-3)

@@ -14,6 +14,7 @@ from neur2sp_jax._base.tolerances import MARGINAL
 from neur2sp_jax.embedding.surrogate.maxout import ScenarioMaxout
 
 _VARIABLES = 50  # More need fewer rounds of cuts, but each round adds a row for every one.
+_VARIABLES_A_PIECE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +28,12 @@ class Epigraph:
     first: int
 
     @classmethod
-    def grouped(cls, maxout: ScenarioMaxout, weights: Array, x: Array, first: int) -> "Epigraph":
-        """Scenarios that cost alike at `x` share their variables."""
+    def grouped(
+        cls, maxout: ScenarioMaxout, weights: Array, x: Array, first: int, pieces: int
+    ) -> "Epigraph":
+        """Scenarios that cost alike at `x` share their variables. Few `pieces` give fewer."""
         units, count = len(maxout.layer.starts), len(weights)
-        groups = int(np.clip(_VARIABLES // units, 1, count))
+        groups = int(np.clip(min(_VARIABLES, _VARIABLES_A_PIECE * pieces) // units, 1, count))
         group = maxout.each(x).argsort(kind="stable").argsort() * groups // count
         masses = np.bincount(group, weights)
         means = sp.csr_array((weights / masses[group], (group, np.arange(count))))

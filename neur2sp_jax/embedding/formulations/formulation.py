@@ -122,7 +122,7 @@ def _convex_rows(request: RowRequest, neurons: Callable = aggregated_rows) -> Fo
         near = _near(request)
         fewer = predictor.thinned(near[-1], predictor.affordable)
         assert fewer.maxout is not None
-        epigraph = Epigraph.grouped(fewer.maxout, fewer.weights, near[-1], width)
+        epigraph = Epigraph.grouped(fewer.maxout, fewer.weights, near[-1], width, pieces)
         points = near[-max(1, pieces * MAXOUT_ROWS // (2 * len(epigraph.masses))) :]
         matrix, rhs = epigraph.cuts_at(points)
         masses, base = epigraph.masses, replace(base, error_bound=np.inf, epigraph=epigraph)

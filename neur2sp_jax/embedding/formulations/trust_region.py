@@ -84,7 +84,7 @@ def ranked(
         stages = [(finer.thinned(centre, _SCREENING_CONTEXTS), len(order)), (finer, _SCREENED)]
     for rater, count in stages:
         chosen = decisions[order[:count]]
-        totals = cost_at(first_cost, hessian, chosen) + rater.value(chosen)
+        totals = cost_at(first_cost, hessian, chosen) + rater.value(chosen, rough=True)
         order[:count] = order[:count][np.argsort(totals, kind="stable")]
     return decisions[order]
 
@@ -103,6 +103,6 @@ def penalised(base: Formulation, trust: TrustRegion) -> Formulation:
 
 def mixtures(trust: TrustRegion, columns: Array) -> sp.csr_array:
     """Rows over the members' weights and the distances up and down; the last sums the weights."""
-    identity, ones = sp.eye_array(len(columns)), sp.csr_array(np.ones((1, len(trust.members))))
-    points = sp.csr_array(-trust.members[:, columns].T)
-    return sp.block_array([[points, -identity, identity], [ones, None, None]], format="csr")
+    points = np.vstack([-trust.members[:, columns].T, np.ones(len(trust.members))])
+    identity = sp.eye_array(len(points), len(columns), format="csr")
+    return sp.hstack([sp.csr_array(points), -identity, identity], format="csr")

@@ -68,8 +68,12 @@ class Predictor:
         """The cost of one decision in each context."""
         return self.table(x[None])[0]
 
-    def table(self, points: Array) -> Array:
-        """The cost of each of `points` in each context, `(N, k)`."""
+    def table(self, points: Array, rough: bool = False) -> Array:
+        """The cost of each of `points` in each context, `(N, k)`.
+
+        If `rough`, maxout units get the change from the first point in single precision, which is
+        twice as quick and still good enough to rank by.
+        """
         layers, costs = self.network.layers, np.empty((len(points), len(self.weights)))
         for part in _blocks(len(points), max(offset.size for offset in self.offsets)):
             z = np.zeros((1, 1, 0))
@@ -82,21 +86,32 @@ class Predictor:
             return costs
         if len(self.weights) > self.affordable:
             return costs + self.maxout.layer.table(points, self.maxout.scenarios)
-        for part, values in self.cut_values(points):
-            costs[part] += np.maximum.reduceat(values, self.maxout.layer.starts, 2).sum(axis=2)
+        starts, offsets = self.maxout.layer.starts, self._cut_offsets
+        if rough:
+            offsets = self.cut_values(points[0])
+            tops = np.maximum.reduceat(offsets, starts, 1)
+            offsets -= np.repeat(tops, np.diff(starts, append=offsets.shape[1]), 1)
+            costs, points = costs + tops.sum(axis=1), points - points[0]
+            offsets = offsets.astype(np.float32)
+        for part, values in self._in_blocks(points, offsets):
+            costs[part] += np.maximum.reduceat(values, starts, 2).sum(axis=2)
         return costs
 
-    def cut_values(self, points: Array) -> Iterator[tuple[slice, Array]]:
-        """Blocks of `points`, with the value of each maxout cut in each context, `(B, k, K)`."""
+    def cut_values(self, x: Array) -> Array:
+        """The value of each maxout cut in each context, `(k, K)`."""
+        return next(self._in_blocks(x[None], self._cut_offsets))[1][0]
+
+    def _in_blocks(self, points: Array, offsets: Array) -> Iterator[tuple[slice, Array]]:
+        """Blocks of `points`, with their cuts' values, `(B, k, K)`, as precise as the `offsets`."""
         assert self.maxout is not None
-        layer, scenarios, offsets = self.maxout.layer, self.maxout.scenarios, self._cut_offsets
-        product, decision, _ = layer.quick
-        levels = np.ascontiguousarray((decision @ points.T).T)
+        layer, scenarios, kind = self.maxout.layer, self.maxout.scenarios, offsets.dtype
+        product, decision = layer.quick[0].astype(kind, copy=False), layer.quick[1]
+        levels = np.ascontiguousarray((decision @ points.T).T, kind)
         for part in _blocks(len(points), offsets.size + len(scenarios) * len(layer.factors)):
             values = offsets + levels[part, None]
             if len(layer.factors):
                 pairs = points[part].repeat(len(scenarios), 0), np.tile(scenarios, (len(values), 1))
-                values += (layer.products(*pairs).T @ product.T).reshape(values.shape)
+                values += (layer.products(*pairs).T.astype(kind) @ product.T).reshape(values.shape)
             yield part, values
 
     @cached_property
@@ -106,11 +121,11 @@ class Predictor:
         layer = self.maxout.layer
         return np.ascontiguousarray(self.maxout.scenarios @ layer.quick[2].T + layer.constant)
 
-    def value(self, x: Array) -> Array:
-        """The cost under `risk` at `x`, `(..., n)`."""
+    def value(self, x: Array, rough: bool = False) -> Array:
+        """The cost under `risk` at `x`, `(..., n)`. `rough` is as in `table`."""
         if self.risk.neutral and len(self.weights) > _MANY_CONTEXTS:  # It needs less memory.
             return self.network.expected(x, self.contexts, self.weights)
-        costs = self.table(np.reshape(x, (-1, self.network.decision_size)))
+        costs = self.table(np.reshape(x, (-1, self.network.decision_size)), rough)
         return self.risk.value(costs, self.weights).reshape(np.shape(x)[:-1])
 
     def risk_weights(self, x: Array) -> Array:
