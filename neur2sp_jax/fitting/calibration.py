@@ -25,12 +25,12 @@ from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.fitting.payoff import with_payoff
 from neur2sp_jax.fitting.sampling.regions import day_region, held_out_regions
 from neur2sp_jax.fitting.sampling.searches import PRECISE_GAP, ShortSearch
-from neur2sp_jax.fitting.schedule import solve_cost
+from neur2sp_jax.fitting.schedule import affordable_share, solve_cost
 from neur2sp_jax.fitting.strategies import strategy_for
 from neur2sp_jax.fitting.strategies.maxout import without_neurons
 from neur2sp_jax.fitting.trained import Trained
 from neur2sp_jax.minimise.decision import instant
-from neur2sp_jax.minimise.effort import EFFORTS, EXHAUSTIVE
+from neur2sp_jax.minimise.effort import EXHAUSTIVE, RELAXED, THOROUGH, Effort, efforts_for
 from neur2sp_jax.problem import NEUTRAL, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
 
@@ -41,6 +41,7 @@ _INTEGER_SIZE = 30  # At most, where each scenario is a MIP.
 _SET_WORK, _COSTLY_SIZE = 1000, 16  # Costly solves get smaller sets, down to this size.
 _CHOSEN_BY = 0.35  # The share of the time left that choosing may take.
 _TIE = 1e-4  # A later contender must win by this share, so rounding never narrows the domain.
+_LOW_CAUTION = 1  # Efforts are first compared under this domain, whose penalty lets a search move.
 _NEURONS_MARGIN = 3e-4  # What trained neurons must save, as a share, to be kept.
 _OF_TERMS, _OF_MEAN, _OF_LOSS = 0.01, 0.25, 0.1  # An objective is near zero below these shares.
 
@@ -61,21 +62,32 @@ class _Excesses:
 
 
 def calibrated(job: Job, networks: Sequence[Trained]) -> tuple[Trained, Quality]:
-    """The best of the `networks`, with or without neurons, under its best domain and effort."""
+    """The best of the `networks`, with or without neurons, under its best domain and effort.
+
+    The best domain depends on the effort, and the other way round. So a first choice of the effort
+    serves to choose the domain, under which the efforts are compared again.
+    """
     matrices = job.problem.recourse.has_matrices  # Otherwise each true cost is a costly call.
     bare = [alone for one in networks for alone in without_neurons(one) if matrices]
-    bounded = map(strategy_for(job).bounded, [*bare, *networks])
+    bounded = [strategy_for(job).bounded(one) for one in (*bare, *networks)]
 
-    def best_of(contenders: list[Trained], margins: list[float], sets: int) -> Trained:
+    def best_of(contenders: list[Trained], margins: list[float], sets: int = 1) -> Trained:
         surrogates = [one.surrogate(job.problem) for one in contenders]
         return contenders[best_by_true_cost(job, surrogates, np.array(margins), sets)]
 
+    def with_effort(trained: Trained, efforts: list[Effort], sets: int) -> Trained:
+        if not (matrices and trained.pool is not None and aggregates(trained.network)):
+            return replace(trained, effort=THOROUGH.name)
+        contenders = [replace(trained, effort=one.name) for one in efforts]
+        return best_of(contenders, [one.margin for one in efforts], sets)
+
     with job.stage("calibrate", job.head):
-        contenders = [one for alike in zip(*bounded, strict=True) for one in alike]
-        best = best_of(contenders, [_NEURONS_MARGIN * one.neurons for one in contenders], 1)
-        if matrices and best.pool is not None and aggregates(best.network):
-            contenders = [replace(best, effort=name) for name in EFFORTS]
-            best = best_of(contenders, [effort.margin for effort in EFFORTS.values()], 2)
+        efforts, domains = efforts_for(job.problem.first), bounded[len(bare)]
+        rough = with_effort(domains[min(_LOW_CAUTION, len(domains) - 1)], efforts, 1).effort
+        in_turn = (one for alike in zip(*bounded, strict=True) for one in alike)
+        contenders = [replace(one, effort=rough) for one in in_turn]
+        best = best_of(contenders, [_NEURONS_MARGIN * one.neurons for one in contenders])
+        best = with_effort(best, [e for e in efforts if e is not THOROUGH or e.name == rough], 2)
         surrogate = best.surrogate(job.problem)
         timed = _trials(job, surrogate)[1 :: _SETS[0]] if matrices else []
         return best, with_payoff(job, measure(job, surrogate), timed)
@@ -98,7 +110,7 @@ def _trials(
     (count, size), rng, end = _count_and_size(job), job.rng(_MEASURE_STREAM), job.schedule.at(1)
     regions = [day_region(day, NEUTRAL, size, rng) for day in days]
     regions = regions or held_out_regions(job.problem, count, size, rng, job.recent)
-    effort = min(1.0, job.recipe.samples / (_SETS[1] * _SAMPLES_A_SET))
+    effort = min(affordable_share(job.problem), job.recipe.samples / (_SETS[1] * _SAMPLES_A_SET))
     return [replace(ShortSearch.of(job, r, [surrogate], end), effort=effort) for r in regions]
 
 
@@ -137,7 +149,7 @@ def _count_and_size(job: Job) -> tuple[int, int]:
     samples, recourse = job.recipe.samples, job.problem.recourse
     size = int(np.clip(samples // _SAMPLES_A_SCENARIO, *_SIZES))
     size = min(size, max(_COSTLY_SIZE, int(_SET_WORK / solve_cost(recourse))))
-    count = int(np.clip(samples // _SAMPLES_A_SET, *_SETS))
+    count = int(np.clip(affordable_share(job.problem) * samples // _SAMPLES_A_SET, *_SETS))
     return count, size if recourse.continuous else min(size, _INTEGER_SIZE)
 
 
@@ -163,7 +175,8 @@ def _run(
 def _regrets(trial: ShortSearch) -> _Excesses | None:
     """Each surrogate's excess over the best of them. `None` if there is no best."""
     with contextlib.suppress(OutOfTime, InputError, SolverError):
-        costs = trial.evaluated([proposal.x for proposal in trial.proposals])
+        rest = trial.scenarios, trial.options, trial.deadline  # Only one model is held at a time.
+        costs = trial.evaluated([instant(trial.problem, one, *rest).x for one in trial.guides])
         if any(costs):
             return _Excesses.of(costs)
     return None
@@ -171,12 +184,14 @@ def _regrets(trial: ShortSearch) -> _Excesses | None:
 
 def _measure(trial: ShortSearch) -> _Excesses | None:
     """Those of the instant, the mean-value and other decisions. `None` if none has a true cost."""
+    trial = replace(trial)  # The models that this copy caches are freed with it.
     with contextlib.suppress(OutOfTime, InputError, SolverError):
         brief = replace(trial.options, gap=PRECISE_GAP, work_limit=0.3)
         average = mean_value_decision(trial.problem, trial.scenarios, brief, trial.deadline)
         asked = trial.problem, trial.guides[0], trial.scenarios, trial.options, trial.deadline
         own = trial.proposals[0]
-        longer = instant(*asked, effort=EXHAUSTIVE) if len(own.pool) else own
+        rival = EXHAUSTIVE if affordable_share(trial.problem) == 1 else RELAXED
+        longer = instant(*asked, effort=rival) if len(own.pool) else own
         costs = trial.evaluated([own.x, average, longer.x])
         known = list(filter(None, costs))
         found = trial.run(known)[0]

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ import numpy as np
 
 from neur2sp_jax._base.arrays import Array
 from neur2sp_jax._base.clock import Deadline, Stopwatch
-from neur2sp_jax._base.errors import InputError
+from neur2sp_jax._base.errors import InputError, Neur2SPError, TrainingError
 from neur2sp_jax._base.progress import activity
 from neur2sp_jax._base.storage import PathLike
 from neur2sp_jax.fitting import provenance
@@ -39,6 +40,7 @@ DATA_SETTINGS = ("samples", "seed", "rounds", "label_gap", "label_work")
 ANCHOR_SHARE = 0.2
 """The most of a round's budget that finding anchors is charged."""
 
+_EXHAUSTED = "RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc"
 _TITLES = {
     "sample": "Drawing samples",
     "label": "Labelling",
@@ -69,12 +71,16 @@ class Drawing:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """`configs` to train in `folder` by the `deadline`, for `effort` times the usual epochs."""
+    """`configs` to train in `folder` by the `deadline`, for `effort` times the usual epochs.
+
+    Any `changes` replace fields of the recipe's `Training`.
+    """
 
     configs: Mapping[int, Config]
     folder: Path
     deadline: Deadline
     effort: float = 1.0
+    changes: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,10 +155,11 @@ class Job:
 
     def sweep(self, examples: Examples, sweep: Sweep) -> "SweepResult":
         """Run or resume a sweep. This is where JAX is first imported."""
-        with self.stage("train", sweep.folder):
+        with self.stage("train", sweep.folder), _within_memory(self.problem):
             from neur2sp_jax.learning.sweep.run import run_sweep
 
             training = self.recipe.training(self.problem, len(examples), sweep.effort)
+            training = replace(training, **sweep.changes)
             kept = self.evaluator.folder and sweep.folder  # Temporary work needs no checkpoints.
             limits: dict[str, Any] = {"memory_gb": self.memory_gb, "deadline": sweep.deadline}
             result = run_sweep(examples, sweep.configs, training, kept, **limits)
@@ -169,6 +176,23 @@ class Job:
 
 
 @contextlib.contextmanager
+def _within_memory(problem: TwoStageProblem) -> Iterator[None]:
+    """Give a failed allocation, by numpy, a solver or XLA, a remedy."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, Neur2SPError) or not (
+            isinstance(error, MemoryError) or re.search(_EXHAUSTED, str(error))
+        ):
+            raise
+        raise TrainingError(
+            f"The fit of {problem.name} ran out of memory. Finished work is kept in its `workdir`, "
+            "if it has one. Run it again with a lower `memory_gb` or fewer `workers`, or with "
+            "fewer `samples` in a new `workdir`."
+        ) from None
+
+
+@contextlib.contextmanager
 def open_job(
     problem: TwoStageProblem,
     recipe: Recipe,
@@ -181,7 +205,7 @@ def open_job(
     if not isinstance(problem, TwoStageProblem):
         raise InputError("Pass a TwoStageProblem. load_problem(name) finds one by name or file.")
     options = SolverOptions(solver, recipe.label_gap, recipe.label_work)
-    with explaining(problem), contextlib.ExitStack() as stack:
+    with explaining(problem), _within_memory(problem), contextlib.ExitStack() as stack:
         kept = None if workdir is None else Path(workdir)
         root = kept or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="neur2sp-")))
         opened = stack.enter_context(open_workers(workers))
@@ -191,5 +215,5 @@ def open_job(
         recipe = recipe if given else provenance.settled(Workdir(root), recipe, problem)
         if problem.recourse.has_matrices:  # Only the fit of a function chooses its head.
             recipe = replace(recipe, either_head=False)
-        schedule = recipe.schedule(problem)
+        schedule = recipe.schedule(problem, memory_gb)
         yield Job(problem, recipe, Workdir(root), evaluator, schedule, memory_gb, given)

@@ -18,25 +18,24 @@ from neur2sp_jax.fitting.job import Job
 from neur2sp_jax.fitting.sampling.searches import ShortSearch
 
 _TIE = 2e-4  # A cost this near to the instant decision's matches it.
-_PATIENCE, _LEAST_SECONDS, _MOST_SECONDS = 0.03, 0.2, 10.0  # A share of the fit's time, clipped.
+_PATIENCE, _LEAST_SECONDS, _MOST_SECONDS = 0.02, 0.2, 10.0  # A share of the fit's time, clipped.
 _MEAN_VALUE_WORK = 0.3
 
 
 def with_payoff(job: Job, quality: Quality, trials: Sequence[ShortSearch]) -> Quality:
     """With the `lead` of the median trial. Unlike the rest of a fit, it depends on the machine."""
-    spent, races = (
-        job.ledger.with_earlier(job.watch.read())["total"],
-        list[tuple[float, float, bool]](),
-    )
+    spent = job.ledger.with_earlier(job.watch.read())["total"]
+    races: list[tuple[float, float, bool]] = []
     for trial in trials:
         with contextlib.suppress(OutOfTime, InputError, SolverError):
             patience = float(np.clip(_PATIENCE * spent, _LEAST_SECONDS, _MOST_SECONDS))
-            races += filter(None, [_race(job, trial, patience)])
+            races += filter(None, [_race(job, replace(trial), patience)])
+        if 2 * sum(not matched for *_, matched in races) > len(trials):
+            break  # The median search has run out of time, whatever the others do.
     if not races:
         return quality
-    instant, rival, matched = sorted(races, key=lambda race: race[1] / race[0])[
-        (len(races) - 1) // 2
-    ]
+    races.sort(key=lambda race: race[1] / race[0])
+    instant, rival, matched = races[(len(races) - 1) // 2]
     spent = job.ledger.with_earlier(job.watch.read())["total"]
     return replace(
         quality,

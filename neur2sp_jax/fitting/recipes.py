@@ -32,6 +32,8 @@ _CALLED_ROUNDS, _CALLS_A_ROUND, _EXPLORED_SHARE = 4, 500, 0.3  # For a recourse 
 _CHECKED_SHARE, _MOST_CHECKED = 0.15, 1200  # whose calibration is paid from `samples` too.
 _SEARCHED_ROUNDS = 2  # Each trains a network, which takes nearly as long as its searches.
 _LABEL_WORK, _STRETCH = 5.0, (0.3, 2.0)  # For each of `samples`, counted as by `solve_cost`.
+_LABEL_BYTES = 160  # For each value of a label: it and its subgradient, in all their copies.
+_LABEL_GB, _FEWEST_LABELS = (0.3, 1.0), 100  # The least and the most memory that labels get.
 _TWO_COMPILATIONS = 15.0  # Seconds. A round of searches trains one network, and the end several.
 _BATCH, _MOST_EPOCHS = 128, 3000
 _HALVING_FROM = 9  # With fewer members, compiling a smaller group costs more than it saves.
@@ -129,8 +131,11 @@ class Recipe:
         """Whether the head is a wide ICNN whose neurons each read a few variables."""
         return self.single and self.model == "icnn" and self.searches_for(problem) > 0
 
-    def schedule(self, problem: TwoStageProblem) -> Schedule:
-        """The rounds and their shares, with the time limit counted from now."""
+    def schedule(self, problem: TwoStageProblem, memory_gb: float | None = None) -> Schedule:
+        """The rounds and their shares, with the time limit counted from now.
+
+        A searched fit's default number of labels also keeps within `memory_gb`.
+        """
         if not problem.recourse.has_matrices:
             return self._schedule_of_calls()
         if not self.rounds:
@@ -141,6 +146,7 @@ class Recipe:
             total = 1.0 if problem.recourse.continuous else INTEGER_SHARE
             if self.samples == RECIPES["fast"].samples:  # A count that a user chose stands.
                 total = float(np.clip(_LABEL_WORK / solve_cost(problem.recourse), *_STRETCH))
+                total = min(total, _most_labels(problem, memory_gb) / self.samples)
             first, rest = _FIRST_SHARE * total, total - _FIRST_SHARE * total
             rounds, least = min(rounds, _SEARCHED_ROUNDS), _TWO_COMPILATIONS
         enough = rest / rounds * self.samples >= _SMALLEST_ROUND
@@ -221,6 +227,12 @@ def samples_directly(first: Stage) -> bool:
     """Whether the paper's protocol can draw decisions without any anchor."""
     boxed = not first.rows and np.isfinite(first.upper - first.lower).all()
     return bool(first.binary.all() or boxed)
+
+
+def _most_labels(problem: TwoStageProblem, memory_gb: float | None) -> float:
+    room = np.clip(np.inf if memory_gb is None else memory_gb / 2, *_LABEL_GB) * 2**30
+    values = problem.first.size + len(problem.scenario_names)
+    return max(_FEWEST_LABELS, room / (_LABEL_BYTES * values))
 
 
 def _space(recipe: Recipe, problem: TwoStageProblem) -> Space:

@@ -100,7 +100,7 @@ def _went_on(
 ) -> tuple[Surrogate, int]:
     """A new surrogate, and how many labels it took over. It has one later round, or else all."""
     left = job.recipe.time_limit and max(job.schedule.at(1).left, 0)
-    schedule = replace(job.recipe.schedule(job.problem), time_limit=left)
+    schedule = replace(job.recipe.schedule(job.problem, job.memory_gb), time_limit=left)
     schedule = schedule if in_full else replace(schedule, rounds=min(schedule.rounds, 1))
     again.remember()
     for number in _numbers(job)[: -1 - _KEPT_REFITS]:

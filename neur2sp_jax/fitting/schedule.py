@@ -10,7 +10,8 @@ from pathlib import Path
 from neur2sp_jax._base.clock import NEVER, Deadline
 from neur2sp_jax._base.errors import InputError
 from neur2sp_jax._base.storage import locked, read_json, write_json
-from neur2sp_jax.problem import Recourse
+from neur2sp_jax.exact.extensive.form import entries_per_scenario
+from neur2sp_jax.problem import Recourse, TwoStageProblem
 
 FORMAT_VERSION = 1
 _ROUNDS_END, _ONLY_ROUND_ENDS = 0.65, 0.45  # Shares of the time limit. The last sweep follows,
@@ -18,12 +19,21 @@ _TRAINING_ENDS = 0.8  # and then calibration.
 _GRACE_SECONDS = 2.0  # What a step gets, past any limit, if there can be no surrogate without it.
 _SAVE_SECONDS = 5.0
 _SMALL_LP = 2500  # Rows, columns and entries that double the time of the smallest LP.
+_LARGE_MODEL = 60_000  # Rows, columns and entries, of the first stage and one scenario.
 
 
 def solve_cost(recourse: Recourse) -> float:
     """Roughly what one solve costs, in smallest LPs. Unlike a clock, this is reproducible."""
     linear = 1 + (sum(recourse.matrix.shape) + recourse.matrix.nnz) / _SMALL_LP
     return linear if recourse.continuous else linear * (2 + recourse.integer.sum() / 8)
+
+
+def affordable_share(problem: TwoStageProblem) -> float:
+    """The share of the usual searches that a fit can afford. It is below one for a large model."""
+    if not problem.recourse.has_matrices:
+        return 1.0
+    first = problem.first.matrix
+    return min(1.0, _LARGE_MODEL / (entries_per_scenario(problem) + sum(first.shape) + first.nnz))
 
 
 @dataclass(frozen=True)

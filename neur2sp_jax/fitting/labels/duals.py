@@ -67,7 +67,8 @@ class Lagrangian:
         """With no part above this `share` of the variables, given the `duals` of the full LP.
 
         Rows join their variables in order of how much their price varies, or the `short_first`.
-        One that would make too large a part gets its mean price.
+        One that would make too large a part gets its median price. The mean would charge for a
+        row that seldom binds in every scenario, and so distort the parts' own decisions.
         """
         from scipy.cluster.hierarchy import DisjointSet
 
@@ -84,7 +85,7 @@ class Lagrangian:
                 continue
             for other in joined[1:]:
                 parts.merge(joined[0], other)
-        return Lagrangian(self.recourse, np.array(dualised, int), mean[dualised])
+        return Lagrangian(self.recourse, np.array(dualised, int), np.median(prices[:, dualised], 0))
 
 
 @dataclass(frozen=True, eq=False)

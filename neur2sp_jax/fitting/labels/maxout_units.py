@@ -16,6 +16,7 @@ MOST_CUTS = 3000
 """In all units. Each takes a number for every scenario whenever a decision is rated."""
 
 _MOST_ENTRIES = 1_000_000
+_MERGED_UNITS = 48
 _BATCHES = 12  # In which a unit's cuts are chosen.
 
 
@@ -24,10 +25,10 @@ def maxout_units(lagrangian: Lagrangian, duals: Duals, rng: np.random.Generator)
     dual, count = DualObjective.of(lagrangian.recourse), len(duals.decisions)
     limits, prices = dual.terms, dual.signed(duals.multipliers)
     part, order = np.tile(lagrangian.parts, 2), np.flatnonzero(np.diff(limits.indptr))
+    if len(np.unique(part[order])) > MOST_CUTS / 2:
+        part = _merged(part, prices)
     order = order[np.argsort(part[order], kind="stable")]
     parts = np.split(order, np.flatnonzero(np.diff(part[order])) + 1)
-    if len(parts) > MOST_CUTS / 2:
-        return None
     tables = [t for own in parts if (t := sp.csr_array(prices[:, own] @ limits[own])).nnz]
     if not tables:
         return None
@@ -42,6 +43,14 @@ def maxout_units(lagrangian: Lagrangian, duals: Duals, rng: np.random.Generator)
     starts = np.cumsum([0] + [unit.shape[0] for unit in units[:-1]])
     levels = constant.toarray().ravel()
     return Maxout(levels, x, scenario, product, dual.places, dual.factors, starts)
+
+
+def _merged(part: Array, prices: Sparse) -> Array:
+    """Fewer parts. Those whose prices never change are linear, and lose nothing by sharing one."""
+    varies = (prices.max(axis=0) != prices.min(axis=0)).toarray().ravel()
+    curved = np.unique(part[varies])
+    group = np.searchsorted(curved, part) * _MERGED_UNITS // max(1, len(curved))
+    return np.where(np.isin(part, curved), group, -1)
 
 
 def pinned_costs(recourse: Recourse) -> Maxout | None:

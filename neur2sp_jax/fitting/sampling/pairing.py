@@ -26,24 +26,29 @@ def paired(
     pool: Array,
     sizes: Array,
     rng: np.random.Generator,
+    feasible: bool = False,
 ) -> tuple[Array, Array]:
     """A decision and `sizes[i]` scenarios for each `i`, the sets end to end.
 
     Only the `inputs`, the variables that the recourse sees, are moved. The decisions keep their
     bounds and integrality, but may break first-stage rows: the recourse cost is defined without
-    those, and a repair would cost more than the label.
+    those, and a repair would cost more than the label. If they must be `feasible`, one that breaks
+    a row is replaced by its anchor.
     """
     count = len(sizes)
     home = rng.integers(len(anchors), size=count)
     other = _neighbours(anchors, home, rng)
-    points, others = (_picked(anchors, owners, rng) for owners in (home, other))
+    origins, others = (_picked(anchors, owners, rng) for owners in (home, other))
     share = np.where(rng.random((count, 1)) < _BLENDED, rng.random((count, 1)) ** 2, 0.0)
-    points = rounded(first, points + share * (others - points), rng)
+    points = rounded(first, origins + share * (others - origins), rng)
     moved = np.ix_(rng.random(count) < _MOVED, inputs)
     points[moved] += _steps(first, inputs, points[moved], pool[:, inputs], rng)
     met = np.where(rng.random(count) < _ABROAD, other, home)
     scenarios = [anchors[i].region.draw(rng, size) for i, size in zip(met, sizes, strict=True)]
-    return first.snapped(points), np.vstack(scenarios)
+    points = first.snapped(points)
+    if feasible:
+        points = np.where(first.feasible(points)[:, None], points, origins)
+    return points, np.vstack(scenarios)
 
 
 def _neighbours(anchors: Sequence[Anchors], home: Array, rng: np.random.Generator) -> Array:

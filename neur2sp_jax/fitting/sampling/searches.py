@@ -20,6 +20,7 @@ from neur2sp_jax.exact.search import Findings, quick_search
 from neur2sp_jax.fitting.job import Drawing, Job
 from neur2sp_jax.fitting.sampling.descent import descend
 from neur2sp_jax.fitting.sampling.regions import ScenarioGroup
+from neur2sp_jax.fitting.schedule import affordable_share
 from neur2sp_jax.fitting.workdir import readable
 from neur2sp_jax.minimise.decision import Decision, instant
 from neur2sp_jax.problem import CVaR, ScenarioSet, TwoStageProblem
@@ -73,7 +74,8 @@ class ShortSearch:
         problem, options = portable(region.problem, region.searched), job.evaluator.options
         if problem.recourse.continuous:
             options = replace(options, gap=min(options.gap, PRECISE_GAP))
-        return cls(problem, region.searched, region.risk, options, guides, deadline)
+        effort = affordable_share(problem)
+        return cls(problem, region.searched, region.risk, options, guides, deadline, 0, effort)
 
     @cached_property
     def evaluator(self) -> Evaluator:
@@ -175,6 +177,7 @@ def search_regions(
 
 
 def _run(search: ShortSearch) -> _Found | InputError | SolverError | None:
+    search = replace(search)  # The models that this copy caches are freed with it.
     try:
         search.deadline.check()
         decisions, solves = search.run()

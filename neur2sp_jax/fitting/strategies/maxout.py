@@ -17,22 +17,26 @@ from neur2sp_jax.embedding.surrogate.network import Dense, Encoder, HeadLayer, N
 from neur2sp_jax.fitting.job import Job, Sweep
 from neur2sp_jax.fitting.labels.duals import Duals, Lagrangian, recombined, solve_duals
 from neur2sp_jax.fitting.labels.maxout_units import maxout_units, pinned_costs
-from neur2sp_jax.fitting.schedule import solve_cost
+from neur2sp_jax.fitting.recipes import RECIPES
+from neur2sp_jax.fitting.schedule import affordable_share, solve_cost
 from neur2sp_jax.fitting.trained import Labels, Trained
 from neur2sp_jax.fitting.workdir import readable
 from neur2sp_jax.learning.config import Config
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.sweep.leaderboard import Entry
-from neur2sp_jax.learning.sweep.space import Space
 
 FORMAT_VERSION = 1
-_NEURONS = 32
+_SPARSE = {"hidden": 32}
+_DENSE, _DENSE_UP_TO = {"hidden": 64, "l1": 3e-5}, 200  # Inputs. With more, the LP would be slow.
+_DENSE_TRAINING = {"huber": 1.0, "quota": 1000}  # Shortages are rare, and a median would miss them.
 _SUBGRADIENT_SHARE = 0.05  # What is left of a subgradient is mostly noise of degenerate duals.
 _WORK_A_SAMPLE = 3.0  # For duals, counted as by `solve_cost`.
+_PAIRS_A_SAMPLE = 0.8  # At most. Further pairs hardly improve the cuts that are kept.
 _PILOT = 0.12  # The share of the pairs on which each way of splitting is tried.
 _SATURATED = 0.03  # With fewer cuts than this share of its pairs, the pilot has met them all.
 _SPLITS = ((0.22, False), (0.22, True), (0.11, True), (0.11, False))
 _GUIDES = 0.1  # Units that miss less than this share of the labels' deviation guide searches alone.
+_CLOSE = 0.005  # Below this share, neurons would only learn noise.
 _CHUNK = 250
 _DUALS_SHARE = 0.5  # Of the time until training must end.
 
@@ -40,8 +44,8 @@ _DUALS_SHARE = 0.5  # Of the time until training must end.
 def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
     """The best such network, unless the recourse gives no cuts.
 
-    Nothing is trained if the units match every label up to a constant, or if they come close and
-    are only to guide a round of searches.
+    Nothing is trained if the units match the labels up to a constant, or nearly so. Those that are
+    only to guide a round of searches may miss more.
     """
     folder = sweep.folder.with_name(f"{sweep.folder.name}-maxout")
     layer: Maxout | None
@@ -56,14 +60,15 @@ def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
         write_npz(path, "maxout", FORMAT_VERSION, {}, stored_parts(maxout=layer))
     costs, missed = labels.examples.labels, _missed(labels.examples, layer)
     exact = np.ptp(missed) <= CANCELLATION * np.ptp(costs) + ROUNDING * abs(costs).max()
-    if exact or (sweep.effort < 1 and deviation(missed) <= _GUIDES * deviation(costs)):
+    close = _GUIDES if sweep.effort < 1 else _CLOSE
+    if exact or deviation(missed) <= close * deviation(costs):
         return [_untrained(labels, layer, folder)]
-    rest, configs = replace(labels, examples=_residuals(labels.examples, layer)), sweep.configs
-    if not job.problem.recourse.quadratic:  # There the neurons must learn all of the curvature.
-        given = job.recipe.space or {}
-        configs = {index: _narrowed(config, given) for index, config in configs.items()}
-    (best,) = job.train(rest, replace(sweep, configs=configs, folder=folder))
-    return [labels.trained(folder, best.entry, replace(best.network, maxout=layer))]
+    rest = replace(labels, examples=_residuals(labels.examples, layer))
+    if job.problem.recourse.quadratic:  # There the neurons must learn all of the curvature.
+        (best,) = job.train(rest, replace(sweep, folder=folder))
+    else:
+        (best,) = job.train(rest, _for_residuals(job, sweep))
+    return [labels.trained(best.folder, best.entry, replace(best.network, maxout=layer))]
 
 
 def without_neurons(trained: Trained) -> list[Trained]:
@@ -94,10 +99,27 @@ def _untrained(labels: Labels, layer: Maxout, folder: Path) -> Trained:
     return labels.trained(folder, entry, Network("icnn", "scenario", encoder, layers, layer))
 
 
-def _narrowed(config: Config, given: Space) -> Config:
-    """With settings for a small remainder, except for those that the user has `given`."""
-    own: dict = {"hidden": _NEURONS, "slope_weight": _SUBGRADIENT_SHARE * config.slope_weight}
-    return replace(config, **{name: value for name, value in own.items() if name not in given})
+def _for_residuals(job: Job, sweep: Sweep) -> Sweep:
+    """With settings for a small remainder, except for those that the user has given."""
+    given, configs = job.recipe.space or {}, sweep.configs
+    dense = len(np.unique(job.problem.recourse.technology.indices)) <= _DENSE_UP_TO
+    if (share := affordable_share(job.problem)) < 1 and job.recipe.configs == RECIPES[
+        "fast"
+    ].configs:
+        configs = {0: configs[0]}
+
+    def narrowed(config: Config) -> Config:
+        own: dict = {"slope_weight": _SUBGRADIENT_SHARE * config.slope_weight}
+        own |= _DENSE if dense else _SPARSE
+        return replace(config, **{name: value for name, value in own.items() if name not in given})
+
+    return replace(
+        sweep,
+        configs={index: narrowed(config) for index, config in configs.items()},
+        folder=sweep.folder.with_name(f"{sweep.folder.name}-residual"),
+        effort=share * sweep.effort,
+        changes=_DENSE_TRAINING if dense else {},
+    )
 
 
 def _units(job: Job, examples: Examples, sweep: Sweep) -> Maxout | None:
@@ -106,7 +128,7 @@ def _units(job: Job, examples: Examples, sweep: Sweep) -> Maxout | None:
         return pinned_costs(job.problem.recourse)
     rng, deadline = job.rng(1004), sweep.deadline.within(_DUALS_SHARE * sweep.deadline.left)
     full = Lagrangian.full(job.problem.recourse, examples.scenarios.mean(axis=0))
-    count = _WORK_A_SAMPLE * job.recipe.samples / solve_cost(full.recourse)
+    count = job.recipe.samples * min(_PAIRS_A_SAMPLE, _WORK_A_SAMPLE / solve_cost(full.recourse))
     count = max(2, int(sweep.effort * count))
     pilot = max(1, int(_PILOT * count))
     pairs = recombined(examples.decisions, examples.scenarios, count, rng)

@@ -17,10 +17,11 @@ from neur2sp_jax.fitting.sampling import infeasibility
 from neur2sp_jax.fitting.sampling.pairing import paired
 from neur2sp_jax.fitting.sampling.regions import draw_regions
 from neur2sp_jax.fitting.sampling.searches import Anchors, search_regions
-from neur2sp_jax.fitting.schedule import solve_cost
+from neur2sp_jax.fitting.schedule import affordable_share, solve_cost
 from neur2sp_jax.fitting.strategies import maxout
 from neur2sp_jax.fitting.trained import Labels, Rounds, Trained, data_box
 from neur2sp_jax.learning.examples import Examples
+from neur2sp_jax.minimise.effort import SETTLED, THOROUGH
 from neur2sp_jax.minimise.region import Region
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
@@ -28,6 +29,7 @@ CAUTIONS = (0.3, 0.03, 0.1, 1.0, 0.005, 5.0)
 """The penalties that calibration tries, as in `trust_region`."""
 
 _FIRST_SEARCHES, _FEWEST_SEARCHES = 0.25, 4  # Those that no network guides achieve less.
+_LEAST_SHARE = 0.5  # Of the searches, for a large model.
 _GUIDED_WORK, _GUIDED_SIZES = 15.0, (1.0, 3.5)  # Guided searches can afford larger sets.
 _CLEARLY_WORSE = 1.5  # A head with this many times the other's validation error is dropped.
 _ACCURATE = 0.01  # With an error below this share of the labels' spread, no other head is tried.
@@ -75,6 +77,8 @@ class Searched:
         for head in heads:
             if found and (not found[0].neurons or found[0].entry.validation_mae <= accurate):
                 break
+            if found and affordable_share(job.problem) < 1:
+                break
             if found and sweep.deadline.passed:
                 job.note_time_ran_out(sweep.folder)
             else:
@@ -92,7 +96,9 @@ class Searched:
             # Cuts that match every label are likely to hold some way beyond the labels too.
             wide = Region.of(first, box).widened(first)
             box = replace(box, lower=wide.lower[box.columns], upper=wide.upper[box.columns])
-        around = box, pool, first, costs, trained.network.reads, size
+        read = trained.network.reads  # Neurons ignore a variable that no label varied, but the
+        read[self.job.problem.recourse.technology.indices] = True  # recourse does not.
+        around = box, pool, first, costs, read, size
         cautions = CAUTIONS if self.job.recipe.single else CAUTIONS[:1]
         return [replace(trained, pool=pool, domain=trust_region(*around, c)) for c in cautions]
 
@@ -105,6 +111,8 @@ class Searched:
     def _searches(self, later: bool) -> int:
         """How many searches the first round runs, or each `later` one."""
         total, count = self.job.recipe.searches_for(self.job.problem), self.job.schedule.rounds
+        if not self.job.searches_given:
+            total = round(total * max(_LEAST_SHARE, affordable_share(self.job.problem)))
         if not count:
             return total
         share = (1 - _FIRST_SEARCHES) / count if later else _FIRST_SEARCHES
@@ -117,7 +125,8 @@ class Searched:
         Both decisions are labelled, so the next network learns where this one was fooled.
         """
         problem, rng = self.job.problem, drawing.rng
-        surrogates = [guide.surrogate(problem) for guide in guides]
+        effort = THOROUGH if affordable_share(problem) == 1 else SETTLED
+        surrogates = [replace(guide, effort=effort.name).surrogate(problem) for guide in guides]
         scale = float(np.clip(_GUIDED_WORK / solve_cost(problem.recourse), *_GUIDED_SIZES))
         regions = draw_regions(problem, self._searches(later=True), rng, scale, self.job.recent)
         turns = itertools.cycle(surrogates[1:])
@@ -138,9 +147,11 @@ class Searched:
         searched = sum(len(a.region.searched) for a in found)
         charged = min(searched, int(ANCHOR_SHARE * drawing.count))
         count = drawing.count - charged if drawing.recipe.single else drawing.count
-        sizes = drawing.sizes(count if cuts is None else _OVERSAMPLING * count)
+        # A large model gets too few labels to spend any on decisions that no solve could return.
+        large = drawing.recipe.single and affordable_share(self.job.problem) < 1
+        sizes = drawing.sizes(count if cuts is None or large else _OVERSAMPLING * count)
         known = np.vstack([a.decisions for a in found])
-        decisions, scenarios = paired(first, inputs, found, known, sizes, drawing.rng)
+        decisions, scenarios = paired(first, inputs, found, known, sizes, drawing.rng, large)
         if cuts is not None:  # Only later rounds have cuts, and their sets are of one.
             excluded = ~infeasibility.admitted(cuts, decisions, scenarios)
             kept = np.argsort(excluded, kind="stable")[:count]

@@ -15,6 +15,7 @@ from neur2sp_jax.learning.examples import Examples
 
 CHUNK = 8
 _CAPACITY = 16_384  # Sets of one pad to a multiple of this, so a growing dataset compiles once.
+_PADDED_VALUES = 1 << 23  # Wide samples get a smaller multiple, of about this many values.
 _RESOLUTION = 1e-7  # Of a value: float32 cannot tell smaller changes apart.
 _SOLVER_NOISE = 1e-13  # Of the largest value in any column.
 _LEAST_SCALE = 0.25  # Of a variable's range, so that a rare change is no huge input.
@@ -169,4 +170,6 @@ def _chunk_counts(examples: Examples) -> Array:
 
 def _capacity(examples: Examples) -> int:
     single = len(examples.scenarios) == len(examples)
-    return (-(-len(examples) // _CAPACITY) * _CAPACITY if single else len(examples)) + 1
+    width = examples.decisions.shape[1] + examples.scenarios.shape[1]
+    step = min(_CAPACITY, max(1, _PADDED_VALUES // width)) if single else 1
+    return -(-len(examples) // step) * step + 1
