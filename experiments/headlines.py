@@ -20,7 +20,8 @@ def _sweeps(folder: Path) -> list[str]:
     errors = (1 - fit["mae"] / PUBLISHED[fit["problem"]][f"{fit['method']}_mae"] for fit in fits)
     return [
         "The paper's 100 configurations, with halving, on one H100",
-        f"a sweep takes {seconds} s, and its winner's error is {span(errors, '{:.0%}')} lower",
+        f"a sweep takes {seconds} s, and its winner's validation error is "
+        f"{span(errors, '{:.0%}')} lower",
         "the paper's winners, on two problems",
     ]
 
@@ -75,7 +76,8 @@ def _facilities(folder: Path) -> list[str]:
     theirs = (PUBLISHED[f"{name}_100"]["icnn_true"] for (name,), _ in sizes)
     return [
         "The paper's facility location, in three sizes",
-        f"`--verify=8` costs {'; '.join(f'{cost:,.0f}' for cost in ours)}",
+        "decisions from `--verify=8` have true costs of "
+        + "; ".join(f"{cost:,.0f}" for cost in ours),
         f"the paper's ICNN: {'; '.join(f'{cost:,.0f}' for cost in theirs)}",
     ]
 
@@ -86,7 +88,7 @@ def _proofs(folder: Path) -> list[str]:
     published = span((row["published_seconds"] for row in rows), "{:,.0f}")
     return [
         f"Chen and Luedtke's {len(rows)} server location instances",
-        f"`--certify` proves {len(seconds)} in {span(seconds, '{:.0f}')} s",
+        f"`--certify` proves {len(seconds)} of them optimal, each in {span(seconds, '{:.0f}')} s",
         f"their {published} s, on their machine",
     ]
 
@@ -97,6 +99,7 @@ def _hedging(folder: Path) -> list[str]:
     theirs = span((row["ph_seconds"] for row in rows), "{:.0f}")
     return [
         f"{len(rows)} Pyomo models, on one core",
-        f"the search reaches mpi-sppy's cost on {len(reached)} in {span(reached, '{:.1f}')} s",
+        f"the search matches mpi-sppy's cost on {len(reached)} of them, "
+        f"in {span(reached, '{:.1f}')} s",
         f"its progressive hedging: {theirs} s",
     ]
