@@ -86,3 +86,8 @@ def test_the_smoke_preset_writes_the_tables_and_resumes(tmp_path, cli_json, monk
 def test_a_command_is_measured_in_a_process_of_its_own():
     result = command("inspect", "--problem=invp_b_e", cwd=ROOT)
     assert result["problem"] == "invp_b_e" and result["wall"] > 0 and result["peak_gb"] >= 0
+
+
+def test_the_two_plots_of_the_results_can_be_drawn():
+    for plot in (tables.anytime_summary.plot, tables.plot):
+        assert plot(RESULTS).startswith(b"\x89PNG")

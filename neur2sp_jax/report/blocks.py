@@ -16,6 +16,7 @@ from neur2sp_jax.report import plots
 
 _CODE = re.compile(r"`[^`]{1,40}`|(?<!\w)--[a-z_]{3,20}(?:=[\w.]{0,12}\w)?")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_PLOT_INCHES = (4.9, 2.9)  # Small enough that its type can be read at a phone's width.
 
 _log = logging.getLogger(__name__)
 
@@ -29,8 +30,13 @@ class Gallery:
 
     def figure(self, caption: str, draw: Callable[..., None], *data: Any) -> str:
         """What `draw(axes, *data)` plots, or the reason why there is no plot."""
+
+        def finished(axes: Any) -> None:
+            draw(axes, *data)
+            plots.finish(axes)
+
         try:
-            png = plots.render(draw, *data)
+            png = plots.render(finished, _PLOT_INCHES)
         except InputError as error:
             if str(error) not in self._said:
                 _log.warning("The page is written without its plots. %s", error)

@@ -25,14 +25,13 @@ _STYLE = {
     "legend.frameon": False,
     "axes.formatter.useoffset": False,
 }
-_INCHES = (4.9, 2.9)  # Small enough that its type can be read at a phone's width.
 _CURVES = 30
 _LABEL_REACH = 0.06  # Points within this share of both axes share one label.
 _TICK_CHARACTERS = 44  # As many as fit side by side under a plot.
 
 
-def render(draw: Callable[..., None], *data: Any) -> bytes:
-    """Call `draw(axes, *data)` on fresh axes, without touching pyplot's global state."""
+def render(draw: Callable[[Any], None], size: tuple[float, float] = (5.4, 3.3)) -> bytes:
+    """Call `draw` on fresh axes, without touching pyplot's global state."""
     try:
         import matplotlib
         from matplotlib.figure import Figure
@@ -41,9 +40,8 @@ def render(draw: Callable[..., None], *data: Any) -> bytes:
             "Plots need matplotlib. Install it with `pip install matplotlib`."
         ) from None
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
-        figure, stream = Figure(figsize=_INCHES, layout="constrained"), io.BytesIO()
-        draw(axes := figure.subplots(), *data)
-        finish(axes)
+        figure, stream = Figure(figsize=size, layout="constrained"), io.BytesIO()
+        draw(figure.subplots())
         figure.savefig(stream, format="png", dpi=160)
     return stream.getvalue()
 
