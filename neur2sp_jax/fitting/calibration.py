@@ -87,7 +87,8 @@ def calibrated(job: Job, networks: Sequence[Trained]) -> tuple[Trained, Quality]
         in_turn = (one for alike in zip(*bounded, strict=True) for one in alike)
         contenders = [replace(one, effort=rough) for one in in_turn]
         best = best_of(contenders, [_NEURONS_MARGIN * one.neurons for one in contenders])
-        best = with_effort(best, [e for e in efforts if e is not THOROUGH or e.name == rough], 2)
+        efforts = [one for one in efforts if one is not THOROUGH or one.name == rough]
+        best = with_effort(best, efforts, 2 if job.problem.recourse.continuous else 1)
         surrogate = best.surrogate(job.problem)
         timed = _trials(job, surrogate)[1 :: _SETS[0]] if matrices else []
         return best, with_payoff(job, measure(job, surrogate), timed)

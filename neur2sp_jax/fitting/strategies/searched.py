@@ -21,7 +21,7 @@ from neur2sp_jax.fitting.schedule import affordable_share, solve_cost
 from neur2sp_jax.fitting.strategies import maxout
 from neur2sp_jax.fitting.trained import Labels, Rounds, Trained, data_box
 from neur2sp_jax.learning.examples import Examples
-from neur2sp_jax.minimise.effort import SETTLED, THOROUGH
+from neur2sp_jax.minimise.effort import LOCAL, SETTLED, THOROUGH
 from neur2sp_jax.minimise.region import Region
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
@@ -126,11 +126,12 @@ class Searched:
         """
         problem, rng = self.job.problem, drawing.rng
         effort = THOROUGH if affordable_share(problem) == 1 else SETTLED
-        surrogates = [replace(guide, effort=effort.name).surrogate(problem) for guide in guides]
+        careful = replace(guides[0], effort=LOCAL.name).surrogate(problem)  # It hardly moves.
+        others = [replace(guide, effort=effort.name).surrogate(problem) for guide in guides[1:]]
         scale = float(np.clip(_GUIDED_WORK / solve_cost(problem.recourse), *_GUIDED_SIZES))
         regions = draw_regions(problem, self._searches(later=True), rng, scale, self.job.recent)
-        turns = itertools.cycle(surrogates[1:])
-        pairs = [(surrogates[0], next(turns)) for _ in regions]
+        turns = itertools.cycle(others)
+        pairs = [(careful, next(turns)) for _ in regions]
         found = search_regions(self.job, regions, pairs, drawing)
         if not found:
             known = guides[0].pool
