@@ -16,7 +16,7 @@ import numpy as np
 from absl import app, flags
 
 import neur2sp_jax as n2
-from experiments.common import Row, command, fitted, record, recorded
+from experiments.common import Row, command, fitted, record
 from experiments.studies.forecasts import forecast
 from neur2sp_jax._base.clock import Deadline
 from neur2sp_jax._base.storage import read_npz
@@ -24,16 +24,19 @@ from neur2sp_jax.embedding import add_surrogate, formulate
 from neur2sp_jax.exact.extensive.vss_evpi import mean_value_decision
 from neur2sp_jax.exact.scheduler import Goal
 from neur2sp_jax.exact.timed_search import search
+from neur2sp_jax.readers.benchmarks.instances import smps_folder
 from neur2sp_jax.recourse.evaluation import EVALUATION_WORK, open_evaluator
 from neur2sp_jax.solvers import LinearModel, SolverOptions, solve_model
 
 STUDIES = Path(__file__).parent / "studies"
 NAMES = ("commitment", "network", "nurses", "expansion", "relief", "lots", "theatres", "assembly")
-EMBEDDED_SECONDS = 10.0
+EMBEDDED_SECONDS, LARGE_SECONDS = 10.0, 30.0
 TIE = 2e-4  # A cost this near to the instant answer's matches it.
 
 _PARTS = flags.DEFINE_list(
-    "parts", ["references", "fits", "solves", "leads", "rivals", "embedded", "shop"], "What to run."
+    "parts",
+    ["references", "fits", "solves", "leads", "rivals", "embedded", "shop", "large"],
+    "What to run.",
 )
 _NAMES = flags.DEFINE_list("names", list(NAMES), "The studies to run.")
 _PATIENCE = flags.DEFINE_float("patience", 5, "Seconds for a search to match the instant answer.")
@@ -62,21 +65,20 @@ def references(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
     return {"sign": problem.sign, "objective": found.objective, "status": found.status}
 
 
-def fit(name: str) -> Row:
+def fit(name: str, problem: str | None = None) -> Row:
     """Fit through the command, so that start-up and all workers' memory count."""
-    result = command("fit", f"--problem={spec(name)}", f"--workdir={fitted(name)}")
+    result = command("fit", f"--problem={problem or spec(name)}", f"--workdir={fitted(name)}")
     kept = ("peak_gb", "recourse_solves", "maxout_units", "mean_value_excess", "pays_after")
     seconds = {"seconds": max(result["wall"], result["seconds"]["total"])}
     return seconds | {key: result[key] for key in kept} | result["expected_excess"]
 
 
 def solves(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
-    """Plain `solve`, `improve=1` and `verify=8` with the fit."""
+    """`improve=1` and `verify=8` with the fit."""
     scenarios, surrogate, row = forecast(problem, index), n2.load_surrogate(fitted(name)), {}
-    for key, more in {"plain": {}, "improve": {"improve": 1}, "verify": {"verify": 8}}.items():
+    for key, more in {"improve": {"improve": 1}, "verify": {"verify": 8}}.items():
         found, seconds = timed(functools.partial(n2.solve, problem, surrogate, scenarios, **more))
-        cost = found.objective if more else true_objective(problem, found.x, scenarios)
-        row |= {key: cost, f"{key}_seconds": seconds}
+        row |= {key: found.objective, f"{key}_seconds": seconds}
     return row
 
 
@@ -120,26 +122,13 @@ def matched_after(
 
 
 def rivals(problem: n2.TwoStageProblem, name: str, index: int) -> Row:
-    """What needs no network: the mean-value plan, a stored decision, and searches as long."""
-    scenarios, own = (
-        forecast(problem, index),
-        recorded("instant_solves", {"problem": name, "set": index}),
-    )
-    if own is None:
-        raise SystemExit(
-            "The part `rivals` takes its times from the part `solves`. Run that first."
-        )
-    options = SolverOptions(gap=1e-4, work_limit=1.0)
+    """What needs neither a network nor a search: the mean-value plan, and a stored decision."""
+    scenarios, options = forecast(problem, index), SolverOptions(gap=1e-4, work_limit=1.0)
     average = mean_value_decision(problem, n2.ScenarioSet(scenarios), options)
-    row = {
+    return {
         "mean_value": true_objective(problem, average, scenarios),
         "stored": true_objective(problem, most_alike(fitted(name), scenarios), scenarios),
     }
-    for key in ("improve", "verify"):
-        seconds = 1 if key == "improve" else own[f"{key}_seconds"]
-        found, took = timed(functools.partial(n2.solve, problem, None, scenarios, improve=seconds))
-        row |= {f"bare_{key}": found.objective, f"bare_{key}_seconds": took}
-    return row
 
 
 def most_alike(folder: Path, scenarios: np.ndarray) -> np.ndarray:
@@ -198,6 +187,23 @@ def _on_highs(
     return None if x is None else first.snapped(x[: first.size])
 
 
+def large(name: str) -> None:
+    """A public instance: its fit, and then all of its scenarios and three forecasts."""
+    path = smps_folder() / "large" / f"{name}.cor.gz"
+    record("instant_large_fits", {"problem": name}, functools.partial(fit, name, str(path)))
+    problem, surrogate = n2.load_problem(str(path)), n2.load_surrogate(fitted(name))
+
+    def decided(index: int) -> Row:
+        scenarios = forecast(problem, index - 1) if index else problem.own_scenarios()
+        found, seconds = timed(lambda: n2.solve(problem, surrogate, scenarios))
+        best = n2.solve(problem, surrogate, scenarios, improve=LARGE_SECONDS)
+        row = {"instant": true_objective(problem, found.x, scenarios), "seconds": seconds}
+        return row | {"searched": best.objective, "bound": best.lower_bound}
+
+    for index in range(4):
+        record("instant_large", {"problem": name, "set": index}, functools.partial(decided, index))
+
+
 def shop(seed: int) -> Row:
     """The shop of `examples/shop.py` on 300 days of history, fitted within four seconds."""
     rng = np.random.default_rng(seed)
@@ -221,6 +227,9 @@ def shop(seed: int) -> Row:
 def main(_: Sequence[str]) -> None:
     by_set = {part.__name__: part for part in (references, solves, leads, rivals, embedded)}
     for part in _PARTS.value:
+        if part == "large":
+            large("wecc_50")
+            continue
         if part == "shop":
             for seed in range(5):
                 record("instant_shop", {"seed": seed}, functools.partial(shop, seed))

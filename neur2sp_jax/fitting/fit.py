@@ -72,7 +72,8 @@ def fit(
         recipe: `fast`, `paper` or a `Recipe`. The arguments from `model` to `time_limit` replace
             its fields of the same name.
         workers: A number of processes, a Dask client or its address. The default is every core.
-        memory_gb: What training may use on each device.
+        memory_gb: What training may use on each device. It also limits the default number of
+            labels of a large model.
     """
     chosen = make_recipe(
         recipe,
