@@ -51,7 +51,7 @@ def _forecasts(folder: Path) -> list[str]:
         for rows in studies.values()
     )
     return [
-        f"{len(studies)} planning models, after one fit each, on one core",
+        f"{len(studies)} planning models, after one fit each",
         f"`solve` takes {span(seconds, '{:.2f}')} s, and saves {span(savings, '{:.1%}')}",
         "planning for the average scenario",
     ]

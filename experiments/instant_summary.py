@@ -1,5 +1,6 @@
 """The tables of what `instant` measured."""
 
+import math
 from pathlib import Path
 from statistics import mean, median
 
@@ -9,15 +10,14 @@ from experiments.tabular import Table, grouped
 
 def _sets(folder: Path) -> dict[str, list[Row]]:
     """Each study's forecast sets, with the columns of every part."""
-    parts = ("solves", "leads", "references", "rivals", "embedded")
+    parts = ("leads", "solves", "references", "rivals", "embedded")
     rows = (row for part in parts for row in read_rows(folder / f"instant_{part}.csv"))
     sets = [
         {k: v for row in same for k, v in row.items()}
         for same in grouped(rows, "problem", "set").values()
     ]
-    return {
-        name: own for (name,), own in grouped((r for r in sets if "plain" in r), "problem").items()
-    }
+    decided = grouped((row for row in sets if "instant" in row), "problem")
+    return {name: own for (name,), own in decided.items()}
 
 
 def _excess(rows: list[Row], column: str) -> str:
@@ -38,10 +38,10 @@ def _timed(rows: list[Row], column: str) -> str:
 
 
 def instant(folder: Path) -> Table:
-    return [["Study", "Plain `solve`", "`--improve=1`", "`--verify=8`", "Embedded"]] + [
+    return [["Study", "`--improve=1`", "`--verify=8`", "Embedded"]] + [
         [
             name,
-            *(_timed(rows, key) for key in ("plain", "improve", "verify")),
+            *(_timed(rows, key) for key in ("improve", "verify")),
             _excess(rows, "embedded"),
         ]
         for name, rows in _sets(folder).items()
@@ -50,7 +50,8 @@ def instant(folder: Path) -> Table:
 
 def instant_leads(folder: Path) -> Table:
     header = ["Study", "Effort", "Plain `solve`", "Without neurons", "Stated worst", "Lead"]
-    table = [[*header, "Seconds saved"]]
+    table = [[*header, "Pays after"]]
+    fits = {row["problem"]: row["seconds"] for row in read_rows(folder / "instant_fits.csv")}
     for name, rows in _sets(folder).items():
         fit, seconds = rows[0], mean(row["instant_seconds"] for row in rows)
         lead = median(row["matched_after"] / row["instant_seconds"] for row in rows)
@@ -59,7 +60,8 @@ def instant_leads(folder: Path) -> Table:
         bare = _excess(rows, "untrained") if _true(fit["neurons"]) else "has none"
         saved = median(row["matched_after"] - row["instant_seconds"] for row in rows)
         measured = f"{100 * fit['stated_worst']:.2f}", f"{'' if mostly else 'over '}{lead:.0f}"
-        table.append([name, fit["effort"], own, bare, *measured, f"{saved:.1f}"])
+        pays = f"{'' if mostly else 'under '}{math.ceil(fits[name] / saved):,}"
+        table.append([name, fit["effort"], own, bare, *measured, pays if saved > 0 else "never"])
     return table
 
 
@@ -68,26 +70,33 @@ def _true(cell: object) -> bool:
 
 
 def instant_rivals(folder: Path) -> Table:
-    header = ["Study", "Mean-value plan", "Most alike stored decision"]
-    return [[*header, "No fit, 1 s", "No fit, as long as `--verify`"]] + [
-        [
-            *(name, _excess(rows, "mean_value"), _excess(rows, "stored")),
-            *(_timed(rows, f"bare_{key}") for key in ("improve", "verify")),
-        ]
+    return [["Study", "Mean-value plan", "Most alike stored decision"]] + [
+        [name, _excess(rows, "mean_value"), _excess(rows, "stored")]
         for name, rows in _sets(folder).items()
     ]
 
 
 def instant_fits(folder: Path) -> Table:
     header = ["Study", "Fit (s)", "Peak GB", "Labels", "Maxout units"]
-    return [[*header, "`expected_excess`, mean", "Its worst"]] + [
+    return [[*header, "`expected_excess`, mean"]] + [
         [
             *(row["problem"], f"{row['seconds']:.0f}", f"{row['peak_gb']:.1f}"),
             *(f"{row['recourse_solves']:,}", str(row["maxout_units"])),
-            *(f"{100 * row[key]:.2f}" for key in ("mean", "worst")),
+            f"{100 * row['mean']:.2f}",
         ]
         for row in read_rows(folder / "instant_fits.csv")
     ]
+
+
+def instant_large(folder: Path) -> Table:
+    (fit,) = read_rows(folder / "instant_large_fits.csv")
+    title = f"After a fit of {fit['seconds']:.0f} s and {fit['peak_gb']:.1f} GB"
+    table = [[title, "Plain `solve` (s)", "Excess over `--improve=30`", "Over its proved bound"]]
+    for row in read_rows(folder / "instant_large.csv"):
+        which = f"Forecast {row['set']}" if row["set"] else "All 50 scenarios"
+        excesses = (f"{row['instant'] / row[key] - 1:.2%}" for key in ("searched", "bound"))
+        table.append([which, f"{row['seconds']:.2f}", *excesses])
+    return table
 
 
 def instant_shop(folder: Path) -> Table:

@@ -23,6 +23,7 @@ from experiments.heads_summary import heads, plot
 from experiments.instant_summary import (
     instant,
     instant_fits,
+    instant_large,
     instant_leads,
     instant_rivals,
     instant_shop,
@@ -148,7 +149,7 @@ TABLES: dict[str, Callable[[Path], Table]] = {
         *accelerator_summary.TABLES,
         *(scaling, speed, epochs, search, search_profile, search_baseline),
         *(studies, public, repeats, reuse, risk, mpisppy, models),
-        *(instant, instant_leads, instant_rivals, instant_fits, instant_shop),
+        *(instant, instant_leads, instant_rivals, instant_fits, instant_large, instant_shop),
         *(daily_shipment, daily_solves, daily_backtest, daily_bikes, daily_start, daily_tenfold),
         *(states, states_lost_sales, states_paths, states_speed, states_backtest),
         *(functions, feeder, pooling),
