@@ -52,13 +52,15 @@ class Findings:
     """The decisions that a search evaluated, best first, and the recourse LPs that it solved.
 
     Each has a relaxed recourse in every scenario. `costs` are lower bounds under integer recourse.
-    `failures` counts the failed solves, of which one may have ended the search early.
+    `failures` counts the failed solves, of which one may have ended the search early. `bound`
+    is proved for the optimum.
     """
 
     decisions: Array
     costs: Array
     solves: int
     failures: int = 0
+    bound: float = -np.inf
 
 
 def quick_search(
@@ -90,7 +92,7 @@ def quick_search(
     keys = sorted(known, key=lambda key: (key != best, known[key]))
     decisions = np.frombuffer(b"".join(keys)).reshape(-1, problem.first.size)
     costs, solves = np.array([known[key] for key in keys]), engine.passes * len(scenarios)
-    return Findings(decisions, costs, solves, evaluator.failures.counts.total())
+    return Findings(decisions, costs, solves, evaluator.failures.counts.total(), engine.bound)
 
 
 def _work_through(engine: Engine, start: Array, rng: np.random.Generator, effort: float) -> None:

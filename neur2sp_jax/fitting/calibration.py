@@ -42,23 +42,29 @@ _SET_WORK, _COSTLY_SIZE = 1000, 16  # Costly solves get smaller sets, down to th
 _CHOSEN_BY = 0.35  # The share of the time left that choosing may take.
 _TIE = 1e-4  # A later contender must win by this share, so rounding never narrows the domain.
 _LOW_CAUTION = 1  # Efforts are first compared under this domain, whose penalty lets a search move.
+_LONGER_SEARCH = 0.01  # About the most that a minute's search adds to a short one, on our studies.
 _NEURONS_MARGIN = 3e-4  # What trained neurons must save, as a share, to be kept.
 _OF_TERMS, _OF_MEAN, _OF_LOSS = 0.01, 0.25, 0.1  # An objective is near zero below these shares.
 
 
 @dataclass(frozen=True, eq=False)
 class _Excesses:
-    """What decisions cost over the best of them, which has this `scale` and `size`."""
+    """What decisions cost over the best of them, which has this `scale` and `size`.
+
+    A longer search might lower that best cost by the share `unproved`.
+    """
 
     amounts: Array
     scale: float
     size: float
+    unproved: float = 0.0
 
     @classmethod
-    def of(cls, costs: list[Evaluation | None]) -> "_Excesses":
+    def of(cls, costs: list[Evaluation | None], bound: float = np.inf) -> "_Excesses":
         best = min(filter(None, costs), key=lambda one: one.cost)
         amounts = [one.cost - best.cost if one else np.inf for one in costs]
-        return cls(np.array(amounts), best.scale, best.size)
+        unproved = float(np.clip((best.cost - bound) / best.scale, 0, _LONGER_SEARCH))
+        return cls(np.array(amounts), best.scale, best.size, unproved)
 
 
 def calibrated(job: Job, networks: Sequence[Trained]) -> tuple[Trained, Quality]:
@@ -101,8 +107,9 @@ def measure(job: Job, surrogate: Surrogate, days: Sequence[TwoStageProblem] = ()
         found = _shares([_Excesses.of([own, None, best]) for own, best in costs if best])
         return Quality.of(np.reshape(found, (-1, 3))[:, :2], provenance.was_cut_short(job.head))
     trials, end = _trials(job, surrogate, days), job.schedule.at(1)
-    measured = [shares[:2] for shares in _shares(_run(job, _measure, trials, end))]
-    return Quality.of(np.reshape(measured, (-1, 2)), provenance.was_cut_short(job.head))
+    sets, hurried = _run(job, _measure, trials, end), provenance.was_cut_short(job.head)
+    measured = np.reshape([shares[:2] for shares in _shares(sets)], (-1, 2))
+    return Quality.of(measured, hurried, np.array([one.unproved for one in sets]))
 
 
 def _trials(
@@ -196,13 +203,14 @@ def _measure(trial: ShortSearch) -> _Excesses | None:
         costs = trial.evaluated([own.x, average, longer.x])
         known = list(filter(None, costs))
         found = trial.run(known)[0]
-        best = list(found[:1])
+        best, bound = list(found[:1]), np.inf
         # A pool holds the ends of searches as short as that, so only a longer one faults it.
         if trial.guides[0].pool is not None and best:
-            best += list(trial.by_cuts(best[0], 2 * trial.effort, seed=1).decisions[:1])
+            deeper = trial.by_cuts(best[0], 2 * trial.effort, seed=1)
+            best, bound = [*best, *deeper.decisions[:1]], deeper.bound
         costs += trial.evaluated(best)
         if any(costs):
-            return _Excesses.of(costs)
+            return _Excesses.of(costs, bound)
     return None
 
 

@@ -20,6 +20,8 @@ class Examples:
         decision_slopes: `(N, n)` subgradients of the label, or `None`. Sets of one only.
         scenario_slopes: `(N, d)`, likewise. It may be `None` when `decision_slopes` is not.
         inputs: The decision's columns that a network reads. `None` is all of them.
+        source: For computed labels, a digest of what they came from. It stands for them, as their
+            last digits vary with the number of threads.
     """
 
     decisions: Array
@@ -31,6 +33,7 @@ class Examples:
     decision_slopes: Array | None = None
     scenario_slopes: Array | None = None
     inputs: Array | None = None
+    source: str | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -39,4 +42,4 @@ class Examples:
     def fingerprint(self) -> str:
         """Changes whenever the data do."""
         parts = (getattr(self, field.name) for field in fields(self))
-        return digest(*(part for part in parts if part is not None))
+        return self.source or digest(*(part for part in parts if part is not None))

@@ -1,6 +1,6 @@
 """How much optimising an instant decision gets. A fit keeps the least that decides as well."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from neur2sp_jax.embedding.surrogate.file import Surrogate
@@ -41,9 +41,9 @@ POOL = Effort("pool", 0, None, 1, 4, 0.0)
 BRIEF = Effort("brief", 4, None, 1, 7, 2e-4)
 LOCAL = Effort("local", 10, None, 2, 10, 5e-4)
 BOLD = Effort("bold", 10, None, 2, 10, 6e-4, caution=0.3)  # Only stored fits have it.
-SETTLED = Effort("settled", 0, "agreed", 1, CUT_ROUNDS, 8e-4)
-RELAXED = Effort("relaxed", 0, "branch", 1, CUT_ROUNDS, 14e-4)
-THOROUGH = Effort("thorough", 11, "dive", 3, CUT_ROUNDS, 25e-4, gap=CUT_GAP)
+SETTLED = Effort("settled", 0, "agreed", 1, CUT_ROUNDS, 20e-4)
+RELAXED = Effort("relaxed", 0, "branch", 1, CUT_ROUNDS, 26e-4)
+THOROUGH = Effort("thorough", 11, "dive", 3, CUT_ROUNDS, 40e-4, gap=CUT_GAP)
 EFFORTS = {effort.name: effort for effort in (POOL, BRIEF, LOCAL, BOLD, SETTLED, RELAXED, THOROUGH)}
 """By name, the quickest first."""
 
@@ -55,7 +55,7 @@ def efforts_for(first: Stage) -> list[Effort]:
     """Those that a fit compares. Without integers they differ only in their rounds of cuts."""
     if first.integer.any():
         return [POOL, BRIEF, LOCAL, SETTLED, RELAXED, THOROUGH]
-    return [POOL, SETTLED, THOROUGH]
+    return [POOL, replace(SETTLED, margin=LOCAL.margin), THOROUGH]
 
 
 def effort_of(surrogate: Surrogate, risk: CVaR) -> Effort:

@@ -53,13 +53,17 @@ class Quality:
     pays_after: int | None = None
 
     @classmethod
-    def of(cls, excesses: Array, hurried: bool) -> "Quality":
-        """From the instant and the mean-value decision's excess in each set, `(sets, 2)`."""
+    def of(cls, excesses: Array, hurried: bool, unproved: Array | float = 0.0) -> "Quality":
+        """From the instant and the mean-value decision's excess in each set, `(sets, 2)`.
+
+        The worst includes what a longer search might gain in each, which is `unproved`.
+        """
         evaluated = np.isfinite(excesses[:, 0])
         own, average = excesses[evaluated].T
         if not len(own):
             return cls(None, None, len(excesses), hurried)
-        summary = {"mean": float(own.mean()), "worst": float(own.max()), "sets": len(own)}
+        worst = float((excesses[:, 0] + unproved)[evaluated].max())
+        summary = {"mean": float(own.mean()), "worst": worst, "sets": len(own)}
         usual = float(average.mean()) if np.isfinite(average).all() else None
         return cls(summary, usual, int((~evaluated).sum()), hurried)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from neur2sp_jax._base.arrays import Array
+from neur2sp_jax._base.arrays import Array, digest
 from neur2sp_jax._base.clock import OutOfTime
 from neur2sp_jax._base.storage import read_npz, write_npz
 from neur2sp_jax._base.tolerances import CANCELLATION, ROUNDING
@@ -63,11 +63,13 @@ def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
     close = _GUIDES if sweep.effort < 1 else _CLOSE
     if exact or deviation(missed) <= close * deviation(costs):
         return [_untrained(labels, layer, folder)]
-    rest = replace(labels, examples=_residuals(labels.examples, layer))
+    rest = _residuals(labels.examples, layer)
     if job.problem.recourse.quadratic:  # There the neurons must learn all of the curvature.
-        (best,) = job.train(rest, replace(sweep, folder=folder))
+        sweep = replace(sweep, folder=folder)
     else:
-        (best,) = job.train(rest, _for_residuals(job, sweep))
+        source = f"{labels.examples.fingerprint} {digest(layer.constant)}"
+        rest, sweep = replace(rest, source=source), _for_residuals(job, sweep)
+    (best,) = job.train(replace(labels, examples=rest), sweep)
     return [labels.trained(best.folder, best.entry, replace(best.network, maxout=layer))]
 
 

@@ -25,7 +25,7 @@ from neur2sp_jax.minimise.effort import LOCAL, SETTLED, THOROUGH
 from neur2sp_jax.minimise.region import Region
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
-CAUTIONS = (0.3, 0.03, 0.1, 1.0, 0.005, 5.0)
+CAUTIONS = (0.3, 0.03, 0.1, 1.0, 0.005, 5.0, 0.001)
 """The penalties that calibration tries, as in `trust_region`."""
 
 _FIRST_SEARCHES, _FEWEST_SEARCHES = 0.25, 4  # Those that no network guides achieve less.
