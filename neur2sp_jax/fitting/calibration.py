@@ -30,7 +30,7 @@ from neur2sp_jax.fitting.strategies import strategy_for
 from neur2sp_jax.fitting.strategies.maxout import without_neurons
 from neur2sp_jax.fitting.trained import Trained
 from neur2sp_jax.minimise.decision import instant
-from neur2sp_jax.minimise.effort import EXHAUSTIVE, RELAXED, THOROUGH, Effort, efforts_for
+from neur2sp_jax.minimise.effort import BRIEF, EXHAUSTIVE, RELAXED, THOROUGH, Effort, efforts_for
 from neur2sp_jax.problem import NEUTRAL, TwoStageProblem
 from neur2sp_jax.recourse.evaluation import Evaluation
 
@@ -81,20 +81,25 @@ def calibrated(job: Job, networks: Sequence[Trained]) -> tuple[Trained, Quality]
         surrogates = [one.surrogate(job.problem) for one in contenders]
         return contenders[best_by_true_cost(job, surrogates, np.array(margins), sets)]
 
-    def with_effort(trained: Trained, efforts: list[Effort], sets: int) -> Trained:
+    def with_effort(pairs: list[tuple[Trained, Effort]], sets: int) -> Trained:
+        trained = pairs[0][0]
         if not (matrices and trained.pool is not None and aggregates(trained.network)):
             return replace(trained, effort=THOROUGH.name)
-        contenders = [replace(trained, effort=one.name) for one in efforts]
-        return best_of(contenders, [one.margin for one in efforts], sets)
+        contenders = [replace(one, effort=effort.name) for one, effort in pairs]
+        return best_of(contenders, [effort.margin for _, effort in pairs], sets)
 
     with job.stage("calibrate", job.head):
         efforts, domains = efforts_for(job.problem.first), bounded[len(bare)]
-        rough = with_effort(domains[min(_LOW_CAUTION, len(domains) - 1)], efforts, 1).effort
+        pairs = [(domains[min(_LOW_CAUTION, len(domains) - 1)], one) for one in efforts]
+        # A penalty holds a local search back more than a MIP, so that also runs under the least.
+        rough = with_effort(
+            pairs + [(domains[-1], one) for one in efforts if one is BRIEF], 1
+        ).effort
         in_turn = (one for alike in zip(*bounded, strict=True) for one in alike)
         contenders = [replace(one, effort=rough) for one in in_turn]
         best = best_of(contenders, [_NEURONS_MARGIN * one.neurons for one in contenders])
-        efforts = [one for one in efforts if one is not THOROUGH or one.name == rough]
-        best = with_effort(best, efforts, 2 if job.problem.recourse.continuous else 1)
+        pairs = [(best, one) for one in efforts if one is not THOROUGH or one.name == rough]
+        best = with_effort(pairs, 2 if job.problem.recourse.continuous else 1)
         surrogate = best.surrogate(job.problem)
         timed = _trials(job, surrogate)[1 :: _SETS[0]] if matrices else []
         return best, with_payoff(job, measure(job, surrogate), timed)

@@ -8,10 +8,13 @@ import scipy.sparse as sp
 
 import neur2sp_jax as n2
 from neur2sp_jax._base.clock import NEVER
-from neur2sp_jax.fitting.job import open_job
+from neur2sp_jax.embedding.surrogate.maxout import Maxout
+from neur2sp_jax.embedding.surrogate.quality import Quality
+from neur2sp_jax.fitting.job import Sweep, open_job
 from neur2sp_jax.fitting.labels.duals import Lagrangian, solve_duals
 from neur2sp_jax.fitting.labels.maxout_units import MOST_CUTS, maxout_units
-from neur2sp_jax.fitting.rounds import generate
+from neur2sp_jax.fitting.rounds import first_labels, generate
+from neur2sp_jax.fitting.strategies import maxout
 from neur2sp_jax.learning.examples import Examples
 from neur2sp_jax.learning.model.packing import fit_scaling, pack
 from neur2sp_jax.solvers import SolverOptions
@@ -108,3 +111,26 @@ def test_running_out_of_memory_names_a_remedy_and_keeps_the_labels(failure, tmp_
     monkeypatch.delattr("neur2sp_jax.fitting.sampling.searches.ShortSearch.by_cuts")
     with open_job(products(3), RECIPE, tmp_path, workers=1) as job:
         assert len(generate(job).samples) > 200
+
+
+def test_a_sweep_on_residuals_resumes_though_their_last_digits_differ(tmp_path, monkeypatch):
+    """Another number of threads sums the cuts in another order."""
+    second = n2.Stage([7.0], [[3.0]], row_lower=0, integer=True)
+    demand = [n2.RandomEntry("demand", "rhs", row=0)]
+    problem = n2.TwoStageProblem(n2.Stage([2.0], upper=20), second, [[1]], demand, [[4], [8], [12]])
+    recipe, missed = replace(RECIPE, configs=1, epochs=10), Maxout.__call__
+
+    def weights():
+        with open_job(problem, recipe, tmp_path, workers=1) as job:
+            sweep = Sweep(recipe.draw(problem), job.head / "sweep", NEVER)
+            return maxout.trained(job, first_labels(job), sweep)[0].network.layers[-1].hidden
+
+    before = weights()
+    monkeypatch.setattr(Maxout, "__call__", lambda *given: missed(*given) * (1 + 1e-15))
+    assert before.any() and np.array_equal(weights(), before)
+
+
+def test_the_worst_excess_allows_for_what_a_short_search_left_unproved():
+    excesses = np.array([[0.002, 0.5], [0.004, 0.5], [np.inf, 0.5]])
+    stated = Quality.of(excesses, False, np.array([0.01, 0.0, 0.01])).expected_excess
+    assert stated == pytest.approx({"mean": 0.003, "worst": 0.012, "sets": 2})

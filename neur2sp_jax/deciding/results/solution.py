@@ -45,7 +45,7 @@ class Solution:
         found_by: `surrogate`, `pool`, `mean_value`, `extensive` or `search`.
         predicted_objective: The surrogate's estimate of `objective`.
         expected_excess: Given if there is no true cost. It is the `mean` and `worst` relative
-            excess of such decisions over a short search, on the `sets` that `fit` held out.
+            excess of such decisions, as judged by a short search on the `sets` that `fit` held out.
         cost_to_go, state_values: With a state: the learned cost of the state that is left, and its
             slope in each state variable. Both are predictions, and no part of `objective`.
         lower_bound: A proved bound on the optimum. For `sense` `maximize` it bounds from above.

@@ -88,7 +88,8 @@ def excess_in_words(excess: Record) -> str:
     mean, worst = (percent(excess[key], 4) for key in ("mean", "worst"))
     return (
         f"{mean} on average and {worst} at worst: how far this surrogate's decisions were from "
-        f"the best that a short search found, on {counted(excess['sets'], 'held-out scenario set')}"
+        f"the best, as judged by a short search on "
+        f"{counted(excess['sets'], 'held-out scenario set')}"
     )
 
 

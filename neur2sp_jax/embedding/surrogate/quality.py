@@ -34,6 +34,7 @@ class Quality:
 
     Attributes:
         expected_excess: The `mean` and `worst` over so many `sets`, if any could be evaluated.
+            The worst also allows for what a longer search might find.
         mean_value_excess: The mean-value plan's mean on them, unless it once had no recourse.
         failed_sets: Further sets, in which the decision had no recourse though another had.
         hurried: Whether a time limit cut the fit short.

@@ -45,7 +45,7 @@ def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
     """The best such network, unless the recourse gives no cuts.
 
     Nothing is trained if the units match the labels up to a constant, or nearly so. Those that are
-    only to guide a round of searches may miss more.
+    only to guide a round of searches may miss more, and those of a large model any amount.
     """
     folder = sweep.folder.with_name(f"{sweep.folder.name}-maxout")
     layer: Maxout | None
@@ -61,7 +61,8 @@ def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
     costs, missed = labels.examples.labels, _missed(labels.examples, layer)
     exact = np.ptp(missed) <= CANCELLATION * np.ptp(costs) + ROUNDING * abs(costs).max()
     close = _GUIDES if sweep.effort < 1 else _CLOSE
-    if exact or deviation(missed) <= close * deviation(costs):
+    unaffordable = sweep.effort < 1 and affordable_share(job.problem) < 1
+    if exact or unaffordable or deviation(missed) <= close * deviation(costs):
         return [_untrained(labels, layer, folder)]
     rest = _residuals(labels.examples, layer)
     if job.problem.recourse.quadratic:  # There the neurons must learn all of the curvature.

@@ -26,7 +26,7 @@ from neur2sp_jax.minimise.region import Region
 from neur2sp_jax.problem.feasibility_cuts import FeasibilityCuts
 
 CAUTIONS = (0.3, 0.03, 0.1, 1.0, 0.005, 5.0, 0.001)
-"""The penalties that calibration tries, as in `trust_region`."""
+"""The penalties that calibration tries, as in `trust_region`. The least comes last."""
 
 _FIRST_SEARCHES, _FEWEST_SEARCHES = 0.25, 4  # Those that no network guides achieve less.
 _LEAST_SHARE = 0.5  # Of the searches, for a large model.
