@@ -45,14 +45,14 @@ def _forecasts(folder: Path) -> list[str]:
     sets = grouped((row for part in parts for row in part), "problem", "set").values()
     merged = ({key: value for row in same for key, value in row.items()} for same in sets)
     studies = grouped((row for row in merged if {"instant", "mean_value"} <= row.keys()), "problem")
-    seconds = (mean(row["instant_seconds"] for row in rows) for rows in studies.values())
+    times = (1000 * mean(row["instant_seconds"] for row in rows) for rows in studies.values())
     savings = (
         mean(r["sign"] * (r["mean_value"] - r["instant"]) / abs(r["mean_value"]) for r in rows)
         for rows in studies.values()
     )
     return [
         f"{len(studies)} planning models, after one fit each",
-        f"`solve` takes {span(seconds, '{:.2f}')} s, and saves {span(savings, '{:.1%}')}",
+        f"`solve` takes {span(times, '{:.0f}')} ms, and saves {span(savings, '{:.1%}')}",
         "planning for the average scenario",
     ]
 
