@@ -21,7 +21,7 @@ class Examples:
         scenario_slopes: `(N, d)`, likewise. It may be `None` when `decision_slopes` is not.
         inputs: The decision's columns that a network reads. `None` is all of them.
         source: For computed labels, a digest of what they came from. It stands for them, as their
-            last digits vary with the number of threads.
+            last digits vary with the machine and its number of threads.
     """
 
     decisions: Array

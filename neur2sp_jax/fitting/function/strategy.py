@@ -93,6 +93,7 @@ class Called:
         slopes = examples.decision_slopes
         slopes = slopes if slopes is not None and np.isfinite(slopes).all() else None
         examples = replace(examples, inputs=np.flatnonzero(first.own), decision_slopes=slopes)
+        examples = replace(examples, source=examples.fingerprint)
         paid = self.job.problem.first_stage_cost(examples.decisions)
         examples = contrasts.with_floors(examples, paid)
         curved = ~first.binary & (slopes is None and kind == "icnn")

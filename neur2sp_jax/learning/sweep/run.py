@@ -67,10 +67,16 @@ def run_sweep(
             stack.enter_context(locked(folder / "sweep.lock"))
             path = folder / "settings.json"
             settings = {k: v for k, v in vars(training).items() if k not in EXECUTION}
-            settings |= {"data": examples.fingerprint, "configs": len(configs)}
+            settings |= {"source" if examples.source else "data": examples.fingerprint}
+            settings |= {"configs": len(configs)}
             settings |= {f"c{i:03d}": dataclasses.asdict(c) for i, c in configs.items()}
-            if path.exists() and read_json(path, "sweep", FORMAT_VERSION)["version"] == 1:
+            stored = read_json(path, "sweep", FORMAT_VERSION) if path.exists() else {}
+            if stored.get("version") == 1:
                 del settings["cosine"], settings["huber"]  # It goes on by today's rules.
+            if examples.source and "data" in stored.get("settings", ()):
+                # It has a digest of computed labels, which another machine may not reproduce.
+                del settings["source"]
+                settings["data"] = stored["settings"]["data"]
             pin_settings(path, "sweep", FORMAT_VERSION, settings)
         stop = stack.enter_context(runtime.stop_requests())
         task = Task(examples, training)
