@@ -91,10 +91,9 @@ def calibrated(job: Job, networks: Sequence[Trained]) -> tuple[Trained, Quality]
     with job.stage("calibrate", job.head):
         efforts, domains = efforts_for(job.problem.first), bounded[len(bare)]
         pairs = [(domains[min(_LOW_CAUTION, len(domains) - 1)], one) for one in efforts]
-        # A penalty holds a local search back more than a MIP, so that also runs under the least.
-        rough = with_effort(
-            pairs + [(domains[-1], one) for one in efforts if one is BRIEF], 1
-        ).effort
+        if BRIEF in efforts:  # A penalty hinders local search most, so it also gets the lowest.
+            pairs.append((domains[-1], BRIEF))
+        rough = with_effort(pairs, 1).effort
         in_turn = (one for alike in zip(*bounded, strict=True) for one in alike)
         contenders = [replace(one, effort=rough) for one in in_turn]
         best = best_of(contenders, [_NEURONS_MARGIN * one.neurons for one in contenders])

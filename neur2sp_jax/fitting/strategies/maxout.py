@@ -44,8 +44,8 @@ _DUALS_SHARE = 0.5  # Of the time until training must end.
 def trained(job: Job, labels: Labels, sweep: Sweep) -> list[Trained]:
     """The best such network, unless the recourse gives no cuts.
 
-    Nothing is trained if the units match the labels up to a constant, or nearly so. Those that are
-    only to guide a round of searches may miss more, and those of a large model any amount.
+    Nothing is trained if the units match the labels up to a constant, or nearly so. Before the
+    last round the units only guide searches, so they may miss more, and a large model trains none.
     """
     folder = sweep.folder.with_name(f"{sweep.folder.name}-maxout")
     layer: Maxout | None
@@ -106,9 +106,8 @@ def _for_residuals(job: Job, sweep: Sweep) -> Sweep:
     """With settings for a small remainder, except for those that the user has given."""
     given, configs = job.recipe.space or {}, sweep.configs
     dense = len(np.unique(job.problem.recourse.technology.indices)) <= _DENSE_UP_TO
-    if (share := affordable_share(job.problem)) < 1 and job.recipe.configs == RECIPES[
-        "fast"
-    ].configs:
+    share, by_default = affordable_share(job.problem), job.recipe.configs == RECIPES["fast"].configs
+    if share < 1 and by_default:  # A large model trains one configuration.
         configs = {0: configs[0]}
 
     def narrowed(config: Config) -> Config:

@@ -96,8 +96,9 @@ class Searched:
             # Cuts that match every label are likely to hold some way beyond the labels too.
             wide = Region.of(first, box).widened(first)
             box = replace(box, lower=wide.lower[box.columns], upper=wide.upper[box.columns])
-        read = trained.network.reads  # Neurons ignore a variable that no label varied, but the
-        read[self.job.problem.recourse.technology.indices] = True  # recourse does not.
+        # Neurons ignore a variable that no label varied, so the penalty covers all linking ones.
+        read = trained.network.reads
+        read[self.job.problem.recourse.technology.indices] = True
         around = box, pool, first, costs, read, size
         cautions = CAUTIONS if self.job.recipe.single else CAUTIONS[:1]
         return [replace(trained, pool=pool, domain=trust_region(*around, c)) for c in cautions]
